@@ -1,0 +1,130 @@
+//! Configuring a cache.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::shared::Settings;
+use super::{
+    Cache, Clock, Core, DefaultHashBuilder, Error, LimitChange, Limits, Policy, RemovalCause,
+};
+
+/// Configures a [`Cache`], then [builds](Self::build) an empty one or [loads](Self::load) a saved one.
+///
+/// ```
+/// use std::time::Duration;
+/// use warmcache::Cache;
+///
+/// let cache: Cache<String, Vec<u8>> = Cache::builder()
+///     .max_weight(64 << 20)
+///     .weigher(|key: &String, value: &Vec<u8>| (key.len() + value.len()) as u32)
+///     .default_ttl(Duration::from_secs(300))
+///     .build()?;
+/// # Ok::<(), warmcache::Error>(())
+/// ```
+#[must_use]
+pub struct CacheBuilder<K, V, S = DefaultHashBuilder> {
+    pub(crate) limits: LimitChange,
+    policy: Option<Policy>,
+    settings: Settings<K, V>,
+    hasher: S,
+}
+
+impl<K, V> CacheBuilder<K, V> {
+    pub(super) fn new() -> Self {
+        let settings =
+            Settings { weigher: None, listener: None, default_ttl: None, clock: Clock::default() };
+        Self { limits: LimitChange::default(), policy: None, settings, hasher: Default::default() }
+    }
+}
+
+impl<K, V, S> CacheBuilder<K, V, S> {
+    /// The most entries to hold. No memory is reserved for them.
+    pub fn max_capacity(mut self, max_capacity: usize) -> Self {
+        self.limits.max_capacity = Some(max_capacity as u64);
+        self
+    }
+
+    /// The most total weight to hold, enforced together with the entry limit.
+    pub fn max_weight(mut self, max_weight: u64) -> Self {
+        self.limits.max_weight = Some(max_weight);
+        self
+    }
+
+    /// Gives each entry its weight, once, when it is stored. Without a weigher each weighs 1.
+    pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u32 + Send + Sync + 'static) -> Self {
+        self.settings.weigher = Some(Arc::new(weigher));
+        self
+    }
+
+    /// The TTL of entries that are stored without one of their own.
+    pub fn default_ttl(mut self, ttl: Duration) -> Self {
+        self.settings.default_ttl = Some(ttl);
+        self
+    }
+
+    /// How entries are chosen for eviction. The default is [`Policy::Lru`].
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.policy = Some(policy);
+        self
+    }
+
+    /// Is called exactly once for each value that leaves, except when the cache itself is dropped.
+    ///
+    /// It runs outside all locks, on the thread that removed the value, and may call the cache.
+    /// A panic in it is caught, so that the other values still get their calls.
+    pub fn removal_listener(
+        mut self,
+        listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.listener = Some(Arc::new(listener));
+        self
+    }
+
+    /// The clock for expiry, so that tests can move time.
+    pub fn clock(mut self, clock: Clock) -> Self {
+        self.settings.clock = clock;
+        self
+    }
+
+    /// The hasher for keys, in place of [`DefaultHashBuilder`].
+    pub fn hasher<H>(self, hasher: H) -> CacheBuilder<K, V, H> {
+        CacheBuilder { limits: self.limits, policy: self.policy, settings: self.settings, hasher }
+    }
+
+    /// Builds an empty cache.
+    ///
+    /// # Errors
+    /// If a limit is zero, or neither is set.
+    pub fn build(self) -> Result<Cache<K, V, S>, Error> {
+        if self.limits == LimitChange::default() {
+            return Err(Error::NoLimit);
+        }
+        let unlimited = Limits { max_capacity: Limits::UNLIMITED, max_weight: Limits::UNLIMITED };
+        self.build_over(unlimited, Policy::default())
+    }
+
+    /// Builds with these limits and this policy wherever the builder was given none.
+    pub(crate) fn build_over(
+        self,
+        limits: Limits,
+        policy: Policy,
+    ) -> Result<Cache<K, V, S>, Error> {
+        let limits = limits.changed(self.limits);
+        LimitChange::from(limits).check()?;
+        let core = Core::new(self.settings, limits, self.policy.unwrap_or(policy));
+        Ok(Cache { core, hasher: self.hasher })
+    }
+}
+
+impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("CacheBuilder")
+            .field("max_capacity", &self.limits.max_capacity)
+            .field("max_weight", &self.limits.max_weight)
+            .field("policy", &self.policy)
+            .field("default_ttl", &self.settings.default_ttl)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,87 @@
+//! Claims let a loader or a `compute` run outside all locks and still commit only if nobody wrote
+//! its key meanwhile: every write revokes the claims on its key.
+//!
+//! Revoking goes by tag, so it runs no users' code. Two keys that share a stripe and a tag (one
+//! pair in 2^38) cost a retried `compute` or an uncached load, never a wrong value.
+
+use std::sync::Arc;
+
+use hashbrown::HashTable;
+
+use super::Core;
+use super::flight::Flight;
+use super::hash::{KeyHash, Tag};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct ClaimId(u64);
+
+struct Registered<K, V> {
+    id: ClaimId,
+    tag: Tag,
+    /// The load that others may join. Its leader holds it too, so it is never dropped under a lock.
+    flight: Option<Arc<Flight<K, V>>>,
+}
+
+pub(super) struct Claims<K, V> {
+    table: HashTable<Registered<K, V>>,
+    issued: u64,
+}
+
+impl<K, V> Default for Claims<K, V> {
+    fn default() -> Self {
+        Self { table: HashTable::new(), issued: 0 }
+    }
+}
+
+impl<K, V> Claims<K, V> {
+    pub fn register(&mut self, tag: Tag, flight: Option<Arc<Flight<K, V>>>) -> ClaimId {
+        self.issued += 1;
+        let id = ClaimId(self.issued);
+        let claim = Registered { id, tag, flight };
+        self.table.insert_unique(tag.table_hash(), claim, |claim| claim.tag.table_hash());
+        id
+    }
+
+    pub fn holds(&self, tag: Tag, id: ClaimId) -> bool {
+        self.table.find(tag.table_hash(), |claim| claim.id == id).is_some()
+    }
+
+    pub fn flight_for(&self, tag: Tag, key: &K) -> Option<Arc<Flight<K, V>>>
+    where
+        K: Eq,
+    {
+        let claims = self.table.iter_hash(tag.table_hash());
+        claims.filter_map(|claim| claim.flight.as_ref()).find(|flight| flight.key == *key).cloned()
+    }
+
+    #[inline]
+    pub fn revoke(&mut self, tag: Tag) {
+        if !self.table.is_empty() {
+            self.remove_where(tag, |claim| claim.tag == tag);
+        }
+    }
+
+    pub fn revoke_all(&mut self) {
+        self.table = HashTable::new();
+    }
+
+    fn remove_where(&mut self, tag: Tag, matches: impl Fn(&Registered<K, V>) -> bool) {
+        while let Ok(claim) = self.table.find_entry(tag.table_hash(), &matches) {
+            claim.remove();
+        }
+    }
+}
+
+/// Withdraws a claim when dropped, so that a panic or a cancelled future leaves none behind.
+pub(super) struct Claim<'a, K, V> {
+    pub core: &'a Core<K, V>,
+    pub hash: KeyHash,
+    pub id: ClaimId,
+}
+
+impl<K, V> Drop for Claim<'_, K, V> {
+    fn drop(&mut self) {
+        let mut stripe = self.core.lock(self.hash.stripe());
+        stripe.claims.remove_where(self.hash.tag(), |claim| claim.id == self.id);
+    }
+}

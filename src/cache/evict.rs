@@ -1,0 +1,183 @@
+//! Making room: finding the oldest entry across all stripes, and removing it.
+//!
+//! Lock order: the ledger, then stripes. Only the ledger's holder ever waits for a stripe while it
+//! holds another, so it may take them in any order.
+
+use super::bounds::Bounds;
+use super::counters::Amount;
+use super::hash::STRIPES;
+use super::removal::{RemovalCause, Removals};
+use super::slab::{Segment, Slot};
+use super::stripe::Stripe;
+use super::tinylfu::Tuning;
+use super::{Core, Limits, Policy};
+
+/// The most entries removed before the locks are released and other threads get a turn.
+pub(super) const STEP: usize = 128;
+
+/// What the right to add entries guards. Having one holder at a time keeps the limits hard and the
+/// choice of victim exact. Gets, removes and puts that add no weight never take it.
+pub(super) struct Ledger {
+    /// During a shrink these are already the new limits.
+    pub limits: Limits,
+    pub tuning: Tuning,
+    pub bounds: [Bounds; 4],
+}
+
+impl Ledger {
+    pub fn new(limits: Limits) -> Self {
+        let mut bounds = [const { Bounds::empty() }; 4];
+        // Hits fill this segment without the ledger, so no stripe is ever known to be empty of it.
+        for stripe in 0..STRIPES {
+            bounds[Segment::Protected as usize].set(stripe, Some(0));
+        }
+        Self { limits, tuning: Tuning::new(), bounds }
+    }
+}
+
+/// One step of eviction, by the ledger's holder.
+pub(super) struct Evictor<'a, 'r, K, V> {
+    pub core: &'a Core<K, V>,
+    pub ledger: &'a mut Ledger,
+    /// The stripe that a put has locked already.
+    own: Option<&'a mut Stripe<K, V>>,
+    removals: &'a mut Removals<'r, K, V>,
+    /// Removed, but still counted in the core's usage.
+    pub freed: Amount,
+}
+
+impl<'a, 'r, K, V> Evictor<'a, 'r, K, V> {
+    #[inline]
+    pub fn new(
+        core: &'a Core<K, V>,
+        ledger: &'a mut Ledger,
+        own: Option<&'a mut Stripe<K, V>>,
+        removals: &'a mut Removals<'r, K, V>,
+    ) -> Self {
+        Self { core, ledger, own, removals, freed: Amount::default() }
+    }
+
+    /// Evicts until `incoming` fits within `goal`, and then counts it as used. Returns false, with
+    /// nothing counted, if one step was not enough.
+    #[inline]
+    pub fn make_room(mut self, incoming: Amount, goal: Limits) -> bool {
+        for _ in 0..STEP {
+            let used = self.core.usage.get();
+            if used.len - self.freed.len + incoming.len <= goal.max_capacity
+                && used.weight - self.freed.weight + incoming.weight <= goal.max_weight
+            {
+                if self.core.policy == Policy::TinyLfu {
+                    self.rebalance(incoming);
+                }
+                self.core.usage.exchange(self.freed, incoming);
+                return true;
+            }
+            if self.expire_one() {
+                continue;
+            }
+            match self.core.policy {
+                Policy::Lru => _ = self.evict_oldest(Segment::Window),
+                Policy::TinyLfu => self.evict_least_useful(incoming),
+            }
+        }
+        self.core.usage.release(self.freed);
+        false
+    }
+
+    /// Removes an expired entry, if there is one, so that no live entry goes in its place.
+    #[inline]
+    fn expire_one(&mut self) -> bool {
+        let core = self.core;
+        while let Some((index, now)) = core.deadlines.due_stripe(&core.clock) {
+            let mut guard = None;
+            let stripe = match &mut self.own {
+                Some(own) if own.index == index => own,
+                _ => &mut **guard.insert(core.lock(index)),
+            };
+            if let Some(slot) = core.first_due(stripe, now) {
+                self.freed += core.discard(stripe, slot, RemovalCause::Expired, self.removals);
+                return true;
+            }
+        }
+        false
+    }
+
+    #[inline]
+    pub fn evict_oldest(&mut self, segment: Segment) -> bool {
+        self.with_oldest(segment, |_, _| (Fate::Evict, ())).is_some()
+    }
+
+    /// Finds the oldest entry of `segment` in the whole cache, and lets `judge` decide its fate
+    /// under its stripe's lock.
+    #[inline]
+    pub fn with_oldest<R>(
+        &mut self,
+        segment: Segment,
+        judge: impl FnOnce(&mut Stripe<K, V>, Slot) -> (Fate, R),
+    ) -> Option<R> {
+        let core = self.core;
+        let mut guard;
+        let mut tries = 0;
+        let stripe = loop {
+            let bounds = &mut self.ledger.bounds[segment as usize];
+            let mut index = bounds.least()?;
+            guard = None;
+            tries += 1;
+            let exact = tries > 2 * STRIPES;
+            if exact {
+                // Hits keep outrunning the search. Holding every stripe at once ends that.
+                let own = self.own.as_deref();
+                let others = (0..STRIPES).filter(|&other| own.is_none_or(|own| own.index != other));
+                let mut locked: Vec<_> = others.map(|other| core.lock(other)).collect();
+                for stripe in locked.iter().map(|guard| &**guard).chain(own) {
+                    bounds.set(stripe.index, core.bound(stripe, segment));
+                }
+                index = bounds.least()?;
+                guard = locked.drain(..).find(|stripe| stripe.index == index);
+            }
+            let stripe = match &mut self.own {
+                Some(own) if own.index == index => own,
+                _ => &mut **guard.get_or_insert_with(|| core.lock(index)),
+            };
+            let was_stale = bounds.set(index, core.bound(stripe, segment));
+            let is_least = !was_stale || bounds.least() == Some(index);
+            if exact || is_least && stripe.store.slab.oldest(segment).is_some() {
+                break stripe;
+            }
+            drop(guard);
+        };
+
+        let slot = stripe.store.slab.oldest(segment)?;
+        let (fate, result) = judge(stripe, slot);
+        match fate {
+            Fate::Stay => return Some(result),
+            Fate::Evict => {
+                self.freed += core.discard(stripe, slot, RemovalCause::Evicted, self.removals);
+            }
+            Fate::MoveTo(other) => {
+                core.move_to(stripe, slot, other);
+                self.ledger.bounds[other as usize].set(stripe.index, core.bound(stripe, other));
+            }
+        }
+        self.ledger.bounds[segment as usize].set(stripe.index, core.bound(stripe, segment));
+        Some(result)
+    }
+}
+
+/// What becomes of a segment's oldest entry.
+pub(super) enum Fate {
+    Stay,
+    Evict,
+    MoveTo(Segment),
+}
+
+impl<K, V> Core<K, V> {
+    /// The tightest bound that holds for a locked stripe until the ledger's holder next changes it.
+    #[inline]
+    pub(super) fn bound(&self, stripe: &Stripe<K, V>, segment: Segment) -> Option<u64> {
+        match stripe.store.slab.oldest(segment) {
+            Some(slot) => Some(stripe.store.slab[slot].mark.stamp()),
+            None => (segment == Segment::Protected).then(|| self.accesses.upcoming()),
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! Copying the entries in MRU→LRU order while traffic goes on.
+
+use std::collections::BinaryHeap;
+use std::collections::binary_heap::PeekMut;
+use std::fmt;
+use std::iter::FusedIterator;
+use std::sync::Arc;
+
+use super::clock::Moment;
+use super::hash::{STRIPE_BITS, STRIPES};
+use super::slab::Segment;
+use super::tinylfu::Standing;
+use super::walk::Walk;
+use super::{Cache, ConcurrentModification, Core, Limits, Policy};
+
+/// What a listing took from one entry.
+pub(crate) struct Listed<T> {
+    pub data: T,
+    pub standing: Option<Standing>,
+    pub deadline: Moment,
+}
+
+/// A million of these exist during a save, so they are small: the standing shares a word with the
+/// stamp, and deadlines are kept apart, for only the entries that have one.
+struct Copied<T> {
+    /// From the top: the stamp (58 bits), then the segment (2) and the frequency (4).
+    word: u64,
+    data: T,
+}
+
+const STANDING_BITS: u32 = 6;
+
+/// One stripe's copies, sorted with the most recent last.
+struct Run<T> {
+    copies: Vec<Copied<T>>,
+    /// By stamp, in the same order.
+    deadlines: Vec<(u64, Moment)>,
+}
+
+impl<T> Run<T> {
+    fn newest_stamp(&self) -> Option<u64> {
+        self.copies.last().map(|copy| copy.word >> STANDING_BITS)
+    }
+}
+
+/// The entries that were in the cache when the listing began and still there when it reached them,
+/// most recent first. Leaving out newcomers keeps each key unique and the count within the limit.
+pub(crate) struct Listing<T> {
+    runs: Vec<Run<T>>,
+    /// For each run that has copies left, its newest stamp above its index.
+    heads: BinaryHeap<u64>,
+    remaining: usize,
+    pub limits: Limits,
+    pub policy: Policy,
+    pub window_share: f64,
+    pub version: Version,
+}
+
+/// The contents at the start of a listing, for telling later whether they changed.
+#[derive(Clone, Copy)]
+pub(crate) struct Version {
+    revision: u64,
+    /// An entry that expires is a change, even before it is reclaimed.
+    first_expiry: Moment,
+}
+
+impl<K, V> Core<K, V> {
+    /// `copy` runs under a stripe's lock, and leaves an entry out by returning `None`.
+    pub(crate) fn list<T>(&self, mut copy: impl FnMut(&K, &V) -> Option<T>) -> Listing<T> {
+        // Declared before the lock, so that a panic drops users' values outside it.
+        let mut runs = Vec::with_capacity(STRIPES);
+        let one_at_a_time = self.listing.lock();
+        let mut version =
+            Version { revision: self.revision.observe(), first_expiry: Moment::NEVER };
+        // With the ledger held nothing is added, so all stripes start from one moment.
+        let ledger = self.ledger.lock();
+        let (limits, window_share) = (ledger.limits, ledger.tuning.window_share());
+        let begin = |index| {
+            let mut stripe = self.lock(index);
+            (stripe.store.slab.len(), Walk::begin_listing(self, &mut stripe))
+        };
+        let walks: Vec<_> = (0..STRIPES).map(begin).collect();
+        drop(ledger);
+
+        for (len, mut walk) in walks {
+            runs.push(Run { copies: Vec::with_capacity(len), deadlines: Vec::new() });
+            let Some(run) = runs.last_mut() else { break };
+            while walk.step(|stripe, slots| {
+                let mut now = None;
+                for slot in slots {
+                    let Some(node) = stripe.store.slab.get(slot) else { continue };
+                    let deadline = stripe.store.deadline(slot);
+                    if stripe.newcomers.as_ref().is_some_and(|set| set.contains(slot))
+                        || node.mark.timed()
+                            && deadline <= *now.get_or_insert_with(|| self.clock.now())
+                    {
+                        continue;
+                    }
+                    version.first_expiry = version.first_expiry.min(deadline);
+                    let Some(data) = copy(&node.key, &node.value) else { continue };
+                    let frequency = match self.policy {
+                        Policy::Lru => 0,
+                        Policy::TinyLfu => self.tinylfu.frequency(&mut stripe.sketch, node.tag),
+                    };
+                    let standing = (node.mark.segment() as u64) << 4 | u64::from(frequency.min(15));
+                    let word = node.mark.stamp() << STANDING_BITS | standing;
+                    run.copies.push(Copied { word, data });
+                    if node.mark.timed() {
+                        run.deadlines.push((node.mark.stamp(), deadline));
+                    }
+                }
+            }) {}
+        }
+        drop(one_at_a_time);
+
+        for run in &mut runs {
+            run.copies.sort_unstable_by_key(|copy| copy.word);
+            run.deadlines.sort_unstable();
+        }
+        let head = |(run, index): (&Run<T>, u64)| Some(run.newest_stamp()? << STRIPE_BITS | index);
+        Listing {
+            heads: runs.iter().zip(0..).filter_map(head).collect(),
+            remaining: runs.iter().map(|run| run.copies.len()).sum(),
+            runs,
+            limits,
+            policy: self.policy,
+            window_share,
+            version,
+        }
+    }
+
+    pub(crate) fn changed_since(&self, version: Version) -> bool {
+        self.revision.changed_since(version.revision) || self.clock.has_passed(version.first_expiry)
+    }
+
+    /// Differs from an earlier one if the contents, the order or the limits changed in between.
+    #[cfg(feature = "server")]
+    pub(crate) fn fingerprint(&self) -> (u64, u64, Limits) {
+        (self.revision.observe(), self.accesses.upcoming(), self.limits())
+    }
+}
+
+impl<T> Iterator for Listing<T> {
+    type Item = Listed<T>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Listed<T>> {
+        let mut head = self.heads.peek_mut()?;
+        let index = *head as usize % STRIPES;
+        let run = &mut self.runs[index];
+        let Copied { word, data } = run.copies.pop()?;
+        match run.newest_stamp() {
+            Some(stamp) => *head = stamp << STRIPE_BITS | index as u64,
+            None => _ = PeekMut::pop(head),
+        }
+        self.remaining -= 1;
+        let deadline = run.deadlines.pop_if(|(stamp, _)| *stamp == word >> STANDING_BITS);
+        let standing = (self.policy == Policy::TinyLfu).then(|| Standing {
+            segment: Segment::ALL[word as usize >> 4 & 3],
+            frequency: word as u8 & 15,
+        });
+        Some(Listed { data, standing, deadline: deadline.map_or(Moment::NEVER, |(_, at)| at) })
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.remaining, Some(self.remaining))
+    }
+}
+
+impl<T> ExactSizeIterator for Listing<T> {}
+
+/// A copy of a cache's entries, most recently used first. See [`Cache::entry_iter`].
+pub struct EntryIter<K, V> {
+    core: Arc<Core<K, V>>,
+    /// `None` once it has ended.
+    listing: Option<Listing<(K, V)>>,
+}
+
+impl<K, V> Iterator for EntryIter<K, V> {
+    type Item = Result<(K, V), ConcurrentModification>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let listing = self.listing.as_mut()?;
+        let item = if self.core.changed_since(listing.version) {
+            Some(Err(ConcurrentModification))
+        } else {
+            listing.next().map(|listed| Ok(listed.data))
+        };
+        if !matches!(item, Some(Ok(_))) {
+            self.listing = None;
+        }
+        item
+    }
+}
+
+impl<K, V> FusedIterator for EntryIter<K, V> {}
+
+impl<K, V> fmt::Debug for EntryIter<K, V> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("EntryIter").finish_non_exhaustive()
+    }
+}
+
+impl<K: Clone, V, S> Cache<K, V, S> {
+    /// An independent copy of the keys, most recently used first.
+    pub fn keys_snapshot(&self) -> Vec<K> {
+        self.core.list(|key, _| Some(key.clone())).map(|listed| listed.data).collect()
+    }
+}
+
+impl<K: Clone, V: Clone, S> Cache<K, V, S> {
+    /// Iterates over a copy of the entries, most recently used first.
+    ///
+    /// Once the contents change (a put, remove, clear, eviction, expiry or TTL change; not a get),
+    /// the next item is [`ConcurrentModification`], and then the iterator ends.
+    pub fn entry_iter(&self) -> EntryIter<K, V> {
+        EntryIter { core: self.core.clone(), listing: Some(self.list_entries()) }
+    }
+
+    pub(crate) fn list_entries(&self) -> Listing<(K, V)> {
+        self.core.list(|key, value| Some((key.clone(), value.clone())))
+    }
+}
+
+impl<K: Clone + fmt::Debug, V: Clone + fmt::Debug, S> fmt::Debug for Cache<K, V, S> {
+    /// The entries, most recently used first.
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_map().entries(self.list_entries().map(|listed| listed.data)).finish()
+    }
+}

@@ -1,0 +1,147 @@
+//! `get_or_insert_with` and its fallible and async forms: one load shared by a key's callers.
+
+use std::convert::Infallible;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+
+use super::claims::Claim;
+use super::flight::Flight;
+use super::write::Put;
+use super::{Cache, Item};
+
+/// What a caller does about a key.
+enum Role<'a, K, V> {
+    Hit(V),
+    Wait(Arc<Flight<K, V>>),
+    Lead(Leader<'a, K, V>),
+}
+
+/// The caller that runs the loader. Its fields drop in order, however the load ends: the claim
+/// goes first, so that a woken waiter cannot join the same flight again.
+struct Leader<'a, K, V> {
+    claim: Claim<'a, K, V>,
+    landing: Landing<K, V>,
+}
+
+struct Landing<K, V> {
+    flight: Arc<Flight<K, V>>,
+    value: Option<Arc<V>>,
+}
+
+impl<K, V> Drop for Landing<K, V> {
+    fn drop(&mut self) {
+        self.flight.land(self.value.take());
+    }
+}
+
+impl<K, V, S> Cache<K, V, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    /// Returns the key's value, calling `load` and storing its result on a miss.
+    ///
+    /// Concurrent callers of one key share one load. If it fails, panics or is cancelled, one of
+    /// the waiters runs its own loader. If the key is put, removed or cleared during the load, that
+    /// stands and the loaded value is not stored; nor is one too heavy to fit.
+    ///
+    /// `load` runs outside all locks and may use the cache, but loading its own key deadlocks.
+    pub fn get_or_insert_with(&self, key: K, load: impl FnOnce() -> V) -> V {
+        let Ok(value) = self.try_get_or_insert_with(key, || Ok::<_, Infallible>(load()));
+        value
+    }
+
+    /// As [`get_or_insert_with`](Self::get_or_insert_with), for a loader that can fail.
+    ///
+    /// # Errors
+    /// The error of this caller's own loader. Nothing is stored.
+    pub fn try_get_or_insert_with<E>(
+        &self,
+        key: K,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, E> {
+        if let Some(value) = self.get(&key) {
+            return Ok(value);
+        }
+        loop {
+            match self.role(&key) {
+                Role::Hit(value) => return Ok(value),
+                Role::Lead(leader) => return Ok(self.commit(leader, key, load()?)),
+                Role::Wait(flight) => {
+                    if let Some(value) = flight.wait() {
+                        return Ok(V::clone(&value));
+                    }
+                }
+            }
+        }
+    }
+
+    /// As [`get_or_insert_with`](Self::get_or_insert_with), awaiting `load` on any runtime.
+    pub async fn get_or_insert_with_async(&self, key: K, load: impl Future<Output = V>) -> V {
+        let load = async { Ok::<_, Infallible>(load.await) };
+        let Ok(value) = self.try_get_or_insert_with_async(key, load).await;
+        value
+    }
+
+    /// As [`get_or_insert_with_async`](Self::get_or_insert_with_async), for a load that can fail.
+    ///
+    /// # Errors
+    /// The error of this caller's own load. Nothing is stored.
+    pub async fn try_get_or_insert_with_async<E>(
+        &self,
+        key: K,
+        load: impl Future<Output = Result<V, E>>,
+    ) -> Result<V, E> {
+        if let Some(value) = self.get(&key) {
+            return Ok(value);
+        }
+        loop {
+            match self.role(&key) {
+                Role::Hit(value) => return Ok(value),
+                Role::Lead(leader) => return Ok(self.commit(leader, key, load.await?)),
+                Role::Wait(flight) => {
+                    if let Some(value) = flight.wait_async().await {
+                        return Ok(V::clone(&value));
+                    }
+                }
+            }
+        }
+    }
+
+    fn role(&self, key: &K) -> Role<'_, K, V> {
+        let (core, hash) = (&*self.core, self.hash(key));
+        let own = Arc::new(Flight::new(key.clone()));
+        let mut stripe = core.lock(hash.stripe());
+        if let Some(slot) = core.find_unexpired(&stripe, hash, key) {
+            return Role::Hit(stripe.store.slab[slot].value.clone());
+        }
+        if let Some(flight) = stripe.claims.flight_for(hash.tag(), key) {
+            return Role::Wait(flight);
+        }
+        let id = stripe.claims.register(hash.tag(), Some(own.clone()));
+        let landing = Landing { flight: own, value: None };
+        Role::Lead(Leader { claim: Claim { core, hash, id }, landing })
+    }
+
+    /// Stores a loaded value unless the key was written meanwhile; returns what callers should see.
+    fn commit(&self, mut leader: Leader<'_, K, V>, key: K, loaded: V) -> V {
+        let Claim { hash, id, .. } = leader.claim;
+        let item = Item { key, value: loaded.clone(), deadline: self.core.default_deadline() };
+        let mut newer = None;
+        let mut removals = self.core.removals();
+        let put = self.core.put(hash, item, Some(id), &mut removals, |current| {
+            newer = current.map(|current| current.value.clone());
+            newer.is_none()
+        });
+        let value = match put {
+            Put::Declined => newer.unwrap_or(loaded),
+            _ => loaded,
+        };
+        leader.landing.value = Some(Arc::new(value.clone()));
+        // Waiters go first: the listener may be slow, or may itself wait for this key.
+        drop(leader);
+        drop(removals);
+        value
+    }
+}

@@ -1,0 +1,73 @@
+//! Values on their way out: gathered under locks, reported and dropped outside them.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+/// Why a value left the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum RemovalCause {
+    /// It made room for others, or a shrink left none for it.
+    Evicted,
+    /// Its TTL ran out.
+    Expired,
+    /// It was removed by key.
+    Removed,
+    /// Another value was put under its key.
+    Replaced,
+    /// The cache was cleared.
+    Cleared,
+}
+
+pub(super) type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
+
+/// Reports what it holds when dropped. Declare it before any lock guard, so that it outlives them.
+pub(crate) struct Removals<'a, K, V> {
+    listener: Option<&'a Listener<K, V>>,
+    gone: SmallVec<[(K, V, RemovalCause); 1]>,
+}
+
+impl<'a, K, V> Removals<'a, K, V> {
+    #[inline]
+    pub(super) fn new(listener: Option<&'a Listener<K, V>>) -> Self {
+        Self { listener, gone: SmallVec::new() }
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, key: K, value: V, cause: RemovalCause) {
+        self.gone.push((key, value, cause));
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.gone.len()
+    }
+
+    /// Reports a value that the caller keeps. No lock may be held.
+    #[inline]
+    pub(super) fn report(&self, key: &K, value: &V, cause: RemovalCause) {
+        if let Some(listener) = self.listener {
+            // The panic hook has printed it; the other values are still owed their call.
+            let _ = catch_unwind(AssertUnwindSafe(|| listener(key, value, cause)));
+        }
+    }
+
+    /// Reports and drops what has been gathered. No lock may be held.
+    #[inline]
+    pub(super) fn flush(&mut self) {
+        if self.listener.is_some() {
+            for (key, value, cause) in &self.gone {
+                self.report(key, value, *cause);
+            }
+        }
+        self.gone.clear();
+    }
+}
+
+impl<K, V> Drop for Removals<'_, K, V> {
+    #[inline]
+    fn drop(&mut self) {
+        self.flush();
+    }
+}

@@ -1,0 +1,241 @@
+//! The state behind every clone of a [`Cache`](super::Cache), and the small steps that keep a
+//! stripe and the shared counters in agreement.
+
+use std::borrow::Borrow;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use super::clock::{Clock, Moment};
+use super::counters::{AccessCounter, Amount, Revision, Usage};
+use super::evict::Ledger;
+use super::expiry::Deadlines;
+use super::hash::{KeyHash, STRIPES};
+use super::limits::PublishedLimits;
+use super::removal::{Listener, RemovalCause, Removals};
+use super::slab::{Mark, Segment, Slot};
+use super::stripe::Stripe;
+use super::sync::{Mutex, MutexGuard, Padded};
+use super::tinylfu::TinyLfu;
+use super::{Item, Limits, Policy};
+
+pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> u32 + Send + Sync>;
+
+/// What is fixed when a cache is built.
+pub(super) struct Settings<K, V> {
+    pub weigher: Option<Weigher<K, V>>,
+    pub listener: Option<Listener<K, V>>,
+    pub default_ttl: Option<Duration>,
+    pub clock: Clock,
+}
+
+pub(crate) struct Core<K, V> {
+    stripes: [Padded<Mutex<Stripe<K, V>>>; STRIPES],
+    pub(super) accesses: Padded<AccessCounter>,
+    pub(super) ledger: Padded<Mutex<Ledger>>,
+    pub(super) usage: Padded<Usage>,
+    pub(super) tinylfu: TinyLfu,
+    pub(super) deadlines: Deadlines,
+    pub(super) revision: Revision,
+    pub(super) published: PublishedLimits,
+    /// One listing copies at a time, since a stripe tracks newcomers for only one.
+    pub(super) listing: Mutex<()>,
+    pub(super) policy: Policy,
+    pub(crate) clock: Clock,
+    pub(super) default_ttl: Option<Duration>,
+    weigher: Option<Weigher<K, V>>,
+    listener: Option<Listener<K, V>>,
+    /// For the thread that reclaims expired entries, which must not keep the cache alive.
+    pub(super) this: Weak<Self>,
+    pub(super) reaper_started: OnceLock<()>,
+}
+
+impl<K, V> Core<K, V> {
+    pub(super) fn new(settings: Settings<K, V>, limits: Limits, policy: Policy) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self {
+            stripes: std::array::from_fn(|index| Padded(Mutex::new(Stripe::new(index)))),
+            accesses: Padded(AccessCounter::new()),
+            ledger: Padded(Mutex::new(Ledger::new(limits))),
+            usage: Padded::default(),
+            tinylfu: TinyLfu::default(),
+            deadlines: Deadlines::new(),
+            revision: Revision::default(),
+            published: PublishedLimits::new(limits),
+            listing: Mutex::new(()),
+            policy,
+            clock: settings.clock,
+            default_ttl: settings.default_ttl,
+            weigher: settings.weigher,
+            listener: settings.listener,
+            this: this.clone(),
+            reaper_started: OnceLock::new(),
+        })
+    }
+
+    #[inline]
+    pub(super) fn lock(&self, index: usize) -> MutexGuard<'_, Stripe<K, V>> {
+        self.stripes[index].try_lock().unwrap_or_else(|| self.lock_contended(index))
+    }
+
+    #[cold]
+    fn lock_contended(&self, index: usize) -> MutexGuard<'_, Stripe<K, V>> {
+        let mut stripe = self.stripes[index].lock();
+        stripe.contentions += 1;
+        stripe
+    }
+
+    #[inline]
+    pub(crate) fn removals(&self) -> Removals<'_, K, V> {
+        Removals::new(self.listener.as_ref())
+    }
+
+    #[inline]
+    pub(crate) fn weigh(&self, key: &K, value: &V) -> u32 {
+        self.weigher.as_ref().map_or(1, |weigher| weigher(key, value))
+    }
+
+    #[inline]
+    pub(super) fn find_unexpired<Q>(
+        &self,
+        stripe: &Stripe<K, V>,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Option<Slot>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let slot = stripe.store.find(hash.tag(), key)?;
+        (!self.clock.has_passed(stripe.store.deadline(slot))).then_some(slot)
+    }
+
+    /// Finds a key, reclaiming it instead if it has expired.
+    #[inline]
+    pub(super) fn find_or_expire<Q>(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        hash: KeyHash,
+        key: &Q,
+        removals: &mut Removals<'_, K, V>,
+    ) -> Option<Slot>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let slot = stripe.store.find(hash.tag(), key)?;
+        if self.clock.has_passed(stripe.store.deadline(slot)) {
+            self.usage.release(self.discard(stripe, slot, RemovalCause::Expired, removals));
+            return None;
+        }
+        Some(slot)
+    }
+
+    /// Makes an entry the most recently used.
+    #[inline]
+    pub(super) fn promote(&self, stripe: &mut Stripe<K, V>, slot: Slot) {
+        stripe.store.slab.unlink(slot);
+        self.link_promoted(stripe, slot);
+    }
+
+    #[inline]
+    pub(super) fn link_promoted(&self, stripe: &mut Stripe<K, V>, slot: Slot) {
+        let segment = match self.policy {
+            Policy::Lru => Segment::Window,
+            Policy::TinyLfu => self.record_hit(stripe, slot),
+        };
+        let timed = stripe.store.slab[slot].mark.timed();
+        stripe.store.slab.link_newest(slot, Mark::new(self.accesses.next(), timed, segment));
+    }
+
+    /// Takes an entry out. The caller subtracts the returned amount from the usage.
+    #[inline]
+    pub(super) fn extract(&self, stripe: &mut Stripe<K, V>, slot: Slot) -> (Item<K, V>, Amount) {
+        let (node, deadline) = stripe.store.remove(slot);
+        self.reweigh(stripe, node.mark.segment(), node.weight.into(), 0);
+        self.revision.note_change();
+        (Item { key: node.key, value: node.value, deadline }, Amount::entry(node.weight))
+    }
+
+    /// As [`Self::extract`], for an entry that only the listener gets to see.
+    #[inline]
+    pub(super) fn discard(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        slot: Slot,
+        cause: RemovalCause,
+        removals: &mut Removals<'_, K, V>,
+    ) -> Amount {
+        let (item, amount) = self.extract(stripe, slot);
+        stripe.evictions += u64::from(cause == RemovalCause::Evicted);
+        stripe.expirations += u64::from(cause == RemovalCause::Expired);
+        removals.push(item.key, item.value, cause);
+        amount
+    }
+
+    /// Records that weight `old` in a segment became `new`.
+    #[inline]
+    pub(super) fn reweigh(&self, stripe: &mut Stripe<K, V>, segment: Segment, old: u64, new: u64) {
+        let total = &mut stripe.weights[segment as usize];
+        *total = *total - old + new;
+        if self.policy == Policy::TinyLfu {
+            self.tinylfu.reweigh(segment, old, new);
+        }
+    }
+
+    /// Reads an entry as a get does: it is promoted, and a hit or a miss is counted.
+    #[inline]
+    pub(crate) fn get<Q, R>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        read: impl FnOnce(Item<&K, &V>) -> R,
+    ) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let mut stripe = self.lock(hash.stripe());
+        let Some(slot) = stripe.store.find(hash.tag(), key) else {
+            stripe.misses += 1;
+            return None;
+        };
+        let item = stripe.store.item(slot);
+        if self.clock.has_passed(item.deadline) {
+            self.miss_expired(stripe, slot);
+            return None;
+        }
+        let result = read(item);
+        stripe.hits += 1;
+        self.promote(&mut stripe, slot);
+        Some(result)
+    }
+
+    #[cold]
+    fn miss_expired(&self, mut stripe: MutexGuard<'_, Stripe<K, V>>, slot: Slot) {
+        let mut removals = self.removals();
+        stripe.misses += 1;
+        self.usage.release(self.discard(&mut stripe, slot, RemovalCause::Expired, &mut removals));
+        drop(stripe);
+    }
+
+    /// Reads an entry without promoting it or counting.
+    #[inline]
+    pub(crate) fn peek<Q, R>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        read: impl FnOnce(Item<&K, &V>) -> R,
+    ) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let stripe = self.lock(hash.stripe());
+        let slot = self.find_unexpired(&stripe, hash, key)?;
+        Some(read(stripe.store.item(slot)))
+    }
+
+    #[inline]
+    pub(crate) fn default_deadline(&self) -> Moment {
+        self.clock.deadline(self.default_ttl)
+    }
+}

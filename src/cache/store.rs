@@ -1,0 +1,152 @@
+//! One stripe's entries: a hash table of slots, the slab and the deadlines, kept in step.
+//!
+//! Only the look-ups run users' code (`Eq`), and they change nothing, so a panic leaves it whole.
+
+use std::borrow::Borrow;
+
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
+
+use super::Item;
+use super::clock::Moment;
+use super::hash::Tag;
+use super::slab::{Mark, Node, Slab, Slot};
+use super::timers::Timers;
+
+/// Below this, compacting a stripe is not worth its time.
+const MIN_SLOTS_TO_COMPACT: Slot = 64;
+
+#[repr(C)]
+pub(super) struct Store<K, V> {
+    pub slab: Slab<K, V>,
+    table: HashTable<Slot>,
+    timers: Timers,
+}
+
+impl<K, V> Default for Store<K, V> {
+    fn default() -> Self {
+        Self { slab: Slab::default(), table: HashTable::new(), timers: Timers::default() }
+    }
+}
+
+impl<K, V> Store<K, V> {
+    #[inline]
+    pub fn find<Q>(&self, tag: Tag, key: &Q) -> Option<Slot>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let matches = |&slot: &Slot| {
+            let node = &self.slab[slot];
+            node.tag == tag && node.key.borrow() == key
+        };
+        self.table.find(tag.table_hash(), matches).copied()
+    }
+
+    #[inline]
+    pub fn deadline(&self, slot: Slot) -> Moment {
+        if self.slab[slot].mark.timed() { self.timers.deadline(slot) } else { Moment::NEVER }
+    }
+
+    pub fn earliest_deadline(&self) -> Option<(Moment, Slot)> {
+        self.timers.earliest()
+    }
+
+    #[inline]
+    pub fn item(&self, slot: Slot) -> Item<&K, &V> {
+        let node = &self.slab[slot];
+        Item { key: &node.key, value: &node.value, deadline: self.deadline(slot) }
+    }
+
+    /// Adds a node for an absent key as the newest of its segment, with no deadline.
+    #[inline]
+    pub fn insert(&mut self, node: Node<K, V>) -> Slot {
+        let (tag, mark) = (node.tag, node.mark);
+        let slot = self.slab.allocate(node);
+        self.slab.link_newest(slot, mark);
+        let rehash = |&slot: &Slot| self.slab[slot].tag.table_hash();
+        self.table.insert_unique(tag.table_hash(), slot, rehash);
+        slot
+    }
+
+    /// Returns the deadline that the node had.
+    #[inline]
+    pub fn set_deadline(&mut self, slot: Slot, deadline: Moment) -> Moment {
+        let mark = &mut self.slab[slot].mark;
+        let timed = deadline != Moment::NEVER;
+        let previous = if mark.timed() { self.timers.remove(slot) } else { Moment::NEVER };
+        *mark = Mark::new(mark.stamp(), timed, mark.segment());
+        if timed {
+            self.timers.insert(slot, deadline);
+        }
+        previous
+    }
+
+    #[inline]
+    pub fn remove(&mut self, slot: Slot) -> (Node<K, V>, Moment) {
+        let node = self.slab.take(slot);
+        if let Ok(entry) = self.table.find_entry(node.tag.table_hash(), |&other| other == slot) {
+            entry.remove();
+        }
+        let deadline = if node.mark.timed() { self.timers.remove(slot) } else { Moment::NEVER };
+        (node, deadline)
+    }
+
+    /// Adds a node as the oldest of its segment. It cannot be found until [`Self::index_all`].
+    pub fn append_unindexed(&mut self, node: Node<K, V>) -> Slot {
+        let slot = self.slab.allocate(node);
+        self.slab.link_oldest(slot);
+        slot
+    }
+
+    /// Builds the table in one pass, while it fits the CPU's cache. False if a key occurs twice.
+    pub fn index_all(&mut self) -> bool
+    where
+        K: Eq,
+    {
+        let slab = &self.slab;
+        self.table = HashTable::with_capacity(slab.len());
+        (0..slab.end()).all(|slot| {
+            let node = &slab[slot];
+            let same = |&other: &Slot| slab[other].tag == node.tag && slab[other].key == node.key;
+            let rehash = |&other: &Slot| slab[other].tag.table_hash();
+            let Entry::Vacant(vacant) = self.table.entry(node.tag.table_hash(), same, rehash)
+            else {
+                return false;
+            };
+            vacant.insert(slot);
+            true
+        })
+    }
+
+    /// Gives memory back once half the slots are free. Slots change.
+    #[inline]
+    pub fn compact_if_sparse(&mut self) {
+        let end = self.slab.end();
+        if end >= MIN_SLOTS_TO_COMPACT && self.slab.len() <= end as usize / 2 {
+            self.compact();
+        }
+    }
+
+    #[cold]
+    fn compact(&mut self) {
+        self.slab.compact(|node, from, to| {
+            if let Some(slot) = self.table.find_mut(node.tag.table_hash(), |&slot| slot == from) {
+                *slot = to;
+            }
+            if node.mark.timed() {
+                self.timers.relocate(from, to);
+            }
+        });
+        self.table.shrink_to_fit(|&slot| self.slab[slot].tag.table_hash());
+        self.timers.shrink_to(self.slab.end());
+    }
+
+    pub fn into_items(self) -> impl Iterator<Item = Item<K, V>> {
+        let timers = self.timers;
+        self.slab.into_nodes().map(move |(slot, node)| {
+            let deadline = if node.mark.timed() { timers.deadline(slot) } else { Moment::NEVER };
+            Item { key: node.key, value: node.value, deadline }
+        })
+    }
+}

@@ -1,0 +1,67 @@
+//! The core's locks and atomics. Under `--cfg shuttle` they are the model checker's, so that it
+//! explores the real code.
+
+#[cfg(not(all(test, shuttle)))]
+pub(super) use {
+    parking_lot::{Condvar, Mutex, MutexGuard},
+    std::sync::atomic::AtomicU64,
+};
+
+#[cfg(all(test, shuttle))]
+pub(super) use model::*;
+
+/// Keeps a value off the cache lines of its neighbours. 128, since CPUs prefetch lines in pairs.
+#[derive(Default)]
+#[repr(align(128))]
+pub(super) struct Padded<T>(pub T);
+
+impl<T> std::ops::Deref for Padded<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+/// Blocks until `waiting` is false.
+#[cfg(not(all(test, shuttle)))]
+pub(super) fn wait_while<'a, T>(
+    condvar: &Condvar,
+    mut guard: MutexGuard<'a, T>,
+    waiting: impl FnMut(&mut T) -> bool,
+) -> MutexGuard<'a, T> {
+    condvar.wait_while(&mut guard, waiting);
+    guard
+}
+
+#[cfg(all(test, shuttle))]
+mod model {
+    pub use shuttle::sync::atomic::AtomicU64;
+    pub use shuttle::sync::{Condvar, MutexGuard};
+
+    #[derive(Default)]
+    pub struct Mutex<T>(shuttle::sync::Mutex<T>);
+
+    impl<T> Mutex<T> {
+        pub fn new(value: T) -> Self {
+            Self(shuttle::sync::Mutex::new(value))
+        }
+
+        pub fn lock(&self) -> MutexGuard<'_, T> {
+            self.0.lock().unwrap()
+        }
+
+        pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+            self.0.try_lock().ok()
+        }
+    }
+
+    pub fn wait_while<'a, T>(
+        condvar: &Condvar,
+        guard: MutexGuard<'a, T>,
+        waiting: impl FnMut(&mut T) -> bool,
+    ) -> MutexGuard<'a, T> {
+        condvar.wait_while(guard, waiting).unwrap()
+    }
+}

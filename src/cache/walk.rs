@@ -1,0 +1,57 @@
+//! Visiting every slot of a stripe in pieces, so that no lock is held for long.
+
+use std::ops::Range;
+
+use super::Core;
+use super::slab::Slot;
+use super::stripe::Stripe;
+
+/// Slots visited under one hold of the lock.
+const PIECE: Slot = if cfg!(all(test, shuttle)) { 1 } else { 512 };
+
+/// Holds off compaction while it lives, so that an entry that stays is visited exactly once.
+pub(super) struct Walk<'a, K, V> {
+    core: &'a Core<K, V>,
+    index: usize,
+    next: Slot,
+    end: Slot,
+    skips_newcomers: bool,
+}
+
+impl<'a, K, V> Walk<'a, K, V> {
+    pub fn begin(core: &'a Core<K, V>, stripe: &mut Stripe<K, V>) -> Self {
+        stripe.walkers += 1;
+        let end = stripe.store.slab.end();
+        Self { core, index: stripe.index, next: 0, end, skips_newcomers: false }
+    }
+
+    /// As [`Self::begin`], and has the stripe note its newcomers. Needs the listing lock.
+    pub fn begin_listing(core: &'a Core<K, V>, stripe: &mut Stripe<K, V>) -> Self {
+        stripe.newcomers = Some(Default::default());
+        let mut walk = Self::begin(core, stripe);
+        walk.skips_newcomers = true;
+        walk
+    }
+
+    /// Visits the next piece under the lock. False once there are no more.
+    pub fn step(&mut self, visit: impl FnOnce(&mut Stripe<K, V>, Range<Slot>)) -> bool {
+        if self.next == self.end {
+            return false;
+        }
+        let piece = self.next..self.end.min(self.next.saturating_add(PIECE));
+        self.next = piece.end;
+        visit(&mut self.core.lock(self.index), piece);
+        true
+    }
+}
+
+impl<K, V> Drop for Walk<'_, K, V> {
+    fn drop(&mut self) {
+        let mut stripe = self.core.lock(self.index);
+        if self.skips_newcomers {
+            stripe.newcomers = None;
+        }
+        stripe.walkers -= 1;
+        stripe.compact_if_sparse();
+    }
+}

@@ -1,0 +1,232 @@
+//! The one path for every put, and the one for every remove.
+
+use std::borrow::Borrow;
+use std::mem;
+
+use super::claims::ClaimId;
+use super::clock::Moment;
+use super::counters::Amount;
+use super::evict::{Evictor, Ledger};
+use super::hash::KeyHash;
+use super::removal::{RemovalCause, Removals};
+use super::slab::{Mark, Node, Segment, Slot};
+use super::stripe::Stripe;
+use super::{Core, Error, Item, Limits, Policy};
+
+pub(crate) enum Put<K, V> {
+    Inserted,
+    /// Holds what the key had. The listener has yet to be told: see [`Core::put_reported`].
+    Replaced(Item<K, V>),
+    /// The condition was not met, or the claim was revoked.
+    Declined,
+    /// The entry can never fit. Gives its key back.
+    TooHeavy(K, Error),
+}
+
+impl<K, V> Core<K, V>
+where
+    K: Eq + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+{
+    /// Stores `item` if `allow` accepts what the key now holds and `claim`, if any, still stands.
+    /// `allow` runs under the stripe's lock, perhaps more than once; its last answer counts.
+    ///
+    /// The key's stripe stays locked from that answer until the entry is in, evictions included,
+    /// so two puts of one new key never both evict.
+    #[inline]
+    pub(super) fn put(
+        &self,
+        hash: KeyHash,
+        item: Item<K, V>,
+        claim: Option<ClaimId>,
+        removals: &mut Removals<'_, K, V>,
+        mut allow: impl FnMut(Option<Item<&K, &V>>) -> bool,
+    ) -> Put<K, V> {
+        let weight = self.weigh(&item.key, &item.value);
+        if item.deadline != Moment::NEVER {
+            self.start_reaper();
+        }
+        let mut waited_for = None;
+        loop {
+            let ledger = waited_for.take();
+            let mut stripe = self.lock(hash.stripe());
+            let found = self.find_or_expire(&mut stripe, hash, &item.key, removals);
+            if !allow(found.map(|slot| stripe.store.item(slot)))
+                || claim.is_some_and(|id| !stripe.claims.holds(hash.tag(), id))
+            {
+                return Put::Declined;
+            }
+
+            let old_weight = found.map(|slot| stripe.store.slab[slot].weight);
+            if let (Some(slot), Some(old)) = (found, old_weight)
+                && weight <= old
+            {
+                drop(ledger);
+                self.usage.exchange(Amount::entry(old), Amount::entry(weight));
+                stripe.store.slab.unlink(slot);
+                return Put::Replaced(self.replace(&mut stripe, slot, item, weight));
+            }
+
+            let Some(mut ledger) = ledger.or_else(|| self.ledger.try_lock()) else {
+                // Its holder may be waiting for this stripe.
+                drop(stripe);
+                waited_for = Some(self.ledger.lock());
+                continue;
+            };
+            if let Err(error) = ledger.limits.check_fits(weight) {
+                return Put::TooHeavy(item.key, error);
+            }
+            let incoming = Amount {
+                len: found.is_none().into(),
+                weight: (weight - old_weight.unwrap_or(0)).into(),
+            };
+            let fits = self.reserve(&mut ledger, &mut stripe, found, incoming, removals);
+            if fits && found.is_none() && self.policy == Policy::TinyLfu {
+                self.record_miss(&mut ledger.tuning, hash.tag());
+            }
+            drop(ledger);
+            if !fits {
+                drop(stripe);
+                removals.flush();
+                continue;
+            }
+            let put = match found {
+                Some(slot) => Put::Replaced(self.replace(&mut stripe, slot, item, weight)),
+                None => self.insert(&mut stripe, hash, item, weight),
+            };
+            stripe.compact_if_sparse();
+            return put;
+        }
+    }
+
+    /// As [`Self::put`], with the listener told of everything that left.
+    #[inline]
+    pub(crate) fn put_reported(
+        &self,
+        hash: KeyHash,
+        item: Item<K, V>,
+        claim: Option<ClaimId>,
+        allow: impl FnMut(Option<Item<&K, &V>>) -> bool,
+    ) -> Put<K, V> {
+        let mut removals = self.removals();
+        let put = self.put(hash, item, claim, &mut removals, allow);
+        if let Put::Replaced(old) = &put {
+            removals.report(&old.key, &old.value, RemovalCause::Replaced);
+        }
+        put
+    }
+
+    /// Makes room for `incoming`. On success the entry `growing`, if any, is left unlinked.
+    #[inline]
+    fn reserve(
+        &self,
+        ledger: &mut Ledger,
+        stripe: &mut Stripe<K, V>,
+        growing: Option<Slot>,
+        incoming: Amount,
+        removals: &mut Removals<'_, K, V>,
+    ) -> bool {
+        // Off its list and without a deadline, an entry cannot be its own victim.
+        let hidden = growing.map(|slot| {
+            stripe.store.slab.unlink(slot);
+            (slot, stripe.store.set_deadline(slot, Moment::NEVER))
+        });
+        // During a shrink the cache is over its limits. A put then pays only for itself.
+        let used = self.usage.get();
+        let goal = Limits {
+            max_capacity: ledger.limits.max_capacity.max(used.len),
+            max_weight: ledger.limits.max_weight.max(used.weight),
+        };
+        let fits = Evictor::new(self, ledger, Some(stripe), removals).make_room(incoming, goal);
+
+        if stripe.store.slab.oldest(Segment::Window).is_none() {
+            let upcoming = Some(self.accesses.upcoming());
+            ledger.bounds[Segment::Window as usize].set(stripe.index, upcoming);
+        }
+        if let Some((slot, deadline)) = hidden {
+            self.set_deadline(stripe, slot, deadline);
+            if !fits {
+                self.link_promoted(stripe, slot);
+            }
+        }
+        fits
+    }
+
+    #[inline]
+    fn insert(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        hash: KeyHash,
+        item: Item<K, V>,
+        weight: u32,
+    ) -> Put<K, V> {
+        let mark = Mark::new(self.accesses.next(), false, Segment::Window);
+        let slot = stripe.store.insert(Node::new(item.key, item.value, mark, hash.tag(), weight));
+        self.reweigh(stripe, Segment::Window, 0, weight.into());
+        self.set_deadline(stripe, slot, item.deadline);
+        if let Some(newcomers) = &mut stripe.newcomers {
+            newcomers.insert(slot);
+        }
+        if self.policy == Policy::TinyLfu {
+            self.record_access(stripe, hash.tag());
+        }
+        stripe.claims.revoke(hash.tag());
+        self.revision.note_change();
+        Put::Inserted
+    }
+
+    /// Swaps `item` into an unlinked node and promotes it. The key is swapped too: it may share an
+    /// allocation with its value.
+    #[inline]
+    fn replace(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        slot: Slot,
+        item: Item<K, V>,
+        weight: u32,
+    ) -> Item<K, V> {
+        let node = &mut stripe.store.slab[slot];
+        let key = mem::replace(&mut node.key, item.key);
+        let value = mem::replace(&mut node.value, item.value);
+        let old_weight = mem::replace(&mut node.weight, weight);
+        let (tag, segment) = (node.tag, node.mark.segment());
+        if old_weight != weight {
+            self.reweigh(stripe, segment, old_weight.into(), weight.into());
+        }
+        self.link_promoted(stripe, slot);
+        let deadline = self.set_deadline(stripe, slot, item.deadline);
+        stripe.claims.revoke(tag);
+        self.revision.note_change();
+        Item { key, value, deadline }
+    }
+
+    /// Removes a key if `allow` accepts what it holds and `claim`, if any, still stands.
+    pub(crate) fn remove<Q>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        claim: Option<ClaimId>,
+        allow: impl FnOnce(Item<&K, &V>) -> bool,
+    ) -> Option<Item<K, V>>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let mut removals = self.removals();
+        let mut stripe = self.lock(hash.stripe());
+        let found = self.find_or_expire(&mut stripe, hash, key, &mut removals);
+        if claim.is_some_and(|id| !stripe.claims.holds(hash.tag(), id))
+            || found.is_some_and(|slot| !allow(stripe.store.item(slot)))
+        {
+            return None;
+        }
+        // Even for an absent key: a load in progress may have read what this remove invalidates.
+        stripe.claims.revoke(hash.tag());
+        let (item, amount) = self.extract(&mut stripe, found?);
+        self.usage.release(amount);
+        stripe.compact_if_sparse();
+        drop(stripe);
+        removals.report(&item.key, &item.value, RemovalCause::Removed);
+        Some(item)
+    }
+}
