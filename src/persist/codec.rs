@@ -1,0 +1,48 @@
+//! Keys and values as bytes. This is the only module that knows bincode.
+
+use bincode::config::{Configuration, LittleEndian, NoLimit, Varint};
+use serde::{Deserialize, Serialize};
+
+use super::SnapshotError;
+
+/// Part of the file format.
+const CONFIG: Configuration<LittleEndian, Varint, NoLimit> = bincode::config::standard();
+
+/// bincode allocates a string's stated length before reading it, within a limit that is fixed at
+/// compile time. One input byte counts as up to 16 against it.
+const USUAL_INPUT: usize = 1 << 20;
+const USUAL_LIMIT: usize = 16 * USUAL_INPUT;
+const LARGE_LIMIT: usize = u32::MAX as usize;
+
+#[inline]
+pub fn encode<T: Serialize + ?Sized>(value: &T, out: &mut Vec<u8>) -> Result<(), SnapshotError> {
+    match bincode::serde::encode_into_std_write(value, out, CONFIG) {
+        Ok(_) => Ok(()),
+        Err(error) => Err(SnapshotError::Encode(error.to_string())),
+    }
+}
+
+/// Decodes one value from the front of `input`, and moves past it.
+#[inline]
+pub fn decode<'a, T: Deserialize<'a>>(input: &mut &'a [u8]) -> Result<T, SnapshotError> {
+    let decoded = if input.len() <= USUAL_INPUT {
+        bincode::serde::borrow_decode_from_slice(input, CONFIG.with_limit::<USUAL_LIMIT>())
+    } else {
+        bincode::serde::borrow_decode_from_slice(input, CONFIG.with_limit::<LARGE_LIMIT>())
+    };
+    let (value, len) = decoded.map_err(|error| SnapshotError::Decode(error.to_string()))?;
+    *input = &input[len..];
+    Ok(value)
+}
+
+/// Serializes as a `Vec<u8>` does, in one copy.
+#[cfg(feature = "server")]
+pub struct RawBytes<'a>(pub &'a [u8]);
+
+#[cfg(feature = "server")]
+impl Serialize for RawBytes<'_> {
+    #[inline]
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.0)
+    }
+}

@@ -1,0 +1,159 @@
+//! The data directory: which files it holds, how they are named, and when they go.
+//!
+//! Snapshots and journal segments share one sequence of numbers. Snapshot N holds everything in the
+//! segments below N, so recovery is a snapshot plus the segments from its number on.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::SnapshotError;
+use super::disk::{Disk, DiskFile, FileInfo};
+use super::snapshot::{Header, Reader};
+
+const TEMPORARY: &str = ".tmp";
+const DAMAGED: &str = ".damaged";
+const WRITE_PROBE: &str = ".warmcache-probe.tmp";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum FileKind {
+    Snapshot,
+    Segment,
+}
+
+impl FileKind {
+    fn affixes(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Snapshot => ("snapshot-", ".wcs"),
+            Self::Segment => ("journal-", ".wcj"),
+        }
+    }
+
+    fn name(self, sequence: u64) -> String {
+        let (prefix, suffix) = self.affixes();
+        format!("{prefix}{sequence:010}{suffix}")
+    }
+
+    /// At most 18 digits, so that counting on from any file cannot overflow.
+    fn sequence_of(self, name: &str) -> Option<u64> {
+        let (prefix, suffix) = self.affixes();
+        let digits = name.strip_prefix(prefix)?.strip_suffix(suffix)?;
+        let plain = digits.len() <= 18 && digits.bytes().all(|byte| byte.is_ascii_digit());
+        digits.parse().ok().filter(|_| plain)
+    }
+}
+
+fn any_sequence_of(name: &str) -> Option<u64> {
+    FileKind::Snapshot.sequence_of(name).or_else(|| FileKind::Segment.sequence_of(name))
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Numbered {
+    pub sequence: u64,
+    pub file: FileInfo,
+}
+
+pub(crate) struct Directory {
+    pub disk: Arc<dyn Disk>,
+    last_sequence: AtomicU64,
+}
+
+impl Directory {
+    /// Removes leftover temporary files, and checks that the directory can be written.
+    pub fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
+        let mut last_sequence = 0;
+        for FileInfo { name, .. } in disk.list()? {
+            if let Some(stem) = name.strip_suffix(TEMPORARY) {
+                if any_sequence_of(stem).is_some() || stem.starts_with(".warmcache-") {
+                    disk.remove(&name)?;
+                }
+            } else {
+                // Files set aside count, so that their names are never taken again.
+                let stem = name.split(DAMAGED).next().unwrap_or_default();
+                last_sequence = last_sequence.max(any_sequence_of(stem).unwrap_or(0));
+            }
+        }
+        drop(disk.write(WRITE_PROBE)?);
+        disk.remove(WRITE_PROBE)?;
+        // What a killed process left is about to be relied on.
+        disk.sync_names()?;
+        Ok(Self { disk, last_sequence: AtomicU64::new(last_sequence) })
+    }
+
+    pub fn next_sequence(&self) -> u64 {
+        self.last_sequence.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    /// Oldest first.
+    pub fn files(&self, kind: FileKind) -> io::Result<Vec<Numbered>> {
+        let numbered =
+            |file: FileInfo| Some(Numbered { sequence: kind.sequence_of(&file.name)?, file });
+        let mut files: Vec<_> = self.disk.list()?.into_iter().filter_map(numbered).collect();
+        files.sort_by_key(|file| file.sequence);
+        Ok(files)
+    }
+
+    pub fn snapshot_header(&self, name: &str) -> Result<Header, SnapshotError> {
+        Ok(Reader::open(self.disk.read(name)?)?.header)
+    }
+
+    pub fn draft(&self, kind: FileKind, sequence: u64) -> io::Result<Draft> {
+        let name = kind.name(sequence);
+        let temporary = Temporary { disk: self.disk.clone(), name: format!("{name}{TEMPORARY}") };
+        Ok(Draft { file: self.disk.write(&temporary.name)?, temporary, name })
+    }
+
+    /// Renames a damaged file out of the way, over no other, and returns its new name.
+    pub fn set_aside(&self, name: &str) -> io::Result<String> {
+        let taken = self.disk.list()?;
+        let mut aside = format!("{name}{DAMAGED}");
+        while taken.iter().any(|file| file.name == aside) {
+            aside.push_str(DAMAGED);
+        }
+        self.disk.rename(name, &aside)?;
+        Ok(aside)
+    }
+
+    /// Keeps the newest `keep` snapshots, and the segments that the oldest of them needs.
+    pub fn retire(&self, keep: usize) -> io::Result<()> {
+        let snapshots = self.files(FileKind::Snapshot)?;
+        let (old, kept) = snapshots.split_at(snapshots.len().saturating_sub(keep));
+        let Some(oldest) = kept.first() else { return Ok(()) };
+        let mut segments = self.files(FileKind::Segment)?;
+        segments.retain(|segment| segment.sequence < oldest.sequence);
+        old.iter().chain(&segments).try_for_each(|old| self.disk.remove(&old.file.name))
+    }
+}
+
+/// A file being written under a temporary name. Dropping it unpublished removes it.
+pub(crate) struct Draft {
+    pub file: Box<dyn DiskFile>,
+    pub name: String,
+    temporary: Temporary,
+}
+
+struct Temporary {
+    disk: Arc<dyn Disk>,
+    name: String,
+}
+
+impl Drop for Temporary {
+    fn drop(&mut self) {
+        if !self.name.is_empty() {
+            // If this fails, the next start removes it.
+            let _ = self.disk.remove(&self.name);
+        }
+    }
+}
+
+impl Draft {
+    /// Syncs the file, gives it its name, and syncs that. After an error it may exist all the same.
+    pub fn publish(mut self) -> io::Result<Box<dyn DiskFile>> {
+        self.file.flush()?;
+        self.file.sync()?;
+        self.temporary.disk.rename(&self.temporary.name, &self.name)?;
+        self.temporary.name.clear();
+        self.temporary.disk.sync_names()?;
+        Ok(self.file)
+    }
+}

@@ -1,0 +1,52 @@
+//! What saving and loading can report.
+
+use std::io;
+
+/// Why a snapshot was not saved or loaded. A load that fails yields nothing, never a part.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SnapshotError {
+    /// Reading or writing failed.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    /// The bytes are not what a save wrote.
+    #[error("damaged at byte {offset}: {reason}")]
+    #[non_exhaustive]
+    Damaged {
+        /// Where the part that failed its check begins.
+        offset: u64,
+        /// Which check failed.
+        reason: String,
+    },
+    /// A later release of warmcache wrote the file.
+    #[error("written in format version {found}, but this release reads only up to {supported}")]
+    #[non_exhaustive]
+    NewerFormat {
+        /// The file's version.
+        found: u32,
+        /// The newest version that this release reads.
+        supported: u32,
+    },
+    /// A key or value could not be serialized.
+    #[error("cannot encode an entry: {0}")]
+    Encode(String),
+    /// The file is intact, but its entries are not of these key and value types.
+    #[error("cannot decode an entry; was it saved with other key or value types? {0}")]
+    Decode(String),
+    /// The builder's settings are invalid.
+    #[error(transparent)]
+    Config(#[from] crate::Error),
+}
+
+impl SnapshotError {
+    pub(crate) fn damaged(offset: u64, reason: impl Into<String>) -> Self {
+        Self::Damaged { offset, reason: reason.into() }
+    }
+}
+
+/// Adds what was being done, and to which file, to an I/O error.
+pub(crate) fn io_context(action: &str, path: &std::path::Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| {
+        io::Error::new(error.kind(), format!("cannot {action} {}: {error}", path.display()))
+    }
+}

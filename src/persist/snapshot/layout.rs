@@ -1,0 +1,101 @@
+//! The bytes of a snapshot's header and entries. docs/formats.md describes them.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::cache::{Limits, Policy, Segment, Standing, UnixNanos};
+use crate::persist::frame::{Fields, Format};
+use crate::persist::{SnapshotError, codec};
+
+pub const FORMAT: Format = Format { magic: *b"WARMSNAP", version: 1, name: "snapshot" };
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Header {
+    pub created_at: UnixNanos,
+    pub limits: Limits,
+    pub entries: u64,
+    pub policy: Policy,
+    /// W-TinyLFU's window, as a share of the cache.
+    pub window_share: Option<f64>,
+}
+
+impl Header {
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        let Limits { max_capacity, max_weight } = self.limits;
+        for field in [self.created_at.0, max_capacity, max_weight, self.entries] {
+            out.extend(field.to_le_bytes());
+        }
+        out.push(match self.policy {
+            Policy::Lru => 0,
+            Policy::TinyLfu => 1,
+        });
+        out.extend(self.window_share.unwrap_or(0.0).to_le_bytes());
+    }
+
+    pub(super) fn decode(mut fields: Fields<'_>) -> Result<Self, SnapshotError> {
+        let created_at = UnixNanos(fields.u64()?);
+        let limits = Limits { max_capacity: fields.u64()?, max_weight: fields.u64()? };
+        if limits.max_capacity == 0 || limits.max_weight == 0 {
+            return Err(fields.malformed("a limit of zero"));
+        }
+        let entries = fields.u64()?;
+        // The entries are in recency order under any policy, so an unknown one loads as LRU.
+        let policy = if fields.u8()? == 1 { Policy::TinyLfu } else { Policy::Lru };
+        let share = f64::from_bits(fields.u64()?);
+        let window_share = (policy == Policy::TinyLfu).then_some(share);
+        Ok(Self { created_at, limits, entries, policy, window_share })
+    }
+}
+
+/// An entry as a snapshot holds it.
+pub(crate) struct Stored<K, V> {
+    pub key: K,
+    pub value: V,
+    pub expires_at: Option<UnixNanos>,
+    pub standing: Option<Standing>,
+}
+
+const HAS_EXPIRY: u8 = 1;
+const HAS_STANDING: u8 = 2;
+
+/// By their numbers in the file.
+const SEGMENTS: [Segment; 4] =
+    [Segment::Window, Segment::Admitted, Segment::Demoted, Segment::Protected];
+
+impl<K: Serialize, V: Serialize> Stored<K, V> {
+    #[inline]
+    pub(super) fn encode(&self, out: &mut Vec<u8>) -> Result<(), SnapshotError> {
+        out.push(
+            self.expires_at.map_or(0, |_| HAS_EXPIRY) | self.standing.map_or(0, |_| HAS_STANDING),
+        );
+        if let Some(expires_at) = self.expires_at {
+            out.extend(expires_at.0.to_le_bytes());
+        }
+        if let Some(Standing { segment, frequency }) = self.standing {
+            let number = SEGMENTS.iter().position(|&known| known == segment).unwrap_or_default();
+            out.extend([number as u8, frequency]);
+        }
+        codec::encode(&(&self.key, &self.value), out)
+    }
+}
+
+impl<K: DeserializeOwned, V: DeserializeOwned> Stored<K, V> {
+    #[inline]
+    pub(super) fn decode(fields: &mut Fields<'_>) -> Result<Self, SnapshotError> {
+        let flags = fields.u8()?;
+        if flags & !(HAS_EXPIRY | HAS_STANDING) != 0 {
+            // The checksum held, so the entry before was most likely read as the wrong type.
+            return Err(SnapshotError::Decode("an entry does not end where expected".into()));
+        }
+        let expires_at =
+            (flags & HAS_EXPIRY != 0).then(|| fields.u64().map(UnixNanos)).transpose()?;
+        let mut standing = None;
+        if flags & HAS_STANDING != 0 {
+            let (number, frequency) = (fields.u8()?, fields.u8()?);
+            standing =
+                SEGMENTS.get(number as usize).map(|&segment| Standing { segment, frequency });
+        }
+        let (key, value) = codec::decode(&mut fields.rest)?;
+        Ok(Self { key, value, expires_at, standing })
+    }
+}

@@ -1,0 +1,84 @@
+//! Snapshots: a cache's entries in MRU→LRU order, as a file.
+
+mod layout;
+mod read;
+mod write;
+
+use std::hash::{BuildHasher, Hash};
+use std::io::{Read, Write};
+
+#[cfg(feature = "server")]
+pub(crate) use layout::FORMAT;
+pub(crate) use layout::{Header, Stored};
+pub(crate) use read::Reader;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+pub(crate) use write::write;
+
+use super::SnapshotError;
+use crate::cache::{BulkLoad, Cache, CacheBuilder, Item, Listing, Policy, Reading};
+
+/// A cache's entries, copied and ready to be written at leisure.
+pub(crate) struct Capture<K, V> {
+    pub header: Header,
+    listing: Listing<(K, V)>,
+    taken_at: Reading,
+}
+
+impl<K, V> Capture<K, V>
+where
+    K: Clone + Serialize + Send,
+    V: Clone + Serialize + Send,
+{
+    pub fn of<S>(cache: &Cache<K, V, S>) -> Self {
+        let taken_at = cache.core.clock.reading();
+        let listing = cache.list_entries();
+        let header = Header {
+            created_at: taken_at.wall,
+            limits: listing.limits,
+            entries: listing.len() as u64,
+            policy: listing.policy,
+            window_share: (listing.policy == Policy::TinyLfu).then_some(listing.window_share),
+        };
+        Self { header, listing, taken_at }
+    }
+
+    /// Returns the number of bytes written.
+    pub fn write_to(self, out: impl Write) -> Result<u64, SnapshotError> {
+        let entries = self.listing.map(move |listed| Stored {
+            key: listed.data.0,
+            value: listed.data.1,
+            expires_at: self.taken_at.to_wall(listed.deadline),
+            standing: listed.standing,
+        });
+        write(out, &self.header, entries)
+    }
+}
+
+impl<R: Read> Reader<R> {
+    /// Builds a cache of the entries, with the snapshot's limits and policy wherever `builder` has
+    /// none.
+    pub fn into_cache<K, V, S>(
+        self,
+        builder: CacheBuilder<K, V, S>,
+    ) -> Result<Cache<K, V, S>, SnapshotError>
+    where
+        K: Hash + Eq + DeserializeOwned + Send + Sync + 'static,
+        V: DeserializeOwned + Send + Sync + 'static,
+        S: BuildHasher + Sync,
+    {
+        let cache = builder.build_over(self.header.limits, self.header.policy)?;
+        let now = cache.core.clock.reading();
+        let mut load = BulkLoad::new(&cache.core, self.header.window_share);
+        let prepare = |Stored { key, value, expires_at, standing }| {
+            let deadline = now.to_deadline(expires_at)?;
+            Some(cache.prepare(Item { key, value, deadline }, standing))
+        };
+        self.entries(prepare, |entries| {
+            entries.into_iter().flatten().for_each(|entry| load.push(entry));
+            Ok(())
+        })?;
+        load.finish().map_err(|_| SnapshotError::Decode("a key occurs twice".into()))?;
+        Ok(cache)
+    }
+}

@@ -1,0 +1,126 @@
+//! Reading a snapshot: the caller's thread checks the blocks, and others decode them.
+
+use std::io::Read;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
+
+use serde::de::DeserializeOwned;
+
+use super::layout::{FORMAT, Header, Stored};
+use crate::persist::SnapshotError;
+use crate::persist::frame::{Frame, FrameReader, Kind};
+
+/// More would wait for the one thread that takes their entries in order.
+const MAX_DECODERS: usize = 4;
+const BLOCKS_PER_DECODER: usize = 2;
+
+/// A snapshot whose header has been read and checked.
+pub(crate) struct Reader<R> {
+    frames: FrameReader<R>,
+    pub header: Header,
+}
+
+struct Decoder<T> {
+    blocks: Sender<Frame>,
+    results: Receiver<Result<Vec<T>, SnapshotError>>,
+}
+
+impl<R: Read> Reader<R> {
+    pub fn open(source: R) -> Result<Self, SnapshotError> {
+        let mut frames = FrameReader::open(source, &FORMAT)?;
+        let header = Header::decode(frames.header()?.fields())?;
+        Ok(Self { frames, header })
+    }
+
+    /// Passes each entry through `prepare` on some thread, and then to `consume` on this one, in
+    /// order. The file is known to be whole only once this has returned `Ok`.
+    pub fn entries<K: DeserializeOwned, V: DeserializeOwned, T: Send>(
+        mut self,
+        prepare: impl Fn(Stored<K, V>) -> T + Sync,
+        mut consume: impl FnMut(Vec<T>) -> Result<(), SnapshotError>,
+    ) -> Result<(), SnapshotError> {
+        let threads = thread::available_parallelism().map_or(1, usize::from).min(MAX_DECODERS);
+        let mut count = 0;
+        let footer = thread::scope(|scope| {
+            let mut decoders = Vec::new();
+            let (mut sent, mut received) = (0, 0);
+            let mut footer = None;
+            while footer.is_none() || received < sent {
+                if footer.is_some() || sent - received == threads * BLOCKS_PER_DECODER {
+                    let decoder: &Decoder<T> = &decoders[received % threads];
+                    // A decoder that is gone has panicked, and the scope passes that on.
+                    let Ok(entries) = decoder.results.recv() else { break };
+                    let entries = entries?;
+                    count += entries.len() as u64;
+                    received += 1;
+                    consume(entries)?;
+                    continue;
+                }
+                match self.frames.next()? {
+                    Some(block @ Frame { kind: Kind::Block, .. }) => {
+                        if decoders.len() < threads {
+                            decoders.push(spawn_decoder(scope, &prepare)?);
+                        }
+                        let _ = decoders[sent % threads].blocks.send(block);
+                        sent += 1;
+                    }
+                    Some(frame @ Frame { kind: Kind::Footer, .. }) => footer = Some(frame),
+                    _ => break,
+                }
+            }
+            Ok::<_, SnapshotError>(footer)
+        })?;
+
+        self.finish(footer)?;
+        if self.header.entries != count {
+            let stated = self.header.entries;
+            return Err(SnapshotError::Decode(format!("read {count} entries, expected {stated}")));
+        }
+        Ok(())
+    }
+
+    /// Checks every checksum without decoding, so for any key and value types.
+    #[cfg(feature = "server")]
+    pub fn check_blocks(mut self) -> Result<(), SnapshotError> {
+        loop {
+            match self.frames.next()? {
+                Some(Frame { kind: Kind::Block, .. }) => {}
+                other => return self.finish(other.filter(|frame| frame.kind == Kind::Footer)),
+            }
+        }
+    }
+
+    fn finish(&mut self, footer: Option<Frame>) -> Result<(), SnapshotError> {
+        let end = self.frames.offset();
+        let footer = footer.ok_or_else(|| SnapshotError::damaged(end, "the footer is missing"))?;
+        if footer.fields().u64()? != self.header.entries {
+            return Err(footer.fields().malformed("another count of entries than the header"));
+        }
+        match self.frames.next() {
+            Ok(None) => Ok(()),
+            Err(SnapshotError::Io(error)) => Err(error.into()),
+            _ => Err(SnapshotError::damaged(end, "there are bytes after the footer")),
+        }
+    }
+}
+
+fn spawn_decoder<'scope, K: DeserializeOwned, V: DeserializeOwned, T: Send + 'scope>(
+    scope: &'scope thread::Scope<'scope, '_>,
+    prepare: &'scope (impl Fn(Stored<K, V>) -> T + Sync),
+) -> std::io::Result<Decoder<T>> {
+    let (blocks, inbox) = mpsc::channel::<Frame>();
+    let (outbox, results) = mpsc::channel();
+    let mut expected = 0;
+    let decode = move |block: Frame| {
+        let mut fields = block.fields();
+        let mut entries = Vec::with_capacity(expected);
+        while !fields.rest.is_empty() {
+            entries.push(prepare(Stored::decode(&mut fields)?));
+        }
+        expected = entries.len();
+        Ok(entries)
+    };
+    let run = move || inbox.into_iter().map(decode).try_for_each(|result| outbox.send(result).ok());
+    thread::Builder::new().name("warmcache-decode".into()).spawn_scoped(scope, run)?;
+    Ok(Decoder { blocks, results })
+}
