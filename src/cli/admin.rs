@@ -1,0 +1,137 @@
+//! The commands that change nodes, and that list their snapshots.
+
+use std::time::SystemTime;
+
+use anyhow::Result;
+use clap::{ArgGroup, Args};
+use serde_json::{Value, json};
+
+use super::output::{Output, count, escape, size, spinner, table, timestamp};
+use super::remote::{Patience, Remote};
+use crate::input::values;
+use crate::rpc::proto;
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("limits").required(true).multiple(true))]
+pub(super) struct Resize {
+    /// The most entries to hold
+    #[arg(group = "limits", value_name = "N", value_parser = values::count)]
+    entries: Option<u64>,
+    /// The same, by the name that serve gives it
+    #[arg(long, group = "limits", value_name = "N", value_parser = values::count, conflicts_with = "entries")]
+    max_capacity: Option<u64>,
+    /// The most memory to use
+    #[arg(long, group = "limits", value_name = "SIZE", value_parser = values::size)]
+    max_bytes: Option<u64>,
+}
+
+impl Resize {
+    pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
+        let max_capacity = self.entries.or(self.max_capacity);
+        let request = proto::SetMaxCapacityRequest { max_capacity, max_bytes: self.max_bytes };
+        let call = remote.each(Patience::WholeCache, async |node| {
+            node.admin().set_max_capacity(node.request(request, None)).await
+        });
+        spinning("resizing", call).await.print(output, |reply| {
+            let (evicted, entries) = (reply.evicted(), reply.size());
+            let (max_capacity, max_bytes) = (reply.max_capacity(), reply.max_bytes());
+            let text = format!(
+                "limits are {} entries and {}; evicted {}, holding {}",
+                count(max_capacity), size(max_bytes), count(evicted), count(entries)
+            );
+            let json = json!({
+                "evicted": evicted, "size": entries, "max_capacity": max_capacity, "max_bytes": max_bytes,
+            });
+            (json, text)
+        })
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Clear {
+    /// Only keys that start with this
+    #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    prefix: Option<String>,
+}
+
+impl Clear {
+    pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
+        let request =
+            proto::ClearRequest { prefix: self.prefix.unwrap_or_default(), ..Default::default() };
+        let call = remote.each(Patience::WholeCache, async |node| {
+            node.admin().clear(node.request(request.clone(), None)).await
+        });
+        spinning("clearing", call).await.print(output, |reply| {
+            (
+                json!({ "removed": reply.removed() }),
+                format!("removed {} entries", count(reply.removed())),
+            )
+        })
+    }
+}
+
+pub(super) async fn save(remote: Remote, output: &mut Output) -> Result<()> {
+    let call = remote.each(Patience::WholeCache, async |node| {
+        node.admin().save_snapshot(node.request(proto::SaveSnapshotRequest {}, None)).await
+    });
+    spinning("saving", call).await.print(output, |reply| done("saved", reply.snapshot))
+}
+
+#[derive(Args)]
+pub(super) struct Restore {
+    /// A name that `warmcache snapshots` gives [default: the newest]
+    name: Option<String>,
+}
+
+impl Restore {
+    pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
+        let request = proto::RestoreSnapshotRequest { name: self.name.unwrap_or_default() };
+        let call = remote.each(Patience::WholeCache, async |node| {
+            node.admin().restore_snapshot(node.request(request.clone(), None)).await
+        });
+        spinning("restoring", call).await.print(output, |reply| done("restored", reply.snapshot))
+    }
+}
+
+pub(super) async fn snapshots(remote: Remote, output: &mut Output) -> Result<()> {
+    let call = remote.each(Patience::OneKey, async |node| {
+        node.admin().list_snapshots(node.request(proto::ListSnapshotsRequest {}, None)).await
+    });
+    call.await.print(output, |reply| {
+        let row = |info: &proto::SnapshotInfo| {
+            let entries = info.entries.map_or("unreadable".into(), count);
+            let created = created_at(info).unwrap_or_default();
+            vec![escape(&info.name).into(), entries, size(info.size_bytes()), created]
+        };
+        let text = table(
+            &["name", "entries", "size", "created"],
+            &[1, 2],
+            reply.snapshots.iter().map(row),
+        );
+        (
+            json!({ "snapshots": reply.snapshots.iter().map(snapshot_json).collect::<Vec<_>>() }),
+            text,
+        )
+    })
+}
+
+async fn spinning<T>(message: &'static str, work: impl Future<Output = T>) -> T {
+    let _spinner = spinner(message);
+    work.await
+}
+
+fn done(verb: &str, snapshot: Option<proto::SnapshotInfo>) -> (Value, String) {
+    let info = snapshot.unwrap_or_default();
+    let (name, entries, bytes) =
+        (escape(&info.name), count(info.entries()), size(info.size_bytes()));
+    (snapshot_json(&info), format!("{verb} {name}: {entries} entries, {bytes}"))
+}
+
+pub(super) fn created_at(info: &proto::SnapshotInfo) -> Option<String> {
+    SystemTime::try_from(info.created_at?).ok().map(timestamp)
+}
+
+pub(super) fn snapshot_json(info: &proto::SnapshotInfo) -> Value {
+    let proto::SnapshotInfo { name, entries, size_bytes, .. } = info;
+    json!({ "name": name, "entries": entries, "size_bytes": size_bytes, "created_at": created_at(info) })
+}

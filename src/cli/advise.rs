@@ -1,0 +1,48 @@
+//! `warmcache advise`: the hit-rate curve, drawn.
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::output::{Output, bar, count, escape, percent, size, table};
+use super::remote::{Patience, Remote};
+use crate::rpc::proto;
+
+pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
+    let call = remote.each(Patience::OneKey, async |node| {
+        let stats = node.admin().get_stats(node.request(proto::GetStatsRequest {}, None)).await?;
+        let request = node.request(proto::GetSizingAdviceRequest {}, None);
+        Ok(node
+            .admin()
+            .get_sizing_advice(request)
+            .await?
+            .map(|advice| (advice, stats.into_inner())))
+    });
+    call.await.print(output, |(advice, stats)| {
+        let mean_bytes = (stats.size() > 0).then(|| stats.used_bytes() as f64 / stats.size() as f64);
+        let (mut points, mut rows) = (Vec::new(), Vec::new());
+        for point in &advice.points {
+            let (capacity, hit_rate) = (point.capacity(), point.hit_rate());
+            let bytes = mean_bytes.map(|mean| (mean * capacity as f64) as u64);
+            points.push(json!({ "capacity": capacity, "hit_rate": hit_rate, "bytes": bytes }));
+            let mark = if capacity == advice.capacity() { "now ▶" } else { "" };
+            let memory = bytes.map_or("?".into(), size);
+            rows.push(vec![mark.into(), count(capacity), memory, percent(hit_rate), bar(hit_rate)]);
+        }
+        let text = if rows.is_empty() {
+            format!("no advice yet: {}", escape(&advice.note))
+        } else {
+            format!(
+                "{}\n\nEstimated for LRU from {} sampled gets. Memory is at the present mean entry size.",
+                table(&["", "capacity", "memory", "hit rate", ""], &[1, 2, 3], rows),
+                count(advice.sampled_requests()),
+            )
+        };
+        let json = json!({
+            "capacity": advice.capacity(),
+            "sampled_requests": advice.sampled_requests(),
+            "points": points,
+            "note": Some(&advice.note).filter(|note| !note.is_empty()),
+        });
+        (json, text)
+    })
+}

@@ -1,0 +1,56 @@
+//! From an error to a message and an exit status.
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use tonic::{Code, Status};
+
+use super::output::escape;
+use crate::rpc::connect::describe;
+
+/// Any other error is taken to be about a file.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    /// The reader has all it wants, as with `| head`.
+    #[error("standard output is closed")]
+    ClosedPipe,
+    #[error("{0}")]
+    No(&'static str),
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    Unreachable(String),
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl From<Status> for Failure {
+    fn from(status: Status) -> Self {
+        let from_transport = std::error::Error::source(&status).is_some();
+        match status.code() {
+            _ if from_transport => Self::Unreachable(format!(
+                "the connection failed: {} (do both sides agree on TLS?)",
+                describe(&status)
+            )),
+            Code::Unavailable => Self::Unreachable(describe(&status)),
+            code => Self::Refused(format!("{} ({code:?})", describe(&status))),
+        }
+    }
+}
+
+pub(super) fn print(error: &anyhow::Error) {
+    let _ = writeln!(std::io::stderr(), "warmcache: {}", escape(&format!("{error:#}")));
+}
+
+pub(super) fn report(error: &anyhow::Error) -> ExitCode {
+    let code = match error.downcast_ref() {
+        Some(Failure::ClosedPipe) => return ExitCode::SUCCESS,
+        Some(Failure::No(_)) => 1,
+        Some(Failure::Usage(_)) => 2,
+        Some(Failure::Unreachable(_)) => 3,
+        Some(Failure::Refused(_)) => 4,
+        None => 5,
+    };
+    print(error);
+    ExitCode::from(code)
+}

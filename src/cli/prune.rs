@@ -1,0 +1,100 @@
+//! `warmcache prune`: after the ring changes, a node still holds the slots that it lost. Nothing
+//! reaches those entries, but they would be served, stale, if a later change gave the slots back.
+//!
+//! The proxy is asked who owns each slot, so no ring is computed here.
+
+use anyhow::{Context, Result};
+use clap::Args;
+use serde_json::json;
+use tonic::Response;
+
+use super::failure::Failure;
+use super::output::{Output, count, spinner, table};
+use super::remote::{Patience, Remote};
+use crate::rpc::{NODE_HEADER, proto, slot};
+
+#[derive(Args)]
+pub(super) struct Prune {
+    /// The proxy, running the tier's present configuration; --addr lists the nodes
+    #[arg(long, value_name = "ADDR")]
+    proxy: String,
+}
+
+fn node_id<T>(response: &Response<T>) -> Result<String> {
+    let id = response.metadata().get(NODE_HEADER).and_then(|id| id.to_str().ok());
+    Ok(id.ok_or(Failure::Refused(format!("the reply has no {NODE_HEADER} header")))?.to_owned())
+}
+
+impl Prune {
+    pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
+        let progress = spinner("pruning");
+        let before = identify(&remote).await?;
+        let owners = self.owners(&remote).await?;
+        // A node that restarted in between would seem to own nothing.
+        if identify(&remote).await? != before {
+            return Err(
+                Failure::Refused("a node restarted meanwhile; nothing was pruned".into()).into()
+            );
+        }
+        if let Some(slot) = owners.iter().position(|owner| !before.contains(owner)) {
+            let message =
+                format!("slot {slot} is on a node that --addr does not list; nothing was pruned");
+            return Err(Failure::Usage(message).into());
+        }
+
+        let (mut objects, mut rows) = (Vec::new(), Vec::new());
+        for (address, id) in remote.addresses.iter().zip(&before) {
+            let slots: Vec<_> =
+                (0..).zip(&owners).filter(|(_, owner)| *owner != id).map(|it| it.0).collect();
+            let (owned, mut removed) = (owners.len() - slots.len(), 0);
+            if !slots.is_empty() {
+                let node = remote.connect(address).await?;
+                let request = proto::ClearRequest {
+                    prefix: String::new(),
+                    slots,
+                    slot_count: remote.slots.get(),
+                };
+                let mut admin = node.admin();
+                let reply = remote
+                    .wait(Patience::WholeCache, admin.clear(node.request(request, None)))
+                    .await;
+                removed = reply.context(address.clone())?.into_inner().removed();
+                // Without a journal, a crash would bring the entries back.
+                let save = admin.save_snapshot(node.request(proto::SaveSnapshotRequest {}, None));
+                remote.wait(Patience::WholeCache, save).await.context(address.clone())?;
+            }
+            objects.push(json!({ "addr": address, "slots": owned, "removed": removed }));
+            rows.push(vec![address.clone(), owned.to_string(), count(removed)]);
+        }
+        drop(progress);
+        output.either(&objects, table(&["node", "slots", "removed"], &[1, 2], rows))
+    }
+
+    /// By slot, the node that answers for it.
+    async fn owners(&self, remote: &Remote) -> Result<Vec<String>> {
+        let proxy = remote.connect(&self.proxy).await?;
+        let mut key_in_slot = std::collections::BTreeMap::new();
+        for key in (0u64..).map(|number| number.to_string()) {
+            key_in_slot.insert(slot(&key, remote.slots), key);
+            if key_in_slot.len() == remote.slots.get() as usize {
+                break;
+            }
+        }
+        let mut owners = Vec::new();
+        for (slot, key) in key_in_slot {
+            let request = proxy.request(proto::ContainsRequest { key }, Some(slot));
+            let reply = remote.wait(Patience::OneKey, proxy.cache().contains(request)).await;
+            owners.push(node_id(
+                &reply.with_context(|| format!("nothing was pruned: slot {slot}"))?,
+            )?);
+        }
+        Ok(owners)
+    }
+}
+
+async fn identify(remote: &Remote) -> Result<Vec<String>> {
+    let call = remote.each(Patience::OneKey, async |node| {
+        node.admin().get_stats(node.request(proto::GetStatsRequest {}, None)).await
+    });
+    call.await.all()?.iter().map(|(_, reply)| node_id(reply)).collect()
+}

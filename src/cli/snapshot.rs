@@ -1,0 +1,174 @@
+//! `warmcache snapshot`: the commands on snapshot files.
+
+use std::io::{BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, ensure};
+use clap::{ArgGroup, Args, Subcommand};
+use serde_json::json;
+
+use super::json_lines;
+use super::output::{Output, count, open_with_progress, size, table, timestamp};
+use crate::cache::{Limits, UnixNanos};
+use crate::persist::directory::{Directory, FileKind};
+use crate::persist::disk::LockedDirectory;
+use crate::persist::replace_file;
+use crate::persist::snapshot::{self, Header, Reader, Stored};
+use crate::server::store::{DEFAULT_LIMITS, Record, weigh};
+use crate::{Policy, SnapshotError};
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Check a snapshot and print what it holds
+    Inspect { file: PathBuf },
+    /// Check every checksum in a snapshot
+    Verify { file: PathBuf },
+    /// Print a snapshot's unexpired entries as JSON Lines, most recently used first
+    Export {
+        file: PathBuf,
+        /// Write to this file instead
+        #[arg(long, short, value_name = "FILE")]
+        output: Option<PathBuf>,
+    },
+    /// Make a snapshot from JSON Lines, most recently used first
+    Import(Import),
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("destination").required(true))]
+pub(super) struct Import {
+    /// The JSON Lines, or - for standard input
+    file: PathBuf,
+    /// Write the snapshot to this new file
+    #[arg(long, short, group = "destination", value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Write it as the newest snapshot of a stopped server
+    #[arg(long, group = "destination", value_name = "DIR")]
+    snapshot_dir: Option<PathBuf>,
+}
+
+impl Command {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        match self {
+            Self::Inspect { file } => inspect(&file, output),
+            Self::Verify { file } => {
+                let entries = verify(&file)?.entries;
+                let text = format!("{} is intact: {} entries", file.display(), count(entries));
+                output.either(&json!({ "intact": true, "entries": entries }), text)
+            }
+            Self::Export { file, output: None } => export(&file, |line| output.line(line)),
+            Self::Export { file, output: Some(path) } => {
+                refuse_to_overwrite(&path)?;
+                replace_file(&path, |out| {
+                    let mut out = BufWriter::new(out);
+                    export(&file, |line| Ok(writeln!(out, "{line}")?))?;
+                    Ok(out.flush()?)
+                })
+            }
+            Self::Import(import) => import.run(output),
+        }
+    }
+}
+
+fn refuse_to_overwrite(path: &Path) -> Result<()> {
+    ensure!(!path.exists(), "{} exists already; remove it or choose another name", path.display());
+    Ok(())
+}
+
+fn open(file: &Path, message: &'static str) -> Result<Reader<Box<dyn Read>>> {
+    Reader::open(open_with_progress(file, message)?).with_context(|| file.display().to_string())
+}
+
+fn verify(file: &Path) -> Result<Header> {
+    let reader = open(file, "checking")?;
+    let header = reader.header;
+    reader.check_blocks().with_context(|| file.display().to_string())?;
+    Ok(header)
+}
+
+fn inspect(file: &Path, output: &mut Output) -> Result<()> {
+    let Header { created_at, limits, entries, policy, window_share } = verify(file)?;
+    let version = snapshot::FORMAT.version;
+    let limit = |limit| Some(limit).filter(|&limit| limit != Limits::UNLIMITED);
+    let (max_capacity, max_bytes) = (limit(limits.max_capacity), limit(limits.max_weight));
+    let (created_at, size_bytes) =
+        (timestamp(created_at.into()), file.metadata().ok().map(|it| it.len()));
+    let json = json!({
+        "format_version": version, "created_at": created_at, "entries": entries, "size_bytes": size_bytes,
+        "max_capacity": max_capacity, "max_bytes": max_bytes, "policy": policy.to_string(),
+        "window_share": window_share,
+    });
+    let rows = [
+        ("format_version", version.to_string()),
+        ("created_at", created_at),
+        ("entries", count(entries)),
+        ("size", size_bytes.map_or("unknown".into(), size)),
+        ("max_capacity", max_capacity.map_or("none".into(), count)),
+        ("max_bytes", max_bytes.map_or("none".into(), size)),
+        ("policy", policy.to_string()),
+    ];
+    output.either(&json, table(&[], &[], rows.map(|(name, value)| vec![name.into(), value])))
+}
+
+fn export(file: &Path, mut write_line: impl FnMut(String) -> Result<()>) -> Result<()> {
+    // So that damage near the end does not leave output that looks whole. A pipe is read only once.
+    if file.is_file() {
+        verify(file)?;
+    }
+    let now = UnixNanos::from(SystemTime::now());
+    let format = |entry: Stored<Record, ()>| {
+        entry.expires_at.is_none_or(|time| time > now).then(|| json_lines::format(&entry))
+    };
+    let mut written = Ok(());
+    let read = open(file, "exporting")?.entries(format, |lines| {
+        written = lines.into_iter().flatten().try_for_each(|line| write_line(line?));
+        // Only stops the reading: the real error is returned below.
+        written.as_ref().map_err(|_| SnapshotError::Encode(String::new())).copied()
+    });
+    written?;
+    read.with_context(|| file.display().to_string())
+}
+
+impl Import {
+    fn run(self, output: &mut Output) -> Result<()> {
+        self.output.as_deref().map(refuse_to_overwrite).transpose()?;
+        let now = SystemTime::now();
+        let entries = json_lines::read(open_with_progress(&self.file, "importing")?, now)
+            .with_context(|| format!("nothing was imported: {}", self.file.display()))?;
+        let total = entries.len() as u64;
+        let weight = entries.iter().map(|entry| u64::from(weigh(&entry.key))).sum();
+        // The defaults, or whatever it takes to hold all of it.
+        let limits = Limits {
+            max_capacity: DEFAULT_LIMITS.max_capacity.max(total),
+            max_weight: DEFAULT_LIMITS.max_weight.max(weight),
+        };
+        let header = Header {
+            created_at: now.into(),
+            limits,
+            entries: total,
+            policy: Policy::Lru,
+            window_share: None,
+        };
+        let write = |out: &mut dyn Write| snapshot::write(out, &header, entries.into_iter());
+
+        let path = match (self.output, self.snapshot_dir) {
+            (Some(path), _) => replace_file(&path, |file| write(file)).map(|_| path)?,
+            (None, path) => {
+                let path = path.unwrap_or_default();
+                let directory = Directory::open(Arc::new(LockedDirectory::open(&path)?))?;
+                let mut draft = directory.draft(FileKind::Snapshot, directory.next_sequence())?;
+                write(&mut draft.file)?;
+                let path = path.join(&draft.name);
+                draft.publish()?;
+                path
+            }
+        };
+        let file = path.display().to_string();
+        output.either(
+            &json!({ "file": file, "entries": total }),
+            format!("wrote {file}: {} entries", count(total)),
+        )
+    }
+}

@@ -1,0 +1,107 @@
+//! Configuring a client.
+
+use std::fmt;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Client, Error, Shared};
+use crate::rpc::connect::{Connection, Credentials, Target};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Configures a [`Client`]. Any TLS setting, or an `https://` address, turns TLS on.
+#[derive(Clone)]
+#[must_use]
+pub struct ClientBuilder {
+    address: String,
+    credentials: Credentials,
+    timeout: Duration,
+    slots: Option<NonZeroU32>,
+}
+
+impl ClientBuilder {
+    pub(super) fn new(address: String) -> Self {
+        Self { address, credentials: Credentials::default(), timeout: DEFAULT_TIMEOUT, slots: None }
+    }
+
+    /// The deadline of each call, reconnecting and retries included. The default is 5 seconds.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// The bearer token to send. Space around it is dropped.
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.credentials.token = Some(token.into());
+        self
+    }
+
+    /// Trust these PEM certificates instead of the system's.
+    pub fn tls_ca(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.credentials.ca = Some(pem.into());
+        self
+    }
+
+    /// Present this PEM certificate chain and key, for mutual TLS.
+    pub fn tls_identity(
+        mut self,
+        certificate: impl Into<Vec<u8>>,
+        key: impl Into<Vec<u8>>,
+    ) -> Self {
+        self.credentials.identity = Some((certificate.into(), key.into()));
+        self
+    }
+
+    /// The name on the server's certificate, if it is not the one in the address.
+    pub fn tls_server_name(mut self, name: impl Into<String>) -> Self {
+        self.credentials.server_name = Some(name.into());
+        self
+    }
+
+    /// For a sharded tier behind a proxy: label each request with its [`slot`](super::slot), and
+    /// split pipelines and batches by slot. Pass [`DEFAULT_SLOTS`](super::DEFAULT_SLOTS) unless the
+    /// tier uses another number.
+    pub fn slots(mut self, slots: NonZeroU32) -> Self {
+        self.slots = Some(slots);
+        self
+    }
+
+    /// Connects now, so that a wrong address shows at once.
+    ///
+    /// # Errors
+    /// If the settings cannot be used, or the server cannot be reached.
+    pub async fn connect(self) -> Result<Client, Error> {
+        let connection = self.target()?.connect().await.map_err(Error::Unavailable)?;
+        Ok(self.finish(connection))
+    }
+
+    /// Connects at the first call, so that a service can start while its cache is down.
+    ///
+    /// # Errors
+    /// If the settings cannot be used, or this is called outside a tokio runtime.
+    pub fn connect_lazily(self) -> Result<Client, Error> {
+        tokio::runtime::Handle::try_current().map_err(|error| Error::Config(error.to_string()))?;
+        let connection = self.target()?.connect_lazily();
+        Ok(self.finish(connection))
+    }
+
+    fn target(&self) -> Result<Target, Error> {
+        Target::new(&self.address, self.credentials.clone()).map_err(Error::Config)
+    }
+
+    fn finish(self, connection: Connection) -> Client {
+        let shared = Shared { connection, slots: self.slots, lanes: Default::default() };
+        Client { shared: Arc::new(shared), timeout: self.timeout }
+    }
+}
+
+/// Leaves out the credentials.
+impl fmt::Debug for ClientBuilder {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("ClientBuilder")
+            .field("address", &self.address)
+            .finish_non_exhaustive()
+    }
+}

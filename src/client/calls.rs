@@ -1,0 +1,176 @@
+//! The calls that Pipeline does not carry: TTL changes, and batches split by slot and size.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use prost::Message;
+use tokio::time::{Instant, sleep, timeout_at};
+use tonic::transport::Channel;
+use tonic::{Request, Response, Status};
+
+use super::error::Failure;
+use super::{Client, Entry, Error, PutOptions, PutOutcome, Value, backoff, unexpected_reply};
+use crate::rpc::proto::cache_service_client::CacheServiceClient;
+use crate::rpc::{MAX_BATCH_LEN, MAX_MESSAGE_LEN, duration_to_proto, proto};
+
+/// One request's worth of a batch, with each item's place in the whole.
+struct Part<T> {
+    slot: Option<u32>,
+    positions: Vec<usize>,
+    items: Vec<T>,
+}
+
+impl Client {
+    /// Makes a key expire `ttl` from now, or never for `None`. Returns whether the key was there.
+    ///
+    /// # Errors
+    /// See [`Error`].
+    pub async fn set_ttl(
+        &self,
+        key: impl Into<String>,
+        ttl: Option<Duration>,
+    ) -> Result<bool, Error> {
+        let request = proto::SetTtlRequest { key: key.into(), ttl: ttl.map(duration_to_proto) };
+        let slot = self.slot_of(&request.key);
+        let send = |mut stub: Stub, request| async move { stub.set_ttl(request).await };
+        Ok(self.unary(true, slot, self.deadline(), request, send).await?.found)
+    }
+
+    /// Reads any number of keys, and returns their entries in the same order.
+    ///
+    /// # Errors
+    /// See [`Error`]. The values of one slot, or of 10,000 keys, must fit in 64 MiB.
+    pub async fn get_many(
+        &self,
+        keys: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<Vec<Option<Entry>>, Error> {
+        let keys = keys.into_iter().map(Into::into).collect();
+        let send = |slot, deadline, keys| async move {
+            let request = proto::BatchGetRequest { keys, as_text: false };
+            let send = |mut stub: Stub, request| async move { stub.batch_get(request).await };
+            let reply = self.unary(false, slot, deadline, request, send).await?;
+            Ok(reply.results.into_iter().map(|it| it.entry.map(Entry::from_proto)).collect())
+        };
+        in_order(self.in_parts(keys, String::as_str, String::len, send).await?)
+    }
+
+    /// Stores any number of values with the same options. Those of one key are applied in order.
+    ///
+    /// # Errors
+    /// See [`Error`]. If the batch had to be split, by slot or for its size, the other parts may
+    /// have been applied.
+    pub async fn put_many(
+        &self,
+        entries: impl IntoIterator<Item = (impl Into<String>, impl Into<Value>)>,
+        options: PutOptions,
+    ) -> Result<Vec<PutOutcome>, Error> {
+        let put =
+            |(key, value): (_, _)| options.clone().into_request(Into::into(key), Into::into(value));
+        let puts: Vec<proto::PutRequest> = entries.into_iter().map(put).collect();
+        let send = |slot, deadline, puts| async move {
+            let send = |mut stub: Stub, request| async move { stub.batch_put(request).await };
+            let reply =
+                self.unary(true, slot, deadline, proto::BatchPutRequest { puts }, send).await?;
+            Ok(reply.results.into_iter().map(PutOutcome::from_proto).collect())
+        };
+        in_order(self.in_parts(puts, |put| &put.key, Message::encoded_len, send).await?)
+    }
+
+    /// Removes any number of keys, and returns how many were there.
+    ///
+    /// # Errors
+    /// As [`put_many`](Self::put_many).
+    pub async fn remove_many(
+        &self,
+        keys: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<u64, Error> {
+        let keys = keys.into_iter().map(Into::into).collect();
+        let send = |slot, deadline, keys| async move {
+            let send = |mut stub: Stub, request| async move { stub.batch_remove(request).await };
+            Ok(self
+                .unary(true, slot, deadline, proto::BatchRemoveRequest { keys }, send)
+                .await?
+                .removed)
+        };
+        let parts = self.in_parts(keys, String::as_str, String::len, send).await?;
+        Ok(parts.into_iter().map(|(_, removed)| removed).sum())
+    }
+
+    /// Sends the slots side by side, and each slot's parts one after another.
+    async fn in_parts<T, R, F: Future<Output = Result<R, Error>>>(
+        &self,
+        items: Vec<T>,
+        key: fn(&T) -> &str,
+        size: fn(&T) -> usize,
+        send: impl Fn(Option<u32>, Instant, Vec<T>) -> F,
+    ) -> Result<Vec<(Vec<usize>, R)>, Error> {
+        let mut by_slot: BTreeMap<_, (Vec<Part<T>>, usize)> = BTreeMap::new();
+        for (position, item) in items.into_iter().enumerate() {
+            let slot = self.slot_of(key(&item));
+            let (parts, bytes) = by_slot.entry(slot).or_default();
+            *bytes += size(&item);
+            match parts.last_mut() {
+                Some(part) if part.items.len() < MAX_BATCH_LEN && *bytes <= MAX_MESSAGE_LEN / 2 => {
+                    part.positions.push(position);
+                    part.items.push(item);
+                }
+                _ => {
+                    *bytes = size(&item);
+                    parts.push(Part { slot, positions: vec![position], items: vec![item] });
+                }
+            }
+        }
+        let (deadline, send) = (self.deadline(), &send);
+        let slots = by_slot.into_values().map(|(parts, _)| async move {
+            let mut replies = Vec::new();
+            for part in parts {
+                replies.push((part.positions, send(part.slot, deadline, part.items).await?));
+            }
+            Ok(replies)
+        });
+        let mut results: Vec<Result<Vec<_>, Error>> = join_all(slots).await;
+        // The error that a caller most needs to hear of comes first.
+        results.sort_by_key(|result| !matches!(result, Err(Error::OutcomeUnknown(_))));
+        Ok(results.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
+    }
+
+    async fn unary<Q: Clone, R, F: Future<Output = Result<Response<R>, Status>>>(
+        &self,
+        is_write: bool,
+        slot: Option<u32>,
+        deadline: Instant,
+        request: Q,
+        send: impl Fn(Stub, Request<Q>) -> F,
+    ) -> Result<R, Error> {
+        let connection = &self.shared.connection;
+        let mut failures = 0;
+        loop {
+            let attempt = send(connection.cache(), connection.request(request.clone(), slot));
+            let reason = match timeout_at(deadline, attempt).await {
+                Ok(Ok(response)) => return Ok(response.into_inner()),
+                Ok(Err(status)) => Failure::of(&status).into_retry(is_write)?,
+                Err(_) => Failure::Lost("no reply came before the deadline".into())
+                    .into_retry(is_write)?,
+            };
+            failures += 1;
+            let pause = backoff::pause(failures);
+            if Instant::now() + pause >= deadline {
+                return Err(Error::Unavailable(reason));
+            }
+            sleep(pause).await;
+        }
+    }
+}
+
+type Stub = CacheServiceClient<Channel>;
+
+fn in_order<R>(parts: Vec<(Vec<usize>, Vec<R>)>) -> Result<Vec<R>, Error> {
+    if parts.iter().any(|(positions, results)| positions.len() != results.len()) {
+        return Err(unexpected_reply());
+    }
+    let mut placed: Vec<_> =
+        parts.into_iter().flat_map(|(at, results)| at.into_iter().zip(results)).collect();
+    placed.sort_unstable_by_key(|(position, _)| *position);
+    Ok(placed.into_iter().map(|(_, result)| result).collect())
+}

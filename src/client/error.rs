@@ -1,0 +1,84 @@
+//! What a call can report.
+
+use tonic::{Code, Status};
+
+use crate::rpc::UNAPPLIED_HEADER;
+use crate::rpc::connect::describe;
+
+/// Why a call failed. Only after [`OutcomeUnknown`](Self::OutcomeUnknown) may a write have happened.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The address, token or TLS settings cannot be used.
+    #[error("{0}")]
+    Config(String),
+    /// No answer came before the deadline. If it was a write, it was not applied.
+    #[error("the server is unavailable: {0}")]
+    Unavailable(String),
+    /// A write was sent and no answer came, so it may or may not have been applied. The client
+    /// does not send it again: that could undo a later write by someone else.
+    #[error("the write may or may not have been applied: {0}")]
+    OutcomeUnknown(String),
+    /// The server refused the request.
+    #[error("{message}")]
+    #[non_exhaustive]
+    Rejected {
+        /// The gRPC status code, as a number.
+        code: i32,
+        /// The cause, in the server's words.
+        message: String,
+    },
+    /// A typed value could not be turned into JSON or back.
+    #[error("{0}")]
+    Serde(String),
+}
+
+/// How one attempt failed.
+#[derive(Clone)]
+pub(super) enum Failure {
+    /// Certainly not applied, and worth another try.
+    Unapplied(String),
+    /// Perhaps applied.
+    Lost(String),
+    Rejected(Error),
+}
+
+impl Failure {
+    pub fn of(status: &Status) -> Self {
+        let mut sources =
+            std::iter::successors(std::error::Error::source(status), |it| it.source());
+        let from_transport = std::error::Error::source(status).is_some();
+        if status.metadata().contains_key(UNAPPLIED_HEADER)
+            || sources.any(|it| it.is::<tonic::ConnectError>())
+        {
+            return Self::Unapplied(describe(status));
+        }
+        match status.code() {
+            // These can come from a proxy or a broken stream as well as from the server.
+            Code::Unavailable
+            | Code::Unknown
+            | Code::Cancelled
+            | Code::DeadlineExceeded
+            | Code::Internal => Self::Lost(describe(status)),
+            _ if from_transport => Self::Lost(describe(status)),
+            code => Self::Rejected(Error::Rejected {
+                code: code.into(),
+                message: status.message().into(),
+            }),
+        }
+    }
+
+    /// The reason, if the operation may be tried again.
+    pub fn into_retry(self, is_write: bool) -> Result<String, Error> {
+        match self {
+            Self::Lost(reason) if is_write => Err(Error::OutcomeUnknown(reason)),
+            Self::Lost(reason) | Self::Unapplied(reason) => Ok(reason),
+            Self::Rejected(error) => Err(error),
+        }
+    }
+
+    /// For a call that is not tried again.
+    pub fn into_error(self, is_write: bool) -> Error {
+        self.into_retry(is_write).map_or_else(|error| error, Error::Unavailable)
+    }
+}

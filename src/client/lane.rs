@@ -1,0 +1,247 @@
+//! A Pipeline stream that many callers share, opened on demand and again after it breaks.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+
+use futures_util::stream;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::error::Failure;
+use super::{Error, backoff};
+use crate::rpc::connect::Connection;
+use crate::rpc::proto::PipelineRequest;
+use crate::rpc::proto::pipeline_request::Operation;
+use crate::rpc::proto::pipeline_response::Result as Reply;
+
+type Answer = Result<Reply, Failure>;
+
+pub(super) struct Lane {
+    slot: Option<u32>,
+    shared: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Not yet given to any stream, so safe to send on the next.
+    queued: VecDeque<Queued>,
+    /// Sent on the present stream, in the order that the replies will come.
+    sent: VecDeque<oneshot::Sender<Answer>>,
+    /// Numbers the operations. Those from `next_ticket - queued.len()` on are still queued.
+    next_ticket: u64,
+    is_open: bool,
+    /// Counts the streams. One's outbound half may outlive it, and must then take nothing.
+    stream: u64,
+    outbound: Option<Waker>,
+    has_driver: bool,
+    last_failure: Option<String>,
+    lane_dropped: bool,
+}
+
+struct Queued {
+    operation: Operation,
+    answer: oneshot::Sender<Answer>,
+}
+
+impl Lane {
+    pub fn new(slot: Option<u32>) -> Self {
+        Self { slot, shared: Arc::default() }
+    }
+
+    pub async fn call(
+        &self,
+        connection: &Connection,
+        operation: Operation,
+        deadline: Instant,
+    ) -> Result<Reply, Error> {
+        let is_write = matches!(operation, Operation::Put(_) | Operation::Remove(_));
+        loop {
+            let (ticket, mut answer) = self.enqueue(connection, operation.clone());
+            let answered = match timeout_at(deadline, &mut answer).await {
+                Ok(answered) => answered.unwrap_or_else(|_| Err(Failure::Lost(ABANDONED.into()))),
+                Err(_) => return Err(self.give_up(ticket, answer).into_error(is_write)),
+            };
+            match answered {
+                Ok(Reply::Error(error)) => {
+                    return Err(Error::Rejected { code: error.code, message: error.message });
+                }
+                Ok(reply) => return Ok(reply),
+                Err(failure) => {
+                    let reason = failure.into_retry(is_write)?;
+                    if Instant::now() >= deadline {
+                        return Err(Error::Unavailable(reason));
+                    }
+                }
+            }
+        }
+    }
+
+    fn enqueue(
+        &self,
+        connection: &Connection,
+        operation: Operation,
+    ) -> (u64, oneshot::Receiver<Answer>) {
+        let (answer, answered) = oneshot::channel();
+        let mut state = self.shared.lock();
+        state.forget_abandoned();
+        state.queued.push_back(Queued { operation, answer });
+        let ticket = state.next_ticket;
+        state.next_ticket += 1;
+        let (outbound, had_driver) =
+            (state.outbound.take(), std::mem::replace(&mut state.has_driver, true));
+        drop(state);
+        if !had_driver {
+            let driver = Driver { shared: self.shared.clone(), retired: false };
+            tokio::spawn(driver.run(connection.clone(), self.slot));
+        }
+        if let Some(outbound) = outbound {
+            outbound.wake();
+        }
+        (ticket, answered)
+    }
+
+    /// Dropping the receiver under the lock means that an operation still queued is never sent.
+    fn give_up(&self, ticket: u64, answer: oneshot::Receiver<Answer>) -> Failure {
+        let state = self.shared.lock();
+        drop(answer);
+        if ticket < state.next_ticket - state.queued.len() as u64 {
+            return Failure::Lost("no reply came before the deadline".into());
+        }
+        let reason = state.last_failure.as_deref().unwrap_or("not connected before the deadline");
+        Failure::Unapplied(reason.into())
+    }
+}
+
+impl Drop for Lane {
+    fn drop(&mut self) {
+        let mut state = self.shared.lock();
+        state.lane_dropped = true;
+        state.wake_outbound();
+    }
+}
+
+const ABANDONED: &str = "the runtime that drove the connection has stopped";
+
+impl State {
+    fn forget_abandoned(&mut self) {
+        while self.queued.pop_front_if(|queued| queued.answer.is_closed()).is_some() {}
+    }
+
+    fn wake_outbound(&mut self) {
+        if let Some(outbound) = self.outbound.take() {
+            outbound.wake();
+        }
+    }
+
+    fn fail_queued(&mut self, failure: &Failure) {
+        self.queued.drain(..).for_each(|queued| _ = queued.answer.send(Err(failure.clone())));
+    }
+
+    fn close_stream(&mut self, failure: &Failure) {
+        self.is_open = false;
+        self.stream += 1;
+        self.wake_outbound();
+        self.sent.drain(..).for_each(|answer| _ = answer.send(Err(failure.clone())));
+    }
+}
+
+/// The task that keeps a stream open for as long as operations want one.
+struct Driver {
+    shared: Arc<Mutex<State>>,
+    retired: bool,
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        if !self.retired {
+            let mut state = self.shared.lock();
+            state.has_driver = false;
+            state.close_stream(&Failure::Lost(ABANDONED.into()));
+            state.fail_queued(&Failure::Unapplied(ABANDONED.into()));
+        }
+    }
+}
+
+impl Driver {
+    async fn run(mut self, connection: Connection, slot: Option<u32>) {
+        let mut failures = 0;
+        loop {
+            let (failure, answered_any) = self.run_stream(&connection, slot).await;
+            {
+                let mut state = self.shared.lock();
+                state.close_stream(&failure);
+                match &failure {
+                    Failure::Rejected(_) => state.fail_queued(&failure),
+                    Failure::Lost(why) | Failure::Unapplied(why) => {
+                        state.last_failure = Some(why.clone())
+                    }
+                }
+            }
+            failures = if answered_any { 1 } else { failures + 1 };
+            sleep(backoff::pause(failures)).await;
+            let mut state = self.shared.lock();
+            state.forget_abandoned();
+            if state.queued.is_empty() {
+                (state.has_driver, self.retired) = (false, true);
+                return;
+            }
+        }
+    }
+
+    async fn run_stream(&self, connection: &Connection, slot: Option<u32>) -> (Failure, bool) {
+        let (shared, number) = (self.shared.clone(), self.shared.lock().stream);
+        let outbound = stream::poll_fn(move |context| {
+            let mut state = shared.lock();
+            if state.lane_dropped || state.stream != number {
+                return Poll::Ready(None);
+            }
+            // Nothing is sent until the server has accepted the stream, so a failure to connect
+            // leaves no write in doubt.
+            state.forget_abandoned();
+            if state.is_open
+                && let Some(Queued { operation, answer }) = state.queued.pop_front()
+            {
+                state.sent.push_back(answer);
+                return Poll::Ready(Some(PipelineRequest { operation: Some(operation) }));
+            }
+            state.outbound = Some(context.waker().clone());
+            Poll::Pending
+        });
+        let mut replies =
+            match connection.cache().pipeline(connection.request(outbound, slot)).await {
+                Ok(response) => response.into_inner(),
+                Err(status) => return (Failure::of(&status), false),
+            };
+        {
+            let mut state = self.shared.lock();
+            (state.is_open, state.last_failure) = (true, None);
+            state.wake_outbound();
+        }
+        let mut answered_any = false;
+        loop {
+            let reply = match replies.message().await {
+                Ok(Some(reply)) => {
+                    reply.result.ok_or_else(|| Failure::Rejected(super::unexpected_reply()))
+                }
+                Ok(None) => {
+                    return (Failure::Lost("the server ended the stream".into()), answered_any);
+                }
+                Err(status) => {
+                    // The stream's status says nothing of each operation, unless it is "unapplied".
+                    let failure = match Failure::of(&status) {
+                        Failure::Rejected(error) => Failure::Lost(error.to_string()),
+                        failure => failure,
+                    };
+                    return (failure, answered_any);
+                }
+            };
+            answered_any = true;
+            let answer = self.shared.lock().sent.pop_front();
+            if let Some(answer) = answer {
+                let _ = answer.send(reply);
+            }
+        }
+    }
+}

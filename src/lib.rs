@@ -1,0 +1,68 @@
+//! A concurrent LRU cache that comes back warm: it saves its entries in exact MRU→LRU order, and
+//! restores them in that order.
+//!
+//! ```
+//! use warmcache::Cache;
+//!
+//! let cache: Cache<String, u32> = Cache::new(1000);
+//! cache.put("a".into(), 1);
+//! cache.put("b".into(), 2);
+//! cache.get("a");
+//!
+//! # let directory = tempfile::tempdir()?;
+//! # let path = directory.path().join("cache.wcs");
+//! cache.save(&path)?;
+//! let restored: Cache<String, u32> = Cache::load(&path)?;
+//! assert_eq!(restored.keys_snapshot(), ["a", "b"]);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Start at [`Cache`] and [`CacheBuilder`].
+//!
+//! # Features
+//!
+//! | feature | adds |
+//! |---|---|
+//! | none | the cache and its snapshots, without tokio or tonic |
+//! | `client` | the `client` module, for calling a server |
+//! | `server` (default) | that, and the `warmcache` binary |
+//!
+//! # Map of the source
+//!
+//! Each module imports only from those above it.
+//!
+//! | module | job |
+//! |---|---|
+//! | `cache` | the core; knows nothing of files, tokio or gRPC |
+//! | `persist` | the snapshot format, the journal and their directory |
+//! | `rpc` | the messages, limits and headers that client and server share |
+//! | `input` | flag values and text files, as people type and save them |
+//! | `client` | the Rust client |
+//! | `server` | the gRPC services, their store and the process's life |
+//! | `cli` | the command line |
+
+mod cache;
+#[cfg(feature = "server")]
+mod cli;
+#[cfg(feature = "client")]
+pub mod client;
+#[cfg(all(fuzzing, feature = "server"))]
+#[doc(hidden)]
+pub mod fuzzing;
+#[cfg(feature = "server")]
+mod input;
+mod persist;
+#[cfg(feature = "client")]
+mod rpc;
+#[cfg(feature = "server")]
+mod server;
+
+pub use cache::{
+    Cache, CacheBuilder, CacheStats, Clock, ConcurrentModification, DefaultHashBuilder, EntryIter,
+    Error, Policy, PutOptions, PutOutcome, RemovalCause,
+};
+/// The binary's entry point; not part of the library's API.
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub use cli::main as __main;
+pub use persist::SnapshotError;

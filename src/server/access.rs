@@ -1,0 +1,130 @@
+//! Who is let in: TLS and bearer tokens, read from files.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use http::HeaderMap;
+use subtle::{Choice, ConstantTimeEq};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::server::WebPkiClientVerifier;
+use tokio_rustls::rustls::{RootCertStore, ServerConfig, crypto};
+use tonic::Status;
+
+use super::config::{Access, Config};
+use crate::input::{read_pem, read_tokens};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Realm {
+    /// Health and reflection, which hold nothing but the published contract.
+    Open,
+    Data,
+    Admin,
+}
+
+pub(super) struct Credentials {
+    pub tls: Option<TlsAcceptor>,
+    data_tokens: Vec<String>,
+    admin_tokens: Vec<String>,
+}
+
+pub(super) fn refuse_accidental_exposure(config: &Config) -> Result<()> {
+    let access = &config.access;
+    let guarded = [&access.token_file, &access.admin_token_file, &access.tls_client_ca];
+    ensure!(
+        config.listen.ip().to_canonical().is_loopback()
+            || guarded.iter().any(|file| file.is_some())
+            || access.allow_unauthenticated,
+        "refusing to listen on {}, where anyone who can connect could read and change the cache: \
+         give --token-file, --admin-token-file or --tls-client-ca, or else --allow-unauthenticated",
+        config.listen
+    );
+    Ok(())
+}
+
+impl Credentials {
+    pub fn load(access: &Access) -> Result<Self> {
+        let tokens = |path: Option<&Path>| path.map_or(Ok(Vec::new()), read_tokens);
+        let identity = access.tls_cert.as_deref().zip(access.tls_key.as_deref());
+        Ok(Self {
+            tls: identity
+                .map(|it| acceptor(it.0, it.1, access.tls_client_ca.as_deref()))
+                .transpose()?,
+            data_tokens: tokens(access.token_file.as_deref())?,
+            admin_tokens: tokens(access.admin_token_file.as_deref())?,
+        })
+    }
+
+    /// Whether a token that opened CacheService under `old` no longer does.
+    pub fn revokes_any_of(&self, old: &Self) -> bool {
+        let stands = |token| self.data_tokens.contains(token) || self.admin_tokens.contains(token);
+        !old.data_tokens.iter().chain(&old.admin_tokens).all(stands)
+    }
+
+    #[inline]
+    pub fn authorize(&self, realm: Realm, headers: &HeaderMap) -> Result<(), Status> {
+        if realm == Realm::Open || self.data_tokens.is_empty() && self.admin_tokens.is_empty() {
+            return Ok(());
+        }
+        let token = bearer_token(headers).ok_or_else(|| {
+            Status::unauthenticated("send a token in the header `authorization: Bearer TOKEN`")
+        })?;
+        match (is_among(token, &self.data_tokens), is_among(token, &self.admin_tokens)) {
+            (_, true) => Ok(()),
+            (true, _) if realm == Realm::Data => Ok(()),
+            (true, _) if self.admin_tokens.is_empty() => Err(Status::permission_denied(
+                "AdminService is closed, because the server has no --admin-token-file",
+            )),
+            (true, _) => Err(Status::permission_denied("AdminService needs the admin token")),
+            (false, false) => Err(Status::unauthenticated("the token is not valid")),
+        }
+    }
+}
+
+fn bearer_token(headers: &HeaderMap) -> Option<&[u8]> {
+    let (scheme, token) =
+        headers.get(http::header::AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
+    scheme.eq_ignore_ascii_case(b"bearer ").then(|| token.trim_ascii())
+}
+
+/// Takes the same time however much of a token is right.
+fn is_among(token: &[u8], known: &[String]) -> bool {
+    known.iter().fold(Choice::from(0), |found, known| found | known.as_bytes().ct_eq(token)).into()
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let certificates = CertificateDer::pem_slice_iter(&read_pem(path)?)
+        .collect::<Result<Vec<_>, _>>()
+        .with_context(|| format!("cannot read the certificates in {}", path.display()))?;
+    ensure!(!certificates.is_empty(), "there is no certificate in {}", path.display());
+    Ok(certificates)
+}
+
+fn acceptor(certificate: &Path, key: &Path, client_ca: Option<&Path>) -> Result<TlsAcceptor> {
+    // Deprecated for its lack of post-quantum key exchange. It builds with a C compiler alone.
+    #[allow(deprecated)]
+    let provider = Arc::new(crypto::ring::default_provider());
+    let verifier = match client_ca {
+        None => WebPkiClientVerifier::no_client_auth(),
+        Some(path) => {
+            let mut roots = RootCertStore::empty();
+            for ca in certificates(path)? {
+                roots.add(ca).with_context(|| format!("cannot trust {}", path.display()))?;
+            }
+            WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?
+        }
+    };
+    // The parser's error can quote the file, which is secret.
+    let private_key = PrivateKeyDer::from_pem_slice(&read_pem(key)?)
+        .ok()
+        .with_context(|| format!("there is no unencrypted private key in {}", key.display()))?;
+    let mut config = ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()?
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(certificates(certificate)?, private_key)
+        .with_context(|| format!("cannot use {} with {}", certificate.display(), key.display()))?;
+    config.alpn_protocols = vec![b"h2".to_vec()];
+    Ok(Arc::new(config).into())
+}

@@ -1,0 +1,153 @@
+//! The streams that copy the whole cache. Each runs on a thread of its own, a chunk ahead of its
+//! reader, and holds no lock once the copy is made.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream};
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tonic::Status;
+
+use crate::cache::Listing;
+use crate::persist::snapshot::Capture;
+use crate::rpc::proto;
+use crate::server::node::Node;
+use crate::server::replies;
+use crate::server::requests::check_prefix;
+use crate::server::store::{Held, Live, Record, Store};
+
+const CHUNK_BYTES: usize = 1 << 20;
+/// The most that protobuf adds to an entry's key and value.
+const ENTRY_FRAMING: usize = 40;
+/// A reader that stalls must not keep its copy of the cache, or its place among the listings.
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub(in crate::server) type Chunks<T> = BoxStream<'static, Result<T, Status>>;
+
+struct Sink<T> {
+    chunks: mpsc::Sender<T>,
+    runtime: Handle,
+}
+
+impl<T> Sink<T> {
+    fn send(&self, chunk: T) -> Result<(), Status> {
+        self.runtime.block_on(self.chunks.send_timeout(chunk, STALL_TIMEOUT)).map_err(|_| {
+            Status::deadline_exceeded(format!("the stream was not read for {STALL_TIMEOUT:?}"))
+        })
+    }
+}
+
+/// Ends with OK only if `produce` did, so that a listing cut short never looks whole.
+fn spawn<T: Send + 'static>(
+    node: &Node,
+    produce: impl FnOnce(&Store, Arc<Live>, Sink<T>) -> Result<(), Status> + Send + 'static,
+) -> Result<Chunks<T>, Status> {
+    let store = node.store()?.clone();
+    let permit = node.admission.listings.take(1)?;
+    let (chunks, received) = mpsc::channel(1);
+    let sink = Sink { chunks, runtime: Handle::current() };
+    let producer = tokio::task::spawn_blocking(move || {
+        let (_permit, live) = (permit, store.live().clone());
+        produce(&store, live, sink)
+    });
+    Ok(Box::pin(stream::try_unfold((received, producer), |(mut received, producer)| async {
+        match received.recv().await {
+            Some(chunk) => Ok(Some((chunk, (received, producer)))),
+            None => {
+                producer.await.map_err(|error| Status::internal(error.to_string()))?.map(|()| None)
+            }
+        }
+    })))
+}
+
+fn list(live: &Live, prefix: &str) -> Listing<Record> {
+    live.cache.core.list(|record, ()| record.key().starts_with(prefix).then(|| record.clone()))
+}
+
+/// Calls `send` with the first `limit` unexpired entries, in chunks of about 1 MiB by `size`.
+fn in_chunks(
+    live: &Live,
+    listing: Listing<Record>,
+    limit: u64,
+    size: impl Fn(&Record) -> usize,
+    mut send: impl FnMut(Vec<Held>) -> Result<(), Status>,
+) -> Result<(), Status> {
+    let limit = usize::try_from(limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
+    let unexpired = listing.filter(|listed| !live.cache.core.clock.has_passed(listed.deadline));
+    let (mut chunk, mut bytes) = (Vec::new(), 0);
+    for listed in unexpired.take(limit) {
+        let added = size(&listed.data) + ENTRY_FRAMING;
+        if bytes > 0 && bytes + added > CHUNK_BYTES {
+            send(std::mem::take(&mut chunk))?;
+            bytes = 0;
+        }
+        bytes += added;
+        chunk.push(Held { record: listed.data, deadline: listed.deadline });
+    }
+    if chunk.is_empty() { Ok(()) } else { send(chunk) }
+}
+
+pub(super) fn keys(
+    node: &Node,
+    request: proto::ListKeysRequest,
+) -> Result<Chunks<proto::ListKeysResponse>, Status> {
+    check_prefix(&request.prefix)?;
+    spawn(node, move |_, live, sink| {
+        let size = |record: &Record| record.key().len();
+        in_chunks(&live, list(&live, &request.prefix), request.limit, size, |chunk| {
+            let keys = chunk.iter().map(|held| held.record.key().to_owned()).collect();
+            sink.send(proto::ListKeysResponse { keys })
+        })
+    })
+}
+
+pub(super) fn entries(
+    node: &Node,
+    request: proto::ListEntriesRequest,
+) -> Result<Chunks<proto::ListEntriesResponse>, Status> {
+    check_prefix(&request.prefix)?;
+    spawn(node, move |store, live, sink| {
+        let (core, listing) = (&live.cache.core, list(&live, &request.prefix));
+        let version = listing.version;
+        let check_unchanged = || {
+            if request.fail_fast
+                && (core.changed_since(version) || !Arc::ptr_eq(&live, &store.live()))
+            {
+                return Err(Status::aborted("the cache's contents changed during the listing"));
+            }
+            Ok(())
+        };
+        let entry = |held: Held| proto::Entry {
+            key: held.record.key().to_owned(),
+            ..replies::entry(held, request.as_text, &core.clock)
+        };
+        in_chunks(&live, listing, request.limit, Record::data_len, |chunk| {
+            check_unchanged()?;
+            sink.send(proto::ListEntriesResponse {
+                entries: chunk.into_iter().map(entry).collect(),
+            })
+        })?;
+        check_unchanged()
+    })
+}
+
+pub(super) fn export(node: &Node) -> Result<Chunks<proto::ExportSnapshotResponse>, Status> {
+    spawn(node, |_, live, sink| match Capture::of(&live.cache).write_to(sink) {
+        Ok(_) => Ok(()),
+        Err(error) => Err(Status::aborted(error.to_string())),
+    })
+}
+
+impl Write for Sink<proto::ExportSnapshotResponse> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let bytes = &bytes[..bytes.len().min(CHUNK_BYTES)];
+        let sent = self.send(proto::ExportSnapshotResponse { chunk: bytes.to_vec().into() });
+        sent.map(|()| bytes.len()).map_err(|status| io::Error::other(status.message()))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

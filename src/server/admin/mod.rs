@@ -1,0 +1,192 @@
+//! AdminService: translates and delegates.
+
+mod listings;
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use listings::Chunks;
+use tonic::{Request, Response, Status};
+use tracing::info;
+
+use super::node::Node;
+use super::replies::snapshot;
+use super::requests::check_prefix;
+use super::store::{KeyFilter, Store};
+use crate::cache::LimitChange;
+use crate::rpc::proto::admin_service_server::AdminService;
+use crate::rpc::{NODE_HEADER, duration_to_proto, proto};
+
+pub(super) const METHODS: [&str; 10] = [
+    "GetStats",
+    "SetMaxCapacity",
+    "Clear",
+    "ListKeys",
+    "ListEntries",
+    "SaveSnapshot",
+    "ListSnapshots",
+    "RestoreSnapshot",
+    "ExportSnapshot",
+    "GetSizingAdvice",
+];
+
+type Reply<T> = Result<Response<T>, Status>;
+
+pub(super) struct Admin(pub Arc<Node>);
+
+#[tonic::async_trait]
+impl AdminService for Admin {
+    async fn get_stats(
+        &self,
+        _: Request<proto::GetStatsRequest>,
+    ) -> Reply<proto::GetStatsResponse> {
+        let store = self.0.store()?;
+        let (live, saves) = (store.live(), store.save_status());
+        // Read first, so that it is never ahead of the hits.
+        let null_hits = live.null_hits.load(Relaxed);
+        let (stats, limits) = (live.cache.stats(), live.cache.core.limits());
+        let mut response = Response::new(proto::GetStatsResponse {
+            hits: Some(stats.hits),
+            misses: Some(stats.misses),
+            requests: Some(stats.requests),
+            evictions: Some(stats.evictions),
+            expirations: Some(stats.expirations),
+            null_hits: Some(null_hits),
+            hit_rate: Some(stats.hit_rate()),
+            size: Some(live.cache.len() as u64),
+            max_capacity: Some(limits.max_capacity),
+            used_bytes: Some(live.cache.weight()),
+            max_bytes: Some(limits.max_weight),
+            policy: live.cache.policy().to_string(),
+            uptime: Some(duration_to_proto(self.0.started.elapsed())),
+            last_snapshot: saves.last.clone().map(snapshot),
+            last_snapshot_error: saves.error.clone().unwrap_or_default(),
+        });
+        response.metadata_mut().insert(NODE_HEADER, self.0.id.into());
+        Ok(response)
+    }
+
+    async fn set_max_capacity(
+        &self,
+        request: Request<proto::SetMaxCapacityRequest>,
+    ) -> Reply<proto::SetMaxCapacityResponse> {
+        let proto::SetMaxCapacityRequest { max_capacity, max_bytes } = request.into_inner();
+        match (max_capacity, max_bytes) {
+            (None, None) => Err("set max_capacity, max_bytes or both"),
+            (Some(0), _) => Err("max_capacity: must be at least 1, but 0 was given"),
+            (_, Some(0)) => Err("max_bytes: must be at least 1, but 0 was given"),
+            _ => Ok(()),
+        }
+        .map_err(Status::invalid_argument)?;
+        let change = LimitChange { max_capacity, max_weight: max_bytes };
+        let evicted = self.0.blocking(move |store| store.resize(change)).await?;
+        info!(max_capacity, max_bytes, evicted, "resized");
+        self.0.workers.release_memory().await;
+        let live = self.0.store()?.live();
+        let limits = live.cache.core.limits();
+        Ok(Response::new(proto::SetMaxCapacityResponse {
+            evicted: Some(evicted as u64),
+            size: Some(live.cache.len() as u64),
+            max_capacity: Some(limits.max_capacity),
+            max_bytes: Some(limits.max_weight),
+        }))
+    }
+
+    async fn clear(&self, request: Request<proto::ClearRequest>) -> Reply<proto::ClearResponse> {
+        let filter = key_filter(request.into_inner())?;
+        // `Debug` escapes control characters, which could otherwise forge log lines.
+        let prefix = format!("{:?}", filter.prefix);
+        let removed = self.0.blocking(move |store| store.clear(&filter)).await?;
+        info!(%prefix, removed, "cleared");
+        self.0.workers.release_memory().await;
+        Ok(Response::new(proto::ClearResponse { removed: Some(removed as u64) }))
+    }
+
+    type ListKeysStream = Chunks<proto::ListKeysResponse>;
+
+    async fn list_keys(
+        &self,
+        request: Request<proto::ListKeysRequest>,
+    ) -> Reply<Self::ListKeysStream> {
+        listings::keys(&self.0, request.into_inner()).map(Response::new)
+    }
+
+    type ListEntriesStream = Chunks<proto::ListEntriesResponse>;
+
+    async fn list_entries(
+        &self,
+        request: Request<proto::ListEntriesRequest>,
+    ) -> Reply<Self::ListEntriesStream> {
+        listings::entries(&self.0, request.into_inner()).map(Response::new)
+    }
+
+    type ExportSnapshotStream = Chunks<proto::ExportSnapshotResponse>;
+
+    async fn export_snapshot(
+        &self,
+        _: Request<proto::ExportSnapshotRequest>,
+    ) -> Reply<Self::ExportSnapshotStream> {
+        listings::export(&self.0).map(Response::new)
+    }
+
+    async fn save_snapshot(
+        &self,
+        _: Request<proto::SaveSnapshotRequest>,
+    ) -> Reply<proto::SaveSnapshotResponse> {
+        let saved = self.0.blocking(Store::save).await?;
+        Ok(Response::new(proto::SaveSnapshotResponse { snapshot: Some(snapshot(saved)) }))
+    }
+
+    async fn list_snapshots(
+        &self,
+        _: Request<proto::ListSnapshotsRequest>,
+    ) -> Reply<proto::ListSnapshotsResponse> {
+        let snapshots = self.0.blocking(Store::list_snapshots).await?.into_iter().map(snapshot);
+        Ok(Response::new(proto::ListSnapshotsResponse { snapshots: snapshots.collect() }))
+    }
+
+    async fn restore_snapshot(
+        &self,
+        request: Request<proto::RestoreSnapshotRequest>,
+    ) -> Reply<proto::RestoreSnapshotResponse> {
+        let name = request.into_inner().name;
+        let restored = self.0.blocking(move |store| store.restore(&name)).await;
+        self.0.workers.release_memory().await;
+        Ok(Response::new(proto::RestoreSnapshotResponse { snapshot: Some(snapshot(restored?)) }))
+    }
+
+    async fn get_sizing_advice(
+        &self,
+        _: Request<proto::GetSizingAdviceRequest>,
+    ) -> Reply<proto::GetSizingAdviceResponse> {
+        let live = self.0.store()?.live();
+        let advice = live.advisor.advise(&**live);
+        let point = |&(capacity, hit_rate): &(u64, f64)| proto::SizingPoint {
+            capacity: Some(capacity),
+            hit_rate: Some(hit_rate),
+        };
+        Ok(Response::new(proto::GetSizingAdviceResponse {
+            points: advice.points.iter().flatten().map(point).collect(),
+            sampled_requests: Some(advice.sampled_requests),
+            note: advice.points.err().unwrap_or_default(),
+            capacity: Some(advice.capacity),
+        }))
+    }
+}
+
+fn key_filter(request: proto::ClearRequest) -> Result<KeyFilter, Status> {
+    let proto::ClearRequest { prefix, mut slots, slot_count } = request;
+    check_prefix(&prefix)?;
+    slots.sort_unstable();
+    match slots.last() {
+        // Taking this for "any slot" would clear everything for a caller whose list came out empty.
+        None if slot_count > 0 => Err(Status::invalid_argument("slots: needed with slot_count")),
+        Some(last) if *last >= slot_count => Err(Status::invalid_argument(format!(
+            "slots: each must be below slot_count, which is {slot_count}, but {last} was given"
+        ))),
+        _ => {
+            Ok(KeyFilter { prefix, slots: NonZeroU32::new(slot_count).map(|count| (count, slots)) })
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! The flags of `warmcache serve`. Each is also an environment variable.
+
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::BoolishValueParser;
+use clap::{Args, ValueEnum};
+
+use super::store::JournalMode;
+use crate::Policy;
+use crate::input::values;
+
+#[derive(Args, Clone, Debug)]
+pub(crate) struct Config {
+    /// Where to serve gRPC
+    #[arg(long, env = "WARMCACHE_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:50051", value_parser = values::address)]
+    pub listen: SocketAddr,
+
+    /// The most entries to hold [default: the saved limit, else 1_000_000]
+    #[arg(long, env = "WARMCACHE_MAX_CAPACITY", value_name = "N", value_parser = values::count)]
+    pub max_capacity: Option<u64>,
+
+    /// The most memory for keys, values and their overhead [default: the saved limit, else 1GiB]
+    #[arg(long, env = "WARMCACHE_MAX_BYTES", value_name = "SIZE", value_parser = values::size)]
+    pub max_bytes: Option<u64>,
+
+    /// The largest value to accept, at most 63MiB
+    #[arg(long, env = "WARMCACHE_MAX_VALUE_SIZE", value_name = "SIZE", default_value = "16MiB", value_parser = values::value_size)]
+    pub max_value_size: u64,
+
+    /// How entries are chosen for eviction: lru or tinylfu [default: the saved policy, else lru]
+    #[arg(long, env = "WARMCACHE_POLICY", value_parser = values::policy)]
+    pub policy: Option<Policy>,
+
+    /// The TTL of entries that are put without one
+    #[arg(long, env = "WARMCACHE_DEFAULT_TTL", value_name = "TIME", value_parser = values::time)]
+    pub default_ttl: Option<Duration>,
+
+    /// Threads that serve connections [default: one for each core]
+    #[arg(long, env = "WARMCACHE_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub threads: Option<u16>,
+
+    /// Where to serve Prometheus metrics, at /metrics
+    #[arg(long, env = "WARMCACHE_METRICS_LISTEN", value_name = "ADDR", value_parser = values::address)]
+    pub metrics_listen: Option<SocketAddr>,
+
+    /// The form of the log on standard error; RUST_LOG sets its level
+    #[arg(long, env = "WARMCACHE_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+
+    #[command(flatten, next_help_heading = "Durability")]
+    pub durability: Durability,
+
+    #[command(flatten, next_help_heading = "Access")]
+    pub access: Access,
+
+    #[command(flatten, next_help_heading = "Overload")]
+    pub load: LoadLimits,
+
+    #[command(flatten, next_help_heading = "Several nodes")]
+    pub tier: Tier,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Args, Clone, Debug)]
+pub(crate) struct Durability {
+    /// Where snapshots and the journal are kept
+    #[arg(long, env = "WARMCACHE_SNAPSHOT_DIR", value_name = "DIR", default_value = "snapshots")]
+    pub snapshot_dir: PathBuf,
+
+    /// How often to save, if anything changed; 0 turns this off
+    #[arg(long, env = "WARMCACHE_SNAPSHOT_INTERVAL", value_name = "TIME", default_value = "60s", value_parser = values::time_or_zero)]
+    pub snapshot_interval: Duration,
+
+    /// How many snapshots to keep
+    #[arg(long, env = "WARMCACHE_SNAPSHOT_KEEP", value_name = "N", default_value = "3", value_parser = values::count)]
+    pub snapshot_keep: u64,
+
+    /// Start empty if the saved entries are older than this
+    #[arg(long, env = "WARMCACHE_MAX_SNAPSHOT_AGE", value_name = "TIME", value_parser = values::time)]
+    pub max_snapshot_age: Option<Duration>,
+
+    /// What is done with each change before it is acknowledged
+    #[arg(long, env = "WARMCACHE_JOURNAL", value_name = "MODE", default_value = "off")]
+    pub journal: JournalMode,
+
+    /// Save once the journal is larger than both this and the last snapshot
+    #[arg(long, env = "WARMCACHE_JOURNAL_MAX_SIZE", value_name = "SIZE", default_value = "64MiB", value_parser = values::size)]
+    pub journal_max_size: u64,
+
+    /// How long a shutdown waits for connections to finish; the final snapshot does not wait
+    #[arg(long, env = "WARMCACHE_DRAIN_TIMEOUT", value_name = "TIME", default_value = "2s", value_parser = values::time_or_zero)]
+    pub drain_timeout: Duration,
+}
+
+#[derive(Args, Clone, Debug)]
+pub(crate) struct Access {
+    /// Serve TLS with this PEM certificate chain
+    #[arg(long, env = "WARMCACHE_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The PEM private key of --tls-cert
+    #[arg(long, env = "WARMCACHE_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+
+    /// Require a client certificate signed by one of these PEM certificates
+    #[arg(long, env = "WARMCACHE_TLS_CLIENT_CA", value_name = "FILE", requires = "tls_cert")]
+    pub tls_client_ca: Option<PathBuf>,
+
+    /// Bearer tokens, one a line, that open CacheService
+    #[arg(long, env = "WARMCACHE_TOKEN_FILE", value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+
+    /// Bearer tokens, one a line, that open CacheService and AdminService
+    #[arg(long, env = "WARMCACHE_ADMIN_TOKEN_FILE", value_name = "FILE")]
+    pub admin_token_file: Option<PathBuf>,
+
+    /// Listen beyond loopback without a token or a client CA
+    #[arg(long, env = "WARMCACHE_ALLOW_UNAUTHENTICATED", value_parser = BoolishValueParser::new())]
+    pub allow_unauthenticated: bool,
+}
+
+#[derive(Args, Clone, Debug)]
+pub(crate) struct LoadLimits {
+    /// Open connections
+    #[arg(long, env = "WARMCACHE_MAX_CONNECTIONS", value_name = "N", default_value = "4096", value_parser = values::count)]
+    pub max_connections: u64,
+
+    /// Calls and streams in progress, over all connections
+    #[arg(long, env = "WARMCACHE_MAX_STREAMS", value_name = "N", default_value = "65536", value_parser = values::count)]
+    pub max_streams: u64,
+
+    /// Watch streams
+    #[arg(long, env = "WARMCACHE_MAX_WATCHERS", value_name = "N", default_value = "64", value_parser = values::count)]
+    pub max_watchers: u64,
+
+    /// ListKeys, ListEntries and ExportSnapshot streams
+    #[arg(long, env = "WARMCACHE_MAX_LISTINGS", value_name = "N", default_value = "4", value_parser = values::count)]
+    pub max_listings: u64,
+
+    /// Requests and replies over 16 KiB that are in memory at once
+    #[arg(long, env = "WARMCACHE_MAX_BYTES_IN_FLIGHT", value_name = "SIZE", default_value = "512MiB", value_parser = values::size)]
+    pub max_bytes_in_flight: u64,
+
+    /// How long a new connection may take over TLS and the HTTP/2 preface
+    #[arg(long, env = "WARMCACHE_HANDSHAKE_TIMEOUT", value_name = "TIME", default_value = "10s", value_parser = values::timeout)]
+    pub handshake_timeout: Duration,
+
+    /// Ping a connection that is silent this long, and close it if no answer comes in as long again
+    #[arg(long, env = "WARMCACHE_KEEPALIVE", value_name = "TIME", default_value = "30s", value_parser = values::timeout)]
+    pub keepalive: Duration,
+}
+
+#[derive(Args, Clone, Debug)]
+pub(crate) struct Tier {
+    /// Refuse requests whose warmcache-slot header is missing or is not their keys' slot
+    #[arg(long, env = "WARMCACHE_REQUIRE_SLOT", value_parser = BoolishValueParser::new())]
+    pub require_slot: bool,
+
+    /// The number of slots, for --require-slot
+    #[arg(long, env = "WARMCACHE_SLOTS", value_name = "N", default_value_t = crate::rpc::DEFAULT_SLOTS)]
+    pub slots: NonZeroU32,
+
+    /// Fill the cache from this running node before serving
+    #[arg(long, env = "WARMCACHE_WARM_FROM", value_name = "ADDR")]
+    pub warm_from: Option<String>,
+
+    /// That node's admin token [default: --admin-token-file]
+    #[arg(long, env = "WARMCACHE_WARM_FROM_TOKEN_FILE", value_name = "FILE")]
+    pub warm_from_token_file: Option<PathBuf>,
+
+    /// Use TLS to that node, trusting these PEM certificates; --tls-cert is the client certificate
+    #[arg(long, env = "WARMCACHE_WARM_FROM_CA", value_name = "FILE")]
+    pub warm_from_ca: Option<PathBuf>,
+
+    /// The name on that node's certificate, if it is not the one in --warm-from
+    #[arg(long, env = "WARMCACHE_WARM_FROM_SERVER_NAME", value_name = "NAME")]
+    pub warm_from_server_name: Option<String>,
+}

@@ -1,0 +1,136 @@
+//! What all of a server's connections and tasks share.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use anyhow::Result;
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+use tracing::{error, info};
+
+use super::access::Credentials;
+use super::admission::{Admission, unavailable};
+use super::config::Config;
+use super::metrics::RpcMetrics;
+use super::store::{JournalThread, Op, Outcomes, Store, StoreError};
+use super::watch::Watchers;
+use super::workers::Workers;
+use crate::Clock;
+
+/// Resolves, with the status to end it, when a stream must end.
+pub(super) type Interruption = futures_util::future::BoxFuture<'static, Status>;
+
+pub(super) struct Node {
+    pub config: Config,
+    pub clock: Clock,
+    pub workers: Workers,
+    pub started: Instant,
+    /// Tells this running server from any other.
+    pub id: u64,
+    /// Set once the cache is restored.
+    serving: OnceLock<Serving>,
+    /// Read by every request, and replaced on SIGHUP.
+    pub credentials: ArcSwap<Credentials>,
+    pub admission: Admission,
+    pub watchers: Arc<Watchers>,
+    /// Kept only if somebody can read them.
+    pub rpc_metrics: Option<RpcMetrics>,
+    pub shutdown: CancellationToken,
+    /// A child of `shutdown`, also cancelled and replaced when a token is revoked.
+    streams: Mutex<CancellationToken>,
+}
+
+struct Serving {
+    store: Arc<Store>,
+    journal: Option<JournalThread>,
+}
+
+impl Node {
+    pub fn new(config: Config, clock: Clock, workers: Workers) -> Result<Self> {
+        let shutdown = CancellationToken::new();
+        Ok(Self {
+            credentials: ArcSwap::from_pointee(Credentials::load(&config.access)?),
+            admission: Admission::new(&config.load),
+            rpc_metrics: config.metrics_listen.map(|_| RpcMetrics::new()).transpose()?,
+            id: RandomState::new().hash_one(std::process::id()),
+            started: Instant::now(),
+            serving: OnceLock::new(),
+            watchers: Arc::default(),
+            streams: Mutex::new(shutdown.child_token()),
+            shutdown,
+            config,
+            clock,
+            workers,
+        })
+    }
+
+    pub fn start_serving(&self, store: Arc<Store>) -> std::io::Result<()> {
+        let journal =
+            store.is_journalled().then(|| JournalThread::spawn(store.clone())).transpose()?;
+        self.serving.get_or_init(|| Serving { store, journal });
+        Ok(())
+    }
+
+    #[inline]
+    fn serving(&self) -> Result<&Serving, Status> {
+        self.serving.get().ok_or_else(|| unavailable("the server is restoring its cache"))
+    }
+
+    #[inline]
+    pub fn store(&self) -> Result<&Arc<Store>, Status> {
+        Ok(&self.serving()?.store)
+    }
+
+    /// Runs `ops` in order: at once, or on the journal's thread if they must wait for the disk.
+    #[inline]
+    pub async fn execute(&self, ops: Vec<Op>) -> Result<Outcomes, Status> {
+        let Serving { store, journal } = self.serving()?;
+        Ok(match journal {
+            Some(journal) if store.would_block(&ops) => journal.execute(ops).await?,
+            _ => store.execute(ops)?,
+        })
+    }
+
+    /// Runs slow or disk-bound work off the async threads.
+    pub async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Store) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Status> {
+        let store = self.store()?.clone();
+        let done = tokio::task::spawn_blocking(move || work(&store)).await;
+        Ok(done.map_err(|error| Status::internal(error.to_string()))??)
+    }
+
+    pub fn stream_interruption(&self) -> Interruption {
+        // A token of its own, so that streams do not contend for one lock each time they wait.
+        let (streams, shutdown) = (self.streams.lock().child_token(), self.shutdown.clone());
+        Box::pin(async move {
+            streams.cancelled().await;
+            if shutdown.is_cancelled() {
+                return StoreError::Closed.into();
+            }
+            unavailable("the server's tokens have changed; open the stream again")
+        })
+    }
+
+    /// Reads files, so it blocks.
+    pub fn reload_credentials(&self) {
+        match Credentials::load(&self.config.access) {
+            Ok(new) => {
+                let revokes = new.revokes_any_of(&self.credentials.load());
+                self.credentials.store(Arc::new(new));
+                if revokes {
+                    std::mem::replace(&mut *self.streams.lock(), self.shutdown.child_token())
+                        .cancel();
+                }
+                info!("reloaded the tokens and certificates");
+            }
+            Err(error) => {
+                error!("reload failed; keeping the old tokens and certificates: {error:#}")
+            }
+        }
+    }
+}

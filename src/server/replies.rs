@@ -1,0 +1,74 @@
+//! Turning the store's outcomes into replies.
+
+use bytes::Bytes;
+
+use super::store::{Held, Outcome, Record, SnapshotInfo};
+use crate::Clock;
+use crate::rpc::duration_to_proto;
+use crate::rpc::proto::{self, entry::Payload};
+
+/// How a request wants entries shown.
+#[derive(Clone, Copy)]
+pub(super) struct View {
+    pub with_entry: bool,
+    pub as_text: bool,
+}
+
+impl View {
+    pub fn of_get(as_text: bool) -> Self {
+        Self { with_entry: true, as_text }
+    }
+
+    pub fn of_put(request: &proto::PutRequest) -> Self {
+        Self { with_entry: request.return_previous, as_text: request.as_text }
+    }
+
+    pub fn of_remove(request: &proto::RemoveRequest) -> Self {
+        Self { with_entry: request.return_previous, as_text: request.as_text }
+    }
+
+    #[inline]
+    fn show(self, held: Option<Held>, clock: &Clock) -> Option<proto::Entry> {
+        held.filter(|_| self.with_entry).map(|held| entry(held, self.as_text, clock))
+    }
+
+    #[inline]
+    pub fn get(self, outcome: Outcome, clock: &Clock) -> proto::GetResponse {
+        proto::GetResponse { found: outcome.held.is_some(), entry: self.show(outcome.held, clock) }
+    }
+
+    #[inline]
+    pub fn put(self, Outcome { applied, held }: Outcome, clock: &Clock) -> proto::PutResponse {
+        let replaced = applied && held.is_some();
+        proto::PutResponse { stored: applied, replaced, previous: self.show(held, clock) }
+    }
+
+    pub fn remove(self, outcome: Outcome, clock: &Clock) -> proto::RemoveResponse {
+        proto::RemoveResponse { removed: outcome.applied, previous: self.show(outcome.held, clock) }
+    }
+}
+
+/// Without its key.
+#[inline]
+pub(super) fn entry(held: Held, as_text: bool, clock: &Clock) -> proto::Entry {
+    let ttl = clock.remaining(held.deadline).map(duration_to_proto);
+    proto::Entry { key: String::new(), payload: Some(payload(held.record, as_text)), ttl }
+}
+
+#[inline]
+pub(super) fn payload(record: Record, as_text: bool) -> Payload {
+    let Some(bytes) = record.value() else { return Payload::IsNull(true) };
+    match as_text.then(|| str::from_utf8(bytes).ok()).flatten() {
+        Some(text) => Payload::Text(text.to_owned()),
+        None => Payload::Value(Bytes::from_owner(record)),
+    }
+}
+
+pub(super) fn snapshot(info: SnapshotInfo) -> proto::SnapshotInfo {
+    proto::SnapshotInfo {
+        name: info.name,
+        entries: info.entries,
+        size_bytes: Some(info.size_bytes),
+        created_at: info.created_at.map(Into::into),
+    }
+}

@@ -1,0 +1,155 @@
+//! Checking requests, and turning them into the store's operations.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use http::HeaderMap;
+use tonic::Status;
+
+use super::config::Config;
+use super::store::{Condition, Op, Record};
+use crate::rpc::proto::{self, condition::Kind, put_request::Payload};
+use crate::rpc::{MAX_KEY_LEN, SLOT_HEADER, slot};
+
+/// What the operations of one call or stream are checked against.
+#[derive(Clone, Copy)]
+pub(super) struct Rules {
+    max_value_len: usize,
+    /// The slot that every key must be in, and the number of slots.
+    slot: Option<(u32, NonZeroU32)>,
+}
+
+impl Rules {
+    #[inline]
+    pub fn new(config: &Config, headers: &HeaderMap) -> Result<Self, Status> {
+        let slots = config.tier.slots;
+        let slot = config.tier.require_slot.then(|| stated_slot(headers, slots)).transpose()?;
+        Ok(Self { max_value_len: config.max_value_size as usize, slot: slot.map(|it| (it, slots)) })
+    }
+
+    #[inline]
+    pub fn check_key(&self, key: &str) -> Result<(), Status> {
+        if key.is_empty() || key.len() > MAX_KEY_LEN {
+            return Err(Status::invalid_argument(format!(
+                "key: must be 1 to {MAX_KEY_LEN} bytes, but {} were given",
+                key.len()
+            )));
+        }
+        match self.slot {
+            Some((stated, slots)) if slot(key, slots) != stated => {
+                Err(Status::failed_precondition(format!(
+                    "key: it is in slot {} of {slots}, but the {SLOT_HEADER} header says {stated}",
+                    slot(key, slots)
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub fn read(&self, key: String, peek: bool) -> Result<Op, Status> {
+        self.check_key(&key)?;
+        Ok(if peek { Op::Peek { key } } else { Op::Get { key } })
+    }
+
+    /// Copies the key and value, since a slice of the request would keep all of it in memory.
+    #[inline]
+    pub fn put(&self, request: proto::PutRequest) -> Result<Op, Status> {
+        self.check_key(&request.key)?;
+        let value = match &request.payload {
+            Some(Payload::Value(bytes)) => Some(&bytes[..]),
+            Some(Payload::Text(text)) => Some(text.as_bytes()),
+            Some(Payload::IsNull(true)) => None,
+            Some(Payload::IsNull(false)) | None => {
+                let message = "payload: set one of value, text, or is_null to true";
+                return Err(Status::invalid_argument(message));
+            }
+        };
+        let (ttl, condition) = (ttl(request.ttl)?, condition(request.condition)?);
+        let (len, limit) = (value.map_or(0, <[u8]>::len), self.max_value_len);
+        let record = (len <= limit).then(|| Record::new(&request.key, value)).flatten();
+        let record = record.ok_or_else(|| {
+            Status::resource_exhausted(format!(
+                "value: must be at most {limit} bytes (--max-value-size), but {len} were given"
+            ))
+        })?;
+        Ok(Op::Put { record, ttl, condition })
+    }
+
+    pub fn remove(&self, key: String, when: Option<proto::Condition>) -> Result<Op, Status> {
+        self.check_key(&key)?;
+        Ok(Op::Remove { key, condition: condition(when)? })
+    }
+
+    pub fn set_ttl(&self, request: proto::SetTtlRequest) -> Result<Op, Status> {
+        self.check_key(&request.key)?;
+        Ok(Op::SetTtl { key: request.key, ttl: ttl(request.ttl)? })
+    }
+}
+
+/// Checks every item before any runs, and names the first bad one by its index in `field`.
+pub(super) fn batch<T>(
+    field: &str,
+    items: Vec<T>,
+    mut check: impl FnMut(T) -> Result<Op, Status>,
+) -> Result<Vec<Op>, Status> {
+    let mut ops = Vec::with_capacity(items.len());
+    for (index, item) in items.into_iter().enumerate() {
+        let located = |status: Status| {
+            Status::new(status.code(), format!("{field}[{index}]: {}", status.message()))
+        };
+        ops.push(check(item).map_err(located)?);
+    }
+    Ok(ops)
+}
+
+pub(super) fn check_prefix(prefix: &str) -> Result<(), Status> {
+    if prefix.len() > MAX_KEY_LEN {
+        let given = prefix.len();
+        let message =
+            format!("prefix: must be at most {MAX_KEY_LEN} bytes, but {given} were given");
+        return Err(Status::invalid_argument(message));
+    }
+    Ok(())
+}
+
+/// Only the plain decimal form counts: a proxy hashes the header's text, so "07" would go elsewhere.
+fn stated_slot(headers: &HeaderMap, slots: NonZeroU32) -> Result<u32, Status> {
+    let mut values = headers.get_all(SLOT_HEADER).iter();
+    let text = values.next().filter(|_| values.next().is_none()).and_then(|it| it.to_str().ok());
+    let parsed =
+        text.and_then(|text| text.parse().ok().filter(|slot: &u32| slot.to_string() == text));
+    parsed.filter(|&slot| slot < slots.get()).ok_or_else(|| {
+        Status::failed_precondition(format!(
+            "this node needs one {SLOT_HEADER} header, holding crc32(key) % {slots} in decimal"
+        ))
+    })
+}
+
+#[inline]
+fn ttl(given: Option<prost_types::Duration>) -> Result<Option<Duration>, Status> {
+    let Some(prost_types::Duration { seconds, nanos }) = given else { return Ok(None) };
+    match (u64::try_from(seconds), u32::try_from(nanos)) {
+        (Ok(seconds), Ok(nanos @ ..1_000_000_000)) if seconds > 0 || nanos > 0 => {
+            Ok(Some(Duration::new(seconds, nanos)))
+        }
+        _ => Err(Status::invalid_argument(format!(
+            "ttl: must be a time above zero, but {seconds} s and {nanos} ns were given"
+        ))),
+    }
+}
+
+#[inline]
+fn condition(given: Option<proto::Condition>) -> Result<Option<Condition>, Status> {
+    let Some(proto::Condition { kind }) = given else { return Ok(None) };
+    Ok(Some(match kind {
+        Some(Kind::Absent(true)) => Condition::Absent,
+        Some(Kind::Present(true)) => Condition::Present,
+        Some(Kind::Equals(bytes)) => Condition::Equals(bytes),
+        Some(Kind::EqualsText(text)) => Condition::Equals(text.into()),
+        Some(Kind::Absent(false) | Kind::Present(false)) | None => {
+            let message = "condition: set equals, equals_text, or absent or present to true";
+            return Err(Status::invalid_argument(message));
+        }
+    }))
+}

@@ -1,0 +1,204 @@
+//! From a request's path to its service, past the token check and the limit on streams.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
+
+use anyhow::Result;
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, Request, Response, StatusCode};
+use http_body::Frame;
+use hyper::body::Incoming;
+use tonic::body::Body;
+use tonic::{Code, Status};
+use tonic_health::pb::health_server::HealthServer;
+use tonic_health::server::{HealthReporter, HealthService};
+use tower_service::Service;
+
+use super::access::Realm;
+use super::admin::{self, Admin};
+use super::admission::Permit;
+use super::data;
+use super::node::Node;
+use crate::rpc::proto::admin_service_server::AdminServiceServer;
+
+pub(super) const CACHE_SERVICE: &str = "warmcache.v1.CacheService";
+pub(super) const ADMIN_SERVICE: &str = "warmcache.v1.AdminService";
+const HEALTH_SERVICE: &str = "grpc.health.v1.Health";
+const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// Requests to tonic's services are small, and are not counted against the bytes in flight.
+const MAX_ADMIN_REQUEST: usize = 1 << 20;
+const MAX_OPEN_REQUEST: usize = 16 << 10;
+
+type Handler = Box<dyn Fn(Request<Incoming>) -> BoxFuture<'static, Response<Body>> + Send + Sync>;
+
+fn handler<S>(service: S) -> Handler
+where
+    S: Service<Request<Incoming>, Response = Response<Body>, Error = std::convert::Infallible>,
+    S: Clone + Send + Sync + 'static,
+    S::Future: Send,
+{
+    Box::new(move |request| {
+        // tonic's generated services are always ready.
+        let response = service.clone().call(request);
+        Box::pin(async { response.await.unwrap_or_else(|never| match never {}) })
+    })
+}
+
+pub(super) struct Router {
+    pub node: Arc<Node>,
+    services: [(&'static str, Realm, Handler); 4],
+}
+
+impl Router {
+    pub fn new(node: Arc<Node>, health: HealthReporter) -> Result<Self> {
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(DESCRIPTORS)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let admin = AdminServiceServer::new(Admin(node.clone()));
+        let health = HealthServer::new(HealthService::from_health_reporter(health));
+        let (v1, v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
+        let services = [
+            (
+                ADMIN_SERVICE,
+                Realm::Admin,
+                handler(admin.max_decoding_message_size(MAX_ADMIN_REQUEST)),
+            ),
+            (
+                HEALTH_SERVICE,
+                Realm::Open,
+                handler(health.max_decoding_message_size(MAX_OPEN_REQUEST)),
+            ),
+            (
+                "grpc.reflection.v1.ServerReflection",
+                Realm::Open,
+                handler(v1.max_decoding_message_size(MAX_OPEN_REQUEST)),
+            ),
+            (
+                "grpc.reflection.v1alpha.ServerReflection",
+                Realm::Open,
+                handler(v1alpha.max_decoding_message_size(MAX_OPEN_REQUEST)),
+            ),
+        ];
+        Ok(Self { node, services })
+    }
+
+    pub async fn handle(&self, request: Request<Incoming>) -> Response<Tracked> {
+        let uri = request.uri().clone();
+        let (service, method) =
+            uri.path().trim_start_matches('/').split_once('/').unwrap_or_default();
+        let mut tracked = Tracked { body: Body::empty(), _permit: None, call: None };
+        if self.node.rpc_metrics.is_some() {
+            // Only known names, so that a client cannot make up labels.
+            let known =
+                data::METHODS.into_iter().chain(admin::METHODS).find(|&known| known == method);
+            let call = |method| Call {
+                node: self.node.clone(),
+                method,
+                started: Instant::now(),
+                code: None,
+            };
+            tracked.call =
+                known.filter(|_| [CACHE_SERVICE, ADMIN_SERVICE].contains(&service)).map(call);
+        }
+        let response = self.route(service, method, request, &mut tracked._permit).await;
+        let (head, body) = response.unwrap_or_else(Status::into_http).into_parts();
+        tracked.body = body;
+        tracked.note_status(&head.headers);
+        Response::from_parts(head, tracked)
+    }
+
+    async fn route(
+        &self,
+        service: &str,
+        method: &str,
+        request: Request<Incoming>,
+        permit: &mut Option<Permit>,
+    ) -> Result<Response<Body>, Status> {
+        let content_type = request.headers().get(http::header::CONTENT_TYPE);
+        if !content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+            let mut response = Response::new(Body::new("warmcache speaks gRPC only\n".to_owned()));
+            *response.status_mut() = StatusCode::UNSUPPORTED_MEDIA_TYPE;
+            return Ok(response);
+        }
+        let (realm, handler) = match self.services.iter().find(|(name, ..)| *name == service) {
+            Some((_, realm, handler)) => (*realm, Some(handler)),
+            None if service == CACHE_SERVICE => (Realm::Data, None),
+            None => return Err(Status::unimplemented("there is no such service")),
+        };
+        self.node.credentials.load().authorize(realm, request.headers())?;
+        // A busy server is not a dead one, so probes get through.
+        if (service, method) != (HEALTH_SERVICE, "Check") {
+            *permit = Some(self.node.admission.streams.take(1)?);
+        }
+        match handler {
+            Some(handler) => Ok(handler(request).await),
+            None => data::call(&self.node, method, request).await,
+        }
+    }
+}
+
+/// A response body that holds its stream's permit, and reports the call when it ends.
+pub(super) struct Tracked {
+    body: Body,
+    _permit: Option<Permit>,
+    call: Option<Call>,
+}
+
+struct Call {
+    node: Arc<Node>,
+    method: &'static str,
+    started: Instant,
+    code: Option<Code>,
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        if let Some(metrics) = &self.node.rpc_metrics {
+            metrics.record_call(
+                self.method,
+                self.code.unwrap_or(Code::Cancelled),
+                self.started.elapsed(),
+            );
+        }
+    }
+}
+
+impl Tracked {
+    pub fn refusal(status: Status) -> Response<Self> {
+        status.into_http().map(|body| Self { body, _permit: None, call: None })
+    }
+
+    fn note_status(&mut self, headers: &HeaderMap) {
+        if let Some(call) = &mut self.call {
+            call.code =
+                headers.get(Status::GRPC_STATUS).map(|code| Code::from_bytes(code.as_bytes()));
+        }
+    }
+}
+
+impl http_body::Body for Tracked {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
+        if let Some(trailers) = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.trailers_ref())
+        {
+            self.note_status(trailers);
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+}

@@ -1,0 +1,144 @@
+//! Writing ahead: a group of operations is decided, journalled in one append, and only then
+//! applied. So a write that fails changes nothing, and nobody reads a value that a crash could undo.
+//!
+//! The caller holds the journal's lock, which makes it the cache's only writer.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+use super::ops::{Condition, Held, Live, Op, Outcome};
+use super::{Record, StoreError, weigh};
+use crate::cache::{Limits, Moment, Reading};
+use crate::persist::journal::{Batch, Change, Journal};
+
+/// What is left to do for one operation once the journal has its effect.
+enum Step {
+    Read,
+    Put(Held),
+    Remove,
+    SetDeadline(Held),
+    /// The condition was not met, or the key is absent.
+    Decline(Option<Held>),
+    Refuse(StoreError),
+}
+
+pub(super) fn put_change<'a>(record: &'a Record, deadline: Moment, now: Reading) -> Change<'a> {
+    let expires_at = now.to_wall(deadline).map(|time| time.0);
+    Change::Put { key: record.key(), value: record.value(), expires_at }
+}
+
+struct Planner<'a> {
+    live: &'a Live,
+    limits: Limits,
+    now: Reading,
+    batch: Batch,
+    /// What the group's earlier operations will have done. Kept only if a later one may ask.
+    pending: Option<HashMap<&'a str, Option<Held>>>,
+}
+
+impl<'a> Planner<'a> {
+    fn current(&self, key: &str) -> Option<Held> {
+        let pending = self.pending.as_ref().and_then(|pending| pending.get(key));
+        pending.map_or_else(|| self.live.peek(key), Clone::clone)
+    }
+
+    fn log(&mut self, key: &'a str, new: Option<(&Record, Moment)>) {
+        self.batch.push(&match new {
+            Some((record, deadline)) => put_change(record, deadline, self.now),
+            None => Change::Remove { key },
+        });
+        if let Some(pending) = &mut self.pending {
+            pending.insert(
+                key,
+                new.map(|(record, deadline)| Held { record: record.clone(), deadline }),
+            );
+        }
+    }
+
+    /// Evictions are not journalled, so a key that is absent now could return in a replay. Once a
+    /// writer has been told that it is absent, it must not.
+    fn decline(&mut self, key: &'a str, current: Option<Held>) -> Step {
+        if current.is_none() {
+            self.log(key, None);
+        }
+        Step::Decline(current)
+    }
+
+    fn plan(&mut self, op: &'a Op) -> Step {
+        let key = op.key();
+        if let Op::Put { condition: Some(condition), .. }
+        | Op::Remove { condition: Some(condition), .. } = op
+        {
+            let current = self.current(key);
+            if !Condition::holds(Some(condition), current.as_ref().map(|held| &held.record)) {
+                return self.decline(key, current);
+            }
+        }
+        match op {
+            Op::Get { .. } | Op::Peek { .. } => Step::Read,
+            Op::Put { record, ttl, .. } => {
+                if let Err(error) = self.limits.check_fits(weigh(record)) {
+                    return Step::Refuse(error.into());
+                }
+                let deadline = self.live.deadline_for(*ttl);
+                self.log(key, Some((record, deadline)));
+                Step::Put(Held { record: record.clone(), deadline })
+            }
+            Op::Remove { .. } => {
+                self.log(key, None);
+                Step::Remove
+            }
+            Op::SetTtl { ttl, .. } => {
+                let Some(Held { record, .. }) = self.current(key) else {
+                    return self.decline(key, None);
+                };
+                let deadline = self.live.cache.core.clock.deadline(*ttl);
+                // With the value: by the time of a replay, the old deadline may have dropped it.
+                self.log(key, Some((&record, deadline)));
+                Step::SetDeadline(Held { record, deadline })
+            }
+        }
+    }
+}
+
+/// If the journal cannot be written, the writes fail and the reads among them still run.
+pub(super) fn commit(
+    journal: &mut Journal,
+    live: &Live,
+    ops: Vec<Op>,
+    mut reply: impl FnMut(Result<Outcome, StoreError>),
+) -> Result<(), Arc<io::Error>> {
+    let looks_back = |op: &Op| match op {
+        Op::Put { condition, .. } | Op::Remove { condition, .. } => condition.is_some(),
+        Op::SetTtl { .. } => true,
+        Op::Get { .. } | Op::Peek { .. } => false,
+    };
+    let mut planner = Planner {
+        live,
+        limits: live.cache.core.target_limits(),
+        now: live.cache.core.clock.reading(),
+        batch: Batch::default(),
+        pending: ops.iter().any(looks_back).then(HashMap::new),
+    };
+    let steps: Vec<_> = ops.iter().map(|op| planner.plan(op)).collect();
+    let Planner { batch, .. } = planner;
+    let written = if batch.len() > 0 { journal.append(batch).map_err(Arc::new) } else { Ok(()) };
+
+    for (op, step) in ops.into_iter().zip(steps) {
+        reply(match (step, &written) {
+            (Step::Read, _) => live.run(op),
+            (Step::Refuse(error), _) => Err(error),
+            (_, Err(error)) => Err(StoreError::Journal(error.clone())),
+            (Step::Decline(held), _) => Ok(Outcome { applied: false, held }),
+            (Step::Put(new), _) => live.put(new, None),
+            (Step::Remove, _) => Ok(live.remove(op.key(), None)),
+            (Step::SetDeadline(new), _) => match live.set_deadline(op.key(), new.deadline) {
+                // It expired or was evicted during the append, and the journal has it all the same.
+                Outcome { applied: false, .. } => live.put(new, None),
+                outcome => Ok(outcome),
+            },
+        });
+    }
+    written
+}

@@ -1,0 +1,70 @@
+//! What the store can refuse, and the gRPC status for each.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use tonic::{Code, Status};
+
+use crate::server::admission::unavailable;
+use crate::{Error, SnapshotError};
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("the server is shutting down")]
+    Closed,
+    #[error("value: the entry takes {bytes} bytes with its overhead, but max_bytes is {max_bytes}")]
+    TooLarge { bytes: u64, max_bytes: u64 },
+    #[error("{0}")]
+    Limit(Error),
+    #[error("the journal cannot be written, so nothing was changed: {0}")]
+    Journal(Arc<io::Error>),
+    #[error("cannot save a snapshot: {0}")]
+    Save(Arc<SnapshotError>),
+    #[error("cannot restore {name}: {error}")]
+    Restore { name: String, error: Arc<SnapshotError> },
+    #[error("name: there is no snapshot {0:?}; ListSnapshots gives the names")]
+    NoSuchSnapshot(String),
+    #[error("there is no snapshot to restore")]
+    NoSnapshots,
+    #[error("{0}")]
+    Directory(Arc<io::Error>),
+}
+
+impl From<Error> for StoreError {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::TooHeavy { weight, max_weight } => {
+                Self::TooLarge { bytes: weight, max_bytes: max_weight }
+            }
+            other => Self::Limit(other),
+        }
+    }
+}
+
+impl From<StoreError> for Status {
+    fn from(error: StoreError) -> Self {
+        let code = match &error {
+            StoreError::Closed => return unavailable(error.to_string()),
+            StoreError::TooLarge { .. } => Code::ResourceExhausted,
+            StoreError::Limit(_) => Code::InvalidArgument,
+            StoreError::NoSuchSnapshot(_) | StoreError::NoSnapshots => Code::NotFound,
+            StoreError::Journal(error) | StoreError::Directory(error) => io_code(error),
+            StoreError::Save(error) | StoreError::Restore { error, .. } => match &**error {
+                SnapshotError::Io(error) => io_code(error),
+                SnapshotError::Damaged { .. } | SnapshotError::Decode(_) => Code::DataLoss,
+                SnapshotError::NewerFormat { .. } => Code::FailedPrecondition,
+                SnapshotError::Encode(_) | SnapshotError::Config(_) => Code::Internal,
+            },
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
+fn io_code(error: &io::Error) -> Code {
+    match error.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
+            Code::ResourceExhausted
+        }
+        _ => Code::Internal,
+    }
+}

@@ -1,0 +1,68 @@
+//! The thread that commits writes, so that no async thread touches the disk. Whatever arrives
+//! during one append forms the next group, and shares its sync.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use tokio::sync::oneshot;
+
+use super::{Op, Outcomes, Store, StoreError};
+
+/// A group stops growing at about this many bytes.
+const GROUP_BYTES: usize = 8 << 20;
+/// A TTL change is journalled with its value, whose size is not known yet.
+const ASSUMED_SET_TTL_BYTES: usize = 1 << 20;
+
+struct Job {
+    ops: Vec<Op>,
+    reply: oneshot::Sender<Result<Outcomes, StoreError>>,
+}
+
+/// The queue needs no bound of its own: each stream has at most one job in it.
+pub(crate) struct JournalThread(mpsc::Sender<Job>);
+
+impl JournalThread {
+    pub fn spawn(store: Arc<Store>) -> io::Result<Self> {
+        let (sender, jobs) = mpsc::channel();
+        thread::Builder::new()
+            .name("warmcache-journal".into())
+            .spawn(move || run(&store, &jobs))?;
+        Ok(Self(sender))
+    }
+
+    pub async fn execute(&self, ops: Vec<Op>) -> Result<Outcomes, StoreError> {
+        let (reply, outcomes) = oneshot::channel();
+        self.0.send(Job { ops, reply }).map_err(|_| StoreError::Closed)?;
+        outcomes
+            .await
+            .map_err(|_| StoreError::Journal(io::Error::other("its thread failed").into()))?
+    }
+}
+
+fn run(store: &Store, jobs: &mpsc::Receiver<Job>) {
+    while let Ok(first) = jobs.recv() {
+        let (mut ops, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
+        for mut job in std::iter::once(first).chain(jobs.try_iter()) {
+            bytes += job.ops.iter().map(journalled_bytes).sum::<usize>();
+            waiting.push((job.ops.len(), job.reply));
+            ops.append(&mut job.ops);
+            if bytes >= GROUP_BYTES {
+                break;
+            }
+        }
+        let mut outcomes = store.execute(ops).map(Vec::into_iter);
+        for (count, reply) in waiting {
+            let own = outcomes.as_mut().map(|all| all.take(count).collect());
+            let _ = reply.send(own.map_err(|error| error.clone()));
+        }
+    }
+}
+
+fn journalled_bytes(op: &Op) -> usize {
+    match op {
+        Op::Put { record, .. } => record.data_len(),
+        Op::SetTtl { .. } => ASSUMED_SET_TTL_BYTES,
+        _ => op.key().len(),
+    }
+}

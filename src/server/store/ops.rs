@@ -1,0 +1,215 @@
+//! The operations on keys, already validated, and running them on the live cache.
+
+use std::num::NonZeroU32;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::{Record, RecordCache, StoreError};
+use crate::cache::{Item, Moment, Put};
+use crate::rpc::slot;
+use crate::server::advice::Advisor;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Op {
+    Get {
+        key: String,
+    },
+    Peek {
+        key: String,
+    },
+    /// Without a TTL, the default applies.
+    Put {
+        record: Record,
+        ttl: Option<Duration>,
+        condition: Option<Condition>,
+    },
+    Remove {
+        key: String,
+        condition: Option<Condition>,
+    },
+    SetTtl {
+        key: String,
+        ttl: Option<Duration>,
+    },
+}
+
+impl Op {
+    pub fn key(&self) -> &str {
+        match self {
+            Self::Put { record, .. } => record.key(),
+            Self::Get { key } | Self::Peek { key } => key,
+            Self::Remove { key, .. } | Self::SetTtl { key, .. } => key,
+        }
+    }
+
+    pub fn is_write(&self) -> bool {
+        !matches!(self, Self::Get { .. } | Self::Peek { .. })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Condition {
+    Absent,
+    Present,
+    Equals(Bytes),
+}
+
+impl Condition {
+    pub(super) fn holds(condition: Option<&Self>, current: Option<&Record>) -> bool {
+        match condition {
+            None => true,
+            Some(Self::Absent) => current.is_none(),
+            Some(Self::Present) => current.is_some(),
+            Some(Self::Equals(bytes)) => current.and_then(Record::value) == Some(bytes),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Held {
+    pub record: Record,
+    pub deadline: Moment,
+}
+
+impl Held {
+    #[inline]
+    fn copy_of(item: Item<&Record, &()>) -> Self {
+        Self { record: item.key.clone(), deadline: item.deadline }
+    }
+
+    #[inline]
+    fn from_item(item: Item<Record, ()>) -> Self {
+        Self { record: item.key, deadline: item.deadline }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Outcome {
+    /// Whether a write took effect.
+    pub applied: bool,
+    /// What the key held before the operation.
+    pub held: Option<Held>,
+}
+
+/// Which keys a clear removes.
+#[derive(Default)]
+pub(crate) struct KeyFilter {
+    pub prefix: String,
+    /// The number of slots, and those that match, sorted.
+    pub slots: Option<(NonZeroU32, Vec<u32>)>,
+}
+
+/// All that a restore replaces, which is why the statistics start again from zero.
+pub(crate) struct Live {
+    pub cache: RecordCache,
+    pub null_hits: AtomicU64,
+    pub advisor: Advisor,
+}
+
+impl Live {
+    pub(super) fn new(cache: RecordCache) -> Self {
+        let advisor = Advisor::new(cache.core.clock.clone());
+        Self { cache, null_hits: AtomicU64::new(0), advisor }
+    }
+
+    #[inline]
+    pub(super) fn run(&self, op: Op) -> Result<Outcome, StoreError> {
+        let clock = &self.cache.core.clock;
+        Ok(match op {
+            Op::Get { key } => Outcome { applied: false, held: self.get(&key) },
+            Op::Peek { key } => Outcome { applied: false, held: self.peek(&key) },
+            Op::Put { record, ttl, condition } => {
+                self.put(Held { record, deadline: self.deadline_for(ttl) }, condition.as_ref())?
+            }
+            Op::Remove { key, condition } => self.remove(&key, condition.as_ref()),
+            Op::SetTtl { key, ttl } => self.set_deadline(&key, clock.deadline(ttl)),
+        })
+    }
+
+    #[inline]
+    pub(super) fn deadline_for(&self, ttl: Option<Duration>) -> Moment {
+        let core = &self.cache.core;
+        ttl.map_or_else(|| core.default_deadline(), |ttl| core.clock.deadline(Some(ttl)))
+    }
+
+    #[inline]
+    fn get(&self, key: &str) -> Option<Held> {
+        let hash = self.cache.hash(key);
+        let held = self.cache.core.get(hash, key, Held::copy_of);
+        if held.as_ref().is_some_and(|held| held.record.value().is_none()) {
+            self.null_hits.fetch_add(1, Relaxed);
+        }
+        self.advisor.observe(hash.bits(), self);
+        held
+    }
+
+    pub fn peek(&self, key: &str) -> Option<Held> {
+        self.cache.core.peek(self.cache.hash(key), key, Held::copy_of)
+    }
+
+    #[inline]
+    pub(super) fn put(
+        &self,
+        new: Held,
+        condition: Option<&Condition>,
+    ) -> Result<Outcome, StoreError> {
+        let hash = self.cache.hash(new.record.key());
+        let item = Item { key: new.record, value: (), deadline: new.deadline };
+        let mut kept = None;
+        let put = self.cache.core.put_reported(hash, item, None, |current| {
+            let met = Condition::holds(condition, current.as_ref().map(|item| item.key));
+            if !met {
+                kept = current.map(Held::copy_of);
+            }
+            met
+        });
+        match put {
+            Put::Inserted => Ok(Outcome { applied: true, held: None }),
+            Put::Replaced(old) => Ok(Outcome { applied: true, held: Some(Held::from_item(old)) }),
+            Put::Declined => Ok(Outcome { applied: false, held: kept }),
+            Put::TooHeavy(_, error) => Err(error.into()),
+        }
+    }
+
+    pub(super) fn remove(&self, key: &str, condition: Option<&Condition>) -> Outcome {
+        let mut held = None;
+        let removed = self.cache.core.remove(self.cache.hash(key), key, None, |current| {
+            let met = Condition::holds(condition, Some(current.key));
+            held = Some(Held::copy_of(current));
+            met
+        });
+        Outcome { applied: removed.is_some(), held }
+    }
+
+    pub(super) fn set_deadline(&self, key: &str, deadline: Moment) -> Outcome {
+        let applied = self.cache.core.change_deadline(self.cache.hash(key), key, deadline);
+        Outcome { applied, held: None }
+    }
+
+    pub(super) fn clear(&self, filter: &KeyFilter) -> usize {
+        if filter.prefix.is_empty() && filter.slots.is_none() {
+            return self.cache.core.clear();
+        }
+        self.cache.clear_where(|record, ()| {
+            let in_slots = |(count, slots): &(_, Vec<u32>)| {
+                slots.binary_search(&slot(record.key(), *count)).is_ok()
+            };
+            record.key().starts_with(&filter.prefix) && filter.slots.as_ref().is_none_or(in_slots)
+        })
+    }
+}
+
+impl crate::server::advice::Subject for Live {
+    fn requests(&self) -> u64 {
+        self.cache.stats().requests
+    }
+
+    /// The entry limit, or as many entries of the present mean size as fit the byte limit.
+    fn capacity(&self) -> u64 {
+        let limits = self.cache.core.limits();
+        let mean_weight = self.cache.weight() as f64 / self.cache.len().max(1) as f64;
+        limits.max_capacity.min((limits.max_weight as f64 / mean_weight) as u64).max(1)
+    }
+}

@@ -1,0 +1,201 @@
+//! A key and its value in one reference-counted allocation, behind one pointer.
+//!
+//! An `Arc<str>` and an `Arc<[u8]>` would take 64 bytes an
+//! entry in counts and fat pointers, and two allocations; this takes 18 and one. With 16-byte keys
+//! and 100-byte values, that is the difference between beating memcached's memory use and not.
+//!
+//! Safety: the pointer always comes from [`Record::new`], which allocates `PREFIX + key + value`
+//! bytes and initializes all of them. After that only the count changes, atomically, and it is
+//! managed as `Arc` manages its own. The key's bytes were copied from a `str`.
+#![allow(unsafe_code)]
+
+use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
+use std::borrow::Borrow;
+use std::hash::{Hash, Hasher};
+use std::ptr::{self, NonNull};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, fence};
+use std::{fmt, slice, str};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::persist::RawBytes;
+use crate::rpc::{MAX_KEY_LEN, MAX_MESSAGE_LEN};
+
+/// The count (4 bytes), the value's length (4) and the key's (2).
+const PREFIX: usize = 10;
+const VALUE_LEN_AT: usize = 4;
+const KEY_LEN_AT: usize = 8;
+/// In place of the value's length: known to have no value.
+const NULL: u32 = u32::MAX;
+
+/// Compares and hashes as its key, so that the cache can hold it as a key with a value of `()`.
+pub(crate) struct Record(NonNull<u8>);
+
+// SAFETY: the bytes never change and the count is atomic.
+unsafe impl Send for Record {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Record {}
+
+impl Record {
+    /// Copies both. `None` if the key is empty, or either is longer than any message could carry.
+    #[inline]
+    pub fn new(key: &str, value: Option<&[u8]>) -> Option<Self> {
+        let bytes = value.unwrap_or_default();
+        if key.is_empty() || key.len() > MAX_KEY_LEN || bytes.len() > MAX_MESSAGE_LEN {
+            return None;
+        }
+        let layout = layout(key.len(), bytes.len());
+        // SAFETY: the layout is not empty, and each write lies within it, suitably aligned.
+        unsafe {
+            let start = NonNull::new(alloc(layout)).unwrap_or_else(|| handle_alloc_error(layout));
+            start.cast().write(AtomicU32::new(1));
+            start.add(VALUE_LEN_AT).cast().write(value.map_or(NULL, |_| bytes.len() as u32));
+            start.add(KEY_LEN_AT).cast().write(key.len() as u16);
+            let data = start.add(PREFIX).as_ptr();
+            ptr::copy_nonoverlapping(key.as_ptr(), data, key.len());
+            ptr::copy_nonoverlapping(bytes.as_ptr(), data.add(key.len()), bytes.len());
+            Some(Self(start))
+        }
+    }
+
+    #[inline]
+    fn count(&self) -> &AtomicU32 {
+        // SAFETY: `new` put it there, and `self` keeps the allocation alive.
+        unsafe { self.0.cast().as_ref() }
+    }
+
+    #[inline]
+    pub fn key(&self) -> &str {
+        // SAFETY: `new` wrote this length, and that many bytes of a `str` after the prefix.
+        unsafe {
+            let len = self.0.add(KEY_LEN_AT).cast::<u16>().read();
+            str::from_utf8_unchecked(slice::from_raw_parts(self.0.add(PREFIX).as_ptr(), len.into()))
+        }
+    }
+
+    /// `None` is a stored null.
+    #[inline]
+    pub fn value(&self) -> Option<&[u8]> {
+        // SAFETY: `new` wrote this length, and that many bytes after the key.
+        unsafe {
+            let len = self.0.add(VALUE_LEN_AT).cast::<u32>().read();
+            let start = self.0.add(PREFIX + self.key().len()).as_ptr();
+            (len != NULL).then(|| slice::from_raw_parts(start, len as usize))
+        }
+    }
+
+    /// The bytes of key and value together.
+    #[inline]
+    pub fn data_len(&self) -> usize {
+        self.key().len() + self.as_ref().len()
+    }
+}
+
+#[inline]
+fn layout(key_len: usize, value_len: usize) -> Layout {
+    Layout::from_size_align(PREFIX + key_len + value_len, align_of::<AtomicU32>())
+        .expect("both lengths are bounded")
+}
+
+impl Clone for Record {
+    #[inline]
+    fn clone(&self) -> Self {
+        if self.count().fetch_add(1, Relaxed) > u32::MAX / 2 {
+            // Wrapping would free it while in use. The server's limits keep counts far below this.
+            std::process::abort();
+        }
+        Self(self.0)
+    }
+}
+
+impl Drop for Record {
+    #[inline]
+    fn drop(&mut self) {
+        if self.count().fetch_sub(1, Release) == 1 {
+            fence(Acquire);
+            let layout = layout(self.key().len(), self.as_ref().len());
+            // SAFETY: this was the last handle, and the layout is the one `new` used.
+            unsafe { dealloc(self.0.as_ptr(), layout) }
+        }
+    }
+}
+
+/// The value's bytes; none for a null.
+impl AsRef<[u8]> for Record {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        self.value().unwrap_or_default()
+    }
+}
+
+impl Borrow<str> for Record {
+    #[inline]
+    fn borrow(&self) -> &str {
+        self.key()
+    }
+}
+
+impl PartialEq for Record {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.key() == other.key()
+    }
+}
+
+impl Eq for Record {}
+
+impl Hash for Record {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.key().hash(state);
+    }
+}
+
+/// Leaves the value out, so that it cannot reach a log.
+impl fmt::Debug for Record {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.key().fmt(formatter)
+    }
+}
+
+/// As `(String, Option<Vec<u8>>)`, so that the library can load and write the server's snapshots.
+impl Serialize for Record {
+    #[inline]
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (RawBytes(self.key().as_bytes()), self.value().map(RawBytes)).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Record {
+    #[inline]
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (key, value) = <(&str, Option<&[u8]>)>::deserialize(deserializer)?;
+        Self::new(key, value).ok_or_else(|| de::Error::custom("a key or value is out of bounds"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keeps_null_empty_and_bytes_apart_across_clones_and_threads() {
+        let longest = "k".repeat(MAX_KEY_LEN);
+        for key in ["k", "ключ", &longest] {
+            for value in [None, Some(&b""[..]), Some(&[0, 255, 7][..])] {
+                let record = Record::new(key, value).unwrap();
+                let copy = record.clone();
+                let other = std::thread::spawn(move || copy.clone()).join().unwrap();
+                drop(record);
+                assert_eq!((other.key(), other.value()), (key, value));
+            }
+        }
+    }
+
+    #[test]
+    fn refuses_keys_that_its_prefix_cannot_describe() {
+        assert!(Record::new("", None).is_none());
+        assert!(Record::new(&"k".repeat(MAX_KEY_LEN + 1), None).is_none());
+    }
+}

@@ -1,0 +1,257 @@
+//! Start-up: the newest good snapshot, plus the journal since.
+
+use std::num::NonZeroU32;
+use std::time::{Instant, SystemTime};
+
+use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
+use parking_lot::{Mutex, RwLock};
+use tracing::{error, info, warn};
+
+use super::snapshots::SaveState;
+use super::{
+    DEFAULT_LIMITS, JournalMode, JournalStatus, KeyFilter, Live, Options, Record, SaveStatus,
+    SnapshotInfo, Store, resize_change,
+};
+use crate::cache::{Item, LimitChange, Limits, UnixNanos};
+use crate::persist::directory::{Directory, FileKind, Numbered};
+use crate::persist::journal::{Batch, Change, Journal, Position, Segment, SegmentReader};
+use crate::persist::snapshot::Reader;
+use crate::{Policy, SnapshotError};
+
+struct Recovery<'a> {
+    directory: &'a Directory,
+    options: &'a Options,
+    live: Live,
+    snapshot: Option<SnapshotInfo>,
+    /// The point in the history that `live` stands at. `None` for an empty start, or after damage.
+    position: Option<Position>,
+    /// The limits that the files end with, before any flag.
+    saved_limits: Option<Limits>,
+    /// When the files last showed the cache to be up to date.
+    current_as_of: Option<SystemTime>,
+    replayed_bytes: u64,
+    differs_from_snapshot: bool,
+    damaged_segments: Vec<String>,
+}
+
+impl Store {
+    pub fn recover(directory: Directory, options: Options) -> Result<Self> {
+        let started = Instant::now();
+        let mut recovery = Recovery::from_snapshot(&directory, &options)?;
+        recovery.replay_journal()?;
+        recovery.discard_if_too_old();
+        recovery.log_overrides();
+        let journal = recovery.start_journal().context("cannot start the journal")?;
+
+        let Recovery { live, snapshot, replayed_bytes, damaged_segments, .. } = recovery;
+        let saved = (!recovery.differs_from_snapshot).then(|| live.cache.core.fingerprint());
+        live.cache.core.reset_stats();
+        if let Some(SnapshotInfo { name, .. }) = &snapshot {
+            let (entries, took) = (live.cache.len(), started.elapsed());
+            info!(name, entries, ?took, "restored from a snapshot");
+        } else if live.cache.is_empty() {
+            info!("no usable snapshot; starting empty");
+        }
+        let found_damage = !damaged_segments.is_empty();
+        let store = Self {
+            live: ArcSwap::from_pointee(live),
+            open: RwLock::new(true),
+            journal: journal.map(Mutex::new),
+            saving: Mutex::new(SaveState { saved, damaged_segments }),
+            standing_flags: Mutex::new(options.limits),
+            status: ArcSwap::from_pointee(SaveStatus { last: snapshot, ..Default::default() }),
+            journal_status: JournalStatus { bytes: replayed_bytes.into(), ..Default::default() },
+            directory,
+            options,
+        };
+        if found_damage {
+            // A failure is logged, and the next start finds the same damage and tries again.
+            let _ = store.save();
+        }
+        Ok(store)
+    }
+}
+
+/// Damage is dealt with here. Any other error stops the start.
+fn is_damage(error: &SnapshotError) -> bool {
+    matches!(error, SnapshotError::Damaged { .. } | SnapshotError::Decode(_))
+}
+
+impl<'a> Recovery<'a> {
+    fn from_snapshot(directory: &'a Directory, options: &'a Options) -> Result<Self> {
+        let builder = || options.builder(options.limits, options.policy);
+        let start_with = |cache| Self {
+            directory,
+            options,
+            live: Live::new(cache),
+            snapshot: None,
+            position: None,
+            saved_limits: None,
+            current_as_of: None,
+            replayed_bytes: 0,
+            differs_from_snapshot: false,
+            damaged_segments: Vec::new(),
+        };
+        for Numbered { sequence, file } in directory.files(FileKind::Snapshot)?.into_iter().rev() {
+            let loaded = Reader::open(directory.disk.read(&file.name)?)
+                .and_then(|reader| Ok((reader.header, reader.into_cache(builder())?)));
+            match loaded {
+                Ok((header, cache)) => {
+                    if cache.policy() != header.policy {
+                        let (saved, flag) = (header.policy, cache.policy());
+                        info!(%saved, %flag, "--policy overrides the saved policy");
+                    }
+                    return Ok(Self {
+                        differs_from_snapshot: cache.policy() != header.policy,
+                        snapshot: Some(SnapshotInfo::new(&file.name, file.len, Some(header))),
+                        position: Some(Position { sequence, len: 0 }),
+                        saved_limits: Some(header.limits),
+                        current_as_of: Some(header.created_at.into()),
+                        ..start_with(cache)
+                    });
+                }
+                Err(error) if is_damage(&error) => {
+                    let kept_as = directory.set_aside(&file.name)?;
+                    error!(name = file.name, %error, kept_as, "set a damaged snapshot aside");
+                }
+                Err(error) => return Err(error).context(format!("cannot restore {}", file.name)),
+            }
+        }
+        Ok(start_with(builder().build_over(DEFAULT_LIMITS, Policy::default())?))
+    }
+
+    /// Runs whatever `--journal` says now, so that turning it off loses nothing.
+    fn replay_journal(&mut self) -> Result<()> {
+        let base = self.position;
+        let mut segments = self.directory.files(FileKind::Segment)?;
+        segments.retain(|segment| base.is_none_or(|base| segment.sequence >= base.sequence));
+        for segment in &segments {
+            let name = &segment.file.name;
+            let starts_at_snapshot = base.is_some_and(|base| base.sequence == segment.sequence);
+            match self.replay_segment(segment, starts_at_snapshot) {
+                Ok(()) => {}
+                Err(error) if is_damage(&error) => {
+                    error!(name, %error, "the journal is damaged; {DROPPING}");
+                    self.drop_entries();
+                    self.damaged_segments.push(name.clone());
+                }
+                Err(error) => return Err(error).context(format!("cannot replay {name}")),
+            }
+            self.replayed_bytes += segment.file.len;
+            self.current_as_of = self.current_as_of.max(Some(segment.file.modified));
+        }
+        if !segments.is_empty() {
+            let (bytes, entries) = (self.replayed_bytes, self.live.cache.len());
+            info!(segments = segments.len(), bytes, entries, "replayed the journal");
+        }
+        Ok(())
+    }
+
+    fn replay_segment(
+        &mut self,
+        segment: &Numbered,
+        starts_at_snapshot: bool,
+    ) -> Result<(), SnapshotError> {
+        let (disk, name) = (&self.directory.disk, &segment.file.name);
+        let reader = SegmentReader::open(disk.read(name)?)?;
+        if reader.follows.is_none() {
+            self.drop_entries();
+        } else if !starts_at_snapshot && reader.follows != self.position {
+            // With nothing restored yet, or after damage, there is nothing left to drop or report.
+            if self.position.is_some() {
+                error!(name, "changes are missing before this journal segment; {DROPPING}");
+            }
+            self.drop_entries();
+        }
+        let now = self.options.clock.reading();
+        let ending = reader.replay(|change| self.apply(change, now))?;
+
+        let mut file = disk.write(name)?;
+        if ending.torn {
+            let (offset, bytes) = (ending.len, segment.file.len - ending.len);
+            warn!(name, offset, bytes, "cut a torn tail off the journal at its last whole record");
+            file.truncate(ending.len)?;
+        }
+        // A killed process may have left it unsynced, and the next segment will rely on it.
+        file.sync()?;
+        self.position = Some(Position { sequence: segment.sequence, len: ending.len });
+        Ok(())
+    }
+
+    fn apply(&mut self, change: Change<'_>, now: crate::cache::Reading) {
+        let cache = &self.live.cache;
+        match change {
+            Change::Put { key, value, expires_at } => {
+                match Record::new(key, value).zip(now.to_deadline(expires_at.map(UnixNanos))) {
+                    Some((key, deadline)) => cache.put_or_remove(Item { key, value: (), deadline }),
+                    None => cache.remove(key),
+                };
+            }
+            Change::Remove { key } => _ = cache.remove(key),
+            Change::Clear { prefix, slot_count, slots } => {
+                let slots = NonZeroU32::new(slot_count).map(|count| (count, slots));
+                self.live.clear(&KeyFilter { prefix: prefix.into(), slots });
+            }
+            Change::Resize { max_capacity, max_bytes } => {
+                let limits =
+                    Limits { max_capacity: max_capacity.max(1), max_weight: max_bytes.max(1) };
+                if self.saved_limits.replace(limits) == Some(limits) {
+                    return;
+                }
+                cache.core.retarget(LimitChange::from(limits.changed(self.options.limits)));
+                cache.core.shrink_to_limits();
+            }
+        }
+        self.differs_from_snapshot = true;
+    }
+
+    fn drop_entries(&mut self) {
+        self.live.cache.clear();
+        self.position = None;
+        self.differs_from_snapshot = true;
+    }
+
+    fn discard_if_too_old(&mut self) {
+        let now = SystemTime::from(self.options.clock.reading().wall);
+        if let Some(limit) = self.options.max_snapshot_age
+            && let Some(age) = self.current_as_of.and_then(|then| now.duration_since(then).ok())
+            && age > limit
+        {
+            warn!(
+                ?age,
+                ?limit,
+                "the saved entries are older than --max-snapshot-age; not restored"
+            );
+            self.drop_entries();
+            self.snapshot = None;
+        }
+    }
+
+    fn log_overrides(&mut self) {
+        let Some(saved) = self.saved_limits else { return };
+        let now = self.live.cache.core.limits();
+        for (name, saved, flag) in [
+            ("--max-capacity", saved.max_capacity, now.max_capacity),
+            ("--max-bytes", saved.max_weight, now.max_weight),
+        ] {
+            if saved != flag {
+                info!(saved, flag, "{name} overrides the saved limit");
+                self.differs_from_snapshot = true;
+            }
+        }
+    }
+
+    fn start_journal(&self) -> Result<Option<Journal>> {
+        if self.options.journal == JournalMode::Off {
+            return Ok(None);
+        }
+        let sequence = self.directory.next_sequence();
+        let mut segment = Segment::draft(self.directory, sequence, self.position)?;
+        segment.append(Batch::of(&resize_change(self.live.cache.core.limits())))?;
+        let sync_each_append = self.options.journal == JournalMode::Fsync;
+        Ok(Some(Journal::start(self.directory, segment, sync_each_append)?))
+    }
+}
+
+const DROPPING: &str = "dropping the entries from before that point, which may be out of date";

@@ -1,0 +1,233 @@
+//! Saving, listing and restoring the snapshots of a running store.
+
+use std::io::{self, Read};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant, SystemTime};
+
+use tracing::{error, info, warn};
+
+use super::commit::put_change;
+use super::{Live, RecordCache, Store, StoreError, resize_change};
+use crate::cache::Limits;
+use crate::persist::directory::{FileKind, Numbered};
+use crate::persist::journal::{Batch, Segment};
+use crate::persist::snapshot::{Capture, Header, Reader};
+use crate::{RemovalCause, SnapshotError};
+
+/// A restore is journalled in batches of about this size.
+const RESTORE_BATCH_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Debug)]
+pub(crate) struct SnapshotInfo {
+    pub name: String,
+    pub size_bytes: u64,
+    /// These two are unknown if the header cannot be read.
+    pub entries: Option<u64>,
+    pub created_at: Option<SystemTime>,
+}
+
+impl SnapshotInfo {
+    pub(super) fn new(name: &str, size_bytes: u64, header: Option<Header>) -> Self {
+        let created_at = header.map(|header| header.created_at.into());
+        Self { name: name.into(), size_bytes, entries: header.map(|it| it.entries), created_at }
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct SaveStatus {
+    pub last: Option<SnapshotInfo>,
+    pub last_duration: Duration,
+    /// Set while the latest save is a failed one.
+    pub error: Option<String>,
+    pub saves: u64,
+    pub failures: u64,
+}
+
+pub(super) struct SaveState {
+    /// The live cache's fingerprint when it last matched the newest snapshot.
+    pub saved: Option<(u64, u64, Limits)>,
+    /// Set aside only once a snapshot supersedes them. Until then they are the only sign that what
+    /// came before them is out of date.
+    pub damaged_segments: Vec<String>,
+}
+
+impl Store {
+    pub fn save_status(&self) -> Arc<SaveStatus> {
+        self.status.load_full()
+    }
+
+    /// Whether the contents, the order or the limits differ from the newest snapshot's.
+    pub fn has_unsaved_changes(&self) -> bool {
+        self.saving.lock().saved != Some(self.live().cache.core.fingerprint())
+    }
+
+    /// Waiting until the journal is as large as a snapshot keeps saving in proportion to writing.
+    pub fn journal_is_large(&self) -> bool {
+        let snapshot = self.status.load().last.as_ref().map_or(0, |last| last.size_bytes);
+        self.journal_status.bytes.load(Relaxed) > self.options.journal_max_size.max(snapshot)
+    }
+
+    /// Works on a closed store too, which is how the final snapshot is taken.
+    pub fn save(&self) -> Result<SnapshotInfo, StoreError> {
+        let mut state = self.saving.lock();
+        let started = Instant::now();
+        let live = self.live.load_full();
+        let fingerprint = live.cache.core.fingerprint();
+        let result =
+            self.write_snapshot(&live.cache).map_err(|error| StoreError::Save(error.into()));
+
+        let mut status = SaveStatus::clone(&self.status.load());
+        match &result {
+            Ok(snapshot) => {
+                state.saved = Some(fingerprint);
+                (status.last, status.error) = (Some(snapshot.clone()), None);
+                status.last_duration = started.elapsed();
+                status.saves += 1;
+                let SnapshotInfo { name, entries, size_bytes, .. } = snapshot;
+                info!(name, entries, size_bytes, took = ?status.last_duration, "saved a snapshot");
+                if let Err(error) = self.tidy(&mut state) {
+                    warn!(%error, "cannot remove old snapshots; the next save tries again");
+                }
+            }
+            Err(error) => {
+                status.error = Some(error.to_string());
+                status.failures += 1;
+                error!("{error}; the earlier snapshots are kept");
+            }
+        }
+        self.status.store(status.into());
+        result
+    }
+
+    fn tidy(&self, state: &mut SaveState) -> io::Result<()> {
+        while let Some(name) = state.damaged_segments.pop() {
+            let kept_as = self.directory.set_aside(&name)?;
+            error!(name, kept_as, "set a damaged journal segment aside");
+        }
+        self.directory.retire(self.options.snapshot_keep)
+    }
+
+    fn write_snapshot(&self, cache: &RecordCache) -> Result<SnapshotInfo, SnapshotError> {
+        let sequence = self.directory.next_sequence();
+        // The new segment comes first, so that whatever the copy misses is in it.
+        let mut covered = 0;
+        if let Some(mut journal) = self.lock_journal() {
+            let next = Segment::draft(&self.directory, sequence, Some(journal.end()))?;
+            journal.switch_to(next)?;
+            covered = self.journal_status.bytes.load(Relaxed);
+        }
+        let mut draft = self.directory.draft(FileKind::Snapshot, sequence)?;
+        let capture = Capture::of(cache);
+        let header = capture.header;
+        let size = capture.write_to(&mut draft.file)?;
+        let info = SnapshotInfo::new(&draft.name, size, Some(header));
+        draft.publish()?;
+        self.journal_status.bytes.fetch_sub(covered, Relaxed);
+        Ok(info)
+    }
+
+    fn snapshot_files(&self) -> Result<Vec<Numbered>, StoreError> {
+        self.directory
+            .files(FileKind::Snapshot)
+            .map_err(|error| StoreError::Directory(error.into()))
+    }
+
+    /// Newest first.
+    pub fn list_snapshots(&self) -> Result<Vec<SnapshotInfo>, StoreError> {
+        let describe = |Numbered { file, .. }| match self.directory.snapshot_header(&file.name) {
+            // A save has retired it since the listing.
+            Err(SnapshotError::Io(error)) if error.kind() == io::ErrorKind::NotFound => None,
+            header => Some(SnapshotInfo::new(&file.name, file.len, header.ok())),
+        };
+        Ok(self.snapshot_files()?.into_iter().rev().filter_map(describe).collect())
+    }
+
+    /// Replaces the live cache with the named snapshot, or the newest if `name` is empty.
+    pub fn restore(&self, name: &str) -> Result<SnapshotInfo, StoreError> {
+        let mut state = self.saving.lock();
+        let mut files = self.snapshot_files()?.into_iter().map(|numbered| numbered.file);
+        let file = match name {
+            "" => files.next_back().ok_or(StoreError::NoSnapshots)?,
+            name => files
+                .find(|file| file.name == name)
+                .ok_or_else(|| StoreError::NoSuchSnapshot(name.chars().take(100).collect()))?,
+        };
+        let failed =
+            |error| StoreError::Restore { name: file.name.clone(), error: Arc::new(error) };
+        let source = self.directory.disk.read(&file.name).map_err(|error| failed(error.into()))?;
+        let (cache, header) =
+            self.load(source, Some(self.live().cache.policy())).map_err(failed)?;
+        self.install(cache, &mut state)?;
+        info!(name = file.name, entries = self.live().cache.len(), "restored a snapshot");
+        Ok(SnapshotInfo::new(&file.name, file.len, Some(header)))
+    }
+
+    /// Replaces the live cache with a snapshot from another node.
+    pub fn warm_from(&self, source: impl Read) -> Result<(), StoreError> {
+        let failed =
+            |error| StoreError::Restore { name: "the transfer".into(), error: Arc::new(error) };
+        let (cache, _) = self.load(source, self.options.policy).map_err(failed)?;
+        self.install(cache, &mut self.saving.lock())
+    }
+
+    fn load(
+        &self,
+        source: impl Read,
+        policy: Option<crate::Policy>,
+    ) -> Result<(RecordCache, Header), SnapshotError> {
+        let builder = self.options.builder(*self.standing_flags.lock(), policy);
+        let reader = Reader::open(source)?;
+        let header = reader.header;
+        Ok((reader.into_cache(builder)?, header))
+    }
+
+    fn install(&self, cache: RecordCache, state: &mut SaveState) -> Result<(), StoreError> {
+        let unwritable = |error: io::Error| StoreError::Journal(error.into());
+        let segment = self.is_journalled().then(|| self.journal_whole(&cache));
+        let segment = segment.transpose().map_err(unwritable)?;
+        let old = {
+            let _open = self.enter()?;
+            let mut journal = self.lock_journal();
+            if let Some((journal, segment)) = journal.as_mut().zip(segment) {
+                journal.switch_to(segment).map_err(unwritable)?;
+                self.journal_status.bytes.fetch_add(journal.end().len, Relaxed);
+            }
+            self.live.swap(Arc::new(Live::new(cache)))
+        };
+        state.saved = None;
+        // Not a real clear: a request that still holds the old cache would see it empty.
+        let watchers = &self.options.watchers;
+        if watchers.count() > 0 {
+            for listed in old.cache.core.list(|record, ()| Some(record.clone())) {
+                watchers.publish(&listed.data, RemovalCause::Cleared);
+            }
+        }
+        // Freeing every entry is slow, so it is not left to a request that happens to finish last.
+        for _ in 0..100 {
+            if Arc::strong_count(&old) == 1 {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    }
+
+    /// A segment that rebuilds `cache` from nothing, so a restore survives whichever snapshot a
+    /// later recovery starts from.
+    fn journal_whole(&self, cache: &RecordCache) -> io::Result<Segment> {
+        let mut segment = Segment::draft(&self.directory, self.directory.next_sequence(), None)?;
+        let now = cache.core.clock.reading();
+        let newest_first: Vec<_> = cache.core.list(|record, ()| Some(record.clone())).collect();
+        let mut batch = Batch::of(&resize_change(cache.core.limits()));
+        for listed in newest_first.into_iter().rev() {
+            if batch.len() >= RESTORE_BATCH_BYTES {
+                segment.append(std::mem::take(&mut batch))?;
+            }
+            batch.push(&put_change(&listed.data, listed.deadline, now));
+        }
+        segment.append(batch)?;
+        segment.sync()?;
+        Ok(segment)
+    }
+}
