@@ -84,17 +84,17 @@ impl<'a, 'r, K, V> Evictor<'a, 'r, K, V> {
         false
     }
 
-    /// Removes an expired entry, if there is one, so that no live entry goes in its place.
+    /// Removes the entry that expired first, if any has, so that no live entry goes in its place.
     #[inline]
     fn expire_one(&mut self) -> bool {
         let core = self.core;
-        while let Some((index, now)) = core.deadlines.due_stripe(&core.clock) {
+        while let Some((index, due)) = core.deadlines.due_stripe(&core.clock) {
             let mut guard = None;
             let stripe = match &mut self.own {
                 Some(own) if own.index == index => own,
                 _ => &mut **guard.insert(core.lock(index)),
             };
-            if let Some(slot) = core.first_due(stripe, now) {
+            if let Some(slot) = core.first_due(stripe, due) {
                 self.freed += core.discard(stripe, slot, RemovalCause::Expired, self.removals);
                 return true;
             }

@@ -45,7 +45,7 @@ impl Deadlines {
         }
     }
 
-    /// A stripe that may hold an expired entry, and the time. Only for the ledger's holder.
+    /// The stripe with the earliest bound, and that bound, if it has passed. Needs the ledger.
     #[inline]
     pub fn due_stripe(&self, clock: &Clock) -> Option<(usize, Moment)> {
         if !clock.has_passed(Moment(self.overall.load(SeqCst))) {
@@ -55,8 +55,7 @@ impl Deadlines {
         self.overall.store(Moment::NEVER.0, SeqCst);
         let (earliest, stripe) = (0..STRIPES).map(|stripe| (self.of(stripe), stripe)).min()?;
         self.overall.fetch_min(earliest.0, SeqCst);
-        let now = clock.now();
-        (earliest <= now).then_some((stripe, now))
+        clock.has_passed(earliest).then_some((stripe, earliest))
     }
 }
 

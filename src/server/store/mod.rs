@@ -14,6 +14,8 @@ mod recovery;
 #[cfg(test)]
 mod recovery_tests;
 mod snapshots;
+#[cfg(test)]
+mod test_support;
 
 use std::hash::RandomState;
 use std::io;

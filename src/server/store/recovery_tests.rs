@@ -1,1 +1,206 @@
+//! What a start makes of the files that it finds.
 
+use std::io::Write;
+use std::time::Duration;
+
+use super::test_support::{open, options, put, remove};
+use super::{Condition, JournalMode, Op, Record, Store};
+use crate::cache::LimitChange;
+use crate::persist::disk::Disk;
+use crate::persist::simulated_disk::SimulatedDisk;
+
+/// Written by format version 1 and never rewritten: every later release must replay it.
+const GOLDEN: &[u8] = include_bytes!("../../../tests/golden/journal-v1.wcj");
+const FIRST_SEGMENT: &str = "journal-0000000001.wcj";
+
+fn journalled() -> (SimulatedDisk, Store) {
+    let disk = SimulatedDisk::default();
+    (disk.clone(), open(&disk, &options(JournalMode::Write)).unwrap())
+}
+
+fn restart(disk: &SimulatedDisk) -> (SimulatedDisk, Store) {
+    let disk = disk.after_kill();
+    (disk.clone(), open(&disk, &options(JournalMode::Write)).unwrap())
+}
+
+fn resize(store: &Store, max_capacity: u64) {
+    store.resize(LimitChange { max_capacity: Some(max_capacity), max_weight: None }).unwrap();
+}
+
+#[test]
+fn the_golden_journal_replays_whole() {
+    let disk = SimulatedDisk::default();
+    disk.write(FIRST_SEGMENT).unwrap().write_all(GOLDEN).unwrap();
+    let (_, store) = restart(&disk);
+    assert_eq!(store.contents(), ["timed=soon~", "null=null", "text=hello"]);
+    assert_eq!(store.live().cache.max_capacity(), 10);
+}
+
+#[test]
+fn a_tail_torn_or_zeroed_anywhere_is_cut_at_the_last_whole_record() {
+    let (disk, store) = journalled();
+    let len = |disk: &SimulatedDisk| disk.list().unwrap()[0].len as usize;
+    store.run([put("a", "1")]);
+    let whole = len(&disk);
+    store.run([put("a", "2"), put("b", "2")]);
+    // The last byte of this record is zero already.
+    for (kept, zeros) in (whole..len(&disk) - 1).flat_map(|kept| [(kept, 0), (kept, 5000)]) {
+        let torn = disk.after_kill();
+        torn.edit(FIRST_SEGMENT, |bytes| *bytes = [&bytes[..kept], &vec![0; zeros]].concat());
+        let (torn, store) = restart(&torn);
+        assert_eq!((store.contents(), len(&torn)), (vec!["a=1".into()], whole), "{kept} {zeros}");
+        store.run([put("c", "3")]);
+        assert_eq!(restart(&torn).1.contents(), ["c=3", "a=1"]);
+    }
+}
+
+#[test]
+fn damage_in_the_middle_is_set_aside_and_serves_nothing_older() {
+    let (disk, store) = journalled();
+    store.run([put("a", "old")]);
+    store.run([put("a", "new")]);
+    let before_last = disk.list().unwrap()[0].len as usize;
+    store.run([put("b", "1")]);
+    let (disk, store) = restart(&disk);
+    store.run([put("later", "1")]);
+    for at in 0..before_last {
+        let damaged = disk.after_kill();
+        damaged.edit(FIRST_SEGMENT, |bytes| bytes[at] ^= 0x10);
+        let (damaged, store) = restart(&damaged);
+        assert_eq!(store.contents(), ["later=1"], "byte {at}");
+        assert!(damaged.names().contains(&format!("{FIRST_SEGMENT}.damaged")));
+        assert_eq!(restart(&damaged).1.contents(), ["later=1"]);
+    }
+}
+
+#[test]
+fn a_missing_or_shortened_segment_serves_nothing_older() {
+    let (disk, store) = journalled();
+    store.run([put("a", "old")]);
+    let (disk, store) = restart(&disk);
+    store.run([put("a", "new")]);
+    let (disk, store) = restart(&disk);
+    store.run([put("later", "1")]);
+    let (missing, shortened) = (disk.after_kill(), disk.after_kill());
+    missing.remove("journal-0000000002.wcj").unwrap();
+    shortened.edit("journal-0000000002.wcj", |bytes| _ = bytes.pop());
+    for disk in [missing, shortened] {
+        let (disk, store) = restart(&disk);
+        assert_eq!(store.contents(), ["later=1"]);
+        assert_eq!(restart(&disk).1.contents(), ["later=1"]);
+    }
+}
+
+#[test]
+fn falling_back_to_an_older_snapshot_replays_everything_since() {
+    let (disk, store) = journalled();
+    store.run([put("a", "1"), put("b", "1")]);
+    let oldest = store.save().unwrap();
+    store.run([put("undone by the restore", "1")]);
+    store.restore(&oldest.name).unwrap();
+    store.run([put("a", "2"), remove("b")]);
+    let newest = store.save().unwrap();
+    store.run([put("c", "3")]);
+    disk.edit(&newest.name, |bytes| bytes[80] ^= 1);
+    let (disk, store) = restart(&disk);
+    assert_eq!(store.contents(), ["c=3", "a=2"]);
+    assert!(disk.names().contains(&format!("{}.damaged", newest.name)));
+}
+
+#[test]
+fn a_large_journal_asks_for_a_snapshot_and_snapshots_retire_segments() {
+    let (disk, store) = journalled();
+    for round in 0..5 {
+        assert!(!store.journal_is_large());
+        (0..100).for_each(|_| _ = store.run([put("a", &round.to_string())]));
+        assert!(store.journal_is_large());
+        store.save().unwrap();
+    }
+    let kept = [
+        "journal-0000000005.wcj",
+        "journal-0000000006.wcj",
+        "snapshot-0000000005.wcs",
+        "snapshot-0000000006.wcs",
+    ];
+    assert_eq!(disk.names(), kept);
+}
+
+#[test]
+fn turning_the_journal_on_and_off_keeps_the_data() {
+    let (mut disk, mut expected) = (SimulatedDisk::default(), Vec::new());
+    use JournalMode::{Fsync, Off, Write};
+    for (run, mode) in [Off, Write, Off, Fsync, Write, Off, Off].into_iter().enumerate() {
+        let store = open(&disk, &options(mode)).unwrap();
+        assert_eq!(store.contents(), expected);
+        store.run([put(&run.to_string(), "1")]);
+        expected.insert(0, format!("{run}=1"));
+        if mode == Off {
+            store.save().unwrap();
+        }
+        disk = disk.after_kill();
+    }
+}
+
+#[test]
+fn a_key_that_a_writer_found_evicted_does_not_return() {
+    let record = Record::new("a", Some(b"new")).unwrap();
+    let writes = [
+        remove("a"),
+        Op::Remove { key: "a".into(), condition: Some(Condition::Present) },
+        Op::Put { record, ttl: None, condition: Some(Condition::Present) },
+        Op::SetTtl { key: "a".into(), ttl: None },
+    ];
+    for write in writes {
+        let (disk, store) = journalled();
+        resize(&store, 2);
+        // The get is not journalled, so a replay evicts "b" where the live cache evicted "a".
+        store.run([put("b", "1"), put("a", "old"), Op::Get { key: "b".into() }, put("c", "1")]);
+        assert_eq!(restart(&disk).1.contents(), ["c=1", "a=old"]);
+        store.run([write]);
+        assert_eq!(restart(&disk).1.contents(), ["c=1"]);
+    }
+}
+
+#[test]
+fn a_ttl_that_was_extended_outlives_its_first_deadline() {
+    let (disk, options) = (SimulatedDisk::default(), options(JournalMode::Write));
+    let store = open(&disk, &options).unwrap();
+    let ttl = |key: &str, seconds: Option<u64>| Op::SetTtl {
+        key: key.into(),
+        ttl: seconds.map(Duration::from_secs),
+    };
+    store.run([put("extended", "1"), ttl("extended", Some(5)), put("shortened", "1")]);
+    store.save().unwrap();
+    store.run([ttl("extended", None), ttl("shortened", Some(5))]);
+    options.clock.advance(Duration::from_secs(10));
+    assert_eq!(open(&disk.after_kill(), &options).unwrap().contents(), ["extended=1"]);
+}
+
+#[test]
+fn entries_older_than_the_age_limit_are_not_restored_but_the_limits_are() {
+    for mode in [JournalMode::Off, JournalMode::Write] {
+        let (disk, mut options) = (SimulatedDisk::default(), options(mode));
+        options.max_snapshot_age = Some(Duration::from_secs(3600));
+        let store = open(&disk, &options).unwrap();
+        resize(&store, 7);
+        store.run([put("a", "1")]);
+        store.save().unwrap();
+        for (wait, expected) in [(3000, 1), (3000, 0)] {
+            options.clock.advance(Duration::from_secs(wait));
+            let store = open(&disk.after_kill(), &options).unwrap();
+            assert_eq!((store.contents().len(), store.live().cache.max_capacity()), (expected, 7));
+        }
+    }
+}
+
+#[test]
+fn a_read_that_changes_the_order_is_an_unsaved_change() {
+    let (disk, store) = journalled();
+    store.run([put("a", "1"), put("b", "1")]);
+    store.save().unwrap();
+    assert!(!restart(&disk).1.has_unsaved_changes());
+    store.run([Op::Peek { key: "a".into() }, Op::Get { key: "missing".into() }]);
+    assert!(!store.has_unsaved_changes());
+    store.run([Op::Get { key: "a".into() }]);
+    assert!(store.has_unsaved_changes());
+}

@@ -1,0 +1,56 @@
+//! A store on a simulated disk.
+
+use std::sync::Arc;
+
+use super::{JournalMode, Op, Options, Record, Store};
+use crate::Clock;
+use crate::persist::directory::Directory;
+use crate::persist::simulated_disk::SimulatedDisk;
+
+pub fn options(journal: JournalMode) -> Options {
+    Options {
+        limits: Default::default(),
+        policy: None,
+        default_ttl: None,
+        snapshot_keep: 2,
+        max_snapshot_age: None,
+        journal,
+        journal_max_size: 1000,
+        clock: Clock::manual(),
+        watchers: Arc::default(),
+    }
+}
+
+pub fn open(disk: &SimulatedDisk, options: &Options) -> anyhow::Result<Store> {
+    Store::recover(Directory::open(Arc::new(disk.clone()))?, options.clone())
+}
+
+pub fn put(key: &str, value: &str) -> Op {
+    Op::Put {
+        record: Record::new(key, Some(value.as_bytes())).unwrap(),
+        ttl: None,
+        condition: None,
+    }
+}
+
+pub fn remove(key: &str) -> Op {
+    Op::Remove { key: key.into(), condition: None }
+}
+
+impl Store {
+    /// Whether all of it was acknowledged.
+    pub fn run(&self, ops: impl IntoIterator<Item = Op>) -> bool {
+        self.execute(ops.into_iter().collect()).unwrap().iter().all(Result::is_ok)
+    }
+
+    /// "key=value", with "~" after an entry that expires, from most to least recent.
+    pub fn contents(&self) -> Vec<String> {
+        let mut contents = Vec::new();
+        for listed in self.live().cache.list_entries() {
+            let (record, timed) = (listed.data.0, listed.deadline != crate::cache::Moment::NEVER);
+            let value = record.value().map_or("null".into(), String::from_utf8_lossy);
+            contents.push(format!("{}={value}{}", record.key(), if timed { "~" } else { "" }));
+        }
+        contents
+    }
+}

@@ -1,0 +1,33 @@
+//! The public traces, which live outside the project.
+
+use std::io::Read;
+use std::path::PathBuf;
+
+/// Name, capacity, and the hits of an exact LRU.
+pub const TRACES: [(&str, usize, u64); 6] = [
+    ("web07", 1000, 38_368),
+    ("orm-night", 2000, 705_457),
+    ("gli", 1000, 674),
+    ("multi2", 1500, 12_711),
+    ("sprite", 500, 104_922),
+    ("loop", 500, 0),
+];
+
+/// Each trace's keys, or nothing, with a word to say so, if the folder is absent.
+pub fn load(test: &str) -> Vec<Vec<u64>> {
+    let default = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../shared/traces");
+    let folder = std::env::var_os("WARMCACHE_TRACES").map_or(default, PathBuf::from);
+    if !folder.is_dir() {
+        use std::io::Write;
+        // Straight to the stream, which the test runner does not capture.
+        let _ = writeln!(std::io::stderr(), "skipped {test}: no traces in {}", folder.display());
+        return Vec::new();
+    }
+    let read = |(name, ..): &(&str, usize, u64)| {
+        let file = std::fs::File::open(folder.join(format!("{name}.txt.gz"))).unwrap();
+        let mut text = String::new();
+        flate2::read::GzDecoder::new(file).read_to_string(&mut text).unwrap();
+        text.lines().map(|line| line.trim().parse().unwrap()).collect()
+    };
+    TRACES.iter().map(read).collect()
+}

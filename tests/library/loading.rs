@@ -1,0 +1,120 @@
+//! Shared loads. Futures are polled by hand, which fixes the order of events without any sleep.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, Barrier};
+use std::task::{Context, Poll, Wake, Waker};
+
+use tokio::sync::oneshot;
+use warmcache::Cache;
+
+#[derive(Default)]
+struct Wakes(AtomicU32);
+
+impl Wake for Wakes {
+    fn wake(self: Arc<Self>) {
+        self.0.fetch_add(1, SeqCst);
+    }
+}
+
+/// A caller of key 0 whose load gives what it is sent, and panics if it is sent nothing.
+struct Caller<'a> {
+    future: Pin<Box<dyn Future<Output = Result<u32, &'static str>> + Send + 'a>>,
+    wakes: Arc<Wakes>,
+}
+
+type Loader = oneshot::Sender<Result<u32, &'static str>>;
+
+impl<'a> Caller<'a> {
+    fn start(cache: &'a Cache<u8, u32>) -> (Self, Loader) {
+        let (loader, loaded) = oneshot::channel();
+        let future =
+            Box::pin(cache.try_get_or_insert_with_async(0, async { loaded.await.unwrap() }));
+        let mut caller = Self { future, wakes: Arc::default() };
+        assert!(caller.poll().is_pending());
+        (caller, loader)
+    }
+
+    fn poll(&mut self) -> Poll<Result<u32, &'static str>> {
+        self.future.as_mut().poll(&mut Context::from_waker(&Waker::from(self.wakes.clone())))
+    }
+}
+
+#[test]
+fn waiters_share_the_leaders_load() {
+    let cache = Cache::new(5);
+    let ((mut leader, loader), (mut waiter, _unused)) =
+        (Caller::start(&cache), Caller::start(&cache));
+    loader.send(Ok(7)).unwrap();
+    assert_eq!(leader.poll(), Poll::Ready(Ok(7)));
+    assert_eq!((waiter.wakes.0.load(SeqCst), waiter.poll()), (1, Poll::Ready(Ok(7))));
+    assert_eq!((cache.peek(&0), cache.stats().misses), (Some(7), 2));
+}
+
+#[test]
+fn a_waiter_takes_over_from_a_load_that_fails_panics_or_is_cancelled() {
+    for ending in ["fails", "panics", "is cancelled"] {
+        let cache = Cache::new(5);
+        let ((mut leader, loader), (mut waiter, own)) =
+            (Caller::start(&cache), Caller::start(&cache));
+        match ending {
+            "fails" => {
+                loader.send(Err("down")).unwrap();
+                assert_eq!(leader.poll(), Poll::Ready(Err("down")));
+            }
+            "panics" => {
+                drop(loader);
+                assert!(catch_unwind(AssertUnwindSafe(|| leader.poll())).is_err());
+            }
+            _ => drop(leader),
+        }
+        assert_eq!(waiter.wakes.0.load(SeqCst), 1, "{ending}");
+        own.send(Ok(8)).unwrap();
+        assert_eq!((waiter.poll(), cache.peek(&0)), (Poll::Ready(Ok(8)), Some(8)), "{ending}");
+    }
+}
+
+#[test]
+fn a_write_during_a_load_stands() {
+    type Write = fn(&Cache<u8, u32>);
+    let writes: [(Write, Option<u32>); 5] = [
+        (|cache| _ = cache.put(0, 9), Some(9)),
+        (|cache| _ = cache.remove(&0), None),
+        (|cache| _ = (cache.put(0, 9), cache.remove(&0)), None),
+        (|cache| cache.clear(), None),
+        (|cache| _ = cache.clear_where(|_, _| true), None),
+    ];
+    for (write, expected) in writes {
+        let cache = Cache::new(5);
+        assert_eq!(cache.get_or_insert_with(0, || (write(&cache), 1).1), expected.unwrap_or(1));
+        assert_eq!(cache.peek(&0), expected);
+    }
+}
+
+#[test]
+fn a_caller_after_a_remove_does_not_join_the_stale_load() {
+    let cache = Cache::new(5);
+    let (mut stale, loader) = Caller::start(&cache);
+    cache.remove(&0);
+    assert_eq!(cache.get_or_insert_with(0, || 2), 2);
+    loader.send(Ok(1)).unwrap();
+    assert_eq!((stale.poll(), cache.peek(&0)), (Poll::Ready(Ok(2)), Some(2)));
+}
+
+#[test]
+fn threads_share_one_load() {
+    let (cache, loads, start) = (Cache::new(5), AtomicU32::new(0), Barrier::new(16));
+    let call = || {
+        start.wait();
+        let load = || {
+            while cache.stats().misses < 16 {
+                std::thread::yield_now();
+            }
+            loads.fetch_add(1, SeqCst) + 40
+        };
+        assert_eq!(cache.get_or_insert_with("key", load), 40);
+    };
+    std::thread::scope(|scope| (0..16).for_each(|_| _ = scope.spawn(call)));
+    assert_eq!(loads.load(SeqCst), 1);
+}

@@ -1,0 +1,152 @@
+//! The snapshot format: damage, versions, and loading under other settings.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use warmcache::{Cache, Clock, Policy, SnapshotError};
+
+type Bytes = Cache<String, Option<Vec<u8>>>;
+
+/// Written by format version 1 and never rewritten: every later release must open it.
+const GOLDEN: &[u8] = include_bytes!("../golden/snapshot-v1.wcs");
+
+fn saved<K: Clone + Serialize + Send, V: Clone + Serialize + Send>(cache: &Cache<K, V>) -> Vec<u8> {
+    let mut file = Vec::new();
+    cache.save_to_writer(&mut file).unwrap();
+    file
+}
+
+#[test]
+fn the_golden_file_opens_whole_and_is_still_what_a_save_writes() {
+    let cache = Bytes::load_from_reader(GOLDEN).unwrap();
+    let entries: Vec<_> = cache.entry_iter().map(Result::unwrap).collect();
+    let expected = [
+        ("text".into(), Some(b"hello".to_vec())),
+        ("timed".into(), Some(vec![7; 300])),
+        ("ключ".into(), Some(vec![0, 255])),
+        ("empty".into(), Some(vec![])),
+        ("null".into(), None),
+    ];
+    assert_eq!(entries, expected);
+    assert_eq!(
+        (cache.max_capacity(), cache.max_weight(), cache.policy()),
+        (10, Some(4096), Policy::TinyLfu)
+    );
+    assert!(cache.ttl("timed").is_some() && cache.ttl("text").is_none());
+
+    // On a clock that stands still, only the creation time and the checksums over it may differ.
+    let again = saved(&Bytes::builder().clock(Clock::manual()).load_from_reader(GOLDEN).unwrap());
+    assert_eq!((&again[..24], &again[40..]), (&GOLDEN[..24], &GOLDEN[40..]));
+}
+
+#[test]
+fn every_cut_and_every_flipped_bit_is_refused_as_damage() {
+    let refused =
+        |file: &[u8]| matches!(Bytes::load_from_reader(file), Err(SnapshotError::Damaged { .. }));
+    for len in 0..GOLDEN.len() {
+        assert!(refused(&GOLDEN[..len]), "cut at {len}");
+        for mask in [1, 2, 4, 8, 16, 32, 64, 128, 255] {
+            let mut file = GOLDEN.to_vec();
+            file[len] ^= mask;
+            assert!(refused(&file), "byte {len} flipped by {mask}");
+        }
+    }
+    assert!(refused(&[GOLDEN, &[0]].concat()));
+}
+
+#[test]
+fn blocks_that_changed_places_are_refused() {
+    let cache = Cache::new(3);
+    (0..3u8).for_each(|key| _ = cache.put(key, vec![key; 300_000]));
+    let mut file = saved(&cache);
+    let block_len = (file.len() - 73 - 24) / 3;
+    file[73..73 + 2 * block_len].rotate_left(block_len);
+    let error = Cache::<u8, Vec<u8>>::load_from_reader(&file[..]).unwrap_err();
+    assert!(matches!(error, SnapshotError::Damaged { offset: 73, .. }), "{error}");
+}
+
+#[test]
+fn a_newer_format_is_named_as_such() {
+    let mut file = GOLDEN.to_vec();
+    file[8] = 2;
+    let checksum = crc32fast::hash(&file[..12]);
+    file[12..16].copy_from_slice(&checksum.to_le_bytes());
+    let error = Bytes::load_from_reader(&file[..]).unwrap_err();
+    assert!(matches!(error, SnapshotError::NewerFormat { found: 2, supported: 1, .. }));
+}
+
+#[test]
+fn other_types_are_an_error() {
+    let numbers = Cache::new(2);
+    numbers.put(u64::MAX, u64::MAX);
+    assert!(matches!(Bytes::load_from_reader(&saved(&numbers)[..]), Err(SnapshotError::Decode(_))));
+    assert!(matches!(Cache::<String, ()>::load_from_reader(GOLDEN), Err(SnapshotError::Decode(_))));
+}
+
+#[test]
+fn serde_types_round_trip_in_order_over_many_blocks() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    enum Shape {
+        Empty,
+        Tagged { tags: BTreeMap<String, f64> },
+    }
+    let cache = Cache::new(60_000);
+    for key in 0..60_000u32 {
+        let tags = [(format!("tag {key:040}"), f64::from(key))].into();
+        cache.put((key, -1i8), if key % 9 == 0 { Shape::Empty } else { Shape::Tagged { tags } });
+        cache.get(&(key / 2, -1));
+    }
+    let loaded = Cache::<(u32, i8), Shape>::load_from_reader(&saved(&cache)[..]).unwrap();
+    assert!(loaded.entry_iter().eq(cache.entry_iter()));
+    assert_eq!(loaded.stats(), Default::default());
+}
+
+#[test]
+fn smaller_limits_keep_the_most_recent_under_either_policy() {
+    for (from, to) in [(Policy::Lru, Policy::TinyLfu), (Policy::TinyLfu, Policy::Lru)] {
+        let cache = Cache::builder().max_capacity(100).policy(from).build().unwrap();
+        (0..100u32).for_each(|key| _ = cache.put(key, 2u32));
+        let file = saved(&cache);
+        let builder = || Cache::<u32, u32>::builder().policy(to).weigher(|_, &weight| weight);
+        let by_count = builder().max_capacity(3).load_from_reader(&file[..]).unwrap();
+        let by_weight = builder().max_weight(7).load_from_reader(&file[..]).unwrap();
+        for loaded in [by_count, by_weight] {
+            assert_eq!((loaded.keys_snapshot(), loaded.policy()), (vec![99, 98, 97], to));
+            loaded.put(500, 2);
+            assert_eq!((loaded.len(), loaded.keys_snapshot()[0]), (3, 500));
+        }
+    }
+}
+
+#[test]
+fn downtime_counts_against_a_ttl() {
+    let clock = Clock::manual();
+    let builder = || Cache::<u8, u8>::builder().clock(clock.clone());
+    let cache = builder().max_capacity(5).build().unwrap();
+    cache.put_with_ttl(1, 1, Duration::from_secs(10));
+    cache.put_with_ttl(2, 2, Duration::from_secs(100));
+    let file = saved(&cache);
+    clock.advance(Duration::from_secs(30));
+    let loaded = builder().load_from_reader(&file[..]).unwrap();
+    assert_eq!((loaded.len(), loaded.ttl(&2)), (1, Some(Duration::from_secs(70))));
+}
+
+#[cfg(unix)]
+#[test]
+fn a_file_is_private_and_survives_a_failed_save() {
+    use std::os::unix::fs::PermissionsExt;
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("cache.wcs");
+    let missing = Bytes::load(&path).unwrap_err().to_string();
+    assert!(missing.contains("cache.wcs"), "{missing}");
+
+    Bytes::load_from_reader(GOLDEN).unwrap().save(&path).unwrap();
+    assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    // serde refuses a time before 1970.
+    let unsavable = Cache::new(1);
+    unsavable.put(1, std::time::UNIX_EPOCH - Duration::from_secs(1));
+    assert!(matches!(unsavable.save(&path), Err(SnapshotError::Encode(_))));
+    assert_eq!(Bytes::load(&path).unwrap().len(), 5);
+    assert_eq!(directory.path().read_dir().unwrap().count(), 1);
+}

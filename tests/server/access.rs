@@ -1,0 +1,123 @@
+//! Tokens, TLS, and reloading them.
+
+use std::time::Duration;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+use warmcache::client::{Client, Error};
+
+use crate::harness::Site;
+
+/// Writes `NAME-ca.pem`, and `NAME.pem` with `NAME.key`, signed by it for loopback.
+pub fn issue(site: &Site, name: &str) {
+    let mut params = CertificateParams::default();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.distinguished_name.push(rcgen::DnType::CommonName, name);
+    let ca = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+    let key = KeyPair::generate().unwrap();
+    let certificate = CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &ca).unwrap();
+    site.write(&format!("{name}-ca.pem"), ca.pem());
+    site.write(&format!("{name}.pem"), certificate.pem());
+    site.write(&format!("{name}.key"), key.serialize_pem());
+}
+
+fn with_tokens() -> Site {
+    let site = Site::new();
+    site.write("data", "\u{feff}data-secret\r\n");
+    site.write("admin", "admin-secret\n");
+    site.write("wrong", "data-secreT");
+    site
+}
+
+#[test]
+fn each_token_opens_only_what_it_should() {
+    const OPEN: Option<&str> = None;
+    const UNKNOWN: Option<&str> = Some("Unauthenticated");
+    const DENIED: Option<&str> = Some("PermissionDenied");
+    // For no token, a wrong one, the data token and the admin token: CacheService, AdminService.
+    let cases = [
+        ("--token-file data", [[UNKNOWN; 2], [UNKNOWN; 2], [OPEN, DENIED], [UNKNOWN; 2]]),
+        ("--admin-token-file admin", [[UNKNOWN; 2], [UNKNOWN; 2], [UNKNOWN; 2], [OPEN; 2]]),
+        ("--token-file data --admin-token-file admin", [[UNKNOWN; 2], [UNKNOWN; 2], [OPEN, DENIED], [OPEN; 2]]),
+    ];
+    for (flags, expected) in cases {
+        let server = with_tokens().serve(flags);
+        let tokens = ["", "--token-file wrong", "--token-file data", "--token-file admin"];
+        for (token, expected) in tokens.into_iter().zip(expected) {
+            for (command, refusal) in ["put a 1", "stats"].into_iter().zip(expected) {
+                let ran = server.run(&format!("{command} {token}"));
+                match refusal {
+                    Some(code) => ran.fails(4, code),
+                    None => _ = ran.ok(),
+                }
+            }
+        }
+        assert!(!server.log().contains("secret"));
+    }
+}
+
+#[test]
+fn unsafe_or_unusable_settings_stop_the_start() {
+    let site = with_tokens();
+    issue(&site, "one");
+    issue(&site, "two");
+    site.write("empty", "\u{feff}\r\n");
+    let cases = [
+        ("--listen 0.0.0.0:0", "--allow-unauthenticated"),
+        ("--listen [::]:0 --tls-cert one.pem --tls-key one.key", "--allow-unauthenticated"),
+        ("--token-file empty", "it is empty"),
+        ("--admin-token-file missing", "missing"),
+        ("--tls-cert one.pem", "--tls-key"),
+        ("--tls-cert one.pem --tls-key two.key", "cannot use one.pem with two.key"),
+        ("--tls-cert one.key --tls-key one.key", "no certificate"),
+        ("--tls-cert one.pem --tls-key one.pem", "no unencrypted private key"),
+    ];
+    for (flags, cause) in cases {
+        let log = site.refusal(flags);
+        assert!(log.contains(cause), "{flags}: {log}");
+    }
+}
+
+#[tokio::test]
+async fn mutual_tls_lets_in_only_clients_of_the_right_ca() {
+    let site = Site::new();
+    ["server", "client", "stranger"].iter().for_each(|name| issue(&site, name));
+    let server = site.serve("--tls-cert server.pem --tls-key server.key --tls-client-ca client-ca.pem");
+    let put = |flags: &str| server.run(&format!("put a 1 {flags}"));
+    put("").fails(3, "TLS");
+    put("--tls-ca server-ca.pem").fails(3, "");
+    put("--tls-ca server-ca.pem --tls-cert stranger.pem --tls-key stranger.key").fails(3, "");
+    put("--tls-ca stranger-ca.pem --tls-cert client.pem --tls-key client.key").fails(3, "certificate");
+    put("--if-absent --tls-ca server-ca.pem --tls-cert client.pem --tls-key client.key").ok();
+
+    let read = |name| std::fs::read(site.path(name)).unwrap();
+    let builder = Client::builder(&server.address).tls_ca(read("server-ca.pem"));
+    let client = builder.tls_identity(read("client.pem"), read("client.key")).connect().await.unwrap();
+    assert!(client.contains("a").await.unwrap());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sighup_reloads_good_files_keeps_the_old_for_bad_and_ends_revoked_streams() {
+    let site = with_tokens();
+    issue(&site, "server");
+    let server = site.serve("--tls-cert server.pem --tls-key server.key --token-file data");
+    let old_ca = std::fs::read(site.path("server-ca.pem")).unwrap();
+    let builder = Client::builder(&server.address).tls_ca(old_ca.clone()).timeout(Duration::from_secs(30));
+    let client = builder.token("data-secret").connect().await.unwrap();
+    client.put("a", "1").await.unwrap();
+    let mut watch = client.watch("", false).await.unwrap();
+
+    site.write("data", "");
+    server.signal("HUP");
+    server.logged("keeping the old");
+    assert!(client.set_ttl("a", None).await.unwrap());
+
+    site.write("data", "new-secret\nanother\n");
+    issue(&site, "server");
+    server.signal("HUP");
+    server.logged("reloaded");
+    assert!(watch.next().await.is_err());
+    assert!(matches!(client.get("a").await, Err(Error::Rejected { code: 16, .. })));
+    assert_eq!(server.run("get a --token-file data --tls-ca server-ca.pem").ok(), "1");
+    site.write("old-ca.pem", old_ca);
+    server.run("get a --token-file data --tls-ca old-ca.pem").fails(3, "certificate");
+}

@@ -1,0 +1,83 @@
+//! The commands on files: `snapshot` and `simulate`.
+
+use serde_json::json;
+
+use crate::harness::Site;
+
+const LINES: &str = r#"{"key":"newest\u001b","text":"é\n"}
+{"key":"binary","value":"AP8="}
+{"key":"null","is_null":true,"expires_at":"2300-01-02T03:04:05.000000006Z"}
+{"key":"empty","text":""}
+"#;
+
+#[test]
+fn import_and_export_round_trip_however_the_file_was_saved() {
+    let site = Site::new();
+    let windows = format!("\u{feff}\r\n{}\r\n", LINES.replace("}\n", "}\r\n\r\n"));
+    let utf16: Vec<_> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for (index, file) in [LINES.as_bytes(), windows.as_bytes(), &utf16].into_iter().enumerate() {
+        site.write("in.jsonl", file);
+        site.run(&format!("snapshot import in.jsonl -o {index}.wcs")).ok();
+        assert_eq!(site.run(&format!("snapshot export {index}.wcs")).ok(), LINES);
+    }
+    site.run("snapshot import in.jsonl -o 0.wcs").fails(5, "exists already");
+    assert_eq!(site.run("snapshot inspect 0.wcs --json").json()["entries"], 4);
+
+    site.serve("--journal write").fill("replaced");
+    site.run("snapshot import in.jsonl --snapshot-dir snapshots").ok();
+    let server = site.serve("");
+    assert_eq!(server.run("keys --json").json(), json!(["newest\x1b", "binary", "null", "empty"]));
+    site.run("snapshot import in.jsonl --snapshot-dir snapshots").fails(5, "in use");
+}
+
+#[test]
+fn a_bad_line_is_named_and_nothing_is_written() {
+    let site = Site::new();
+    let cases: [(&[u8], &str); 10] = [
+        (b"{\"key\":\"b\"", "EOF"),
+        (b"[]", "one object a line"),
+        (b"{\"key\":\"b\"}", "exactly one of"),
+        (b"{\"key\":\"\",\"text\":\"\"}", "key must be"),
+        (b"{\"key\":\"a\",\"text\":\"\"}", "on line 1 too"),
+        (b"{\"key\":\"b\",\"value\":\"no way!\"}", "not base64"),
+        (b"{\"key\":\"b\",\"text\":\"\",\"tll\":5}", "unknown field `tll`"),
+        (b"{\"key\":\"b\",\"text\":\"\",\"ttl\":0}", "above zero"),
+        (b"{\"key\":\"b\",\"text\":\"\",\"expires_at\":\"01/02/2030\"}", "in UTC"),
+        (b"{\"key\":\"caf\xe9\",\"text\":\"\"}", "not UTF-8"),
+    ];
+    for (line, cause) in cases {
+        site.write("in.jsonl", [b"{\"key\":\"a\",\"text\":\"1\",\"ttl\":\"5m\"}\n\n", line].concat());
+        let ran = site.run("snapshot import in.jsonl -o out.wcs");
+        assert!(ran.stderr.contains("line 3"), "{}", ran.stderr);
+        ran.fails(5, cause);
+        assert!(!site.path("out.wcs").exists());
+    }
+}
+
+#[test]
+fn damage_is_found_before_anything_is_printed() {
+    let site = Site::new();
+    let mut file = include_bytes!("../golden/snapshot-v1.wcs").to_vec();
+    site.write("good.wcs", &file);
+    assert!(site.run("snapshot verify good.wcs").ok().contains("intact: 5 entries"));
+    file.pop();
+    site.write("bad.wcs", &file);
+    for command in ["verify", "inspect", "export"] {
+        let ran = site.run(&format!("snapshot {command} bad.wcs"));
+        assert!(ran.stdout.is_empty());
+        ran.fails(5, "bad.wcs: damaged at byte");
+    }
+}
+
+#[test]
+fn simulate_counts_hits_for_each_capacity_and_policy() {
+    let site = Site::new();
+    site.write("log", "\u{feff}a\r\nb\r\n\r\na \r\nc\r\nb\r\na");
+    let one = site.run("simulate log --capacity 2 --policy lru --json").json();
+    assert_eq!(one, json!({ "capacity": 2, "policy": "lru", "requests": 6, "hits": 1, "hit_rate": 1.0 / 6.0 }));
+    let all = site.run("simulate log --capacity 2,3 --json").json();
+    assert_eq!((&all[3]["policy"], &all[3]["hits"]), (&json!("tinylfu"), &json!(3)));
+    assert!(site.run("simulate log --capacity 3").ok().contains("50.0%  ████"));
+    site.write("empty", "\n");
+    site.run("simulate empty --capacity 3").fails(5, "no keys");
+}

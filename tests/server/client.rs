@@ -1,0 +1,125 @@
+//! The Rust client.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use warmcache::client::{Client, DEFAULT_SLOTS, Error, PutOptions, Value, slot};
+
+use crate::harness::{PATIENCE, Site, eventually};
+
+#[tokio::test]
+async fn values_conditions_and_errors() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct User {
+        name: String,
+    }
+    let server = Site::new().serve("");
+    let client = Client::connect(&server.address).await.unwrap();
+    let user = User { name: "first".into() };
+    client.put("user", Value::json(&user).unwrap()).await.unwrap();
+    client.put("nobody", Value::NULL).await.unwrap();
+    assert_eq!(client.get_json("user").await, Ok(Some(user)));
+    assert_eq!(client.get_json::<Option<User>>("nobody").await, Ok(Some(None)));
+    assert_eq!(client.get_json::<User>("missing").await, Ok(None));
+    assert!(matches!(client.get_json::<u32>("user").await, Err(Error::Serde(_))));
+
+    let outcome = client.put_with("nobody", "1", PutOptions::default().if_absent().return_previous()).await.unwrap();
+    assert!(!outcome.stored && outcome.previous.unwrap().value.is_null());
+    assert!(client.put_with("nobody", "1", PutOptions::default().if_present()).await.unwrap().replaced);
+    assert!(client.put_with("nobody", "2", PutOptions::default().if_equal("1")).await.unwrap().stored);
+    assert_eq!(client.remove_if_equal("nobody", "1").await, Ok(false));
+    assert_eq!(client.peek("nobody").await.unwrap().unwrap().value.text(), Some("2"));
+    assert_eq!(client.remove("nobody").await, Ok(true));
+    assert!(matches!(client.get("").await, Err(Error::Rejected { code: 3, .. })));
+    assert!(matches!(Client::connect("ftp://127.0.0.1").await, Err(Error::Config(_))));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn concurrent_callers_share_one_pipeline_and_get_their_own_replies() {
+    let server = Site::new().serve("--max-streams 1");
+    let client = Client::connect(&server.address).await.unwrap();
+    let caller = |id: u32| {
+        let client = client.clone();
+        tokio::spawn(async move {
+            for round in 0..50 {
+                client.put(id.to_string(), (id + round).to_string()).await.unwrap();
+                assert_eq!(client.get_json(id.to_string()).await, Ok(Some(id + round)));
+            }
+        })
+    };
+    assert!(join_all((0..200).map(caller)).await.iter().all(Result::is_ok));
+}
+
+#[tokio::test]
+async fn batches_are_split_by_slot_and_size_and_come_back_in_order() {
+    let server = Site::new().serve("--require-slot");
+    let unaware = Client::connect(&server.address).await.unwrap();
+    assert!(matches!(unaware.put("a", "1").await, Err(Error::Rejected { code: 9, .. })));
+    let plain = Site::new().serve("");
+    for builder in [Client::builder(&server.address).slots(DEFAULT_SLOTS), Client::builder(&plain.address)] {
+        let client = builder.timeout(PATIENCE).connect().await.unwrap();
+        let keys = |count| (0..count).map(|key: u32| key.to_string());
+        let outcomes = client.put_many(keys(12_000).map(|key| (key.clone(), key)), PutOptions::default()).await;
+        assert!(outcomes.unwrap().iter().all(|outcome| outcome.stored));
+        let found = client.get_many(keys(12_001)).await.unwrap();
+        let texts = found.iter().map(|entry| entry.as_ref().map(|it| it.value.text().unwrap().to_owned()));
+        assert!(texts.eq(keys(12_000).map(Some).chain([None])));
+        assert_eq!(client.get_json("77").await, Ok(Some(77)));
+        assert_eq!(client.remove_many(keys(13_000)).await, Ok(12_000));
+    }
+}
+
+#[test]
+fn the_documented_slots_are_right() {
+    let rows = include_str!("../../docs/sharding.md").lines().filter_map(|line| line.strip_prefix("| `\""));
+    let mut checked = 0;
+    for row in rows {
+        let (key, rest) = row.split_once("\"` |").unwrap();
+        assert_eq!(slot(key, DEFAULT_SLOTS).to_string(), rest.split('|').nth(1).unwrap().trim());
+        checked += 1;
+    }
+    assert!(checked >= 4);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn calls_wait_out_a_restart() {
+    let site = Site::new();
+    let mut server = site.serve("");
+    let client = Client::builder(&server.address).timeout(PATIENCE).connect().await.unwrap();
+    client.put("before", "1").await.unwrap();
+    server.stop();
+
+    let hurried = client.with_timeout(Duration::from_millis(100));
+    assert!(matches!(hurried.get("before").await, Err(Error::Unavailable(_))));
+    assert!(matches!(hurried.put("gave up", "1").await, Err(Error::Unavailable(_))));
+    assert!(matches!(hurried.remove_many(["before"]).await, Err(Error::Unavailable(_))));
+    let flags = format!("--listen {}", server.address);
+    let restart = tokio::task::spawn_blocking(move || site.serve(&flags));
+    let (read, write, ttl) = tokio::join!(client.contains("before"), client.put("after", "1"), client.set_ttl("before", None));
+    assert_eq!((read, write, ttl), (Ok(true), Ok(()), Ok(true)));
+    assert_eq!(restart.await.unwrap().keys(), "after before");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_write_without_an_answer_is_not_repeated_but_a_read_is() {
+    let site = Site::new();
+    let server = site.serve("");
+    let client = Client::builder(&server.address).timeout(PATIENCE).connect().await.unwrap();
+    client.put("warm-up", "1").await.unwrap();
+    server.signal("STOP");
+    let stopped = async || std::process::Command::new("ps").args(["-o", "state=", "-p", &server.pid().to_string()]).output();
+    eventually("it has stopped", async || stopped().await.unwrap().stdout.starts_with(b"T")).await;
+
+    let flags = format!("--listen {}", server.address);
+    let crash = async {
+        // Queued behind the other two, so they have been sent once this one has.
+        let late = client.with_timeout(Duration::from_millis(500)).put("late", "1").await;
+        assert!(matches!(late, Err(Error::OutcomeUnknown(_))));
+        drop(server);
+        site.serve(&flags)
+    };
+    let (write, read, server) = tokio::join!(biased; client.put("in doubt", "1"), client.get("a"), crash);
+    assert!(matches!(write, Err(Error::OutcomeUnknown(_))), "{write:?}");
+    assert_eq!((read, server.keys()), (Ok(None), "".into()));
+}

@@ -1,0 +1,73 @@
+//! Copying a live cache: `--warm-from` and `backup`.
+
+use tokio::io::AsyncReadExt;
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::access::issue;
+use crate::harness::Site;
+use crate::streams::fill_40_mb;
+
+#[test]
+fn a_new_node_warms_in_order_over_mutual_tls_with_a_token() {
+    let site = Site::new();
+    issue(&site, "node");
+    site.write("admin", "secret");
+    site.write("wrong", "guess");
+    let secure = "--tls-cert node.pem --tls-key node.key --tls-client-ca node-ca.pem --admin-token-file admin";
+    let caller = "--tls-cert node.pem --tls-key node.key --tls-ca node-ca.pem --token-file admin";
+    let old = site.serve(secure);
+    for command in ["put a 1 --ttl 1h", "put b 2", "put c --null", "get a", "resize 50"] {
+        old.run(&format!("{command} {caller}")).ok();
+    }
+    let flags = format!("{secure} --snapshot-dir new --journal write");
+    let warm = format!("{flags} --warm-from {} --warm-from-ca node-ca.pem", old.address);
+    assert!(site.refusal(&format!("{warm} --warm-from-token-file wrong")).contains("token is not valid"));
+    // The second start follows a kill, and has only the journal to go on.
+    for flags in [warm, flags] {
+        let new = site.serve(&flags);
+        assert_eq!(new.run(&format!("keys {caller}")).ok(), "a\nc\nb\n");
+        assert_eq!(new.run(&format!("stats --json {caller}")).json()["max_capacity"], 50);
+        assert!(new.run(&format!("get a --peek --json {caller}")).json()["ttl_seconds"].as_f64().unwrap() > 3000.0);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_broken_transfer_loads_and_writes_nothing() {
+    let old = Site::new().serve("");
+    fill_40_mb(&old).await;
+    let relay = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (address, source) = (relay.local_addr().unwrap(), old.address.clone());
+    tokio::spawn(async move {
+        while let Ok((mut near, _)) = relay.accept().await {
+            let mut far = TcpStream::connect(&source).await.unwrap();
+            let ((mut asks, mut answers), (replies, mut requests)) = (near.split(), far.split());
+            let mut first_part = replies.take(5 << 20);
+            tokio::select! {
+                _ = tokio::io::copy(&mut asks, &mut requests) => {}
+                _ = tokio::io::copy(&mut first_part, &mut answers) => {}
+            }
+        }
+    });
+    let site = Site::new();
+    let mut own = site.serve("--journal write");
+    own.fill("own");
+    own.stop();
+    let log = site.refusal(&format!("--journal write --warm-from {address}"));
+    assert!(log.contains("cannot warm from") && !log.contains(" serving"), "{log}");
+    assert_eq!(site.serve("").keys(), "own");
+    assert_ne!(site.run(&format!("backup copy.wcs --addr {address}")).code, 0);
+    assert!(!site.path("copy.wcs").exists());
+}
+
+#[test]
+fn a_backup_starts_another_server_and_loads_in_the_library() {
+    let old = Site::new().serve("");
+    old.fill("a b c");
+    assert_eq!(old.run("backup copy.wcs --json").json()["entries"], 3);
+    let cache = warmcache::Cache::<String, Option<Vec<u8>>>::load(old.site.path("copy.wcs")).unwrap();
+    assert_eq!(cache.get("a"), Some(Some(b"a-value".to_vec())));
+    let site = Site::new();
+    std::fs::create_dir(site.path("snapshots")).unwrap();
+    cache.save(site.path("snapshots/snapshot-1.wcs")).unwrap();
+    assert_eq!(site.serve("").keys(), "a c b");
+}

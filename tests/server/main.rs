@@ -1,0 +1,19 @@
+//! The built binary, on loopback.
+
+mod access;
+mod api;
+mod cli;
+mod cli_files;
+mod client;
+mod crash;
+mod handover;
+mod harness;
+mod overload;
+mod pipeline;
+mod restart;
+mod streams;
+
+#[allow(clippy::all, dead_code, missing_docs)]
+mod proto {
+    tonic::include_proto!("warmcache.v1");
+}

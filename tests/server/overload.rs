@@ -1,0 +1,101 @@
+//! Past each limit comes a refusal that names it, and service resumes when the load goes.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use futures_util::stream;
+use tonic::Code;
+
+use crate::harness::{PATIENCE, Site, assert_refused, eventually, get, put};
+use crate::proto;
+use crate::streams::fill_40_mb;
+
+#[tokio::test]
+async fn connections() {
+    let server = Site::new().serve("--max-connections 2");
+    let mut held = [server.cache(), server.cache()];
+    for cache in &mut held {
+        cache.get(get("a")).await.unwrap();
+    }
+    assert_refused(server.cache().get(get("a")).await, Code::ResourceExhausted, &["--max-connections"]);
+    drop(held);
+    eventually("a place is free", async || server.cache().get(get("a")).await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn streams_and_watchers() {
+    let server = Site::new().serve("--max-streams 2 --max-watchers 1 --metrics-listen 127.0.0.1:0");
+    let mut cache = server.cache();
+    let watch = cache.watch(proto::WatchRequest::default()).await.unwrap();
+    assert_refused(cache.watch(proto::WatchRequest::default()).await, Code::ResourceExhausted, &["--max-watchers"]);
+    let _pipeline = cache.pipeline(stream::pending()).await.unwrap();
+    assert_refused(cache.get(get("a")).await, Code::ResourceExhausted, &["--max-streams"]);
+    assert_eq!(server.metric(r#"limit_refusals_total{limit="streams"}"#), 1.0);
+    assert_eq!(server.metric(r#"rpc_requests_total{code="RESOURCE_EXHAUSTED",method="Get"}"#), 1.0);
+    let mut health = tonic_health::pb::health_client::HealthClient::new(server.channel());
+    health.check(tonic_health::pb::HealthCheckRequest::default()).await.unwrap();
+    drop(watch);
+    eventually("a place is free", async || cache.watch(proto::WatchRequest::default()).await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn listings() {
+    let server = Site::new().serve("--max-listings 1");
+    fill_40_mb(&server).await;
+    let stalled = server.admin().export_snapshot(proto::ExportSnapshotRequest {}).await.unwrap();
+    let list = async || server.admin().list_keys(proto::ListKeysRequest::default()).await;
+    assert_refused(list().await, Code::ResourceExhausted, &["--max-listings"]);
+    drop(stalled);
+    eventually("a place is free", async || list().await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn bytes_in_flight_count_replies_until_they_are_read() {
+    let server = Site::new().serve("--max-bytes-in-flight 20MB --metrics-listen 127.0.0.1:0");
+    let large = || put("large", vec![0; 12_000_000]);
+    server.cache().put(large()).await.unwrap();
+    let one_get = crate::pipeline::request(proto::pipeline_request::Operation::Get(get("large")));
+    let mut unread = server.cache().pipeline(stream::iter([one_get])).await.unwrap().into_inner();
+    eventually("the reply waits", async || server.metric(r#"limit_used{limit="bytes-in-flight"}"#) > 0.0).await;
+    assert_refused(server.cache().put(large()).await, Code::ResourceExhausted, &["--max-bytes-in-flight"]);
+    assert_refused(server.cache().get(get("large")).await, Code::ResourceExhausted, &["--max-bytes-in-flight"]);
+    server.cache().put(put("small", "1")).await.unwrap();
+    unread.message().await.unwrap();
+    eventually("the bytes are free", async || server.cache().put(large()).await.is_ok()).await;
+}
+
+#[test]
+fn silent_and_foreign_peers_are_disconnected() {
+    let server = Site::new().serve("--handshake-timeout 200ms --keepalive 200ms");
+    let preface_and_settings = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+    for greeting in [&b""[..], b"PRI * HTTP", b"GET / HTTP/1.1\r\nHost: a\r\n\r\n", preface_and_settings] {
+        let mut socket = TcpStream::connect(&server.address).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.write_all(greeting).unwrap();
+        let ended = socket.read_to_end(&mut Vec::new());
+        assert!(ended.is_ok() || ended.unwrap_err().kind() == std::io::ErrorKind::ConnectionReset);
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn running_out_of_descriptors_pauses_accepting_and_no_more() {
+    let server = Site::new().serve("");
+    let mut cache = server.cache();
+    cache.put(put("a", "1")).await.unwrap();
+    server.set_limit(rlimit::Resource::NOFILE, 40);
+    let sockets: Vec<_> = (0..60).map(|_| TcpStream::connect(&server.address).unwrap()).collect();
+    server.logged("cannot accept connections");
+
+    // A thread that spins never goes to sleep.
+    let sleeps = || {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
+        let count = status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
+        count.unwrap().trim().parse::<u64>().unwrap()
+    };
+    let before = sleeps();
+    eventually("the accepting thread sleeps", async || sleeps() > before + 5).await;
+    assert!(cache.get(get("a")).await.unwrap().get_ref().found);
+    drop(sockets);
+    assert!(server.cache().get(get("a")).await.unwrap().get_ref().found);
+}
