@@ -15,7 +15,8 @@ pub const TRACES: [(&str, usize, u64); 6] = [
 
 /// Each trace's keys, or nothing, with a word to say so, if the folder is absent.
 pub fn load(test: &str) -> Vec<Vec<u64>> {
-    let default = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../shared/traces");
+    // Tests and benchmarks run in the project's root.
+    let default = PathBuf::from("../shared/traces");
     let folder = std::env::var_os("WARMCACHE_TRACES").map_or(default, PathBuf::from);
     if !folder.is_dir() {
         use std::io::Write;

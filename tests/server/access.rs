@@ -14,7 +14,8 @@ pub fn issue(site: &Site, name: &str) {
     params.distinguished_name.push(rcgen::DnType::CommonName, name);
     let ca = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
     let key = KeyPair::generate().unwrap();
-    let certificate = CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &ca).unwrap();
+    let certificate =
+        CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &ca).unwrap();
     site.write(&format!("{name}-ca.pem"), ca.pem());
     site.write(&format!("{name}.pem"), certificate.pem());
     site.write(&format!("{name}.key"), key.serialize_pem());
@@ -37,7 +38,10 @@ fn each_token_opens_only_what_it_should() {
     let cases = [
         ("--token-file data", [[UNKNOWN; 2], [UNKNOWN; 2], [OPEN, DENIED], [UNKNOWN; 2]]),
         ("--admin-token-file admin", [[UNKNOWN; 2], [UNKNOWN; 2], [UNKNOWN; 2], [OPEN; 2]]),
-        ("--token-file data --admin-token-file admin", [[UNKNOWN; 2], [UNKNOWN; 2], [OPEN, DENIED], [OPEN; 2]]),
+        (
+            "--token-file data --admin-token-file admin",
+            [[UNKNOWN; 2], [UNKNOWN; 2], [OPEN, DENIED], [OPEN; 2]],
+        ),
     ];
     for (flags, expected) in cases {
         let server = with_tokens().serve(flags);
@@ -81,17 +85,20 @@ fn unsafe_or_unusable_settings_stop_the_start() {
 async fn mutual_tls_lets_in_only_clients_of_the_right_ca() {
     let site = Site::new();
     ["server", "client", "stranger"].iter().for_each(|name| issue(&site, name));
-    let server = site.serve("--tls-cert server.pem --tls-key server.key --tls-client-ca client-ca.pem");
+    let server =
+        site.serve("--tls-cert server.pem --tls-key server.key --tls-client-ca client-ca.pem");
     let put = |flags: &str| server.run(&format!("put a 1 {flags}"));
     put("").fails(3, "TLS");
     put("--tls-ca server-ca.pem").fails(3, "");
     put("--tls-ca server-ca.pem --tls-cert stranger.pem --tls-key stranger.key").fails(3, "");
-    put("--tls-ca stranger-ca.pem --tls-cert client.pem --tls-key client.key").fails(3, "certificate");
+    put("--tls-ca stranger-ca.pem --tls-cert client.pem --tls-key client.key")
+        .fails(3, "certificate");
     put("--if-absent --tls-ca server-ca.pem --tls-cert client.pem --tls-key client.key").ok();
 
     let read = |name| std::fs::read(site.path(name)).unwrap();
     let builder = Client::builder(&server.address).tls_ca(read("server-ca.pem"));
-    let client = builder.tls_identity(read("client.pem"), read("client.key")).connect().await.unwrap();
+    let client =
+        builder.tls_identity(read("client.pem"), read("client.key")).connect().await.unwrap();
     assert!(client.contains("a").await.unwrap());
 }
 
@@ -101,7 +108,8 @@ async fn sighup_reloads_good_files_keeps_the_old_for_bad_and_ends_revoked_stream
     issue(&site, "server");
     let server = site.serve("--tls-cert server.pem --tls-key server.key --token-file data");
     let old_ca = std::fs::read(site.path("server-ca.pem")).unwrap();
-    let builder = Client::builder(&server.address).tls_ca(old_ca.clone()).timeout(Duration::from_secs(30));
+    let builder =
+        Client::builder(&server.address).tls_ca(old_ca.clone()).timeout(Duration::from_secs(30));
     let client = builder.token("data-secret").connect().await.unwrap();
     client.put("a", "1").await.unwrap();
     let mut watch = client.watch("", false).await.unwrap();

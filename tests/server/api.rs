@@ -34,11 +34,21 @@ async fn bytes_text_null_and_a_miss_are_all_distinct() {
         ("missing", false, None),
     ];
     for (key, as_text, expected) in cases {
-        let reply = cache.get(proto::GetRequest { as_text, ..get(key) }).await.unwrap().into_inner();
+        let reply =
+            cache.get(proto::GetRequest { as_text, ..get(key) }).await.unwrap().into_inner();
         assert_eq!((reply.found, payload(reply.entry)), (expected.is_some(), expected), "{key}");
     }
-    assert!(cache.get(proto::GetRequest { peek: true, ..get("text") }).await.unwrap().get_ref().found);
-    assert!(cache.contains(proto::ContainsRequest { key: "text".into() }).await.unwrap().get_ref().found);
+    assert!(
+        cache.get(proto::GetRequest { peek: true, ..get("text") }).await.unwrap().get_ref().found
+    );
+    assert!(
+        cache
+            .contains(proto::ContainsRequest { key: "text".into() })
+            .await
+            .unwrap()
+            .get_ref()
+            .found
+    );
     let stats = server.stats();
     assert_eq!([&stats["hits"], &stats["null_hits"], &stats["misses"]], [6, 1, 1]);
     assert_eq!(server.keys(), "null empty binary text");
@@ -63,17 +73,30 @@ async fn conditions_see_the_earlier_puts_of_their_batch() {
             ..put("k", *value)
         };
         let puts = steps.iter().map(request).collect();
-        let reply = server.cache().batch_put(proto::BatchPutRequest { puts }).await.unwrap().into_inner();
+        let reply =
+            server.cache().batch_put(proto::BatchPutRequest { puts }).await.unwrap().into_inner();
         assert_eq!(reply.results.len(), steps.len());
         for (result, (.., (stored, replaced, previous))) in reply.results.into_iter().zip(steps) {
             let expected = (stored, replaced, previous.map(|text| Payload::Text(text.into())));
-            assert_eq!((result.stored, result.replaced, payload(result.previous)), expected, "{mode}");
+            assert_eq!(
+                (result.stored, result.replaced, payload(result.previous)),
+                expected,
+                "{mode}"
+            );
         }
         for (expected, removed) in [("5", false), ("6", true)] {
             let condition = when(Kind::EqualsText(expected.into()));
-            let request = proto::RemoveRequest { key: "k".into(), condition, return_previous: true, as_text: false };
+            let request = proto::RemoveRequest {
+                key: "k".into(),
+                condition,
+                return_previous: true,
+                as_text: false,
+            };
             let reply = server.cache().remove(request).await.unwrap().into_inner();
-            assert_eq!((reply.removed, payload(reply.previous)), (removed, Some(Payload::Value("6".into()))));
+            assert_eq!(
+                (reply.removed, payload(reply.previous)),
+                (removed, Some(Payload::Value("6".into())))
+            );
         }
     }
 }
@@ -87,8 +110,12 @@ async fn batches_keep_their_order() {
     let results = server.cache().batch_get(request).await.unwrap().into_inner().results;
     let text = |text: &str| Some(Payload::Text(text.into()));
     let found: Vec<_> = results.into_iter().map(|result| payload(result.entry)).collect();
-    assert_eq!((found, server.keys()), (vec![text("b-value"), None, text("a-value")], "a b c".into()));
-    let reply = server.cache().batch_remove(proto::BatchRemoveRequest { keys: keys("a x a c") }).await;
+    assert_eq!(
+        (found, server.keys()),
+        (vec![text("b-value"), None, text("a-value")], "a b c".into())
+    );
+    let reply =
+        server.cache().batch_remove(proto::BatchRemoveRequest { keys: keys("a x a c") }).await;
     assert_eq!((reply.unwrap().get_ref().removed, server.keys()), (2, "b".into()));
 }
 
@@ -97,14 +124,28 @@ async fn bad_requests_name_their_cause_and_change_nothing() {
     let server = Site::new().serve("--max-value-size 1000 --max-bytes 600");
     server.fill("a");
     let (mut cache, mut admin) = (server.cache(), server.admin());
-    let ttl = |seconds, nanos| proto::PutRequest { ttl: Some(prost_types::Duration { seconds, nanos }), ..put("a", "") };
+    let ttl = |seconds, nanos| proto::PutRequest {
+        ttl: Some(prost_types::Duration { seconds, nanos }),
+        ..put("a", "")
+    };
     let (invalid, exhausted) = (Code::InvalidArgument, Code::ResourceExhausted);
     let puts = [
         (put("", ""), invalid, vec!["key", "16384", "0"]),
         (put(&"k".repeat(16_385), ""), invalid, vec!["key", "16384", "16385"]),
         (proto::PutRequest { payload: None, ..put("a", "") }, invalid, vec!["payload"]),
-        (proto::PutRequest { payload: Some(put_request::Payload::IsNull(false)), ..put("a", "") }, invalid, vec!["payload"]),
-        (proto::PutRequest { condition: when(Kind::Absent(false)), ..put("a", "") }, invalid, vec!["condition"]),
+        (
+            proto::PutRequest {
+                payload: Some(put_request::Payload::IsNull(false)),
+                ..put("a", "")
+            },
+            invalid,
+            vec!["payload"],
+        ),
+        (
+            proto::PutRequest { condition: when(Kind::Absent(false)), ..put("a", "") },
+            invalid,
+            vec!["condition"],
+        ),
         (ttl(0, 0), invalid, vec!["ttl"]),
         (ttl(-1, 0), invalid, vec!["ttl", "-1"]),
         (ttl(i64::MAX, i32::MAX), invalid, vec!["ttl"]),
@@ -146,7 +187,11 @@ async fn the_largest_key_and_value_fit_but_not_a_reply_over_64_mib() {
     }
     let puts = keys.map(|key| proto::PutRequest { return_previous: true, ..put(key, "") }).into();
     let used = server.stats()["used_bytes"].clone();
-    assert_refused(cache.batch_put(proto::BatchPutRequest { puts }).await, Code::ResourceExhausted, &["reply"]);
+    assert_refused(
+        cache.batch_put(proto::BatchPutRequest { puts }).await,
+        Code::ResourceExhausted,
+        &["reply"],
+    );
     assert_eq!(server.stats()["used_bytes"], used);
 }
 
@@ -174,9 +219,17 @@ async fn a_node_that_requires_slots_refuses_a_missing_or_wrong_one() {
         request
     };
     let mut cache = server.cache();
-    assert_refused(cache.put(put("123456789", "")).await, Code::FailedPrecondition, &["warmcache-slot"]);
+    assert_refused(
+        cache.put(put("123456789", "")).await,
+        Code::FailedPrecondition,
+        &["warmcache-slot"],
+    );
     for wrong in ["39", "038", "+38", "294", "x"] {
-        assert_refused(cache.put(labelled("123456789", wrong)).await, Code::FailedPrecondition, &["slot"]);
+        assert_refused(
+            cache.put(labelled("123456789", wrong)).await,
+            Code::FailedPrecondition,
+            &["slot"],
+        );
     }
     assert_eq!(server.keys(), "");
     cache.put(labelled("123456789", "38")).await.unwrap();

@@ -16,9 +16,18 @@ fn values_pass_through_byte_for_byte_and_the_exit_status_tells_the_outcome() {
     site.write("value", binary);
     server.run("put file --file value").ok();
     let mut from_stdin = site.command(&format!("put stdin --addr {}", server.address));
-    assert!(from_stdin.stdin(std::fs::File::open(site.path("value")).unwrap()).status().unwrap().success());
+    assert!(
+        from_stdin
+            .stdin(std::fs::File::open(site.path("value")).unwrap())
+            .status()
+            .unwrap()
+            .success()
+    );
     assert_eq!([server.run("get file").stdout, server.run("get stdin").stdout], [binary; 2]);
-    assert_eq!(server.run("get file --json").json(), json!({ "key": "file", "found": true, "value": "AP8NChs=" }));
+    assert_eq!(
+        server.run("get file --json").json(),
+        json!({ "key": "file", "found": true, "value": "AP8NChs=" })
+    );
 
     server.run("get missing").fails(1, "not in the cache");
     server.run("put file 1 --if-absent").fails(1, "condition");
@@ -49,7 +58,13 @@ fn admin_commands_and_watch_take_several_nodes() {
     assert_eq!(one.site.run(&both("keys --json")).json(), json!(["a", "b", "c"]));
     one.site.run(&both("get a")).fails(2, "one address");
 
-    let mut watch = one.site.command(&both("watch")).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut watch = one
+        .site
+        .command(&both("watch"))
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     let mut notices = BufReader::new(watch.stderr.take().unwrap()).lines();
     assert!(notices.next().unwrap().unwrap().starts_with("watching"));
     two.run("remove c").ok();
@@ -84,7 +99,8 @@ async fn advise_draws_the_curve_once_it_has_seen_enough() {
     let client = Client::connect(&server.address).await.unwrap();
     client.get_many((0..150).cycle().take(15_000).map(|key| key.to_string())).await.unwrap();
     let drawn = server.run("advise").ok();
-    let row = |start: &str| drawn.lines().find(|line| line.trim_start().starts_with(start)).unwrap();
+    let row =
+        |start: &str| drawn.lines().find(|line| line.trim_start().starts_with(start)).unwrap();
     assert!(row("now").contains(" 100 ") && row("now").contains(" 0.0%"), "{drawn}");
     assert!(row("200").contains("KiB") && row("200").contains("99.0%  ███"), "{drawn}");
 }
@@ -100,8 +116,12 @@ fn control_characters_do_not_reach_the_log() {
 fn every_serve_flag_is_an_environment_variable() {
     let help = Site::new().run("serve --help").ok().split_whitespace().collect::<String>();
     let source = include_str!("../../src/server/config.rs");
-    let fields = source.split("#[arg(long").skip(1).map(|rest| rest.split("pub ").nth(1).unwrap().split(':').next().unwrap());
-    let variables: Vec<_> = fields.map(|field| format!("[env:WARMCACHE_{}=", field.to_uppercase())).collect();
+    let fields = source
+        .split("#[arg(long")
+        .skip(1)
+        .map(|rest| rest.split("pub ").nth(1).unwrap().split(':').next().unwrap());
+    let variables: Vec<_> =
+        fields.map(|field| format!("[env:WARMCACHE_{}=", field.to_uppercase())).collect();
     assert!(variables.len() > 30);
     variables.iter().for_each(|variable| assert!(help.contains(variable), "{variable}"));
 }

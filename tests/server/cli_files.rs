@@ -4,11 +4,7 @@ use serde_json::json;
 
 use crate::harness::Site;
 
-const LINES: &str = r#"{"key":"newest\u001b","text":"é\n"}
-{"key":"binary","value":"AP8="}
-{"key":"null","is_null":true,"expires_at":"2300-01-02T03:04:05.000000006Z"}
-{"key":"empty","text":""}
-"#;
+const LINES: &str = include_str!("../golden/entries.jsonl");
 
 #[test]
 fn import_and_export_round_trip_however_the_file_was_saved() {
@@ -46,7 +42,10 @@ fn a_bad_line_is_named_and_nothing_is_written() {
         (b"{\"key\":\"caf\xe9\",\"text\":\"\"}", "not UTF-8"),
     ];
     for (line, cause) in cases {
-        site.write("in.jsonl", [b"{\"key\":\"a\",\"text\":\"1\",\"ttl\":\"5m\"}\n\n", line].concat());
+        site.write(
+            "in.jsonl",
+            [b"{\"key\":\"a\",\"text\":\"1\",\"ttl\":\"5m\"}\n\n", line].concat(),
+        );
         let ran = site.run("snapshot import in.jsonl -o out.wcs");
         assert!(ran.stderr.contains("line 3"), "{}", ran.stderr);
         ran.fails(5, cause);
@@ -74,7 +73,10 @@ fn simulate_counts_hits_for_each_capacity_and_policy() {
     let site = Site::new();
     site.write("log", "\u{feff}a\r\nb\r\n\r\na \r\nc\r\nb\r\na");
     let one = site.run("simulate log --capacity 2 --policy lru --json").json();
-    assert_eq!(one, json!({ "capacity": 2, "policy": "lru", "requests": 6, "hits": 1, "hit_rate": 1.0 / 6.0 }));
+    assert_eq!(
+        one,
+        json!({ "capacity": 2, "policy": "lru", "requests": 6, "hits": 1, "hit_rate": 1.0 / 6.0 })
+    );
     let all = site.run("simulate log --capacity 2,3 --json").json();
     assert_eq!((&all[3]["policy"], &all[3]["hits"]), (&json!("tinylfu"), &json!(3)));
     assert!(site.run("simulate log --capacity 3").ok().contains("50.0%  ████"));

@@ -24,10 +24,17 @@ async fn values_conditions_and_errors() {
     assert_eq!(client.get_json::<User>("missing").await, Ok(None));
     assert!(matches!(client.get_json::<u32>("user").await, Err(Error::Serde(_))));
 
-    let outcome = client.put_with("nobody", "1", PutOptions::default().if_absent().return_previous()).await.unwrap();
+    let outcome = client
+        .put_with("nobody", "1", PutOptions::default().if_absent().return_previous())
+        .await
+        .unwrap();
     assert!(!outcome.stored && outcome.previous.unwrap().value.is_null());
-    assert!(client.put_with("nobody", "1", PutOptions::default().if_present()).await.unwrap().replaced);
-    assert!(client.put_with("nobody", "2", PutOptions::default().if_equal("1")).await.unwrap().stored);
+    assert!(
+        client.put_with("nobody", "1", PutOptions::default().if_present()).await.unwrap().replaced
+    );
+    assert!(
+        client.put_with("nobody", "2", PutOptions::default().if_equal("1")).await.unwrap().stored
+    );
     assert_eq!(client.remove_if_equal("nobody", "1").await, Ok(false));
     assert_eq!(client.peek("nobody").await.unwrap().unwrap().value.text(), Some("2"));
     assert_eq!(client.remove("nobody").await, Ok(true));
@@ -57,13 +64,18 @@ async fn batches_are_split_by_slot_and_size_and_come_back_in_order() {
     let unaware = Client::connect(&server.address).await.unwrap();
     assert!(matches!(unaware.put("a", "1").await, Err(Error::Rejected { code: 9, .. })));
     let plain = Site::new().serve("");
-    for builder in [Client::builder(&server.address).slots(DEFAULT_SLOTS), Client::builder(&plain.address)] {
+    for builder in
+        [Client::builder(&server.address).slots(DEFAULT_SLOTS), Client::builder(&plain.address)]
+    {
         let client = builder.timeout(PATIENCE).connect().await.unwrap();
         let keys = |count| (0..count).map(|key: u32| key.to_string());
-        let outcomes = client.put_many(keys(12_000).map(|key| (key.clone(), key)), PutOptions::default()).await;
+        let outcomes = client
+            .put_many(keys(12_000).map(|key| (key.clone(), key)), PutOptions::default())
+            .await;
         assert!(outcomes.unwrap().iter().all(|outcome| outcome.stored));
         let found = client.get_many(keys(12_001)).await.unwrap();
-        let texts = found.iter().map(|entry| entry.as_ref().map(|it| it.value.text().unwrap().to_owned()));
+        let texts =
+            found.iter().map(|entry| entry.as_ref().map(|it| it.value.text().unwrap().to_owned()));
         assert!(texts.eq(keys(12_000).map(Some).chain([None])));
         assert_eq!(client.get_json("77").await, Ok(Some(77)));
         assert_eq!(client.remove_many(keys(13_000)).await, Ok(12_000));
@@ -72,7 +84,9 @@ async fn batches_are_split_by_slot_and_size_and_come_back_in_order() {
 
 #[test]
 fn the_documented_slots_are_right() {
-    let rows = include_str!("../../docs/sharding.md").lines().filter_map(|line| line.strip_prefix("| `\""));
+    let rows = include_str!("../../docs/sharding.md")
+        .lines()
+        .filter_map(|line| line.strip_prefix("| `\""));
     let mut checked = 0;
     for row in rows {
         let (key, rest) = row.split_once("\"` |").unwrap();
@@ -96,7 +110,11 @@ async fn calls_wait_out_a_restart() {
     assert!(matches!(hurried.remove_many(["before"]).await, Err(Error::Unavailable(_))));
     let flags = format!("--listen {}", server.address);
     let restart = tokio::task::spawn_blocking(move || site.serve(&flags));
-    let (read, write, ttl) = tokio::join!(client.contains("before"), client.put("after", "1"), client.set_ttl("before", None));
+    let (read, write, ttl) = tokio::join!(
+        client.contains("before"),
+        client.put("after", "1"),
+        client.set_ttl("before", None)
+    );
     assert_eq!((read, write, ttl), (Ok(true), Ok(()), Ok(true)));
     assert_eq!(restart.await.unwrap().keys(), "after before");
 }
@@ -108,7 +126,11 @@ async fn a_write_without_an_answer_is_not_repeated_but_a_read_is() {
     let client = Client::builder(&server.address).timeout(PATIENCE).connect().await.unwrap();
     client.put("warm-up", "1").await.unwrap();
     server.signal("STOP");
-    let stopped = async || std::process::Command::new("ps").args(["-o", "state=", "-p", &server.pid().to_string()]).output();
+    let stopped = async || {
+        std::process::Command::new("ps")
+            .args(["-o", "state=", "-p", &server.pid().to_string()])
+            .output()
+    };
     eventually("it has stopped", async || stopped().await.unwrap().stdout.starts_with(b"T")).await;
 
     let flags = format!("--listen {}", server.address);
@@ -119,7 +141,8 @@ async fn a_write_without_an_answer_is_not_repeated_but_a_read_is() {
         drop(server);
         site.serve(&flags)
     };
-    let (write, read, server) = tokio::join!(biased; client.put("in doubt", "1"), client.get("a"), crash);
+    let (write, read, server) =
+        tokio::join!(biased; client.put("in doubt", "1"), client.get("a"), crash);
     assert!(matches!(write, Err(Error::OutcomeUnknown(_))), "{write:?}");
     assert_eq!((read, server.keys()), (Ok(None), "".into()));
 }

@@ -53,7 +53,10 @@ impl Writer {
                 _ => {
                     next[index] = Some((self.changes, false));
                     let padding = self.random.random_range(0..6000);
-                    cache.put(put(&key, format!("{}{}", self.changes, " ".repeat(padding)))).await.is_ok()
+                    cache
+                        .put(put(&key, format!("{}{}", self.changes, " ".repeat(padding))))
+                        .await
+                        .is_ok()
                 }
             };
             if !done {
@@ -73,7 +76,11 @@ impl Writer {
             }));
         }
         let Self { acknowledged, if_applied, .. } = self;
-        assert!(found == *acknowledged || found == *if_applied, "round {round}: {found:?}, not {acknowledged:?}\n{}", server.log());
+        assert!(
+            found == *acknowledged || found == *if_applied,
+            "round {round}: {found:?}, not {acknowledged:?}\n{}",
+            server.log()
+        );
         (*acknowledged, *if_applied) = (found.clone(), found);
     }
 }
@@ -82,7 +89,8 @@ impl Writer {
 async fn administer_until_killed(server: &Server, capacity: &mut u64) {
     let mut admin = server.admin();
     loop {
-        let resize = proto::SetMaxCapacityRequest { max_capacity: Some(*capacity + 1), max_bytes: None };
+        let resize =
+            proto::SetMaxCapacityRequest { max_capacity: Some(*capacity + 1), max_bytes: None };
         if admin.set_max_capacity(resize).await.is_err() {
             return;
         }
@@ -117,7 +125,10 @@ async fn no_acknowledged_change_is_lost_to_kill_9() {
         assert!(!server.log().contains("ERROR"), "{}", server.log());
         join_all(writers.iter_mut().map(|writer| writer.check(&server, round))).await;
         let found = server.stats()["max_capacity"].as_u64().unwrap();
-        assert!((capacity..=capacity + 1).contains(&found), "round {round}: {found}, not {capacity}");
+        assert!(
+            (capacity..=capacity + 1).contains(&found),
+            "round {round}: {found}, not {capacity}"
+        );
         capacity = found;
 
         let kill = async {

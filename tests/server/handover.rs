@@ -21,13 +21,21 @@ fn a_new_node_warms_in_order_over_mutual_tls_with_a_token() {
     }
     let flags = format!("{secure} --snapshot-dir new --journal write");
     let warm = format!("{flags} --warm-from {} --warm-from-ca node-ca.pem", old.address);
-    assert!(site.refusal(&format!("{warm} --warm-from-token-file wrong")).contains("token is not valid"));
+    assert!(
+        site.refusal(&format!("{warm} --warm-from-token-file wrong"))
+            .contains("token is not valid")
+    );
     // The second start follows a kill, and has only the journal to go on.
     for flags in [warm, flags] {
         let new = site.serve(&flags);
         assert_eq!(new.run(&format!("keys {caller}")).ok(), "a\nc\nb\n");
         assert_eq!(new.run(&format!("stats --json {caller}")).json()["max_capacity"], 50);
-        assert!(new.run(&format!("get a --peek --json {caller}")).json()["ttl_seconds"].as_f64().unwrap() > 3000.0);
+        assert!(
+            new.run(&format!("get a --peek --json {caller}")).json()["ttl_seconds"]
+                .as_f64()
+                .unwrap()
+                > 3000.0
+        );
     }
 }
 
@@ -64,7 +72,8 @@ fn a_backup_starts_another_server_and_loads_in_the_library() {
     let old = Site::new().serve("");
     old.fill("a b c");
     assert_eq!(old.run("backup copy.wcs --json").json()["entries"], 3);
-    let cache = warmcache::Cache::<String, Option<Vec<u8>>>::load(old.site.path("copy.wcs")).unwrap();
+    let cache =
+        warmcache::Cache::<String, Option<Vec<u8>>>::load(old.site.path("copy.wcs")).unwrap();
     assert_eq!(cache.get("a"), Some(Some(b"a-value".to_vec())));
     let site = Site::new();
     std::fs::create_dir(site.path("snapshots")).unwrap();

@@ -37,7 +37,8 @@ impl Site {
     /// The names in the snapshot directory, sorted.
     pub fn files(&self) -> Vec<String> {
         let entries = self.path("snapshots").read_dir().unwrap();
-        let mut names: Vec<_> = entries.map(|it| it.unwrap().file_name().into_string().unwrap()).collect();
+        let mut names: Vec<_> =
+            entries.map(|it| it.unwrap().file_name().into_string().unwrap()).collect();
         names.sort();
         names
     }
@@ -55,8 +56,10 @@ impl Site {
     }
 
     pub fn launch(&self, flags: &str) -> Server {
-        let mut child = self.command(&format!("serve {flags}")).stderr(Stdio::piped()).spawn().unwrap();
-        let (log, stderr) = (Arc::new(Log::default()), BufReader::new(child.stderr.take().unwrap()));
+        let mut child =
+            self.command(&format!("serve {flags}")).stderr(Stdio::piped()).spawn().unwrap();
+        let (log, stderr) =
+            (Arc::new(Log::default()), BufReader::new(child.stderr.take().unwrap()));
         let writer = log.clone();
         std::thread::spawn(move || {
             for line in stderr.lines().map(Result::unwrap).chain([END.into()]) {
@@ -112,8 +115,13 @@ impl Server {
     pub fn logged(&self, text: &str) -> String {
         let settled = |line: &String| line.contains(text) || line == END;
         let lines = self.log.lines.lock().unwrap();
-        let (lines, _) = self.log.grown.wait_timeout_while(lines, PATIENCE, |it| !it.iter().any(settled)).unwrap();
-        let (found, all) = (lines.iter().find(|line| line.contains(text)).cloned(), lines.join("\n"));
+        let (lines, _) = self
+            .log
+            .grown
+            .wait_timeout_while(lines, PATIENCE, |it| !it.iter().any(settled))
+            .unwrap();
+        let (found, all) =
+            (lines.iter().find(|line| line.contains(text)).cloned(), lines.join("\n"));
         drop(lines);
         found.unwrap_or_else(|| panic!("no {text:?} in the log:\n{all}"))
     }
@@ -174,7 +182,8 @@ impl Server {
 
     /// Needs `--metrics-listen`.
     pub fn metric(&self, name: &str) -> f64 {
-        let mut socket = std::net::TcpStream::connect(self.address_after("metrics are on")).unwrap();
+        let mut socket =
+            std::net::TcpStream::connect(self.address_after("metrics are on")).unwrap();
         socket.write_all(b"GET /metrics HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
         let mut page = String::new();
         socket.read_to_string(&mut page).unwrap();
@@ -218,7 +227,12 @@ impl Ran {
 
     #[track_caller]
     pub fn fails(self, code: i32, message: &str) {
-        assert!(self.code == code && self.stderr.contains(message), "{}: {}", self.code, self.stderr);
+        assert!(
+            self.code == code && self.stderr.contains(message),
+            "{}: {}",
+            self.code,
+            self.stderr
+        );
     }
 }
 

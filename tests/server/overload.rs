@@ -17,7 +17,11 @@ async fn connections() {
     for cache in &mut held {
         cache.get(get("a")).await.unwrap();
     }
-    assert_refused(server.cache().get(get("a")).await, Code::ResourceExhausted, &["--max-connections"]);
+    assert_refused(
+        server.cache().get(get("a")).await,
+        Code::ResourceExhausted,
+        &["--max-connections"],
+    );
     drop(held);
     eventually("a place is free", async || server.cache().get(get("a")).await.is_ok()).await;
 }
@@ -27,7 +31,11 @@ async fn streams_and_watchers() {
     let server = Site::new().serve("--max-streams 2 --max-watchers 1 --metrics-listen 127.0.0.1:0");
     let mut cache = server.cache();
     let watch = cache.watch(proto::WatchRequest::default()).await.unwrap();
-    assert_refused(cache.watch(proto::WatchRequest::default()).await, Code::ResourceExhausted, &["--max-watchers"]);
+    assert_refused(
+        cache.watch(proto::WatchRequest::default()).await,
+        Code::ResourceExhausted,
+        &["--max-watchers"],
+    );
     let _pipeline = cache.pipeline(stream::pending()).await.unwrap();
     assert_refused(cache.get(get("a")).await, Code::ResourceExhausted, &["--max-streams"]);
     assert_eq!(server.metric(r#"limit_refusals_total{limit="streams"}"#), 1.0);
@@ -35,7 +43,10 @@ async fn streams_and_watchers() {
     let mut health = tonic_health::pb::health_client::HealthClient::new(server.channel());
     health.check(tonic_health::pb::HealthCheckRequest::default()).await.unwrap();
     drop(watch);
-    eventually("a place is free", async || cache.watch(proto::WatchRequest::default()).await.is_ok()).await;
+    eventually("a place is free", async || {
+        cache.watch(proto::WatchRequest::default()).await.is_ok()
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -56,9 +67,20 @@ async fn bytes_in_flight_count_replies_until_they_are_read() {
     server.cache().put(large()).await.unwrap();
     let one_get = crate::pipeline::request(proto::pipeline_request::Operation::Get(get("large")));
     let mut unread = server.cache().pipeline(stream::iter([one_get])).await.unwrap().into_inner();
-    eventually("the reply waits", async || server.metric(r#"limit_used{limit="bytes-in-flight"}"#) > 0.0).await;
-    assert_refused(server.cache().put(large()).await, Code::ResourceExhausted, &["--max-bytes-in-flight"]);
-    assert_refused(server.cache().get(get("large")).await, Code::ResourceExhausted, &["--max-bytes-in-flight"]);
+    eventually("the reply waits", async || {
+        server.metric(r#"limit_used{limit="bytes-in-flight"}"#) > 0.0
+    })
+    .await;
+    assert_refused(
+        server.cache().put(large()).await,
+        Code::ResourceExhausted,
+        &["--max-bytes-in-flight"],
+    );
+    assert_refused(
+        server.cache().get(get("large")).await,
+        Code::ResourceExhausted,
+        &["--max-bytes-in-flight"],
+    );
     server.cache().put(put("small", "1")).await.unwrap();
     unread.message().await.unwrap();
     eventually("the bytes are free", async || server.cache().put(large()).await.is_ok()).await;
@@ -68,7 +90,9 @@ async fn bytes_in_flight_count_replies_until_they_are_read() {
 fn silent_and_foreign_peers_are_disconnected() {
     let server = Site::new().serve("--handshake-timeout 200ms --keepalive 200ms");
     let preface_and_settings = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
-    for greeting in [&b""[..], b"PRI * HTTP", b"GET / HTTP/1.1\r\nHost: a\r\n\r\n", preface_and_settings] {
+    for greeting in
+        [&b""[..], b"PRI * HTTP", b"GET / HTTP/1.1\r\nHost: a\r\n\r\n", preface_and_settings]
+    {
         let mut socket = TcpStream::connect(&server.address).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.write_all(greeting).unwrap();

@@ -38,10 +38,15 @@ async fn replies_come_in_order_and_a_bad_operation_does_not_end_the_stream() {
             (request(Operation::Get(get("a"))), "get true"),
             (request(Operation::Put(put("a", vec![0; 70_000]))), "put true"),
             (request(Operation::Remove(remove)), "remove true"),
-            (request(Operation::Contains(proto::ContainsRequest { key: "a".into() })), "contains false"),
+            (
+                request(Operation::Contains(proto::ContainsRequest { key: "a".into() })),
+                "contains false",
+            ),
         ];
-        let too_large = [2 << 20, 65 << 20].map(|len| (request(Operation::Put(put("a", vec![0; len]))), "ResourceExhausted"));
-        let (requests, expected): (Vec<_>, Vec<_>) = too_large.into_iter().chain(round.into_iter().cycle().take(2000)).unzip();
+        let too_large = [2 << 20, 65 << 20]
+            .map(|len| (request(Operation::Put(put("a", vec![0; len]))), "ResourceExhausted"));
+        let (requests, expected): (Vec<_>, Vec<_>) =
+            too_large.into_iter().chain(round.into_iter().cycle().take(2000)).unzip();
         let replies = server.cache().pipeline(stream::iter(requests)).await.unwrap().into_inner();
         assert_eq!(replies.map_ok(summary).try_collect::<Vec<_>>().await.unwrap(), expected);
     }

@@ -20,7 +20,8 @@ fn damage(site: &Site, name: &str) {
 
 #[test]
 fn a_restart_keeps_the_order_and_the_limits_and_zeroes_the_stats() {
-    for (flags, signal) in [("", "TERM"), ("--journal fsync", "INT"), ("--policy tinylfu", "TERM")] {
+    for (flags, signal) in [("", "TERM"), ("--journal fsync", "INT"), ("--policy tinylfu", "TERM")]
+    {
         let site = Site::new();
         let mut server = site.serve(flags);
         server.logged("starting empty");
@@ -35,7 +36,10 @@ fn a_restart_keeps_the_order_and_the_limits_and_zeroes_the_stats() {
         let mut server = site.serve("");
         let stats = server.stats();
         assert_eq!((server.keys(), &stats["policy"]), ("b d c a".into(), &policy));
-        assert_eq!([&stats["requests"], &stats["max_capacity"], &stats["max_bytes"]], [0, 7, 1_000_000]);
+        assert_eq!(
+            [&stats["requests"], &stats["max_capacity"], &stats["max_bytes"]],
+            [0, 7, 1_000_000]
+        );
         server.stop();
 
         let server = site.serve("--max-capacity 2 --policy lru");
@@ -53,14 +57,19 @@ fn keeps_the_newest_private_snapshots_and_removes_only_its_own_leftovers() {
     let server = site.serve("--snapshot-keep 2");
     (0..3).for_each(|_| _ = server.run("save").ok());
     assert_eq!(site.files(), ["notes.tmp", "snapshot-0000000003.wcs", "snapshot-0000000004.wcs"]);
-    assert_eq!(server.run("snapshots --json").json()["snapshots"][0]["name"], "snapshot-0000000004.wcs");
+    assert_eq!(
+        server.run("snapshots --json").json()["snapshots"][0]["name"],
+        "snapshot-0000000004.wcs"
+    );
     let mode = |name| site.path(name).metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!((mode("snapshots"), mode("snapshots/snapshot-0000000004.wcs")), (0o700, 0o600));
 }
 
 #[test]
 fn saves_on_the_interval_and_when_the_journal_is_large() {
-    for flags in ["--snapshot-interval 10ms", "--snapshot-interval 0 --journal write --journal-max-size 1"] {
+    for flags in
+        ["--snapshot-interval 10ms", "--snapshot-interval 0 --journal write --journal-max-size 1"]
+    {
         let site = Site::new();
         let server = site.serve(flags);
         server.run(&format!("put a {}", "x".repeat(500))).ok();
@@ -87,7 +96,11 @@ fn a_damaged_snapshot_is_set_aside_and_the_next_is_tried() {
     let mut server = site.serve("");
     server.logged("starting empty");
     server.stop();
-    let names = ["snapshot-0000000001.wcs.damaged", "snapshot-0000000002.wcs.damaged", "snapshot-0000000003.wcs"];
+    let names = [
+        "snapshot-0000000001.wcs.damaged",
+        "snapshot-0000000002.wcs.damaged",
+        "snapshot-0000000003.wcs",
+    ];
     assert_eq!(site.files(), names);
 }
 
@@ -111,7 +124,12 @@ fn what_cannot_be_used_stops_the_start_with_its_cause() {
     site.write(name, newer);
     let log = site.refusal("--log-format json");
     assert!(log.contains("format version 9"), "{log}");
-    assert!(log.lines().rev().skip(1).all(|line| serde_json::from_str::<serde_json::Value>(line).is_ok()));
+    assert!(
+        log.lines()
+            .rev()
+            .skip(1)
+            .all(|line| serde_json::from_str::<serde_json::Value>(line).is_ok())
+    );
     assert_eq!(site.files(), ["snapshot-0000000001.wcs"]);
 }
 
@@ -119,7 +137,9 @@ fn what_cannot_be_used_stops_the_start_with_its_cause() {
 async fn a_restore_swaps_the_whole_cache_or_leaves_it_alone() {
     let site = Site::new();
     let server = site.serve("--max-capacity 9");
-    let restore = async |name: &str| server.admin().restore_snapshot(proto::RestoreSnapshotRequest { name: name.into() }).await;
+    let restore = async |name: &str| {
+        server.admin().restore_snapshot(proto::RestoreSnapshotRequest { name: name.into() }).await
+    };
     assert_refused(restore("").await, Code::NotFound, &["no snapshot"]);
     server.fill("a b c");
     server.run("save").ok();
@@ -129,7 +149,11 @@ async fn a_restore_swaps_the_whole_cache_or_leaves_it_alone() {
     server.run("get c").ok();
     damage(&site, "snapshot-0000000002.wcs");
     assert_refused(restore("").await, Code::DataLoss, &["snapshot-0000000002.wcs", "checksum"]);
-    assert_refused(restore("../snapshots/snapshot-0000000001.wcs").await, Code::NotFound, &["name"]);
+    assert_refused(
+        restore("../snapshots/snapshot-0000000001.wcs").await,
+        Code::NotFound,
+        &["name"],
+    );
     assert_eq!((server.keys(), &server.stats()["hits"]), ("c d".into(), &1.into()));
     restore("snapshot-0000000001.wcs").await.unwrap();
     assert_eq!((server.keys(), &server.stats()["hits"]), ("c b a".into(), &0.into()));
@@ -142,7 +166,10 @@ async fn the_final_snapshot_waits_for_no_connection_and_holds_every_acknowledged
     fill_40_mb(&server).await;
     let _idle = std::net::TcpStream::connect(&server.address).unwrap();
     let _stalled = server.admin().list_entries(proto::ListEntriesRequest::default()).await.unwrap();
-    let client = Client::connect(&server.address).await.unwrap().with_timeout(std::time::Duration::from_secs(2));
+    let client = Client::connect(&server.address)
+        .await
+        .unwrap()
+        .with_timeout(std::time::Duration::from_secs(2));
     let writer = |id: u32| {
         let client = client.clone();
         tokio::spawn(async move {
@@ -162,7 +189,10 @@ async fn the_final_snapshot_waits_for_no_connection_and_holds_every_acknowledged
     let server = site.serve("");
     let client = Client::connect(&server.address).await.unwrap();
     for (id, writer) in writers.into_iter().enumerate() {
-        assert_eq!(client.get_json::<u32>(format!("writer {id}")).await.unwrap(), Some(writer.await.unwrap()));
+        assert_eq!(
+            client.get_json::<u32>(format!("writer {id}")).await.unwrap(),
+            Some(writer.await.unwrap())
+        );
     }
 }
 
@@ -217,7 +247,10 @@ fn a_full_disk_refuses_writes_and_saves_clearly_until_there_is_space() {
     server.run("save").fails(4, "ResourceExhausted");
     assert_eq!(server.run("get a").ok(), "a-value");
     assert!(server.stats()["last_snapshot_error"].as_str().unwrap().contains("cannot save"));
-    assert_eq!([server.metric("snapshot_failures_total"), server.metric("journal_failing")], [1.0, 1.0]);
+    assert_eq!(
+        [server.metric("snapshot_failures_total"), server.metric("journal_failing")],
+        [1.0, 1.0]
+    );
     server.logged("the earlier snapshots are kept");
 
     server.set_limit(rlimit::Resource::FSIZE, u64::MAX);
@@ -225,5 +258,8 @@ fn a_full_disk_refuses_writes_and_saves_clearly_until_there_is_space() {
     assert_eq!(server.metric("journal_failing"), 0.0);
     drop(server);
     let server = site.serve("");
-    assert_eq!((server.run("get a").ok(), server.run("get b").ok()), ("a-value".into(), "new".into()));
+    assert_eq!(
+        (server.run("get a").ok(), server.run("get b").ok()),
+        ("a-value".into(), "new".into())
+    );
 }

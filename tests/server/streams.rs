@@ -20,11 +20,22 @@ pub async fn fill_40_mb(server: &Server) {
 async fn listings_are_in_order_filtered_limited_and_in_small_messages() {
     let server = Site::new().serve("");
     fill_40_mb(&server).await;
-    let request = proto::ListEntriesRequest { prefix: "1:".into(), limit: 1500, ..Default::default() };
-    let chunks: Vec<_> = server.admin().list_entries(request).await.unwrap().into_inner().try_collect().await.unwrap();
+    let request =
+        proto::ListEntriesRequest { prefix: "1:".into(), limit: 1500, ..Default::default() };
+    let chunks: Vec<_> = server
+        .admin()
+        .list_entries(request)
+        .await
+        .unwrap()
+        .into_inner()
+        .try_collect()
+        .await
+        .unwrap();
     assert!(chunks.iter().all(|chunk| chunk.encoded_len() <= 1 << 20));
-    let keys: Vec<_> = chunks.into_iter().flat_map(|chunk| chunk.entries).map(|entry| entry.key).collect();
-    let expected: Vec<_> = (0..4000).rev().step_by(2).take(1500).map(|key| format!("1:{key}")).collect();
+    let keys: Vec<_> =
+        chunks.into_iter().flat_map(|chunk| chunk.entries).map(|entry| entry.key).collect();
+    let expected: Vec<_> =
+        (0..4000).rev().step_by(2).take(1500).map(|key| format!("1:{key}")).collect();
     assert_eq!(keys, expected);
     assert_eq!(server.run("keys --prefix 0: --limit 2").ok(), "0:3998\n0:3996\n");
     assert_eq!(server.run("clear --prefix 0: --json").json()["removed"], 2000);
@@ -42,7 +53,8 @@ async fn fail_fast_aborts_on_a_change_and_not_on_a_get() {
         if write {
             server.cache().put(put("0:0", "")).await.unwrap();
         }
-        let total = chunks.try_fold(first, async |total, chunk| Ok(total + chunk.entries.len())).await;
+        let total =
+            chunks.try_fold(first, async |total, chunk| Ok(total + chunk.entries.len())).await;
         match fail_fast && write {
             true => assert_refused(total, Code::Aborted, &["changed"]),
             false => assert_eq!(total.unwrap(), 4000),
@@ -60,7 +72,9 @@ async fn watch_reports_each_cause_under_its_prefix() {
         server.run(command).ok();
     }
     let mut expect = async |expected: (&str, &str, RemovalCause)| {
-        let Event::Removal { key, value, cause, .. } = watch.next().await.unwrap() else { panic!() };
+        let Event::Removal { key, value, cause, .. } = watch.next().await.unwrap() else {
+            panic!()
+        };
         assert_eq!((&key[..], value.unwrap().text().unwrap(), cause), expected);
     };
     expect(("w1", "old", RemovalCause::Replaced)).await;
@@ -84,7 +98,11 @@ async fn a_slow_watcher_is_told_exactly_how_many_it_missed() {
         match watch.next().await.unwrap() {
             Event::Missed(count) => missed += count,
             Event::Removal { key, .. } => {
-                assert_eq!(key[2..], (seen + missed).to_string(), "the gap is reported where it is");
+                assert_eq!(
+                    key[2..],
+                    (seen + missed).to_string(),
+                    "the gap is reported where it is"
+                );
                 seen += 1;
             }
             other => panic!("{other:?}"),

@@ -1,0 +1,87 @@
+//! warmcache beside its peers, in one run. `bench/run` builds and starts this.
+
+mod chart;
+mod hit_rates;
+mod latency;
+mod library;
+mod memory;
+mod peers;
+mod persistence;
+mod process;
+mod report;
+mod scale;
+mod soak;
+mod throughput;
+mod wire;
+
+#[allow(clippy::all, dead_code)]
+mod proto {
+    tonic::include_proto!("warmcache.v1");
+}
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+use report::Report;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[derive(Parser)]
+struct Flags {
+    /// What to run [default: everything]
+    groups: Vec<Group>,
+    /// Runs of each contender, interleaved
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    repeats: u32,
+    /// Draw the headline ratios into this SVG file
+    #[arg(long)]
+    chart: Option<PathBuf>,
+    /// Be the empty tonic server, on this address
+    #[arg(long, hide = true)]
+    empty_server: Option<std::net::SocketAddr>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Group {
+    Library,
+    Features,
+    HitRates,
+    Server,
+    Values,
+    Journal,
+    Proxy,
+    Memory,
+    Snapshots,
+    Latency,
+    Scale,
+    Soak,
+}
+
+fn main() -> Result<()> {
+    let flags = Flags::parse();
+    if let Some(address) = flags.empty_server {
+        return wire::block_on(peers::serve_empty(address));
+    }
+    rlimit::increase_nofile_limit(u64::MAX)?;
+    let mut report = Report::new(flags.repeats);
+    let groups = if flags.groups.is_empty() { Group::value_variants() } else { &flags.groups };
+    for group in groups {
+        match group {
+            Group::Library => library::against_peers(&mut report),
+            Group::Features => library::features(&mut report),
+            Group::HitRates => hit_rates::run(&report),
+            Group::Server => throughput::server(&mut report),
+            Group::Values => throughput::large_values(&mut report),
+            Group::Journal => throughput::journal(&mut report),
+            Group::Proxy => throughput::proxy(&mut report),
+            Group::Memory => memory::run(&mut report),
+            Group::Snapshots => persistence::run(&mut report),
+            Group::Latency => latency::run(&mut report),
+            Group::Scale => scale::run(&mut report),
+            Group::Soak => soak::run(),
+        }?;
+    }
+    flags.chart.map_or(Ok(()), |path| Ok(std::fs::write(path, chart::svg(&report.headlines))?))
+}

@@ -1,0 +1,69 @@
+//! Resident memory: for each entry, after long churn, and after a shrink.
+
+use anyhow::Result;
+use rand::prelude::*;
+
+use crate::peers::{BOTH_CORES, Kind, Peer};
+use crate::proto::{ClearRequest, SetMaxCapacityRequest};
+use crate::report::{Report, Unit};
+use crate::wire::{Action, Protocol, Session, block_on};
+
+const ENTRIES: u64 = 1_000_000;
+const LIMIT: f64 = (512 << 20) as f64;
+
+pub fn run(report: &mut Report) -> Result<()> {
+    let per_entry = async |kind| {
+        let peer = Peer::start(kind, "", BOTH_CORES).await?;
+        peer.fill(ENTRIES, 100).await?;
+        Ok([peer.process.resident_bytes()? / ENTRIES as f64])
+    };
+    let kinds = [Kind::Warmcache, Kind::Memcached, Kind::Redis];
+    let units = [Unit::Less("resident bytes an entry, whole process")];
+    let [ratios] =
+        report.compare("Memory", units, &["warmcache", "memcached", "Redis"], |index| {
+            block_on(per_entry(kinds[index]))
+        })?;
+    report.headline("Memory an entry, against the smaller peer", ratios[1].min(ratios[2]));
+
+    let units =
+        ["highest", "at the end", "after a shrink to a quarter", "after a clear"].map(Unit::Less);
+    let title = "Resident memory over the 512 MiB limit, through 5 GB of puts from 10 B to 1 MB";
+    report.compare(title, units, &["sizes mixed", "sizes in phases"], |index| {
+        block_on(churn(index == 1))
+    })?;
+    Ok(())
+}
+
+/// Sizes are log-uniform: over the whole range, or over one decade at a time, which is harder on an
+/// allocator because what one phase frees is of the wrong size for the next.
+async fn churn(in_phases: bool) -> Result<[f64; 4]> {
+    let peer =
+        Peer::start(Kind::Warmcache, "--max-bytes 512MiB --max-capacity 100M", BOTH_CORES).await?;
+    let open = || Session::open(Protocol::Pipeline, peer.address, 0);
+    let (mut sessions, mut random) = ([open().await?, open().await?], SmallRng::seed_from_u64(1));
+    let (bytes, mut next_key) = (bytes::Bytes::from(vec![b'v'; 1_000_000]), 0);
+    for phase in [1.0, 5.0, 2.0, 4.0, 3.0, 1.0, 3.0, 5.0, 2.0, 4.0] {
+        let (mut written, exponents) = (0, if in_phases { phase..phase + 1.0 } else { 1.0..6.0 });
+        while written < 512 << 20 {
+            let session = &mut sessions[random.random_range(0..2)];
+            session.value =
+                bytes.slice(..10f64.powf(random.random_range(exponents.clone())) as usize);
+            let count = if in_phases { (50_000 / session.value.len()).clamp(1, 256) } else { 1 };
+            let keys: Vec<_> = (next_key..).take(count).collect();
+            session.round(Action::Put, &keys).await?;
+            next_key += count as u64;
+            written += count * (session.value.len() + 80);
+            // Gets keep some old entries alive among the new.
+            let recent = next_key.saturating_sub(random.random_range(1..=8000 * count as u64));
+            session.round(Action::Get, &[recent]).await?;
+        }
+    }
+    let (peak, end, mut admin) =
+        (peer.process.take_peak_bytes()?, peer.process.resident_bytes()?, peer.admin().await?);
+    admin
+        .set_max_capacity(SetMaxCapacityRequest { max_capacity: None, max_bytes: Some(128 << 20) })
+        .await?;
+    let shrunk = peer.process.resident_bytes()?;
+    admin.clear(ClearRequest::default()).await?;
+    Ok([peak, end, shrunk, peer.process.resident_bytes()?].map(|bytes| bytes / LIMIT))
+}

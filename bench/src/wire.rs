@@ -1,0 +1,255 @@
+//! One connection to a server, in any of the protocols. Keys are numbers, sent as 16 digits.
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::sync::mpsc;
+use tonic::Streaming;
+use tonic::transport::Channel;
+use warmcache::client::{Client, DEFAULT_SLOTS};
+
+use crate::proto::cache_service_client::CacheServiceClient;
+use crate::proto::pipeline_request::Operation;
+use crate::proto::pipeline_response::Result as Reply;
+use crate::proto::{self, put_request::Payload};
+
+pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Protocol {
+    Pipeline,
+    Unary,
+    BatchGet,
+    RustClient,
+    ShardedClient,
+    Redis,
+    RedisMget,
+    Memcached,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    Get,
+    Put,
+}
+
+pub fn key(number: u64) -> String {
+    format!("{number:016}")
+}
+
+enum Link {
+    Pipeline(
+        mpsc::UnboundedSender<proto::PipelineRequest>,
+        Box<Streaming<proto::PipelineResponse>>,
+    ),
+    Calls(CacheServiceClient<Channel>),
+    Client(Client),
+    Text(Text),
+}
+
+pub struct Session {
+    protocol: Protocol,
+    link: Link,
+    pub value: Bytes,
+}
+
+impl Session {
+    pub async fn open(protocol: Protocol, address: SocketAddr, value_len: usize) -> Result<Self> {
+        let stub = || CacheServiceClient::connect(format!("http://{address}"));
+        let client = Client::builder(address.to_string());
+        let link = match protocol {
+            Protocol::Pipeline => {
+                let (sender, mut requests) = mpsc::unbounded_channel();
+                let requests =
+                    futures_util::stream::poll_fn(move |context| requests.poll_recv(context));
+                Link::Pipeline(
+                    sender,
+                    Box::new(stub().await?.pipeline(requests).await?.into_inner()),
+                )
+            }
+            Protocol::Unary | Protocol::BatchGet => Link::Calls(stub().await?),
+            Protocol::RustClient => Link::Client(client.connect().await?),
+            Protocol::ShardedClient => Link::Client(client.slots(DEFAULT_SLOTS).connect().await?),
+            Protocol::Redis | Protocol::RedisMget | Protocol::Memcached => {
+                Link::Text(Text::connect(address).await?)
+            }
+        };
+        Ok(Self { protocol, link, value: vec![b'v'; value_len].into() })
+    }
+
+    /// Sends all the operations, and waits for all the replies. Returns how many hit or stored.
+    pub async fn round(&mut self, action: Action, keys: &[u64]) -> Result<usize> {
+        let get = |number| proto::GetRequest { key: key(number), ..Default::default() };
+        let payload = Some(Payload::Value(self.value.clone()));
+        let put = |number| proto::PutRequest {
+            key: key(number),
+            payload: payload.clone(),
+            ..Default::default()
+        };
+        let mut done = 0;
+        match (&mut self.link, action) {
+            (Link::Pipeline(sender, replies), _) => {
+                for &number in keys {
+                    let operation = match action {
+                        Action::Get => Operation::Get(get(number)),
+                        Action::Put => Operation::Put(put(number)),
+                    };
+                    sender.send(proto::PipelineRequest { operation: Some(operation) })?;
+                }
+                for _ in keys {
+                    done += match replies.message().await?.and_then(|reply| reply.result) {
+                        Some(Reply::Get(reply)) => usize::from(reply.found),
+                        Some(Reply::Put(reply)) => usize::from(reply.stored),
+                        other => bail!("unexpected reply: {other:?}"),
+                    };
+                }
+            }
+            (Link::Calls(stub), Action::Get) if self.protocol == Protocol::BatchGet => {
+                let request = proto::BatchGetRequest {
+                    keys: keys.iter().copied().map(key).collect(),
+                    as_text: false,
+                };
+                done = stub
+                    .batch_get(request)
+                    .await?
+                    .get_ref()
+                    .results
+                    .iter()
+                    .filter(|it| it.found)
+                    .count();
+            }
+            (Link::Calls(stub), _) => {
+                for &number in keys {
+                    done += usize::from(match action {
+                        Action::Get => stub.get(get(number)).await?.get_ref().found,
+                        Action::Put => stub.put(put(number)).await?.get_ref().stored,
+                    });
+                }
+            }
+            (Link::Client(client), Action::Get) => {
+                done = try_join_all(keys.iter().map(|&it| client.get(key(it))))
+                    .await?
+                    .iter()
+                    .flatten()
+                    .count();
+            }
+            (Link::Client(client), Action::Put) => {
+                done = try_join_all(keys.iter().map(|&it| client.put(key(it), self.value.clone())))
+                    .await?
+                    .len();
+            }
+            (Link::Text(text), _) => {
+                done = text.round(self.protocol, action, keys, &self.value).await?
+            }
+        }
+        Ok(done)
+    }
+}
+
+/// Redis's and memcached's protocols, as far as they are needed here.
+pub struct Text {
+    socket: BufReader<TcpStream>,
+    line: String,
+    body: Vec<u8>,
+}
+
+impl Text {
+    pub async fn connect(address: SocketAddr) -> Result<Self> {
+        let socket = TcpStream::connect(address).await?;
+        socket.set_nodelay(true)?;
+        Ok(Self {
+            socket: BufReader::with_capacity(64 << 10, socket),
+            line: String::new(),
+            body: Vec::new(),
+        })
+    }
+
+    pub async fn command(&mut self, command: &str) -> Result<String> {
+        self.socket.write_all(format!("{command}\r\n").as_bytes()).await?;
+        let has_body = self.read_redis_reply().await? && self.line.starts_with('$');
+        Ok(if has_body { String::from_utf8_lossy(&self.body).into() } else { self.line.clone() })
+    }
+
+    async fn round(
+        &mut self,
+        protocol: Protocol,
+        action: Action,
+        keys: &[u64],
+        value: &[u8],
+    ) -> Result<usize> {
+        use std::io::Write;
+        let (mut out, len) = (Vec::new(), value.len());
+        if protocol == Protocol::RedisMget {
+            write!(out, "*{}\r\n$4\r\nMGET\r\n", keys.len() + 1)?;
+        }
+        for key in keys {
+            match (protocol, action) {
+                (Protocol::RedisMget, _) => write!(out, "$16\r\n{key:016}\r\n"),
+                (Protocol::Memcached, Action::Get) => write!(out, "mg {key:016} v\r\n"),
+                (Protocol::Memcached, Action::Put) => write!(out, "ms {key:016} {len}\r\n"),
+                (_, Action::Get) => write!(out, "*2\r\n$3\r\nGET\r\n$16\r\n{key:016}\r\n"),
+                (_, Action::Put) => {
+                    write!(out, "*3\r\n$3\r\nSET\r\n$16\r\n{key:016}\r\n${len}\r\n")
+                }
+            }?;
+            if action == Action::Put {
+                out.extend_from_slice(value);
+                out.extend_from_slice(b"\r\n");
+            }
+        }
+        self.socket.write_all(&out).await?;
+        if protocol == Protocol::RedisMget {
+            self.read_line().await?;
+        }
+        let mut done = 0;
+        for _ in keys {
+            done += usize::from(match protocol {
+                Protocol::Memcached => self.read_memcached_reply().await?,
+                _ => self.read_redis_reply().await?,
+            });
+        }
+        Ok(done)
+    }
+
+    async fn read_line(&mut self) -> Result<&str> {
+        self.line.clear();
+        ensure!(self.socket.read_line(&mut self.line).await? > 0, "the server hung up");
+        Ok(self.line.trim_end())
+    }
+
+    async fn read_body(&mut self, len: usize) -> Result<bool> {
+        self.body.resize(len + 2, 0);
+        self.socket.read_exact(&mut self.body).await?;
+        Ok(true)
+    }
+
+    async fn read_redis_reply(&mut self) -> Result<bool> {
+        match self.read_line().await?.split_at_checked(1).context("an empty reply")? {
+            ("+", _) => Ok(true),
+            ("$", "-1") => Ok(false),
+            ("$", len) => {
+                let len = len.parse()?;
+                self.read_body(len).await
+            }
+            other => bail!("Redis said {other:?}"),
+        }
+    }
+
+    async fn read_memcached_reply(&mut self) -> Result<bool> {
+        match self.read_line().await?.split_at_checked(2).context("a short reply")? {
+            ("HD" | "OK", _) => Ok(true),
+            ("EN", _) => Ok(false),
+            ("VA", len) => {
+                let len = len.trim().parse()?;
+                self.read_body(len).await
+            }
+            other => bail!("memcached said {other:?}"),
+        }
+    }
+}

@@ -1,0 +1,16 @@
+import pytest
+from harness import BINARY, Server
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts servers, each in a directory of its own, and ends them with the test."""
+    servers = []
+
+    def start(*flags, binary=BINARY):
+        servers.append(Server(tmp_path / f"node-{len(servers)}", flags, binary))
+        return servers[-1]
+
+    yield start
+    for server in servers:
+        server.kill()

@@ -1,0 +1,86 @@
+"""Running the built binary and the outside programs."""
+
+import json
+import os
+import re
+import shutil
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+BUILD = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug"
+BINARY = BUILD / "warmcache"
+
+
+def run(*command, check=True, **options):
+    done = subprocess.run([str(it) for it in command], capture_output=True, text=True, **options)
+    assert not check or done.returncode == 0, f"{command}: {done.stdout}{done.stderr}"
+    return done
+
+
+def cli(*arguments):
+    return json.loads(run(BINARY, *arguments, "--json").stdout)
+
+
+def json_messages(text):
+    """grpcurl and buf print a stream as one JSON document after another."""
+    return json.loads("[" + re.sub(r"(?m)^(}|{})\n(?={)", r"\1,", text) + "]")
+
+
+def need(program):
+    """For Debian's programs, which CI installs and a developer may lack."""
+    if not shutil.which(program):
+        assert not os.environ.get("CI"), f"{program} is missing"
+        pytest.skip(f"{program} is not installed")
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return result
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class Server:
+    def __init__(self, directory, flags, binary):
+        directory.mkdir(exist_ok=True)
+        self.directory, self.flags, self.binary = directory, flags, binary
+        self.address = "127.0.0.1:0"
+        self.start()
+
+    def start(self):
+        with open(self.directory / "log", "w") as log:
+            command = [self.binary, "serve", "--listen", self.address, *self.flags]
+            self.process = subprocess.Popen(command, cwd=self.directory, stderr=log)
+        self.address = self.logged_address("serving")
+
+    def logged_address(self, message):
+        def find():
+            log = (self.directory / "log").read_text()
+            assert self.process.poll() is None, log
+            return re.search(rf"{message} address=(\S+)\n", log)
+
+        return eventually(find)[1]
+
+    def stop(self):
+        self.process.terminate()
+        assert self.process.wait() == 0
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def grpcurl(self, method, request=None, flags=("-plaintext",), **options):
+        data = json.dumps(request or {})
+        return run("grpcurl", *flags, "-d", data, self.address, method, **options)

@@ -1,0 +1,122 @@
+"""Real grpcurl, buf curl, grpcio and promtool, and the examples."""
+
+import json
+import os
+import pty
+import subprocess
+import sys
+import urllib.request
+from datetime import timedelta
+
+import grpc
+import pytest
+from harness import BINARY, BUILD, ROOT, cli, json_messages, need, run
+
+import client
+
+CACHE, ADMIN = "warmcache.v1.CacheService", "warmcache.v1.AdminService"
+HEALTH = "grpc.health.v1.Health/Check"
+
+
+def test_grpcurl_describes_the_api_with_its_comments(serve):
+    server = serve()
+    assert {CACHE, ADMIN} <= set(
+        run("grpcurl", "-plaintext", server.address, "list").stdout.split()
+    )
+    described = run("grpcurl", "-plaintext", server.address, "describe", f"{ADMIN}.Clear").stdout
+    assert "// Removes every entry" in described
+    stats = json.loads(server.grpcurl(f"{ADMIN}/GetStats").stdout)
+    assert (stats["hits"], stats["hitRate"], stats["policy"]) == ("0", 0, "lru")
+    assert json.loads(server.grpcurl(HEALTH).stdout) == {"status": "SERVING"}
+    refused = server.grpcurl(f"{CACHE}/Put", {"key": "a"}, check=False)
+    assert "InvalidArgument" in refused.stderr and "payload" in refused.stderr
+
+
+@pytest.mark.parametrize("reflection", ["grpc-v1", "grpc-v1alpha"])
+def test_buf_curl_through_either_reflection(serve, reflection):
+    server = serve()
+
+    def call(method, data):
+        flags = ["--protocol=grpc", "--http2-prior-knowledge", f"--reflect-protocol={reflection}"]
+        url = f"http://{server.address}/{method}"
+        return json_messages(run("buf", "curl", *flags, "-d", data, url).stdout)
+
+    operations = '{"put":{"key":"a","text":"1"}} {} {"get":{"key":"a","as_text":true}}'
+    put, bad, get = call(f"{CACHE}/Pipeline", operations)
+    assert (put["put"], bad["error"]["code"]) == ({"stored": True}, 3)
+    assert get["get"]["entry"] == {"text": "1"}
+    assert call(f"{ADMIN}/ListKeys", "{}") == [{"keys": ["a"]}]
+
+
+def test_grpcurl_with_mutual_tls_and_tokens(serve, tmp_path):
+    need("openssl")
+    pem, key = tmp_path / "node.pem", tmp_path / "node.key"
+    run(
+        *"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=node".split(),
+        *["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"],
+        *["-keyout", key, "-out", pem],
+    )
+    (tmp_path / "token").write_bytes(b"\xef\xbb\xbfsecret\r\n")
+    tls = ["--tls-cert", pem, "--tls-key", key, "--tls-client-ca", pem]
+    server = serve(*tls, "--token-file", tmp_path / "token")
+    anonymous = ["-cacert", pem, "-connect-timeout", "2"]
+    known = [*anonymous, "-cert", pem, "-key", key]
+    bearer = [*known, "-H", "authorization: Bearer secret"]
+    put = (f"{CACHE}/Put", {"key": "a", "text": "1"})
+
+    assert server.grpcurl(HEALTH, flags=anonymous, check=False).returncode != 0
+    assert "SERVING" in server.grpcurl(HEALTH, flags=known).stdout
+    assert "Unauthenticated" in server.grpcurl(*put, flags=known, check=False).stderr
+    assert json.loads(server.grpcurl(*put, flags=bearer).stdout) == {"stored": True}
+    assert "PermissionDenied" in server.grpcurl(f"{ADMIN}/Clear", flags=bearer, check=False).stderr
+
+
+def test_grpcio_through_the_python_example(serve):
+    server = serve("--require-slot")
+    printed = run(sys.executable, ROOT / "examples/python/client.py", server.address).stdout
+    assert printed == "b'hello'\n[('user:1', b'first'), ('user:2', None)]\n"
+    with client.connect(server.address) as channel:
+        cache = client.Cache(channel)
+        large = os.urandom(16 << 20)
+        cache.put("ключ", large, ttl=timedelta(hours=1))
+        assert cache.get("ключ") == large
+        assert cache.remove("ключ")
+        with pytest.raises(KeyError):
+            cache.get("ключ")
+        with pytest.raises(grpc.RpcError) as refused:
+            cache.put("a", bytes(65 << 20))
+        assert refused.value.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+
+
+def test_the_rust_examples(serve, tmp_path):
+    first, second = (run(BUILD / "examples/embedded", tmp_path / "file").stdout for _ in range(2))
+    assert first == "1 hits, 3 misses, order [3, 1, 2]\n"
+    assert second == "4 hits, 0 misses, order [3, 1, 2]\n"
+    printed = run(BUILD / "examples/cache_aside", serve().address).stdout
+    assert printed.count("asking the database") == 2 and printed.count("user 404: None") == 2
+
+
+def test_metrics_pass_promtool_and_are_all_documented(serve):
+    need("promtool")
+    server = serve("--metrics-listen", "127.0.0.1:0", "--journal", "write")
+    cli("put", "a", "1", "--addr", server.address)
+    cli("save", "--addr", server.address)
+    server.grpcurl(f"{CACHE}/Pipeline")
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    page = direct.open(f"http://{server.logged_address('metrics are on')}/metrics").read().decode()
+    run("promtool", "check", "metrics", input=page)
+    assert 'warmcache_rpc_duration_seconds_count{method="Put"} 1' in page
+    manual = (ROOT / "docs/operations.md").read_text()
+    names = [line.split()[2] for line in page.splitlines() if line.startswith("# TYPE")]
+    assert [name for name in names if f"`{name.removeprefix('warmcache_')}" not in manual] == []
+
+
+def test_control_characters_are_escaped_on_a_terminal(serve):
+    server = serve()
+    hostile = "\x1b[2J\x9b"
+    cli("put", hostile, hostile, "--addr", server.address)
+    for command in [["keys"], ["keys", "--json"], ["get", hostile]]:
+        reader, terminal = pty.openpty()
+        subprocess.run([BINARY, *command, "--addr", server.address], stdout=terminal, check=True)
+        shown = os.read(reader, 1000).decode()
+        assert "[2J" in shown and "\x1b" not in shown and "\x9b" not in shown

@@ -1,0 +1,71 @@
+"""The ways to install warmcache, and the files in deploy/."""
+
+import json
+import re
+import shutil
+import tarfile
+
+import pytest
+import yaml
+from harness import BINARY, BUILD, ROOT, need, run
+
+SHARED_BUILD = ["--target-dir", BUILD.parent / "install"]
+
+
+def from_git(tmp_path):
+    return ["--git", ROOT.as_uri(), "warmcache"]
+
+
+def from_crate(tmp_path):
+    run("cargo", "package", "--locked", "--allow-dirty", "--no-verify", *SHARED_BUILD, cwd=ROOT)
+    with tarfile.open(max((SHARED_BUILD[1] / "package").glob("*.crate"))) as crate:
+        crate.extractall(tmp_path / "crate", filter="data")
+    return ["--path", next((tmp_path / "crate").iterdir())]
+
+
+@pytest.mark.parametrize("source", [from_git, from_crate])
+def test_an_installed_binary_does_the_main_job_elsewhere(serve, tmp_path, source):
+    flags = ["--locked", "--root", tmp_path / "installed", *SHARED_BUILD]
+    run("cargo", "install", *flags, *source(tmp_path), cwd=tmp_path)
+    shutil.rmtree(tmp_path / "crate", ignore_errors=True)
+    server = serve(binary=tmp_path / "installed/bin/warmcache")
+    for key in "abc":
+        server.grpcurl("warmcache.v1.CacheService/Put", {"key": key, "text": key})
+    server.grpcurl("warmcache.v1.CacheService/Get", {"key": "a"})
+    server.stop()
+    server.start()
+    listed = server.grpcurl("warmcache.v1.AdminService/ListKeys").stdout
+    assert json.loads(listed) == {"keys": ["a", "c", "b"]}
+
+
+def test_another_project_builds_the_readme_example_without_tokio_or_tonic(tmp_path):
+    (tmp_path / "src").mkdir()
+    example = re.search(r"```rust\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    (tmp_path / "src/main.rs").write_text(example)
+    (tmp_path / "Cargo.toml").write_text(
+        '[package]\nname = "user"\nedition = "2024"\n[dependencies]\n'
+        f'warmcache = {{ path = "{ROOT}", default-features = false }}\n'
+    )
+    shutil.copy(ROOT / "Cargo.lock", tmp_path)
+    run("cargo", "run", *SHARED_BUILD, cwd=tmp_path)
+    assert not re.search("tokio|tonic|prost", run("cargo", "tree", cwd=tmp_path).stdout)
+
+
+def test_the_systemd_unit_verifies(tmp_path):
+    need("systemd-analyze")
+    unit = (ROOT / "deploy/warmcache.service").read_text()
+    path = tmp_path / "warmcache.service"
+    path.write_text(unit.replace("/usr/local/bin/warmcache", str(BINARY)))
+    # It reports an unknown setting and still exits with zero.
+    assert "warmcache.service" not in run("systemd-analyze", "verify", path).stderr
+
+
+def test_the_statefulsets_flags_start_a_server(serve, tmp_path):
+    stateful_set = next(yaml.safe_load_all((ROOT / "deploy/kubernetes.yaml").read_text()))
+    arguments = stateful_set["spec"]["template"]["spec"]["containers"][0]["args"]
+    (tmp_path / "tokens").mkdir()
+    for name in ["data", "admin"]:
+        (tmp_path / "tokens" / name).write_text(name)
+    kept = [it for it in arguments[1:] if not re.search("listen|log-format", it)]
+    server = serve(*(flag.replace("=/", f"={tmp_path}/") for flag in kept))
+    assert "SERVING" in server.grpcurl("grpc.health.v1.Health/Check").stdout

@@ -1,0 +1,172 @@
+"""Real nodes behind real Envoy, with deploy/envoy.yaml changed only in its addresses."""
+
+import contextlib
+import copy
+import json
+import os
+import re
+import signal
+import subprocess
+import threading
+import urllib.request
+
+import grpc
+import pytest
+import yaml
+from harness import BINARY, BUILD, ROOT, cli, eventually, free_port, run
+
+import client
+
+FLAGS = ("--require-slot", "--journal", "write")
+KEYS = [f"key:{number}" for number in range(3000)]
+ONE_IN_EACH_SLOT = list({client.slot(key): key for key in KEYS}.values())
+
+
+def configuration(nodes, port, admin_port):
+    config = yaml.safe_load((ROOT / "deploy/envoy.yaml").read_text())
+    resources = config["static_resources"]
+    resources["listeners"][0]["address"]["socket_address"]["port_value"] = port
+    endpoints = resources["clusters"][0]["load_assignment"]["endpoints"][0]["lb_endpoints"]
+    template = endpoints[0]
+    endpoints.clear()
+    for number, node in enumerate(nodes):
+        entry = copy.deepcopy(template)
+        entry["metadata"]["filter_metadata"]["envoy.lb"]["hash_key"] = f"node-{number}"
+        entry["endpoint"]["address"]["socket_address"]["port_value"] = int(node.address[10:])
+        endpoints.append(entry)
+    admin = {"address": {"socket_address": {"address": "127.0.0.1", "port_value": admin_port}}}
+    return {**config, "admin": admin}
+
+
+class Proxy:
+    def __init__(self, port, admin_port):
+        self.address, self.admin_port = f"127.0.0.1:{port}", admin_port
+        self.cache = client.Cache(client.connect(self.address))
+
+    def wait_for_healthy(self, count):
+        def reached():
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            with contextlib.suppress(OSError):
+                stats = direct.open(f"http://127.0.0.1:{self.admin_port}/stats").read().decode()
+                started = "listener_manager.workers_started: 1" in stats
+                return started and re.search(rf"membership_healthy: {count}\n", stats)
+
+        eventually(reached)
+
+
+@contextlib.contextmanager
+def envoy(nodes):
+    port, admin_port = free_port(), free_port()
+    config = json.dumps(configuration(nodes, port, admin_port))
+    flags = ["--disable-hot-restart", "--concurrency", "1", "--log-level", "error"]
+    # In a group of its own, since the command is a wrapper round the real program.
+    process = subprocess.Popen(["envoy", *flags, "--config-yaml", config], start_new_session=True)
+    try:
+        proxy = Proxy(port, admin_port)
+        proxy.wait_for_healthy(len(nodes))
+        yield proxy
+    finally:
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def addresses(nodes):
+    return ",".join(node.address for node in nodes)
+
+
+def keys_on(node):
+    return cli("keys", "--addr", node.address)
+
+
+def test_the_shipped_file_is_valid():
+    run("envoy", "--mode", "validate", "--config-path", ROOT / "deploy/envoy.yaml")
+
+
+def test_every_key_reads_back_from_rust_and_python_and_the_keys_spread(serve):
+    nodes = [serve(*FLAGS) for _ in range(3)]
+    with envoy(nodes) as proxy:
+        loaded = run(BUILD / "examples/bulk_load", proxy.address, 6000).stdout
+        assert loaded == "6000 of 6000 keys read back\n"
+        expected = {f"item:{number}": str(number).encode() for number in range(6000)}
+        assert proxy.cache.get_many(expected) == expected
+        proxy.cache.put_many({key: key.encode() for key in KEYS})
+        assert cli("get", KEYS[7], "--addr", proxy.address)["text"] == KEYS[7]
+        stats = cli("stats", "--addr", addresses(nodes))
+        assert stats["size"] == 9000
+        assert all(2250 <= node["size"] <= 3750 for node in stats["nodes"]), stats
+
+        stub = client.services.CacheServiceStub(client.connect(proxy.address))
+        for metadata in [[], [("warmcache-slot", str(client.slot("a") + 1))]]:
+            with pytest.raises(grpc.RpcError, match="warmcache-slot"):
+                stub.Put(client.put_request("a", b"", None), metadata=metadata)
+
+
+# With four nodes, one that is down does not put a cluster with Envoy's defaults in panic.
+@pytest.mark.parametrize("size", [3, 4])
+def test_a_node_restarts_under_load_and_no_key_moves_or_goes_stale(serve, size):
+    nodes = [serve(*FLAGS) for _ in range(size)]
+    with envoy(nodes) as proxy:
+        proxy.cache.put_many(dict.fromkeys(KEYS, b"0"))
+        before = [set(keys_on(node)) for node in nodes]
+        acknowledged, failed, stale = dict.fromkeys(KEYS, 0), set(), []
+        rounds, done = [0], threading.Event()
+
+        def load():
+            while not done.is_set() and rounds[0] < 10_000:
+                for key in ONE_IN_EACH_SLOT:
+                    try:
+                        if int(proxy.cache.get_many([key]).get(key, -1)) < acknowledged[key]:
+                            stale.append(key)
+                        proxy.cache.put(key, str(rounds[0]).encode())
+                        acknowledged[key] = rounds[0]
+                    except grpc.RpcError:
+                        failed.add(key)
+                rounds[0] += 1
+
+        def full_round():
+            start = rounds[0]
+            eventually(lambda: rounds[0] > start + 1)
+
+        loader = threading.Thread(target=load)
+        loader.start()
+        try:
+            for stop in [nodes[1].stop, nodes[1].kill]:
+                stop()
+                proxy.wait_for_healthy(size - 1)
+                full_round()
+                nodes[1].start()
+                proxy.wait_for_healthy(size)
+                full_round()
+        finally:
+            done.set()
+            loader.join()
+        assert not stale
+        assert failed == before[1] & set(ONE_IN_EACH_SLOT)
+        assert [set(keys_on(node)) for node in nodes] == before
+
+
+def test_adding_and_removing_a_node_as_documented_reads_nothing_stale(serve):
+    nodes = [serve(*FLAGS) for _ in range(4)]
+    for version, tier in enumerate([nodes[:3], nodes, nodes[:3]]):
+        with envoy(tier) as proxy:
+            if version:
+                partial = ["prune", "--proxy", proxy.address, "--addr", addresses(nodes[1:])]
+                assert "nothing was pruned" in run(BINARY, *partial, check=False).stderr
+                cli("prune", "--proxy", proxy.address, "--addr", addresses(nodes))
+                found = proxy.cache.get_many(KEYS)
+                assert set(found.values()) == {str(version - 1).encode()}
+                assert len(found) > len(KEYS) / 2, "most keys stay warm"
+            proxy.cache.put_many(dict.fromkeys(KEYS, str(version).encode()))
+            assert cli("stats", "--addr", addresses(nodes))["size"] == len(KEYS)
+
+
+def test_a_node_is_replaced_warm_under_its_name(serve):
+    nodes = [serve(*FLAGS) for _ in range(3)]
+    expected = {key: key.encode() for key in KEYS}
+    with envoy(nodes) as proxy:
+        proxy.cache.put_many(expected)
+    old, nodes[1] = nodes[1], serve(*FLAGS, "--warm-from", nodes[1].address)
+    assert keys_on(nodes[1]) == keys_on(old)
+    old.stop()
+    with envoy(nodes) as proxy:
+        assert proxy.cache.get_many(KEYS) == expected
