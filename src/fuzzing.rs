@@ -36,7 +36,7 @@ pub fn snapshot(input: &[u8]) {
 pub fn journal(input: &[u8]) {
     let replay = |bytes: &[u8]| {
         let mut changes = 0;
-        let ending = SegmentReader::open(bytes).ok()?.replay(|_| changes += 1).ok()?;
+        let ending = SegmentReader::open(bytes).ok()?.replay(|_, _| changes += 1).ok()?;
         Some((changes, ending.len, ending.torn))
     };
     for bytes in raw_and_resealed(input) {

@@ -86,7 +86,7 @@ where
         let mark = Mark::new(AccessCounter::FIRST - self.used.len, false, segment);
         let node = Node::new(item.key, item.value, mark, hash.tag(), weight);
         let slot = stripe.store.append_unindexed(node);
-        core.reweigh(stripe, segment, 0, weight.into());
+        core.recount(stripe, segment, Amount::default(), Amount::entry(weight));
         if item.deadline != Moment::NEVER {
             core.set_deadline(stripe, slot, item.deadline);
         }

@@ -18,14 +18,12 @@ impl<K, V> Core<K, V> {
             let mut stripe = self.lock(index);
             let store = mem::take(&mut stripe.store);
             let sketch = mem::take(&mut stripe.sketch);
-            let weights = stripe.weights;
-            for segment in Segment::ALL {
-                self.reweigh(&mut stripe, segment, weights[segment as usize], 0);
+            for (segment, amount) in Segment::ALL.into_iter().zip(stripe.amounts) {
+                self.recount(&mut stripe, segment, amount, Amount::default());
+                self.usage.release(amount);
             }
-            let len = store.slab.len() as u64;
-            self.usage.release(Amount { len, weight: weights.iter().sum() });
             stripe.claims.revoke_all();
-            if len > 0 {
+            if store.slab.len() > 0 {
                 self.revision.note_change();
             }
             drop(stripe);
@@ -35,10 +33,10 @@ impl<K, V> Core<K, V> {
             for item in store.into_items() {
                 if self.clock.has_passed(item.deadline) {
                     expired += 1;
-                    removals.report(&item.key, &item.value, RemovalCause::Expired);
+                    removals.dispose(item.key, item.value, RemovalCause::Expired);
                 } else {
                     cleared += 1;
-                    removals.report(&item.key, &item.value, RemovalCause::Cleared);
+                    removals.dispose(item.key, item.value, RemovalCause::Cleared);
                 }
             }
             if expired > 0 {

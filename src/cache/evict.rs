@@ -42,8 +42,11 @@ pub(super) struct Evictor<'a, 'r, K, V> {
     /// The stripe that a put has locked already.
     own: Option<&'a mut Stripe<K, V>>,
     removals: &'a mut Removals<'r, K, V>,
+    /// What must fit, and within what.
+    pub incoming: Amount,
+    pub goal: Limits,
     /// Removed, but still counted in the core's usage.
-    pub freed: Amount,
+    freed: Amount,
 }
 
 impl<'a, 'r, K, V> Evictor<'a, 'r, K, V> {
@@ -53,31 +56,30 @@ impl<'a, 'r, K, V> Evictor<'a, 'r, K, V> {
         ledger: &'a mut Ledger,
         own: Option<&'a mut Stripe<K, V>>,
         removals: &'a mut Removals<'r, K, V>,
+        incoming: Amount,
+        goal: Limits,
     ) -> Self {
-        Self { core, ledger, own, removals, freed: Amount::default() }
+        Self { core, ledger, own, removals, incoming, goal, freed: Amount::default() }
     }
 
-    /// Evicts until `incoming` fits within `goal`, and then counts it as used. Returns false, with
-    /// nothing counted, if one step was not enough.
+    /// Evicts until what is incoming fits, and then counts it as used. Returns false, with nothing
+    /// counted, if `step` removals were not enough.
     #[inline]
-    pub fn make_room(mut self, incoming: Amount, goal: Limits) -> bool {
-        for _ in 0..STEP {
-            let used = self.core.usage.get();
-            if used.len - self.freed.len + incoming.len <= goal.max_capacity
-                && used.weight - self.freed.weight + incoming.weight <= goal.max_weight
-            {
+    pub fn make_room(mut self, step: usize) -> bool {
+        for _ in 0..step {
+            if fits(self.core, self.freed, self.incoming, self.goal) {
                 if self.core.policy == Policy::TinyLfu {
-                    self.rebalance(incoming);
+                    self.rebalance();
                 }
-                self.core.usage.exchange(self.freed, incoming);
+                self.core.usage.exchange(self.freed, self.incoming);
                 return true;
             }
             if self.expire_one() {
                 continue;
             }
             match self.core.policy {
-                Policy::Lru => _ = self.evict_oldest(Segment::Window),
-                Policy::TinyLfu => self.evict_least_useful(incoming),
+                Policy::Lru => self.evict_oldest(Segment::Window),
+                Policy::TinyLfu => self.evict_least_useful(),
             }
         }
         self.core.usage.release(self.freed);
@@ -103,8 +105,8 @@ impl<'a, 'r, K, V> Evictor<'a, 'r, K, V> {
     }
 
     #[inline]
-    pub fn evict_oldest(&mut self, segment: Segment) -> bool {
-        self.with_oldest(segment, |_, _| (Fate::Evict, ())).is_some()
+    pub fn evict_oldest(&mut self, segment: Segment) {
+        self.with_oldest(segment, |_, _| (Fate::Evict, ()));
     }
 
     /// Finds the oldest entry of `segment` in the whole cache, and lets `judge` decide its fate
@@ -151,6 +153,8 @@ impl<'a, 'r, K, V> Evictor<'a, 'r, K, V> {
         let (fate, result) = judge(stripe, slot);
         match fate {
             Fate::Stay => return Some(result),
+            // Another thread may have removed an entry since, even the one that was to go.
+            Fate::Evict if fits(core, self.freed, self.incoming, self.goal) => return None,
             Fate::Evict => {
                 self.freed += core.discard(stripe, slot, RemovalCause::Evicted, self.removals);
             }
@@ -162,6 +166,13 @@ impl<'a, 'r, K, V> Evictor<'a, 'r, K, V> {
         self.ledger.bounds[segment as usize].set(stripe.index, core.bound(stripe, segment));
         Some(result)
     }
+}
+
+#[inline]
+fn fits<K, V>(core: &Core<K, V>, freed: Amount, incoming: Amount, goal: Limits) -> bool {
+    let used = core.usage.get();
+    used.len - freed.len + incoming.len <= goal.max_capacity
+        && used.weight - freed.weight + incoming.weight <= goal.max_weight
 }
 
 /// What becomes of a segment's oldest entry.

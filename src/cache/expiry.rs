@@ -2,7 +2,6 @@
 
 use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 use std::time::Duration;
@@ -115,8 +114,7 @@ where
             let this = self.this.clone();
             let reap = move || {
                 while let Some(core) = this.upgrade() {
-                    // A value's `Drop` may panic.
-                    let _ = catch_unwind(AssertUnwindSafe(|| core.reclaim_expired()));
+                    core.reclaim_expired();
                     drop(core);
                     thread::sleep(REAPER_PERIOD);
                 }

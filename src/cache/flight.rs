@@ -1,5 +1,6 @@
 //! One load in progress, which threads and tasks can wait for.
 
+use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
@@ -16,13 +17,14 @@ struct State<V> {
     /// `Some(None)` if the load failed, panicked or was cancelled. The `Arc` lets waiters run
     /// `V::clone` outside the lock.
     outcome: Option<Option<Arc<V>>>,
-    /// One for each waiting task, which replaces its own when polled again.
-    wakers: Vec<Waker>,
+    /// By ticket, one for each waiting task.
+    wakers: BTreeMap<u64, Waker>,
+    tickets: u64,
 }
 
 impl<K, V> Flight<K, V> {
     pub fn new(key: K) -> Self {
-        let state = Mutex::new(State { outcome: None, wakers: Vec::new() });
+        let state = Mutex::new(State { outcome: None, wakers: BTreeMap::new(), tickets: 0 });
         Self { key, state, landed: Condvar::new() }
     }
 
@@ -33,7 +35,7 @@ impl<K, V> Flight<K, V> {
             std::mem::take(&mut state.wakers)
         };
         self.landed.notify_all();
-        wakers.into_iter().for_each(Waker::wake);
+        wakers.into_values().for_each(Waker::wake);
     }
 
     pub fn wait(&self) -> Option<Arc<V>> {
@@ -42,21 +44,32 @@ impl<K, V> Flight<K, V> {
     }
 
     pub async fn wait_async(&self) -> Option<Arc<V>> {
-        let mut position: Option<usize> = None;
+        let mut waiting = Waiting { state: &self.state, ticket: None };
         poll_fn(|context| {
+            let waker = context.waker().clone();
             let mut state = self.state.lock();
             if let Some(outcome) = &state.outcome {
                 return Poll::Ready(outcome.clone());
             }
-            match position {
-                Some(position) => state.wakers[position].clone_from(context.waker()),
-                None => {
-                    position = Some(state.wakers.len());
-                    state.wakers.push(context.waker().clone());
-                }
-            }
+            state.tickets += 1;
+            let ticket = *waiting.ticket.get_or_insert(state.tickets);
+            let _replaced = state.wakers.insert(ticket, waker);
+            // Dropping a waker can drop a task, and with it another waiter.
+            drop(state);
             Poll::Pending
         })
         .await
+    }
+}
+
+/// Takes its waker away when dropped, so that callers who give up on a hung load leave nothing.
+struct Waiting<'a, V> {
+    state: &'a Mutex<State<V>>,
+    ticket: Option<u64>,
+}
+
+impl<V> Drop for Waiting<'_, V> {
+    fn drop(&mut self) {
+        let _waker = self.ticket.and_then(|ticket| self.state.lock().wakers.remove(&ticket));
     }
 }

@@ -3,8 +3,7 @@
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::counters::Amount;
-use super::evict::Evictor;
-use super::hash::STRIPES;
+use super::evict::{Evictor, STEP};
 use super::sync::AtomicU64;
 use super::{Cache, Core, Error};
 
@@ -114,8 +113,9 @@ impl<K, V> Core<K, V> {
             let mut ledger = self.ledger.lock();
             // Read anew at each step: a later resize overrides this one.
             let goal = ledger.limits;
-            let evictor = Evictor::new(self, &mut ledger, None, &mut removals);
-            let fits = evictor.make_room(Amount::default(), goal);
+            let evictor =
+                Evictor::new(self, &mut ledger, None, &mut removals, Amount::default(), goal);
+            let fits = evictor.make_room(STEP);
             removed += removals.len();
             if fits {
                 self.published.set(goal);
@@ -123,7 +123,7 @@ impl<K, V> Core<K, V> {
             }
         }
         if removed > 0 {
-            (0..STRIPES).for_each(|index| self.lock(index).compact_if_sparse());
+            self.compact_all();
         }
         removed
     }

@@ -125,11 +125,13 @@ where
     }
 
     /// Stores a loaded value unless the key was written meanwhile; returns what callers should see.
-    fn commit(&self, mut leader: Leader<'_, K, V>, key: K, loaded: V) -> V {
+    fn commit(&self, leader: Leader<'_, K, V>, key: K, loaded: V) -> V {
+        // Dropped in reverse, so waiters go before the listener, which may itself ask for this key.
+        let mut removals = self.core.removals();
+        let mut leader = leader;
         let Claim { hash, id, .. } = leader.claim;
         let item = Item { key, value: loaded.clone(), deadline: self.core.default_deadline() };
         let mut newer = None;
-        let mut removals = self.core.removals();
         let put = self.core.put(hash, item, Some(id), &mut removals, |current| {
             newer = current.map(|current| current.value.clone());
             newer.is_none()
@@ -139,9 +141,6 @@ where
             _ => loaded,
         };
         leader.landing.value = Some(Arc::new(value.clone()));
-        // Waiters go first: the listener may be slow, or may itself wait for this key.
-        drop(leader);
-        drop(removals);
         value
     }
 }

@@ -78,9 +78,9 @@ pub(crate) use write::Put;
 /// assert_eq!(cache.keys_snapshot(), ["c", "a"]);
 /// ```
 ///
-/// A panic in a key's or value's `Hash`, `Eq`, `Clone` or `Drop`, or in a weigher or loader, reaches
-/// the caller and leaves the cache usable. `Eq` and `Clone` run under a lock, and must not call the
-/// cache.
+/// A panic in `Hash`, `Eq`, `Clone`, a weigher or a loader reaches the caller; one in the listener
+/// or in the `Drop` of a discarded entry is caught. All leave the cache usable. `Eq` and `Clone` run
+/// under a lock, and must not call the cache.
 pub struct Cache<K, V, S = DefaultHashBuilder> {
     pub(crate) core: Arc<Core<K, V>>,
     hasher: S,

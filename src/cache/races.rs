@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
 use foldhash::fast::FixedState;
+use shuttle::rand::RngCore;
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::{Runner, thread};
 
@@ -23,7 +24,9 @@ fn explore(test: impl Fn() + Clone + Send + Sync + 'static) {
 }
 
 fn builder(capacity: usize) -> CacheBuilder<u32, u32, FixedState> {
-    Cache::builder().max_capacity(capacity).clock(Clock::manual()).hasher(FixedState::default())
+    // Another seed in each execution, so that keys share stripes in every combination.
+    let hasher = FixedState::with_seed(shuttle::rand::thread_rng().next_u64());
+    Cache::builder().max_capacity(capacity).clock(Clock::manual()).hasher(hasher)
 }
 
 /// Holds 1 to `len`, with 1 the oldest.
@@ -186,4 +189,9 @@ fn computes_and_loads_lose_no_write() {
         race(&cache, &[increment, increment, load, load, |it| _ = it.put(2, 8)]);
         assert_eq!((cache.peek(&1), cache.peek(&2)), (Some(3), Some(8)));
     });
+}
+
+#[test]
+fn a_put_uses_the_room_that_a_remove_of_its_victim_makes() {
+    assert_linearizable([|it| it.put(4, 4), |it| it.remove(&1), |it| it.peek(&3)]);
 }

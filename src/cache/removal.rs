@@ -53,15 +53,22 @@ impl<'a, K, V> Removals<'a, K, V> {
         }
     }
 
-    /// Reports and drops what has been gathered. No lock may be held.
+    /// Reports a value and drops it. No lock may be held.
+    #[inline]
+    pub(super) fn dispose(&self, key: K, value: V, cause: RemovalCause) {
+        self.report(&key, &value, cause);
+        // As for the listener: a clear or a shrink must not stop half way.
+        let _ = catch_unwind(AssertUnwindSafe(|| drop((key, value))));
+    }
+
+    /// Disposes of what has been gathered.
     #[inline]
     pub(super) fn flush(&mut self) {
-        if self.listener.is_some() {
-            for (key, value, cause) in &self.gone {
-                self.report(key, value, *cause);
+        if !self.gone.is_empty() {
+            for (key, value, cause) in std::mem::take(&mut self.gone) {
+                self.dispose(key, value, cause);
             }
         }
-        self.gone.clear();
     }
 }
 

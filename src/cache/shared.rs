@@ -88,6 +88,10 @@ impl<K, V> Core<K, V> {
         Removals::new(self.listener.as_ref())
     }
 
+    pub(crate) fn has_weigher(&self) -> bool {
+        self.weigher.is_some()
+    }
+
     #[inline]
     pub(crate) fn weigh(&self, key: &K, value: &V) -> u32 {
         self.weigher.as_ref().map_or(1, |weigher| weigher(key, value))
@@ -150,8 +154,7 @@ impl<K, V> Core<K, V> {
     #[inline]
     pub(super) fn extract(&self, stripe: &mut Stripe<K, V>, slot: Slot) -> (Item<K, V>, Amount) {
         let (node, deadline) = stripe.store.remove(slot);
-        self.reweigh(stripe, node.mark.segment(), node.weight.into(), 0);
-        self.revision.note_change();
+        self.recount(stripe, node.mark.segment(), Amount::entry(node.weight), Amount::default());
         (Item { key: node.key, value: node.value, deadline }, Amount::entry(node.weight))
     }
 
@@ -167,18 +170,33 @@ impl<K, V> Core<K, V> {
         let (item, amount) = self.extract(stripe, slot);
         stripe.evictions += u64::from(cause == RemovalCause::Evicted);
         stripe.expirations += u64::from(cause == RemovalCause::Expired);
+        // A listing has seen the expiry by the clock already, or has left the entry out.
+        if cause != RemovalCause::Expired {
+            self.revision.note_change();
+        }
         removals.push(item.key, item.value, cause);
         amount
     }
 
-    /// Records that weight `old` in a segment became `new`.
+    /// Records that `old` in a segment became `new`.
     #[inline]
-    pub(super) fn reweigh(&self, stripe: &mut Stripe<K, V>, segment: Segment, old: u64, new: u64) {
-        let total = &mut stripe.weights[segment as usize];
-        *total = *total - old + new;
+    pub(super) fn recount(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        segment: Segment,
+        old: Amount,
+        new: Amount,
+    ) {
+        let total = &mut stripe.amounts[segment as usize];
+        (total.len, total.weight) =
+            (total.len - old.len + new.len, total.weight - old.weight + new.weight);
         if self.policy == Policy::TinyLfu {
-            self.tinylfu.reweigh(segment, old, new);
+            self.tinylfu.segments[segment as usize].exchange(old, new);
         }
+    }
+
+    pub(super) fn compact_all(&self) {
+        (0..STRIPES).for_each(|index| self.lock(index).compact_if_sparse());
     }
 
     /// Reads an entry as a get does: it is promoted, and a hit or a miss is counted.

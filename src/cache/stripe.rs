@@ -1,6 +1,7 @@
 //! What one stripe's lock guards.
 
 use super::claims::Claims;
+use super::counters::Amount;
 use super::slab::Slot;
 use super::store::Store;
 use super::tinylfu::Sketch;
@@ -21,8 +22,8 @@ pub(super) struct Stripe<K, V> {
     pub expirations: u64,
     /// How often a thread found the lock taken.
     pub contentions: u64,
-    /// The weight in each segment, so that a clear need not add it up under the lock.
-    pub weights: [u64; 4],
+    /// What each segment holds, so that a clear need not add it up under the lock.
+    pub amounts: [Amount; 4],
     pub index: usize,
 }
 
@@ -39,7 +40,7 @@ impl<K, V> Stripe<K, V> {
             evictions: 0,
             expirations: 0,
             contentions: 0,
-            weights: [0; 4],
+            amounts: Default::default(),
             index,
         }
     }

@@ -6,7 +6,7 @@ use std::mem;
 use super::claims::ClaimId;
 use super::clock::Moment;
 use super::counters::Amount;
-use super::evict::{Evictor, Ledger};
+use super::evict::{Evictor, Ledger, STEP};
 use super::hash::KeyHash;
 use super::removal::{RemovalCause, Removals};
 use super::slab::{Mark, Node, Segment, Slot};
@@ -21,6 +21,13 @@ pub(crate) enum Put<K, V> {
     Declined,
     /// The entry can never fit. Gives its key back.
     TooHeavy(K, Error),
+}
+
+/// A heavy put makes its room in steps, and other puts may take it in between. Each time that they
+/// do, its step doubles, so it cannot starve.
+struct Pace {
+    step: usize,
+    weight_after_last: Option<u64>,
 }
 
 impl<K, V> Core<K, V>
@@ -47,6 +54,7 @@ where
             self.start_reaper();
         }
         let mut waited_for = None;
+        let mut pace = Pace { step: STEP, weight_after_last: None };
         loop {
             let ledger = waited_for.take();
             let mut stripe = self.lock(hash.stripe());
@@ -80,21 +88,26 @@ where
                 len: found.is_none().into(),
                 weight: (weight - old_weight.unwrap_or(0)).into(),
             };
-            let fits = self.reserve(&mut ledger, &mut stripe, found, incoming, removals);
+            let fits = self.reserve(&mut ledger, &mut stripe, found, incoming, &mut pace, removals);
             if fits && found.is_none() && self.policy == Policy::TinyLfu {
-                self.record_miss(&mut ledger.tuning, hash.tag());
+                self.record_miss(&mut ledger.tuning, hash.tag(), weight);
             }
-            drop(ledger);
             if !fits {
-                drop(stripe);
-                removals.flush();
+                // The listener waits for the end: it might ask for this very key.
                 continue;
             }
+            // Under the ledger, so that new entries are in the order in which they evicted.
+            let stamp = self.accesses.next();
+            drop(ledger);
             let put = match found {
                 Some(slot) => Put::Replaced(self.replace(&mut stripe, slot, item, weight)),
-                None => self.insert(&mut stripe, hash, item, weight),
+                None => self.insert(&mut stripe, hash, item, weight, stamp),
             };
             stripe.compact_if_sparse();
+            if pace.weight_after_last.is_some() {
+                drop(stripe);
+                self.compact_all();
+            }
             return put;
         }
     }
@@ -124,6 +137,7 @@ where
         stripe: &mut Stripe<K, V>,
         growing: Option<Slot>,
         incoming: Amount,
+        pace: &mut Pace,
         removals: &mut Removals<'_, K, V>,
     ) -> bool {
         // Off its list and without a deadline, an entry cannot be its own victim.
@@ -137,7 +151,14 @@ where
             max_capacity: ledger.limits.max_capacity.max(used.len),
             max_weight: ledger.limits.max_weight.max(used.weight),
         };
-        let fits = Evictor::new(self, ledger, Some(stripe), removals).make_room(incoming, goal);
+        if pace.weight_after_last.is_some_and(|weight| used.weight > weight) {
+            pace.step = pace.step.saturating_mul(2);
+        }
+        let fits =
+            Evictor::new(self, ledger, Some(stripe), removals, incoming, goal).make_room(pace.step);
+        if !fits {
+            pace.weight_after_last = Some(self.usage.get().weight);
+        }
 
         if stripe.store.slab.oldest(Segment::Window).is_none() {
             let upcoming = Some(self.accesses.upcoming());
@@ -159,10 +180,11 @@ where
         hash: KeyHash,
         item: Item<K, V>,
         weight: u32,
+        stamp: u64,
     ) -> Put<K, V> {
-        let mark = Mark::new(self.accesses.next(), false, Segment::Window);
+        let mark = Mark::new(stamp, false, Segment::Window);
         let slot = stripe.store.insert(Node::new(item.key, item.value, mark, hash.tag(), weight));
-        self.reweigh(stripe, Segment::Window, 0, weight.into());
+        self.recount(stripe, Segment::Window, Amount::default(), Amount::entry(weight));
         self.set_deadline(stripe, slot, item.deadline);
         if let Some(newcomers) = &mut stripe.newcomers {
             newcomers.insert(slot);
@@ -191,7 +213,7 @@ where
         let old_weight = mem::replace(&mut node.weight, weight);
         let (tag, segment) = (node.tag, node.mark.segment());
         if old_weight != weight {
-            self.reweigh(stripe, segment, old_weight.into(), weight.into());
+            self.recount(stripe, segment, Amount::entry(old_weight), Amount::entry(weight));
         }
         self.link_promoted(stripe, slot);
         let deadline = self.set_deadline(stripe, slot, item.deadline);
@@ -224,6 +246,7 @@ where
         stripe.claims.revoke(hash.tag());
         let (item, amount) = self.extract(&mut stripe, found?);
         self.usage.release(amount);
+        self.revision.note_change();
         stripe.compact_if_sparse();
         drop(stripe);
         removals.report(&item.key, &item.value, RemovalCause::Removed);

@@ -89,7 +89,7 @@ fn verify(file: &Path) -> Result<Header> {
 }
 
 fn inspect(file: &Path, output: &mut Output) -> Result<()> {
-    let Header { created_at, limits, entries, policy, window_share } = verify(file)?;
+    let Header { created_at, limits, entries, policy, window_share, .. } = verify(file)?;
     let version = snapshot::FORMAT.version;
     let limit = |limit| Some(limit).filter(|&limit| limit != Limits::UNLIMITED);
     let (max_capacity, max_bytes) = (limit(limits.max_capacity), limit(limits.max_weight));
@@ -148,6 +148,7 @@ impl Import {
             created_at: now.into(),
             limits,
             entries: total,
+            weighed: true,
             policy: Policy::Lru,
             window_share: None,
         };

@@ -60,6 +60,8 @@ impl Failure {
             | Code::Cancelled
             | Code::DeadlineExceeded
             | Code::Internal => Self::Lost(describe(status)),
+            // tonic's own word for a reply that is too large, by when the write has happened.
+            Code::OutOfRange => Self::Lost(describe(status)),
             _ if from_transport => Self::Lost(describe(status)),
             code => Self::Rejected(Error::Rejected {
                 code: code.into(),

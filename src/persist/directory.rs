@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::SnapshotError;
-use super::disk::{Disk, DiskFile, FileInfo};
+use super::disk::{Disk, DiskFile, FileInfo, is_full};
 use super::snapshot::{Header, Reader};
 
 const TEMPORARY: &str = ".tmp";
@@ -73,7 +73,10 @@ impl Directory {
                 last_sequence = last_sequence.max(any_sequence_of(stem).unwrap_or(0));
             }
         }
-        drop(disk.write(WRITE_PROBE)?);
+        // A full disk can still serve what it holds.
+        disk.write(WRITE_PROBE)
+            .map(drop)
+            .or_else(|error| if is_full(&error) { Ok(()) } else { Err(error) })?;
         disk.remove(WRITE_PROBE)?;
         // What a killed process left is about to be relied on.
         disk.sync_names()?;

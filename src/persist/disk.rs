@@ -4,7 +4,6 @@ use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use super::error::io_context;
 
@@ -30,7 +29,12 @@ pub(crate) trait DiskFile: Write + Send {
 pub(crate) struct FileInfo {
     pub name: String,
     pub len: u64,
-    pub modified: SystemTime,
+}
+
+/// Whether freeing space, or raising a limit on it, would cure the error.
+pub(crate) fn is_full(error: &io::Error) -> bool {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
 }
 
 /// A real directory, held exclusively for as long as this lives.
@@ -78,7 +82,7 @@ impl Disk for LockedDirectory {
             let Ok(name) = entry.file_name().into_string() else { continue };
             match fs::metadata(entry.path()) {
                 Ok(file) if file.is_file() => {
-                    files.push(FileInfo { name, len: file.len(), modified: file.modified()? });
+                    files.push(FileInfo { name, len: file.len() });
                 }
                 // A save may have removed it since.
                 Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(failed(error)),

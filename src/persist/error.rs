@@ -33,6 +33,9 @@ pub enum SnapshotError {
     /// The file is intact, but its entries are not of these key and value types.
     #[error("cannot decode an entry; was it saved with other key or value types? {0}")]
     Decode(String),
+    /// Only its weigher bounded the saved cache. Without one, each entry would weigh 1.
+    #[error("the saved cache was limited by weight: load it with a weigher, or with a limit")]
+    NeedsWeigher,
     /// The builder's settings are invalid.
     #[error(transparent)]
     Config(#[from] crate::Error),

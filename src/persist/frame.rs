@@ -33,6 +33,7 @@ pub enum Kind {
 }
 
 /// A frame being built: room for the head, then the payload.
+#[derive(Clone)]
 pub struct FrameBuf(Vec<u8>);
 
 impl FrameBuf {

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::io::{self, Cursor, Read, Write};
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use rand::Rng;
@@ -96,7 +95,6 @@ impl Disk for SimulatedDisk {
         let info = |(name, &file): (&String, &usize)| FileInfo {
             name: name.clone(),
             len: state.files[file].current.len() as u64,
-            modified: SystemTime::now(),
         };
         Ok(state.names.iter().map(info).collect())
     }

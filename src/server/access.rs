@@ -26,6 +26,7 @@ pub(super) enum Realm {
 
 pub(super) struct Credentials {
     pub tls: Option<TlsAcceptor>,
+    client_cas: Vec<CertificateDer<'static>>,
     data_tokens: Vec<String>,
     admin_tokens: Vec<String>,
 }
@@ -48,19 +49,20 @@ impl Credentials {
     pub fn load(access: &Access) -> Result<Self> {
         let tokens = |path: Option<&Path>| path.map_or(Ok(Vec::new()), read_tokens);
         let identity = access.tls_cert.as_deref().zip(access.tls_key.as_deref());
+        let client_cas = access.tls_client_ca.as_deref().map_or(Ok(Vec::new()), certificates)?;
         Ok(Self {
-            tls: identity
-                .map(|it| acceptor(it.0, it.1, access.tls_client_ca.as_deref()))
-                .transpose()?,
+            tls: identity.map(|it| acceptor(it.0, it.1, &client_cas)).transpose()?,
+            client_cas,
             data_tokens: tokens(access.token_file.as_deref())?,
             admin_tokens: tokens(access.admin_token_file.as_deref())?,
         })
     }
 
-    /// Whether a token that opened CacheService under `old` no longer does.
+    /// Whether a token or a client CA that let callers in under `old` no longer does.
     pub fn revokes_any_of(&self, old: &Self) -> bool {
         let stands = |token| self.data_tokens.contains(token) || self.admin_tokens.contains(token);
         !old.data_tokens.iter().chain(&old.admin_tokens).all(stands)
+            || !old.client_cas.iter().all(|ca| self.client_cas.contains(ca))
     }
 
     #[inline]
@@ -102,16 +104,20 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     Ok(certificates)
 }
 
-fn acceptor(certificate: &Path, key: &Path, client_ca: Option<&Path>) -> Result<TlsAcceptor> {
+fn acceptor(
+    certificate: &Path,
+    key: &Path,
+    client_cas: &[CertificateDer<'static>],
+) -> Result<TlsAcceptor> {
     // Deprecated for its lack of post-quantum key exchange. It builds with a C compiler alone.
     #[allow(deprecated)]
     let provider = Arc::new(crypto::ring::default_provider());
-    let verifier = match client_ca {
-        None => WebPkiClientVerifier::no_client_auth(),
-        Some(path) => {
+    let verifier = match client_cas {
+        [] => WebPkiClientVerifier::no_client_auth(),
+        _ => {
             let mut roots = RootCertStore::empty();
-            for ca in certificates(path)? {
-                roots.add(ca).with_context(|| format!("cannot trust {}", path.display()))?;
+            for ca in client_cas {
+                roots.add(ca.clone()).context("cannot trust a certificate in --tls-client-ca")?;
             }
             WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?
         }

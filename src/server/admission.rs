@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use tonic::Status;
 use tonic::metadata::MetadataValue;
@@ -12,9 +13,19 @@ use crate::rpc::UNAPPLIED_HEADER;
 /// Smaller messages are bounded by the limit on streams, and skip the shared count.
 pub(super) const UNCOUNTED_MESSAGE_LEN: usize = 16 << 10;
 
+/// How long a unary request, or a counted message on a pipeline, may take to arrive. A sender that
+/// stalls must not keep its share of the limits.
+pub(super) const ARRIVAL_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub(super) fn too_slow() -> Status {
+    Status::deadline_exceeded(format!("the request took over {ARRIVAL_TIMEOUT:?} to arrive"))
+}
+
 pub(super) struct Admission {
     pub connections: Arc<Budget>,
     pub streams: Arc<Budget>,
+    /// Health and reflection need no token, so they must not use up what the others need.
+    pub open_streams: Arc<Budget>,
     pub watchers: Arc<Budget>,
     pub listings: Arc<Budget>,
     pub bytes: Arc<Budget>,
@@ -25,6 +36,7 @@ impl Admission {
         Self {
             connections: Budget::new("connections", limits.max_connections),
             streams: Budget::new("streams", limits.max_streams),
+            open_streams: Budget::new("streams", limits.max_streams),
             watchers: Budget::new("watchers", limits.max_watchers),
             listings: Budget::new("listings", limits.max_listings),
             bytes: Budget::new("bytes-in-flight", limits.max_bytes_in_flight),

@@ -104,9 +104,9 @@ async fn serve(
 ) -> anyhow::Result<()> {
     let node = &router.node;
     let limits = &node.config.load;
-    let shutdown = node.shutdown.child_token();
+    let wind_up = node.wind_up_signal();
     let handshake = timeout(limits.handshake_timeout, handshake(socket, router));
-    let Some(io) = shutdown.run_until_cancelled(handshake).await else { return Ok(()) };
+    let Some(io) = wind_up.run_until_cancelled(handshake).await else { return Ok(()) };
 
     let service = service_fn(|request| {
         let (router, refusal) = (router.clone(), refusal.clone());
@@ -132,7 +132,7 @@ async fn serve(
         .max_frame_size(MAX_FRAME)
         .auto_date_header(false);
     let mut connection = pin!(http.serve_connection(TokioIo::new(io??), service));
-    if let Some(ended) = shutdown.run_until_cancelled(&mut connection).await {
+    if let Some(ended) = wind_up.run_until_cancelled(&mut connection).await {
         return Ok(ended?);
     }
     connection.as_mut().graceful_shutdown();

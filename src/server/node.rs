@@ -39,7 +39,7 @@ pub(super) struct Node {
     /// Kept only if somebody can read them.
     pub rpc_metrics: Option<RpcMetrics>,
     pub shutdown: CancellationToken,
-    /// A child of `shutdown`, also cancelled and replaced when a token is revoked.
+    /// A child of `shutdown`, also cancelled and replaced when a token or a CA is revoked.
     streams: Mutex<CancellationToken>,
 }
 
@@ -104,15 +104,20 @@ impl Node {
         Ok(done.map_err(|error| Status::internal(error.to_string()))??)
     }
 
+    /// Is cancelled when connections and streams that are opened now must wind up. Each has its own,
+    /// so that they do not contend for one lock each time that they wait.
+    pub fn wind_up_signal(&self) -> CancellationToken {
+        self.streams.lock().child_token()
+    }
+
     pub fn stream_interruption(&self) -> Interruption {
-        // A token of its own, so that streams do not contend for one lock each time they wait.
-        let (streams, shutdown) = (self.streams.lock().child_token(), self.shutdown.clone());
+        let (streams, shutdown) = (self.wind_up_signal(), self.shutdown.clone());
         Box::pin(async move {
             streams.cancelled().await;
             if shutdown.is_cancelled() {
                 return StoreError::Closed.into();
             }
-            unavailable("the server's tokens have changed; open the stream again")
+            unavailable("the server's credentials have changed; open the stream again")
         })
     }
 

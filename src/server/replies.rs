@@ -7,6 +7,9 @@ use crate::Clock;
 use crate::rpc::duration_to_proto;
 use crate::rpc::proto::{self, entry::Payload};
 
+/// The most that protobuf adds to an entry's key and value in a reply.
+pub(super) const ENTRY_FRAMING: usize = 40;
+
 /// How a request wants entries shown.
 #[derive(Clone, Copy)]
 pub(super) struct View {

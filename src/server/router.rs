@@ -10,6 +10,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, Request, Response, StatusCode};
 use http_body::Frame;
+use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use tonic::body::Body;
 use tonic::{Code, Status};
@@ -19,7 +20,7 @@ use tower_service::Service;
 
 use super::access::Realm;
 use super::admin::{self, Admin};
-use super::admission::Permit;
+use super::admission::{ARRIVAL_TIMEOUT, Permit, too_slow};
 use super::data;
 use super::node::Node;
 use crate::rpc::proto::admin_service_server::AdminServiceServer;
@@ -33,11 +34,11 @@ const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors
 const MAX_ADMIN_REQUEST: usize = 1 << 20;
 const MAX_OPEN_REQUEST: usize = 16 << 10;
 
-type Handler = Box<dyn Fn(Request<Incoming>) -> BoxFuture<'static, Response<Body>> + Send + Sync>;
+type Handler = Box<dyn Fn(Request<Body>) -> BoxFuture<'static, Response<Body>> + Send + Sync>;
 
 fn handler<S>(service: S) -> Handler
 where
-    S: Service<Request<Incoming>, Response = Response<Body>, Error = std::convert::Infallible>,
+    S: Service<Request<Body>, Response = Response<Body>, Error = std::convert::Infallible>,
     S: Clone + Send + Sync + 'static,
     S::Future: Send,
 {
@@ -64,11 +65,7 @@ impl Router {
         let health = HealthServer::new(HealthService::from_health_reporter(health));
         let (v1, v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
         let services = [
-            (
-                ADMIN_SERVICE,
-                Realm::Admin,
-                handler(admin.max_decoding_message_size(MAX_ADMIN_REQUEST)),
-            ),
+            (ADMIN_SERVICE, Realm::Admin, handler(admin)),
             (
                 HEALTH_SERVICE,
                 Realm::Open,
@@ -92,7 +89,7 @@ impl Router {
         let uri = request.uri().clone();
         let (service, method) =
             uri.path().trim_start_matches('/').split_once('/').unwrap_or_default();
-        let mut tracked = Tracked { body: Body::empty(), _permit: None, call: None };
+        let mut tracked = Tracked { body: Body::empty(), permit: None, call: None };
         if self.node.rpc_metrics.is_some() {
             // Only known names, so that a client cannot make up labels.
             let known =
@@ -106,7 +103,7 @@ impl Router {
             tracked.call =
                 known.filter(|_| [CACHE_SERVICE, ADMIN_SERVICE].contains(&service)).map(call);
         }
-        let response = self.route(service, method, request, &mut tracked._permit).await;
+        let response = self.route(service, method, request, &mut tracked.permit).await;
         let (head, body) = response.unwrap_or_else(Status::into_http).into_parts();
         tracked.body = body;
         tracked.note_status(&head.headers);
@@ -134,19 +131,40 @@ impl Router {
         self.node.credentials.load().authorize(realm, request.headers())?;
         // A busy server is not a dead one, so probes get through.
         if (service, method) != (HEALTH_SERVICE, "Check") {
-            *permit = Some(self.node.admission.streams.take(1)?);
+            let admission = &self.node.admission;
+            let streams =
+                if realm == Realm::Open { &admission.open_streams } else { &admission.streams };
+            *permit = Some(streams.take(1)?);
         }
         match handler {
-            Some(handler) => Ok(handler(request).await),
+            Some(handler) if realm == Realm::Open => Ok(handler(request.map(Body::new)).await),
+            Some(handler) => Ok(handler(self.whole_admin_request(request).await?).await),
             None => data::call(&self.node, method, request).await,
         }
+    }
+
+    /// Checks the token again once the request has arrived, in case it was revoked meanwhile.
+    async fn whole_admin_request(
+        &self,
+        request: Request<Incoming>,
+    ) -> Result<Request<Body>, Status> {
+        let (head, body) = request.into_parts();
+        let body =
+            tokio::time::timeout(ARRIVAL_TIMEOUT, Limited::new(body, MAX_ADMIN_REQUEST).collect());
+        let body = body.await.map_err(|_| too_slow())?.map_err(|error| {
+            Status::resource_exhausted(format!(
+                "an admin request is at most {MAX_ADMIN_REQUEST} bytes: {error}"
+            ))
+        })?;
+        self.node.credentials.load().authorize(Realm::Admin, &head.headers)?;
+        Ok(Request::from_parts(head, Body::new(Full::new(body.to_bytes()))))
     }
 }
 
 /// A response body that holds its stream's permit, and reports the call when it ends.
 pub(super) struct Tracked {
     body: Body,
-    _permit: Option<Permit>,
+    permit: Option<Permit>,
     call: Option<Call>,
 }
 
@@ -171,7 +189,7 @@ impl Drop for Call {
 
 impl Tracked {
     pub fn refusal(status: Status) -> Response<Self> {
-        status.into_http().map(|body| Self { body, _permit: None, call: None })
+        status.into_http().map(|body| Self { body, permit: None, call: None })
     }
 
     fn note_status(&mut self, headers: &HeaderMap) {

@@ -134,3 +134,13 @@ fn on_the_system_clock_an_untouched_entry_is_reclaimed() {
         Err(mpsc::RecvTimeoutError::Disconnected)
     );
 }
+
+#[test]
+fn reclaiming_what_an_iterator_left_out_is_no_change() {
+    let cache = Cache::builder().max_capacity(5).clock(Clock::manual()).build().unwrap();
+    cache.put(1, 1);
+    cache.put_with_ttl(2, 2, Duration::ZERO);
+    let entries = cache.entry_iter();
+    assert_eq!(cache.reclaim_expired(), 1);
+    assert_eq!(entries.collect::<Vec<_>>(), [Ok((1, 1))]);
+}

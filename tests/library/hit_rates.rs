@@ -75,3 +75,22 @@ fn tinylfu_widens_its_window_for_traffic_that_favours_recency() {
     let (lru, tinylfu) = (hits(&keys, 500, Policy::Lru, 0), hits(&keys, 500, Policy::TinyLfu, 0));
     assert!(tinylfu as f64 >= lru as f64 - 0.03 * keys.len() as f64, "{tinylfu} against {lru}");
 }
+
+#[test]
+fn tinylfu_resists_scans_whatever_the_weights() {
+    type Weigher = fn(&u64, &()) -> u32;
+    let cases: [(usize, u64, Weigher); 3] = [
+        (1000, 1 << 30, |&key, ()| if key == 0 { 16 << 20 } else { 100 }),
+        (1000, 1 << 30, |&key, ()| if key < 700 { 100 } else { 0 }),
+        (1 << 30, 100_000, |&key, ()| if key >= 700 && key % 50 == 0 { 5000 } else { 100 }),
+    ];
+    for (case, (capacity, max_weight, weigher)) in cases.into_iter().enumerate() {
+        let builder = Cache::builder().policy(Policy::TinyLfu).hasher(FixedState::default());
+        let cache =
+            builder.max_capacity(capacity).max_weight(max_weight).weigher(weigher).build().unwrap();
+        let round = |round: u64| (0..700).chain(round * 2000..(round + 1) * 2000);
+        let warmed = replay(&cache, &(1..20).flat_map(round).collect::<Vec<_>>());
+        let hits = replay(&cache, &(20..40).flat_map(round).collect::<Vec<_>>()) - warmed;
+        assert!(hits > 20 * 700 * 95 / 100, "case {case}: {hits}");
+    }
+}

@@ -118,3 +118,25 @@ fn threads_share_one_load() {
     std::thread::scope(|scope| (0..16).for_each(|_| _ = scope.spawn(call)));
     assert_eq!(loads.load(SeqCst), 1);
 }
+
+#[test]
+fn the_listener_may_ask_for_the_key_whose_load_evicts() {
+    let this = Arc::new(std::sync::OnceLock::<Cache<u32, u32>>::new());
+    let (inner, (done, finished)) = (this.clone(), std::sync::mpsc::channel());
+    let builder = Cache::builder().max_weight(500).weigher(|_, &weight| weight);
+    let listener =
+        move |_: &u32, _: &u32, _| _ = inner.get().unwrap().get_or_insert_with(999, || 0);
+    let cache = this.get_or_init(|| builder.removal_listener(listener).build().unwrap()).clone();
+    (0..500).for_each(|key| _ = cache.put(key, 1));
+    std::thread::spawn(move || done.send(cache.get_or_insert_with(999, || 400)));
+    assert_eq!(finished.recv_timeout(std::time::Duration::from_secs(20)), Ok(400));
+}
+
+#[test]
+fn a_cancelled_waiter_leaves_nothing_behind() {
+    let cache = Cache::new(5);
+    let (_leader, (waiter, _)) = (Caller::start(&cache), Caller::start(&cache));
+    let wakes = waiter.wakes.clone();
+    drop(waiter);
+    assert_eq!(Arc::strong_count(&wakes), 1);
+}

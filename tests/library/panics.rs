@@ -96,3 +96,22 @@ fn the_cache_is_usable_after_a_panic_at_any_point() {
         }
     }
 }
+
+#[test]
+fn a_panicking_drop_cuts_no_removal_short_and_repeats_no_report() {
+    type Removal = fn(&Cache<u32, Touchy>);
+    let removals: [(Removal, usize); 2] =
+        [(|it| it.clear(), 0), (|it| _ = it.set_max_capacity(10), 10)];
+    for (remove, left) in removals {
+        let (report, reports) = std::sync::mpsc::channel();
+        let listener = move |&key: &u32, _: &Touchy, _| report.send(key).unwrap();
+        let cache = Cache::builder().max_capacity(1000).removal_listener(listener).build().unwrap();
+        (0..1000).for_each(|key| _ = cache.put(key, Touchy(key)));
+        FUSE.set(Some(0));
+        let _ = catch_unwind(|| remove(&cache));
+        assert_eq!(
+            (FUSE.get(), cache.len(), reports.try_iter().count()),
+            (None, left, 1000 - left)
+        );
+    }
+}

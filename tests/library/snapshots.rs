@@ -36,7 +36,13 @@ fn the_golden_file_opens_whole_and_is_still_what_a_save_writes() {
     assert!(cache.ttl("timed").is_some() && cache.ttl("text").is_none());
 
     // On a clock that stands still, only the creation time and the checksums over it may differ.
-    let again = saved(&Bytes::builder().clock(Clock::manual()).load_from_reader(GOLDEN).unwrap());
+    let again = saved(
+        &Bytes::builder()
+            .weigher(|_, _| 1)
+            .clock(Clock::manual())
+            .load_from_reader(GOLDEN)
+            .unwrap(),
+    );
     assert_eq!((&again[..24], &again[40..]), (&GOLDEN[..24], &GOLDEN[40..]));
 }
 
@@ -60,10 +66,10 @@ fn blocks_that_changed_places_are_refused() {
     let cache = Cache::new(3);
     (0..3u8).for_each(|key| _ = cache.put(key, vec![key; 300_000]));
     let mut file = saved(&cache);
-    let block_len = (file.len() - 73 - 24) / 3;
-    file[73..73 + 2 * block_len].rotate_left(block_len);
+    let block_len = (file.len() - 74 - 24) / 3;
+    file[74..74 + 2 * block_len].rotate_left(block_len);
     let error = Cache::<u8, Vec<u8>>::load_from_reader(&file[..]).unwrap_err();
-    assert!(matches!(error, SnapshotError::Damaged { offset: 73, .. }), "{error}");
+    assert!(matches!(error, SnapshotError::Damaged { offset: 74, .. }), "{error}");
 }
 
 #[test]
@@ -149,4 +155,14 @@ fn a_file_is_private_and_survives_a_failed_save() {
     assert!(matches!(unsavable.save(&path), Err(SnapshotError::Encode(_))));
     assert_eq!(Bytes::load(&path).unwrap().len(), 5);
     assert_eq!(directory.path().read_dir().unwrap().count(), 1);
+}
+
+#[test]
+fn a_cache_bounded_only_by_its_weigher_does_not_load_without_one() {
+    let weighed = || Cache::<u8, u32>::builder().weigher(|_, &weight| weight);
+    let file = saved(&weighed().max_weight(1 << 30).build().unwrap());
+    let error = Cache::<u8, u32>::load_from_reader(&file[..]).unwrap_err();
+    assert!(error.to_string().contains("weigher"), "{error}");
+    assert!(weighed().load_from_reader(&file[..]).is_ok());
+    assert!(Cache::<u8, u32>::builder().max_capacity(5).load_from_reader(&file[..]).is_ok());
 }

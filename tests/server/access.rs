@@ -5,7 +5,7 @@ use std::time::Duration;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use warmcache::client::{Client, Error};
 
-use crate::harness::Site;
+use crate::harness::{Site, assert_refused, eventually};
 
 /// Writes `NAME-ca.pem`, and `NAME.pem` with `NAME.key`, signed by it for loopback.
 pub fn issue(site: &Site, name: &str) {
@@ -124,8 +124,65 @@ async fn sighup_reloads_good_files_keeps_the_old_for_bad_and_ends_revoked_stream
     server.signal("HUP");
     server.logged("reloaded");
     assert!(watch.next().await.is_err());
+    let builder =
+        Client::builder(&server.address).tls_ca(std::fs::read(site.path("server-ca.pem")).unwrap());
+    let client = builder.token("data-secret").connect().await.unwrap();
     assert!(matches!(client.get("a").await, Err(Error::Rejected { code: 16, .. })));
     assert_eq!(server.run("get a --token-file data --tls-ca server-ca.pem").ok(), "1");
     site.write("old-ca.pem", old_ca);
     server.run("get a --token-file data --tls-ca old-ca.pem").fails(3, "certificate");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_call_begun_before_its_token_was_revoked_is_refused() {
+    let site = with_tokens();
+    let server = site.serve("--admin-token-file admin --metrics-listen 127.0.0.1:0");
+    let (revoked, _) = tokio::sync::broadcast::channel::<()>(1);
+    // An empty message is a valid request to both, sent only once the token is revoked.
+    let hold = |path: &'static str| {
+        let (mut grpc, mut revoked) =
+            (tonic::client::Grpc::new(server.channel()), revoked.subscribe());
+        let body = futures_util::stream::once(async move { revoked.recv().await.unwrap() });
+        let mut request = tonic::Request::new(body);
+        request.metadata_mut().insert("authorization", "Bearer admin-secret".parse().unwrap());
+        tokio::spawn(async move {
+            grpc.ready().await.unwrap();
+            grpc.client_streaming(
+                request,
+                path.parse().unwrap(),
+                tonic_prost::ProstCodec::<(), ()>::default(),
+            )
+            .await
+        })
+    };
+    let calls =
+        ["/warmcache.v1.CacheService/BatchPut", "/warmcache.v1.AdminService/Clear"].map(hold);
+    eventually("both have begun", async || server.metric(r#"limit_used{limit="streams"}"#) == 2.0)
+        .await;
+    site.write("admin", "new-secret");
+    server.signal("HUP");
+    server.logged("reloaded");
+    revoked.send(()).unwrap();
+    for call in calls {
+        assert_refused(call.await.unwrap(), tonic::Code::Unauthenticated, &[]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn dropping_a_client_ca_ends_the_connections_that_it_let_in() {
+    let site = Site::new();
+    ["server", "client"].iter().for_each(|name| issue(&site, name));
+    let server =
+        site.serve("--tls-cert server.pem --tls-key server.key --tls-client-ca client-ca.pem");
+    let read = |name| std::fs::read(site.path(name)).unwrap();
+    let builder = Client::builder(&server.address).tls_ca(read("server-ca.pem"));
+    let client =
+        builder.tls_identity(read("client.pem"), read("client.key")).connect().await.unwrap();
+    client.put("a", "1").await.unwrap();
+    issue(&site, "client");
+    server.signal("HUP");
+    server.logged("reloaded");
+    let client = client.with_timeout(Duration::from_millis(300));
+    eventually("it is shut out", async || client.get_many(["a"]).await.is_err()).await;
+    assert!(client.get("a").await.is_err());
 }

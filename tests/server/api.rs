@@ -181,9 +181,10 @@ async fn the_largest_key_and_value_fit_but_not_a_reply_over_64_mib() {
     assert!(payload(entry) == Some(Payload::Value(value.into())));
     let request = proto::BatchGetRequest { keys: vec![key.clone(); 5], as_text: true };
     assert_refused(cache.batch_get(request).await, Code::ResourceExhausted, &["reply"]);
-    let keys = ["1", "2", "3", "4", "5"];
+    // Their values alone come to exactly the limit.
+    let keys = ["1", "2", "3", "4"];
     for key in keys {
-        cache.put(put(key, vec![0; 14 << 20])).await.unwrap();
+        cache.put(put(key, vec![0; 16 << 20])).await.unwrap();
     }
     let puts = keys.map(|key| proto::PutRequest { return_previous: true, ..put(key, "") }).into();
     let used = server.stats()["used_bytes"].clone();

@@ -57,12 +57,9 @@ async fn a_broken_transfer_loads_and_writes_nothing() {
         }
     });
     let site = Site::new();
-    let mut own = site.serve("--journal write");
-    own.fill("own");
-    own.stop();
     let log = site.refusal(&format!("--journal write --warm-from {address}"));
     assert!(log.contains("cannot warm from") && !log.contains(" serving"), "{log}");
-    assert_eq!(site.serve("").keys(), "own");
+    assert_eq!(site.serve("").keys(), "");
     assert_ne!(site.run(&format!("backup copy.wcs --addr {address}")).code, 0);
     assert!(!site.path("copy.wcs").exists());
 }
@@ -79,4 +76,18 @@ fn a_backup_starts_another_server_and_loads_in_the_library() {
     std::fs::create_dir(site.path("snapshots")).unwrap();
     cache.save(site.path("snapshots/snapshot-1.wcs")).unwrap();
     assert_eq!(site.serve("").keys(), "a c b");
+}
+
+#[test]
+fn a_restart_with_the_flag_still_set_keeps_the_nodes_own_data() {
+    let old = Site::new().serve("");
+    old.fill("a");
+    let (site, warm) = (Site::new(), format!("--warm-from {}", old.address));
+    drop(site.serve(&warm));
+    old.fill("later");
+    site.serve(&format!("{warm} --journal write")).run("put a new").ok();
+    drop(old);
+    let restarted = site.serve(&warm);
+    restarted.logged("--warm-from is ignored");
+    assert_eq!((restarted.keys(), restarted.run("get a").ok()), ("a".into(), "new".into()));
 }

@@ -15,7 +15,7 @@ use crate::proto::cache_service_client::CacheServiceClient;
 use crate::proto::{self, put_request::Payload};
 
 /// Reached only when a test fails.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
 /// A directory for one test, in which servers and commands run.
 #[derive(Clone)]

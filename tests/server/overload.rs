@@ -123,3 +123,28 @@ async fn running_out_of_descriptors_pauses_accepting_and_no_more() {
     drop(sockets);
     assert!(server.cache().get(get("a")).await.unwrap().get_ref().found);
 }
+
+#[tokio::test]
+async fn a_declined_write_cannot_overdraw_the_bytes_in_flight() {
+    let server = Site::new().serve("--max-bytes-in-flight 1MB");
+    server.cache().put(put("a", vec![0; 900_000])).await.unwrap();
+    server.run("save").ok();
+    let site = server.site.clone();
+    drop(server);
+    let condition = Some(proto::Condition { kind: Some(proto::condition::Kind::Absent(true)) });
+    let request = proto::PutRequest { condition, return_previous: true, ..put("a", "") };
+    let server = site.serve("--max-bytes-in-flight 500kB");
+    assert_refused(
+        server.cache().put(request).await,
+        Code::ResourceExhausted,
+        &["--max-bytes-in-flight"],
+    );
+}
+
+#[tokio::test]
+async fn streams_that_need_no_token_do_not_crowd_out_the_rest() {
+    let server = Site::new().serve("--max-streams 1");
+    let mut health = tonic_health::pb::health_client::HealthClient::new(server.channel());
+    let _watch = health.watch(tonic_health::pb::HealthCheckRequest::default()).await.unwrap();
+    server.cache().get(get("a")).await.unwrap();
+}

@@ -15,7 +15,7 @@ use tuning::Miss;
 pub(super) use tuning::Tuning;
 
 use super::Core;
-use super::counters::Amount;
+use super::counters::{Amount, Usage};
 use super::evict::{Evictor, Fate, STEP};
 use super::hash::Tag;
 use super::slab::{Mark, Segment, Slot};
@@ -40,19 +40,15 @@ impl Standing {
 /// What hits update without the ledger.
 #[derive(Default)]
 pub(super) struct TinyLfu {
-    weights: Padded<[AtomicU64; 4]>,
+    pub segments: Padded<[Usage; 4]>,
     /// Each stripe's sketch catches up with this when it is next used.
     halvings: AtomicU64,
     demoted_hits: Padded<AtomicU64>,
 }
 
 impl TinyLfu {
-    pub fn reweigh(&self, segment: Segment, old: u64, new: u64) {
-        self.weights[segment as usize].fetch_add(new.wrapping_sub(old), Relaxed);
-    }
-
-    fn weight(&self, segment: Segment) -> u64 {
-        self.weights[segment as usize].load(Relaxed)
+    fn amount(&self, segment: Segment) -> Amount {
+        self.segments[segment as usize].get()
     }
 
     pub fn frequency(&self, sketch: &mut Sketch, tag: Tag) -> u8 {
@@ -64,17 +60,18 @@ impl TinyLfu {
 impl<K, V> Core<K, V> {
     /// Learns from a key that is about to be inserted.
     #[inline(never)]
-    pub(super) fn record_miss(&self, tuning: &mut Tuning, tag: Tag) {
+    pub(super) fn record_miss(&self, tuning: &mut Tuning, tag: Tag, weight: u32) {
         let (used, shared) = (self.usage.get(), &self.tinylfu);
         if tuning.halving_is_due(self.accesses.upcoming(), used.len) {
             shared.halvings.fetch_add(1, Relaxed);
         }
-        let probation = shared.weight(Segment::Admitted) + shared.weight(Segment::Demoted);
+        let probation = shared.amount(Segment::Admitted).len + shared.amount(Segment::Demoted).len;
+        tuning.heaviest = tuning.heaviest.max(weight);
         tuning.climb(Miss {
             tag,
             entries: used.len,
             demoted_hits: shared.demoted_hits.load(Relaxed),
-            probation_share: probation as f64 / used.weight.max(1) as f64,
+            probation_share: probation as f64 / used.len.max(1) as f64,
         });
     }
 
@@ -94,24 +91,24 @@ impl<K, V> Core<K, V> {
             Segment::Demoted => _ = self.tinylfu.demoted_hits.fetch_add(1, Relaxed),
             Segment::Admitted => {}
         }
-        self.transfer_weight(stripe, slot, Segment::Protected);
+        self.transfer_amount(stripe, slot, Segment::Protected);
         Segment::Protected
     }
 
     /// Moves an entry to another segment. It keeps its stamp, and so its place in listings.
     pub(super) fn move_to(&self, stripe: &mut Stripe<K, V>, slot: Slot, segment: Segment) {
-        self.transfer_weight(stripe, slot, segment);
+        self.transfer_amount(stripe, slot, segment);
         let slab = &mut stripe.store.slab;
         let mark = slab[slot].mark;
         slab.unlink(slot);
         slab.link_newest(slot, Mark::new(mark.stamp(), mark.timed(), segment));
     }
 
-    fn transfer_weight(&self, stripe: &mut Stripe<K, V>, slot: Slot, to: Segment) {
+    fn transfer_amount(&self, stripe: &mut Stripe<K, V>, slot: Slot, to: Segment) {
         let node = &stripe.store.slab[slot];
-        let (from, weight) = (node.mark.segment(), node.weight.into());
-        self.reweigh(stripe, from, weight, 0);
-        self.reweigh(stripe, to, 0, weight);
+        let (from, amount) = (node.mark.segment(), Amount::entry(node.weight));
+        self.recount(stripe, from, amount, Amount::default());
+        self.recount(stripe, to, Amount::default(), amount);
     }
 
     fn frequency_of(&self, stripe: &mut Stripe<K, V>, slot: Slot) -> u8 {
@@ -119,31 +116,53 @@ impl<K, V> Core<K, V> {
     }
 }
 
+struct Shares {
+    by_weight: bool,
+    window: f64,
+    protected: f64,
+}
+
+impl Shares {
+    fn measure(&self, amount: Amount) -> f64 {
+        (if self.by_weight { amount.weight } else { amount.len }) as f64
+    }
+}
+
 impl<K, V> Evictor<'_, '_, K, V> {
-    /// Shares are of what the cache holds, which works whichever limit it is up against.
-    fn total_weight(&self) -> f64 {
-        self.core.usage.get().weight as f64
+    /// Shares are of what the cache holds, measured by whichever limit it is nearer to.
+    fn shares(&self) -> Shares {
+        let (used, tuning) = (self.core.usage.get(), &self.ledger.tuning);
+        let by_weight = u128::from(used.weight) * u128::from(self.goal.max_capacity)
+            > u128::from(used.len) * u128::from(self.goal.max_weight);
+        let total = if by_weight { used.weight } else { used.len } as f64;
+        // A new entry always gets in. One heavier than the window would take its room from the main
+        // region without a duel.
+        let floor =
+            if by_weight { (2.0 * f64::from(tuning.heaviest)).min(total / 4.0) } else { 0.0 };
+        let window = (tuning.window_share() * total).max(floor);
+        Shares { by_weight, window, protected: PROTECTED_SHARE * (total - window) }
     }
 
-    fn window_overflows(&self, incoming: Amount) -> bool {
-        let window = self.core.tinylfu.weight(Segment::Window) + incoming.weight;
-        window as f64 > self.ledger.tuning.window_share() * self.total_weight()
+    fn window_overflows(&self) -> bool {
+        let shares = self.shares();
+        let held = shares.measure(self.core.tinylfu.amount(Segment::Window));
+        held + shares.measure(self.incoming) > shares.window
     }
 
     fn protected_overflows(&self) -> bool {
-        let main = (1.0 - self.ledger.tuning.window_share()) * self.total_weight();
-        self.core.tinylfu.weight(Segment::Protected) as f64 > PROTECTED_SHARE * main
+        let shares = self.shares();
+        shares.measure(self.core.tinylfu.amount(Segment::Protected)) > shares.protected
     }
 
     /// Evicts one entry, if the cache has any.
     #[inline(never)]
-    pub(super) fn evict_least_useful(&mut self, incoming: Amount) {
+    pub(super) fn evict_least_useful(&mut self) {
         let core = self.core;
         let Some((victim_segment, victim_frequency)) = self.main_victim() else {
             self.evict_oldest(Segment::Window);
             return;
         };
-        if self.window_overflows(incoming) {
+        if self.window_overflows() {
             let duel = self.with_oldest(Segment::Window, |stripe, slot| {
                 if wins_duel(core.frequency_of(stripe, slot), victim_frequency) {
                     (Fate::MoveTo(Segment::Admitted), None)
@@ -174,17 +193,20 @@ impl<K, V> Evictor<'_, '_, K, V> {
         };
         let probation = [oldest(Segment::Admitted), oldest(Segment::Demoted)].into_iter().flatten();
         let weakest = probation.min_by_key(|&(_, frequency, stamp)| (frequency, stamp));
-        let (segment, frequency, _) = weakest.or_else(|| oldest(Segment::Protected))?;
+        // Its bounds never say that it is empty, and finding that out would lock every stripe.
+        let any_protected = core.tinylfu.amount(Segment::Protected).len > 0;
+        let protected = || any_protected.then(|| oldest(Segment::Protected)).flatten();
+        let (segment, frequency, _) = weakest.or_else(protected)?;
         Some((segment, frequency))
     }
 
     /// Once there is room: moves the segments towards their shares.
     #[inline(never)]
-    pub(super) fn rebalance(&mut self, incoming: Amount) {
+    pub(super) fn rebalance(&mut self) {
         for _ in 0..STEP {
             let (from, to) = if self.protected_overflows() {
                 (Segment::Protected, Segment::Demoted)
-            } else if self.window_overflows(incoming) {
+            } else if self.window_overflows() {
                 (Segment::Window, Segment::Admitted)
             } else {
                 return;

@@ -23,6 +23,8 @@ const DEMOTED_HIT_WEIGHT: f64 = 0.25;
 
 pub(in crate::cache) struct Tuning {
     window_share: f64,
+    /// The weight of the heaviest new entry, halved with the frequencies.
+    pub(super) heaviest: u32,
     last_halving: u64,
     demoted_hits_seen: u64,
     pub(super) left_window: Ghosts,
@@ -42,6 +44,7 @@ impl Tuning {
     pub fn new() -> Self {
         Self {
             window_share: INITIAL_WINDOW_SHARE,
+            heaviest: 0,
             last_halving: AccessCounter::FIRST,
             demoted_hits_seen: 0,
             left_window: Ghosts::default(),
@@ -63,6 +66,7 @@ impl Tuning {
         let due = accesses - self.last_halving >= ACCESSES_PER_HALVING * entries.max(16);
         if due {
             self.last_halving = accesses;
+            self.heaviest /= 2;
         }
         due
     }

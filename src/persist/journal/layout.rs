@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize, Serializer};
 
+use crate::cache::UnixNanos;
 use crate::persist::frame::{Fields, Format, FrameBuf};
 use crate::persist::{SnapshotError, codec};
 
@@ -60,19 +61,19 @@ fn as_bytes<S: Serializer>(value: &Option<&[u8]>, serializer: S) -> Result<S::Ok
 }
 
 /// Changes that reach the journal together or not at all.
+#[derive(Clone)]
 pub(crate) struct Batch(pub(super) FrameBuf);
 
-impl Default for Batch {
-    fn default() -> Self {
-        Self(FrameBuf::with_capacity(4096))
-    }
-}
-
 impl Batch {
-    pub fn of(change: &Change<'_>) -> Self {
-        let mut batch = Self::default();
-        batch.push(change);
-        batch
+    pub fn new(written_at: UnixNanos) -> Self {
+        let mut frame = FrameBuf::with_capacity(4096);
+        frame.tail().extend(written_at.0.to_le_bytes());
+        Self(frame)
+    }
+
+    pub fn with(mut self, change: &Change<'_>) -> Self {
+        self.push(change);
+        self
     }
 
     #[inline]
@@ -81,7 +82,8 @@ impl Batch {
             .expect("strings and numbers always encode into memory");
     }
 
+    /// The bytes that its changes take.
     pub fn len(&self) -> usize {
-        self.0.payload_len()
+        self.0.payload_len() - size_of::<u64>()
     }
 }

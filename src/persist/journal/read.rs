@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use super::layout::{Change, FORMAT, Position, decode_header};
+use crate::cache::UnixNanos;
 use crate::persist::frame::{FrameReader, Kind};
 use crate::persist::{SnapshotError, codec};
 
@@ -28,17 +29,21 @@ impl<R: Read> SegmentReader<R> {
         Ok(Self { frames, follows })
     }
 
-    /// Gives each change to `apply`. A bad batch with a good one after it is an error.
-    pub fn replay(mut self, mut apply: impl FnMut(Change<'_>)) -> Result<Ending, SnapshotError> {
+    /// Gives each change to `apply`, with its time. A bad batch with a good one after it is an error.
+    pub fn replay(
+        mut self,
+        mut apply: impl FnMut(UnixNanos, Change<'_>),
+    ) -> Result<Ending, SnapshotError> {
         loop {
             let len = self.frames.offset();
             match self.frames.next() {
                 Ok(None) => return Ok(Ending { len, torn: false }),
                 Ok(Some(frame)) if frame.kind == Kind::Block => {
-                    let mut rest = &frame.payload[..];
+                    let mut fields = frame.fields();
+                    let (written_at, mut rest) = (UnixNanos(fields.u64()?), fields.rest);
                     while !rest.is_empty() {
                         let malformed = |_| frame.fields().malformed("an unknown change");
-                        apply(codec::decode(&mut rest).map_err(malformed)?);
+                        apply(written_at, codec::decode(&mut rest).map_err(malformed)?);
                     }
                 }
                 Ok(Some(frame)) => return Err(frame.fields().malformed("no changes")),

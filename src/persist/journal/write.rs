@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::layout::{Batch, FORMAT, Position, encode_header};
 use crate::persist::directory::{Directory, Draft, FileKind};
-use crate::persist::disk::{Disk, DiskFile};
+use crate::persist::disk::DiskFile;
 use crate::persist::frame::{FrameBuf, Kind};
 
 /// A segment that is not part of the journal yet. All that is written to it joins at once.
@@ -19,6 +19,7 @@ impl Segment {
         directory: &Directory,
         sequence: u64,
         follows: Option<Position>,
+        first: Batch,
     ) -> io::Result<Self> {
         let mut draft = directory.draft(FileKind::Segment, sequence)?;
         let mut bytes = FORMAT.preamble();
@@ -26,7 +27,9 @@ impl Segment {
         encode_header(follows, header.tail());
         bytes.extend(header.seal(Kind::Header, bytes.len() as u64)?);
         draft.file.write_all(&bytes)?;
-        Ok(Self { draft, end: Position { sequence, len: bytes.len() as u64 } })
+        let mut segment = Self { draft, end: Position { sequence, len: bytes.len() as u64 } };
+        segment.append(first)?;
+        Ok(segment)
     }
 
     pub fn append(&mut self, mut batch: Batch) -> io::Result<()> {
@@ -43,56 +46,107 @@ impl Segment {
 }
 
 pub(crate) struct Journal {
-    disk: Arc<dyn Disk>,
-    file: Box<dyn DiskFile>,
-    end: Position,
+    directory: Arc<Directory>,
+    tail: Tail,
     sync_each_append: bool,
-    /// A failed append may have left bytes after `end`.
-    torn: bool,
     /// A segment that may have got its name although joining failed.
     stray: Option<String>,
 }
 
+enum Tail {
+    /// The first segment is still to be made, which a full disk may put off for long.
+    Unstarted {
+        follows: Option<Position>,
+        first: Batch,
+    },
+    Open(OpenSegment),
+}
+
+struct OpenSegment {
+    file: Box<dyn DiskFile>,
+    end: Position,
+    /// A failed append may have left bytes after `end`.
+    torn: bool,
+}
+
+impl OpenSegment {
+    fn repair(&mut self) -> io::Result<()> {
+        if self.torn {
+            self.file.truncate(self.end.len)?;
+            self.file.sync()?;
+            self.torn = false;
+        }
+        Ok(())
+    }
+}
+
 impl Journal {
-    pub fn start(
-        directory: &Directory,
-        first: Segment,
+    /// Touches no file until [`Self::start`] or the first append.
+    pub fn new(
+        directory: Arc<Directory>,
+        follows: Option<Position>,
+        first: Batch,
         sync_each_append: bool,
-    ) -> io::Result<Self> {
-        let (disk, file) = (directory.disk.clone(), first.draft.publish()?);
-        Ok(Self { disk, file, end: first.end, sync_each_append, torn: false, stray: None })
+    ) -> Self {
+        Self { directory, tail: Tail::Unstarted { follows, first }, sync_each_append, stray: None }
     }
 
-    pub fn end(&self) -> Position {
-        self.end
+    pub fn start(&mut self) -> io::Result<()> {
+        match &self.tail {
+            Tail::Unstarted { first, .. } => self.rotate(first.clone()).map(drop),
+            Tail::Open(_) => Ok(()),
+        }
+    }
+
+    /// The length of the present segment.
+    pub fn len(&self) -> u64 {
+        match &self.tail {
+            Tail::Unstarted { .. } => 0,
+            Tail::Open(open) => open.end.len,
+        }
     }
 
     /// After an error the batch is not in the journal, and a later append can succeed.
     pub fn append(&mut self, mut batch: Batch) -> io::Result<()> {
         self.repair()?;
-        let bytes = batch.0.seal(Kind::Block, self.end.len)?;
-        let mut written = self.file.write_all(bytes);
+        let Tail::Open(open) = &mut self.tail else {
+            self.start()?;
+            return self.append(batch);
+        };
+        let bytes = batch.0.seal(Kind::Block, open.end.len)?;
+        let mut written = open.file.write_all(bytes);
         if written.is_ok() && self.sync_each_append {
-            written = self.file.sync();
+            written = open.file.sync();
         }
         match written {
-            Ok(()) => self.end.len += bytes.len() as u64,
+            Ok(()) => open.end.len += bytes.len() as u64,
             Err(_) => {
                 // After a failed sync the OS may have dropped the pages, so a retry proves nothing.
-                self.torn = true;
-                let _ = self.repair();
+                open.torn = true;
+                let _ = open.repair();
             }
         }
         written
     }
 
-    /// Goes on in `next`. After an error, it goes on in the present segment.
+    /// Goes on in a new segment that begins with `first`, and returns its number.
+    pub fn rotate(&mut self, first: Batch) -> io::Result<u64> {
+        let follows = match &self.tail {
+            Tail::Unstarted { follows, .. } => *follows,
+            Tail::Open(open) => Some(open.end),
+        };
+        let sequence = self.directory.next_sequence();
+        self.switch_to(Segment::draft(&self.directory, sequence, follows, first)?)?;
+        Ok(sequence)
+    }
+
+    /// Goes on in `next`, whose number must be the highest. After an error, it goes on as it was.
     pub fn switch_to(&mut self, next: Segment) -> io::Result<()> {
         self.repair()?;
         let name = next.draft.name.clone();
         match next.draft.publish() {
             Ok(file) => {
-                (self.file, self.end) = (file, next.end);
+                self.tail = Tail::Open(OpenSegment { file, end: next.end, torn: false });
                 Ok(())
             }
             Err(error) => {
@@ -105,14 +159,12 @@ impl Journal {
 
     /// Undoes what a failure left. Nothing more is written until this has succeeded.
     fn repair(&mut self) -> io::Result<()> {
-        if self.torn {
-            self.file.truncate(self.end.len)?;
-            self.file.sync()?;
-            self.torn = false;
+        if let Tail::Open(open) = &mut self.tail {
+            open.repair()?;
         }
         if let Some(stray) = &self.stray {
-            self.disk.remove(stray)?;
-            self.disk.sync_names()?;
+            self.directory.disk.remove(stray)?;
+            self.directory.disk.sync_names()?;
             self.stray = None;
         }
         Ok(())

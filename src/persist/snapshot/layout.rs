@@ -14,6 +14,8 @@ pub(crate) struct Header {
     pub created_at: UnixNanos,
     pub limits: Limits,
     pub entries: u64,
+    /// Whether a weigher gave `max_weight` its meaning.
+    pub weighed: bool,
     pub policy: Policy,
     /// W-TinyLFU's window, as a share of the cache.
     pub window_share: Option<f64>,
@@ -25,6 +27,7 @@ impl Header {
         for field in [self.created_at.0, max_capacity, max_weight, self.entries] {
             out.extend(field.to_le_bytes());
         }
+        out.push(self.weighed.into());
         out.push(match self.policy {
             Policy::Lru => 0,
             Policy::TinyLfu => 1,
@@ -38,12 +41,12 @@ impl Header {
         if limits.max_capacity == 0 || limits.max_weight == 0 {
             return Err(fields.malformed("a limit of zero"));
         }
-        let entries = fields.u64()?;
+        let (entries, weighed) = (fields.u64()?, fields.u8()? != 0);
         // The entries are in recency order under any policy, so an unknown one loads as LRU.
         let policy = if fields.u8()? == 1 { Policy::TinyLfu } else { Policy::Lru };
         let share = f64::from_bits(fields.u64()?);
         let window_share = (policy == Policy::TinyLfu).then_some(share);
-        Ok(Self { created_at, limits, entries, policy, window_share })
+        Ok(Self { created_at, limits, entries, weighed, policy, window_share })
     }
 }
 

@@ -16,7 +16,9 @@ use serde::de::DeserializeOwned;
 pub(crate) use write::write;
 
 use super::SnapshotError;
-use crate::cache::{BulkLoad, Cache, CacheBuilder, Item, Listing, Policy, Reading};
+use crate::cache::{
+    BulkLoad, Cache, CacheBuilder, Item, LimitChange, Limits, Listing, Policy, Reading,
+};
 
 /// A cache's entries, copied and ready to be written at leisure.
 pub(crate) struct Capture<K, V> {
@@ -37,6 +39,7 @@ where
             created_at: taken_at.wall,
             limits: listing.limits,
             entries: listing.len() as u64,
+            weighed: cache.core.has_weigher(),
             policy: listing.policy,
             window_share: (listing.policy == Policy::TinyLfu).then_some(listing.window_share),
         };
@@ -67,7 +70,13 @@ impl<R: Read> Reader<R> {
         V: DeserializeOwned + Send + Sync + 'static,
         S: BuildHasher + Sync,
     {
+        let has_own_limit = builder.limits != LimitChange::default();
         let cache = builder.build_over(self.header.limits, self.header.policy)?;
+        let needs_weigher =
+            self.header.weighed && self.header.limits.max_capacity == Limits::UNLIMITED;
+        if needs_weigher && !has_own_limit && !cache.core.has_weigher() {
+            return Err(SnapshotError::NeedsWeigher);
+        }
         let now = cache.core.clock.reading();
         let mut load = BulkLoad::new(&cache.core, self.header.window_share);
         let prepare = |Stored { key, value, expires_at, standing }| {

@@ -14,13 +14,11 @@ use crate::cache::Listing;
 use crate::persist::snapshot::Capture;
 use crate::rpc::proto;
 use crate::server::node::Node;
-use crate::server::replies;
+use crate::server::replies::{self, ENTRY_FRAMING};
 use crate::server::requests::check_prefix;
 use crate::server::store::{Held, Live, Record, Store};
 
 const CHUNK_BYTES: usize = 1 << 20;
-/// The most that protobuf adds to an entry's key and value.
-const ENTRY_FRAMING: usize = 40;
 /// A reader that stalls must not keep its copy of the cache, or its place among the listings.
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 

@@ -4,7 +4,6 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use futures_util::{Stream, StreamExt, stream};
@@ -17,12 +16,10 @@ use tonic::Status;
 use tonic::body::Body;
 
 use crate::rpc::MAX_MESSAGE_LEN;
-use crate::server::admission::{Admission, Permit, counted};
+use crate::server::admission::{ARRIVAL_TIMEOUT, Admission, Permit, counted, too_slow};
 
 /// A byte that says whether it is compressed, and four for its length.
 const PREFIX_LEN: usize = 5;
-/// A sender that stalls must not keep its share of the bytes in flight.
-const LARGE_MESSAGE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Message {
     pub bytes: Bytes,
@@ -82,8 +79,7 @@ impl Inbox {
             if let State::Body { permit: Some((_, timeout)), .. } = &mut self.state
                 && timeout.as_mut().poll(context).is_ready()
             {
-                let message = format!("a message took over {LARGE_MESSAGE_TIMEOUT:?} to arrive");
-                return Poll::Ready(Received::End(Status::deadline_exceeded(message)));
+                return Poll::Ready(Received::End(too_slow()));
             }
             let end = match ready!(Pin::new(&mut self.body).poll_frame(context)) {
                 Some(Ok(frame)) => {
@@ -159,7 +155,7 @@ impl Inbox {
                 Some(Received::Message(Message { bytes: self.chunk.split_to(len), permit }))
             }
             Ok(permit) => {
-                let timed = |permit| (permit, Box::pin(tokio::time::sleep(LARGE_MESSAGE_TIMEOUT)));
+                let timed = |permit| (permit, Box::pin(tokio::time::sleep(ARRIVAL_TIMEOUT)));
                 self.state =
                     State::Body { bytes: Vec::with_capacity(len), len, permit: permit.map(timed) };
                 None
@@ -203,6 +199,21 @@ impl Outbox {
         check_len("reply", len)?;
         self.permits.extend(admission.admit_message(len)?);
         self.write(reply, len);
+        Ok(())
+    }
+
+    /// Adds the reply to a write. If that changed nothing, it can be refused as a read's can.
+    #[inline]
+    pub fn add(
+        &mut self,
+        reply: &impl prost::Message,
+        changed: bool,
+        admission: &Admission,
+    ) -> Result<(), Status> {
+        if !changed {
+            return self.offer(reply, admission);
+        }
+        self.push(reply, admission);
         Ok(())
     }
 

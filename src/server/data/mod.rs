@@ -18,7 +18,8 @@ use tonic::Status;
 use tonic::body::Body;
 
 use super::access::Realm;
-use super::node::{Interruption, Node};
+use super::admission::{ARRIVAL_TIMEOUT, too_slow};
+use super::node::Node;
 use super::requests::Rules;
 
 pub(super) const METHODS: [&str; 10] = [
@@ -42,25 +43,25 @@ pub(super) async fn call(
     node.store()?;
     let (head, body) = request.into_parts();
     let mut inbox = Inbox::new(body);
-    // Checked again after subscribing, so that a token revoked in between cannot keep a stream.
-    let interruption = || -> Result<Interruption, Status> {
-        let interruption = node.stream_interruption();
-        node.credentials.load().authorize(Realm::Data, &head.headers)?;
-        Ok(interruption)
-    };
-    if method == "Watch" {
-        return watch_stream::open(
-            node,
-            only_message(node, &mut inbox).await?.decode()?,
-            interruption()?,
-        );
-    }
-    let rules = Rules::new(&node.config, &head.headers)?;
+    // Once more when the request is whole or the stream is subscribed to interruptions, so that a
+    // token revoked in between opens nothing.
+    let authorize = || node.credentials.load().authorize(Realm::Data, &head.headers);
     if method == "Pipeline" {
-        return Ok(pipeline::open(node.clone(), rules, inbox, interruption()?));
+        let (rules, interruption) =
+            (Rules::new(&node.config, &head.headers)?, node.stream_interruption());
+        authorize()?;
+        return Ok(pipeline::open(node.clone(), rules, inbox, interruption));
     }
-    let message = only_message(node, &mut inbox).await?;
-    unary::answer(node, rules, method, message).await
+    let arrival = tokio::time::timeout(ARRIVAL_TIMEOUT, only_message(node, &mut inbox));
+    let mut message = arrival.await.map_err(|_| too_slow())??;
+    let interruption = (method == "Watch").then(|| node.stream_interruption());
+    authorize()?;
+    match interruption {
+        Some(interruption) => watch_stream::open(node, message.decode()?, interruption),
+        None => {
+            unary::answer(node, Rules::new(&node.config, &head.headers)?, method, message).await
+        }
+    }
 }
 
 /// Reads to the end of the request, or HTTP/2 would reset the stream after the reply.

@@ -147,14 +147,11 @@ impl Pipeline {
                 }),
                 Owed::Refusal(status) => Err(status),
             };
-            let sent =
-                reply.and_then(|reply| match (matches!(reply, Reply::Get(_)), wrap(reply)) {
-                    (true, reply) => outbox.offer(&reply, admission),
-                    (false, reply) => {
-                        outbox.push(&reply, admission);
-                        Ok(())
-                    }
-                });
+            let sent = reply.and_then(|reply| {
+                let changed = matches!(&reply, Reply::Put(put) if put.stored)
+                    || matches!(&reply, Reply::Remove(remove) if remove.removed);
+                outbox.add(&wrap(reply), changed, admission)
+            });
             if let Err(status) = sent {
                 if let Some(metrics) = &self.node.rpc_metrics {
                     metrics.record_pipeline_error(status.code());

@@ -8,9 +8,9 @@ use tonic::body::Body;
 use super::framing::{Message, Outbox, check_len};
 use crate::rpc::{MAX_BATCH_LEN, NODE_HEADER, proto};
 use crate::server::node::Node;
-use crate::server::replies::View;
+use crate::server::replies::{ENTRY_FRAMING, View};
 use crate::server::requests::{Rules, batch};
-use crate::server::store::{Op, Outcome, StoreError, weigh};
+use crate::server::store::{Live, Op, Outcome, StoreError, weigh};
 
 pub(super) async fn answer(
     node: &Node,
@@ -37,13 +37,15 @@ pub(super) async fn answer(
         "Put" => {
             let request = message.decode()?;
             let view = View::of_put(&request);
-            outbox.push(&view.put(run(node, rules.put(request)?).await?, clock), admission);
+            let reply = view.put(run(node, rules.put(request)?).await?, clock);
+            outbox.add(&reply, reply.stored, admission)?;
         }
         "Remove" => {
             let request = message.decode()?;
             let view = View::of_remove(&request);
             let outcome = run(node, rules.remove(request.key, request.condition)?).await?;
-            outbox.push(&view.remove(outcome, clock), admission);
+            let reply = view.remove(outcome, clock);
+            outbox.add(&reply, reply.removed, admission)?;
         }
         "SetTtl" => {
             let found = run(node, rules.set_ttl(message.decode()?)?).await?.applied;
@@ -62,7 +64,8 @@ pub(super) async fn answer(
         }
         "BatchPut" => {
             let request = decode_batch("puts", &mut message)?;
-            outbox.push(&batch_put(node, rules, request).await?, admission);
+            let reply = batch_put(node, rules, request).await?;
+            outbox.add(&reply, reply.results.iter().any(|put| put.stored), admission)?;
         }
         "BatchRemove" => {
             let request: proto::BatchRemoveRequest = decode_batch("keys", &mut message)?;
@@ -99,7 +102,9 @@ async fn batch_put(
         Ok(op)
     })?;
     if views.iter().any(|view| view.with_entry) {
-        check_len("reply, with the previous values", previous_len(&live, &ops, &views))?;
+        let len = previous_len(&live, &ops, &views) + ops.len() * ENTRY_FRAMING;
+        check_len("reply, with the previous values", len)?;
+        node.admission.admit_message(len)?;
     }
     let outcomes = run_all(node, ops).await?.into_iter();
     let results =
@@ -108,7 +113,7 @@ async fn batch_put(
 }
 
 /// The most that the previous values come to, as things stand before the puts are applied.
-fn previous_len(live: &crate::server::store::Live, ops: &[Op], views: &[View]) -> usize {
+fn previous_len(live: &Live, ops: &[Op], views: &[View]) -> usize {
     let mut largest = std::collections::HashMap::new();
     let mut total = 0;
     for (op, view) in ops.iter().zip(views) {

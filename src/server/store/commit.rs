@@ -114,11 +114,12 @@ pub(super) fn commit(
         Op::SetTtl { .. } => true,
         Op::Get { .. } | Op::Peek { .. } => false,
     };
+    let now = live.cache.core.clock.reading();
     let mut planner = Planner {
         live,
         limits: live.cache.core.target_limits(),
-        now: live.cache.core.clock.reading(),
-        batch: Batch::default(),
+        now,
+        batch: Batch::new(now.wall),
         pending: ops.iter().any(looks_back).then(HashMap::new),
     };
     let steps: Vec<_> = ops.iter().map(|op| planner.plan(op)).collect();

@@ -1,10 +1,11 @@
 //! What the store can refuse, and the gRPC status for each.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::sync::Arc;
 
 use tonic::{Code, Status};
 
+use crate::persist::disk::is_full;
 use crate::server::admission::unavailable;
 use crate::{Error, SnapshotError};
 
@@ -53,7 +54,9 @@ impl From<StoreError> for Status {
                 SnapshotError::Io(error) => io_code(error),
                 SnapshotError::Damaged { .. } | SnapshotError::Decode(_) => Code::DataLoss,
                 SnapshotError::NewerFormat { .. } => Code::FailedPrecondition,
-                SnapshotError::Encode(_) | SnapshotError::Config(_) => Code::Internal,
+                SnapshotError::Encode(_)
+                | SnapshotError::NeedsWeigher
+                | SnapshotError::Config(_) => Code::Internal,
             },
         };
         Self::new(code, error.to_string())
@@ -61,10 +64,5 @@ impl From<StoreError> for Status {
 }
 
 fn io_code(error: &io::Error) -> Code {
-    match error.kind() {
-        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
-            Code::ResourceExhausted
-        }
-        _ => Code::Internal,
-    }
+    if is_full(error) { Code::ResourceExhausted } else { Code::Internal }
 }

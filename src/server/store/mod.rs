@@ -78,6 +78,15 @@ pub(crate) struct Options {
 }
 
 impl Options {
+    fn batch(&self) -> Batch {
+        Batch::new(self.clock.reading().wall)
+    }
+
+    /// Every segment begins with the limits, so that they outlive the loss of a snapshot.
+    fn first_batch(&self, cache: &RecordCache) -> Batch {
+        self.batch().with(&resize_change(cache.core.target_limits()))
+    }
+
     fn builder(
         &self,
         limits: LimitChange,
@@ -113,7 +122,9 @@ pub(crate) struct Store {
     standing_flags: Mutex<LimitChange>,
     status: ArcSwap<SaveStatus>,
     pub journal_status: JournalStatus,
-    directory: Directory,
+    /// Whether the start found nothing to restore.
+    pub started_blank: bool,
+    directory: Arc<Directory>,
     options: Options,
 }
 
@@ -209,7 +220,7 @@ impl Store {
         change: &Change<'_>,
     ) -> Result<(), StoreError> {
         let Some(journal) = journal else { return Ok(()) };
-        self.accounted(journal, |journal| Ok(journal.append(Batch::of(change))?))
+        self.accounted(journal, |journal| Ok(journal.append(self.options.batch().with(change))?))
     }
 
     /// Runs `write`, keeping the journal's status and logging when failure starts and ends.
@@ -219,7 +230,7 @@ impl Store {
         write: impl FnOnce(&mut Journal) -> Result<(), Arc<io::Error>>,
     ) -> Result<(), StoreError> {
         let status = &self.journal_status;
-        let before = journal.end().len;
+        let before = journal.len();
         if let Err(error) = write(journal) {
             status.failures.fetch_add(1, Relaxed);
             if !status.failing.swap(true, Relaxed) {
@@ -227,7 +238,7 @@ impl Store {
             }
             return Err(StoreError::Journal(error));
         }
-        let written = journal.end().len - before;
+        let written = journal.len() - before;
         status.bytes.fetch_add(written, Relaxed);
         if written > 0 && status.failing.swap(false, Relaxed) {
             info!("the journal can be written again; accepting writes");

@@ -1,6 +1,7 @@
 //! Start-up: the newest good snapshot, plus the journal since.
 
 use std::num::NonZeroU32;
+use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use anyhow::{Context, Result};
@@ -11,16 +12,17 @@ use tracing::{error, info, warn};
 use super::snapshots::SaveState;
 use super::{
     DEFAULT_LIMITS, JournalMode, JournalStatus, KeyFilter, Live, Options, Record, SaveStatus,
-    SnapshotInfo, Store, resize_change,
+    SnapshotInfo, Store,
 };
-use crate::cache::{Item, LimitChange, Limits, UnixNanos};
+use crate::cache::{Item, LimitChange, Limits, Reading, UnixNanos};
 use crate::persist::directory::{Directory, FileKind, Numbered};
-use crate::persist::journal::{Batch, Change, Journal, Position, Segment, SegmentReader};
+use crate::persist::disk::is_full;
+use crate::persist::journal::{Change, Journal, Position, SegmentReader};
 use crate::persist::snapshot::Reader;
 use crate::{Policy, SnapshotError};
 
 struct Recovery<'a> {
-    directory: &'a Directory,
+    directory: &'a Arc<Directory>,
     options: &'a Options,
     live: Live,
     snapshot: Option<SnapshotInfo>,
@@ -28,7 +30,7 @@ struct Recovery<'a> {
     position: Option<Position>,
     /// The limits that the files end with, before any flag.
     saved_limits: Option<Limits>,
-    /// When the files last showed the cache to be up to date.
+    /// When the snapshot was taken, or the last change to an entry after it was made.
     current_as_of: Option<SystemTime>,
     replayed_bytes: u64,
     differs_from_snapshot: bool,
@@ -37,12 +39,12 @@ struct Recovery<'a> {
 
 impl Store {
     pub fn recover(directory: Directory, options: Options) -> Result<Self> {
-        let started = Instant::now();
+        let (started, directory) = (Instant::now(), Arc::new(directory));
         let mut recovery = Recovery::from_snapshot(&directory, &options)?;
         recovery.replay_journal()?;
         recovery.discard_if_too_old();
         recovery.log_overrides();
-        let journal = recovery.start_journal().context("cannot start the journal")?;
+        let (journal, failing) = recovery.start_journal().context("cannot start the journal")?;
 
         let Recovery { live, snapshot, replayed_bytes, damaged_segments, .. } = recovery;
         let saved = (!recovery.differs_from_snapshot).then(|| live.cache.core.fingerprint());
@@ -61,8 +63,13 @@ impl Store {
             saving: Mutex::new(SaveState { saved, damaged_segments }),
             standing_flags: Mutex::new(options.limits),
             status: ArcSwap::from_pointee(SaveStatus { last: snapshot, ..Default::default() }),
-            journal_status: JournalStatus { bytes: replayed_bytes.into(), ..Default::default() },
-            directory,
+            journal_status: JournalStatus {
+                bytes: replayed_bytes.into(),
+                failing: failing.into(),
+                ..Default::default()
+            },
+            started_blank: recovery.current_as_of.is_none(),
+            directory: directory.clone(),
             options,
         };
         if found_damage {
@@ -79,7 +86,7 @@ fn is_damage(error: &SnapshotError) -> bool {
 }
 
 impl<'a> Recovery<'a> {
-    fn from_snapshot(directory: &'a Directory, options: &'a Options) -> Result<Self> {
+    fn from_snapshot(directory: &'a Arc<Directory>, options: &'a Options) -> Result<Self> {
         let builder = || options.builder(options.limits, options.policy);
         let start_with = |cache| Self {
             directory,
@@ -126,10 +133,10 @@ impl<'a> Recovery<'a> {
         let base = self.position;
         let mut segments = self.directory.files(FileKind::Segment)?;
         segments.retain(|segment| base.is_none_or(|base| segment.sequence >= base.sequence));
-        for segment in &segments {
+        for (index, segment) in segments.iter().enumerate() {
             let name = &segment.file.name;
             let starts_at_snapshot = base.is_some_and(|base| base.sequence == segment.sequence);
-            match self.replay_segment(segment, starts_at_snapshot) {
+            match self.replay_segment(segment, starts_at_snapshot, index + 1 == segments.len()) {
                 Ok(()) => {}
                 Err(error) if is_damage(&error) => {
                     error!(name, %error, "the journal is damaged; {DROPPING}");
@@ -139,7 +146,6 @@ impl<'a> Recovery<'a> {
                 Err(error) => return Err(error).context(format!("cannot replay {name}")),
             }
             self.replayed_bytes += segment.file.len;
-            self.current_as_of = self.current_as_of.max(Some(segment.file.modified));
         }
         if !segments.is_empty() {
             let (bytes, entries) = (self.replayed_bytes, self.live.cache.len());
@@ -152,6 +158,7 @@ impl<'a> Recovery<'a> {
         &mut self,
         segment: &Numbered,
         starts_at_snapshot: bool,
+        is_last: bool,
     ) -> Result<(), SnapshotError> {
         let (disk, name) = (&self.directory.disk, &segment.file.name);
         let reader = SegmentReader::open(disk.read(name)?)?;
@@ -165,7 +172,14 @@ impl<'a> Recovery<'a> {
             self.drop_entries();
         }
         let now = self.options.clock.reading();
-        let ending = reader.replay(|change| self.apply(change, now))?;
+        let ending = reader.replay(|written_at, change| self.apply(change, written_at, now))?;
+        // A crash tears only the segment in use, and each start cuts that before making another.
+        if ending.torn && !is_last {
+            return Err(SnapshotError::damaged(
+                ending.len,
+                "its last record is incomplete or fails its checksum",
+            ));
+        }
 
         let mut file = disk.write(name)?;
         if ending.torn {
@@ -179,8 +193,12 @@ impl<'a> Recovery<'a> {
         Ok(())
     }
 
-    fn apply(&mut self, change: Change<'_>, now: crate::cache::Reading) {
+    fn apply(&mut self, change: Change<'_>, written_at: UnixNanos, now: Reading) {
         let cache = &self.live.cache;
+        // Each start writes the limits, which makes the entries no fresher.
+        if !matches!(change, Change::Resize { .. }) {
+            self.current_as_of = self.current_as_of.max(Some(written_at.into()));
+        }
         match change {
             Change::Put { key, value, expires_at } => {
                 match Record::new(key, value).zip(now.to_deadline(expires_at.map(UnixNanos))) {
@@ -224,7 +242,7 @@ impl<'a> Recovery<'a> {
                 "the saved entries are older than --max-snapshot-age; not restored"
             );
             self.drop_entries();
-            self.snapshot = None;
+            (self.snapshot, self.current_as_of) = (None, None);
         }
     }
 
@@ -242,15 +260,23 @@ impl<'a> Recovery<'a> {
         }
     }
 
-    fn start_journal(&self) -> Result<Option<Journal>> {
+    /// Also returns whether the disk is too full for it, in which case the first write tries again.
+    fn start_journal(&self) -> Result<(Option<Journal>, bool)> {
         if self.options.journal == JournalMode::Off {
-            return Ok(None);
+            return Ok((None, false));
         }
-        let sequence = self.directory.next_sequence();
-        let mut segment = Segment::draft(self.directory, sequence, self.position)?;
-        segment.append(Batch::of(&resize_change(self.live.cache.core.limits())))?;
+        let first = self.options.first_batch(&self.live.cache);
         let sync_each_append = self.options.journal == JournalMode::Fsync;
-        Ok(Some(Journal::start(self.directory, segment, sync_each_append)?))
+        let mut journal =
+            Journal::new(self.directory.clone(), self.position, first, sync_each_append);
+        match journal.start() {
+            Ok(()) => Ok((Some(journal), false)),
+            Err(error) if is_full(&error) => {
+                error!(%error, "the journal cannot be written; refusing writes until it can");
+                Ok((Some(journal), true))
+            }
+            Err(error) => Err(error.into()),
+        }
     }
 }
 

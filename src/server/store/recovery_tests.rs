@@ -204,3 +204,59 @@ fn a_read_that_changes_the_order_is_an_unsaved_change() {
     store.run([Op::Get { key: "a".into() }]);
     assert!(store.has_unsaved_changes());
 }
+
+#[test]
+fn a_save_settles_a_large_journal_that_is_now_turned_off() {
+    let (disk, store) = journalled();
+    (0..100).for_each(|_| _ = store.run([put("a", "1")]));
+    let store = open(&disk.after_kill(), &options(JournalMode::Off)).unwrap();
+    store.save().unwrap();
+    assert!(!store.journal_is_large());
+}
+
+#[test]
+fn the_age_of_a_journal_is_that_of_its_last_change_however_it_is_copied_or_restarted() {
+    let (mut disk, mut options) = (SimulatedDisk::default(), options(JournalMode::Write));
+    options.max_snapshot_age = Some(Duration::from_secs(3600));
+    options.clock.advance(Duration::from_secs(100_000));
+    open(&disk, &options).unwrap().run([put("a", "1")]);
+    for expected in [1, 1, 0] {
+        options.clock.advance(Duration::from_secs(1500));
+        disk = disk.after_kill();
+        assert_eq!(open(&disk, &options).unwrap().contents().len(), expected);
+    }
+}
+
+#[test]
+fn a_bad_last_record_of_an_earlier_segment_is_kept_as_damage() {
+    let (disk, store) = journalled();
+    store.run([put("a", "1")]);
+    let (disk, _) = restart(&disk);
+    disk.edit(FIRST_SEGMENT, |bytes| *bytes.last_mut().unwrap() ^= 1);
+    let len = disk.list().unwrap()[0].len;
+    let aside = restart(&disk).0.list().unwrap().remove(0);
+    assert_eq!((aside.name, aside.len), (format!("{FIRST_SEGMENT}.damaged"), len));
+}
+
+#[test]
+fn the_limits_outlive_the_loss_of_every_snapshot() {
+    let (disk, store) = journalled();
+    resize(&store, 5);
+    disk.remove(&store.save().unwrap().name).unwrap();
+    assert_eq!(restart(&disk).1.live().cache.max_capacity(), 5);
+}
+
+#[test]
+fn a_start_on_a_full_disk_serves_reads_and_then_writes_once_there_is_space() {
+    let (disk, store) = journalled();
+    store.run([put("a", "1")]);
+    let counting = restart(&disk).0;
+    let disk = disk.after_kill();
+    // From the creation of the new segment: a file, its header, the limits, a sync, a rename, a sync.
+    disk.fail(counting.operations() - 6..u64::MAX);
+    let store = open(&disk, &options(JournalMode::Write)).unwrap();
+    assert!(!store.run([put("b", "1")]) && store.run([Op::Get { key: "a".into() }]));
+    disk.fail(0..0);
+    assert!(store.run([put("c", "1")]));
+    assert_eq!(restart(&disk).1.contents(), ["c=1", "a=1"]);
+}

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant, SystemTime};
 use tracing::{error, info, warn};
 
 use super::commit::put_change;
-use super::{Live, RecordCache, Store, StoreError, resize_change};
+use super::{Live, RecordCache, Store, StoreError};
 use crate::cache::Limits;
 use crate::persist::directory::{FileKind, Numbered};
-use crate::persist::journal::{Batch, Segment};
+use crate::persist::journal::Segment;
 use crate::persist::snapshot::{Capture, Header, Reader};
 use crate::{RemovalCause, SnapshotError};
 
@@ -109,14 +109,14 @@ impl Store {
     }
 
     fn write_snapshot(&self, cache: &RecordCache) -> Result<SnapshotInfo, SnapshotError> {
-        let sequence = self.directory.next_sequence();
         // The new segment comes first, so that whatever the copy misses is in it.
-        let mut covered = 0;
-        if let Some(mut journal) = self.lock_journal() {
-            let next = Segment::draft(&self.directory, sequence, Some(journal.end()))?;
-            journal.switch_to(next)?;
-            covered = self.journal_status.bytes.load(Relaxed);
-        }
+        let mut journal = self.lock_journal();
+        let sequence = match &mut journal {
+            Some(journal) => journal.rotate(self.options.first_batch(cache))?,
+            None => self.directory.next_sequence(),
+        };
+        let covered = self.journal_status.bytes.load(Relaxed);
+        drop(journal);
         let mut draft = self.directory.draft(FileKind::Snapshot, sequence)?;
         let capture = Capture::of(cache);
         let header = capture.header;
@@ -168,7 +168,12 @@ impl Store {
         let failed =
             |error| StoreError::Restore { name: "the transfer".into(), error: Arc::new(error) };
         let (cache, _) = self.load(source, self.options.policy).map_err(failed)?;
-        self.install(cache, &mut self.saving.lock())
+        self.install(cache, &mut self.saving.lock())?;
+        if !self.is_journalled() {
+            // So that a crash does not make it a new node again. A failure is logged.
+            let _ = self.save();
+        }
+        Ok(())
     }
 
     fn load(
@@ -191,7 +196,7 @@ impl Store {
             let mut journal = self.lock_journal();
             if let Some((journal, segment)) = journal.as_mut().zip(segment) {
                 journal.switch_to(segment).map_err(unwritable)?;
-                self.journal_status.bytes.fetch_add(journal.end().len, Relaxed);
+                self.journal_status.bytes.fetch_add(journal.len(), Relaxed);
             }
             self.live.swap(Arc::new(Live::new(cache)))
         };
@@ -216,13 +221,20 @@ impl Store {
     /// A segment that rebuilds `cache` from nothing, so a restore survives whichever snapshot a
     /// later recovery starts from.
     fn journal_whole(&self, cache: &RecordCache) -> io::Result<Segment> {
-        let mut segment = Segment::draft(&self.directory, self.directory.next_sequence(), None)?;
+        // Or a write could start it meanwhile, in a segment that would come after this one.
+        self.lock_journal().map_or(Ok(()), |mut journal| journal.start())?;
+        let mut segment = Segment::draft(
+            &self.directory,
+            self.directory.next_sequence(),
+            None,
+            self.options.first_batch(cache),
+        )?;
         let now = cache.core.clock.reading();
         let newest_first: Vec<_> = cache.core.list(|record, ()| Some(record.clone())).collect();
-        let mut batch = Batch::of(&resize_change(cache.core.limits()));
+        let mut batch = self.options.batch();
         for listed in newest_first.into_iter().rev() {
             if batch.len() >= RESTORE_BATCH_BYTES {
-                segment.append(std::mem::take(&mut batch))?;
+                segment.append(std::mem::replace(&mut batch, self.options.batch()))?;
             }
             batch.push(&put_change(&listed.data, listed.deadline, now));
         }
