@@ -29,6 +29,14 @@ impl Bounds {
         (least != EMPTY).then_some(least as usize % STRIPES)
     }
 
+    /// Gives a stripe that was known to be empty a bound again.
+    #[inline]
+    pub fn note_filled(&mut self, stripe: usize, stamp: impl FnOnce() -> u64) {
+        if self.groups[stripe / GROUP][stripe % GROUP] == EMPTY {
+            self.set(stripe, Some(stamp()));
+        }
+    }
+
     /// Sets a stripe's bound; `None` says that it is empty. Returns whether that changed anything.
     #[inline]
     pub fn set(&mut self, stripe: usize, stamp: Option<u64>) -> bool {

@@ -32,8 +32,13 @@ pub struct CacheBuilder<K, V, S = DefaultHashBuilder> {
 
 impl<K, V> CacheBuilder<K, V> {
     pub(super) fn new() -> Self {
-        let settings =
-            Settings { weigher: None, listener: None, default_ttl: None, clock: Clock::default() };
+        let settings = Settings {
+            weigher: None,
+            listener: None,
+            default_ttl: None,
+            clock: Clock::default(),
+            prefetch: |_| (),
+        };
         Self { limits: LimitChange::default(), policy: None, settings, hasher: Default::default() }
     }
 }
@@ -84,6 +89,12 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// The clock for expiry, so that tests can move time.
     pub fn clock(mut self, clock: Clock) -> Self {
         self.settings.clock = clock;
+        self
+    }
+
+    #[cfg(feature = "server")]
+    pub(crate) fn prefetcher(mut self, prefetch: fn(&K)) -> Self {
+        self.settings.prefetch = prefetch;
         self
     }
 

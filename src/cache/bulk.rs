@@ -5,7 +5,8 @@ use std::hash::{BuildHasher, Hash};
 use super::clock::Moment;
 use super::counters::{AccessCounter, Amount};
 use super::hash::{KeyHash, STRIPES};
-use super::slab::{Mark, Node, Segment};
+use super::recency::Segment;
+use super::slab::Node;
 use super::stripe::Stripe;
 use super::tinylfu::Standing;
 use super::{Cache, Core, Item, Limits, Policy};
@@ -83,9 +84,9 @@ where
             }
         };
         let stripe = &mut self.stripes[hash.stripe()];
-        let mark = Mark::new(AccessCounter::FIRST - self.used.len, false, segment);
-        let node = Node::new(item.key, item.value, mark, hash.tag(), weight);
-        let slot = stripe.store.append_unindexed(node);
+        let node = Node::new(item.key, item.value, hash.tag(), weight);
+        let slot =
+            stripe.store.append_unindexed(node, segment, AccessCounter::FIRST - self.used.len);
         core.recount(stripe, segment, Amount::default(), Amount::entry(weight));
         if item.deadline != Moment::NEVER {
             core.set_deadline(stripe, slot, item.deadline);
@@ -100,13 +101,13 @@ where
                 return Err(DuplicateKey);
             }
             for (slot, frequency) in (0..).zip(frequencies) {
-                let tag = stripe.store.slab[slot].tag;
+                let tag = stripe.store.slab[slot].tag();
                 stripe.sketch.raise_to(tag, frequency, stripe.store.slab.len());
             }
             any_deadline |= stripe.store.earliest_deadline().is_some();
             let mut ledger = core.ledger.lock();
             for segment in Segment::ALL {
-                ledger.bounds[segment as usize].set(stripe.index, core.bound(&stripe, segment));
+                ledger.bounds[segment as usize].set(stripe.index, core.bound(&mut stripe, segment));
             }
             let index = stripe.index;
             *core.lock(index) = stripe;

@@ -2,7 +2,7 @@
 //! its key meanwhile: every write revokes the claims on its key.
 //!
 //! Revoking goes by tag, so it runs no users' code. Two keys that share a stripe and a tag (one
-//! pair in 2^38) cost a retried `compute` or an uncached load, never a wrong value.
+//! pair in 2^36) cost a retried `compute` or an uncached load, never a wrong value.
 
 use std::sync::Arc;
 

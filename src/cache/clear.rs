@@ -4,8 +4,8 @@ use std::mem;
 
 use super::counters::Amount;
 use super::hash::STRIPES;
+use super::recency::Segment;
 use super::removal::RemovalCause;
-use super::slab::Segment;
 use super::walk::Walk;
 use super::{Cache, Core};
 
@@ -65,7 +65,7 @@ impl<K, V> Core<K, V> {
                     let expired = self.clock.has_passed(stripe.store.deadline(slot));
                     let cause = if expired { RemovalCause::Expired } else { RemovalCause::Cleared };
                     cleared += usize::from(!expired);
-                    stripe.claims.revoke(node.tag);
+                    stripe.claims.revoke(node.tag());
                     self.usage.release(self.discard(stripe, slot, cause, &mut removals));
                 }
             }) {

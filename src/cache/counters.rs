@@ -6,7 +6,7 @@ use super::sync::AtomicU64;
 
 /// The source of recency stamps: the one cache line that every hit writes.
 ///
-/// Stamps are taken under a stripe's lock, so each list is sorted by stamp. `Relaxed` is enough:
+/// Stamps are taken under a stripe's lock, so each queue is sorted by stamp. `Relaxed` is enough:
 /// an operation that follows another also follows it in this counter's modification order.
 pub(super) struct AccessCounter(AtomicU64);
 

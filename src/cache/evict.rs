@@ -6,9 +6,10 @@
 use super::bounds::Bounds;
 use super::counters::Amount;
 use super::hash::STRIPES;
+use super::recency::{Segment, Use};
 use super::removal::{RemovalCause, Removals};
-use super::slab::{Segment, Slot};
 use super::stripe::Stripe;
+use super::sync::MutexGuard;
 use super::tinylfu::Tuning;
 use super::{Core, Limits, Policy};
 
@@ -111,11 +112,11 @@ impl<'a, 'r, K, V> Evictor<'a, 'r, K, V> {
 
     /// Finds the oldest entry of `segment` in the whole cache, and lets `judge` decide its fate
     /// under its stripe's lock.
-    #[inline]
+    #[inline(always)]
     pub fn with_oldest<R>(
         &mut self,
         segment: Segment,
-        judge: impl FnOnce(&mut Stripe<K, V>, Slot) -> (Fate, R),
+        judge: impl FnOnce(&mut Stripe<K, V>, Use) -> (Fate, R),
     ) -> Option<R> {
         let core = self.core;
         let mut guard;
@@ -127,15 +128,7 @@ impl<'a, 'r, K, V> Evictor<'a, 'r, K, V> {
             tries += 1;
             let exact = tries > 2 * STRIPES;
             if exact {
-                // Hits keep outrunning the search. Holding every stripe at once ends that.
-                let own = self.own.as_deref();
-                let others = (0..STRIPES).filter(|&other| own.is_none_or(|own| own.index != other));
-                let mut locked: Vec<_> = others.map(|other| core.lock(other)).collect();
-                for stripe in locked.iter().map(|guard| &**guard).chain(own) {
-                    bounds.set(stripe.index, core.bound(stripe, segment));
-                }
-                index = bounds.least()?;
-                guard = locked.drain(..).find(|stripe| stripe.index == index);
+                (index, guard) = least_of_all(core, bounds, self.own.as_deref_mut(), segment)?;
             }
             let stripe = match &mut self.own {
                 Some(own) if own.index == index => own,
@@ -143,29 +136,52 @@ impl<'a, 'r, K, V> Evictor<'a, 'r, K, V> {
             };
             let was_stale = bounds.set(index, core.bound(stripe, segment));
             let is_least = !was_stale || bounds.least() == Some(index);
-            if exact || is_least && stripe.store.slab.oldest(segment).is_some() {
+            if exact || is_least && stripe.store.recency.oldest(segment).is_some() {
                 break stripe;
             }
             drop(guard);
         };
 
-        let slot = stripe.store.slab.oldest(segment)?;
-        let (fate, result) = judge(stripe, slot);
+        let oldest = stripe.store.recency.oldest(segment)?;
+        let (fate, result) = judge(stripe, oldest);
         match fate {
             Fate::Stay => return Some(result),
             // Another thread may have removed an entry since, even the one that was to go.
             Fate::Evict if fits(core, self.freed, self.incoming, self.goal) => return None,
             Fate::Evict => {
-                self.freed += core.discard(stripe, slot, RemovalCause::Evicted, self.removals);
+                // For the listener and the drop, which follow once the locks are released.
+                (core.prefetch_key)(&stripe.store.slab[oldest.slot].key);
+                self.freed +=
+                    core.discard(stripe, oldest.slot, RemovalCause::Evicted, self.removals);
             }
             Fate::MoveTo(other) => {
-                core.move_to(stripe, slot, other);
+                core.move_to(stripe, oldest, other);
                 self.ledger.bounds[other as usize].set(stripe.index, core.bound(stripe, other));
             }
         }
         self.ledger.bounds[segment as usize].set(stripe.index, core.bound(stripe, segment));
         Some(result)
     }
+}
+
+/// For when hits keep outrunning the search: holding every stripe at once ends that. Returns the
+/// stripe with the oldest entry, still locked unless it is `own`.
+#[cold]
+#[allow(clippy::type_complexity)]
+fn least_of_all<'a, K, V>(
+    core: &'a Core<K, V>,
+    bounds: &mut Bounds,
+    own: Option<&mut Stripe<K, V>>,
+    segment: Segment,
+) -> Option<(usize, Option<MutexGuard<'a, Stripe<K, V>>>)> {
+    let own_index = own.as_ref().map(|own| own.index);
+    let others = (0..STRIPES).filter(|&other| Some(other) != own_index);
+    let mut locked: Vec<_> = others.map(|other| core.lock(other)).collect();
+    for stripe in locked.iter_mut().map(|guard| &mut **guard).chain(own) {
+        bounds.set(stripe.index, core.bound(stripe, segment));
+    }
+    let index = bounds.least()?;
+    Some((index, locked.into_iter().find(|stripe| stripe.index == index)))
 }
 
 #[inline]
@@ -185,9 +201,13 @@ pub(super) enum Fate {
 impl<K, V> Core<K, V> {
     /// The tightest bound that holds for a locked stripe until the ledger's holder next changes it.
     #[inline]
-    pub(super) fn bound(&self, stripe: &Stripe<K, V>, segment: Segment) -> Option<u64> {
-        match stripe.store.slab.oldest(segment) {
-            Some(slot) => Some(stripe.store.slab[slot].mark.stamp()),
+    pub(super) fn bound(&self, stripe: &mut Stripe<K, V>, segment: Segment) -> Option<u64> {
+        match stripe.store.recency.oldest(segment) {
+            Some(oldest) => {
+                // It is this stripe's next victim, and nothing else is likely to touch it.
+                stripe.store.slab.prefetch(oldest.slot);
+                Some(oldest.stamp)
+            }
             None => (segment == Segment::Protected).then(|| self.accesses.upcoming()),
         }
     }

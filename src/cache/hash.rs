@@ -23,7 +23,7 @@ impl KeyHash {
 
     #[inline]
     pub(super) fn tag(self) -> Tag {
-        Tag((self.0 >> (32 - STRIPE_BITS)) as u32)
+        Tag((self.0 << STRIPE_BITS >> (64 - Tag::BITS)) as u32)
     }
 
     #[cfg(feature = "server")]
@@ -33,15 +33,17 @@ impl KeyHash {
     }
 }
 
-/// The 32 hash bits that a node keeps, so that eviction and table growth never run a user's `Hash`.
+/// The hash bits that a node keeps, so that eviction and table growth never run a user's `Hash`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Tag(pub u32);
 
 impl Tag {
+    pub const BITS: u32 = 30;
+
     /// hashbrown takes the bucket from the low bits and its control byte from the top seven.
     #[inline]
     pub fn table_hash(self) -> u64 {
-        u64::from(self.0) << 32 | u64::from(self.0)
+        u64::from(self.0) << (64 - Self::BITS) | u64::from(self.0)
     }
 }
 

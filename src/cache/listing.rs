@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::clock::Moment;
 use super::hash::{STRIPE_BITS, STRIPES};
-use super::slab::Segment;
+use super::recency::Segment;
 use super::tinylfu::Standing;
 use super::walk::Walk;
 use super::{Cache, ConcurrentModification, Core, Limits, Policy};
@@ -29,6 +29,7 @@ struct Copied<T> {
 }
 
 const STANDING_BITS: u32 = 6;
+const LOOKAHEAD: u32 = 16;
 
 /// One stripe's copies, sorted with the most recent last.
 struct Run<T> {
@@ -88,10 +89,13 @@ impl<K, V> Core<K, V> {
             while walk.step(|stripe, slots| {
                 let mut now = None;
                 for slot in slots {
+                    if let Some(ahead) = stripe.store.slab.get(slot + LOOKAHEAD) {
+                        (self.prefetch_key)(&ahead.key);
+                    }
                     let Some(node) = stripe.store.slab.get(slot) else { continue };
                     let deadline = stripe.store.deadline(slot);
                     if stripe.newcomers.as_ref().is_some_and(|set| set.contains(slot))
-                        || node.mark.timed()
+                        || node.is_timed()
                             && deadline <= *now.get_or_insert_with(|| self.clock.now())
                     {
                         continue;
@@ -100,13 +104,15 @@ impl<K, V> Core<K, V> {
                     let Some(data) = copy(&node.key, &node.value) else { continue };
                     let frequency = match self.policy {
                         Policy::Lru => 0,
-                        Policy::TinyLfu => self.tinylfu.frequency(&mut stripe.sketch, node.tag),
+                        Policy::TinyLfu => self.tinylfu.frequency(&mut stripe.sketch, node.tag()),
                     };
-                    let standing = (node.mark.segment() as u64) << 4 | u64::from(frequency.min(15));
-                    let word = node.mark.stamp() << STANDING_BITS | standing;
+                    let recency = &mut stripe.store.recency;
+                    let (segment, stamp) = (recency.segment_of(slot), recency.stamp_of(slot));
+                    let standing = (segment as u64) << 4 | u64::from(frequency.min(15));
+                    let word = stamp << STANDING_BITS | standing;
                     run.copies.push(Copied { word, data });
-                    if node.mark.timed() {
-                        run.deadlines.push((node.mark.stamp(), deadline));
+                    if node.is_timed() {
+                        run.deadlines.push((stamp, deadline));
                     }
                 }
             }) {}
@@ -140,11 +146,10 @@ impl<K, V> Core<K, V> {
     }
 }
 
-impl<T> Iterator for Listing<T> {
-    type Item = Listed<T>;
-
+impl<T> Listing<T> {
+    /// As `next`, and shows `prefetch` an item that is some 64 places further on.
     #[inline]
-    fn next(&mut self) -> Option<Listed<T>> {
+    pub fn next_prefetching(&mut self, prefetch: impl Fn(&T)) -> Option<Listed<T>> {
         let mut head = self.heads.peek_mut()?;
         let index = *head as usize % STRIPES;
         let run = &mut self.runs[index];
@@ -154,12 +159,24 @@ impl<T> Iterator for Listing<T> {
             None => _ = PeekMut::pop(head),
         }
         self.remaining -= 1;
+        if let Some(upcoming) = run.copies.last() {
+            prefetch(&upcoming.data);
+        }
         let deadline = run.deadlines.pop_if(|(stamp, _)| *stamp == word >> STANDING_BITS);
         let standing = (self.policy == Policy::TinyLfu).then(|| Standing {
             segment: Segment::ALL[word as usize >> 4 & 3],
             frequency: word as u8 & 15,
         });
         Some(Listed { data, standing, deadline: deadline.map_or(Moment::NEVER, |(_, at)| at) })
+    }
+}
+
+impl<T> Iterator for Listing<T> {
+    type Item = Listed<T>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Listed<T>> {
+        self.next_prefetching(|_| ())
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

@@ -2,7 +2,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `slab`, `timers`, `store`, `stripe` | what one lock guards |
+//! | `slab`, `recency`, `timers`, `store`, `stripe` | what one lock guards |
 //! | `shared`, `counters`, `hash`, `sync` | what the stripes have in common; reads |
 //! | `write`, `evict`, `bounds`, `tinylfu` | puts, removes and making room |
 //! | `conditional`, `loading`, `claims`, `flight` | atomic operations and shared loads |
@@ -26,8 +26,10 @@ mod limits;
 mod listing;
 mod loading;
 mod policy;
+mod prefetch;
 #[cfg(all(test, shuttle))]
 mod races;
+mod recency;
 mod removal;
 mod shared;
 mod slab;
@@ -57,9 +59,11 @@ pub(crate) use limits::{LimitChange, Limits};
 pub use listing::EntryIter;
 pub(crate) use listing::Listing;
 pub use policy::Policy;
+#[cfg(feature = "server")]
+pub(crate) use prefetch::prefetch;
+pub(crate) use recency::Segment;
 pub use removal::RemovalCause;
 use shared::Core;
-pub(crate) use slab::Segment;
 pub use stats::CacheStats;
 pub(crate) use tinylfu::Standing;
 pub(crate) use write::Put;

@@ -27,21 +27,26 @@ pub(super) type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>
 pub(crate) struct Removals<'a, K, V> {
     listener: Option<&'a Listener<K, V>>,
     gone: SmallVec<[(K, V, RemovalCause); 1]>,
+    count: usize,
 }
 
 impl<'a, K, V> Removals<'a, K, V> {
     #[inline]
     pub(super) fn new(listener: Option<&'a Listener<K, V>>) -> Self {
-        Self { listener, gone: SmallVec::new() }
+        Self { listener, gone: SmallVec::new(), count: 0 }
     }
 
     #[inline]
     pub(super) fn push(&mut self, key: K, value: V, cause: RemovalCause) {
-        self.gone.push((key, value, cause));
+        self.count += 1;
+        if self.listener.is_some() || std::mem::needs_drop::<(K, V)>() {
+            self.gone.push((key, value, cause));
+        }
     }
 
+    /// How many have ever been pushed.
     pub(super) fn len(&self) -> usize {
-        self.gone.len()
+        self.count
     }
 
     /// Reports a value that the caller keeps. No lock may be held.
@@ -65,9 +70,16 @@ impl<'a, K, V> Removals<'a, K, V> {
     #[inline]
     pub(super) fn flush(&mut self) {
         if !self.gone.is_empty() {
-            for (key, value, cause) in std::mem::take(&mut self.gone) {
-                self.dispose(key, value, cause);
-            }
+            self.dispose_all();
+        }
+    }
+
+    fn dispose_all(&mut self) {
+        if self.gone.len() > 1 {
+            self.gone.reverse();
+        }
+        while let Some((key, value, cause)) = self.gone.pop() {
+            self.dispose(key, value, cause);
         }
     }
 }

@@ -11,10 +11,11 @@ use super::evict::Ledger;
 use super::expiry::Deadlines;
 use super::hash::{KeyHash, STRIPES};
 use super::limits::PublishedLimits;
+use super::recency::Segment;
 use super::removal::{Listener, RemovalCause, Removals};
-use super::slab::{Mark, Segment, Slot};
+use super::slab::Slot;
 use super::stripe::Stripe;
-use super::sync::{Mutex, MutexGuard, Padded};
+use super::sync::{Mutex, MutexGuard, Padded, lock_briefly};
 use super::tinylfu::TinyLfu;
 use super::{Item, Limits, Policy};
 
@@ -26,6 +27,8 @@ pub(super) struct Settings<K, V> {
     pub listener: Option<Listener<K, V>>,
     pub default_ttl: Option<Duration>,
     pub clock: Clock,
+    /// Prefetches what a key points to.
+    pub prefetch: fn(&K),
 }
 
 pub(crate) struct Core<K, V> {
@@ -42,6 +45,7 @@ pub(crate) struct Core<K, V> {
     pub(super) policy: Policy,
     pub(crate) clock: Clock,
     pub(super) default_ttl: Option<Duration>,
+    pub(crate) prefetch_key: fn(&K),
     weigher: Option<Weigher<K, V>>,
     listener: Option<Listener<K, V>>,
     /// For the thread that reclaims expired entries, which must not keep the cache alive.
@@ -64,6 +68,7 @@ impl<K, V> Core<K, V> {
             policy,
             clock: settings.clock,
             default_ttl: settings.default_ttl,
+            prefetch_key: settings.prefetch,
             weigher: settings.weigher,
             listener: settings.listener,
             this: this.clone(),
@@ -73,7 +78,7 @@ impl<K, V> Core<K, V> {
 
     #[inline]
     pub(super) fn lock(&self, index: usize) -> MutexGuard<'_, Stripe<K, V>> {
-        self.stripes[index].try_lock().unwrap_or_else(|| self.lock_contended(index))
+        lock_briefly(&self.stripes[index]).unwrap_or_else(|| self.lock_contended(index))
     }
 
     #[cold]
@@ -113,7 +118,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Finds a key, reclaiming it instead if it has expired.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find_or_expire<Q>(
         &self,
         stripe: &mut Stripe<K, V>,
@@ -136,25 +141,17 @@ impl<K, V> Core<K, V> {
     /// Makes an entry the most recently used.
     #[inline]
     pub(super) fn promote(&self, stripe: &mut Stripe<K, V>, slot: Slot) {
-        stripe.store.slab.unlink(slot);
-        self.link_promoted(stripe, slot);
-    }
-
-    #[inline]
-    pub(super) fn link_promoted(&self, stripe: &mut Stripe<K, V>, slot: Slot) {
-        let segment = match self.policy {
-            Policy::Lru => Segment::Window,
+        match self.policy {
+            Policy::Lru => stripe.store.recency.push(Segment::Window, slot, self.accesses.next()),
             Policy::TinyLfu => self.record_hit(stripe, slot),
-        };
-        let timed = stripe.store.slab[slot].mark.timed();
-        stripe.store.slab.link_newest(slot, Mark::new(self.accesses.next(), timed, segment));
+        }
     }
 
     /// Takes an entry out. The caller subtracts the returned amount from the usage.
-    #[inline]
+    #[inline(always)]
     pub(super) fn extract(&self, stripe: &mut Stripe<K, V>, slot: Slot) -> (Item<K, V>, Amount) {
-        let (node, deadline) = stripe.store.remove(slot);
-        self.recount(stripe, node.mark.segment(), Amount::entry(node.weight), Amount::default());
+        let (node, segment, deadline) = stripe.store.remove(slot);
+        self.recount(stripe, segment, Amount::entry(node.weight), Amount::default());
         (Item { key: node.key, value: node.value, deadline }, Amount::entry(node.weight))
     }
 
@@ -233,6 +230,16 @@ impl<K, V> Core<K, V> {
         stripe.misses += 1;
         self.usage.release(self.discard(&mut stripe, slot, RemovalCause::Expired, &mut removals));
         drop(stripe);
+    }
+
+    /// Starts loading what an operation on this key will need. Calls in a row overlap their cache
+    /// misses, which whole operations cannot.
+    #[cfg(feature = "server")]
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: KeyHash) {
+        if let Some(key) = self.lock(hash.stripe()).store.likely_key(hash.tag()) {
+            (self.prefetch_key)(key);
+        }
     }
 
     /// Reads an entry without promoting it or counting.

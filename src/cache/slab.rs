@@ -1,77 +1,42 @@
-//! Nodes in one vector, linked into recency lists by index.
+//! Nodes in one vector, named by their index.
 
-use std::num::NonZeroU64;
+use std::num::NonZeroU32;
 use std::ops::{Index, IndexMut};
 
 use super::hash::Tag;
+use super::prefetch::prefetch;
+use super::recency::MAX_ENTRIES;
 
 pub(super) type Slot = u32;
 const NONE: Slot = Slot::MAX;
 
-/// The recency list that a node is on. Exact LRU uses only `Window`.
-///
-/// W-TinyLFU's probation is two lists, because each must stay sorted by stamp and they are fed
-/// from the old ends of two others.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Segment {
-    Window,
-    /// On probation, having come from the window.
-    Admitted,
-    /// On probation, having come from the protected segment.
-    Demoted,
-    Protected,
-}
-
-impl Segment {
-    pub const ALL: [Self; 4] = [Self::Window, Self::Admitted, Self::Demoted, Self::Protected];
-}
-
-/// A node's stamp, whether it has a deadline, and its segment, in one word.
-#[derive(Clone, Copy)]
-pub(super) struct Mark(NonZeroU64);
-
-impl Mark {
-    #[inline]
-    pub fn new(stamp: u64, timed: bool, segment: Segment) -> Self {
-        // The low bit is always set, which gives `Cell` its tag for free.
-        Self(NonZeroU64::MIN | stamp << 4 | u64::from(timed) << 3 | (segment as u64) << 1)
-    }
-
-    #[inline]
-    pub fn stamp(self) -> u64 {
-        self.0.get() >> 4
-    }
-
-    #[inline]
-    pub fn timed(self) -> bool {
-        self.0.get() & 8 != 0
-    }
-
-    #[inline]
-    pub fn segment(self) -> Segment {
-        match self.0.get() >> 1 & 3 {
-            0 => Segment::Window,
-            1 => Segment::Admitted,
-            2 => Segment::Demoted,
-            _ => Segment::Protected,
-        }
-    }
-}
-
 pub(super) struct Node<K, V> {
     pub key: K,
     pub value: V,
-    pub mark: Mark,
-    pub tag: Tag,
     pub weight: u32,
-    newer: Slot,
-    older: Slot,
+    /// The tag, then whether there is a deadline, then a one, which lets `Cell` take no more room.
+    mark: NonZeroU32,
 }
 
 impl<K, V> Node<K, V> {
     #[inline]
-    pub fn new(key: K, value: V, mark: Mark, tag: Tag, weight: u32) -> Self {
-        Self { key, value, mark, tag, weight, newer: NONE, older: NONE }
+    pub fn new(key: K, value: V, tag: Tag, weight: u32) -> Self {
+        Self { key, value, weight, mark: NonZeroU32::MIN | tag.0 << 2 }
+    }
+
+    #[inline]
+    pub fn tag(&self) -> Tag {
+        Tag(self.mark.get() >> 2)
+    }
+
+    #[inline]
+    pub fn is_timed(&self) -> bool {
+        self.mark.get() & 2 != 0
+    }
+
+    #[inline]
+    pub fn set_timed(&mut self, timed: bool) {
+        self.mark = NonZeroU32::MIN | self.mark.get() & !2 | u32::from(timed) << 1;
     }
 }
 
@@ -80,25 +45,15 @@ enum Cell<K, V> {
     Free { next: Slot },
 }
 
-#[derive(Clone, Copy)]
-struct List {
-    newest: Slot,
-    oldest: Slot,
-}
-
-/// `repr(C)` keeps the lists, which every hit writes, beside the stripe's lock.
-#[repr(C)]
 pub(super) struct Slab<K, V> {
-    lists: [List; 4],
+    cells: Vec<Cell<K, V>>,
     first_free: Slot,
     len: u32,
-    cells: Vec<Cell<K, V>>,
 }
 
 impl<K, V> Default for Slab<K, V> {
     fn default() -> Self {
-        let lists = [List { newest: NONE, oldest: NONE }; 4];
-        Self { lists, first_free: NONE, len: 0, cells: Vec::new() }
+        Self { cells: Vec::new(), first_free: NONE, len: 0 }
     }
 }
 
@@ -123,13 +78,13 @@ impl<K, V> Slab<K, V> {
     }
 
     #[inline]
-    pub fn oldest(&self, segment: Segment) -> Option<Slot> {
-        Some(self.lists[segment as usize].oldest).filter(|&slot| slot != NONE)
+    pub fn prefetch(&self, slot: Slot) {
+        prefetch(self.cells.as_ptr().wrapping_add(slot as usize));
     }
 
-    /// Stores a node, on no list yet.
     #[inline]
     pub fn allocate(&mut self, node: Node<K, V>) -> Slot {
+        assert!(self.len < MAX_ENTRIES, "a cache holds at most 2^35 entries");
         self.len += 1;
         let slot = self.first_free;
         if let Some(cell) = self.cells.get_mut(slot as usize) {
@@ -138,15 +93,12 @@ impl<K, V> Slab<K, V> {
             }
             return slot;
         }
-        assert!(self.end() < NONE, "a stripe holds fewer than 2^32 entries");
         self.cells.push(Cell::Used(node));
         self.end() - 1
     }
 
-    /// Unlinks a node and frees its slot.
     #[inline]
     pub fn take(&mut self, slot: Slot) -> Node<K, V> {
-        self.unlink(slot);
         let next = std::mem::replace(&mut self.first_free, slot);
         self.len -= 1;
         match std::mem::replace(&mut self.cells[slot as usize], Cell::Free { next }) {
@@ -155,59 +107,17 @@ impl<K, V> Slab<K, V> {
         }
     }
 
-    #[inline]
-    pub fn unlink(&mut self, slot: Slot) {
-        let Node { newer, older, mark, .. } = self[slot];
-        self.set_older_of(newer, mark.segment(), older);
-        self.set_newer_of(older, mark.segment(), newer);
-    }
-
-    /// Gives an unlinked node `mark` and makes it the newest of that mark's segment.
-    #[inline]
-    pub fn link_newest(&mut self, slot: Slot, mark: Mark) {
-        let older = std::mem::replace(&mut self.lists[mark.segment() as usize].newest, slot);
-        let node = &mut self[slot];
-        (node.mark, node.newer, node.older) = (mark, NONE, older);
-        self.set_newer_of(older, mark.segment(), slot);
-    }
-
-    /// Makes an unlinked node the oldest of its segment.
-    pub fn link_oldest(&mut self, slot: Slot) {
-        let segment = self[slot].mark.segment();
-        let newer = std::mem::replace(&mut self.lists[segment as usize].oldest, slot);
-        let node = &mut self[slot];
-        (node.newer, node.older) = (newer, NONE);
-        self.set_older_of(newer, segment, slot);
-    }
-
-    #[inline]
-    fn set_older_of(&mut self, slot: Slot, segment: Segment, older: Slot) {
-        match slot {
-            NONE => self.lists[segment as usize].newest = older,
-            _ => self[slot].older = older,
-        }
-    }
-
-    #[inline]
-    fn set_newer_of(&mut self, slot: Slot, segment: Segment, newer: Slot) {
-        match slot {
-            NONE => self.lists[segment as usize].oldest = newer,
-            _ => self[slot].newer = newer,
-        }
-    }
-
     /// Moves the nodes into the lowest slots and frees the rest, reporting each move.
     pub fn compact(&mut self, mut moved: impl FnMut(&Node<K, V>, Slot, Slot)) {
         let mut hole = 0;
         for slot in self.len..self.end() {
-            let Some(&Node { newer, older, mark, .. }) = self.get(slot) else { continue };
-            while self.get(hole).is_some() {
-                hole += 1;
+            if self.get(slot).is_some() {
+                while self.get(hole).is_some() {
+                    hole += 1;
+                }
+                self.cells.swap(hole as usize, slot as usize);
+                moved(&self[hole], slot, hole);
             }
-            self.cells.swap(hole as usize, slot as usize);
-            self.set_older_of(newer, mark.segment(), hole);
-            self.set_newer_of(older, mark.segment(), hole);
-            moved(&self[hole], slot, hole);
         }
         self.cells.truncate(self.len());
         self.cells.shrink_to_fit();
@@ -243,5 +153,5 @@ impl<K, V> IndexMut<Slot> for Slab<K, V> {
 
 #[cold]
 fn free_slot() -> ! {
-    unreachable!("a list or table names a free slot")
+    unreachable!("a queue or table names a free slot")
 }

@@ -1,4 +1,4 @@
-//! One stripe's entries: a hash table of slots, the slab and the deadlines, kept in step.
+//! One stripe's entries: a hash table of slots, the slab, their order and their deadlines, kept in step.
 //!
 //! Only the look-ups run users' code (`Eq`), and they change nothing, so a panic leaves it whole.
 
@@ -10,7 +10,8 @@ use hashbrown::hash_table::Entry;
 use super::Item;
 use super::clock::Moment;
 use super::hash::Tag;
-use super::slab::{Mark, Node, Slab, Slot};
+use super::recency::{Recency, Segment};
+use super::slab::{Node, Slab, Slot};
 use super::timers::Timers;
 
 /// Below this, compacting a stripe is not worth its time.
@@ -18,6 +19,7 @@ const MIN_SLOTS_TO_COMPACT: Slot = 64;
 
 #[repr(C)]
 pub(super) struct Store<K, V> {
+    pub recency: Recency,
     pub slab: Slab<K, V>,
     table: HashTable<Slot>,
     timers: Timers,
@@ -25,7 +27,12 @@ pub(super) struct Store<K, V> {
 
 impl<K, V> Default for Store<K, V> {
     fn default() -> Self {
-        Self { slab: Slab::default(), table: HashTable::new(), timers: Timers::default() }
+        Self {
+            recency: Recency::default(),
+            slab: Slab::default(),
+            table: HashTable::new(),
+            timers: Timers::default(),
+        }
     }
 }
 
@@ -38,14 +45,21 @@ impl<K, V> Store<K, V> {
     {
         let matches = |&slot: &Slot| {
             let node = &self.slab[slot];
-            node.tag == tag && node.key.borrow() == key
+            node.tag() == tag && node.key.borrow() == key
         };
         self.table.find(tag.table_hash(), matches).copied()
     }
 
+    /// The first candidate in the table, which is nearly always the key if that is present.
+    #[cfg(feature = "server")]
+    #[inline]
+    pub fn likely_key(&self, tag: Tag) -> Option<&K> {
+        Some(&self.slab.get(*self.table.find(tag.table_hash(), |_| true)?)?.key)
+    }
+
     #[inline]
     pub fn deadline(&self, slot: Slot) -> Moment {
-        if self.slab[slot].mark.timed() { self.timers.deadline(slot) } else { Moment::NEVER }
+        if self.slab[slot].is_timed() { self.timers.deadline(slot) } else { Moment::NEVER }
     }
 
     pub fn earliest_deadline(&self) -> Option<(Moment, Slot)> {
@@ -58,13 +72,14 @@ impl<K, V> Store<K, V> {
         Item { key: &node.key, value: &node.value, deadline: self.deadline(slot) }
     }
 
-    /// Adds a node for an absent key as the newest of its segment, with no deadline.
+    /// Adds a node for an absent key as the window's newest, with no deadline.
     #[inline]
-    pub fn insert(&mut self, node: Node<K, V>) -> Slot {
-        let (tag, mark) = (node.tag, node.mark);
+    pub fn insert(&mut self, node: Node<K, V>, stamp: u64) -> Slot {
+        let tag = node.tag();
         let slot = self.slab.allocate(node);
-        self.slab.link_newest(slot, mark);
-        let rehash = |&slot: &Slot| self.slab[slot].tag.table_hash();
+        self.recency.make_place_for(slot);
+        self.recency.push(Segment::Window, slot, stamp);
+        let rehash = |&slot: &Slot| self.slab[slot].tag().table_hash();
         self.table.insert_unique(tag.table_hash(), slot, rehash);
         slot
     }
@@ -72,10 +87,10 @@ impl<K, V> Store<K, V> {
     /// Returns the deadline that the node had.
     #[inline]
     pub fn set_deadline(&mut self, slot: Slot, deadline: Moment) -> Moment {
-        let mark = &mut self.slab[slot].mark;
+        let node = &mut self.slab[slot];
         let timed = deadline != Moment::NEVER;
-        let previous = if mark.timed() { self.timers.remove(slot) } else { Moment::NEVER };
-        *mark = Mark::new(mark.stamp(), timed, mark.segment());
+        let previous = if node.is_timed() { self.timers.remove(slot) } else { Moment::NEVER };
+        node.set_timed(timed);
         if timed {
             self.timers.insert(slot, deadline);
         }
@@ -83,19 +98,19 @@ impl<K, V> Store<K, V> {
     }
 
     #[inline]
-    pub fn remove(&mut self, slot: Slot) -> (Node<K, V>, Moment) {
+    pub fn remove(&mut self, slot: Slot) -> (Node<K, V>, Segment, Moment) {
         let node = self.slab.take(slot);
-        if let Ok(entry) = self.table.find_entry(node.tag.table_hash(), |&other| other == slot) {
+        if let Ok(entry) = self.table.find_entry(node.tag().table_hash(), |&other| other == slot) {
             entry.remove();
         }
-        let deadline = if node.mark.timed() { self.timers.remove(slot) } else { Moment::NEVER };
-        (node, deadline)
+        let deadline = if node.is_timed() { self.timers.remove(slot) } else { Moment::NEVER };
+        (node, self.recency.forget(slot), deadline)
     }
 
     /// Adds a node as the oldest of its segment. It cannot be found until [`Self::index_all`].
-    pub fn append_unindexed(&mut self, node: Node<K, V>) -> Slot {
+    pub fn append_unindexed(&mut self, node: Node<K, V>, segment: Segment, stamp: u64) -> Slot {
         let slot = self.slab.allocate(node);
-        self.slab.link_oldest(slot);
+        self.recency.load_older(segment, slot, stamp);
         slot
     }
 
@@ -105,12 +120,14 @@ impl<K, V> Store<K, V> {
         K: Eq,
     {
         let slab = &self.slab;
+        self.recency.finish_loading(slab.end());
         self.table = HashTable::with_capacity(slab.len());
         (0..slab.end()).all(|slot| {
             let node = &slab[slot];
-            let same = |&other: &Slot| slab[other].tag == node.tag && slab[other].key == node.key;
-            let rehash = |&other: &Slot| slab[other].tag.table_hash();
-            let Entry::Vacant(vacant) = self.table.entry(node.tag.table_hash(), same, rehash)
+            let same =
+                |&other: &Slot| slab[other].tag() == node.tag() && slab[other].key == node.key;
+            let rehash = |&other: &Slot| slab[other].tag().table_hash();
+            let Entry::Vacant(vacant) = self.table.entry(node.tag().table_hash(), same, rehash)
             else {
                 return false;
             };
@@ -131,21 +148,23 @@ impl<K, V> Store<K, V> {
     #[cold]
     fn compact(&mut self) {
         self.slab.compact(|node, from, to| {
-            if let Some(slot) = self.table.find_mut(node.tag.table_hash(), |&slot| slot == from) {
+            if let Some(slot) = self.table.find_mut(node.tag().table_hash(), |&slot| slot == from) {
                 *slot = to;
             }
-            if node.mark.timed() {
+            self.recency.relocate(from, to);
+            if node.is_timed() {
                 self.timers.relocate(from, to);
             }
         });
-        self.table.shrink_to_fit(|&slot| self.slab[slot].tag.table_hash());
+        self.table.shrink_to_fit(|&slot| self.slab[slot].tag().table_hash());
+        self.recency.shrink_to(self.slab.end());
         self.timers.shrink_to(self.slab.end());
     }
 
     pub fn into_items(self) -> impl Iterator<Item = Item<K, V>> {
         let timers = self.timers;
         self.slab.into_nodes().map(move |(slot, node)| {
-            let deadline = if node.mark.timed() { timers.deadline(slot) } else { Moment::NEVER };
+            let deadline = if node.is_timed() { timers.deadline(slot) } else { Moment::NEVER };
             Item { key: node.key, value: node.value, deadline }
         })
     }

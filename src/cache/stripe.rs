@@ -6,7 +6,7 @@ use super::slab::Slot;
 use super::store::Store;
 use super::tinylfu::Sketch;
 
-/// `repr(C)` puts what a hit writes (`hits` and the lists) on the cache line of the lock.
+/// `repr(C)` puts what a hit writes (`hits` and the window's queue) on the cache line of the lock.
 #[repr(C)]
 pub(super) struct Stripe<K, V> {
     pub hits: u64,
@@ -20,7 +20,7 @@ pub(super) struct Stripe<K, V> {
     pub walkers: u32,
     pub evictions: u64,
     pub expirations: u64,
-    /// How often a thread found the lock taken.
+    /// How often a thread had to sleep for the lock.
     pub contentions: u64,
     /// What each segment holds, so that a clear need not add it up under the lock.
     pub amounts: [Amount; 4],

@@ -24,6 +24,14 @@ impl<T> std::ops::Deref for Padded<T> {
     }
 }
 
+/// Takes a lock unless that means sleeping. `try_lock` would read the lock before writing it, which
+/// moves its cache line between cores twice.
+#[cfg(not(all(test, shuttle)))]
+#[inline]
+pub(super) fn lock_briefly<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+    mutex.try_lock_for(std::time::Duration::ZERO)
+}
+
 /// Blocks until `waiting` is false.
 #[cfg(not(all(test, shuttle)))]
 pub(super) fn wait_while<'a, T>(
@@ -55,6 +63,10 @@ mod model {
         pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
             self.0.try_lock().ok()
         }
+    }
+
+    pub fn lock_briefly<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+        Some(mutex.lock())
     }
 
     pub fn wait_while<'a, T>(

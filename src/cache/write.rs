@@ -8,8 +8,9 @@ use super::clock::Moment;
 use super::counters::Amount;
 use super::evict::{Evictor, Ledger, STEP};
 use super::hash::KeyHash;
+use super::recency::Segment;
 use super::removal::{RemovalCause, Removals};
-use super::slab::{Mark, Node, Segment, Slot};
+use super::slab::{Node, Slot};
 use super::stripe::Stripe;
 use super::{Core, Error, Item, Limits, Policy};
 
@@ -71,7 +72,6 @@ where
             {
                 drop(ledger);
                 self.usage.exchange(Amount::entry(old), Amount::entry(weight));
-                stripe.store.slab.unlink(slot);
                 return Put::Replaced(self.replace(&mut stripe, slot, item, weight));
             }
 
@@ -129,7 +129,7 @@ where
         put
     }
 
-    /// Makes room for `incoming`. On success the entry `growing`, if any, is left unlinked.
+    /// Makes room for `incoming`.
     #[inline]
     fn reserve(
         &self,
@@ -140,10 +140,13 @@ where
         pace: &mut Pace,
         removals: &mut Removals<'_, K, V>,
     ) -> bool {
-        // Off its list and without a deadline, an entry cannot be its own victim.
+        // Out of the order and without a deadline, an entry cannot be its own victim.
         let hidden = growing.map(|slot| {
-            stripe.store.slab.unlink(slot);
-            (slot, stripe.store.set_deadline(slot, Moment::NEVER))
+            (
+                slot,
+                stripe.store.recency.forget(slot),
+                stripe.store.set_deadline(slot, Moment::NEVER),
+            )
         });
         // During a shrink the cache is over its limits. A put then pays only for itself.
         let used = self.usage.get();
@@ -160,14 +163,13 @@ where
             pace.weight_after_last = Some(self.usage.get().weight);
         }
 
-        if stripe.store.slab.oldest(Segment::Window).is_none() {
-            let upcoming = Some(self.accesses.upcoming());
-            ledger.bounds[Segment::Window as usize].set(stripe.index, upcoming);
-        }
-        if let Some((slot, deadline)) = hidden {
+        ledger.bounds[Segment::Window as usize]
+            .note_filled(stripe.index, || self.accesses.upcoming());
+        if let Some((slot, segment, deadline)) = hidden {
+            stripe.store.recency.push(segment, slot, self.accesses.next());
             self.set_deadline(stripe, slot, deadline);
             if !fits {
-                self.link_promoted(stripe, slot);
+                self.promote(stripe, slot);
             }
         }
         fits
@@ -182,8 +184,7 @@ where
         weight: u32,
         stamp: u64,
     ) -> Put<K, V> {
-        let mark = Mark::new(stamp, false, Segment::Window);
-        let slot = stripe.store.insert(Node::new(item.key, item.value, mark, hash.tag(), weight));
+        let slot = stripe.store.insert(Node::new(item.key, item.value, hash.tag(), weight), stamp);
         self.recount(stripe, Segment::Window, Amount::default(), Amount::entry(weight));
         self.set_deadline(stripe, slot, item.deadline);
         if let Some(newcomers) = &mut stripe.newcomers {
@@ -197,7 +198,7 @@ where
         Put::Inserted
     }
 
-    /// Swaps `item` into an unlinked node and promotes it. The key is swapped too: it may share an
+    /// Swaps `item` into a node and promotes it. The key is swapped too: it may share an
     /// allocation with its value.
     #[inline]
     fn replace(
@@ -211,11 +212,12 @@ where
         let key = mem::replace(&mut node.key, item.key);
         let value = mem::replace(&mut node.value, item.value);
         let old_weight = mem::replace(&mut node.weight, weight);
-        let (tag, segment) = (node.tag, node.mark.segment());
+        let tag = node.tag();
         if old_weight != weight {
+            let segment = stripe.store.recency.segment_of(slot);
             self.recount(stripe, segment, Amount::entry(old_weight), Amount::entry(weight));
         }
-        self.link_promoted(stripe, slot);
+        self.promote(stripe, slot);
         let deadline = self.set_deadline(stripe, slot, item.deadline);
         stripe.claims.revoke(tag);
         self.revision.note_change();

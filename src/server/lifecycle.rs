@@ -81,6 +81,7 @@ impl Server {
         info!(%address, "serving");
         tokio::spawn(upkeep::save_periodically(node.clone()));
         tokio::spawn(upkeep::tick_advisor(node.clone()));
+        tokio::spawn(upkeep::release_idle_memory(node.clone()));
 
         node.shutdown.cancelled().await;
         info!("shutting down");

@@ -138,7 +138,8 @@ impl Router {
         }
         match handler {
             Some(handler) if realm == Realm::Open => Ok(handler(request.map(Body::new)).await),
-            Some(handler) => Ok(handler(self.whole_admin_request(request).await?).await),
+            // Boxed, or every request's future would be as large, and be copied as it is spawned.
+            Some(handler) => Ok(handler(Box::pin(self.whole_admin_request(request)).await?).await),
             None => data::call(&self.node, method, request).await,
         }
     }

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use super::allocator;
 use super::node::Node;
+use super::store::Store;
 
 const TICK: Duration = Duration::from_millis(250);
 /// A large journal stays large while saves fail, so they are retried only this often.
@@ -16,9 +18,7 @@ pub(super) async fn save_periodically(node: Arc<Node>) {
     let interval = node.config.durability.snapshot_interval;
     let tick = if interval.is_zero() { TICK } else { interval.min(TICK) };
     let mut last = Instant::now();
-    while let (Some(()), Ok(store)) =
-        (node.shutdown.run_until_cancelled(sleep(tick)).await, node.store())
-    {
+    while let Some(store) = next_tick(&node, tick).await {
         let is_large = store.journal_is_large();
         if is_large || !interval.is_zero() && last.elapsed() >= interval {
             last = Instant::now();
@@ -34,10 +34,34 @@ pub(super) async fn save_periodically(node: Arc<Node>) {
 }
 
 pub(super) async fn tick_advisor(node: Arc<Node>) {
-    while let (Some(()), Ok(store)) =
-        (node.shutdown.run_until_cancelled(sleep(4 * TICK)).await, node.store())
-    {
+    while let Some(store) = next_tick(&node, 4 * TICK).await {
         let live = store.live();
         live.advisor.tick(&**live);
     }
+}
+
+/// Gives memory back when much more is resident than the entries account for: after mass expiry, or
+/// when the traffic moves to values of another size.
+pub(super) async fn release_idle_memory(node: Arc<Node>) {
+    const TOLERATED_BYTES: u64 = 32 << 20;
+    // What the last attempt could not free, so that it is not tried again and again.
+    let mut stubborn = 0;
+    while let Some(store) = next_tick(&node, TICK).await {
+        let excess = async || {
+            let resident = tokio::task::spawn_blocking(allocator::resident_bytes).await;
+            resident.ok().flatten().unwrap_or(0).saturating_sub(store.live().cache.weight())
+        };
+        let now = excess().await;
+        stubborn = now.min(stubborn);
+        if now - stubborn > TOLERATED_BYTES.max(store.live().cache.weight() / 16) {
+            node.workers.release_memory().await;
+            stubborn = excess().await;
+        }
+    }
+}
+
+/// `None` at shutdown.
+async fn next_tick(node: &Node, tick: Duration) -> Option<&Arc<Store>> {
+    node.shutdown.run_until_cancelled(sleep(tick)).await?;
+    node.store().ok()
 }

@@ -47,8 +47,8 @@ impl Workers {
     /// thread would not notice that another has emptied its pages.
     pub async fn release_memory(&self) {
         for runtime in &self.runtimes {
-            let _ = runtime.spawn(async { super::allocator::collect(false) }).await;
+            let _ = runtime.spawn(async { super::allocator::collect_thread() }).await;
         }
-        let _ = tokio::task::spawn_blocking(|| super::allocator::collect(true)).await;
+        let _ = tokio::task::spawn_blocking(super::allocator::trim).await;
     }
 }

@@ -18,7 +18,8 @@ use super::Core;
 use super::counters::{Amount, Usage};
 use super::evict::{Evictor, Fate, STEP};
 use super::hash::Tag;
-use super::slab::{Mark, Segment, Slot};
+use super::recency::{Segment, Use};
+use super::slab::Slot;
 use super::stripe::Stripe;
 use super::sync::{AtomicU64, Padded};
 
@@ -80,39 +81,34 @@ impl<K, V> Core<K, V> {
         stripe.sketch.record(tag, stripe.store.slab.len());
     }
 
-    /// Counts a hit on an unlinked entry, and returns the segment that it now belongs to.
+    /// Counts a hit, and promotes the entry: within the window, or else to the protected segment.
     #[inline(never)]
-    pub(super) fn record_hit(&self, stripe: &mut Stripe<K, V>, slot: Slot) -> Segment {
-        let node = &stripe.store.slab[slot];
-        let (tag, segment) = (node.tag, node.mark.segment());
-        self.record_access(stripe, tag);
-        match segment {
-            Segment::Window | Segment::Protected => return segment,
-            Segment::Demoted => _ = self.tinylfu.demoted_hits.fetch_add(1, Relaxed),
-            Segment::Admitted => {}
+    pub(super) fn record_hit(&self, stripe: &mut Stripe<K, V>, slot: Slot) {
+        self.record_access(stripe, stripe.store.slab[slot].tag());
+        let used = Use { stamp: self.accesses.next(), slot };
+        match stripe.store.recency.segment_of(slot) {
+            same @ (Segment::Window | Segment::Protected) => {
+                stripe.store.recency.push(same, slot, used.stamp)
+            }
+            probation => {
+                if probation == Segment::Demoted {
+                    self.tinylfu.demoted_hits.fetch_add(1, Relaxed);
+                }
+                self.move_to(stripe, used, Segment::Protected);
+            }
         }
-        self.transfer_amount(stripe, slot, Segment::Protected);
-        Segment::Protected
     }
 
-    /// Moves an entry to another segment. It keeps its stamp, and so its place in listings.
-    pub(super) fn move_to(&self, stripe: &mut Stripe<K, V>, slot: Slot, segment: Segment) {
-        self.transfer_amount(stripe, slot, segment);
-        let slab = &mut stripe.store.slab;
-        let mark = slab[slot].mark;
-        slab.unlink(slot);
-        slab.link_newest(slot, Mark::new(mark.stamp(), mark.timed(), segment));
-    }
-
-    fn transfer_amount(&self, stripe: &mut Stripe<K, V>, slot: Slot, to: Segment) {
-        let node = &stripe.store.slab[slot];
-        let (from, amount) = (node.mark.segment(), Amount::entry(node.weight));
+    pub(super) fn move_to(&self, stripe: &mut Stripe<K, V>, Use { stamp, slot }: Use, to: Segment) {
+        let (from, amount) =
+            (stripe.store.recency.segment_of(slot), Amount::entry(stripe.store.slab[slot].weight));
         self.recount(stripe, from, amount, Amount::default());
         self.recount(stripe, to, Amount::default(), amount);
+        stripe.store.recency.push(to, slot, stamp);
     }
 
     fn frequency_of(&self, stripe: &mut Stripe<K, V>, slot: Slot) -> u8 {
-        self.tinylfu.frequency(&mut stripe.sketch, stripe.store.slab[slot].tag)
+        self.tinylfu.frequency(&mut stripe.sketch, stripe.store.slab[slot].tag())
     }
 }
 
@@ -163,11 +159,11 @@ impl<K, V> Evictor<'_, '_, K, V> {
             return;
         };
         if self.window_overflows() {
-            let duel = self.with_oldest(Segment::Window, |stripe, slot| {
+            let duel = self.with_oldest(Segment::Window, |stripe, Use { slot, .. }| {
                 if wins_duel(core.frequency_of(stripe, slot), victim_frequency) {
                     (Fate::MoveTo(Segment::Admitted), None)
                 } else {
-                    (Fate::Evict, Some(stripe.store.slab[slot].tag))
+                    (Fate::Evict, Some(stripe.store.slab[slot].tag()))
                 }
             });
             if let Some(loser) = duel {
@@ -177,7 +173,9 @@ impl<K, V> Evictor<'_, '_, K, V> {
                 }
             }
         }
-        let evict = |stripe: &mut Stripe<K, V>, slot| (Fate::Evict, stripe.store.slab[slot].tag);
+        let evict = |stripe: &mut Stripe<K, V>, Use { slot, .. }| {
+            (Fate::Evict, stripe.store.slab[slot].tag())
+        };
         let victim = self.with_oldest(victim_segment, evict);
         self.ledger.tuning.left_main.depart(victim);
     }
@@ -186,8 +184,7 @@ impl<K, V> Evictor<'_, '_, K, V> {
     fn main_victim(&mut self) -> Option<(Segment, u8)> {
         let core = self.core;
         let mut oldest = |segment| {
-            self.with_oldest(segment, |stripe, slot| {
-                let stamp = stripe.store.slab[slot].mark.stamp();
+            self.with_oldest(segment, |stripe, Use { stamp, slot }| {
                 (Fate::Stay, (segment, core.frequency_of(stripe, slot), stamp))
             })
         };

@@ -25,6 +25,7 @@ pub(crate) struct Capture<K, V> {
     pub header: Header,
     listing: Listing<(K, V)>,
     taken_at: Reading,
+    prefetch: fn(&K),
 }
 
 impl<K, V> Capture<K, V>
@@ -43,12 +44,14 @@ where
             policy: listing.policy,
             window_share: (listing.policy == Policy::TinyLfu).then_some(listing.window_share),
         };
-        Self { header, listing, taken_at }
+        Self { header, listing, taken_at, prefetch: cache.core.prefetch_key }
     }
 
     /// Returns the number of bytes written.
     pub fn write_to(self, out: impl Write) -> Result<u64, SnapshotError> {
-        let entries = self.listing.map(move |listed| Stored {
+        let (mut listing, prefetch) = (self.listing, self.prefetch);
+        let listed = std::iter::from_fn(move || listing.next_prefetching(|(key, _)| prefetch(key)));
+        let entries = listed.map(move |listed| Stored {
             key: listed.data.0,
             value: listed.data.1,
             expires_at: self.taken_at.to_wall(listed.deadline),

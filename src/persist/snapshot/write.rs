@@ -15,8 +15,6 @@ use crate::persist::frame::{FrameBuf, Kind};
 const BLOCK_TARGET: usize = 256 << 10;
 /// Blocks encoded ahead of the writer.
 const QUEUE: usize = 8;
-/// Entries taken from the source at a time.
-const CHUNK: usize = 64;
 
 /// Writes `entries`, which must be as many as the header says. Returns the file's size.
 pub(crate) fn write<K: Serialize, V: Serialize>(
@@ -57,31 +55,23 @@ pub(crate) fn write<K: Serialize, V: Serialize>(
 
 /// Stops early if the writer has gone, which then has an error of its own to report.
 fn encode_blocks<K: Serialize, V: Serialize>(
-    mut entries: impl Iterator<Item = Stored<K, V>>,
+    entries: impl Iterator<Item = Stored<K, V>>,
     blocks: &mpsc::SyncSender<FrameBuf>,
 ) -> Result<u64, SnapshotError> {
     let mut block = FrameBuf::with_capacity(0);
     let mut count = 0;
-    // Merging, encoding and dropping a chunk at a time lets the CPU overlap their cache misses.
-    let mut chunk = Vec::with_capacity(CHUNK);
-    loop {
-        chunk.clear();
-        chunk.extend(entries.by_ref().take(CHUNK));
-        for entry in &chunk {
-            entry.encode(block.tail())?;
-            count += 1;
-            if block.payload_len() >= BLOCK_TARGET {
-                let next = FrameBuf::with_capacity(BLOCK_TARGET + BLOCK_TARGET / 8);
-                if blocks.send(std::mem::replace(&mut block, next)).is_err() {
-                    return Ok(count);
-                }
+    for entry in entries {
+        entry.encode(block.tail())?;
+        count += 1;
+        if block.payload_len() >= BLOCK_TARGET {
+            let next = FrameBuf::with_capacity(BLOCK_TARGET + BLOCK_TARGET / 8);
+            if blocks.send(std::mem::replace(&mut block, next)).is_err() {
+                return Ok(count);
             }
-        }
-        if chunk.len() < CHUNK {
-            if block.payload_len() > 0 {
-                let _ = blocks.send(block);
-            }
-            return Ok(count);
         }
     }
+    if block.payload_len() > 0 {
+        let _ = blocks.send(block);
+    }
+    Ok(count)
 }

@@ -2,8 +2,9 @@
 
 use hashbrown::HashMap;
 
-/// The most keys tracked. With the rest of this structure they take about 2 MB.
-pub(super) const MAX_KEYS: usize = 1 << 15;
+/// The most keys tracked. With the rest of this structure they take under 1 MB, and so mostly stay
+/// in the CPU's cache.
+pub(super) const MAX_KEYS: usize = 1 << 13;
 /// Each use takes the next position. When they run out, the live ones are renumbered.
 const POSITIONS: usize = 3 * MAX_KEYS;
 const WORDS: usize = POSITIONS / 64;

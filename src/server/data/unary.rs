@@ -64,7 +64,7 @@ pub(super) async fn answer(
         }
         "BatchPut" => {
             let request = decode_batch("puts", &mut message)?;
-            let reply = batch_put(node, rules, request).await?;
+            let reply = Box::pin(batch_put(node, rules, request)).await?;
             outbox.add(&reply, reply.results.iter().any(|put| put.stored), admission)?;
         }
         "BatchRemove" => {

@@ -126,17 +126,17 @@ pub(super) fn commit(
     let Planner { batch, .. } = planner;
     let written = if batch.len() > 0 { journal.append(batch).map_err(Arc::new) } else { Ok(()) };
 
-    for (op, step) in ops.into_iter().zip(steps) {
+    for ((op, hash), step) in live.with_hashes(ops).zip(steps) {
         reply(match (step, &written) {
-            (Step::Read, _) => live.run(op),
+            (Step::Read, _) => live.run(op, hash),
             (Step::Refuse(error), _) => Err(error),
             (_, Err(error)) => Err(StoreError::Journal(error.clone())),
             (Step::Decline(held), _) => Ok(Outcome { applied: false, held }),
-            (Step::Put(new), _) => live.put(new, None),
-            (Step::Remove, _) => Ok(live.remove(op.key(), None)),
-            (Step::SetDeadline(new), _) => match live.set_deadline(op.key(), new.deadline) {
+            (Step::Put(new), _) => live.put(new, hash, None),
+            (Step::Remove, _) => Ok(live.remove(op.key(), hash, None)),
+            (Step::SetDeadline(new), _) => match live.set_deadline(op.key(), hash, new.deadline) {
                 // It expired or was evicted during the append, and the journal has it all the same.
-                Outcome { applied: false, .. } => live.put(new, None),
+                Outcome { applied: false, .. } => live.put(new, hash, None),
                 outcome => Ok(outcome),
             },
         });

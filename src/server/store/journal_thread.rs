@@ -20,20 +20,36 @@ struct Job {
 }
 
 /// The queue needs no bound of its own: each stream has at most one job in it.
-pub(crate) struct JournalThread(mpsc::Sender<Job>);
+pub(crate) struct JournalThread {
+    jobs: mpsc::Sender<Job>,
+    /// Dropped after `jobs`, so that the thread wakes to find its queue closed.
+    thread: WakeOnDrop,
+}
+
+struct WakeOnDrop(thread::Thread);
+
+impl Drop for WakeOnDrop {
+    fn drop(&mut self) {
+        self.0.unpark();
+    }
+}
 
 impl JournalThread {
     pub fn spawn(store: Arc<Store>) -> io::Result<Self> {
-        let (sender, jobs) = mpsc::channel();
-        thread::Builder::new()
+        let (jobs, queue) = mpsc::channel();
+        let thread = thread::Builder::new()
             .name("warmcache-journal".into())
-            .spawn(move || run(&store, &jobs))?;
-        Ok(Self(sender))
+            .spawn(move || run(&store, &queue))?;
+        Ok(Self { jobs, thread: WakeOnDrop(thread.thread().clone()) })
     }
 
     pub async fn execute(&self, ops: Vec<Op>) -> Result<Outcomes, StoreError> {
         let (reply, outcomes) = oneshot::channel();
-        self.0.send(Job { ops, reply }).map_err(|_| StoreError::Closed)?;
+        self.jobs.send(Job { ops, reply }).map_err(|_| StoreError::Closed)?;
+        // The other streams that are ready add theirs first, and share the wake-up and the append.
+        let wake = WakeOnDrop(self.thread.0.clone());
+        tokio::task::yield_now().await;
+        drop(wake);
         outcomes
             .await
             .map_err(|_| StoreError::Journal(io::Error::other("its thread failed").into()))?
@@ -41,7 +57,15 @@ impl JournalThread {
 }
 
 fn run(store: &Store, jobs: &mpsc::Receiver<Job>) {
-    while let Ok(first) = jobs.recv() {
+    loop {
+        let first = match jobs.try_recv() {
+            Ok(job) => job,
+            Err(mpsc::TryRecvError::Disconnected) => return,
+            Err(mpsc::TryRecvError::Empty) => {
+                thread::park();
+                continue;
+            }
+        };
         let (mut ops, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
         for mut job in std::iter::once(first).chain(jobs.try_iter()) {
             bytes += job.ops.iter().map(journalled_bytes).sum::<usize>();

@@ -96,6 +96,7 @@ impl Options {
         let mut builder = Cache::builder()
             .hasher(RandomState::new())
             .clock(self.clock.clone())
+            .prefetcher(Record::prefetch)
             .weigher(|record, ()| weigh(record))
             .removal_listener(move |record, (), cause| watchers.publish(record, cause));
         builder.limits = limits;
@@ -170,7 +171,7 @@ impl Store {
         match self.journal.as_ref().filter(|_| self.would_block(&ops)) {
             None => {
                 let live = self.live();
-                outcomes.extend(ops.into_iter().map(|op| live.run(op)));
+                outcomes.extend(live.with_hashes(ops).map(|(op, hash)| live.run(op, hash)));
             }
             Some(journal) => {
                 let _ = self.accounted(&mut journal.lock(), |journal| {

@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
+use smallvec::SmallVec;
 
 use super::{Record, RecordCache, StoreError};
-use crate::cache::{Item, Moment, Put};
+use crate::cache::{Item, KeyHash, Moment, Put};
 use crate::rpc::slot;
 use crate::server::advice::Advisor;
 
@@ -114,17 +115,35 @@ impl Live {
         Self { cache, null_hits: AtomicU64::new(0), advisor }
     }
 
+    /// Hashes the keys, and has their entries loaded a few operations ahead.
     #[inline]
-    pub(super) fn run(&self, op: Op) -> Result<Outcome, StoreError> {
+    pub(super) fn with_hashes(&self, ops: Vec<Op>) -> impl Iterator<Item = (Op, KeyHash)> {
+        const GROUP: usize = 32;
+        let hashes: SmallVec<[_; GROUP]> = ops.iter().map(|op| self.cache.hash(op.key())).collect();
+        ops.into_iter().enumerate().map(move |(index, op)| {
+            if index % GROUP == 0 && hashes.len() > 1 {
+                hashes[index..].iter().take(GROUP).for_each(|&hash| self.cache.core.prefetch(hash));
+            }
+            (op, hashes[index])
+        })
+    }
+
+    #[inline]
+    pub(super) fn run(&self, op: Op, hash: KeyHash) -> Result<Outcome, StoreError> {
         let clock = &self.cache.core.clock;
         Ok(match op {
-            Op::Get { key } => Outcome { applied: false, held: self.get(&key) },
-            Op::Peek { key } => Outcome { applied: false, held: self.peek(&key) },
-            Op::Put { record, ttl, condition } => {
-                self.put(Held { record, deadline: self.deadline_for(ttl) }, condition.as_ref())?
-            }
-            Op::Remove { key, condition } => self.remove(&key, condition.as_ref()),
-            Op::SetTtl { key, ttl } => self.set_deadline(&key, clock.deadline(ttl)),
+            Op::Get { key } => Outcome { applied: false, held: self.get(&key, hash) },
+            Op::Peek { key } => Outcome {
+                applied: false,
+                held: self.cache.core.peek(hash, &key[..], Held::copy_of),
+            },
+            Op::Put { record, ttl, condition } => self.put(
+                Held { record, deadline: self.deadline_for(ttl) },
+                hash,
+                condition.as_ref(),
+            )?,
+            Op::Remove { key, condition } => self.remove(&key, hash, condition.as_ref()),
+            Op::SetTtl { key, ttl } => self.set_deadline(&key, hash, clock.deadline(ttl)),
         })
     }
 
@@ -135,8 +154,7 @@ impl Live {
     }
 
     #[inline]
-    fn get(&self, key: &str) -> Option<Held> {
-        let hash = self.cache.hash(key);
+    fn get(&self, key: &str, hash: KeyHash) -> Option<Held> {
         let held = self.cache.core.get(hash, key, Held::copy_of);
         if held.as_ref().is_some_and(|held| held.record.value().is_none()) {
             self.null_hits.fetch_add(1, Relaxed);
@@ -153,9 +171,9 @@ impl Live {
     pub(super) fn put(
         &self,
         new: Held,
+        hash: KeyHash,
         condition: Option<&Condition>,
     ) -> Result<Outcome, StoreError> {
-        let hash = self.cache.hash(new.record.key());
         let item = Item { key: new.record, value: (), deadline: new.deadline };
         let mut kept = None;
         let put = self.cache.core.put_reported(hash, item, None, |current| {
@@ -173,9 +191,14 @@ impl Live {
         }
     }
 
-    pub(super) fn remove(&self, key: &str, condition: Option<&Condition>) -> Outcome {
+    pub(super) fn remove(
+        &self,
+        key: &str,
+        hash: KeyHash,
+        condition: Option<&Condition>,
+    ) -> Outcome {
         let mut held = None;
-        let removed = self.cache.core.remove(self.cache.hash(key), key, None, |current| {
+        let removed = self.cache.core.remove(hash, key, None, |current| {
             let met = Condition::holds(condition, Some(current.key));
             held = Some(Held::copy_of(current));
             met
@@ -183,8 +206,8 @@ impl Live {
         Outcome { applied: removed.is_some(), held }
     }
 
-    pub(super) fn set_deadline(&self, key: &str, deadline: Moment) -> Outcome {
-        let applied = self.cache.core.change_deadline(self.cache.hash(key), key, deadline);
+    pub(super) fn set_deadline(&self, key: &str, hash: KeyHash, deadline: Moment) -> Outcome {
+        let applied = self.cache.core.change_deadline(hash, key, deadline);
         Outcome { applied, held: None }
     }
 

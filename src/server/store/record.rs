@@ -9,7 +9,7 @@
 //! managed as `Arc` manages its own. The key's bytes were copied from a `str`.
 #![allow(unsafe_code)]
 
-use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
+use std::alloc::{GlobalAlloc, Layout, System, alloc, dealloc, handle_alloc_error};
 use std::borrow::Borrow;
 use std::hash::{Hash, Hasher};
 use std::ptr::{self, NonNull};
@@ -48,7 +48,9 @@ impl Record {
         let layout = layout(key.len(), bytes.len());
         // SAFETY: the layout is not empty, and each write lies within it, suitably aligned.
         unsafe {
-            let start = NonNull::new(alloc(layout)).unwrap_or_else(|| handle_alloc_error(layout));
+            let start =
+                NonNull::new(if is_large(layout) { System.alloc(layout) } else { alloc(layout) })
+                    .unwrap_or_else(|| handle_alloc_error(layout));
             start.cast().write(AtomicU32::new(1));
             start.add(VALUE_LEN_AT).cast().write(value.map_or(NULL, |_| bytes.len() as u32));
             start.add(KEY_LEN_AT).cast().write(key.len() as u16);
@@ -85,11 +87,25 @@ impl Record {
         }
     }
 
+    /// Starts loading its first 128 bytes, without reading the lengths, which would wait for them.
+    pub fn prefetch(&self) {
+        for offset in [0, 64, 127] {
+            crate::cache::prefetch(self.0.as_ptr().wrapping_add(offset));
+        }
+    }
+
     /// The bytes of key and value together.
     #[inline]
     pub fn data_len(&self) -> usize {
         self.key().len() + self.as_ref().len()
     }
+}
+
+/// mimalloc packs small records tightly, but its size classes lose 40% on large ones of mixed sizes.
+/// The system's allocator fits those exactly, and merges the gaps between them.
+#[inline]
+fn is_large(layout: Layout) -> bool {
+    layout.size() > 1024
 }
 
 #[inline]
@@ -115,8 +131,14 @@ impl Drop for Record {
         if self.count().fetch_sub(1, Release) == 1 {
             fence(Acquire);
             let layout = layout(self.key().len(), self.as_ref().len());
-            // SAFETY: this was the last handle, and the layout is the one `new` used.
-            unsafe { dealloc(self.0.as_ptr(), layout) }
+            // SAFETY: this was the last handle, and the layout and allocator are those `new` used.
+            unsafe {
+                if is_large(layout) {
+                    System.dealloc(self.0.as_ptr(), layout)
+                } else {
+                    dealloc(self.0.as_ptr(), layout)
+                }
+            }
         }
     }
 }
