@@ -15,8 +15,8 @@ use crate::{Cache, CacheBuilder};
 
 impl<K, V, S> Cache<K, V, S>
 where
-    K: Clone + Serialize + Send,
-    V: Clone + Serialize + Send,
+    K: Clone + Serialize,
+    V: Clone + Serialize,
 {
     /// Saves the entries, their order, their deadlines and the limits to a file, while other threads
     /// go on. The file is private to its owner, synced to disk, and replaced whole or not at all.

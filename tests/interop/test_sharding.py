@@ -5,6 +5,7 @@ import copy
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import threading
@@ -55,7 +56,7 @@ class Proxy:
 
 
 @contextlib.contextmanager
-def envoy(nodes):
+def envoy(nodes, healthy=None):
     port, admin_port = free_port(), free_port()
     config = json.dumps(configuration(nodes, port, admin_port))
     flags = ["--disable-hot-restart", "--concurrency", "1", "--log-level", "error"]
@@ -63,7 +64,7 @@ def envoy(nodes):
     process = subprocess.Popen(["envoy", *flags, "--config-yaml", config], start_new_session=True)
     try:
         proxy = Proxy(port, admin_port)
-        proxy.wait_for_healthy(len(nodes))
+        proxy.wait_for_healthy(healthy or len(nodes))
         yield proxy
     finally:
         os.killpg(process.pid, signal.SIGKILL)
@@ -165,8 +166,14 @@ def test_a_node_is_replaced_warm_under_its_name(serve):
     expected = {key: key.encode() for key in KEYS}
     with envoy(nodes) as proxy:
         proxy.cache.put_many(expected)
-    old, nodes[1] = nodes[1], serve(*FLAGS, "--warm-from", nodes[1].address)
-    assert keys_on(nodes[1]) == keys_on(old)
-    old.stop()
-    with envoy(nodes) as proxy:
+    old, new = nodes[1], serve(*FLAGS)
+    new.stop()
+    shutil.rmtree(new.directory / "snapshots")
+    with envoy([nodes[0], new, nodes[2]], healthy=2) as proxy:
+        with pytest.raises(grpc.RpcError):
+            proxy.cache.put(keys_on(old)[0], b"missed")
+        new.flags += ("--warm-from", old.address)
+        new.start()
+        assert keys_on(new) == keys_on(old)
+        old.stop()
         assert proxy.cache.get_many(KEYS) == expected

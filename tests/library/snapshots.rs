@@ -11,7 +11,7 @@ type Bytes = Cache<String, Option<Vec<u8>>>;
 /// Written by format version 1 and never rewritten: every later release must open it.
 const GOLDEN: &[u8] = include_bytes!("../golden/snapshot-v1.wcs");
 
-fn saved<K: Clone + Serialize + Send, V: Clone + Serialize + Send>(cache: &Cache<K, V>) -> Vec<u8> {
+fn saved<K: Clone + Serialize, V: Clone + Serialize>(cache: &Cache<K, V>) -> Vec<u8> {
     let mut file = Vec::new();
     cache.save_to_writer(&mut file).unwrap();
     file

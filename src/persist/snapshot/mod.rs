@@ -30,8 +30,8 @@ pub(crate) struct Capture<K, V> {
 
 impl<K, V> Capture<K, V>
 where
-    K: Clone + Serialize + Send,
-    V: Clone + Serialize + Send,
+    K: Clone + Serialize,
+    V: Clone + Serialize,
 {
     pub fn of<S>(cache: &Cache<K, V, S>) -> Self {
         let taken_at = cache.core.clock.reading();

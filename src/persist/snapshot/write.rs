@@ -1,8 +1,9 @@
-//! Writing a snapshot: one thread encodes blocks while the caller's writes them.
+//! Writing a snapshot.
+//!
+//! On one thread: a second one that encodes ahead saves a fifth of the time, and takes the core
+//! that requests would have had.
 
 use std::io::Write;
-use std::sync::mpsc;
-use std::thread;
 
 use serde::Serialize;
 
@@ -13,14 +14,12 @@ use crate::persist::frame::{FrameBuf, Kind};
 /// A block ends with the entry that takes it past this. Small enough to stay in the CPU's cache
 /// between encoding, checksumming and writing.
 const BLOCK_TARGET: usize = 256 << 10;
-/// Blocks encoded ahead of the writer.
-const QUEUE: usize = 8;
 
 /// Writes `entries`, which must be as many as the header says. Returns the file's size.
 pub(crate) fn write<K: Serialize, V: Serialize>(
     mut out: impl Write,
     header: &Header,
-    entries: impl Iterator<Item = Stored<K, V>> + Send,
+    entries: impl Iterator<Item = Stored<K, V>>,
 ) -> Result<u64, SnapshotError> {
     let preamble = FORMAT.preamble();
     out.write_all(&preamble)?;
@@ -28,50 +27,25 @@ pub(crate) fn write<K: Serialize, V: Serialize>(
     let mut emit = |kind, frame: &mut FrameBuf| {
         let bytes = frame.seal(kind, offset)?;
         offset += bytes.len() as u64;
-        out.write_all(bytes)
+        out.write_all(bytes).map(|()| frame.clear())
     };
 
-    let mut frame = FrameBuf::with_capacity(64);
+    let mut frame = FrameBuf::with_capacity(4096);
     header.encode(frame.tail());
     emit(Kind::Header, &mut frame)?;
-
-    let count = thread::scope(|scope| {
-        let (sender, blocks) = mpsc::sync_channel(QUEUE);
-        let encoder = thread::Builder::new()
-            .name("warmcache-encode".into())
-            .spawn_scoped(scope, move || encode_blocks(entries, &sender))?;
-        for mut block in blocks {
-            emit(Kind::Block, &mut block)?;
+    let mut count = 0u64;
+    for entry in entries {
+        entry.encode(frame.tail())?;
+        count += 1;
+        if frame.payload_len() >= BLOCK_TARGET {
+            emit(Kind::Block, &mut frame)?;
         }
-        encoder.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-    })?;
-
-    frame.clear();
+    }
+    if frame.payload_len() > 0 {
+        emit(Kind::Block, &mut frame)?;
+    }
     frame.tail().extend(count.to_le_bytes());
     emit(Kind::Footer, &mut frame)?;
     out.flush()?;
     Ok(offset)
-}
-
-/// Stops early if the writer has gone, which then has an error of its own to report.
-fn encode_blocks<K: Serialize, V: Serialize>(
-    entries: impl Iterator<Item = Stored<K, V>>,
-    blocks: &mpsc::SyncSender<FrameBuf>,
-) -> Result<u64, SnapshotError> {
-    let mut block = FrameBuf::with_capacity(0);
-    let mut count = 0;
-    for entry in entries {
-        entry.encode(block.tail())?;
-        count += 1;
-        if block.payload_len() >= BLOCK_TARGET {
-            let next = FrameBuf::with_capacity(BLOCK_TARGET + BLOCK_TARGET / 8);
-            if blocks.send(std::mem::replace(&mut block, next)).is_err() {
-                return Ok(count);
-            }
-        }
-    }
-    if block.payload_len() > 0 {
-        let _ = blocks.send(block);
-    }
-    Ok(count)
 }
