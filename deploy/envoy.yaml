@@ -42,7 +42,7 @@ static_resources:
                           direct_response:
                             status: 400
                             body:
-                              inline_string: "the proxy takes CacheService calls with a warmcache-slot header; call the nodes for the rest"
+                              inline_string: "the proxy needs a warmcache-slot header; for Watch and AdminService, call the nodes"
                 http_filters:
                   - name: envoy.filters.http.router
                     typed_config:

@@ -4,6 +4,7 @@ use anyhow::Result;
 use rand::prelude::*;
 
 use crate::peers::{BOTH_CORES, Kind, Peer};
+use crate::persistence::shuffle;
 use crate::proto::{ClearRequest, SetMaxCapacityRequest};
 use crate::report::{Report, Unit};
 use crate::wire::{Action, Protocol, Session, block_on};
@@ -15,11 +16,15 @@ pub fn run(report: &mut Report) -> Result<()> {
     let per_entry = async |kind| {
         let peer = Peer::start(kind, "", BOTH_CORES).await?;
         peer.fill(ENTRIES, 100).await?;
-        Ok([peer.process.resident_bytes()? / ENTRIES as f64])
+        let filled = peer.process.resident_bytes()?;
+        shuffle(&peer, ENTRIES).await?;
+        Ok([filled, peer.process.resident_bytes()?].map(|bytes| bytes / ENTRIES as f64))
     };
     let kinds = [Kind::Warmcache, Kind::Memcached, Kind::Redis];
-    let units = [Unit::Less("resident bytes an entry, whole process")];
-    let [ratios] =
+    let units =
+        ["resident bytes an entry, whole process", "the same, once every key has been read"]
+            .map(Unit::Less);
+    let [_, ratios] =
         report.compare("Memory", units, &["warmcache", "memcached", "Redis"], |index| {
             block_on(per_entry(kinds[index]))
         })?;

@@ -12,7 +12,7 @@ use super::hash::{KeyHash, STRIPES};
 use super::removal::RemovalCause;
 use super::slab::Slot;
 use super::stripe::Stripe;
-use super::sync::AtomicU64;
+use super::sync::{AtomicU64, hand_over};
 use super::{Cache, Core};
 
 const REAPER_PERIOD: Duration = Duration::from_millis(100);
@@ -94,6 +94,7 @@ impl<K, V> Core<K, V> {
                 }
                 reclaimed += removals.len();
                 stripe.compact_if_sparse();
+                hand_over(stripe);
             }
         }
         reclaimed

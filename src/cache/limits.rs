@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::counters::Amount;
 use super::evict::{Evictor, STEP};
-use super::sync::AtomicU64;
+use super::sync::{AtomicU64, hand_over};
 use super::{Cache, Core, Error};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,6 +121,7 @@ impl<K, V> Core<K, V> {
                 self.published.set(goal);
                 break;
             }
+            hand_over(ledger);
         }
         if removed > 0 {
             self.compact_all();

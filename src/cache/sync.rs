@@ -32,6 +32,13 @@ pub(super) fn lock_briefly<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
     mutex.try_lock_for(std::time::Duration::ZERO)
 }
 
+/// Unlocks in favour of a waiting thread. Work in steps would otherwise retake the lock before that
+/// thread has woken, and hold it up for all the steps.
+#[cfg(not(all(test, shuttle)))]
+pub(super) fn hand_over<T>(guard: MutexGuard<'_, T>) {
+    MutexGuard::unlock_fair(guard);
+}
+
 /// Blocks until `waiting` is false.
 #[cfg(not(all(test, shuttle)))]
 pub(super) fn wait_while<'a, T>(
@@ -67,6 +74,10 @@ mod model {
 
     pub fn lock_briefly<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
         Some(mutex.lock())
+    }
+
+    pub fn hand_over<T>(guard: MutexGuard<'_, T>) {
+        drop(guard);
     }
 
     pub fn wait_while<'a, T>(

@@ -5,9 +5,10 @@ use std::ops::Range;
 use super::Core;
 use super::slab::Slot;
 use super::stripe::Stripe;
+use super::sync::hand_over;
 
 /// Slots visited under one hold of the lock.
-const PIECE: Slot = if cfg!(all(test, shuttle)) { 1 } else { 512 };
+const PIECE: Slot = if cfg!(all(test, shuttle)) { 1 } else { 256 };
 
 /// Holds off compaction while it lives, so that an entry that stays is visited exactly once.
 pub(super) struct Walk<'a, K, V> {
@@ -40,7 +41,9 @@ impl<'a, K, V> Walk<'a, K, V> {
         }
         let piece = self.next..self.end.min(self.next.saturating_add(PIECE));
         self.next = piece.end;
-        visit(&mut self.core.lock(self.index), piece);
+        let mut stripe = self.core.lock(self.index);
+        visit(&mut stripe, piece);
+        hand_over(stripe);
         true
     }
 }

@@ -79,7 +79,7 @@ pub(super) async fn save(remote: Remote, output: &mut Output) -> Result<()> {
 
 #[derive(Args)]
 pub(super) struct Restore {
-    /// A name that `warmcache snapshots` gives [default: the newest]
+    /// A name that `warmcache snapshots` gives, not a local file [default: the newest]
     name: Option<String>,
 }
 

@@ -32,7 +32,13 @@ impl From<Status> for Failure {
                 "the connection failed: {} (do both sides agree on TLS?)",
                 describe(&status)
             )),
-            Code::Unavailable => Self::Unreachable(describe(&status)),
+            Code::Unavailable => {
+                Self::Unreachable(format!("the node is unavailable: {}", describe(&status)))
+            }
+            Code::Unauthenticated => Self::Refused(format!(
+                "{} (Unauthenticated); --token-file gives the token",
+                describe(&status)
+            )),
             code => Self::Refused(format!("{} ({code:?})", describe(&status))),
         }
     }

@@ -91,11 +91,10 @@ fn parse(line: &[u8], now: SystemTime) -> Result<Stored<Record, ()>> {
     let expires_at = match (line.expires_at, line.ttl) {
         (None, None) => None,
         (Some(time), None) => {
-            Some(UnixNanos::from(humantime::parse_rfc3339(&time).ok().with_context(|| {
-                format!(
-                    "expires_at is {time:?}; expected a time in UTC, such as 2030-01-31T12:00:00Z"
-                )
-            })?))
+            let parsed: jiff::Timestamp = time.parse().ok().with_context(|| {
+                format!("expires_at is {time:?}; expected a time with its offset, such as 2030-01-31T12:00:00Z")
+            })?;
+            Some(SystemTime::from(parsed).into())
         }
         (None, Some(ttl)) => {
             let text = ttl.as_str().map_or_else(|| format!("{ttl}s"), str::to_owned);

@@ -73,6 +73,13 @@ impl Prune {
     /// By slot, the node that answers for it.
     async fn owners(&self, remote: &Remote) -> Result<Vec<String>> {
         let proxy = remote.connect(&self.proxy).await?;
+        // A node answers for every slot, so all the others would be emptied. A proxy has no stats.
+        let request = proxy.request(proto::GetStatsRequest {}, None);
+        if remote.wait(Patience::OneKey, proxy.admin().get_stats(request)).await.is_ok() {
+            let message =
+                format!("--proxy {} is a node, not a proxy; nothing was pruned", self.proxy);
+            return Err(Failure::Usage(message).into());
+        }
         let mut key_in_slot = std::collections::BTreeMap::new();
         for key in (0u64..).map(|number| number.to_string()) {
             key_in_slot.insert(slot(&key, remote.slots), key);

@@ -54,7 +54,7 @@ impl Command {
         match self {
             Self::Inspect { file } => inspect(&file, output),
             Self::Verify { file } => {
-                let entries = verify(&file)?.entries;
+                let entries = verify(&file)?.1.entries;
                 let text = format!("{} is intact: {} entries", file.display(), count(entries));
                 output.either(&json!({ "intact": true, "entries": entries }), text)
             }
@@ -81,16 +81,16 @@ fn open(file: &Path, message: &'static str) -> Result<Reader<Box<dyn Read>>> {
     Reader::open(open_with_progress(file, message)?).with_context(|| file.display().to_string())
 }
 
-fn verify(file: &Path) -> Result<Header> {
+/// Returns the file's format version and header.
+fn verify(file: &Path) -> Result<(u32, Header)> {
     let reader = open(file, "checking")?;
-    let header = reader.header;
+    let found = (reader.version(), reader.header);
     reader.check_blocks().with_context(|| file.display().to_string())?;
-    Ok(header)
+    Ok(found)
 }
 
 fn inspect(file: &Path, output: &mut Output) -> Result<()> {
-    let Header { created_at, limits, entries, policy, window_share, .. } = verify(file)?;
-    let version = snapshot::FORMAT.version;
+    let (version, Header { created_at, limits, entries, policy, window_share, .. }) = verify(file)?;
     let limit = |limit| Some(limit).filter(|&limit| limit != Limits::UNLIMITED);
     let (max_capacity, max_bytes) = (limit(limits.max_capacity), limit(limits.max_weight));
     let (created_at, size_bytes) =
@@ -138,6 +138,12 @@ impl Import {
         let entries = json_lines::read(open_with_progress(&self.file, "importing")?, now)
             .with_context(|| format!("nothing was imported: {}", self.file.display()))?;
         let total = entries.len() as u64;
+        // Most likely a failed export, and it would empty the server.
+        ensure!(
+            total > 0 || self.snapshot_dir.is_none(),
+            "{} holds no entries",
+            self.file.display()
+        );
         let weight = entries.iter().map(|entry| u64::from(weigh(&entry.key))).sum();
         // The defaults, or whatever it takes to hold all of it.
         let limits = Limits {
@@ -159,7 +165,7 @@ impl Import {
             (None, path) => {
                 let path = path.unwrap_or_default();
                 let directory = Directory::open(Arc::new(LockedDirectory::open(&path)?))?;
-                let mut draft = directory.draft(FileKind::Snapshot, directory.next_sequence())?;
+                let mut draft = directory.draft(FileKind::Snapshot, directory.next_sequence()?)?;
                 write(&mut draft.file)?;
                 let path = path.join(&draft.name);
                 draft.publish()?;

@@ -71,17 +71,24 @@ impl Column {
     }
 }
 
-/// A sum that leaves a node out would mislead, so one failure fails it all.
 pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
     let call = remote.each(Patience::OneKey, async |node| {
         node.admin().get_stats(node.request(GetStatsRequest {}, None)).await
     });
-    let replies = call.await.all()?;
+    let (replies, outcome) = call.await.split();
+    if replies.is_empty() {
+        return outcome;
+    }
     let nodes: Vec<_> = replies.iter().map(|(_, reply)| reply.get_ref()).collect();
     let mut columns: Vec<_> = nodes.iter().map(|stats| of_node(stats)).collect();
     let mut header = Vec::new();
-    if nodes.len() > 1 {
-        let mut total = summed(&nodes);
+    if remote.addresses.len() > 1 {
+        // A sum that leaves a node out would mislead.
+        let mut total = if outcome.is_ok() {
+            summed(&nodes)
+        } else {
+            Column { json: json!({}), cells: Vec::new() }
+        };
         header.push("");
         for (column, (address, _)) in columns.iter_mut().zip(&replies) {
             column.json["addr"] = address[..].into();
@@ -97,5 +104,5 @@ pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
     };
     let numeric: Vec<_> = (1..header.len()).collect();
     let text = table(&header, &numeric, columns[0].cells.iter().enumerate().map(row));
-    output.either(&columns[columns.len() - 1].json, text)
+    output.either(&columns[columns.len() - 1].json, text).and(outcome)
 }

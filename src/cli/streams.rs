@@ -133,6 +133,12 @@ pub(super) struct Backup {
 
 impl Backup {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
+        if let Ok(existing) = std::fs::File::open(&self.file) {
+            // An earlier backup may be replaced; anything else is more likely a slip.
+            Reader::open(existing).ok().with_context(|| {
+                format!("{} exists, and is not a snapshot", self.file.display())
+            })?;
+        }
         let node = remote.only().await?;
         let mut admin = node.admin();
         let call = admin.export_snapshot(node.request(proto::ExportSnapshotRequest {}, None));

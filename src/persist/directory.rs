@@ -61,16 +61,11 @@ pub(crate) struct Directory {
 impl Directory {
     /// Removes leftover temporary files, and checks that the directory can be written.
     pub fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
-        let mut last_sequence = 0;
         for FileInfo { name, .. } in disk.list()? {
-            if let Some(stem) = name.strip_suffix(TEMPORARY) {
-                if any_sequence_of(stem).is_some() || stem.starts_with(".warmcache-") {
-                    disk.remove(&name)?;
-                }
-            } else {
-                // Files set aside count, so that their names are never taken again.
-                let stem = name.split(DAMAGED).next().unwrap_or_default();
-                last_sequence = last_sequence.max(any_sequence_of(stem).unwrap_or(0));
+            let is_ours =
+                |stem: &str| any_sequence_of(stem).is_some() || stem.starts_with(".warmcache-");
+            if name.strip_suffix(TEMPORARY).is_some_and(is_ours) {
+                disk.remove(&name)?;
             }
         }
         // A full disk can still serve what it holds.
@@ -80,11 +75,23 @@ impl Directory {
         disk.remove(WRITE_PROBE)?;
         // What a killed process left is about to be relied on.
         disk.sync_names()?;
-        Ok(Self { disk, last_sequence: AtomicU64::new(last_sequence) })
+        Ok(Self { disk, last_sequence: AtomicU64::new(0) })
     }
 
-    pub fn next_sequence(&self) -> u64 {
-        self.last_sequence.fetch_add(1, Ordering::Relaxed) + 1
+    /// Above every number given out, and every file: one set aside, so that its name is not taken
+    /// again, and one that an operator has just copied in.
+    pub fn next_sequence(&self) -> io::Result<u64> {
+        let sequence = |file: &FileInfo| any_sequence_of(file.name.split(DAMAGED).next()?);
+        let highest = self.disk.list()?.iter().filter_map(sequence).max().unwrap_or(0);
+        self.last_sequence.fetch_max(highest, Ordering::Relaxed);
+        Ok(self.last_sequence.fetch_add(1, Ordering::Relaxed) + 1)
+    }
+
+    /// Files that look like snapshots, but have no place in the sequence.
+    pub fn misnamed(&self) -> io::Result<Vec<String>> {
+        let names = self.disk.list()?.into_iter().map(|file| file.name);
+        let suffix = FileKind::Snapshot.affixes().1;
+        Ok(names.filter(|name| name.ends_with(suffix) && any_sequence_of(name).is_none()).collect())
     }
 
     /// Oldest first.

@@ -114,6 +114,7 @@ impl Frame {
 
 pub struct FrameReader<R> {
     source: R,
+    pub version: u32,
     /// How many bytes have been consumed.
     offset: u64,
     /// The head last read, if it was not intact.
@@ -123,7 +124,7 @@ pub struct FrameReader<R> {
 impl<R: Read> FrameReader<R> {
     /// Checks the preamble.
     pub fn open(source: R, format: &Format) -> Result<Self, SnapshotError> {
-        let mut reader = Self { source, offset: 0, bad_head: Vec::new() };
+        let mut reader = Self { source, version: 0, offset: 0, bad_head: Vec::new() };
         let preamble = reader.read_up_to(PREAMBLE_LEN)?;
         let damaged = |reason| Err(SnapshotError::damaged(0, reason));
         if !format.magic.starts_with(&preamble[..preamble.len().min(8)]) {
@@ -132,7 +133,8 @@ impl<R: Read> FrameReader<R> {
         if preamble.len() < PREAMBLE_LEN {
             return damaged(format!("the file is only {} bytes long", preamble.len()));
         }
-        match word(&preamble, 8) {
+        reader.version = word(&preamble, 8);
+        match reader.version {
             _ if word(&preamble, 12) != crc32fast::hash(&preamble[..12]) => {
                 damaged("the format version fails its checksum".into())
             }

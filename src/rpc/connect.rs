@@ -41,6 +41,19 @@ impl Target {
             Some(("http", _)) => return Err(format!("{address} is plain text, but TLS is set up")),
             Some((other, _)) => return Err(format!("{address}: use http or https, not {other}")),
         };
+        // Or a forgotten part would be guessed: port 80, or "50051" as the IP address 0.0.195.131.
+        let parsed = authority.trim_end_matches('/').parse::<http::uri::Authority>().ok();
+        let is_whole = parsed.is_some_and(|parsed| {
+            let has_host = !parsed.host().bytes().all(|byte| byte.is_ascii_digit());
+            has_host
+                && (parsed.port_u16().is_some()
+                    || parsed.as_str() == parsed.host() && address.contains("://"))
+        });
+        if !is_whole {
+            return Err(format!(
+                "expected HOST:PORT, such as 127.0.0.1:50051, but got {address:?}"
+            ));
+        }
         let invalid = |error: tonic::transport::Error| {
             format!("cannot use the address {address:?}: {}", root_cause(&error))
         };
@@ -137,5 +150,32 @@ pub(crate) fn describe(status: &Status) -> String {
     match std::error::Error::source(status) {
         Some(source) => root_cause(source),
         None => status.message().to_owned(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Making a target connects to nothing.
+    #[test]
+    fn an_address_with_a_part_missing_is_not_guessed_at() {
+        let is_taken = |address| Target::new(address, Credentials::default()).is_ok();
+        for address in
+            ["localhost:1", "127.0.0.1:1", "[::1]:1", "http://localhost:1/", "http://localhost"]
+        {
+            assert!(is_taken(address), "{address}");
+        }
+        for address in [
+            "",
+            "50051",
+            ":50051",
+            "localhost",
+            "localhost:x",
+            "http://50051",
+            "http://localhost:99999",
+        ] {
+            assert!(!is_taken(address), "{address}");
+        }
     }
 }

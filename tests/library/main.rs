@@ -5,6 +5,7 @@ mod concurrency;
 mod hit_rates;
 mod loading;
 mod model;
+mod naive;
 mod panics;
 mod snapshots;
 #[path = "../common/traces.rs"]

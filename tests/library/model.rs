@@ -1,4 +1,4 @@
-//! Random operations against a naive model: a vector in MRU→LRU order.
+//! Random operations against the naive model.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use warmcache::{Cache, CacheBuilder, Clock, Policy, PutOptions, RemovalCause};
 
-type Event = (u16, u32, RemovalCause);
+use crate::naive::{Event, Model};
 
 #[derive(Clone, Debug)]
 enum Op {
@@ -64,111 +64,6 @@ fn op(keys: u16) -> impl Strategy<Value = Op> {
         1 => prop_oneof![Just(Op::Clear), Just(Op::ClearOdd)],
         2 => Just(Op::SaveAndLoad),
     ]
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Entry {
-    key: u16,
-    /// Also its weight.
-    value: u32,
-    deadline: Option<u64>,
-}
-
-/// Time is in nanoseconds, and every TTL ends on its own, so "the first to expire" is one entry.
-#[derive(Default)]
-struct Model {
-    entries: Vec<Entry>,
-    capacity: usize,
-    max_weight: u64,
-    default_ttl: Option<u64>,
-    now: u64,
-    hits: u64,
-    misses: u64,
-    evictions: u64,
-    expirations: u64,
-    events: Vec<Event>,
-    /// Under W-TinyLFU the model is told whom the cache evicted, and checks all the rest.
-    told_victims: Option<Vec<u16>>,
-}
-
-impl Model {
-    fn is_expired(&self, entry: &Entry) -> bool {
-        entry.deadline.is_some_and(|deadline| deadline <= self.now)
-    }
-
-    fn live(&self) -> impl Iterator<Item = &Entry> {
-        self.entries.iter().filter(|entry| !self.is_expired(entry))
-    }
-
-    fn peek(&self, key: u16) -> Option<Entry> {
-        self.live().find(|entry| entry.key == key).copied()
-    }
-
-    fn take(&mut self, key: u16, cause: RemovalCause) -> Option<u32> {
-        let entry = self.entries.remove(self.entries.iter().position(|entry| entry.key == key)?);
-        let cause = if self.is_expired(&entry) { RemovalCause::Expired } else { cause };
-        self.evictions += u64::from(cause == RemovalCause::Evicted);
-        self.expirations += u64::from(cause == RemovalCause::Expired);
-        self.events.push((key, entry.value, cause));
-        (cause != RemovalCause::Expired).then_some(entry.value)
-    }
-
-    fn take_all(&mut self, matches: impl Fn(&Self, &Entry) -> bool, cause: RemovalCause) -> usize {
-        let keys: Vec<_> =
-            self.entries.iter().filter(|it| matches(self, it)).map(|it| it.key).collect();
-        keys.iter().for_each(|&key| _ = self.take(key, cause));
-        keys.len()
-    }
-
-    fn touch(&mut self, key: u16) -> Option<Entry> {
-        self.take_all(
-            |model, entry| entry.key == key && model.is_expired(entry),
-            RemovalCause::Expired,
-        );
-        self.peek(key)
-    }
-
-    fn get(&mut self, key: u16) -> Option<u32> {
-        let found = self.touch(key);
-        *(if found.is_some() { &mut self.hits } else { &mut self.misses }) += 1;
-        self.entries.retain(|entry| entry.key != key);
-        self.entries.insert(0, found?);
-        found.map(|entry| entry.value)
-    }
-
-    fn weight(&self) -> u64 {
-        self.entries.iter().map(|entry| u64::from(entry.value)).sum()
-    }
-
-    fn make_room(&mut self, entries: usize, weight: u32) {
-        while self.entries.len() + entries > self.capacity
-            || self.weight() + u64::from(weight) > self.max_weight
-        {
-            let expired =
-                self.entries.iter().filter(|it| self.is_expired(it)).min_by_key(|it| it.deadline);
-            let victim = match (expired, &mut self.told_victims) {
-                (Some(expired), _) => expired.key,
-                (None, Some(victims)) => victims.remove(0),
-                (None, None) => self.entries.last().unwrap().key,
-            };
-            self.take(victim, RemovalCause::Evicted);
-        }
-    }
-
-    fn fits(&self, value: u32) -> bool {
-        u64::from(value) <= self.max_weight
-    }
-
-    fn put(&mut self, key: u16, value: u32, deadline: Option<u64>) -> Option<u32> {
-        let previous = self.take(key, RemovalCause::Replaced);
-        self.make_room(1, value);
-        self.entries.insert(0, Entry { key, value, deadline });
-        previous
-    }
-
-    fn deadline(&self, ttl: Option<u64>) -> Option<u64> {
-        ttl.or(self.default_ttl).map(|ttl| self.now + ttl)
-    }
 }
 
 struct Harness {

@@ -72,7 +72,10 @@ fn admin_commands_and_watch_take_several_nodes() {
     assert_eq!(events.next().unwrap().unwrap(), format!("{}\tremoved\tc", two.address));
     two.stop();
     assert_eq!(watch.wait().unwrap().code(), Some(3));
-    one.site.run(&stats).fails(3, &two.address);
+    let partial = one.site.run(&stats);
+    let json: serde_json::Value = serde_json::from_slice(&partial.stdout).unwrap();
+    assert_eq!((&json["nodes"][0]["size"], json.get("size")), (&json!(2), None), "no partial sum");
+    partial.fails(3, &two.address);
     one.site.run(&clear).fails(3, &two.address);
     assert_eq!(one.keys(), "", "the node that is up is still cleared");
 }
@@ -124,4 +127,16 @@ fn every_serve_flag_is_an_environment_variable() {
         fields.map(|field| format!("[env:WARMCACHE_{}=", field.to_uppercase())).collect();
     assert!(variables.len() > 30);
     variables.iter().for_each(|variable| assert!(help.contains(variable), "{variable}"));
+}
+
+#[test]
+fn a_slip_of_the_hand_destroys_nothing() {
+    let [one, two] = [(); 2].map(|()| Site::new().serve(""));
+    two.fill("a");
+    let prune = format!("prune --proxy {0} --addr {0},{1}", one.address, two.address);
+    one.site.run(&prune).fails(2, "is a node");
+    assert_eq!(two.keys(), "a");
+    two.site.write("notes", "precious");
+    two.run("backup notes").fails(5, "not a snapshot");
+    (0..2).for_each(|_| _ = two.run("backup copy.wcs").ok());
 }

@@ -16,6 +16,11 @@ fn import_and_export_round_trip_however_the_file_was_saved() {
         site.run(&format!("snapshot import in.jsonl -o {index}.wcs")).ok();
         assert_eq!(site.run(&format!("snapshot export {index}.wcs")).ok(), LINES);
     }
+    site.write("offset.jsonl", LINES.replace("T03:04:05.000000006Z", " 08:34:05.000000006+05:30"));
+    site.run("snapshot import offset.jsonl -o offset.wcs").ok();
+    assert_eq!(site.run("snapshot export offset.wcs").ok(), LINES);
+    site.write("empty.jsonl", "");
+    site.run("snapshot import empty.jsonl --snapshot-dir snapshots").fails(5, "no entries");
     site.run("snapshot import in.jsonl -o 0.wcs").fails(5, "exists already");
     assert_eq!(site.run("snapshot inspect 0.wcs --json").json()["entries"], 4);
 
@@ -38,7 +43,7 @@ fn a_bad_line_is_named_and_nothing_is_written() {
         (b"{\"key\":\"b\",\"value\":\"no way!\"}", "not base64"),
         (b"{\"key\":\"b\",\"text\":\"\",\"tll\":5}", "unknown field `tll`"),
         (b"{\"key\":\"b\",\"text\":\"\",\"ttl\":0}", "above zero"),
-        (b"{\"key\":\"b\",\"text\":\"\",\"expires_at\":\"01/02/2030\"}", "in UTC"),
+        (b"{\"key\":\"b\",\"text\":\"\",\"expires_at\":\"01/02/2030\"}", "with its offset"),
         (b"{\"key\":\"caf\xe9\",\"text\":\"\"}", "not UTF-8"),
     ];
     for (line, cause) in cases {

@@ -263,3 +263,24 @@ fn a_full_disk_refuses_writes_and_saves_clearly_until_there_is_space() {
         ("a-value".into(), "new".into())
     );
 }
+
+#[test]
+fn a_backup_copied_in_under_a_high_number_does_not_outrank_later_saves() {
+    for flags in ["", "--journal write"] {
+        let site = Site::new();
+        let mut server = site.serve(flags);
+        server.fill("a");
+        for command in [
+            "backup snapshots/snapshot-99.wcs",
+            "restore snapshot-99.wcs",
+            "backup snapshots/mine.wcs",
+        ] {
+            server.run(command).ok();
+        }
+        server.fill("later");
+        server.stop();
+        let server = site.serve(flags);
+        assert_eq!(server.keys(), "later a");
+        assert!(server.logged("mine.wcs").contains("WARN"));
+    }
+}

@@ -135,7 +135,7 @@ impl Journal {
             Tail::Unstarted { follows, .. } => *follows,
             Tail::Open(open) => Some(open.end),
         };
-        let sequence = self.directory.next_sequence();
+        let sequence = self.directory.next_sequence()?;
         self.switch_to(Segment::draft(&self.directory, sequence, follows, first)?)?;
         Ok(sequence)
     }

@@ -7,8 +7,6 @@ mod write;
 use std::hash::{BuildHasher, Hash};
 use std::io::{Read, Write};
 
-#[cfg(feature = "server")]
-pub(crate) use layout::FORMAT;
 pub(crate) use layout::{Header, Stored};
 pub(crate) use read::Reader;
 use serde::Serialize;

@@ -32,6 +32,11 @@ impl<R: Read> Reader<R> {
         Ok(Self { frames, header })
     }
 
+    #[cfg(feature = "server")]
+    pub fn version(&self) -> u32 {
+        self.frames.version
+    }
+
     /// Passes each entry through `prepare` on some thread, and then to `consume` on this one, in
     /// order. The file is known to be whole only once this has returned `Ok`.
     pub fn entries<K: DeserializeOwned, V: DeserializeOwned, T: Send>(

@@ -23,7 +23,9 @@ pub(crate) enum StoreError {
     Save(Arc<SnapshotError>),
     #[error("cannot restore {name}: {error}")]
     Restore { name: String, error: Arc<SnapshotError> },
-    #[error("name: there is no snapshot {0:?}; ListSnapshots gives the names")]
+    #[error(
+        "name: there is no snapshot {0:?}; ListSnapshots or `warmcache snapshots` gives the names"
+    )]
     NoSuchSnapshot(String),
     #[error("there is no snapshot to restore")]
     NoSnapshots,

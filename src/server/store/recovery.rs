@@ -40,6 +40,9 @@ struct Recovery<'a> {
 impl Store {
     pub fn recover(directory: Directory, options: Options) -> Result<Self> {
         let (started, directory) = (Instant::now(), Arc::new(directory));
+        for name in directory.misnamed()? {
+            warn!(name, "ignoring a file that is not named as snapshot-NUMBER.wcs");
+        }
         let mut recovery = Recovery::from_snapshot(&directory, &options)?;
         recovery.replay_journal()?;
         recovery.discard_if_too_old();

@@ -113,7 +113,7 @@ impl Store {
         let mut journal = self.lock_journal();
         let sequence = match &mut journal {
             Some(journal) => journal.rotate(self.options.first_batch(cache))?,
-            None => self.directory.next_sequence(),
+            None => self.directory.next_sequence()?,
         };
         let covered = self.journal_status.bytes.load(Relaxed);
         drop(journal);
@@ -225,7 +225,7 @@ impl Store {
         self.lock_journal().map_or(Ok(()), |mut journal| journal.start())?;
         let mut segment = Segment::draft(
             &self.directory,
-            self.directory.next_sequence(),
+            self.directory.next_sequence()?,
             None,
             self.options.first_batch(cache),
         )?;
