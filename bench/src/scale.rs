@@ -41,6 +41,7 @@ pub fn run(report: &mut Report) -> Result<()> {
         "put, while the tables grow",
         "get, during a save's copy",
         "get, during a shrink to a tenth",
+        "get, beside an unrelated busy thread",
     ]
     .map(Unit::Less);
     report
@@ -51,7 +52,7 @@ pub fn run(report: &mut Report) -> Result<()> {
 }
 
 /// A get waits for any stripe that is locked, so the longest bounds the longest hold of a lock.
-fn pauses(entries: u64) -> Result<[f64; 3]> {
+fn pauses(entries: u64) -> Result<[f64; 4]> {
     let cache = Cache::new(entries as usize);
     let longest = Cell::new(Duration::ZERO);
     let timed = |call: &dyn Fn()| {
@@ -70,7 +71,11 @@ fn pauses(entries: u64) -> Result<[f64; 3]> {
         });
         longest.take()
     };
+    let started = Instant::now();
     let copying = beside(&|| drop(cache.entry_iter()));
+    // What the machine's scheduling and the cache's own upkeep come to, over as long a time.
+    let until = Instant::now() + started.elapsed();
+    let control = beside(&|| while Instant::now() < until {});
     let shrinking = beside(&|| _ = cache.set_max_capacity(entries as usize / 10));
-    Ok([growing, copying, shrinking].map(|pause| pause.as_secs_f64() * 1e3))
+    Ok([growing, copying, shrinking, control].map(|pause| pause.as_secs_f64() * 1e3))
 }

@@ -1,7 +1,7 @@
 //! Copying the entries in MRU→LRU order while traffic goes on.
 
-use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
+use std::collections::{BinaryHeap, VecDeque};
 use std::fmt;
 use std::iter::FusedIterator;
 use std::sync::Arc;
@@ -80,13 +80,17 @@ impl<K, V> Core<K, V> {
             let mut stripe = self.lock(index);
             (stripe.store.slab.len(), Walk::begin_listing(self, &mut stripe))
         };
-        let walks: Vec<_> = (0..STRIPES).map(begin).collect();
+        let (lens, mut walks): (Vec<_>, VecDeque<_>) = (0..STRIPES).map(begin).unzip();
         drop(ledger);
+        runs.extend(
+            lens.into_iter()
+                .map(|len| Run { copies: Vec::with_capacity(len), deadlines: Vec::new() }),
+        );
 
-        for (len, mut walk) in walks {
-            runs.push(Run { copies: Vec::with_capacity(len), deadlines: Vec::new() });
-            let Some(run) = runs.last_mut() else { break };
-            while walk.step(|stripe, slots| {
+        // A piece of each stripe in turn, so that no stripe is busy for more than one piece.
+        while let Some(mut walk) = walks.pop_front() {
+            let goes_on = walk.step(|stripe, slots| {
+                let run = &mut runs[stripe.index];
                 let mut now = None;
                 for slot in slots {
                     if let Some(ahead) = stripe.store.slab.get(slot + LOOKAHEAD) {
@@ -115,7 +119,8 @@ impl<K, V> Core<K, V> {
                         run.deadlines.push((stamp, deadline));
                     }
                 }
-            }) {}
+            });
+            walks.extend(goes_on.then_some(walk));
         }
         drop(one_at_a_time);
 
