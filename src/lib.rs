@@ -41,6 +41,8 @@
 //! | `server` | the gRPC services, their store and the process's life |
 //! | `cli` | the command line |
 
+// Parts of these two are there for the server. A build with it still finds what nothing uses.
+#[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 mod cache;
 #[cfg(feature = "server")]
 mod cli;
@@ -51,6 +53,7 @@ pub mod client;
 pub mod fuzzing;
 #[cfg(feature = "server")]
 mod input;
+#[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 mod persist;
 #[cfg(feature = "client")]
 mod rpc;

@@ -24,7 +24,7 @@ use super::{
 /// ```
 #[must_use]
 pub struct CacheBuilder<K, V, S = DefaultHashBuilder> {
-    pub(crate) limits: LimitChange,
+    limits: LimitChange,
     policy: Option<Policy>,
     settings: Settings<K, V>,
     hasher: S,
@@ -92,7 +92,16 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
-    #[cfg(feature = "server")]
+    /// Sets both limits, or leaves them unset.
+    pub(crate) fn limits(mut self, limits: LimitChange) -> Self {
+        self.limits = limits;
+        self
+    }
+
+    pub(crate) fn has_limit(&self) -> bool {
+        self.limits != LimitChange::default()
+    }
+
     pub(crate) fn prefetcher(mut self, prefetch: fn(&K)) -> Self {
         self.settings.prefetch = prefetch;
         self
@@ -108,15 +117,15 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// # Errors
     /// If a limit is zero, or neither is set.
     pub fn build(self) -> Result<Cache<K, V, S>, Error> {
-        if self.limits == LimitChange::default() {
+        if !self.has_limit() {
             return Err(Error::NoLimit);
         }
         let unlimited = Limits { max_capacity: Limits::UNLIMITED, max_weight: Limits::UNLIMITED };
-        self.build_over(unlimited, Policy::default())
+        self.build_with_defaults(unlimited, Policy::default())
     }
 
     /// Builds with these limits and this policy wherever the builder was given none.
-    pub(crate) fn build_over(
+    pub(crate) fn build_with_defaults(
         self,
         limits: Limits,
         policy: Policy,

@@ -1,7 +1,5 @@
 //! Filling a new cache from entries in MRU→LRU order, without the cost of a put for each.
 
-use std::hash::{BuildHasher, Hash};
-
 use super::clock::Moment;
 use super::counters::{AccessCounter, Amount};
 use super::hash::{KeyHash, STRIPES};
@@ -9,7 +7,7 @@ use super::recency::Segment;
 use super::slab::Node;
 use super::stripe::Stripe;
 use super::tinylfu::Standing;
-use super::{Cache, Core, Item, Limits, Policy};
+use super::{Core, Item, Limits, Policy};
 
 pub(crate) struct BulkLoad<'a, K, V> {
     core: &'a Core<K, V>,
@@ -31,11 +29,15 @@ pub(crate) struct Prepared<K, V> {
 
 pub(crate) struct DuplicateKey;
 
-impl<K: Hash, V, S: BuildHasher> Cache<K, V, S> {
+impl<K, V> Prepared<K, V> {
     #[inline]
-    pub(crate) fn prepare(&self, item: Item<K, V>, standing: Option<Standing>) -> Prepared<K, V> {
-        let (hash, weight) = (self.hash(&item.key), self.core.weigh(&item.key, &item.value));
-        Prepared { item, hash, weight, standing }
+    pub(super) fn new(
+        core: &Core<K, V>,
+        hash: KeyHash,
+        item: Item<K, V>,
+        standing: Option<Standing>,
+    ) -> Self {
+        Self { weight: core.weigh(&item.key, &item.value), item, hash, standing }
     }
 }
 
@@ -45,7 +47,7 @@ where
     V: Send + Sync + 'static,
 {
     /// `core` must be new, and unused until [`Self::finish`].
-    pub fn new(core: &'a Core<K, V>, window_share: Option<f64>) -> Self {
+    pub(super) fn new(core: &'a Core<K, V>, window_share: Option<f64>) -> Self {
         if let Some(share) = window_share {
             core.ledger.lock().tuning.set_window_share(share);
         }

@@ -93,7 +93,7 @@ where
         options: PutOptions<'_, V>,
     ) -> Result<PutOutcome<V>, Error> {
         let hash = self.hash(&key);
-        let deadline = self.core.clock.deadline(options.ttl.or(self.core.default_ttl));
+        let deadline = self.core.deadline_for(options.ttl);
         let mut kept = None;
         let put = self.core.put_reported(hash, Item { key, value, deadline }, None, |current| {
             let current = current.map(|current| current.value);
@@ -170,7 +170,7 @@ where
                 }
                 (None, Some(_)) => core.remove(hash, &key, Some(claim.id), |_| true).is_some(),
                 (Some(value), _) => {
-                    let deadline = seen.as_ref().map_or_else(|| core.default_deadline(), |it| it.1);
+                    let deadline = seen.as_ref().map_or_else(|| core.deadline_for(None), |it| it.1);
                     let item = Item { key: key.clone(), value: value.clone(), deadline };
                     // Eviction and expiry revoke no claims, so presence is checked too.
                     let same = |current: Option<Item<&K, &V>>| current.is_some() == seen.is_some();

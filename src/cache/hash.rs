@@ -26,7 +26,6 @@ impl KeyHash {
         Tag((self.0 << STRIPE_BITS >> (64 - Tag::BITS)) as u32)
     }
 
-    #[cfg(feature = "server")]
     #[inline]
     pub(crate) fn bits(self) -> u64 {
         self.0

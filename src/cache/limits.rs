@@ -83,7 +83,6 @@ impl<K, V> Core<K, V> {
     }
 
     /// The limits that a shrink in progress is heading for.
-    #[cfg(feature = "server")]
     pub(crate) fn target_limits(&self) -> Limits {
         self.ledger.lock().limits
     }

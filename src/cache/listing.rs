@@ -65,6 +65,14 @@ pub(crate) struct Version {
     first_expiry: Moment,
 }
 
+/// Differs from an earlier one if the contents, the order or the limits changed in between.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Fingerprint {
+    revision: u64,
+    accesses: u64,
+    limits: Limits,
+}
+
 impl<K, V> Core<K, V> {
     /// `copy` runs under a stripe's lock, and leaves an entry out by returning `None`.
     pub(crate) fn list<T>(&self, mut copy: impl FnMut(&K, &V) -> Option<T>) -> Listing<T> {
@@ -144,10 +152,12 @@ impl<K, V> Core<K, V> {
         self.revision.changed_since(version.revision) || self.clock.has_passed(version.first_expiry)
     }
 
-    /// Differs from an earlier one if the contents, the order or the limits changed in between.
-    #[cfg(feature = "server")]
-    pub(crate) fn fingerprint(&self) -> (u64, u64, Limits) {
-        (self.revision.observe(), self.accesses.upcoming(), self.limits())
+    pub(crate) fn fingerprint(&self) -> Fingerprint {
+        Fingerprint {
+            revision: self.revision.observe(),
+            accesses: self.accesses.upcoming(),
+            limits: self.limits(),
+        }
     }
 }
 
@@ -239,7 +249,7 @@ impl<K: Clone, V: Clone, S> Cache<K, V, S> {
         EntryIter { core: self.core.clone(), listing: Some(self.list_entries()) }
     }
 
-    pub(crate) fn list_entries(&self) -> Listing<(K, V)> {
+    fn list_entries(&self) -> Listing<(K, V)> {
         self.core.list(|key, value| Some((key.clone(), value.clone())))
     }
 }

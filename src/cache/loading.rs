@@ -130,7 +130,7 @@ where
         let mut removals = self.core.removals();
         let mut leader = leader;
         let Claim { hash, id, .. } = leader.claim;
-        let item = Item { key, value: loaded.clone(), deadline: self.core.default_deadline() };
+        let item = Item { key, value: loaded.clone(), deadline: self.core.deadline_for(None) };
         let mut newer = None;
         let put = self.core.put(hash, item, Some(id), &mut removals, |current| {
             newer = current.map(|current| current.value.clone());

@@ -8,6 +8,7 @@
 //! | `conditional`, `loading`, `claims`, `flight` | atomic operations and shared loads |
 //! | `expiry`, `clock`, `limits`, `clear`, `removal` | the ways in which entries leave |
 //! | `listing`, `walk`, `bulk` | entries out and in, in order |
+//! | `raw` | what the rest of the crate may use |
 
 mod bounds;
 mod builder;
@@ -29,6 +30,7 @@ mod policy;
 mod prefetch;
 #[cfg(all(test, shuttle))]
 mod races;
+mod raw;
 mod recency;
 mod removal;
 mod shared;
@@ -48,7 +50,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use builder::CacheBuilder;
-pub(crate) use bulk::BulkLoad;
 pub use clock::Clock;
 pub(crate) use clock::{Moment, Reading, UnixNanos};
 pub use conditional::{PutOptions, PutOutcome};
@@ -57,9 +58,8 @@ pub use hash::DefaultHashBuilder;
 pub(crate) use hash::KeyHash;
 pub(crate) use limits::{LimitChange, Limits};
 pub use listing::EntryIter;
-pub(crate) use listing::Listing;
+pub(crate) use listing::{Fingerprint, Listing};
 pub use policy::Policy;
-#[cfg(feature = "server")]
 pub(crate) use prefetch::prefetch;
 pub(crate) use recency::Segment;
 pub use removal::RemovalCause;
@@ -86,7 +86,7 @@ pub(crate) use write::Put;
 /// or in the `Drop` of a discarded entry is caught. All leave the cache usable. `Eq` and `Clone` run
 /// under a lock, and must not call the cache.
 pub struct Cache<K, V, S = DefaultHashBuilder> {
-    pub(crate) core: Arc<Core<K, V>>,
+    core: Arc<Core<K, V>>,
     hasher: S,
 }
 
@@ -149,7 +149,7 @@ impl<K, V, S> Cache<K, V, S> {
     }
 
     #[inline]
-    pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash
+    fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash
     where
         S: BuildHasher,
     {
@@ -199,16 +199,16 @@ where
     /// [`try_put`](Self::try_put) reports an error instead.
     #[inline]
     pub fn put(&self, key: K, value: V) -> Option<V> {
-        self.put_or_remove(Item { key, value, deadline: self.core.default_deadline() })
+        self.put_or_remove(Item { key, value, deadline: self.core.deadline_for(None) })
     }
 
     /// As [`put`](Self::put), for an entry that expires after `ttl`.
     pub fn put_with_ttl(&self, key: K, value: V, ttl: Duration) -> Option<V> {
-        self.put_or_remove(Item { key, value, deadline: self.core.clock.deadline(Some(ttl)) })
+        self.put_or_remove(Item { key, value, deadline: self.core.deadline_for(Some(ttl)) })
     }
 
     #[inline]
-    pub(crate) fn put_or_remove(&self, item: Item<K, V>) -> Option<V> {
+    fn put_or_remove(&self, item: Item<K, V>) -> Option<V> {
         let hash = self.hash(&item.key);
         match self.core.put_reported(hash, item, None, |_| true) {
             Put::Replaced(old) => Some(old.value),

@@ -44,7 +44,7 @@ pub(crate) struct Core<K, V> {
     pub(super) listing: Mutex<()>,
     pub(super) policy: Policy,
     pub(crate) clock: Clock,
-    pub(super) default_ttl: Option<Duration>,
+    default_ttl: Option<Duration>,
     pub(crate) prefetch_key: fn(&K),
     weigher: Option<Weigher<K, V>>,
     listener: Option<Listener<K, V>>,
@@ -232,9 +232,6 @@ impl<K, V> Core<K, V> {
         drop(stripe);
     }
 
-    /// Starts loading what an operation on this key will need. Calls in a row overlap their cache
-    /// misses, which whole operations cannot.
-    #[cfg(feature = "server")]
     #[inline]
     pub(crate) fn prefetch(&self, hash: KeyHash) {
         if let Some(key) = self.lock(hash.stripe()).store.likely_key(hash.tag()) {
@@ -259,8 +256,9 @@ impl<K, V> Core<K, V> {
         Some(read(stripe.store.item(slot)))
     }
 
+    /// The deadline of an entry that is put now: by `ttl`, or else by the default TTL.
     #[inline]
-    pub(crate) fn default_deadline(&self) -> Moment {
-        self.clock.deadline(self.default_ttl)
+    pub(crate) fn deadline_for(&self, ttl: Option<Duration>) -> Moment {
+        self.clock.deadline(ttl.or(self.default_ttl))
     }
 }

@@ -30,7 +30,6 @@ impl CacheStats {
 }
 
 /// How evenly the stripes are used.
-#[cfg(feature = "server")]
 pub(crate) struct StripeStats {
     pub fewest_entries: usize,
     pub most_entries: usize,
@@ -38,7 +37,6 @@ pub(crate) struct StripeStats {
 }
 
 impl<K, V> Core<K, V> {
-    #[cfg(feature = "server")]
     pub(crate) fn stripe_stats(&self) -> StripeStats {
         let mut stats = StripeStats { fewest_entries: usize::MAX, most_entries: 0, contentions: 0 };
         for stripe in (0..STRIPES).map(|index| self.lock(index)) {
@@ -50,7 +48,6 @@ impl<K, V> Core<K, V> {
     }
 
     /// Forgets what replaying a journal counted.
-    #[cfg(feature = "server")]
     pub(crate) fn reset_stats(&self) {
         for mut stripe in (0..STRIPES).map(|index| self.lock(index)) {
             (stripe.hits, stripe.misses, stripe.evictions, stripe.expirations) = (0, 0, 0, 0);

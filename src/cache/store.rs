@@ -51,7 +51,6 @@ impl<K, V> Store<K, V> {
     }
 
     /// The first candidate in the table, which is nearly always the key if that is present.
-    #[cfg(feature = "server")]
     #[inline]
     pub fn likely_key(&self, tag: Tag) -> Option<&K> {
         Some(&self.slab.get(*self.table.find(tag.table_hash(), |_| true)?)?.key)

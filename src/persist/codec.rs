@@ -36,10 +36,8 @@ pub fn decode<'a, T: Deserialize<'a>>(input: &mut &'a [u8]) -> Result<T, Snapsho
 }
 
 /// Serializes as a `Vec<u8>` does, in one copy.
-#[cfg(feature = "server")]
 pub struct RawBytes<'a>(pub &'a [u8]);
 
-#[cfg(feature = "server")]
 impl Serialize for RawBytes<'_> {
     #[inline]
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

@@ -181,7 +181,6 @@ impl<R: Read> FrameReader<R> {
     }
 
     /// After damage: whether any later frame begins intact. If none does, the damage is a torn tail.
-    #[cfg(feature = "server")]
     pub fn any_frame_follows(mut self) -> io::Result<bool> {
         let mut window = std::mem::take(&mut self.bad_head);
         loop {

@@ -1,9 +1,14 @@
-//! Files: the snapshot format, and for the server the journal and the directory that holds both.
-//! Knows the core and nothing above it.
+//! File formats and the disk. Knows the cache and nothing above it. docs/formats.md gives the bytes.
+//!
+//! | module | job |
+//! |---|---|
+//! | `save_load` | the library's `save` and `load` |
+//! | `journal` | the changes since a snapshot, in segment files |
+//! | `disk` | the server's data directory, on a real or a simulated disk |
+//! | `snapshot` | a cache's entries as one file |
+//! | `frame`, `codec`, `error` | checksummed blocks; keys and values as bytes; what can go wrong |
 
 mod codec;
-#[cfg(feature = "server")]
-pub(crate) mod directory;
 #[cfg(feature = "server")]
 pub(crate) mod disk;
 mod error;
@@ -11,12 +16,10 @@ mod frame;
 #[cfg(feature = "server")]
 pub(crate) mod journal;
 mod save_load;
-#[cfg(all(test, feature = "server"))]
-pub(crate) mod simulated_disk;
 pub(crate) mod snapshot;
 
+pub(crate) use codec::RawBytes;
 pub use error::SnapshotError;
 #[cfg(fuzzing)]
 pub(crate) use frame::reseal;
-#[cfg(feature = "server")]
-pub(crate) use {codec::RawBytes, save_load::replace_file};
+pub(crate) use save_load::replace_file;

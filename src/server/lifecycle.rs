@@ -22,8 +22,7 @@ use super::workers::Workers;
 use super::{access, upkeep, warm};
 use crate::Clock;
 use crate::cache::LimitChange;
-use crate::persist::directory::Directory;
-use crate::persist::disk::LockedDirectory;
+use crate::persist::disk::{Directory, LockedDirectory};
 
 /// A server that has its directory and its ports, and has not restored yet.
 pub(super) struct Server {

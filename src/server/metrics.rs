@@ -109,7 +109,7 @@ impl Scrape {
         let live = store.live();
         let (cache, null_hits) = (&live.cache, live.null_hits.load(Relaxed));
         let (stats, limits, stripes) =
-            (cache.stats(), cache.core.limits(), cache.core.stripe_stats());
+            (cache.stats(), cache.raw().limits(), cache.raw().stripe_stats());
         self.counter("hits_total", "Gets that found their key.", stats.hits)?;
         self.counter("misses_total", "Gets that did not find their key.", stats.misses)?;
         self.counter("null_hits_total", "Hits on a stored null.", null_hits)?;

@@ -4,8 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::layout::{Batch, FORMAT, Position, encode_header};
-use crate::persist::directory::{Directory, Draft, FileKind};
-use crate::persist::disk::DiskFile;
+use crate::persist::disk::{Directory, DiskFile, Draft, FileKind};
 use crate::persist::frame::{FrameBuf, Kind};
 
 /// A segment that is not part of the journal yet. All that is written to it joins at once.

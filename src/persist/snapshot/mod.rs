@@ -14,9 +14,7 @@ use serde::de::DeserializeOwned;
 pub(crate) use write::write;
 
 use super::SnapshotError;
-use crate::cache::{
-    BulkLoad, Cache, CacheBuilder, Item, LimitChange, Limits, Listing, Policy, Reading,
-};
+use crate::cache::{Cache, CacheBuilder, Item, Limits, Listing, Policy, Reading};
 
 /// A cache's entries, copied and ready to be written at leisure.
 pub(crate) struct Capture<K, V> {
@@ -32,17 +30,17 @@ where
     V: Clone + Serialize,
 {
     pub fn of<S>(cache: &Cache<K, V, S>) -> Self {
-        let taken_at = cache.core.clock.reading();
-        let listing = cache.list_entries();
+        let taken_at = cache.raw().clock().reading();
+        let listing = cache.raw().list(|key, value| Some((key.clone(), value.clone())));
         let header = Header {
             created_at: taken_at.wall,
             limits: listing.limits,
             entries: listing.len() as u64,
-            weighed: cache.core.has_weigher(),
+            weighed: cache.raw().has_weigher(),
             policy: listing.policy,
             window_share: (listing.policy == Policy::TinyLfu).then_some(listing.window_share),
         };
-        Self { header, listing, taken_at, prefetch: cache.core.prefetch_key }
+        Self { header, listing, taken_at, prefetch: cache.raw().key_prefetcher() }
     }
 
     /// Returns the number of bytes written.
@@ -71,18 +69,18 @@ impl<R: Read> Reader<R> {
         V: DeserializeOwned + Send + Sync + 'static,
         S: BuildHasher + Sync,
     {
-        let has_own_limit = builder.limits != LimitChange::default();
-        let cache = builder.build_over(self.header.limits, self.header.policy)?;
+        let has_own_limit = builder.has_limit();
+        let cache = builder.build_with_defaults(self.header.limits, self.header.policy)?;
         let needs_weigher =
             self.header.weighed && self.header.limits.max_capacity == Limits::UNLIMITED;
-        if needs_weigher && !has_own_limit && !cache.core.has_weigher() {
+        if needs_weigher && !has_own_limit && !cache.raw().has_weigher() {
             return Err(SnapshotError::NeedsWeigher);
         }
-        let now = cache.core.clock.reading();
-        let mut load = BulkLoad::new(&cache.core, self.header.window_share);
+        let now = cache.raw().clock().reading();
+        let mut load = cache.raw().bulk_load(self.header.window_share);
         let prepare = |Stored { key, value, expires_at, standing }| {
             let deadline = now.to_deadline(expires_at)?;
-            Some(cache.prepare(Item { key, value, deadline }, standing))
+            Some(cache.raw().prepare(Item { key, value, deadline }, standing))
         };
         self.entries(prepare, |entries| {
             entries.into_iter().flatten().for_each(|entry| load.push(entry));

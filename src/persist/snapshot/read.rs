@@ -32,7 +32,6 @@ impl<R: Read> Reader<R> {
         Ok(Self { frames, header })
     }
 
-    #[cfg(feature = "server")]
     pub fn version(&self) -> u32 {
         self.frames.version
     }
@@ -85,7 +84,6 @@ impl<R: Read> Reader<R> {
     }
 
     /// Checks every checksum without decoding, so for any key and value types.
-    #[cfg(feature = "server")]
     pub fn check_blocks(mut self) -> Result<(), SnapshotError> {
         loop {
             match self.frames.next()? {

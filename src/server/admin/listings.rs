@@ -61,7 +61,7 @@ fn spawn<T: Send + 'static>(
 }
 
 fn list(live: &Live, prefix: &str) -> Listing<Record> {
-    live.cache.core.list(|record, ()| record.key().starts_with(prefix).then(|| record.clone()))
+    live.cache.raw().list(|record, ()| record.key().starts_with(prefix).then(|| record.clone()))
 }
 
 /// Calls `send` with the first `limit` unexpired entries, in chunks of about 1 MiB by `size`.
@@ -73,7 +73,7 @@ fn in_chunks(
     mut send: impl FnMut(Vec<Held>) -> Result<(), Status>,
 ) -> Result<(), Status> {
     let limit = usize::try_from(limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
-    let unexpired = listing.filter(|listed| !live.cache.core.clock.has_passed(listed.deadline));
+    let unexpired = listing.filter(|listed| !live.cache.raw().clock().has_passed(listed.deadline));
     let (mut chunk, mut bytes) = (Vec::new(), 0);
     for listed in unexpired.take(limit) {
         let added = size(&listed.data) + ENTRY_FRAMING;
@@ -107,11 +107,11 @@ pub(super) fn entries(
 ) -> Result<Chunks<proto::ListEntriesResponse>, Status> {
     check_prefix(&request.prefix)?;
     spawn(node, move |store, live, sink| {
-        let (core, listing) = (&live.cache.core, list(&live, &request.prefix));
+        let (cache, listing) = (live.cache.raw(), list(&live, &request.prefix));
         let version = listing.version;
         let check_unchanged = || {
             if request.fail_fast
-                && (core.changed_since(version) || !Arc::ptr_eq(&live, &store.live()))
+                && (cache.changed_since(version) || !Arc::ptr_eq(&live, &store.live()))
             {
                 return Err(Status::aborted("the cache's contents changed during the listing"));
             }
@@ -119,7 +119,7 @@ pub(super) fn entries(
         };
         let entry = |held: Held| proto::Entry {
             key: held.record.key().to_owned(),
-            ..replies::entry(held, request.as_text, &core.clock)
+            ..replies::entry(held, request.as_text, cache.clock())
         };
         in_chunks(&live, listing, request.limit, Record::data_len, |chunk| {
             check_unchanged()?;

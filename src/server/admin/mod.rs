@@ -45,7 +45,7 @@ impl AdminService for Admin {
         let (live, saves) = (store.live(), store.save_status());
         // Read first, so that it is never ahead of the hits.
         let null_hits = live.null_hits.load(Relaxed);
-        let (stats, limits) = (live.cache.stats(), live.cache.core.limits());
+        let (stats, limits) = (live.cache.stats(), live.cache.raw().limits());
         let mut response = Response::new(proto::GetStatsResponse {
             hits: Some(stats.hits),
             misses: Some(stats.misses),
@@ -84,7 +84,7 @@ impl AdminService for Admin {
         info!(max_capacity, max_bytes, evicted, "resized");
         self.0.workers.release_memory().await;
         let live = self.0.store()?.live();
-        let limits = live.cache.core.limits();
+        let limits = live.cache.raw().limits();
         Ok(Response::new(proto::SetMaxCapacityResponse {
             evicted: Some(evicted as u64),
             size: Some(live.cache.len() as u64),

@@ -93,7 +93,7 @@ async fn batch_put(
 ) -> Result<proto::BatchPutResponse, Status> {
     let views: Vec<_> = request.puts.iter().map(View::of_put).collect();
     let live = node.store()?.live().clone();
-    let limits = live.cache.core.target_limits();
+    let limits = live.cache.raw().target_limits();
     let ops = batch("puts", request.puts, |put| {
         let op = rules.put(put)?;
         if let Op::Put { record, .. } = &op {

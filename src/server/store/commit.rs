@@ -81,7 +81,7 @@ impl<'a> Planner<'a> {
                 if let Err(error) = self.limits.check_fits(weigh(record)) {
                     return Step::Refuse(error.into());
                 }
-                let deadline = self.live.deadline_for(*ttl);
+                let deadline = self.live.cache.raw().deadline_for(*ttl);
                 self.log(key, Some((record, deadline)));
                 Step::Put(Held { record: record.clone(), deadline })
             }
@@ -93,7 +93,7 @@ impl<'a> Planner<'a> {
                 let Some(Held { record, .. }) = self.current(key) else {
                     return self.decline(key, None);
                 };
-                let deadline = self.live.cache.core.clock.deadline(*ttl);
+                let deadline = self.live.cache.raw().clock().deadline(*ttl);
                 // With the value: by the time of a replay, the old deadline may have dropped it.
                 self.log(key, Some((&record, deadline)));
                 Step::SetDeadline(Held { record, deadline })
@@ -114,10 +114,10 @@ pub(super) fn commit(
         Op::SetTtl { .. } => true,
         Op::Get { .. } | Op::Peek { .. } => false,
     };
-    let now = live.cache.core.clock.reading();
+    let now = live.cache.raw().clock().reading();
     let mut planner = Planner {
         live,
-        limits: live.cache.core.target_limits(),
+        limits: live.cache.raw().target_limits(),
         now,
         batch: Batch::new(now.wall),
         pending: ops.iter().any(looks_back).then(HashMap::new),

@@ -7,14 +7,14 @@ use rand::prelude::*;
 use super::test_support::{open, options, put, remove};
 use super::{Condition, JournalMode, KeyFilter, Op, Store};
 use crate::cache::{LimitChange, Limits};
-use crate::persist::simulated_disk::SimulatedDisk;
+use crate::persist::disk::SimulatedDisk;
 
 type State = (Vec<String>, Limits);
 
 fn state(store: &Store) -> State {
     let mut contents = store.contents();
     contents.sort();
-    (contents, store.live().cache.core.limits())
+    (contents, store.live().cache.raw().limits())
 }
 
 /// Each returns whether it was acknowledged.

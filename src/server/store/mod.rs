@@ -35,7 +35,7 @@ use tracing::{error, info};
 
 use super::watch::Watchers;
 use crate::cache::{LimitChange, Limits};
-use crate::persist::directory::Directory;
+use crate::persist::disk::Directory;
 use crate::persist::journal::{Batch, Change, Journal};
 use crate::{Cache, CacheBuilder, Clock, Policy};
 
@@ -84,7 +84,7 @@ impl Options {
 
     /// Every segment begins with the limits, so that they outlive the loss of a snapshot.
     fn first_batch(&self, cache: &RecordCache) -> Batch {
-        self.batch().with(&resize_change(cache.core.target_limits()))
+        self.batch().with(&resize_change(cache.raw().target_limits()))
     }
 
     fn builder(
@@ -97,9 +97,9 @@ impl Options {
             .hasher(RandomState::new())
             .clock(self.clock.clone())
             .prefetcher(Record::prefetch)
+            .limits(limits)
             .weigher(|record, ()| weigh(record))
             .removal_listener(move |record, (), cause| watchers.publish(record, cause));
-        builder.limits = limits;
         if let Some(policy) = policy {
             builder = builder.policy(policy);
         }
@@ -199,16 +199,16 @@ impl Store {
         let live = {
             let mut journal = self.lock_journal();
             let live = self.live.load_full();
-            let limits = live.cache.core.target_limits().changed(change);
+            let limits = live.cache.raw().target_limits().changed(change);
             self.append(&mut journal, &resize_change(limits))?;
-            live.cache.core.retarget(change);
+            live.cache.raw().set_target_limits(change);
             let mut flags = self.standing_flags.lock();
             flags.max_capacity.take_if(|_| change.max_capacity.is_some());
             flags.max_weight.take_if(|_| change.max_weight.is_some());
             live
         };
         // Evictions need no place in the journal's order, so writes go on during a large shrink.
-        Ok(live.cache.core.shrink_to_limits())
+        Ok(live.cache.raw().shrink_to_target())
     }
 
     fn lock_journal(&self) -> Option<MutexGuard<'_, Journal>> {

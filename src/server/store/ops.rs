@@ -111,7 +111,7 @@ pub(crate) struct Live {
 
 impl Live {
     pub(super) fn new(cache: RecordCache) -> Self {
-        let advisor = Advisor::new(cache.core.clock.clone());
+        let advisor = Advisor::new(cache.raw().clock().clone());
         Self { cache, null_hits: AtomicU64::new(0), advisor }
     }
 
@@ -119,10 +119,14 @@ impl Live {
     #[inline]
     pub(super) fn with_hashes(&self, ops: Vec<Op>) -> impl Iterator<Item = (Op, KeyHash)> {
         const GROUP: usize = 32;
-        let hashes: SmallVec<[_; GROUP]> = ops.iter().map(|op| self.cache.hash(op.key())).collect();
+        let hashes: SmallVec<[_; GROUP]> =
+            ops.iter().map(|op| self.cache.raw().hash(op.key())).collect();
         ops.into_iter().enumerate().map(move |(index, op)| {
             if index % GROUP == 0 && hashes.len() > 1 {
-                hashes[index..].iter().take(GROUP).for_each(|&hash| self.cache.core.prefetch(hash));
+                hashes[index..]
+                    .iter()
+                    .take(GROUP)
+                    .for_each(|&hash| self.cache.raw().prefetch(hash));
             }
             (op, hashes[index])
         })
@@ -130,15 +134,15 @@ impl Live {
 
     #[inline]
     pub(super) fn run(&self, op: Op, hash: KeyHash) -> Result<Outcome, StoreError> {
-        let clock = &self.cache.core.clock;
+        let clock = self.cache.raw().clock();
         Ok(match op {
             Op::Get { key } => Outcome { applied: false, held: self.get(&key, hash) },
             Op::Peek { key } => Outcome {
                 applied: false,
-                held: self.cache.core.peek(hash, &key[..], Held::copy_of),
+                held: self.cache.raw().peek(hash, &key[..], Held::copy_of),
             },
             Op::Put { record, ttl, condition } => self.put(
-                Held { record, deadline: self.deadline_for(ttl) },
+                Held { record, deadline: self.cache.raw().deadline_for(ttl) },
                 hash,
                 condition.as_ref(),
             )?,
@@ -148,14 +152,8 @@ impl Live {
     }
 
     #[inline]
-    pub(super) fn deadline_for(&self, ttl: Option<Duration>) -> Moment {
-        let core = &self.cache.core;
-        ttl.map_or_else(|| core.default_deadline(), |ttl| core.clock.deadline(Some(ttl)))
-    }
-
-    #[inline]
     fn get(&self, key: &str, hash: KeyHash) -> Option<Held> {
-        let held = self.cache.core.get(hash, key, Held::copy_of);
+        let held = self.cache.raw().get(hash, key, Held::copy_of);
         if held.as_ref().is_some_and(|held| held.record.value().is_none()) {
             self.null_hits.fetch_add(1, Relaxed);
         }
@@ -164,7 +162,7 @@ impl Live {
     }
 
     pub fn peek(&self, key: &str) -> Option<Held> {
-        self.cache.core.peek(self.cache.hash(key), key, Held::copy_of)
+        self.cache.raw().peek(self.cache.raw().hash(key), key, Held::copy_of)
     }
 
     #[inline]
@@ -176,7 +174,7 @@ impl Live {
     ) -> Result<Outcome, StoreError> {
         let item = Item { key: new.record, value: (), deadline: new.deadline };
         let mut kept = None;
-        let put = self.cache.core.put_reported(hash, item, None, |current| {
+        let put = self.cache.raw().put_if(hash, item, |current| {
             let met = Condition::holds(condition, current.as_ref().map(|item| item.key));
             if !met {
                 kept = current.map(Held::copy_of);
@@ -198,7 +196,7 @@ impl Live {
         condition: Option<&Condition>,
     ) -> Outcome {
         let mut held = None;
-        let removed = self.cache.core.remove(hash, key, None, |current| {
+        let removed = self.cache.raw().remove_if(hash, key, |current| {
             let met = Condition::holds(condition, Some(current.key));
             held = Some(Held::copy_of(current));
             met
@@ -207,13 +205,13 @@ impl Live {
     }
 
     pub(super) fn set_deadline(&self, key: &str, hash: KeyHash, deadline: Moment) -> Outcome {
-        let applied = self.cache.core.change_deadline(hash, key, deadline);
+        let applied = self.cache.raw().set_deadline(hash, key, deadline);
         Outcome { applied, held: None }
     }
 
     pub(super) fn clear(&self, filter: &KeyFilter) -> usize {
         if filter.prefix.is_empty() && filter.slots.is_none() {
-            return self.cache.core.clear();
+            return self.cache.raw().clear();
         }
         self.cache.clear_where(|record, ()| {
             let in_slots = |(count, slots): &(_, Vec<u32>)| {
@@ -231,7 +229,7 @@ impl crate::server::advice::Subject for Live {
 
     /// The entry limit, or as many entries of the present mean size as fit the byte limit.
     fn capacity(&self) -> u64 {
-        let limits = self.cache.core.limits();
+        let limits = self.cache.raw().limits();
         let mean_weight = self.cache.weight() as f64 / self.cache.len().max(1) as f64;
         limits.max_capacity.min((limits.max_weight as f64 / mean_weight) as u64).max(1)
     }

@@ -15,8 +15,7 @@ use super::{
     SnapshotInfo, Store,
 };
 use crate::cache::{Item, LimitChange, Limits, Reading, UnixNanos};
-use crate::persist::directory::{Directory, FileKind, Numbered};
-use crate::persist::disk::is_full;
+use crate::persist::disk::{Directory, FileKind, Numbered, is_full};
 use crate::persist::journal::{Change, Journal, Position, SegmentReader};
 use crate::persist::snapshot::Reader;
 use crate::{Policy, SnapshotError};
@@ -50,8 +49,8 @@ impl Store {
         let (journal, failing) = recovery.start_journal().context("cannot start the journal")?;
 
         let Recovery { live, snapshot, replayed_bytes, damaged_segments, .. } = recovery;
-        let saved = (!recovery.differs_from_snapshot).then(|| live.cache.core.fingerprint());
-        live.cache.core.reset_stats();
+        let saved = (!recovery.differs_from_snapshot).then(|| live.cache.raw().fingerprint());
+        live.cache.raw().reset_stats();
         if let Some(SnapshotInfo { name, .. }) = &snapshot {
             let (entries, took) = (live.cache.len(), started.elapsed());
             info!(name, entries, ?took, "restored from a snapshot");
@@ -128,7 +127,7 @@ impl<'a> Recovery<'a> {
                 Err(error) => return Err(error).context(format!("cannot restore {}", file.name)),
             }
         }
-        Ok(start_with(builder().build_over(DEFAULT_LIMITS, Policy::default())?))
+        Ok(start_with(builder().build_with_defaults(DEFAULT_LIMITS, Policy::default())?))
     }
 
     /// Runs whatever `--journal` says now, so that turning it off loses nothing.
@@ -205,7 +204,7 @@ impl<'a> Recovery<'a> {
         match change {
             Change::Put { key, value, expires_at } => {
                 match Record::new(key, value).zip(now.to_deadline(expires_at.map(UnixNanos))) {
-                    Some((key, deadline)) => cache.put_or_remove(Item { key, value: (), deadline }),
+                    Some((key, deadline)) => cache.raw().put(Item { key, value: (), deadline }),
                     None => cache.remove(key),
                 };
             }
@@ -220,8 +219,10 @@ impl<'a> Recovery<'a> {
                 if self.saved_limits.replace(limits) == Some(limits) {
                     return;
                 }
-                cache.core.retarget(LimitChange::from(limits.changed(self.options.limits)));
-                cache.core.shrink_to_limits();
+                cache
+                    .raw()
+                    .set_target_limits(LimitChange::from(limits.changed(self.options.limits)));
+                cache.raw().shrink_to_target();
             }
         }
         self.differs_from_snapshot = true;
@@ -251,7 +252,7 @@ impl<'a> Recovery<'a> {
 
     fn log_overrides(&mut self) {
         let Some(saved) = self.saved_limits else { return };
-        let now = self.live.cache.core.limits();
+        let now = self.live.cache.raw().limits();
         for (name, saved, flag) in [
             ("--max-capacity", saved.max_capacity, now.max_capacity),
             ("--max-bytes", saved.max_weight, now.max_weight),

@@ -6,8 +6,7 @@ use std::time::Duration;
 use super::test_support::{open, options, put, remove};
 use super::{Condition, JournalMode, Op, Record, Store};
 use crate::cache::LimitChange;
-use crate::persist::disk::Disk;
-use crate::persist::simulated_disk::SimulatedDisk;
+use crate::persist::disk::{Disk, SimulatedDisk};
 
 /// Written by format version 1 and never rewritten: every later release must replay it.
 const GOLDEN: &[u8] = include_bytes!("../../../tests/golden/journal-v1.wcj");

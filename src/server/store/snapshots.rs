@@ -9,8 +9,8 @@ use tracing::{error, info, warn};
 
 use super::commit::put_change;
 use super::{Live, RecordCache, Store, StoreError};
-use crate::cache::Limits;
-use crate::persist::directory::{FileKind, Numbered};
+use crate::cache::Fingerprint;
+use crate::persist::disk::{FileKind, Numbered};
 use crate::persist::journal::Segment;
 use crate::persist::snapshot::{Capture, Header, Reader};
 use crate::{RemovalCause, SnapshotError};
@@ -46,7 +46,7 @@ pub(crate) struct SaveStatus {
 
 pub(super) struct SaveState {
     /// The live cache's fingerprint when it last matched the newest snapshot.
-    pub saved: Option<(u64, u64, Limits)>,
+    pub saved: Option<Fingerprint>,
     /// Set aside only once a snapshot supersedes them. Until then they are the only sign that what
     /// came before them is out of date.
     pub damaged_segments: Vec<String>,
@@ -59,7 +59,7 @@ impl Store {
 
     /// Whether the contents, the order or the limits differ from the newest snapshot's.
     pub fn has_unsaved_changes(&self) -> bool {
-        self.saving.lock().saved != Some(self.live().cache.core.fingerprint())
+        self.saving.lock().saved != Some(self.live().cache.raw().fingerprint())
     }
 
     /// Waiting until the journal is as large as a snapshot keeps saving in proportion to writing.
@@ -73,7 +73,7 @@ impl Store {
         let mut state = self.saving.lock();
         let started = Instant::now();
         let live = self.live.load_full();
-        let fingerprint = live.cache.core.fingerprint();
+        let fingerprint = live.cache.raw().fingerprint();
         let result =
             self.write_snapshot(&live.cache).map_err(|error| StoreError::Save(error.into()));
 
@@ -204,7 +204,7 @@ impl Store {
         // Not a real clear: a request that still holds the old cache would see it empty.
         let watchers = &self.options.watchers;
         if watchers.count() > 0 {
-            for listed in old.cache.core.list(|record, ()| Some(record.clone())) {
+            for listed in old.cache.raw().list(|record, ()| Some(record.clone())) {
                 watchers.publish(&listed.data, RemovalCause::Cleared);
             }
         }
@@ -229,8 +229,8 @@ impl Store {
             None,
             self.options.first_batch(cache),
         )?;
-        let now = cache.core.clock.reading();
-        let newest_first: Vec<_> = cache.core.list(|record, ()| Some(record.clone())).collect();
+        let now = cache.raw().clock().reading();
+        let newest_first: Vec<_> = cache.raw().list(|record, ()| Some(record.clone())).collect();
         let mut batch = self.options.batch();
         for listed in newest_first.into_iter().rev() {
             if batch.len() >= RESTORE_BATCH_BYTES {

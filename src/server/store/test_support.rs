@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use super::{JournalMode, Op, Options, Record, Store};
 use crate::Clock;
-use crate::persist::directory::Directory;
-use crate::persist::simulated_disk::SimulatedDisk;
+use crate::persist::disk::{Directory, SimulatedDisk};
 
 pub fn options(journal: JournalMode) -> Options {
     Options {
@@ -46,8 +45,8 @@ impl Store {
     /// "key=value", with "~" after an entry that expires, from most to least recent.
     pub fn contents(&self) -> Vec<String> {
         let mut contents = Vec::new();
-        for listed in self.live().cache.list_entries() {
-            let (record, timed) = (listed.data.0, listed.deadline != crate::cache::Moment::NEVER);
+        for listed in self.live().cache.raw().list(|record, ()| Some(record.clone())) {
+            let (record, timed) = (listed.data, listed.deadline != crate::cache::Moment::NEVER);
             let value = record.value().map_or("null".into(), String::from_utf8_lossy);
             contents.push(format!("{}={value}{}", record.key(), if timed { "~" } else { "" }));
         }

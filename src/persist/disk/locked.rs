@@ -1,41 +1,12 @@
-//! The file operations that durability rests on, behind a trait so that tests can fail each one.
+//! The real disk: a directory that one process holds.
 
 use std::fs::{self, File, OpenOptions, TryLockError};
-use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use super::error::io_context;
-
-/// One flat directory. A change to its names is durable only after [`Disk::sync_names`].
-pub(crate) trait Disk: Send + Sync {
-    fn list(&self) -> io::Result<Vec<FileInfo>>;
-    fn read(&self, name: &str) -> io::Result<Box<dyn Read>>;
-    /// Opens a file for writing from its start, creating it if need be.
-    fn write(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
-    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
-    /// Succeeds if the file is gone already.
-    fn remove(&self, name: &str) -> io::Result<()>;
-    fn sync_names(&self) -> io::Result<()>;
-}
-
-pub(crate) trait DiskFile: Write + Send {
-    fn sync(&mut self) -> io::Result<()>;
-    /// Cuts the file, and goes on writing from there.
-    fn truncate(&mut self, len: u64) -> io::Result<()>;
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct FileInfo {
-    pub name: String,
-    pub len: u64,
-}
-
-/// Whether freeing space, or raising a limit on it, would cure the error.
-pub(crate) fn is_full(error: &io::Error) -> bool {
-    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
-}
+use super::files::{Disk, DiskFile, FileInfo};
+use crate::persist::error::io_context;
 
 /// A real directory, held exclusively for as long as this lives.
 pub(crate) struct LockedDirectory {

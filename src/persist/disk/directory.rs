@@ -7,9 +7,9 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::SnapshotError;
-use super::disk::{Disk, DiskFile, FileInfo, is_full};
-use super::snapshot::{Header, Reader};
+use super::files::{Disk, DiskFile, FileInfo, is_full};
+use crate::persist::error::SnapshotError;
+use crate::persist::snapshot::{Header, Reader};
 
 const TEMPORARY: &str = ".tmp";
 const DAMAGED: &str = ".damaged";

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rand::Rng;
 
-use super::disk::{Disk, DiskFile, FileInfo};
+use super::files::{Disk, DiskFile, FileInfo};
 
 #[derive(Clone, Default)]
 pub(crate) struct SimulatedDisk(Arc<Mutex<State>>);

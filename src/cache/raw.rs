@@ -1,0 +1,208 @@
+//! All that the rest of the crate may do with a cache beyond its public API.
+
+use std::borrow::Borrow;
+use std::hash::{BuildHasher, Hash};
+use std::time::Duration;
+
+use super::bulk::{BulkLoad, Prepared};
+use super::clock::{Clock, Moment};
+use super::hash::KeyHash;
+use super::limits::{LimitChange, Limits};
+use super::listing::{Fingerprint, Listing, Version};
+use super::stats::StripeStats;
+use super::tinylfu::Standing;
+use super::write::Put;
+use super::{Cache, Item};
+
+/// A cache in terms of hashes and deadlines, where the public API has only keys and TTLs.
+pub(crate) struct RawCache<'a, K, V, S>(&'a Cache<K, V, S>);
+
+impl<K, V, S> Cache<K, V, S> {
+    #[inline]
+    pub(crate) fn raw(&self) -> RawCache<'_, K, V, S> {
+        RawCache(self)
+    }
+}
+
+/// One key. Hashing is a step of its own, so that a batch can prefetch before it runs.
+impl<K, V, S> RawCache<'_, K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    #[inline]
+    pub fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
+        self.0.hash(key)
+    }
+
+    /// Starts loading what an operation on this key will need. Calls in a row overlap their cache
+    /// misses, which whole operations cannot.
+    #[inline]
+    pub fn prefetch(&self, hash: KeyHash) {
+        self.0.core.prefetch(hash);
+    }
+
+    /// Promotes the entry, and counts a hit or a miss. `copy` runs under a lock.
+    #[inline]
+    pub fn get<Q, R>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        copy: impl FnOnce(Item<&K, &V>) -> R,
+    ) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        self.0.core.get(hash, key, copy)
+    }
+
+    /// As [`Self::get`], without promoting or counting.
+    #[inline]
+    pub fn peek<Q, R>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        copy: impl FnOnce(Item<&K, &V>) -> R,
+    ) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        self.0.core.peek(hash, key, copy)
+    }
+
+    /// Stores `item` if `allow` accepts what the key holds. `allow` runs under a lock, perhaps more
+    /// than once, and its last answer counts.
+    #[inline]
+    pub fn put_if(
+        &self,
+        hash: KeyHash,
+        item: Item<K, V>,
+        allow: impl FnMut(Option<Item<&K, &V>>) -> bool,
+    ) -> Put<K, V> {
+        self.0.core.put_reported(hash, item, None, allow)
+    }
+
+    /// As [`Cache::put`], with the item's own deadline.
+    pub fn put(&self, item: Item<K, V>) -> Option<V> {
+        self.0.put_or_remove(item)
+    }
+
+    /// Removes a key if `allow` accepts what it holds. `allow` runs under a lock.
+    #[inline]
+    pub fn remove_if<Q>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        allow: impl FnOnce(Item<&K, &V>) -> bool,
+    ) -> Option<Item<K, V>>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        self.0.core.remove(hash, key, None, allow)
+    }
+
+    /// Returns whether the key was there.
+    pub fn set_deadline<Q>(&self, hash: KeyHash, key: &Q, deadline: Moment) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        self.0.core.change_deadline(hash, key, deadline)
+    }
+}
+
+/// The whole cache.
+impl<'a, K, V, S> RawCache<'a, K, V, S> {
+    #[inline]
+    pub fn clock(&self) -> &'a Clock {
+        &self.0.core.clock
+    }
+
+    /// The deadline of an entry that is put now: by `ttl`, or else by the default TTL.
+    #[inline]
+    pub fn deadline_for(&self, ttl: Option<Duration>) -> Moment {
+        self.0.core.deadline_for(ttl)
+    }
+
+    /// Returns how many unexpired entries were removed.
+    pub fn clear(&self) -> usize {
+        self.0.core.clear()
+    }
+
+    /// The limits that the cache is within.
+    pub fn limits(&self) -> Limits {
+        self.0.core.limits()
+    }
+
+    /// The limits that a shrink in progress is heading for, or else [`Self::limits`].
+    pub fn target_limits(&self) -> Limits {
+        self.0.core.target_limits()
+    }
+
+    /// The quick half of a resize. `change` must have been checked.
+    pub fn set_target_limits(&self, change: LimitChange) {
+        self.0.core.retarget(change);
+    }
+
+    /// The slow half of a resize. Returns how many entries it removed.
+    pub fn shrink_to_target(&self) -> usize {
+        self.0.core.shrink_to_limits()
+    }
+
+    pub fn stripe_stats(&self) -> StripeStats {
+        self.0.core.stripe_stats()
+    }
+
+    pub fn reset_stats(&self) {
+        self.0.core.reset_stats();
+    }
+}
+
+/// Entries out and in, from most to least recently used.
+impl<'a, K, V, S> RawCache<'a, K, V, S> {
+    /// `copy` runs under a lock, and leaves an entry out by returning `None`.
+    pub fn list<T>(&self, copy: impl FnMut(&K, &V) -> Option<T>) -> Listing<T> {
+        self.0.core.list(copy)
+    }
+
+    /// Whether the contents have changed since a listing began.
+    pub fn changed_since(&self, version: Version) -> bool {
+        self.0.core.changed_since(version)
+    }
+
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.0.core.fingerprint()
+    }
+
+    pub fn has_weigher(&self) -> bool {
+        self.0.core.has_weigher()
+    }
+
+    /// What prefetches the memory that a key points to.
+    pub fn key_prefetcher(&self) -> fn(&K) {
+        self.0.core.prefetch_key
+    }
+
+    /// The part of a bulk load that any thread may do.
+    #[inline]
+    pub fn prepare(&self, item: Item<K, V>, standing: Option<Standing>) -> Prepared<K, V>
+    where
+        K: Hash,
+        S: BuildHasher,
+    {
+        Prepared::new(&self.0.core, self.0.hash(&item.key), item, standing)
+    }
+
+    /// The cache must be new, and stay unused until the load has finished.
+    pub fn bulk_load(&self, window_share: Option<f64>) -> BulkLoad<'a, K, V>
+    where
+        K: Eq + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+    {
+        BulkLoad::new(&self.0.core, window_share)
+    }
+}
