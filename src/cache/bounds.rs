@@ -12,12 +12,12 @@ const EMPTY: u64 = u64::MAX;
 /// Each word is a stamp above a stripe's index, so that the least word names its stripe.
 #[derive(Clone)]
 #[repr(C, align(64))]
-pub(super) struct Bounds {
+pub(super) struct OldestStamps {
     groups: [[u64; GROUP]; STRIPES / GROUP],
     least_in_group: [u64; STRIPES / GROUP],
 }
 
-impl Bounds {
+impl OldestStamps {
     pub const fn empty() -> Self {
         Self { groups: [[EMPTY; GROUP]; STRIPES / GROUP], least_in_group: [EMPTY; STRIPES / GROUP] }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::shared::Settings;
 use super::{
-    Cache, Clock, Core, DefaultHashBuilder, Error, LimitChange, Limits, Policy, RemovalCause,
+    Cache, Clock, DefaultHashBuilder, Engine, Error, LimitChange, Limits, Policy, RemovalCause,
 };
 
 /// Configures a [`Cache`], then [builds](Self::build) an empty one or [loads](Self::load) a saved one.
@@ -132,8 +132,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     ) -> Result<Cache<K, V, S>, Error> {
         let limits = limits.changed(self.limits);
         LimitChange::from(limits).check()?;
-        let core = Core::new(self.settings, limits, self.policy.unwrap_or(policy));
-        Ok(Cache { core, hasher: self.hasher })
+        let engine = Engine::new(self.settings, limits, self.policy.unwrap_or(policy));
+        Ok(Cache { engine, hasher: self.hasher })
     }
 }
 

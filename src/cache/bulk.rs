@@ -6,11 +6,11 @@ use super::hash::{KeyHash, STRIPES};
 use super::recency::Segment;
 use super::slab::Node;
 use super::stripe::Stripe;
-use super::tinylfu::Standing;
-use super::{Core, Item, Limits, Policy};
+use super::tinylfu::PolicyHint;
+use super::{Engine, Item, Limits, Policy};
 
 pub(crate) struct BulkLoad<'a, K, V> {
-    core: &'a Core<K, V>,
+    engine: &'a Engine<K, V>,
     stripes: Vec<Stripe<K, V>>,
     /// By stripe and slot, under W-TinyLFU. Sketches are sized once the entries are counted.
     frequencies: Vec<Vec<u8>>,
@@ -24,7 +24,7 @@ pub(crate) struct Prepared<K, V> {
     item: Item<K, V>,
     hash: KeyHash,
     weight: u32,
-    standing: Option<Standing>,
+    hint: Option<PolicyHint>,
 }
 
 pub(crate) struct DuplicateKey;
@@ -32,12 +32,12 @@ pub(crate) struct DuplicateKey;
 impl<K, V> Prepared<K, V> {
     #[inline]
     pub(super) fn new(
-        core: &Core<K, V>,
+        engine: &Engine<K, V>,
         hash: KeyHash,
         item: Item<K, V>,
-        standing: Option<Standing>,
+        hint: Option<PolicyHint>,
     ) -> Self {
-        Self { weight: core.weigh(&item.key, &item.value), item, hash, standing }
+        Self { weight: engine.weigh(&item.key, &item.value), item, hash, hint }
     }
 }
 
@@ -47,24 +47,24 @@ where
     V: Send + Sync + 'static,
 {
     /// `core` must be new, and unused until [`Self::finish`].
-    pub(super) fn new(core: &'a Core<K, V>, window_share: Option<f64>) -> Self {
+    pub(super) fn new(engine: &'a Engine<K, V>, window_share: Option<f64>) -> Self {
         if let Some(share) = window_share {
-            core.ledger.lock().tuning.set_window_share(share);
+            engine.eviction.lock().tuning.set_window_share(share);
         }
         Self {
             stripes: (0..STRIPES).map(Stripe::new).collect(),
             frequencies: vec![Vec::new(); STRIPES],
-            limits: core.limits(),
+            limits: engine.limits(),
             used: Amount::default(),
             full: false,
-            core,
+            engine,
         }
     }
 
     /// Adds an entry as older than all before it, unless the cache is full: a smaller cache keeps
     /// the most recent entries. One that could never fit is skipped.
     #[inline]
-    pub fn push(&mut self, Prepared { item, hash, weight, standing }: Prepared<K, V>) {
+    pub fn push(&mut self, Prepared { item, hash, weight, hint }: Prepared<K, V>) {
         if self.full || self.limits.check_fits(weight).is_err() {
             return;
         }
@@ -76,47 +76,48 @@ where
         }
         self.used += Amount::entry(weight);
 
-        let core = self.core;
-        let segment = match core.policy {
+        let engine = self.engine;
+        let segment = match engine.policy {
             Policy::Lru => Segment::Window,
             Policy::TinyLfu => {
-                let standing = standing.unwrap_or(Standing::UNKNOWN);
-                self.frequencies[hash.stripe()].push(standing.frequency);
-                standing.segment
+                let hint = hint.unwrap_or(PolicyHint::UNKNOWN);
+                self.frequencies[hash.stripe()].push(hint.frequency);
+                hint.segment
             }
         };
         let stripe = &mut self.stripes[hash.stripe()];
         let node = Node::new(item.key, item.value, hash.tag(), weight);
         let slot =
-            stripe.store.append_unindexed(node, segment, AccessCounter::FIRST - self.used.len);
-        core.recount(stripe, segment, Amount::default(), Amount::entry(weight));
+            stripe.entries.append_unindexed(node, segment, AccessCounter::FIRST - self.used.len);
+        engine.recount(stripe, segment, Amount::default(), Amount::entry(weight));
         if item.deadline != Moment::NEVER {
-            core.set_deadline(stripe, slot, item.deadline);
+            engine.set_deadline(stripe, slot, item.deadline);
         }
     }
 
     pub fn finish(self) -> Result<(), DuplicateKey> {
-        let core = self.core;
+        let engine = self.engine;
         let mut any_deadline = false;
         for (mut stripe, frequencies) in self.stripes.into_iter().zip(self.frequencies) {
-            if !stripe.store.index_all() {
+            if !stripe.entries.index_all() {
                 return Err(DuplicateKey);
             }
             for (slot, frequency) in (0..).zip(frequencies) {
-                let tag = stripe.store.slab[slot].tag();
-                stripe.sketch.raise_to(tag, frequency, stripe.store.slab.len());
+                let tag = stripe.entries.slab[slot].tag();
+                stripe.sketch.raise_to(tag, frequency, stripe.entries.slab.len());
             }
-            any_deadline |= stripe.store.earliest_deadline().is_some();
-            let mut ledger = core.ledger.lock();
+            any_deadline |= stripe.entries.earliest_deadline().is_some();
+            let mut eviction = engine.eviction.lock();
             for segment in Segment::ALL {
-                ledger.bounds[segment as usize].set(stripe.index, core.bound(&mut stripe, segment));
+                eviction.bounds[segment as usize]
+                    .set(stripe.index, engine.bound(&mut stripe, segment));
             }
             let index = stripe.index;
-            *core.lock(index) = stripe;
+            *engine.lock(index) = stripe;
         }
-        core.usage.exchange(Amount::default(), self.used);
+        engine.usage.exchange(Amount::default(), self.used);
         if any_deadline {
-            core.start_reaper();
+            engine.start_reaper();
         }
         Ok(())
     }

@@ -8,22 +8,22 @@ use std::sync::Arc;
 
 use hashbrown::HashTable;
 
-use super::Core;
-use super::flight::Flight;
+use super::Engine;
+use super::flight::PendingLoad;
 use super::hash::{KeyHash, Tag};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ClaimId(u64);
 
-struct Registered<K, V> {
+struct Claim<K, V> {
     id: ClaimId,
     tag: Tag,
     /// The load that others may join. Its leader holds it too, so it is never dropped under a lock.
-    flight: Option<Arc<Flight<K, V>>>,
+    load: Option<Arc<PendingLoad<K, V>>>,
 }
 
 pub(super) struct Claims<K, V> {
-    table: HashTable<Registered<K, V>>,
+    table: HashTable<Claim<K, V>>,
     issued: u64,
 }
 
@@ -34,10 +34,10 @@ impl<K, V> Default for Claims<K, V> {
 }
 
 impl<K, V> Claims<K, V> {
-    pub fn register(&mut self, tag: Tag, flight: Option<Arc<Flight<K, V>>>) -> ClaimId {
+    pub fn register(&mut self, tag: Tag, load: Option<Arc<PendingLoad<K, V>>>) -> ClaimId {
         self.issued += 1;
         let id = ClaimId(self.issued);
-        let claim = Registered { id, tag, flight };
+        let claim = Claim { id, tag, load };
         self.table.insert_unique(tag.table_hash(), claim, |claim| claim.tag.table_hash());
         id
     }
@@ -46,12 +46,12 @@ impl<K, V> Claims<K, V> {
         self.table.find(tag.table_hash(), |claim| claim.id == id).is_some()
     }
 
-    pub fn flight_for(&self, tag: Tag, key: &K) -> Option<Arc<Flight<K, V>>>
+    pub fn load_for(&self, tag: Tag, key: &K) -> Option<Arc<PendingLoad<K, V>>>
     where
         K: Eq,
     {
         let claims = self.table.iter_hash(tag.table_hash());
-        claims.filter_map(|claim| claim.flight.as_ref()).find(|flight| flight.key == *key).cloned()
+        claims.filter_map(|claim| claim.load.as_ref()).find(|load| load.key == *key).cloned()
     }
 
     #[inline]
@@ -65,7 +65,7 @@ impl<K, V> Claims<K, V> {
         self.table = HashTable::new();
     }
 
-    fn remove_where(&mut self, tag: Tag, matches: impl Fn(&Registered<K, V>) -> bool) {
+    fn remove_where(&mut self, tag: Tag, matches: impl Fn(&Claim<K, V>) -> bool) {
         while let Ok(claim) = self.table.find_entry(tag.table_hash(), &matches) {
             claim.remove();
         }
@@ -73,15 +73,15 @@ impl<K, V> Claims<K, V> {
 }
 
 /// Withdraws a claim when dropped, so that a panic or a cancelled future leaves none behind.
-pub(super) struct Claim<'a, K, V> {
-    pub core: &'a Core<K, V>,
+pub(super) struct ClaimGuard<'a, K, V> {
+    pub engine: &'a Engine<K, V>,
     pub hash: KeyHash,
     pub id: ClaimId,
 }
 
-impl<K, V> Drop for Claim<'_, K, V> {
+impl<K, V> Drop for ClaimGuard<'_, K, V> {
     fn drop(&mut self) {
-        let mut stripe = self.core.lock(self.hash.stripe());
+        let mut stripe = self.engine.lock(self.hash.stripe());
         stripe.claims.remove_where(self.hash.tag(), |claim| claim.id == self.id);
     }
 }

@@ -7,30 +7,30 @@ use super::hash::STRIPES;
 use super::recency::Segment;
 use super::removal::RemovalCause;
 use super::walk::Walk;
-use super::{Cache, Core};
+use super::{Cache, Engine};
 
-impl<K, V> Core<K, V> {
+impl<K, V> Engine<K, V> {
     /// Empties one stripe at a time, each by a swap. Returns how many live entries went.
     pub(crate) fn clear(&self) -> usize {
         let removals = self.removals();
         let mut cleared = 0;
         for index in 0..STRIPES {
             let mut stripe = self.lock(index);
-            let store = mem::take(&mut stripe.store);
+            let entries = mem::take(&mut stripe.entries);
             let sketch = mem::take(&mut stripe.sketch);
             for (segment, amount) in Segment::ALL.into_iter().zip(stripe.amounts) {
                 self.recount(&mut stripe, segment, amount, Amount::default());
                 self.usage.release(amount);
             }
             stripe.claims.revoke_all();
-            if store.slab.len() > 0 {
+            if entries.slab.len() > 0 {
                 self.revision.note_change();
             }
             drop(stripe);
             drop(sketch);
 
             let mut expired = 0;
-            for item in store.into_items() {
+            for item in entries.into_items() {
                 if self.clock.has_passed(item.deadline) {
                     expired += 1;
                     removals.dispose(item.key, item.value, RemovalCause::Expired);
@@ -58,11 +58,11 @@ impl<K, V> Core<K, V> {
             };
             while walk.step(|stripe, slots| {
                 for slot in slots {
-                    let Some(node) = stripe.store.slab.get(slot) else { continue };
+                    let Some(node) = stripe.entries.slab.get(slot) else { continue };
                     if !matches(&node.key, &node.value) {
                         continue;
                     }
-                    let expired = self.clock.has_passed(stripe.store.deadline(slot));
+                    let expired = self.clock.has_passed(stripe.entries.deadline(slot));
                     let cause = if expired { RemovalCause::Expired } else { RemovalCause::Cleared };
                     cleared += usize::from(!expired);
                     stripe.claims.revoke(node.tag());
@@ -81,13 +81,13 @@ impl<K, V, S> Cache<K, V, S> {
     ///
     /// Other threads go on meanwhile, so an entry put during the call may stay.
     pub fn clear(&self) {
-        self.core.clear();
+        self.engine.clear();
     }
 
     /// Removes the entries that match, as [`clear`](Self::clear) does all, and returns how many.
     ///
     /// `matches` runs under a lock: keep it quick, and do not call the cache from it.
     pub fn clear_where(&self, matches: impl FnMut(&K, &V) -> bool) -> usize {
-        self.core.clear_where(matches)
+        self.engine.clear_where(matches)
     }
 }

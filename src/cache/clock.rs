@@ -70,13 +70,13 @@ impl Clock {
     }
 
     /// Reads the monotonic and the wall clock together.
-    pub(crate) fn reading(&self) -> Reading {
+    pub(crate) fn reading(&self) -> ClockReading {
         let now = self.now();
         let wall = match &self.0 {
             Source::System { .. } => SystemTime::now(),
             Source::Manual { origin, .. } => *origin + Duration::from_nanos(now.0),
         };
-        Reading { now, wall: UnixNanos::from(wall) }
+        ClockReading { now, wall: UnixNanos::from(wall) }
     }
 }
 
@@ -111,12 +111,12 @@ impl From<UnixNanos> for SystemTime {
 
 /// One instant on both clocks, for converting deadlines between them.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Reading {
+pub(crate) struct ClockReading {
     pub now: Moment,
     pub wall: UnixNanos,
 }
 
-impl Reading {
+impl ClockReading {
     #[inline]
     pub fn to_wall(self, deadline: Moment) -> Option<UnixNanos> {
         let remaining = deadline.0.saturating_sub(self.now.0);

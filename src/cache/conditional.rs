@@ -4,8 +4,8 @@ use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
-use super::claims::Claim;
-use super::write::Put;
+use super::claims::ClaimGuard;
+use super::write::PutResult;
 use super::{Cache, Error, Item};
 
 /// A TTL and a condition for [`Cache::try_put`]. By default there is neither.
@@ -93,9 +93,9 @@ where
         options: PutOptions<'_, V>,
     ) -> Result<PutOutcome<V>, Error> {
         let hash = self.hash(&key);
-        let deadline = self.core.deadline_for(options.ttl);
+        let deadline = self.engine.deadline_for(options.ttl);
         let mut kept = None;
-        let put = self.core.put_reported(hash, Item { key, value, deadline }, None, |current| {
+        let put = self.engine.put_reported(hash, Item { key, value, deadline }, None, |current| {
             let current = current.map(|current| current.value);
             let met = match options.condition {
                 Condition::Always => true,
@@ -109,10 +109,10 @@ where
             met
         });
         Ok(match put {
-            Put::Inserted => PutOutcome { stored: true, previous: None },
-            Put::Replaced(old) => PutOutcome { stored: true, previous: Some(old.value) },
-            Put::Declined => PutOutcome { stored: false, previous: kept },
-            Put::TooHeavy(_, error) => return Err(error),
+            PutResult::Inserted => PutOutcome { stored: true, previous: None },
+            PutResult::Replaced(old) => PutOutcome { stored: true, previous: Some(old.value) },
+            PutResult::Declined => PutOutcome { stored: false, previous: kept },
+            PutResult::TooHeavy(_, error) => return Err(error),
         })
     }
 
@@ -123,7 +123,7 @@ where
         Q: Hash + Eq + ?Sized,
         V: PartialEq,
     {
-        self.core.remove(self.hash(key), key, None, |current| current.value == expected).is_some()
+        self.engine.remove(self.hash(key), key, None, |current| current.value == expected).is_some()
     }
 
     /// Atomically replaces a key's value with what `update` makes of it, and returns the result.
@@ -151,33 +151,34 @@ where
     where
         K: Clone,
     {
-        let (core, hash) = (&*self.core, self.hash(&key));
+        let (engine, hash) = (&*self.engine, self.hash(&key));
         loop {
             let (seen, claim) = {
-                let mut stripe = core.lock(hash.stripe());
-                let seen = core.find_unexpired(&stripe, hash, &key).map(|slot| {
-                    let item = stripe.store.item(slot);
+                let mut stripe = engine.lock(hash.stripe());
+                let seen = engine.find_unexpired(&stripe, hash, &key).map(|slot| {
+                    let item = stripe.entries.item(slot);
                     (item.value.clone(), item.deadline)
                 });
-                (seen, Claim { core, hash, id: stripe.claims.register(hash.tag(), None) })
+                (seen, ClaimGuard { engine, hash, id: stripe.claims.register(hash.tag(), None) })
             };
             let updated = update(seen.as_ref().map(|(value, _)| value));
             let committed = match (&updated, &seen) {
                 // Nothing changes, but a load in progress must not undo the caller's decision.
                 (None, None) => {
-                    core.remove(hash, &key, Some(claim.id), |_| false);
+                    engine.remove(hash, &key, Some(claim.id), |_| false);
                     true
                 }
-                (None, Some(_)) => core.remove(hash, &key, Some(claim.id), |_| true).is_some(),
+                (None, Some(_)) => engine.remove(hash, &key, Some(claim.id), |_| true).is_some(),
                 (Some(value), _) => {
-                    let deadline = seen.as_ref().map_or_else(|| core.deadline_for(None), |it| it.1);
+                    let deadline =
+                        seen.as_ref().map_or_else(|| engine.deadline_for(None), |it| it.1);
                     let item = Item { key: key.clone(), value: value.clone(), deadline };
                     // Eviction and expiry revoke no claims, so presence is checked too.
                     let same = |current: Option<Item<&K, &V>>| current.is_some() == seen.is_some();
-                    match core.put_reported(hash, item, Some(claim.id), same) {
-                        Put::Inserted | Put::Replaced(_) => true,
-                        Put::Declined => false,
-                        Put::TooHeavy(_, error) => return Err(error),
+                    match engine.put_reported(hash, item, Some(claim.id), same) {
+                        PutResult::Inserted | PutResult::Replaced(_) => true,
+                        PutResult::Declined => false,
+                        PutResult::TooHeavy(_, error) => return Err(error),
                     }
                 }
             };

@@ -55,7 +55,7 @@ impl Revision {
     }
 }
 
-/// How much the cache, or one segment, holds. Only the ledger's holder adds to the cache's, so what
+/// How much the cache, or one segment, holds. Only the eviction lock's holder adds to the cache's, so what
 /// it found to fit still fits. Anyone may subtract, under the lock of the stripe that shrank.
 #[derive(Default)]
 pub(super) struct Usage {

@@ -12,8 +12,8 @@ use super::hash::{KeyHash, STRIPES};
 use super::removal::RemovalCause;
 use super::slab::Slot;
 use super::stripe::Stripe;
-use super::sync::{AtomicU64, hand_over};
-use super::{Cache, Core};
+use super::sync::{AtomicU64, unlock_fair};
+use super::{Cache, Engine};
 
 const REAPER_PERIOD: Duration = Duration::from_millis(100);
 
@@ -22,7 +22,7 @@ const REAPER_PERIOD: Duration = Duration::from_millis(100);
 pub(super) struct Deadlines {
     /// Each is written under its stripe's lock.
     by_stripe: [AtomicU64; STRIPES],
-    /// Anyone may lower it; only the ledger's holder raises it.
+    /// Anyone may lower it; only the eviction lock's holder raises it.
     overall: AtomicU64,
 }
 
@@ -44,7 +44,7 @@ impl Deadlines {
         }
     }
 
-    /// The stripe with the earliest bound, and that bound, if it has passed. Needs the ledger.
+    /// The stripe with the earliest bound, and that bound, if it has passed. Needs the eviction lock.
     #[inline]
     pub fn due_stripe(&self, clock: &Clock) -> Option<(usize, Moment)> {
         if !clock.has_passed(Moment(self.overall.load(SeqCst))) {
@@ -58,7 +58,7 @@ impl Deadlines {
     }
 }
 
-impl<K, V> Core<K, V> {
+impl<K, V> Engine<K, V> {
     /// Returns the deadline that the entry had.
     #[inline]
     pub(super) fn set_deadline(
@@ -68,12 +68,12 @@ impl<K, V> Core<K, V> {
         deadline: Moment,
     ) -> Moment {
         self.deadlines.lower(stripe.index, deadline);
-        stripe.store.set_deadline(slot, deadline)
+        stripe.entries.set_deadline(slot, deadline)
     }
 
     /// An entry of this stripe that has expired by `now`. Also tightens the stripe's bound.
     pub(super) fn first_due(&self, stripe: &Stripe<K, V>, now: Moment) -> Option<Slot> {
-        let earliest = stripe.store.earliest_deadline();
+        let earliest = stripe.entries.earliest_deadline();
         let deadline = earliest.map_or(Moment::NEVER, |(deadline, _)| deadline);
         self.deadlines.by_stripe[stripe.index].store(deadline.0, SeqCst);
         earliest.filter(|_| deadline <= now).map(|(_, slot)| slot)
@@ -94,14 +94,14 @@ impl<K, V> Core<K, V> {
                 }
                 reclaimed += removals.len();
                 stripe.compact_if_sparse();
-                hand_over(stripe);
+                unlock_fair(stripe);
             }
         }
         reclaimed
     }
 }
 
-impl<K, V> Core<K, V>
+impl<K, V> Engine<K, V>
 where
     K: Send + Sync + 'static,
     V: Send + Sync + 'static,
@@ -114,9 +114,9 @@ where
         self.reaper_started.get_or_init(|| {
             let this = self.this.clone();
             let reap = move || {
-                while let Some(core) = this.upgrade() {
-                    core.reclaim_expired();
-                    drop(core);
+                while let Some(engine) = this.upgrade() {
+                    engine.reclaim_expired();
+                    drop(engine);
                     thread::sleep(REAPER_PERIOD);
                 }
             };
@@ -159,7 +159,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.core.change_deadline(self.hash(key), key, self.core.clock.deadline(ttl))
+        self.engine.change_deadline(self.hash(key), key, self.engine.clock.deadline(ttl))
     }
 
     /// The time that a key has left to live: `None` if it is absent or never expires.
@@ -168,7 +168,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.core.clock.remaining(self.core.peek(self.hash(key), key, |item| item.deadline)?)
+        self.engine.clock.remaining(self.engine.peek(self.hash(key), key, |item| item.deadline)?)
     }
 
     /// Removes every expired entry now, and returns how many there were.
@@ -176,6 +176,6 @@ where
     /// A background thread does this ten times a second once any entry has a TTL, so only a cache
     /// on a [manual clock](Clock::manual) needs the call.
     pub fn reclaim_expired(&self) -> usize {
-        self.core.reclaim_expired()
+        self.engine.reclaim_expired()
     }
 }

@@ -7,10 +7,10 @@ use std::task::{Poll, Waker};
 
 use super::sync::{Condvar, Mutex, wait_while};
 
-pub(super) struct Flight<K, V> {
+pub(super) struct PendingLoad<K, V> {
     pub key: K,
     state: Mutex<State<V>>,
-    landed: Condvar,
+    completed: Condvar,
 }
 
 struct State<V> {
@@ -22,24 +22,24 @@ struct State<V> {
     tickets: u64,
 }
 
-impl<K, V> Flight<K, V> {
+impl<K, V> PendingLoad<K, V> {
     pub fn new(key: K) -> Self {
         let state = Mutex::new(State { outcome: None, wakers: BTreeMap::new(), tickets: 0 });
-        Self { key, state, landed: Condvar::new() }
+        Self { key, state, completed: Condvar::new() }
     }
 
-    pub fn land(&self, value: Option<Arc<V>>) {
+    pub fn complete(&self, value: Option<Arc<V>>) {
         let wakers = {
             let mut state = self.state.lock();
             state.outcome = Some(value);
             std::mem::take(&mut state.wakers)
         };
-        self.landed.notify_all();
+        self.completed.notify_all();
         wakers.into_values().for_each(Waker::wake);
     }
 
     pub fn wait(&self) -> Option<Arc<V>> {
-        let state = wait_while(&self.landed, self.state.lock(), |state| state.outcome.is_none());
+        let state = wait_while(&self.completed, self.state.lock(), |state| state.outcome.is_none());
         state.outcome.clone().flatten()
     }
 

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::counters::Amount;
 use super::evict::{Evictor, STEP};
-use super::sync::{AtomicU64, hand_over};
-use super::{Cache, Core, Error};
+use super::sync::{AtomicU64, unlock_fair};
+use super::{Cache, Engine, Error};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Limits {
@@ -73,7 +73,7 @@ impl PublishedLimits {
     }
 }
 
-impl<K, V> Core<K, V> {
+impl<K, V> Engine<K, V> {
     #[inline]
     pub(crate) fn limits(&self) -> Limits {
         Limits {
@@ -84,43 +84,43 @@ impl<K, V> Core<K, V> {
 
     /// The limits that a shrink in progress is heading for.
     pub(crate) fn target_limits(&self) -> Limits {
-        self.ledger.lock().limits
+        self.eviction.lock().limits
     }
 
     fn resize(&self, change: LimitChange) -> Result<usize, Error> {
         change.check()?;
-        self.retarget(change);
-        Ok(self.shrink_to_limits())
+        self.set_target_limits(change);
+        Ok(self.shrink_to_target())
     }
 
     /// The quick half of a resize. `change` must have been checked.
-    pub(crate) fn retarget(&self, change: LimitChange) {
-        let mut ledger = self.ledger.lock();
-        ledger.limits = ledger.limits.changed(change);
+    pub(crate) fn set_target_limits(&self, change: LimitChange) {
+        let mut eviction = self.eviction.lock();
+        eviction.limits = eviction.limits.changed(change);
         let shown = self.limits();
         self.published.set(Limits {
-            max_capacity: shown.max_capacity.max(ledger.limits.max_capacity),
-            max_weight: shown.max_weight.max(ledger.limits.max_weight),
+            max_capacity: shown.max_capacity.max(eviction.limits.max_capacity),
+            max_weight: shown.max_weight.max(eviction.limits.max_weight),
         });
     }
 
     /// Evicts, a step at a time, until the cache fits. Returns how many entries this call removed.
-    pub(crate) fn shrink_to_limits(&self) -> usize {
+    pub(crate) fn shrink_to_target(&self) -> usize {
         let mut removed = 0;
         loop {
             let mut removals = self.removals();
-            let mut ledger = self.ledger.lock();
+            let mut eviction = self.eviction.lock();
             // Read anew at each step: a later resize overrides this one.
-            let goal = ledger.limits;
+            let goal = eviction.limits;
             let evictor =
-                Evictor::new(self, &mut ledger, None, &mut removals, Amount::default(), goal);
+                Evictor::new(self, &mut eviction, None, &mut removals, Amount::default(), goal);
             let fits = evictor.make_room(STEP);
             removed += removals.len();
             if fits {
                 self.published.set(goal);
                 break;
             }
-            hand_over(ledger);
+            unlock_fair(eviction);
         }
         if removed > 0 {
             self.compact_all();
@@ -132,12 +132,12 @@ impl<K, V> Core<K, V> {
 impl<K, V, S> Cache<K, V, S> {
     /// The most entries that the cache holds.
     pub fn max_capacity(&self) -> usize {
-        usize::try_from(self.core.limits().max_capacity).unwrap_or(usize::MAX)
+        usize::try_from(self.engine.limits().max_capacity).unwrap_or(usize::MAX)
     }
 
     /// The most total weight that the cache holds, if that is limited.
     pub fn max_weight(&self) -> Option<u64> {
-        Some(self.core.limits().max_weight).filter(|&limit| limit != Limits::UNLIMITED)
+        Some(self.engine.limits().max_weight).filter(|&limit| limit != Limits::UNLIMITED)
     }
 
     /// Changes the entry limit, and returns how many entries had to go.
@@ -147,7 +147,8 @@ impl<K, V, S> Cache<K, V, S> {
     /// # Errors
     /// [`Error::ZeroCapacity`].
     pub fn set_max_capacity(&self, max_capacity: usize) -> Result<usize, Error> {
-        self.core.resize(LimitChange { max_capacity: Some(max_capacity as u64), max_weight: None })
+        self.engine
+            .resize(LimitChange { max_capacity: Some(max_capacity as u64), max_weight: None })
     }
 
     /// Changes the weight limit, as [`set_max_capacity`](Self::set_max_capacity) does the other.
@@ -155,6 +156,6 @@ impl<K, V, S> Cache<K, V, S> {
     /// # Errors
     /// [`Error::ZeroWeight`].
     pub fn set_max_weight(&self, max_weight: u64) -> Result<usize, Error> {
-        self.core.resize(LimitChange { max_capacity: None, max_weight: Some(max_weight) })
+        self.engine.resize(LimitChange { max_capacity: None, max_weight: Some(max_weight) })
     }
 }

@@ -9,18 +9,18 @@ use std::sync::Arc;
 use super::clock::Moment;
 use super::hash::{STRIPE_BITS, STRIPES};
 use super::recency::Segment;
-use super::tinylfu::Standing;
+use super::tinylfu::PolicyHint;
 use super::walk::Walk;
-use super::{Cache, ConcurrentModification, Core, Limits, Policy};
+use super::{Cache, ConcurrentModification, Engine, Limits, Policy};
 
 /// What a listing took from one entry.
-pub(crate) struct Listed<T> {
+pub(crate) struct ListedEntry<T> {
     pub data: T,
-    pub standing: Option<Standing>,
+    pub hint: Option<PolicyHint>,
     pub deadline: Moment,
 }
 
-/// A million of these exist during a save, so they are small: the standing shares a word with the
+/// A million of these exist during a save, so they are small: the hint shares a word with the
 /// stamp, and deadlines are kept apart, for only the entries that have one.
 struct Copied<T> {
     /// From the top: the stamp (58 bits), then the segment (2) and the frequency (4).
@@ -28,7 +28,7 @@ struct Copied<T> {
     data: T,
 }
 
-const STANDING_BITS: u32 = 6;
+const HINT_BITS: u32 = 6;
 const LOOKAHEAD: u32 = 16;
 
 /// One stripe's copies, sorted with the most recent last.
@@ -40,7 +40,7 @@ struct Run<T> {
 
 impl<T> Run<T> {
     fn newest_stamp(&self) -> Option<u64> {
-        self.copies.last().map(|copy| copy.word >> STANDING_BITS)
+        self.copies.last().map(|copy| copy.word >> HINT_BITS)
     }
 }
 
@@ -73,7 +73,7 @@ pub(crate) struct Fingerprint {
     limits: Limits,
 }
 
-impl<K, V> Core<K, V> {
+impl<K, V> Engine<K, V> {
     /// `copy` runs under a stripe's lock, and leaves an entry out by returning `None`.
     pub(crate) fn list<T>(&self, mut copy: impl FnMut(&K, &V) -> Option<T>) -> Listing<T> {
         // Declared before the lock, so that a panic drops users' values outside it.
@@ -81,15 +81,15 @@ impl<K, V> Core<K, V> {
         let one_at_a_time = self.listing.lock();
         let mut version =
             Version { revision: self.revision.observe(), first_expiry: Moment::NEVER };
-        // With the ledger held nothing is added, so all stripes start from one moment.
-        let ledger = self.ledger.lock();
-        let (limits, window_share) = (ledger.limits, ledger.tuning.window_share());
+        // With the eviction lock held nothing is added, so all stripes start from one moment.
+        let eviction = self.eviction.lock();
+        let (limits, window_share) = (eviction.limits, eviction.tuning.window_share());
         let begin = |index| {
             let mut stripe = self.lock(index);
-            (stripe.store.slab.len(), Walk::begin_listing(self, &mut stripe))
+            (stripe.entries.slab.len(), Walk::begin_listing(self, &mut stripe))
         };
         let (lens, mut walks): (Vec<_>, VecDeque<_>) = (0..STRIPES).map(begin).unzip();
-        drop(ledger);
+        drop(eviction);
         runs.extend(
             lens.into_iter()
                 .map(|len| Run { copies: Vec::with_capacity(len), deadlines: Vec::new() }),
@@ -101,11 +101,11 @@ impl<K, V> Core<K, V> {
                 let run = &mut runs[stripe.index];
                 let mut now = None;
                 for slot in slots {
-                    if let Some(ahead) = stripe.store.slab.get(slot + LOOKAHEAD) {
+                    if let Some(ahead) = stripe.entries.slab.get(slot + LOOKAHEAD) {
                         (self.prefetch_key)(&ahead.key);
                     }
-                    let Some(node) = stripe.store.slab.get(slot) else { continue };
-                    let deadline = stripe.store.deadline(slot);
+                    let Some(node) = stripe.entries.slab.get(slot) else { continue };
+                    let deadline = stripe.entries.deadline(slot);
                     if stripe.newcomers.as_ref().is_some_and(|set| set.contains(slot))
                         || node.is_timed()
                             && deadline <= *now.get_or_insert_with(|| self.clock.now())
@@ -118,10 +118,10 @@ impl<K, V> Core<K, V> {
                         Policy::Lru => 0,
                         Policy::TinyLfu => self.tinylfu.frequency(&mut stripe.sketch, node.tag()),
                     };
-                    let recency = &mut stripe.store.recency;
+                    let recency = &mut stripe.entries.recency;
                     let (segment, stamp) = (recency.segment_of(slot), recency.stamp_of(slot));
-                    let standing = (segment as u64) << 4 | u64::from(frequency.min(15));
-                    let word = stamp << STANDING_BITS | standing;
+                    let hint = (segment as u64) << 4 | u64::from(frequency.min(15));
+                    let word = stamp << HINT_BITS | hint;
                     run.copies.push(Copied { word, data });
                     if node.is_timed() {
                         run.deadlines.push((stamp, deadline));
@@ -164,7 +164,7 @@ impl<K, V> Core<K, V> {
 impl<T> Listing<T> {
     /// As `next`, and shows `prefetch` an item that is some 64 places further on.
     #[inline]
-    pub fn next_prefetching(&mut self, prefetch: impl Fn(&T)) -> Option<Listed<T>> {
+    pub fn next_prefetching(&mut self, prefetch: impl Fn(&T)) -> Option<ListedEntry<T>> {
         let mut head = self.heads.peek_mut()?;
         let index = *head as usize % STRIPES;
         let run = &mut self.runs[index];
@@ -177,20 +177,20 @@ impl<T> Listing<T> {
         if let Some(upcoming) = run.copies.last() {
             prefetch(&upcoming.data);
         }
-        let deadline = run.deadlines.pop_if(|(stamp, _)| *stamp == word >> STANDING_BITS);
-        let standing = (self.policy == Policy::TinyLfu).then(|| Standing {
+        let deadline = run.deadlines.pop_if(|(stamp, _)| *stamp == word >> HINT_BITS);
+        let hint = (self.policy == Policy::TinyLfu).then(|| PolicyHint {
             segment: Segment::ALL[word as usize >> 4 & 3],
             frequency: word as u8 & 15,
         });
-        Some(Listed { data, standing, deadline: deadline.map_or(Moment::NEVER, |(_, at)| at) })
+        Some(ListedEntry { data, hint, deadline: deadline.map_or(Moment::NEVER, |(_, at)| at) })
     }
 }
 
 impl<T> Iterator for Listing<T> {
-    type Item = Listed<T>;
+    type Item = ListedEntry<T>;
 
     #[inline]
-    fn next(&mut self) -> Option<Listed<T>> {
+    fn next(&mut self) -> Option<ListedEntry<T>> {
         self.next_prefetching(|_| ())
     }
 
@@ -203,7 +203,7 @@ impl<T> ExactSizeIterator for Listing<T> {}
 
 /// A copy of a cache's entries, most recently used first. See [`Cache::entry_iter`].
 pub struct EntryIter<K, V> {
-    core: Arc<Core<K, V>>,
+    engine: Arc<Engine<K, V>>,
     /// `None` once it has ended.
     listing: Option<Listing<(K, V)>>,
 }
@@ -213,7 +213,7 @@ impl<K, V> Iterator for EntryIter<K, V> {
 
     fn next(&mut self) -> Option<Self::Item> {
         let listing = self.listing.as_mut()?;
-        let item = if self.core.changed_since(listing.version) {
+        let item = if self.engine.changed_since(listing.version) {
             Some(Err(ConcurrentModification))
         } else {
             listing.next().map(|listed| Ok(listed.data))
@@ -236,7 +236,7 @@ impl<K, V> fmt::Debug for EntryIter<K, V> {
 impl<K: Clone, V, S> Cache<K, V, S> {
     /// An independent copy of the keys, most recently used first.
     pub fn keys_snapshot(&self) -> Vec<K> {
-        self.core.list(|key, _| Some(key.clone())).map(|listed| listed.data).collect()
+        self.engine.list(|key, _| Some(key.clone())).map(|listed| listed.data).collect()
     }
 }
 
@@ -246,11 +246,11 @@ impl<K: Clone, V: Clone, S> Cache<K, V, S> {
     /// Once the contents change (a put, remove, clear, eviction, expiry or TTL change; not a get),
     /// the next item is [`ConcurrentModification`], and then the iterator ends.
     pub fn entry_iter(&self) -> EntryIter<K, V> {
-        EntryIter { core: self.core.clone(), listing: Some(self.list_entries()) }
+        EntryIter { engine: self.engine.clone(), listing: Some(self.list_entries()) }
     }
 
     fn list_entries(&self) -> Listing<(K, V)> {
-        self.core.list(|key, value| Some((key.clone(), value.clone())))
+        self.engine.list(|key, value| Some((key.clone(), value.clone())))
     }
 }
 

@@ -4,33 +4,33 @@ use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
-use super::claims::Claim;
-use super::flight::Flight;
-use super::write::Put;
+use super::claims::ClaimGuard;
+use super::flight::PendingLoad;
+use super::write::PutResult;
 use super::{Cache, Item};
 
 /// What a caller does about a key.
 enum Role<'a, K, V> {
     Hit(V),
-    Wait(Arc<Flight<K, V>>),
+    Wait(Arc<PendingLoad<K, V>>),
     Lead(Leader<'a, K, V>),
 }
 
 /// The caller that runs the loader. Its fields drop in order, however the load ends: the claim
-/// goes first, so that a woken waiter cannot join the same flight again.
+/// goes first, so that a woken waiter cannot join the same load again.
 struct Leader<'a, K, V> {
-    claim: Claim<'a, K, V>,
-    landing: Landing<K, V>,
+    claim: ClaimGuard<'a, K, V>,
+    completion: Completion<K, V>,
 }
 
-struct Landing<K, V> {
-    flight: Arc<Flight<K, V>>,
+struct Completion<K, V> {
+    load: Arc<PendingLoad<K, V>>,
     value: Option<Arc<V>>,
 }
 
-impl<K, V> Drop for Landing<K, V> {
+impl<K, V> Drop for Completion<K, V> {
     fn drop(&mut self) {
-        self.flight.land(self.value.take());
+        self.load.complete(self.value.take());
     }
 }
 
@@ -68,8 +68,8 @@ where
             match self.role(&key) {
                 Role::Hit(value) => return Ok(value),
                 Role::Lead(leader) => return Ok(self.commit(leader, key, load()?)),
-                Role::Wait(flight) => {
-                    if let Some(value) = flight.wait() {
+                Role::Wait(pending) => {
+                    if let Some(value) = pending.wait() {
                         return Ok(V::clone(&value));
                     }
                 }
@@ -100,8 +100,8 @@ where
             match self.role(&key) {
                 Role::Hit(value) => return Ok(value),
                 Role::Lead(leader) => return Ok(self.commit(leader, key, load.await?)),
-                Role::Wait(flight) => {
-                    if let Some(value) = flight.wait_async().await {
+                Role::Wait(pending) => {
+                    if let Some(value) = pending.wait_async().await {
                         return Ok(V::clone(&value));
                     }
                 }
@@ -110,37 +110,37 @@ where
     }
 
     fn role(&self, key: &K) -> Role<'_, K, V> {
-        let (core, hash) = (&*self.core, self.hash(key));
-        let own = Arc::new(Flight::new(key.clone()));
-        let mut stripe = core.lock(hash.stripe());
-        if let Some(slot) = core.find_unexpired(&stripe, hash, key) {
-            return Role::Hit(stripe.store.slab[slot].value.clone());
+        let (engine, hash) = (&*self.engine, self.hash(key));
+        let own = Arc::new(PendingLoad::new(key.clone()));
+        let mut stripe = engine.lock(hash.stripe());
+        if let Some(slot) = engine.find_unexpired(&stripe, hash, key) {
+            return Role::Hit(stripe.entries.slab[slot].value.clone());
         }
-        if let Some(flight) = stripe.claims.flight_for(hash.tag(), key) {
-            return Role::Wait(flight);
+        if let Some(pending) = stripe.claims.load_for(hash.tag(), key) {
+            return Role::Wait(pending);
         }
         let id = stripe.claims.register(hash.tag(), Some(own.clone()));
-        let landing = Landing { flight: own, value: None };
-        Role::Lead(Leader { claim: Claim { core, hash, id }, landing })
+        let completion = Completion { load: own, value: None };
+        Role::Lead(Leader { claim: ClaimGuard { engine, hash, id }, completion })
     }
 
     /// Stores a loaded value unless the key was written meanwhile; returns what callers should see.
     fn commit(&self, leader: Leader<'_, K, V>, key: K, loaded: V) -> V {
         // Dropped in reverse, so waiters go before the listener, which may itself ask for this key.
-        let mut removals = self.core.removals();
+        let mut removals = self.engine.removals();
         let mut leader = leader;
-        let Claim { hash, id, .. } = leader.claim;
-        let item = Item { key, value: loaded.clone(), deadline: self.core.deadline_for(None) };
+        let ClaimGuard { hash, id, .. } = leader.claim;
+        let item = Item { key, value: loaded.clone(), deadline: self.engine.deadline_for(None) };
         let mut newer = None;
-        let put = self.core.put(hash, item, Some(id), &mut removals, |current| {
+        let put = self.engine.put(hash, item, Some(id), &mut removals, |current| {
             newer = current.map(|current| current.value.clone());
             newer.is_none()
         });
         let value = match put {
-            Put::Declined => newer.unwrap_or(loaded),
+            PutResult::Declined => newer.unwrap_or(loaded),
             _ => loaded,
         };
-        leader.landing.value = Some(Arc::new(value.clone()));
+        leader.completion.value = Some(Arc::new(value.clone()));
         value
     }
 }

@@ -1,4 +1,4 @@
-//! The core: a lock-striped map with one global recency order. docs/architecture.md explains it.
+//! The engine: a lock-striped map with one global recency order. docs/architecture.md explains it.
 //!
 //! | module | job |
 //! |---|---|
@@ -51,7 +51,7 @@ use std::time::Duration;
 
 pub use builder::CacheBuilder;
 pub use clock::Clock;
-pub(crate) use clock::{Moment, Reading, UnixNanos};
+pub(crate) use clock::{ClockReading, Moment, UnixNanos};
 pub use conditional::{PutOptions, PutOutcome};
 pub use error::{ConcurrentModification, Error};
 pub use hash::DefaultHashBuilder;
@@ -63,10 +63,10 @@ pub use policy::Policy;
 pub(crate) use prefetch::prefetch;
 pub(crate) use recency::Segment;
 pub use removal::RemovalCause;
-use shared::Core;
+use shared::Engine;
 pub use stats::CacheStats;
-pub(crate) use tinylfu::Standing;
-pub(crate) use write::Put;
+pub(crate) use tinylfu::PolicyHint;
+pub(crate) use write::PutResult;
 
 /// A concurrent cache that evicts in exact least-recently-used order, and can save and restore it.
 ///
@@ -86,7 +86,7 @@ pub(crate) use write::Put;
 /// or in the `Drop` of a discarded entry is caught. All leave the cache usable. `Eq` and `Clone` run
 /// under a lock, and must not call the cache.
 pub struct Cache<K, V, S = DefaultHashBuilder> {
-    core: Arc<Core<K, V>>,
+    engine: Arc<Engine<K, V>>,
     hasher: S,
 }
 
@@ -100,7 +100,7 @@ pub(crate) struct Item<K, V> {
 
 impl<K, V, S: Clone> Clone for Cache<K, V, S> {
     fn clone(&self) -> Self {
-        Self { core: self.core.clone(), hasher: self.hasher.clone() }
+        Self { engine: self.engine.clone(), hasher: self.hasher.clone() }
     }
 }
 
@@ -130,7 +130,7 @@ impl<K, V> Cache<K, V> {
 impl<K, V, S> Cache<K, V, S> {
     /// The number of entries, counting any that have expired and are not yet reclaimed.
     pub fn len(&self) -> usize {
-        self.core.usage.get().len as usize
+        self.engine.usage.get().len as usize
     }
 
     /// Whether [`len`](Self::len) is zero.
@@ -140,12 +140,12 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// The total weight of the entries that [`len`](Self::len) counts.
     pub fn weight(&self) -> u64 {
-        self.core.usage.get().weight
+        self.engine.usage.get().weight
     }
 
     /// How entries are chosen for eviction.
     pub fn policy(&self) -> Policy {
-        self.core.policy
+        self.engine.policy
     }
 
     #[inline]
@@ -170,7 +170,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.core.get(self.hash(key), key, |item| item.value.clone())
+        self.engine.get(self.hash(key), key, |item| item.value.clone())
     }
 
     /// Returns a key's value without promoting it or counting.
@@ -179,7 +179,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.core.peek(self.hash(key), key, |item| item.value.clone())
+        self.engine.peek(self.hash(key), key, |item| item.value.clone())
     }
 
     /// Whether a key is present, without promoting it or counting.
@@ -188,7 +188,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.core.peek(self.hash(key), key, |_| ()).is_some()
+        self.engine.peek(self.hash(key), key, |_| ()).is_some()
     }
 
     /// Stores a value as the most recently used, with the default TTL if there is one, and returns
@@ -199,21 +199,23 @@ where
     /// [`try_put`](Self::try_put) reports an error instead.
     #[inline]
     pub fn put(&self, key: K, value: V) -> Option<V> {
-        self.put_or_remove(Item { key, value, deadline: self.core.deadline_for(None) })
+        self.put_or_remove(Item { key, value, deadline: self.engine.deadline_for(None) })
     }
 
     /// As [`put`](Self::put), for an entry that expires after `ttl`.
     pub fn put_with_ttl(&self, key: K, value: V, ttl: Duration) -> Option<V> {
-        self.put_or_remove(Item { key, value, deadline: self.core.deadline_for(Some(ttl)) })
+        self.put_or_remove(Item { key, value, deadline: self.engine.deadline_for(Some(ttl)) })
     }
 
     #[inline]
     fn put_or_remove(&self, item: Item<K, V>) -> Option<V> {
         let hash = self.hash(&item.key);
-        match self.core.put_reported(hash, item, None, |_| true) {
-            Put::Replaced(old) => Some(old.value),
-            Put::TooHeavy(key, _) => Some(self.core.remove(hash, &key, None, |_| true)?.value),
-            Put::Inserted | Put::Declined => None,
+        match self.engine.put_reported(hash, item, None, |_| true) {
+            PutResult::Replaced(old) => Some(old.value),
+            PutResult::TooHeavy(key, _) => {
+                Some(self.engine.remove(hash, &key, None, |_| true)?.value)
+            }
+            PutResult::Inserted | PutResult::Declined => None,
         }
     }
 
@@ -223,6 +225,6 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        Some(self.core.remove(self.hash(key), key, None, |_| true)?.value)
+        Some(self.engine.remove(self.hash(key), key, None, |_| true)?.value)
     }
 }

@@ -1,4 +1,4 @@
-//! shuttle explores the interleavings of the real core: `RUSTFLAGS="--cfg shuttle"`.
+//! shuttle explores the interleavings of the real engine: `RUSTFLAGS="--cfg shuttle"`.
 
 use std::collections::HashSet;
 use std::sync::Arc;

@@ -10,8 +10,8 @@ use super::hash::KeyHash;
 use super::limits::{LimitChange, Limits};
 use super::listing::{Fingerprint, Listing, Version};
 use super::stats::StripeStats;
-use super::tinylfu::Standing;
-use super::write::Put;
+use super::tinylfu::PolicyHint;
+use super::write::PutResult;
 use super::{Cache, Item};
 
 /// A cache in terms of hashes and deadlines, where the public API has only keys and TTLs.
@@ -40,7 +40,7 @@ where
     /// misses, which whole operations cannot.
     #[inline]
     pub fn prefetch(&self, hash: KeyHash) {
-        self.0.core.prefetch(hash);
+        self.0.engine.prefetch(hash);
     }
 
     /// Promotes the entry, and counts a hit or a miss. `copy` runs under a lock.
@@ -55,7 +55,7 @@ where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.0.core.get(hash, key, copy)
+        self.0.engine.get(hash, key, copy)
     }
 
     /// As [`Self::get`], without promoting or counting.
@@ -70,7 +70,7 @@ where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.0.core.peek(hash, key, copy)
+        self.0.engine.peek(hash, key, copy)
     }
 
     /// Stores `item` if `allow` accepts what the key holds. `allow` runs under a lock, perhaps more
@@ -81,8 +81,8 @@ where
         hash: KeyHash,
         item: Item<K, V>,
         allow: impl FnMut(Option<Item<&K, &V>>) -> bool,
-    ) -> Put<K, V> {
-        self.0.core.put_reported(hash, item, None, allow)
+    ) -> PutResult<K, V> {
+        self.0.engine.put_reported(hash, item, None, allow)
     }
 
     /// As [`Cache::put`], with the item's own deadline.
@@ -102,7 +102,7 @@ where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.0.core.remove(hash, key, None, allow)
+        self.0.engine.remove(hash, key, None, allow)
     }
 
     /// Returns whether the key was there.
@@ -111,7 +111,7 @@ where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.0.core.change_deadline(hash, key, deadline)
+        self.0.engine.change_deadline(hash, key, deadline)
     }
 }
 
@@ -119,46 +119,46 @@ where
 impl<'a, K, V, S> RawCache<'a, K, V, S> {
     #[inline]
     pub fn clock(&self) -> &'a Clock {
-        &self.0.core.clock
+        &self.0.engine.clock
     }
 
     /// The deadline of an entry that is put now: by `ttl`, or else by the default TTL.
     #[inline]
     pub fn deadline_for(&self, ttl: Option<Duration>) -> Moment {
-        self.0.core.deadline_for(ttl)
+        self.0.engine.deadline_for(ttl)
     }
 
     /// Returns how many unexpired entries were removed.
     pub fn clear(&self) -> usize {
-        self.0.core.clear()
+        self.0.engine.clear()
     }
 
     /// The limits that the cache is within.
     pub fn limits(&self) -> Limits {
-        self.0.core.limits()
+        self.0.engine.limits()
     }
 
     /// The limits that a shrink in progress is heading for, or else [`Self::limits`].
     pub fn target_limits(&self) -> Limits {
-        self.0.core.target_limits()
+        self.0.engine.target_limits()
     }
 
     /// The quick half of a resize. `change` must have been checked.
     pub fn set_target_limits(&self, change: LimitChange) {
-        self.0.core.retarget(change);
+        self.0.engine.set_target_limits(change);
     }
 
     /// The slow half of a resize. Returns how many entries it removed.
     pub fn shrink_to_target(&self) -> usize {
-        self.0.core.shrink_to_limits()
+        self.0.engine.shrink_to_target()
     }
 
     pub fn stripe_stats(&self) -> StripeStats {
-        self.0.core.stripe_stats()
+        self.0.engine.stripe_stats()
     }
 
     pub fn reset_stats(&self) {
-        self.0.core.reset_stats();
+        self.0.engine.reset_stats();
     }
 }
 
@@ -166,35 +166,35 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
 impl<'a, K, V, S> RawCache<'a, K, V, S> {
     /// `copy` runs under a lock, and leaves an entry out by returning `None`.
     pub fn list<T>(&self, copy: impl FnMut(&K, &V) -> Option<T>) -> Listing<T> {
-        self.0.core.list(copy)
+        self.0.engine.list(copy)
     }
 
     /// Whether the contents have changed since a listing began.
     pub fn changed_since(&self, version: Version) -> bool {
-        self.0.core.changed_since(version)
+        self.0.engine.changed_since(version)
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
-        self.0.core.fingerprint()
+        self.0.engine.fingerprint()
     }
 
     pub fn has_weigher(&self) -> bool {
-        self.0.core.has_weigher()
+        self.0.engine.has_weigher()
     }
 
     /// What prefetches the memory that a key points to.
     pub fn key_prefetcher(&self) -> fn(&K) {
-        self.0.core.prefetch_key
+        self.0.engine.prefetch_key
     }
 
     /// The part of a bulk load that any thread may do.
     #[inline]
-    pub fn prepare(&self, item: Item<K, V>, standing: Option<Standing>) -> Prepared<K, V>
+    pub fn prepare(&self, item: Item<K, V>, hint: Option<PolicyHint>) -> Prepared<K, V>
     where
         K: Hash,
         S: BuildHasher,
     {
-        Prepared::new(&self.0.core, self.0.hash(&item.key), item, standing)
+        Prepared::new(&self.0.engine, self.0.hash(&item.key), item, hint)
     }
 
     /// The cache must be new, and stay unused until the load has finished.
@@ -203,6 +203,6 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
         K: Eq + Send + Sync + 'static,
         V: Send + Sync + 'static,
     {
-        BulkLoad::new(&self.0.core, window_share)
+        BulkLoad::new(&self.0.engine, window_share)
     }
 }

@@ -27,7 +27,7 @@ impl Segment {
 /// Packed into 12 bytes, since there are up to one and a half for each entry.
 #[derive(Clone, Copy)]
 #[repr(C, packed(4))]
-pub(super) struct Use {
+pub(super) struct Access {
     pub stamp: u64,
     pub slot: Slot,
 }
@@ -48,7 +48,7 @@ fn place(segment: Segment, index: usize) -> Place {
 #[repr(C)]
 struct Queue {
     /// Oldest first. It is squeezed when full, so it never grows by itself.
-    uses: Vec<Use>,
+    uses: Vec<Access>,
     /// All before this is stale.
     front: usize,
 }
@@ -75,7 +75,7 @@ impl Recency {
             self.catch_up();
             self.places[slot as usize] = place(segment, self.queues[segment as usize].uses.len());
         }
-        self.queues[segment as usize].uses.push(Use { stamp, slot });
+        self.queues[segment as usize].uses.push(Access { stamp, slot });
     }
 
     /// Call this before the first push of a slot.
@@ -116,7 +116,7 @@ impl Recency {
     }
 
     #[inline]
-    pub fn oldest(&mut self, segment: Segment) -> Option<Use> {
+    pub fn oldest(&mut self, segment: Segment) -> Option<Access> {
         self.catch_up();
         let queue = &mut self.queues[segment as usize];
         loop {
@@ -170,7 +170,7 @@ impl Recency {
     /// For a restore, which goes from newest to oldest and ends with [`Self::finish_loading`].
     #[inline]
     pub fn load_older(&mut self, segment: Segment, slot: Slot, stamp: u64) {
-        self.queues[segment as usize].uses.push(Use { stamp, slot });
+        self.queues[segment as usize].uses.push(Access { stamp, slot });
     }
 
     pub fn finish_loading(&mut self, end: Slot) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::clock::{Clock, Moment};
 use super::counters::{AccessCounter, Amount, Revision, Usage};
-use super::evict::Ledger;
+use super::evict::EvictionState;
 use super::expiry::Deadlines;
 use super::hash::{KeyHash, STRIPES};
 use super::limits::PublishedLimits;
@@ -15,7 +15,7 @@ use super::recency::Segment;
 use super::removal::{Listener, RemovalCause, Removals};
 use super::slab::Slot;
 use super::stripe::Stripe;
-use super::sync::{Mutex, MutexGuard, Padded, lock_briefly};
+use super::sync::{Mutex, MutexGuard, Padded, lock_without_sleeping};
 use super::tinylfu::TinyLfu;
 use super::{Item, Limits, Policy};
 
@@ -31,10 +31,10 @@ pub(super) struct Settings<K, V> {
     pub prefetch: fn(&K),
 }
 
-pub(crate) struct Core<K, V> {
+pub(crate) struct Engine<K, V> {
     stripes: [Padded<Mutex<Stripe<K, V>>>; STRIPES],
     pub(super) accesses: Padded<AccessCounter>,
-    pub(super) ledger: Padded<Mutex<Ledger>>,
+    pub(super) eviction: Padded<Mutex<EvictionState>>,
     pub(super) usage: Padded<Usage>,
     pub(super) tinylfu: TinyLfu,
     pub(super) deadlines: Deadlines,
@@ -53,12 +53,12 @@ pub(crate) struct Core<K, V> {
     pub(super) reaper_started: OnceLock<()>,
 }
 
-impl<K, V> Core<K, V> {
+impl<K, V> Engine<K, V> {
     pub(super) fn new(settings: Settings<K, V>, limits: Limits, policy: Policy) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
             stripes: std::array::from_fn(|index| Padded(Mutex::new(Stripe::new(index)))),
             accesses: Padded(AccessCounter::new()),
-            ledger: Padded(Mutex::new(Ledger::new(limits))),
+            eviction: Padded(Mutex::new(EvictionState::new(limits))),
             usage: Padded::default(),
             tinylfu: TinyLfu::default(),
             deadlines: Deadlines::new(),
@@ -78,7 +78,7 @@ impl<K, V> Core<K, V> {
 
     #[inline]
     pub(super) fn lock(&self, index: usize) -> MutexGuard<'_, Stripe<K, V>> {
-        lock_briefly(&self.stripes[index]).unwrap_or_else(|| self.lock_contended(index))
+        lock_without_sleeping(&self.stripes[index]).unwrap_or_else(|| self.lock_contended(index))
     }
 
     #[cold]
@@ -113,8 +113,8 @@ impl<K, V> Core<K, V> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        let slot = stripe.store.find(hash.tag(), key)?;
-        (!self.clock.has_passed(stripe.store.deadline(slot))).then_some(slot)
+        let slot = stripe.entries.find(hash.tag(), key)?;
+        (!self.clock.has_passed(stripe.entries.deadline(slot))).then_some(slot)
     }
 
     /// Finds a key, reclaiming it instead if it has expired.
@@ -130,8 +130,8 @@ impl<K, V> Core<K, V> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        let slot = stripe.store.find(hash.tag(), key)?;
-        if self.clock.has_passed(stripe.store.deadline(slot)) {
+        let slot = stripe.entries.find(hash.tag(), key)?;
+        if self.clock.has_passed(stripe.entries.deadline(slot)) {
             self.usage.release(self.discard(stripe, slot, RemovalCause::Expired, removals));
             return None;
         }
@@ -142,7 +142,7 @@ impl<K, V> Core<K, V> {
     #[inline]
     pub(super) fn promote(&self, stripe: &mut Stripe<K, V>, slot: Slot) {
         match self.policy {
-            Policy::Lru => stripe.store.recency.push(Segment::Window, slot, self.accesses.next()),
+            Policy::Lru => stripe.entries.recency.push(Segment::Window, slot, self.accesses.next()),
             Policy::TinyLfu => self.record_hit(stripe, slot),
         }
     }
@@ -150,7 +150,7 @@ impl<K, V> Core<K, V> {
     /// Takes an entry out. The caller subtracts the returned amount from the usage.
     #[inline(always)]
     pub(super) fn extract(&self, stripe: &mut Stripe<K, V>, slot: Slot) -> (Item<K, V>, Amount) {
-        let (node, segment, deadline) = stripe.store.remove(slot);
+        let (node, segment, deadline) = stripe.entries.remove(slot);
         self.recount(stripe, segment, Amount::entry(node.weight), Amount::default());
         (Item { key: node.key, value: node.value, deadline }, Amount::entry(node.weight))
     }
@@ -209,11 +209,11 @@ impl<K, V> Core<K, V> {
         Q: Eq + ?Sized,
     {
         let mut stripe = self.lock(hash.stripe());
-        let Some(slot) = stripe.store.find(hash.tag(), key) else {
+        let Some(slot) = stripe.entries.find(hash.tag(), key) else {
             stripe.misses += 1;
             return None;
         };
-        let item = stripe.store.item(slot);
+        let item = stripe.entries.item(slot);
         if self.clock.has_passed(item.deadline) {
             self.miss_expired(stripe, slot);
             return None;
@@ -234,7 +234,7 @@ impl<K, V> Core<K, V> {
 
     #[inline]
     pub(crate) fn prefetch(&self, hash: KeyHash) {
-        if let Some(key) = self.lock(hash.stripe()).store.likely_key(hash.tag()) {
+        if let Some(key) = self.lock(hash.stripe()).entries.likely_key(hash.tag()) {
             (self.prefetch_key)(key);
         }
     }
@@ -253,7 +253,7 @@ impl<K, V> Core<K, V> {
     {
         let stripe = self.lock(hash.stripe());
         let slot = self.find_unexpired(&stripe, hash, key)?;
-        Some(read(stripe.store.item(slot)))
+        Some(read(stripe.entries.item(slot)))
     }
 
     /// The deadline of an entry that is put now: by `ttl`, or else by the default TTL.

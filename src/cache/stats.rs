@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::hash::STRIPES;
-use super::{Cache, Core};
+use super::{Cache, Engine};
 
 /// A cache's counters at one moment. They start from zero in a new or restored cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,12 +36,12 @@ pub(crate) struct StripeStats {
     pub contentions: u64,
 }
 
-impl<K, V> Core<K, V> {
+impl<K, V> Engine<K, V> {
     pub(crate) fn stripe_stats(&self) -> StripeStats {
         let mut stats = StripeStats { fewest_entries: usize::MAX, most_entries: 0, contentions: 0 };
         for stripe in (0..STRIPES).map(|index| self.lock(index)) {
-            stats.fewest_entries = stats.fewest_entries.min(stripe.store.slab.len());
-            stats.most_entries = stats.most_entries.max(stripe.store.slab.len());
+            stats.fewest_entries = stats.fewest_entries.min(stripe.entries.slab.len());
+            stats.most_entries = stats.most_entries.max(stripe.entries.slab.len());
             stats.contentions += stripe.contentions;
         }
         stats
@@ -59,7 +59,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// The counters so far.
     pub fn stats(&self) -> CacheStats {
         let mut stats = CacheStats::default();
-        for stripe in (0..STRIPES).map(|index| self.core.lock(index)) {
+        for stripe in (0..STRIPES).map(|index| self.engine.lock(index)) {
             stats.hits += stripe.hits;
             stats.misses += stripe.misses;
             stats.evictions += stripe.evictions;

@@ -18,14 +18,14 @@ use super::timers::Timers;
 const MIN_SLOTS_TO_COMPACT: Slot = 64;
 
 #[repr(C)]
-pub(super) struct Store<K, V> {
+pub(super) struct Entries<K, V> {
     pub recency: Recency,
     pub slab: Slab<K, V>,
     table: HashTable<Slot>,
     timers: Timers,
 }
 
-impl<K, V> Default for Store<K, V> {
+impl<K, V> Default for Entries<K, V> {
     fn default() -> Self {
         Self {
             recency: Recency::default(),
@@ -36,7 +36,7 @@ impl<K, V> Default for Store<K, V> {
     }
 }
 
-impl<K, V> Store<K, V> {
+impl<K, V> Entries<K, V> {
     #[inline]
     pub fn find<Q>(&self, tag: Tag, key: &Q) -> Option<Slot>
     where

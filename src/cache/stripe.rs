@@ -3,7 +3,7 @@
 use super::claims::Claims;
 use super::counters::Amount;
 use super::slab::Slot;
-use super::store::Store;
+use super::store::Entries;
 use super::tinylfu::Sketch;
 
 /// `repr(C)` puts what a hit writes (`hits` and the window's queue) on the cache line of the lock.
@@ -11,7 +11,7 @@ use super::tinylfu::Sketch;
 pub(super) struct Stripe<K, V> {
     pub hits: u64,
     pub misses: u64,
-    pub store: Store<K, V>,
+    pub entries: Entries<K, V>,
     pub sketch: Sketch,
     pub claims: Claims<K, V>,
     /// While a listing runs: the slots filled since it began, which it must skip.
@@ -32,7 +32,7 @@ impl<K, V> Stripe<K, V> {
         Self {
             hits: 0,
             misses: 0,
-            store: Store::default(),
+            entries: Entries::default(),
             sketch: Sketch::default(),
             claims: Claims::default(),
             newcomers: None,
@@ -48,8 +48,8 @@ impl<K, V> Stripe<K, V> {
     #[inline]
     pub fn compact_if_sparse(&mut self) {
         if self.walkers == 0 {
-            self.store.compact_if_sparse();
-            self.sketch.shrink_for(self.store.slab.len());
+            self.entries.compact_if_sparse();
+            self.sketch.shrink_for(self.entries.slab.len());
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The core's locks and atomics. Under `--cfg shuttle` they are the model checker's, so that it
+//! The cache's locks and atomics. Under `--cfg shuttle` they are the model checker's, so that it
 //! explores the real code.
 
 #[cfg(not(all(test, shuttle)))]
@@ -28,14 +28,14 @@ impl<T> std::ops::Deref for Padded<T> {
 /// moves its cache line between cores twice.
 #[cfg(not(all(test, shuttle)))]
 #[inline]
-pub(super) fn lock_briefly<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+pub(super) fn lock_without_sleeping<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
     mutex.try_lock_for(std::time::Duration::ZERO)
 }
 
 /// Unlocks in favour of a waiting thread. Work in steps would otherwise retake the lock before that
 /// thread has woken, and hold it up for all the steps.
 #[cfg(not(all(test, shuttle)))]
-pub(super) fn hand_over<T>(guard: MutexGuard<'_, T>) {
+pub(super) fn unlock_fair<T>(guard: MutexGuard<'_, T>) {
     MutexGuard::unlock_fair(guard);
 }
 
@@ -72,11 +72,11 @@ mod model {
         }
     }
 
-    pub fn lock_briefly<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+    pub fn lock_without_sleeping<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
         Some(mutex.lock())
     }
 
-    pub fn hand_over<T>(guard: MutexGuard<'_, T>) {
+    pub fn unlock_fair<T>(guard: MutexGuard<'_, T>) {
         drop(guard);
     }
 

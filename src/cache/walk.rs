@@ -2,17 +2,17 @@
 
 use std::ops::Range;
 
-use super::Core;
+use super::Engine;
 use super::slab::Slot;
 use super::stripe::Stripe;
-use super::sync::hand_over;
+use super::sync::unlock_fair;
 
 /// Slots visited under one hold of the lock.
 const PIECE: Slot = if cfg!(all(test, shuttle)) { 1 } else { 256 };
 
 /// Holds off compaction while it lives, so that an entry that stays is visited exactly once.
 pub(super) struct Walk<'a, K, V> {
-    core: &'a Core<K, V>,
+    engine: &'a Engine<K, V>,
     index: usize,
     next: Slot,
     end: Slot,
@@ -20,16 +20,16 @@ pub(super) struct Walk<'a, K, V> {
 }
 
 impl<'a, K, V> Walk<'a, K, V> {
-    pub fn begin(core: &'a Core<K, V>, stripe: &mut Stripe<K, V>) -> Self {
+    pub fn begin(engine: &'a Engine<K, V>, stripe: &mut Stripe<K, V>) -> Self {
         stripe.walkers += 1;
-        let end = stripe.store.slab.end();
-        Self { core, index: stripe.index, next: 0, end, skips_newcomers: false }
+        let end = stripe.entries.slab.end();
+        Self { engine, index: stripe.index, next: 0, end, skips_newcomers: false }
     }
 
     /// As [`Self::begin`], and has the stripe note its newcomers. Needs the listing lock.
-    pub fn begin_listing(core: &'a Core<K, V>, stripe: &mut Stripe<K, V>) -> Self {
+    pub fn begin_listing(engine: &'a Engine<K, V>, stripe: &mut Stripe<K, V>) -> Self {
         stripe.newcomers = Some(Default::default());
-        let mut walk = Self::begin(core, stripe);
+        let mut walk = Self::begin(engine, stripe);
         walk.skips_newcomers = true;
         walk
     }
@@ -41,16 +41,16 @@ impl<'a, K, V> Walk<'a, K, V> {
         }
         let piece = self.next..self.end.min(self.next.saturating_add(PIECE));
         self.next = piece.end;
-        let mut stripe = self.core.lock(self.index);
+        let mut stripe = self.engine.lock(self.index);
         visit(&mut stripe, piece);
-        hand_over(stripe);
+        unlock_fair(stripe);
         true
     }
 }
 
 impl<K, V> Drop for Walk<'_, K, V> {
     fn drop(&mut self) {
-        let mut stripe = self.core.lock(self.index);
+        let mut stripe = self.engine.lock(self.index);
         if self.skips_newcomers {
             stripe.newcomers = None;
         }

@@ -6,17 +6,17 @@ use std::mem;
 use super::claims::ClaimId;
 use super::clock::Moment;
 use super::counters::Amount;
-use super::evict::{Evictor, Ledger, STEP};
+use super::evict::{EvictionState, Evictor, STEP};
 use super::hash::KeyHash;
 use super::recency::Segment;
 use super::removal::{RemovalCause, Removals};
 use super::slab::{Node, Slot};
 use super::stripe::Stripe;
-use super::{Core, Error, Item, Limits, Policy};
+use super::{Engine, Error, Item, Limits, Policy};
 
-pub(crate) enum Put<K, V> {
+pub(crate) enum PutResult<K, V> {
     Inserted,
-    /// Holds what the key had. The listener has yet to be told: see [`Core::put_reported`].
+    /// Holds what the key had. The listener has yet to be told: see [`Engine::put_reported`].
     Replaced(Item<K, V>),
     /// The condition was not met, or the claim was revoked.
     Declined,
@@ -26,12 +26,12 @@ pub(crate) enum Put<K, V> {
 
 /// A heavy put makes its room in steps, and other puts may take it in between. Each time that they
 /// do, its step doubles, so it cannot starve.
-struct Pace {
+struct StepSize {
     step: usize,
     weight_after_last: Option<u64>,
 }
 
-impl<K, V> Core<K, V>
+impl<K, V> Engine<K, V>
 where
     K: Eq + Send + Sync + 'static,
     V: Send + Sync + 'static,
@@ -49,58 +49,59 @@ where
         claim: Option<ClaimId>,
         removals: &mut Removals<'_, K, V>,
         mut allow: impl FnMut(Option<Item<&K, &V>>) -> bool,
-    ) -> Put<K, V> {
+    ) -> PutResult<K, V> {
         let weight = self.weigh(&item.key, &item.value);
         if item.deadline != Moment::NEVER {
             self.start_reaper();
         }
         let mut waited_for = None;
-        let mut pace = Pace { step: STEP, weight_after_last: None };
+        let mut pace = StepSize { step: STEP, weight_after_last: None };
         loop {
-            let ledger = waited_for.take();
+            let eviction = waited_for.take();
             let mut stripe = self.lock(hash.stripe());
             let found = self.find_or_expire(&mut stripe, hash, &item.key, removals);
-            if !allow(found.map(|slot| stripe.store.item(slot)))
+            if !allow(found.map(|slot| stripe.entries.item(slot)))
                 || claim.is_some_and(|id| !stripe.claims.holds(hash.tag(), id))
             {
-                return Put::Declined;
+                return PutResult::Declined;
             }
 
-            let old_weight = found.map(|slot| stripe.store.slab[slot].weight);
+            let old_weight = found.map(|slot| stripe.entries.slab[slot].weight);
             if let (Some(slot), Some(old)) = (found, old_weight)
                 && weight <= old
             {
-                drop(ledger);
+                drop(eviction);
                 self.usage.exchange(Amount::entry(old), Amount::entry(weight));
-                return Put::Replaced(self.replace(&mut stripe, slot, item, weight));
+                return PutResult::Replaced(self.replace(&mut stripe, slot, item, weight));
             }
 
-            let Some(mut ledger) = ledger.or_else(|| self.ledger.try_lock()) else {
+            let Some(mut eviction) = eviction.or_else(|| self.eviction.try_lock()) else {
                 // Its holder may be waiting for this stripe.
                 drop(stripe);
-                waited_for = Some(self.ledger.lock());
+                waited_for = Some(self.eviction.lock());
                 continue;
             };
-            if let Err(error) = ledger.limits.check_fits(weight) {
-                return Put::TooHeavy(item.key, error);
+            if let Err(error) = eviction.limits.check_fits(weight) {
+                return PutResult::TooHeavy(item.key, error);
             }
             let incoming = Amount {
                 len: found.is_none().into(),
                 weight: (weight - old_weight.unwrap_or(0)).into(),
             };
-            let fits = self.reserve(&mut ledger, &mut stripe, found, incoming, &mut pace, removals);
+            let fits =
+                self.reserve(&mut eviction, &mut stripe, found, incoming, &mut pace, removals);
             if fits && found.is_none() && self.policy == Policy::TinyLfu {
-                self.record_miss(&mut ledger.tuning, hash.tag(), weight);
+                self.record_miss(&mut eviction.tuning, hash.tag(), weight);
             }
             if !fits {
                 // The listener waits for the end: it might ask for this very key.
                 continue;
             }
-            // Under the ledger, so that new entries are in the order in which they evicted.
+            // Under the eviction lock, so that new entries are in the order in which they evicted.
             let stamp = self.accesses.next();
-            drop(ledger);
+            drop(eviction);
             let put = match found {
-                Some(slot) => Put::Replaced(self.replace(&mut stripe, slot, item, weight)),
+                Some(slot) => PutResult::Replaced(self.replace(&mut stripe, slot, item, weight)),
                 None => self.insert(&mut stripe, hash, item, weight, stamp),
             };
             stripe.compact_if_sparse();
@@ -120,10 +121,10 @@ where
         item: Item<K, V>,
         claim: Option<ClaimId>,
         allow: impl FnMut(Option<Item<&K, &V>>) -> bool,
-    ) -> Put<K, V> {
+    ) -> PutResult<K, V> {
         let mut removals = self.removals();
         let put = self.put(hash, item, claim, &mut removals, allow);
-        if let Put::Replaced(old) = &put {
+        if let PutResult::Replaced(old) = &put {
             removals.report(&old.key, &old.value, RemovalCause::Replaced);
         }
         put
@@ -133,40 +134,40 @@ where
     #[inline]
     fn reserve(
         &self,
-        ledger: &mut Ledger,
+        eviction: &mut EvictionState,
         stripe: &mut Stripe<K, V>,
         growing: Option<Slot>,
         incoming: Amount,
-        pace: &mut Pace,
+        pace: &mut StepSize,
         removals: &mut Removals<'_, K, V>,
     ) -> bool {
         // Out of the order and without a deadline, an entry cannot be its own victim.
         let hidden = growing.map(|slot| {
             (
                 slot,
-                stripe.store.recency.forget(slot),
-                stripe.store.set_deadline(slot, Moment::NEVER),
+                stripe.entries.recency.forget(slot),
+                stripe.entries.set_deadline(slot, Moment::NEVER),
             )
         });
         // During a shrink the cache is over its limits. A put then pays only for itself.
         let used = self.usage.get();
         let goal = Limits {
-            max_capacity: ledger.limits.max_capacity.max(used.len),
-            max_weight: ledger.limits.max_weight.max(used.weight),
+            max_capacity: eviction.limits.max_capacity.max(used.len),
+            max_weight: eviction.limits.max_weight.max(used.weight),
         };
         if pace.weight_after_last.is_some_and(|weight| used.weight > weight) {
             pace.step = pace.step.saturating_mul(2);
         }
-        let fits =
-            Evictor::new(self, ledger, Some(stripe), removals, incoming, goal).make_room(pace.step);
+        let fits = Evictor::new(self, eviction, Some(stripe), removals, incoming, goal)
+            .make_room(pace.step);
         if !fits {
             pace.weight_after_last = Some(self.usage.get().weight);
         }
 
-        ledger.bounds[Segment::Window as usize]
+        eviction.bounds[Segment::Window as usize]
             .note_filled(stripe.index, || self.accesses.upcoming());
         if let Some((slot, segment, deadline)) = hidden {
-            stripe.store.recency.push(segment, slot, self.accesses.next());
+            stripe.entries.recency.push(segment, slot, self.accesses.next());
             self.set_deadline(stripe, slot, deadline);
             if !fits {
                 self.promote(stripe, slot);
@@ -183,8 +184,9 @@ where
         item: Item<K, V>,
         weight: u32,
         stamp: u64,
-    ) -> Put<K, V> {
-        let slot = stripe.store.insert(Node::new(item.key, item.value, hash.tag(), weight), stamp);
+    ) -> PutResult<K, V> {
+        let slot =
+            stripe.entries.insert(Node::new(item.key, item.value, hash.tag(), weight), stamp);
         self.recount(stripe, Segment::Window, Amount::default(), Amount::entry(weight));
         self.set_deadline(stripe, slot, item.deadline);
         if let Some(newcomers) = &mut stripe.newcomers {
@@ -195,7 +197,7 @@ where
         }
         stripe.claims.revoke(hash.tag());
         self.revision.note_change();
-        Put::Inserted
+        PutResult::Inserted
     }
 
     /// Swaps `item` into a node and promotes it. The key is swapped too: it may share an
@@ -208,13 +210,13 @@ where
         item: Item<K, V>,
         weight: u32,
     ) -> Item<K, V> {
-        let node = &mut stripe.store.slab[slot];
+        let node = &mut stripe.entries.slab[slot];
         let key = mem::replace(&mut node.key, item.key);
         let value = mem::replace(&mut node.value, item.value);
         let old_weight = mem::replace(&mut node.weight, weight);
         let tag = node.tag();
         if old_weight != weight {
-            let segment = stripe.store.recency.segment_of(slot);
+            let segment = stripe.entries.recency.segment_of(slot);
             self.recount(stripe, segment, Amount::entry(old_weight), Amount::entry(weight));
         }
         self.promote(stripe, slot);
@@ -240,7 +242,7 @@ where
         let mut stripe = self.lock(hash.stripe());
         let found = self.find_or_expire(&mut stripe, hash, key, &mut removals);
         if claim.is_some_and(|id| !stripe.claims.holds(hash.tag(), id))
-            || found.is_some_and(|slot| !allow(stripe.store.item(slot)))
+            || found.is_some_and(|slot| !allow(stripe.entries.item(slot)))
         {
             return None;
         }

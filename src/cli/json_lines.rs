@@ -15,7 +15,7 @@ use super::output::to_json;
 use crate::cache::UnixNanos;
 use crate::input::text::Lines;
 use crate::input::values;
-use crate::persist::snapshot::Stored;
+use crate::persist::snapshot::SnapshotEntry;
 use crate::rpc::MAX_KEY_LEN;
 use crate::server::store::Record;
 
@@ -41,7 +41,7 @@ struct Line<'a> {
     ttl: Option<serde_json::Value>,
 }
 
-pub(crate) fn format(entry: &Stored<Record, ()>) -> Result<String> {
+pub(crate) fn format(entry: &SnapshotEntry<Record, ()>) -> Result<String> {
     let bytes = entry.key.value();
     let text = bytes.and_then(|bytes| str::from_utf8(bytes).ok());
     to_json(&Line {
@@ -57,7 +57,7 @@ pub(crate) fn format(entry: &Stored<Record, ()>) -> Result<String> {
 }
 
 /// Every entry in the file, in its order, or an error that names the first bad line.
-pub(crate) fn read(source: impl Read, now: SystemTime) -> Result<Vec<Stored<Record, ()>>> {
+pub(crate) fn read(source: impl Read, now: SystemTime) -> Result<Vec<SnapshotEntry<Record, ()>>> {
     let mut lines = Lines::new(source)?;
     let (mut entries, mut seen) = (Vec::new(), HashMap::new());
     while let Some((number, line)) = lines.next()? {
@@ -70,7 +70,7 @@ pub(crate) fn read(source: impl Read, now: SystemTime) -> Result<Vec<Stored<Reco
     Ok(entries)
 }
 
-fn parse(line: &[u8], now: SystemTime) -> Result<Stored<Record, ()>> {
+fn parse(line: &[u8], now: SystemTime) -> Result<SnapshotEntry<Record, ()>> {
     let line = str::from_utf8(line).ok().context("it is not UTF-8; save the file as UTF-8")?;
     ensure!(
         line.starts_with('{'),
@@ -110,5 +110,5 @@ fn parse(line: &[u8], now: SystemTime) -> Result<Stored<Record, ()>> {
     );
     let key =
         Record::new(&line.key, value.as_deref()).context("the value is larger than 64 MiB")?;
-    Ok(Stored { key, value: (), expires_at, standing: None })
+    Ok(SnapshotEntry { key, value: (), expires_at, hint: None })
 }

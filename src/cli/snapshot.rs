@@ -14,7 +14,7 @@ use super::output::{Output, count, open_with_progress, size, table, timestamp};
 use crate::cache::{Limits, UnixNanos};
 use crate::persist::disk::{Directory, FileKind, LockedDirectory};
 use crate::persist::replace_file;
-use crate::persist::snapshot::{self, Header, Reader, Stored};
+use crate::persist::snapshot::{self, Header, Reader, SnapshotEntry};
 use crate::server::store::{DEFAULT_LIMITS, Record, weigh};
 use crate::{Policy, SnapshotError};
 
@@ -117,7 +117,7 @@ fn export(file: &Path, mut write_line: impl FnMut(String) -> Result<()>) -> Resu
         verify(file)?;
     }
     let now = UnixNanos::from(SystemTime::now());
-    let format = |entry: Stored<Record, ()>| {
+    let format = |entry: SnapshotEntry<Record, ()>| {
         entry.expires_at.is_none_or(|time| time > now).then(|| json_lines::format(&entry))
     };
     let mut written = Ok(());

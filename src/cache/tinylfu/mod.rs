@@ -14,11 +14,11 @@ pub(super) use sketch::Sketch;
 use tuning::Miss;
 pub(super) use tuning::Tuning;
 
-use super::Core;
+use super::Engine;
 use super::counters::{Amount, Usage};
-use super::evict::{Evictor, Fate, STEP};
+use super::evict::{Decision, Evictor, STEP};
 use super::hash::Tag;
-use super::recency::{Segment, Use};
+use super::recency::{Access, Segment};
 use super::slab::Slot;
 use super::stripe::Stripe;
 use super::sync::{AtomicU64, Padded};
@@ -28,17 +28,17 @@ const PROTECTED_SHARE: f64 = 0.8;
 
 /// What the policy has learned about one entry, in a form that no hash seed affects.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Standing {
+pub(crate) struct PolicyHint {
     pub segment: Segment,
     pub frequency: u8,
 }
 
-impl Standing {
+impl PolicyHint {
     /// For an entry saved under LRU.
     pub(super) const UNKNOWN: Self = Self { segment: Segment::Admitted, frequency: 1 };
 }
 
-/// What hits update without the ledger.
+/// What hits update without the eviction lock.
 #[derive(Default)]
 pub(super) struct TinyLfu {
     pub segments: Padded<[Usage; 4]>,
@@ -58,7 +58,7 @@ impl TinyLfu {
     }
 }
 
-impl<K, V> Core<K, V> {
+impl<K, V> Engine<K, V> {
     /// Learns from a key that is about to be inserted.
     #[inline(never)]
     pub(super) fn record_miss(&self, tuning: &mut Tuning, tag: Tag, weight: u32) {
@@ -78,17 +78,17 @@ impl<K, V> Core<K, V> {
 
     pub(super) fn record_access(&self, stripe: &mut Stripe<K, V>, tag: Tag) {
         stripe.sketch.age_to(self.tinylfu.halvings.load(Relaxed));
-        stripe.sketch.record(tag, stripe.store.slab.len());
+        stripe.sketch.record(tag, stripe.entries.slab.len());
     }
 
     /// Counts a hit, and promotes the entry: within the window, or else to the protected segment.
     #[inline(never)]
     pub(super) fn record_hit(&self, stripe: &mut Stripe<K, V>, slot: Slot) {
-        self.record_access(stripe, stripe.store.slab[slot].tag());
-        let used = Use { stamp: self.accesses.next(), slot };
-        match stripe.store.recency.segment_of(slot) {
+        self.record_access(stripe, stripe.entries.slab[slot].tag());
+        let used = Access { stamp: self.accesses.next(), slot };
+        match stripe.entries.recency.segment_of(slot) {
             same @ (Segment::Window | Segment::Protected) => {
-                stripe.store.recency.push(same, slot, used.stamp)
+                stripe.entries.recency.push(same, slot, used.stamp)
             }
             probation => {
                 if probation == Segment::Demoted {
@@ -99,16 +99,23 @@ impl<K, V> Core<K, V> {
         }
     }
 
-    pub(super) fn move_to(&self, stripe: &mut Stripe<K, V>, Use { stamp, slot }: Use, to: Segment) {
-        let (from, amount) =
-            (stripe.store.recency.segment_of(slot), Amount::entry(stripe.store.slab[slot].weight));
+    pub(super) fn move_to(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        Access { stamp, slot }: Access,
+        to: Segment,
+    ) {
+        let (from, amount) = (
+            stripe.entries.recency.segment_of(slot),
+            Amount::entry(stripe.entries.slab[slot].weight),
+        );
         self.recount(stripe, from, amount, Amount::default());
         self.recount(stripe, to, Amount::default(), amount);
-        stripe.store.recency.push(to, slot, stamp);
+        stripe.entries.recency.push(to, slot, stamp);
     }
 
     fn frequency_of(&self, stripe: &mut Stripe<K, V>, slot: Slot) -> u8 {
-        self.tinylfu.frequency(&mut stripe.sketch, stripe.store.slab[slot].tag())
+        self.tinylfu.frequency(&mut stripe.sketch, stripe.entries.slab[slot].tag())
     }
 }
 
@@ -127,7 +134,7 @@ impl Shares {
 impl<K, V> Evictor<'_, '_, K, V> {
     /// Shares are of what the cache holds, measured by whichever limit it is nearer to.
     fn shares(&self) -> Shares {
-        let (used, tuning) = (self.core.usage.get(), &self.ledger.tuning);
+        let (used, tuning) = (self.engine.usage.get(), &self.eviction.tuning);
         let by_weight = u128::from(used.weight) * u128::from(self.goal.max_capacity)
             > u128::from(used.len) * u128::from(self.goal.max_weight);
         let total = if by_weight { used.weight } else { used.len } as f64;
@@ -141,57 +148,57 @@ impl<K, V> Evictor<'_, '_, K, V> {
 
     fn window_overflows(&self) -> bool {
         let shares = self.shares();
-        let held = shares.measure(self.core.tinylfu.amount(Segment::Window));
+        let held = shares.measure(self.engine.tinylfu.amount(Segment::Window));
         held + shares.measure(self.incoming) > shares.window
     }
 
     fn protected_overflows(&self) -> bool {
         let shares = self.shares();
-        shares.measure(self.core.tinylfu.amount(Segment::Protected)) > shares.protected
+        shares.measure(self.engine.tinylfu.amount(Segment::Protected)) > shares.protected
     }
 
     /// Evicts one entry, if the cache has any.
     #[inline(never)]
     pub(super) fn evict_least_useful(&mut self) {
-        let core = self.core;
+        let engine = self.engine;
         let Some((victim_segment, victim_frequency)) = self.main_victim() else {
             self.evict_oldest(Segment::Window);
             return;
         };
         if self.window_overflows() {
-            let duel = self.with_oldest(Segment::Window, |stripe, Use { slot, .. }| {
-                if wins_duel(core.frequency_of(stripe, slot), victim_frequency) {
-                    (Fate::MoveTo(Segment::Admitted), None)
+            let duel = self.with_oldest(Segment::Window, |stripe, Access { slot, .. }| {
+                if wins_duel(engine.frequency_of(stripe, slot), victim_frequency) {
+                    (Decision::MoveTo(Segment::Admitted), None)
                 } else {
-                    (Fate::Evict, Some(stripe.store.slab[slot].tag()))
+                    (Decision::Evict, Some(stripe.entries.slab[slot].tag()))
                 }
             });
             if let Some(loser) = duel {
-                self.ledger.tuning.left_window.depart(loser);
+                self.eviction.tuning.left_window.depart(loser);
                 if loser.is_some() {
                     return;
                 }
             }
         }
-        let evict = |stripe: &mut Stripe<K, V>, Use { slot, .. }| {
-            (Fate::Evict, stripe.store.slab[slot].tag())
+        let evict = |stripe: &mut Stripe<K, V>, Access { slot, .. }| {
+            (Decision::Evict, stripe.entries.slab[slot].tag())
         };
         let victim = self.with_oldest(victim_segment, evict);
-        self.ledger.tuning.left_main.depart(victim);
+        self.eviction.tuning.left_main.depart(victim);
     }
 
     /// The segment whose oldest entry the main region would give up, and that entry's frequency.
     fn main_victim(&mut self) -> Option<(Segment, u8)> {
-        let core = self.core;
+        let engine = self.engine;
         let mut oldest = |segment| {
-            self.with_oldest(segment, |stripe, Use { stamp, slot }| {
-                (Fate::Stay, (segment, core.frequency_of(stripe, slot), stamp))
+            self.with_oldest(segment, |stripe, Access { stamp, slot }| {
+                (Decision::Keep, (segment, engine.frequency_of(stripe, slot), stamp))
             })
         };
         let probation = [oldest(Segment::Admitted), oldest(Segment::Demoted)].into_iter().flatten();
         let weakest = probation.min_by_key(|&(_, frequency, stamp)| (frequency, stamp));
         // Its bounds never say that it is empty, and finding that out would lock every stripe.
-        let any_protected = core.tinylfu.amount(Segment::Protected).len > 0;
+        let any_protected = engine.tinylfu.amount(Segment::Protected).len > 0;
         let protected = || any_protected.then(|| oldest(Segment::Protected)).flatten();
         let (segment, frequency, _) = weakest.or_else(protected)?;
         Some((segment, frequency))
@@ -208,7 +215,7 @@ impl<K, V> Evictor<'_, '_, K, V> {
             } else {
                 return;
             };
-            if self.with_oldest(from, |_, _| (Fate::MoveTo(to), ())).is_none() {
+            if self.with_oldest(from, |_, _| (Decision::MoveTo(to), ())).is_none() {
                 return;
             }
         }

@@ -48,7 +48,7 @@ fn any_sequence_of(name: &str) -> Option<u64> {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Numbered {
+pub(crate) struct NumberedFile {
     pub sequence: u64,
     pub file: FileInfo,
 }
@@ -95,9 +95,9 @@ impl Directory {
     }
 
     /// Oldest first.
-    pub fn files(&self, kind: FileKind) -> io::Result<Vec<Numbered>> {
+    pub fn files(&self, kind: FileKind) -> io::Result<Vec<NumberedFile>> {
         let numbered =
-            |file: FileInfo| Some(Numbered { sequence: kind.sequence_of(&file.name)?, file });
+            |file: FileInfo| Some(NumberedFile { sequence: kind.sequence_of(&file.name)?, file });
         let mut files: Vec<_> = self.disk.list()?.into_iter().filter_map(numbered).collect();
         files.sort_by_key(|file| file.sequence);
         Ok(files)

@@ -6,7 +6,7 @@ mod locked;
 #[cfg(test)]
 mod simulated;
 
-pub(crate) use directory::{Directory, Draft, FileKind, Numbered};
+pub(crate) use directory::{Directory, Draft, FileKind, NumberedFile};
 #[cfg(test)]
 pub(crate) use files::Disk;
 pub(crate) use files::{DiskFile, is_full};

@@ -16,7 +16,7 @@ pub(crate) struct SegmentReader<R> {
 
 /// Where the whole batches of a segment end.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Ending {
+pub(crate) struct SegmentEnd {
     pub len: u64,
     /// Bytes follow that hold no batch: what a crash in mid-append leaves.
     pub torn: bool,
@@ -33,11 +33,11 @@ impl<R: Read> SegmentReader<R> {
     pub fn replay(
         mut self,
         mut apply: impl FnMut(UnixNanos, Change<'_>),
-    ) -> Result<Ending, SnapshotError> {
+    ) -> Result<SegmentEnd, SnapshotError> {
         loop {
             let len = self.frames.offset();
             match self.frames.next() {
-                Ok(None) => return Ok(Ending { len, torn: false }),
+                Ok(None) => return Ok(SegmentEnd { len, torn: false }),
                 Ok(Some(frame)) if frame.kind == Kind::Block => {
                     let mut fields = frame.fields();
                     let (written_at, mut rest) = (UnixNanos(fields.u64()?), fields.rest);
@@ -52,7 +52,7 @@ impl<R: Read> SegmentReader<R> {
                     return if in_the_middle {
                         Err(damage)
                     } else {
-                        Ok(Ending { len, torn: true })
+                        Ok(SegmentEnd { len, torn: true })
                     };
                 }
                 Err(error) => return Err(error),

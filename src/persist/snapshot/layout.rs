@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::cache::{Limits, Policy, Segment, Standing, UnixNanos};
+use crate::cache::{Limits, Policy, PolicyHint, Segment, UnixNanos};
 use crate::persist::frame::{Fields, Format};
 use crate::persist::{SnapshotError, codec};
 
@@ -51,30 +51,28 @@ impl Header {
 }
 
 /// An entry as a snapshot holds it.
-pub(crate) struct Stored<K, V> {
+pub(crate) struct SnapshotEntry<K, V> {
     pub key: K,
     pub value: V,
     pub expires_at: Option<UnixNanos>,
-    pub standing: Option<Standing>,
+    pub hint: Option<PolicyHint>,
 }
 
 const HAS_EXPIRY: u8 = 1;
-const HAS_STANDING: u8 = 2;
+const HAS_HINT: u8 = 2;
 
 /// By their numbers in the file.
 const SEGMENTS: [Segment; 4] =
     [Segment::Window, Segment::Admitted, Segment::Demoted, Segment::Protected];
 
-impl<K: Serialize, V: Serialize> Stored<K, V> {
+impl<K: Serialize, V: Serialize> SnapshotEntry<K, V> {
     #[inline]
     pub(super) fn encode(&self, out: &mut Vec<u8>) -> Result<(), SnapshotError> {
-        out.push(
-            self.expires_at.map_or(0, |_| HAS_EXPIRY) | self.standing.map_or(0, |_| HAS_STANDING),
-        );
+        out.push(self.expires_at.map_or(0, |_| HAS_EXPIRY) | self.hint.map_or(0, |_| HAS_HINT));
         if let Some(expires_at) = self.expires_at {
             out.extend(expires_at.0.to_le_bytes());
         }
-        if let Some(Standing { segment, frequency }) = self.standing {
+        if let Some(PolicyHint { segment, frequency }) = self.hint {
             let number = SEGMENTS.iter().position(|&known| known == segment).unwrap_or_default();
             out.extend([number as u8, frequency]);
         }
@@ -82,23 +80,22 @@ impl<K: Serialize, V: Serialize> Stored<K, V> {
     }
 }
 
-impl<K: DeserializeOwned, V: DeserializeOwned> Stored<K, V> {
+impl<K: DeserializeOwned, V: DeserializeOwned> SnapshotEntry<K, V> {
     #[inline]
     pub(super) fn decode(fields: &mut Fields<'_>) -> Result<Self, SnapshotError> {
         let flags = fields.u8()?;
-        if flags & !(HAS_EXPIRY | HAS_STANDING) != 0 {
+        if flags & !(HAS_EXPIRY | HAS_HINT) != 0 {
             // The checksum held, so the entry before was most likely read as the wrong type.
             return Err(SnapshotError::Decode("an entry does not end where expected".into()));
         }
         let expires_at =
             (flags & HAS_EXPIRY != 0).then(|| fields.u64().map(UnixNanos)).transpose()?;
-        let mut standing = None;
-        if flags & HAS_STANDING != 0 {
+        let mut hint = None;
+        if flags & HAS_HINT != 0 {
             let (number, frequency) = (fields.u8()?, fields.u8()?);
-            standing =
-                SEGMENTS.get(number as usize).map(|&segment| Standing { segment, frequency });
+            hint = SEGMENTS.get(number as usize).map(|&segment| PolicyHint { segment, frequency });
         }
         let (key, value) = codec::decode(&mut fields.rest)?;
-        Ok(Self { key, value, expires_at, standing })
+        Ok(Self { key, value, expires_at, hint })
     }
 }

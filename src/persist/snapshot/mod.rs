@@ -7,20 +7,20 @@ mod write;
 use std::hash::{BuildHasher, Hash};
 use std::io::{Read, Write};
 
-pub(crate) use layout::{Header, Stored};
+pub(crate) use layout::{Header, SnapshotEntry};
 pub(crate) use read::Reader;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 pub(crate) use write::write;
 
 use super::SnapshotError;
-use crate::cache::{Cache, CacheBuilder, Item, Limits, Listing, Policy, Reading};
+use crate::cache::{Cache, CacheBuilder, ClockReading, Item, Limits, Listing, Policy};
 
 /// A cache's entries, copied and ready to be written at leisure.
 pub(crate) struct Capture<K, V> {
     pub header: Header,
     listing: Listing<(K, V)>,
-    taken_at: Reading,
+    taken_at: ClockReading,
     prefetch: fn(&K),
 }
 
@@ -47,11 +47,11 @@ where
     pub fn write_to(self, out: impl Write) -> Result<u64, SnapshotError> {
         let (mut listing, prefetch) = (self.listing, self.prefetch);
         let listed = std::iter::from_fn(move || listing.next_prefetching(|(key, _)| prefetch(key)));
-        let entries = listed.map(move |listed| Stored {
+        let entries = listed.map(move |listed| SnapshotEntry {
             key: listed.data.0,
             value: listed.data.1,
             expires_at: self.taken_at.to_wall(listed.deadline),
-            standing: listed.standing,
+            hint: listed.hint,
         });
         write(out, &self.header, entries)
     }
@@ -78,9 +78,9 @@ impl<R: Read> Reader<R> {
         }
         let now = cache.raw().clock().reading();
         let mut load = cache.raw().bulk_load(self.header.window_share);
-        let prepare = |Stored { key, value, expires_at, standing }| {
+        let prepare = |SnapshotEntry { key, value, expires_at, hint }| {
             let deadline = now.to_deadline(expires_at)?;
-            Some(cache.raw().prepare(Item { key, value, deadline }, standing))
+            Some(cache.raw().prepare(Item { key, value, deadline }, hint))
         };
         self.entries(prepare, |entries| {
             entries.into_iter().flatten().for_each(|entry| load.push(entry));

@@ -6,7 +6,7 @@ use std::thread;
 
 use serde::de::DeserializeOwned;
 
-use super::layout::{FORMAT, Header, Stored};
+use super::layout::{FORMAT, Header, SnapshotEntry};
 use crate::persist::SnapshotError;
 use crate::persist::frame::{Frame, FrameReader, Kind};
 
@@ -40,7 +40,7 @@ impl<R: Read> Reader<R> {
     /// order. The file is known to be whole only once this has returned `Ok`.
     pub fn entries<K: DeserializeOwned, V: DeserializeOwned, T: Send>(
         mut self,
-        prepare: impl Fn(Stored<K, V>) -> T + Sync,
+        prepare: impl Fn(SnapshotEntry<K, V>) -> T + Sync,
         mut consume: impl FnMut(Vec<T>) -> Result<(), SnapshotError>,
     ) -> Result<(), SnapshotError> {
         let threads = thread::available_parallelism().map_or(1, usize::from).min(MAX_DECODERS);
@@ -109,7 +109,7 @@ impl<R: Read> Reader<R> {
 
 fn spawn_decoder<'scope, K: DeserializeOwned, V: DeserializeOwned, T: Send + 'scope>(
     scope: &'scope thread::Scope<'scope, '_>,
-    prepare: &'scope (impl Fn(Stored<K, V>) -> T + Sync),
+    prepare: &'scope (impl Fn(SnapshotEntry<K, V>) -> T + Sync),
 ) -> std::io::Result<Decoder<T>> {
     let (blocks, inbox) = mpsc::channel::<Frame>();
     let (outbox, results) = mpsc::channel();
@@ -118,7 +118,7 @@ fn spawn_decoder<'scope, K: DeserializeOwned, V: DeserializeOwned, T: Send + 'sc
         let mut fields = block.fields();
         let mut entries = Vec::with_capacity(expected);
         while !fields.rest.is_empty() {
-            entries.push(prepare(Stored::decode(&mut fields)?));
+            entries.push(prepare(SnapshotEntry::decode(&mut fields)?));
         }
         expected = entries.len();
         Ok(entries)

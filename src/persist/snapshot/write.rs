@@ -7,7 +7,7 @@ use std::io::Write;
 
 use serde::Serialize;
 
-use super::layout::{FORMAT, Header, Stored};
+use super::layout::{FORMAT, Header, SnapshotEntry};
 use crate::persist::SnapshotError;
 use crate::persist::frame::{FrameBuf, Kind};
 
@@ -19,7 +19,7 @@ const BLOCK_TARGET: usize = 256 << 10;
 pub(crate) fn write<K: Serialize, V: Serialize>(
     mut out: impl Write,
     header: &Header,
-    entries: impl Iterator<Item = Stored<K, V>>,
+    entries: impl Iterator<Item = SnapshotEntry<K, V>>,
 ) -> Result<u64, SnapshotError> {
     let preamble = FORMAT.preamble();
     out.write_all(&preamble)?;

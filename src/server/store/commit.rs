@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::ops::{Condition, Held, Live, Op, Outcome};
 use super::{Record, StoreError, weigh};
-use crate::cache::{Limits, Moment, Reading};
+use crate::cache::{ClockReading, Limits, Moment};
 use crate::persist::journal::{Batch, Change, Journal};
 
 /// What is left to do for one operation once the journal has its effect.
@@ -23,7 +23,11 @@ enum Step {
     Refuse(StoreError),
 }
 
-pub(super) fn put_change<'a>(record: &'a Record, deadline: Moment, now: Reading) -> Change<'a> {
+pub(super) fn put_change<'a>(
+    record: &'a Record,
+    deadline: Moment,
+    now: ClockReading,
+) -> Change<'a> {
     let expires_at = now.to_wall(deadline).map(|time| time.0);
     Change::Put { key: record.key(), value: record.value(), expires_at }
 }
@@ -31,7 +35,7 @@ pub(super) fn put_change<'a>(record: &'a Record, deadline: Moment, now: Reading)
 struct Planner<'a> {
     live: &'a Live,
     limits: Limits,
-    now: Reading,
+    now: ClockReading,
     batch: Batch,
     /// What the group's earlier operations will have done. Kept only if a later one may ask.
     pending: Option<HashMap<&'a str, Option<Held>>>,

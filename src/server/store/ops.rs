@@ -8,7 +8,7 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::{Record, RecordCache, StoreError};
-use crate::cache::{Item, KeyHash, Moment, Put};
+use crate::cache::{Item, KeyHash, Moment, PutResult};
 use crate::rpc::slot;
 use crate::server::advice::Advisor;
 
@@ -182,10 +182,12 @@ impl Live {
             met
         });
         match put {
-            Put::Inserted => Ok(Outcome { applied: true, held: None }),
-            Put::Replaced(old) => Ok(Outcome { applied: true, held: Some(Held::from_item(old)) }),
-            Put::Declined => Ok(Outcome { applied: false, held: kept }),
-            Put::TooHeavy(_, error) => Err(error.into()),
+            PutResult::Inserted => Ok(Outcome { applied: true, held: None }),
+            PutResult::Replaced(old) => {
+                Ok(Outcome { applied: true, held: Some(Held::from_item(old)) })
+            }
+            PutResult::Declined => Ok(Outcome { applied: false, held: kept }),
+            PutResult::TooHeavy(_, error) => Err(error.into()),
         }
     }
 

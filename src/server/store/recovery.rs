@@ -14,8 +14,8 @@ use super::{
     DEFAULT_LIMITS, JournalMode, JournalStatus, KeyFilter, Live, Options, Record, SaveStatus,
     SnapshotInfo, Store,
 };
-use crate::cache::{Item, LimitChange, Limits, Reading, UnixNanos};
-use crate::persist::disk::{Directory, FileKind, Numbered, is_full};
+use crate::cache::{ClockReading, Item, LimitChange, Limits, UnixNanos};
+use crate::persist::disk::{Directory, FileKind, NumberedFile, is_full};
 use crate::persist::journal::{Change, Journal, Position, SegmentReader};
 use crate::persist::snapshot::Reader;
 use crate::{Policy, SnapshotError};
@@ -102,7 +102,9 @@ impl<'a> Recovery<'a> {
             differs_from_snapshot: false,
             damaged_segments: Vec::new(),
         };
-        for Numbered { sequence, file } in directory.files(FileKind::Snapshot)?.into_iter().rev() {
+        for NumberedFile { sequence, file } in
+            directory.files(FileKind::Snapshot)?.into_iter().rev()
+        {
             let loaded = Reader::open(directory.disk.read(&file.name)?)
                 .and_then(|reader| Ok((reader.header, reader.into_cache(builder())?)));
             match loaded {
@@ -158,7 +160,7 @@ impl<'a> Recovery<'a> {
 
     fn replay_segment(
         &mut self,
-        segment: &Numbered,
+        segment: &NumberedFile,
         starts_at_snapshot: bool,
         is_last: bool,
     ) -> Result<(), SnapshotError> {
@@ -195,7 +197,7 @@ impl<'a> Recovery<'a> {
         Ok(())
     }
 
-    fn apply(&mut self, change: Change<'_>, written_at: UnixNanos, now: Reading) {
+    fn apply(&mut self, change: Change<'_>, written_at: UnixNanos, now: ClockReading) {
         let cache = &self.live.cache;
         // Each start writes the limits, which makes the entries no fresher.
         if !matches!(change, Change::Resize { .. }) {

@@ -10,7 +10,7 @@ use tracing::{error, info, warn};
 use super::commit::put_change;
 use super::{Live, RecordCache, Store, StoreError};
 use crate::cache::Fingerprint;
-use crate::persist::disk::{FileKind, Numbered};
+use crate::persist::disk::{FileKind, NumberedFile};
 use crate::persist::journal::Segment;
 use crate::persist::snapshot::{Capture, Header, Reader};
 use crate::{RemovalCause, SnapshotError};
@@ -127,7 +127,7 @@ impl Store {
         Ok(info)
     }
 
-    fn snapshot_files(&self) -> Result<Vec<Numbered>, StoreError> {
+    fn snapshot_files(&self) -> Result<Vec<NumberedFile>, StoreError> {
         self.directory
             .files(FileKind::Snapshot)
             .map_err(|error| StoreError::Directory(error.into()))
@@ -135,7 +135,8 @@ impl Store {
 
     /// Newest first.
     pub fn list_snapshots(&self) -> Result<Vec<SnapshotInfo>, StoreError> {
-        let describe = |Numbered { file, .. }| match self.directory.snapshot_header(&file.name) {
+        let describe = |NumberedFile { file, .. }| match self.directory.snapshot_header(&file.name)
+        {
             // A save has retired it since the listing.
             Err(SnapshotError::Io(error)) if error.kind() == io::ErrorKind::NotFound => None,
             header => Some(SnapshotInfo::new(&file.name, file.len, header.ok())),
