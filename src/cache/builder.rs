@@ -4,10 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::common::{LimitChange, Limits};
 use super::shared::Settings;
-use super::{
-    Cache, Clock, DefaultHashBuilder, Engine, Error, LimitChange, Limits, Policy, RemovalCause,
-};
+use super::{Cache, Clock, DefaultHashBuilder, Engine, Error, Policy, RemovalCause};
 
 /// Configures a [`Cache`], then [builds](Self::build) an empty one or [loads](Self::load) a saved one.
 ///

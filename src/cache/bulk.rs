@@ -1,13 +1,10 @@
 //! Filling a new cache from entries in MRU→LRU order, without the cost of a put for each.
 
 use super::clock::Moment;
-use super::counters::{AccessCounter, Amount};
-use super::hash::{KeyHash, STRIPES};
-use super::recency::Segment;
-use super::slab::Node;
-use super::stripe::Stripe;
+use super::common::{AccessCounter, Amount, Item, KeyHash, Limits, STRIPES};
+use super::stripe::{Node, Segment, Stripe};
 use super::tinylfu::PolicyHint;
-use super::{Engine, Item, Limits, Policy};
+use super::{Engine, Policy};
 
 pub(crate) struct BulkLoad<'a, K, V> {
     engine: &'a Engine<K, V>,

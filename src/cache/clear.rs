@@ -2,10 +2,9 @@
 
 use std::mem;
 
-use super::counters::Amount;
-use super::hash::STRIPES;
-use super::recency::Segment;
+use super::common::{Amount, STRIPES};
 use super::removal::RemovalCause;
+use super::stripe::Segment;
 use super::walk::Walk;
 use super::{Cache, Engine};
 

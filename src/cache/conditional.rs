@@ -4,9 +4,10 @@ use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
-use super::claims::ClaimGuard;
+use super::claim_guard::ClaimGuard;
+use super::common::Item;
 use super::write::PutResult;
-use super::{Cache, Error, Item};
+use super::{Cache, Error};
 
 /// A TTL and a condition for [`Cache::try_put`]. By default there is neither.
 #[derive(Debug)]

@@ -4,14 +4,12 @@
 //! holds another, so it may take them in any order.
 
 use super::bounds::OldestStamps;
-use super::counters::Amount;
-use super::hash::STRIPES;
-use super::recency::{Access, Segment};
+use super::common::sync::MutexGuard;
+use super::common::{Amount, Limits, STRIPES};
 use super::removal::{RemovalCause, Removals};
-use super::stripe::Stripe;
-use super::sync::MutexGuard;
+use super::stripe::{Access, Segment, Stripe};
 use super::tinylfu::Tuning;
-use super::{Engine, Limits, Policy};
+use super::{Engine, Policy};
 
 /// The most entries removed before the locks are released and other threads get a turn.
 pub(super) const STEP: usize = 128;

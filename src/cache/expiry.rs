@@ -7,12 +7,11 @@ use std::thread;
 use std::time::Duration;
 
 use super::clock::{Clock, Moment};
+use super::common::sync::{AtomicU64, unlock_fair};
+use super::common::{KeyHash, STRIPES};
 use super::evict::STEP;
-use super::hash::{KeyHash, STRIPES};
 use super::removal::RemovalCause;
-use super::slab::Slot;
-use super::stripe::Stripe;
-use super::sync::{AtomicU64, unlock_fair};
+use super::stripe::{Slot, Stripe};
 use super::{Cache, Engine};
 
 const REAPER_PERIOD: Duration = Duration::from_millis(100);

@@ -1,59 +1,11 @@
-//! The limits on entries and weight, and changing them live.
+//! Changing the limits live.
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use super::counters::Amount;
+use super::common::sync::{AtomicU64, unlock_fair};
+use super::common::{Amount, LimitChange, Limits};
 use super::evict::{Evictor, STEP};
-use super::sync::{AtomicU64, unlock_fair};
 use super::{Cache, Engine, Error};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Limits {
-    pub max_capacity: u64,
-    pub max_weight: u64,
-}
-
-/// Limits that were asked for; the rest stay as they are.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct LimitChange {
-    pub max_capacity: Option<u64>,
-    pub max_weight: Option<u64>,
-}
-
-impl Limits {
-    pub const UNLIMITED: u64 = u64::MAX;
-
-    pub fn changed(self, change: LimitChange) -> Self {
-        Self {
-            max_capacity: change.max_capacity.unwrap_or(self.max_capacity),
-            max_weight: change.max_weight.unwrap_or(self.max_weight),
-        }
-    }
-
-    #[inline]
-    pub fn check_fits(self, weight: u32) -> Result<(), Error> {
-        if u64::from(weight) > self.max_weight {
-            return Err(Error::TooHeavy { weight: weight.into(), max_weight: self.max_weight });
-        }
-        Ok(())
-    }
-}
-
-impl LimitChange {
-    pub fn check(self) -> Result<(), Error> {
-        match self {
-            Self { max_capacity: Some(0), .. } => Err(Error::ZeroCapacity),
-            Self { max_weight: Some(0), .. } => Err(Error::ZeroWeight),
-            _ => Ok(()),
-        }
-    }
-}
-
-impl From<Limits> for LimitChange {
-    fn from(limits: Limits) -> Self {
-        Self { max_capacity: Some(limits.max_capacity), max_weight: Some(limits.max_weight) }
-    }
-}
 
 /// The limits that users see. A shrink shows here only once the cache fits it.
 pub(super) struct PublishedLimits {

@@ -7,11 +7,11 @@ use std::iter::FusedIterator;
 use std::sync::Arc;
 
 use super::clock::Moment;
-use super::hash::{STRIPE_BITS, STRIPES};
-use super::recency::Segment;
+use super::common::{Limits, STRIPE_BITS, STRIPES};
+use super::stripe::Segment;
 use super::tinylfu::PolicyHint;
 use super::walk::Walk;
-use super::{Cache, ConcurrentModification, Engine, Limits, Policy};
+use super::{Cache, ConcurrentModification, Engine, Policy};
 
 /// What a listing took from one entry.
 pub(crate) struct ListedEntry<T> {

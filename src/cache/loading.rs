@@ -4,10 +4,11 @@ use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
-use super::claims::ClaimGuard;
-use super::flight::PendingLoad;
+use super::Cache;
+use super::claim_guard::ClaimGuard;
+use super::common::Item;
+use super::stripe::PendingLoad;
 use super::write::PutResult;
-use super::{Cache, Item};
 
 /// What a caller does about a key.
 enum Role<'a, K, V> {

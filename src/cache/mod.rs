@@ -13,33 +13,26 @@
 mod bounds;
 mod builder;
 mod bulk;
-mod claims;
+mod claim_guard;
 mod clear;
 mod clock;
+mod common;
 mod conditional;
-mod counters;
 mod error;
 mod evict;
 mod expiry;
-mod flight;
-mod hash;
+mod hasher;
 mod limits;
 mod listing;
 mod loading;
 mod policy;
-mod prefetch;
 #[cfg(all(test, shuttle))]
 mod races;
 mod raw;
-mod recency;
 mod removal;
 mod shared;
-mod slab;
 mod stats;
-mod store;
 mod stripe;
-mod sync;
-mod timers;
 mod tinylfu;
 mod walk;
 mod write;
@@ -52,19 +45,17 @@ use std::time::Duration;
 pub use builder::CacheBuilder;
 pub use clock::Clock;
 pub(crate) use clock::{ClockReading, Moment, UnixNanos};
+pub(crate) use common::{Item, KeyHash, LimitChange, Limits, prefetch};
 pub use conditional::{PutOptions, PutOutcome};
 pub use error::{ConcurrentModification, Error};
-pub use hash::DefaultHashBuilder;
-pub(crate) use hash::KeyHash;
-pub(crate) use limits::{LimitChange, Limits};
+pub use hasher::DefaultHashBuilder;
 pub use listing::EntryIter;
 pub(crate) use listing::{Fingerprint, Listing};
 pub use policy::Policy;
-pub(crate) use prefetch::prefetch;
-pub(crate) use recency::Segment;
 pub use removal::RemovalCause;
 use shared::Engine;
 pub use stats::CacheStats;
+pub(crate) use stripe::Segment;
 pub(crate) use tinylfu::PolicyHint;
 pub(crate) use write::PutResult;
 
@@ -88,14 +79,6 @@ pub(crate) use write::PutResult;
 pub struct Cache<K, V, S = DefaultHashBuilder> {
     engine: Arc<Engine<K, V>>,
     hasher: S,
-}
-
-/// An entry with its deadline.
-#[derive(Clone, Debug)]
-pub(crate) struct Item<K, V> {
-    pub key: K,
-    pub value: V,
-    pub deadline: Moment,
 }
 
 impl<K, V, S: Clone> Clone for Cache<K, V, S> {

@@ -4,15 +4,14 @@ use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
+use super::Cache;
 use super::bulk::{BulkLoad, Prepared};
 use super::clock::{Clock, Moment};
-use super::hash::KeyHash;
-use super::limits::{LimitChange, Limits};
+use super::common::{Item, KeyHash, LimitChange, Limits};
 use super::listing::{Fingerprint, Listing, Version};
 use super::stats::StripeStats;
 use super::tinylfu::PolicyHint;
 use super::write::PutResult;
-use super::{Cache, Item};
 
 /// A cache in terms of hashes and deadlines, where the public API has only keys and TTLs.
 pub(crate) struct RawCache<'a, K, V, S>(&'a Cache<K, V, S>);

@@ -5,19 +5,16 @@ use std::borrow::Borrow;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
+use super::Policy;
 use super::clock::{Clock, Moment};
-use super::counters::{AccessCounter, Amount, Revision, Usage};
+use super::common::sync::{Mutex, MutexGuard, Padded, lock_without_sleeping};
+use super::common::{AccessCounter, Amount, Item, KeyHash, Limits, Revision, STRIPES, Usage};
 use super::evict::EvictionState;
 use super::expiry::Deadlines;
-use super::hash::{KeyHash, STRIPES};
 use super::limits::PublishedLimits;
-use super::recency::Segment;
 use super::removal::{Listener, RemovalCause, Removals};
-use super::slab::Slot;
-use super::stripe::Stripe;
-use super::sync::{Mutex, MutexGuard, Padded, lock_without_sleeping};
+use super::stripe::{Segment, Slot, Stripe};
 use super::tinylfu::TinyLfu;
-use super::{Item, Limits, Policy};
 
 pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> u32 + Send + Sync>;
 

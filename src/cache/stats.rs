@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::hash::STRIPES;
+use super::common::STRIPES;
 use super::{Cache, Engine};
 
 /// A cache's counters at one moment. They start from zero in a new or restored cache.

@@ -3,9 +3,8 @@
 use std::ops::Range;
 
 use super::Engine;
-use super::slab::Slot;
-use super::stripe::Stripe;
-use super::sync::unlock_fair;
+use super::common::sync::unlock_fair;
+use super::stripe::{Slot, Stripe};
 
 /// Slots visited under one hold of the lock.
 const PIECE: Slot = if cfg!(all(test, shuttle)) { 1 } else { 256 };

@@ -3,16 +3,12 @@
 use std::borrow::Borrow;
 use std::mem;
 
-use super::claims::ClaimId;
 use super::clock::Moment;
-use super::counters::Amount;
+use super::common::{Amount, Item, KeyHash, Limits};
 use super::evict::{EvictionState, Evictor, STEP};
-use super::hash::KeyHash;
-use super::recency::Segment;
 use super::removal::{RemovalCause, Removals};
-use super::slab::{Node, Slot};
-use super::stripe::Stripe;
-use super::{Engine, Error, Item, Limits, Policy};
+use super::stripe::{ClaimId, Node, Segment, Slot, Stripe};
+use super::{Engine, Error, Policy};
 
 pub(crate) enum PutResult<K, V> {
     Inserted,

@@ -1,6 +1,6 @@
 //! The keys that a region lost lately, remembered by tag in at most 64 KiB.
 
-use crate::cache::hash::Tag;
+use crate::cache::common::Tag;
 
 /// A longer reach is covered by following only a sample of the keys.
 const MAX_FOLLOWED: u64 = 2048;

@@ -15,13 +15,10 @@ use tuning::Miss;
 pub(super) use tuning::Tuning;
 
 use super::Engine;
-use super::counters::{Amount, Usage};
+use super::common::sync::{AtomicU64, Padded};
+use super::common::{Amount, Tag, Usage};
 use super::evict::{Decision, Evictor, STEP};
-use super::hash::Tag;
-use super::recency::{Access, Segment};
-use super::slab::Slot;
-use super::stripe::Stripe;
-use super::sync::{AtomicU64, Padded};
+use super::stripe::{Access, Segment, Slot, Stripe};
 
 /// The most of the main region that may be protected.
 const PROTECTED_SHARE: f64 = 0.8;

@@ -2,7 +2,7 @@
 //!
 //! Each stripe has its own, under its lock. It grows with the stripe's entries.
 
-use crate::cache::hash::Tag;
+use crate::cache::common::Tag;
 
 const MAX_COUNT: u8 = 15;
 /// Keys per block. A block has sixteen counters and 32 doorkeeper bits for each.

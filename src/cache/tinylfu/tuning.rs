@@ -7,8 +7,7 @@
 //! in requests for one step, and takes a change in the traffic for its own doing.
 
 use super::ghosts::Ghosts;
-use crate::cache::counters::AccessCounter;
-use crate::cache::hash::Tag;
+use crate::cache::common::{AccessCounter, Tag};
 
 const INITIAL_WINDOW_SHARE: f64 = 0.01;
 const WINDOW_SHARES: (f64, f64) = (0.005, 0.98);

@@ -5,9 +5,9 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
-use super::sync::{Condvar, Mutex, wait_while};
+use crate::cache::common::sync::{Condvar, Mutex, wait_while};
 
-pub(super) struct PendingLoad<K, V> {
+pub(crate) struct PendingLoad<K, V> {
     pub key: K,
     state: Mutex<State<V>>,
     completed: Condvar,

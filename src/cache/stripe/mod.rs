@@ -1,9 +1,24 @@
 //! What one stripe's lock guards.
 
-use super::claims::Claims;
-use super::counters::Amount;
-use super::slab::Slot;
-use super::store::Entries;
+mod claims;
+mod entries;
+mod pending_load;
+mod recency;
+mod slab;
+mod slot;
+mod timers;
+
+pub(crate) use claims::ClaimId;
+use claims::Claims;
+use entries::Entries;
+pub(super) use pending_load::PendingLoad;
+pub(super) use recency::Access;
+pub(crate) use recency::Segment;
+pub(super) use slab::Node;
+pub(super) use slot::Slot;
+use slot::SlotSet;
+
+use super::common::Amount;
 use super::tinylfu::Sketch;
 
 /// `repr(C)` puts what a hit writes (`hits` and the window's queue) on the cache line of the lock.
@@ -51,22 +66,5 @@ impl<K, V> Stripe<K, V> {
             self.entries.compact_if_sparse();
             self.sketch.shrink_for(self.entries.slab.len());
         }
-    }
-}
-
-#[derive(Default)]
-pub(super) struct SlotSet(Vec<u64>);
-
-impl SlotSet {
-    pub fn insert(&mut self, slot: Slot) {
-        let word = slot as usize / 64;
-        if self.0.len() <= word {
-            self.0.resize(word + 1, 0);
-        }
-        self.0[word] |= 1 << (slot % 64);
-    }
-
-    pub fn contains(&self, slot: Slot) -> bool {
-        self.0.get(slot as usize / 64).is_some_and(|word| word >> (slot % 64) & 1 == 1)
     }
 }

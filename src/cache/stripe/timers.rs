@@ -2,11 +2,11 @@
 //!
 //! They live beside the nodes, not in them, so that a cache without TTLs spends no memory here.
 
-use super::clock::Moment;
-use super::slab::Slot;
+use super::slot::Slot;
+use crate::cache::clock::Moment;
 
 #[derive(Default)]
-pub(super) struct Timers {
+pub(crate) struct Timers {
     heap: Vec<(Moment, Slot)>,
     /// By slot, the index in `heap`; meaningful only for nodes marked as timed.
     positions: Vec<u32>,

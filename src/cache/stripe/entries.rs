@@ -7,18 +7,18 @@ use std::borrow::Borrow;
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
-use super::Item;
-use super::clock::Moment;
-use super::hash::Tag;
 use super::recency::{Recency, Segment};
-use super::slab::{Node, Slab, Slot};
+use super::slab::{Node, Slab};
+use super::slot::Slot;
 use super::timers::Timers;
+use crate::cache::clock::Moment;
+use crate::cache::common::{Item, Tag};
 
 /// Below this, compacting a stripe is not worth its time.
 const MIN_SLOTS_TO_COMPACT: Slot = 64;
 
 #[repr(C)]
-pub(super) struct Entries<K, V> {
+pub(crate) struct Entries<K, V> {
     pub recency: Recency,
     pub slab: Slab<K, V>,
     table: HashTable<Slot>,

@@ -8,7 +8,7 @@ use super::sync::AtomicU64;
 ///
 /// Stamps are taken under a stripe's lock, so each queue is sorted by stamp. `Relaxed` is enough:
 /// an operation that follows another also follows it in this counter's modification order.
-pub(super) struct AccessCounter(AtomicU64);
+pub(crate) struct AccessCounter(AtomicU64);
 
 impl AccessCounter {
     /// A restore hands out the stamps below this, downwards. The 58 bits that eviction compares
@@ -34,7 +34,7 @@ impl AccessCounter {
 /// Tells whether the contents changed since a moment, without making writers share a hot line:
 /// only the first change after an observation writes. The low bit means "observed".
 #[derive(Default)]
-pub(super) struct Revision(AtomicU64);
+pub(crate) struct Revision(AtomicU64);
 
 impl Revision {
     /// Call this after a change, or under the lock that covers it.
@@ -58,14 +58,14 @@ impl Revision {
 /// How much the cache, or one segment, holds. Only the eviction lock's holder adds to the cache's, so what
 /// it found to fit still fits. Anyone may subtract, under the lock of the stripe that shrank.
 #[derive(Default)]
-pub(super) struct Usage {
+pub(crate) struct Usage {
     len: AtomicU64,
     weight: AtomicU64,
 }
 
 /// A number of entries and their total weight.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Amount {
+pub(crate) struct Amount {
     pub len: u64,
     pub weight: u64,
 }

@@ -8,9 +8,8 @@ use std::sync::Arc;
 
 use hashbrown::HashTable;
 
-use super::Engine;
-use super::flight::PendingLoad;
-use super::hash::{KeyHash, Tag};
+use super::pending_load::PendingLoad;
+use crate::cache::common::Tag;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ClaimId(u64);
@@ -22,7 +21,7 @@ struct Claim<K, V> {
     load: Option<Arc<PendingLoad<K, V>>>,
 }
 
-pub(super) struct Claims<K, V> {
+pub(crate) struct Claims<K, V> {
     table: HashTable<Claim<K, V>>,
     issued: u64,
 }
@@ -54,6 +53,10 @@ impl<K, V> Claims<K, V> {
         claims.filter_map(|claim| claim.load.as_ref()).find(|load| load.key == *key).cloned()
     }
 
+    pub fn withdraw(&mut self, tag: Tag, id: ClaimId) {
+        self.remove_where(tag, |claim| claim.id == id);
+    }
+
     #[inline]
     pub fn revoke(&mut self, tag: Tag) {
         if !self.table.is_empty() {
@@ -69,19 +72,5 @@ impl<K, V> Claims<K, V> {
         while let Ok(claim) = self.table.find_entry(tag.table_hash(), &matches) {
             claim.remove();
         }
-    }
-}
-
-/// Withdraws a claim when dropped, so that a panic or a cancelled future leaves none behind.
-pub(super) struct ClaimGuard<'a, K, V> {
-    pub engine: &'a Engine<K, V>,
-    pub hash: KeyHash,
-    pub id: ClaimId,
-}
-
-impl<K, V> Drop for ClaimGuard<'_, K, V> {
-    fn drop(&mut self) {
-        let mut stripe = self.engine.lock(self.hash.stripe());
-        stripe.claims.remove_where(self.hash.tag(), |claim| claim.id == self.id);
     }
 }

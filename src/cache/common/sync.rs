@@ -2,18 +2,18 @@
 //! explores the real code.
 
 #[cfg(not(all(test, shuttle)))]
-pub(super) use {
+pub(crate) use {
     parking_lot::{Condvar, Mutex, MutexGuard},
     std::sync::atomic::AtomicU64,
 };
 
 #[cfg(all(test, shuttle))]
-pub(super) use model::*;
+pub(crate) use model::*;
 
 /// Keeps a value off the cache lines of its neighbours. 128, since CPUs prefetch lines in pairs.
 #[derive(Default)]
 #[repr(align(128))]
-pub(super) struct Padded<T>(pub T);
+pub(crate) struct Padded<T>(pub T);
 
 impl<T> std::ops::Deref for Padded<T> {
     type Target = T;
@@ -28,20 +28,20 @@ impl<T> std::ops::Deref for Padded<T> {
 /// moves its cache line between cores twice.
 #[cfg(not(all(test, shuttle)))]
 #[inline]
-pub(super) fn lock_without_sleeping<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+pub(crate) fn lock_without_sleeping<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
     mutex.try_lock_for(std::time::Duration::ZERO)
 }
 
 /// Unlocks in favour of a waiting thread. Work in steps would otherwise retake the lock before that
 /// thread has woken, and hold it up for all the steps.
 #[cfg(not(all(test, shuttle)))]
-pub(super) fn unlock_fair<T>(guard: MutexGuard<'_, T>) {
+pub(crate) fn unlock_fair<T>(guard: MutexGuard<'_, T>) {
     MutexGuard::unlock_fair(guard);
 }
 
 /// Blocks until `waiting` is false.
 #[cfg(not(all(test, shuttle)))]
-pub(super) fn wait_while<'a, T>(
+pub(crate) fn wait_while<'a, T>(
     condvar: &Condvar,
     mut guard: MutexGuard<'a, T>,
     waiting: impl FnMut(&mut T) -> bool,

@@ -3,14 +3,12 @@
 use std::num::NonZeroU32;
 use std::ops::{Index, IndexMut};
 
-use super::hash::Tag;
-use super::prefetch::prefetch;
-use super::recency::MAX_ENTRIES;
+use super::slot::{MAX_ENTRIES, Slot};
+use crate::cache::common::{Tag, prefetch};
 
-pub(super) type Slot = u32;
 const NONE: Slot = Slot::MAX;
 
-pub(super) struct Node<K, V> {
+pub(crate) struct Node<K, V> {
     pub key: K,
     pub value: V,
     pub weight: u32,
@@ -45,7 +43,7 @@ enum Cell<K, V> {
     Free { next: Slot },
 }
 
-pub(super) struct Slab<K, V> {
+pub(crate) struct Slab<K, V> {
     cells: Vec<Cell<K, V>>,
     first_free: Slot,
     len: u32,

@@ -4,7 +4,7 @@
 //! write four at random places. An entry's earlier uses go stale. They are skipped when they reach
 //! the front, and squeezed out whenever the log has grown by half, so the order is still exact.
 
-use super::slab::Slot;
+use super::slot::Slot;
 
 /// The queue that an entry is in. Exact LRU uses only `Window`.
 ///
@@ -27,7 +27,7 @@ impl Segment {
 /// Packed into 12 bytes, since there are up to one and a half for each entry.
 #[derive(Clone, Copy)]
 #[repr(C, packed(4))]
-pub(super) struct Access {
+pub(crate) struct Access {
     pub stamp: u64,
     pub slot: Slot,
 }
@@ -35,8 +35,6 @@ pub(super) struct Access {
 /// Where an entry's latest use is: an index above the two bits of its segment.
 type Place = u32;
 const NOWHERE: Place = Place::MAX;
-/// Keeps every index within a `Place`.
-pub(super) const MAX_ENTRIES: Slot = 1 << 29;
 /// So that a small queue is not squeezed at every other hit.
 const SLACK: usize = 32;
 
@@ -56,7 +54,7 @@ struct Queue {
 /// `repr(C)` keeps the window's queue, which every hit writes, beside the stripe's lock.
 #[derive(Default)]
 #[repr(C)]
-pub(super) struct Recency {
+pub(crate) struct Recency {
     queues: [Queue; 4],
     /// By slot. Behind by the window's uses from `placed` on, until [`Self::catch_up`].
     places: Vec<Place>,

@@ -1,0 +1,11 @@
+//! An entry on its way into or out of the cache.
+
+use crate::cache::clock::Moment;
+
+/// An entry with its deadline.
+#[derive(Clone, Debug)]
+pub(crate) struct Item<K, V> {
+    pub key: K,
+    pub value: V,
+    pub deadline: Moment,
+}

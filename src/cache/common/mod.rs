@@ -1,0 +1,15 @@
+//! The small private parts that the stripes, the policies and the engine all use.
+
+mod counters;
+mod hash;
+mod item;
+mod limits;
+mod prefetch;
+pub(super) mod sync;
+
+pub(super) use counters::{AccessCounter, Amount, Revision, Usage};
+pub(crate) use hash::KeyHash;
+pub(super) use hash::{STRIPE_BITS, STRIPES, Tag};
+pub(crate) use item::Item;
+pub(crate) use limits::{LimitChange, Limits};
+pub(crate) use prefetch::prefetch;
