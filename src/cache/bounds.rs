@@ -1,4 +1,4 @@
-//! For one segment, a lower bound on each stripe's oldest stamp, and the least of them.
+//! For one queue, a lower bound on each stripe's oldest stamp, and the least of them.
 //!
 //! A hit only makes a stripe's oldest stamp newer, so it leaves the bound valid and never writes
 //! here. The evictor tightens a bound when it finds it stale.

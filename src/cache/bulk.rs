@@ -1,16 +1,14 @@
 //! Filling a new cache from entries in MRU→LRU order, without the cost of a put for each.
 
+use super::Engine;
 use super::clock::Moment;
 use super::common::{AccessCounter, Amount, Item, KeyHash, Limits, STRIPES};
-use super::stripe::{Node, Segment, Stripe};
-use super::tinylfu::PolicyHint;
-use super::{Engine, Policy};
+use super::policy::{LoadState, PolicyHint, Stripe};
+use super::stripe::{Node, Queue};
 
 pub(crate) struct BulkLoad<'a, K, V> {
     engine: &'a Engine<K, V>,
-    stripes: Vec<Stripe<K, V>>,
-    /// By stripe and slot, under W-TinyLFU. Sketches are sized once the entries are counted.
-    frequencies: Vec<Vec<u8>>,
+    stripes: Vec<(Stripe<K, V>, LoadState)>,
     limits: Limits,
     used: Amount,
     full: bool,
@@ -45,12 +43,9 @@ where
 {
     /// `core` must be new, and unused until [`Self::finish`].
     pub(super) fn new(engine: &'a Engine<K, V>, window_share: Option<f64>) -> Self {
-        if let Some(share) = window_share {
-            engine.eviction.lock().tuning.set_window_share(share);
-        }
+        engine.policy.load_window_share(&mut engine.eviction.lock().tuning, window_share);
         Self {
-            stripes: (0..STRIPES).map(Stripe::new).collect(),
-            frequencies: vec![Vec::new(); STRIPES],
+            stripes: (0..STRIPES).map(|index| (Stripe::new(index), LoadState::default())).collect(),
             limits: engine.limits(),
             used: Amount::default(),
             full: false,
@@ -74,19 +69,11 @@ where
         self.used += Amount::entry(weight);
 
         let engine = self.engine;
-        let segment = match engine.policy {
-            Policy::Lru => Segment::Window,
-            Policy::TinyLfu => {
-                let hint = hint.unwrap_or(PolicyHint::UNKNOWN);
-                self.frequencies[hash.stripe()].push(hint.frequency);
-                hint.segment
-            }
-        };
-        let stripe = &mut self.stripes[hash.stripe()];
+        let (stripe, policy_state) = &mut self.stripes[hash.stripe()];
+        let queue = engine.policy.load_entry(policy_state, hint, weight);
         let node = Node::new(item.key, item.value, hash.tag(), weight);
         let slot =
-            stripe.entries.append_unindexed(node, segment, AccessCounter::FIRST - self.used.len);
-        engine.recount(stripe, segment, Amount::default(), Amount::entry(weight));
+            stripe.entries.append_unindexed(node, queue, AccessCounter::FIRST - self.used.len);
         if item.deadline != Moment::NEVER {
             engine.set_deadline(stripe, slot, item.deadline);
         }
@@ -95,19 +82,15 @@ where
     pub fn finish(self) -> Result<(), DuplicateKey> {
         let engine = self.engine;
         let mut any_deadline = false;
-        for (mut stripe, frequencies) in self.stripes.into_iter().zip(self.frequencies) {
+        for (mut stripe, policy_state) in self.stripes {
             if !stripe.entries.index_all() {
                 return Err(DuplicateKey);
             }
-            for (slot, frequency) in (0..).zip(frequencies) {
-                let tag = stripe.entries.slab[slot].tag();
-                stripe.sketch.raise_to(tag, frequency, stripe.entries.slab.len());
-            }
+            engine.policy.finish_load(&mut stripe, policy_state);
             any_deadline |= stripe.entries.earliest_deadline().is_some();
             let mut eviction = engine.eviction.lock();
-            for segment in Segment::ALL {
-                eviction.bounds[segment as usize]
-                    .set(stripe.index, engine.bound(&mut stripe, segment));
+            for queue in Queue::ALL {
+                eviction.bounds[queue.index()].set(stripe.index, engine.bound(&mut stripe, queue));
             }
             let index = stripe.index;
             *engine.lock(index) = stripe;

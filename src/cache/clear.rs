@@ -4,7 +4,7 @@ use std::mem;
 
 use super::common::{Amount, STRIPES};
 use super::removal::RemovalCause;
-use super::stripe::Segment;
+use super::stripe::Queue;
 use super::walk::Walk;
 use super::{Cache, Engine};
 
@@ -16,17 +16,17 @@ impl<K, V> Engine<K, V> {
         for index in 0..STRIPES {
             let mut stripe = self.lock(index);
             let entries = mem::take(&mut stripe.entries);
-            let sketch = mem::take(&mut stripe.sketch);
-            for (segment, amount) in Segment::ALL.into_iter().zip(stripe.amounts) {
-                self.recount(&mut stripe, segment, amount, Amount::default());
-                self.usage.release(amount);
+            let policy_state = mem::take(&mut stripe.policy);
+            for queue in Queue::ALL {
+                self.policy.recount(queue, entries.total(queue), Amount::default());
+                self.usage.release(entries.total(queue));
             }
             stripe.claims.revoke_all();
             if entries.slab.len() > 0 {
                 self.revision.note_change();
             }
             drop(stripe);
-            drop(sketch);
+            drop(policy_state);
 
             let mut expired = 0;
             for item in entries.into_items() {

@@ -10,8 +10,9 @@ use super::clock::{Clock, Moment};
 use super::common::sync::{AtomicU64, unlock_fair};
 use super::common::{KeyHash, STRIPES};
 use super::evict::STEP;
+use super::policy::Stripe;
 use super::removal::RemovalCause;
-use super::stripe::{Slot, Stripe};
+use super::stripe::Slot;
 use super::{Cache, Engine};
 
 const REAPER_PERIOD: Duration = Duration::from_millis(100);

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::common::sync::{AtomicU64, unlock_fair};
 use super::common::{Amount, LimitChange, Limits};
-use super::evict::{Evictor, STEP};
+use super::evict::{STEP, make_room};
 use super::{Cache, Engine, Error};
 
 /// The limits that users see. A shrink shows here only once the cache fits it.
@@ -64,9 +64,8 @@ impl<K, V> Engine<K, V> {
             let mut eviction = self.eviction.lock();
             // Read anew at each step: a later resize overrides this one.
             let goal = eviction.limits;
-            let evictor =
-                Evictor::new(self, &mut eviction, None, &mut removals, Amount::default(), goal);
-            let fits = evictor.make_room(STEP);
+            let fits =
+                make_room(self, &mut eviction, None, &mut removals, Amount::default(), goal, STEP);
             removed += removals.len();
             if fits {
                 self.published.set(goal);

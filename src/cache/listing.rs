@@ -8,8 +8,7 @@ use std::sync::Arc;
 
 use super::clock::Moment;
 use super::common::{Limits, STRIPE_BITS, STRIPES};
-use super::stripe::Segment;
-use super::tinylfu::PolicyHint;
+use super::policy::PolicyHint;
 use super::walk::Walk;
 use super::{Cache, ConcurrentModification, Engine, Policy};
 
@@ -23,12 +22,11 @@ pub(crate) struct ListedEntry<T> {
 /// A million of these exist during a save, so they are small: the hint shares a word with the
 /// stamp, and deadlines are kept apart, for only the entries that have one.
 struct Copied<T> {
-    /// From the top: the stamp (58 bits), then the segment (2) and the frequency (4).
+    /// The stamp, above the bits of the hint.
     word: u64,
     data: T,
 }
 
-const HINT_BITS: u32 = 6;
 const LOOKAHEAD: u32 = 16;
 
 /// One stripe's copies, sorted with the most recent last.
@@ -40,7 +38,7 @@ struct Run<T> {
 
 impl<T> Run<T> {
     fn newest_stamp(&self) -> Option<u64> {
-        self.copies.last().map(|copy| copy.word >> HINT_BITS)
+        self.copies.last().map(|copy| copy.word >> PolicyHint::BITS)
     }
 }
 
@@ -51,9 +49,10 @@ pub(crate) struct Listing<T> {
     /// For each run that has copies left, its newest stamp above its index.
     heads: BinaryHeap<u64>,
     remaining: usize,
+    has_hints: bool,
     pub limits: Limits,
     pub policy: Policy,
-    pub window_share: f64,
+    pub window_share: Option<f64>,
     pub version: Version,
 }
 
@@ -83,7 +82,7 @@ impl<K, V> Engine<K, V> {
             Version { revision: self.revision.observe(), first_expiry: Moment::NEVER };
         // With the eviction lock held nothing is added, so all stripes start from one moment.
         let eviction = self.eviction.lock();
-        let (limits, window_share) = (eviction.limits, eviction.tuning.window_share());
+        let (limits, window_share) = (eviction.limits, self.policy.window_share(&eviction.tuning));
         let begin = |index| {
             let mut stripe = self.lock(index);
             (stripe.entries.slab.len(), Walk::begin_listing(self, &mut stripe))
@@ -95,6 +94,7 @@ impl<K, V> Engine<K, V> {
                 .map(|len| Run { copies: Vec::with_capacity(len), deadlines: Vec::new() }),
         );
 
+        let mut has_hints = false;
         // A piece of each stripe in turn, so that no stripe is busy for more than one piece.
         while let Some(mut walk) = walks.pop_front() {
             let goes_on = walk.step(|stripe, slots| {
@@ -114,16 +114,12 @@ impl<K, V> Engine<K, V> {
                     }
                     version.first_expiry = version.first_expiry.min(deadline);
                     let Some(data) = copy(&node.key, &node.value) else { continue };
-                    let frequency = match self.policy {
-                        Policy::Lru => 0,
-                        Policy::TinyLfu => self.tinylfu.frequency(&mut stripe.sketch, node.tag()),
-                    };
-                    let recency = &mut stripe.entries.recency;
-                    let (segment, stamp) = (recency.segment_of(slot), recency.stamp_of(slot));
-                    let hint = (segment as u64) << 4 | u64::from(frequency.min(15));
-                    let word = stamp << HINT_BITS | hint;
+                    let hint = self.policy.hint(stripe, slot);
+                    has_hints |= hint.is_some();
+                    let stamp = stripe.entries.recency.stamp_of(slot);
+                    let word = stamp << PolicyHint::BITS | hint.map_or(0, PolicyHint::to_bits);
                     run.copies.push(Copied { word, data });
-                    if node.is_timed() {
+                    if deadline != Moment::NEVER {
                         run.deadlines.push((stamp, deadline));
                     }
                 }
@@ -142,7 +138,8 @@ impl<K, V> Engine<K, V> {
             remaining: runs.iter().map(|run| run.copies.len()).sum(),
             runs,
             limits,
-            policy: self.policy,
+            has_hints,
+            policy: self.policy.name(),
             window_share,
             version,
         }
@@ -177,11 +174,8 @@ impl<T> Listing<T> {
         if let Some(upcoming) = run.copies.last() {
             prefetch(&upcoming.data);
         }
-        let deadline = run.deadlines.pop_if(|(stamp, _)| *stamp == word >> HINT_BITS);
-        let hint = (self.policy == Policy::TinyLfu).then(|| PolicyHint {
-            segment: Segment::ALL[word as usize >> 4 & 3],
-            frequency: word as u8 & 15,
-        });
+        let deadline = run.deadlines.pop_if(|(stamp, _)| *stamp == word >> PolicyHint::BITS);
+        let hint = self.has_hints.then(|| PolicyHint::from_bits(word));
         Some(ListedEntry { data, hint, deadline: deadline.map_or(Moment::NEVER, |(_, at)| at) })
     }
 }

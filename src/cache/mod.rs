@@ -33,7 +33,6 @@ mod removal;
 mod shared;
 mod stats;
 mod stripe;
-mod tinylfu;
 mod walk;
 mod write;
 
@@ -52,11 +51,10 @@ pub use hasher::DefaultHashBuilder;
 pub use listing::EntryIter;
 pub(crate) use listing::{Fingerprint, Listing};
 pub use policy::Policy;
+pub(crate) use policy::{PolicyHint, Segment};
 pub use removal::RemovalCause;
 use shared::Engine;
 pub use stats::CacheStats;
-pub(crate) use stripe::Segment;
-pub(crate) use tinylfu::PolicyHint;
 pub(crate) use write::PutResult;
 
 /// A concurrent cache that evicts in exact least-recently-used order, and can save and restore it.
@@ -128,7 +126,7 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// How entries are chosen for eviction.
     pub fn policy(&self) -> Policy {
-        self.engine.policy
+        self.engine.policy.name()
     }
 
     #[inline]

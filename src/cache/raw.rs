@@ -9,8 +9,8 @@ use super::bulk::{BulkLoad, Prepared};
 use super::clock::{Clock, Moment};
 use super::common::{Item, KeyHash, LimitChange, Limits};
 use super::listing::{Fingerprint, Listing, Version};
+use super::policy::PolicyHint;
 use super::stats::StripeStats;
-use super::tinylfu::PolicyHint;
 use super::write::PutResult;
 
 /// A cache in terms of hashes and deadlines, where the public API has only keys and TTLs.

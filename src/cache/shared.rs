@@ -12,9 +12,9 @@ use super::common::{AccessCounter, Amount, Item, KeyHash, Limits, Revision, STRI
 use super::evict::EvictionState;
 use super::expiry::Deadlines;
 use super::limits::PublishedLimits;
+use super::policy::{EvictionPolicy, Stripe};
 use super::removal::{Listener, RemovalCause, Removals};
-use super::stripe::{Segment, Slot, Stripe};
-use super::tinylfu::TinyLfu;
+use super::stripe::{Access, Slot};
 
 pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> u32 + Send + Sync>;
 
@@ -33,13 +33,12 @@ pub(crate) struct Engine<K, V> {
     pub(super) accesses: Padded<AccessCounter>,
     pub(super) eviction: Padded<Mutex<EvictionState>>,
     pub(super) usage: Padded<Usage>,
-    pub(super) tinylfu: TinyLfu,
     pub(super) deadlines: Deadlines,
     pub(super) revision: Revision,
     pub(super) published: PublishedLimits,
     /// One listing copies at a time, since a stripe tracks newcomers for only one.
     pub(super) listing: Mutex<()>,
-    pub(super) policy: Policy,
+    pub(super) policy: EvictionPolicy,
     pub(crate) clock: Clock,
     default_ttl: Option<Duration>,
     pub(crate) prefetch_key: fn(&K),
@@ -52,12 +51,12 @@ pub(crate) struct Engine<K, V> {
 
 impl<K, V> Engine<K, V> {
     pub(super) fn new(settings: Settings<K, V>, limits: Limits, policy: Policy) -> Arc<Self> {
+        let policy = EvictionPolicy::new(policy);
         Arc::new_cyclic(|this| Self {
             stripes: std::array::from_fn(|index| Padded(Mutex::new(Stripe::new(index)))),
             accesses: Padded(AccessCounter::new()),
-            eviction: Padded(Mutex::new(EvictionState::new(limits))),
+            eviction: Padded(Mutex::new(EvictionState::new(limits, &policy))),
             usage: Padded::default(),
-            tinylfu: TinyLfu::default(),
             deadlines: Deadlines::new(),
             revision: Revision::default(),
             published: PublishedLimits::new(limits),
@@ -138,17 +137,14 @@ impl<K, V> Engine<K, V> {
     /// Makes an entry the most recently used.
     #[inline]
     pub(super) fn promote(&self, stripe: &mut Stripe<K, V>, slot: Slot) {
-        match self.policy {
-            Policy::Lru => stripe.entries.recency.push(Segment::Window, slot, self.accesses.next()),
-            Policy::TinyLfu => self.record_hit(stripe, slot),
-        }
+        self.policy.on_hit(stripe, Access { stamp: self.accesses.next(), slot });
     }
 
     /// Takes an entry out. The caller subtracts the returned amount from the usage.
     #[inline(always)]
     pub(super) fn extract(&self, stripe: &mut Stripe<K, V>, slot: Slot) -> (Item<K, V>, Amount) {
-        let (node, segment, deadline) = stripe.entries.remove(slot);
-        self.recount(stripe, segment, Amount::entry(node.weight), Amount::default());
+        let (node, queue, deadline) = stripe.entries.remove(slot);
+        self.policy.recount(queue, Amount::entry(node.weight), Amount::default());
         (Item { key: node.key, value: node.value, deadline }, Amount::entry(node.weight))
     }
 
@@ -170,23 +166,6 @@ impl<K, V> Engine<K, V> {
         }
         removals.push(item.key, item.value, cause);
         amount
-    }
-
-    /// Records that `old` in a segment became `new`.
-    #[inline]
-    pub(super) fn recount(
-        &self,
-        stripe: &mut Stripe<K, V>,
-        segment: Segment,
-        old: Amount,
-        new: Amount,
-    ) {
-        let total = &mut stripe.amounts[segment as usize];
-        (total.len, total.weight) =
-            (total.len - old.len + new.len, total.weight - old.weight + new.weight);
-        if self.policy == Policy::TinyLfu {
-            self.tinylfu.segments[segment as usize].exchange(old, new);
-        }
     }
 
     pub(super) fn compact_all(&self) {

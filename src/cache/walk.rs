@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use super::Engine;
 use super::common::sync::unlock_fair;
-use super::stripe::{Slot, Stripe};
+use super::policy::Stripe;
+use super::stripe::Slot;
 
 /// Slots visited under one hold of the lock.
 const PIECE: Slot = if cfg!(all(test, shuttle)) { 1 } else { 256 };

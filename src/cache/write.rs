@@ -5,10 +5,11 @@ use std::mem;
 
 use super::clock::Moment;
 use super::common::{Amount, Item, KeyHash, Limits};
-use super::evict::{EvictionState, Evictor, STEP};
+use super::evict::{EvictionState, STEP, make_room};
+use super::policy::Stripe;
 use super::removal::{RemovalCause, Removals};
-use super::stripe::{ClaimId, Node, Segment, Slot, Stripe};
-use super::{Engine, Error, Policy};
+use super::stripe::{ClaimId, Node, Queue, Slot};
+use super::{Engine, Error};
 
 pub(crate) enum PutResult<K, V> {
     Inserted,
@@ -86,8 +87,9 @@ where
             };
             let fits =
                 self.reserve(&mut eviction, &mut stripe, found, incoming, &mut pace, removals);
-            if fits && found.is_none() && self.policy == Policy::TinyLfu {
-                self.record_miss(&mut eviction.tuning, hash.tag(), weight);
+            if fits && found.is_none() {
+                let cache = || (self.usage.get(), self.accesses.upcoming());
+                self.policy.before_insert(&mut eviction.tuning, hash.tag(), weight, cache);
             }
             if !fits {
                 // The listener waits for the end: it might ask for this very key.
@@ -154,16 +156,15 @@ where
         if pace.weight_after_last.is_some_and(|weight| used.weight > weight) {
             pace.step = pace.step.saturating_mul(2);
         }
-        let fits = Evictor::new(self, eviction, Some(stripe), removals, incoming, goal)
-            .make_room(pace.step);
+        let fits = make_room(self, eviction, Some(stripe), removals, incoming, goal, pace.step);
         if !fits {
             pace.weight_after_last = Some(self.usage.get().weight);
         }
 
-        eviction.bounds[Segment::Window as usize]
+        eviction.bounds[Queue::DEFAULT.index()]
             .note_filled(stripe.index, || self.accesses.upcoming());
-        if let Some((slot, segment, deadline)) = hidden {
-            stripe.entries.recency.push(segment, slot, self.accesses.next());
+        if let Some((slot, queue, deadline)) = hidden {
+            stripe.entries.recency.push(queue, slot, self.accesses.next());
             self.set_deadline(stripe, slot, deadline);
             if !fits {
                 self.promote(stripe, slot);
@@ -183,13 +184,10 @@ where
     ) -> PutResult<K, V> {
         let slot =
             stripe.entries.insert(Node::new(item.key, item.value, hash.tag(), weight), stamp);
-        self.recount(stripe, Segment::Window, Amount::default(), Amount::entry(weight));
+        self.policy.after_insert(stripe, hash.tag(), weight);
         self.set_deadline(stripe, slot, item.deadline);
         if let Some(newcomers) = &mut stripe.newcomers {
             newcomers.insert(slot);
-        }
-        if self.policy == Policy::TinyLfu {
-            self.record_access(stripe, hash.tag());
         }
         stripe.claims.revoke(hash.tag());
         self.revision.note_change();
@@ -209,11 +207,10 @@ where
         let node = &mut stripe.entries.slab[slot];
         let key = mem::replace(&mut node.key, item.key);
         let value = mem::replace(&mut node.value, item.value);
-        let old_weight = mem::replace(&mut node.weight, weight);
-        let tag = node.tag();
+        let (tag, old_weight) = (node.tag(), node.weight);
         if old_weight != weight {
-            let segment = stripe.entries.recency.segment_of(slot);
-            self.recount(stripe, segment, Amount::entry(old_weight), Amount::entry(weight));
+            let queue = stripe.entries.set_weight(slot, weight);
+            self.policy.recount(queue, Amount::entry(old_weight), Amount::entry(weight));
         }
         self.promote(stripe, slot);
         let deadline = self.set_deadline(stripe, slot, item.deadline);

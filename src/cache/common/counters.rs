@@ -55,8 +55,8 @@ impl Revision {
     }
 }
 
-/// How much the cache, or one segment, holds. Only the eviction lock's holder adds to the cache's, so what
-/// it found to fit still fits. Anyone may subtract, under the lock of the stripe that shrank.
+/// How much the cache, or one queue of it, holds. Only the eviction lock's holder adds to the
+/// cache's, so what it found to fit still fits. Anyone may subtract, under the stripe's lock.
 #[derive(Default)]
 pub(crate) struct Usage {
     len: AtomicU64,
@@ -80,6 +80,13 @@ impl std::ops::AddAssign for Amount {
     fn add_assign(&mut self, other: Self) {
         self.len += other.len;
         self.weight += other.weight;
+    }
+}
+
+impl std::ops::SubAssign for Amount {
+    fn sub_assign(&mut self, other: Self) {
+        self.len -= other.len;
+        self.weight -= other.weight;
     }
 }
 

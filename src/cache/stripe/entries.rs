@@ -7,12 +7,12 @@ use std::borrow::Borrow;
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
-use super::recency::{Recency, Segment};
+use super::recency::{Access, Queue, Recency};
 use super::slab::{Node, Slab};
 use super::slot::Slot;
 use super::timers::Timers;
 use crate::cache::clock::Moment;
-use crate::cache::common::{Item, Tag};
+use crate::cache::common::{Amount, Item, Tag};
 
 /// Below this, compacting a stripe is not worth its time.
 const MIN_SLOTS_TO_COMPACT: Slot = 64;
@@ -23,6 +23,8 @@ pub(crate) struct Entries<K, V> {
     pub slab: Slab<K, V>,
     table: HashTable<Slot>,
     timers: Timers,
+    /// By queue, so that a clear need not add them up under the lock.
+    totals: [Amount; Queue::COUNT],
 }
 
 impl<K, V> Default for Entries<K, V> {
@@ -32,6 +34,7 @@ impl<K, V> Default for Entries<K, V> {
             slab: Slab::default(),
             table: HashTable::new(),
             timers: Timers::default(),
+            totals: Default::default(),
         }
     }
 }
@@ -71,13 +74,14 @@ impl<K, V> Entries<K, V> {
         Item { key: &node.key, value: &node.value, deadline: self.deadline(slot) }
     }
 
-    /// Adds a node for an absent key as the window's newest, with no deadline.
+    /// Adds a node for an absent key as the default queue's newest, with no deadline.
     #[inline]
     pub fn insert(&mut self, node: Node<K, V>, stamp: u64) -> Slot {
         let tag = node.tag();
+        self.totals[Queue::DEFAULT.index()] += Amount::entry(node.weight);
         let slot = self.slab.allocate(node);
         self.recency.make_place_for(slot);
-        self.recency.push(Segment::Window, slot, stamp);
+        self.recency.push(Queue::DEFAULT, slot, stamp);
         let rehash = |&slot: &Slot| self.slab[slot].tag().table_hash();
         self.table.insert_unique(tag.table_hash(), slot, rehash);
         slot
@@ -97,19 +101,45 @@ impl<K, V> Entries<K, V> {
     }
 
     #[inline]
-    pub fn remove(&mut self, slot: Slot) -> (Node<K, V>, Segment, Moment) {
+    pub fn remove(&mut self, slot: Slot) -> (Node<K, V>, Queue, Moment) {
         let node = self.slab.take(slot);
         if let Ok(entry) = self.table.find_entry(node.tag().table_hash(), |&other| other == slot) {
             entry.remove();
         }
         let deadline = if node.is_timed() { self.timers.remove(slot) } else { Moment::NEVER };
-        (node, self.recency.forget(slot), deadline)
+        let queue = self.recency.forget(slot);
+        self.totals[queue.index()] -= Amount::entry(node.weight);
+        (node, queue, deadline)
     }
 
-    /// Adds a node as the oldest of its segment. It cannot be found until [`Self::index_all`].
-    pub fn append_unindexed(&mut self, node: Node<K, V>, segment: Segment, stamp: u64) -> Slot {
+    /// Returns the queue that the entry is in.
+    #[inline]
+    pub fn set_weight(&mut self, slot: Slot, weight: u32) -> Queue {
+        let old = std::mem::replace(&mut self.slab[slot].weight, weight);
+        let queue = self.recency.queue_of(slot);
+        let total = &mut self.totals[queue.index()].weight;
+        *total = *total - u64::from(old) + u64::from(weight);
+        queue
+    }
+
+    /// Makes an entry the newest of another queue. Returns the queue that it left, and its amount.
+    pub fn move_to(&mut self, Access { stamp, slot }: Access, to: Queue) -> (Queue, Amount) {
+        let (from, amount) = (self.recency.queue_of(slot), Amount::entry(self.slab[slot].weight));
+        self.totals[from.index()] -= amount;
+        self.totals[to.index()] += amount;
+        self.recency.push(to, slot, stamp);
+        (from, amount)
+    }
+
+    pub fn total(&self, queue: Queue) -> Amount {
+        self.totals[queue.index()]
+    }
+
+    /// Adds a node as the oldest of its queue. It cannot be found until [`Self::index_all`].
+    pub fn append_unindexed(&mut self, node: Node<K, V>, queue: Queue, stamp: u64) -> Slot {
+        self.totals[queue.index()] += Amount::entry(node.weight);
         let slot = self.slab.allocate(node);
-        self.recency.load_older(segment, slot, stamp);
+        self.recency.load_older(queue, slot, stamp);
         slot
     }
 

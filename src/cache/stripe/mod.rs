@@ -1,4 +1,11 @@
-//! What one stripe's lock guards.
+//! What one lock guards: a plain single-threaded structure, which knows nothing of the engine.
+//!
+//! | module | job |
+//! |---|---|
+//! | `entries` | the hash table, which keeps the next three in step |
+//! | `slab`, `recency`, `timers` | the nodes, their order, and their deadlines |
+//! | `slot` | the numbers that name the nodes |
+//! | `claims`, `pending_load` | the loads and `compute` calls under way |
 
 mod claims;
 mod entries;
@@ -8,26 +15,22 @@ mod slab;
 mod slot;
 mod timers;
 
-pub(crate) use claims::ClaimId;
+pub(super) use claims::ClaimId;
 use claims::Claims;
 use entries::Entries;
 pub(super) use pending_load::PendingLoad;
-pub(super) use recency::Access;
-pub(crate) use recency::Segment;
+pub(super) use recency::{Access, Queue};
 pub(super) use slab::Node;
 pub(super) use slot::Slot;
 use slot::SlotSet;
 
-use super::common::Amount;
-use super::tinylfu::Sketch;
-
-/// `repr(C)` puts what a hit writes (`hits` and the window's queue) on the cache line of the lock.
+/// `repr(C)` puts what a hit writes (`hits` and the default queue) on the cache line of the lock.
 #[repr(C)]
-pub(super) struct Stripe<K, V> {
+pub(super) struct Stripe<K, V, P> {
     pub hits: u64,
     pub misses: u64,
     pub entries: Entries<K, V>,
-    pub sketch: Sketch,
+    pub policy: P,
     pub claims: Claims<K, V>,
     /// While a listing runs: the slots filled since it began, which it must skip.
     pub newcomers: Option<SlotSet>,
@@ -37,25 +40,28 @@ pub(super) struct Stripe<K, V> {
     pub expirations: u64,
     /// How often a thread had to sleep for the lock.
     pub contentions: u64,
-    /// What each segment holds, so that a clear need not add it up under the lock.
-    pub amounts: [Amount; 4],
     pub index: usize,
 }
 
-impl<K, V> Stripe<K, V> {
+/// What a policy keeps in each stripe.
+pub(super) trait PolicyState: Default {
+    /// Gives back the memory that a stripe of this many entries does not need.
+    fn shrink_for(&mut self, entries: usize);
+}
+
+impl<K, V, P: PolicyState> Stripe<K, V, P> {
     pub fn new(index: usize) -> Self {
         Self {
             hits: 0,
             misses: 0,
             entries: Entries::default(),
-            sketch: Sketch::default(),
+            policy: P::default(),
             claims: Claims::default(),
             newcomers: None,
             walkers: 0,
             evictions: 0,
             expirations: 0,
             contentions: 0,
-            amounts: Default::default(),
             index,
         }
     }
@@ -64,7 +70,7 @@ impl<K, V> Stripe<K, V> {
     pub fn compact_if_sparse(&mut self) {
         if self.walkers == 0 {
             self.entries.compact_if_sparse();
-            self.sketch.shrink_for(self.entries.slab.len());
+            self.policy.shrink_for(self.entries.slab.len());
         }
     }
 }

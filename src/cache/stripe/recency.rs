@@ -1,27 +1,26 @@
-//! One stripe's recency order, kept as a log of uses.
+//! One stripe's recency order, kept as a log of accesses.
 //!
 //! A hit appends its slot and stamp, and that is all: it writes no node, where a linked list would
-//! write four at random places. An entry's earlier uses go stale. They are skipped when they reach
+//! write four at random places. An entry's earlier accesses go stale. They are skipped when they reach
 //! the front, and squeezed out whenever the log has grown by half, so the order is still exact.
 
 use super::slot::Slot;
 
-/// The queue that an entry is in. Exact LRU uses only `Window`.
-///
-/// W-TinyLFU's probation is two queues, because each must stay sorted by stamp and they are fed
-/// from the old ends of two others.
+/// One of a stripe's recency queues. The policy says what each is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Segment {
-    Window,
-    /// On probation, having come from the window.
-    Admitted,
-    /// On probation, having come from the protected segment.
-    Demoted,
-    Protected,
-}
+pub(crate) struct Queue(u8);
 
-impl Segment {
-    pub const ALL: [Self; 4] = [Self::Window, Self::Admitted, Self::Demoted, Self::Protected];
+impl Queue {
+    pub const COUNT: usize = 4;
+    pub const ALL: [Self; Self::COUNT] = [Self(0), Self(1), Self(2), Self(3)];
+    /// Where new entries start, and the cheapest to push to.
+    pub const DEFAULT: Self = Self::ALL[0];
+
+    /// The remainder spares callers a bounds check.
+    #[inline]
+    pub fn index(self) -> usize {
+        usize::from(self.0) % Self::COUNT
+    }
 }
 
 /// Packed into 12 bytes, since there are up to one and a half for each entry.
@@ -32,48 +31,48 @@ pub(crate) struct Access {
     pub slot: Slot,
 }
 
-/// Where an entry's latest use is: an index above the two bits of its segment.
+/// Where an entry's latest access is: an index above the two bits of its queue.
 type Place = u32;
 const NOWHERE: Place = Place::MAX;
-/// So that a small queue is not squeezed at every other hit.
+/// So that a small log is not squeezed at every other hit.
 const SLACK: usize = 32;
 
-fn place(segment: Segment, index: usize) -> Place {
-    (index as Place) << 2 | segment as Place
+fn place(queue: Queue, index: usize) -> Place {
+    (index as Place) << 2 | Place::from(queue.0)
 }
 
 #[derive(Default)]
 #[repr(C)]
-struct Queue {
+struct Log {
     /// Oldest first. It is squeezed when full, so it never grows by itself.
-    uses: Vec<Access>,
+    accesses: Vec<Access>,
     /// All before this is stale.
     front: usize,
 }
 
-/// `repr(C)` keeps the window's queue, which every hit writes, beside the stripe's lock.
+/// `repr(C)` keeps the default queue's log, which every hit writes, beside the stripe's lock.
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct Recency {
-    queues: [Queue; 4],
-    /// By slot. Behind by the window's uses from `placed` on, until [`Self::catch_up`].
+    logs: [Log; Queue::COUNT],
+    /// By slot. Behind by the default queue's accesses from `placed` on, until [`Self::catch_up`].
     places: Vec<Place>,
     placed: usize,
 }
 
 impl Recency {
-    /// Makes `slot` the newest of `segment`. `stamp` must be the highest in that segment.
+    /// Makes `slot` the newest of `queue`. `stamp` must be the highest in that queue.
     #[inline]
-    pub fn push(&mut self, segment: Segment, slot: Slot, stamp: u64) {
-        let uses = &self.queues[segment as usize].uses;
-        if uses.len() == uses.capacity() {
-            self.squeeze(segment);
+    pub fn push(&mut self, queue: Queue, slot: Slot, stamp: u64) {
+        let accesses = &self.logs[queue.index()].accesses;
+        if accesses.len() == accesses.capacity() {
+            self.squeeze(queue);
         }
-        if segment != Segment::Window {
+        if queue != Queue::DEFAULT {
             self.catch_up();
-            self.places[slot as usize] = place(segment, self.queues[segment as usize].uses.len());
+            self.places[slot as usize] = place(queue, self.logs[queue.index()].accesses.len());
         }
-        self.queues[segment as usize].uses.push(Access { stamp, slot });
+        self.logs[queue.index()].accesses.push(Access { stamp, slot });
     }
 
     /// Call this before the first push of a slot.
@@ -86,98 +85,98 @@ impl Recency {
 
     #[inline]
     fn catch_up(&mut self) {
-        let uses = &self.queues[Segment::Window as usize].uses;
-        for (index, used) in uses.iter().enumerate().skip(self.placed) {
-            self.places[used.slot as usize] = place(Segment::Window, index);
+        let accesses = &self.logs[Queue::DEFAULT.index()].accesses;
+        for (index, access) in accesses.iter().enumerate().skip(self.placed) {
+            self.places[access.slot as usize] = place(Queue::DEFAULT, index);
         }
-        self.placed = uses.len();
+        self.placed = accesses.len();
     }
 
     #[inline]
-    pub fn segment_of(&mut self, slot: Slot) -> Segment {
+    pub fn queue_of(&mut self, slot: Slot) -> Queue {
         self.catch_up();
-        Segment::ALL[self.places[slot as usize] as usize & 3]
+        Queue::ALL[self.places[slot as usize] as usize & 3]
     }
 
     #[inline]
     pub fn stamp_of(&mut self, slot: Slot) -> u64 {
-        let segment = self.segment_of(slot);
-        self.queues[segment as usize].uses[self.places[slot as usize] as usize >> 2].stamp
+        let queue = self.queue_of(slot);
+        self.logs[queue.index()].accesses[self.places[slot as usize] as usize >> 2].stamp
     }
 
-    /// Takes an entry out of the order, and returns the segment that it was in.
+    /// Takes an entry out of the order, and returns the queue that it was in.
     #[inline]
-    pub fn forget(&mut self, slot: Slot) -> Segment {
-        let segment = self.segment_of(slot);
+    pub fn forget(&mut self, slot: Slot) -> Queue {
+        let queue = self.queue_of(slot);
         self.places[slot as usize] = NOWHERE;
-        segment
+        queue
     }
 
     #[inline]
-    pub fn oldest(&mut self, segment: Segment) -> Option<Access> {
+    pub fn oldest(&mut self, queue: Queue) -> Option<Access> {
         self.catch_up();
-        let queue = &mut self.queues[segment as usize];
+        let log = &mut self.logs[queue.index()];
         loop {
-            let used = *queue.uses.get(queue.front)?;
-            if self.places[used.slot as usize] == place(segment, queue.front) {
-                return Some(used);
+            let access = *log.accesses.get(log.front)?;
+            if self.places[access.slot as usize] == place(queue, log.front) {
+                return Some(access);
             }
-            queue.front += 1;
+            log.front += 1;
         }
     }
 
-    /// Drops a queue's stale uses, and leaves it room to grow by half.
+    /// Drops a log's stale accesses, and leaves it room to grow by half.
     #[inline(never)]
-    fn squeeze(&mut self, segment: Segment) {
+    fn squeeze(&mut self, queue: Queue) {
         self.catch_up();
-        let Queue { uses, front } = &mut self.queues[segment as usize];
+        let Log { accesses, front } = &mut self.logs[queue.index()];
         let mut kept = 0;
         // Without a branch, which would be a coin toss.
-        for index in std::mem::take(front)..uses.len() {
-            let used = uses[index];
-            let known = &mut self.places[used.slot as usize];
-            let is_latest = *known == place(segment, index);
-            *known = std::hint::select_unpredictable(is_latest, place(segment, kept), *known);
-            uses[kept] = used;
+        for index in std::mem::take(front)..accesses.len() {
+            let access = accesses[index];
+            let known = &mut self.places[access.slot as usize];
+            let is_latest = *known == place(queue, index);
+            *known = std::hint::select_unpredictable(is_latest, place(queue, kept), *known);
+            accesses[kept] = access;
             kept += usize::from(is_latest);
         }
-        uses.truncate(kept);
+        accesses.truncate(kept);
         let wanted = kept + kept / 2 + SLACK;
-        // With some play, or a cache of steady size would move its queues at every squeeze.
-        if !(wanted - kept / 8..=wanted + kept / 8).contains(&uses.capacity()) {
-            uses.reserve_exact(wanted - kept);
-            uses.shrink_to(wanted);
+        // With some play, or a cache of steady size would move its logs at every squeeze.
+        if !(wanted - kept / 8..=wanted + kept / 8).contains(&accesses.capacity()) {
+            accesses.reserve_exact(wanted - kept);
+            accesses.shrink_to(wanted);
         }
-        self.placed = self.queues[Segment::Window as usize].uses.len();
+        self.placed = self.logs[Queue::DEFAULT.index()].accesses.len();
     }
 
     /// Follows an entry that moved to a lower slot.
     pub fn relocate(&mut self, from: Slot, to: Slot) {
-        let segment = self.segment_of(from);
+        let queue = self.queue_of(from);
         let moved = std::mem::replace(&mut self.places[from as usize], NOWHERE);
         self.places[to as usize] = moved;
-        self.queues[segment as usize].uses[moved as usize >> 2].slot = to;
+        self.logs[queue.index()].accesses[moved as usize >> 2].slot = to;
     }
 
     pub fn shrink_to(&mut self, end: Slot) {
-        Segment::ALL.into_iter().for_each(|segment| self.squeeze(segment));
+        Queue::ALL.into_iter().for_each(|queue| self.squeeze(queue));
         self.places.truncate(end as usize);
         self.places.shrink_to_fit();
     }
 
     /// For a restore, which goes from newest to oldest and ends with [`Self::finish_loading`].
     #[inline]
-    pub fn load_older(&mut self, segment: Segment, slot: Slot, stamp: u64) {
-        self.queues[segment as usize].uses.push(Access { stamp, slot });
+    pub fn load_older(&mut self, queue: Queue, slot: Slot, stamp: u64) {
+        self.logs[queue.index()].accesses.push(Access { stamp, slot });
     }
 
     pub fn finish_loading(&mut self, end: Slot) {
         self.places = vec![NOWHERE; end as usize];
-        for (segment, Queue { uses, .. }) in Segment::ALL.into_iter().zip(&mut self.queues) {
-            uses.reverse();
-            uses.shrink_to(uses.len() + uses.len() / 2);
-            for (index, used) in uses.iter().enumerate() {
-                self.places[used.slot as usize] = place(segment, index);
+        for (queue, Log { accesses, .. }) in Queue::ALL.into_iter().zip(&mut self.logs) {
+            accesses.reverse();
+            accesses.shrink_to(accesses.len() + accesses.len() / 2);
+            for (index, access) in accesses.iter().enumerate() {
+                self.places[access.slot as usize] = place(queue, index);
             }
         }
     }

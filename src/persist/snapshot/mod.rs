@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 pub(crate) use write::write;
 
 use super::SnapshotError;
-use crate::cache::{Cache, CacheBuilder, ClockReading, Item, Limits, Listing, Policy};
+use crate::cache::{Cache, CacheBuilder, ClockReading, Item, Limits, Listing};
 
 /// A cache's entries, copied and ready to be written at leisure.
 pub(crate) struct Capture<K, V> {
@@ -38,7 +38,7 @@ where
             entries: listing.len() as u64,
             weighed: cache.raw().has_weigher(),
             policy: listing.policy,
-            window_share: (listing.policy == Policy::TinyLfu).then_some(listing.window_share),
+            window_share: listing.window_share,
         };
         Self { header, listing, taken_at, prefetch: cache.raw().key_prefetcher() }
     }

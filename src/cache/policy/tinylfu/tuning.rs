@@ -20,7 +20,7 @@ const GAIN: f64 = 0.3;
 /// Such hits are spread over all of probation, and only its old end would be given up.
 const DEMOTED_HIT_WEIGHT: f64 = 0.25;
 
-pub(in crate::cache) struct Tuning {
+pub(crate) struct Tuning {
     window_share: f64,
     /// The weight of the heaviest new entry, halved with the frequencies.
     pub(super) heaviest: u32,
@@ -39,8 +39,8 @@ pub(super) struct Miss {
     pub probation_share: f64,
 }
 
-impl Tuning {
-    pub fn new() -> Self {
+impl Default for Tuning {
+    fn default() -> Self {
         Self {
             window_share: INITIAL_WINDOW_SHARE,
             heaviest: 0,
@@ -50,12 +50,14 @@ impl Tuning {
             left_main: Ghosts::default(),
         }
     }
+}
 
-    pub fn window_share(&self) -> f64 {
+impl Tuning {
+    pub(in crate::cache::policy) fn window_share(&self) -> f64 {
         self.window_share
     }
 
-    pub fn set_window_share(&mut self, share: f64) {
+    pub(in crate::cache::policy) fn set_window_share(&mut self, share: f64) {
         if share.is_finite() {
             self.window_share = share.clamp(WINDOW_SHARES.0, WINDOW_SHARES.1);
         }

@@ -3,6 +3,7 @@
 //! Each stripe has its own, under its lock. It grows with the stripe's entries.
 
 use crate::cache::common::Tag;
+use crate::cache::stripe::PolicyState;
 
 const MAX_COUNT: u8 = 15;
 /// Keys per block. A block has sixteen counters and 32 doorkeeper bits for each.
@@ -38,7 +39,7 @@ impl Probe {
 }
 
 #[derive(Default)]
-pub(in crate::cache) struct Sketch {
+pub(crate) struct Sketch {
     /// Empty, or a power of two long.
     blocks: Vec<Block>,
     /// How many of the cache's halvings this sketch has had.
@@ -52,7 +53,7 @@ impl Sketch {
     }
 
     /// An estimate from 0 to 16 that is never too low.
-    pub fn frequency(&self, tag: Tag) -> u8 {
+    pub(super) fn frequency(&self, tag: Tag) -> u8 {
         if self.blocks.is_empty() {
             return 0;
         }
@@ -71,7 +72,7 @@ impl Sketch {
     }
 
     /// Counts one use. The first only opens the doorkeeper, so keys seen once crowd no counter.
-    pub fn record(&mut self, tag: Tag, entries: usize) {
+    pub(super) fn record(&mut self, tag: Tag, entries: usize) {
         self.grow_for(entries);
         let probe = self.probe(tag);
         let (word, bits) = probe.door();
@@ -84,7 +85,7 @@ impl Sketch {
     }
 
     /// Makes the estimate at least `frequency`.
-    pub fn raise_to(&mut self, tag: Tag, frequency: u8, entries: usize) {
+    pub(super) fn raise_to(&mut self, tag: Tag, frequency: u8, entries: usize) {
         self.grow_for(entries);
         if frequency > 0 {
             let probe = self.probe(tag);
@@ -115,7 +116,7 @@ impl Sketch {
 
     /// Catches up with the cache's count of halvings.
     #[inline]
-    pub fn age_to(&mut self, halvings: u64) {
+    pub(super) fn age_to(&mut self, halvings: u64) {
         if halvings > self.halvings {
             self.halve(halvings - self.halvings);
             self.halvings = halvings;
@@ -132,10 +133,12 @@ impl Sketch {
             }
         }
     }
+}
 
+impl PolicyState for Sketch {
     /// Gives memory back if the stripe has shrunk to a quarter of what the blocks were sized for.
     #[inline]
-    pub fn shrink_for(&mut self, entries: usize) {
+    fn shrink_for(&mut self, entries: usize) {
         while self.blocks.len() > MIN_BLOCKS && self.blocks.len() * KEYS_PER_BLOCK > 4 * entries {
             let upper = self.blocks.split_off(self.blocks.len() / 2);
             // OR never lowers a counter, and is off by less than a factor of two.

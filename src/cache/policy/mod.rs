@@ -1,0 +1,163 @@
+//! Which entry goes when the cache is full. The engine calls [`EvictionPolicy`], and no other code
+//! asks which policy is in use.
+//!
+//! | module | job |
+//! |---|---|
+//! | `lru`, `tinylfu` | the policies |
+//! | `evictor` | what the engine lets them do while they make room |
+//! | `name` | the public [`Policy`] |
+
+mod evictor;
+mod lru;
+mod name;
+mod tinylfu;
+
+pub(super) use evictor::{Decision, Evictor, Oldest};
+pub use name::Policy;
+use tinylfu::TinyLfu;
+pub(crate) use tinylfu::{PolicyHint, Segment};
+
+use super::common::{Amount, Tag};
+use super::stripe::{self, Access, Queue, Slot};
+
+// The engine stores these and never looks inside. LRU leaves them empty.
+
+/// Kept under each stripe's lock.
+pub(super) type StripeState = tinylfu::Sketch;
+/// Kept under the eviction lock.
+pub(super) type Tuning = tinylfu::Tuning;
+/// Kept for each stripe during a bulk load.
+pub(super) type LoadState = tinylfu::SavedFrequencies;
+
+pub(super) type Stripe<K, V> = stripe::Stripe<K, V, StripeState>;
+
+/// An enum and not a trait object, so that under LRU each call inlines to one predictable branch.
+pub(super) enum EvictionPolicy {
+    Lru,
+    TinyLfu(Box<TinyLfu>),
+}
+
+impl EvictionPolicy {
+    pub fn new(name: Policy) -> Self {
+        match name {
+            Policy::Lru => Self::Lru,
+            Policy::TinyLfu => Self::TinyLfu(Box::default()),
+        }
+    }
+
+    pub fn name(&self) -> Policy {
+        match self {
+            Self::Lru => Policy::Lru,
+            Self::TinyLfu(_) => Policy::TinyLfu,
+        }
+    }
+
+    /// Makes an entry the most recently used.
+    #[inline]
+    pub fn on_hit<K, V>(&self, stripe: &mut Stripe<K, V>, access: Access) {
+        match self {
+            Self::Lru => lru::on_hit(stripe, access),
+            Self::TinyLfu(tinylfu) => tinylfu.on_hit(stripe, access),
+        }
+    }
+
+    /// Whether a hit, which does not take the eviction lock, can move an entry into `queue`.
+    #[inline]
+    pub fn hits_can_fill(&self, queue: Queue) -> bool {
+        matches!(self, Self::TinyLfu(_)) && queue == Segment::Protected.queue()
+    }
+
+    /// Room has been made for a new key. `cache` gives what it holds, and its count of accesses.
+    #[inline]
+    pub fn before_insert(
+        &self,
+        tuning: &mut Tuning,
+        tag: Tag,
+        weight: u32,
+        cache: impl FnOnce() -> (Amount, u64),
+    ) {
+        if let Self::TinyLfu(tinylfu) = self {
+            let (used, accesses) = cache();
+            tinylfu.on_miss(tuning, tag, weight, used.len, accesses);
+        }
+    }
+
+    /// A new entry has joined the default queue.
+    #[inline]
+    pub fn after_insert<K, V>(&self, stripe: &mut Stripe<K, V>, tag: Tag, weight: u32) {
+        if let Self::TinyLfu(tinylfu) = self {
+            tinylfu.on_insert(stripe, tag, weight);
+        }
+    }
+
+    /// The engine has removed, moved or reweighed entries, so that `old` in `queue` became `new`.
+    #[inline]
+    pub fn recount(&self, queue: Queue, old: Amount, new: Amount) {
+        if let Self::TinyLfu(tinylfu) = self {
+            tinylfu.recount(queue, old, new);
+        }
+    }
+
+    /// Evicts one entry, if the cache has any.
+    #[inline]
+    pub fn evict_one(&self, evictor: &mut impl Evictor<StripeState>, tuning: &mut Tuning) {
+        match self {
+            Self::Lru => lru::evict_one(evictor),
+            Self::TinyLfu(tinylfu) => tinylfu.evict_one(evictor, tuning),
+        }
+    }
+
+    /// Once there is room: may move up to `limit` entries between the queues.
+    #[inline]
+    pub fn rebalance(
+        &self,
+        evictor: &mut impl Evictor<StripeState>,
+        tuning: &Tuning,
+        limit: usize,
+    ) {
+        if let Self::TinyLfu(tinylfu) = self {
+            tinylfu.rebalance(evictor, tuning, limit);
+        }
+    }
+}
+
+/// What a snapshot keeps of a policy, so that it need not learn it all again.
+impl EvictionPolicy {
+    #[inline]
+    pub fn hint<K, V>(&self, stripe: &mut Stripe<K, V>, slot: Slot) -> Option<PolicyHint> {
+        match self {
+            Self::Lru => None,
+            Self::TinyLfu(tinylfu) => Some(tinylfu.hint(stripe, slot)),
+        }
+    }
+
+    pub fn window_share(&self, tuning: &Tuning) -> Option<f64> {
+        matches!(self, Self::TinyLfu(_)).then(|| tuning.window_share())
+    }
+
+    pub fn load_window_share(&self, tuning: &mut Tuning, share: Option<f64>) {
+        if let (Self::TinyLfu(_), Some(share)) = (self, share) {
+            tuning.set_window_share(share);
+        }
+    }
+
+    /// Counts the next entry that is loaded into a stripe, and returns the queue that it must join.
+    #[inline]
+    pub fn load_entry(
+        &self,
+        state: &mut LoadState,
+        hint: Option<PolicyHint>,
+        weight: u32,
+    ) -> Queue {
+        match self {
+            Self::Lru => lru::QUEUE,
+            Self::TinyLfu(tinylfu) => tinylfu.load_entry(state, hint, weight),
+        }
+    }
+
+    pub fn finish_load<K, V>(&self, stripe: &mut Stripe<K, V>, state: LoadState) {
+        if let Self::TinyLfu(_) = self {
+            state.fill_sketch(stripe);
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! What a snapshot keeps of one entry's history.
+
+use super::segment::Segment;
+use super::sketch::Sketch;
+use crate::cache::stripe::Stripe;
+
+/// What the policy has learned about one entry, in a form that no hash seed affects.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct PolicyHint {
+    pub segment: Segment,
+    pub frequency: u8,
+}
+
+impl PolicyHint {
+    /// For an entry saved under LRU.
+    pub(super) const UNKNOWN: Self = Self { segment: Segment::Admitted, frequency: 1 };
+
+    /// Two for the segment, above four for the frequency.
+    pub const BITS: u32 = 6;
+
+    #[inline]
+    pub fn to_bits(self) -> u64 {
+        (self.segment as u64) << 4 | u64::from(self.frequency.min(15))
+    }
+
+    /// Reads the lowest [`Self::BITS`].
+    #[inline]
+    pub fn from_bits(bits: u64) -> Self {
+        Self { segment: Segment::ALL[bits as usize >> 4 & 3], frequency: bits as u8 & 15 }
+    }
+}
+
+/// By slot, those of a stripe that is being loaded. Its sketch is sized once they are counted.
+#[derive(Default)]
+pub(crate) struct SavedFrequencies(pub(super) Vec<u8>);
+
+impl SavedFrequencies {
+    pub(in crate::cache::policy) fn fill_sketch<K, V>(self, stripe: &mut Stripe<K, V, Sketch>) {
+        let slab = &stripe.entries.slab;
+        for (slot, frequency) in (0..).zip(self.0) {
+            stripe.policy.raise_to(slab[slot].tag(), frequency, slab.len());
+        }
+    }
+}

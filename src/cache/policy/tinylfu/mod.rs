@@ -1,0 +1,239 @@
+//! W-TinyLFU (Einziger, Friedman and Manes) on the same stripes and stamps as LRU.
+//!
+//! New entries start in a window. When the window is over its share, its oldest entry duels the
+//! main region's victim, and the less frequently used of the two is evicted. In the main region, a
+//! hit moves an entry from probation to the protected segment, whose overflow returns to probation.
+
+mod ghosts;
+mod hint;
+mod segment;
+mod sketch;
+mod tuning;
+
+use std::sync::atomic::Ordering::Relaxed;
+
+pub(crate) use hint::{PolicyHint, SavedFrequencies};
+pub(crate) use segment::Segment;
+pub(crate) use sketch::Sketch;
+use tuning::Miss;
+pub(crate) use tuning::Tuning;
+
+use super::evictor::{Decision, Evictor, Oldest};
+use crate::cache::common::sync::{AtomicU64, Padded};
+use crate::cache::common::{Amount, Tag, Usage};
+use crate::cache::stripe::{Access, Queue, Slot, Stripe};
+
+/// The most of the main region that may be protected.
+const PROTECTED_SHARE: f64 = 0.8;
+
+/// What hits update without the eviction lock.
+#[derive(Default)]
+pub(crate) struct TinyLfu {
+    /// By queue.
+    segments: Padded<[Usage; Queue::COUNT]>,
+    /// Each stripe's sketch catches up with this when it is next used.
+    halvings: AtomicU64,
+    demoted_hits: Padded<AtomicU64>,
+}
+
+/// Learning from the traffic.
+impl TinyLfu {
+    /// Counts a hit, and promotes the entry: within the window, or else to the protected segment.
+    #[inline(never)]
+    pub(super) fn on_hit<K, V>(&self, stripe: &mut Stripe<K, V, Sketch>, access: Access) {
+        self.record_access(stripe, stripe.entries.slab[access.slot].tag());
+        match Segment::of(stripe.entries.recency.queue_of(access.slot)) {
+            same @ (Segment::Window | Segment::Protected) => {
+                stripe.entries.recency.push(same.queue(), access.slot, access.stamp)
+            }
+            probation => {
+                if probation == Segment::Demoted {
+                    self.demoted_hits.fetch_add(1, Relaxed);
+                }
+                let (from, amount) = stripe.entries.move_to(access, Segment::Protected.queue());
+                self.recount(from, amount, Amount::default());
+                self.recount(Segment::Protected.queue(), Amount::default(), amount);
+            }
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn on_miss(
+        &self,
+        tuning: &mut Tuning,
+        tag: Tag,
+        weight: u32,
+        entries: u64,
+        accesses: u64,
+    ) {
+        if tuning.halving_is_due(accesses, entries) {
+            self.halvings.fetch_add(1, Relaxed);
+        }
+        let probation = self.amount(Segment::Admitted).len + self.amount(Segment::Demoted).len;
+        tuning.heaviest = tuning.heaviest.max(weight);
+        tuning.climb(Miss {
+            tag,
+            entries,
+            demoted_hits: self.demoted_hits.load(Relaxed),
+            probation_share: probation as f64 / entries.max(1) as f64,
+        });
+    }
+
+    pub(super) fn on_insert<K, V>(&self, stripe: &mut Stripe<K, V, Sketch>, tag: Tag, weight: u32) {
+        self.recount(Segment::Window.queue(), Amount::default(), Amount::entry(weight));
+        self.record_access(stripe, tag);
+    }
+
+    #[inline]
+    pub(super) fn recount(&self, queue: Queue, old: Amount, new: Amount) {
+        self.segments[queue.index()].exchange(old, new);
+    }
+
+    pub(super) fn hint<K, V>(&self, stripe: &mut Stripe<K, V, Sketch>, slot: Slot) -> PolicyHint {
+        PolicyHint {
+            segment: Segment::of(stripe.entries.recency.queue_of(slot)),
+            frequency: self.frequency(&mut stripe.policy, stripe.entries.slab[slot].tag()),
+        }
+    }
+
+    #[inline]
+    pub(super) fn load_entry(
+        &self,
+        saved: &mut SavedFrequencies,
+        hint: Option<PolicyHint>,
+        weight: u32,
+    ) -> Queue {
+        let PolicyHint { segment, frequency } = hint.unwrap_or(PolicyHint::UNKNOWN);
+        saved.0.push(frequency);
+        self.recount(segment.queue(), Amount::default(), Amount::entry(weight));
+        segment.queue()
+    }
+
+    fn record_access<K, V>(&self, stripe: &mut Stripe<K, V, Sketch>, tag: Tag) {
+        stripe.policy.age_to(self.halvings.load(Relaxed));
+        stripe.policy.record(tag, stripe.entries.slab.len());
+    }
+
+    #[inline]
+    fn frequency(&self, sketch: &mut Sketch, tag: Tag) -> u8 {
+        sketch.age_to(self.halvings.load(Relaxed));
+        sketch.frequency(tag)
+    }
+
+    #[inline]
+    fn amount(&self, segment: Segment) -> Amount {
+        self.segments[segment.queue().index()].get()
+    }
+}
+
+/// Choosing victims.
+impl TinyLfu {
+    #[inline(never)]
+    pub(super) fn evict_one(&self, evictor: &mut impl Evictor<Sketch>, tuning: &mut Tuning) {
+        let window = Segment::Window.queue();
+        let Some((victim_segment, victim_frequency)) = self.main_victim(evictor) else {
+            evictor.with_oldest(window, |_| (Decision::Evict, ()));
+            return;
+        };
+        if self.window_overflows(evictor, tuning) {
+            let duel = evictor.with_oldest(window, |Oldest { tag, state, .. }| {
+                if wins_duel(self.frequency(state, tag), victim_frequency) {
+                    (Decision::MoveTo(Segment::Admitted.queue()), None)
+                } else {
+                    (Decision::Evict, Some(tag))
+                }
+            });
+            if let Some(loser) = duel {
+                tuning.left_window.depart(loser);
+                if loser.is_some() {
+                    return;
+                }
+            }
+        }
+        let victim = evictor.with_oldest(victim_segment.queue(), |it| (Decision::Evict, it.tag));
+        tuning.left_main.depart(victim);
+    }
+
+    /// The segment whose oldest entry the main region would give up, and that entry's frequency.
+    fn main_victim(&self, evictor: &mut impl Evictor<Sketch>) -> Option<(Segment, u8)> {
+        let mut oldest = |segment: Segment| {
+            evictor.with_oldest(segment.queue(), |Oldest { stamp, tag, state }| {
+                (Decision::Keep, (segment, self.frequency(state, tag), stamp))
+            })
+        };
+        let probation = [oldest(Segment::Admitted), oldest(Segment::Demoted)].into_iter().flatten();
+        let weakest = probation.min_by_key(|&(_, frequency, stamp)| (frequency, stamp));
+        // Since hits fill it, the engine would lock every stripe to find that it is empty.
+        let any_protected = self.amount(Segment::Protected).len > 0;
+        let protected = || any_protected.then(|| oldest(Segment::Protected)).flatten();
+        let (segment, frequency, _) = weakest.or_else(protected)?;
+        Some((segment, frequency))
+    }
+
+    /// Moves the segments towards their shares.
+    #[inline(never)]
+    pub(super) fn rebalance(
+        &self,
+        evictor: &mut impl Evictor<Sketch>,
+        tuning: &Tuning,
+        limit: usize,
+    ) {
+        for _ in 0..limit {
+            let (from, to) = if self.protected_overflows(evictor, tuning) {
+                (Segment::Protected, Segment::Demoted)
+            } else if self.window_overflows(evictor, tuning) {
+                (Segment::Window, Segment::Admitted)
+            } else {
+                return;
+            };
+            if evictor.with_oldest(from.queue(), |_| (Decision::MoveTo(to.queue()), ())).is_none() {
+                return;
+            }
+        }
+    }
+
+    fn window_overflows(&self, evictor: &impl Evictor<Sketch>, tuning: &Tuning) -> bool {
+        let shares = Shares::of(evictor, tuning);
+        let held = shares.measure(self.amount(Segment::Window));
+        held + shares.measure(evictor.incoming()) > shares.window
+    }
+
+    fn protected_overflows(&self, evictor: &impl Evictor<Sketch>, tuning: &Tuning) -> bool {
+        let shares = Shares::of(evictor, tuning);
+        shares.measure(self.amount(Segment::Protected)) > shares.protected
+    }
+}
+
+/// How much the window and the protected segment may hold.
+struct Shares {
+    by_weight: bool,
+    window: f64,
+    protected: f64,
+}
+
+impl Shares {
+    /// They are of what the cache holds, measured by whichever limit it is nearer to.
+    fn of(evictor: &impl Evictor<Sketch>, tuning: &Tuning) -> Self {
+        let (used, goal) = (evictor.used(), evictor.goal());
+        let by_weight = u128::from(used.weight) * u128::from(goal.max_capacity)
+            > u128::from(used.len) * u128::from(goal.max_weight);
+        let total = if by_weight { used.weight } else { used.len } as f64;
+        // A new entry always gets in. One heavier than the window would take its room from the main
+        // region without a duel.
+        let floor =
+            if by_weight { (2.0 * f64::from(tuning.heaviest)).min(total / 4.0) } else { 0.0 };
+        let window = (tuning.window_share() * total).max(floor);
+        Self { by_weight, window, protected: PROTECTED_SHARE * (total - window) }
+    }
+
+    #[inline]
+    fn measure(&self, amount: Amount) -> f64 {
+        (if self.by_weight { amount.weight } else { amount.len }) as f64
+    }
+}
+
+/// A victim that has been used again must be beaten by two. In a loop the candidate is always one
+/// use ahead, having had its turn, and letting it win would evict the very key that comes next.
+fn wins_duel(candidate: u8, victim: u8) -> bool {
+    candidate > victim + u8::from(victim >= 2)
+}
