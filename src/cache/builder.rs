@@ -4,9 +4,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::clock::Clock;
 use super::common::{LimitChange, Limits};
-use super::shared::Settings;
-use super::{Cache, Clock, DefaultHashBuilder, Engine, Error, Policy, RemovalCause};
+use super::engine::{Engine, Settings};
+use super::error::Error;
+use super::handle::Cache;
+use super::hasher::DefaultHashBuilder;
+use super::policy::Policy;
+use super::removal_cause::RemovalCause;
 
 /// Configures a [`Cache`], then [builds](Self::build) an empty one or [loads](Self::load) a saved one.
 ///
@@ -29,8 +34,27 @@ pub struct CacheBuilder<K, V, S = DefaultHashBuilder> {
     hasher: S,
 }
 
+impl<K, V> Cache<K, V> {
+    /// An exact LRU cache of at most `max_capacity` entries. No memory is reserved for them.
+    ///
+    /// # Panics
+    /// If `max_capacity` is zero. [`CacheBuilder::build`] returns an error instead.
+    #[track_caller]
+    pub fn new(max_capacity: usize) -> Self {
+        match Self::builder().max_capacity(max_capacity).build() {
+            Ok(cache) => cache,
+            Err(error) => panic!("{error}"),
+        }
+    }
+
+    /// Starts configuring a cache.
+    pub fn builder() -> CacheBuilder<K, V> {
+        CacheBuilder::new()
+    }
+}
+
 impl<K, V> CacheBuilder<K, V> {
-    pub(super) fn new() -> Self {
+    fn new() -> Self {
         let settings = Settings {
             weigher: None,
             listener: None,
@@ -132,7 +156,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         let limits = limits.changed(self.limits);
         LimitChange::from(limits).check()?;
         let engine = Engine::new(self.settings, limits, self.policy.unwrap_or(policy));
-        Ok(Cache { engine, hasher: self.hasher })
+        Ok(Cache::from_parts(engine, self.hasher))
     }
 }
 

@@ -4,10 +4,10 @@ use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
-use super::claim_guard::ClaimGuard;
 use super::common::Item;
-use super::write::PutResult;
-use super::{Cache, Error};
+use super::engine::{self, PutResult};
+use super::error::Error;
+use super::handle::Cache;
 
 /// A TTL and a condition for [`Cache::try_put`]. By default there is neither.
 #[derive(Debug)]
@@ -96,7 +96,7 @@ where
         let hash = self.hash(&key);
         let deadline = self.engine.deadline_for(options.ttl);
         let mut kept = None;
-        let put = self.engine.put_reported(hash, Item { key, value, deadline }, None, |current| {
+        let put = engine::put(&self.engine, hash, Item { key, value, deadline }, None, |current| {
             let current = current.map(|current| current.value);
             let met = match options.condition {
                 Condition::Always => true,
@@ -124,7 +124,8 @@ where
         Q: Hash + Eq + ?Sized,
         V: PartialEq,
     {
-        self.engine.remove(self.hash(key), key, None, |current| current.value == expected).is_some()
+        engine::remove(&self.engine, self.hash(key), key, None, |current| current.value == expected)
+            .is_some()
     }
 
     /// Atomically replaces a key's value with what `update` makes of it, and returns the result.
@@ -154,29 +155,24 @@ where
     {
         let (engine, hash) = (&*self.engine, self.hash(&key));
         loop {
-            let (seen, claim) = {
-                let mut stripe = engine.lock(hash.stripe());
-                let seen = engine.find_unexpired(&stripe, hash, &key).map(|slot| {
-                    let item = stripe.entries.item(slot);
-                    (item.value.clone(), item.deadline)
-                });
-                (seen, ClaimGuard { engine, hash, id: stripe.claims.register(hash.tag(), None) })
-            };
+            let (seen, claim) = engine::claim(engine, hash, &key);
             let updated = update(seen.as_ref().map(|(value, _)| value));
             let committed = match (&updated, &seen) {
                 // Nothing changes, but a load in progress must not undo the caller's decision.
                 (None, None) => {
-                    engine.remove(hash, &key, Some(claim.id), |_| false);
+                    engine::remove(engine, hash, &key, Some(claim.id), |_| false);
                     true
                 }
-                (None, Some(_)) => engine.remove(hash, &key, Some(claim.id), |_| true).is_some(),
+                (None, Some(_)) => {
+                    engine::remove(engine, hash, &key, Some(claim.id), |_| true).is_some()
+                }
                 (Some(value), _) => {
                     let deadline =
                         seen.as_ref().map_or_else(|| engine.deadline_for(None), |it| it.1);
                     let item = Item { key: key.clone(), value: value.clone(), deadline };
                     // Eviction and expiry revoke no claims, so presence is checked too.
                     let same = |current: Option<Item<&K, &V>>| current.is_some() == seen.is_some();
-                    match engine.put_reported(hash, item, Some(claim.id), same) {
+                    match engine::put(engine, hash, item, Some(claim.id), same) {
                         PutResult::Inserted | PutResult::Replaced(_) => true,
                         PutResult::Declined => false,
                         PutResult::TooHeavy(_, error) => return Err(error),

@@ -2,38 +2,9 @@
 
 use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
-use std::sync::Arc;
 
-use super::Cache;
-use super::claim_guard::ClaimGuard;
-use super::common::Item;
-use super::stripe::PendingLoad;
-use super::write::PutResult;
-
-/// What a caller does about a key.
-enum Role<'a, K, V> {
-    Hit(V),
-    Wait(Arc<PendingLoad<K, V>>),
-    Lead(Leader<'a, K, V>),
-}
-
-/// The caller that runs the loader. Its fields drop in order, however the load ends: the claim
-/// goes first, so that a woken waiter cannot join the same load again.
-struct Leader<'a, K, V> {
-    claim: ClaimGuard<'a, K, V>,
-    completion: Completion<K, V>,
-}
-
-struct Completion<K, V> {
-    load: Arc<PendingLoad<K, V>>,
-    value: Option<Arc<V>>,
-}
-
-impl<K, V> Drop for Completion<K, V> {
-    fn drop(&mut self) {
-        self.load.complete(self.value.take());
-    }
-}
+use super::engine::{self, Role};
+use super::handle::Cache;
 
 impl<K, V, S> Cache<K, V, S>
 where
@@ -66,9 +37,9 @@ where
             return Ok(value);
         }
         loop {
-            match self.role(&key) {
+            match engine::join_load(&self.engine, self.hash(&key), &key) {
                 Role::Hit(value) => return Ok(value),
-                Role::Lead(leader) => return Ok(self.commit(leader, key, load()?)),
+                Role::Lead(leader) => return Ok(leader.commit(key, load()?)),
                 Role::Wait(pending) => {
                     if let Some(value) = pending.wait() {
                         return Ok(V::clone(&value));
@@ -98,9 +69,9 @@ where
             return Ok(value);
         }
         loop {
-            match self.role(&key) {
+            match engine::join_load(&self.engine, self.hash(&key), &key) {
                 Role::Hit(value) => return Ok(value),
-                Role::Lead(leader) => return Ok(self.commit(leader, key, load.await?)),
+                Role::Lead(leader) => return Ok(leader.commit(key, load.await?)),
                 Role::Wait(pending) => {
                     if let Some(value) = pending.wait_async().await {
                         return Ok(V::clone(&value));
@@ -108,40 +79,5 @@ where
                 }
             }
         }
-    }
-
-    fn role(&self, key: &K) -> Role<'_, K, V> {
-        let (engine, hash) = (&*self.engine, self.hash(key));
-        let own = Arc::new(PendingLoad::new(key.clone()));
-        let mut stripe = engine.lock(hash.stripe());
-        if let Some(slot) = engine.find_unexpired(&stripe, hash, key) {
-            return Role::Hit(stripe.entries.slab[slot].value.clone());
-        }
-        if let Some(pending) = stripe.claims.load_for(hash.tag(), key) {
-            return Role::Wait(pending);
-        }
-        let id = stripe.claims.register(hash.tag(), Some(own.clone()));
-        let completion = Completion { load: own, value: None };
-        Role::Lead(Leader { claim: ClaimGuard { engine, hash, id }, completion })
-    }
-
-    /// Stores a loaded value unless the key was written meanwhile; returns what callers should see.
-    fn commit(&self, leader: Leader<'_, K, V>, key: K, loaded: V) -> V {
-        // Dropped in reverse, so waiters go before the listener, which may itself ask for this key.
-        let mut removals = self.engine.removals();
-        let mut leader = leader;
-        let ClaimGuard { hash, id, .. } = leader.claim;
-        let item = Item { key, value: loaded.clone(), deadline: self.engine.deadline_for(None) };
-        let mut newer = None;
-        let put = self.engine.put(hash, item, Some(id), &mut removals, |current| {
-            newer = current.map(|current| current.value.clone());
-            newer.is_none()
-        });
-        let value = match put {
-            PutResult::Declined => newer.unwrap_or(loaded),
-            _ => loaded,
-        };
-        leader.completion.value = Some(Arc::new(value.clone()));
-        value
     }
 }

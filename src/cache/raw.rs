@@ -4,14 +4,13 @@ use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
-use super::Cache;
-use super::bulk::{BulkLoad, Prepared};
 use super::clock::{Clock, Moment};
 use super::common::{Item, KeyHash, LimitChange, Limits};
-use super::listing::{Fingerprint, Listing, Version};
+use super::engine::{
+    self, BulkLoad, Fingerprint, Listing, Prepared, PutResult, StripeStats, Version,
+};
+use super::handle::Cache;
 use super::policy::PolicyHint;
-use super::stats::StripeStats;
-use super::write::PutResult;
 
 /// A cache in terms of hashes and deadlines, where the public API has only keys and TTLs.
 pub(crate) struct RawCache<'a, K, V, S>(&'a Cache<K, V, S>);
@@ -39,7 +38,7 @@ where
     /// misses, which whole operations cannot.
     #[inline]
     pub fn prefetch(&self, hash: KeyHash) {
-        self.0.engine.prefetch(hash);
+        engine::prefetch(&self.0.engine, hash);
     }
 
     /// Promotes the entry, and counts a hit or a miss. `copy` runs under a lock.
@@ -54,7 +53,7 @@ where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.0.engine.get(hash, key, copy)
+        engine::get(&self.0.engine, hash, key, copy)
     }
 
     /// As [`Self::get`], without promoting or counting.
@@ -69,7 +68,7 @@ where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.0.engine.peek(hash, key, copy)
+        engine::peek(&self.0.engine, hash, key, copy)
     }
 
     /// Stores `item` if `allow` accepts what the key holds. `allow` runs under a lock, perhaps more
@@ -81,7 +80,7 @@ where
         item: Item<K, V>,
         allow: impl FnMut(Option<Item<&K, &V>>) -> bool,
     ) -> PutResult<K, V> {
-        self.0.engine.put_reported(hash, item, None, allow)
+        engine::put(&self.0.engine, hash, item, None, allow)
     }
 
     /// As [`Cache::put`], with the item's own deadline.
@@ -101,7 +100,7 @@ where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.0.engine.remove(hash, key, None, allow)
+        engine::remove(&self.0.engine, hash, key, None, allow)
     }
 
     /// Returns whether the key was there.
@@ -110,7 +109,7 @@ where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.0.engine.change_deadline(hash, key, deadline)
+        engine::set_deadline(&self.0.engine, hash, key, deadline)
     }
 }
 
@@ -118,7 +117,7 @@ where
 impl<'a, K, V, S> RawCache<'a, K, V, S> {
     #[inline]
     pub fn clock(&self) -> &'a Clock {
-        &self.0.engine.clock
+        self.0.engine.clock()
     }
 
     /// The deadline of an entry that is put now: by `ttl`, or else by the default TTL.
@@ -129,7 +128,7 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
 
     /// Returns how many unexpired entries were removed.
     pub fn clear(&self) -> usize {
-        self.0.engine.clear()
+        engine::clear(&self.0.engine)
     }
 
     /// The limits that the cache is within.
@@ -144,20 +143,20 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
 
     /// The quick half of a resize. `change` must have been checked.
     pub fn set_target_limits(&self, change: LimitChange) {
-        self.0.engine.set_target_limits(change);
+        engine::set_target_limits(&self.0.engine, change);
     }
 
     /// The slow half of a resize. Returns how many entries it removed.
     pub fn shrink_to_target(&self) -> usize {
-        self.0.engine.shrink_to_target()
+        engine::shrink_to_target(&self.0.engine)
     }
 
     pub fn stripe_stats(&self) -> StripeStats {
-        self.0.engine.stripe_stats()
+        engine::stripe_stats(&self.0.engine)
     }
 
     pub fn reset_stats(&self) {
-        self.0.engine.reset_stats();
+        engine::reset_stats(&self.0.engine);
     }
 }
 
@@ -165,16 +164,16 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
 impl<'a, K, V, S> RawCache<'a, K, V, S> {
     /// `copy` runs under a lock, and leaves an entry out by returning `None`.
     pub fn list<T>(&self, copy: impl FnMut(&K, &V) -> Option<T>) -> Listing<T> {
-        self.0.engine.list(copy)
+        engine::list(&self.0.engine, copy)
     }
 
     /// Whether the contents have changed since a listing began.
     pub fn changed_since(&self, version: Version) -> bool {
-        self.0.engine.changed_since(version)
+        engine::changed_since(&self.0.engine, version)
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
-        self.0.engine.fingerprint()
+        engine::fingerprint(&self.0.engine)
     }
 
     pub fn has_weigher(&self) -> bool {
@@ -183,7 +182,7 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
 
     /// What prefetches the memory that a key points to.
     pub fn key_prefetcher(&self) -> fn(&K) {
-        self.0.engine.prefetch_key
+        self.0.engine.key_prefetcher()
     }
 
     /// The part of a bulk load that any thread may do.

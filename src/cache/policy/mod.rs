@@ -17,7 +17,7 @@ pub use name::Policy;
 use tinylfu::TinyLfu;
 pub(crate) use tinylfu::{PolicyHint, Segment};
 
-use super::common::{Amount, Tag};
+use super::common::{AccessCounter, Amount, Tag, Usage};
 use super::stripe::{self, Access, Queue, Slot};
 
 // The engine stores these and never looks inside. LRU leaves them empty.
@@ -67,18 +67,18 @@ impl EvictionPolicy {
         matches!(self, Self::TinyLfu(_)) && queue == Segment::Protected.queue()
     }
 
-    /// Room has been made for a new key. `cache` gives what it holds, and its count of accesses.
+    /// Room has been made for a new key.
     #[inline]
     pub fn before_insert(
         &self,
         tuning: &mut Tuning,
         tag: Tag,
         weight: u32,
-        cache: impl FnOnce() -> (Amount, u64),
+        usage: &Usage,
+        accesses: &AccessCounter,
     ) {
         if let Self::TinyLfu(tinylfu) = self {
-            let (used, accesses) = cache();
-            tinylfu.on_miss(tuning, tag, weight, used.len, accesses);
+            tinylfu.on_miss(tuning, tag, weight, usage.get().len, accesses.upcoming());
         }
     }
 

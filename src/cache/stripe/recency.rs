@@ -1,8 +1,8 @@
 //! One stripe's recency order, kept as a log of accesses.
 //!
 //! A hit appends its slot and stamp, and that is all: it writes no node, where a linked list would
-//! write four at random places. An entry's earlier accesses go stale. They are skipped when they reach
-//! the front, and squeezed out whenever the log has grown by half, so the order is still exact.
+//! write four at random places. An entry's earlier accesses go stale. They are skipped at the
+//! front, and squeezed out whenever the log has grown by half, so the order is still exact.
 
 use super::slot::Slot;
 

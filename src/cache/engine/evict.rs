@@ -1,45 +1,27 @@
 //! Making room: finding the oldest entry across all stripes, and removing it.
 //!
-//! Lock order: the eviction lock, then stripes. Only the eviction lock's holder ever waits for a stripe while it
+//! Lock order: the eviction lock, then stripes. Only its holder ever waits for a stripe while it
 //! holds another, so it may take them in any order.
 
-use super::Engine;
-use super::bounds::OldestStamps;
-use super::common::sync::MutexGuard;
-use super::common::{Amount, Limits, STRIPES};
-use super::policy::{Decision, EvictionPolicy, Evictor, Oldest, Stripe, StripeState, Tuning};
-use super::removal::{RemovalCause, Removals};
-use super::stripe::Queue;
+use super::eviction_state::EvictionState;
+use super::oldest_stamps::OldestStamps;
+use super::removals::Removals;
+use super::state::Engine;
+use crate::cache::common::sync::MutexGuard;
+use crate::cache::common::{Amount, Limits, STRIPES};
+use crate::cache::policy::{Decision, Evictor, Oldest, Stripe, StripeState};
+use crate::cache::removal_cause::RemovalCause;
+use crate::cache::stripe::Queue;
 
 /// The most entries removed before the locks are released and other threads get a turn.
 pub(super) const STEP: usize = 128;
 
-/// What the right to add entries guards. Having one holder at a time keeps the limits hard and the
-/// choice of victim exact. Gets, removes and puts that add no weight never take it.
-pub(super) struct EvictionState {
-    /// During a shrink these are already the new limits.
-    pub limits: Limits,
-    pub tuning: Tuning,
-    pub bounds: [OldestStamps; Queue::COUNT],
-}
-
-impl EvictionState {
-    pub fn new(limits: Limits, policy: &EvictionPolicy) -> Self {
-        let mut bounds = [const { OldestStamps::empty() }; Queue::COUNT];
-        // No stripe is ever known to be empty of a queue that fills without this lock.
-        for queue in Queue::ALL.into_iter().filter(|&queue| policy.hits_can_fill(queue)) {
-            (0..STRIPES).for_each(|stripe| _ = bounds[queue.index()].set(stripe, Some(0)));
-        }
-        Self { limits, tuning: Tuning::default(), bounds }
-    }
-}
-
 /// Evicts until `incoming` fits within `goal`, and then counts it as used. Returns false, with
-/// nothing counted, if `step` removals were not enough. `own` is a stripe that the caller has locked.
+/// nothing counted, if `step` removals were not enough. `own` is a stripe that is locked already.
 #[inline]
 pub(super) fn make_room<K, V>(
     engine: &Engine<K, V>,
-    EvictionState { tuning, bounds, .. }: &mut EvictionState,
+    EvictionState { tuning, oldest_stamps, .. }: &mut EvictionState,
     own: Option<&mut Stripe<K, V>>,
     removals: &mut Removals<'_, K, V>,
     incoming: Amount,
@@ -47,7 +29,7 @@ pub(super) fn make_room<K, V>(
     step: usize,
 ) -> bool {
     let freed = Amount::default();
-    let mut evictor = EvictionStep { engine, bounds, own, removals, incoming, goal, freed };
+    let mut evictor = EvictionStep { engine, oldest_stamps, own, removals, incoming, goal, freed };
     for _ in 0..step {
         if fits(engine, evictor.freed, incoming, goal) {
             engine.policy.rebalance(&mut evictor, tuning, STEP);
@@ -64,7 +46,7 @@ pub(super) fn make_room<K, V>(
 
 struct EvictionStep<'a, 'r, K, V> {
     engine: &'a Engine<K, V>,
-    bounds: &'a mut [OldestStamps; Queue::COUNT],
+    oldest_stamps: &'a mut [OldestStamps; Queue::COUNT],
     /// The stripe that a put has locked already.
     own: Option<&'a mut Stripe<K, V>>,
     removals: &'a mut Removals<'r, K, V>,
@@ -86,7 +68,7 @@ impl<K, V> EvictionStep<'_, '_, K, V> {
                 Some(own) if own.index == index => own,
                 _ => &mut **guard.insert(engine.lock(index)),
             };
-            if let Some(slot) = engine.first_due(stripe, due) {
+            if let Some(slot) = engine.deadlines.first_due(stripe, due) {
                 self.freed += engine.discard(stripe, slot, RemovalCause::Expired, self.removals);
                 return true;
             }
@@ -121,7 +103,7 @@ impl<K, V> Evictor<StripeState> for EvictionStep<'_, '_, K, V> {
         let mut guard;
         let mut tries = 0;
         let stripe = loop {
-            let bounds = &mut self.bounds[queue.index()];
+            let bounds = &mut self.oldest_stamps[queue.index()];
             let mut index = bounds.least()?;
             guard = None;
             tries += 1;
@@ -133,7 +115,7 @@ impl<K, V> Evictor<StripeState> for EvictionStep<'_, '_, K, V> {
                 Some(own) if own.index == index => own,
                 _ => &mut **guard.get_or_insert_with(|| engine.lock(index)),
             };
-            let was_stale = bounds.set(index, engine.bound(stripe, queue));
+            let was_stale = bounds.set(index, oldest_stamp_bound(engine, stripe, queue));
             let is_least = !was_stale || bounds.least() == Some(index);
             if exact || is_least && stripe.entries.recency.oldest(queue).is_some() {
                 break stripe;
@@ -159,10 +141,12 @@ impl<K, V> Evictor<StripeState> for EvictionStep<'_, '_, K, V> {
                 let (_, amount) = stripe.entries.move_to(oldest, other);
                 engine.policy.recount(queue, amount, Amount::default());
                 engine.policy.recount(other, Amount::default(), amount);
-                self.bounds[other.index()].set(stripe.index, engine.bound(stripe, other));
+                self.oldest_stamps[other.index()]
+                    .set(stripe.index, oldest_stamp_bound(engine, stripe, other));
             }
         }
-        self.bounds[queue.index()].set(stripe.index, engine.bound(stripe, queue));
+        self.oldest_stamps[queue.index()]
+            .set(stripe.index, oldest_stamp_bound(engine, stripe, queue));
         Some(result)
     }
 }
@@ -181,7 +165,7 @@ fn least_of_all<'a, K, V>(
     let others = (0..STRIPES).filter(|&other| Some(other) != own_index);
     let mut locked: Vec<_> = others.map(|other| engine.lock(other)).collect();
     for stripe in locked.iter_mut().map(|guard| &mut **guard).chain(own) {
-        bounds.set(stripe.index, engine.bound(stripe, queue));
+        bounds.set(stripe.index, oldest_stamp_bound(engine, stripe, queue));
     }
     let index = bounds.least()?;
     Some((index, locked.into_iter().find(|stripe| stripe.index == index)))
@@ -194,17 +178,19 @@ fn fits<K, V>(engine: &Engine<K, V>, freed: Amount, incoming: Amount, goal: Limi
         && used.weight - freed.weight + incoming.weight <= goal.max_weight
 }
 
-impl<K, V> Engine<K, V> {
-    /// The tightest bound that holds for a locked stripe until the eviction lock's holder next changes it.
-    #[inline]
-    pub(super) fn bound(&self, stripe: &mut Stripe<K, V>, queue: Queue) -> Option<u64> {
-        match stripe.entries.recency.oldest(queue) {
-            Some(oldest) => {
-                // It is this stripe's next victim, and nothing else is likely to touch it.
-                stripe.entries.slab.prefetch(oldest.slot);
-                Some(oldest.stamp)
-            }
-            None => self.policy.hits_can_fill(queue).then(|| self.accesses.upcoming()),
+/// The tightest bound that holds for a locked stripe until an evictor next changes it.
+#[inline]
+pub(super) fn oldest_stamp_bound<K, V>(
+    engine: &Engine<K, V>,
+    stripe: &mut Stripe<K, V>,
+    queue: Queue,
+) -> Option<u64> {
+    match stripe.entries.recency.oldest(queue) {
+        Some(oldest) => {
+            // It is this stripe's next victim, and nothing else is likely to touch it.
+            stripe.entries.slab.prefetch(oldest.slot);
+            Some(oldest.stamp)
         }
+        None => engine.policy.hits_can_fill(queue).then(|| engine.accesses.upcoming()),
     }
 }

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::Engine;
-use super::common::sync::unlock_fair;
-use super::policy::Stripe;
-use super::stripe::Slot;
+use super::state::Engine;
+use crate::cache::common::sync::unlock_fair;
+use crate::cache::policy::Stripe;
+use crate::cache::stripe::Slot;
 
 /// Slots visited under one hold of the lock.
 const PIECE: Slot = if cfg!(all(test, shuttle)) { 1 } else { 256 };

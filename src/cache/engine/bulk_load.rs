@@ -1,10 +1,12 @@
 //! Filling a new cache from entries in MRU→LRU order, without the cost of a put for each.
 
-use super::Engine;
-use super::clock::Moment;
-use super::common::{AccessCounter, Amount, Item, KeyHash, Limits, STRIPES};
-use super::policy::{LoadState, PolicyHint, Stripe};
-use super::stripe::{Node, Queue};
+use super::evict::oldest_stamp_bound;
+use super::expiry::start_reaper;
+use super::state::Engine;
+use crate::cache::clock::Moment;
+use crate::cache::common::{AccessCounter, Amount, Item, KeyHash, Limits, STRIPES};
+use crate::cache::policy::{LoadState, PolicyHint, Stripe};
+use crate::cache::stripe::{Node, Queue};
 
 pub(crate) struct BulkLoad<'a, K, V> {
     engine: &'a Engine<K, V>,
@@ -26,7 +28,7 @@ pub(crate) struct DuplicateKey;
 
 impl<K, V> Prepared<K, V> {
     #[inline]
-    pub(super) fn new(
+    pub(in crate::cache) fn new(
         engine: &Engine<K, V>,
         hash: KeyHash,
         item: Item<K, V>,
@@ -41,8 +43,8 @@ where
     K: Eq + Send + Sync + 'static,
     V: Send + Sync + 'static,
 {
-    /// `core` must be new, and unused until [`Self::finish`].
-    pub(super) fn new(engine: &'a Engine<K, V>, window_share: Option<f64>) -> Self {
+    /// `engine` must be new, and unused until [`Self::finish`].
+    pub(in crate::cache) fn new(engine: &'a Engine<K, V>, window_share: Option<f64>) -> Self {
         engine.policy.load_window_share(&mut engine.eviction.lock().tuning, window_share);
         Self {
             stripes: (0..STRIPES).map(|index| (Stripe::new(index), LoadState::default())).collect(),
@@ -75,7 +77,7 @@ where
         let slot =
             stripe.entries.append_unindexed(node, queue, AccessCounter::FIRST - self.used.len);
         if item.deadline != Moment::NEVER {
-            engine.set_deadline(stripe, slot, item.deadline);
+            engine.deadlines.set(stripe, slot, item.deadline);
         }
     }
 
@@ -90,14 +92,15 @@ where
             any_deadline |= stripe.entries.earliest_deadline().is_some();
             let mut eviction = engine.eviction.lock();
             for queue in Queue::ALL {
-                eviction.bounds[queue.index()].set(stripe.index, engine.bound(&mut stripe, queue));
+                eviction.oldest_stamps[queue.index()]
+                    .set(stripe.index, oldest_stamp_bound(engine, &mut stripe, queue));
             }
             let index = stripe.index;
             *engine.lock(index) = stripe;
         }
         engine.usage.exchange(Amount::default(), self.used);
         if any_deadline {
-            engine.start_reaper();
+            start_reaper(engine);
         }
         Ok(())
     }

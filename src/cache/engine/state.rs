@@ -1,25 +1,27 @@
-//! The state behind every clone of a [`Cache`](super::Cache), and the small steps that keep a
-//! stripe and the shared counters in agreement.
+//! The state behind every clone of a cache, and the small steps that keep a stripe and
+//! the shared counters in agreement.
 
 use std::borrow::Borrow;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
-use super::Policy;
-use super::clock::{Clock, Moment};
-use super::common::sync::{Mutex, MutexGuard, Padded, lock_without_sleeping};
-use super::common::{AccessCounter, Amount, Item, KeyHash, Limits, Revision, STRIPES, Usage};
-use super::evict::EvictionState;
-use super::expiry::Deadlines;
-use super::limits::PublishedLimits;
-use super::policy::{EvictionPolicy, Stripe};
-use super::removal::{Listener, RemovalCause, Removals};
-use super::stripe::{Access, Slot};
+use super::deadlines::Deadlines;
+use super::eviction_state::EvictionState;
+use super::published_limits::PublishedLimits;
+use super::removals::{Listener, Removals};
+use crate::cache::clock::{Clock, Moment};
+use crate::cache::common::sync::{Mutex, MutexGuard, Padded, lock_without_sleeping};
+use crate::cache::common::{
+    AccessCounter, Amount, Item, KeyHash, Limits, Revision, STRIPES, Usage,
+};
+use crate::cache::policy::{EvictionPolicy, Policy, Stripe};
+use crate::cache::removal_cause::RemovalCause;
+use crate::cache::stripe::{Access, Slot};
 
 pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> u32 + Send + Sync>;
 
 /// What is fixed when a cache is built.
-pub(super) struct Settings<K, V> {
+pub(crate) struct Settings<K, V> {
     pub weigher: Option<Weigher<K, V>>,
     pub listener: Option<Listener<K, V>>,
     pub default_ttl: Option<Duration>,
@@ -39,9 +41,9 @@ pub(crate) struct Engine<K, V> {
     /// One listing copies at a time, since a stripe tracks newcomers for only one.
     pub(super) listing: Mutex<()>,
     pub(super) policy: EvictionPolicy,
-    pub(crate) clock: Clock,
+    pub(super) clock: Clock,
     default_ttl: Option<Duration>,
-    pub(crate) prefetch_key: fn(&K),
+    pub(super) prefetch_key: fn(&K),
     weigher: Option<Weigher<K, V>>,
     listener: Option<Listener<K, V>>,
     /// For the thread that reclaims expired entries, which must not keep the cache alive.
@@ -50,7 +52,11 @@ pub(crate) struct Engine<K, V> {
 }
 
 impl<K, V> Engine<K, V> {
-    pub(super) fn new(settings: Settings<K, V>, limits: Limits, policy: Policy) -> Arc<Self> {
+    pub(in crate::cache) fn new(
+        settings: Settings<K, V>,
+        limits: Limits,
+        policy: Policy,
+    ) -> Arc<Self> {
         let policy = EvictionPolicy::new(policy);
         Arc::new_cyclic(|this| Self {
             stripes: std::array::from_fn(|index| Padded(Mutex::new(Stripe::new(index)))),
@@ -85,8 +91,34 @@ impl<K, V> Engine<K, V> {
     }
 
     #[inline]
-    pub(crate) fn removals(&self) -> Removals<'_, K, V> {
+    pub(super) fn removals(&self) -> Removals<'_, K, V> {
         Removals::new(self.listener.as_ref())
+    }
+
+    #[inline]
+    pub(crate) fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
+    pub(in crate::cache) fn usage(&self) -> Amount {
+        self.usage.get()
+    }
+
+    pub(crate) fn policy_name(&self) -> Policy {
+        self.policy.name()
+    }
+
+    #[inline]
+    pub(crate) fn limits(&self) -> Limits {
+        self.published.get()
+    }
+
+    pub(crate) fn target_limits(&self) -> Limits {
+        self.eviction.lock().limits
+    }
+
+    pub(crate) fn key_prefetcher(&self) -> fn(&K) {
+        self.prefetch_key
     }
 
     pub(crate) fn has_weigher(&self) -> bool {
@@ -94,7 +126,7 @@ impl<K, V> Engine<K, V> {
     }
 
     #[inline]
-    pub(crate) fn weigh(&self, key: &K, value: &V) -> u32 {
+    pub(super) fn weigh(&self, key: &K, value: &V) -> u32 {
         self.weigher.as_ref().map_or(1, |weigher| weigher(key, value))
     }
 
@@ -170,66 +202,6 @@ impl<K, V> Engine<K, V> {
 
     pub(super) fn compact_all(&self) {
         (0..STRIPES).for_each(|index| self.lock(index).compact_if_sparse());
-    }
-
-    /// Reads an entry as a get does: it is promoted, and a hit or a miss is counted.
-    #[inline]
-    pub(crate) fn get<Q, R>(
-        &self,
-        hash: KeyHash,
-        key: &Q,
-        read: impl FnOnce(Item<&K, &V>) -> R,
-    ) -> Option<R>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
-        let mut stripe = self.lock(hash.stripe());
-        let Some(slot) = stripe.entries.find(hash.tag(), key) else {
-            stripe.misses += 1;
-            return None;
-        };
-        let item = stripe.entries.item(slot);
-        if self.clock.has_passed(item.deadline) {
-            self.miss_expired(stripe, slot);
-            return None;
-        }
-        let result = read(item);
-        stripe.hits += 1;
-        self.promote(&mut stripe, slot);
-        Some(result)
-    }
-
-    #[cold]
-    fn miss_expired(&self, mut stripe: MutexGuard<'_, Stripe<K, V>>, slot: Slot) {
-        let mut removals = self.removals();
-        stripe.misses += 1;
-        self.usage.release(self.discard(&mut stripe, slot, RemovalCause::Expired, &mut removals));
-        drop(stripe);
-    }
-
-    #[inline]
-    pub(crate) fn prefetch(&self, hash: KeyHash) {
-        if let Some(key) = self.lock(hash.stripe()).entries.likely_key(hash.tag()) {
-            (self.prefetch_key)(key);
-        }
-    }
-
-    /// Reads an entry without promoting it or counting.
-    #[inline]
-    pub(crate) fn peek<Q, R>(
-        &self,
-        hash: KeyHash,
-        key: &Q,
-        read: impl FnOnce(Item<&K, &V>) -> R,
-    ) -> Option<R>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
-        let stripe = self.lock(hash.stripe());
-        let slot = self.find_unexpired(&stripe, hash, key)?;
-        Some(read(stripe.entries.item(slot)))
     }
 
     /// The deadline of an entry that is put now: by `ttl`, or else by the default TTL.

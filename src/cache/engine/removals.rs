@@ -5,26 +5,12 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-/// Why a value left the cache.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum RemovalCause {
-    /// It made room for others, or a shrink left none for it.
-    Evicted,
-    /// Its TTL ran out.
-    Expired,
-    /// It was removed by key.
-    Removed,
-    /// Another value was put under its key.
-    Replaced,
-    /// The cache was cleared.
-    Cleared,
-}
+use crate::cache::removal_cause::RemovalCause;
 
 pub(super) type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
 
 /// Reports what it holds when dropped. Declare it before any lock guard, so that it outlives them.
-pub(crate) struct Removals<'a, K, V> {
+pub(super) struct Removals<'a, K, V> {
     listener: Option<&'a Listener<K, V>>,
     gone: SmallVec<[(K, V, RemovalCause); 1]>,
     count: usize,

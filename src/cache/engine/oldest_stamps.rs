@@ -3,7 +3,7 @@
 //! A hit only makes a stripe's oldest stamp newer, so it leaves the bound valid and never writes
 //! here. The evictor tightens a bound when it finds it stale.
 
-use super::common::{STRIPE_BITS, STRIPES};
+use crate::cache::common::{STRIPE_BITS, STRIPES};
 
 /// Two levels of one cache line each: an update writes two lines and compares sixteen words.
 const GROUP: usize = if STRIPES < 8 { STRIPES } else { 8 };

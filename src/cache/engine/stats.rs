@@ -1,0 +1,41 @@
+//! The counters, which each stripe keeps under its own lock, summed on request.
+
+use super::state::Engine;
+use crate::cache::common::STRIPES;
+use crate::cache::stats::CacheStats;
+
+/// How evenly the stripes are used.
+pub(crate) struct StripeStats {
+    pub fewest_entries: usize,
+    pub most_entries: usize,
+    pub contentions: u64,
+}
+
+pub(crate) fn stats<K, V>(engine: &Engine<K, V>) -> CacheStats {
+    let mut stats = CacheStats::default();
+    for stripe in (0..STRIPES).map(|index| engine.lock(index)) {
+        stats.hits += stripe.hits;
+        stats.misses += stripe.misses;
+        stats.evictions += stripe.evictions;
+        stats.expirations += stripe.expirations;
+    }
+    stats.requests = stats.hits + stats.misses;
+    stats
+}
+
+pub(crate) fn stripe_stats<K, V>(engine: &Engine<K, V>) -> StripeStats {
+    let mut stats = StripeStats { fewest_entries: usize::MAX, most_entries: 0, contentions: 0 };
+    for stripe in (0..STRIPES).map(|index| engine.lock(index)) {
+        stats.fewest_entries = stats.fewest_entries.min(stripe.entries.slab.len());
+        stats.most_entries = stats.most_entries.max(stripe.entries.slab.len());
+        stats.contentions += stripe.contentions;
+    }
+    stats
+}
+
+/// Forgets what replaying a journal counted.
+pub(crate) fn reset_stats<K, V>(engine: &Engine<K, V>) {
+    for mut stripe in (0..STRIPES).map(|index| engine.lock(index)) {
+        (stripe.hits, stripe.misses, stripe.evictions, stripe.expirations) = (0, 0, 0, 0);
+    }
+}

@@ -1,0 +1,257 @@
+//! The one path for every put, and the one for every remove.
+
+use std::borrow::Borrow;
+use std::mem;
+
+use super::evict::{STEP, make_room};
+use super::eviction_state::EvictionState;
+use super::expiry::start_reaper;
+use super::removals::Removals;
+use super::state::Engine;
+use crate::cache::clock::Moment;
+use crate::cache::common::{Amount, Item, KeyHash, Limits};
+use crate::cache::error::Error;
+use crate::cache::policy::Stripe;
+use crate::cache::removal_cause::RemovalCause;
+use crate::cache::stripe::{ClaimId, Node, Queue, Slot};
+
+pub(crate) enum PutResult<K, V> {
+    Inserted,
+    /// Holds what the key had. The listener has yet to be told: see [`put`].
+    Replaced(Item<K, V>),
+    /// The condition was not met, or the claim was revoked.
+    Declined,
+    /// The entry can never fit. Gives its key back.
+    TooHeavy(K, Error),
+}
+
+/// A heavy put makes its room in steps, and other puts may take it in between. Each time that they
+/// do, its step doubles, so it cannot starve.
+struct StepSize {
+    removals: usize,
+    weight_after_last: Option<u64>,
+}
+
+/// Stores `item` if `allow` accepts what the key now holds and `claim`, if any, still stands.
+/// `allow` runs under the stripe's lock, perhaps more than once; its last answer counts.
+///
+/// The key's stripe stays locked from that answer until the entry is in, evictions included,
+/// so two puts of one new key never both evict.
+#[inline]
+pub(super) fn put_unreported<K, V>(
+    engine: &Engine<K, V>,
+    hash: KeyHash,
+    item: Item<K, V>,
+    claim: Option<ClaimId>,
+    removals: &mut Removals<'_, K, V>,
+    mut allow: impl FnMut(Option<Item<&K, &V>>) -> bool,
+) -> PutResult<K, V>
+where
+    K: Eq + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+{
+    let weight = engine.weigh(&item.key, &item.value);
+    if item.deadline != Moment::NEVER {
+        start_reaper(engine);
+    }
+    let mut waited_for = None;
+    let mut step = StepSize { removals: STEP, weight_after_last: None };
+    loop {
+        let eviction = waited_for.take();
+        let mut stripe = engine.lock(hash.stripe());
+        let found = engine.find_or_expire(&mut stripe, hash, &item.key, removals);
+        if !allow(found.map(|slot| stripe.entries.item(slot)))
+            || claim.is_some_and(|id| !stripe.claims.holds(hash.tag(), id))
+        {
+            return PutResult::Declined;
+        }
+
+        let old_weight = found.map(|slot| stripe.entries.slab[slot].weight);
+        if let (Some(slot), Some(old)) = (found, old_weight)
+            && weight <= old
+        {
+            drop(eviction);
+            engine.usage.exchange(Amount::entry(old), Amount::entry(weight));
+            return PutResult::Replaced(replace(engine, &mut stripe, slot, item, weight));
+        }
+
+        let Some(mut eviction) = eviction.or_else(|| engine.eviction.try_lock()) else {
+            // Its holder may be waiting for this stripe.
+            drop(stripe);
+            waited_for = Some(engine.eviction.lock());
+            continue;
+        };
+        if let Err(error) = eviction.limits.check_fits(weight) {
+            return PutResult::TooHeavy(item.key, error);
+        }
+        let incoming = Amount {
+            len: found.is_none().into(),
+            weight: (weight - old_weight.unwrap_or(0)).into(),
+        };
+        let fits =
+            reserve(engine, &mut eviction, &mut stripe, found, incoming, &mut step, removals);
+        if !fits {
+            // The listener waits for the end: it might ask for this very key.
+            continue;
+        }
+        if found.is_none() {
+            let (usage, accesses) = (&engine.usage, &engine.accesses);
+            engine.policy.before_insert(&mut eviction.tuning, hash.tag(), weight, usage, accesses);
+        }
+        // Under the eviction lock, so that new entries are in the order in which they evicted.
+        let stamp = engine.accesses.next();
+        drop(eviction);
+        let put = match found {
+            Some(slot) => PutResult::Replaced(replace(engine, &mut stripe, slot, item, weight)),
+            None => insert(engine, &mut stripe, hash, item, weight, stamp),
+        };
+        stripe.compact_if_sparse();
+        if step.weight_after_last.is_some() {
+            drop(stripe);
+            engine.compact_all();
+        }
+        return put;
+    }
+}
+
+/// As [`put_unreported`], with the listener told of everything that left.
+#[inline]
+pub(crate) fn put<K, V>(
+    engine: &Engine<K, V>,
+    hash: KeyHash,
+    item: Item<K, V>,
+    claim: Option<ClaimId>,
+    allow: impl FnMut(Option<Item<&K, &V>>) -> bool,
+) -> PutResult<K, V>
+where
+    K: Eq + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+{
+    let mut removals = engine.removals();
+    let put = put_unreported(engine, hash, item, claim, &mut removals, allow);
+    if let PutResult::Replaced(old) = &put {
+        removals.report(&old.key, &old.value, RemovalCause::Replaced);
+    }
+    put
+}
+
+/// Makes room for `incoming`.
+#[inline]
+fn reserve<K, V>(
+    engine: &Engine<K, V>,
+    eviction: &mut EvictionState,
+    stripe: &mut Stripe<K, V>,
+    growing: Option<Slot>,
+    incoming: Amount,
+    step: &mut StepSize,
+    removals: &mut Removals<'_, K, V>,
+) -> bool {
+    // Out of the order and without a deadline, an entry cannot be its own victim.
+    let hidden = growing.map(|slot| {
+        (
+            slot,
+            stripe.entries.recency.forget(slot),
+            stripe.entries.set_deadline(slot, Moment::NEVER),
+        )
+    });
+    // During a shrink the cache is over its limits. A put then pays only for itself.
+    let used = engine.usage.get();
+    let goal = Limits {
+        max_capacity: eviction.limits.max_capacity.max(used.len),
+        max_weight: eviction.limits.max_weight.max(used.weight),
+    };
+    if step.weight_after_last.is_some_and(|weight| used.weight > weight) {
+        step.removals = step.removals.saturating_mul(2);
+    }
+    let fits = make_room(engine, eviction, Some(stripe), removals, incoming, goal, step.removals);
+    if !fits {
+        step.weight_after_last = Some(engine.usage.get().weight);
+    }
+
+    eviction.oldest_stamps[Queue::DEFAULT.index()]
+        .note_filled(stripe.index, || engine.accesses.upcoming());
+    if let Some((slot, queue, deadline)) = hidden {
+        stripe.entries.recency.push(queue, slot, engine.accesses.next());
+        engine.deadlines.set(stripe, slot, deadline);
+        if !fits {
+            engine.promote(stripe, slot);
+        }
+    }
+    fits
+}
+
+#[inline]
+fn insert<K, V>(
+    engine: &Engine<K, V>,
+    stripe: &mut Stripe<K, V>,
+    hash: KeyHash,
+    item: Item<K, V>,
+    weight: u32,
+    stamp: u64,
+) -> PutResult<K, V> {
+    let slot = stripe.entries.insert(Node::new(item.key, item.value, hash.tag(), weight), stamp);
+    engine.policy.after_insert(stripe, hash.tag(), weight);
+    engine.deadlines.set(stripe, slot, item.deadline);
+    if let Some(newcomers) = &mut stripe.newcomers {
+        newcomers.insert(slot);
+    }
+    stripe.claims.revoke(hash.tag());
+    engine.revision.note_change();
+    PutResult::Inserted
+}
+
+/// Swaps `item` into a node and promotes it. The key is swapped too: it may share an
+/// allocation with its value.
+#[inline]
+fn replace<K, V>(
+    engine: &Engine<K, V>,
+    stripe: &mut Stripe<K, V>,
+    slot: Slot,
+    item: Item<K, V>,
+    weight: u32,
+) -> Item<K, V> {
+    let node = &mut stripe.entries.slab[slot];
+    let key = mem::replace(&mut node.key, item.key);
+    let value = mem::replace(&mut node.value, item.value);
+    let (tag, old_weight) = (node.tag(), node.weight);
+    if old_weight != weight {
+        let queue = stripe.entries.set_weight(slot, weight);
+        engine.policy.recount(queue, Amount::entry(old_weight), Amount::entry(weight));
+    }
+    engine.promote(stripe, slot);
+    let deadline = engine.deadlines.set(stripe, slot, item.deadline);
+    stripe.claims.revoke(tag);
+    engine.revision.note_change();
+    Item { key, value, deadline }
+}
+
+/// Removes a key if `allow` accepts what it holds and `claim`, if any, still stands.
+pub(crate) fn remove<K, V, Q>(
+    engine: &Engine<K, V>,
+    hash: KeyHash,
+    key: &Q,
+    claim: Option<ClaimId>,
+    allow: impl FnOnce(Item<&K, &V>) -> bool,
+) -> Option<Item<K, V>>
+where
+    K: Borrow<Q>,
+    Q: Eq + ?Sized,
+{
+    let mut removals = engine.removals();
+    let mut stripe = engine.lock(hash.stripe());
+    let found = engine.find_or_expire(&mut stripe, hash, key, &mut removals);
+    if claim.is_some_and(|id| !stripe.claims.holds(hash.tag(), id))
+        || found.is_some_and(|slot| !allow(stripe.entries.item(slot)))
+    {
+        return None;
+    }
+    // Even for an absent key: a load in progress may have read what this remove invalidates.
+    stripe.claims.revoke(hash.tag());
+    let (item, amount) = engine.extract(&mut stripe, found?);
+    engine.usage.release(amount);
+    engine.revision.note_change();
+    stripe.compact_if_sparse();
+    drop(stripe);
+    removals.report(&item.key, &item.value, RemovalCause::Removed);
+    Some(item)
+}
