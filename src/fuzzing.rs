@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use crate::persist::journal::SegmentReader;
 use crate::persist::reseal;
 use crate::persist::snapshot::Reader;
-use crate::server::store::Record;
+use crate::store::Record;
 use crate::{Cache, Policy};
 
 /// The input as it is, and with its checksums put right so that the decoders are reached.

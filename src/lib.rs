@@ -59,6 +59,10 @@ mod persist;
 mod rpc;
 #[cfg(feature = "server")]
 mod server;
+#[cfg(feature = "client")]
+mod slot;
+#[cfg(feature = "server")]
+mod store;
 
 pub use cache::{
     Cache, CacheBuilder, CacheStats, Clock, ConcurrentModification, DefaultHashBuilder, EntryIter,

@@ -15,7 +15,8 @@ use super::output::{Output, escape, open_with_progress};
 use super::remote::{Patience, Remote};
 use crate::input::values;
 use crate::rpc::proto::{self, condition::Kind, entry, put_request};
-use crate::rpc::{MAX_MESSAGE_LEN, duration_to_proto, slot};
+use crate::rpc::{MAX_MESSAGE_LEN, duration_to_proto};
+use crate::slot::slot;
 
 /// Adds an entry's payload and TTL to a JSON object, under the names that the API gives them.
 pub(super) fn add_entry(json: &mut Value, entry: &proto::Entry) {

@@ -16,8 +16,7 @@ use crate::cache::UnixNanos;
 use crate::input::text::Lines;
 use crate::input::values;
 use crate::persist::snapshot::SnapshotEntry;
-use crate::rpc::MAX_KEY_LEN;
-use crate::server::store::Record;
+use crate::store::{MAX_KEY_LEN, Record};
 
 const PADDING_OPTIONAL: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,

@@ -11,7 +11,8 @@ use tonic::Response;
 use super::failure::Failure;
 use super::output::{Output, count, spinner, table};
 use super::remote::{Patience, Remote};
-use crate::rpc::{NODE_HEADER, proto, slot};
+use crate::rpc::{NODE_HEADER, proto};
+use crate::slot::slot;
 
 #[derive(Args)]
 pub(super) struct Prune {

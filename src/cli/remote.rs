@@ -12,8 +12,8 @@ use tonic::{Response, Status};
 use super::failure::{self, Failure};
 use super::output::Output;
 use crate::input::{read_pem, read_tokens, values};
-use crate::rpc::DEFAULT_SLOTS;
 use crate::rpc::connect::{Connection, Credentials, Target};
+use crate::slot::DEFAULT_SLOTS;
 
 #[derive(clap::Args)]
 pub(super) struct Connect {

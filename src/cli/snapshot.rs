@@ -15,7 +15,7 @@ use crate::cache::{Limits, UnixNanos};
 use crate::persist::disk::{Directory, FileKind, LockedDirectory};
 use crate::persist::replace_file;
 use crate::persist::snapshot::{self, Header, Reader, SnapshotEntry};
-use crate::server::store::{DEFAULT_LIMITS, Record, weigh};
+use crate::store::{DEFAULT_LIMITS, Record, weigh};
 use crate::{Policy, SnapshotError};
 
 #[derive(Subcommand)]

@@ -37,7 +37,7 @@ use crate::rpc::connect::Connection;
 use crate::rpc::proto;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
-pub use crate::rpc::{DEFAULT_SLOTS, slot};
+pub use crate::slot::{DEFAULT_SLOTS, slot};
 
 /// A connection to a server, or to the proxy before a sharded tier. Clones are cheap and share it.
 ///

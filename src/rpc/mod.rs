@@ -1,17 +1,12 @@
 //! What the client and the server agree on: the messages, the limits and the headers.
 
 pub(crate) mod connect;
-mod slot;
-
-pub use slot::{DEFAULT_SLOTS, slot};
 
 #[allow(clippy::all, dead_code, missing_docs)]
 pub(crate) mod proto {
     tonic::include_proto!("warmcache.v1");
 }
 
-#[cfg(feature = "server")]
-pub(crate) const MAX_KEY_LEN: usize = 16 << 10;
 pub(crate) const MAX_BATCH_LEN: usize = 10_000;
 pub(crate) const MAX_MESSAGE_LEN: usize = 64 << 20;
 

@@ -5,10 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tonic::Status;
-use tonic::metadata::MetadataValue;
 
 use super::config::LoadLimits;
-use crate::rpc::UNAPPLIED_HEADER;
 
 /// Smaller messages are bounded by the limit on streams, and skip the shared count.
 pub(super) const UNCOUNTED_MESSAGE_LEN: usize = 16 << 10;
@@ -117,11 +115,4 @@ pub(super) fn counted(bytes: bytes::Bytes, permit: impl Send + 'static) -> bytes
     }
 
     bytes::Bytes::from_owner(Counted(bytes, permit))
-}
-
-/// UNAVAILABLE, with the promise that nothing unanswered was applied.
-pub(super) fn unavailable(message: impl Into<String>) -> Status {
-    let mut status = Status::unavailable(message);
-    status.metadata_mut().insert(UNAPPLIED_HEADER, MetadataValue::from_static("1"));
-    status
 }

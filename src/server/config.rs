@@ -5,12 +5,12 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::BoolishValueParser;
+use clap::builder::{BoolishValueParser, PossibleValue};
 use clap::{Args, ValueEnum};
 
-use super::store::JournalMode;
 use crate::Policy;
 use crate::input::values;
+use crate::store::JournalMode;
 
 #[derive(Args, Clone, Debug)]
 pub(crate) struct Config {
@@ -100,6 +100,25 @@ pub(crate) struct Durability {
     pub drain_timeout: Duration,
 }
 
+impl ValueEnum for JournalMode {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Off, Self::Write, Self::Fsync]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        let (name, help) = match self {
+            Self::Off => ("off", "Snapshots only: a crash loses what changed since the last one"),
+            Self::Write => {
+                ("write", "Hand each change to the OS before acknowledging it: survives kill -9")
+            }
+            Self::Fsync => {
+                ("fsync", "Sync each change to disk before acknowledging it: survives power loss")
+            }
+        };
+        Some(PossibleValue::new(name).help(help))
+    }
+}
+
 #[derive(Args, Clone, Debug)]
 pub(crate) struct Access {
     /// Serve TLS with this PEM certificate chain
@@ -165,7 +184,7 @@ pub(crate) struct Tier {
     pub require_slot: bool,
 
     /// The number of slots, for --require-slot
-    #[arg(long, env = "WARMCACHE_SLOTS", value_name = "N", default_value_t = crate::rpc::DEFAULT_SLOTS)]
+    #[arg(long, env = "WARMCACHE_SLOTS", value_name = "N", default_value_t = crate::slot::DEFAULT_SLOTS)]
     pub slots: NonZeroU32,
 
     /// Fill the cache from this running node before serving

@@ -17,12 +17,12 @@ use super::connections::{self, Listener, REFUSED_CONNECTIONS};
 use super::metrics::{self, MAX_SCRAPERS};
 use super::node::Node;
 use super::router::{ADMIN_SERVICE, CACHE_SERVICE, Router};
-use super::store::{Options, Store};
 use super::workers::Workers;
 use super::{access, upkeep, warm};
 use crate::Clock;
 use crate::cache::LimitChange;
 use crate::persist::disk::{Directory, LockedDirectory};
+use crate::store::{Options, Store};
 
 /// A server that has its directory and its ports, and has not restored yet.
 pub(super) struct Server {

@@ -18,7 +18,7 @@ use tonic::Code;
 use super::admission::Budget;
 use super::connections::Listener;
 use super::node::Node;
-use super::store::Store;
+use crate::store::Store;
 
 pub(super) const MAX_SCRAPERS: u64 = 8;
 const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);

@@ -11,7 +11,6 @@
 mod access;
 mod admin;
 mod admission;
-mod advice;
 mod allocator;
 mod config;
 mod connections;
@@ -24,10 +23,9 @@ mod node;
 mod replies;
 mod requests;
 mod router;
-pub(crate) mod store;
+mod status;
 mod upkeep;
 mod warm;
-mod watch;
 mod workers;
 
 use std::io::IsTerminal;

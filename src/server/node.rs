@@ -12,13 +12,13 @@ use tonic::Status;
 use tracing::{error, info};
 
 use super::access::Credentials;
-use super::admission::{Admission, unavailable};
+use super::admission::Admission;
 use super::config::Config;
 use super::metrics::RpcMetrics;
-use super::store::{JournalThread, Op, Outcomes, Store, StoreError};
-use super::watch::Watchers;
+use super::status::unavailable;
 use super::workers::Workers;
 use crate::Clock;
+use crate::store::{JournalThread, Op, Outcomes, Store, StoreError, Watchers};
 
 /// Resolves, with the status to end it, when a stream must end.
 pub(super) type Interruption = futures_util::future::BoxFuture<'static, Status>;

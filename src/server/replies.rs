@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 
-use super::store::{Held, Outcome, Record, SnapshotInfo};
 use crate::Clock;
 use crate::rpc::duration_to_proto;
 use crate::rpc::proto::{self, entry::Payload};
+use crate::store::{Held, Outcome, Record, SnapshotInfo};
 
 /// The most that protobuf adds to an entry's key and value in a reply.
 pub(super) const ENTRY_FRAMING: usize = 40;

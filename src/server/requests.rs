@@ -7,9 +7,10 @@ use http::HeaderMap;
 use tonic::Status;
 
 use super::config::Config;
-use super::store::{Condition, Op, Record};
+use crate::rpc::SLOT_HEADER;
 use crate::rpc::proto::{self, condition::Kind, put_request::Payload};
-use crate::rpc::{MAX_KEY_LEN, SLOT_HEADER, slot};
+use crate::slot::slot;
+use crate::store::{Condition, MAX_KEY_LEN, Op, Record};
 
 /// What the operations of one call or stream are checked against.
 #[derive(Clone, Copy)]

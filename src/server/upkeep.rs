@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::allocator;
 use super::node::Node;
-use super::store::Store;
+use crate::store::Store;
 
 const TICK: Duration = Duration::from_millis(250);
 /// A large journal stays large while saves fail, so they are retried only this often.

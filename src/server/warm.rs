@@ -10,10 +10,10 @@ use tonic::Streaming;
 use tracing::info;
 
 use super::config::Config;
-use super::store::Store;
 use crate::input::{read_pem, read_tokens};
 use crate::rpc::connect::{Credentials, Target, describe};
 use crate::rpc::proto::{ExportSnapshotRequest, ExportSnapshotResponse};
+use crate::store::Store;
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 

@@ -16,7 +16,7 @@ use crate::rpc::proto;
 use crate::server::node::Node;
 use crate::server::replies::{self, ENTRY_FRAMING};
 use crate::server::requests::check_prefix;
-use crate::server::store::{Held, Live, Record, Store};
+use crate::store::{Held, Live, Record, Store};
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// A reader that stalls must not keep its copy of the cache, or its place among the listings.

@@ -13,10 +13,10 @@ use tracing::info;
 use super::node::Node;
 use super::replies::snapshot;
 use super::requests::check_prefix;
-use super::store::{KeyFilter, Store};
 use crate::cache::LimitChange;
 use crate::rpc::proto::admin_service_server::AdminService;
 use crate::rpc::{NODE_HEADER, duration_to_proto, proto};
+use crate::store::{KeyFilter, Store};
 
 pub(super) const METHODS: [&str; 10] = [
     "GetStats",

@@ -21,7 +21,7 @@ use crate::server::admission::Permit;
 use crate::server::node::{Interruption, Node};
 use crate::server::replies::View;
 use crate::server::requests::Rules;
-use crate::server::store::{Op, Outcome, StoreError};
+use crate::store::{Op, Outcome, StoreError};
 
 /// One turn, after which the thread's other streams get theirs.
 const BATCH_OPS: usize = 512;

@@ -10,7 +10,7 @@ use crate::rpc::{MAX_BATCH_LEN, NODE_HEADER, proto};
 use crate::server::node::Node;
 use crate::server::replies::{ENTRY_FRAMING, View};
 use crate::server::requests::{Rules, batch};
-use crate::server::store::{Live, Op, Outcome, StoreError, weigh};
+use crate::store::{Live, Op, Outcome, StoreError, weigh};
 
 pub(super) async fn answer(
     node: &Node,

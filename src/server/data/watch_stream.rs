@@ -11,8 +11,8 @@ use super::framing::{Outbox, Part, respond};
 use crate::RemovalCause;
 use crate::rpc::proto;
 use crate::server::node::{Interruption, Node};
-use crate::server::watch::Event;
 use crate::server::{replies, requests};
+use crate::store::Event;
 
 const FLUSH_BYTES: usize = 64 << 10;
 

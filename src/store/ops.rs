@@ -7,10 +7,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use smallvec::SmallVec;
 
+use super::advice::Advisor;
 use super::{Record, RecordCache, StoreError};
 use crate::cache::{Item, KeyHash, Moment, PutResult};
-use crate::rpc::slot;
-use crate::server::advice::Advisor;
+use crate::slot::slot;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Op {
@@ -224,7 +224,7 @@ impl Live {
     }
 }
 
-impl crate::server::advice::Subject for Live {
+impl super::advice::Subject for Live {
     fn requests(&self) -> u64 {
         self.cache.stats().requests
     }

@@ -20,7 +20,10 @@ use std::{fmt, slice, str};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::persist::RawBytes;
-use crate::rpc::{MAX_KEY_LEN, MAX_MESSAGE_LEN};
+
+pub(crate) const MAX_KEY_LEN: usize = 16 << 10;
+/// As much as any request could carry.
+const MAX_VALUE_LEN: usize = 64 << 20;
 
 /// The count (4 bytes), the value's length (4) and the key's (2).
 const PREFIX: usize = 10;
@@ -38,11 +41,11 @@ unsafe impl Send for Record {}
 unsafe impl Sync for Record {}
 
 impl Record {
-    /// Copies both. `None` if the key is empty, or either is longer than any message could carry.
+    /// Copies both. `None` if the key is empty, or either is too long.
     #[inline]
     pub fn new(key: &str, value: Option<&[u8]>) -> Option<Self> {
         let bytes = value.unwrap_or_default();
-        if key.is_empty() || key.len() > MAX_KEY_LEN || bytes.len() > MAX_MESSAGE_LEN {
+        if key.is_empty() || key.len() > MAX_KEY_LEN || bytes.len() > MAX_VALUE_LEN {
             return None;
         }
         let layout = layout(key.len(), bytes.len());

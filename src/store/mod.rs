@@ -3,8 +3,10 @@
 //!
 //! Lock order: `saving`, `open`, `journal`, then the cache's own.
 
+mod advice;
 mod commit;
 mod error;
+mod events;
 #[cfg(test)]
 mod fault_tests;
 mod journal_thread;
@@ -25,15 +27,15 @@ use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 pub(crate) use error::StoreError;
+pub(crate) use events::{Event, Watchers};
 pub(crate) use journal_thread::JournalThread;
 pub(crate) use ops::{Condition, Held, KeyFilter, Live, Op, Outcome};
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
-pub(crate) use record::Record;
+pub(crate) use record::{MAX_KEY_LEN, Record};
 use snapshots::SaveState;
 pub(crate) use snapshots::{SaveStatus, SnapshotInfo};
 use tracing::{error, info};
 
-use super::watch::Watchers;
 use crate::cache::{LimitChange, Limits};
 use crate::persist::disk::Directory;
 use crate::persist::journal::{Batch, Change, Journal};
@@ -53,13 +55,13 @@ pub(crate) fn weigh(record: &Record) -> u32 {
     (record.data_len() + ENTRY_OVERHEAD) as u32
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum JournalMode {
-    /// Snapshots only: a crash loses what changed since the last one
+    /// Snapshots only.
     Off,
-    /// Hand each change to the OS before acknowledging it: survives kill -9
+    /// Each change is handed to the OS before it is acknowledged.
     Write,
-    /// Sync each change to disk before acknowledging it: survives power loss
+    /// Each change is synced to disk before it is acknowledged.
     Fsync,
 }
 

@@ -9,7 +9,7 @@ use crate::cache::LimitChange;
 use crate::persist::disk::{Disk, SimulatedDisk};
 
 /// Written by format version 1 and never rewritten: every later release must replay it.
-const GOLDEN: &[u8] = include_bytes!("../../../tests/golden/journal-v1.wcj");
+const GOLDEN: &[u8] = include_bytes!("../../tests/golden/journal-v1.wcj");
 const FIRST_SEGMENT: &str = "journal-0000000001.wcj";
 
 fn journalled() -> (SimulatedDisk, Store) {

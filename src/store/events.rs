@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::store::Record;
+use super::record::Record;
 use crate::RemovalCause;
 
 const QUEUE_EVENTS: usize = 16_384;
@@ -36,7 +36,7 @@ struct Queue {
     dropped: u64,
 }
 
-pub(super) struct Event {
+pub(crate) struct Event {
     /// `None` if there is only a count to report.
     pub removal: Option<(Record, RemovalCause)>,
     pub dropped: u64,
@@ -56,11 +56,7 @@ impl Watchers {
         }
     }
 
-    pub(super) fn subscribe(
-        self: &Arc<Self>,
-        prefix: String,
-        include_values: bool,
-    ) -> Subscription {
+    pub fn subscribe(self: &Arc<Self>, prefix: String, include_values: bool) -> Subscription {
         let watcher = Arc::new(Watcher {
             prefix,
             include_values,
@@ -107,7 +103,7 @@ impl Watcher {
     }
 }
 
-pub(super) struct Subscription {
+pub(crate) struct Subscription {
     watchers: Arc<Watchers>,
     watcher: Arc<Watcher>,
 }

@@ -1,0 +1,43 @@
+//! The gRPC status for each of the store's errors, and for a server that takes no calls.
+
+use std::io;
+
+use tonic::metadata::MetadataValue;
+use tonic::{Code, Status};
+
+use crate::persist::SnapshotError;
+use crate::persist::disk::is_full;
+use crate::rpc::UNAPPLIED_HEADER;
+use crate::store::StoreError;
+
+/// UNAVAILABLE, with the promise that nothing unanswered was applied.
+pub(super) fn unavailable(message: impl Into<String>) -> Status {
+    let mut status = Status::unavailable(message);
+    status.metadata_mut().insert(UNAPPLIED_HEADER, MetadataValue::from_static("1"));
+    status
+}
+
+impl From<StoreError> for Status {
+    fn from(error: StoreError) -> Self {
+        let code = match &error {
+            StoreError::Closed => return unavailable(error.to_string()),
+            StoreError::TooLarge { .. } => Code::ResourceExhausted,
+            StoreError::Limit(_) => Code::InvalidArgument,
+            StoreError::NoSuchSnapshot(_) | StoreError::NoSnapshots => Code::NotFound,
+            StoreError::Journal(error) | StoreError::Directory(error) => io_code(error),
+            StoreError::Save(error) | StoreError::Restore { error, .. } => match &**error {
+                SnapshotError::Io(error) => io_code(error),
+                SnapshotError::Damaged { .. } | SnapshotError::Decode(_) => Code::DataLoss,
+                SnapshotError::NewerFormat { .. } => Code::FailedPrecondition,
+                SnapshotError::Encode(_)
+                | SnapshotError::NeedsWeigher
+                | SnapshotError::Config(_) => Code::Internal,
+            },
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
+fn io_code(error: &io::Error) -> Code {
+    if is_full(error) { Code::ResourceExhausted } else { Code::Internal }
+}

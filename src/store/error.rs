@@ -1,0 +1,42 @@
+//! What the store can refuse.
+
+use std::io;
+use std::sync::Arc;
+
+use crate::cache::Error;
+use crate::persist::SnapshotError;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("the server is shutting down")]
+    Closed,
+    #[error("value: the entry takes {bytes} bytes with its overhead, but max_bytes is {max_bytes}")]
+    TooLarge { bytes: u64, max_bytes: u64 },
+    #[error("{0}")]
+    Limit(Error),
+    #[error("the journal cannot be written, so nothing was changed: {0}")]
+    Journal(Arc<io::Error>),
+    #[error("cannot save a snapshot: {0}")]
+    Save(Arc<SnapshotError>),
+    #[error("cannot restore {name}: {error}")]
+    Restore { name: String, error: Arc<SnapshotError> },
+    #[error(
+        "name: there is no snapshot {0:?}; ListSnapshots or `warmcache snapshots` gives the names"
+    )]
+    NoSuchSnapshot(String),
+    #[error("there is no snapshot to restore")]
+    NoSnapshots,
+    #[error("{0}")]
+    Directory(Arc<io::Error>),
+}
+
+impl From<Error> for StoreError {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::TooHeavy { weight, max_weight } => {
+                Self::TooLarge { bytes: weight, max_bytes: max_weight }
+            }
+            other => Self::Limit(other),
+        }
+    }
+}
