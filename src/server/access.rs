@@ -17,10 +17,10 @@ use super::config::{Access, Config};
 use crate::input::{read_pem, read_tokens};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Realm {
+pub(super) enum AccessLevel {
     /// Health and reflection, which hold nothing but the published contract.
-    Open,
-    Data,
+    Public,
+    Cache,
     Admin,
 }
 
@@ -66,8 +66,10 @@ impl Credentials {
     }
 
     #[inline]
-    pub fn authorize(&self, realm: Realm, headers: &HeaderMap) -> Result<(), Status> {
-        if realm == Realm::Open || self.data_tokens.is_empty() && self.admin_tokens.is_empty() {
+    pub fn authorize(&self, level: AccessLevel, headers: &HeaderMap) -> Result<(), Status> {
+        if level == AccessLevel::Public
+            || self.data_tokens.is_empty() && self.admin_tokens.is_empty()
+        {
             return Ok(());
         }
         let token = bearer_token(headers).ok_or_else(|| {
@@ -75,7 +77,7 @@ impl Credentials {
         })?;
         match (is_among(token, &self.data_tokens), is_among(token, &self.admin_tokens)) {
             (_, true) => Ok(()),
-            (true, _) if realm == Realm::Data => Ok(()),
+            (true, _) if level == AccessLevel::Cache => Ok(()),
             (true, _) if self.admin_tokens.is_empty() => Err(Status::permission_denied(
                 "AdminService is closed, because the server has no --admin-token-file",
             )),

@@ -51,9 +51,9 @@ impl Admission {
         (len > UNCOUNTED_MESSAGE_LEN).then(|| self.bytes.take(len as u64)).transpose()
     }
 
-    /// As [`Self::admit_message`], for a reply that is owed whatever the budget says.
+    /// As [`Self::admit_message`], for a reply that must be sent whatever the budget says.
     #[inline]
-    pub fn owe_message(&self, len: usize) -> Option<Permit> {
+    pub fn count_message(&self, len: usize) -> Option<Permit> {
         (len > UNCOUNTED_MESSAGE_LEN).then(|| self.bytes.overdraw(len as u64))
     }
 }

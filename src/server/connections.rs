@@ -19,7 +19,7 @@ use tonic::Status;
 use tracing::{debug, warn};
 
 use super::admission::Budget;
-use super::router::{Router, Tracked};
+use super::router::{Router, TrackedBody};
 
 const PREFACE: &[u8; 24] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// The kernel lowers this to its own limit.
@@ -104,15 +104,15 @@ async fn serve(
 ) -> anyhow::Result<()> {
     let node = &router.node;
     let limits = &node.config.load;
-    let wind_up = node.wind_up_signal();
+    let drain = node.drain_signal();
     let handshake = timeout(limits.handshake_timeout, handshake(socket, router));
-    let Some(io) = wind_up.run_until_cancelled(handshake).await else { return Ok(()) };
+    let Some(io) = drain.run_until_cancelled(handshake).await else { return Ok(()) };
 
     let service = service_fn(|request| {
         let (router, refusal) = (router.clone(), refusal.clone());
         async move {
             Ok::<_, Infallible>(match refusal {
-                Some(status) => Tracked::refusal(status),
+                Some(status) => TrackedBody::refusal(status),
                 None => router.handle(request).await,
             })
         }
@@ -132,7 +132,7 @@ async fn serve(
         .max_frame_size(MAX_FRAME)
         .auto_date_header(false);
     let mut connection = pin!(http.serve_connection(TokioIo::new(io??), service));
-    if let Some(ended) = wind_up.run_until_cancelled(&mut connection).await {
+    if let Some(ended) = drain.run_until_cancelled(&mut connection).await {
         return Ok(ended?);
     }
     connection.as_mut().graceful_shutdown();

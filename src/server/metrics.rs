@@ -106,8 +106,8 @@ impl Scrape {
     }
 
     fn cache(&self, store: &Store) -> Result<()> {
-        let live = store.live();
-        let (cache, null_hits) = (&live.cache, live.null_hits.load(Relaxed));
+        let dataset = store.dataset();
+        let (cache, null_hits) = (&dataset.cache, dataset.null_hits.load(Relaxed));
         let (stats, limits, stripes) =
             (cache.stats(), cache.raw().limits(), cache.raw().stripe_stats());
         self.counter("hits_total", "Gets that found their key.", stats.hits)?;

@@ -104,14 +104,14 @@ impl Node {
         Ok(done.map_err(|error| Status::internal(error.to_string()))??)
     }
 
-    /// Is cancelled when connections and streams that are opened now must wind up. Each has its own,
+    /// Is cancelled when connections and streams that are opened now must drain. Each has its own,
     /// so that they do not contend for one lock each time that they wait.
-    pub fn wind_up_signal(&self) -> CancellationToken {
+    pub fn drain_signal(&self) -> CancellationToken {
         self.streams.lock().child_token()
     }
 
     pub fn stream_interruption(&self) -> Interruption {
-        let (streams, shutdown) = (self.wind_up_signal(), self.shutdown.clone());
+        let (streams, shutdown) = (self.drain_signal(), self.shutdown.clone());
         Box::pin(async move {
             streams.cancelled().await;
             if shutdown.is_cancelled() {

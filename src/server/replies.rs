@@ -5,19 +5,19 @@ use bytes::Bytes;
 use crate::Clock;
 use crate::rpc::duration_to_proto;
 use crate::rpc::proto::{self, entry::Payload};
-use crate::store::{Held, Outcome, Record, SnapshotInfo};
+use crate::store::{Entry, Outcome, Record, SnapshotInfo};
 
 /// The most that protobuf adds to an entry's key and value in a reply.
 pub(super) const ENTRY_FRAMING: usize = 40;
 
 /// How a request wants entries shown.
 #[derive(Clone, Copy)]
-pub(super) struct View {
+pub(super) struct ReplyFormat {
     pub with_entry: bool,
     pub as_text: bool,
 }
 
-impl View {
+impl ReplyFormat {
     pub fn of_get(as_text: bool) -> Self {
         Self { with_entry: true, as_text }
     }
@@ -31,31 +31,37 @@ impl View {
     }
 
     #[inline]
-    fn show(self, held: Option<Held>, clock: &Clock) -> Option<proto::Entry> {
-        held.filter(|_| self.with_entry).map(|held| entry(held, self.as_text, clock))
+    fn show(self, found: Option<Entry>, clock: &Clock) -> Option<proto::Entry> {
+        found.filter(|_| self.with_entry).map(|found| entry(found, self.as_text, clock))
     }
 
     #[inline]
     pub fn get(self, outcome: Outcome, clock: &Clock) -> proto::GetResponse {
-        proto::GetResponse { found: outcome.held.is_some(), entry: self.show(outcome.held, clock) }
+        proto::GetResponse {
+            found: outcome.found.is_some(),
+            entry: self.show(outcome.found, clock),
+        }
     }
 
     #[inline]
-    pub fn put(self, Outcome { applied, held }: Outcome, clock: &Clock) -> proto::PutResponse {
-        let replaced = applied && held.is_some();
-        proto::PutResponse { stored: applied, replaced, previous: self.show(held, clock) }
+    pub fn put(self, Outcome { applied, found }: Outcome, clock: &Clock) -> proto::PutResponse {
+        let replaced = applied && found.is_some();
+        proto::PutResponse { stored: applied, replaced, previous: self.show(found, clock) }
     }
 
     pub fn remove(self, outcome: Outcome, clock: &Clock) -> proto::RemoveResponse {
-        proto::RemoveResponse { removed: outcome.applied, previous: self.show(outcome.held, clock) }
+        proto::RemoveResponse {
+            removed: outcome.applied,
+            previous: self.show(outcome.found, clock),
+        }
     }
 }
 
 /// Without its key.
 #[inline]
-pub(super) fn entry(held: Held, as_text: bool, clock: &Clock) -> proto::Entry {
-    let ttl = clock.remaining(held.deadline).map(duration_to_proto);
-    proto::Entry { key: String::new(), payload: Some(payload(held.record, as_text)), ttl }
+pub(super) fn entry(found: Entry, as_text: bool, clock: &Clock) -> proto::Entry {
+    let ttl = clock.remaining(found.deadline).map(duration_to_proto);
+    proto::Entry { key: String::new(), payload: Some(payload(found.record, as_text)), ttl }
 }
 
 #[inline]

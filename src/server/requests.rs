@@ -14,13 +14,13 @@ use crate::store::{Condition, MAX_KEY_LEN, Op, Record};
 
 /// What the operations of one call or stream are checked against.
 #[derive(Clone, Copy)]
-pub(super) struct Rules {
+pub(super) struct Validator {
     max_value_len: usize,
     /// The slot that every key must be in, and the number of slots.
     slot: Option<(u32, NonZeroU32)>,
 }
 
-impl Rules {
+impl Validator {
     #[inline]
     pub fn new(config: &Config, headers: &HeaderMap) -> Result<Self, Status> {
         let slots = config.tier.slots;

@@ -18,7 +18,7 @@ use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 use tower_service::Service;
 
-use super::access::Realm;
+use super::access::AccessLevel;
 use super::admin::{self, Admin};
 use super::admission::{ARRIVAL_TIMEOUT, Permit, too_slow};
 use super::data;
@@ -51,7 +51,7 @@ where
 
 pub(super) struct Router {
     pub node: Arc<Node>,
-    services: [(&'static str, Realm, Handler); 4],
+    services: [(&'static str, AccessLevel, Handler); 4],
 }
 
 impl Router {
@@ -65,31 +65,31 @@ impl Router {
         let health = HealthServer::new(HealthService::from_health_reporter(health));
         let (v1, v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
         let services = [
-            (ADMIN_SERVICE, Realm::Admin, handler(admin)),
+            (ADMIN_SERVICE, AccessLevel::Admin, handler(admin)),
             (
                 HEALTH_SERVICE,
-                Realm::Open,
+                AccessLevel::Public,
                 handler(health.max_decoding_message_size(MAX_OPEN_REQUEST)),
             ),
             (
                 "grpc.reflection.v1.ServerReflection",
-                Realm::Open,
+                AccessLevel::Public,
                 handler(v1.max_decoding_message_size(MAX_OPEN_REQUEST)),
             ),
             (
                 "grpc.reflection.v1alpha.ServerReflection",
-                Realm::Open,
+                AccessLevel::Public,
                 handler(v1alpha.max_decoding_message_size(MAX_OPEN_REQUEST)),
             ),
         ];
         Ok(Self { node, services })
     }
 
-    pub async fn handle(&self, request: Request<Incoming>) -> Response<Tracked> {
+    pub async fn handle(&self, request: Request<Incoming>) -> Response<TrackedBody> {
         let uri = request.uri().clone();
         let (service, method) =
             uri.path().trim_start_matches('/').split_once('/').unwrap_or_default();
-        let mut tracked = Tracked { body: Body::empty(), permit: None, call: None };
+        let mut tracked = TrackedBody { body: Body::empty(), permit: None, call: None };
         if self.node.rpc_metrics.is_some() {
             // Only known names, so that a client cannot make up labels.
             let known =
@@ -123,21 +123,26 @@ impl Router {
             *response.status_mut() = StatusCode::UNSUPPORTED_MEDIA_TYPE;
             return Ok(response);
         }
-        let (realm, handler) = match self.services.iter().find(|(name, ..)| *name == service) {
-            Some((_, realm, handler)) => (*realm, Some(handler)),
-            None if service == CACHE_SERVICE => (Realm::Data, None),
+        let (level, handler) = match self.services.iter().find(|(name, ..)| *name == service) {
+            Some((_, level, handler)) => (*level, Some(handler)),
+            None if service == CACHE_SERVICE => (AccessLevel::Cache, None),
             None => return Err(Status::unimplemented("there is no such service")),
         };
-        self.node.credentials.load().authorize(realm, request.headers())?;
+        self.node.credentials.load().authorize(level, request.headers())?;
         // A busy server is not a dead one, so probes get through.
         if (service, method) != (HEALTH_SERVICE, "Check") {
             let admission = &self.node.admission;
-            let streams =
-                if realm == Realm::Open { &admission.open_streams } else { &admission.streams };
+            let streams = if level == AccessLevel::Public {
+                &admission.open_streams
+            } else {
+                &admission.streams
+            };
             *permit = Some(streams.take(1)?);
         }
         match handler {
-            Some(handler) if realm == Realm::Open => Ok(handler(request.map(Body::new)).await),
+            Some(handler) if level == AccessLevel::Public => {
+                Ok(handler(request.map(Body::new)).await)
+            }
             // Boxed, or every request's future would be as large, and be copied as it is spawned.
             Some(handler) => Ok(handler(Box::pin(self.whole_admin_request(request)).await?).await),
             None => data::call(&self.node, method, request).await,
@@ -157,13 +162,13 @@ impl Router {
                 "an admin request is at most {MAX_ADMIN_REQUEST} bytes: {error}"
             ))
         })?;
-        self.node.credentials.load().authorize(Realm::Admin, &head.headers)?;
+        self.node.credentials.load().authorize(AccessLevel::Admin, &head.headers)?;
         Ok(Request::from_parts(head, Body::new(Full::new(body.to_bytes()))))
     }
 }
 
 /// A response body that holds its stream's permit, and reports the call when it ends.
-pub(super) struct Tracked {
+pub(super) struct TrackedBody {
     body: Body,
     permit: Option<Permit>,
     call: Option<Call>,
@@ -188,7 +193,7 @@ impl Drop for Call {
     }
 }
 
-impl Tracked {
+impl TrackedBody {
     pub fn refusal(status: Status) -> Response<Self> {
         status.into_http().map(|body| Self { body, permit: None, call: None })
     }
@@ -201,7 +206,7 @@ impl Tracked {
     }
 }
 
-impl http_body::Body for Tracked {
+impl http_body::Body for TrackedBody {
     type Data = Bytes;
     type Error = Status;
 

@@ -35,8 +35,8 @@ pub(super) async fn save_periodically(node: Arc<Node>) {
 
 pub(super) async fn tick_advisor(node: Arc<Node>) {
     while let Some(store) = next_tick(&node, 4 * TICK).await {
-        let live = store.live();
-        live.advisor.tick(&**live);
+        let dataset = store.dataset();
+        dataset.advisor.tick(&**dataset);
     }
 }
 
@@ -45,17 +45,17 @@ pub(super) async fn tick_advisor(node: Arc<Node>) {
 pub(super) async fn release_idle_memory(node: Arc<Node>) {
     const TOLERATED_BYTES: u64 = 32 << 20;
     // What the last attempt could not free, so that it is not tried again and again.
-    let mut stubborn = 0;
+    let mut unfreeable = 0;
     while let Some(store) = next_tick(&node, TICK).await {
         let excess = async || {
             let resident = tokio::task::spawn_blocking(allocator::resident_bytes).await;
-            resident.ok().flatten().unwrap_or(0).saturating_sub(store.live().cache.weight())
+            resident.ok().flatten().unwrap_or(0).saturating_sub(store.dataset().cache.weight())
         };
         let now = excess().await;
-        stubborn = now.min(stubborn);
-        if now - stubborn > TOLERATED_BYTES.max(store.live().cache.weight() / 16) {
+        unfreeable = now.min(unfreeable);
+        if now - unfreeable > TOLERATED_BYTES.max(store.dataset().cache.weight() / 16) {
             node.workers.release_memory().await;
-            stubborn = excess().await;
+            unfreeable = excess().await;
         }
     }
 }

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
-use super::ops::{Condition, Held, Live, Op, Outcome};
+use super::ops::{Condition, Dataset, Entry, Op, Outcome};
 use super::{Record, StoreError, weigh};
 use crate::cache::{ClockReading, Limits, Moment};
 use crate::persist::journal::{Batch, Change, Journal};
@@ -15,11 +15,11 @@ use crate::persist::journal::{Batch, Change, Journal};
 /// What is left to do for one operation once the journal has its effect.
 enum Step {
     Read,
-    Put(Held),
+    Put(Entry),
     Remove,
-    SetDeadline(Held),
+    SetDeadline(Entry),
     /// The condition was not met, or the key is absent.
-    Decline(Option<Held>),
+    Decline(Option<Entry>),
     Refuse(StoreError),
 }
 
@@ -33,18 +33,18 @@ pub(super) fn put_change<'a>(
 }
 
 struct Planner<'a> {
-    live: &'a Live,
+    dataset: &'a Dataset,
     limits: Limits,
     now: ClockReading,
     batch: Batch,
     /// What the group's earlier operations will have done. Kept only if a later one may ask.
-    pending: Option<HashMap<&'a str, Option<Held>>>,
+    pending: Option<HashMap<&'a str, Option<Entry>>>,
 }
 
 impl<'a> Planner<'a> {
-    fn current(&self, key: &str) -> Option<Held> {
+    fn current(&self, key: &str) -> Option<Entry> {
         let pending = self.pending.as_ref().and_then(|pending| pending.get(key));
-        pending.map_or_else(|| self.live.peek(key), Clone::clone)
+        pending.map_or_else(|| self.dataset.peek(key), Clone::clone)
     }
 
     fn log(&mut self, key: &'a str, new: Option<(&Record, Moment)>) {
@@ -55,14 +55,14 @@ impl<'a> Planner<'a> {
         if let Some(pending) = &mut self.pending {
             pending.insert(
                 key,
-                new.map(|(record, deadline)| Held { record: record.clone(), deadline }),
+                new.map(|(record, deadline)| Entry { record: record.clone(), deadline }),
             );
         }
     }
 
     /// Evictions are not journalled, so a key that is absent now could return in a replay. Once a
     /// writer has been told that it is absent, it must not.
-    fn decline(&mut self, key: &'a str, current: Option<Held>) -> Step {
+    fn decline(&mut self, key: &'a str, current: Option<Entry>) -> Step {
         if current.is_none() {
             self.log(key, None);
         }
@@ -75,7 +75,7 @@ impl<'a> Planner<'a> {
         | Op::Remove { condition: Some(condition), .. } = op
         {
             let current = self.current(key);
-            if !Condition::holds(Some(condition), current.as_ref().map(|held| &held.record)) {
+            if !Condition::holds(Some(condition), current.as_ref().map(|found| &found.record)) {
                 return self.decline(key, current);
             }
         }
@@ -85,22 +85,22 @@ impl<'a> Planner<'a> {
                 if let Err(error) = self.limits.check_fits(weigh(record)) {
                     return Step::Refuse(error.into());
                 }
-                let deadline = self.live.cache.raw().deadline_for(*ttl);
+                let deadline = self.dataset.cache.raw().deadline_for(*ttl);
                 self.log(key, Some((record, deadline)));
-                Step::Put(Held { record: record.clone(), deadline })
+                Step::Put(Entry { record: record.clone(), deadline })
             }
             Op::Remove { .. } => {
                 self.log(key, None);
                 Step::Remove
             }
             Op::SetTtl { ttl, .. } => {
-                let Some(Held { record, .. }) = self.current(key) else {
+                let Some(Entry { record, .. }) = self.current(key) else {
                     return self.decline(key, None);
                 };
-                let deadline = self.live.cache.raw().clock().deadline(*ttl);
+                let deadline = self.dataset.cache.raw().clock().deadline(*ttl);
                 // With the value: by the time of a replay, the old deadline may have dropped it.
                 self.log(key, Some((&record, deadline)));
-                Step::SetDeadline(Held { record, deadline })
+                Step::SetDeadline(Entry { record, deadline })
             }
         }
     }
@@ -109,7 +109,7 @@ impl<'a> Planner<'a> {
 /// If the journal cannot be written, the writes fail and the reads among them still run.
 pub(super) fn commit(
     journal: &mut Journal,
-    live: &Live,
+    dataset: &Dataset,
     ops: Vec<Op>,
     mut reply: impl FnMut(Result<Outcome, StoreError>),
 ) -> Result<(), Arc<io::Error>> {
@@ -118,10 +118,10 @@ pub(super) fn commit(
         Op::SetTtl { .. } => true,
         Op::Get { .. } | Op::Peek { .. } => false,
     };
-    let now = live.cache.raw().clock().reading();
+    let now = dataset.cache.raw().clock().reading();
     let mut planner = Planner {
-        live,
-        limits: live.cache.raw().target_limits(),
+        dataset,
+        limits: dataset.cache.raw().target_limits(),
         now,
         batch: Batch::new(now.wall),
         pending: ops.iter().any(looks_back).then(HashMap::new),
@@ -130,17 +130,18 @@ pub(super) fn commit(
     let Planner { batch, .. } = planner;
     let written = if batch.len() > 0 { journal.append(batch).map_err(Arc::new) } else { Ok(()) };
 
-    for ((op, hash), step) in live.with_hashes(ops).zip(steps) {
+    for ((op, hash), step) in dataset.with_hashes(ops).zip(steps) {
         reply(match (step, &written) {
-            (Step::Read, _) => live.run(op, hash),
+            (Step::Read, _) => dataset.run(op, hash),
             (Step::Refuse(error), _) => Err(error),
             (_, Err(error)) => Err(StoreError::Journal(error.clone())),
-            (Step::Decline(held), _) => Ok(Outcome { applied: false, held }),
-            (Step::Put(new), _) => live.put(new, hash, None),
-            (Step::Remove, _) => Ok(live.remove(op.key(), hash, None)),
-            (Step::SetDeadline(new), _) => match live.set_deadline(op.key(), hash, new.deadline) {
+            (Step::Decline(found), _) => Ok(Outcome { applied: false, found }),
+            (Step::Put(new), _) => dataset.put(new, hash, None),
+            (Step::Remove, _) => Ok(dataset.remove(op.key(), hash, None)),
+            (Step::SetDeadline(new), _) => match dataset.set_deadline(op.key(), hash, new.deadline)
+            {
                 // It expired or was evicted during the append, and the journal has it all the same.
-                Outcome { applied: false, .. } => live.put(new, hash, None),
+                Outcome { applied: false, .. } => dataset.put(new, hash, None),
                 outcome => Ok(outcome),
             },
         });

@@ -14,7 +14,7 @@ type State = (Vec<String>, Limits);
 fn state(store: &Store) -> State {
     let mut contents = store.contents();
     contents.sort();
-    (contents, store.live().cache.raw().limits())
+    (contents, store.dataset().cache.raw().limits())
 }
 
 /// Each returns whether it was acknowledged.

@@ -29,7 +29,7 @@ use arc_swap::{ArcSwap, Guard};
 pub(crate) use error::StoreError;
 pub(crate) use events::{Event, Watchers};
 pub(crate) use journal_thread::JournalThread;
-pub(crate) use ops::{Condition, Held, KeyFilter, Live, Op, Outcome};
+pub(crate) use ops::{Condition, Dataset, Entry, KeyFilter, Op, Outcome};
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 pub(crate) use record::{MAX_KEY_LEN, Record};
 use snapshots::SaveState;
@@ -114,7 +114,7 @@ impl Options {
 
 pub(crate) struct Store {
     /// Read by every request, and replaced by a restore.
-    live: ArcSwap<Live>,
+    dataset: ArcSwap<Dataset>,
     /// Operations hold it shared. Closing takes it exclusively, so the final snapshot follows them.
     open: RwLock<bool>,
     /// Held from a change's append until it is applied, so the journal's order is the cache's.
@@ -122,7 +122,7 @@ pub(crate) struct Store {
     /// Held for a whole save or restore, so that they never overlap.
     saving: Mutex<SaveState>,
     /// The limit flags that no resize has superseded. They still override a restored snapshot's.
-    standing_flags: Mutex<LimitChange>,
+    limit_overrides: Mutex<LimitChange>,
     status: ArcSwap<SaveStatus>,
     pub journal_status: JournalStatus,
     /// Whether the start found nothing to restore.
@@ -141,8 +141,8 @@ pub(crate) struct JournalStatus {
 
 impl Store {
     #[inline]
-    pub fn live(&self) -> Guard<Arc<Live>> {
-        self.live.load()
+    pub fn dataset(&self) -> Guard<Arc<Dataset>> {
+        self.dataset.load()
     }
 
     pub fn is_journalled(&self) -> bool {
@@ -172,12 +172,12 @@ impl Store {
         let mut outcomes = Vec::with_capacity(ops.len());
         match self.journal.as_ref().filter(|_| self.would_block(&ops)) {
             None => {
-                let live = self.live();
-                outcomes.extend(live.with_hashes(ops).map(|(op, hash)| live.run(op, hash)));
+                let dataset = self.dataset();
+                outcomes.extend(dataset.with_hashes(ops).map(|(op, hash)| dataset.run(op, hash)));
             }
             Some(journal) => {
                 let _ = self.accounted(&mut journal.lock(), |journal| {
-                    commit::commit(journal, &self.live(), ops, |outcome| outcomes.push(outcome))
+                    commit::commit(journal, &self.dataset(), ops, |outcome| outcomes.push(outcome))
                 });
             }
         }
@@ -191,26 +191,26 @@ impl Store {
         let (slot_count, slots) =
             filter.slots.clone().map_or((0, Vec::new()), |(count, slots)| (count.get(), slots));
         self.append(&mut journal, &Change::Clear { prefix: &filter.prefix, slot_count, slots })?;
-        Ok(self.live.load_full().clear(filter))
+        Ok(self.dataset.load_full().clear(filter))
     }
 
     /// Returns how many entries were evicted.
     pub fn resize(&self, change: LimitChange) -> Result<usize, StoreError> {
         change.check()?;
         let _open = self.enter()?;
-        let live = {
+        let dataset = {
             let mut journal = self.lock_journal();
-            let live = self.live.load_full();
-            let limits = live.cache.raw().target_limits().changed(change);
+            let dataset = self.dataset.load_full();
+            let limits = dataset.cache.raw().target_limits().changed(change);
             self.append(&mut journal, &resize_change(limits))?;
-            live.cache.raw().set_target_limits(change);
-            let mut flags = self.standing_flags.lock();
+            dataset.cache.raw().set_target_limits(change);
+            let mut flags = self.limit_overrides.lock();
             flags.max_capacity.take_if(|_| change.max_capacity.is_some());
             flags.max_weight.take_if(|_| change.max_weight.is_some());
-            live
+            dataset
         };
         // Evictions need no place in the journal's order, so writes go on during a large shrink.
-        Ok(live.cache.raw().shrink_to_target())
+        Ok(dataset.cache.raw().shrink_to_target())
     }
 
     fn lock_journal(&self) -> Option<MutexGuard<'_, Journal>> {

@@ -69,12 +69,12 @@ impl Condition {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Held {
+pub(crate) struct Entry {
     pub record: Record,
     pub deadline: Moment,
 }
 
-impl Held {
+impl Entry {
     #[inline]
     fn copy_of(item: Item<&Record, &()>) -> Self {
         Self { record: item.key.clone(), deadline: item.deadline }
@@ -91,7 +91,7 @@ pub(crate) struct Outcome {
     /// Whether a write took effect.
     pub applied: bool,
     /// What the key held before the operation.
-    pub held: Option<Held>,
+    pub found: Option<Entry>,
 }
 
 /// Which keys a clear removes.
@@ -103,13 +103,13 @@ pub(crate) struct KeyFilter {
 }
 
 /// All that a restore replaces, which is why the statistics start again from zero.
-pub(crate) struct Live {
+pub(crate) struct Dataset {
     pub cache: RecordCache,
     pub null_hits: AtomicU64,
     pub advisor: Advisor,
 }
 
-impl Live {
+impl Dataset {
     pub(super) fn new(cache: RecordCache) -> Self {
         let advisor = Advisor::new(cache.raw().clock().clone());
         Self { cache, null_hits: AtomicU64::new(0), advisor }
@@ -136,13 +136,13 @@ impl Live {
     pub(super) fn run(&self, op: Op, hash: KeyHash) -> Result<Outcome, StoreError> {
         let clock = self.cache.raw().clock();
         Ok(match op {
-            Op::Get { key } => Outcome { applied: false, held: self.get(&key, hash) },
+            Op::Get { key } => Outcome { applied: false, found: self.get(&key, hash) },
             Op::Peek { key } => Outcome {
                 applied: false,
-                held: self.cache.raw().peek(hash, &key[..], Held::copy_of),
+                found: self.cache.raw().peek(hash, &key[..], Entry::copy_of),
             },
             Op::Put { record, ttl, condition } => self.put(
-                Held { record, deadline: self.cache.raw().deadline_for(ttl) },
+                Entry { record, deadline: self.cache.raw().deadline_for(ttl) },
                 hash,
                 condition.as_ref(),
             )?,
@@ -152,23 +152,23 @@ impl Live {
     }
 
     #[inline]
-    fn get(&self, key: &str, hash: KeyHash) -> Option<Held> {
-        let held = self.cache.raw().get(hash, key, Held::copy_of);
-        if held.as_ref().is_some_and(|held| held.record.value().is_none()) {
+    fn get(&self, key: &str, hash: KeyHash) -> Option<Entry> {
+        let found = self.cache.raw().get(hash, key, Entry::copy_of);
+        if found.as_ref().is_some_and(|found| found.record.value().is_none()) {
             self.null_hits.fetch_add(1, Relaxed);
         }
         self.advisor.observe(hash.bits(), self);
-        held
+        found
     }
 
-    pub fn peek(&self, key: &str) -> Option<Held> {
-        self.cache.raw().peek(self.cache.raw().hash(key), key, Held::copy_of)
+    pub fn peek(&self, key: &str) -> Option<Entry> {
+        self.cache.raw().peek(self.cache.raw().hash(key), key, Entry::copy_of)
     }
 
     #[inline]
     pub(super) fn put(
         &self,
-        new: Held,
+        new: Entry,
         hash: KeyHash,
         condition: Option<&Condition>,
     ) -> Result<Outcome, StoreError> {
@@ -177,16 +177,16 @@ impl Live {
         let put = self.cache.raw().put_if(hash, item, |current| {
             let met = Condition::holds(condition, current.as_ref().map(|item| item.key));
             if !met {
-                kept = current.map(Held::copy_of);
+                kept = current.map(Entry::copy_of);
             }
             met
         });
         match put {
-            PutResult::Inserted => Ok(Outcome { applied: true, held: None }),
+            PutResult::Inserted => Ok(Outcome { applied: true, found: None }),
             PutResult::Replaced(old) => {
-                Ok(Outcome { applied: true, held: Some(Held::from_item(old)) })
+                Ok(Outcome { applied: true, found: Some(Entry::from_item(old)) })
             }
-            PutResult::Declined => Ok(Outcome { applied: false, held: kept }),
+            PutResult::Declined => Ok(Outcome { applied: false, found: kept }),
             PutResult::TooHeavy(_, error) => Err(error.into()),
         }
     }
@@ -197,18 +197,18 @@ impl Live {
         hash: KeyHash,
         condition: Option<&Condition>,
     ) -> Outcome {
-        let mut held = None;
+        let mut found = None;
         let removed = self.cache.raw().remove_if(hash, key, |current| {
             let met = Condition::holds(condition, Some(current.key));
-            held = Some(Held::copy_of(current));
+            found = Some(Entry::copy_of(current));
             met
         });
-        Outcome { applied: removed.is_some(), held }
+        Outcome { applied: removed.is_some(), found }
     }
 
     pub(super) fn set_deadline(&self, key: &str, hash: KeyHash, deadline: Moment) -> Outcome {
         let applied = self.cache.raw().set_deadline(hash, key, deadline);
-        Outcome { applied, held: None }
+        Outcome { applied, found: None }
     }
 
     pub(super) fn clear(&self, filter: &KeyFilter) -> usize {
@@ -224,7 +224,7 @@ impl Live {
     }
 }
 
-impl super::advice::Subject for Live {
+impl super::advice::AdvisedCache for Dataset {
     fn requests(&self) -> u64 {
         self.cache.stats().requests
     }

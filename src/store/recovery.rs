@@ -11,7 +11,7 @@ use tracing::{error, info, warn};
 
 use super::snapshots::SaveState;
 use super::{
-    DEFAULT_LIMITS, JournalMode, JournalStatus, KeyFilter, Live, Options, Record, SaveStatus,
+    DEFAULT_LIMITS, Dataset, JournalMode, JournalStatus, KeyFilter, Options, Record, SaveStatus,
     SnapshotInfo, Store,
 };
 use crate::cache::{ClockReading, Item, LimitChange, Limits, UnixNanos};
@@ -23,9 +23,9 @@ use crate::{Policy, SnapshotError};
 struct Recovery<'a> {
     directory: &'a Arc<Directory>,
     options: &'a Options,
-    live: Live,
+    dataset: Dataset,
     snapshot: Option<SnapshotInfo>,
-    /// The point in the history that `live` stands at. `None` for an empty start, or after damage.
+    /// The point in the history that `dataset` stands at. `None` for an empty start, or after damage.
     position: Option<Position>,
     /// The limits that the files end with, before any flag.
     saved_limits: Option<Limits>,
@@ -48,22 +48,22 @@ impl Store {
         recovery.log_overrides();
         let (journal, failing) = recovery.start_journal().context("cannot start the journal")?;
 
-        let Recovery { live, snapshot, replayed_bytes, damaged_segments, .. } = recovery;
-        let saved = (!recovery.differs_from_snapshot).then(|| live.cache.raw().fingerprint());
-        live.cache.raw().reset_stats();
+        let Recovery { dataset, snapshot, replayed_bytes, damaged_segments, .. } = recovery;
+        let saved = (!recovery.differs_from_snapshot).then(|| dataset.cache.raw().fingerprint());
+        dataset.cache.raw().reset_stats();
         if let Some(SnapshotInfo { name, .. }) = &snapshot {
-            let (entries, took) = (live.cache.len(), started.elapsed());
+            let (entries, took) = (dataset.cache.len(), started.elapsed());
             info!(name, entries, ?took, "restored from a snapshot");
-        } else if live.cache.is_empty() {
+        } else if dataset.cache.is_empty() {
             info!("no usable snapshot; starting empty");
         }
         let found_damage = !damaged_segments.is_empty();
         let store = Self {
-            live: ArcSwap::from_pointee(live),
+            dataset: ArcSwap::from_pointee(dataset),
             open: RwLock::new(true),
             journal: journal.map(Mutex::new),
             saving: Mutex::new(SaveState { saved, damaged_segments }),
-            standing_flags: Mutex::new(options.limits),
+            limit_overrides: Mutex::new(options.limits),
             status: ArcSwap::from_pointee(SaveStatus { last: snapshot, ..Default::default() }),
             journal_status: JournalStatus {
                 bytes: replayed_bytes.into(),
@@ -93,7 +93,7 @@ impl<'a> Recovery<'a> {
         let start_with = |cache| Self {
             directory,
             options,
-            live: Live::new(cache),
+            dataset: Dataset::new(cache),
             snapshot: None,
             position: None,
             saved_limits: None,
@@ -152,7 +152,7 @@ impl<'a> Recovery<'a> {
             self.replayed_bytes += segment.file.len;
         }
         if !segments.is_empty() {
-            let (bytes, entries) = (self.replayed_bytes, self.live.cache.len());
+            let (bytes, entries) = (self.replayed_bytes, self.dataset.cache.len());
             info!(segments = segments.len(), bytes, entries, "replayed the journal");
         }
         Ok(())
@@ -198,7 +198,7 @@ impl<'a> Recovery<'a> {
     }
 
     fn apply(&mut self, change: Change<'_>, written_at: UnixNanos, now: ClockReading) {
-        let cache = &self.live.cache;
+        let cache = &self.dataset.cache;
         // Each start writes the limits, which makes the entries no fresher.
         if !matches!(change, Change::Resize { .. }) {
             self.current_as_of = self.current_as_of.max(Some(written_at.into()));
@@ -213,7 +213,7 @@ impl<'a> Recovery<'a> {
             Change::Remove { key } => _ = cache.remove(key),
             Change::Clear { prefix, slot_count, slots } => {
                 let slots = NonZeroU32::new(slot_count).map(|count| (count, slots));
-                self.live.clear(&KeyFilter { prefix: prefix.into(), slots });
+                self.dataset.clear(&KeyFilter { prefix: prefix.into(), slots });
             }
             Change::Resize { max_capacity, max_bytes } => {
                 let limits =
@@ -231,7 +231,7 @@ impl<'a> Recovery<'a> {
     }
 
     fn drop_entries(&mut self) {
-        self.live.cache.clear();
+        self.dataset.cache.clear();
         self.position = None;
         self.differs_from_snapshot = true;
     }
@@ -254,7 +254,7 @@ impl<'a> Recovery<'a> {
 
     fn log_overrides(&mut self) {
         let Some(saved) = self.saved_limits else { return };
-        let now = self.live.cache.raw().limits();
+        let now = self.dataset.cache.raw().limits();
         for (name, saved, flag) in [
             ("--max-capacity", saved.max_capacity, now.max_capacity),
             ("--max-bytes", saved.max_weight, now.max_weight),
@@ -271,7 +271,7 @@ impl<'a> Recovery<'a> {
         if self.options.journal == JournalMode::Off {
             return Ok((None, false));
         }
-        let first = self.options.first_batch(&self.live.cache);
+        let first = self.options.first_batch(&self.dataset.cache);
         let sync_each_append = self.options.journal == JournalMode::Fsync;
         let mut journal =
             Journal::new(self.directory.clone(), self.position, first, sync_each_append);

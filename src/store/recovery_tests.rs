@@ -32,7 +32,7 @@ fn the_golden_journal_replays_whole() {
     disk.write(FIRST_SEGMENT).unwrap().write_all(GOLDEN).unwrap();
     let (_, store) = restart(&disk);
     assert_eq!(store.contents(), ["timed=soon~", "null=null", "text=hello"]);
-    assert_eq!(store.live().cache.max_capacity(), 10);
+    assert_eq!(store.dataset().cache.max_capacity(), 10);
 }
 
 #[test]
@@ -187,7 +187,10 @@ fn entries_older_than_the_age_limit_are_not_restored_but_the_limits_are() {
         for (wait, expected) in [(3000, 1), (3000, 0)] {
             options.clock.advance(Duration::from_secs(wait));
             let store = open(&disk.after_kill(), &options).unwrap();
-            assert_eq!((store.contents().len(), store.live().cache.max_capacity()), (expected, 7));
+            assert_eq!(
+                (store.contents().len(), store.dataset().cache.max_capacity()),
+                (expected, 7)
+            );
         }
     }
 }
@@ -242,7 +245,7 @@ fn the_limits_outlive_the_loss_of_every_snapshot() {
     let (disk, store) = journalled();
     resize(&store, 5);
     disk.remove(&store.save().unwrap().name).unwrap();
-    assert_eq!(restart(&disk).1.live().cache.max_capacity(), 5);
+    assert_eq!(restart(&disk).1.dataset().cache.max_capacity(), 5);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use tracing::{error, info, warn};
 
 use super::commit::put_change;
-use super::{Live, RecordCache, Store, StoreError};
+use super::{Dataset, RecordCache, Store, StoreError};
 use crate::cache::Fingerprint;
 use crate::persist::disk::{FileKind, NumberedFile};
 use crate::persist::journal::Segment;
@@ -59,7 +59,7 @@ impl Store {
 
     /// Whether the contents, the order or the limits differ from the newest snapshot's.
     pub fn has_unsaved_changes(&self) -> bool {
-        self.saving.lock().saved != Some(self.live().cache.raw().fingerprint())
+        self.saving.lock().saved != Some(self.dataset().cache.raw().fingerprint())
     }
 
     /// Waiting until the journal is as large as a snapshot keeps saving in proportion to writing.
@@ -72,10 +72,10 @@ impl Store {
     pub fn save(&self) -> Result<SnapshotInfo, StoreError> {
         let mut state = self.saving.lock();
         let started = Instant::now();
-        let live = self.live.load_full();
-        let fingerprint = live.cache.raw().fingerprint();
+        let dataset = self.dataset.load_full();
+        let fingerprint = dataset.cache.raw().fingerprint();
         let result =
-            self.write_snapshot(&live.cache).map_err(|error| StoreError::Save(error.into()));
+            self.write_snapshot(&dataset.cache).map_err(|error| StoreError::Save(error.into()));
 
         let mut status = SaveStatus::clone(&self.status.load());
         match &result {
@@ -86,7 +86,7 @@ impl Store {
                 status.saves += 1;
                 let SnapshotInfo { name, entries, size_bytes, .. } = snapshot;
                 info!(name, entries, size_bytes, took = ?status.last_duration, "saved a snapshot");
-                if let Err(error) = self.tidy(&mut state) {
+                if let Err(error) = self.retire_old_files(&mut state) {
                     warn!(%error, "cannot remove old snapshots; the next save tries again");
                 }
             }
@@ -100,7 +100,7 @@ impl Store {
         result
     }
 
-    fn tidy(&self, state: &mut SaveState) -> io::Result<()> {
+    fn retire_old_files(&self, state: &mut SaveState) -> io::Result<()> {
         while let Some(name) = state.damaged_segments.pop() {
             let kept_as = self.directory.set_aside(&name)?;
             error!(name, kept_as, "set a damaged journal segment aside");
@@ -158,9 +158,9 @@ impl Store {
             |error| StoreError::Restore { name: file.name.clone(), error: Arc::new(error) };
         let source = self.directory.disk.read(&file.name).map_err(|error| failed(error.into()))?;
         let (cache, header) =
-            self.load(source, Some(self.live().cache.policy())).map_err(failed)?;
+            self.load(source, Some(self.dataset().cache.policy())).map_err(failed)?;
         self.install(cache, &mut state)?;
-        info!(name = file.name, entries = self.live().cache.len(), "restored a snapshot");
+        info!(name = file.name, entries = self.dataset().cache.len(), "restored a snapshot");
         Ok(SnapshotInfo::new(&file.name, file.len, Some(header)))
     }
 
@@ -182,7 +182,7 @@ impl Store {
         source: impl Read,
         policy: Option<crate::Policy>,
     ) -> Result<(RecordCache, Header), SnapshotError> {
-        let builder = self.options.builder(*self.standing_flags.lock(), policy);
+        let builder = self.options.builder(*self.limit_overrides.lock(), policy);
         let reader = Reader::open(source)?;
         let header = reader.header;
         Ok((reader.into_cache(builder)?, header))
@@ -199,7 +199,7 @@ impl Store {
                 journal.switch_to(segment).map_err(unwritable)?;
                 self.journal_status.bytes.fetch_add(journal.len(), Relaxed);
             }
-            self.live.swap(Arc::new(Live::new(cache)))
+            self.dataset.swap(Arc::new(Dataset::new(cache)))
         };
         state.saved = None;
         // Not a real clear: a request that still holds the old cache would see it empty.

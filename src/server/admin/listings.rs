@@ -16,7 +16,7 @@ use crate::rpc::proto;
 use crate::server::node::Node;
 use crate::server::replies::{self, ENTRY_FRAMING};
 use crate::server::requests::check_prefix;
-use crate::store::{Held, Live, Record, Store};
+use crate::store::{Dataset, Entry, Record, Store};
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// A reader that stalls must not keep its copy of the cache, or its place among the listings.
@@ -40,15 +40,15 @@ impl<T> Sink<T> {
 /// Ends with OK only if `produce` did, so that a listing cut short never looks whole.
 fn spawn<T: Send + 'static>(
     node: &Node,
-    produce: impl FnOnce(&Store, Arc<Live>, Sink<T>) -> Result<(), Status> + Send + 'static,
+    produce: impl FnOnce(&Store, Arc<Dataset>, Sink<T>) -> Result<(), Status> + Send + 'static,
 ) -> Result<Chunks<T>, Status> {
     let store = node.store()?.clone();
     let permit = node.admission.listings.take(1)?;
     let (chunks, received) = mpsc::channel(1);
     let sink = Sink { chunks, runtime: Handle::current() };
     let producer = tokio::task::spawn_blocking(move || {
-        let (_permit, live) = (permit, store.live().clone());
-        produce(&store, live, sink)
+        let (_permit, dataset) = (permit, store.dataset().clone());
+        produce(&store, dataset, sink)
     });
     Ok(Box::pin(stream::try_unfold((received, producer), |(mut received, producer)| async {
         match received.recv().await {
@@ -60,20 +60,21 @@ fn spawn<T: Send + 'static>(
     })))
 }
 
-fn list(live: &Live, prefix: &str) -> Listing<Record> {
-    live.cache.raw().list(|record, ()| record.key().starts_with(prefix).then(|| record.clone()))
+fn list(dataset: &Dataset, prefix: &str) -> Listing<Record> {
+    dataset.cache.raw().list(|record, ()| record.key().starts_with(prefix).then(|| record.clone()))
 }
 
 /// Calls `send` with the first `limit` unexpired entries, in chunks of about 1 MiB by `size`.
 fn in_chunks(
-    live: &Live,
+    dataset: &Dataset,
     listing: Listing<Record>,
     limit: u64,
     size: impl Fn(&Record) -> usize,
-    mut send: impl FnMut(Vec<Held>) -> Result<(), Status>,
+    mut send: impl FnMut(Vec<Entry>) -> Result<(), Status>,
 ) -> Result<(), Status> {
     let limit = usize::try_from(limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
-    let unexpired = listing.filter(|listed| !live.cache.raw().clock().has_passed(listed.deadline));
+    let unexpired =
+        listing.filter(|listed| !dataset.cache.raw().clock().has_passed(listed.deadline));
     let (mut chunk, mut bytes) = (Vec::new(), 0);
     for listed in unexpired.take(limit) {
         let added = size(&listed.data) + ENTRY_FRAMING;
@@ -82,7 +83,7 @@ fn in_chunks(
             bytes = 0;
         }
         bytes += added;
-        chunk.push(Held { record: listed.data, deadline: listed.deadline });
+        chunk.push(Entry { record: listed.data, deadline: listed.deadline });
     }
     if chunk.is_empty() { Ok(()) } else { send(chunk) }
 }
@@ -92,10 +93,10 @@ pub(super) fn keys(
     request: proto::ListKeysRequest,
 ) -> Result<Chunks<proto::ListKeysResponse>, Status> {
     check_prefix(&request.prefix)?;
-    spawn(node, move |_, live, sink| {
+    spawn(node, move |_, dataset, sink| {
         let size = |record: &Record| record.key().len();
-        in_chunks(&live, list(&live, &request.prefix), request.limit, size, |chunk| {
-            let keys = chunk.iter().map(|held| held.record.key().to_owned()).collect();
+        in_chunks(&dataset, list(&dataset, &request.prefix), request.limit, size, |chunk| {
+            let keys = chunk.iter().map(|entry| entry.record.key().to_owned()).collect();
             sink.send(proto::ListKeysResponse { keys })
         })
     })
@@ -106,25 +107,25 @@ pub(super) fn entries(
     request: proto::ListEntriesRequest,
 ) -> Result<Chunks<proto::ListEntriesResponse>, Status> {
     check_prefix(&request.prefix)?;
-    spawn(node, move |store, live, sink| {
-        let (cache, listing) = (live.cache.raw(), list(&live, &request.prefix));
+    spawn(node, move |store, dataset, sink| {
+        let (cache, listing) = (dataset.cache.raw(), list(&dataset, &request.prefix));
         let version = listing.version;
         let check_unchanged = || {
             if request.fail_fast
-                && (cache.changed_since(version) || !Arc::ptr_eq(&live, &store.live()))
+                && (cache.changed_since(version) || !Arc::ptr_eq(&dataset, &store.dataset()))
             {
                 return Err(Status::aborted("the cache's contents changed during the listing"));
             }
             Ok(())
         };
-        let entry = |held: Held| proto::Entry {
-            key: held.record.key().to_owned(),
-            ..replies::entry(held, request.as_text, cache.clock())
+        let to_proto = |entry: Entry| proto::Entry {
+            key: entry.record.key().to_owned(),
+            ..replies::entry(entry, request.as_text, cache.clock())
         };
-        in_chunks(&live, listing, request.limit, Record::data_len, |chunk| {
+        in_chunks(&dataset, listing, request.limit, Record::data_len, |chunk| {
             check_unchanged()?;
             sink.send(proto::ListEntriesResponse {
-                entries: chunk.into_iter().map(entry).collect(),
+                entries: chunk.into_iter().map(to_proto).collect(),
             })
         })?;
         check_unchanged()
@@ -132,7 +133,7 @@ pub(super) fn entries(
 }
 
 pub(super) fn export(node: &Node) -> Result<Chunks<proto::ExportSnapshotResponse>, Status> {
-    spawn(node, |_, live, sink| match Capture::of(&live.cache).write_to(sink) {
+    spawn(node, |_, dataset, sink| match Capture::of(&dataset.cache).write_to(sink) {
         Ok(_) => Ok(()),
         Err(error) => Err(Status::aborted(error.to_string())),
     })

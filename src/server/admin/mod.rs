@@ -42,10 +42,10 @@ impl AdminService for Admin {
         _: Request<proto::GetStatsRequest>,
     ) -> Reply<proto::GetStatsResponse> {
         let store = self.0.store()?;
-        let (live, saves) = (store.live(), store.save_status());
+        let (dataset, saves) = (store.dataset(), store.save_status());
         // Read first, so that it is never ahead of the hits.
-        let null_hits = live.null_hits.load(Relaxed);
-        let (stats, limits) = (live.cache.stats(), live.cache.raw().limits());
+        let null_hits = dataset.null_hits.load(Relaxed);
+        let (stats, limits) = (dataset.cache.stats(), dataset.cache.raw().limits());
         let mut response = Response::new(proto::GetStatsResponse {
             hits: Some(stats.hits),
             misses: Some(stats.misses),
@@ -54,11 +54,11 @@ impl AdminService for Admin {
             expirations: Some(stats.expirations),
             null_hits: Some(null_hits),
             hit_rate: Some(stats.hit_rate()),
-            size: Some(live.cache.len() as u64),
+            size: Some(dataset.cache.len() as u64),
             max_capacity: Some(limits.max_capacity),
-            used_bytes: Some(live.cache.weight()),
+            used_bytes: Some(dataset.cache.weight()),
             max_bytes: Some(limits.max_weight),
-            policy: live.cache.policy().to_string(),
+            policy: dataset.cache.policy().to_string(),
             uptime: Some(duration_to_proto(self.0.started.elapsed())),
             last_snapshot: saves.last.clone().map(snapshot),
             last_snapshot_error: saves.error.clone().unwrap_or_default(),
@@ -83,11 +83,11 @@ impl AdminService for Admin {
         let evicted = self.0.blocking(move |store| store.resize(change)).await?;
         info!(max_capacity, max_bytes, evicted, "resized");
         self.0.workers.release_memory().await;
-        let live = self.0.store()?.live();
-        let limits = live.cache.raw().limits();
+        let dataset = self.0.store()?.dataset();
+        let limits = dataset.cache.raw().limits();
         Ok(Response::new(proto::SetMaxCapacityResponse {
             evicted: Some(evicted as u64),
-            size: Some(live.cache.len() as u64),
+            size: Some(dataset.cache.len() as u64),
             max_capacity: Some(limits.max_capacity),
             max_bytes: Some(limits.max_weight),
         }))
@@ -160,8 +160,8 @@ impl AdminService for Admin {
         &self,
         _: Request<proto::GetSizingAdviceRequest>,
     ) -> Reply<proto::GetSizingAdviceResponse> {
-        let live = self.0.store()?.live();
-        let advice = live.advisor.advise(&**live);
+        let dataset = self.0.store()?.dataset();
+        let advice = dataset.advisor.advise(&**dataset);
         let point = |&(capacity, hit_rate): &(u64, f64)| proto::SizingPoint {
             capacity: Some(capacity),
             hit_rate: Some(hit_rate),

@@ -34,7 +34,7 @@ pub(super) enum Received {
     End(Status),
 }
 
-pub(super) struct Inbox {
+pub(super) struct MessageReader {
     body: Incoming,
     /// Received and not yet consumed.
     chunk: Bytes,
@@ -57,7 +57,7 @@ pub(super) fn check_len(what: &str, len: usize) -> Result<(), Status> {
     Ok(())
 }
 
-impl Inbox {
+impl MessageReader {
     pub fn new(body: Incoming) -> Self {
         Self { body, chunk: Bytes::new(), state: BETWEEN_MESSAGES }
     }
@@ -174,12 +174,12 @@ impl Message {
 
 /// Replies that are sent together.
 #[derive(Default)]
-pub(super) struct Outbox {
+pub(super) struct ReplyBuffer {
     bytes: Vec<u8>,
     permits: Vec<Permit>,
 }
 
-impl Outbox {
+impl ReplyBuffer {
     pub fn with_capacity(capacity: usize) -> Self {
         Self { bytes: Vec::with_capacity(capacity), permits: Vec::new() }
     }
@@ -217,11 +217,11 @@ impl Outbox {
         Ok(())
     }
 
-    /// Adds a reply that is owed, because what it reports has happened.
+    /// Adds a reply that must be sent, because what it reports has happened.
     #[inline]
     pub fn push(&mut self, reply: &impl prost::Message, admission: &Admission) {
         let len = reply.encoded_len();
-        self.permits.extend(admission.owe_message(len));
+        self.permits.extend(admission.count_message(len));
         self.write(reply, len);
     }
 
@@ -244,7 +244,7 @@ impl Outbox {
 }
 
 pub(super) enum Part {
-    Replies(Outbox),
+    Replies(ReplyBuffer),
     End(Status),
 }
 

@@ -11,16 +11,16 @@ mod watch_stream;
 
 use std::sync::Arc;
 
-use framing::{Inbox, Message, Received};
+use framing::{Message, MessageReader, Received};
 use http::{Request, Response};
 use hyper::body::Incoming;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::access::Realm;
+use super::access::AccessLevel;
 use super::admission::{ARRIVAL_TIMEOUT, too_slow};
 use super::node::Node;
-use super::requests::Rules;
+use super::requests::Validator;
 
 pub(super) const METHODS: [&str; 10] = [
     "Get",
@@ -42,37 +42,37 @@ pub(super) async fn call(
 ) -> Result<Response<Body>, Status> {
     node.store()?;
     let (head, body) = request.into_parts();
-    let mut inbox = Inbox::new(body);
+    let mut requests = MessageReader::new(body);
     // Once more when the request is whole or the stream is subscribed to interruptions, so that a
     // token revoked in between opens nothing.
-    let authorize = || node.credentials.load().authorize(Realm::Data, &head.headers);
+    let authorize = || node.credentials.load().authorize(AccessLevel::Cache, &head.headers);
     if method == "Pipeline" {
-        let (rules, interruption) =
-            (Rules::new(&node.config, &head.headers)?, node.stream_interruption());
+        let (validator, interruption) =
+            (Validator::new(&node.config, &head.headers)?, node.stream_interruption());
         authorize()?;
-        return Ok(pipeline::open(node.clone(), rules, inbox, interruption));
+        return Ok(pipeline::open(node.clone(), validator, requests, interruption));
     }
-    let arrival = tokio::time::timeout(ARRIVAL_TIMEOUT, only_message(node, &mut inbox));
+    let arrival = tokio::time::timeout(ARRIVAL_TIMEOUT, only_message(node, &mut requests));
     let mut message = arrival.await.map_err(|_| too_slow())??;
     let interruption = (method == "Watch").then(|| node.stream_interruption());
     authorize()?;
     match interruption {
         Some(interruption) => watch_stream::open(node, message.decode()?, interruption),
         None => {
-            unary::answer(node, Rules::new(&node.config, &head.headers)?, method, message).await
+            unary::answer(node, Validator::new(&node.config, &head.headers)?, method, message).await
         }
     }
 }
 
 /// Reads to the end of the request, or HTTP/2 would reset the stream after the reply.
-async fn only_message(node: &Node, inbox: &mut Inbox) -> Result<Message, Status> {
+async fn only_message(node: &Node, requests: &mut MessageReader) -> Result<Message, Status> {
     let is_ok = |status: &Status| status.code() == tonic::Code::Ok;
-    let message = match inbox.next(&node.admission).await {
+    let message = match requests.next(&node.admission).await {
         Received::Message(message) => message,
         Received::End(status) if is_ok(&status) => return Err(Status::internal("no request came")),
         Received::Refused(status) | Received::End(status) => return Err(status),
     };
-    match inbox.next(&node.admission).await {
+    match requests.next(&node.admission).await {
         Received::End(status) if is_ok(&status) => Ok(message),
         Received::End(status) => Err(status),
         _ => Err(Status::internal("this method takes one request, but more came")),

@@ -13,14 +13,14 @@ use http::Response;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::framing::{Inbox, Message, Outbox, Part, Received, respond};
+use super::framing::{Message, MessageReader, Part, Received, ReplyBuffer, respond};
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
 use crate::rpc::proto::{self, PipelineResponse};
 use crate::server::admission::Permit;
 use crate::server::node::{Interruption, Node};
-use crate::server::replies::View;
-use crate::server::requests::Rules;
+use crate::server::replies::ReplyFormat;
+use crate::server::requests::Validator;
 use crate::store::{Op, Outcome, StoreError};
 
 /// One turn, after which the thread's other streams get theirs.
@@ -28,11 +28,11 @@ const BATCH_OPS: usize = 512;
 const BATCH_BYTES: usize = 1 << 20;
 const FLUSH_BYTES: usize = 128 << 10;
 
-/// The reply that a request is owed.
-enum Owed {
-    Get(View),
-    Put(View),
-    Remove(View),
+/// What is needed to answer a request once it has run.
+enum PendingReply {
+    Get(ReplyFormat),
+    Put(ReplyFormat),
+    Remove(ReplyFormat),
     Contains,
     Refusal(Status),
 }
@@ -40,18 +40,18 @@ enum Owed {
 #[derive(Default)]
 struct Batch {
     ops: Vec<Op>,
-    owed: Vec<Owed>,
+    pending: Vec<PendingReply>,
     bytes: usize,
     permits: Vec<Permit>,
 }
 
 struct Pipeline {
     node: Arc<Node>,
-    rules: Rules,
-    inbox: Inbox,
+    validator: Validator,
+    requests: MessageReader,
     interruption: Interruption,
     /// From the last batch. There is an outcome for each that is not a refusal.
-    owed: std::vec::IntoIter<Owed>,
+    pending: std::vec::IntoIter<PendingReply>,
     outcomes: std::vec::IntoIter<Result<Outcome, StoreError>>,
     /// To be sent once all before it is answered.
     end: Option<Status>,
@@ -60,17 +60,17 @@ struct Pipeline {
 
 pub(super) fn open(
     node: Arc<Node>,
-    rules: Rules,
-    inbox: Inbox,
+    validator: Validator,
+    requests: MessageReader,
     interruption: Interruption,
 ) -> Response<Body> {
-    let (owed, outcomes) = Default::default();
+    let (pending, outcomes) = Default::default();
     let pipeline = Pipeline {
         node,
-        rules,
-        inbox,
+        validator,
+        requests,
         interruption,
-        owed,
+        pending,
         outcomes,
         end: None,
         had_full_turn: false,
@@ -85,7 +85,7 @@ impl Pipeline {
         if std::mem::take(&mut self.had_full_turn) {
             tokio::task::yield_now().await;
         }
-        while self.owed.len() == 0 {
+        while self.pending.len() == 0 {
             if let Some(status) = self.end.take() {
                 return Part::End(status);
             }
@@ -93,12 +93,13 @@ impl Pipeline {
             let started = self.node.rpc_metrics.is_some().then(Instant::now);
             match self.node.execute(batch.ops).await {
                 Ok(outcomes) => {
-                    (self.owed, self.outcomes) = (batch.owed.into_iter(), outcomes.into_iter())
+                    (self.pending, self.outcomes) =
+                        (batch.pending.into_iter(), outcomes.into_iter())
                 }
                 Err(status) => return Part::End(status),
             }
             if let Some((metrics, started)) = self.node.rpc_metrics.as_ref().zip(started) {
-                metrics.record_pipeline_batch(self.owed.len(), started.elapsed());
+                metrics.record_pipeline_batch(self.pending.len(), started.elapsed());
             }
         }
         Part::Replies(self.encode_replies())
@@ -112,16 +113,16 @@ impl Pipeline {
                 self.end = Some(status);
             }
             while self.end.is_none() && !self.had_full_turn {
-                match self.inbox.poll_next(context, &self.node.admission) {
-                    Poll::Pending if batch.owed.is_empty() => return Poll::Pending,
+                match self.requests.poll_next(context, &self.node.admission) {
+                    Poll::Pending if batch.pending.is_empty() => return Poll::Pending,
                     Poll::Pending => break,
-                    Poll::Ready(Received::Message(message)) => batch.add(self.rules, message),
+                    Poll::Ready(Received::Message(message)) => batch.add(self.validator, message),
                     Poll::Ready(Received::Refused(status)) => {
-                        batch.owed.push(Owed::Refusal(status))
+                        batch.pending.push(PendingReply::Refusal(status))
                     }
                     Poll::Ready(Received::End(status)) => self.end = Some(status),
                 }
-                self.had_full_turn = batch.owed.len() >= BATCH_OPS || batch.bytes >= BATCH_BYTES;
+                self.had_full_turn = batch.pending.len() >= BATCH_OPS || batch.bytes >= BATCH_BYTES;
             }
             Poll::Ready(())
         })
@@ -129,39 +130,41 @@ impl Pipeline {
         batch
     }
 
-    fn encode_replies(&mut self) -> Outbox {
+    fn encode_replies(&mut self) -> ReplyBuffer {
         let (clock, admission) = (&self.node.clock, &self.node.admission);
-        let mut outbox = Outbox::with_capacity(self.owed.len() * 128);
-        while outbox.len() < FLUSH_BYTES
-            && let Some(owed) = self.owed.next()
+        let mut buffer = ReplyBuffer::with_capacity(self.pending.len() * 128);
+        while buffer.len() < FLUSH_BYTES
+            && let Some(pending) = self.pending.next()
         {
             let mut outcome = || -> Result<_, Status> {
                 Ok(self.outcomes.next().ok_or_else(|| Status::internal("no outcome"))??)
             };
-            let reply = match owed {
-                Owed::Get(view) => outcome().map(|it| Reply::Get(view.get(it, clock))),
-                Owed::Put(view) => outcome().map(|it| Reply::Put(view.put(it, clock))),
-                Owed::Remove(view) => outcome().map(|it| Reply::Remove(view.remove(it, clock))),
-                Owed::Contains => outcome().map(|it| {
-                    Reply::Contains(proto::ContainsResponse { found: it.held.is_some() })
+            let reply = match pending {
+                PendingReply::Get(format) => outcome().map(|it| Reply::Get(format.get(it, clock))),
+                PendingReply::Put(format) => outcome().map(|it| Reply::Put(format.put(it, clock))),
+                PendingReply::Remove(format) => {
+                    outcome().map(|it| Reply::Remove(format.remove(it, clock)))
+                }
+                PendingReply::Contains => outcome().map(|it| {
+                    Reply::Contains(proto::ContainsResponse { found: it.found.is_some() })
                 }),
-                Owed::Refusal(status) => Err(status),
+                PendingReply::Refusal(status) => Err(status),
             };
             let sent = reply.and_then(|reply| {
                 let changed = matches!(&reply, Reply::Put(put) if put.stored)
                     || matches!(&reply, Reply::Remove(remove) if remove.removed);
-                outbox.add(&wrap(reply), changed, admission)
+                buffer.add(&wrap(reply), changed, admission)
             });
             if let Err(status) = sent {
                 if let Some(metrics) = &self.node.rpc_metrics {
                     metrics.record_pipeline_error(status.code());
                 }
                 let (code, message) = (status.code().into(), status.message().into());
-                outbox.push(&wrap(Reply::Error(proto::PipelineError { code, message })), admission);
+                buffer.push(&wrap(Reply::Error(proto::PipelineError { code, message })), admission);
             }
         }
-        self.had_full_turn |= self.owed.len() > 0;
-        outbox
+        self.had_full_turn |= self.pending.len() > 0;
+        buffer
     }
 }
 
@@ -171,33 +174,39 @@ fn wrap(reply: Reply) -> PipelineResponse {
 
 impl Batch {
     #[inline]
-    fn add(&mut self, rules: Rules, mut message: Message) {
+    fn add(&mut self, validator: Validator, mut message: Message) {
         self.bytes += message.bytes.len();
-        match message.decode().and_then(|request| check(rules, request)) {
-            Ok((op, owed)) => {
+        match message.decode().and_then(|request| check(validator, request)) {
+            Ok((op, pending)) => {
                 self.ops.push(op);
-                self.owed.push(owed);
+                self.pending.push(pending);
             }
-            Err(status) => self.owed.push(Owed::Refusal(status)),
+            Err(status) => self.pending.push(PendingReply::Refusal(status)),
         }
         self.permits.extend(message.permit);
     }
 }
 
 #[inline]
-fn check(rules: Rules, request: proto::PipelineRequest) -> Result<(Op, Owed), Status> {
+fn check(
+    validator: Validator,
+    request: proto::PipelineRequest,
+) -> Result<(Op, PendingReply), Status> {
     Ok(match request.operation {
-        Some(Operation::Get(get)) => {
-            (rules.read(get.key, get.peek)?, Owed::Get(View::of_get(get.as_text)))
+        Some(Operation::Get(get)) => (
+            validator.read(get.key, get.peek)?,
+            PendingReply::Get(ReplyFormat::of_get(get.as_text)),
+        ),
+        Some(Operation::Contains(contains)) => {
+            (validator.read(contains.key, true)?, PendingReply::Contains)
         }
-        Some(Operation::Contains(contains)) => (rules.read(contains.key, true)?, Owed::Contains),
         Some(Operation::Put(put)) => {
-            let owed = Owed::Put(View::of_put(&put));
-            (rules.put(put)?, owed)
+            let pending = PendingReply::Put(ReplyFormat::of_put(&put));
+            (validator.put(put)?, pending)
         }
         Some(Operation::Remove(remove)) => {
-            let owed = Owed::Remove(View::of_remove(&remove));
-            (rules.remove(remove.key, remove.condition)?, owed)
+            let pending = PendingReply::Remove(ReplyFormat::of_remove(&remove));
+            (validator.remove(remove.key, remove.condition)?, pending)
         }
         None => {
             return Err(Status::invalid_argument("operation: set get, put, remove or contains"));

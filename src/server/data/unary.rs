@@ -5,77 +5,77 @@ use prost::encoding::{DecodeContext, decode_key, skip_field};
 use tonic::Status;
 use tonic::body::Body;
 
-use super::framing::{Message, Outbox, check_len};
+use super::framing::{Message, ReplyBuffer, check_len};
 use crate::rpc::{MAX_BATCH_LEN, NODE_HEADER, proto};
 use crate::server::node::Node;
-use crate::server::replies::{ENTRY_FRAMING, View};
-use crate::server::requests::{Rules, batch};
-use crate::store::{Live, Op, Outcome, StoreError, weigh};
+use crate::server::replies::{ENTRY_FRAMING, ReplyFormat};
+use crate::server::requests::{Validator, batch};
+use crate::store::{Dataset, Op, Outcome, StoreError, weigh};
 
 pub(super) async fn answer(
     node: &Node,
-    rules: Rules,
+    validator: Validator,
     method: &str,
     mut message: Message,
 ) -> Result<Response<Body>, Status> {
     let (clock, admission) = (&node.clock, &node.admission);
-    let mut outbox = Outbox::default();
+    let mut buffer = ReplyBuffer::default();
     match method {
         "Get" => {
             let request: proto::GetRequest = message.decode()?;
-            let outcome = run(node, rules.read(request.key, request.peek)?).await?;
-            outbox.offer(&View::of_get(request.as_text).get(outcome, clock), admission)?;
+            let outcome = run(node, validator.read(request.key, request.peek)?).await?;
+            buffer.offer(&ReplyFormat::of_get(request.as_text).get(outcome, clock), admission)?;
         }
         "Contains" => {
             let request: proto::ContainsRequest = message.decode()?;
-            let found = run(node, rules.read(request.key, true)?).await?.held.is_some();
-            outbox.push(&proto::ContainsResponse { found }, admission);
-            let mut response = outbox.into_response();
+            let found = run(node, validator.read(request.key, true)?).await?.found.is_some();
+            buffer.push(&proto::ContainsResponse { found }, admission);
+            let mut response = buffer.into_response();
             response.headers_mut().insert(NODE_HEADER, node.id.into());
             return Ok(response);
         }
         "Put" => {
             let request = message.decode()?;
-            let view = View::of_put(&request);
-            let reply = view.put(run(node, rules.put(request)?).await?, clock);
-            outbox.add(&reply, reply.stored, admission)?;
+            let format = ReplyFormat::of_put(&request);
+            let reply = format.put(run(node, validator.put(request)?).await?, clock);
+            buffer.add(&reply, reply.stored, admission)?;
         }
         "Remove" => {
             let request = message.decode()?;
-            let view = View::of_remove(&request);
-            let outcome = run(node, rules.remove(request.key, request.condition)?).await?;
-            let reply = view.remove(outcome, clock);
-            outbox.add(&reply, reply.removed, admission)?;
+            let format = ReplyFormat::of_remove(&request);
+            let outcome = run(node, validator.remove(request.key, request.condition)?).await?;
+            let reply = format.remove(outcome, clock);
+            buffer.add(&reply, reply.removed, admission)?;
         }
         "SetTtl" => {
-            let found = run(node, rules.set_ttl(message.decode()?)?).await?.applied;
-            outbox.push(&proto::SetTtlResponse { found }, admission);
+            let found = run(node, validator.set_ttl(message.decode()?)?).await?.applied;
+            buffer.push(&proto::SetTtlResponse { found }, admission);
         }
         "BatchGet" => {
             let request: proto::BatchGetRequest = decode_batch("keys", &mut message)?;
-            let ops = batch("keys", request.keys, |key| rules.read(key, false))?;
-            let view = View::of_get(request.as_text);
+            let ops = batch("keys", request.keys, |key| validator.read(key, false))?;
+            let format = ReplyFormat::of_get(request.as_text);
             let outcomes = run_all(node, ops).await?;
             // Before any is copied as text: a few keys can stand for gigabytes.
-            let held = outcomes.iter().filter_map(|outcome| outcome.held.as_ref());
-            check_len("reply", held.map(|held| held.record.as_ref().len()).sum())?;
-            let results = outcomes.into_iter().map(|outcome| view.get(outcome, clock)).collect();
-            outbox.offer(&proto::BatchGetResponse { results }, admission)?;
+            let entries = outcomes.iter().filter_map(|outcome| outcome.found.as_ref());
+            check_len("reply", entries.map(|entry| entry.record.as_ref().len()).sum())?;
+            let results = outcomes.into_iter().map(|outcome| format.get(outcome, clock)).collect();
+            buffer.offer(&proto::BatchGetResponse { results }, admission)?;
         }
         "BatchPut" => {
             let request = decode_batch("puts", &mut message)?;
-            let reply = Box::pin(batch_put(node, rules, request)).await?;
-            outbox.add(&reply, reply.results.iter().any(|put| put.stored), admission)?;
+            let reply = Box::pin(batch_put(node, validator, request)).await?;
+            buffer.add(&reply, reply.results.iter().any(|put| put.stored), admission)?;
         }
         "BatchRemove" => {
             let request: proto::BatchRemoveRequest = decode_batch("keys", &mut message)?;
-            let ops = batch("keys", request.keys, |key| rules.remove(key, None))?;
+            let ops = batch("keys", request.keys, |key| validator.remove(key, None))?;
             let removed = run_all(node, ops).await?.iter().map(|it| u64::from(it.applied)).sum();
-            outbox.push(&proto::BatchRemoveResponse { removed }, admission);
+            buffer.push(&proto::BatchRemoveResponse { removed }, admission);
         }
         _ => return Err(Status::unimplemented("CacheService has no such method")),
     }
-    Ok(outbox.into_response())
+    Ok(buffer.into_response())
 }
 
 async fn run(node: &Node, op: Op) -> Result<Outcome, Status> {
@@ -88,39 +88,39 @@ async fn run_all(node: &Node, ops: Vec<Op>) -> Result<Vec<Outcome>, Status> {
 
 async fn batch_put(
     node: &Node,
-    rules: Rules,
+    validator: Validator,
     request: proto::BatchPutRequest,
 ) -> Result<proto::BatchPutResponse, Status> {
-    let views: Vec<_> = request.puts.iter().map(View::of_put).collect();
-    let live = node.store()?.live().clone();
-    let limits = live.cache.raw().target_limits();
+    let formats: Vec<_> = request.puts.iter().map(ReplyFormat::of_put).collect();
+    let dataset = node.store()?.dataset().clone();
+    let limits = dataset.cache.raw().target_limits();
     let ops = batch("puts", request.puts, |put| {
-        let op = rules.put(put)?;
+        let op = validator.put(put)?;
         if let Op::Put { record, .. } = &op {
             limits.check_fits(weigh(record)).map_err(StoreError::from)?;
         }
         Ok(op)
     })?;
-    if views.iter().any(|view| view.with_entry) {
-        let len = previous_len(&live, &ops, &views) + ops.len() * ENTRY_FRAMING;
+    if formats.iter().any(|format| format.with_entry) {
+        let len = previous_len(&dataset, &ops, &formats) + ops.len() * ENTRY_FRAMING;
         check_len("reply, with the previous values", len)?;
         node.admission.admit_message(len)?;
     }
     let outcomes = run_all(node, ops).await?.into_iter();
     let results =
-        outcomes.zip(views).map(|(outcome, view)| view.put(outcome, &node.clock)).collect();
+        outcomes.zip(formats).map(|(outcome, format)| format.put(outcome, &node.clock)).collect();
     Ok(proto::BatchPutResponse { results })
 }
 
 /// The most that the previous values come to, as things stand before the puts are applied.
-fn previous_len(live: &Live, ops: &[Op], views: &[View]) -> usize {
+fn previous_len(dataset: &Dataset, ops: &[Op], formats: &[ReplyFormat]) -> usize {
     let mut largest = std::collections::HashMap::new();
     let mut total = 0;
-    for (op, view) in ops.iter().zip(views) {
+    for (op, format) in ops.iter().zip(formats) {
         let Op::Put { record, .. } = op else { continue };
-        let held = || live.peek(record.key()).map_or(0, |held| held.record.as_ref().len());
-        let len = largest.entry(record.key()).or_insert_with(held);
-        total += if view.with_entry { *len } else { 0 };
+        let found = || dataset.peek(record.key()).map_or(0, |found| found.record.as_ref().len());
+        let len = largest.entry(record.key()).or_insert_with(found);
+        total += if format.with_entry { *len } else { 0 };
         *len = record.as_ref().len().max(*len);
     }
     total

@@ -7,7 +7,7 @@ use http::Response;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::framing::{Outbox, Part, respond};
+use super::framing::{Part, ReplyBuffer, respond};
 use crate::RemovalCause;
 use crate::rpc::proto;
 use crate::server::node::{Interruption, Node};
@@ -34,13 +34,13 @@ pub(super) fn open(
             status = interruption => return Some((Part::End(status), state)),
             event = subscription.next() => Some(event),
         };
-        let mut outbox = Outbox::default();
+        let mut buffer = ReplyBuffer::default();
         while let Some(next) = event {
-            outbox.push(&message(next, include_values, as_text), &node.admission);
+            buffer.push(&message(next, include_values, as_text), &node.admission);
             event =
-                (outbox.len() < FLUSH_BYTES).then(|| subscription.next().now_or_never()).flatten();
+                (buffer.len() < FLUSH_BYTES).then(|| subscription.next().now_or_never()).flatten();
         }
-        Some((Part::Replies(outbox), state))
+        Some((Part::Replies(buffer), state))
     })))
 }
 

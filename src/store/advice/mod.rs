@@ -34,7 +34,7 @@ const SAMPLES_PER_PERIOD: u64 = 1 << 20;
 const PERIOD: Duration = Duration::from_secs(30);
 
 /// The cache being advised on.
-pub(crate) trait Subject {
+pub(crate) trait AdvisedCache {
     fn requests(&self) -> u64;
     fn capacity(&self) -> u64;
 }
@@ -63,7 +63,7 @@ struct Sampler {
     samples: u64,
     samples_in_period: u64,
     period_ends: Moment,
-    /// The subject's count of requests, as far as the curve has them.
+    /// The cache's count of requests, as far as the curve has them.
     requests_counted: u64,
 }
 
@@ -81,23 +81,23 @@ impl Sampler {
         self.samples_in_period >= SAMPLES_PER_PERIOD
     }
 
-    fn count_requests(&mut self, subject: &impl Subject) {
-        let requests = subject.requests();
+    fn count_requests(&mut self, cache: &impl AdvisedCache) {
+        let requests = cache.requests();
         if !self.is_resting() {
             self.curve.requests += requests.saturating_sub(self.requests_counted) as f64;
         }
         self.requests_counted = requests;
     }
 
-    fn record(&mut self, hash: u64, subject: &impl Subject) {
+    fn record(&mut self, hash: u64, cache: &impl AdvisedCache) {
         let bits = self.sampling_bits;
         let distance = self.stack.touch(hash).map(|distance| (distance as u64) << bits);
         self.curve.add(distance, (1u64 << bits) as f64);
         self.samples += 1;
         if self.samples.is_multiple_of(UPKEEP_SAMPLES) {
-            self.count_requests(subject);
+            self.count_requests(cache);
             self.curve.fade(0.5f64.powf(UPKEEP_SAMPLES as f64 / HALF_LIFE_SAMPLES as f64));
-            self.reach = subject.capacity().saturating_mul(SPAN);
+            self.reach = cache.capacity().saturating_mul(SPAN);
             self.samples_in_period += UPKEEP_SAMPLES;
         }
         if self.stack.len() > MAX_KEYS {
@@ -139,17 +139,17 @@ impl Advisor {
 
     /// Call this after each get, outside the cache's locks.
     #[inline]
-    pub fn observe(&self, hash: u64, subject: &impl Subject) {
+    pub fn observe(&self, hash: u64, cache: &impl AdvisedCache) {
         if sampling_value(hash) < self.threshold.load(Relaxed) {
-            self.sample(hash, subject);
+            self.sample(hash, cache);
         }
     }
 
     #[inline(never)]
-    fn sample(&self, hash: u64, subject: &impl Subject) {
+    fn sample(&self, hash: u64, cache: &impl AdvisedCache) {
         let mut sampler = self.sampler.lock();
         if sampling_value(hash) < self.threshold.load(Relaxed) {
-            sampler.record(hash, subject);
+            sampler.record(hash, cache);
             self.publish_threshold(&sampler);
         }
     }
@@ -162,12 +162,12 @@ impl Advisor {
     }
 
     /// Lets time take effect. Call it every second or so.
-    pub fn tick(&self, subject: &impl Subject) {
+    pub fn tick(&self, cache: &impl AdvisedCache) {
         let mut sampler = self.sampler.lock();
-        if sampler.is_too_coarse_for(subject.capacity()) {
-            *sampler = Self::fresh_sampler(&self.clock, subject.requests());
+        if sampler.is_too_coarse_for(cache.capacity()) {
+            *sampler = Self::fresh_sampler(&self.clock, cache.requests());
         } else if self.clock.has_passed(sampler.period_ends) {
-            sampler.count_requests(subject);
+            sampler.count_requests(cache);
             sampler.curve.fade(0.5f64.powf(PERIOD.div_duration_f64(HALF_LIFE)));
             sampler.samples_in_period = 0;
             sampler.period_ends = self.clock.deadline(Some(PERIOD));
@@ -175,11 +175,11 @@ impl Advisor {
         self.publish_threshold(&sampler);
     }
 
-    pub fn advise(&self, subject: &impl Subject) -> Advice {
-        self.tick(subject);
+    pub fn advise(&self, cache: &impl AdvisedCache) -> Advice {
+        self.tick(cache);
         let mut sampler = self.sampler.lock();
-        sampler.count_requests(subject);
-        let (capacity, sampled_requests) = (subject.capacity(), sampler.samples);
+        sampler.count_requests(cache);
+        let (capacity, sampled_requests) = (cache.capacity(), sampler.samples);
         let points = if sampled_requests < MIN_SAMPLES {
             Err(format!(
                 "too little traffic: {sampled_requests} gets sampled, {MIN_SAMPLES} needed"

@@ -16,7 +16,7 @@ struct Traffic {
     clock: Clock,
 }
 
-impl Subject for Traffic {
+impl AdvisedCache for Traffic {
     fn requests(&self) -> u64 {
         self.requests.get()
     }
