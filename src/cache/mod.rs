@@ -35,7 +35,7 @@ pub use clock::Clock;
 pub(crate) use clock::{ClockReading, Moment, UnixNanos};
 pub(crate) use common::{Item, KeyHash, LimitChange, Limits, prefetch};
 pub use conditional::{PutOptions, PutOutcome};
-pub(crate) use engine::{Fingerprint, Listing, PutResult};
+pub(crate) use engine::{Fingerprint, Listing, PutResult, StripeStats, Version};
 pub use error::{ConcurrentModification, Error};
 pub use handle::Cache;
 pub use hasher::DefaultHashBuilder;

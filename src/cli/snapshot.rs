@@ -15,7 +15,7 @@ use crate::cache::{Limits, UnixNanos};
 use crate::persist::disk::{Directory, FileKind, LockedDirectory};
 use crate::persist::replace_file;
 use crate::persist::snapshot::{self, Header, Reader, SnapshotEntry};
-use crate::store::{DEFAULT_LIMITS, Record, weigh};
+use crate::store::{DEFAULT_LIMITS, Record};
 use crate::{Policy, SnapshotError};
 
 #[derive(Subcommand)]
@@ -143,7 +143,7 @@ impl Import {
             "{} holds no entries",
             self.file.display()
         );
-        let weight = entries.iter().map(|entry| u64::from(weigh(&entry.key))).sum();
+        let weight = entries.iter().map(|entry| u64::from(entry.key.weight())).sum();
         // The defaults, or whatever it takes to hold all of it.
         let limits = Limits {
             max_capacity: DEFAULT_LIMITS.max_capacity.max(total),

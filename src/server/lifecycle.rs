@@ -126,7 +126,7 @@ fn restore(node: &Node, directory: Directory, runtime: &Handle) -> Result<Store>
     };
     let store = Store::recover(directory, options)
         .with_context(|| format!("cannot start from {}", durability.snapshot_dir.display()))?;
-    if tier.warm_from.is_some() && !store.started_blank {
+    if tier.warm_from.is_some() && !store.started_empty() {
         // The flag outlives the hand-over, and by a later start the source is out of date.
         warn!(
             "--warm-from is ignored: this node has data of its own; empty its directory to warm it"

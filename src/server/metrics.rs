@@ -18,7 +18,7 @@ use tonic::Code;
 use super::admission::Budget;
 use super::connections::Listener;
 use super::node::Node;
-use crate::store::Store;
+use crate::store::{Stats, Store};
 
 pub(super) const MAX_SCRAPERS: u64 = 8;
 const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -107,17 +107,16 @@ impl Scrape {
 
     fn cache(&self, store: &Store) -> Result<()> {
         let dataset = store.dataset();
-        let (cache, null_hits) = (&dataset.cache, dataset.null_hits.load(Relaxed));
-        let (stats, limits, stripes) =
-            (cache.stats(), cache.raw().limits(), cache.raw().stripe_stats());
+        let Stats { counters: stats, null_hits } = dataset.stats();
+        let (limits, stripes) = (dataset.limits(), dataset.stripe_stats());
         self.counter("hits_total", "Gets that found their key.", stats.hits)?;
         self.counter("misses_total", "Gets that did not find their key.", stats.misses)?;
         self.counter("null_hits_total", "Hits on a stored null.", null_hits)?;
         self.counter("evictions_total", "Entries removed to make room.", stats.evictions)?;
         self.counter("expirations_total", "Entries whose TTL ran out.", stats.expirations)?;
-        self.gauge("entries", "Entries held.", cache.len() as f64)?;
+        self.gauge("entries", "Entries held.", dataset.len() as f64)?;
         self.gauge("max_entries", "The limit on entries.", limits.max_capacity as f64)?;
-        self.gauge("used_bytes", "Keys, values and their overhead.", cache.weight() as f64)?;
+        self.gauge("used_bytes", "Keys, values and their overhead.", dataset.used_bytes() as f64)?;
         self.gauge("max_bytes", "The limit on used bytes.", limits.max_weight as f64)?;
         self.gauge("stripe_min_entries", "In the emptiest stripe.", stripes.fewest_entries as f64)?;
         self.gauge("stripe_max_entries", "In the fullest stripe.", stripes.most_entries as f64)?;
@@ -125,7 +124,7 @@ impl Scrape {
     }
 
     fn durability(&self, store: &Store) -> Result<()> {
-        let (saves, journal) = (store.save_status(), &store.journal_status);
+        let (saves, journal) = (store.save_status(), store.journal_status());
         self.counter("snapshots_total", "Snapshots saved.", saves.saves)?;
         self.counter("snapshot_failures_total", "Saves that failed.", saves.failures)?;
         self.gauge(
@@ -144,18 +143,10 @@ impl Scrape {
                 last.size_bytes as f64,
             )?;
         }
-        let size = journal.bytes.load(Relaxed) as f64;
+        let size = journal.bytes as f64;
         self.gauge("journal_size_bytes", "Journal written since the last snapshot.", size)?;
-        self.counter(
-            "journal_failures_total",
-            "Appends that failed.",
-            journal.failures.load(Relaxed),
-        )?;
-        self.gauge(
-            "journal_failing",
-            "1 while writes are refused.",
-            journal.failing.load(Relaxed).into(),
-        )
+        self.counter("journal_failures_total", "Appends that failed.", journal.failures)?;
+        self.gauge("journal_failing", "1 while writes are refused.", journal.failing.into())
     }
 
     fn load(&self, node: &Node) -> Result<()> {
@@ -173,7 +164,7 @@ impl Scrape {
         self.0.register(Box::new(used))?;
         self.0.register(Box::new(max))?;
         self.0.register(Box::new(refusals))?;
-        let dropped = node.watchers.dropped.load(Relaxed);
+        let dropped = node.watchers.dropped();
         self.counter("watch_dropped_events_total", "Events that slow watchers missed.", dropped)
     }
 

@@ -35,8 +35,7 @@ pub(super) async fn save_periodically(node: Arc<Node>) {
 
 pub(super) async fn tick_advisor(node: Arc<Node>) {
     while let Some(store) = next_tick(&node, 4 * TICK).await {
-        let dataset = store.dataset();
-        dataset.advisor.tick(&**dataset);
+        store.dataset().age_sizing_advice();
     }
 }
 
@@ -49,11 +48,11 @@ pub(super) async fn release_idle_memory(node: Arc<Node>) {
     while let Some(store) = next_tick(&node, TICK).await {
         let excess = async || {
             let resident = tokio::task::spawn_blocking(allocator::resident_bytes).await;
-            resident.ok().flatten().unwrap_or(0).saturating_sub(store.dataset().cache.weight())
+            resident.ok().flatten().unwrap_or(0).saturating_sub(store.dataset().used_bytes())
         };
         let now = excess().await;
         unfreeable = now.min(unfreeable);
-        if now - unfreeable > TOLERATED_BYTES.max(store.dataset().cache.weight() / 16) {
+        if now - unfreeable > TOLERATED_BYTES.max(store.dataset().used_bytes() / 16) {
             node.workers.release_memory().await;
             unfreeable = excess().await;
         }

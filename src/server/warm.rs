@@ -28,7 +28,7 @@ pub(super) fn fill(store: &Store, source: &str, config: &Config, runtime: &Handl
         response.map_err(|status| anyhow!(describe(&status)))
     })?;
     store.warm_from(Download { chunks: chunks.into_inner(), chunk: Bytes::new(), runtime })?;
-    info!(source, entries = store.dataset().cache.len(), "warmed from another node");
+    info!(source, entries = store.dataset().len(), "warmed from another node");
     Ok(())
 }
 

@@ -4,13 +4,14 @@
 //! The caller holds the journal's lock, which makes it the cache's only writer.
 
 use std::collections::HashMap;
-use std::io;
-use std::sync::Arc;
 
-use super::ops::{Condition, Dataset, Entry, Op, Outcome};
-use super::{Record, StoreError, weigh};
+use super::dataset::Dataset;
+use super::error::StoreError;
+use super::journal_writer::{JournalGuard, put_change};
+use super::ops::{Condition, Entry, Op, Outcome, Outcomes};
+use super::record::Record;
 use crate::cache::{ClockReading, Limits, Moment};
-use crate::persist::journal::{Batch, Change, Journal};
+use crate::persist::journal::{Batch, Change};
 
 /// What is left to do for one operation once the journal has its effect.
 enum Step {
@@ -21,15 +22,6 @@ enum Step {
     /// The condition was not met, or the key is absent.
     Decline(Option<Entry>),
     Refuse(StoreError),
-}
-
-pub(super) fn put_change<'a>(
-    record: &'a Record,
-    deadline: Moment,
-    now: ClockReading,
-) -> Change<'a> {
-    let expires_at = now.to_wall(deadline).map(|time| time.0);
-    Change::Put { key: record.key(), value: record.value(), expires_at }
 }
 
 struct Planner<'a> {
@@ -82,8 +74,8 @@ impl<'a> Planner<'a> {
         match op {
             Op::Get { .. } | Op::Peek { .. } => Step::Read,
             Op::Put { record, ttl, .. } => {
-                if let Err(error) = self.limits.check_fits(weigh(record)) {
-                    return Step::Refuse(error.into());
+                if let Err(error) = op.check_fits(self.limits) {
+                    return Step::Refuse(error);
                 }
                 let deadline = self.dataset.cache.raw().deadline_for(*ttl);
                 self.log(key, Some((record, deadline)));
@@ -107,12 +99,7 @@ impl<'a> Planner<'a> {
 }
 
 /// If the journal cannot be written, the writes fail and the reads among them still run.
-pub(super) fn commit(
-    journal: &mut Journal,
-    dataset: &Dataset,
-    ops: Vec<Op>,
-    mut reply: impl FnMut(Result<Outcome, StoreError>),
-) -> Result<(), Arc<io::Error>> {
+pub(super) fn commit(journal: &mut JournalGuard<'_>, dataset: &Dataset, ops: Vec<Op>) -> Outcomes {
     let looks_back = |op: &Op| match op {
         Op::Put { condition, .. } | Op::Remove { condition, .. } => condition.is_some(),
         Op::SetTtl { .. } => true,
@@ -121,20 +108,21 @@ pub(super) fn commit(
     let now = dataset.cache.raw().clock().reading();
     let mut planner = Planner {
         dataset,
-        limits: dataset.cache.raw().target_limits(),
+        limits: dataset.target_limits(),
         now,
         batch: Batch::new(now.wall),
         pending: ops.iter().any(looks_back).then(HashMap::new),
     };
     let steps: Vec<_> = ops.iter().map(|op| planner.plan(op)).collect();
     let Planner { batch, .. } = planner;
-    let written = if batch.len() > 0 { journal.append(batch).map_err(Arc::new) } else { Ok(()) };
+    let written = if batch.len() > 0 { journal.append(batch) } else { Ok(()) };
 
+    let mut outcomes = Vec::with_capacity(ops.len());
     for ((op, hash), step) in dataset.with_hashes(ops).zip(steps) {
-        reply(match (step, &written) {
+        outcomes.push(match (step, &written) {
             (Step::Read, _) => dataset.run(op, hash),
             (Step::Refuse(error), _) => Err(error),
-            (_, Err(error)) => Err(StoreError::Journal(error.clone())),
+            (_, Err(error)) => Err(error.clone()),
             (Step::Decline(found), _) => Ok(Outcome { applied: false, found }),
             (Step::Put(new), _) => dataset.put(new, hash, None),
             (Step::Remove, _) => Ok(dataset.remove(op.key(), hash, None)),
@@ -146,5 +134,5 @@ pub(super) fn commit(
             },
         });
     }
-    written
+    outcomes
 }

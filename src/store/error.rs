@@ -30,6 +30,12 @@ pub(crate) enum StoreError {
     Directory(Arc<io::Error>),
 }
 
+impl StoreError {
+    pub(super) fn restore(name: &str, error: SnapshotError) -> Self {
+        Self::Restore { name: name.into(), error: error.into() }
+    }
+}
+
 impl From<Error> for StoreError {
     fn from(error: Error) -> Self {
         match error {

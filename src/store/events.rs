@@ -18,7 +18,7 @@ const QUEUE_BYTES: usize = 4 << 20;
 pub(crate) struct Watchers {
     /// Read at every removal, and replaced when a watcher comes or goes.
     all: ArcSwap<Vec<Arc<Watcher>>>,
-    pub dropped: AtomicU64,
+    dropped: AtomicU64,
 }
 
 struct Watcher {
@@ -45,6 +45,11 @@ pub(crate) struct Event {
 impl Watchers {
     pub fn count(&self) -> usize {
         self.all.load().len()
+    }
+
+    /// How many events slow watchers have missed.
+    pub fn dropped(&self) -> u64 {
+        self.dropped.load(Relaxed)
     }
 
     #[inline]

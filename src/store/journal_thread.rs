@@ -7,7 +7,9 @@ use std::thread;
 
 use tokio::sync::oneshot;
 
-use super::{Op, Outcomes, Store, StoreError};
+use super::durable::Store;
+use super::error::StoreError;
+use super::ops::{Op, Outcomes};
 
 /// A group stops growing at about this many bytes.
 const GROUP_BYTES: usize = 8 << 20;

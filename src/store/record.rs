@@ -31,6 +31,8 @@ const VALUE_LEN_AT: usize = 4;
 const KEY_LEN_AT: usize = 8;
 /// In place of the value's length: known to have no value.
 const NULL: u32 = u32::MAX;
+/// The prefix (10), the cache's node (32), its place in the table, and the allocator's rounding.
+const ENTRY_OVERHEAD: usize = 64;
 
 /// Compares and hashes as its key, so that the cache can hold it as a key with a value of `()`.
 pub(crate) struct Record(NonNull<u8>);
@@ -95,6 +97,12 @@ impl Record {
         for offset in [0, 64, 127] {
             crate::cache::prefetch(self.0.as_ptr().wrapping_add(offset));
         }
+    }
+
+    /// What it counts for against the byte limit.
+    #[inline]
+    pub fn weight(&self) -> u32 {
+        (self.data_len() + ENTRY_OVERHEAD) as u32
     }
 
     /// The bytes of key and value together.

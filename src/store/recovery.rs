@@ -5,27 +5,37 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use anyhow::{Context, Result};
-use arc_swap::ArcSwap;
-use parking_lot::{Mutex, RwLock};
 use tracing::{error, info, warn};
 
-use super::snapshots::SaveState;
-use super::{
-    DEFAULT_LIMITS, Dataset, JournalMode, JournalStatus, KeyFilter, Options, Record, SaveStatus,
-    SnapshotInfo, Store,
-};
-use crate::cache::{ClockReading, Item, LimitChange, Limits, UnixNanos};
-use crate::persist::disk::{Directory, FileKind, NumberedFile, is_full};
-use crate::persist::journal::{Change, Journal, Position, SegmentReader};
+use super::dataset::Dataset;
+use super::journal_writer::JournalWriter;
+use super::ops::KeyFilter;
+use super::options::{DEFAULT_LIMITS, Options};
+use super::record::Record;
+use super::snapshots::{SaveState, SnapshotInfo, Snapshots};
+use crate::cache::{ClockReading, Item, LimitChange, Limits, Policy, UnixNanos};
+use crate::persist::SnapshotError;
+use crate::persist::disk::{Directory, FileKind, NumberedFile};
+use crate::persist::journal::{Change, Position, SegmentReader};
 use crate::persist::snapshot::Reader;
-use crate::{Policy, SnapshotError};
+
+/// The parts of a store.
+pub(super) struct Recovered {
+    pub dataset: Dataset,
+    pub journal: JournalWriter,
+    pub snapshots: Snapshots,
+    /// No file held entries that could be restored.
+    pub found_nothing: bool,
+    /// A journal segment was damaged, and a save should supersede it.
+    pub found_damage: bool,
+}
 
 struct Recovery<'a> {
-    directory: &'a Arc<Directory>,
+    directory: &'a Directory,
     options: &'a Options,
     dataset: Dataset,
     snapshot: Option<SnapshotInfo>,
-    /// The point in the history that `dataset` stands at. `None` for an empty start, or after damage.
+    /// Where `dataset` stands in the history. `None` for an empty start, or after damage.
     position: Option<Position>,
     /// The limits that the files end with, before any flag.
     saved_limits: Option<Limits>,
@@ -36,50 +46,33 @@ struct Recovery<'a> {
     damaged_segments: Vec<String>,
 }
 
-impl Store {
-    pub fn recover(directory: Directory, options: Options) -> Result<Self> {
-        let (started, directory) = (Instant::now(), Arc::new(directory));
-        for name in directory.misnamed()? {
-            warn!(name, "ignoring a file that is not named as snapshot-NUMBER.wcs");
-        }
-        let mut recovery = Recovery::from_snapshot(&directory, &options)?;
-        recovery.replay_journal()?;
-        recovery.discard_if_too_old();
-        recovery.log_overrides();
-        let (journal, failing) = recovery.start_journal().context("cannot start the journal")?;
-
-        let Recovery { dataset, snapshot, replayed_bytes, damaged_segments, .. } = recovery;
-        let saved = (!recovery.differs_from_snapshot).then(|| dataset.cache.raw().fingerprint());
-        dataset.cache.raw().reset_stats();
-        if let Some(SnapshotInfo { name, .. }) = &snapshot {
-            let (entries, took) = (dataset.cache.len(), started.elapsed());
-            info!(name, entries, ?took, "restored from a snapshot");
-        } else if dataset.cache.is_empty() {
-            info!("no usable snapshot; starting empty");
-        }
-        let found_damage = !damaged_segments.is_empty();
-        let store = Self {
-            dataset: ArcSwap::from_pointee(dataset),
-            open: RwLock::new(true),
-            journal: journal.map(Mutex::new),
-            saving: Mutex::new(SaveState { saved, damaged_segments }),
-            limit_overrides: Mutex::new(options.limits),
-            status: ArcSwap::from_pointee(SaveStatus { last: snapshot, ..Default::default() }),
-            journal_status: JournalStatus {
-                bytes: replayed_bytes.into(),
-                failing: failing.into(),
-                ..Default::default()
-            },
-            started_blank: recovery.current_as_of.is_none(),
-            directory: directory.clone(),
-            options,
-        };
-        if found_damage {
-            // A failure is logged, and the next start finds the same damage and tries again.
-            let _ = store.save();
-        }
-        Ok(store)
+pub(super) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Recovered> {
+    let started = Instant::now();
+    for name in directory.misnamed()? {
+        warn!(name, "ignoring a file that is not named as snapshot-NUMBER.wcs");
     }
+    let mut recovery = Recovery::from_snapshot(&directory, options)?;
+    recovery.replay_journal()?;
+    recovery.discard_if_too_old();
+    recovery.log_overrides();
+
+    let Recovery { dataset, snapshot, position, replayed_bytes, damaged_segments, .. } = recovery;
+    let journal =
+        JournalWriter::start(directory.clone(), options, &dataset, position, replayed_bytes)
+            .context("cannot start the journal")?;
+    let saved = (!recovery.differs_from_snapshot).then(|| dataset.cache.raw().fingerprint());
+    dataset.cache.raw().reset_stats();
+    if let Some(SnapshotInfo { name, .. }) = &snapshot {
+        let (entries, took) = (dataset.len(), started.elapsed());
+        info!(name, entries, ?took, "restored from a snapshot");
+    } else if dataset.len() == 0 {
+        info!("no usable snapshot; starting empty");
+    }
+    let (found_nothing, found_damage) =
+        (recovery.current_as_of.is_none(), !damaged_segments.is_empty());
+    let state = SaveState { saved, damaged_segments };
+    let snapshots = Snapshots::new(directory, options.snapshot_keep, snapshot, state);
+    Ok(Recovered { dataset, journal, snapshots, found_nothing, found_damage })
 }
 
 /// Damage is dealt with here. Any other error stops the start.
@@ -88,7 +81,7 @@ fn is_damage(error: &SnapshotError) -> bool {
 }
 
 impl<'a> Recovery<'a> {
-    fn from_snapshot(directory: &'a Arc<Directory>, options: &'a Options) -> Result<Self> {
+    fn from_snapshot(directory: &'a Directory, options: &'a Options) -> Result<Self> {
         let builder = || options.builder(options.limits, options.policy);
         let start_with = |cache| Self {
             directory,
@@ -105,7 +98,7 @@ impl<'a> Recovery<'a> {
         for NumberedFile { sequence, file } in
             directory.files(FileKind::Snapshot)?.into_iter().rev()
         {
-            let loaded = Reader::open(directory.disk.read(&file.name)?)
+            let loaded = Reader::open(directory.read(&file.name)?)
                 .and_then(|reader| Ok((reader.header, reader.into_cache(builder())?)));
             match loaded {
                 Ok((header, cache)) => {
@@ -152,7 +145,7 @@ impl<'a> Recovery<'a> {
             self.replayed_bytes += segment.file.len;
         }
         if !segments.is_empty() {
-            let (bytes, entries) = (self.replayed_bytes, self.dataset.cache.len());
+            let (bytes, entries) = (self.replayed_bytes, self.dataset.len());
             info!(segments = segments.len(), bytes, entries, "replayed the journal");
         }
         Ok(())
@@ -164,8 +157,8 @@ impl<'a> Recovery<'a> {
         starts_at_snapshot: bool,
         is_last: bool,
     ) -> Result<(), SnapshotError> {
-        let (disk, name) = (&self.directory.disk, &segment.file.name);
-        let reader = SegmentReader::open(disk.read(name)?)?;
+        let (directory, name) = (self.directory, &segment.file.name);
+        let reader = SegmentReader::open(directory.read(name)?)?;
         if reader.follows.is_none() {
             self.drop_entries();
         } else if !starts_at_snapshot && reader.follows != self.position {
@@ -185,7 +178,7 @@ impl<'a> Recovery<'a> {
             ));
         }
 
-        let mut file = disk.write(name)?;
+        let mut file = directory.reopen(name)?;
         if ending.torn {
             let (offset, bytes) = (ending.len, segment.file.len - ending.len);
             warn!(name, offset, bytes, "cut a torn tail off the journal at its last whole record");
@@ -254,7 +247,7 @@ impl<'a> Recovery<'a> {
 
     fn log_overrides(&mut self) {
         let Some(saved) = self.saved_limits else { return };
-        let now = self.dataset.cache.raw().limits();
+        let now = self.dataset.limits();
         for (name, saved, flag) in [
             ("--max-capacity", saved.max_capacity, now.max_capacity),
             ("--max-bytes", saved.max_weight, now.max_weight),
@@ -263,25 +256,6 @@ impl<'a> Recovery<'a> {
                 info!(saved, flag, "{name} overrides the saved limit");
                 self.differs_from_snapshot = true;
             }
-        }
-    }
-
-    /// Also returns whether the disk is too full for it, in which case the first write tries again.
-    fn start_journal(&self) -> Result<(Option<Journal>, bool)> {
-        if self.options.journal == JournalMode::Off {
-            return Ok((None, false));
-        }
-        let first = self.options.first_batch(&self.dataset.cache);
-        let sync_each_append = self.options.journal == JournalMode::Fsync;
-        let mut journal =
-            Journal::new(self.directory.clone(), self.position, first, sync_each_append);
-        match journal.start() {
-            Ok(()) => Ok((Some(journal), false)),
-            Err(error) if is_full(&error) => {
-                error!(%error, "the journal cannot be written; refusing writes until it can");
-                Ok((Some(journal), true))
-            }
-            Err(error) => Err(error.into()),
         }
     }
 }

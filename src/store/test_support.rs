@@ -45,7 +45,7 @@ impl Store {
     /// "key=value", with "~" after an entry that expires, from most to least recent.
     pub fn contents(&self) -> Vec<String> {
         let mut contents = Vec::new();
-        for listed in self.dataset().cache.raw().list(|record, ()| Some(record.clone())) {
+        for listed in self.dataset().list("") {
             let (record, timed) = (listed.data, listed.deadline != crate::cache::Moment::NEVER);
             let value = record.value().map_or("null".into(), String::from_utf8_lossy);
             contents.push(format!("{}={value}{}", record.key(), if timed { "~" } else { "" }));

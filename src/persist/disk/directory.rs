@@ -3,7 +3,7 @@
 //! Snapshots and journal segments share one sequence of numbers. Snapshot N holds everything in the
 //! segments below N, so recovery is a snapshot plus the segments from its number on.
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -54,7 +54,7 @@ pub(crate) struct NumberedFile {
 }
 
 pub(crate) struct Directory {
-    pub disk: Arc<dyn Disk>,
+    disk: Arc<dyn Disk>,
     last_sequence: AtomicU64,
 }
 
@@ -103,8 +103,22 @@ impl Directory {
         Ok(files)
     }
 
+    pub fn read(&self, name: &str) -> io::Result<Box<dyn Read>> {
+        self.disk.read(name)
+    }
+
+    /// Opens a file that exists, to cut it or sync it.
+    pub fn reopen(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
+        self.disk.write(name)
+    }
+
+    pub fn remove_durably(&self, name: &str) -> io::Result<()> {
+        self.disk.remove(name)?;
+        self.disk.sync_names()
+    }
+
     pub fn snapshot_header(&self, name: &str) -> Result<Header, SnapshotError> {
-        Ok(Reader::open(self.disk.read(name)?)?.header)
+        Ok(Reader::open(self.read(name)?)?.header)
     }
 
     pub fn draft(&self, kind: FileKind, sequence: u64) -> io::Result<Draft> {

@@ -162,8 +162,7 @@ impl Journal {
             open.repair()?;
         }
         if let Some(stray) = &self.stray {
-            self.directory.disk.remove(stray)?;
-            self.directory.disk.sync_names()?;
+            self.directory.remove_durably(stray)?;
             self.stray = None;
         }
         Ok(())

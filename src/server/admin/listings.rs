@@ -10,8 +10,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tonic::Status;
 
-use crate::cache::Listing;
-use crate::persist::snapshot::Capture;
+use crate::cache::{Clock, Listing};
 use crate::rpc::proto;
 use crate::server::node::Node;
 use crate::server::replies::{self, ENTRY_FRAMING};
@@ -47,7 +46,7 @@ fn spawn<T: Send + 'static>(
     let (chunks, received) = mpsc::channel(1);
     let sink = Sink { chunks, runtime: Handle::current() };
     let producer = tokio::task::spawn_blocking(move || {
-        let (_permit, dataset) = (permit, store.dataset().clone());
+        let (_permit, dataset) = (permit, store.dataset());
         produce(&store, dataset, sink)
     });
     Ok(Box::pin(stream::try_unfold((received, producer), |(mut received, producer)| async {
@@ -60,21 +59,16 @@ fn spawn<T: Send + 'static>(
     })))
 }
 
-fn list(dataset: &Dataset, prefix: &str) -> Listing<Record> {
-    dataset.cache.raw().list(|record, ()| record.key().starts_with(prefix).then(|| record.clone()))
-}
-
 /// Calls `send` with the first `limit` unexpired entries, in chunks of about 1 MiB by `size`.
 fn in_chunks(
-    dataset: &Dataset,
+    clock: &Clock,
     listing: Listing<Record>,
     limit: u64,
     size: impl Fn(&Record) -> usize,
     mut send: impl FnMut(Vec<Entry>) -> Result<(), Status>,
 ) -> Result<(), Status> {
     let limit = usize::try_from(limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
-    let unexpired =
-        listing.filter(|listed| !dataset.cache.raw().clock().has_passed(listed.deadline));
+    let unexpired = listing.filter(|listed| !clock.has_passed(listed.deadline));
     let (mut chunk, mut bytes) = (Vec::new(), 0);
     for listed in unexpired.take(limit) {
         let added = size(&listed.data) + ENTRY_FRAMING;
@@ -93,9 +87,10 @@ pub(super) fn keys(
     request: proto::ListKeysRequest,
 ) -> Result<Chunks<proto::ListKeysResponse>, Status> {
     check_prefix(&request.prefix)?;
+    let clock = node.clock.clone();
     spawn(node, move |_, dataset, sink| {
         let size = |record: &Record| record.key().len();
-        in_chunks(&dataset, list(&dataset, &request.prefix), request.limit, size, |chunk| {
+        in_chunks(&clock, dataset.list(&request.prefix), request.limit, size, |chunk| {
             let keys = chunk.iter().map(|entry| entry.record.key().to_owned()).collect();
             sink.send(proto::ListKeysResponse { keys })
         })
@@ -107,12 +102,13 @@ pub(super) fn entries(
     request: proto::ListEntriesRequest,
 ) -> Result<Chunks<proto::ListEntriesResponse>, Status> {
     check_prefix(&request.prefix)?;
+    let clock = node.clock.clone();
     spawn(node, move |store, dataset, sink| {
-        let (cache, listing) = (dataset.cache.raw(), list(&dataset, &request.prefix));
+        let listing = dataset.list(&request.prefix);
         let version = listing.version;
         let check_unchanged = || {
             if request.fail_fast
-                && (cache.changed_since(version) || !Arc::ptr_eq(&dataset, &store.dataset()))
+                && (dataset.changed_since(version) || !Arc::ptr_eq(&dataset, &store.dataset()))
             {
                 return Err(Status::aborted("the cache's contents changed during the listing"));
             }
@@ -120,9 +116,9 @@ pub(super) fn entries(
         };
         let to_proto = |entry: Entry| proto::Entry {
             key: entry.record.key().to_owned(),
-            ..replies::entry(entry, request.as_text, cache.clock())
+            ..replies::entry(entry, request.as_text, &clock)
         };
-        in_chunks(&dataset, listing, request.limit, Record::data_len, |chunk| {
+        in_chunks(&clock, listing, request.limit, Record::data_len, |chunk| {
             check_unchanged()?;
             sink.send(proto::ListEntriesResponse {
                 entries: chunk.into_iter().map(to_proto).collect(),
@@ -133,9 +129,8 @@ pub(super) fn entries(
 }
 
 pub(super) fn export(node: &Node) -> Result<Chunks<proto::ExportSnapshotResponse>, Status> {
-    spawn(node, |_, dataset, sink| match Capture::of(&dataset.cache).write_to(sink) {
-        Ok(_) => Ok(()),
-        Err(error) => Err(Status::aborted(error.to_string())),
+    spawn(node, |_, dataset, sink| {
+        dataset.export_snapshot(sink).map_err(|error| Status::aborted(error.to_string()))
     })
 }
 

@@ -4,7 +4,6 @@ mod listings;
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use listings::Chunks;
 use tonic::{Request, Response, Status};
@@ -16,7 +15,7 @@ use super::requests::check_prefix;
 use crate::cache::LimitChange;
 use crate::rpc::proto::admin_service_server::AdminService;
 use crate::rpc::{NODE_HEADER, duration_to_proto, proto};
-use crate::store::{KeyFilter, Store};
+use crate::store::{KeyFilter, Stats, Store};
 
 pub(super) const METHODS: [&str; 10] = [
     "GetStats",
@@ -43,9 +42,7 @@ impl AdminService for Admin {
     ) -> Reply<proto::GetStatsResponse> {
         let store = self.0.store()?;
         let (dataset, saves) = (store.dataset(), store.save_status());
-        // Read first, so that it is never ahead of the hits.
-        let null_hits = dataset.null_hits.load(Relaxed);
-        let (stats, limits) = (dataset.cache.stats(), dataset.cache.raw().limits());
+        let (Stats { counters: stats, null_hits }, limits) = (dataset.stats(), dataset.limits());
         let mut response = Response::new(proto::GetStatsResponse {
             hits: Some(stats.hits),
             misses: Some(stats.misses),
@@ -54,11 +51,11 @@ impl AdminService for Admin {
             expirations: Some(stats.expirations),
             null_hits: Some(null_hits),
             hit_rate: Some(stats.hit_rate()),
-            size: Some(dataset.cache.len() as u64),
+            size: Some(dataset.len() as u64),
             max_capacity: Some(limits.max_capacity),
-            used_bytes: Some(dataset.cache.weight()),
+            used_bytes: Some(dataset.used_bytes()),
             max_bytes: Some(limits.max_weight),
-            policy: dataset.cache.policy().to_string(),
+            policy: dataset.policy().to_string(),
             uptime: Some(duration_to_proto(self.0.started.elapsed())),
             last_snapshot: saves.last.clone().map(snapshot),
             last_snapshot_error: saves.error.clone().unwrap_or_default(),
@@ -84,10 +81,10 @@ impl AdminService for Admin {
         info!(max_capacity, max_bytes, evicted, "resized");
         self.0.workers.release_memory().await;
         let dataset = self.0.store()?.dataset();
-        let limits = dataset.cache.raw().limits();
+        let limits = dataset.limits();
         Ok(Response::new(proto::SetMaxCapacityResponse {
             evicted: Some(evicted as u64),
-            size: Some(dataset.cache.len() as u64),
+            size: Some(dataset.len() as u64),
             max_capacity: Some(limits.max_capacity),
             max_bytes: Some(limits.max_weight),
         }))
@@ -160,8 +157,7 @@ impl AdminService for Admin {
         &self,
         _: Request<proto::GetSizingAdviceRequest>,
     ) -> Reply<proto::GetSizingAdviceResponse> {
-        let dataset = self.0.store()?.dataset();
-        let advice = dataset.advisor.advise(&**dataset);
+        let advice = self.0.store()?.dataset().sizing_advice();
         let point = |&(capacity, hit_rate): &(u64, f64)| proto::SizingPoint {
             capacity: Some(capacity),
             hit_rate: Some(hit_rate),

@@ -10,7 +10,7 @@ use crate::rpc::{MAX_BATCH_LEN, NODE_HEADER, proto};
 use crate::server::node::Node;
 use crate::server::replies::{ENTRY_FRAMING, ReplyFormat};
 use crate::server::requests::{Validator, batch};
-use crate::store::{Dataset, Op, Outcome, StoreError, weigh};
+use crate::store::{Dataset, Op, Outcome};
 
 pub(super) async fn answer(
     node: &Node,
@@ -92,13 +92,11 @@ async fn batch_put(
     request: proto::BatchPutRequest,
 ) -> Result<proto::BatchPutResponse, Status> {
     let formats: Vec<_> = request.puts.iter().map(ReplyFormat::of_put).collect();
-    let dataset = node.store()?.dataset().clone();
-    let limits = dataset.cache.raw().target_limits();
+    let dataset = node.store()?.dataset();
+    let limits = dataset.target_limits();
     let ops = batch("puts", request.puts, |put| {
         let op = validator.put(put)?;
-        if let Op::Put { record, .. } = &op {
-            limits.check_fits(weigh(record)).map_err(StoreError::from)?;
-        }
+        op.check_fits(limits)?;
         Ok(op)
     })?;
     if formats.iter().any(|format| format.with_entry) {

@@ -1,0 +1,224 @@
+//! [`Store`]: every change to the dataset, in step with the journal and the snapshots.
+//!
+//! Lock order: the snapshots' lock, `open`, the journal's lock, then the cache's own.
+
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use anyhow::Result;
+use arc_swap::ArcSwap;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use tracing::info;
+
+use super::commit::commit;
+use super::dataset::Dataset;
+use super::error::StoreError;
+use super::journal_writer::{JournalStatus, JournalWriter, resize_change};
+use super::ops::{KeyFilter, Op, Outcomes};
+use super::options::Options;
+use super::recovery::{Recovered, recover};
+use super::snapshots::{SaveGuard, SaveStatus, SnapshotInfo, Snapshots};
+use crate::cache::{LimitChange, Policy, RemovalCause};
+use crate::persist::SnapshotError;
+use crate::persist::disk::Directory;
+use crate::persist::journal::Change;
+use crate::persist::snapshot::{Header, Reader};
+
+pub(crate) struct Store {
+    /// Read by every request, and replaced by a restore.
+    dataset: ArcSwap<Dataset>,
+    /// Operations hold it shared. Closing takes it exclusively, so the final snapshot follows them.
+    open: RwLock<bool>,
+    journal: JournalWriter,
+    snapshots: Snapshots,
+    /// The options' limits that no resize has superseded. They override a restored snapshot's.
+    limit_overrides: Mutex<LimitChange>,
+    started_empty: bool,
+    options: Options,
+}
+
+/// Its life, and its state.
+impl Store {
+    pub fn recover(directory: Directory, options: Options) -> Result<Self> {
+        let Recovered { dataset, journal, snapshots, found_nothing, found_damage } =
+            recover(Arc::new(directory), &options)?;
+        let store = Self {
+            dataset: ArcSwap::from_pointee(dataset),
+            open: RwLock::new(true),
+            journal,
+            snapshots,
+            limit_overrides: Mutex::new(options.limits),
+            started_empty: found_nothing,
+            options,
+        };
+        if found_damage {
+            // A failure is logged, and the next start finds the same damage and tries again.
+            let _ = store.save();
+        }
+        Ok(store)
+    }
+
+    /// Waits for the operations under way, and refuses all later ones.
+    pub fn close(&self) {
+        *self.open.write() = false;
+    }
+
+    #[inline]
+    fn enter(&self) -> Result<RwLockReadGuard<'_, bool>, StoreError> {
+        // While `close` waits for the lock, refuse instead of blocking an async thread behind it.
+        self.open.try_read().filter(|open| **open).ok_or(StoreError::Closed)
+    }
+
+    /// The present one. It stays readable after a restore has replaced it.
+    pub fn dataset(&self) -> Arc<Dataset> {
+        self.dataset.load_full()
+    }
+
+    /// Whether the start found nothing to restore.
+    pub fn started_empty(&self) -> bool {
+        self.started_empty
+    }
+
+    pub fn is_journalled(&self) -> bool {
+        self.journal.is_on()
+    }
+
+    pub fn journal_status(&self) -> JournalStatus {
+        self.journal.status()
+    }
+
+    pub fn save_status(&self) -> Arc<SaveStatus> {
+        self.snapshots.status()
+    }
+}
+
+/// Changes.
+impl Store {
+    /// Whether [`Self::execute`] would wait for the disk.
+    #[inline]
+    pub fn would_block(&self, ops: &[Op]) -> bool {
+        self.journal.is_on() && ops.iter().any(Op::is_write)
+    }
+
+    /// Runs `ops` in order, with an outcome for each. If this fails, none has run.
+    pub fn execute(&self, ops: Vec<Op>) -> Result<Outcomes, StoreError> {
+        let _open = self.enter()?;
+        if self.would_block(&ops) {
+            // Locked first, so that no restore replaces the dataset in between.
+            let mut journal = self.journal.lock();
+            return Ok(commit(&mut journal, &self.dataset.load(), ops));
+        }
+        let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
+        outcomes.extend(dataset.with_hashes(ops).map(|(op, hash)| dataset.run(op, hash)));
+        Ok(outcomes)
+    }
+
+    /// Returns how many entries were removed.
+    pub fn clear(&self, filter: &KeyFilter) -> Result<usize, StoreError> {
+        let _open = self.enter()?;
+        let mut journal = self.journal.lock();
+        let (slot_count, slots) =
+            filter.slots.clone().map_or((0, Vec::new()), |(count, slots)| (count.get(), slots));
+        journal.append_one(&Change::Clear { prefix: &filter.prefix, slot_count, slots })?;
+        Ok(self.dataset().clear(filter))
+    }
+
+    /// Returns how many entries were evicted.
+    pub fn resize(&self, change: LimitChange) -> Result<usize, StoreError> {
+        change.check()?;
+        let _open = self.enter()?;
+        let dataset = {
+            let mut journal = self.journal.lock();
+            let dataset = self.dataset();
+            journal.append_one(&resize_change(dataset.target_limits().changed(change)))?;
+            dataset.cache.raw().set_target_limits(change);
+            let mut overrides = self.limit_overrides.lock();
+            overrides.max_capacity.take_if(|_| change.max_capacity.is_some());
+            overrides.max_weight.take_if(|_| change.max_weight.is_some());
+            dataset
+        };
+        // Evictions need no place in the journal's order, so writes go on during a large shrink.
+        Ok(dataset.cache.raw().shrink_to_target())
+    }
+}
+
+/// Saving and restoring.
+impl Store {
+    /// Whether the contents, the order or the limits differ from the newest snapshot's.
+    pub fn has_unsaved_changes(&self) -> bool {
+        let saving = self.snapshots.lock();
+        !saving.is_saved(&self.dataset())
+    }
+
+    /// Waiting until the journal is as large as a snapshot keeps saving in proportion to writing.
+    pub fn journal_is_large(&self) -> bool {
+        let snapshot = self.save_status().last.as_ref().map_or(0, |last| last.size_bytes);
+        self.journal_status().bytes > self.options.journal_max_size.max(snapshot)
+    }
+
+    /// Works on a closed store too, which is how the final snapshot is taken.
+    pub fn save(&self) -> Result<SnapshotInfo, StoreError> {
+        let mut saving = self.snapshots.lock();
+        saving.save(&self.dataset(), &self.journal)
+    }
+
+    /// Newest first.
+    pub fn list_snapshots(&self) -> Result<Vec<SnapshotInfo>, StoreError> {
+        self.snapshots.list()
+    }
+
+    /// Replaces the dataset with the named snapshot, or the newest if `name` is empty.
+    pub fn restore(&self, name: &str) -> Result<SnapshotInfo, StoreError> {
+        let mut saving = self.snapshots.lock();
+        let (file, source) = self.snapshots.open(name)?;
+        let policy = self.dataset().policy();
+        let (dataset, header) = self
+            .load(source, Some(policy))
+            .map_err(|error| StoreError::restore(&file.name, error))?;
+        self.replace_dataset(dataset, &mut saving)?;
+        info!(name = file.name, entries = self.dataset().len(), "restored a snapshot");
+        Ok(SnapshotInfo::new(&file.name, file.len, Some(header)))
+    }
+
+    /// Replaces the dataset with a snapshot from another node.
+    pub fn warm_from(&self, source: impl Read) -> Result<(), StoreError> {
+        let loaded = self.load(source, self.options.policy);
+        let (dataset, _) = loaded.map_err(|error| StoreError::restore("the transfer", error))?;
+        self.replace_dataset(dataset, &mut self.snapshots.lock())?;
+        if !self.is_journalled() {
+            // So that a crash does not make it a new node again. A failure is logged.
+            let _ = self.save();
+        }
+        Ok(())
+    }
+
+    fn load(
+        &self,
+        source: impl Read,
+        policy: Option<Policy>,
+    ) -> Result<(Dataset, Header), SnapshotError> {
+        let builder = self.options.builder(*self.limit_overrides.lock(), policy);
+        let reader = Reader::open(source)?;
+        let header = reader.header;
+        Ok((Dataset::new(reader.into_cache(builder)?), header))
+    }
+
+    fn replace_dataset(&self, new: Dataset, saving: &mut SaveGuard<'_>) -> Result<(), StoreError> {
+        let unwritable = |error: io::Error| StoreError::Journal(error.into());
+        let segment = self.journal.draft_restore(&new).map_err(unwritable)?;
+        let old = {
+            let _open = self.enter()?;
+            let mut journal = self.journal.lock();
+            journal.switch_to(segment).map_err(unwritable)?;
+            self.dataset.swap(Arc::new(new))
+        };
+        saving.forget_saved();
+        // Not a real clear: a request that still holds the old cache would see it empty.
+        let watchers = &self.options.watchers;
+        if watchers.count() > 0 {
+            old.list("").for_each(|listed| watchers.publish(&listed.data, RemovalCause::Cleared));
+        }
+        old.free();
+        Ok(())
+    }
+}

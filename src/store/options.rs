@@ -1,0 +1,59 @@
+//! A store's settings, and the caches that are built from them.
+
+use std::hash::RandomState;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::events::Watchers;
+use super::record::Record;
+use crate::cache::{Cache, CacheBuilder, Clock, LimitChange, Limits, Policy};
+
+pub(crate) const DEFAULT_LIMITS: Limits = Limits { max_capacity: 1_000_000, max_weight: 1 << 30 };
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum JournalMode {
+    /// Snapshots only.
+    Off,
+    /// Each change is handed to the OS before it is acknowledged.
+    Write,
+    /// Each change is synced to disk before it is acknowledged.
+    Fsync,
+}
+
+#[derive(Clone)]
+pub(crate) struct Options {
+    /// These two override what was saved.
+    pub limits: LimitChange,
+    pub policy: Option<Policy>,
+    pub default_ttl: Option<Duration>,
+    pub snapshot_keep: usize,
+    pub max_snapshot_age: Option<Duration>,
+    pub journal: JournalMode,
+    pub journal_max_size: u64,
+    pub clock: Clock,
+    pub watchers: Arc<Watchers>,
+}
+
+impl Options {
+    pub(super) fn builder(
+        &self,
+        limits: LimitChange,
+        policy: Option<Policy>,
+    ) -> CacheBuilder<Record, (), RandomState> {
+        let watchers = self.watchers.clone();
+        let mut builder = Cache::builder()
+            .hasher(RandomState::new())
+            .clock(self.clock.clone())
+            .prefetcher(Record::prefetch)
+            .limits(limits)
+            .weigher(|record, ()| record.weight())
+            .removal_listener(move |record, (), cause| watchers.publish(record, cause));
+        if let Some(policy) = policy {
+            builder = builder.policy(policy);
+        }
+        if let Some(ttl) = self.default_ttl {
+            builder = builder.default_ttl(ttl);
+        }
+        builder
+    }
+}
