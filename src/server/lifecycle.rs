@@ -13,14 +13,13 @@ use tonic_health::server::HealthReporter;
 use tracing::{info, warn};
 
 use super::config::Config;
-use super::connections::{self, Listener, REFUSED_CONNECTIONS};
+use super::grpc::{ADMIN_SERVICE, CACHE_SERVICE, Router};
 use super::metrics::{self, MAX_SCRAPERS};
+use super::net::{self, Endpoint, Listener, REFUSED_CONNECTIONS};
 use super::node::Node;
-use super::router::{ADMIN_SERVICE, CACHE_SERVICE, Router};
 use super::workers::Workers;
-use super::{access, upkeep, warm};
-use crate::Clock;
-use crate::cache::LimitChange;
+use super::{maintenance, warm};
+use crate::cache::{Clock, LimitChange};
 use crate::persist::disk::{Directory, LockedDirectory};
 use crate::store::{Options, Store};
 
@@ -36,7 +35,7 @@ pub(super) struct Server {
 impl Server {
     /// Does all that a wrong flag can fail, before anything slow.
     pub fn bind(mut config: Config, clock: Clock) -> Result<Self> {
-        access::refuse_accidental_exposure(&config)?;
+        net::refuse_accidental_exposure(&config)?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let workers = Workers::start(config.threads.map_or(cores, usize::from))?;
         fit_connections_to_descriptors(&mut config, &workers);
@@ -57,13 +56,25 @@ impl Server {
         let Self { node, address, directory, listener, metrics_listener } = self;
         let health = HealthReporter::new();
         report(&health, ServingStatus::NotServing).await;
-        let router = Arc::new(Router::new(node.clone(), health.clone())?);
+        let endpoint = Endpoint {
+            handler: Router::new(node.clone(), health.clone())?,
+            access: node.access.clone(),
+            connections: node.admission.connections.clone(),
+            limits: node.config.load.clone(),
+            workers: node.workers.clone(),
+        };
         let connections = TaskTracker::new();
-        tokio::spawn(connections::accept_all(listener, router, connections.clone()));
-        info!(%address, tls = node.credentials.load().tls.is_some(), "listening");
+        tokio::spawn(net::accept_all(
+            listener,
+            endpoint,
+            node.shutdown.clone(),
+            connections.clone(),
+        ));
+        info!(%address, tls = node.access.tls().is_some(), "listening");
         if let Some(listener) = metrics_listener {
             info!(address = %listener.address()?, "metrics are on");
-            tokio::spawn(metrics::serve(listener, node.clone()));
+            let node = node.clone();
+            tokio::spawn(metrics::serve(listener, move || node.render_metrics()));
         }
 
         let restore = spawn_blocking({
@@ -78,9 +89,9 @@ impl Server {
         node.start_serving(store.clone())?;
         report(&health, ServingStatus::Serving).await;
         info!(%address, "serving");
-        tokio::spawn(upkeep::save_periodically(node.clone()));
-        tokio::spawn(upkeep::tick_advisor(node.clone()));
-        tokio::spawn(upkeep::release_idle_memory(node.clone()));
+        tokio::spawn(maintenance::save_periodically(node.clone()));
+        tokio::spawn(maintenance::tick_advisor(node.clone()));
+        tokio::spawn(maintenance::release_idle_memory(node.clone()));
 
         node.shutdown.cancelled().await;
         info!("shutting down");

@@ -5,19 +5,15 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use anyhow::Result;
-use arc_swap::ArcSwap;
-use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
-use tracing::{error, info};
 
-use super::access::Credentials;
-use super::admission::Admission;
 use super::config::Config;
-use super::metrics::RpcMetrics;
+use super::metrics::{self, RpcMetrics};
+use super::net::{AccessControl, Admission};
 use super::status::unavailable;
 use super::workers::Workers;
-use crate::Clock;
+use crate::cache::Clock;
 use crate::store::{JournalThread, Op, Outcomes, Store, StoreError, Watchers};
 
 /// Resolves, with the status to end it, when a stream must end.
@@ -26,21 +22,18 @@ pub(super) type Interruption = futures_util::future::BoxFuture<'static, Status>;
 pub(super) struct Node {
     pub config: Config,
     pub clock: Clock,
-    pub workers: Workers,
+    pub workers: Arc<Workers>,
     pub started: Instant,
     /// Tells this running server from any other.
     pub id: u64,
     /// Set once the cache is restored.
     serving: OnceLock<Serving>,
-    /// Read by every request, and replaced on SIGHUP.
-    pub credentials: ArcSwap<Credentials>,
+    pub access: Arc<AccessControl>,
     pub admission: Admission,
     pub watchers: Arc<Watchers>,
     /// Kept only if somebody can read them.
     pub rpc_metrics: Option<RpcMetrics>,
     pub shutdown: CancellationToken,
-    /// A child of `shutdown`, also cancelled and replaced when a token or a CA is revoked.
-    streams: Mutex<CancellationToken>,
 }
 
 struct Serving {
@@ -52,18 +45,17 @@ impl Node {
     pub fn new(config: Config, clock: Clock, workers: Workers) -> Result<Self> {
         let shutdown = CancellationToken::new();
         Ok(Self {
-            credentials: ArcSwap::from_pointee(Credentials::load(&config.access)?),
+            access: Arc::new(AccessControl::load(&config.access, &shutdown)?),
             admission: Admission::new(&config.load),
             rpc_metrics: config.metrics_listen.map(|_| RpcMetrics::new()).transpose()?,
             id: RandomState::new().hash_one(std::process::id()),
             started: Instant::now(),
             serving: OnceLock::new(),
             watchers: Arc::default(),
-            streams: Mutex::new(shutdown.child_token()),
             shutdown,
             config,
             clock,
-            workers,
+            workers: Arc::new(workers),
         })
     }
 
@@ -104,16 +96,10 @@ impl Node {
         Ok(done.map_err(|error| Status::internal(error.to_string()))??)
     }
 
-    /// Is cancelled when connections and streams that are opened now must drain. Each has its own,
-    /// so that they do not contend for one lock each time that they wait.
-    pub fn drain_signal(&self) -> CancellationToken {
-        self.streams.lock().child_token()
-    }
-
     pub fn stream_interruption(&self) -> Interruption {
-        let (streams, shutdown) = (self.drain_signal(), self.shutdown.clone());
+        let (drain, shutdown) = (self.access.drain_signal(), self.shutdown.clone());
         Box::pin(async move {
-            streams.cancelled().await;
+            drain.cancelled().await;
             if shutdown.is_cancelled() {
                 return StoreError::Closed.into();
             }
@@ -121,21 +107,14 @@ impl Node {
         })
     }
 
-    /// Reads files, so it blocks.
-    pub fn reload_credentials(&self) {
-        match Credentials::load(&self.config.access) {
-            Ok(new) => {
-                let revokes = new.revokes_any_of(&self.credentials.load());
-                self.credentials.store(Arc::new(new));
-                if revokes {
-                    std::mem::replace(&mut *self.streams.lock(), self.shutdown.child_token())
-                        .cancel();
-                }
-                info!("reloaded the tokens and certificates");
-            }
-            Err(error) => {
-                error!("reload failed; keeping the old tokens and certificates: {error:#}")
-            }
-        }
+    pub fn render_metrics(&self) -> prometheus::Result<String> {
+        metrics::render(metrics::Sources {
+            uptime: self.started.elapsed(),
+            shutting_down: self.shutdown.is_cancelled(),
+            admission: &self.admission,
+            watchers: &self.watchers,
+            calls: self.rpc_metrics.as_ref(),
+            store: self.serving.get().map(|serving| &*serving.store),
+        })
     }
 }

@@ -6,24 +6,24 @@ use std::time::Duration;
 
 use tonic::Status;
 
-use super::config::LoadLimits;
+use crate::server::config::LoadLimits;
 
 /// Smaller messages are bounded by the limit on streams, and skip the shared count.
-pub(super) const UNCOUNTED_MESSAGE_LEN: usize = 16 << 10;
+pub(crate) const UNCOUNTED_MESSAGE_LEN: usize = 16 << 10;
 
 /// How long a unary request, or a counted message on a pipeline, may take to arrive. A sender that
 /// stalls must not keep its share of the limits.
-pub(super) const ARRIVAL_TIMEOUT: Duration = Duration::from_secs(60);
+pub(crate) const ARRIVAL_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub(super) fn too_slow() -> Status {
+pub(crate) fn too_slow() -> Status {
     Status::deadline_exceeded(format!("the request took over {ARRIVAL_TIMEOUT:?} to arrive"))
 }
 
-pub(super) struct Admission {
+pub(crate) struct Admission {
     pub connections: Arc<Budget>,
     pub streams: Arc<Budget>,
     /// Health and reflection need no token, so they must not use up what the others need.
-    pub open_streams: Arc<Budget>,
+    pub public_streams: Arc<Budget>,
     pub watchers: Arc<Budget>,
     pub listings: Arc<Budget>,
     pub bytes: Arc<Budget>,
@@ -34,7 +34,7 @@ impl Admission {
         Self {
             connections: Budget::new("connections", limits.max_connections),
             streams: Budget::new("streams", limits.max_streams),
-            open_streams: Budget::new("streams", limits.max_streams),
+            public_streams: Budget::new("streams", limits.max_streams),
             watchers: Budget::new("watchers", limits.max_watchers),
             listings: Budget::new("listings", limits.max_listings),
             bytes: Budget::new("bytes-in-flight", limits.max_bytes_in_flight),
@@ -58,17 +58,25 @@ impl Admission {
     }
 }
 
-pub(super) struct Budget {
+pub(crate) struct Budget {
     /// As in its flag, after `--max-`.
     pub name: &'static str,
     pub limit: u64,
-    pub used: AtomicU64,
-    pub refusals: AtomicU64,
+    used: AtomicU64,
+    refusals: AtomicU64,
 }
 
 impl Budget {
     pub fn new(name: &'static str, limit: u64) -> Arc<Self> {
         Arc::new(Self { name, limit, used: AtomicU64::new(0), refusals: AtomicU64::new(0) })
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used.load(Relaxed)
+    }
+
+    pub fn refusals(&self) -> u64 {
+        self.refusals.load(Relaxed)
     }
 
     pub fn take(self: &Arc<Self>, amount: u64) -> Result<Permit, Status> {
@@ -93,7 +101,7 @@ impl Budget {
 }
 
 /// Gives its share back when dropped.
-pub(super) struct Permit {
+pub(crate) struct Permit {
     budget: Arc<Budget>,
     amount: u64,
 }
@@ -105,7 +113,7 @@ impl Drop for Permit {
 }
 
 /// Keeps a permit for as long as HTTP/2 keeps the bytes, which a slow reader makes long.
-pub(super) fn counted(bytes: bytes::Bytes, permit: impl Send + 'static) -> bytes::Bytes {
+pub(crate) fn counted(bytes: bytes::Bytes, permit: impl Send + 'static) -> bytes::Bytes {
     struct Counted<P>(bytes::Bytes, P);
 
     impl<P> AsRef<[u8]> for Counted<P> {

@@ -7,7 +7,7 @@
 mod framing;
 mod pipeline;
 mod unary;
-mod watch_stream;
+mod watch;
 
 use std::sync::Arc;
 
@@ -17,10 +17,9 @@ use hyper::body::Incoming;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::access::AccessLevel;
-use super::admission::{ARRIVAL_TIMEOUT, too_slow};
-use super::node::Node;
 use super::requests::Validator;
+use crate::server::net::{ARRIVAL_TIMEOUT, AccessLevel, too_slow};
+use crate::server::node::Node;
 
 pub(super) const METHODS: [&str; 10] = [
     "Get",
@@ -45,7 +44,7 @@ pub(super) async fn call(
     let mut requests = MessageReader::new(body);
     // Once more when the request is whole or the stream is subscribed to interruptions, so that a
     // token revoked in between opens nothing.
-    let authorize = || node.credentials.load().authorize(AccessLevel::Cache, &head.headers);
+    let authorize = || node.access.authorize(AccessLevel::Cache, &head.headers);
     if method == "Pipeline" {
         let (validator, interruption) =
             (Validator::new(&node.config, &head.headers)?, node.stream_interruption());
@@ -57,7 +56,7 @@ pub(super) async fn call(
     let interruption = (method == "Watch").then(|| node.stream_interruption());
     authorize()?;
     match interruption {
-        Some(interruption) => watch_stream::open(node, message.decode()?, interruption),
+        Some(interruption) => watch::open(node, message.decode()?, interruption),
         None => {
             unary::answer(node, Validator::new(&node.config, &head.headers)?, method, message).await
         }

@@ -10,8 +10,8 @@ use tonic::body::Body;
 use super::framing::{Part, ReplyBuffer, respond};
 use crate::RemovalCause;
 use crate::rpc::proto;
+use crate::server::grpc::{replies, requests};
 use crate::server::node::{Interruption, Node};
-use crate::server::{replies, requests};
 use crate::store::Event;
 
 const FLUSH_BYTES: usize = 64 << 10;

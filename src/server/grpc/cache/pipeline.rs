@@ -17,10 +17,10 @@ use super::framing::{Message, MessageReader, Part, Received, ReplyBuffer, respon
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
 use crate::rpc::proto::{self, PipelineResponse};
-use crate::server::admission::Permit;
+use crate::server::grpc::replies::ReplyFormat;
+use crate::server::grpc::requests::Validator;
+use crate::server::net::Permit;
 use crate::server::node::{Interruption, Node};
-use crate::server::replies::ReplyFormat;
-use crate::server::requests::Validator;
 use crate::store::{Op, Outcome, StoreError};
 
 /// One turn, after which the thread's other streams get theirs.

@@ -7,9 +7,9 @@ use tonic::body::Body;
 
 use super::framing::{Message, ReplyBuffer, check_len};
 use crate::rpc::{MAX_BATCH_LEN, NODE_HEADER, proto};
+use crate::server::grpc::replies::{ENTRY_FRAMING, ReplyFormat};
+use crate::server::grpc::requests::{Validator, batch};
 use crate::server::node::Node;
-use crate::server::replies::{ENTRY_FRAMING, ReplyFormat};
-use crate::server::requests::{Validator, batch};
 use crate::store::{Dataset, Op, Outcome};
 
 pub(super) async fn answer(

@@ -9,12 +9,12 @@ use listings::Chunks;
 use tonic::{Request, Response, Status};
 use tracing::info;
 
-use super::node::Node;
 use super::replies::snapshot;
 use super::requests::check_prefix;
 use crate::cache::LimitChange;
 use crate::rpc::proto::admin_service_server::AdminService;
 use crate::rpc::{NODE_HEADER, duration_to_proto, proto};
+use crate::server::node::Node;
 use crate::store::{KeyFilter, Stats, Store};
 
 pub(super) const METHODS: [&str; 10] = [

@@ -16,7 +16,7 @@ use tonic::Status;
 use tonic::body::Body;
 
 use crate::rpc::MAX_MESSAGE_LEN;
-use crate::server::admission::{ARRIVAL_TIMEOUT, Admission, Permit, counted, too_slow};
+use crate::server::net::{ARRIVAL_TIMEOUT, Admission, Permit, counted, too_slow};
 
 /// A byte that says whether it is compressed, and four for its length.
 const PREFIX_LEN: usize = 5;

@@ -2,118 +2,106 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use bytes::Bytes;
+use http::{Request, Response};
+use hyper::body::Incoming;
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::time::{sleep, timeout};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tokio_util::either::Either;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::Status;
-use tracing::{debug, warn};
+use tracing::debug;
 
+use super::access::AccessControl;
 use super::admission::Budget;
-use super::router::{Router, TrackedBody};
+use super::listener::Listener;
+use crate::server::config::LoadLimits;
+use crate::server::workers::Workers;
 
 const PREFACE: &[u8; 24] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
-/// The kernel lowers this to its own limit.
-const BACKLOG: u32 = 4096;
 const STREAM_WINDOW: u32 = 1 << 20;
 /// Above one stream's, so that a stalled stream leaves room for its neighbours.
 const CONNECTION_WINDOW: u32 = 4 << 20;
 const MAX_FRAME: u32 = 256 << 10;
 
 /// Past the limit, this many connections at a time are kept for a moment, to be told why.
-pub(super) const REFUSED_CONNECTIONS: u64 = 16;
+pub(crate) const REFUSED_CONNECTIONS: u64 = 16;
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
-/// When descriptors run out, the listener stays ready and retrying at once would spin.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
-pub(super) struct Listener {
-    socket: TcpListener,
-    last_warning: Option<Instant>,
+/// What answers the requests that arrive.
+pub(crate) trait Handler: Send + Sync + 'static {
+    type Body: http_body::Body<Data = Bytes, Error = Status> + Send + 'static;
+
+    fn handle(
+        &self,
+        request: Request<Incoming>,
+    ) -> impl Future<Output = Response<Self::Body>> + Send;
+
+    /// The answer to every request on a connection that is past the limit.
+    fn refuse(status: Status) -> Response<Self::Body>;
 }
 
-impl Listener {
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        Ok(Self { socket: socket.listen(BACKLOG)?, last_warning: None })
-    }
-
-    pub fn address(&self) -> io::Result<SocketAddr> {
-        self.socket.local_addr()
-    }
-
-    /// Outlasts any error.
-    pub async fn accept(&mut self) -> TcpStream {
-        loop {
-            match self.socket.accept().await {
-                Ok((socket, _)) => return socket,
-                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                Err(error) => {
-                    if self.last_warning.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
-                        warn!(%error, "cannot accept connections for now");
-                        self.last_warning = Some(Instant::now());
-                    }
-                    sleep(ACCEPT_PAUSE).await;
-                }
-            }
-        }
-    }
+/// What all the connections of one listener share.
+pub(crate) struct Endpoint<H> {
+    pub handler: H,
+    pub access: Arc<AccessControl>,
+    pub connections: Arc<Budget>,
+    pub limits: LoadLimits,
+    pub workers: Arc<Workers>,
 }
 
-/// Runs until shutdown. `connections` then tells when the last has drained.
-pub(super) async fn accept_all(
+/// Runs until `shutdown`. `connections` then tells when the last has drained.
+pub(crate) async fn accept_all(
     mut listener: Listener,
-    router: Arc<Router>,
+    endpoint: Endpoint<impl Handler>,
+    shutdown: CancellationToken,
     connections: TaskTracker,
 ) {
-    let node = &router.node;
+    let (workers, endpoint) = (endpoint.workers.clone(), Arc::new(endpoint));
     let refusing = Budget::new("connections", REFUSED_CONNECTIONS);
-    while let Some(socket) = node.shutdown.run_until_cancelled(listener.accept()).await {
-        let (permit, refusal) = match node.admission.connections.take(1) {
+    while let Some(socket) = shutdown.run_until_cancelled(listener.accept()).await {
+        let (permit, refusal) = match endpoint.connections.take(1) {
             Ok(permit) => (Ok(permit), None),
             Err(refusal) => (refusing.take(1), Some(refusal)),
         };
         let (Ok(permit), Ok(socket)) = (permit, socket.into_std()) else { continue };
-        let router = router.clone();
+        let endpoint = endpoint.clone();
         let task = async move {
             let (_permit, peer) = (permit, socket.peer_addr().ok());
             let lifetime = if refusal.is_some() { REFUSAL_TIME } else { Duration::MAX };
-            if let Ok(Err(error)) = timeout(lifetime, serve(socket, &router, refusal)).await {
+            if let Ok(Err(error)) = timeout(lifetime, serve(socket, &endpoint, refusal)).await {
                 debug!(?peer, %error, "a connection failed");
             }
         };
-        connections.spawn_on(task, node.workers.next());
+        connections.spawn_on(task, workers.next());
     }
 }
 
-async fn serve(
+async fn serve<H: Handler>(
     socket: std::net::TcpStream,
-    router: &Arc<Router>,
+    endpoint: &Arc<Endpoint<H>>,
     refusal: Option<Status>,
 ) -> anyhow::Result<()> {
-    let node = &router.node;
-    let limits = &node.config.load;
-    let drain = node.drain_signal();
-    let handshake = timeout(limits.handshake_timeout, handshake(socket, router));
+    let limits = &endpoint.limits;
+    let drain = endpoint.access.drain_signal();
+    let handshake = timeout(limits.handshake_timeout, handshake(socket, &endpoint.access));
     let Some(io) = drain.run_until_cancelled(handshake).await else { return Ok(()) };
 
     let service = service_fn(|request| {
-        let (router, refusal) = (router.clone(), refusal.clone());
+        let (endpoint, refusal) = (endpoint.clone(), refusal.clone());
         async move {
             Ok::<_, Infallible>(match refusal {
-                Some(status) => TrackedBody::refusal(status),
-                None => router.handle(request).await,
+                Some(status) => H::refuse(status),
+                None => endpoint.handler.handle(request).await,
             })
         }
     });
@@ -142,13 +130,12 @@ async fn serve(
 /// Reads the HTTP/2 preface too, since hyper would wait for it for ever.
 async fn handshake(
     socket: std::net::TcpStream,
-    router: &Router,
+    access: &AccessControl,
 ) -> io::Result<impl AsyncRead + AsyncWrite + Unpin + use<>> {
     // Without this, a small reply waits 40 ms for the client's delayed acknowledgement.
     socket.set_nodelay(true)?;
     let socket = TcpStream::from_std(socket)?;
-    let tls = router.node.credentials.load().tls.clone();
-    let mut io = match tls {
+    let mut io = match access.tls() {
         Some(tls) => Either::Left(Box::new(tls.accept(socket).await?)),
         None => Either::Right(socket),
     };

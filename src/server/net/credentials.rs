@@ -1,4 +1,4 @@
-//! Who is let in: TLS and bearer tokens, read from files.
+//! TLS certificates and bearer tokens, read from files, and checking a token.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -13,11 +13,11 @@ use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{RootCertStore, ServerConfig, crypto};
 use tonic::Status;
 
-use super::config::{Access, Config};
 use crate::input::{read_pem, read_tokens};
+use crate::server::config::Access;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum AccessLevel {
+pub(crate) enum AccessLevel {
     /// Health and reflection, which hold nothing but the published contract.
     Public,
     Cache,
@@ -29,20 +29,6 @@ pub(super) struct Credentials {
     client_cas: Vec<CertificateDer<'static>>,
     data_tokens: Vec<String>,
     admin_tokens: Vec<String>,
-}
-
-pub(super) fn refuse_accidental_exposure(config: &Config) -> Result<()> {
-    let access = &config.access;
-    let guarded = [&access.token_file, &access.admin_token_file, &access.tls_client_ca];
-    ensure!(
-        config.listen.ip().to_canonical().is_loopback()
-            || guarded.iter().any(|file| file.is_some())
-            || access.allow_unauthenticated,
-        "refusing to listen on {}, where anyone who can connect could read and change the cache: \
-         give --token-file, --admin-token-file or --tls-client-ca, or else --allow-unauthenticated",
-        config.listen
-    );
-    Ok(())
 }
 
 impl Credentials {

@@ -18,25 +18,24 @@ use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 use tower_service::Service;
 
-use super::access::AccessLevel;
 use super::admin::{self, Admin};
-use super::admission::{ARRIVAL_TIMEOUT, Permit, too_slow};
-use super::data;
-use super::node::Node;
+use super::cache;
 use crate::rpc::proto::admin_service_server::AdminServiceServer;
+use crate::server::net::{ARRIVAL_TIMEOUT, AccessLevel, Handler, Permit, too_slow};
+use crate::server::node::Node;
 
-pub(super) const CACHE_SERVICE: &str = "warmcache.v1.CacheService";
-pub(super) const ADMIN_SERVICE: &str = "warmcache.v1.AdminService";
+pub(crate) const CACHE_SERVICE: &str = "warmcache.v1.CacheService";
+pub(crate) const ADMIN_SERVICE: &str = "warmcache.v1.AdminService";
 const HEALTH_SERVICE: &str = "grpc.health.v1.Health";
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 /// Requests to tonic's services are small, and are not counted against the bytes in flight.
 const MAX_ADMIN_REQUEST: usize = 1 << 20;
-const MAX_OPEN_REQUEST: usize = 16 << 10;
+const MAX_PUBLIC_REQUEST: usize = 16 << 10;
 
-type Handler = Box<dyn Fn(Request<Body>) -> BoxFuture<'static, Response<Body>> + Send + Sync>;
+type BoxedService = Box<dyn Fn(Request<Body>) -> BoxFuture<'static, Response<Body>> + Send + Sync>;
 
-fn handler<S>(service: S) -> Handler
+fn boxed<S>(service: S) -> BoxedService
 where
     S: Service<Request<Body>, Response = Response<Body>, Error = std::convert::Infallible>,
     S: Clone + Send + Sync + 'static,
@@ -49,9 +48,9 @@ where
     })
 }
 
-pub(super) struct Router {
-    pub node: Arc<Node>,
-    services: [(&'static str, AccessLevel, Handler); 4],
+pub(crate) struct Router {
+    node: Arc<Node>,
+    services: [(&'static str, AccessLevel, BoxedService); 4],
 }
 
 impl Router {
@@ -65,49 +64,24 @@ impl Router {
         let health = HealthServer::new(HealthService::from_health_reporter(health));
         let (v1, v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
         let services = [
-            (ADMIN_SERVICE, AccessLevel::Admin, handler(admin)),
+            (ADMIN_SERVICE, AccessLevel::Admin, boxed(admin)),
             (
                 HEALTH_SERVICE,
                 AccessLevel::Public,
-                handler(health.max_decoding_message_size(MAX_OPEN_REQUEST)),
+                boxed(health.max_decoding_message_size(MAX_PUBLIC_REQUEST)),
             ),
             (
                 "grpc.reflection.v1.ServerReflection",
                 AccessLevel::Public,
-                handler(v1.max_decoding_message_size(MAX_OPEN_REQUEST)),
+                boxed(v1.max_decoding_message_size(MAX_PUBLIC_REQUEST)),
             ),
             (
                 "grpc.reflection.v1alpha.ServerReflection",
                 AccessLevel::Public,
-                handler(v1alpha.max_decoding_message_size(MAX_OPEN_REQUEST)),
+                boxed(v1alpha.max_decoding_message_size(MAX_PUBLIC_REQUEST)),
             ),
         ];
         Ok(Self { node, services })
-    }
-
-    pub async fn handle(&self, request: Request<Incoming>) -> Response<TrackedBody> {
-        let uri = request.uri().clone();
-        let (service, method) =
-            uri.path().trim_start_matches('/').split_once('/').unwrap_or_default();
-        let mut tracked = TrackedBody { body: Body::empty(), permit: None, call: None };
-        if self.node.rpc_metrics.is_some() {
-            // Only known names, so that a client cannot make up labels.
-            let known =
-                data::METHODS.into_iter().chain(admin::METHODS).find(|&known| known == method);
-            let call = |method| Call {
-                node: self.node.clone(),
-                method,
-                started: Instant::now(),
-                code: None,
-            };
-            tracked.call =
-                known.filter(|_| [CACHE_SERVICE, ADMIN_SERVICE].contains(&service)).map(call);
-        }
-        let response = self.route(service, method, request, &mut tracked.permit).await;
-        let (head, body) = response.unwrap_or_else(Status::into_http).into_parts();
-        tracked.body = body;
-        tracked.note_status(&head.headers);
-        Response::from_parts(head, tracked)
     }
 
     async fn route(
@@ -128,12 +102,12 @@ impl Router {
             None if service == CACHE_SERVICE => (AccessLevel::Cache, None),
             None => return Err(Status::unimplemented("there is no such service")),
         };
-        self.node.credentials.load().authorize(level, request.headers())?;
+        self.node.access.authorize(level, request.headers())?;
         // A busy server is not a dead one, so probes get through.
         if (service, method) != (HEALTH_SERVICE, "Check") {
             let admission = &self.node.admission;
             let streams = if level == AccessLevel::Public {
-                &admission.open_streams
+                &admission.public_streams
             } else {
                 &admission.streams
             };
@@ -145,7 +119,7 @@ impl Router {
             }
             // Boxed, or every request's future would be as large, and be copied as it is spawned.
             Some(handler) => Ok(handler(Box::pin(self.whole_admin_request(request)).await?).await),
-            None => data::call(&self.node, method, request).await,
+            None => cache::call(&self.node, method, request).await,
         }
     }
 
@@ -162,13 +136,46 @@ impl Router {
                 "an admin request is at most {MAX_ADMIN_REQUEST} bytes: {error}"
             ))
         })?;
-        self.node.credentials.load().authorize(AccessLevel::Admin, &head.headers)?;
+        self.node.access.authorize(AccessLevel::Admin, &head.headers)?;
         Ok(Request::from_parts(head, Body::new(Full::new(body.to_bytes()))))
     }
 }
 
+impl Handler for Router {
+    type Body = TrackedBody;
+
+    async fn handle(&self, request: Request<Incoming>) -> Response<TrackedBody> {
+        let uri = request.uri().clone();
+        let (service, method) =
+            uri.path().trim_start_matches('/').split_once('/').unwrap_or_default();
+        let mut tracked = TrackedBody { body: Body::empty(), permit: None, call: None };
+        if self.node.rpc_metrics.is_some() {
+            // Only known names, so that a client cannot make up labels.
+            let known =
+                cache::METHODS.into_iter().chain(admin::METHODS).find(|&known| known == method);
+            let call = |method| Call {
+                node: self.node.clone(),
+                method,
+                started: Instant::now(),
+                code: None,
+            };
+            tracked.call =
+                known.filter(|_| [CACHE_SERVICE, ADMIN_SERVICE].contains(&service)).map(call);
+        }
+        let response = self.route(service, method, request, &mut tracked.permit).await;
+        let (head, body) = response.unwrap_or_else(Status::into_http).into_parts();
+        tracked.body = body;
+        tracked.note_status(&head.headers);
+        Response::from_parts(head, tracked)
+    }
+
+    fn refuse(status: Status) -> Response<TrackedBody> {
+        status.into_http().map(|body| TrackedBody { body, permit: None, call: None })
+    }
+}
+
 /// A response body that holds its stream's permit, and reports the call when it ends.
-pub(super) struct TrackedBody {
+pub(crate) struct TrackedBody {
     body: Body,
     permit: Option<Permit>,
     call: Option<Call>,
@@ -194,10 +201,6 @@ impl Drop for Call {
 }
 
 impl TrackedBody {
-    pub fn refusal(status: Status) -> Response<Self> {
-        status.into_http().map(|body| Self { body, permit: None, call: None })
-    }
-
     fn note_status(&mut self, headers: &HeaderMap) {
         if let Some(call) = &mut self.call {
             call.code =

@@ -12,16 +12,16 @@ use tonic::Status;
 
 use crate::cache::{Clock, Listing};
 use crate::rpc::proto;
+use crate::server::grpc::replies::{self, ENTRY_FRAMING};
+use crate::server::grpc::requests::check_prefix;
 use crate::server::node::Node;
-use crate::server::replies::{self, ENTRY_FRAMING};
-use crate::server::requests::check_prefix;
 use crate::store::{Dataset, Entry, Record, Store};
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// A reader that stalls must not keep its copy of the cache, or its place among the listings.
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub(in crate::server) type Chunks<T> = BoxStream<'static, Result<T, Status>>;
+pub(in crate::server::grpc) type Chunks<T> = BoxStream<'static, Result<T, Status>>;
 
 struct Sink<T> {
     chunks: mpsc::Sender<T>,

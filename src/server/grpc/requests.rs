@@ -6,9 +6,9 @@ use std::time::Duration;
 use http::HeaderMap;
 use tonic::Status;
 
-use super::config::Config;
 use crate::rpc::SLOT_HEADER;
 use crate::rpc::proto::{self, condition::Kind, put_request::Payload};
+use crate::server::config::Config;
 use crate::slot::slot;
 use crate::store::{Condition, MAX_KEY_LEN, Op, Record};
 

@@ -1,0 +1,49 @@
+//! Serving /metrics over HTTP/1.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use http::{Response, StatusCode};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use prometheus::Result;
+
+use crate::server::net::{Budget, Listener};
+
+pub(crate) const MAX_SCRAPERS: u64 = 8;
+const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);
+
+fn page(path: &str, render: impl Fn() -> Result<String>) -> Response<String> {
+    let (status, body) = match (path == "/metrics").then(render) {
+        Some(Ok(text)) => (StatusCode::OK, text),
+        Some(Err(error)) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
+        None => (StatusCode::NOT_FOUND, "the metrics are at /metrics\n".into()),
+    };
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    let format = http::HeaderValue::from_static(prometheus::TEXT_FORMAT);
+    response.headers_mut().insert(http::header::CONTENT_TYPE, format);
+    response
+}
+
+pub(crate) async fn serve(
+    mut listener: Listener,
+    render: impl Fn() -> Result<String> + Clone + Send + Sync + 'static,
+) {
+    let scrapers = Budget::new("scrapers", MAX_SCRAPERS);
+    loop {
+        let socket = listener.accept().await;
+        let Ok(permit) = scrapers.take(1) else { continue };
+        let render = render.clone();
+        tokio::spawn(async move {
+            let _permit = permit;
+            let service = service_fn(|request: http::Request<_>| {
+                std::future::ready(Ok::<_, Infallible>(page(request.uri().path(), &render)))
+            });
+            let mut http = http1::Builder::new();
+            let connection = http.keep_alive(false).serve_connection(TokioIo::new(socket), service);
+            let _ = tokio::time::timeout(SCRAPE_TIMEOUT, connection).await;
+        });
+    }
+}

@@ -1,0 +1,10 @@
+//! Prometheus metrics.
+
+mod calls;
+mod http;
+mod scrape;
+
+pub(super) use calls::RpcMetrics;
+pub(super) use scrape::{Sources, render};
+
+pub(super) use self::http::{MAX_SCRAPERS, serve};

@@ -1,0 +1,115 @@
+//! The text of one scrape. All but the calls is read at that moment.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use prometheus::{
+    Gauge, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, Result, TextEncoder,
+};
+
+use super::calls::RpcMetrics;
+use crate::server::net::Admission;
+use crate::store::{Stats, Store, Watchers};
+
+/// What a scrape reports on.
+pub(crate) struct Sources<'a> {
+    pub uptime: Duration,
+    pub shutting_down: bool,
+    pub admission: &'a Admission,
+    pub watchers: &'a Watchers,
+    pub calls: Option<&'a RpcMetrics>,
+    /// `None` until the cache is restored.
+    pub store: Option<&'a Store>,
+}
+
+struct Scrape(Registry);
+
+impl Scrape {
+    fn counter(&self, name: &str, help: &str, value: u64) -> Result<()> {
+        let counter = IntCounter::new(name, help)?;
+        counter.inc_by(value);
+        self.0.register(Box::new(counter))
+    }
+
+    fn gauge(&self, name: &str, help: &str, value: f64) -> Result<()> {
+        let gauge = Gauge::new(name, help)?;
+        gauge.set(value);
+        self.0.register(Box::new(gauge))
+    }
+
+    fn cache(&self, store: &Store) -> Result<()> {
+        let dataset = store.dataset();
+        let Stats { counters: stats, null_hits } = dataset.stats();
+        let (limits, stripes) = (dataset.limits(), dataset.stripe_stats());
+        self.counter("hits_total", "Gets that found their key.", stats.hits)?;
+        self.counter("misses_total", "Gets that did not find their key.", stats.misses)?;
+        self.counter("null_hits_total", "Hits on a stored null.", null_hits)?;
+        self.counter("evictions_total", "Entries removed to make room.", stats.evictions)?;
+        self.counter("expirations_total", "Entries whose TTL ran out.", stats.expirations)?;
+        self.gauge("entries", "Entries held.", dataset.len() as f64)?;
+        self.gauge("max_entries", "The limit on entries.", limits.max_capacity as f64)?;
+        self.gauge("used_bytes", "Keys, values and their overhead.", dataset.used_bytes() as f64)?;
+        self.gauge("max_bytes", "The limit on used bytes.", limits.max_weight as f64)?;
+        self.gauge("stripe_min_entries", "In the emptiest stripe.", stripes.fewest_entries as f64)?;
+        self.gauge("stripe_max_entries", "In the fullest stripe.", stripes.most_entries as f64)?;
+        self.counter("stripe_contentions_total", "Waits for a stripe's lock.", stripes.contentions)
+    }
+
+    fn durability(&self, store: &Store) -> Result<()> {
+        let (saves, journal) = (store.save_status(), store.journal_status());
+        self.counter("snapshots_total", "Snapshots saved.", saves.saves)?;
+        self.counter("snapshot_failures_total", "Saves that failed.", saves.failures)?;
+        self.gauge(
+            "snapshot_failing",
+            "1 if the latest save failed.",
+            saves.error.is_some().into(),
+        )?;
+        let took = saves.last_duration.as_secs_f64();
+        self.gauge("snapshot_duration_seconds", "How long the last good save took.", took)?;
+        if let Some(last) = &saves.last {
+            let age = last.created_at.unwrap_or(UNIX_EPOCH).elapsed().unwrap_or_default();
+            self.gauge("snapshot_age_seconds", "Age of the last snapshot.", age.as_secs_f64())?;
+            self.gauge(
+                "snapshot_size_bytes",
+                "Size of the last snapshot.",
+                last.size_bytes as f64,
+            )?;
+        }
+        let size = journal.bytes as f64;
+        self.gauge("journal_size_bytes", "Journal written since the last snapshot.", size)?;
+        self.counter("journal_failures_total", "Appends that failed.", journal.failures)?;
+        self.gauge("journal_failing", "1 while writes are refused.", journal.failing.into())
+    }
+
+    fn load(&self, admission: &Admission, watchers: &Watchers) -> Result<()> {
+        let used =
+            IntGaugeVec::new(Opts::new("limit_used", "Use of each overload limit."), &["limit"])?;
+        let max = IntGaugeVec::new(Opts::new("limit_max", "Each overload limit."), &["limit"])?;
+        let refusals = Opts::new("limit_refusals_total", "Refusals at each overload limit.");
+        let refusals = IntCounterVec::new(refusals, &["limit"])?;
+        for budget in admission.all() {
+            let clamped = |value| i64::try_from(value).unwrap_or(i64::MAX);
+            used.with_label_values(&[budget.name]).set(clamped(budget.used()));
+            max.with_label_values(&[budget.name]).set(clamped(budget.limit));
+            refusals.with_label_values(&[budget.name]).inc_by(budget.refusals());
+        }
+        self.0.register(Box::new(used))?;
+        self.0.register(Box::new(max))?;
+        self.0.register(Box::new(refusals))?;
+        let dropped = watchers.dropped();
+        self.counter("watch_dropped_events_total", "Events that slow watchers missed.", dropped)
+    }
+}
+
+pub(crate) fn render(sources: Sources<'_>) -> Result<String> {
+    let scrape = Scrape(Registry::new_custom(Some("warmcache".into()), None)?);
+    let serving = sources.store.is_some() && !sources.shutting_down;
+    scrape.gauge("serving", "1 once restored, until shutdown.", serving.into())?;
+    scrape.gauge("uptime_seconds", "Time since the start.", sources.uptime.as_secs_f64())?;
+    scrape.load(sources.admission, sources.watchers)?;
+    sources.calls.iter().try_for_each(|calls| calls.register(&scrape.0))?;
+    if let Some(store) = sources.store {
+        scrape.cache(store)?;
+        scrape.durability(store)?;
+    }
+    TextEncoder::new().encode_to_string(&scrape.0.gather())
+}

@@ -1,0 +1,82 @@
+//! Who is let in, which can change while the server runs.
+
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use arc_swap::ArcSwap;
+use http::HeaderMap;
+use parking_lot::Mutex;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+use tracing::{error, info};
+
+use super::credentials::{AccessLevel, Credentials};
+use crate::server::config::{Access, Config};
+
+pub(crate) fn refuse_accidental_exposure(config: &Config) -> Result<()> {
+    let access = &config.access;
+    let guarded = [&access.token_file, &access.admin_token_file, &access.tls_client_ca];
+    ensure!(
+        config.listen.ip().to_canonical().is_loopback()
+            || guarded.iter().any(|file| file.is_some())
+            || access.allow_unauthenticated,
+        "refusing to listen on {}, where anyone who can connect could read and change the cache: \
+         give --token-file, --admin-token-file or --tls-client-ca, or else --allow-unauthenticated",
+        config.listen
+    );
+    Ok(())
+}
+
+pub(crate) struct AccessControl {
+    files: Access,
+    /// Read by every request, and replaced by a reload.
+    credentials: ArcSwap<Credentials>,
+    shutdown: CancellationToken,
+    /// A child of `shutdown`, also cancelled and replaced when a token or a CA is revoked.
+    drain: Mutex<CancellationToken>,
+}
+
+impl AccessControl {
+    pub fn load(files: &Access, shutdown: &CancellationToken) -> Result<Self> {
+        Ok(Self {
+            credentials: ArcSwap::from_pointee(Credentials::load(files)?),
+            files: files.clone(),
+            shutdown: shutdown.clone(),
+            drain: Mutex::new(shutdown.child_token()),
+        })
+    }
+
+    pub fn tls(&self) -> Option<TlsAcceptor> {
+        self.credentials.load().tls.clone()
+    }
+
+    #[inline]
+    pub fn authorize(&self, level: AccessLevel, headers: &HeaderMap) -> Result<(), Status> {
+        self.credentials.load().authorize(level, headers)
+    }
+
+    /// Is cancelled when connections and streams that are opened now must drain. Each has its own,
+    /// so that they do not contend for one lock each time that they wait.
+    pub fn drain_signal(&self) -> CancellationToken {
+        self.drain.lock().child_token()
+    }
+
+    /// Reads files, so it blocks.
+    pub fn reload(&self) {
+        match Credentials::load(&self.files) {
+            Ok(new) => {
+                let revokes = new.revokes_any_of(&self.credentials.load());
+                self.credentials.store(Arc::new(new));
+                if revokes {
+                    std::mem::replace(&mut *self.drain.lock(), self.shutdown.child_token())
+                        .cancel();
+                }
+                info!("reloaded the tokens and certificates");
+            }
+            Err(error) => {
+                error!("reload failed; keeping the old tokens and certificates: {error:#}")
+            }
+        }
+    }
+}
