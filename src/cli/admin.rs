@@ -6,8 +6,11 @@ use anyhow::Result;
 use clap::{ArgGroup, Args};
 use serde_json::{Value, json};
 
-use super::output::{Output, count, escape, size, spinner, table, timestamp};
-use super::remote::{Patience, Remote};
+use super::escape::escape;
+use super::format::{count, size, table, timestamp};
+use super::output::Output;
+use super::progress::spinner;
+use super::remote::{DefaultTimeout, Remote};
 use crate::input::values;
 use crate::rpc::proto;
 
@@ -29,7 +32,7 @@ impl Resize {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
         let max_capacity = self.entries.or(self.max_capacity);
         let request = proto::SetMaxCapacityRequest { max_capacity, max_bytes: self.max_bytes };
-        let call = remote.each(Patience::WholeCache, async |node| {
+        let call = remote.each(DefaultTimeout::WholeCache, async |node| {
             node.admin().set_max_capacity(node.request(request, None)).await
         });
         spinning("resizing", call).await.print(output, |reply| {
@@ -58,7 +61,7 @@ impl Clear {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
         let request =
             proto::ClearRequest { prefix: self.prefix.unwrap_or_default(), ..Default::default() };
-        let call = remote.each(Patience::WholeCache, async |node| {
+        let call = remote.each(DefaultTimeout::WholeCache, async |node| {
             node.admin().clear(node.request(request.clone(), None)).await
         });
         spinning("clearing", call).await.print(output, |reply| {
@@ -71,7 +74,7 @@ impl Clear {
 }
 
 pub(super) async fn save(remote: Remote, output: &mut Output) -> Result<()> {
-    let call = remote.each(Patience::WholeCache, async |node| {
+    let call = remote.each(DefaultTimeout::WholeCache, async |node| {
         node.admin().save_snapshot(node.request(proto::SaveSnapshotRequest {}, None)).await
     });
     spinning("saving", call).await.print(output, |reply| done("saved", reply.snapshot))
@@ -86,7 +89,7 @@ pub(super) struct Restore {
 impl Restore {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
         let request = proto::RestoreSnapshotRequest { name: self.name.unwrap_or_default() };
-        let call = remote.each(Patience::WholeCache, async |node| {
+        let call = remote.each(DefaultTimeout::WholeCache, async |node| {
             node.admin().restore_snapshot(node.request(request.clone(), None)).await
         });
         spinning("restoring", call).await.print(output, |reply| done("restored", reply.snapshot))
@@ -94,7 +97,7 @@ impl Restore {
 }
 
 pub(super) async fn snapshots(remote: Remote, output: &mut Output) -> Result<()> {
-    let call = remote.each(Patience::OneKey, async |node| {
+    let call = remote.each(DefaultTimeout::OneKey, async |node| {
         node.admin().list_snapshots(node.request(proto::ListSnapshotsRequest {}, None)).await
     });
     call.await.print(output, |reply| {

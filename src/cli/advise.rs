@@ -3,12 +3,14 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::output::{Output, bar, count, escape, percent, size, table};
-use super::remote::{Patience, Remote};
+use super::escape::escape;
+use super::format::{bar, count, percent, size, table};
+use super::output::Output;
+use super::remote::{DefaultTimeout, Remote};
 use crate::rpc::proto;
 
 pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
-    let call = remote.each(Patience::OneKey, async |node| {
+    let call = remote.each(DefaultTimeout::OneKey, async |node| {
         let stats = node.admin().get_stats(node.request(proto::GetStatsRequest {}, None)).await?;
         let request = node.request(proto::GetSizingAdviceRequest {}, None);
         Ok(node

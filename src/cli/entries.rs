@@ -10,9 +10,11 @@ use base64::prelude::BASE64_STANDARD;
 use clap::Args;
 use serde_json::{Value, json};
 
+use super::escape::escape;
 use super::failure::Failure;
-use super::output::{Output, escape, open_with_progress};
-use super::remote::{Patience, Remote};
+use super::output::Output;
+use super::progress::open_with_progress;
+use super::remote::{DefaultTimeout, Remote};
 use crate::input::values;
 use crate::rpc::proto::{self, condition::Kind, entry, put_request};
 use crate::rpc::{MAX_MESSAGE_LEN, duration_to_proto};
@@ -45,7 +47,7 @@ fn conclude(output: &mut Output, json: &Value, done: bool, otherwise: &'static s
     if output.json {
         output.either(json, "")?;
     }
-    if done { Ok(()) } else { Err(Failure::No(otherwise).into()) }
+    if done { Ok(()) } else { Err(Failure::NotFoundOrUnmet(otherwise).into()) }
 }
 
 const NOT_FOUND: &str = "the key is not in the cache";
@@ -64,7 +66,7 @@ impl Get {
         let mut json = json!({ "key": self.key });
         let request = proto::GetRequest { key: self.key, peek: self.peek, as_text: true };
         let reply = remote
-            .wait(Patience::OneKey, node.cache().get(node.request(request, Some(slot))))
+            .wait(DefaultTimeout::OneKey, node.cache().get(node.request(request, Some(slot))))
             .await?;
         let proto::GetResponse { found, entry } = reply.into_inner();
         json["found"] = found.into();
@@ -139,7 +141,7 @@ impl Put {
             ..Default::default()
         };
         let reply = remote
-            .wait(Patience::OneKey, node.cache().put(node.request(request, Some(slot))))
+            .wait(DefaultTimeout::OneKey, node.cache().put(node.request(request, Some(slot))))
             .await?;
         let proto::PutResponse { stored, replaced, .. } = reply.into_inner();
         let json = json!({ "stored": stored, "replaced": replaced });
@@ -172,7 +174,7 @@ impl Remove {
             self.if_equals.map(|text| proto::Condition { kind: Some(Kind::EqualsText(text)) });
         let request = proto::RemoveRequest { key: self.key, condition, ..Default::default() };
         let reply = remote
-            .wait(Patience::OneKey, node.cache().remove(node.request(request, Some(slot))))
+            .wait(DefaultTimeout::OneKey, node.cache().remove(node.request(request, Some(slot))))
             .await?;
         let removed = reply.into_inner().removed;
         conclude(output, &json!({ "removed": removed }), removed, otherwise)
@@ -195,7 +197,7 @@ impl Expire {
         let (node, slot) = (remote.only().await?, slot(&self.key, remote.slots));
         let request = proto::SetTtlRequest { key: self.key, ttl: self.ttl.map(duration_to_proto) };
         let reply = remote
-            .wait(Patience::OneKey, node.cache().set_ttl(node.request(request, Some(slot))))
+            .wait(DefaultTimeout::OneKey, node.cache().set_ttl(node.request(request, Some(slot))))
             .await?;
         let found = reply.into_inner().found;
         conclude(output, &json!({ "found": found }), found, NOT_FOUND)

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use tonic::{Code, Status};
 
-use super::output::escape;
+use super::escape::escape;
 use crate::rpc::connect::describe;
 
 /// Any other error is taken to be about a file.
@@ -14,8 +14,9 @@ pub(super) enum Failure {
     /// The reader has all it wants, as with `| head`.
     #[error("standard output is closed")]
     ClosedPipe,
+    /// The key was not found, or the condition was not met.
     #[error("{0}")]
-    No(&'static str),
+    NotFoundOrUnmet(&'static str),
     #[error("{0}")]
     Usage(String),
     #[error("{0}")]
@@ -51,7 +52,7 @@ pub(super) fn print(error: &anyhow::Error) {
 pub(super) fn report(error: &anyhow::Error) -> ExitCode {
     let code = match error.downcast_ref() {
         Some(Failure::ClosedPipe) => return ExitCode::SUCCESS,
-        Some(Failure::No(_)) => 1,
+        Some(Failure::NotFoundOrUnmet(_)) => 1,
         Some(Failure::Usage(_)) => 2,
         Some(Failure::Unreachable(_)) => 3,
         Some(Failure::Refused(_)) => 4,

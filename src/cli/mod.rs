@@ -1,11 +1,22 @@
 //! The command line.
+//!
+//! | module | job |
+//! |---|---|
+//! | `entries`, `streams`, `admin`, `stats`, `advise`, `prune` | the commands that call servers |
+//! | `snapshot`, `simulate`, `json_lines` | the commands that work on files |
+//! | `remote` | reaching one node, or several |
+//! | `output`, `failure` | standard output; errors and exit statuses |
+//! | `format`, `escape`, `progress` | how things are shown |
 
 mod admin;
 mod advise;
 mod entries;
+mod escape;
 mod failure;
+mod format;
 pub(crate) mod json_lines;
 mod output;
+mod progress;
 mod prune;
 mod remote;
 mod simulate;

@@ -9,8 +9,10 @@ use serde_json::json;
 use tonic::Response;
 
 use super::failure::Failure;
-use super::output::{Output, count, spinner, table};
-use super::remote::{Patience, Remote};
+use super::format::{count, table};
+use super::output::Output;
+use super::progress::spinner;
+use super::remote::{DefaultTimeout, Remote};
 use crate::rpc::{NODE_HEADER, proto};
 use crate::slot::slot;
 
@@ -57,12 +59,12 @@ impl Prune {
                 };
                 let mut admin = node.admin();
                 let reply = remote
-                    .wait(Patience::WholeCache, admin.clear(node.request(request, None)))
+                    .wait(DefaultTimeout::WholeCache, admin.clear(node.request(request, None)))
                     .await;
                 removed = reply.context(address.clone())?.into_inner().removed();
                 // Without a journal, a crash would bring the entries back.
                 let save = admin.save_snapshot(node.request(proto::SaveSnapshotRequest {}, None));
-                remote.wait(Patience::WholeCache, save).await.context(address.clone())?;
+                remote.wait(DefaultTimeout::WholeCache, save).await.context(address.clone())?;
             }
             objects.push(json!({ "addr": address, "slots": owned, "removed": removed }));
             rows.push(vec![address.clone(), owned.to_string(), count(removed)]);
@@ -76,7 +78,7 @@ impl Prune {
         let proxy = remote.connect(&self.proxy).await?;
         // A node answers for every slot, so all the others would be emptied. A proxy has no stats.
         let request = proxy.request(proto::GetStatsRequest {}, None);
-        if remote.wait(Patience::OneKey, proxy.admin().get_stats(request)).await.is_ok() {
+        if remote.wait(DefaultTimeout::OneKey, proxy.admin().get_stats(request)).await.is_ok() {
             let message =
                 format!("--proxy {} is a node, not a proxy; nothing was pruned", self.proxy);
             return Err(Failure::Usage(message).into());
@@ -91,7 +93,7 @@ impl Prune {
         let mut owners = Vec::new();
         for (slot, key) in key_in_slot {
             let request = proxy.request(proto::ContainsRequest { key }, Some(slot));
-            let reply = remote.wait(Patience::OneKey, proxy.cache().contains(request)).await;
+            let reply = remote.wait(DefaultTimeout::OneKey, proxy.cache().contains(request)).await;
             owners.push(node_id(
                 &reply.with_context(|| format!("nothing was pruned: slot {slot}"))?,
             )?);
@@ -101,7 +103,7 @@ impl Prune {
 }
 
 async fn identify(remote: &Remote) -> Result<Vec<String>> {
-    let call = remote.each(Patience::OneKey, async |node| {
+    let call = remote.each(DefaultTimeout::OneKey, async |node| {
         node.admin().get_stats(node.request(proto::GetStatsRequest {}, None)).await
     });
     call.await.all()?.iter().map(|(_, reply)| node_id(reply)).collect()

@@ -46,9 +46,9 @@ pub(super) struct Connect {
     slots: NonZeroU32,
 }
 
-/// The default time to wait.
+/// In seconds, by what the call works on.
 #[derive(Clone, Copy)]
-pub(super) enum Patience {
+pub(super) enum DefaultTimeout {
     OneKey = 10,
     WholeCache = 600,
 }
@@ -97,10 +97,10 @@ impl Remote {
 
     pub async fn wait<T>(
         &self,
-        patience: Patience,
+        default_timeout: DefaultTimeout,
         reply: impl Future<Output = Result<T, Status>>,
     ) -> Result<T> {
-        let timeout = self.timeout.unwrap_or(Duration::from_secs(patience as u64));
+        let timeout = self.timeout.unwrap_or(Duration::from_secs(default_timeout as u64));
         match tokio::time::timeout(timeout, reply).await {
             Ok(reply) => Ok(reply.map_err(Failure::from)?),
             Err(_) => Err(Failure::Unreachable(format!("no reply within {timeout:?}")).into()),
@@ -110,11 +110,12 @@ impl Remote {
     /// Makes one call on every node. One that fails does not stop the others.
     pub async fn each<T>(
         &self,
-        patience: Patience,
+        default_timeout: DefaultTimeout,
         call: impl AsyncFn(Connection) -> Result<Response<T>, Status>,
     ) -> Replies<Response<T>> {
         let call = async |address: &String| {
-            let reply = async { self.wait(patience, call(self.connect(address).await?)).await };
+            let reply =
+                async { self.wait(default_timeout, call(self.connect(address).await?)).await };
             (address.clone(), reply.await)
         };
         Replies(join_all(self.addresses.iter().map(call)).await)

@@ -7,10 +7,12 @@ use clap::Args;
 use foldhash::fast::FixedState;
 use serde_json::json;
 
-use super::output::{Output, bar, count, open_with_progress, percent, table};
+use super::format::{bar, count, percent, table};
+use super::output::Output;
+use super::progress::open_with_progress;
+use crate::cache::{Cache, Policy};
 use crate::input::text::Lines;
 use crate::input::values;
-use crate::{Cache, Policy};
 
 #[derive(Args)]
 pub(super) struct Simulate {

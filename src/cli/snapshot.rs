@@ -9,14 +9,16 @@ use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::json;
 
+use super::format::{count, size, table, timestamp};
 use super::json_lines;
-use super::output::{Output, count, open_with_progress, size, table, timestamp};
-use crate::cache::{Limits, UnixNanos};
+use super::output::Output;
+use super::progress::open_with_progress;
+use crate::cache::{Limits, Policy, UnixNanos};
+use crate::persist::SnapshotError;
 use crate::persist::disk::{Directory, FileKind, LockedDirectory};
 use crate::persist::replace_file;
 use crate::persist::snapshot::{self, Header, Reader, SnapshotEntry};
 use crate::store::{DEFAULT_LIMITS, Record};
-use crate::{Policy, SnapshotError};
 
 #[derive(Subcommand)]
 pub(super) enum Command {

@@ -6,8 +6,10 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::admin::{created_at, snapshot_json};
-use super::output::{Output, count, escape, percent, size, table};
-use super::remote::{Patience, Remote};
+use super::escape::escape;
+use super::format::{count, percent, size, table};
+use super::output::Output;
+use super::remote::{DefaultTimeout, Remote};
 use crate::rpc::proto::{GetStatsRequest, GetStatsResponse as Stats};
 
 /// A figure that adds up over nodes: its name in JSON, where it is, and how it is shown.
@@ -72,7 +74,7 @@ impl Column {
 }
 
 pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
-    let call = remote.each(Patience::OneKey, async |node| {
+    let call = remote.each(DefaultTimeout::OneKey, async |node| {
         node.admin().get_stats(node.request(GetStatsRequest {}, None)).await
     });
     let (replies, outcome) = call.await.split();

@@ -9,9 +9,12 @@ use futures_util::{FutureExt, StreamExt, stream};
 use serde_json::json;
 
 use super::entries::{add_entry, on_one_line};
+use super::escape::to_json;
 use super::failure::Failure;
-use super::output::{Output, byte_progress, count, size, to_json};
-use super::remote::{Patience, Remote};
+use super::format::{count, size};
+use super::output::Output;
+use super::progress::byte_progress;
+use super::remote::{DefaultTimeout, Remote};
 use crate::input::values;
 use crate::persist::replace_file;
 use crate::persist::snapshot::Reader;
@@ -37,8 +40,10 @@ impl Keys {
             let node = remote.connect(address).await?;
             let mut admin = node.admin();
             let call = admin.list_keys(node.request(request.clone(), None));
-            let mut chunks = remote.wait(Patience::OneKey, call).await?.into_inner();
-            while let Some(chunk) = remote.wait(Patience::WholeCache, chunks.message()).await? {
+            let mut chunks = remote.wait(DefaultTimeout::OneKey, call).await?.into_inner();
+            while let Some(chunk) =
+                remote.wait(DefaultTimeout::WholeCache, chunks.message()).await?
+            {
                 for key in &chunk.keys {
                     if output.json {
                         output.bytes(std::mem::replace(&mut before_key, ",\n").as_bytes())?;
@@ -70,7 +75,7 @@ impl Watch {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
         let request =
             proto::WatchRequest { prefix: self.prefix, include_values: self.values, as_text: true };
-        let call = remote.each(Patience::OneKey, async |node| {
+        let call = remote.each(DefaultTimeout::OneKey, async |node| {
             node.cache().watch(node.request(request.clone(), None)).await
         });
         let nodes = call.await.all()?;
@@ -142,12 +147,12 @@ impl Backup {
         let node = remote.only().await?;
         let mut admin = node.admin();
         let call = admin.export_snapshot(node.request(proto::ExportSnapshotRequest {}, None));
-        let mut chunks = remote.wait(Patience::OneKey, call).await?.into_inner();
+        let mut chunks = remote.wait(DefaultTimeout::OneKey, call).await?.into_inner();
         let (path, runtime) = (self.file.clone(), tokio::runtime::Handle::current());
         let download = move |file: &mut std::fs::File| -> Result<_> {
             let progress = byte_progress("downloading", None);
             while let Some(message) =
-                runtime.block_on(remote.wait(Patience::WholeCache, chunks.message()))?
+                runtime.block_on(remote.wait(DefaultTimeout::WholeCache, chunks.message()))?
             {
                 progress
                     .wrap_write(&mut *file)
