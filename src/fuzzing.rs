@@ -2,11 +2,11 @@
 
 use std::time::SystemTime;
 
+use crate::cache::{Cache, Clock, Policy};
 use crate::persist::journal::SegmentReader;
 use crate::persist::reseal;
 use crate::persist::snapshot::Reader;
 use crate::store::Record;
-use crate::{Cache, Policy};
 
 /// The input as it is, and with its checksums put right so that the decoders are reached.
 fn raw_and_resealed(input: &[u8]) -> [Vec<u8>; 2] {
@@ -19,7 +19,7 @@ pub fn snapshot(input: &[u8]) {
         let _ = Reader::open(&bytes[..]).and_then(Reader::check_blocks);
         let _ = Cache::<Record, ()>::load_from_reader(&bytes[..]);
         type Loaded = Cache<String, Option<Vec<u8>>>;
-        let builder = Loaded::builder().clock(crate::Clock::manual());
+        let builder = Loaded::builder().clock(Clock::manual());
         let Ok(cache) = builder.load_from_reader(&bytes[..]) else { continue };
         assert!(cache.len() <= cache.max_capacity());
         let keys = cache.keys_snapshot();

@@ -2,11 +2,11 @@
 
 use std::fmt;
 use std::num::NonZeroU32;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Client, Error, Shared};
-use crate::rpc::connect::{Connection, Credentials, Target};
+use super::error::Error;
+use super::handle::Client;
+use crate::rpc::connect::{Credentials, Target};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -20,8 +20,23 @@ pub struct ClientBuilder {
     slots: Option<NonZeroU32>,
 }
 
+impl Client {
+    /// Connects with the default settings to `host:port` or an `http://` or `https://` URL.
+    ///
+    /// # Errors
+    /// If the address cannot be used, or the server cannot be reached.
+    pub async fn connect(address: impl Into<String>) -> Result<Self, Error> {
+        Self::builder(address).connect().await
+    }
+
+    /// Starts configuring a client.
+    pub fn builder(address: impl Into<String>) -> ClientBuilder {
+        ClientBuilder::new(address.into())
+    }
+}
+
 impl ClientBuilder {
-    pub(super) fn new(address: String) -> Self {
+    fn new(address: String) -> Self {
         Self { address, credentials: Credentials::default(), timeout: DEFAULT_TIMEOUT, slots: None }
     }
 
@@ -73,7 +88,7 @@ impl ClientBuilder {
     /// If the settings cannot be used, or the server cannot be reached.
     pub async fn connect(self) -> Result<Client, Error> {
         let connection = self.target()?.connect().await.map_err(Error::Unavailable)?;
-        Ok(self.finish(connection))
+        Ok(Client::new(connection, self.slots, self.timeout))
     }
 
     /// Connects at the first call, so that a service can start while its cache is down.
@@ -83,16 +98,11 @@ impl ClientBuilder {
     pub fn connect_lazily(self) -> Result<Client, Error> {
         tokio::runtime::Handle::try_current().map_err(|error| Error::Config(error.to_string()))?;
         let connection = self.target()?.connect_lazily();
-        Ok(self.finish(connection))
+        Ok(Client::new(connection, self.slots, self.timeout))
     }
 
     fn target(&self) -> Result<Target, Error> {
         Target::new(&self.address, self.credentials.clone()).map_err(Error::Config)
-    }
-
-    fn finish(self, connection: Connection) -> Client {
-        let shared = Shared { connection, slots: self.slots, lanes: Default::default() };
-        Client { shared: Arc::new(shared), timeout: self.timeout }
     }
 }
 

@@ -84,3 +84,7 @@ impl Failure {
         self.into_retry(is_write).map_or_else(|error| error, Error::Unavailable)
     }
 }
+
+pub(super) fn unexpected_reply() -> Error {
+    Error::OutcomeUnknown("the server's reply does not match the request".into())
+}

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Error;
+use super::error::Error;
 use crate::rpc::proto::{self, condition::Kind, entry, put_request};
 
 /// What a key holds: bytes, or the marker for "known to have no value".

@@ -3,9 +3,10 @@
 use tokio::time::timeout_at;
 use tonic::Streaming;
 
-use super::error::Failure;
-use super::{Client, Error, Value};
-use crate::RemovalCause;
+use super::error::{Error, Failure};
+use super::handle::Client;
+use super::types::Value;
+use crate::cache::RemovalCause;
 use crate::rpc::proto;
 
 /// A stream of removals, from [`Client::watch`].
@@ -45,7 +46,7 @@ impl Client {
         prefix: impl Into<String>,
         include_values: bool,
     ) -> Result<Watch, Error> {
-        let connection = &self.shared.connection;
+        let connection = self.connection();
         let request = proto::WatchRequest { prefix: prefix.into(), include_values, as_text: false };
         match timeout_at(
             self.deadline(),

@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
-use crate::Policy;
+use crate::cache::Policy;
 
 /// Leaves room for a key and the rest of a 64 MiB message.
 const LARGEST_VALUE: u64 = 63 << 20;

@@ -3,7 +3,7 @@
 use bincode::config::{Configuration, LittleEndian, NoLimit, Varint};
 use serde::{Deserialize, Serialize};
 
-use super::SnapshotError;
+use super::error::SnapshotError;
 
 /// Part of the file format.
 const CONFIG: Configuration<LittleEndian, Varint, NoLimit> = bincode::config::standard();

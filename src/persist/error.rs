@@ -38,7 +38,7 @@ pub enum SnapshotError {
     NeedsWeigher,
     /// The builder's settings are invalid.
     #[error(transparent)]
-    Config(#[from] crate::Error),
+    Config(#[from] crate::cache::Error),
 }
 
 impl SnapshotError {

@@ -3,7 +3,7 @@
 
 use std::io::{self, Read};
 
-use super::SnapshotError;
+use super::error::SnapshotError;
 
 pub const PREAMBLE_LEN: usize = 16;
 pub const HEAD_LEN: usize = 16;

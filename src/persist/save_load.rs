@@ -8,10 +8,9 @@ use std::path::Path;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::SnapshotError;
-use super::error::io_context;
+use super::error::{SnapshotError, io_context};
 use super::snapshot::{Capture, Reader};
-use crate::{Cache, CacheBuilder};
+use crate::cache::{Cache, CacheBuilder};
 
 impl<K, V, S> Cache<K, V, S>
 where

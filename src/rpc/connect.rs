@@ -9,7 +9,7 @@ use tonic::{Request, Status};
 #[cfg(feature = "server")]
 use super::proto::admin_service_client::AdminServiceClient;
 use super::proto::cache_service_client::CacheServiceClient;
-use super::{MAX_MESSAGE_LEN, SLOT_HEADER};
+use super::protocol::{MAX_MESSAGE_LEN, SLOT_HEADER};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::builder::{BoolishValueParser, PossibleValue};
 use clap::{Args, ValueEnum};
 
-use crate::Policy;
+use crate::cache::Policy;
 use crate::input::values;
 use crate::store::JournalMode;
 

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::record::Record;
-use crate::RemovalCause;
+use crate::cache::RemovalCause;
 
 const QUEUE_EVENTS: usize = 16_384;
 const QUEUE_BYTES: usize = 4 << 20;

@@ -3,8 +3,9 @@
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::cache::UnixNanos;
+use crate::persist::codec;
+use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Format, FrameBuf};
-use crate::persist::{SnapshotError, codec};
 
 pub const FORMAT: Format = Format { magic: *b"WARMJRNL", version: 1, name: "journal" };
 

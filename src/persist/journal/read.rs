@@ -4,8 +4,9 @@ use std::io::Read;
 
 use super::layout::{Change, FORMAT, Position, decode_header};
 use crate::cache::UnixNanos;
+use crate::persist::codec;
+use crate::persist::error::SnapshotError;
 use crate::persist::frame::{FrameReader, Kind};
-use crate::persist::{SnapshotError, codec};
 
 /// A segment whose header has been read and checked.
 pub(crate) struct SegmentReader<R> {

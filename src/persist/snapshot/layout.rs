@@ -4,8 +4,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::cache::{Limits, Policy, PolicyHint, Segment, UnixNanos};
+use crate::persist::codec;
+use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Format};
-use crate::persist::{SnapshotError, codec};
 
 pub const FORMAT: Format = Format { magic: *b"WARMSNAP", version: 1, name: "snapshot" };
 

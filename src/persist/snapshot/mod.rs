@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 pub(crate) use write::write;
 
-use super::SnapshotError;
+use super::error::SnapshotError;
 use crate::cache::{Cache, CacheBuilder, ClockReading, Item, Limits, Listing};
 
 /// A cache's entries, copied and ready to be written at leisure.

@@ -7,7 +7,7 @@ use std::thread;
 use serde::de::DeserializeOwned;
 
 use super::layout::{FORMAT, Header, SnapshotEntry};
-use crate::persist::SnapshotError;
+use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Frame, FrameReader, Kind};
 
 /// More would wait for the one thread that takes their entries in order.

@@ -8,7 +8,7 @@ use std::io::Write;
 use serde::Serialize;
 
 use super::layout::{FORMAT, Header, SnapshotEntry};
-use crate::persist::SnapshotError;
+use crate::persist::error::SnapshotError;
 use crate::persist::frame::{FrameBuf, Kind};
 
 /// A block ends with the entry that takes it past this. Small enough to stay in the CPU's cache

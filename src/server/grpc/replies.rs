@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::Clock;
+use crate::cache::Clock;
 use crate::rpc::duration_to_proto;
 use crate::rpc::proto::{self, entry::Payload};
 use crate::store::{Entry, Outcome, Record, SnapshotInfo};

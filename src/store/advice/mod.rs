@@ -17,8 +17,7 @@ use curve::Curve;
 use parking_lot::Mutex;
 use stack::{MAX_KEYS, ReuseStack};
 
-use crate::Clock;
-use crate::cache::Moment;
+use crate::cache::{Clock, Moment};
 
 /// Advice runs from the capacity divided by this to the capacity times this.
 const SPAN: u64 = 8;

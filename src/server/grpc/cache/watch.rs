@@ -8,7 +8,7 @@ use tonic::Status;
 use tonic::body::Body;
 
 use super::framing::{Part, ReplyBuffer, respond};
-use crate::RemovalCause;
+use crate::cache::RemovalCause;
 use crate::rpc::proto;
 use crate::server::grpc::{replies, requests};
 use crate::server::node::{Interruption, Node};

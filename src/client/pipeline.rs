@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::error::Failure;
-use super::{Error, backoff};
+use super::backoff;
+use super::error::{Error, Failure, unexpected_reply};
 use crate::rpc::connect::Connection;
 use crate::rpc::proto::PipelineRequest;
 use crate::rpc::proto::pipeline_request::Operation;
@@ -18,7 +18,7 @@ use crate::rpc::proto::pipeline_response::Result as Reply;
 
 type Answer = Result<Reply, Failure>;
 
-pub(super) struct Lane {
+pub(super) struct Pipeline {
     slot: Option<u32>,
     shared: Arc<Mutex<State>>,
 }
@@ -37,7 +37,7 @@ struct State {
     outbound: Option<Waker>,
     has_driver: bool,
     last_failure: Option<String>,
-    lane_dropped: bool,
+    pipeline_dropped: bool,
 }
 
 struct Queued {
@@ -45,7 +45,7 @@ struct Queued {
     answer: oneshot::Sender<Answer>,
 }
 
-impl Lane {
+impl Pipeline {
     pub fn new(slot: Option<u32>) -> Self {
         Self { slot, shared: Arc::default() }
     }
@@ -114,10 +114,10 @@ impl Lane {
     }
 }
 
-impl Drop for Lane {
+impl Drop for Pipeline {
     fn drop(&mut self) {
         let mut state = self.shared.lock();
-        state.lane_dropped = true;
+        state.pipeline_dropped = true;
         state.wake_outbound();
     }
 }
@@ -194,7 +194,7 @@ impl Driver {
         let (shared, number) = (self.shared.clone(), self.shared.lock().stream);
         let outbound = stream::poll_fn(move |context| {
             let mut state = shared.lock();
-            if state.lane_dropped || state.stream != number {
+            if state.pipeline_dropped || state.stream != number {
                 return Poll::Ready(None);
             }
             // Nothing is sent until the server has accepted the stream, so a failure to connect
@@ -223,7 +223,7 @@ impl Driver {
         loop {
             let reply = match replies.message().await {
                 Ok(Some(reply)) => {
-                    reply.result.ok_or_else(|| Failure::Rejected(super::unexpected_reply()))
+                    reply.result.ok_or_else(|| Failure::Rejected(unexpected_reply()))
                 }
                 Ok(None) => {
                     return (Failure::Lost("the server ended the stream".into()), answered_any);

@@ -9,8 +9,10 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
-use super::error::Failure;
-use super::{Client, Entry, Error, PutOptions, PutOutcome, Value, backoff, unexpected_reply};
+use super::backoff;
+use super::error::{Error, Failure, unexpected_reply};
+use super::handle::Client;
+use super::types::{Entry, PutOptions, PutOutcome, Value};
 use crate::rpc::proto::cache_service_client::CacheServiceClient;
 use crate::rpc::{MAX_BATCH_LEN, MAX_MESSAGE_LEN, duration_to_proto, proto};
 
@@ -143,7 +145,7 @@ impl Client {
         request: Q,
         send: impl Fn(Stub, Request<Q>) -> F,
     ) -> Result<R, Error> {
-        let connection = &self.shared.connection;
+        let connection = self.connection();
         let mut failures = 0;
         loop {
             let attempt = send(connection.cache(), connection.request(request.clone(), slot));

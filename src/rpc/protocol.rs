@@ -1,0 +1,21 @@
+//! What the proto files cannot say: the limits, the headers, and the range of a time.
+
+pub(crate) const MAX_BATCH_LEN: usize = 10_000;
+pub(crate) const MAX_MESSAGE_LEN: usize = 64 << 20;
+
+/// Names the slot of every key in a request, for a proxy to route by.
+pub(crate) const SLOT_HEADER: &str = "warmcache-slot";
+/// On an UNAVAILABLE status from the server itself: nothing unanswered was applied, so even writes
+/// may be sent again. A proxy's UNAVAILABLE promises no such thing.
+pub(crate) const UNAPPLIED_HEADER: &str = "warmcache-unapplied";
+/// On Contains and GetStats replies: tells one running server from another.
+#[cfg(feature = "server")]
+pub(crate) const NODE_HEADER: &str = "warmcache-node";
+
+/// The longest time that a protobuf `Duration` may hold: 10,000 years.
+const MAX_DURATION_SECONDS: u64 = 315_576_000_000;
+
+pub(crate) fn duration_to_proto(duration: std::time::Duration) -> prost_types::Duration {
+    let seconds = duration.as_secs().min(MAX_DURATION_SECONDS) as i64;
+    prost_types::Duration { seconds, nanos: duration.subsec_nanos() as i32 }
+}
