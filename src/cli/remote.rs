@@ -11,7 +11,7 @@ use tonic::{Response, Status};
 
 use super::failure::{self, Failure};
 use super::output::Output;
-use crate::input::{read_pem, read_tokens, values};
+use crate::input::{read_first_token, read_pem, values};
 use crate::rpc::connect::{Connection, Credentials, Target};
 use crate::slot::DEFAULT_SLOTS;
 
@@ -66,9 +66,8 @@ pub(super) struct Replies<T>(Vec<(String, Result<T>)>);
 impl Remote {
     pub fn new(mut addresses: Vec<String>, connect: Connect) -> Result<Self> {
         let pem = |path: &Option<PathBuf>| path.as_deref().map(read_pem).transpose();
-        let tokens = connect.token_file.as_deref().map(read_tokens).transpose()?;
         let credentials = Credentials {
-            token: tokens.map(|mut tokens| tokens.remove(0)),
+            token: connect.token_file.as_deref().map(read_first_token).transpose()?,
             ca: pem(&connect.tls_ca)?,
             identity: pem(&connect.tls_cert)?.zip(pem(&connect.tls_key)?),
             server_name: connect.tls_server_name,

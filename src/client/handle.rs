@@ -14,9 +14,9 @@ use super::error::{Error, unexpected_reply};
 use super::pipeline::Pipeline;
 use super::types::{self, Entry, PutOptions, PutOutcome, Value};
 use crate::rpc::connect::Connection;
-use crate::rpc::proto;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
+use crate::rpc::{MAX_TIMEOUT, proto};
 use crate::slot::slot;
 
 /// A connection to a server, or to the proxy before a sharded tier. Clones are cheap and share it.
@@ -181,9 +181,7 @@ impl Client {
     }
 
     pub(super) fn deadline(&self) -> Instant {
-        /// As good as none, and cannot overflow.
-        const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
-        Instant::now() + self.timeout.min(YEAR)
+        Instant::now() + self.timeout.min(MAX_TIMEOUT)
     }
 }
 

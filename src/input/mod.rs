@@ -25,6 +25,11 @@ pub fn read_tokens(path: &Path) -> Result<Vec<String>> {
     read().with_context(|| format!("cannot use the token file {}", path.display()))
 }
 
+/// The token that a caller sends.
+pub fn read_first_token(path: &Path) -> Result<String> {
+    Ok(read_tokens(path)?.remove(0))
+}
+
 /// A PEM file's text, whatever its encoding and line ends.
 pub fn read_pem(path: &Path) -> Result<Vec<u8>> {
     let read = || {

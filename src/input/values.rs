@@ -4,11 +4,10 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use crate::cache::Policy;
+use crate::rpc::MAX_TIMEOUT;
 
 /// Leaves room for a key and the rest of a 64 MiB message.
 const LARGEST_VALUE: u64 = 63 << 20;
-/// Timers add these to the present time, which must not overflow.
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Drops `_`, and commas if they group thousands. "1,5" could mean anything, so it keeps its comma.
 fn ungrouped(text: &str) -> String {
@@ -62,7 +61,7 @@ pub fn time(text: &str) -> Result<Duration, String> {
 }
 
 pub fn timeout(text: &str) -> Result<Duration, String> {
-    Ok(time(text)?.min(LONGEST_TIMEOUT))
+    Ok(time(text)?.min(MAX_TIMEOUT))
 }
 
 pub fn address(text: &str) -> Result<SocketAddr, String> {

@@ -4,6 +4,8 @@ pub(crate) mod connect;
 pub(crate) mod proto;
 mod protocol;
 
-pub(crate) use protocol::{MAX_BATCH_LEN, MAX_MESSAGE_LEN, UNAPPLIED_HEADER, duration_to_proto};
+pub(crate) use protocol::{
+    MAX_BATCH_LEN, MAX_MESSAGE_LEN, MAX_TIMEOUT, UNAPPLIED_HEADER, duration_to_proto,
+};
 #[cfg(feature = "server")]
 pub(crate) use protocol::{NODE_HEADER, SLOT_HEADER};

@@ -1,7 +1,11 @@
 //! What the proto files cannot say: the limits, the headers, and the range of a time.
 
+use std::time::Duration;
+
 pub(crate) const MAX_BATCH_LEN: usize = 10_000;
 pub(crate) const MAX_MESSAGE_LEN: usize = 64 << 20;
+/// A year is as good as no time-out, and cannot overflow when a timer adds it to the present time.
+pub(crate) const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Names the slot of every key in a request, for a proxy to route by.
 pub(crate) const SLOT_HEADER: &str = "warmcache-slot";
@@ -15,7 +19,7 @@ pub(crate) const NODE_HEADER: &str = "warmcache-node";
 /// The longest time that a protobuf `Duration` may hold: 10,000 years.
 const MAX_DURATION_SECONDS: u64 = 315_576_000_000;
 
-pub(crate) fn duration_to_proto(duration: std::time::Duration) -> prost_types::Duration {
+pub(crate) fn duration_to_proto(duration: Duration) -> prost_types::Duration {
     let seconds = duration.as_secs().min(MAX_DURATION_SECONDS) as i64;
     prost_types::Duration { seconds, nanos: duration.subsec_nanos() as i32 }
 }

@@ -10,7 +10,7 @@ use tonic::Streaming;
 use tracing::info;
 
 use super::config::Config;
-use crate::input::{read_pem, read_tokens};
+use crate::input::{read_first_token, read_pem};
 use crate::rpc::connect::{Credentials, Target, describe};
 use crate::rpc::proto::{ExportSnapshotRequest, ExportSnapshotResponse};
 use crate::store::Store;
@@ -42,7 +42,7 @@ fn credentials(source: &str, Config { access, tier, .. }: &Config) -> Result<Cre
         _ => None,
     };
     Ok(Credentials {
-        token: token_file.map(|path| read_tokens(path)).transpose()?.map(|mut all| all.remove(0)),
+        token: token_file.map(|path| read_first_token(path)).transpose()?,
         ca: tier.warm_from_ca.as_deref().map(read_pem).transpose()?,
         server_name: tier.warm_from_server_name.clone(),
         identity,
