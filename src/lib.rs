@@ -29,17 +29,19 @@
 //!
 //! # Map of the source
 //!
-//! Each module imports only from those above it.
+//! Each module imports only from those below it, and each folder's `mod.rs` maps that folder.
 //!
 //! | module | job |
 //! |---|---|
-//! | `cache` | the core; knows nothing of files, tokio or gRPC |
-//! | `persist` | the snapshot format, the journal and their directory |
-//! | `rpc` | the messages, limits and headers that client and server share |
-//! | `input` | flag values and text files, as people type and save them |
-//! | `client` | the Rust client |
-//! | `server` | the gRPC services, their store and the process's life |
 //! | `cli` | the command line |
+//! | `server` | the process: flags, start and stop, sockets, the gRPC services and metrics |
+//! | `client` | the Rust client |
+//! | `input` | flag values and text files, as people type and save them |
+//! | `rpc` | the messages, limits and headers that client and server share |
+//! | `store` | the server's cache made durable; knows nothing of gRPC or sockets |
+//! | `slot` | which slot of a sharded tier a key is in |
+//! | `persist` | file formats and the disk |
+//! | `cache` | the cache itself; knows nothing of files, tokio or gRPC |
 
 // Parts of these two are there for the server. A build with it still finds what nothing uses.
 #[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]

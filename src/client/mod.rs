@@ -10,8 +10,8 @@
 //! # }
 //! ```
 
-// `handle`, `unary` and `watch` hold the calls, and `builder` makes a client. Calls on one key share
-// a `pipeline`, which reconnects after a `backoff`.
+// `handle`, `unary` and `watch` hold the calls, and `builder` makes a client. Single-key calls
+// share a `pipeline`, which reconnects after a `backoff`.
 mod backoff;
 mod builder;
 mod error;

@@ -1,4 +1,4 @@
-//! File formats and the disk. Knows the cache and nothing above it. docs/formats.md gives the bytes.
+//! File formats and the disk. Knows only the cache. docs/formats.md gives the bytes.
 //!
 //! | module | job |
 //! |---|---|

@@ -43,7 +43,7 @@ pub(super) struct JournalGuard<'a> {
 }
 
 impl JournalWriter {
-    /// Goes on from `follows`, where `dataset` stands. If the disk is full, the first write tries again.
+    /// Goes on from `follows`, where `dataset` stands. On a full disk, the first write retries.
     pub fn start(
         directory: Arc<Directory>,
         options: &Options,
@@ -105,7 +105,7 @@ impl JournalWriter {
         self.bytes.fetch_sub(bytes, Relaxed);
     }
 
-    /// A segment that rebuilds `dataset` from nothing, so that a restore survives whichever snapshot
+    /// A segment that rebuilds `dataset` from nothing, so a restore survives whichever snapshot
     /// a later recovery starts from. [`JournalGuard::switch_to`] makes it part of the journal.
     pub fn draft_restore(&self, dataset: &Dataset) -> io::Result<Option<Segment>> {
         let Some(journal) = &self.journal else { return Ok(None) };
