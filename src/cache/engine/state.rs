@@ -16,7 +16,7 @@ use crate::cache::common::{
 };
 use crate::cache::policy::{EvictionPolicy, Policy, Stripe};
 use crate::cache::removal_cause::RemovalCause;
-use crate::cache::stripe::{Access, Slot};
+use crate::cache::stripe::Slot;
 
 pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> u32 + Send + Sync>;
 
@@ -169,7 +169,7 @@ impl<K, V> Engine<K, V> {
     /// Makes an entry the most recently used.
     #[inline]
     pub(super) fn promote(&self, stripe: &mut Stripe<K, V>, slot: Slot) {
-        self.policy.on_hit(stripe, Access { stamp: self.accesses.next(), slot });
+        self.policy.on_hit(stripe, slot, &self.accesses);
     }
 
     /// Takes an entry out. The caller subtracts the returned amount from the usage.

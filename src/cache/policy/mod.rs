@@ -1,5 +1,5 @@
-//! Which entry goes when the cache is full. The engine calls [`EvictionPolicy`], and no other code
-//! asks which policy is in use.
+//! Which entry goes when the cache is full. The engine calls [`EvictionPolicy`], and never asks
+//! which policy is in use.
 //!
 //! | module | job |
 //! |---|---|
@@ -18,7 +18,7 @@ use tinylfu::TinyLfu;
 pub(crate) use tinylfu::{PolicyHint, Segment};
 
 use super::common::{AccessCounter, Amount, Tag, Usage};
-use super::stripe::{self, Access, Queue, Slot};
+use super::stripe::{self, Queue, Slot};
 
 // The engine stores these and never looks inside. LRU leaves them empty.
 
@@ -54,10 +54,10 @@ impl EvictionPolicy {
 
     /// Makes an entry the most recently used.
     #[inline]
-    pub fn on_hit<K, V>(&self, stripe: &mut Stripe<K, V>, access: Access) {
+    pub fn on_hit<K, V>(&self, stripe: &mut Stripe<K, V>, slot: Slot, accesses: &AccessCounter) {
         match self {
-            Self::Lru => lru::on_hit(stripe, access),
-            Self::TinyLfu(tinylfu) => tinylfu.on_hit(stripe, access),
+            Self::Lru => lru::on_hit(stripe, slot, accesses),
+            Self::TinyLfu(tinylfu) => tinylfu.on_hit(stripe, slot, accesses),
         }
     }
 
@@ -78,7 +78,7 @@ impl EvictionPolicy {
         accesses: &AccessCounter,
     ) {
         if let Self::TinyLfu(tinylfu) = self {
-            tinylfu.on_miss(tuning, tag, weight, usage.get().len, accesses.upcoming());
+            tinylfu.before_insert(tuning, tag, weight, usage.get().len, accesses.upcoming());
         }
     }
 
@@ -86,7 +86,7 @@ impl EvictionPolicy {
     #[inline]
     pub fn after_insert<K, V>(&self, stripe: &mut Stripe<K, V>, tag: Tag, weight: u32) {
         if let Self::TinyLfu(tinylfu) = self {
-            tinylfu.on_insert(stripe, tag, weight);
+            tinylfu.after_insert(stripe, tag, weight);
         }
     }
 

@@ -6,20 +6,25 @@
 
 use super::slot::Slot;
 
-/// One of a stripe's recency queues. The policy says what each is for.
+/// One of a stripe's recency queues. The policy says what each is for. An enum and not a number,
+/// so that indexing by it needs no bounds check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Queue(u8);
+pub(crate) enum Queue {
+    First,
+    Second,
+    Third,
+    Fourth,
+}
 
 impl Queue {
     pub const COUNT: usize = 4;
-    pub const ALL: [Self; Self::COUNT] = [Self(0), Self(1), Self(2), Self(3)];
+    pub const ALL: [Self; Self::COUNT] = [Self::First, Self::Second, Self::Third, Self::Fourth];
     /// Where new entries start, and the cheapest to push to.
-    pub const DEFAULT: Self = Self::ALL[0];
+    pub const DEFAULT: Self = Self::First;
 
-    /// The remainder spares callers a bounds check.
     #[inline]
     pub fn index(self) -> usize {
-        usize::from(self.0) % Self::COUNT
+        self as usize
     }
 }
 
@@ -38,7 +43,7 @@ const NOWHERE: Place = Place::MAX;
 const SLACK: usize = 32;
 
 fn place(queue: Queue, index: usize) -> Place {
-    (index as Place) << 2 | Place::from(queue.0)
+    (index as Place) << 2 | queue as Place
 }
 
 #[derive(Default)]

@@ -30,7 +30,7 @@ impl PolicyHint {
     }
 }
 
-/// By slot, those of a stripe that is being loaded. Its sketch is sized once they are counted.
+/// A loading stripe's frequencies, by slot. Its sketch is sized once the entries are counted.
 #[derive(Default)]
 pub(crate) struct SavedFrequencies(pub(super) Vec<u8>);
 

@@ -20,7 +20,7 @@ pub(crate) use tuning::Tuning;
 
 use super::evictor::{Decision, Evictor, Oldest};
 use crate::cache::common::sync::{AtomicU64, Padded};
-use crate::cache::common::{Amount, Tag, Usage};
+use crate::cache::common::{AccessCounter, Amount, Tag, Usage};
 use crate::cache::stripe::{Access, Queue, Slot, Stripe};
 
 /// The most of the main region that may be protected.
@@ -40,25 +40,33 @@ pub(crate) struct TinyLfu {
 impl TinyLfu {
     /// Counts a hit, and promotes the entry: within the window, or else to the protected segment.
     #[inline(never)]
-    pub(super) fn on_hit<K, V>(&self, stripe: &mut Stripe<K, V, Sketch>, access: Access) {
-        self.record_access(stripe, stripe.entries.slab[access.slot].tag());
-        match Segment::of(stripe.entries.recency.queue_of(access.slot)) {
+    pub(super) fn on_hit<K, V>(
+        &self,
+        stripe: &mut Stripe<K, V, Sketch>,
+        slot: Slot,
+        accesses: &AccessCounter,
+    ) {
+        self.record_access(stripe, stripe.entries.slab[slot].tag());
+        let stamp = accesses.next();
+        match Segment::of(stripe.entries.recency.queue_of(slot)) {
             same @ (Segment::Window | Segment::Protected) => {
-                stripe.entries.recency.push(same.queue(), access.slot, access.stamp)
+                stripe.entries.recency.push(same.queue(), slot, stamp)
             }
             probation => {
                 if probation == Segment::Demoted {
                     self.demoted_hits.fetch_add(1, Relaxed);
                 }
-                let (from, amount) = stripe.entries.move_to(access, Segment::Protected.queue());
+                let (from, amount) =
+                    stripe.entries.move_to(Access { stamp, slot }, Segment::Protected.queue());
                 self.recount(from, amount, Amount::default());
                 self.recount(Segment::Protected.queue(), Amount::default(), amount);
             }
         }
     }
 
+    /// Learns from a key that is about to be inserted.
     #[inline(never)]
-    pub(super) fn on_miss(
+    pub(super) fn before_insert(
         &self,
         tuning: &mut Tuning,
         tag: Tag,
@@ -79,7 +87,12 @@ impl TinyLfu {
         });
     }
 
-    pub(super) fn on_insert<K, V>(&self, stripe: &mut Stripe<K, V, Sketch>, tag: Tag, weight: u32) {
+    pub(super) fn after_insert<K, V>(
+        &self,
+        stripe: &mut Stripe<K, V, Sketch>,
+        tag: Tag,
+        weight: u32,
+    ) {
         self.recount(Segment::Window.queue(), Amount::default(), Amount::entry(weight));
         self.record_access(stripe, tag);
     }
@@ -212,7 +225,7 @@ struct Shares {
 }
 
 impl Shares {
-    /// They are of what the cache holds, measured by whichever limit it is nearer to.
+    /// Shares are of what the cache holds, measured by whichever limit it is nearer to.
     fn of(evictor: &impl Evictor<Sketch>, tuning: &Tuning) -> Self {
         let (used, goal) = (evictor.used(), evictor.goal());
         let by_weight = u128::from(used.weight) * u128::from(goal.max_capacity)
