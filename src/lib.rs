@@ -29,7 +29,7 @@
 //!
 //! # Map of the source
 //!
-//! Each module imports only from those below it, and each folder's `mod.rs` maps that folder.
+//! Each module imports only from those below it, and a large folder's `mod.rs` maps its files.
 //!
 //! | module | job |
 //! |---|---|
@@ -43,7 +43,7 @@
 //! | `persist` | file formats and the disk |
 //! | `cache` | the cache itself; knows nothing of files, tokio or gRPC |
 
-// Parts of these two are there for the server. A build with it still finds what nothing uses.
+// Only the server uses parts of `cache` and `persist`. Its build still finds what nothing uses.
 #[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 mod cache;
 #[cfg(feature = "server")]

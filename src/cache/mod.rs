@@ -4,8 +4,8 @@
 //! | module | job |
 //! |---|---|
 //! | `handle`, `conditional`, `loading`, `iter` | [`Cache`] and its methods, by topic |
-//! | `builder` | making one |
-//! | `raw` | all that the rest of the crate may use beyond the public API |
+//! | `builder` | making a cache |
+//! | `raw` | what the rest of the crate may do with a cache beyond its public API |
 //! | `engine` | what spans the stripes: reads, writes, eviction, expiry, limits, listing, bulk load |
 //! | `policy` | LRU and W-TinyLFU, behind one seam that the engine calls |
 //! | `stripe` | what one lock guards |

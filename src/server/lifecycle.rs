@@ -59,7 +59,7 @@ impl Server {
         let endpoint = Endpoint {
             handler: Router::new(node.clone(), health.clone())?,
             access: node.access.clone(),
-            connections: node.admission.connections.clone(),
+            max_connections: node.admission.connections.clone(),
             limits: node.config.load.clone(),
             workers: node.workers.clone(),
         };
@@ -137,7 +137,7 @@ fn restore(node: &Node, directory: Directory, runtime: &Handle) -> Result<Store>
     };
     let store = Store::recover(directory, options)
         .with_context(|| format!("cannot start from {}", durability.snapshot_dir.display()))?;
-    if tier.warm_from.is_some() && !store.started_empty() {
+    if tier.warm_from.is_some() && !store.found_nothing() {
         // The flag outlives the hand-over, and by a later start the source is out of date.
         warn!(
             "--warm-from is ignored: this node has data of its own; empty its directory to warm it"

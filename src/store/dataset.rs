@@ -110,7 +110,7 @@ impl Dataset {
     }
 
     /// Frees a dataset that has been replaced, once its last user is done. Freeing every entry is
-    /// slow, so it is never left to a request that happens to finish last.
+    /// slow, so it is not left to a request that happens to finish last.
     pub(super) fn free(self: Arc<Self>) {
         let (cache, (sender, dropped)) = (self.cache.clone(), mpsc::channel());
         self.dropped.get_or_init(|| sender);

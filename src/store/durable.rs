@@ -33,7 +33,7 @@ pub(crate) struct Store {
     snapshots: Snapshots,
     /// The options' limits that no resize has superseded. They override a restored snapshot's.
     limit_overrides: Mutex<LimitChange>,
-    started_empty: bool,
+    found_nothing: bool,
     options: Options,
 }
 
@@ -48,7 +48,7 @@ impl Store {
             journal,
             snapshots,
             limit_overrides: Mutex::new(options.limits),
-            started_empty: found_nothing,
+            found_nothing,
             options,
         };
         if found_damage {
@@ -75,8 +75,8 @@ impl Store {
     }
 
     /// Whether the start found nothing to restore.
-    pub fn started_empty(&self) -> bool {
-        self.started_empty
+    pub fn found_nothing(&self) -> bool {
+        self.found_nothing
     }
 
     pub fn is_journalled(&self) -> bool {

@@ -22,7 +22,7 @@ pub(crate) enum JournalMode {
 
 #[derive(Clone)]
 pub(crate) struct Options {
-    /// These two override what was saved.
+    /// The limits and the policy, where set, override the saved ones.
     pub limits: LimitChange,
     pub policy: Option<Policy>,
     pub default_ttl: Option<Duration>,

@@ -22,7 +22,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use crate::persist::RawBytes;
 
 pub(crate) const MAX_KEY_LEN: usize = 16 << 10;
-/// As much as any request could carry.
+/// Above any limit that a server can be given.
 const MAX_VALUE_LEN: usize = 64 << 20;
 
 /// The count (4 bytes), the value's length (4) and the key's (2).

@@ -1,4 +1,4 @@
-//! Real threads. The interleavings of a few operations are explored in `src/cache/races.rs`.
+//! Real threads. The interleavings of a few operations are explored in `src/cache/race_tests.rs`.
 
 use std::collections::HashSet;
 use std::sync::Arc;

@@ -35,7 +35,7 @@ impl Deadlines {
         }
     }
 
-    /// The stripe with the earliest bound, and that bound, if it has passed. Only for an evictor.
+    /// The earliest bound, with its stripe, if it has passed. Needs the eviction lock.
     #[inline]
     pub fn due_stripe(&self, clock: &Clock) -> Option<(usize, Moment)> {
         if !clock.has_passed(Moment(self.overall.load(SeqCst))) {

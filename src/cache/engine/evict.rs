@@ -178,7 +178,7 @@ fn fits<K, V>(engine: &Engine<K, V>, freed: Amount, incoming: Amount, goal: Limi
         && used.weight - freed.weight + incoming.weight <= goal.max_weight
 }
 
-/// The tightest bound that holds for a locked stripe until an evictor next changes it.
+/// The tightest bound for a locked stripe. Only the eviction lock's holder can invalidate it.
 #[inline]
 pub(super) fn oldest_stamp_bound<K, V>(
     engine: &Engine<K, V>,

@@ -13,7 +13,7 @@
 //! |---|---|
 //! | `state` | [`Engine`]: the stripes, their locks, and the parts below |
 //! | `eviction_state`, `oldest_stamps` | what the eviction lock guards |
-//! | `deadlines`, `published_limits` | what is read without a lock |
+//! | `deadlines`, `published_limits` | the earliest deadlines, and the limits that users see |
 //! | `removals` | values that wait for the listener until the locks are released |
 
 mod bulk_load;

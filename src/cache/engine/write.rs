@@ -17,7 +17,7 @@ use crate::cache::stripe::{ClaimId, Node, Queue, Slot};
 
 pub(crate) enum PutResult<K, V> {
     Inserted,
-    /// Holds what the key had. The listener has yet to be told: see [`put`].
+    /// Holds what the key had. [`put`] has told the listener of it; [`put_unreported`] has not.
     Replaced(Item<K, V>),
     /// The condition was not met, or the claim was revoked.
     Declined,
@@ -28,7 +28,7 @@ pub(crate) enum PutResult<K, V> {
 /// A heavy put makes its room in steps, and other puts may take it in between. Each time that they
 /// do, its step doubles, so it cannot starve.
 struct StepSize {
-    removals: usize,
+    entries: usize,
     weight_after_last: Option<u64>,
 }
 
@@ -55,7 +55,7 @@ where
         start_reaper(engine);
     }
     let mut waited_for = None;
-    let mut step = StepSize { removals: STEP, weight_after_last: None };
+    let mut step = StepSize { entries: STEP, weight_after_last: None };
     loop {
         let eviction = waited_for.take();
         let mut stripe = engine.lock(hash.stripe());
@@ -161,9 +161,9 @@ fn reserve<K, V>(
         max_weight: eviction.limits.max_weight.max(used.weight),
     };
     if step.weight_after_last.is_some_and(|weight| used.weight > weight) {
-        step.removals = step.removals.saturating_mul(2);
+        step.entries = step.entries.saturating_mul(2);
     }
-    let fits = make_room(engine, eviction, Some(stripe), removals, incoming, goal, step.removals);
+    let fits = make_room(engine, eviction, Some(stripe), removals, incoming, goal, step.entries);
     if !fits {
         step.weight_after_last = Some(engine.usage.get().weight);
     }

@@ -1,4 +1,4 @@
-//! What one lock guards: a plain single-threaded structure, which knows nothing of the engine.
+//! What one lock guards. It knows nothing of the engine, or of other stripes.
 //!
 //! | module | job |
 //! |---|---|

@@ -3,7 +3,7 @@
 /// An index into the slab.
 pub(crate) type Slot = u32;
 
-/// In one stripe. It leaves the recency log room to index its accesses in 30 bits.
+/// The most entries in one stripe, so that an index into the recency log fits in 30 bits.
 pub(super) const MAX_ENTRIES: Slot = 1 << 29;
 
 #[derive(Default)]

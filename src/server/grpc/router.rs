@@ -97,8 +97,8 @@ impl Router {
             *response.status_mut() = StatusCode::UNSUPPORTED_MEDIA_TYPE;
             return Ok(response);
         }
-        let (level, handler) = match self.services.iter().find(|(name, ..)| *name == service) {
-            Some((_, level, handler)) => (*level, Some(handler)),
+        let (level, call) = match self.services.iter().find(|(name, ..)| *name == service) {
+            Some((_, level, call)) => (*level, Some(call)),
             None if service == CACHE_SERVICE => (AccessLevel::Cache, None),
             None => return Err(Status::unimplemented("there is no such service")),
         };
@@ -113,12 +113,10 @@ impl Router {
             };
             *permit = Some(streams.take(1)?);
         }
-        match handler {
-            Some(handler) if level == AccessLevel::Public => {
-                Ok(handler(request.map(Body::new)).await)
-            }
+        match call {
+            Some(call) if level == AccessLevel::Public => Ok(call(request.map(Body::new)).await),
             // Boxed, or every request's future would be as large, and be copied as it is spawned.
-            Some(handler) => Ok(handler(Box::pin(self.whole_admin_request(request)).await?).await),
+            Some(call) => Ok(call(Box::pin(self.whole_admin_request(request)).await?).await),
             None => cache::call(&self.node, method, request).await,
         }
     }

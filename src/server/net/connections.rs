@@ -54,7 +54,7 @@ pub(crate) trait Handler: Send + Sync + 'static {
 pub(crate) struct Endpoint<H> {
     pub handler: H,
     pub access: Arc<AccessControl>,
-    pub connections: Arc<Budget>,
+    pub max_connections: Arc<Budget>,
     pub limits: LoadLimits,
     pub workers: Arc<Workers>,
 }
@@ -69,7 +69,7 @@ pub(crate) async fn accept_all(
     let (workers, endpoint) = (endpoint.workers.clone(), Arc::new(endpoint));
     let refusing = Budget::new("connections", REFUSED_CONNECTIONS);
     while let Some(socket) = shutdown.run_until_cancelled(listener.accept()).await {
-        let (permit, refusal) = match endpoint.connections.take(1) {
+        let (permit, refusal) = match endpoint.max_connections.take(1) {
             Ok(permit) => (Ok(permit), None),
             Err(refusal) => (refusing.take(1), Some(refusal)),
         };

@@ -27,7 +27,7 @@ pub(crate) enum AccessLevel {
 pub(super) struct Credentials {
     pub tls: Option<TlsAcceptor>,
     client_cas: Vec<CertificateDer<'static>>,
-    data_tokens: Vec<String>,
+    cache_tokens: Vec<String>,
     admin_tokens: Vec<String>,
 }
 
@@ -39,29 +39,29 @@ impl Credentials {
         Ok(Self {
             tls: identity.map(|it| acceptor(it.0, it.1, &client_cas)).transpose()?,
             client_cas,
-            data_tokens: tokens(access.token_file.as_deref())?,
+            cache_tokens: tokens(access.token_file.as_deref())?,
             admin_tokens: tokens(access.admin_token_file.as_deref())?,
         })
     }
 
     /// Whether a token or a client CA that let callers in under `old` no longer does.
     pub fn revokes_any_of(&self, old: &Self) -> bool {
-        let stands = |token| self.data_tokens.contains(token) || self.admin_tokens.contains(token);
-        !old.data_tokens.iter().chain(&old.admin_tokens).all(stands)
+        let stands = |token| self.cache_tokens.contains(token) || self.admin_tokens.contains(token);
+        !old.cache_tokens.iter().chain(&old.admin_tokens).all(stands)
             || !old.client_cas.iter().all(|ca| self.client_cas.contains(ca))
     }
 
     #[inline]
     pub fn authorize(&self, level: AccessLevel, headers: &HeaderMap) -> Result<(), Status> {
         if level == AccessLevel::Public
-            || self.data_tokens.is_empty() && self.admin_tokens.is_empty()
+            || self.cache_tokens.is_empty() && self.admin_tokens.is_empty()
         {
             return Ok(());
         }
         let token = bearer_token(headers).ok_or_else(|| {
             Status::unauthenticated("send a token in the header `authorization: Bearer TOKEN`")
         })?;
-        match (is_among(token, &self.data_tokens), is_among(token, &self.admin_tokens)) {
+        match (is_among(token, &self.cache_tokens), is_among(token, &self.admin_tokens)) {
             (_, true) => Ok(()),
             (true, _) if level == AccessLevel::Cache => Ok(()),
             (true, _) if self.admin_tokens.is_empty() => Err(Status::permission_denied(

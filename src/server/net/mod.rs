@@ -1,4 +1,4 @@
-//! From a socket to an HTTP/2 request. Knows no service, and nothing of the cache.
+//! From a socket to an HTTP/2 request. It imports no service, and nothing of the store.
 //!
 //! | module | job |
 //! |---|---|
