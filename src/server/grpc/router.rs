@@ -97,8 +97,9 @@ impl Router {
             *response.status_mut() = StatusCode::UNSUPPORTED_MEDIA_TYPE;
             return Ok(response);
         }
-        let (level, call) = match self.services.iter().find(|(name, ..)| *name == service) {
-            Some((_, level, call)) => (*level, Some(call)),
+        let (level, tonic_service) = match self.services.iter().find(|(name, ..)| *name == service)
+        {
+            Some((_, level, tonic_service)) => (*level, Some(tonic_service)),
             None if service == CACHE_SERVICE => (AccessLevel::Cache, None),
             None => return Err(Status::unimplemented("there is no such service")),
         };
@@ -113,10 +114,14 @@ impl Router {
             };
             *permit = Some(streams.take(1)?);
         }
-        match call {
-            Some(call) if level == AccessLevel::Public => Ok(call(request.map(Body::new)).await),
+        match tonic_service {
+            Some(tonic_service) if level == AccessLevel::Public => {
+                Ok(tonic_service(request.map(Body::new)).await)
+            }
             // Boxed, or every request's future would be as large, and be copied as it is spawned.
-            Some(call) => Ok(call(Box::pin(self.whole_admin_request(request)).await?).await),
+            Some(tonic_service) => {
+                Ok(tonic_service(Box::pin(self.whole_admin_request(request)).await?).await)
+            }
             None => cache::call(&self.node, method, request).await,
         }
     }
