@@ -14,6 +14,8 @@ import pytest
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug"
 BINARY = BUILD / "warmcache"
+# Apart from today's build, since the released binary has the same name.
+RELEASED_BUILD = BUILD.parent / "released"
 
 
 def run(*command, check=True, **options):

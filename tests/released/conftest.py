@@ -5,16 +5,14 @@ import subprocess
 import tarfile
 
 import pytest
-from harness import BUILD, ROOT, run
+from harness import RELEASED_BUILD, ROOT, run
 
 COMMIT = "dbeecc464994badacffbd7791dcd7dc44698f7d3"
-# Apart from today's build, whose binary has the same name.
-WORKSPACE = BUILD.parent / "released"
 
 
 @pytest.fixture(scope="session")
 def released_source():
-    source = WORKSPACE / COMMIT
+    source = RELEASED_BUILD / COMMIT
     archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, capture_output=True)
     assert archive.returncode == 0, f"needs the whole git history: {archive.stderr.decode()}"
     # The files keep the commit's time, so cargo builds them only once.
@@ -25,5 +23,5 @@ def released_source():
 
 @pytest.fixture(scope="session")
 def released_binary(released_source):
-    run("cargo", "build", "--locked", "--target-dir", WORKSPACE, cwd=released_source)
-    return WORKSPACE / "debug/warmcache"
+    run("cargo", "build", "--locked", "--target-dir", RELEASED_BUILD, cwd=released_source)
+    return RELEASED_BUILD / "debug/warmcache"

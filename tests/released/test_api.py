@@ -5,7 +5,7 @@ import shutil
 import tomllib
 
 import pytest
-from harness import BUILD, ROOT, run
+from harness import RELEASED_BUILD, ROOT, run
 
 # The crates that the released examples and tests use, besides its dev-dependencies.
 OTHER_CRATES = ["bytes", "crc32fast", "foldhash", "serde", "tempfile"]
@@ -32,7 +32,7 @@ def check_project(project, released_source, crate, features, *targets):
         + "".join(dependency(name, wanted) for name, wanted in crates.items())
     )
     shutil.copy(crate / "Cargo.lock", project)
-    run("cargo", "check", "--target-dir", BUILD.parent / "released", *targets, cwd=project)
+    run("cargo", "check", "--target-dir", RELEASED_BUILD, *targets, cwd=project)
 
 
 def test_the_released_library_tests_compile_without_features(released_source, tmp_path):
