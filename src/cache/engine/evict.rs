@@ -138,9 +138,7 @@ impl<K, V> Evictor<StripeState> for EvictionStep<'_, '_, K, V> {
                     engine.discard(stripe, oldest.slot, RemovalCause::Evicted, self.removals);
             }
             Decision::MoveTo(other) => {
-                let (_, amount) = stripe.entries.move_to(oldest, other);
-                engine.policy.recount(queue, amount, Amount::default());
-                engine.policy.recount(other, Amount::default(), amount);
+                engine.policy.move_entry(stripe, oldest, other);
                 self.oldest_stamps[other.index()]
                     .set(stripe.index, oldest_stamp_bound(engine, stripe, other));
             }

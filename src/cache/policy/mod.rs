@@ -18,7 +18,7 @@ use tinylfu::TinyLfu;
 pub(crate) use tinylfu::{PolicyHint, Segment};
 
 use super::common::{AccessCounter, Amount, Tag, Usage};
-use super::stripe::{self, Queue, Slot};
+use super::stripe::{self, Access, Queue, Slot};
 
 // The engine stores these and never looks inside. LRU leaves them empty.
 
@@ -90,11 +90,20 @@ impl EvictionPolicy {
         }
     }
 
-    /// The engine has removed, moved or reweighed entries, so that `old` in `queue` became `new`.
+    /// The engine has removed or reweighed entries, so that `old` in `queue` became `new`.
     #[inline]
     pub fn recount(&self, queue: Queue, old: Amount, new: Amount) {
         if let Self::TinyLfu(tinylfu) = self {
             tinylfu.recount(queue, old, new);
+        }
+    }
+
+    /// Carries out a [`Decision::MoveTo`]. The entry keeps the stamp of `access`.
+    #[inline]
+    pub fn move_entry<K, V>(&self, stripe: &mut Stripe<K, V>, access: Access, to: Queue) {
+        match self {
+            Self::Lru => _ = stripe.entries.move_to(access, to),
+            Self::TinyLfu(tinylfu) => tinylfu.move_entry(stripe, access, to),
         }
     }
 

@@ -56,10 +56,7 @@ impl TinyLfu {
                 if probation == Segment::Demoted {
                     self.demoted_hits.fetch_add(1, Relaxed);
                 }
-                let (from, amount) =
-                    stripe.entries.move_to(Access { stamp, slot }, Segment::Protected.queue());
-                self.recount(from, amount, Amount::default());
-                self.recount(Segment::Protected.queue(), Amount::default(), amount);
+                self.move_entry(stripe, Access { stamp, slot }, Segment::Protected.queue());
             }
         }
     }
@@ -100,6 +97,18 @@ impl TinyLfu {
     #[inline]
     pub(super) fn recount(&self, queue: Queue, old: Amount, new: Amount) {
         self.segments[queue.index()].exchange(old, new);
+    }
+
+    #[inline]
+    pub(super) fn move_entry<K, V>(
+        &self,
+        stripe: &mut Stripe<K, V, Sketch>,
+        access: Access,
+        to: Queue,
+    ) {
+        let (from, amount) = stripe.entries.move_to(access, to);
+        self.recount(from, amount, Amount::default());
+        self.recount(to, Amount::default(), amount);
     }
 
     pub(super) fn hint<K, V>(&self, stripe: &mut Stripe<K, V, Sketch>, slot: Slot) -> PolicyHint {
