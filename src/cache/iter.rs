@@ -53,17 +53,16 @@ impl<K: Clone, V: Clone, S> Cache<K, V, S> {
     /// Once the contents change (a put, remove, clear, eviction, expiry or TTL change; not a get),
     /// the next item is [`ConcurrentModification`], and then the iterator ends.
     pub fn entry_iter(&self) -> EntryIter<K, V> {
-        EntryIter { engine: self.engine.clone(), listing: Some(self.list_entries()) }
-    }
-
-    fn list_entries(&self) -> Listing<(K, V)> {
-        engine::list(&self.engine, |key, value| Some((key.clone(), value.clone())))
+        EntryIter { engine: self.engine.clone(), listing: Some(engine::list_entries(&self.engine)) }
     }
 }
 
 impl<K: Clone + fmt::Debug, V: Clone + fmt::Debug, S> fmt::Debug for Cache<K, V, S> {
     /// The entries, most recently used first.
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_map().entries(self.list_entries().map(|listed| listed.data)).finish()
+        formatter
+            .debug_map()
+            .entries(engine::list_entries(&self.engine).map(|listed| listed.data))
+            .finish()
     }
 }

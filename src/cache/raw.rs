@@ -167,6 +167,15 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
         engine::list(&self.0.engine, copy)
     }
 
+    /// As [`Self::list`], with a clone of each key and value.
+    pub fn list_entries(&self) -> Listing<(K, V)>
+    where
+        K: Clone,
+        V: Clone,
+    {
+        engine::list_entries(&self.0.engine)
+    }
+
     /// Whether the contents have changed since a listing began.
     pub fn changed_since(&self, version: Version) -> bool {
         engine::changed_since(&self.0.engine, version)

@@ -80,9 +80,7 @@ impl Dataset {
 
     /// A copy of the records under `prefix`, most recently used first.
     pub fn list(&self, prefix: &str) -> Listing<Record> {
-        // Reading a key misses the CPU's cache, so it is not read for the empty prefix.
-        let matches = |record: &Record| prefix.is_empty() || record.key().starts_with(prefix);
-        self.cache.raw().list(|record, ()| matches(record).then(|| record.clone()))
+        self.cache.raw().list(|record, ()| record.key().starts_with(prefix).then(|| record.clone()))
     }
 
     pub fn changed_since(&self, version: Version) -> bool {

@@ -141,6 +141,10 @@ pub(crate) fn list<K, V, T>(
     }
 }
 
+pub(crate) fn list_entries<K: Clone, V: Clone>(engine: &Engine<K, V>) -> Listing<(K, V)> {
+    list(engine, |key, value| Some((key.clone(), value.clone())))
+}
+
 pub(crate) fn changed_since<K, V>(engine: &Engine<K, V>, version: Version) -> bool {
     engine.revision.changed_since(version.revision) || engine.clock.has_passed(version.first_expiry)
 }

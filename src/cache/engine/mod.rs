@@ -40,7 +40,7 @@ pub(super) use claims::claim;
 pub(super) use clear::{clear, clear_where};
 pub(super) use expiry::{reclaim_expired, set_deadline};
 pub(crate) use listing::{Fingerprint, Listing, Version};
-pub(super) use listing::{changed_since, fingerprint, list};
+pub(super) use listing::{changed_since, fingerprint, list, list_entries};
 pub(super) use read::{get, peek, prefetch};
 pub(super) use resize::{resize, set_target_limits, shrink_to_target};
 pub(super) use shared_load::{Role, join_load};

@@ -31,7 +31,7 @@ where
 {
     pub fn of<S>(cache: &Cache<K, V, S>) -> Self {
         let taken_at = cache.raw().clock().reading();
-        let listing = cache.raw().list(|key, value| Some((key.clone(), value.clone())));
+        let listing = cache.raw().list_entries();
         let header = Header {
             created_at: taken_at.wall,
             limits: listing.limits,
