@@ -68,9 +68,13 @@ SHORTEST = [
     "serve --listen=127.0.0.1:0 --token-file=missing",
     *(
         f"{command} --addr={{address}} --token-file=missing"
-        for command in "get key,remove key,stats,keys,clear,watch,save,advise".split(",")
+        for command in [*CLIENT_COMMANDS, "get key", "remove key", "keys", "clear", "watch"]
     ),
+    "snapshot inspect missing",
+    "snapshot verify missing",
     "snapshot export missing",
+    "snapshot import missing --output=out",
+    "completions bash",
     "simulate missing --capacity=10",
 ]
 LINES = [
