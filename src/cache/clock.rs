@@ -2,24 +2,25 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 /// The source of time for expiry. Tests use [`Clock::manual`] to move time instead of sleeping.
 ///
+/// The system's clock counts the time that the machine sleeps, and ignores changes to the date.
 /// Clones of a manual clock share one time.
 #[derive(Clone, Debug)]
 pub struct Clock(Source);
 
 #[derive(Clone, Debug)]
 enum Source {
-    System { origin: Instant },
+    System { origin: Duration },
     Manual { origin: SystemTime, elapsed: Arc<AtomicU64> },
 }
 
 impl Default for Clock {
     /// The system's clock.
     fn default() -> Self {
-        Self(Source::System { origin: Instant::now() })
+        Self(Source::System { origin: uptime() })
     }
 }
 
@@ -46,7 +47,7 @@ impl Clock {
 
     pub(crate) fn now(&self) -> Moment {
         match &self.0 {
-            Source::System { origin } => Moment(nanos(origin.elapsed())),
+            Source::System { origin } => Moment(nanos(uptime().saturating_sub(*origin))),
             Source::Manual { elapsed, .. } => Moment(elapsed.load(Ordering::SeqCst)),
         }
     }
@@ -117,6 +118,12 @@ pub(crate) struct ClockReading {
 }
 
 impl ClockReading {
+    /// For what was stored at `time`: a wall clock that is behind that must not extend its TTLs.
+    #[inline]
+    pub fn not_before(self, time: UnixNanos) -> Self {
+        Self { wall: self.wall.max(time), ..self }
+    }
+
     #[inline]
     pub fn to_wall(self, deadline: Moment) -> Option<UnixNanos> {
         let remaining = deadline.0.saturating_sub(self.now.0);
@@ -130,6 +137,24 @@ impl ClockReading {
         (expires_at > self.wall)
             .then(|| self.now.after(Duration::from_nanos(expires_at.0 - self.wall.0)))
     }
+}
+
+/// Monotonic time that goes on while the machine sleeps, as `Instant` does not on these systems.
+#[cfg(any(target_os = "linux", target_os = "android", target_vendor = "apple"))]
+#[inline]
+fn uptime() -> Duration {
+    use nix::time::ClockId;
+    #[cfg(not(target_vendor = "apple"))]
+    const CLOCK: ClockId = ClockId::CLOCK_BOOTTIME;
+    #[cfg(target_vendor = "apple")]
+    const CLOCK: ClockId = ClockId::CLOCK_MONOTONIC;
+    CLOCK.now().expect("every system that Rust supports has this clock").into()
+}
+
+#[cfg(not(any(target_os = "linux", target_os = "android", target_vendor = "apple")))]
+fn uptime() -> Duration {
+    static FIRST_CALL: std::sync::OnceLock<std::time::Instant> = std::sync::OnceLock::new();
+    FIRST_CALL.get_or_init(std::time::Instant::now).elapsed()
 }
 
 fn nanos(duration: Duration) -> u64 {

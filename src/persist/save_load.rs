@@ -70,7 +70,8 @@ where
     S: BuildHasher + Sync,
 {
     /// Loads a saved cache. The builder's limits and policy, where set, override the snapshot's, and
-    /// smaller limits keep the most recent entries. Entries that have expired since are left out.
+    /// smaller limits keep the most recent entries. Entries that have expired since are left out,
+    /// and none has longer left than when it was saved, even if the clock has been set back.
     ///
     /// # Errors
     /// As [`Cache::load`], or if a limit is zero.

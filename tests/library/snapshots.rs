@@ -140,6 +140,16 @@ fn downtime_counts_against_a_ttl() {
 
 #[cfg(unix)]
 #[test]
+fn a_clock_that_is_behind_extends_no_ttl() {
+    let (ahead, ttl) = (Clock::manual(), Duration::from_secs(2));
+    ahead.advance(Duration::from_secs(30 * 86_400));
+    let cache = Cache::builder().max_capacity(1).clock(ahead).build().unwrap();
+    cache.put_with_ttl(1u8, 1u8, ttl);
+    let loaded = Cache::<u8, u8>::builder().clock(Clock::manual());
+    assert_eq!(loaded.load_from_reader(&saved(&cache)[..]).unwrap().ttl(&1), Some(ttl));
+}
+
+#[test]
 fn a_file_is_private_and_survives_a_failed_save() {
     use std::os::unix::fs::PermissionsExt;
     let directory = tempfile::tempdir().unwrap();

@@ -76,7 +76,7 @@ impl<R: Read> Reader<R> {
         if needs_weigher && !has_own_limit && !cache.raw().has_weigher() {
             return Err(SnapshotError::NeedsWeigher);
         }
-        let now = cache.raw().clock().reading();
+        let now = cache.raw().clock().reading().not_before(self.header.created_at);
         let mut load = cache.raw().bulk_load(self.header.window_share);
         let prepare = |SnapshotEntry { key, value, expires_at, hint }| {
             let deadline = now.to_deadline(expires_at)?;
