@@ -15,7 +15,7 @@ use super::output::Output;
 use super::progress::open_with_progress;
 use crate::cache::{Limits, Policy, UnixNanos};
 use crate::persist::SnapshotError;
-use crate::persist::disk::{Directory, FileKind, LockedDirectory};
+use crate::persist::disk::{Directory, FileKind, LockedDirectory, replace_snapshot_file};
 use crate::persist::replace_file;
 use crate::persist::snapshot::{self, Header, Reader, SnapshotEntry};
 use crate::store::{DEFAULT_LIMITS, Record};
@@ -162,14 +162,14 @@ impl Import {
         let write = |out: &mut dyn Write| snapshot::write(out, &header, entries.into_iter());
 
         let path = match (self.output, self.snapshot_dir) {
-            (Some(path), _) => replace_file(&path, |file| write(file)).map(|_| path)?,
+            (Some(path), _) => replace_snapshot_file(&path, |file| write(file)).map(|_| path)?,
             (None, path) => {
                 let path = path.unwrap_or_default();
                 let directory = Directory::open(Arc::new(LockedDirectory::open(&path)?))?;
                 let mut draft = directory.draft(FileKind::Snapshot, directory.next_sequence()?)?;
-                write(&mut draft.file)?;
+                write(&mut draft)?;
                 let path = path.join(&draft.name);
-                draft.publish()?;
+                directory.publish(draft)?;
                 path
             }
         };

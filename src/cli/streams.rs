@@ -16,7 +16,7 @@ use super::output::Output;
 use super::progress::byte_progress;
 use super::remote::{DefaultTimeout, Remote};
 use crate::input::values;
-use crate::persist::replace_file;
+use crate::persist::disk::replace_snapshot_file;
 use crate::persist::snapshot::Reader;
 use crate::rpc::proto;
 
@@ -166,7 +166,7 @@ impl Backup {
             Ok((entries, progress.position()))
         };
         let (entries, bytes) =
-            tokio::task::spawn_blocking(move || replace_file(&path, download)).await??;
+            tokio::task::spawn_blocking(move || replace_snapshot_file(&path, download)).await??;
         let file = self.file.display().to_string();
         let text = format!("wrote {file}: {} entries, {}", count(entries), size(bytes));
         output.either(&json!({ "file": file, "entries": entries, "size_bytes": bytes }), text)

@@ -95,7 +95,7 @@ pub(crate) fn replace_file<T, E: From<io::Error>>(
     write: impl FnOnce(&mut File) -> Result<T, E>,
 ) -> Result<T, E> {
     let failed = io_context("write", path);
-    let directory = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let directory = directory_of(path);
     let mut builder = tempfile::Builder::new();
     let mut temporary =
         builder.prefix(".warmcache-").suffix(".tmp").tempfile_in(directory).map_err(&failed)?;
@@ -107,4 +107,8 @@ pub(crate) fn replace_file<T, E: From<io::Error>>(
         File::open(directory).and_then(|directory| directory.sync_all()).map_err(&failed)?;
     }
     Ok(result)
+}
+
+pub(super) fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

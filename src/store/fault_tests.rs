@@ -132,6 +132,20 @@ fn a_crash_during_recovery_loses_nothing() {
 }
 
 #[test]
+fn a_snapshot_that_was_copied_in_is_synced_before_writes_rely_on_it() {
+    let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Fsync));
+    let (old, disk) = (SimulatedDisk::default(), SimulatedDisk::default());
+    let store = open(&old, &options).unwrap();
+    store.run([put("a", "1")]);
+    disk.copy_in("snapshot-1.wcs", &old.bytes(&store.save().unwrap().name));
+    open(&disk, &options).unwrap().run([put("b", "1")]);
+    for _ in 0..8 {
+        let store = open(&disk.after_power_loss(&mut random), &options).unwrap();
+        assert_eq!(store.contents(), ["b=1", "a=1"]);
+    }
+}
+
+#[test]
 fn without_a_journal_a_failed_save_keeps_the_earlier_snapshot() {
     let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Off));
     for offset in 0.. {

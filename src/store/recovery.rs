@@ -102,6 +102,7 @@ impl<'a> Recovery<'a> {
                 .and_then(|reader| Ok((reader.header, reader.into_cache(builder())?)));
             match loaded {
                 Ok((header, cache)) => {
+                    directory.sync(&file.name)?;
                     if cache.policy() != header.policy {
                         let (saved, flag) = (header.policy, cache.policy());
                         info!(%saved, %flag, "--policy overrides the saved policy");
@@ -178,14 +179,12 @@ impl<'a> Recovery<'a> {
             ));
         }
 
-        let mut file = directory.reopen(name)?;
         if ending.torn {
             let (offset, bytes) = (ending.len, segment.file.len - ending.len);
             warn!(name, offset, bytes, "cut a torn tail off the journal at its last whole record");
-            file.truncate(ending.len)?;
+            directory.truncate(name, ending.len)?;
         }
-        // A killed process may have left it unsynced, and the next segment will rely on it.
-        file.sync()?;
+        directory.sync(name)?;
         self.position = Some(Position { sequence: segment.sequence, len: ending.len });
         Ok(())
     }

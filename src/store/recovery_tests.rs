@@ -1,6 +1,5 @@
 //! What a start makes of the files that it finds.
 
-use std::io::Write;
 use std::time::Duration;
 
 use super::test_support::{open, options, put, remove};
@@ -29,7 +28,7 @@ fn resize(store: &Store, max_capacity: u64) {
 #[test]
 fn the_golden_journal_replays_whole() {
     let disk = SimulatedDisk::default();
-    disk.write(FIRST_SEGMENT).unwrap().write_all(GOLDEN).unwrap();
+    disk.copy_in(FIRST_SEGMENT, GOLDEN);
     let (_, store) = restart(&disk);
     assert_eq!(store.contents(), ["timed=soon~", "null=null", "text=hello"]);
     assert_eq!(store.dataset().cache.max_capacity(), 10);

@@ -168,9 +168,9 @@ impl SaveGuard<'_> {
         let mut draft = self.snapshots.directory.draft(FileKind::Snapshot, sequence)?;
         let capture = Capture::of(&dataset.cache);
         let header = capture.header;
-        let size = capture.write_to(&mut draft.file)?;
+        let size = capture.write_to(&mut draft)?;
         let info = SnapshotInfo::new(&draft.name, size, Some(header));
-        draft.publish()?;
+        self.snapshots.directory.publish(draft)?;
         journal.supersede(superseded_bytes);
         Ok(info)
     }

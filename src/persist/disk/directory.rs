@@ -1,57 +1,16 @@
-//! The data directory: which files it holds, how they are named, and when they go.
-//!
-//! Snapshots and journal segments share one sequence of numbers. Snapshot N holds everything in the
-//! segments below N, so recovery is a snapshot plus the segments from its number on.
+//! The data directory: listing, adding and removing its snapshots and journal segments.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::draft::Draft;
 use super::files::{Disk, DiskFile, FileInfo, is_full};
+use super::names::{DAMAGED, FileKind, NumberedFile, TEMPORARY, any_sequence_of};
 use crate::persist::error::SnapshotError;
 use crate::persist::snapshot::{Header, Reader};
 
-const TEMPORARY: &str = ".tmp";
-const DAMAGED: &str = ".damaged";
 const WRITE_PROBE: &str = ".warmcache-probe.tmp";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum FileKind {
-    Snapshot,
-    Segment,
-}
-
-impl FileKind {
-    fn affixes(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Snapshot => ("snapshot-", ".wcs"),
-            Self::Segment => ("journal-", ".wcj"),
-        }
-    }
-
-    fn name(self, sequence: u64) -> String {
-        let (prefix, suffix) = self.affixes();
-        format!("{prefix}{sequence:010}{suffix}")
-    }
-
-    /// At most 18 digits, so that counting on from any file cannot overflow.
-    fn sequence_of(self, name: &str) -> Option<u64> {
-        let (prefix, suffix) = self.affixes();
-        let digits = name.strip_prefix(prefix)?.strip_suffix(suffix)?;
-        let plain = digits.len() <= 18 && digits.bytes().all(|byte| byte.is_ascii_digit());
-        digits.parse().ok().filter(|_| plain)
-    }
-}
-
-fn any_sequence_of(name: &str) -> Option<u64> {
-    FileKind::Snapshot.sequence_of(name).or_else(|| FileKind::Segment.sequence_of(name))
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct NumberedFile {
-    pub sequence: u64,
-    pub file: FileInfo,
-}
 
 pub(crate) struct Directory {
     disk: Arc<dyn Disk>,
@@ -69,7 +28,7 @@ impl Directory {
             }
         }
         // A full disk can still serve what it holds.
-        disk.write(WRITE_PROBE)
+        disk.create(WRITE_PROBE)
             .map(drop)
             .or_else(|error| if is_full(&error) { Ok(()) } else { Err(error) })?;
         disk.remove(WRITE_PROBE)?;
@@ -107,9 +66,13 @@ impl Directory {
         self.disk.read(name)
     }
 
-    /// Opens a file that exists, to cut it or sync it.
-    pub fn reopen(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
-        self.disk.write(name)
+    pub fn truncate(&self, name: &str, len: u64) -> io::Result<()> {
+        self.disk.truncate(name, len)
+    }
+
+    /// For a file found at start: a killed process or a `cp` may have left it unsynced.
+    pub fn sync(&self, name: &str) -> io::Result<()> {
+        self.disk.sync(name)
     }
 
     pub fn remove_durably(&self, name: &str) -> io::Result<()> {
@@ -122,9 +85,15 @@ impl Directory {
     }
 
     pub fn draft(&self, kind: FileKind, sequence: u64) -> io::Result<Draft> {
-        let name = kind.name(sequence);
-        let temporary = Temporary { disk: self.disk.clone(), name: format!("{name}{TEMPORARY}") };
-        Ok(Draft { file: self.disk.write(&temporary.name)?, temporary, name })
+        Draft::create(self.disk.clone(), kind.name(sequence))
+    }
+
+    /// Syncs the file, gives it its name, and syncs that. After an error it may exist all the same.
+    pub fn publish(&self, draft: Draft) -> io::Result<Arc<dyn DiskFile>> {
+        draft.sync()?;
+        let file = draft.rename()?;
+        self.disk.sync_names()?;
+        Ok(file)
     }
 
     /// Renames a damaged file out of the way, over no other, and returns its new name.
@@ -146,38 +115,5 @@ impl Directory {
         let mut segments = self.files(FileKind::Segment)?;
         segments.retain(|segment| segment.sequence < oldest.sequence);
         old.iter().chain(&segments).try_for_each(|old| self.disk.remove(&old.file.name))
-    }
-}
-
-/// A file being written under a temporary name. Dropping it unpublished removes it.
-pub(crate) struct Draft {
-    pub file: Box<dyn DiskFile>,
-    pub name: String,
-    temporary: Temporary,
-}
-
-struct Temporary {
-    disk: Arc<dyn Disk>,
-    name: String,
-}
-
-impl Drop for Temporary {
-    fn drop(&mut self) {
-        if !self.name.is_empty() {
-            // If this fails, the next start removes it.
-            let _ = self.disk.remove(&self.name);
-        }
-    }
-}
-
-impl Draft {
-    /// Syncs the file, gives it its name, and syncs that. After an error it may exist all the same.
-    pub fn publish(mut self) -> io::Result<Box<dyn DiskFile>> {
-        self.file.flush()?;
-        self.file.sync()?;
-        self.temporary.disk.rename(&self.temporary.name, &self.name)?;
-        self.temporary.name.clear();
-        self.temporary.disk.sync_names()?;
-        Ok(self.file)
     }
 }

@@ -1,23 +1,28 @@
 //! The file operations that durability rests on, behind a trait so that tests can fail each one.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 
 /// One flat directory. A change to its names is durable only after [`Disk::sync_names`].
 pub(crate) trait Disk: Send + Sync {
     fn list(&self) -> io::Result<Vec<FileInfo>>;
     fn read(&self, name: &str) -> io::Result<Box<dyn Read>>;
-    /// Opens a file for writing from its start, creating it if need be.
-    fn write(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
+    /// Makes an empty file, in place of any that has the name.
+    fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
+    /// Cuts a file that is not open.
+    fn truncate(&self, name: &str, len: u64) -> io::Result<()>;
+    /// Syncs a file that is not open.
+    fn sync(&self, name: &str) -> io::Result<()>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Succeeds if the file is gone already.
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync_names(&self) -> io::Result<()>;
 }
 
-pub(crate) trait DiskFile: Write + Send {
-    fn sync(&mut self) -> io::Result<()>;
-    /// Cuts the file, and goes on writing from there.
-    fn truncate(&mut self, len: u64) -> io::Result<()>;
+/// It has no position, so that one thread can sync it while another writes.
+pub(crate) trait DiskFile: Send + Sync {
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    fn truncate(&self, len: u64) -> io::Result<()>;
 }
 
 #[derive(Clone, Debug)]

@@ -1,18 +1,25 @@
 //! The real disk: a directory that one process holds.
 
-use std::fs::{self, File, OpenOptions, TryLockError};
-use std::io::{self, BufReader, Read, Seek, SeekFrom};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs::{self, File, TryLockError};
+use std::io::{self, BufReader, Read};
+use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 
+use nix::dir::Dir;
+use nix::errno::Errno;
+use nix::fcntl::{AtFlags, OFlag, openat, renameat};
+use nix::sys::stat::{Mode, SFlag, fstatat};
+use nix::unistd::{UnlinkatFlags, unlinkat};
+
 use super::files::{Disk, DiskFile, FileInfo};
+use super::owner::give_to_owner_of;
 use crate::persist::error::io_context;
 
 /// A real directory, held exclusively for as long as this lives.
 pub(crate) struct LockedDirectory {
     path: PathBuf,
-    /// Carries the lock, which the OS releases however the process ends. Being open already, it
-    /// can be synced when descriptors have run out.
+    /// Carries the lock, which the OS releases however the process ends. Files are reached through
+    /// it and not by the path, which may come to name a directory that another server holds.
     handle: File,
 }
 
@@ -42,49 +49,72 @@ impl LockedDirectory {
             Err(TryLockError::Error(error)) => Err(failed(error)),
         }
     }
+
+    fn open_file(&self, name: &str, flags: OFlag) -> io::Result<File> {
+        let private = Mode::S_IRUSR | Mode::S_IWUSR;
+        Ok(openat(&self.handle, name, flags | OFlag::O_CLOEXEC, private)?.into())
+    }
+
+    fn failed_to<E: Into<io::Error>>(&self, action: &str, name: &str) -> impl Fn(E) -> io::Error {
+        move |error| io_context(action, &self.path.join(name))(error.into())
+    }
 }
 
 impl Disk for LockedDirectory {
     fn list(&self) -> io::Result<Vec<FileInfo>> {
-        let failed = io_context("list", &self.path);
+        let failed = |errno: Errno| io_context("list", &self.path)(errno.into());
+        let flags = OFlag::O_RDONLY | OFlag::O_CLOEXEC;
         let mut files = Vec::new();
-        for entry in fs::read_dir(&self.path).map_err(&failed)? {
-            let entry = entry.map_err(&failed)?;
-            let Ok(name) = entry.file_name().into_string() else { continue };
-            match fs::metadata(entry.path()) {
-                Ok(file) if file.is_file() => {
-                    files.push(FileInfo { name, len: file.len() });
+        for entry in Dir::openat(&self.handle, ".", flags, Mode::empty()).map_err(failed)? {
+            let entry = entry.map_err(failed)?;
+            let Ok(name) = entry.file_name().to_str() else { continue };
+            match fstatat(&self.handle, name, AtFlags::empty()) {
+                Ok(file) if file.st_mode & SFlag::S_IFMT.bits() == SFlag::S_IFREG.bits() => {
+                    files.push(FileInfo { name: name.into(), len: file.st_size as u64 });
                 }
                 // A save may have removed it since.
-                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(failed(error)),
-                _ => {}
+                Ok(_) | Err(Errno::ENOENT) => {}
+                Err(errno) => return Err(failed(errno)),
             }
         }
         Ok(files)
     }
 
     fn read(&self, name: &str) -> io::Result<Box<dyn Read>> {
-        let path = self.path.join(name);
-        Ok(Box::new(BufReader::new(File::open(&path).map_err(io_context("read", &path))?)))
+        let file = self.open_file(name, OFlag::O_RDONLY).map_err(self.failed_to("read", name))?;
+        Ok(Box::new(BufReader::new(file)))
     }
 
-    fn write(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
-        let path = self.path.join(name);
-        let file =
-            OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(&path);
-        Ok(Box::new(file.map_err(io_context("write", &path))?))
+    fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
+        // Exclusively, so that no link is followed.
+        let create = || self.open_file(name, OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL);
+        let file = create().or_else(|error| match error.kind() {
+            io::ErrorKind::AlreadyExists => self.remove(name).and_then(|()| create()),
+            _ => Err(error),
+        });
+        let file = file.map_err(self.failed_to("write", name))?;
+        give_to_owner_of(&self.handle.metadata()?, &file);
+        Ok(Box::new(file))
+    }
+
+    fn truncate(&self, name: &str, len: u64) -> io::Result<()> {
+        let file = self.open_file(name, OFlag::O_WRONLY);
+        file.and_then(|file| file.set_len(len)).map_err(self.failed_to("cut", name))
+    }
+
+    fn sync(&self, name: &str) -> io::Result<()> {
+        let file = self.open_file(name, OFlag::O_RDONLY);
+        file.and_then(|file| file.sync_data()).map_err(self.failed_to("sync", name))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let from = self.path.join(from);
-        fs::rename(&from, self.path.join(to)).map_err(io_context("rename", &from))
+        renameat(&self.handle, from, &self.handle, to).map_err(self.failed_to("rename", from))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        let path = self.path.join(name);
-        match fs::remove_file(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            result => result.map_err(io_context("remove", &path)),
+        match unlinkat(&self.handle, name, UnlinkatFlags::NoRemoveDir) {
+            Err(Errno::ENOENT) => Ok(()),
+            result => result.map_err(self.failed_to("remove", name)),
         }
     }
 
@@ -94,12 +124,15 @@ impl Disk for LockedDirectory {
 }
 
 impl DiskFile for File {
-    fn sync(&mut self) -> io::Result<()> {
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
         self.sync_data()
     }
 
-    fn truncate(&mut self, len: u64) -> io::Result<()> {
-        self.set_len(len)?;
-        self.seek(SeekFrom::Start(len)).map(drop)
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.set_len(len)
     }
 }

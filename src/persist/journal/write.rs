@@ -1,6 +1,6 @@
 //! Appending to the journal, and starting new segments.
 
-use std::io;
+use std::io::{self, Write};
 use std::sync::Arc;
 
 use super::layout::{Batch, FORMAT, Position, encode_header};
@@ -25,22 +25,21 @@ impl Segment {
         let mut header = FrameBuf::with_capacity(17);
         encode_header(follows, header.tail());
         bytes.extend(header.seal(Kind::Header, bytes.len() as u64)?);
-        draft.file.write_all(&bytes)?;
+        draft.write_all(&bytes)?;
         let mut segment = Self { draft, end: Position { sequence, len: bytes.len() as u64 } };
         segment.append(first)?;
         Ok(segment)
     }
 
     pub fn append(&mut self, mut batch: Batch) -> io::Result<()> {
-        let bytes = batch.0.seal(Kind::Block, self.end.len)?;
-        self.draft.file.write_all(bytes)?;
-        self.end.len += bytes.len() as u64;
+        self.draft.write_all(batch.0.seal(Kind::Block, self.end.len)?)?;
+        self.end.len = self.draft.len();
         Ok(())
     }
 
     /// Does the slow part of joining ahead of time, while writers are not waiting.
     pub fn sync(&mut self) -> io::Result<()> {
-        self.draft.file.sync()
+        self.draft.sync()
     }
 }
 
@@ -62,7 +61,7 @@ enum Tail {
 }
 
 struct OpenSegment {
-    file: Box<dyn DiskFile>,
+    file: Arc<dyn DiskFile>,
     end: Position,
     /// A failed append may have left bytes after `end`.
     torn: bool,
@@ -113,7 +112,7 @@ impl Journal {
             return self.append(batch);
         };
         let bytes = batch.0.seal(Kind::Block, open.end.len)?;
-        let mut written = open.file.write_all(bytes);
+        let mut written = open.file.write_at(open.end.len, bytes);
         if written.is_ok() && self.sync_each_append {
             written = open.file.sync();
         }
@@ -143,7 +142,7 @@ impl Journal {
     pub fn switch_to(&mut self, next: Segment) -> io::Result<()> {
         self.repair()?;
         let name = next.draft.name.clone();
-        match next.draft.publish() {
+        match self.directory.publish(next.draft) {
             Ok(file) => {
                 self.tail = Tail::Open(OpenSegment { file, end: next.end, torn: false });
                 Ok(())

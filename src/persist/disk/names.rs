@@ -1,0 +1,47 @@
+//! How the files in a data directory are named.
+//!
+//! Snapshots and journal segments share one sequence of numbers. Snapshot N holds everything in the
+//! segments below N, so recovery is a snapshot plus the segments from its number on.
+
+use super::files::FileInfo;
+
+pub(super) const TEMPORARY: &str = ".tmp";
+pub(super) const DAMAGED: &str = ".damaged";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum FileKind {
+    Snapshot,
+    Segment,
+}
+
+impl FileKind {
+    pub(super) fn affixes(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Snapshot => ("snapshot-", ".wcs"),
+            Self::Segment => ("journal-", ".wcj"),
+        }
+    }
+
+    pub fn name(self, sequence: u64) -> String {
+        let (prefix, suffix) = self.affixes();
+        format!("{prefix}{sequence:010}{suffix}")
+    }
+
+    /// At most 18 digits, so that counting on from any file cannot overflow.
+    pub fn sequence_of(self, name: &str) -> Option<u64> {
+        let (prefix, suffix) = self.affixes();
+        let digits = name.strip_prefix(prefix)?.strip_suffix(suffix)?;
+        let plain = digits.len() <= 18 && digits.bytes().all(|byte| byte.is_ascii_digit());
+        digits.parse().ok().filter(|_| plain)
+    }
+}
+
+pub(super) fn any_sequence_of(name: &str) -> Option<u64> {
+    FileKind::Snapshot.sequence_of(name).or_else(|| FileKind::Segment.sequence_of(name))
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct NumberedFile {
+    pub sequence: u64,
+    pub file: FileInfo,
+}

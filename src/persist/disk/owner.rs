@@ -1,0 +1,31 @@
+//! Whom the files in a data directory belong to. They are private, so a server that runs as the
+//! directory's owner cannot read one that root has kept for itself.
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::unix::fs::{MetadataExt, fchown};
+use std::path::Path;
+
+use super::names::FileKind;
+use crate::persist::save_load::{directory_of, replace_file};
+
+/// Only root may give a file away; for anyone else this does nothing.
+pub(super) fn give_to_owner_of(directory: &Metadata, file: &File) {
+    if directory.uid() != nix::unistd::geteuid().as_raw() {
+        let _ = fchown(file, Some(directory.uid()), Some(directory.gid()));
+    }
+}
+
+/// As [`replace_file`]. A file that is named as a server's snapshot is meant for that server.
+pub(crate) fn replace_snapshot_file<T, E: From<io::Error>>(
+    path: &Path,
+    write: impl FnOnce(&mut File) -> Result<T, E>,
+) -> Result<T, E> {
+    replace_file(path, |file| {
+        let name = path.file_name().and_then(|name| name.to_str());
+        if name.and_then(|name| FileKind::Snapshot.sequence_of(name)).is_some() {
+            give_to_owner_of(&directory_of(path).metadata()?, file);
+        }
+        write(file)
+    })
+}
