@@ -30,10 +30,10 @@ pub enum Kind {
     Header = 1,
     Block = 2,
     Footer = 3,
+    SyncMark = 4,
 }
 
 /// A frame being built: room for the head, then the payload.
-#[derive(Clone)]
 pub struct FrameBuf(Vec<u8>);
 
 impl FrameBuf {
@@ -57,20 +57,25 @@ impl FrameBuf {
         self.0.truncate(HEAD_LEN);
     }
 
-    /// Fills in the head for a frame that will lie at `offset` in its file.
     pub fn seal(&mut self, kind: Kind, offset: u64) -> io::Result<&[u8]> {
-        let (head, payload) = self.0.split_at_mut(HEAD_LEN);
-        if payload.len() > MAX_PAYLOAD {
-            let message = format!("{} bytes exceed the 1 GiB that a block holds", payload.len());
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
-        }
-        head[..4].copy_from_slice(&(payload.len() as u32).to_le_bytes());
-        head[4..8].copy_from_slice(&[kind as u8, 0, 0, 0]);
-        head[8..12].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
-        let checksum = head_checksum(head, offset);
-        head[12..].copy_from_slice(&checksum.to_le_bytes());
+        seal(&mut self.0, kind, offset)?;
         Ok(&self.0)
     }
+}
+
+/// Fills in the head of a frame that will lie at `offset` in its file.
+pub fn seal(frame: &mut [u8], kind: Kind, offset: u64) -> io::Result<()> {
+    let (head, payload) = frame.split_at_mut(HEAD_LEN);
+    if payload.len() > MAX_PAYLOAD {
+        let message = format!("{} bytes exceed the 1 GiB that a block holds", payload.len());
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+    }
+    head[..4].copy_from_slice(&(payload.len() as u32).to_le_bytes());
+    head[4..8].copy_from_slice(&[kind as u8, 0, 0, 0]);
+    head[8..12].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
+    let checksum = head_checksum(head, offset);
+    head[12..].copy_from_slice(&checksum.to_le_bytes());
+    Ok(())
 }
 
 /// Covering the offset makes a frame valid in one place only, which exposes moved or repeated ones.
@@ -92,6 +97,7 @@ fn check_head(head: &[u8], offset: u64) -> Option<Kind> {
         1 => Kind::Header,
         2 => Kind::Block,
         3 => Kind::Footer,
+        4 => Kind::SyncMark,
         _ => return None,
     };
     let intact =
@@ -180,6 +186,14 @@ impl<R: Read> FrameReader<R> {
         header.ok_or_else(|| SnapshotError::damaged(PREAMBLE_LEN as u64, "the header is missing"))
     }
 
+    /// The next frame if it is intact. Its size is known, so reading can go on even if it is not.
+    pub fn next_of_size(&mut self, kind: Kind, len: usize) -> io::Result<Option<Frame>> {
+        let offset = self.offset;
+        let bytes = self.read_up_to(len)?;
+        let mut part = FrameReader { source: &bytes[..], version: 0, offset, bad_head: Vec::new() };
+        Ok(part.next().ok().flatten().filter(|frame| frame.kind == kind))
+    }
+
     /// After damage: whether any later frame begins intact. If none does, the damage is a torn tail.
     pub fn any_frame_follows(mut self) -> io::Result<bool> {
         let mut window = std::mem::take(&mut self.bad_head);
@@ -244,7 +258,7 @@ pub fn reseal(file: &[u8]) -> Vec<u8> {
     while let Some((head, tail)) = rest.split_at_checked(HEAD_LEN) {
         let payload;
         (payload, rest) = tail.split_at((word(head, 0) as usize).min(tail.len()));
-        let kind = [Kind::Footer, Kind::Header, Kind::Block][head[4] as usize % 3];
+        let kind = [Kind::SyncMark, Kind::Header, Kind::Block, Kind::Footer][head[4] as usize % 4];
         let mut frame = FrameBuf::with_capacity(payload.len());
         frame.tail().extend(payload);
         let offset = out.len() as u64;

@@ -90,6 +90,8 @@ impl Server {
         report(&health, ServingStatus::Serving).await;
         info!(%address, "serving");
         tokio::spawn(maintenance::save_periodically(node.clone()));
+        tokio::spawn(maintenance::sync_journal(node.clone()));
+        tokio::spawn(maintenance::check_files(node.clone()));
         tokio::spawn(maintenance::tick_advisor(node.clone()));
         tokio::spawn(maintenance::release_idle_memory(node.clone()));
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
+use tracing::warn;
 
 use super::allocator;
 use super::node::Node;
@@ -29,6 +30,26 @@ pub(super) async fn save_periodically(node: Arc<Node>) {
             if save.await.is_err() && is_large {
                 sleep(RETRY_PAUSE).await;
             }
+        }
+    }
+}
+
+/// Bounds what a loss of power costs under `--journal write`.
+pub(super) async fn sync_journal(node: Arc<Node>) {
+    while let Some(store) = next_tick(&node, TICK).await {
+        if store.journal_sync_is_due()
+            && let Err(status) = node.blocking(Store::sync_journal).await
+        {
+            warn!(error = status.message(), "a sync in the background failed");
+        }
+    }
+}
+
+/// Writes check for themselves. This is for a server that has no journal, or no writes.
+pub(super) async fn check_files(node: Arc<Node>) {
+    while next_tick(&node, 4 * TICK).await.is_some() {
+        if node.blocking(Store::check_files).await.is_err() {
+            sleep(RETRY_PAUSE).await;
         }
     }
 }

@@ -15,8 +15,8 @@ use super::error::StoreError;
 use super::ops::{Condition, Entry, KeyFilter, Op, Outcome};
 use super::record::Record;
 use crate::cache::{
-    Cache, CacheStats, Item, KeyHash, Limits, Listing, Moment, Policy, PutResult, StripeStats,
-    Version,
+    Cache, CacheStats, Clock, Item, KeyHash, Limits, Listing, Moment, Policy, PutResult,
+    StripeStats, Version,
 };
 use crate::persist::SnapshotError;
 use crate::slot::slot;
@@ -107,6 +107,11 @@ impl Dataset {
         Self { cache, null_hits: AtomicU64::new(0), advisor, dropped: OnceLock::new() }
     }
 
+    #[inline]
+    pub(super) fn clock(&self) -> &Clock {
+        self.cache.raw().clock()
+    }
+
     /// Frees a dataset that has been replaced, once its last user is done. Freeing every entry is
     /// slow, so it is not left to a request that happens to finish last.
     pub(super) fn free(self: Arc<Self>) {
@@ -124,10 +129,13 @@ impl Dataset {
 
     /// Hashes the keys, and has their entries loaded a few operations ahead.
     #[inline]
-    pub(super) fn with_hashes(&self, ops: Vec<Op>) -> impl Iterator<Item = (Op, KeyHash)> {
+    pub(super) fn with_hashes<L: AsRef<[Op]> + IntoIterator>(
+        &self,
+        ops: L,
+    ) -> impl Iterator<Item = (L::Item, KeyHash)> {
         const GROUP: usize = 32;
         let hashes: SmallVec<[_; GROUP]> =
-            ops.iter().map(|op| self.cache.raw().hash(op.key())).collect();
+            ops.as_ref().iter().map(|op| self.cache.raw().hash(op.key())).collect();
         ops.into_iter().enumerate().map(move |(index, op)| {
             if index % GROUP == 0 && hashes.len() > 1 {
                 hashes[index..]
@@ -139,22 +147,30 @@ impl Dataset {
         })
     }
 
+    /// Gives a put's record to the cache, which saves counting a reference.
     #[inline]
     pub(super) fn run(&self, op: Op, hash: KeyHash) -> Result<Outcome, StoreError> {
-        let clock = self.cache.raw().clock();
+        let Op::Put { record, ttl, condition } = op else { return self.run_borrowed(&op, hash) };
+        let deadline = self.cache.raw().deadline_for(ttl);
+        self.put(Entry { record, deadline }, hash, condition.as_ref())
+    }
+
+    #[inline]
+    pub(super) fn run_borrowed(&self, op: &Op, hash: KeyHash) -> Result<Outcome, StoreError> {
         Ok(match op {
-            Op::Get { key } => Outcome { applied: false, found: self.get(&key, hash) },
+            Op::Get { key } => Outcome { applied: false, found: self.get(key, hash) },
             Op::Peek { key } => Outcome {
                 applied: false,
                 found: self.cache.raw().peek(hash, &key[..], Entry::copy_of),
             },
-            Op::Put { record, ttl, condition } => self.put(
-                Entry { record, deadline: self.cache.raw().deadline_for(ttl) },
-                hash,
-                condition.as_ref(),
-            )?,
-            Op::Remove { key, condition } => self.remove(&key, hash, condition.as_ref()),
-            Op::SetTtl { key, ttl } => self.set_deadline(&key, hash, clock.deadline(ttl)),
+            Op::Put { record, ttl, condition } => {
+                let deadline = self.cache.raw().deadline_for(*ttl);
+                self.put(Entry { record: record.clone(), deadline }, hash, condition.as_ref())?
+            }
+            Op::Remove { key, condition } => self.remove_if(key, hash, |current| {
+                Condition::holds(condition.as_ref(), Some(current))
+            }),
+            Op::SetTtl { key, ttl } => self.set_deadline(key, hash, self.clock().deadline(*ttl)),
         })
     }
 
@@ -194,15 +210,15 @@ impl Dataset {
         }
     }
 
-    pub(super) fn remove(
-        &self,
-        key: &str,
-        hash: KeyHash,
-        condition: Option<&Condition>,
-    ) -> Outcome {
+    /// What a write does whose condition is not met: it reclaims the key if that has expired.
+    pub(super) fn decline(&self, key: &str, hash: KeyHash) -> Outcome {
+        self.remove_if(key, hash, |_| false)
+    }
+
+    fn remove_if(&self, key: &str, hash: KeyHash, allow: impl FnOnce(&Record) -> bool) -> Outcome {
         let mut found = None;
         let removed = self.cache.raw().remove_if(hash, key, |current| {
-            let met = Condition::holds(condition, Some(current.key));
+            let met = allow(current.key);
             found = Some(Entry::copy_of(current));
             met
         });

@@ -1,8 +1,9 @@
 //! [`Store`]: every change to the dataset, in step with the journal and the snapshots.
 //!
-//! Lock order: the snapshots' lock, `open`, the journal's lock, then the cache's own.
+//! Lock order: the snapshots' lock, the journal's lock, then the cache's own. `open` is outside it,
+//! since only `close` waits for it, holding no other.
 
-use std::io::{self, Read};
+use std::io::Read;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -18,6 +19,7 @@ use super::ops::{KeyFilter, Op, Outcomes};
 use super::options::Options;
 use super::recovery::{Recovered, recover};
 use super::snapshots::{SaveGuard, SaveStatus, SnapshotInfo, Snapshots};
+use super::upkeep::Upkeep;
 use crate::cache::{LimitChange, Policy, RemovalCause};
 use crate::persist::SnapshotError;
 use crate::persist::disk::Directory;
@@ -92,6 +94,27 @@ impl Store {
     }
 }
 
+/// What the server calls on a timer.
+impl Store {
+    pub fn journal_sync_is_due(&self) -> bool {
+        self.journal.sync_is_due()
+    }
+
+    /// A failure is dealt with by the next write, or by [`Self::check_files`].
+    pub fn sync_journal(&self) -> Result<(), StoreError> {
+        self.journal.sync().map_err(|error| StoreError::Directory(error.into()))
+    }
+
+    /// Saves if the files no longer hold what they should.
+    pub fn check_files(&self) -> Result<(), StoreError> {
+        self.upkeep().mend(&mut self.snapshots.lock()).map_err(StoreError::journal)
+    }
+
+    fn upkeep(&self) -> Upkeep<'_> {
+        Upkeep { dataset: &self.dataset, journal: &self.journal, snapshots: &self.snapshots }
+    }
+}
+
 /// Changes.
 impl Store {
     /// Whether [`Self::execute`] would wait for the disk.
@@ -104,39 +127,56 @@ impl Store {
     pub fn execute(&self, ops: Vec<Op>) -> Result<Outcomes, StoreError> {
         let _open = self.enter()?;
         if self.would_block(&ops) {
-            // Locked first, so that no restore replaces the dataset in between.
-            let mut journal = self.journal.lock();
-            return Ok(commit(&mut journal, &self.dataset.load(), ops));
+            return Ok(self.execute_journalled(&ops));
         }
         let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
         outcomes.extend(dataset.with_hashes(ops).map(|(op, hash)| dataset.run(op, hash)));
         Ok(outcomes)
     }
 
+    /// If the journal cannot be written, the writes fail and the reads among them still run.
+    fn execute_journalled(&self, ops: &[Op]) -> Outcomes {
+        let mut outcomes = Vec::with_capacity(ops.len());
+        // The dataset is loaded under the journal's lock, so that no restore replaces it meanwhile.
+        let written = self
+            .upkeep()
+            .write(|journal| commit(journal, &self.dataset.load(), ops, &mut outcomes));
+        if let Err(error) = written {
+            let dataset = self.dataset.load();
+            let rest = dataset.with_hashes(&ops[outcomes.len()..]);
+            outcomes.extend(rest.map(|(op, hash)| match op.is_write() {
+                true => Err(error.clone()),
+                false => dataset.run_borrowed(op, hash),
+            }));
+        }
+        outcomes
+    }
+
     /// Returns how many entries were removed.
     pub fn clear(&self, filter: &KeyFilter) -> Result<usize, StoreError> {
         let _open = self.enter()?;
-        let mut journal = self.journal.lock();
         let (slot_count, slots) =
             filter.slots.clone().map_or((0, Vec::new()), |(count, slots)| (count.get(), slots));
-        journal.append_one(&Change::Clear { prefix: &filter.prefix, slot_count, slots })?;
-        Ok(self.dataset().clear(filter))
+        let change = Change::Clear { prefix: &filter.prefix, slot_count, slots };
+        self.upkeep().write(|journal| {
+            journal.append_one(&change)?;
+            Ok(self.dataset().clear(filter))
+        })
     }
 
     /// Returns how many entries were evicted.
     pub fn resize(&self, change: LimitChange) -> Result<usize, StoreError> {
         change.check()?;
         let _open = self.enter()?;
-        let dataset = {
-            let mut journal = self.journal.lock();
+        let dataset = self.upkeep().write(|journal| {
             let dataset = self.dataset();
             journal.append_one(&resize_change(dataset.target_limits().changed(change)))?;
             dataset.cache.raw().set_target_limits(change);
             let mut overrides = self.limit_overrides.lock();
             overrides.max_capacity.take_if(|_| change.max_capacity.is_some());
             overrides.max_weight.take_if(|_| change.max_weight.is_some());
-            dataset
-        };
+            Ok(dataset)
+        })?;
         // Evictions need no place in the journal's order, so writes go on during a large shrink.
         Ok(dataset.cache.raw().shrink_to_target())
     }
@@ -204,12 +244,14 @@ impl Store {
     }
 
     fn replace_dataset(&self, new: Dataset, saving: &mut SaveGuard<'_>) -> Result<(), StoreError> {
-        let unwritable = |error: io::Error| StoreError::Journal(error.into());
-        let segment = self.journal.draft_restore(&new).map_err(unwritable)?;
+        if self.is_journalled() {
+            self.upkeep().mend(saving).map_err(StoreError::journal)?;
+        }
+        let segment = self.journal.draft_restore(&new).map_err(StoreError::journal)?;
         let old = {
             let _open = self.enter()?;
             let mut journal = self.journal.lock();
-            journal.switch_to(segment).map_err(unwritable)?;
+            journal.switch_to(segment).map_err(StoreError::journal)?;
             self.dataset.swap(Arc::new(new))
         };
         saving.forget_saved();

@@ -31,6 +31,18 @@ pub(crate) enum StoreError {
 }
 
 impl StoreError {
+    pub(super) fn journal(error: io::Error) -> Self {
+        Self::Journal(error.into())
+    }
+
+    /// The kind of the I/O error that a save ran into.
+    pub(super) fn io_kind(&self) -> io::ErrorKind {
+        match self {
+            Self::Save(error) if let SnapshotError::Io(error) = &**error => error.kind(),
+            _ => io::ErrorKind::Other,
+        }
+    }
+
     pub(super) fn restore(name: &str, error: SnapshotError) -> Self {
         Self::Restore { name: name.into(), error: error.into() }
     }

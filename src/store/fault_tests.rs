@@ -18,18 +18,18 @@ fn state(store: &Store) -> State {
 }
 
 /// Each returns whether it was acknowledged.
-const STEPS: [fn(&Store) -> bool; 16] = [
+const STEPS: [fn(&Store) -> bool; 21] = [
     |it| it.run([put("a", "1"), put("b", "1"), put("x/1", "1")]),
     |it| it.save().is_ok(),
     |it| it.run([put("a", "2"), remove("b")]),
     |it| it.run([Op::SetTtl { key: "a".into(), ttl: Some(Duration::from_secs(9)) }]),
     |it| it.resize(LimitChange { max_capacity: Some(50), max_weight: None }).is_ok(),
     |it| it.save().is_ok(),
-    |it| {
-        it.run([put("c", "1"), Op::Remove { key: "c".into(), condition: Some(Condition::Present) }])
-    },
+    |it| it.run([put("c", "1")]),
+    |it| it.run([Op::Remove { key: "c".into(), condition: Some(Condition::Present) }]),
     |it| it.clear(&KeyFilter { prefix: "x/".into(), slots: None }).is_ok(),
     |it| it.run([put("d", "1")]),
+    |it| it.sync_journal().is_ok(),
     |it| it.list_snapshots().unwrap().pop().is_some_and(|oldest| it.restore(&oldest.name).is_ok()),
     |it| it.run([put("e", "1")]),
     |it| it.save().is_ok(),
@@ -37,6 +37,9 @@ const STEPS: [fn(&Store) -> bool; 16] = [
     |it| it.run([put("f", "1")]),
     |it| it.save().is_ok(),
     |it| it.run([put("f", "2")]),
+    |it| it.resize(LimitChange { max_capacity: Some(1), max_weight: None }).is_ok(),
+    |it| it.sync_journal().is_ok(),
+    |it| it.run([put("f", "3")]),
 ];
 
 /// What a step would do, were it to succeed on a copy of the disk.
@@ -62,23 +65,31 @@ fn sweep(mode: JournalMode, length: u64) {
         };
         // A refused step may survive a crash for as long as the disk also refuses to undo it.
         let mut in_doubt = Vec::new();
+        // What a loss of power may go back to: any state since the last sync.
+        let mut since_sync = vec![state(&store)];
         for (index, step) in STEPS.into_iter().enumerate() {
             let (before, if_applied) = (state(&store), state_if_it_succeeds(&disk, step));
-            if step(&store) {
-                in_doubt.clear();
-            } else {
+            let (saves, done) = (store.save_status().saves, step(&store));
+            if !done {
                 assert_eq!(state(&store), before, "refused step {index} changed something");
                 in_doubt.extend((length > 1).then_some(if_applied));
+            } else if state(&store) != before {
+                in_doubt.clear();
             }
-            let mut crashes = vec![disk.after_kill()];
             if mode == JournalMode::Fsync {
-                crashes.extend((0..3).map(|_| disk.after_power_loss(&mut random)));
+                since_sync.clear();
+            } else if store.save_status().saves > saves {
+                since_sync = vec![before];
             }
-            for crashed in crashes {
-                let found = state(&open(&crashed, &options).unwrap());
-                let context =
-                    format!("failing from {first}, after step {index}: {:?}", crashed.names());
-                assert!(found == state(&store) || in_doubt.contains(&found), "{found:?} {context}");
+            since_sync.push(state(&store));
+            let mut crashes = vec![(disk.after_kill(), &since_sync[since_sync.len() - 1..])];
+            crashes.extend((0..3).map(|_| (disk.after_power_loss(&mut random), &since_sync[..])));
+            for (crashed, allowed) in crashes {
+                let (names, found) = (crashed.names(), state(&open(&crashed, &options).unwrap()));
+                assert!(
+                    allowed.contains(&found) || in_doubt.contains(&found),
+                    "{found:?} under {mode:?}, failing from {first}, after step {index}: {names:?}"
+                );
             }
         }
         if first >= disk.operations() {
@@ -86,6 +97,7 @@ fn sweep(mode: JournalMode, length: u64) {
             return;
         }
         disk.fail(0..0);
+        options.clock.advance(Duration::from_secs(2));
         assert!(store.run([put("z", "1")]) && store.save().is_ok(), "it recovers with the disk");
         assert_eq!(
             open(&disk.after_power_loss(&mut random), &options).unwrap().contents(),
@@ -103,6 +115,7 @@ fn one_failure_anywhere_loses_and_invents_nothing() {
 #[test]
 fn a_run_of_failures_loses_no_acknowledged_change() {
     for length in [2, 3, 7] {
+        sweep(JournalMode::Write, length);
         sweep(JournalMode::Fsync, length);
     }
 }
@@ -112,6 +125,66 @@ fn a_run_of_failures_loses_no_acknowledged_change() {
 fn a_crash_at_any_operation_loses_no_acknowledged_change() {
     sweep(JournalMode::Write, 1 << 40);
     sweep(JournalMode::Fsync, 1 << 40);
+}
+
+#[test]
+fn in_write_mode_a_loss_of_power_costs_only_what_came_after_the_last_sync() {
+    let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Write));
+    let mut disk = SimulatedDisk::default();
+    let (mut store, mut count, mut synced) = (open(&disk, &options).unwrap(), 0, 0);
+    let mut losses = 0;
+    for _ in 0..3000 {
+        match random.random_range(0..100) {
+            0 => synced = store.save().map(|_| count).unwrap(),
+            1..5 => {
+                disk = disk.after_power_loss(&mut random);
+                store = open(&disk, &options).unwrap();
+                let kept = store.contents().len();
+                assert!((synced..=count).contains(&kept), "{kept}, not {synced} to {count}");
+                assert!((0..kept).rev().map(|key| format!("{key}=1")).eq(store.contents()));
+                assert!(!disk.names().concat().contains("damaged"));
+                losses += count - kept;
+                (count, synced) = (kept, kept);
+            }
+            5..10 => {
+                options.clock.advance(Duration::from_secs(1));
+                assert_eq!(store.journal_sync_is_due(), count > synced);
+                synced = store.sync_journal().map(|()| count).unwrap();
+            }
+            _ => count += usize::from(store.run([put(&count.to_string(), "1")])),
+        }
+    }
+    assert!(losses > 100 && count > 1000, "{losses} {count}");
+}
+
+#[test]
+fn a_failed_sync_of_acknowledged_changes_is_made_good_by_a_snapshot() {
+    let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Write));
+    let disk = SimulatedDisk::default();
+    let store = open(&disk, &options).unwrap();
+    store.run([put("a", &"1".repeat(100))]);
+    disk.fail(disk.operations()..disk.operations() + 1);
+    assert!(store.sync_journal().is_err() && store.sync_journal().is_err());
+    assert!(store.run([put("b", "1")]) && store.sync_journal().is_ok());
+    let restarted = open(&disk.after_power_loss(&mut random), &options).unwrap();
+    assert_eq!(restarted.contents(), store.contents());
+}
+
+#[test]
+fn a_failure_while_a_wrong_guess_is_taken_back_leaves_what_was_answered() {
+    let (mut random, mut options) = (StdRng::seed_from_u64(1), options(JournalMode::Fsync));
+    options.limits.max_capacity = Some(2);
+    for offset in 0..8 {
+        let disk = SimulatedDisk::default();
+        let store = open(&disk, &options).unwrap();
+        store.run([put("a", "1"), put("b", "1")]);
+        disk.fail(disk.operations() + offset..disk.operations() + offset + 1);
+        store.run([put("c", "1"), Op::SetTtl { key: "a".into(), ttl: None }, put("d", "1")]);
+        disk.fail(0..0);
+        assert!(store.run([remove("other")]));
+        let restarted = open(&disk.after_power_loss(&mut random), &options).unwrap();
+        assert_eq!(restarted.contents(), store.contents(), "at {offset}");
+    }
 }
 
 #[test]

@@ -1,31 +1,36 @@
-//! The store's side of the journal: what is written for each change, and whether writing works.
+//! The store's side of the journal: what is written for each change, and when it is synced.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use tracing::{error, info};
 
 use super::dataset::Dataset;
-use super::error::StoreError;
 use super::options::{JournalMode, Options};
 use super::record::Record;
 use crate::cache::{Clock, ClockReading, Limits, Moment};
 use crate::persist::disk::{Directory, is_full};
-use crate::persist::journal::{Batch, Change, Journal, Position, Segment};
+use crate::persist::journal::{Batch, Change, DraftSegment, Journal, Position};
 
 /// A restore is journalled in batches of about this size.
 const RESTORE_BATCH_BYTES: usize = 256 << 10;
+/// In `write` mode, a sync is due this long after the first change that needs one.
+const SYNC_DELAY: Duration = Duration::from_millis(750);
 
 /// With the journal off it locks and writes nothing, so callers need not ask.
 pub(super) struct JournalWriter {
     journal: Option<Mutex<Journal>>,
+    mode: JournalMode,
     directory: Arc<Directory>,
     clock: Clock,
+    sync_due: Mutex<Moment>,
     bytes: AtomicU64,
     failures: AtomicU64,
     failing: AtomicBool,
+    loss_reported: AtomicBool,
 }
 
 pub(crate) struct JournalStatus {
@@ -40,6 +45,13 @@ pub(crate) struct JournalStatus {
 pub(super) struct JournalGuard<'a> {
     writer: &'a JournalWriter,
     journal: Option<MutexGuard<'a, Journal>>,
+    appended: bool,
+}
+
+/// A snapshot's place in the journal.
+pub(super) struct SnapshotStart {
+    pub sequence: u64,
+    superseded_bytes: u64,
 }
 
 impl JournalWriter {
@@ -53,18 +65,21 @@ impl JournalWriter {
     ) -> io::Result<Self> {
         let mut writer = Self {
             journal: None,
+            mode: options.journal,
             directory: directory.clone(),
             clock: options.clock.clone(),
+            sync_due: Mutex::new(Moment::NEVER),
             bytes: replayed_bytes.into(),
             failures: AtomicU64::new(0),
             failing: AtomicBool::new(false),
+            loss_reported: AtomicBool::new(false),
         };
         if options.journal != JournalMode::Off {
             let sync_each_append = options.journal == JournalMode::Fsync;
             let mut journal =
                 Journal::new(directory, follows, writer.first_batch(dataset), sync_each_append);
             match journal.start() {
-                Err(error) if is_full(&error) => writer.note_failing(&error),
+                Err(error) if is_full(&error) => writer.note_refusal(&error),
                 started => started?,
             }
             writer.journal = Some(Mutex::new(journal));
@@ -77,55 +92,25 @@ impl JournalWriter {
         self.journal.is_some()
     }
 
-    pub fn status(&self) -> JournalStatus {
-        JournalStatus {
-            bytes: self.bytes.load(Relaxed),
-            failures: self.failures.load(Relaxed),
-            failing: self.failing.load(Relaxed),
-        }
-    }
-
     pub fn lock(&self) -> JournalGuard<'_> {
-        JournalGuard { writer: self, journal: self.journal.as_ref().map(Mutex::lock) }
-    }
-
-    /// Starts a segment for a snapshot that is about to be taken. Returns the number that they
-    /// share, and the bytes that the snapshot will supersede.
-    pub fn rotate(&self, dataset: &Dataset) -> io::Result<(u64, u64)> {
-        let mut guard = self.lock();
-        let sequence = match &mut guard.journal {
-            Some(journal) => journal.rotate(self.first_batch(dataset))?,
-            None => self.directory.next_sequence()?,
-        };
-        Ok((sequence, self.bytes.load(Relaxed)))
-    }
-
-    /// A snapshot now holds what these bytes did.
-    pub fn supersede(&self, bytes: u64) {
-        self.bytes.fetch_sub(bytes, Relaxed);
-    }
-
-    /// A segment that rebuilds `dataset` from nothing, so a restore survives whichever snapshot
-    /// a later recovery starts from. [`JournalGuard::switch_to`] makes it part of the journal.
-    pub fn draft_restore(&self, dataset: &Dataset) -> io::Result<Option<Segment>> {
-        let Some(journal) = &self.journal else { return Ok(None) };
-        // Or a write could start it meanwhile, in a segment that would come after this one.
-        journal.lock().start()?;
-        let sequence = self.directory.next_sequence()?;
-        let mut segment =
-            Segment::draft(&self.directory, sequence, None, self.first_batch(dataset))?;
-        let now = self.clock.reading();
-        let newest_first: Vec<_> = dataset.list("").collect();
-        let mut batch = self.batch();
-        for listed in newest_first.into_iter().rev() {
-            if batch.len() >= RESTORE_BATCH_BYTES {
-                segment.append(std::mem::replace(&mut batch, self.batch()))?;
-            }
-            batch.push(&put_change(&listed.data, listed.deadline, now));
+        JournalGuard {
+            writer: self,
+            journal: self.journal.as_ref().map(Mutex::lock),
+            appended: false,
         }
-        segment.append(batch)?;
-        segment.sync()?;
-        Ok(Some(segment))
+    }
+
+    pub fn sync_is_due(&self) -> bool {
+        self.clock.has_passed(*self.sync_due.lock())
+    }
+
+    /// Syncs all that has been acknowledged, while writes go on.
+    pub fn sync(&self) -> io::Result<()> {
+        let guard = self.lock();
+        *self.sync_due.lock() = Moment::NEVER;
+        let point = guard.journal.as_ref().and_then(|journal| journal.sync_point());
+        drop(guard);
+        point.map_or(Ok(()), |point| point.sync())
     }
 
     fn batch(&self) -> Batch {
@@ -136,42 +121,155 @@ impl JournalWriter {
     fn first_batch(&self, dataset: &Dataset) -> Batch {
         self.batch().with(&resize_change(dataset.target_limits()))
     }
+}
 
-    fn note_failing(&self, error: &io::Error) {
+/// Whether writing works.
+impl JournalWriter {
+    pub fn status(&self) -> JournalStatus {
+        JournalStatus {
+            bytes: self.bytes.load(Relaxed),
+            failures: self.failures.load(Relaxed),
+            failing: self.failing.load(Relaxed),
+        }
+    }
+
+    pub fn note_refusal(&self, error: &io::Error) {
+        self.failures.fetch_add(1, Relaxed);
         if !self.failing.swap(true, Relaxed) {
             error!(%error, "the journal cannot be written; refusing writes until it can");
         }
     }
+
+    pub fn note_success(&self) {
+        if self.failing.load(Relaxed) && self.failing.swap(false, Relaxed) {
+            info!("the journal can be written again; accepting writes");
+        }
+    }
+}
+
+/// Snapshots and restores. The caller holds the snapshots' lock.
+impl JournalWriter {
+    /// If a restart would not find all that it should, returns why, and refuses all changes until
+    /// the next snapshot.
+    pub fn abandon_if_broken(&self) -> io::Result<Option<String>> {
+        let mut guard = self.lock();
+        let Some(loss) = guard.loss()? else { return Ok(None) };
+        if !self.loss_reported.swap(true, Relaxed) {
+            error!("{loss}, so a restart would lose data; saving the whole cache again");
+        }
+        guard.journal.iter_mut().for_each(|journal| journal.abandon(&loss));
+        Ok(Some(loss))
+    }
+
+    /// Starts a segment, so that whatever the snapshot's copy misses is in it. If the files are
+    /// broken, it stops all changes instead, so that the copy misses nothing.
+    pub fn begin_snapshot(&self, dataset: &Dataset) -> io::Result<SnapshotStart> {
+        // Leaves little to sync while writers wait. A failure shows in the check.
+        let _ = self.sync();
+        self.abandon_if_broken()?;
+        let mut guard = self.lock();
+        let sequence = match &mut guard.journal {
+            Some(journal) if !journal.is_abandoned() => {
+                journal.rotate(self.first_batch(dataset))?
+            }
+            _ => self.directory.next_sequence()?,
+        };
+        Ok(SnapshotStart { sequence, superseded_bytes: self.bytes.load(Relaxed) })
+    }
+
+    /// The snapshot is on disk.
+    pub fn end_snapshot(&self, start: SnapshotStart, dataset: &Dataset) {
+        self.bytes.fetch_sub(start.superseded_bytes, Relaxed);
+        self.loss_reported.store(false, Relaxed);
+        if let Some(journal) = self.lock().journal.as_mut().filter(|it| it.is_abandoned()) {
+            journal.resume_after(start.sequence, self.first_batch(dataset));
+            // Or else the first write tries again.
+            let _ = journal.start();
+        }
+    }
+
+    /// A segment that rebuilds `dataset` from nothing, so a restore survives whichever snapshot
+    /// a later recovery starts from. [`JournalGuard::switch_to`] makes it part of the journal.
+    pub fn draft_restore(&self, dataset: &Dataset) -> io::Result<Option<DraftSegment>> {
+        let Some(journal) = &self.journal else { return Ok(None) };
+        // Or a write could start it meanwhile, in a segment that would come after this one.
+        journal.lock().start()?;
+        let sequence = self.directory.next_sequence()?;
+        let mut segment =
+            DraftSegment::create(&self.directory, sequence, None, self.first_batch(dataset))?;
+        let now = self.clock.reading();
+        let newest_first: Vec<_> = dataset.list("").collect();
+        let mut batch = Batch::new(now.wall);
+        for listed in newest_first.into_iter().rev() {
+            if batch.len() >= RESTORE_BATCH_BYTES {
+                segment.append(std::mem::replace(&mut batch, Batch::new(now.wall)))?;
+            }
+            batch.push(&put_change(&listed.data, listed.deadline, now));
+        }
+        segment.append(batch)?;
+        segment.sync()?;
+        Ok(Some(segment))
+    }
 }
 
 impl JournalGuard<'_> {
+    /// Why a restart would not find all that it should, if it would not.
+    pub fn loss(&mut self) -> io::Result<Option<String>> {
+        self.journal.as_ref().map_or(Ok(None), |journal| journal.loss())
+    }
+
+    pub fn has_appended(&self) -> bool {
+        self.appended
+    }
+
+    pub fn syncs_each_append(&self) -> bool {
+        self.writer.mode == JournalMode::Fsync
+    }
+
     /// After an error nothing of the batch is in the journal.
-    pub fn append(&mut self, batch: Batch) -> Result<(), StoreError> {
-        let (writer, Some(journal)) = (self.writer, &mut self.journal) else { return Ok(()) };
-        let before = journal.len();
-        if let Err(error) = journal.append(batch) {
-            writer.failures.fetch_add(1, Relaxed);
-            writer.note_failing(&error);
-            return Err(StoreError::Journal(error.into()));
-        }
-        writer.bytes.fetch_add(journal.len() - before, Relaxed);
-        if writer.failing.swap(false, Relaxed) {
-            info!("the journal can be written again; accepting writes");
+    pub fn append(&mut self, batch: Batch) -> io::Result<()> {
+        let (len, Some(journal)) = (batch.len() as u64, &mut self.journal) else { return Ok(()) };
+        if len > 0 {
+            journal.append(batch)?;
+            self.writer.bytes.fetch_add(len, Relaxed);
+            self.appended = true;
         }
         Ok(())
     }
 
-    pub fn append_one(&mut self, change: &Change<'_>) -> Result<(), StoreError> {
+    pub fn append_one(&mut self, change: &Change<'_>) -> io::Result<()> {
         self.append(self.writer.batch().with(change))
     }
 
+    /// Removes the last `bytes` of the last append, from a place where its batch was split.
+    pub fn take_back(&mut self, bytes: u64) -> io::Result<()> {
+        self.writer.bytes.fetch_sub(bytes, Relaxed);
+        self.journal.as_mut().map_or(Ok(()), |journal| journal.take_back(bytes))
+    }
+
     /// Goes on in what [`JournalWriter::draft_restore`] gave.
-    pub fn switch_to(&mut self, segment: Option<Segment>) -> io::Result<()> {
+    pub fn switch_to(&mut self, segment: Option<DraftSegment>) -> io::Result<()> {
         if let Some((journal, segment)) = self.journal.as_mut().zip(segment) {
             journal.switch_to(segment)?;
-            self.writer.bytes.fetch_add(journal.len(), Relaxed);
+            self.writer.bytes.fetch_add(journal.end().map_or(0, |end| end.len), Relaxed);
         }
         Ok(())
+    }
+}
+
+/// From here on, what was appended is final.
+impl Drop for JournalGuard<'_> {
+    fn drop(&mut self) {
+        let Some(journal) = self.journal.as_ref().filter(|_| self.appended) else { return };
+        if self.syncs_each_append() {
+            // It is synced already, so this only notes that in the file.
+            let _ = journal.sync_point().map(|point| point.sync());
+        } else {
+            let mut due = self.writer.sync_due.lock();
+            if *due == Moment::NEVER {
+                *due = self.writer.clock.deadline(Some(SYNC_DELAY));
+            }
+        }
     }
 }
 

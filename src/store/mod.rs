@@ -6,7 +6,8 @@
 //! |---|---|
 //! | `journal_thread` | runs the writes that wait for the disk, in groups |
 //! | `durable` | [`Store`], through which every change goes |
-//! | `commit` | decides a group, journals it, and then applies it |
+//! | `commit`, `plan` | journals a group and then applies it; decides it beforehand |
+//! | `upkeep` | keeps the journal able to take writes |
 //! | `recovery` | start-up: a snapshot, and the journal after it |
 //! | `snapshots`, `journal_writer` | the files of a running store, and their health |
 //! | `dataset` | the cache itself, and running operations on it |
@@ -25,6 +26,7 @@ mod journal_thread;
 mod journal_writer;
 mod ops;
 mod options;
+mod plan;
 mod record;
 mod recovery;
 #[cfg(test)]
@@ -32,6 +34,7 @@ mod recovery_tests;
 mod snapshots;
 #[cfg(test)]
 mod test_support;
+mod upkeep;
 
 pub(crate) use dataset::{Dataset, Stats};
 pub(crate) use durable::Store;

@@ -42,6 +42,13 @@ impl Op {
         }
     }
 
+    pub fn condition(&self) -> Option<&Condition> {
+        match self {
+            Self::Put { condition, .. } | Self::Remove { condition, .. } => condition.as_ref(),
+            _ => None,
+        }
+    }
+
     /// Fails for a put of an entry that these limits could never hold.
     #[inline]
     pub fn check_fits(&self, limits: Limits) -> Result<(), StoreError> {

@@ -70,7 +70,7 @@ pub(super) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
     }
     let (found_nothing, found_damage) =
         (recovery.current_as_of.is_none(), !damaged_segments.is_empty());
-    let state = SaveState { saved, damaged_segments };
+    let state = SaveState { saved, damaged_segments, failure: None };
     let snapshots = Snapshots::new(directory, options.snapshot_keep, snapshot, state);
     Ok(Recovered { dataset, journal, snapshots, found_nothing, found_damage })
 }
@@ -196,7 +196,10 @@ impl<'a> Recovery<'a> {
             self.current_as_of = self.current_as_of.max(Some(written_at.into()));
         }
         match change {
-            Change::Put { key, value, expires_at } => {
+            Change::SetTtl { key, expires_at, .. }
+                if let Some(deadline) = now.to_deadline(expires_at.map(UnixNanos))
+                    && cache.raw().set_deadline(cache.raw().hash(key), key, deadline) => {}
+            Change::Put { key, value, expires_at } | Change::SetTtl { key, value, expires_at } => {
                 match Record::new(key, value).zip(now.to_deadline(expires_at.map(UnixNanos))) {
                     Some((key, deadline)) => cache.raw().put(Item { key, value: (), deadline }),
                     None => cache.remove(key),

@@ -7,8 +7,13 @@ use super::{Condition, JournalMode, Op, Record, Store};
 use crate::cache::LimitChange;
 use crate::persist::disk::{Disk, SimulatedDisk};
 
-/// Written by format version 1 and never rewritten: every later release must replay it.
-const GOLDEN: &[u8] = include_bytes!("../../tests/golden/journal-v1.wcj");
+/// Written by each format version and never rewritten: every later release must replay them.
+const GOLDEN: [&[u8]; 2] = [
+    include_bytes!("../../tests/golden/journal-v1.wcj"),
+    include_bytes!("../../tests/golden/journal-v2.wcj"),
+];
+/// Where the two sync marks lie in a segment.
+const MARKS: std::ops::Range<usize> = 49..113;
 const FIRST_SEGMENT: &str = "journal-0000000001.wcj";
 
 fn journalled() -> (SimulatedDisk, Store) {
@@ -26,12 +31,56 @@ fn resize(store: &Store, max_capacity: u64) {
 }
 
 #[test]
-fn the_golden_journal_replays_whole() {
-    let disk = SimulatedDisk::default();
-    disk.copy_in(FIRST_SEGMENT, GOLDEN);
-    let (_, store) = restart(&disk);
-    assert_eq!(store.contents(), ["timed=soon~", "null=null", "text=hello"]);
-    assert_eq!(store.dataset().cache.max_capacity(), 10);
+fn the_golden_journals_replay_whole() {
+    for golden in GOLDEN {
+        let disk = SimulatedDisk::default();
+        disk.copy_in(FIRST_SEGMENT, golden);
+        let (_, store) = restart(&disk);
+        assert_eq!(store.contents(), ["timed=soon~", "null=null", "text=hello"]);
+        assert_eq!(store.dataset().cache.max_capacity(), 10);
+    }
+}
+
+#[test]
+fn version_1_still_tells_a_torn_tail_from_damage_by_what_follows() {
+    let restart_with = |bytes: &[u8]| {
+        let disk = SimulatedDisk::default();
+        disk.copy_in(FIRST_SEGMENT, bytes);
+        restart(&disk).1.contents().len()
+    };
+    assert_eq!(restart_with(&[GOLDEN[0], &[7; 40]].concat()), 3);
+    let mut damaged = GOLDEN[0].to_vec();
+    damaged[120] ^= 1;
+    assert_eq!(restart_with(&damaged), 0);
+}
+
+#[test]
+fn a_hole_costs_the_latest_changes_if_it_was_never_synced_and_is_damage_if_it_was() {
+    for is_synced in [false, true] {
+        let (disk, store) = journalled();
+        store.run([put("saved", "1")]);
+        store.save().unwrap();
+        let segment = "journal-0000000002.wcj";
+        store.run([put("a", "1")]);
+        let hole = disk.bytes(segment).len();
+        (0..10).for_each(|_| _ = store.run([put("b", "1")]));
+        if is_synced {
+            store.sync_journal().unwrap();
+        }
+        disk.edit(segment, |bytes| bytes[hole..hole + 100].fill(0));
+        let expected: &[_] = if is_synced { &[] } else { &["a=1", "saved=1"] };
+        assert_eq!(restart(&disk).1.contents(), expected);
+    }
+}
+
+#[test]
+fn one_sync_mark_is_enough_and_none_is_damage() {
+    let (disk, store) = journalled();
+    store.run([put("a", "1")]);
+    for (at, expected) in [(MARKS.start, 1), (MARKS.end - 1, 0)] {
+        disk.edit(FIRST_SEGMENT, |bytes| bytes[at] ^= 1);
+        assert_eq!(restart(&disk).1.contents().len(), expected);
+    }
 }
 
 #[test]
@@ -61,7 +110,7 @@ fn damage_in_the_middle_is_set_aside_and_serves_nothing_older() {
     store.run([put("b", "1")]);
     let (disk, store) = restart(&disk);
     store.run([put("later", "1")]);
-    for at in 0..before_last {
+    for at in (0..MARKS.start).chain(MARKS.end..before_last) {
         let damaged = disk.after_kill();
         damaged.edit(FIRST_SEGMENT, |bytes| bytes[at] ^= 0x10);
         let (damaged, store) = restart(&damaged);
@@ -253,8 +302,8 @@ fn a_start_on_a_full_disk_serves_reads_and_then_writes_once_there_is_space() {
     store.run([put("a", "1")]);
     let counting = restart(&disk).0;
     let disk = disk.after_kill();
-    // From the creation of the new segment: a file, its header, the limits, a sync, a rename, a sync.
-    disk.fail(counting.operations() - 6..u64::MAX);
+    // From the creation of the new segment: a file, four writes, a sync, a rename and a sync.
+    disk.fail(counting.operations() - 8..u64::MAX);
     let store = open(&disk, &options(JournalMode::Write)).unwrap();
     assert!(!store.run([put("b", "1")]) && store.run([Op::Get { key: "a".into() }]));
     disk.fail(0..0);

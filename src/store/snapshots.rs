@@ -11,10 +11,13 @@ use tracing::{error, info, warn};
 use super::dataset::Dataset;
 use super::error::StoreError;
 use super::journal_writer::JournalWriter;
-use crate::cache::Fingerprint;
+use crate::cache::{Fingerprint, Moment};
 use crate::persist::SnapshotError;
 use crate::persist::disk::{Directory, FileInfo, FileKind, NumberedFile};
 use crate::persist::snapshot::{Capture, Header};
+
+/// Each refused write could try a save, so after one fails they rest for at least this long.
+const MIN_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub(crate) struct SnapshotInfo {
@@ -48,6 +51,8 @@ pub(super) struct SaveState {
     /// Set aside only once a snapshot supersedes them. Until then they are the only sign that what
     /// came before them is out of date.
     pub damaged_segments: Vec<String>,
+    /// Why the last save failed, and until when writes set off no other.
+    pub failure: Option<(StoreError, Moment)>,
 }
 
 pub(super) struct Snapshots {
@@ -125,6 +130,18 @@ impl SaveGuard<'_> {
         self.state.saved = None;
     }
 
+    /// As [`Self::save`], but soon after one has failed it only repeats that error.
+    pub fn save_unless_paused(
+        &mut self,
+        dataset: &Dataset,
+        journal: &JournalWriter,
+    ) -> Result<(), StoreError> {
+        match &self.state.failure {
+            Some((error, until)) if !dataset.clock().has_passed(*until) => Err(error.clone()),
+            _ => self.save(dataset, journal).map(drop),
+        }
+    }
+
     /// Logs and counts the result, whichever it is.
     pub fn save(
         &mut self,
@@ -134,6 +151,8 @@ impl SaveGuard<'_> {
         let started = Instant::now();
         let fingerprint = dataset.cache.raw().fingerprint();
         let result = self.write(dataset, journal).map_err(|error| StoreError::Save(error.into()));
+        let resume_at = dataset.clock().deadline(Some(MIN_PAUSE.max(4 * started.elapsed())));
+        self.state.failure = result.as_ref().err().map(|error| (error.clone(), resume_at));
 
         let mut status = SaveStatus::clone(&self.snapshots.status());
         match &result {
@@ -163,15 +182,16 @@ impl SaveGuard<'_> {
         dataset: &Dataset,
         journal: &JournalWriter,
     ) -> Result<SnapshotInfo, SnapshotError> {
-        // The new segment comes first, so that whatever the copy misses is in it.
-        let (sequence, superseded_bytes) = journal.rotate(dataset)?;
-        let mut draft = self.snapshots.directory.draft(FileKind::Snapshot, sequence)?;
+        let start = journal.begin_snapshot(dataset)?;
+        let mut draft = self.snapshots.directory.draft(FileKind::Snapshot, start.sequence)?;
         let capture = Capture::of(&dataset.cache);
         let header = capture.header;
         let size = capture.write_to(&mut draft)?;
         let info = SnapshotInfo::new(&draft.name, size, Some(header));
+        // The copy has some of the changes made during it. The journal must not lose the others.
+        journal.sync()?;
         self.snapshots.directory.publish(draft)?;
-        journal.supersede(superseded_bytes);
+        journal.end_snapshot(start, dataset);
         Ok(info)
     }
 

@@ -26,6 +26,10 @@ impl Draft {
         self.len
     }
 
+    pub fn overwrite(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_at(offset, bytes)
+    }
+
     pub fn sync(&self) -> io::Result<()> {
         self.file.sync()
     }

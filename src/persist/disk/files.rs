@@ -23,6 +23,7 @@ pub(crate) trait DiskFile: Send + Sync {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
     fn truncate(&self, len: u64) -> io::Result<()>;
+    fn len(&self) -> io::Result<u64>;
 }
 
 #[derive(Clone, Debug)]

@@ -1,7 +1,7 @@
 //! The real disk: a directory that one process holds.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, BufReader, Read};
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 
@@ -134,5 +134,10 @@ impl DiskFile for File {
 
     fn truncate(&self, len: u64) -> io::Result<()> {
         self.set_len(len)
+    }
+
+    /// Not by `stat`, after which Linux takes a precise time for each write.
+    fn len(&self) -> io::Result<u64> {
+        (&*self).seek(SeekFrom::End(0))
     }
 }

@@ -27,6 +27,7 @@ struct State {
     /// Creations, writes, syncs, truncations, renames and removals so far.
     operations: u64,
     failing: Range<u64>,
+    during_writes: Option<Arc<dyn Fn() + Send + Sync>>,
 }
 
 /// A creation has no `from`, and a removal no `to`.
@@ -104,13 +105,18 @@ impl SimulatedDisk {
         self.0.lock().failing = operations;
     }
 
+    pub fn during_writes(&self, happen: impl Fn() + Send + Sync + 'static) {
+        self.0.lock().during_writes = Some(Arc::new(happen));
+    }
+
     pub fn operations(&self) -> u64 {
         self.0.lock().operations
     }
 
     /// What a restarted process finds: all that the OS was given.
     pub fn after_kill(&self) -> Self {
-        let state = State { operations: 0, failing: 0..0, ..self.0.lock().clone() };
+        let state =
+            State { operations: 0, failing: 0..0, during_writes: None, ..self.0.lock().clone() };
         Self(Arc::new(Mutex::new(state)))
     }
 
@@ -224,6 +230,8 @@ struct SimulatedFile {
 
 impl DiskFile for SimulatedFile {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let happen = self.disk.0.lock().during_writes.clone();
+        happen.inspect(|happen| happen());
         let mut state = self.disk.0.lock();
         let result = state.operate();
         let bytes = if result.is_ok() { bytes } else { &bytes[..bytes.len() / 2] };
@@ -245,5 +253,9 @@ impl DiskFile for SimulatedFile {
         state.operate()?;
         state.files[self.file].truncate(len as usize);
         Ok(())
+    }
+
+    fn len(&self) -> io::Result<u64> {
+        Ok(self.disk.0.lock().files[self.file].current.len() as u64)
     }
 }

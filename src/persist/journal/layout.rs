@@ -1,13 +1,15 @@
-//! The bytes of a segment's header and changes. docs/formats.md describes them.
+//! The bytes of a segment's header, sync marks and changes. docs/formats.md describes them.
+
+use std::io;
 
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::cache::UnixNanos;
 use crate::persist::codec;
 use crate::persist::error::SnapshotError;
-use crate::persist::frame::{Fields, Format, FrameBuf};
+use crate::persist::frame::{Fields, Format, FrameBuf, HEAD_LEN, Kind, PREAMBLE_LEN};
 
-pub const FORMAT: Format = Format { magic: *b"WARMJRNL", version: 1, name: "journal" };
+pub const FORMAT: Format = Format { magic: *b"WARMJRNL", version: 2, name: "journal" };
 
 /// A point in the history: the end of a segment or, with a length of zero, a snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,18 +18,49 @@ pub(crate) struct Position {
     pub len: u64,
 }
 
+const HEADER_LEN: usize = HEAD_LEN + 17;
+pub const MARK_LEN: usize = HEAD_LEN + 16;
+pub const MARKS: usize = 2;
+
 /// A segment's header names the position that it continues from, which exposes a missing or
 /// shortened predecessor. `None` means that it starts from an empty cache.
-pub fn encode_header(follows: Option<Position>, out: &mut Vec<u8>) {
+///
+/// This is all that comes before the blocks, with the marks left blank.
+pub fn encode_start(follows: Option<Position>) -> io::Result<Vec<u8>> {
     let Position { sequence, len } = follows.unwrap_or(Position { sequence: 0, len: 0 });
-    out.push(follows.is_some().into());
-    out.extend(sequence.to_le_bytes());
-    out.extend(len.to_le_bytes());
+    let mut header = FrameBuf::with_capacity(HEADER_LEN);
+    header.tail().push(follows.is_some().into());
+    header.tail().extend([sequence, len].map(u64::to_le_bytes).as_flattened());
+    let header = header.seal(Kind::Header, PREAMBLE_LEN as u64)?;
+    Ok([&FORMAT.preamble(), header, &[0; MARKS * MARK_LEN]].concat())
 }
 
 pub fn decode_header(mut fields: Fields<'_>) -> Result<Option<Position>, SnapshotError> {
     let continues = fields.u8()? != 0;
     Ok(continues.then_some(Position { sequence: fields.u64()?, len: fields.u64()? }))
+}
+
+/// How much of a segment is on the disk for certain. A bad block before that point is damage, and
+/// one after it is what a crash leaves.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SyncMark {
+    pub len: u64,
+    /// When the last of those blocks was written.
+    pub written_at: UnixNanos,
+}
+
+impl SyncMark {
+    /// Returns where in the file the bytes of the mark with this index go.
+    pub(super) fn encode(self, index: usize) -> io::Result<(u64, Vec<u8>)> {
+        let offset = (PREAMBLE_LEN + HEADER_LEN + index * MARK_LEN) as u64;
+        let mut frame = FrameBuf::with_capacity(MARK_LEN);
+        frame.tail().extend([self.len, self.written_at.0].map(u64::to_le_bytes).as_flattened());
+        Ok((offset, frame.seal(Kind::SyncMark, offset)?.to_vec()))
+    }
+
+    pub(super) fn decode(mut fields: Fields<'_>) -> Result<Self, SnapshotError> {
+        Ok(Self { len: fields.u64()?, written_at: UnixNanos(fields.u64()?) })
+    }
 }
 
 /// An effect, with conditions and TTLs resolved, so that replaying it over a snapshot that already
@@ -54,37 +87,17 @@ pub(crate) enum Change<'a> {
         max_capacity: u64,
         max_bytes: u64,
     },
+    /// As a put, but a key that is there keeps its place in the order. It has the value since, by
+    /// the time of a replay, the old deadline may have dropped the key.
+    SetTtl {
+        key: &'a str,
+        #[serde(borrow, serialize_with = "as_bytes")]
+        value: Option<&'a [u8]>,
+        expires_at: Option<u64>,
+    },
 }
 
 /// The same bytes as serde's default, in one copy instead of one call for each.
 fn as_bytes<S: Serializer>(value: &Option<&[u8]>, serializer: S) -> Result<S::Ok, S::Error> {
     value.map(codec::RawBytes).serialize(serializer)
-}
-
-/// Changes that reach the journal together or not at all.
-#[derive(Clone)]
-pub(crate) struct Batch(pub(super) FrameBuf);
-
-impl Batch {
-    pub fn new(written_at: UnixNanos) -> Self {
-        let mut frame = FrameBuf::with_capacity(4096);
-        frame.tail().extend(written_at.0.to_le_bytes());
-        Self(frame)
-    }
-
-    pub fn with(mut self, change: &Change<'_>) -> Self {
-        self.push(change);
-        self
-    }
-
-    #[inline]
-    pub fn push(&mut self, change: &Change<'_>) {
-        codec::encode(change, self.0.tail())
-            .expect("strings and numbers always encode into memory");
-    }
-
-    /// The bytes that its changes take.
-    pub fn len(&self) -> usize {
-        self.0.payload_len() - size_of::<u64>()
-    }
 }

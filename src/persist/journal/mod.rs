@@ -1,9 +1,13 @@
 //! The journal: every change since a snapshot, in numbered segment files.
 
+mod batch;
 mod layout;
 mod read;
+mod segment;
 mod write;
 
-pub(crate) use layout::{Batch, Change, Position};
+pub(crate) use batch::Batch;
+pub(crate) use layout::{Change, Position};
 pub(crate) use read::SegmentReader;
-pub(crate) use write::{Journal, Segment};
+pub(crate) use segment::DraftSegment;
+pub(crate) use write::Journal;

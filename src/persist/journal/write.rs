@@ -1,54 +1,19 @@
-//! Appending to the journal, and starting new segments.
+//! Appending to the journal, and going from one segment to the next.
 
-use std::io::{self, Write};
+use std::io;
 use std::sync::Arc;
 
-use super::layout::{Batch, FORMAT, Position, encode_header};
-use crate::persist::disk::{Directory, DiskFile, Draft, FileKind};
-use crate::persist::frame::{FrameBuf, Kind};
-
-/// A segment that is not part of the journal yet. All that is written to it joins at once.
-pub(crate) struct Segment {
-    draft: Draft,
-    end: Position,
-}
-
-impl Segment {
-    pub fn draft(
-        directory: &Directory,
-        sequence: u64,
-        follows: Option<Position>,
-        first: Batch,
-    ) -> io::Result<Self> {
-        let mut draft = directory.draft(FileKind::Segment, sequence)?;
-        let mut bytes = FORMAT.preamble();
-        let mut header = FrameBuf::with_capacity(17);
-        encode_header(follows, header.tail());
-        bytes.extend(header.seal(Kind::Header, bytes.len() as u64)?);
-        draft.write_all(&bytes)?;
-        let mut segment = Self { draft, end: Position { sequence, len: bytes.len() as u64 } };
-        segment.append(first)?;
-        Ok(segment)
-    }
-
-    pub fn append(&mut self, mut batch: Batch) -> io::Result<()> {
-        self.draft.write_all(batch.0.seal(Kind::Block, self.end.len)?)?;
-        self.end.len = self.draft.len();
-        Ok(())
-    }
-
-    /// Does the slow part of joining ahead of time, while writers are not waiting.
-    pub fn sync(&mut self) -> io::Result<()> {
-        self.draft.sync()
-    }
-}
+use super::batch::Batch;
+use super::layout::Position;
+use super::segment::{DraftSegment, OpenSegment, SyncPoint};
+use crate::persist::disk::{Directory, FileKind};
 
 pub(crate) struct Journal {
     directory: Arc<Directory>,
     tail: Tail,
     sync_each_append: bool,
     /// A segment that may have got its name although joining failed.
-    stray: Option<String>,
+    stray: Option<u64>,
 }
 
 enum Tail {
@@ -58,24 +23,8 @@ enum Tail {
         first: Batch,
     },
     Open(OpenSegment),
-}
-
-struct OpenSegment {
-    file: Arc<dyn DiskFile>,
-    end: Position,
-    /// A failed append may have left bytes after `end`.
-    torn: bool,
-}
-
-impl OpenSegment {
-    fn repair(&mut self) -> io::Result<()> {
-        if self.torn {
-            self.file.truncate(self.end.len)?;
-            self.file.sync()?;
-            self.torn = false;
-        }
-        Ok(())
-    }
+    /// The files do not describe the cache, for this reason, so nothing can be added to them.
+    Abandoned(String),
 }
 
 impl Journal {
@@ -92,78 +41,108 @@ impl Journal {
     pub fn start(&mut self) -> io::Result<()> {
         match &self.tail {
             Tail::Unstarted { first, .. } => self.rotate(first.clone()).map(drop),
-            Tail::Open(_) => Ok(()),
+            _ => Ok(()),
         }
     }
 
-    /// The length of the present segment.
-    pub fn len(&self) -> u64 {
-        match &self.tail {
-            Tail::Unstarted { .. } => 0,
-            Tail::Open(open) => open.end.len,
-        }
+    /// The end of the open segment.
+    pub fn end(&self) -> Option<Position> {
+        self.open().map(|open| Position { sequence: open.sequence, len: open.len() })
     }
 
     /// After an error the batch is not in the journal, and a later append can succeed.
-    pub fn append(&mut self, mut batch: Batch) -> io::Result<()> {
-        self.repair()?;
-        let Tail::Open(open) = &mut self.tail else {
-            self.start()?;
-            return self.append(batch);
-        };
-        let bytes = batch.0.seal(Kind::Block, open.end.len)?;
-        let mut written = open.file.write_at(open.end.len, bytes);
-        if written.is_ok() && self.sync_each_append {
-            written = open.file.sync();
+    pub fn append(&mut self, batch: Batch) -> io::Result<()> {
+        self.remove_stray()?;
+        self.start()?;
+        let Tail::Open(open) = &mut self.tail else { return Err(abandoned()) };
+        open.append(batch, self.sync_each_append)
+    }
+
+    /// Removes the end of the last append, from a place where its batch was split. After an error,
+    /// nothing more is written until that has been done.
+    pub fn take_back(&mut self, bytes: u64) -> io::Result<()> {
+        match &mut self.tail {
+            Tail::Open(open) => open.cut(open.len() - bytes),
+            _ => Ok(()),
         }
-        match written {
-            Ok(()) => open.end.len += bytes.len() as u64,
-            Err(_) => {
-                // After a failed sync the OS may have dropped the pages, so a retry proves nothing.
-                open.torn = true;
-                let _ = open.repair();
-            }
-        }
-        written
+    }
+
+    /// Nothing before it may be taken back afterwards.
+    pub fn sync_point(&self) -> Option<SyncPoint> {
+        self.open().map(OpenSegment::sync_point)
     }
 
     /// Goes on in a new segment that begins with `first`, and returns its number.
     pub fn rotate(&mut self, first: Batch) -> io::Result<u64> {
         let follows = match &self.tail {
             Tail::Unstarted { follows, .. } => *follows,
-            Tail::Open(open) => Some(open.end),
+            _ => Some(self.end().ok_or_else(abandoned)?),
         };
         let sequence = self.directory.next_sequence()?;
-        self.switch_to(Segment::draft(&self.directory, sequence, follows, first)?)?;
+        self.switch_to(DraftSegment::create(&self.directory, sequence, follows, first)?)?;
         Ok(sequence)
     }
 
-    /// Goes on in `next`, whose number must be the highest. After an error, it goes on as it was.
-    pub fn switch_to(&mut self, next: Segment) -> io::Result<()> {
-        self.repair()?;
-        let name = next.draft.name.clone();
-        match self.directory.publish(next.draft) {
-            Ok(file) => {
-                self.tail = Tail::Open(OpenSegment { file, end: next.end, torn: false });
-                Ok(())
+    /// Goes on in `next`. After an error, it goes on as it was.
+    pub fn switch_to(&mut self, next: DraftSegment) -> io::Result<()> {
+        self.remove_stray()?;
+        match &mut self.tail {
+            Tail::Open(open) if open.sequence > next.sequence => {
+                return Err(io::Error::other("the directory changed meanwhile; try again"));
             }
-            Err(error) => {
-                self.stray = Some(name);
-                let _ = self.repair();
-                Err(error)
-            }
+            // Recovery takes whatever is missing from an earlier segment for damage.
+            Tail::Open(open) => open.repair().and_then(|()| open.sync_point().sync())?,
+            Tail::Unstarted { .. } => {}
+            Tail::Abandoned(_) => return Err(abandoned()),
         }
+        let sequence = next.sequence;
+        self.tail = Tail::Open(next.publish(&self.directory).inspect_err(|_| {
+            self.stray = Some(sequence);
+            let _ = self.remove_stray();
+        })?);
+        Ok(())
     }
 
-    /// Undoes what a failure left. Nothing more is written until this has succeeded.
-    fn repair(&mut self) -> io::Result<()> {
-        if let Tail::Open(open) = &mut self.tail {
-            open.repair()?;
-        }
-        if let Some(stray) = &self.stray {
-            self.directory.remove_durably(stray)?;
+    /// Why a replay would no longer give the cache, if it would not.
+    pub fn loss(&self) -> io::Result<Option<String>> {
+        Ok(match &self.tail {
+            Tail::Unstarted { .. } => None,
+            Tail::Open(open) => {
+                open.loss()?.map(|what| format!("{} {what}", FileKind::Segment.name(open.sequence)))
+            }
+            Tail::Abandoned(reason) => Some(reason.clone()),
+        })
+    }
+
+    /// Refuses every append until [`Self::resume_after`].
+    pub fn abandon(&mut self, reason: &str) {
+        self.tail = Tail::Abandoned(reason.into());
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        matches!(self.tail, Tail::Abandoned(_))
+    }
+
+    /// Goes on from a snapshot that holds everything. As with [`Self::new`], no file is touched yet.
+    pub fn resume_after(&mut self, snapshot: u64, first: Batch) {
+        let follows = Some(Position { sequence: snapshot, len: 0 });
+        (self.tail, self.stray) = (Tail::Unstarted { follows, first }, None);
+    }
+
+    fn open(&self) -> Option<&OpenSegment> {
+        if let Tail::Open(open) = &self.tail { Some(open) } else { None }
+    }
+
+    /// Nothing more is written until this has succeeded.
+    fn remove_stray(&mut self) -> io::Result<()> {
+        if let Some(stray) = self.stray {
+            self.directory.remove_durably(&FileKind::Segment.name(stray))?;
             self.stray = None;
         }
         Ok(())
     }
+}
+
+fn abandoned() -> io::Error {
+    io::Error::other("the journal is waiting for a snapshot to start from")
 }
