@@ -24,6 +24,8 @@ mod events;
 mod fault_tests;
 mod journal_thread;
 mod journal_writer;
+#[cfg(test)]
+mod model_tests;
 mod ops;
 mod options;
 mod plan;
