@@ -45,6 +45,11 @@ impl SnapshotError {
     pub(crate) fn damaged(offset: u64, reason: impl Into<String>) -> Self {
         Self::Damaged { offset, reason: reason.into() }
     }
+
+    /// Whether the fault is in the file's bytes, for a reader that knows their types.
+    pub(crate) fn is_damage(&self) -> bool {
+        matches!(self, Self::Damaged { .. } | Self::Decode(_))
+    }
 }
 
 /// Adds what was being done, and to which file, to an I/O error.

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use super::error::{SnapshotError, io_context};
 use super::snapshot::{Capture, Reader};
-use crate::cache::{Cache, CacheBuilder};
+use crate::cache::{Cache, CacheBuilder, UnixNanos};
 
 impl<K, V, S> Cache<K, V, S>
 where
@@ -85,7 +85,7 @@ where
     /// # Errors
     /// As [`load`](Self::load).
     pub fn load_from_reader(self, reader: impl Read) -> Result<Cache<K, V, S>, SnapshotError> {
-        Reader::open(reader)?.into_cache(self)
+        Reader::open(reader)?.into_cache(self, UnixNanos(0))
     }
 }
 

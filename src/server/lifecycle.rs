@@ -98,11 +98,8 @@ impl Server {
         node.shutdown.cancelled().await;
         info!("shutting down");
         report(&health, ServingStatus::NotServing).await;
-        // Closing refuses whatever comes later, so the snapshot need not wait for any connection.
-        let save = spawn_blocking(move || {
-            store.close();
-            store.save()
-        });
+        // Stopping refuses whatever comes later, so the snapshot need not wait for any connection.
+        let save = spawn_blocking(move || store.stop());
         connections.close();
         let (saved, drained) =
             tokio::join!(save, timeout(node.config.durability.drain_timeout, connections.wait()));
@@ -139,7 +136,7 @@ fn restore(node: &Node, directory: Directory, runtime: &Handle) -> Result<Store>
     };
     let store = Store::recover(directory, options)
         .with_context(|| format!("cannot start from {}", durability.snapshot_dir.display()))?;
-    if tier.warm_from.is_some() && !store.found_nothing() {
+    if tier.warm_from.is_some() && !store.is_new() {
         // The flag outlives the hand-over, and by a later start the source is out of date.
         warn!(
             "--warm-from is ignored: this node has data of its own; empty its directory to warm it"
@@ -148,6 +145,7 @@ fn restore(node: &Node, directory: Directory, runtime: &Handle) -> Result<Store>
         warm::fill(&store, source, &node.config, runtime)
             .context(format!("cannot warm from {source}"))?;
     }
+    store.mark_running();
     Ok(store)
 }
 

@@ -1,7 +1,7 @@
 //! [`Store`]: every change to the dataset, in step with the journal and the snapshots.
 //!
 //! Lock order: the snapshots' lock, the journal's lock, then the cache's own. `open` is outside it,
-//! since only `close` waits for it, holding no other.
+//! since only `stop` waits for it, holding no other.
 
 use std::io::Read;
 use std::sync::Arc;
@@ -9,8 +9,9 @@ use std::sync::Arc;
 use anyhow::Result;
 use arc_swap::ArcSwap;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-use tracing::info;
+use tracing::{info, warn};
 
+use super::age::warn_if_from_the_future;
 use super::commit::commit;
 use super::dataset::Dataset;
 use super::error::StoreError;
@@ -29,20 +30,20 @@ use crate::persist::snapshot::{Header, Reader};
 pub(crate) struct Store {
     /// Read by every request, and replaced by a restore.
     dataset: ArcSwap<Dataset>,
-    /// Operations hold it shared. Closing takes it exclusively, so the final snapshot follows them.
+    /// Operations hold it shared. Stopping takes it exclusively, so the final snapshot follows them.
     open: RwLock<bool>,
     journal: JournalWriter,
     snapshots: Snapshots,
     /// The options' limits that no resize has superseded. They override a restored snapshot's.
     limit_overrides: Mutex<LimitChange>,
-    found_nothing: bool,
+    is_new: bool,
     options: Options,
 }
 
 /// Its life, and its state.
 impl Store {
     pub fn recover(directory: Directory, options: Options) -> Result<Self> {
-        let Recovered { dataset, journal, snapshots, found_nothing, found_damage } =
+        let Recovered { dataset, journal, snapshots, is_new, needs_save } =
             recover(Arc::new(directory), &options)?;
         let store = Self {
             dataset: ArcSwap::from_pointee(dataset),
@@ -50,24 +51,37 @@ impl Store {
             journal,
             snapshots,
             limit_overrides: Mutex::new(options.limits),
-            found_nothing,
+            is_new,
             options,
         };
-        if found_damage {
-            // A failure is logged, and the next start finds the same damage and tries again.
+        if needs_save {
+            // A failure is logged, and the next start finds the same files and tries again.
             let _ = store.save();
         }
         Ok(store)
     }
 
-    /// Waits for the operations under way, and refuses all later ones.
-    pub fn close(&self) {
+    /// Call this before the first request, so that the next start can tell how this run ended.
+    pub fn mark_running(&self) {
+        if let Err(error) = self.snapshots.directory().mark_running(self.is_journalled()) {
+            warn!(%error, "cannot note this run; the next start may not tell whether it crashed");
+        }
+    }
+
+    /// Waits for the operations under way, refuses all later ones, and takes the final snapshot.
+    pub fn stop(&self) -> Result<(), StoreError> {
         *self.open.write() = false;
+        let mut saving = self.snapshots.lock();
+        saving.save(&self.dataset(), &self.journal)?;
+        if let Err(error) = self.snapshots.directory().mark_stopped() {
+            warn!(%error, "the next start may take this stop for a crash");
+        }
+        Ok(())
     }
 
     #[inline]
     fn enter(&self) -> Result<RwLockReadGuard<'_, bool>, StoreError> {
-        // While `close` waits for the lock, refuse instead of blocking an async thread behind it.
+        // While `stop` waits for the lock, refuse instead of blocking an async thread behind it.
         self.open.try_read().filter(|open| **open).ok_or(StoreError::Closed)
     }
 
@@ -76,9 +90,9 @@ impl Store {
         self.dataset.load_full()
     }
 
-    /// Whether the start found nothing to restore.
-    pub fn found_nothing(&self) -> bool {
-        self.found_nothing
+    /// Whether its directory had never held entries, usable or not, before this start.
+    pub fn is_new(&self) -> bool {
+        self.is_new
     }
 
     pub fn is_journalled(&self) -> bool {
@@ -196,7 +210,6 @@ impl Store {
         self.journal_status().bytes > self.options.journal_max_size.max(snapshot)
     }
 
-    /// Works on a closed store too, which is how the final snapshot is taken.
     pub fn save(&self) -> Result<SnapshotInfo, StoreError> {
         let mut saving = self.snapshots.lock();
         saving.save(&self.dataset(), &self.journal)
@@ -220,16 +233,16 @@ impl Store {
         Ok(SnapshotInfo::new(&file.name, file.len, Some(header)))
     }
 
-    /// Replaces the dataset with a snapshot from another node.
+    /// Fills a store that has served nothing from another node's snapshot. After an error, it must
+    /// not be used.
     pub fn warm_from(&self, source: impl Read) -> Result<(), StoreError> {
         let loaded = self.load(source, self.options.policy);
         let (dataset, _) = loaded.map_err(|error| StoreError::restore("the transfer", error))?;
-        self.replace_dataset(dataset, &mut self.snapshots.lock())?;
-        if !self.is_journalled() {
-            // So that a crash does not make it a new node again. A failure is logged.
-            let _ = self.save();
-        }
-        Ok(())
+        // The snapshot is the one step that makes it a node with data of its own.
+        let mut saving = self.snapshots.lock();
+        self.journal.abandon();
+        self.dataset.store(dataset.into());
+        saving.save(&self.dataset(), &self.journal).map(drop)
     }
 
     fn load(
@@ -239,8 +252,9 @@ impl Store {
     ) -> Result<(Dataset, Header), SnapshotError> {
         let builder = self.options.builder(*self.limit_overrides.lock(), policy);
         let reader = Reader::open(source)?;
-        let header = reader.header;
-        Ok((Dataset::new(reader.into_cache(builder)?), header))
+        let (header, now) = (reader.header, self.options.clock.reading().wall);
+        warn_if_from_the_future(header.created_at, now);
+        Ok((Dataset::new(reader.into_cache(builder, now)?), header))
     }
 
     fn replace_dataset(&self, new: Dataset, saving: &mut SaveGuard<'_>) -> Result<(), StoreError> {

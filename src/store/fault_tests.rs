@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::prelude::*;
 
 use super::test_support::{open, options, put, remove};
-use super::{Condition, JournalMode, KeyFilter, Op, Store};
+use super::{Condition, JournalMode, KeyFilter, Op, Options, Store};
 use crate::cache::{LimitChange, Limits};
 use crate::persist::disk::SimulatedDisk;
 
@@ -43,8 +43,12 @@ const STEPS: [fn(&Store) -> bool; 21] = [
 ];
 
 /// What a step would do, were it to succeed on a copy of the disk.
-fn state_if_it_succeeds(disk: &SimulatedDisk, step: fn(&Store) -> bool) -> State {
-    let store = open(&disk.after_kill(), &options(JournalMode::Write)).unwrap();
+fn state_if_it_succeeds(
+    disk: &SimulatedDisk,
+    options: &Options,
+    step: fn(&Store) -> bool,
+) -> State {
+    let store = open(&disk.after_kill(), options).unwrap();
     step(&store);
     state(&store)
 }
@@ -68,7 +72,7 @@ fn sweep(mode: JournalMode, length: u64) {
         // What a loss of power may go back to: any state since the last sync.
         let mut since_sync = vec![state(&store)];
         for (index, step) in STEPS.into_iter().enumerate() {
-            let (before, if_applied) = (state(&store), state_if_it_succeeds(&disk, step));
+            let (before, if_applied) = (state(&store), state_if_it_succeeds(&disk, &options, step));
             let (saves, done) = (store.save_status().saves, step(&store));
             if !done {
                 assert_eq!(state(&store), before, "refused step {index} changed something");
@@ -237,7 +241,7 @@ fn without_a_journal_a_failed_save_keeps_the_earlier_snapshot() {
                 "{contents:?} at {offset}"
             );
             assert!(
-                crashed.names().iter().all(|name| name.ends_with(".wcs")),
+                crashed.names().iter().all(|name| !name.ends_with(".tmp")),
                 "{:?}",
                 crashed.names()
             );

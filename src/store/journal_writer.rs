@@ -6,13 +6,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::dataset::Dataset;
 use super::options::{JournalMode, Options};
 use super::record::Record;
 use crate::cache::{Clock, ClockReading, Limits, Moment};
-use crate::persist::disk::{Directory, is_full};
+use crate::persist::disk::{Directory, Finding, NumberedFile, is_full};
 use crate::persist::journal::{Batch, Change, DraftSegment, Journal, Position};
 
 /// A restore is journalled in batches of about this size.
@@ -31,6 +31,8 @@ pub(super) struct JournalWriter {
     failures: AtomicU64,
     failing: AtomicBool,
     loss_reported: AtomicBool,
+    /// The number of the last snapshot that was logged as copied in.
+    copy_reported: AtomicU64,
 }
 
 pub(crate) struct JournalStatus {
@@ -73,6 +75,7 @@ impl JournalWriter {
             failures: AtomicU64::new(0),
             failing: AtomicBool::new(false),
             loss_reported: AtomicBool::new(false),
+            copy_reported: AtomicU64::new(0),
         };
         if options.journal != JournalMode::Off {
             let sync_each_append = options.journal == JournalMode::Fsync;
@@ -151,14 +154,23 @@ impl JournalWriter {
 impl JournalWriter {
     /// If a restart would not find all that it should, returns why, and refuses all changes until
     /// the next snapshot.
-    pub fn abandon_if_broken(&self) -> io::Result<Option<String>> {
+    pub fn abandon_if_broken(&self, dataset: &Dataset) -> io::Result<Option<String>> {
         let mut guard = self.lock();
-        let Some(loss) = guard.loss()? else { return Ok(None) };
+        self.directory.look_again();
+        let Some(loss) = guard.check(dataset)? else { return Ok(None) };
         if !self.loss_reported.swap(true, Relaxed) {
             error!("{loss}, so a restart would lose data; saving the whole cache again");
         }
+        let failed = |error: io::Error| io::Error::new(error.kind(), format!("{loss}: {error}"));
+        self.directory.reclaim_path().map_err(failed)?;
         guard.journal.iter_mut().for_each(|journal| journal.abandon(&loss));
         Ok(Some(loss))
+    }
+
+    /// For a dataset that was put in place without the journal: only a snapshot can record that.
+    pub fn abandon(&self) {
+        self.loss_reported.store(true, Relaxed);
+        self.lock().journal.iter_mut().for_each(|journal| journal.abandon("the cache is unsaved"));
     }
 
     /// Starts a segment, so that whatever the snapshot's copy misses is in it. If the files are
@@ -166,7 +178,7 @@ impl JournalWriter {
     pub fn begin_snapshot(&self, dataset: &Dataset) -> io::Result<SnapshotStart> {
         // Leaves little to sync while writers wait. A failure shows in the check.
         let _ = self.sync();
-        self.abandon_if_broken()?;
+        self.abandon_if_broken(dataset)?;
         let mut guard = self.lock();
         let sequence = match &mut guard.journal {
             Some(journal) if !journal.is_abandoned() => {
@@ -214,8 +226,33 @@ impl JournalWriter {
 
 impl JournalGuard<'_> {
     /// Why a restart would not find all that it should, if it would not.
-    pub fn loss(&mut self) -> io::Result<Option<String>> {
+    pub fn check(&mut self, dataset: &Dataset) -> io::Result<Option<String>> {
+        match self.writer.directory.check()? {
+            Finding::Broken(loss) => return Ok(Some(loss)),
+            Finding::CopiedIn(snapshot) => self.pass_over(&snapshot, dataset)?,
+            Finding::Intact => {}
+        }
         self.journal.as_ref().map_or(Ok(None), |journal| journal.loss())
+    }
+
+    /// Goes on in a segment above the snapshot, which shows a restart that it is not part of the
+    /// history. A save would too, but then `warmcache restore` would take that for the newest.
+    fn pass_over(&mut self, snapshot: &NumberedFile, dataset: &Dataset) -> io::Result<()> {
+        if let Some(journal) = &mut self.journal
+            && journal.end().is_some_and(|end| end.sequence < snapshot.sequence)
+            && journal.loss()?.is_none()
+        {
+            journal.rotate(self.writer.first_batch(dataset))?;
+        }
+        if self.writer.copy_reported.swap(snapshot.sequence, Relaxed) != snapshot.sequence {
+            let otherwise = match self.journal {
+                Some(_) => "a restart will not",
+                None => "so will a restart, if a crash comes before the next save",
+            };
+            let name = &snapshot.file.name;
+            warn!(name, "a snapshot was copied in: `warmcache restore` will use it; {otherwise}");
+        }
+        Ok(())
     }
 
     pub fn has_appended(&self) -> bool {

@@ -8,13 +8,14 @@
 //! | `durable` | [`Store`], through which every change goes |
 //! | `commit`, `plan` | journals a group and then applies it; decides it beforehand |
 //! | `upkeep` | keeps the journal able to take writes |
-//! | `recovery` | start-up: a snapshot, and the journal after it |
+//! | `recovery`, `age` | start-up: a snapshot, and the journal after it; how old they are |
 //! | `snapshots`, `journal_writer` | the files of a running store, and their health |
 //! | `dataset` | the cache itself, and running operations on it |
 //! | `events`, `advice` | removals for watchers; hit rates at other sizes |
 //! | `ops`, `record`, `options`, `error` | what goes in and comes out |
 
 mod advice;
+mod age;
 mod commit;
 mod dataset;
 mod durable;

@@ -166,6 +166,7 @@ fn a_large_journal_asks_for_a_snapshot_and_snapshots_retire_segments() {
     let kept = [
         "journal-0000000005.wcj",
         "journal-0000000006.wcj",
+        "running",
         "snapshot-0000000005.wcs",
         "snapshot-0000000006.wcs",
     ];
@@ -303,7 +304,8 @@ fn a_start_on_a_full_disk_serves_reads_and_then_writes_once_there_is_space() {
     let counting = restart(&disk).0;
     let disk = disk.after_kill();
     // From the creation of the new segment: a file, four writes, a sync, a rename and a sync.
-    disk.fail(counting.operations() - 8..u64::MAX);
+    // The marker then takes five.
+    disk.fail(counting.operations() - 13..u64::MAX);
     let store = open(&disk, &options(JournalMode::Write)).unwrap();
     assert!(!store.run([put("b", "1")]) && store.run([Op::Get { key: "a".into() }]));
     disk.fail(0..0);

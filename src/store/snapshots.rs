@@ -83,6 +83,10 @@ impl Snapshots {
         self.status.load_full()
     }
 
+    pub fn directory(&self) -> &Directory {
+        &self.directory
+    }
+
     pub fn lock(&self) -> SaveGuard<'_> {
         SaveGuard { snapshots: self, state: self.state.lock() }
     }

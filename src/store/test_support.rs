@@ -21,7 +21,9 @@ pub fn options(journal: JournalMode) -> Options {
 }
 
 pub fn open(disk: &SimulatedDisk, options: &Options) -> anyhow::Result<Store> {
-    Store::recover(Directory::open(Arc::new(disk.clone()))?, options.clone())
+    let store = Store::recover(Directory::open(Arc::new(disk.clone()))?, options.clone())?;
+    store.mark_running();
+    Ok(store)
 }
 
 pub fn put(key: &str, value: &str) -> Op {

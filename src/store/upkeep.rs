@@ -34,19 +34,20 @@ impl Upkeep<'_> {
 
     fn lock_whole_journal(&self) -> io::Result<JournalGuard<'_>> {
         let mut journal = self.journal.lock();
-        if !self.journal.is_on() || journal.loss()?.is_none() {
+        if !self.journal.is_on() || journal.check(&self.dataset.load())?.is_none() {
             return Ok(journal);
         }
         drop(journal);
         self.mend(&mut self.snapshots.lock())?;
         let mut journal = self.journal.lock();
-        journal.loss()?.map_or(Ok(journal), |loss| Err(io::Error::other(loss)))
+        journal.check(&self.dataset.load())?.map_or(Ok(journal), |loss| Err(io::Error::other(loss)))
     }
 
     /// If a restart would not find all that it should, saves a snapshot that needs no other file.
     pub fn mend(&self, saving: &mut SaveGuard<'_>) -> io::Result<()> {
-        let Some(loss) = self.journal.abandon_if_broken()? else { return Ok(()) };
-        let saved = saving.save_unless_paused(&self.dataset.load_full(), self.journal);
+        let dataset = self.dataset.load_full();
+        let Some(loss) = self.journal.abandon_if_broken(&dataset)? else { return Ok(()) };
+        let saved = saving.save_unless_paused(&dataset, self.journal);
         saved.map_err(|error| io::Error::new(error.io_kind(), format!("{loss}, and {error}")))
     }
 }

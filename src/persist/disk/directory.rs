@@ -1,119 +1,228 @@
 //! The data directory: listing, adding and removing its snapshots and journal segments.
 
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use parking_lot::{Mutex, RwLock};
+
 use super::draft::Draft;
 use super::files::{Disk, DiskFile, FileInfo, is_full};
-use super::names::{DAMAGED, FileKind, NumberedFile, TEMPORARY, any_sequence_of};
+use super::inventory::{Finding, Inventory};
+use super::marker::{MARKER, Marker, Run};
+use super::names::{DAMAGED, FileKind, NumberedFile, TEMPORARY, any_sequence_of, numbered};
 use crate::persist::error::SnapshotError;
 use crate::persist::snapshot::{Header, Reader};
 
 const WRITE_PROBE: &str = ".warmcache-probe.tmp";
 
 pub(crate) struct Directory {
-    disk: Arc<dyn Disk>,
+    /// Replaced if the path comes to lead elsewhere.
+    disk: RwLock<Arc<dyn Disk>>,
     last_sequence: AtomicU64,
+    /// Held while a file gets or loses its name, so that a check never sees that half done.
+    inventory: Mutex<Inventory>,
+    marker: Mutex<Marker>,
+    /// The run before this one, if it did not stop cleanly.
+    pub unclean_run: Option<Run>,
 }
 
-impl Directory {
-    /// Removes leftover temporary files, and checks that the directory can be written.
-    pub fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
-        for FileInfo { name, .. } in disk.list()? {
-            let is_ours =
-                |stem: &str| any_sequence_of(stem).is_some() || stem.starts_with(".warmcache-");
-            if name.strip_suffix(TEMPORARY).is_some_and(is_ours) {
-                disk.remove(&name)?;
-            }
+/// Removes leftover temporary files, and checks that the directory can be written.
+fn prepare(disk: &dyn Disk) -> io::Result<()> {
+    for FileInfo { name, .. } in disk.list()? {
+        let is_ours = |stem: &str| {
+            any_sequence_of(stem).is_some() || stem == MARKER || stem.starts_with(".warmcache-")
+        };
+        if name.strip_suffix(TEMPORARY).is_some_and(is_ours) {
+            disk.remove(&name)?;
         }
-        // A full disk can still serve what it holds.
-        disk.create(WRITE_PROBE)
-            .map(drop)
-            .or_else(|error| if is_full(&error) { Ok(()) } else { Err(error) })?;
-        disk.remove(WRITE_PROBE)?;
-        // What a killed process left is about to be relied on.
-        disk.sync_names()?;
-        Ok(Self { disk, last_sequence: AtomicU64::new(0) })
+    }
+    // A full disk can still serve what it holds.
+    disk.create(WRITE_PROBE)
+        .map(drop)
+        .or_else(|error| if is_full(&error) { Ok(()) } else { Err(error) })?;
+    disk.remove(WRITE_PROBE)?;
+    // What a killed process left is about to be relied on.
+    disk.sync_names()
+}
+
+/// Opening it, and reading.
+impl Directory {
+    pub fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
+        prepare(&*disk)?;
+        let unclean_run = Run::read(&*disk);
+        let segment = unclean_run.map_or(0, |run| run.segment);
+        Ok(Self {
+            disk: RwLock::new(disk),
+            last_sequence: AtomicU64::new(segment),
+            inventory: Mutex::default(),
+            marker: Mutex::new(Marker::new(Run { segment, ..Run::default() })),
+            unclean_run,
+        })
     }
 
-    /// Above every number given out, and every file: one set aside, so that its name is not taken
-    /// again, and one that an operator has just copied in.
-    pub fn next_sequence(&self) -> io::Result<u64> {
-        let sequence = |file: &FileInfo| any_sequence_of(file.name.split(DAMAGED).next()?);
-        let highest = self.disk.list()?.iter().filter_map(sequence).max().unwrap_or(0);
-        self.last_sequence.fetch_max(highest, Ordering::Relaxed);
-        Ok(self.last_sequence.fetch_add(1, Ordering::Relaxed) + 1)
+    pub(super) fn disk(&self) -> Arc<dyn Disk> {
+        self.disk.read().clone()
     }
 
     /// Files that look like snapshots, but have no place in the sequence.
     pub fn misnamed(&self) -> io::Result<Vec<String>> {
-        let names = self.disk.list()?.into_iter().map(|file| file.name);
+        let names = self.disk().list()?.into_iter().map(|file| file.name);
         let suffix = FileKind::Snapshot.affixes().1;
         Ok(names.filter(|name| name.ends_with(suffix) && any_sequence_of(name).is_none()).collect())
     }
 
     /// Oldest first.
     pub fn files(&self, kind: FileKind) -> io::Result<Vec<NumberedFile>> {
-        let numbered =
-            |file: FileInfo| Some(NumberedFile { sequence: kind.sequence_of(&file.name)?, file });
-        let mut files: Vec<_> = self.disk.list()?.into_iter().filter_map(numbered).collect();
+        let mut files: Vec<_> = self.disk().list()?.into_iter().filter_map(numbered).collect();
+        files.retain(|file| file.kind == kind);
         files.sort_by_key(|file| file.sequence);
         Ok(files)
     }
 
+    /// Whether it has a snapshot, or any file that was set aside.
+    pub fn has_held_data(&self) -> io::Result<bool> {
+        Ok(self.disk().list()?.iter().any(|file| match file.name.split_once(DAMAGED) {
+            Some((name, _)) => any_sequence_of(name).is_some(),
+            None => FileKind::Snapshot.sequence_of(&file.name).is_some(),
+        }))
+    }
+
     pub fn read(&self, name: &str) -> io::Result<Box<dyn Read>> {
-        self.disk.read(name)
-    }
-
-    pub fn truncate(&self, name: &str, len: u64) -> io::Result<()> {
-        self.disk.truncate(name, len)
-    }
-
-    /// For a file found at start: a killed process or a `cp` may have left it unsynced.
-    pub fn sync(&self, name: &str) -> io::Result<()> {
-        self.disk.sync(name)
-    }
-
-    pub fn remove_durably(&self, name: &str) -> io::Result<()> {
-        self.disk.remove(name)?;
-        self.disk.sync_names()
+        self.disk().read(name)
     }
 
     pub fn snapshot_header(&self, name: &str) -> Result<Header, SnapshotError> {
         Ok(Reader::open(self.read(name)?)?.header)
     }
+}
+
+/// Changing it.
+impl Directory {
+    /// Above every number given out, and every file: one set aside, so that its name is not taken
+    /// again, and one that an operator has just copied in.
+    pub fn next_sequence(&self) -> io::Result<u64> {
+        let sequence = |file: &FileInfo| any_sequence_of(file.name.split(DAMAGED).next()?);
+        let highest = self.disk().list()?.iter().filter_map(sequence).max().unwrap_or(0);
+        self.last_sequence.fetch_max(highest, Ordering::Relaxed);
+        Ok(self.last_sequence.fetch_add(1, Ordering::Relaxed) + 1)
+    }
 
     pub fn draft(&self, kind: FileKind, sequence: u64) -> io::Result<Draft> {
-        Draft::create(self.disk.clone(), kind.name(sequence))
+        Draft::create(self.disk(), kind.name(sequence))
     }
 
     /// Syncs the file, gives it its name, and syncs that. After an error it may exist all the same.
     pub fn publish(&self, draft: Draft) -> io::Result<Arc<dyn DiskFile>> {
+        let (disk, name) = (self.disk(), draft.name.clone());
         draft.sync()?;
-        let file = draft.rename()?;
-        self.disk.sync_names()?;
+        let file = {
+            let mut inventory = self.inventory.lock();
+            let file = draft.rename()?;
+            let gone = || io::Error::other(format!("{name} was deleted as it was written"));
+            inventory.add(disk.info(&name)?.ok_or_else(gone)?);
+            file
+        };
+        disk.sync_names()?;
+        if let Some(snapshot) = FileKind::Snapshot.sequence_of(&name) {
+            self.inventory.lock().start_from(snapshot);
+        } else if let Some(segment) = FileKind::Segment.sequence_of(&name) {
+            self.marker.lock().note_segment(segment);
+        }
         Ok(file)
+    }
+
+    pub fn truncate(&self, name: &str, len: u64) -> io::Result<()> {
+        self.disk().truncate(name, len)
+    }
+
+    /// For a file found at start: a killed process or a `cp` may have left it unsynced.
+    pub fn sync(&self, name: &str) -> io::Result<()> {
+        self.disk().sync(name)
+    }
+
+    pub fn remove_durably(&self, name: &str) -> io::Result<()> {
+        let mut inventory = self.inventory.lock();
+        self.disk().remove(name)?;
+        inventory.remove(name);
+        drop(inventory);
+        self.disk().sync_names()
     }
 
     /// Renames a damaged file out of the way, over no other, and returns its new name.
     pub fn set_aside(&self, name: &str) -> io::Result<String> {
-        let taken = self.disk.list()?;
+        let disk = self.disk();
         let mut aside = format!("{name}{DAMAGED}");
-        while taken.iter().any(|file| file.name == aside) {
+        while disk.info(&aside)?.is_some() {
             aside.push_str(DAMAGED);
         }
-        self.disk.rename(name, &aside)?;
+        disk.rename(name, &aside)?;
         Ok(aside)
     }
+}
 
-    /// Keeps the newest `keep` snapshots, and the segments that the oldest of them needs.
-    pub fn retire(&self, keep: usize) -> io::Result<()> {
-        let snapshots = self.files(FileKind::Snapshot)?;
-        let (old, kept) = snapshots.split_at(snapshots.len().saturating_sub(keep));
-        let Some(oldest) = kept.first() else { return Ok(()) };
-        let mut segments = self.files(FileKind::Segment)?;
-        segments.retain(|segment| segment.sequence < oldest.sequence);
-        old.iter().chain(&segments).try_for_each(|old| self.disk.remove(&old.file.name))
+/// What other programs do to it.
+impl Directory {
+    /// After recovery: the history is this snapshot, or none if 0, and the segments from there on.
+    pub fn rely_on(&self, snapshot: u64) -> io::Result<()> {
+        let mut inventory = self.inventory.lock();
+        for it in self.disk().list()?.into_iter().filter_map(numbered) {
+            if it.kind == FileKind::Segment || it.sequence == snapshot {
+                inventory.add(it.file);
+            }
+        }
+        inventory.start_from(snapshot);
+        Ok(())
+    }
+
+    /// The number of the snapshot that a restart would load.
+    pub(super) fn base(&self) -> u64 {
+        self.inventory.lock().base()
+    }
+
+    /// Cheap enough for every append.
+    pub fn check(&self) -> io::Result<Finding> {
+        self.inventory.lock().check(&*self.disk())
+    }
+
+    /// Has the next check compare every file, whether or not a name has changed.
+    pub fn look_again(&self) {
+        self.inventory.lock().look_again();
+    }
+
+    /// Takes the directory that the path now leads to, making it if need be. No save may be under way.
+    pub fn reclaim_path(&self) -> io::Result<()> {
+        let mut marker = self.marker.lock();
+        let is_ours = |disk: &dyn Disk| Run::read(disk).is_some_and(|run| run.id == marker.run.id);
+        let has_moved = self.disk().names_version()?.is_none();
+        if has_moved {
+            let disk = self.disk().open_again()?;
+            if !is_ours(&*disk) && disk.list()?.into_iter().any(|file| numbered(file).is_some()) {
+                let message = "the one in its place holds another server's files; \
+                               move them away, or restart to use them";
+                return Err(io::Error::other(message));
+            }
+            prepare(&*disk)?;
+            *self.disk.write() = disk;
+        }
+        let disk = self.disk();
+        if marker.run.id != 0 && (has_moved || disk.info(MARKER)?.is_none()) {
+            // The save that follows reports what is wrong with the disk.
+            let _ = marker.create(&disk);
+        }
+        Ok(())
+    }
+
+    pub fn mark_running(&self, journalled: bool) -> io::Result<()> {
+        let mut marker = self.marker.lock();
+        let id = RandomState::new().hash_one(std::process::id()).max(1);
+        marker.run = Run { id, journalled, ..marker.run };
+        marker.create(&self.disk())
+    }
+
+    pub fn mark_stopped(&self) -> io::Result<()> {
+        *self.marker.lock() = Marker::default();
+        self.remove_durably(MARKER)
     }
 }

@@ -1,10 +1,13 @@
 //! The file operations that durability rests on, behind a trait so that tests can fail each one.
 
 use std::io::{self, Read};
+use std::sync::Arc;
 
 /// One flat directory. A change to its names is durable only after [`Disk::sync_names`].
 pub(crate) trait Disk: Send + Sync {
     fn list(&self) -> io::Result<Vec<FileInfo>>;
+    /// `None` if there is no such file.
+    fn info(&self, name: &str) -> io::Result<Option<FileInfo>>;
     fn read(&self, name: &str) -> io::Result<Box<dyn Read>>;
     /// Makes an empty file, in place of any that has the name.
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
@@ -16,6 +19,11 @@ pub(crate) trait Disk: Send + Sync {
     /// Succeeds if the file is gone already.
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync_names(&self) -> io::Result<()>;
+    /// Differs after a change to the names, unless that came within a moment of the one before.
+    /// `None` if the directory's path no longer leads to it.
+    fn names_version(&self) -> io::Result<Option<u64>>;
+    /// Whatever is at that path now, made and held as this was.
+    fn open_again(&self) -> io::Result<Arc<dyn Disk>>;
 }
 
 /// It has no position, so that one thread can sync it while another writes.
@@ -26,10 +34,12 @@ pub(crate) trait DiskFile: Send + Sync {
     fn len(&self) -> io::Result<u64>;
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct FileInfo {
     pub name: String,
     pub len: u64,
+    /// Tells the file from another that takes its name.
+    pub inode: u64,
 }
 
 /// Whether freeing space, or raising a limit on it, would cure the error.

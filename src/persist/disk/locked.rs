@@ -1,9 +1,10 @@
 //! The real disk: a directory that one process holds.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
-use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use nix::dir::Dir;
 use nix::errno::Errno;
@@ -21,6 +22,11 @@ pub(crate) struct LockedDirectory {
     /// Carries the lock, which the OS releases however the process ends. Files are reached through
     /// it and not by the path, which may come to name a directory that another server holds.
     handle: File,
+    identity: (u64, u64),
+}
+
+fn identity(directory: &Metadata) -> (u64, u64) {
+    (directory.dev(), directory.ino())
 }
 
 impl LockedDirectory {
@@ -41,8 +47,9 @@ impl LockedDirectory {
             })?;
         }
         let handle = File::open(path).map_err(&failed)?;
+        let identity = identity(&handle.metadata().map_err(&failed)?);
         match handle.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), handle }),
+            Ok(()) => Ok(Self { path: path.to_owned(), handle, identity }),
             Err(TryLockError::WouldBlock) => {
                 Err(failed(io::Error::other("it is locked, in use by another warmcache process")))
             }
@@ -66,18 +73,23 @@ impl Disk for LockedDirectory {
         let flags = OFlag::O_RDONLY | OFlag::O_CLOEXEC;
         let mut files = Vec::new();
         for entry in Dir::openat(&self.handle, ".", flags, Mode::empty()).map_err(failed)? {
-            let entry = entry.map_err(failed)?;
-            let Ok(name) = entry.file_name().to_str() else { continue };
-            match fstatat(&self.handle, name, AtFlags::empty()) {
-                Ok(file) if file.st_mode & SFlag::S_IFMT.bits() == SFlag::S_IFREG.bits() => {
-                    files.push(FileInfo { name: name.into(), len: file.st_size as u64 });
-                }
-                // A save may have removed it since.
-                Ok(_) | Err(Errno::ENOENT) => {}
-                Err(errno) => return Err(failed(errno)),
+            if let Ok(name) = entry.map_err(failed)?.file_name().to_str() {
+                files.extend(self.info(name)?);
             }
         }
         Ok(files)
+    }
+
+    #[allow(clippy::unnecessary_cast, reason = "the types differ between systems")]
+    fn info(&self, name: &str) -> io::Result<Option<FileInfo>> {
+        match fstatat(&self.handle, name, AtFlags::empty()) {
+            Ok(file) if file.st_mode & SFlag::S_IFMT.bits() == SFlag::S_IFREG.bits() => {
+                let (len, inode) = (file.st_size as u64, file.st_ino as u64);
+                Ok(Some(FileInfo { name: name.into(), len, inode }))
+            }
+            Ok(_) | Err(Errno::ENOENT) => Ok(None),
+            Err(errno) => Err(self.failed_to("list", name)(errno)),
+        }
     }
 
     fn read(&self, name: &str) -> io::Result<Box<dyn Read>> {
@@ -120,6 +132,20 @@ impl Disk for LockedDirectory {
 
     fn sync_names(&self) -> io::Result<()> {
         self.handle.sync_all().map_err(io_context("sync", &self.path))
+    }
+
+    fn names_version(&self) -> io::Result<Option<u64>> {
+        use io::ErrorKind::{NotADirectory, NotFound};
+        match fs::metadata(&self.path) {
+            Ok(found) => Ok((identity(&found) == self.identity)
+                .then(|| (found.ctime() as u64) << 30 | found.ctime_nsec() as u64)),
+            Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
+            Err(error) => Err(io_context("find", &self.path)(error)),
+        }
+    }
+
+    fn open_again(&self) -> io::Result<Arc<dyn Disk>> {
+        Ok(Arc::new(Self::open(&self.path)?))
     }
 }
 

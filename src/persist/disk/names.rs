@@ -42,6 +42,13 @@ pub(super) fn any_sequence_of(name: &str) -> Option<u64> {
 
 #[derive(Clone, Debug)]
 pub(crate) struct NumberedFile {
+    pub kind: FileKind,
     pub sequence: u64,
     pub file: FileInfo,
+}
+
+pub(super) fn numbered(file: FileInfo) -> Option<NumberedFile> {
+    let of_kind = |kind: FileKind| Some((kind, kind.sequence_of(&file.name)?));
+    let (kind, sequence) = of_kind(FileKind::Snapshot).or_else(|| of_kind(FileKind::Segment))?;
+    Some(NumberedFile { kind, sequence, file })
 }

@@ -23,6 +23,7 @@ struct State {
     names: Names,
     synced_names: Names,
     unsynced_renames: Vec<Rename>,
+    renames: u64,
     files: Vec<Contents>,
     /// Creations, writes, syncs, truncations, renames and removals so far.
     operations: u64,
@@ -95,6 +96,7 @@ impl State {
         let rename = Rename { file, from: from.map(Into::into), to: to.map(Into::into) };
         rename.apply(&mut self.names);
         self.unsynced_renames.push(rename);
+        self.renames += 1;
     }
 }
 
@@ -167,12 +169,15 @@ impl SimulatedDisk {
 
 impl Disk for SimulatedDisk {
     fn list(&self) -> io::Result<Vec<FileInfo>> {
+        self.names().iter().filter_map(|name| self.info(name).transpose()).collect()
+    }
+
+    fn info(&self, name: &str) -> io::Result<Option<FileInfo>> {
         let state = self.0.lock();
-        let info = |(name, &file): (&String, &usize)| FileInfo {
-            name: name.clone(),
-            len: state.files[file].current.len() as u64,
-        };
-        Ok(state.names.iter().map(info).collect())
+        Ok(state.names.get(name).map(|&file| {
+            let len = state.files[file].current.len() as u64;
+            FileInfo { name: name.into(), len, inode: file as u64 }
+        }))
     }
 
     fn read(&self, name: &str) -> io::Result<Box<dyn Read>> {
@@ -220,6 +225,14 @@ impl Disk for SimulatedDisk {
         state.synced_names = state.names.clone();
         state.unsynced_renames.clear();
         Ok(())
+    }
+
+    fn names_version(&self) -> io::Result<Option<u64>> {
+        Ok(Some(self.0.lock().renames))
+    }
+
+    fn open_again(&self) -> io::Result<Arc<dyn Disk>> {
+        Ok(Arc::new(self.clone()))
     }
 }
 

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 pub(crate) use write::write;
 
 use super::error::SnapshotError;
-use crate::cache::{Cache, CacheBuilder, ClockReading, Item, Limits, Listing};
+use crate::cache::{Cache, CacheBuilder, ClockReading, Item, Limits, Listing, UnixNanos};
 
 /// A cache's entries, copied and ready to be written at leisure.
 pub(crate) struct Capture<K, V> {
@@ -59,10 +59,11 @@ where
 
 impl<R: Read> Reader<R> {
     /// Builds a cache of the entries, with the snapshot's limits and policy wherever `builder` has
-    /// none.
+    /// none. It is taken to be no earlier than `not_before`, or than the snapshot's own time.
     pub fn into_cache<K, V, S>(
         self,
         builder: CacheBuilder<K, V, S>,
+        not_before: UnixNanos,
     ) -> Result<Cache<K, V, S>, SnapshotError>
     where
         K: Hash + Eq + DeserializeOwned + Send + Sync + 'static,
@@ -76,7 +77,7 @@ impl<R: Read> Reader<R> {
         if needs_weigher && !has_own_limit && !cache.raw().has_weigher() {
             return Err(SnapshotError::NeedsWeigher);
         }
-        let now = cache.raw().clock().reading().not_before(self.header.created_at);
+        let now = cache.raw().clock().reading().not_before(not_before.max(self.header.created_at));
         let mut load = cache.raw().bulk_load(self.header.window_share);
         let prepare = |SnapshotEntry { key, value, expires_at, hint }| {
             let deadline = now.to_deadline(expires_at)?;

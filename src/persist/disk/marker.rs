@@ -1,0 +1,80 @@
+//! The file `running`, which a server keeps in its directory until it has stopped cleanly.
+//! docs/formats.md gives the bytes.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use super::draft::Draft;
+use super::files::{Disk, DiskFile};
+use super::names::FileKind;
+use crate::persist::error::SnapshotError;
+use crate::persist::frame::{Format, FrameBuf, FrameReader, Kind, PREAMBLE_LEN};
+
+pub(super) const MARKER: &str = "running";
+const FORMAT: Format = Format { magic: *b"WARMLIVE", version: 1, name: "marker" };
+
+/// What the marker says of a server's run. All zero if it is there but cannot be read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Run {
+    /// Tells a copy of this server's directory from another's.
+    pub id: u64,
+    pub journalled: bool,
+    /// The journal reaches at least this segment, which exposes a missing last one.
+    pub segment: u64,
+}
+
+impl Run {
+    pub(super) fn read(disk: &dyn Disk) -> Option<Self> {
+        let decode = |source| {
+            let header = FrameReader::open(source, &FORMAT)?.header()?;
+            let mut fields = header.fields();
+            let (id, journalled, segment) = (fields.u64()?, fields.u8()? != 0, fields.u64()?);
+            if FileKind::Segment.sequence_of(&FileKind::Segment.name(segment)).is_none() {
+                return Err(fields.malformed("a number that no segment can have"));
+            }
+            Ok::<_, SnapshotError>(Self { id, journalled, segment })
+        };
+        disk.info(MARKER).ok()??;
+        Some(disk.read(MARKER).ok().and_then(|source| decode(source).ok()).unwrap_or_default())
+    }
+
+    fn encode(self) -> io::Result<Vec<u8>> {
+        let mut header = FrameBuf::with_capacity(17);
+        header.tail().extend(self.id.to_le_bytes());
+        header.tail().push(self.journalled.into());
+        header.tail().extend(self.segment.to_le_bytes());
+        Ok([&FORMAT.preamble(), header.seal(Kind::Header, PREAMBLE_LEN as u64)?].concat())
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Marker {
+    pub run: Run,
+    file: Option<Arc<dyn DiskFile>>,
+}
+
+impl Marker {
+    pub fn new(run: Run) -> Self {
+        Self { run, file: None }
+    }
+
+    pub fn create(&mut self, disk: &Arc<dyn Disk>) -> io::Result<()> {
+        self.file = None;
+        let mut draft = Draft::create(disk.clone(), MARKER.into())?;
+        let written = draft.write_all(&self.run.encode()?).and_then(|()| draft.sync());
+        // On a full disk, an empty marker says less than an old one but more than none.
+        if written.is_ok() || disk.info(MARKER)?.is_none() {
+            self.file = Some(draft.rename()?);
+            disk.sync_names()?;
+        }
+        written
+    }
+
+    /// Call this once the segment is durable. It is not synced: a marker that lags is still true.
+    pub fn note_segment(&mut self, segment: u64) {
+        self.run.segment = segment;
+        if let Some(file) = &self.file {
+            let _ = self.run.encode().and_then(|bytes| file.write_at(0, &bytes));
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Finding and loading the snapshot that the journal goes on from.
+
+use anyhow::{Context, Result};
+use tracing::{error, info, warn};
+
+use crate::cache::{Policy, UnixNanos};
+use crate::persist::disk::{Directory, FileKind, NumberedFile};
+use crate::persist::journal::SegmentReader;
+use crate::persist::snapshot::{Header, Reader};
+use crate::store::dataset::Dataset;
+use crate::store::options::{DEFAULT_LIMITS, Options};
+use crate::store::snapshots::SnapshotInfo;
+
+pub(super) struct Base {
+    pub file: NumberedFile,
+    pub header: Header,
+}
+
+impl Base {
+    pub fn info(&self) -> SnapshotInfo {
+        SnapshotInfo::new(&self.file.file.name, self.file.file.len, Some(self.header))
+    }
+}
+
+/// The dataset is empty if no snapshot can be used. Any error but damage stops the start.
+pub(super) fn load(
+    directory: &Directory,
+    options: &Options,
+    segments: &[NumberedFile],
+    now: UnixNanos,
+) -> Result<(Dataset, Option<Base>)> {
+    let builder = || options.builder(options.limits, options.policy);
+    for file in directory.files(FileKind::Snapshot)?.into_iter().rev() {
+        let name = &file.file.name;
+        if journal_passes_over(directory, segments, file.sequence) {
+            warn!(
+                name,
+                "not starting from a snapshot that was copied in while the server ran; \
+                 `warmcache restore` takes it"
+            );
+            continue;
+        }
+        let loaded = Reader::open(directory.read(name)?)
+            .and_then(|reader| Ok((reader.header, reader.into_cache(builder(), now)?)));
+        match loaded {
+            Ok((header, cache)) => {
+                directory.sync(name)?;
+                if cache.policy() != header.policy {
+                    let (saved, flag) = (header.policy, cache.policy());
+                    info!(%saved, %flag, "--policy overrides the saved policy");
+                }
+                return Ok((Dataset::new(cache), Some(Base { file, header })));
+            }
+            Err(error) if error.is_damage() => {
+                let kept_as = directory.set_aside(name)?;
+                error!(name, %error, kept_as, "set a damaged snapshot aside");
+            }
+            Err(error) => return Err(error).context(format!("cannot restore {name}")),
+        }
+    }
+    Ok((Dataset::new(builder().build_with_defaults(DEFAULT_LIMITS, Policy::default())?), None))
+}
+
+/// Whether the next segment above the snapshot goes on from something below it.
+fn journal_passes_over(directory: &Directory, segments: &[NumberedFile], snapshot: u64) -> bool {
+    let next = segments.iter().find(|segment| segment.sequence >= snapshot);
+    let follows = next.filter(|next| next.sequence > snapshot).and_then(|next| {
+        // The replay reports one that cannot be read.
+        SegmentReader::open(directory.read(&next.file.name).ok()?).ok()?.follows
+    });
+    follows.is_some_and(|follows| follows.sequence < snapshot)
+}
