@@ -1,4 +1,6 @@
-//! Copying a live cache: `--warm-from` and `backup`.
+//! Copying a live cache: `--warm-from`, `backup` and restoring from a file.
+
+use std::fs;
 
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
@@ -73,7 +75,7 @@ fn a_backup_starts_another_server_and_loads_in_the_library() {
         warmcache::Cache::<String, Option<Vec<u8>>>::load(old.site.path("copy.wcs")).unwrap();
     assert_eq!(cache.get("a"), Some(Some(b"a-value".to_vec())));
     let site = Site::new();
-    std::fs::create_dir(site.path("snapshots")).unwrap();
+    fs::create_dir(site.path("snapshots")).unwrap();
     cache.save(site.path("snapshots/snapshot-1.wcs")).unwrap();
     assert_eq!(site.serve("").keys(), "a c b");
 }
@@ -90,4 +92,35 @@ fn a_restart_with_the_flag_still_set_keeps_the_nodes_own_data() {
     let restarted = site.serve(&warm);
     restarted.logged("--warm-from is ignored");
     assert_eq!((restarted.keys(), restarted.run("get a").ok()), ("a".into(), "new".into()));
+}
+
+#[test]
+fn a_directory_whose_data_is_too_old_or_damaged_is_not_warmed_again() {
+    let old = Site::new().serve("");
+    old.fill("k");
+    for mode in ["off", "write", "fsync"] {
+        let (site, warm) = (Site::new(), format!("--journal {mode} --warm-from {}", old.address));
+        let mut server = site.serve(&warm);
+        server.run("put k new").ok();
+        server.stop();
+        for _ in 0..2 {
+            assert_eq!(site.serve(&format!("{warm} --max-snapshot-age 1ms")).keys(), "");
+        }
+        site.files().iter().for_each(|name| site.write(&format!("snapshots/{name}"), "damaged"));
+        for _ in 0..2 {
+            assert_eq!(site.serve(&warm).keys(), "");
+        }
+    }
+}
+
+#[test]
+fn the_policy_that_a_warm_brought_survives_a_crash() {
+    let old = Site::new().serve("--policy tinylfu");
+    old.fill("a b");
+    for mode in ["off", "write", "fsync"] {
+        let site = Site::new();
+        drop(site.serve(&format!("--journal {mode} --warm-from {}", old.address)));
+        let server = site.serve("");
+        assert_eq!((server.keys(), &server.stats()["policy"]), ("b a".into(), &"tinylfu".into()));
+    }
 }

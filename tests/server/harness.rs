@@ -1,6 +1,7 @@
 //! Running the binary, and calling it.
 
 use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::{Arc, Condvar, Mutex};
@@ -19,19 +20,54 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 
 /// A directory for one test, in which servers and commands run.
 #[derive(Clone)]
-pub struct Site(Arc<TempDir>);
+pub struct Site {
+    directory: Arc<TempDir>,
+    program: PathBuf,
+    /// Whom commands run as, if not the tests' own user.
+    user: Option<u32>,
+}
 
 impl Site {
     pub fn new() -> Self {
-        Self(Arc::new(TempDir::new().unwrap()))
+        let program = env!("CARGO_BIN_EXE_warmcache").into();
+        Self { directory: Arc::new(TempDir::new().unwrap()), program, user: None }
+    }
+
+    pub fn is_root(&self) -> bool {
+        nix::unistd::geteuid().is_root()
+    }
+
+    /// The same directory, for a user whom permissions bind.
+    pub fn unprivileged(&self) -> Self {
+        const NOBODY: u32 = 65534;
+        if !self.is_root() {
+            return self.clone();
+        }
+        // That user may not reach the build directory. A copy made by this process could be open in
+        // another test's child, and then would not run.
+        let program = self.path("warmcache");
+        assert!(Command::new("cp").args([&self.program, &program]).status().unwrap().success());
+        std::os::unix::fs::chown(self.directory.path(), Some(NOBODY), Some(NOBODY)).unwrap();
+        Self { program, user: Some(NOBODY), ..self.clone() }
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.0.path().join(name)
+        self.directory.path().join(name)
     }
 
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
         std::fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn edit(&self, name: &str, edit: impl FnOnce(&mut Vec<u8>)) {
+        let mut bytes = std::fs::read(self.path(name)).unwrap();
+        edit(&mut bytes);
+        self.write(name, bytes);
+    }
+
+    /// The path of the newest journal segment, within the site.
+    pub fn last_segment(&self) -> String {
+        format!("snapshots/{}", self.files().iter().rfind(|it| it.ends_with(".wcj")).unwrap())
     }
 
     /// The names in the snapshot directory, sorted.
@@ -45,8 +81,11 @@ impl Site {
 
     /// `arguments` are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_warmcache"));
-        command.args(arguments.split_whitespace()).current_dir(self.0.path()).env_clear();
+        let mut command = Command::new(&self.program);
+        command.args(arguments.split_whitespace()).current_dir(self.directory.path()).env_clear();
+        if let Some(user) = self.user {
+            command.uid(user).gid(user);
+        }
         command.env("WARMCACHE_LISTEN", "127.0.0.1:0").stdin(Stdio::null());
         command
     }

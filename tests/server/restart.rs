@@ -12,10 +12,7 @@ use crate::proto;
 use crate::streams::fill_40_mb;
 
 fn damage(site: &Site, name: &str) {
-    let name = format!("snapshots/{name}");
-    let mut bytes = std::fs::read(site.path(&name)).unwrap();
-    bytes[90] ^= 1;
-    site.write(&name, bytes);
+    site.edit(&format!("snapshots/{name}"), |bytes| bytes[90] ^= 1);
 }
 
 #[test]
@@ -56,7 +53,10 @@ fn keeps_the_newest_private_snapshots_and_removes_only_its_own_leftovers() {
     site.write("snapshots/notes.tmp", "mine");
     let server = site.serve("--snapshot-keep 2");
     (0..3).for_each(|_| _ = server.run("save").ok());
-    assert_eq!(site.files(), ["notes.tmp", "snapshot-0000000003.wcs", "snapshot-0000000004.wcs"]);
+    assert_eq!(
+        site.files(),
+        ["notes.tmp", "running", "snapshot-0000000003.wcs", "snapshot-0000000004.wcs"]
+    );
     assert_eq!(
         server.run("snapshots --json").json()["snapshots"][0]["name"],
         "snapshot-0000000004.wcs"
@@ -209,7 +209,10 @@ async fn the_drain_ends_at_its_deadline() {
 fn a_failed_final_snapshot_gives_a_failing_exit_status() {
     let site = Site::new();
     let mut server = site.serve("");
-    std::fs::remove_dir(site.path("snapshots")).unwrap();
+    server.signal("STOP");
+    std::fs::remove_dir_all(site.path("snapshots")).unwrap();
+    site.write("snapshots", "a file in its place");
+    server.signal("CONT");
     server.signal("TERM");
     assert_eq!(server.wait().code(), Some(1));
     server.logged("the final snapshot failed");

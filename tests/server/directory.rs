@@ -1,0 +1,181 @@
+//! The data directory when others change it, own it, or may not write it.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::process::Command;
+
+use crate::harness::Site;
+
+fn shell(site: &Site, script: &str) {
+    let status = Command::new("sh").args(["-ec", script]).current_dir(site.path("")).status();
+    assert!(status.unwrap().success(), "{script}");
+}
+
+#[test]
+fn no_write_is_lost_to_files_that_change_under_the_server() {
+    let changes = [
+        "rm snapshots/journal-0000000002.wcj",
+        "rm snapshots/snapshot-*",
+        "rm snapshots/*",
+        "rm -r snapshots",
+        ": > snapshots/journal-0000000002.wcj",
+        "cp snapshots/journal-0000000002.wcj copy; mv copy snapshots/journal-0000000002.wcj",
+        "cp old.wcs snapshots/snapshot-0000000002.wcs",
+        "cp old.wcs snapshots/snapshot-2.wcs",
+        "cp old.wcs snapshots/snapshot-99.wcs",
+        "cp snapshots/journal-0000000002.wcj snapshots/journal-99.wcj",
+        "mv snapshots moved",
+        "mv snapshots moved; ln -sT moved snapshots",
+        // What a move to another file system comes to.
+        "cp -a snapshots moved; ln -s moved link; mv snapshots gone; mv -T link snapshots; rm -r gone",
+    ];
+    for (change, mode) in changes.into_iter().zip(["write", "fsync"].into_iter().cycle()) {
+        let site = Site::new();
+        let server = site.serve(&format!("--journal {mode}"));
+        server.run("backup old.wcs").ok();
+        server.fill("saved");
+        server.run("save").ok();
+        server.fill("before");
+        // Stopped, so that it does not mend the directory halfway through the change.
+        server.signal("STOP");
+        shell(&site, change);
+        server.signal("CONT");
+        server.fill("after");
+        assert!(site.refusal("").contains("in use by another warmcache"), "{change}");
+        drop(server);
+        assert_eq!(site.serve("").keys(), "after before saved", "{change}");
+    }
+}
+
+#[test]
+fn an_idle_server_makes_its_directory_again() {
+    for flags in ["--journal off", "--journal write"] {
+        let site = Site::new();
+        let server = site.serve(flags);
+        server.fill("a");
+        fs::rename(site.path("snapshots"), site.path("gone")).unwrap();
+        assert!(server.logged("the directory was deleted or replaced").contains("ERROR"));
+        server.logged("saved a snapshot");
+        drop(server);
+        assert_eq!(site.serve("").keys(), "a");
+    }
+}
+
+#[test]
+fn a_server_that_lost_its_path_to_another_refuses_writes_and_leaves_the_files_alone() {
+    let site = Site::new();
+    let first = site.serve("--journal write");
+    first.fill("a");
+    first.signal("STOP");
+    fs::remove_dir_all(site.path("snapshots")).unwrap();
+    let second = site.serve("--journal write");
+    second.fill("second");
+    first.signal("CONT");
+    first.run("put b 1").fails(4, "in use by another warmcache");
+    first.run("save").fails(4, "in use by another warmcache");
+    drop(second);
+    first.run("put b 1").fails(4, "another server's files");
+    assert_eq!(first.keys(), "a");
+
+    first.signal("STOP");
+    fs::rename(site.path("snapshots"), site.path("second")).unwrap();
+    first.signal("CONT");
+    first.run("save").ok();
+    first.fill("b");
+    drop(first);
+    assert_eq!(site.serve("").keys(), "b a");
+    assert_eq!(site.serve("--snapshot-dir second").keys(), "second");
+}
+
+#[test]
+fn a_backup_copied_in_under_traffic_is_still_the_one_that_restore_takes() {
+    let site = Site::new();
+    let server = site.serve("--journal write");
+    server.fill("a");
+    server.run("backup snapshots/snapshot-99.wcs").ok();
+    server.fill("b");
+    drop(server);
+    let server = site.serve("--journal write");
+    assert!(server.logged("snapshot-99.wcs").contains("WARN"));
+    assert_eq!(server.keys(), "b a");
+    server.run("restore").ok();
+    assert_eq!(server.keys(), "a");
+}
+
+#[test]
+fn a_start_from_a_backup_says_that_it_leaves_the_journal_out() {
+    let site = Site::new();
+    let server = site.serve("--journal write");
+    server.fill("a");
+    server.run("backup old.wcs").ok();
+    server.fill("b");
+    drop(server);
+    fs::copy(site.path("old.wcs"), site.path("snapshots/snapshot-99.wcs")).unwrap();
+    let server = site.serve("--journal write");
+    assert_eq!(server.keys(), "a");
+    assert!(server.logged("journal-0000000001.wcj").contains("WARN"));
+}
+
+#[test]
+fn an_unclean_stop_without_a_journal_is_told_from_a_clean_one() {
+    let site = Site::new();
+    let warns = |flags: &str| site.serve(flags).log().contains("did not stop cleanly");
+    let mut server = site.serve("");
+    server.fill("a");
+    server.stop();
+    assert!(!warns(""));
+    // That server was killed, with the final snapshot of the one before still the newest.
+    let server = site.serve("--journal write");
+    let warning = server.logged("did not stop cleanly");
+    for part in ["WARN", "snapshot-0000000001.wcs", "age=", "removed"] {
+        assert!(warning.contains(part), "{warning}");
+    }
+    drop(server);
+    assert!(!warns(""), "a journal loses nothing");
+}
+
+#[test]
+fn an_unwritable_directory_stops_a_start_and_fails_a_save_with_the_cause() {
+    let site = Site::new().unprivileged();
+    let set_mode = |mode| fs::set_permissions(site.path("snapshots"), Permissions::from_mode(mode));
+    let server = site.serve("--journal write");
+    server.fill("a");
+    set_mode(0o500).unwrap();
+    server.run("save").fails(4, "Permission denied");
+    server.fill("b");
+    drop(server);
+    let log = site.refusal("");
+    assert!(log.contains("snapshots") && log.contains("Permission denied"), "{log}");
+    set_mode(0o700).unwrap();
+    assert_eq!(site.serve("").keys(), "b a");
+}
+
+#[test]
+fn what_root_writes_in_a_servers_directory_belongs_to_that_server() {
+    let root = Site::new();
+    if !root.is_root() {
+        return eprintln!("skipped: needs root");
+    }
+    let user = root.unprivileged();
+    user.serve("").stop();
+    root.write("in.jsonl", r#"{"key":"imported","text":"1"}"#);
+    for destination in ["--snapshot-dir snapshots", "-o snapshots/snapshot-50.wcs"] {
+        root.run(&format!("snapshot import in.jsonl {destination}")).ok();
+        assert_eq!(user.serve("").keys(), "imported");
+    }
+    root.serve("--journal write").fill("by-root");
+    let server = user.serve("");
+    root.run(&format!("backup snapshots/snapshot-99.wcs --addr {}", server.address)).ok();
+    server.run("restore").ok();
+    assert_eq!(server.keys(), "by-root imported");
+}
+
+#[test]
+fn a_link_in_place_of_the_servers_own_file_is_not_written_through() {
+    let site = Site::new();
+    site.write("other", "untouched");
+    fs::create_dir(site.path("snapshots")).unwrap();
+    symlink("../other", site.path("snapshots/running")).unwrap();
+    site.serve("--journal write").run("save").ok();
+    assert_eq!(fs::read_to_string(site.path("other")).unwrap(), "untouched");
+}
