@@ -24,8 +24,10 @@ impl From<StoreError> for Status {
             StoreError::TooLarge { .. } => Code::ResourceExhausted,
             StoreError::Limit(_) => Code::InvalidArgument,
             StoreError::NoSuchSnapshot(_) | StoreError::NoSnapshots => Code::NotFound,
-            StoreError::Journal(error) | StoreError::Directory(error) => io_code(error),
-            StoreError::Save(error) | StoreError::Restore { error, .. } => match &**error {
+            StoreError::Journal(error) | StoreError::Save(error) | StoreError::Directory(error) => {
+                io_code(error)
+            }
+            StoreError::Restore { error, .. } => match &**error {
                 SnapshotError::Io(error) => io_code(error),
                 SnapshotError::Damaged { .. } | SnapshotError::Decode(_) => Code::DataLoss,
                 SnapshotError::NewerFormat { .. } => Code::FailedPrecondition,

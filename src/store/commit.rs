@@ -11,10 +11,50 @@ use super::error::StoreError;
 use super::journal_writer::JournalGuard;
 use super::ops::{Condition, Op, Outcome, Outcomes};
 use super::plan::{Action, Plan, plan};
+use super::room::Room;
+use super::upkeep::Upkeep;
 use crate::cache::KeyHash;
 
+/// If the journal cannot be written, the writes fail and the reads among them still run.
+pub(super) fn commit(upkeep: &Upkeep<'_>, ops: &[Op]) -> Outcomes {
+    let mut outcomes = Vec::with_capacity(ops.len());
+    let written = upkeep.write(journalled_bytes(&upkeep.dataset.load(), ops), |journal, room| {
+        // Loaded under the journal's lock, so that no restore replaces it meanwhile.
+        let dataset = upkeep.dataset.load();
+        while let Some(admitted) = ops[outcomes.len()..].iter().position(|op| !room.admits(op)) {
+            write_ahead(journal, &dataset, &ops[..outcomes.len() + admitted], &mut outcomes)?;
+            upkeep.journal.note_refusal(&Room::refusal());
+            outcomes.push(Err(StoreError::journal(Room::refusal())));
+        }
+        write_ahead(journal, &dataset, ops, &mut outcomes)
+    });
+    if let Err(error) = written {
+        let dataset = upkeep.dataset.load();
+        for (op, hash) in dataset.with_hashes(&ops[outcomes.len()..]) {
+            outcomes.push(if op.is_write() {
+                Err(error.clone())
+            } else {
+                dataset.run_borrowed(op, hash)
+            });
+        }
+    }
+    outcomes
+}
+
+/// About what `ops` add to the journal.
+fn journalled_bytes(dataset: &Dataset, ops: &[Op]) -> u64 {
+    const FRAMING: usize = 16;
+    let bytes = |op: &Op| match op {
+        Op::Get { .. } | Op::Peek { .. } => 0,
+        Op::Put { record, .. } => FRAMING + record.data_len(),
+        Op::Remove { key, .. } => FRAMING + key.len(),
+        Op::SetTtl { key, .. } => FRAMING + dataset.peek(key).map_or(0, |it| it.record.data_len()),
+    };
+    ops.iter().map(bytes).sum::<usize>() as u64
+}
+
 /// Runs the operations that have no outcome yet. After an error, some still have none.
-pub(super) fn commit(
+fn write_ahead(
     journal: &mut JournalGuard<'_>,
     dataset: &Dataset,
     ops: &[Op],

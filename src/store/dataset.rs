@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use super::advice::{Advice, AdvisedCache, Advisor};
 use super::error::StoreError;
 use super::ops::{Condition, Entry, KeyFilter, Op, Outcome};
-use super::record::Record;
+use super::record::{ENTRY_OVERHEAD, Record};
 use crate::cache::{
     Cache, CacheStats, Clock, Item, KeyHash, Limits, Listing, Moment, Policy, PutResult,
     StripeStats, Version,
@@ -110,6 +110,13 @@ impl Dataset {
     #[inline]
     pub(super) fn clock(&self) -> &Clock {
         self.cache.raw().clock()
+    }
+
+    /// A little more than a snapshot of it would take.
+    pub(super) fn snapshot_size(&self) -> u64 {
+        /// Flags, expiry, policy hint, and the lengths of key and value.
+        const MOST_FRAMING: usize = 20;
+        self.used_bytes().saturating_sub((self.len() * (ENTRY_OVERHEAD - MOST_FRAMING)) as u64)
     }
 
     /// Frees a dataset that has been replaced, once its last user is done. Freeing every entry is

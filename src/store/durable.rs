@@ -119,9 +119,12 @@ impl Store {
         self.journal.sync().map_err(|error| StoreError::Directory(error.into()))
     }
 
-    /// Saves if the files no longer hold what they should.
+    /// Saves if the files no longer hold what they should, or if the disk is filling up.
     pub fn check_files(&self) -> Result<(), StoreError> {
-        self.upkeep().mend(&mut self.snapshots.lock()).map_err(StoreError::journal)
+        self.upkeep().mend(&mut self.snapshots.lock()).map_err(StoreError::journal)?;
+        self.journal.allow(0);
+        self.upkeep().make_room(0);
+        Ok(())
     }
 
     fn upkeep(&self) -> Upkeep<'_> {
@@ -141,29 +144,11 @@ impl Store {
     pub fn execute(&self, ops: Vec<Op>) -> Result<Outcomes, StoreError> {
         let _open = self.enter()?;
         if self.would_block(&ops) {
-            return Ok(self.execute_journalled(&ops));
+            return Ok(commit(&self.upkeep(), &ops));
         }
         let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
         outcomes.extend(dataset.with_hashes(ops).map(|(op, hash)| dataset.run(op, hash)));
         Ok(outcomes)
-    }
-
-    /// If the journal cannot be written, the writes fail and the reads among them still run.
-    fn execute_journalled(&self, ops: &[Op]) -> Outcomes {
-        let mut outcomes = Vec::with_capacity(ops.len());
-        // The dataset is loaded under the journal's lock, so that no restore replaces it meanwhile.
-        let written = self
-            .upkeep()
-            .write(|journal| commit(journal, &self.dataset.load(), ops, &mut outcomes));
-        if let Err(error) = written {
-            let dataset = self.dataset.load();
-            let rest = dataset.with_hashes(&ops[outcomes.len()..]);
-            outcomes.extend(rest.map(|(op, hash)| match op.is_write() {
-                true => Err(error.clone()),
-                false => dataset.run_borrowed(op, hash),
-            }));
-        }
-        outcomes
     }
 
     /// Returns how many entries were removed.
@@ -172,7 +157,7 @@ impl Store {
         let (slot_count, slots) =
             filter.slots.clone().map_or((0, Vec::new()), |(count, slots)| (count.get(), slots));
         let change = Change::Clear { prefix: &filter.prefix, slot_count, slots };
-        self.upkeep().write(|journal| {
+        self.upkeep().write(0, |journal, _| {
             journal.append_one(&change)?;
             Ok(self.dataset().clear(filter))
         })
@@ -182,7 +167,7 @@ impl Store {
     pub fn resize(&self, change: LimitChange) -> Result<usize, StoreError> {
         change.check()?;
         let _open = self.enter()?;
-        let dataset = self.upkeep().write(|journal| {
+        let dataset = self.upkeep().write(0, |journal, _| {
             let dataset = self.dataset();
             journal.append_one(&resize_change(dataset.target_limits().changed(change)))?;
             dataset.cache.raw().set_target_limits(change);
@@ -206,8 +191,7 @@ impl Store {
 
     /// Waiting until the journal is as large as a snapshot keeps saving in proportion to writing.
     pub fn journal_is_large(&self) -> bool {
-        let snapshot = self.save_status().last.as_ref().map_or(0, |last| last.size_bytes);
-        self.journal_status().bytes > self.options.journal_max_size.max(snapshot)
+        self.journal_status().bytes > self.options.journal_max_size.max(self.snapshots.last_size())
     }
 
     pub fn save(&self) -> Result<SnapshotInfo, StoreError> {
@@ -228,7 +212,7 @@ impl Store {
         let (dataset, header) = self
             .load(source, Some(policy))
             .map_err(|error| StoreError::restore(&file.name, error))?;
-        self.replace_dataset(dataset, &mut saving)?;
+        self.replace_dataset(dataset, Some(&file.name), &mut saving)?;
         info!(name = file.name, entries = self.dataset().len(), "restored a snapshot");
         Ok(SnapshotInfo::new(&file.name, file.len, Some(header)))
     }
@@ -257,15 +241,21 @@ impl Store {
         Ok((Dataset::new(reader.into_cache(builder, now)?), header))
     }
 
-    fn replace_dataset(&self, new: Dataset, saving: &mut SaveGuard<'_>) -> Result<(), StoreError> {
+    fn replace_dataset(
+        &self,
+        new: Dataset,
+        source: Option<&str>,
+        saving: &mut SaveGuard<'_>,
+    ) -> Result<(), StoreError> {
         if self.is_journalled() {
             self.upkeep().mend(saving).map_err(StoreError::journal)?;
         }
-        let segment = self.journal.draft_restore(&new).map_err(StoreError::journal)?;
+        let segment = saving.retiring_for_space(source, || self.journal.draft_restore(&new));
+        let segment = segment.map_err(StoreError::journal)?;
         let old = {
             let _open = self.enter()?;
             let mut journal = self.journal.lock();
-            journal.switch_to(segment).map_err(StoreError::journal)?;
+            journal.switch_to(segment, &self.dataset.load()).map_err(StoreError::journal)?;
             self.dataset.swap(Arc::new(new))
         };
         saving.forget_saved();

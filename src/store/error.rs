@@ -17,7 +17,7 @@ pub(crate) enum StoreError {
     #[error("the journal cannot be written, so nothing was changed: {0}")]
     Journal(Arc<io::Error>),
     #[error("cannot save a snapshot: {0}")]
-    Save(Arc<SnapshotError>),
+    Save(Arc<io::Error>),
     #[error("cannot restore {name}: {error}")]
     Restore { name: String, error: Arc<SnapshotError> },
     #[error(
@@ -33,14 +33,6 @@ pub(crate) enum StoreError {
 impl StoreError {
     pub(super) fn journal(error: io::Error) -> Self {
         Self::Journal(error.into())
-    }
-
-    /// The kind of the I/O error that a save ran into.
-    pub(super) fn io_kind(&self) -> io::ErrorKind {
-        match self {
-            Self::Save(error) if let SnapshotError::Io(error) = &**error => error.kind(),
-            _ => io::ErrorKind::Other,
-        }
     }
 
     pub(super) fn restore(name: &str, error: SnapshotError) -> Self {

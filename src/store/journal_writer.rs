@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -28,6 +28,8 @@ pub(super) struct JournalWriter {
     clock: Clock,
     sync_due: Mutex<Moment>,
     bytes: AtomicU64,
+    /// What can be appended before the free space needs another look.
+    allowance: AtomicI64,
     failures: AtomicU64,
     failing: AtomicBool,
     loss_reported: AtomicBool,
@@ -72,6 +74,7 @@ impl JournalWriter {
             clock: options.clock.clone(),
             sync_due: Mutex::new(Moment::NEVER),
             bytes: replayed_bytes.into(),
+            allowance: AtomicI64::new(0),
             failures: AtomicU64::new(0),
             failing: AtomicBool::new(false),
             loss_reported: AtomicBool::new(false),
@@ -114,6 +117,14 @@ impl JournalWriter {
         let point = guard.journal.as_ref().and_then(|journal| journal.sync_point());
         drop(guard);
         point.map_or(Ok(()), |point| point.sync())
+    }
+
+    pub fn is_allowed(&self, bytes: u64) -> bool {
+        (bytes as i64) < self.allowance.load(Relaxed)
+    }
+
+    pub fn allow(&self, bytes: u64) {
+        self.allowance.store(bytes as i64, Relaxed);
     }
 
     fn batch(&self) -> Batch {
@@ -269,6 +280,7 @@ impl JournalGuard<'_> {
         if len > 0 {
             journal.append(batch)?;
             self.writer.bytes.fetch_add(len, Relaxed);
+            self.writer.allowance.fetch_sub(len as i64, Relaxed);
             self.appended = true;
         }
         Ok(())
@@ -285,9 +297,14 @@ impl JournalGuard<'_> {
     }
 
     /// Goes on in what [`JournalWriter::draft_restore`] gave.
-    pub fn switch_to(&mut self, segment: Option<DraftSegment>) -> io::Result<()> {
-        if let Some((journal, segment)) = self.journal.as_mut().zip(segment) {
+    pub fn switch_to(&mut self, segment: Option<DraftSegment>, old: &Dataset) -> io::Result<()> {
+        let Some(segment) = segment else { return Ok(()) };
+        if let Some(loss) = self.check(old)? {
+            return Err(io::Error::other(loss));
+        }
+        if let Some(journal) = &mut self.journal {
             journal.switch_to(segment)?;
+            self.writer.allow(0);
             self.writer.bytes.fetch_add(journal.end().map_or(0, |end| end.len), Relaxed);
         }
         Ok(())

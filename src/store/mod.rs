@@ -7,7 +7,7 @@
 //! | `journal_thread` | runs the writes that wait for the disk, in groups |
 //! | `durable` | [`Store`], through which every change goes |
 //! | `commit`, `plan` | journals a group and then applies it; decides it beforehand |
-//! | `upkeep` | keeps the journal able to take writes |
+//! | `upkeep`, `room` | keeps the journal able to take writes; shares the last of the disk |
 //! | `recovery`, `age` | start-up: a snapshot, and the journal after it; how old they are |
 //! | `snapshots`, `journal_writer` | the files of a running store, and their health |
 //! | `dataset` | the cache itself, and running operations on it |
@@ -34,6 +34,7 @@ mod record;
 mod recovery;
 #[cfg(test)]
 mod recovery_tests;
+mod room;
 mod snapshots;
 #[cfg(test)]
 mod test_support;

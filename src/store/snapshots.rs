@@ -13,7 +13,7 @@ use super::error::StoreError;
 use super::journal_writer::JournalWriter;
 use crate::cache::{Fingerprint, Moment};
 use crate::persist::SnapshotError;
-use crate::persist::disk::{Directory, FileInfo, FileKind, NumberedFile};
+use crate::persist::disk::{Directory, FileInfo, FileKind, NumberedFile, is_out_of_space};
 use crate::persist::snapshot::{Capture, Header};
 
 /// Each refused write could try a save, so after one fails they rest for at least this long.
@@ -52,7 +52,7 @@ pub(super) struct SaveState {
     /// came before them is out of date.
     pub damaged_segments: Vec<String>,
     /// Why the last save failed, and until when writes set off no other.
-    pub failure: Option<(StoreError, Moment)>,
+    pub failure: Option<(Arc<io::Error>, Moment)>,
 }
 
 pub(super) struct Snapshots {
@@ -81,6 +81,10 @@ impl Snapshots {
 
     pub fn status(&self) -> Arc<SaveStatus> {
         self.status.load_full()
+    }
+
+    pub fn last_size(&self) -> u64 {
+        self.status.load().last.as_ref().map_or(0, |last| last.size_bytes)
     }
 
     pub fn directory(&self) -> &Directory {
@@ -139,11 +143,11 @@ impl SaveGuard<'_> {
         &mut self,
         dataset: &Dataset,
         journal: &JournalWriter,
-    ) -> Result<(), StoreError> {
-        match &self.state.failure {
-            Some((error, until)) if !dataset.clock().has_passed(*until) => Err(error.clone()),
-            _ => self.save(dataset, journal).map(drop),
+    ) -> Result<(), Arc<io::Error>> {
+        if self.state.failure.as_ref().is_none_or(|(_, until)| dataset.clock().has_passed(*until)) {
+            let _ = self.save(dataset, journal);
         }
+        self.state.failure.as_ref().map_or(Ok(()), |(error, _)| Err(error.clone()))
     }
 
     /// Logs and counts the result, whichever it is.
@@ -154,9 +158,15 @@ impl SaveGuard<'_> {
     ) -> Result<SnapshotInfo, StoreError> {
         let started = Instant::now();
         let fingerprint = dataset.cache.raw().fingerprint();
-        let result = self.write(dataset, journal).map_err(|error| StoreError::Save(error.into()));
+        let result =
+            self.retiring_for_space(None, || self.write(dataset, journal)).map_err(Arc::new);
         let resume_at = dataset.clock().deadline(Some(MIN_PAUSE.max(4 * started.elapsed())));
         self.state.failure = result.as_ref().err().map(|error| (error.clone(), resume_at));
+        let kept = match &result {
+            Err(error) if is_out_of_space(error) => "the newest good snapshot is kept",
+            _ => "the earlier snapshots are kept",
+        };
+        let result = result.map_err(StoreError::Save);
 
         let mut status = SaveStatus::clone(&self.snapshots.status());
         match &result {
@@ -174,23 +184,47 @@ impl SaveGuard<'_> {
             Err(error) => {
                 status.error = Some(error.to_string());
                 status.failures += 1;
-                error!("{error}; the earlier snapshots are kept");
+                error!("{error}; {kept}");
             }
         }
         self.snapshots.status.store(status.into());
         result
     }
 
-    fn write(
+    /// Repeats `attempt` for as long as it runs out of space and there is an older file to remove.
+    pub fn retiring_for_space<T>(
         &self,
-        dataset: &Dataset,
-        journal: &JournalWriter,
-    ) -> Result<SnapshotInfo, SnapshotError> {
+        spared: Option<&str>,
+        mut attempt: impl FnMut() -> io::Result<T>,
+    ) -> io::Result<T> {
+        loop {
+            match attempt() {
+                Err(error) if is_out_of_space(&error) && self.retire_oldest(spared) => {}
+                result => return result,
+            }
+        }
+    }
+
+    /// Returns whether it freed anything.
+    pub fn retire_oldest(&self, spared: Option<&str>) -> bool {
+        let retired = self.snapshots.directory.retire_oldest(spared);
+        match &retired {
+            Ok(true) => warn!("the disk is full; removed old files ahead of --snapshot-keep"),
+            Ok(false) => {}
+            Err(error) => warn!(%error, "the disk is full, and old files cannot be removed"),
+        }
+        retired.unwrap_or(false)
+    }
+
+    fn write(&self, dataset: &Dataset, journal: &JournalWriter) -> io::Result<SnapshotInfo> {
         let start = journal.begin_snapshot(dataset)?;
         let mut draft = self.snapshots.directory.draft(FileKind::Snapshot, start.sequence)?;
         let capture = Capture::of(&dataset.cache);
         let header = capture.header;
-        let size = capture.write_to(&mut draft)?;
+        let size = capture.write_to(&mut draft).map_err(|error| match error {
+            SnapshotError::Io(error) => error,
+            other => io::Error::other(other),
+        })?;
         let info = SnapshotInfo::new(&draft.name, size, Some(header));
         // The copy has some of the changes made during it. The journal must not lose the others.
         journal.sync()?;

@@ -7,6 +7,7 @@ mod cli_files;
 mod client;
 mod crash;
 mod directory;
+mod full_disk;
 mod handover;
 mod harness;
 mod journal;

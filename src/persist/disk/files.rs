@@ -19,6 +19,8 @@ pub(crate) trait Disk: Send + Sync {
     /// Succeeds if the file is gone already.
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync_names(&self) -> io::Result<()>;
+    /// `None` if the file system does not say.
+    fn free_bytes(&self) -> Option<u64>;
     /// Differs after a change to the names, unless that came within a moment of the one before.
     /// `None` if the directory's path no longer leads to it.
     fn names_version(&self) -> io::Result<Option<u64>>;
@@ -42,8 +44,12 @@ pub(crate) struct FileInfo {
     pub inode: u64,
 }
 
+/// Whether removing files would cure the error.
+pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
 /// Whether freeing space, or raising a limit on it, would cure the error.
 pub(crate) fn is_full(error: &io::Error) -> bool {
-    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+    is_out_of_space(error) || error.kind() == io::ErrorKind::FileTooLarge
 }

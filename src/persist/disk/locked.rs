@@ -10,7 +10,8 @@ use nix::dir::Dir;
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, openat, renameat};
 use nix::sys::stat::{Mode, SFlag, fstatat};
-use nix::unistd::{UnlinkatFlags, unlinkat};
+use nix::sys::statvfs::fstatvfs;
+use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
 
 use super::files::{Disk, DiskFile, FileInfo};
 use super::owner::give_to_owner_of;
@@ -132,6 +133,14 @@ impl Disk for LockedDirectory {
 
     fn sync_names(&self) -> io::Result<()> {
         self.handle.sync_all().map_err(io_context("sync", &self.path))
+    }
+
+    #[allow(clippy::unnecessary_cast, reason = "the types differ between systems")]
+    fn free_bytes(&self) -> Option<u64> {
+        let volume = fstatvfs(&self.handle).ok().filter(|volume| volume.blocks() > 0)?;
+        let is_root = geteuid().is_root();
+        let blocks = if is_root { volume.blocks_free() } else { volume.blocks_available() };
+        Some((blocks as u64).saturating_mul(volume.fragment_size() as u64))
     }
 
     fn names_version(&self) -> io::Result<Option<u64>> {

@@ -2,7 +2,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `retention` | when old files go |
+//! | `retention` | when old files go, and how much space there is |
 //! | `directory` | listing, adding and removing snapshots and segments |
 //! | `inventory`, `marker` | noticing what other programs change; noticing an unclean stop |
 //! | `names`, `draft`, `owner` | what a file is called; how it is made; whose it is |
@@ -24,7 +24,7 @@ pub(crate) use directory::Directory;
 pub(crate) use draft::Draft;
 #[cfg(test)]
 pub(crate) use files::Disk;
-pub(crate) use files::{DiskFile, FileInfo, is_full};
+pub(crate) use files::{DiskFile, FileInfo, is_full, is_out_of_space};
 pub(crate) use inventory::Finding;
 pub(crate) use locked::LockedDirectory;
 pub(crate) use names::{FileKind, NumberedFile};

@@ -3,7 +3,14 @@
 use std::io;
 
 use super::directory::Directory;
-use super::names::{FileKind, NumberedFile};
+use super::names::{FileKind, NumberedFile, TEMPORARY, any_sequence_of};
+use crate::persist::snapshot::Reader;
+
+pub(crate) struct Space {
+    pub free: u64,
+    /// What a save could have besides: older files, and what it has written already.
+    pub reclaimable: u64,
+}
 
 impl Directory {
     /// Keeps the newest `keep` snapshots, and the segments that the oldest of them needs.
@@ -12,6 +19,37 @@ impl Directory {
         let old = &snapshots[..snapshots.len().saturating_sub(keep)];
         old.iter().try_for_each(|old| self.disk().remove(&old.file.name))?;
         self.remove_unneeded_segments().map(drop)
+    }
+
+    /// Frees space by removing the oldest files that a restart can do without, but never the newest
+    /// good snapshot, nor the one named `spared`. Returns whether there were any.
+    pub fn retire_oldest(&self, spared: Option<&str>) -> io::Result<bool> {
+        if self.remove_unneeded_segments()? {
+            return Ok(true);
+        }
+        let snapshots = self.snapshots_up_to_base()?;
+        let mut names = snapshots.iter().map(|snapshot| snapshot.file.name.as_str());
+        let Some(oldest) = names.find(|&name| Some(name) != spared) else { return Ok(false) };
+        let is_good = |name| {
+            self.read(name)
+                .is_ok_and(|file| Reader::open(file).and_then(Reader::check_blocks).is_ok())
+        };
+        if !names.rev().any(is_good) {
+            return Ok(false);
+        }
+        self.disk().remove(oldest)?;
+        self.remove_unneeded_segments().map(|_| true)
+    }
+
+    /// `None` if it cannot be told.
+    pub fn space(&self) -> Option<Space> {
+        let (disk, base) = (self.disk(), self.base());
+        let (files, free) = (disk.list().ok()?, disk.free_bytes()?);
+        let reclaimable = files.iter().filter(|file| match file.name.strip_suffix(TEMPORARY) {
+            Some(draft) => any_sequence_of(draft).is_some(),
+            None => any_sequence_of(&file.name).is_some_and(|sequence| sequence < base),
+        });
+        Some(Space { free, reclaimable: reclaimable.map(|file| file.len).sum() })
     }
 
     /// Returns whether there were any.

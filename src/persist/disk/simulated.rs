@@ -227,6 +227,11 @@ impl Disk for SimulatedDisk {
         Ok(())
     }
 
+    /// So that a failing operation is the only sign of a full disk.
+    fn free_bytes(&self) -> Option<u64> {
+        None
+    }
+
     fn names_version(&self) -> io::Result<Option<u64>> {
         Ok(Some(self.0.lock().renames))
     }

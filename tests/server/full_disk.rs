@@ -1,0 +1,136 @@
+//! A volume that really fills. These are skipped where a private mount is not allowed.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+
+use tonic::{Code, Status};
+
+use crate::harness::{Server, Site, put};
+use crate::proto;
+
+/// A site whose snapshot directory is on a volume of 20 MB, which only `holder` has mounted.
+struct SmallVolume {
+    site: Site,
+    holder: Child,
+}
+
+impl SmallVolume {
+    fn mount() -> Option<Self> {
+        let site = Site::new();
+        let volume = site.path("volume");
+        std::fs::create_dir(&volume).unwrap();
+        let mut unshare = Command::new("unshare");
+        unshare.args(["--map-root-user", "--mount", "sh", "-c"]);
+        unshare.arg("mount -t tmpfs -o size=20m tmpfs \"$0\" && echo mounted && cat").arg(&volume);
+        let holder = unshare.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().ok();
+        let mounted = holder
+            .map(|holder| Self { site, holder })
+            .and_then(|mut it| BufReader::new(it.holder.stdout.take()?).lines().next().map(|_| it));
+        let Some(Self { site, holder }) = &mounted else {
+            eprintln!("skipped: a private mount is not allowed");
+            return None;
+        };
+        let inside = format!("/proc/{}/root{}", holder.id(), volume.display());
+        std::os::unix::fs::symlink(inside, site.path("snapshots")).unwrap();
+        mounted
+    }
+
+    /// Takes all the space that is left.
+    fn fill_up(&self) {
+        let written = std::fs::write(self.site.path("snapshots/filler"), vec![1; 21 << 20]);
+        assert_eq!(written.unwrap_err().kind(), std::io::ErrorKind::StorageFull);
+    }
+}
+
+impl Drop for SmallVolume {
+    fn drop(&mut self) {
+        // It ends when its input does.
+        let _ = self.holder.wait();
+    }
+}
+
+/// Puts keys of 10 kB each, all of whose bytes are `version`.
+async fn put_megabytes(server: &Server, megabytes: usize, version: u8) -> Result<(), Status> {
+    let mut cache = server.cache();
+    for first in (0..100 * megabytes).step_by(10) {
+        let puts =
+            (first..first + 10).map(|key| put(&key.to_string(), [version; 10_000])).collect();
+        cache.batch_put(proto::BatchPutRequest { puts }).await?;
+    }
+    Ok(())
+}
+
+fn assert_restarts_with(site: &Site, entries: usize, version: u8) {
+    let server = site.serve("");
+    assert_eq!(server.stats()["size"], entries);
+    assert_eq!(server.run(&format!("get {}", entries - 1)).stdout, [version; 10_000]);
+    assert!(!server.log().contains("ERROR"), "{}", server.log());
+}
+
+#[tokio::test]
+async fn saves_go_on_when_old_snapshots_fill_the_volume() {
+    for mode in ["off", "write", "fsync"] {
+        let Some(volume) = SmallVolume::mount() else { return };
+        let server = volume.site.serve(&format!("--journal {mode}"));
+        for version in 0..6 {
+            put_megabytes(&server, 6, version).await.unwrap();
+            server.run("save").ok();
+        }
+        server.run("restore").ok();
+        drop(server);
+        assert_restarts_with(&volume.site, 600, 5);
+    }
+}
+
+#[tokio::test]
+async fn the_journal_leaves_room_for_the_snapshot_that_will_replace_it() {
+    let Some(volume) = SmallVolume::mount() else { return };
+    let server = volume.site.serve("--journal write --snapshot-interval 0");
+    for version in 0..10 {
+        put_megabytes(&server, 6, version).await.unwrap();
+    }
+    drop(server);
+    assert_restarts_with(&volume.site, 600, 9);
+}
+
+#[tokio::test]
+async fn a_cache_that_outgrew_its_volume_can_be_cleared_and_used_again() {
+    let Some(volume) = SmallVolume::mount() else { return };
+    let server = volume.site.serve("--journal write");
+    assert_eq!(put_megabytes(&server, 30, 1).await.unwrap_err().code(), Code::ResourceExhausted);
+    while server.run(&format!("put small {}", "x".repeat(4000))).code == 0 {}
+    server.run("remove 0").ok();
+    server.run("clear").ok();
+    put_megabytes(&server, 6, 2).await.unwrap();
+    drop(server);
+    assert_restarts_with(&volume.site, 600, 2);
+}
+
+#[tokio::test]
+async fn the_newest_good_snapshot_is_never_given_up_for_space() {
+    let Some(volume) = SmallVolume::mount() else { return };
+    let server = volume.site.serve("");
+    for version in 1..=3 {
+        put_megabytes(&server, 2, version).await.unwrap();
+        server.run("save").ok();
+    }
+    volume.site.edit("snapshots/snapshot-0000000003.wcs", |bytes| bytes[100_000] ^= 1);
+    put_megabytes(&server, 6, 4).await.unwrap();
+    volume.fill_up();
+    server.run("save").fails(4, "No space left");
+    drop(server);
+    assert!(!volume.site.files().contains(&"snapshot-0000000001.wcs".into()));
+    volume.fill_up();
+    assert_eq!(volume.site.serve("--journal write").run("get 0").stdout, [2; 10_000]);
+}
+
+#[tokio::test]
+async fn a_warm_that_cannot_be_saved_is_not_served() {
+    let old = Site::new().serve("");
+    put_megabytes(&old, 30, 1).await.unwrap();
+    for mode in ["off", "write"] {
+        let Some(volume) = SmallVolume::mount() else { return };
+        let log = volume.site.refusal(&format!("--journal {mode} --warm-from {}", old.address));
+        assert!(log.contains("cannot warm from") && log.contains("No space left"), "{log}");
+    }
+}
