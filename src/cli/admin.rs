@@ -80,22 +80,6 @@ pub(super) async fn save(remote: Remote, output: &mut Output) -> Result<()> {
     spinning("saving", call).await.print(output, |reply| done("saved", reply.snapshot))
 }
 
-#[derive(Args)]
-pub(super) struct Restore {
-    /// A name that `warmcache snapshots` gives, not a local file [default: the newest]
-    name: Option<String>,
-}
-
-impl Restore {
-    pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
-        let request = proto::RestoreSnapshotRequest { name: self.name.unwrap_or_default() };
-        let call = remote.each(DefaultTimeout::WholeCache, async |node| {
-            node.admin().restore_snapshot(node.request(request.clone(), None)).await
-        });
-        spinning("restoring", call).await.print(output, |reply| done("restored", reply.snapshot))
-    }
-}
-
 pub(super) async fn snapshots(remote: Remote, output: &mut Output) -> Result<()> {
     let call = remote.each(DefaultTimeout::OneKey, async |node| {
         node.admin().list_snapshots(node.request(proto::ListSnapshotsRequest {}, None)).await
@@ -118,12 +102,12 @@ pub(super) async fn snapshots(remote: Remote, output: &mut Output) -> Result<()>
     })
 }
 
-async fn spinning<T>(message: &'static str, work: impl Future<Output = T>) -> T {
+pub(super) async fn spinning<T>(message: &'static str, work: impl Future<Output = T>) -> T {
     let _spinner = spinner(message);
     work.await
 }
 
-fn done(verb: &str, snapshot: Option<proto::SnapshotInfo>) -> (Value, String) {
+pub(super) fn done(verb: &str, snapshot: Option<proto::SnapshotInfo>) -> (Value, String) {
     let info = snapshot.unwrap_or_default();
     let (name, entries, bytes) =
         (escape(&info.name), count(info.entries()), size(info.size_bytes()));

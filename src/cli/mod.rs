@@ -2,7 +2,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `entries`, `streams`, `admin`, `stats`, `advise`, `prune` | the commands that call servers |
+//! | `entries`, `streams`, `admin`, `restore`, `stats`, `advise`, `prune` | the commands that call servers |
 //! | `snapshot`, `simulate`, `json_lines` | the commands that work on files |
 //! | `remote` | reaching one node, or several |
 //! | `output`, `failure` | standard output; errors and exit statuses |
@@ -19,6 +19,7 @@ mod output;
 mod progress;
 mod prune;
 mod remote;
+mod restore;
 mod simulate;
 mod snapshot;
 mod stats;
@@ -113,8 +114,8 @@ enum ClientCommand {
     Save(With<Nothing>),
     /// List the server's snapshots, newest first
     Snapshots(With<Nothing>),
-    /// Replace the cache with one of the server's snapshots
-    Restore(With<admin::Restore>),
+    /// Replace the cache with one of the server's snapshots, or with a file
+    Restore(With<restore::Restore>),
     /// Download a snapshot of the live cache
     Backup(With<streams::Backup>),
     /// Show the hit rate that recent traffic would get at other capacities

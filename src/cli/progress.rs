@@ -30,9 +30,12 @@ pub(super) fn byte_progress(message: &'static str, len: Option<u64>) -> Progress
 }
 
 /// Opens a file, or standard input for `-`, showing how much has been read.
-pub(super) fn open_with_progress(path: &Path, message: &'static str) -> Result<Box<dyn Read>> {
+pub(super) fn open_with_progress(
+    path: &Path,
+    message: &'static str,
+) -> Result<Box<dyn Read + Send>> {
     if path == Path::new("-") {
-        return Ok(Box::new(io::stdin().lock()));
+        return Ok(Box::new(io::stdin()));
     }
     let file = File::open(path).with_context(|| format!("cannot open {}", path.display()))?;
     let len = file.metadata().ok().filter(|it| it.is_file()).map(|it| it.len());

@@ -1,18 +1,19 @@
 //! `warmcache snapshot`: the commands on snapshot files.
 
 use std::io::{BufWriter, Read, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::json;
 
 use super::format::{count, size, table, timestamp};
-use super::json_lines;
 use super::output::Output;
 use super::progress::open_with_progress;
+use super::{failure, json_lines};
 use crate::cache::{Limits, Policy, UnixNanos};
 use crate::persist::SnapshotError;
 use crate::persist::disk::{Directory, FileKind, LockedDirectory, replace_snapshot_file};
@@ -78,7 +79,19 @@ fn refuse_to_overwrite(path: &Path) -> Result<()> {
     Ok(())
 }
 
-fn open(file: &Path, message: &'static str) -> Result<Reader<Box<dyn Read>>> {
+/// Only root can give a file to the directory's owner, and a server that runs as root needs no help.
+fn warn_if_kept_from_owner(file: &Path) -> Result<()> {
+    let owner = file.with_file_name(".").metadata()?.uid();
+    if owner != 0 && file.metadata()?.uid() != owner {
+        let name = file.display();
+        failure::print(&anyhow!(
+            "user {owner} owns the directory but cannot read {name}; chown it"
+        ));
+    }
+    Ok(())
+}
+
+fn open(file: &Path, message: &'static str) -> Result<Reader<impl Read + use<>>> {
     Reader::open(open_with_progress(file, message)?).with_context(|| file.display().to_string())
 }
 
@@ -170,6 +183,7 @@ impl Import {
                 write(&mut draft)?;
                 let path = path.join(&draft.name);
                 directory.publish(draft)?;
+                warn_if_kept_from_owner(&path)?;
                 path
             }
         };

@@ -5,6 +5,7 @@
 //! | `lifecycle`, `signals`, `logging` | from the start to the final snapshot |
 //! | `maintenance`, `warm` | the work on timers; filling from another node |
 //! | `grpc` | the services |
+//! | `transfer` | reading a snapshot from the network |
 //! | `node` | what all connections and tasks share |
 //! | `metrics` | what Prometheus reads |
 //! | `net` | sockets, TLS, HTTP/2, access and admission |
@@ -24,6 +25,7 @@ mod net;
 mod node;
 mod signals;
 mod status;
+mod transfer;
 mod warm;
 mod workers;
 

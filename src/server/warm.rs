@@ -1,23 +1,18 @@
 //! `--warm-from`: filling this node from a running one.
 
-use std::io::{self, Read};
-use std::time::Duration;
-
 use anyhow::{Result, anyhow};
-use bytes::Bytes;
+use futures_util::TryStreamExt;
 use tokio::runtime::Handle;
-use tonic::Streaming;
 use tracing::info;
 
 use super::config::Config;
+use super::transfer::{STALL_TIMEOUT, Transfer};
 use crate::input::{read_first_token, read_pem};
 use crate::rpc::connect::{Credentials, Target, describe};
-use crate::rpc::proto::{ExportSnapshotRequest, ExportSnapshotResponse};
+use crate::rpc::proto::ExportSnapshotRequest;
 use crate::store::Store;
 
-const STALL_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// Blocks. After an error, nothing of the transfer has been loaded.
+/// Blocks. After an error, the store must not be served.
 pub(super) fn fill(store: &Store, source: &str, config: &Config, runtime: &Handle) -> Result<()> {
     let target = Target::new(source, credentials(source, config)?).map_err(anyhow::Error::msg)?;
     let chunks = runtime.block_on(async {
@@ -27,7 +22,8 @@ pub(super) fn fill(store: &Store, source: &str, config: &Config, runtime: &Handl
         let response = tokio::time::timeout(STALL_TIMEOUT, admin.export_snapshot(request)).await?;
         response.map_err(|status| anyhow!(describe(&status)))
     })?;
-    store.warm_from(Download { chunks: chunks.into_inner(), chunk: Bytes::new(), runtime })?;
+    let chunks = chunks.into_inner().map_ok(|message| message.chunk);
+    store.warm_from(Transfer::new(chunks, runtime.clone()))?;
     info!(source, entries = store.dataset().len(), "warmed from another node");
     Ok(())
 }
@@ -47,29 +43,4 @@ fn credentials(source: &str, Config { access, tier, .. }: &Config) -> Result<Cre
         server_name: tier.warm_from_server_name.clone(),
         identity,
     })
-}
-
-struct Download<'a> {
-    chunks: Streaming<ExportSnapshotResponse>,
-    chunk: Bytes,
-    runtime: &'a Handle,
-}
-
-impl Read for Download<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.chunk.is_empty() {
-            let next = async { tokio::time::timeout(STALL_TIMEOUT, self.chunks.message()).await };
-            match self
-                .runtime
-                .block_on(next)?
-                .map_err(|status| io::Error::other(describe(&status)))?
-            {
-                Some(message) => self.chunk = message.chunk,
-                None => return Ok(0),
-            }
-        }
-        let len = buffer.len().min(self.chunk.len());
-        buffer[..len].copy_from_slice(&self.chunk.split_to(len));
-        Ok(len)
-    }
 }

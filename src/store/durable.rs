@@ -217,6 +217,16 @@ impl Store {
         Ok(SnapshotInfo::new(&file.name, file.len, Some(header)))
     }
 
+    /// As [`Self::restore`], from a file that is not in the directory. Its name and size are unknown.
+    pub fn restore_from(&self, source: impl Read) -> Result<SnapshotInfo, StoreError> {
+        // Before the lock, so that a slow sender holds up no save.
+        let loaded = self.load(source, Some(self.dataset().policy()));
+        let (dataset, header) = loaded.map_err(|error| StoreError::restore("the file", error))?;
+        self.replace_dataset(dataset, None, &mut self.snapshots.lock())?;
+        info!(entries = self.dataset().len(), "restored a snapshot that a caller sent");
+        Ok(SnapshotInfo::new("", 0, Some(header)))
+    }
+
     /// Fills a store that has served nothing from another node's snapshot. After an error, it must
     /// not be used.
     pub fn warm_from(&self, source: impl Read) -> Result<(), StoreError> {

@@ -48,6 +48,17 @@ def test_buf_curl_through_either_reflection(serve, reflection):
     assert call(f"{ADMIN}/ListKeys", "{}") == [{"keys": ["a"]}]
 
 
+def test_grpcurl_pipes_an_export_into_an_import(serve):
+    old, new = serve(), serve("--journal=fsync")
+    for key in "ab":
+        run(BINARY, "put", key, "--addr", old.address, input=key * (1 << 20))
+    exported = old.grpcurl(f"{ADMIN}/ExportSnapshot").stdout
+    command = ["grpcurl", "-plaintext", "-d", "@", new.address, f"{ADMIN}/ImportSnapshot"]
+    assert "DataLoss" in run(*command, input="", check=False).stderr
+    assert json.loads(run(*command, input=exported).stdout)["snapshot"]["entries"] == "2"
+    assert cli("keys", "--addr", new.address) == ["b", "a"]
+
+
 def test_grpcurl_with_mutual_tls_and_tokens(serve, tmp_path):
     need("openssl")
     pem, key = tmp_path / "node.pem", tmp_path / "node.key"

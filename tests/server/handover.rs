@@ -2,11 +2,13 @@
 
 use std::fs;
 
+use futures_util::{StreamExt, future::select, stream};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::access::issue;
-use crate::harness::Site;
+use crate::harness::{Site, assert_refused};
+use crate::proto::ImportSnapshotRequest;
 use crate::streams::fill_40_mb;
 
 #[test]
@@ -123,4 +125,57 @@ fn the_policy_that_a_warm_brought_survives_a_crash() {
         let server = site.serve("");
         assert_eq!((server.keys(), &server.stats()["policy"]), ("b a".into(), &"tinylfu".into()));
     }
+}
+
+#[tokio::test]
+async fn restore_takes_a_whole_file_or_changes_nothing() {
+    let site = Site::new();
+    site.write("admin", "secret");
+    let old = site.serve("--snapshot-dir old");
+    fill_40_mb(&old).await;
+    old.run("backup copy.wcs").ok();
+    let server = site.serve("--journal write --admin-token-file admin");
+    let run = |command: &str| server.run(&format!("{command} --token-file admin"));
+    run("put kept 1").ok();
+
+    let whole = fs::read(site.path("copy.wcs")).unwrap();
+    site.write("cut.wcs", &whole[..whole.len() - 1]);
+    site.write("text.wcs", "not a snapshot");
+    run("restore cut.wcs").fails(4, "DataLoss");
+    run("restore text.wcs").fails(5, "text.wcs");
+    run("restore ./missing.wcs").fails(5, "missing.wcs");
+    server.run("restore copy.wcs").fails(4, "Unauthenticated");
+    assert_eq!(run("keys").ok(), "kept\n");
+
+    assert_eq!(run("restore copy.wcs --json").json()["entries"], 4000);
+    run("put later 1").ok();
+    drop(server);
+    assert_eq!(site.serve("").keys(), format!("later {}", old.keys()));
+}
+
+#[tokio::test]
+async fn an_import_in_progress_holds_up_no_save_and_ends_with_its_token() {
+    let site = Site::new();
+    site.write("admin", "old");
+    let server = site.serve("--admin-token-file admin");
+    let run = |command: &str| server.run(&format!("{command} --token-file admin"));
+    run("backup empty.wcs").ok();
+    run("put kept 1").ok();
+
+    let never_ending_import = || {
+        let chunk = fs::read(site.path("empty.wcs")).unwrap().into();
+        let chunks = stream::iter([ImportSnapshotRequest { chunk }]).chain(stream::pending());
+        let (mut admin, mut request) = (server.admin(), tonic::Request::new(chunks));
+        request.metadata_mut().insert("authorization", "Bearer old".parse().unwrap());
+        tokio::spawn(async move { admin.import_snapshot(request).await })
+    };
+    let (second, import) =
+        select(never_ending_import(), never_ending_import()).await.factor_first();
+    assert_refused(second.unwrap(), tonic::Code::ResourceExhausted, &["under way"]);
+    run("save").ok();
+
+    site.write("admin", "new");
+    server.signal("HUP");
+    assert_refused(import.await.unwrap(), tonic::Code::Unavailable, &["credentials"]);
+    assert_eq!(run("keys").ok(), "kept\n");
 }

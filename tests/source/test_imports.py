@@ -56,7 +56,7 @@ def imports(modules):
             while target not in modules:
                 target = target[:-1]
             pairs.add((module, target))
-    assert (("store", "commit"), ("persist", "journal")) in pairs
+    assert (("store", "plan"), ("persist", "journal")) in pairs
     return pairs
 
 

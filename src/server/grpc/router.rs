@@ -60,7 +60,7 @@ impl Router {
                 .register_encoded_file_descriptor_set(DESCRIPTORS)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
-        let admin = AdminServiceServer::new(Admin(node.clone()));
+        let admin = AdminServiceServer::new(Admin::new(node.clone()));
         let health = HealthServer::new(HealthService::from_health_reporter(health));
         let (v1, v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
         let services = [
@@ -115,7 +115,9 @@ impl Router {
             *permit = Some(streams.take(1)?);
         }
         match tonic_service {
-            Some(tonic_service) if level == AccessLevel::Public => {
+            Some(tonic_service)
+                if level == AccessLevel::Public || method == admin::STREAMED_METHOD =>
+            {
                 Ok(tonic_service(request.map(Body::new)).await)
             }
             // Boxed, or every request's future would be as large, and be copied as it is spawned.

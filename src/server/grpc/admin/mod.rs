@@ -1,12 +1,14 @@
 //! AdminService: translates and delegates.
 
+mod import;
 mod listings;
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use listings::Chunks;
-use tonic::{Request, Response, Status};
+use tokio::sync::Semaphore;
+use tonic::{Request, Response, Status, Streaming};
 use tracing::info;
 
 use super::replies::snapshot;
@@ -17,7 +19,10 @@ use crate::rpc::{NODE_HEADER, duration_to_proto, proto};
 use crate::server::node::Node;
 use crate::store::{KeyFilter, Stats, Store};
 
-pub(super) const METHODS: [&str; 10] = [
+/// The one method whose request is a stream.
+pub(super) const STREAMED_METHOD: &str = "ImportSnapshot";
+
+pub(super) const METHODS: [&str; 11] = [
     "GetStats",
     "SetMaxCapacity",
     "Clear",
@@ -27,12 +32,22 @@ pub(super) const METHODS: [&str; 10] = [
     "ListSnapshots",
     "RestoreSnapshot",
     "ExportSnapshot",
+    STREAMED_METHOD,
     "GetSizingAdvice",
 ];
 
 type Reply<T> = Result<Response<T>, Status>;
 
-pub(super) struct Admin(pub Arc<Node>);
+pub(super) struct Admin {
+    node: Arc<Node>,
+    import_turn: Arc<Semaphore>,
+}
+
+impl Admin {
+    pub fn new(node: Arc<Node>) -> Self {
+        Self { node, import_turn: Semaphore::new(1).into() }
+    }
+}
 
 #[tonic::async_trait]
 impl AdminService for Admin {
@@ -40,7 +55,7 @@ impl AdminService for Admin {
         &self,
         _: Request<proto::GetStatsRequest>,
     ) -> Reply<proto::GetStatsResponse> {
-        let store = self.0.store()?;
+        let store = self.node.store()?;
         let (dataset, saves) = (store.dataset(), store.save_status());
         let (Stats { counters: stats, null_hits }, limits) = (dataset.stats(), dataset.limits());
         let mut response = Response::new(proto::GetStatsResponse {
@@ -56,11 +71,11 @@ impl AdminService for Admin {
             used_bytes: Some(dataset.used_bytes()),
             max_bytes: Some(limits.max_weight),
             policy: dataset.policy().to_string(),
-            uptime: Some(duration_to_proto(self.0.started.elapsed())),
+            uptime: Some(duration_to_proto(self.node.started.elapsed())),
             last_snapshot: saves.last.clone().map(snapshot),
             last_snapshot_error: saves.error.clone().unwrap_or_default(),
         });
-        response.metadata_mut().insert(NODE_HEADER, self.0.id.into());
+        response.metadata_mut().insert(NODE_HEADER, self.node.id.into());
         Ok(response)
     }
 
@@ -77,10 +92,10 @@ impl AdminService for Admin {
         }
         .map_err(Status::invalid_argument)?;
         let change = LimitChange { max_capacity, max_weight: max_bytes };
-        let evicted = self.0.blocking(move |store| store.resize(change)).await?;
+        let evicted = self.node.blocking(move |store| store.resize(change)).await?;
         info!(max_capacity, max_bytes, evicted, "resized");
-        self.0.workers.release_memory().await;
-        let dataset = self.0.store()?.dataset();
+        self.node.workers.release_memory().await;
+        let dataset = self.node.store()?.dataset();
         let limits = dataset.limits();
         Ok(Response::new(proto::SetMaxCapacityResponse {
             evicted: Some(evicted as u64),
@@ -94,9 +109,9 @@ impl AdminService for Admin {
         let filter = key_filter(request.into_inner())?;
         // `Debug` escapes control characters, which could otherwise forge log lines.
         let prefix = format!("{:?}", filter.prefix);
-        let removed = self.0.blocking(move |store| store.clear(&filter)).await?;
+        let removed = self.node.blocking(move |store| store.clear(&filter)).await?;
         info!(%prefix, removed, "cleared");
-        self.0.workers.release_memory().await;
+        self.node.workers.release_memory().await;
         Ok(Response::new(proto::ClearResponse { removed: Some(removed as u64) }))
     }
 
@@ -106,7 +121,7 @@ impl AdminService for Admin {
         &self,
         request: Request<proto::ListKeysRequest>,
     ) -> Reply<Self::ListKeysStream> {
-        listings::keys(&self.0, request.into_inner()).map(Response::new)
+        listings::keys(&self.node, request.into_inner()).map(Response::new)
     }
 
     type ListEntriesStream = Chunks<proto::ListEntriesResponse>;
@@ -115,7 +130,7 @@ impl AdminService for Admin {
         &self,
         request: Request<proto::ListEntriesRequest>,
     ) -> Reply<Self::ListEntriesStream> {
-        listings::entries(&self.0, request.into_inner()).map(Response::new)
+        listings::entries(&self.node, request.into_inner()).map(Response::new)
     }
 
     type ExportSnapshotStream = Chunks<proto::ExportSnapshotResponse>;
@@ -124,14 +139,14 @@ impl AdminService for Admin {
         &self,
         _: Request<proto::ExportSnapshotRequest>,
     ) -> Reply<Self::ExportSnapshotStream> {
-        listings::export(&self.0).map(Response::new)
+        listings::export(&self.node).map(Response::new)
     }
 
     async fn save_snapshot(
         &self,
         _: Request<proto::SaveSnapshotRequest>,
     ) -> Reply<proto::SaveSnapshotResponse> {
-        let saved = self.0.blocking(Store::save).await?;
+        let saved = self.node.blocking(Store::save).await?;
         Ok(Response::new(proto::SaveSnapshotResponse { snapshot: Some(snapshot(saved)) }))
     }
 
@@ -139,7 +154,7 @@ impl AdminService for Admin {
         &self,
         _: Request<proto::ListSnapshotsRequest>,
     ) -> Reply<proto::ListSnapshotsResponse> {
-        let snapshots = self.0.blocking(Store::list_snapshots).await?.into_iter().map(snapshot);
+        let snapshots = self.node.blocking(Store::list_snapshots).await?.into_iter().map(snapshot);
         Ok(Response::new(proto::ListSnapshotsResponse { snapshots: snapshots.collect() }))
     }
 
@@ -148,16 +163,25 @@ impl AdminService for Admin {
         request: Request<proto::RestoreSnapshotRequest>,
     ) -> Reply<proto::RestoreSnapshotResponse> {
         let name = request.into_inner().name;
-        let restored = self.0.blocking(move |store| store.restore(&name)).await;
-        self.0.workers.release_memory().await;
+        let restored = self.node.blocking(move |store| store.restore(&name)).await;
+        self.node.workers.release_memory().await;
         Ok(Response::new(proto::RestoreSnapshotResponse { snapshot: Some(snapshot(restored?)) }))
+    }
+
+    async fn import_snapshot(
+        &self,
+        request: Request<Streaming<proto::ImportSnapshotRequest>>,
+    ) -> Reply<proto::ImportSnapshotResponse> {
+        let imported = import::import(&self.node, &self.import_turn, request.into_inner()).await;
+        self.node.workers.release_memory().await;
+        Ok(Response::new(proto::ImportSnapshotResponse { snapshot: Some(snapshot(imported?)) }))
     }
 
     async fn get_sizing_advice(
         &self,
         _: Request<proto::GetSizingAdviceRequest>,
     ) -> Reply<proto::GetSizingAdviceResponse> {
-        let advice = self.0.store()?.dataset().sizing_advice();
+        let advice = self.node.store()?.dataset().sizing_advice();
         let point = |&(capacity, hit_rate): &(u64, f64)| proto::SizingPoint {
             capacity: Some(capacity),
             hit_rate: Some(hit_rate),

@@ -83,7 +83,16 @@ async fn run(node: &Node, op: Op) -> Result<Outcome, Status> {
 }
 
 async fn run_all(node: &Node, ops: Vec<Op>) -> Result<Vec<Outcome>, Status> {
-    Ok(node.execute(ops).await?.into_iter().collect::<Result<_, _>>()?)
+    let outcomes = node.execute(ops).await?;
+    let applied = outcomes.iter().flatten().filter(|outcome| outcome.applied).count();
+    outcomes.into_iter().collect::<Result<_, _>>().map_err(|error| {
+        let status = Status::from(error);
+        if applied == 0 {
+            return status;
+        }
+        let message = format!("{applied} items were applied; for another, {}", status.message());
+        Status::new(status.code(), message)
+    })
 }
 
 async fn batch_put(
