@@ -101,9 +101,33 @@ async fn administer_until_killed(server: &Server, capacity: &mut u64) {
     }
 }
 
+pub fn kills() -> u32 {
+    std::env::var("WARMCACHE_KILLS").map_or(25, |kills| kills.parse().unwrap())
+}
+
+pub async fn restart(site: &Site, flags: &str, random: &mut StdRng) -> Server {
+    let mode = ["write", "fsync"].choose(random).unwrap();
+    let flags = format!("{flags} --journal {mode} --snapshot-interval 20ms --snapshot-keep 2");
+    if random.random_ratio(1, 5) {
+        // Killed while it recovers, or soon after.
+        let _starting = site.launch(&flags);
+        tokio::time::sleep(Duration::from_micros(random.random_range(0..15_000))).await;
+    }
+    let server = site.serve(&flags);
+    assert!(!server.log().contains("ERROR"), "{}", server.log());
+    server
+}
+
+pub async fn kill_soon(server: &Server, random: &mut StdRng) {
+    tokio::time::sleep(Duration::from_micros(random.random_range(0..120_000))).await;
+    server.signal("KILL");
+    // What it found wrong with its own files while it ran.
+    assert!(!server.log().contains("ERROR"), "{}", server.log());
+}
+
 #[tokio::test]
 async fn no_acknowledged_change_is_lost_to_kill_9() {
-    let kills = std::env::var("WARMCACHE_KILLS").map_or(25, |kills| kills.parse().unwrap());
+    let kills = kills();
     let (site, mut random, mut capacity) = (Site::new(), StdRng::seed_from_u64(9), 1_000_000);
     let writer = |id| Writer {
         id,
@@ -114,15 +138,7 @@ async fn no_acknowledged_change_is_lost_to_kill_9() {
     };
     let mut writers: Vec<_> = (0..WRITERS).map(writer).collect();
     for round in 0..=kills {
-        let mode = ["write", "fsync"].choose(&mut random).unwrap();
-        let flags = format!("--journal {mode} --snapshot-interval 20ms --snapshot-keep 2");
-        if random.random_ratio(1, 5) {
-            // Killed while it recovers, or soon after.
-            let _starting = site.launch(&flags);
-            tokio::time::sleep(Duration::from_micros(random.random_range(0..15_000))).await;
-        }
-        let server = site.serve(&flags);
-        assert!(!server.log().contains("ERROR"), "{}", server.log());
+        let server = restart(&site, "", &mut random).await;
         join_all(writers.iter_mut().map(|writer| writer.check(&server, round))).await;
         let found = server.stats()["max_capacity"].as_u64().unwrap();
         assert!(
@@ -131,10 +147,7 @@ async fn no_acknowledged_change_is_lost_to_kill_9() {
         );
         capacity = found;
 
-        let kill = async {
-            tokio::time::sleep(Duration::from_micros(random.random_range(0..120_000))).await;
-            server.signal("KILL");
-        };
+        let kill = kill_soon(&server, &mut random);
         let writing = join_all(writers.iter_mut().map(|writer| writer.write_until_killed(&server)));
         tokio::join!(writing, administer_until_killed(&server, &mut capacity), kill);
     }

@@ -6,6 +6,7 @@ mod cli;
 mod cli_files;
 mod client;
 mod crash;
+mod crash_evicting;
 mod directory;
 mod full_disk;
 mod handover;
