@@ -312,3 +312,38 @@ fn a_start_on_a_full_disk_serves_reads_and_then_writes_once_there_is_space() {
     assert!(store.run([put("c", "1")]));
     assert_eq!(restart(&disk).1.contents(), ["c=1", "a=1"]);
 }
+
+#[test]
+fn a_clock_that_is_behind_revives_nothing_that_had_expired_by_the_journals_end() {
+    let (disk, ahead) = (SimulatedDisk::default(), options(JournalMode::Fsync));
+    ahead.clock.advance(Duration::from_secs(30 * 86_400));
+    let store = open(&disk, &ahead).unwrap();
+    let timed = |key: &str| {
+        [put(key, "1"), Op::SetTtl { key: key.into(), ttl: Some(Duration::from_secs(2)) }]
+    };
+    store.run(timed("saved"));
+    store.save().unwrap();
+    store.run(timed("journalled"));
+    ahead.clock.advance(Duration::from_secs(10));
+    store.run(timed("last"));
+    assert_eq!(restart(&disk).1.contents(), ["last=1~"]);
+}
+
+#[test]
+fn a_snapshot_copied_in_during_a_save_retires_nothing() {
+    let (disk, mut options) = (SimulatedDisk::default(), options(JournalMode::Write));
+    options.snapshot_keep = 1;
+    let store = open(&disk, &options).unwrap();
+    let backup = disk.bytes(&store.save().unwrap().name);
+    store.run([put("a", "1")]);
+    let copier = disk.clone();
+    disk.during_writes(move || {
+        if copier.names().last().is_some_and(|name| name.ends_with(".wcs.tmp")) {
+            copier.copy_in("snapshot-99.wcs", &backup);
+        }
+    });
+    store.save().unwrap();
+    store.run([put("b", "1")]);
+    assert!(disk.names().contains(&"snapshot-99.wcs".into()));
+    assert_eq!(restart(&disk).1.contents(), ["b=1", "a=1"]);
+}

@@ -78,3 +78,21 @@ impl Marker {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::persist::disk::simulated::SimulatedDisk;
+
+    const GOLDEN: &[u8] = include_bytes!("../../../tests/golden/marker-v1");
+
+    #[test]
+    fn the_golden_marker_reads_and_a_torn_one_claims_nothing() {
+        let (disk, run) = (SimulatedDisk::default(), Run { id: 7, journalled: true, segment: 12 });
+        assert_eq!(Run::read(&disk), None);
+        disk.copy_in(MARKER, GOLDEN);
+        assert_eq!((Run::read(&disk), &run.encode().unwrap()[..]), (Some(run), GOLDEN));
+        disk.edit(MARKER, |bytes| bytes[42] ^= 1);
+        assert_eq!(Run::read(&disk), Some(Run::default()));
+    }
+}
