@@ -175,6 +175,18 @@ fn a_failed_sync_of_acknowledged_changes_is_made_good_by_a_snapshot() {
 }
 
 #[test]
+fn the_final_save_outlives_a_journal_that_fails_during_it() {
+    let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Write));
+    let disk = SimulatedDisk::default();
+    let store = open(&disk, &options).unwrap();
+    store.run([put("a", &"1".repeat(100))]);
+    disk.fail(disk.operations()..disk.operations() + 1);
+    store.stop().unwrap();
+    let restarted = open(&disk.after_power_loss(&mut random), &options).unwrap();
+    assert_eq!(restarted.contents(), store.contents());
+}
+
+#[test]
 fn a_failure_while_a_wrong_guess_is_taken_back_leaves_what_was_answered() {
     let (mut random, mut options) = (StdRng::seed_from_u64(1), options(JournalMode::Fsync));
     options.limits.max_capacity = Some(2);

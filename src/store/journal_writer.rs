@@ -184,12 +184,11 @@ impl JournalWriter {
         self.lock().journal.iter_mut().for_each(|journal| journal.abandon("the cache is unsaved"));
     }
 
-    /// Starts a segment, so that whatever the snapshot's copy misses is in it. If the files are
-    /// broken, it stops all changes instead, so that the copy misses nothing.
+    /// Starts a segment, so that whatever the snapshot's copy misses is in it. An abandoned journal
+    /// needs none: nothing changes, so the copy misses nothing.
     pub fn begin_snapshot(&self, dataset: &Dataset) -> io::Result<SnapshotStart> {
-        // Leaves little to sync while writers wait. A failure shows in the check.
-        let _ = self.sync();
-        self.abandon_if_broken(dataset)?;
+        // Leaves little to sync while writers wait.
+        self.sync()?;
         let mut guard = self.lock();
         let sequence = match &mut guard.journal {
             Some(journal) if !journal.is_abandoned() => {

@@ -158,8 +158,7 @@ impl SaveGuard<'_> {
     ) -> Result<SnapshotInfo, StoreError> {
         let started = Instant::now();
         let fingerprint = dataset.cache.raw().fingerprint();
-        let result =
-            self.retiring_for_space(None, || self.write(dataset, journal)).map_err(Arc::new);
+        let result = self.write_with_retries(dataset, journal).map_err(Arc::new);
         let resume_at = dataset.clock().deadline(Some(MIN_PAUSE.max(4 * started.elapsed())));
         self.state.failure = result.as_ref().err().map(|error| (error.clone(), resume_at));
         let kept = match &result {
@@ -214,6 +213,20 @@ impl SaveGuard<'_> {
             Err(error) => warn!(%error, "the disk is full, and old files cannot be removed"),
         }
         retired.unwrap_or(false)
+    }
+
+    fn write_with_retries(
+        &self,
+        dataset: &Dataset,
+        journal: &JournalWriter,
+    ) -> io::Result<SnapshotInfo> {
+        let attempt = || self.retiring_for_space(None, || self.write(dataset, journal));
+        let was_whole = journal.abandon_if_broken(dataset)?.is_none();
+        attempt().or_else(|error| {
+            // The files broke during the save. For a final one, there is no later chance.
+            let has_broken = was_whole && journal.abandon_if_broken(dataset)?.is_some();
+            if has_broken { attempt() } else { Err(error) }
+        })
     }
 
     fn write(&self, dataset: &Dataset, journal: &JournalWriter) -> io::Result<SnapshotInfo> {

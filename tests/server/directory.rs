@@ -117,6 +117,23 @@ fn a_start_from_a_backup_says_that_it_leaves_the_journal_out() {
 }
 
 #[test]
+fn a_directory_that_was_restocked_by_hand_starts_from_the_backup() {
+    let site = Site::new();
+    let server = site.serve("--journal write");
+    server.fill("a");
+    server.run("backup old.wcs").ok();
+    server.run("save").ok();
+    drop(server);
+    shell(
+        &site,
+        "rm snapshots/*.wc?; cp old.wcs snapshots/snapshot-1.wcs; ln -s loop snapshots/loop",
+    );
+    let server = site.serve("--journal write");
+    assert_eq!(server.keys(), "a");
+    assert!(server.logged("journal-0000000002.wcj").contains("WARN"));
+}
+
+#[test]
 fn an_unclean_stop_without_a_journal_is_told_from_a_clean_one() {
     let site = Site::new();
     let warns = |flags: &str| site.serve(flags).log().contains("did not stop cleanly");

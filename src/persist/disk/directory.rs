@@ -10,8 +10,8 @@ use parking_lot::{Mutex, RwLock};
 use super::draft::Draft;
 use super::files::{Disk, DiskFile, FileInfo, is_full};
 use super::inventory::{Finding, Inventory};
-use super::marker::{MARKER, Marker, Run};
-use super::names::{DAMAGED, FileKind, NumberedFile, TEMPORARY, any_sequence_of, numbered};
+use super::marker::{Marker, Run};
+use super::names::{DAMAGED, FileKind, MARKER, NumberedFile, TEMPORARY, any_sequence_of, numbered};
 use crate::persist::error::SnapshotError;
 use crate::persist::snapshot::{Header, Reader};
 
@@ -127,8 +127,9 @@ impl Directory {
         disk.sync_names()?;
         if let Some(snapshot) = FileKind::Snapshot.sequence_of(&name) {
             self.inventory.lock().start_from(snapshot);
+            self.marker.lock().note(FileKind::Snapshot, snapshot);
         } else if let Some(segment) = FileKind::Segment.sequence_of(&name) {
-            self.marker.lock().note_segment(segment);
+            self.marker.lock().note(FileKind::Segment, segment);
         }
         Ok(file)
     }
@@ -173,6 +174,8 @@ impl Directory {
             }
         }
         inventory.start_from(snapshot);
+        drop(inventory);
+        self.marker.lock().note(FileKind::Snapshot, snapshot);
         Ok(())
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 /// One flat directory. A change to its names is durable only after [`Disk::sync_names`].
 pub(crate) trait Disk: Send + Sync {
+    /// It may leave out files that are not ours.
     fn list(&self) -> io::Result<Vec<FileInfo>>;
     /// `None` if there is no such file.
     fn info(&self, name: &str) -> io::Result<Option<FileInfo>>;

@@ -13,7 +13,7 @@ const SETTLING: Duration = Duration::from_millis(20);
 #[derive(Clone, Debug)]
 pub(crate) enum Finding {
     Intact,
-    /// A snapshot that is not ours has a number above the one that the history starts from.
+    /// A snapshot that is not ours has a number above all of ours.
     CopiedIn(Arc<NumberedFile>),
     /// A restart would not find what it should, for this reason.
     Broken(String),
@@ -100,6 +100,7 @@ impl Inventory {
         if let Some(other) = others.iter().find(passes_for_ours) {
             return Finding::Broken(format!("{} is not this server's", other.file.name));
         }
+        others.retain(|other| self.files.iter().all(|ours| ours.sequence < other.sequence));
         let newest = others.into_iter().max_by_key(|other| other.sequence);
         newest.map_or(Finding::Intact, |file| Finding::CopiedIn(file.into()))
     }

@@ -14,6 +14,7 @@ use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
 
 use super::files::{Disk, DiskFile, FileInfo};
+use super::names::is_of_interest;
 use super::owner::give_to_owner_of;
 use crate::persist::error::io_context;
 
@@ -74,7 +75,9 @@ impl Disk for LockedDirectory {
         let flags = OFlag::O_RDONLY | OFlag::O_CLOEXEC;
         let mut files = Vec::new();
         for entry in Dir::openat(&self.handle, ".", flags, Mode::empty()).map_err(failed)? {
-            if let Ok(name) = entry.map_err(failed)?.file_name().to_str() {
+            if let Ok(name) = entry.map_err(failed)?.file_name().to_str()
+                && is_of_interest(name)
+            {
                 files.extend(self.info(name)?);
             }
         }

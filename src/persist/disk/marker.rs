@@ -6,11 +6,10 @@ use std::sync::Arc;
 
 use super::draft::Draft;
 use super::files::{Disk, DiskFile};
-use super::names::FileKind;
+use super::names::{FileKind, MARKER};
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Format, FrameBuf, FrameReader, Kind, PREAMBLE_LEN};
 
-pub(super) const MARKER: &str = "running";
 const FORMAT: Format = Format { magic: *b"WARMLIVE", version: 1, name: "marker" };
 
 /// What the marker says of a server's run. All zero if it is there but cannot be read.
@@ -21,6 +20,8 @@ pub(crate) struct Run {
     pub journalled: bool,
     /// The journal reaches at least this segment, which exposes a missing last one.
     pub segment: u64,
+    /// The snapshot that the journal goes on from, which tells that from files put back by hand.
+    pub snapshot: u64,
 }
 
 impl Run {
@@ -28,21 +29,22 @@ impl Run {
         let decode = |source| {
             let header = FrameReader::open(source, &FORMAT)?.header()?;
             let mut fields = header.fields();
-            let (id, journalled, segment) = (fields.u64()?, fields.u8()? != 0, fields.u64()?);
+            let (id, journalled) = (fields.u64()?, fields.u8()? != 0);
+            let (segment, snapshot) = (fields.u64()?, fields.u64()?);
             if FileKind::Segment.sequence_of(&FileKind::Segment.name(segment)).is_none() {
                 return Err(fields.malformed("a number that no segment can have"));
             }
-            Ok::<_, SnapshotError>(Self { id, journalled, segment })
+            Ok::<_, SnapshotError>(Self { id, journalled, segment, snapshot })
         };
         disk.info(MARKER).ok()??;
         Some(disk.read(MARKER).ok().and_then(|source| decode(source).ok()).unwrap_or_default())
     }
 
     fn encode(self) -> io::Result<Vec<u8>> {
-        let mut header = FrameBuf::with_capacity(17);
+        let mut header = FrameBuf::with_capacity(25);
         header.tail().extend(self.id.to_le_bytes());
         header.tail().push(self.journalled.into());
-        header.tail().extend(self.segment.to_le_bytes());
+        header.tail().extend([self.segment, self.snapshot].map(u64::to_le_bytes).as_flattened());
         Ok([&FORMAT.preamble(), header.seal(Kind::Header, PREAMBLE_LEN as u64)?].concat())
     }
 }
@@ -70,9 +72,12 @@ impl Marker {
         written
     }
 
-    /// Call this once the segment is durable. It is not synced: a marker that lags is still true.
-    pub fn note_segment(&mut self, segment: u64) {
-        self.run.segment = segment;
+    /// Call this once the file is durable. It is not synced: a marker that lags is still true.
+    pub fn note(&mut self, kind: FileKind, sequence: u64) {
+        match kind {
+            FileKind::Segment => self.run.segment = sequence,
+            FileKind::Snapshot => self.run.snapshot = sequence,
+        }
         if let Some(file) = &self.file {
             let _ = self.run.encode().and_then(|bytes| file.write_at(0, &bytes));
         }
@@ -88,7 +93,8 @@ mod tests {
 
     #[test]
     fn the_golden_marker_reads_and_a_torn_one_claims_nothing() {
-        let (disk, run) = (SimulatedDisk::default(), Run { id: 7, journalled: true, segment: 12 });
+        let (disk, run) =
+            (SimulatedDisk::default(), Run { id: 7, journalled: true, segment: 12, snapshot: 9 });
         assert_eq!(Run::read(&disk), None);
         disk.copy_in(MARKER, GOLDEN);
         assert_eq!((Run::read(&disk), &run.encode().unwrap()[..]), (Some(run), GOLDEN));

@@ -7,6 +7,15 @@ use super::files::FileInfo;
 
 pub(super) const TEMPORARY: &str = ".tmp";
 pub(super) const DAMAGED: &str = ".damaged";
+pub(super) const MARKER: &str = "running";
+
+/// Whether it could be ours, or be meant for us. Other files in the directory are never looked at.
+pub(super) fn is_of_interest(name: &str) -> bool {
+    let kinds = [FileKind::Snapshot, FileKind::Segment];
+    name == MARKER
+        || name.ends_with(TEMPORARY)
+        || kinds.iter().any(|it| name.contains(it.affixes().1))
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FileKind {

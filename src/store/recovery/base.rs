@@ -14,6 +14,8 @@ use crate::store::snapshots::SnapshotInfo;
 pub(super) struct Base {
     pub file: NumberedFile,
     pub header: Header,
+    /// Whether a newer one was damaged.
+    pub is_fallback: bool,
 }
 
 impl Base {
@@ -30,6 +32,7 @@ pub(super) fn load(
     now: UnixNanos,
 ) -> Result<(Dataset, Option<Base>)> {
     let builder = || options.builder(options.limits, options.policy);
+    let mut is_fallback = false;
     for file in directory.files(FileKind::Snapshot)?.into_iter().rev() {
         let name = &file.file.name;
         if journal_passes_over(directory, segments, file.sequence) {
@@ -49,11 +52,12 @@ pub(super) fn load(
                     let (saved, flag) = (header.policy, cache.policy());
                     info!(%saved, %flag, "--policy overrides the saved policy");
                 }
-                return Ok((Dataset::new(cache), Some(Base { file, header })));
+                return Ok((Dataset::new(cache), Some(Base { file, header, is_fallback })));
             }
             Err(error) if error.is_damage() => {
                 let kept_as = directory.set_aside(name)?;
                 error!(name, %error, kept_as, "set a damaged snapshot aside");
+                is_fallback = true;
             }
             Err(error) => return Err(error).context(format!("cannot restore {name}")),
         }

@@ -50,6 +50,7 @@ pub(super) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
     let (dataset, base) = base::load(&directory, options, &segments, now)?;
     let mut replay = Replay::new(&directory, options, dataset, base.as_ref(), now);
     replay.run(&segments)?;
+    replay.check_end(base.as_ref(), &segments);
     directory.rely_on(base.as_ref().map_or(0, |base| base.file.sequence))?;
     let is_new = !(replay.changed_entries || replay.found_damage || directory.has_held_data()?);
 

@@ -82,7 +82,6 @@ impl<'a> Replay<'a> {
             }
             self.bytes += segment.file.len;
         }
-        self.check_end(base, segments.last().map(|last| last.sequence));
         if !segments.is_empty() {
             let (bytes, entries) = (self.bytes, self.dataset.len());
             info!(segments = segments.len(), bytes, entries, "replayed the journal");
@@ -91,21 +90,25 @@ impl<'a> Replay<'a> {
     }
 
     /// Compares where the journal ends with where the last run left it.
-    fn check_end(&mut self, base: Option<u64>, last_segment: Option<u64>) {
+    pub fn check_end(&mut self, base: Option<&Base>, segments: &[NumberedFile]) {
         let Some(run) = self.directory.unclean_run.filter(|run| run.segment > 0) else { return };
-        let name = FileKind::Segment.name(run.segment);
-        if base > Some(run.segment) {
-            if run.journalled && last_segment.is_none() {
+        let (name, last) = (FileKind::Segment.name(run.segment), segments.last());
+        let snapshot = base.map_or(0, |base| base.file.sequence);
+        // With no journal at all, any snapshot but that run's was put there by hand.
+        let is_restocked = last.is_none()
+            && base.is_some_and(|base| snapshot != run.snapshot && !base.is_fallback);
+        if snapshot > run.segment || is_restocked {
+            if run.journalled && last.is_none_or(|last| last.sequence < snapshot) {
                 warn!(
                     name,
-                    "the journal ends here, below the newest snapshot; if that one was copied in, \
-                     the cache as it was at the crash is not restored"
+                    "the journal of the last run does not go on from this snapshot; if that was \
+                     copied in, the cache as it was at the crash is not restored"
                 );
             }
-        } else if last_segment < Some(run.segment) {
+        } else if last.is_none_or(|last| last.sequence < run.segment) {
             error!(name, "the journal's last segment is missing; {DROPPING}");
             // A directory that was emptied is a new one.
-            if base.or(last_segment).is_some() {
+            if base.is_some() || last.is_some() {
                 self.note_damage(None);
             }
         }
