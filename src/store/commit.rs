@@ -11,19 +11,19 @@ use super::error::StoreError;
 use super::journal_writer::JournalGuard;
 use super::ops::{Condition, Op, Outcome, Outcomes};
 use super::plan::{Action, Plan, plan};
-use super::room::Room;
+use super::room::{Demand, Room};
 use super::upkeep::Upkeep;
 use crate::cache::KeyHash;
 
 /// If the journal cannot be written, the writes fail and the reads among them still run.
 pub(super) fn commit(upkeep: &Upkeep<'_>, ops: &[Op]) -> Outcomes {
     let mut outcomes = Vec::with_capacity(ops.len());
-    let written = upkeep.write(journalled_bytes(&upkeep.dataset.load(), ops), |journal, room| {
+    let written = upkeep.write(demand(&upkeep.dataset.load(), ops), |journal, room| {
         // Loaded under the journal's lock, so that no restore replaces it meanwhile.
         let dataset = upkeep.dataset.load();
         while let Some(admitted) = ops[outcomes.len()..].iter().position(|op| !room.admits(op)) {
             write_ahead(journal, &dataset, &ops[..outcomes.len() + admitted], &mut outcomes)?;
-            upkeep.journal.note_refusal(&Room::refusal());
+            upkeep.journal.health.note_refusal(&Room::refusal());
             outcomes.push(Err(StoreError::journal(Room::refusal())));
         }
         write_ahead(journal, &dataset, ops, &mut outcomes)
@@ -41,16 +41,20 @@ pub(super) fn commit(upkeep: &Upkeep<'_>, ops: &[Op]) -> Outcomes {
     outcomes
 }
 
-/// About what `ops` add to the journal.
-fn journalled_bytes(dataset: &Dataset, ops: &[Op]) -> u64 {
+fn demand(dataset: &Dataset, ops: &[Op]) -> Demand {
     const FRAMING: usize = 16;
-    let bytes = |op: &Op| match op {
-        Op::Get { .. } | Op::Peek { .. } => 0,
-        Op::Put { record, .. } => FRAMING + record.data_len(),
-        Op::Remove { key, .. } => FRAMING + key.len(),
-        Op::SetTtl { key, .. } => FRAMING + dataset.peek(key).map_or(0, |it| it.record.data_len()),
-    };
-    ops.iter().map(bytes).sum::<usize>() as u64
+    let (mut puts, mut removals) = (0, 0);
+    for op in ops {
+        match op {
+            Op::Get { .. } | Op::Peek { .. } => {}
+            Op::Put { record, .. } => puts += FRAMING + record.data_len(),
+            Op::SetTtl { key, .. } => {
+                puts += FRAMING + dataset.peek(key).map_or(0, |it| it.record.data_len());
+            }
+            Op::Remove { key, .. } => removals += FRAMING + key.len(),
+        }
+    }
+    Demand { bytes: (puts + removals) as u64, removal_bytes: removals as u64 }
 }
 
 /// Runs the operations that have no outcome yet. After an error, some still have none.

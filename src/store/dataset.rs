@@ -2,6 +2,7 @@
 
 use std::hash::RandomState;
 use std::io::Write;
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
@@ -112,11 +113,12 @@ impl Dataset {
         self.cache.raw().clock()
     }
 
-    /// A little more than a snapshot of it would take.
-    pub(super) fn snapshot_size(&self) -> u64 {
-        /// Flags, expiry, policy hint, and the lengths of key and value.
-        const MOST_FRAMING: usize = 20;
-        self.used_bytes().saturating_sub((self.len() * (ENTRY_OVERHEAD - MOST_FRAMING)) as u64)
+    /// The least and the most that a snapshot of it would take.
+    pub(super) fn snapshot_size(&self) -> RangeInclusive<u64> {
+        let len = self.len() as u64;
+        let data = self.used_bytes().saturating_sub(len * ENTRY_OVERHEAD as u64);
+        // Each entry adds flags and lengths, and perhaps an expiry and a policy hint.
+        data + 3 * len..=data + 20 * len
     }
 
     /// Frees a dataset that has been replaced, once its last user is done. Freeing every entry is

@@ -15,10 +15,12 @@ use super::age::warn_if_from_the_future;
 use super::commit::commit;
 use super::dataset::Dataset;
 use super::error::StoreError;
-use super::journal_writer::{JournalStatus, JournalWriter, resize_change};
+use super::journal_health::JournalStatus;
+use super::journal_writer::{JournalWriter, resize_change};
 use super::ops::{KeyFilter, Op, Outcomes};
 use super::options::Options;
 use super::recovery::{Recovered, recover};
+use super::room::Demand;
 use super::snapshots::{SaveGuard, SaveStatus, SnapshotInfo, Snapshots};
 use super::upkeep::Upkeep;
 use crate::cache::{LimitChange, Policy, RemovalCause};
@@ -121,9 +123,15 @@ impl Store {
 
     /// Saves if the files no longer hold what they should, or if the disk is filling up.
     pub fn check_files(&self) -> Result<(), StoreError> {
-        self.upkeep().mend(&mut self.snapshots.lock()).map_err(StoreError::journal)?;
-        self.journal.allow(0);
-        self.upkeep().make_room(0);
+        let mut saving = self.snapshots.lock();
+        if let Err(error) = self.upkeep().mend(&mut saving) {
+            // If it did not get as far as a save, this fails too, and puts the cause on record.
+            let _ = saving.save_unless_paused(&self.dataset(), &self.journal);
+            return Err(StoreError::journal(error));
+        }
+        drop(saving);
+        self.journal.recheck_space();
+        self.upkeep().make_room(Demand::default());
         Ok(())
     }
 
@@ -138,6 +146,11 @@ impl Store {
     #[inline]
     pub fn would_block(&self, ops: &[Op]) -> bool {
         self.journal.is_on() && ops.iter().any(Op::is_write)
+    }
+
+    /// How many bytes of writes the journal is known to have space for.
+    pub(super) fn journal_allowance(&self) -> u64 {
+        self.journal.allowance()
     }
 
     /// Runs `ops` in order, with an outcome for each. If this fails, none has run.
@@ -157,7 +170,7 @@ impl Store {
         let (slot_count, slots) =
             filter.slots.clone().map_or((0, Vec::new()), |(count, slots)| (count.get(), slots));
         let change = Change::Clear { prefix: &filter.prefix, slot_count, slots };
-        self.upkeep().write(0, |journal, _| {
+        self.upkeep().write(Demand::default(), |journal, _| {
             journal.append_one(&change)?;
             Ok(self.dataset().clear(filter))
         })
@@ -167,7 +180,7 @@ impl Store {
     pub fn resize(&self, change: LimitChange) -> Result<usize, StoreError> {
         change.check()?;
         let _open = self.enter()?;
-        let dataset = self.upkeep().write(0, |journal, _| {
+        let dataset = self.upkeep().write(Demand::default(), |journal, _| {
             let dataset = self.dataset();
             journal.append_one(&resize_change(dataset.target_limits().changed(change)))?;
             dataset.cache.raw().set_target_limits(change);

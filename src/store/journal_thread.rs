@@ -59,8 +59,9 @@ impl JournalThread {
 }
 
 fn run(store: &Store, jobs: &mpsc::Receiver<Job>) {
+    let mut held_over = None;
     loop {
-        let first = match jobs.try_recv() {
+        let first = match held_over.take().map_or_else(|| jobs.try_recv(), Ok) {
             Ok(job) => job,
             Err(mpsc::TryRecvError::Disconnected) => return,
             Err(mpsc::TryRecvError::Empty) => {
@@ -69,8 +70,14 @@ fn run(store: &Store, jobs: &mpsc::Receiver<Job>) {
             }
         };
         let (mut ops, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let allowance = store.journal_allowance();
         for mut job in std::iter::once(first).chain(jobs.try_iter()) {
             bytes += job.ops.iter().map(journalled_bytes).sum::<usize>();
+            // A group is refused as one if it does not fit, so jobs share only space that is there.
+            if bytes as u64 > allowance && !waiting.is_empty() {
+                held_over = Some(job);
+                break;
+            }
             waiting.push((job.ops.len(), job.reply));
             ops.append(&mut job.ops);
             if bytes >= GROUP_BYTES {

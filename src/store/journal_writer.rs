@@ -6,11 +6,13 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
-use tracing::{error, info, warn};
+use tracing::{error, warn};
 
 use super::dataset::Dataset;
+use super::journal_health::{Health, JournalStatus};
 use super::options::{JournalMode, Options};
 use super::record::Record;
+use super::room::{Room, is_in_reserve};
 use crate::cache::{Clock, ClockReading, Limits, Moment};
 use crate::persist::disk::{Directory, Finding, NumberedFile, is_full};
 use crate::persist::journal::{Batch, Change, DraftSegment, Journal, Position};
@@ -30,19 +32,10 @@ pub(super) struct JournalWriter {
     bytes: AtomicU64,
     /// What can be appended before the free space needs another look.
     allowance: AtomicI64,
-    failures: AtomicU64,
-    failing: AtomicBool,
+    pub health: Health,
     loss_reported: AtomicBool,
     /// The number of the last snapshot that was logged as copied in.
     copy_reported: AtomicU64,
-}
-
-pub(crate) struct JournalStatus {
-    /// What a restart would replay: the bytes written since the last snapshot began.
-    pub bytes: u64,
-    pub failures: u64,
-    /// Whether writes are being refused.
-    pub failing: bool,
 }
 
 /// Held from a change's append until it is applied, so that the journal's order is the cache's.
@@ -75,8 +68,7 @@ impl JournalWriter {
             sync_due: Mutex::new(Moment::NEVER),
             bytes: replayed_bytes.into(),
             allowance: AtomicI64::new(0),
-            failures: AtomicU64::new(0),
-            failing: AtomicBool::new(false),
+            health: Health::new(options.clock.clone()),
             loss_reported: AtomicBool::new(false),
             copy_reported: AtomicU64::new(0),
         };
@@ -84,8 +76,9 @@ impl JournalWriter {
             let sync_each_append = options.journal == JournalMode::Fsync;
             let mut journal =
                 Journal::new(directory, follows, writer.first_batch(dataset), sync_each_append);
-            match journal.start() {
-                Err(error) if is_full(&error) => writer.note_refusal(&error),
+            let is_tight = writer.directory.free_bytes().is_some_and(is_in_reserve);
+            match if is_tight { Err(Room::refusal()) } else { journal.start() } {
+                Err(error) if is_full(&error) => writer.health.note_refusal(&error),
                 started => started?,
             }
             writer.journal = Some(Mutex::new(journal));
@@ -119,12 +112,21 @@ impl JournalWriter {
         point.map_or(Ok(()), |point| point.sync())
     }
 
-    pub fn is_allowed(&self, bytes: u64) -> bool {
-        (bytes as i64) < self.allowance.load(Relaxed)
+    pub fn status(&self) -> JournalStatus {
+        self.health.status(self.bytes.load(Relaxed))
     }
 
-    pub fn allow(&self, bytes: u64) {
+    pub fn allowance(&self) -> u64 {
+        self.allowance.load(Relaxed).max(0) as u64
+    }
+
+    pub fn set_allowance(&self, bytes: u64) {
         self.allowance.store(bytes as i64, Relaxed);
+    }
+
+    /// Has the next write look at the free space.
+    pub fn recheck_space(&self) {
+        self.set_allowance(0);
     }
 
     fn batch(&self) -> Batch {
@@ -137,30 +139,6 @@ impl JournalWriter {
     }
 }
 
-/// Whether writing works.
-impl JournalWriter {
-    pub fn status(&self) -> JournalStatus {
-        JournalStatus {
-            bytes: self.bytes.load(Relaxed),
-            failures: self.failures.load(Relaxed),
-            failing: self.failing.load(Relaxed),
-        }
-    }
-
-    pub fn note_refusal(&self, error: &io::Error) {
-        self.failures.fetch_add(1, Relaxed);
-        if !self.failing.swap(true, Relaxed) {
-            error!(%error, "the journal cannot be written; refusing writes until it can");
-        }
-    }
-
-    pub fn note_success(&self) {
-        if self.failing.load(Relaxed) && self.failing.swap(false, Relaxed) {
-            info!("the journal can be written again; accepting writes");
-        }
-    }
-}
-
 /// Snapshots and restores. The caller holds the snapshots' lock.
 impl JournalWriter {
     /// If a restart would not find all that it should, returns why, and refuses all changes until
@@ -168,7 +146,7 @@ impl JournalWriter {
     pub fn abandon_if_broken(&self, dataset: &Dataset) -> io::Result<Option<String>> {
         let mut guard = self.lock();
         self.directory.look_again();
-        let Some(loss) = guard.check(dataset)? else { return Ok(None) };
+        let Some(loss) = guard.verify_files(dataset)? else { return Ok(None) };
         if !self.loss_reported.swap(true, Relaxed) {
             error!("{loss}, so a restart would lose data; saving the whole cache again");
         }
@@ -187,6 +165,11 @@ impl JournalWriter {
     /// Starts a segment, so that whatever the snapshot's copy misses is in it. An abandoned journal
     /// needs none: nothing changes, so the copy misses nothing.
     pub fn begin_snapshot(&self, dataset: &Dataset) -> io::Result<SnapshotStart> {
+        let least = *dataset.snapshot_size().start();
+        let is_hopeless = |free| is_in_reserve(free) && free < least;
+        if self.is_on() && self.directory.free_bytes().is_some_and(is_hopeless) {
+            return Err(Room::refusal());
+        }
         // Leaves little to sync while writers wait.
         self.sync()?;
         let mut guard = self.lock();
@@ -235,8 +218,9 @@ impl JournalWriter {
 }
 
 impl JournalGuard<'_> {
-    /// Why a restart would not find all that it should, if it would not.
-    pub fn check(&mut self, dataset: &Dataset) -> io::Result<Option<String>> {
+    /// Returns why a restart would not find all that it should, if it would not. It may start a
+    /// segment, to pass over a snapshot that was copied in.
+    pub fn verify_files(&mut self, dataset: &Dataset) -> io::Result<Option<String>> {
         match self.writer.directory.check()? {
             Finding::Broken(loss) => return Ok(Some(loss)),
             Finding::CopiedIn(snapshot) => self.pass_over(&snapshot, dataset)?,
@@ -256,11 +240,14 @@ impl JournalGuard<'_> {
         }
         if self.writer.copy_reported.swap(snapshot.sequence, Relaxed) != snapshot.sequence {
             let otherwise = match self.journal {
-                Some(_) => "a restart will not",
-                None => "so will a restart, if a crash comes before the next save",
+                Some(_) => "a restart does not",
+                None => "so does a restart, if a crash comes before the next save",
             };
             let name = &snapshot.file.name;
-            warn!(name, "a snapshot was copied in: `warmcache restore` will use it; {otherwise}");
+            warn!(
+                name,
+                "a snapshot was copied in: `warmcache restore {name}` takes it; {otherwise}"
+            );
         }
         Ok(())
     }
@@ -298,12 +285,12 @@ impl JournalGuard<'_> {
     /// Goes on in what [`JournalWriter::draft_restore`] gave.
     pub fn switch_to(&mut self, segment: Option<DraftSegment>, old: &Dataset) -> io::Result<()> {
         let Some(segment) = segment else { return Ok(()) };
-        if let Some(loss) = self.check(old)? {
+        if let Some(loss) = self.verify_files(old)? {
             return Err(io::Error::other(loss));
         }
         if let Some(journal) = &mut self.journal {
             journal.switch_to(segment)?;
-            self.writer.allow(0);
+            self.writer.recheck_space();
             self.writer.bytes.fetch_add(journal.end().map_or(0, |end| end.len), Relaxed);
         }
         Ok(())

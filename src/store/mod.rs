@@ -9,7 +9,7 @@
 //! | `commit`, `plan` | journals a group and then applies it; decides it beforehand |
 //! | `upkeep`, `room` | keeps the journal able to take writes; shares the last of the disk |
 //! | `recovery`, `age` | start-up: a snapshot, and the journal after it; how old they are |
-//! | `snapshots`, `journal_writer` | the files of a running store, and their health |
+//! | `snapshots`, `journal_writer`, `journal_health` | the files of a running store, and their health |
 //! | `dataset` | the cache itself, and running operations on it |
 //! | `events`, `advice` | removals for watchers; hit rates at other sizes |
 //! | `ops`, `record`, `options`, `error` | what goes in and comes out |
@@ -23,6 +23,7 @@ mod error;
 mod events;
 #[cfg(test)]
 mod fault_tests;
+mod journal_health;
 mod journal_thread;
 mod journal_writer;
 #[cfg(test)]

@@ -2,6 +2,7 @@
 //! be made smaller only by removals, so each leaves space for the next.
 
 use std::io;
+use std::ops::RangeInclusive;
 
 use super::ops::Op;
 
@@ -36,44 +37,65 @@ impl Room {
     }
 }
 
+/// About what a group of writes appends.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Demand {
+    pub bytes: u64,
+    /// The part of that which is removals.
+    pub removal_bytes: u64,
+}
+
+/// Whether a new segment would come out of the reserves. Starts and saves that fail would use them up.
+pub(super) fn is_in_reserve(free: u64) -> bool {
+    free < PUT_RESERVE
+}
+
 /// All in bytes.
 pub(super) struct Budget {
     pub free: u64,
-    /// What a save could use: the free space, and older files.
-    pub for_snapshot: u64,
-    /// About to be appended.
-    pub incoming: u64,
-    pub next_snapshot: u64,
-    /// The newest snapshot and the journal after it, which the next one would replace.
-    pub history: u64,
+    /// With what retiring older files would free.
+    pub obtainable: u64,
+    pub demand: Demand,
+    pub next_snapshot: RangeInclusive<u64>,
+    pub last_snapshot: u64,
+    /// Since that snapshot.
+    pub journal: u64,
 }
 
 impl Budget {
     pub fn room(&self) -> Room {
-        match self.free.saturating_sub(self.incoming) {
-            PUT_RESERVE.. => Room::All,
-            REMOVE_RESERVE.. => Room::Removals,
-            _ => Room::None,
+        if self.free >= self.demand.bytes + PUT_RESERVE {
+            Room::All
+        } else if self.free >= self.demand.removal_bytes + REMOVE_RESERVE {
+            Room::Removals
+        } else {
+            Room::None
         }
     }
 
-    /// Whether this is the last chance for a save that would free a fair amount.
-    pub fn calls_for_save(&self) -> bool {
-        let freed = self.history.saturating_sub(self.next_snapshot);
-        self.slack() == 0
-            && self.for_snapshot > self.next_snapshot
-            && freed > REMOVE_RESERVE.max(self.next_snapshot / 16)
+    /// Not for a write that is too large either way.
+    pub fn calls_for_retiring(&self) -> bool {
+        is_in_reserve(self.free)
+            || self.room() < Room::All && self.obtainable >= self.demand.bytes + PUT_RESERVE
     }
 
-    /// What can be appended before either of those answers could change.
+    /// Whether this may be the last chance for a save, and one would replace a fair amount.
+    pub fn calls_for_save(&self) -> bool {
+        let (least, most) = self.next_snapshot.clone().into_inner();
+        let replaced = self.journal + self.last_snapshot.saturating_sub(most);
+        self.slack() == 0 && self.obtainable > least && replaced > REMOVE_RESERVE.max(least / 16)
+    }
+
+    /// What can be appended before any of those answers could change.
     pub fn allowance(&self) -> u64 {
         // A byte of journal may add several to the snapshot.
         let for_save = if self.slack() > 0 { self.slack() / 8 } else { TIGHT_ALLOWANCE };
         for_save.min(self.free.saturating_sub(PUT_RESERVE)).min(MAX_ALLOWANCE)
     }
 
-    /// What a save could spare once the incoming bytes are in the journal and the cache.
+    /// What a save could spare once the demand is in the journal and the cache.
     fn slack(&self) -> u64 {
-        self.for_snapshot.saturating_sub(self.next_snapshot + 2 * self.incoming + PUT_RESERVE)
+        let incoming = if self.demand.bytes < self.obtainable { self.demand.bytes } else { 0 };
+        self.obtainable.saturating_sub(self.next_snapshot.end() + 2 * incoming + PUT_RESERVE)
     }
 }

@@ -208,9 +208,9 @@ impl SaveGuard<'_> {
     pub fn retire_oldest(&self, spared: Option<&str>) -> bool {
         let retired = self.snapshots.directory.retire_oldest(spared);
         match &retired {
-            Ok(true) => warn!("the disk is full; removed old files ahead of --snapshot-keep"),
+            Ok(true) => warn!("short of disk space; removed old files ahead of --snapshot-keep"),
             Ok(false) => {}
-            Err(error) => warn!(%error, "the disk is full, and old files cannot be removed"),
+            Err(error) => warn!(%error, "short of disk space, and old files cannot be removed"),
         }
         retired.unwrap_or(false)
     }

@@ -36,15 +36,51 @@ fn no_write_is_lost_to_files_that_change_under_the_server() {
         server.fill("saved");
         server.run("save").ok();
         server.fill("before");
-        // Stopped, so that it does not mend the directory halfway through the change.
-        server.signal("STOP");
-        shell(&site, change);
-        server.signal("CONT");
+        server.paused(|| shell(&site, change));
         server.fill("after");
         assert!(site.refusal("").contains("in use by another warmcache"), "{change}");
         drop(server);
         assert_eq!(site.serve("").keys(), "after before saved", "{change}");
     }
+}
+
+#[test]
+fn a_snapshot_that_was_written_over_is_never_taken_for_the_journals_base() {
+    for waits in [false, true] {
+        let site = Site::new();
+        let server = site.serve("--journal fsync");
+        for command in ["put k old", "backup old.wcs", "put k new", "save"] {
+            server.run(command).ok();
+        }
+        server.signal("STOP");
+        shell(&site, "cp old.wcs snapshots/snapshot-0000000002.wcs");
+        if waits {
+            server.signal("CONT");
+            server.logged("snapshot-0000000003.wcs");
+        }
+        drop(server);
+        assert_ne!(site.serve("").run("get k").stdout, b"old");
+    }
+}
+
+#[test]
+fn an_earlier_segment_that_is_cut_is_made_good() {
+    let site = Site::new();
+    site.serve("--journal write").fill("a");
+    let server = site.serve("--journal write");
+    site.write("snapshots/journal-0000000001.wcj", "");
+    server.logged("saved a snapshot");
+    drop(server);
+    assert_eq!(site.serve("").keys(), "a");
+}
+
+#[test]
+fn an_idle_server_that_cannot_have_its_path_back_says_why() {
+    let site = Site::new();
+    site.serve("--snapshot-dir other").stop();
+    let server = site.serve("");
+    server.paused(|| shell(&site, "rm -r snapshots; mv other snapshots"));
+    assert!(server.logged("another server's files").contains("ERROR"));
 }
 
 #[test]
@@ -77,9 +113,7 @@ fn a_server_that_lost_its_path_to_another_refuses_writes_and_leaves_the_files_al
     first.run("put b 1").fails(4, "another server's files");
     assert_eq!(first.keys(), "a");
 
-    first.signal("STOP");
-    fs::rename(site.path("snapshots"), site.path("second")).unwrap();
-    first.signal("CONT");
+    first.paused(|| fs::rename(site.path("snapshots"), site.path("second")).unwrap());
     first.run("save").ok();
     first.fill("b");
     drop(first);

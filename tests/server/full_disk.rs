@@ -1,11 +1,13 @@
 //! A volume that really fills. These are skipped where a private mount is not allowed.
 
+use std::cell::Cell;
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
+use futures_util::future::join_all;
 use tonic::{Code, Status};
 
-use crate::harness::{Server, Site, put};
+use crate::harness::{Server, Site, assert_refused, put};
 use crate::proto;
 
 /// A site whose snapshot directory is on a volume of 20 MB, which only `holder` has mounted.
@@ -94,11 +96,59 @@ async fn the_journal_leaves_room_for_the_snapshot_that_will_replace_it() {
 }
 
 #[tokio::test]
+async fn the_journal_leaves_room_for_a_snapshot_of_tiny_entries() {
+    let Some(volume) = SmallVolume::mount() else { return };
+    volume.site.write("snapshots/filler", vec![1; 16 << 20]);
+    let server = volume.site.serve("--journal write --snapshot-interval 0");
+    let mut cache = server.cache();
+    for first in (0..75_000).step_by(5000) {
+        let puts = (first..first + 5000).map(|key| put(&format!("{key:08}"), [0; 8])).collect();
+        cache.batch_put(proto::BatchPutRequest { puts }).await.unwrap();
+    }
+    for _ in 0..300 {
+        cache.put(put("large", [0; 20_000])).await.unwrap();
+    }
+    server.run("save").ok();
+}
+
+#[tokio::test]
+async fn a_put_that_can_never_fit_costs_no_snapshot_and_no_other_caller() {
+    let Some(volume) = SmallVolume::mount() else { return };
+    volume.site.write("snapshots/filler", vec![1; 19 << 20]);
+    let server = volume.site.serve("--journal fsync");
+    (0..3).for_each(|_| _ = server.run("save").ok());
+    let (files, large_puts) = (volume.site.files(), Cell::new(20));
+    let large = async {
+        let mut cache = server.cache();
+        while large_puts.replace(large_puts.get() - 1) > 0 {
+            let refused = cache.put(put("large", vec![0; 2 << 20])).await;
+            assert_refused(refused, Code::ResourceExhausted, &["disk is full"]);
+        }
+    };
+    let small = async |_| {
+        let mut cache = server.cache();
+        while large_puts.get() > 0 {
+            cache.put(put("small", "")).await.unwrap();
+        }
+    };
+    tokio::join!(large, join_all((0..8).map(small)));
+    let snapshots = |files: &[String]| files.iter().filter(|it| it.ends_with(".wcs")).count();
+    assert_eq!(snapshots(&volume.site.files()), snapshots(&files));
+    assert!(server.log().matches("refusing writes").count() < 5, "{}", server.log());
+}
+
+#[tokio::test]
 async fn a_cache_that_outgrew_its_volume_can_be_cleared_and_used_again() {
     let Some(volume) = SmallVolume::mount() else { return };
-    let server = volume.site.serve("--journal write");
+    let mut server = volume.site.serve("--journal write");
     assert_eq!(put_megabytes(&server, 30, 1).await.unwrap_err().code(), Code::ResourceExhausted);
     while server.run(&format!("put small {}", "x".repeat(4000))).code == 0 {}
+    // More of each than there are pages left.
+    for _ in 0..40 {
+        server.run("save").fails(4, "ResourceExhausted");
+        drop(server);
+        server = volume.site.serve("--journal write");
+    }
     server.run("remove 0").ok();
     server.run("clear").ok();
     put_megabytes(&server, 6, 2).await.unwrap();
@@ -114,7 +164,8 @@ async fn the_newest_good_snapshot_is_never_given_up_for_space() {
         put_megabytes(&server, 2, version).await.unwrap();
         server.run("save").ok();
     }
-    volume.site.edit("snapshots/snapshot-0000000003.wcs", |bytes| bytes[100_000] ^= 1);
+    let newest = "snapshots/snapshot-0000000003.wcs";
+    server.paused(|| volume.site.edit(newest, |bytes| bytes[100_000] ^= 1));
     put_megabytes(&server, 6, 4).await.unwrap();
     volume.fill_up();
     server.run("save").fails(4, "No space left");

@@ -59,10 +59,13 @@ impl Site {
         std::fs::write(self.path(name), contents).unwrap();
     }
 
+    /// As a failing disk does: the file's time stays.
     pub fn edit(&self, name: &str, edit: impl FnOnce(&mut Vec<u8>)) {
         let mut bytes = std::fs::read(self.path(name)).unwrap();
+        let modified = self.path(name).metadata().unwrap().modified().unwrap();
         edit(&mut bytes);
         self.write(name, bytes);
+        std::fs::File::open(self.path(name)).unwrap().set_modified(modified).unwrap();
     }
 
     /// The path of the newest journal segment, within the site.
@@ -178,6 +181,13 @@ impl Server {
     pub fn signal(&self, name: &str) {
         let kill = format!("kill -{name} {}", self.pid());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    /// So that it does not see a change to its files half done.
+    pub fn paused(&self, during: impl FnOnce()) {
+        self.signal("STOP");
+        during();
+        self.signal("CONT");
     }
 
     pub fn wait(&mut self) -> ExitStatus {

@@ -147,7 +147,7 @@ async fn a_restore_swaps_the_whole_cache_or_leaves_it_alone() {
     server.fill("d");
     server.run("save").ok();
     server.run("get c").ok();
-    damage(&site, "snapshot-0000000002.wcs");
+    server.paused(|| damage(&site, "snapshot-0000000002.wcs"));
     assert_refused(restore("").await, Code::DataLoss, &["snapshot-0000000002.wcs", "checksum"]);
     assert_refused(
         restore("../snapshots/snapshot-0000000001.wcs").await,
@@ -209,10 +209,10 @@ async fn the_drain_ends_at_its_deadline() {
 fn a_failed_final_snapshot_gives_a_failing_exit_status() {
     let site = Site::new();
     let mut server = site.serve("");
-    server.signal("STOP");
-    std::fs::remove_dir_all(site.path("snapshots")).unwrap();
-    site.write("snapshots", "a file in its place");
-    server.signal("CONT");
+    server.paused(|| {
+        std::fs::remove_dir_all(site.path("snapshots")).unwrap();
+        site.write("snapshots", "a file in its place");
+    });
     server.signal("TERM");
     assert_eq!(server.wait().code(), Some(1));
     server.logged("the final snapshot failed");

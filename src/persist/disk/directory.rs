@@ -89,6 +89,11 @@ impl Directory {
         }))
     }
 
+    /// `None` if it cannot be told.
+    pub fn free_bytes(&self) -> Option<u64> {
+        self.disk().free_bytes()
+    }
+
     pub fn read(&self, name: &str) -> io::Result<Box<dyn Read>> {
         self.disk().read(name)
     }
@@ -100,8 +105,8 @@ impl Directory {
 
 /// Changing it.
 impl Directory {
-    /// Above every number given out, and every file: one set aside, so that its name is not taken
-    /// again, and one that an operator has just copied in.
+    /// Above every number given out, and above every file. That includes files set aside, so that
+    /// their names are not taken again, and files that an operator has just copied in.
     pub fn next_sequence(&self) -> io::Result<u64> {
         let sequence = |file: &FileInfo| any_sequence_of(file.name.split(DAMAGED).next()?);
         let highest = self.disk().list()?.iter().filter_map(sequence).max().unwrap_or(0);
@@ -126,10 +131,10 @@ impl Directory {
         };
         disk.sync_names()?;
         if let Some(snapshot) = FileKind::Snapshot.sequence_of(&name) {
-            self.inventory.lock().start_from(snapshot);
-            self.marker.lock().note(FileKind::Snapshot, snapshot);
+            self.start_from(snapshot, &name);
         } else if let Some(segment) = FileKind::Segment.sequence_of(&name) {
-            self.marker.lock().note(FileKind::Segment, segment);
+            self.inventory.lock().close_below(segment, &*disk);
+            self.marker.lock().update(|run| run.segment = segment);
         }
         Ok(file)
     }
@@ -165,18 +170,21 @@ impl Directory {
 
 /// What other programs do to it.
 impl Directory {
-    /// After recovery: the history is this snapshot, or none if 0, and the segments from there on.
-    pub fn rely_on(&self, snapshot: u64) -> io::Result<()> {
-        let mut inventory = self.inventory.lock();
-        for it in self.disk().list()?.into_iter().filter_map(numbered) {
-            if it.kind == FileKind::Segment || it.sequence == snapshot {
-                inventory.add(it.file);
-            }
-        }
-        inventory.start_from(snapshot);
+    /// After recovery: the history is this snapshot, if any, and the segments from there on.
+    pub fn rely_on(&self, snapshot: Option<&NumberedFile>) -> io::Result<()> {
+        let (segments, mut inventory) = (self.files(FileKind::Segment)?, self.inventory.lock());
+        inventory.close_below(segments.last().map_or(0, |last| last.sequence + 1), &*self.disk());
+        segments.iter().chain(snapshot).for_each(|it| inventory.add(it.file.clone()));
         drop(inventory);
-        self.marker.lock().note(FileKind::Snapshot, snapshot);
+        snapshot.inspect(|it| self.start_from(it.sequence, &it.file.name));
         Ok(())
+    }
+
+    fn start_from(&self, snapshot: u64, name: &str) {
+        self.inventory.lock().start_from(snapshot);
+        if let Ok(header) = self.snapshot_header(name) {
+            self.marker.lock().update(|run| run.snapshot = (snapshot, header.created_at.0));
+        }
     }
 
     /// The number of the snapshot that a restart would load.

@@ -43,6 +43,8 @@ pub(crate) struct FileInfo {
     pub len: u64,
     /// Tells the file from another that takes its name.
     pub inode: u64,
+    /// Seconds and nanoseconds.
+    pub modified: (i64, i64),
 }
 
 /// Whether removing files would cure the error.

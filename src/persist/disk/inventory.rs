@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use super::files::{Disk, FileInfo};
 use super::names::{FileKind, NumberedFile, numbered};
 
-/// Longer than a tick of the clock that dates a directory's changes.
+/// Longer than a tick of the clock that dates a directory's changes. Where that is coarser, a second
+/// change within one tick waits for the next [`Inventory::look_again`].
 const SETTLING: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Debug)]
@@ -25,6 +26,8 @@ pub(super) struct Inventory {
     base: u64,
     /// Our files from that number on.
     files: Vec<NumberedFile>,
+    /// Segments from this number on may still grow.
+    first_open: u64,
     last_look: Option<Look>,
 }
 
@@ -50,6 +53,18 @@ impl Inventory {
     pub fn add(&mut self, file: FileInfo) {
         self.remove(&file.name);
         self.files.extend(numbered(file));
+    }
+
+    /// The segments below `sequence` are complete, as they are now.
+    pub fn close_below(&mut self, sequence: u64, disk: &dyn Disk) {
+        for ours in self.files.iter_mut().filter(|it| it.kind == FileKind::Segment) {
+            if (self.first_open..sequence).contains(&ours.sequence)
+                && let Ok(Some(now)) = disk.info(&ours.file.name)
+            {
+                ours.file.len = now.len;
+            }
+        }
+        self.first_open = sequence;
     }
 
     pub fn remove(&mut self, name: &str) {
@@ -82,13 +97,15 @@ impl Inventory {
     fn compare(&self, listing: Vec<FileInfo>) -> Finding {
         let mut others: Vec<_> = listing.into_iter().filter_map(numbered).collect();
         for ours in &self.files {
-            // Segments grow.
-            let is_same = |NumberedFile { file, .. }: &NumberedFile| {
-                (&file.name, file.inode) == (&ours.file.name, ours.file.inode)
-                    && (ours.kind == FileKind::Segment || file.len == ours.file.len)
+            let is_same = |NumberedFile { file, .. }: &NumberedFile| match ours.kind {
+                FileKind::Snapshot => *file == ours.file,
+                FileKind::Segment => {
+                    (&file.name, file.inode) == (&ours.file.name, ours.file.inode)
+                        && (ours.sequence >= self.first_open || file.len == ours.file.len)
+                }
             };
             let Some(index) = others.iter().position(is_same) else {
-                return Finding::Broken(format!("{} was deleted or replaced", ours.file.name));
+                return Finding::Broken(format!("{} was deleted or changed", ours.file.name));
             };
             others.swap_remove(index);
         }

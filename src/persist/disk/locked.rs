@@ -89,7 +89,8 @@ impl Disk for LockedDirectory {
         match fstatat(&self.handle, name, AtFlags::empty()) {
             Ok(file) if file.st_mode & SFlag::S_IFMT.bits() == SFlag::S_IFREG.bits() => {
                 let (len, inode) = (file.st_size as u64, file.st_ino as u64);
-                Ok(Some(FileInfo { name: name.into(), len, inode }))
+                let modified = (file.st_mtime as i64, file.st_mtime_nsec as i64);
+                Ok(Some(FileInfo { name: name.into(), len, inode, modified }))
             }
             Ok(_) | Err(Errno::ENOENT) => Ok(None),
             Err(errno) => Err(self.failed_to("list", name)(errno)),

@@ -20,8 +20,9 @@ pub(crate) struct Run {
     pub journalled: bool,
     /// The journal reaches at least this segment, which exposes a missing last one.
     pub segment: u64,
-    /// The snapshot that the journal goes on from, which tells that from files put back by hand.
-    pub snapshot: u64,
+    /// The number and creation time of the snapshot that the journal goes on from, which tell it
+    /// from one that was put there by hand.
+    pub snapshot: (u64, u64),
 }
 
 impl Run {
@@ -30,7 +31,7 @@ impl Run {
             let header = FrameReader::open(source, &FORMAT)?.header()?;
             let mut fields = header.fields();
             let (id, journalled) = (fields.u64()?, fields.u8()? != 0);
-            let (segment, snapshot) = (fields.u64()?, fields.u64()?);
+            let (segment, snapshot) = (fields.u64()?, (fields.u64()?, fields.u64()?));
             if FileKind::Segment.sequence_of(&FileKind::Segment.name(segment)).is_none() {
                 return Err(fields.malformed("a number that no segment can have"));
             }
@@ -41,10 +42,11 @@ impl Run {
     }
 
     fn encode(self) -> io::Result<Vec<u8>> {
-        let mut header = FrameBuf::with_capacity(25);
+        let mut header = FrameBuf::with_capacity(33);
         header.tail().extend(self.id.to_le_bytes());
         header.tail().push(self.journalled.into());
-        header.tail().extend([self.segment, self.snapshot].map(u64::to_le_bytes).as_flattened());
+        let numbers = [self.segment, self.snapshot.0, self.snapshot.1];
+        header.tail().extend(numbers.map(u64::to_le_bytes).as_flattened());
         Ok([&FORMAT.preamble(), header.seal(Kind::Header, PREAMBLE_LEN as u64)?].concat())
     }
 }
@@ -73,11 +75,8 @@ impl Marker {
     }
 
     /// Call this once the file is durable. It is not synced: a marker that lags is still true.
-    pub fn note(&mut self, kind: FileKind, sequence: u64) {
-        match kind {
-            FileKind::Segment => self.run.segment = sequence,
-            FileKind::Snapshot => self.run.snapshot = sequence,
-        }
+    pub fn update(&mut self, change: impl FnOnce(&mut Run)) {
+        change(&mut self.run);
         if let Some(file) = &self.file {
             let _ = self.run.encode().and_then(|bytes| file.write_at(0, &bytes));
         }
@@ -93,8 +92,10 @@ mod tests {
 
     #[test]
     fn the_golden_marker_reads_and_a_torn_one_claims_nothing() {
-        let (disk, run) =
-            (SimulatedDisk::default(), Run { id: 7, journalled: true, segment: 12, snapshot: 9 });
+        let (disk, run) = (
+            SimulatedDisk::default(),
+            Run { id: 7, journalled: true, segment: 12, snapshot: (9, 1 << 60) },
+        );
         assert_eq!(Run::read(&disk), None);
         disk.copy_in(MARKER, GOLDEN);
         assert_eq!((Run::read(&disk), &run.encode().unwrap()[..]), (Some(run), GOLDEN));

@@ -1,4 +1,4 @@
-//! When old snapshots and segments go. A snapshot that was copied in above ours is left alone.
+//! When old snapshots and segments go. One that was copied in counts only once a save is above it.
 
 use std::io;
 

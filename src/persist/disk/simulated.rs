@@ -176,7 +176,7 @@ impl Disk for SimulatedDisk {
         let state = self.0.lock();
         Ok(state.names.get(name).map(|&file| {
             let len = state.files[file].current.len() as u64;
-            FileInfo { name: name.into(), len, inode: file as u64 }
+            FileInfo { name: name.into(), len, inode: file as u64, modified: (0, 0) }
         }))
     }
 

@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use tracing::{error, info, warn};
 
 use crate::cache::{Policy, UnixNanos};
+use crate::persist::SnapshotError;
 use crate::persist::disk::{Directory, FileKind, NumberedFile};
 use crate::persist::journal::SegmentReader;
 use crate::persist::snapshot::{Header, Reader};
@@ -39,12 +40,14 @@ pub(super) fn load(
             warn!(
                 name,
                 "not starting from a snapshot that was copied in while the server ran; \
-                 `warmcache restore` takes it"
+                 `warmcache restore {name}` takes it"
             );
             continue;
         }
-        let loaded = Reader::open(directory.read(name)?)
-            .and_then(|reader| Ok((reader.header, reader.into_cache(builder(), now)?)));
+        let loaded = Reader::open(directory.read(name)?).and_then(|reader| {
+            check_not_replaced(directory, segments, (file.sequence, reader.header.created_at.0))?;
+            Ok((reader.header, reader.into_cache(builder(), now)?))
+        });
         match loaded {
             Ok((header, cache)) => {
                 directory.sync(name)?;
@@ -63,6 +66,21 @@ pub(super) fn load(
         }
     }
     Ok((Dataset::new(builder().build_with_defaults(DEFAULT_LIMITS, Policy::default())?), None))
+}
+
+/// A journal's changes on top of another snapshot than their own would leave stale values.
+fn check_not_replaced(
+    directory: &Directory,
+    segments: &[NumberedFile],
+    snapshot: (u64, u64),
+) -> Result<(), SnapshotError> {
+    let written = directory.unclean_run.map(|run| run.snapshot);
+    if written.is_some_and(|written| written.0 == snapshot.0 && written != snapshot)
+        && segments.last().is_some_and(|last| last.sequence >= snapshot.0)
+    {
+        return Err(SnapshotError::damaged(0, "another snapshot was written over the server's"));
+    }
+    Ok(())
 }
 
 /// Whether the next segment above the snapshot goes on from something below it.

@@ -51,7 +51,7 @@ pub(super) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
     let mut replay = Replay::new(&directory, options, dataset, base.as_ref(), now);
     replay.run(&segments)?;
     replay.check_end(base.as_ref(), &segments);
-    directory.rely_on(base.as_ref().map_or(0, |base| base.file.sequence))?;
+    directory.rely_on(base.as_ref().map(|base| &base.file))?;
     let is_new = !(replay.changed_entries || replay.found_damage || directory.has_held_data()?);
 
     let mut snapshot = base.map(|base| base.info());
@@ -64,7 +64,11 @@ pub(super) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
         replay.drop_entries();
         snapshot = None;
     }
-    if directory.unclean_run.is_some_and(|run| !run.journalled) {
+    // If the marker cannot be read, a journal speaks for itself.
+    if directory
+        .unclean_run
+        .is_some_and(|run| !run.journalled && (run.id != 0 || replay.bytes == 0))
+    {
         warn_of_unclean_stop(snapshot.as_ref(), age);
     }
     let is_overridden = log_overrides(&replay);
@@ -75,7 +79,9 @@ pub(super) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
     let is_saved = !(replay.differs_from_snapshot || is_overridden || is_misdated);
     let saved = is_saved.then(|| dataset.cache.raw().fingerprint());
     dataset.cache.raw().reset_stats();
-    if let Some(SnapshotInfo { name, .. }) = &snapshot {
+    if replay.found_damage {
+        info!(entries = dataset.len(), "starting with what came after the damage");
+    } else if let Some(SnapshotInfo { name, .. }) = &snapshot {
         let (entries, took) = (dataset.len(), started.elapsed());
         info!(name, entries, ?took, "restored from a snapshot");
     } else if dataset.len() == 0 {

@@ -40,7 +40,7 @@ pub(super) struct Replay<'a> {
 }
 
 impl<'a> Replay<'a> {
-    /// `dataset` holds `base`. It is no earlier than `now`, whatever the clock says.
+    /// `dataset` holds `base`. The time is at least `now`, whatever the clock says.
     pub fn new(
         directory: &'a Directory,
         options: &'a Options,
@@ -96,7 +96,9 @@ impl<'a> Replay<'a> {
         let snapshot = base.map_or(0, |base| base.file.sequence);
         // With no journal at all, any snapshot but that run's was put there by hand.
         let is_restocked = last.is_none()
-            && base.is_some_and(|base| snapshot != run.snapshot && !base.is_fallback);
+            && base.is_some_and(|base| {
+                (snapshot, base.header.created_at.0) != run.snapshot && !base.is_fallback
+            });
         if snapshot > run.segment || is_restocked {
             if run.journalled && last.is_none_or(|last| last.sequence < snapshot) {
                 warn!(
@@ -106,11 +108,12 @@ impl<'a> Replay<'a> {
                 );
             }
         } else if last.is_none_or(|last| last.sequence < run.segment) {
-            error!(name, "the journal's last segment is missing; {DROPPING}");
-            // A directory that was emptied is a new one.
-            if base.is_some() || last.is_some() {
-                self.note_damage(None);
+            if base.is_none() && last.is_none() {
+                // A directory that was emptied is a new one.
+                return warn!(name, "the journal of the last run is gone");
             }
+            error!(name, "the journal's last segment is missing; {DROPPING}");
+            self.note_damage(None);
         }
     }
 
