@@ -1,5 +1,7 @@
 //! A failure at each write, sync and rename in turn, and then a kill or a loss of power.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use rand::prelude::*;
@@ -159,6 +161,57 @@ fn in_write_mode_a_loss_of_power_costs_only_what_came_after_the_last_sync() {
         }
     }
     assert!(losses > 100 && count > 1000, "{losses} {count}");
+}
+
+#[test]
+fn a_segment_is_synced_before_the_next_names_its_length() {
+    let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Write));
+    let disk = SimulatedDisk::default();
+    let store = open(&disk, &options).unwrap();
+    store.run([put("a", "1")]);
+    // Unlike a save, this starts a segment with no sync of its own.
+    disk.copy_in("snapshot-99.wcs", b"");
+    store.run([remove("other")]);
+    for _ in 0..8 {
+        assert_eq!(
+            open(&disk.after_power_loss(&mut random), &options).unwrap().contents(),
+            ["a=1"]
+        );
+    }
+}
+
+#[test]
+fn changes_made_during_a_save_are_synced_before_its_snapshot() {
+    let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Write));
+    let disk = SimulatedDisk::default();
+    let store = Arc::new(open(&disk, &options).unwrap());
+    let (watched, writer, once) = (disk.clone(), store.clone(), AtomicBool::new(true));
+    disk.during_writes(move || {
+        if watched.names().concat().contains(".wcs.tmp") && once.swap(false, Relaxed) {
+            writer.run([put("a", "1")]);
+        }
+    });
+    store.save().unwrap();
+    for _ in 0..8 {
+        assert_eq!(
+            open(&disk.after_power_loss(&mut random), &options).unwrap().contents(),
+            ["a=1"]
+        );
+    }
+}
+
+#[test]
+fn a_wrong_guess_stays_taken_back_after_a_loss_of_power() {
+    let (mut random, mut options) = (StdRng::seed_from_u64(1), options(JournalMode::Write));
+    options.limits.max_capacity = Some(2);
+    let disk = SimulatedDisk::default();
+    let store = open(&disk, &options).unwrap();
+    store.run([put("a", "1"), put("b", "1")]);
+    store.run([put("c", "1"), Op::SetTtl { key: "a".into(), ttl: None }]);
+    for _ in 0..8 {
+        let restarted = open(&disk.after_power_loss(&mut random), &options).unwrap();
+        assert_eq!(restarted.contents(), ["c=1", "b=1"]);
+    }
 }
 
 #[test]
