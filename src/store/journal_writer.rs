@@ -1,4 +1,5 @@
-//! The store's side of the journal: what is written for each change, and when it is synced.
+//! The store's side of the journal: its lock, when it is synced, and when it goes on in a new segment
+//! or is abandoned.
 
 use std::io;
 use std::sync::Arc;

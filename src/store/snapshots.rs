@@ -221,10 +221,11 @@ impl SaveGuard<'_> {
         journal: &JournalWriter,
     ) -> io::Result<SnapshotInfo> {
         let attempt = || self.retiring_for_space(None, || self.write(dataset, journal));
-        let was_whole = journal.abandon_if_broken(dataset)?.is_none();
+        let find_loss = || self.retiring_for_space(None, || journal.abandon_if_broken(dataset));
+        let was_whole = find_loss()?.is_none();
         attempt().or_else(|error| {
             // The files broke during the save. For a final one, there is no later chance.
-            let has_broken = was_whole && journal.abandon_if_broken(dataset)?.is_some();
+            let has_broken = was_whole && find_loss()?.is_some();
             if has_broken { attempt() } else { Err(error) }
         })
     }

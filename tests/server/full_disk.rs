@@ -176,6 +176,21 @@ async fn the_newest_good_snapshot_is_never_given_up_for_space() {
 }
 
 #[tokio::test]
+async fn a_backup_that_fills_the_volume_does_not_fail_the_final_save() {
+    let Some(volume) = SmallVolume::mount() else { return };
+    let mut server = volume.site.serve("--journal write");
+    put_megabytes(&server, 2, 1).await.unwrap();
+    (0..3).for_each(|_| _ = server.run("save").ok());
+    server.paused(|| {
+        volume.fill_up();
+        let path = |name| volume.site.path("snapshots").join(name);
+        std::fs::rename(path("filler"), path("snapshot-99.wcs")).unwrap();
+    });
+    server.stop();
+    assert_restarts_with(&volume.site, 200, 1);
+}
+
+#[tokio::test]
 async fn a_warm_that_cannot_be_saved_is_not_served() {
     let old = Site::new().serve("");
     put_megabytes(&old, 30, 1).await.unwrap();

@@ -11,7 +11,7 @@ use crate::persist::save_load::{directory_of, replace_file};
 
 /// Only root may give a file away; for anyone else this does nothing.
 pub(super) fn give_to_owner_of(directory: &Metadata, file: &File) {
-    if directory.uid() != nix::unistd::geteuid().as_raw() {
+    if nix::unistd::geteuid().is_root() && directory.uid() != 0 {
         let _ = fchown(file, Some(directory.uid()), Some(directory.gid()));
     }
 }
