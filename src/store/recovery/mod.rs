@@ -87,7 +87,7 @@ pub(super) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
     } else if dataset.len() == 0 {
         info!("no usable snapshot; starting empty");
     }
-    // Or each start would give the entries their whole TTLs again.
+    // Left misdated, the files would give the entries the same time again at each start.
     let needs_save = replay.found_damage || is_misdated && dataset.len() > 0;
     let state = SaveState { saved, damaged_segments, failure: None };
     let snapshots = Snapshots::new(directory, options.snapshot_keep, snapshot, state);
