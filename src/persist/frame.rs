@@ -23,6 +23,13 @@ impl Format {
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         bytes
     }
+
+    /// The start of a file: the preamble, and a header frame that holds `fields`.
+    pub fn with_header(&self, fields: &[&[u8]]) -> io::Result<Vec<u8>> {
+        let mut bytes = [self.preamble(), vec![0; HEAD_LEN], fields.concat()].concat();
+        seal(&mut bytes[PREAMBLE_LEN..], Kind::Header, PREAMBLE_LEN as u64)?;
+        Ok(bytes)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]

@@ -19,6 +19,17 @@ fn state(store: &Store) -> State {
     (contents, store.dataset().cache.raw().limits())
 }
 
+#[track_caller]
+fn assert_power_loss_leaves(disk: &SimulatedDisk, options: &Options, contents: &[&str]) {
+    let mut random = StdRng::seed_from_u64(1);
+    for _ in 0..8 {
+        assert_eq!(
+            open(&disk.after_power_loss(&mut random), options).unwrap().contents(),
+            contents
+        );
+    }
+}
+
 /// Each returns whether it was acknowledged.
 const STEPS: [fn(&Store) -> bool; 21] = [
     |it| it.run([put("a", "1"), put("b", "1"), put("x/1", "1")]),
@@ -165,24 +176,19 @@ fn in_write_mode_a_loss_of_power_costs_only_what_came_after_the_last_sync() {
 
 #[test]
 fn a_segment_is_synced_before_the_next_names_its_length() {
-    let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Write));
+    let options = options(JournalMode::Write);
     let disk = SimulatedDisk::default();
     let store = open(&disk, &options).unwrap();
     store.run([put("a", "1")]);
     // Unlike a save, this starts a segment with no sync of its own.
     disk.copy_in("snapshot-99.wcs", b"");
     store.run([remove("other")]);
-    for _ in 0..8 {
-        assert_eq!(
-            open(&disk.after_power_loss(&mut random), &options).unwrap().contents(),
-            ["a=1"]
-        );
-    }
+    assert_power_loss_leaves(&disk, &options, &["a=1"]);
 }
 
 #[test]
 fn changes_made_during_a_save_are_synced_before_its_snapshot() {
-    let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Write));
+    let options = options(JournalMode::Write);
     let disk = SimulatedDisk::default();
     let store = Arc::new(open(&disk, &options).unwrap());
     let (watched, writer, once) = (disk.clone(), store.clone(), AtomicBool::new(true));
@@ -192,26 +198,18 @@ fn changes_made_during_a_save_are_synced_before_its_snapshot() {
         }
     });
     store.save().unwrap();
-    for _ in 0..8 {
-        assert_eq!(
-            open(&disk.after_power_loss(&mut random), &options).unwrap().contents(),
-            ["a=1"]
-        );
-    }
+    assert_power_loss_leaves(&disk, &options, &["a=1"]);
 }
 
 #[test]
 fn a_wrong_guess_stays_taken_back_after_a_loss_of_power() {
-    let (mut random, mut options) = (StdRng::seed_from_u64(1), options(JournalMode::Write));
+    let mut options = options(JournalMode::Write);
     options.limits.max_capacity = Some(2);
     let disk = SimulatedDisk::default();
     let store = open(&disk, &options).unwrap();
     store.run([put("a", "1"), put("b", "1")]);
     store.run([put("c", "1"), Op::SetTtl { key: "a".into(), ttl: None }]);
-    for _ in 0..8 {
-        let restarted = open(&disk.after_power_loss(&mut random), &options).unwrap();
-        assert_eq!(restarted.contents(), ["c=1", "b=1"]);
-    }
+    assert_power_loss_leaves(&disk, &options, &["c=1", "b=1"]);
 }
 
 #[test]
@@ -275,16 +273,13 @@ fn a_crash_during_recovery_loses_nothing() {
 
 #[test]
 fn a_snapshot_that_was_copied_in_is_synced_before_writes_rely_on_it() {
-    let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Fsync));
+    let options = options(JournalMode::Fsync);
     let (old, disk) = (SimulatedDisk::default(), SimulatedDisk::default());
     let store = open(&old, &options).unwrap();
     store.run([put("a", "1")]);
     disk.copy_in("snapshot-1.wcs", &old.bytes(&store.save().unwrap().name));
     open(&disk, &options).unwrap().run([put("b", "1")]);
-    for _ in 0..8 {
-        let store = open(&disk.after_power_loss(&mut random), &options).unwrap();
-        assert_eq!(store.contents(), ["b=1", "a=1"]);
-    }
+    assert_power_loss_leaves(&disk, &options, &["b=1", "a=1"]);
 }
 
 #[test]

@@ -74,9 +74,7 @@ impl JournalWriter {
             copy_reported: AtomicU64::new(0),
         };
         if options.journal != JournalMode::Off {
-            let sync_each_append = options.journal == JournalMode::Fsync;
-            let mut journal =
-                Journal::new(directory, follows, writer.first_batch(dataset), sync_each_append);
+            let mut journal = Journal::new(directory, follows, writer.first_batch(dataset));
             let is_tight = writer.directory.free_bytes().is_some_and(is_in_reserve);
             match if is_tight { Err(Room::refusal()) } else { journal.start() } {
                 Err(error) if is_full(&error) => writer.health.note_refusal(&error),
@@ -263,9 +261,10 @@ impl JournalGuard<'_> {
 
     /// After an error nothing of the batch is in the journal.
     pub fn append(&mut self, batch: Batch) -> io::Result<()> {
+        let sync = self.syncs_each_append();
         let (len, Some(journal)) = (batch.len() as u64, &mut self.journal) else { return Ok(()) };
         if len > 0 {
-            journal.append(batch)?;
+            journal.append(batch, sync)?;
             self.writer.bytes.fetch_add(len, Relaxed);
             self.writer.allowance.fetch_sub(len as i64, Relaxed);
             self.appended = true;

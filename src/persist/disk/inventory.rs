@@ -73,7 +73,10 @@ impl Inventory {
     }
 
     pub fn look_again(&mut self) {
-        self.last_look = None;
+        // Keeps when the version was first seen, or every check would list until it settled anew.
+        if let Some(look) = &mut self.last_look {
+            look.settled = false;
+        }
     }
 
     /// One system call, unless the directory's names have changed.

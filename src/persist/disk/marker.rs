@@ -8,7 +8,7 @@ use super::draft::Draft;
 use super::files::{Disk, DiskFile};
 use super::names::{FileKind, MARKER};
 use crate::persist::error::SnapshotError;
-use crate::persist::frame::{Format, FrameBuf, FrameReader, Kind, PREAMBLE_LEN};
+use crate::persist::frame::{Format, FrameReader};
 
 const FORMAT: Format = Format { magic: *b"WARMLIVE", version: 1, name: "marker" };
 
@@ -42,12 +42,12 @@ impl Run {
     }
 
     fn encode(self) -> io::Result<Vec<u8>> {
-        let mut header = FrameBuf::with_capacity(33);
-        header.tail().extend(self.id.to_le_bytes());
-        header.tail().push(self.journalled.into());
-        let numbers = [self.segment, self.snapshot.0, self.snapshot.1];
-        header.tail().extend(numbers.map(u64::to_le_bytes).as_flattened());
-        Ok([&FORMAT.preamble(), header.seal(Kind::Header, PREAMBLE_LEN as u64)?].concat())
+        let numbers = [self.segment, self.snapshot.0, self.snapshot.1].map(u64::to_le_bytes);
+        FORMAT.with_header(&[
+            &self.id.to_le_bytes(),
+            &[self.journalled.into()],
+            numbers.as_flattened(),
+        ])
     }
 }
 

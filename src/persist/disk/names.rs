@@ -11,10 +11,9 @@ pub(super) const MARKER: &str = "running";
 
 /// Whether it could be ours, or be meant for us. Other files in the directory are never looked at.
 pub(super) fn is_of_interest(name: &str) -> bool {
-    let kinds = [FileKind::Snapshot, FileKind::Segment];
     name == MARKER
         || name.ends_with(TEMPORARY)
-        || kinds.iter().any(|it| name.contains(it.affixes().1))
+        || FileKind::ALL.iter().any(|it| name.contains(it.affixes().1))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +23,8 @@ pub(crate) enum FileKind {
 }
 
 impl FileKind {
+    const ALL: [Self; 2] = [Self::Snapshot, Self::Segment];
+
     pub(super) fn affixes(self) -> (&'static str, &'static str) {
         match self {
             Self::Snapshot => ("snapshot-", ".wcs"),
@@ -45,8 +46,12 @@ impl FileKind {
     }
 }
 
+fn parse(name: &str) -> Option<(FileKind, u64)> {
+    FileKind::ALL.into_iter().find_map(|kind| Some((kind, kind.sequence_of(name)?)))
+}
+
 pub(super) fn any_sequence_of(name: &str) -> Option<u64> {
-    FileKind::Snapshot.sequence_of(name).or_else(|| FileKind::Segment.sequence_of(name))
+    parse(name).map(|(_, sequence)| sequence)
 }
 
 #[derive(Clone, Debug)]
@@ -57,7 +62,6 @@ pub(crate) struct NumberedFile {
 }
 
 pub(super) fn numbered(file: FileInfo) -> Option<NumberedFile> {
-    let of_kind = |kind: FileKind| Some((kind, kind.sequence_of(&file.name)?));
-    let (kind, sequence) = of_kind(FileKind::Snapshot).or_else(|| of_kind(FileKind::Segment))?;
+    let (kind, sequence) = parse(&file.name)?;
     Some(NumberedFile { kind, sequence, file })
 }

@@ -28,11 +28,11 @@ pub const MARKS: usize = 2;
 /// This is all that comes before the blocks, with the marks left blank.
 pub fn encode_start(follows: Option<Position>) -> io::Result<Vec<u8>> {
     let Position { sequence, len } = follows.unwrap_or(Position { sequence: 0, len: 0 });
-    let mut header = FrameBuf::with_capacity(HEADER_LEN);
-    header.tail().push(follows.is_some().into());
-    header.tail().extend([sequence, len].map(u64::to_le_bytes).as_flattened());
-    let header = header.seal(Kind::Header, PREAMBLE_LEN as u64)?;
-    Ok([&FORMAT.preamble(), header, &[0; MARKS * MARK_LEN]].concat())
+    let fields: [&[u8]; _] =
+        [&[follows.is_some().into()], &sequence.to_le_bytes(), &len.to_le_bytes()];
+    let mut bytes = FORMAT.with_header(&fields)?;
+    bytes.extend([0; MARKS * MARK_LEN]);
+    Ok(bytes)
 }
 
 pub fn decode_header(mut fields: Fields<'_>) -> Result<Option<Position>, SnapshotError> {

@@ -11,7 +11,6 @@ use crate::persist::disk::{Directory, FileKind};
 pub(crate) struct Journal {
     directory: Arc<Directory>,
     tail: Tail,
-    sync_each_append: bool,
     /// A segment that may have got its name although joining failed.
     stray: Option<u64>,
 }
@@ -29,13 +28,8 @@ enum Tail {
 
 impl Journal {
     /// Touches no file until [`Self::start`] or the first append.
-    pub fn new(
-        directory: Arc<Directory>,
-        follows: Option<Position>,
-        first: Batch,
-        sync_each_append: bool,
-    ) -> Self {
-        Self { directory, tail: Tail::Unstarted { follows, first }, sync_each_append, stray: None }
+    pub fn new(directory: Arc<Directory>, follows: Option<Position>, first: Batch) -> Self {
+        Self { directory, tail: Tail::Unstarted { follows, first }, stray: None }
     }
 
     pub fn start(&mut self) -> io::Result<()> {
@@ -51,11 +45,11 @@ impl Journal {
     }
 
     /// After an error the batch is not in the journal, and a later append can succeed.
-    pub fn append(&mut self, batch: Batch) -> io::Result<()> {
+    pub fn append(&mut self, batch: Batch, sync: bool) -> io::Result<()> {
         self.remove_stray()?;
         self.start()?;
         let Tail::Open(open) = &mut self.tail else { return Err(abandoned()) };
-        open.append(batch, self.sync_each_append)
+        open.append(batch, sync)
     }
 
     /// Removes the end of the last append, from a place where its batch was split. After an error,

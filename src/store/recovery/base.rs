@@ -1,5 +1,7 @@
 //! Finding and loading the snapshot that the journal goes on from.
 
+use std::io::Read;
+
 use anyhow::{Context, Result};
 use tracing::{error, info, warn};
 
@@ -86,9 +88,15 @@ fn check_not_replaced(
 /// Whether the next segment above the snapshot goes on from something below it.
 fn journal_passes_over(directory: &Directory, segments: &[NumberedFile], snapshot: u64) -> bool {
     let next = segments.iter().find(|segment| segment.sequence >= snapshot);
-    let follows = next.filter(|next| next.sequence > snapshot).and_then(|next| {
-        // The replay reports one that cannot be read.
-        SegmentReader::open(directory.read(&next.file.name).ok()?).ok()?.follows
-    });
+    let above = next.filter(|next| next.sequence > snapshot);
+    let follows = above.and_then(|next| peek_segment(directory, next)?.follows);
     follows.is_some_and(|follows| follows.sequence < snapshot)
+}
+
+/// For its header, ahead of the replay, which reports a segment that cannot be read.
+pub(super) fn peek_segment(
+    directory: &Directory,
+    segment: &NumberedFile,
+) -> Option<SegmentReader<Box<dyn Read>>> {
+    SegmentReader::open(directory.read(&segment.file.name).ok()?).ok()
 }

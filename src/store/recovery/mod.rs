@@ -21,7 +21,6 @@ use super::journal_writer::JournalWriter;
 use super::options::Options;
 use super::snapshots::{SaveState, SnapshotInfo, Snapshots};
 use crate::persist::disk::{Directory, FileKind};
-use crate::persist::journal::SegmentReader;
 
 /// The parts of a store.
 pub(super) struct Recovered {
@@ -41,11 +40,9 @@ pub(super) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
     }
     let segments = directory.files(FileKind::Segment)?;
     // It is at least as late as the journal's end, whatever the clock says.
-    let journal_end = segments.last().and_then(|last| {
-        Some(SegmentReader::open(directory.read(&last.file.name).ok()?).ok()?.synced?.written_at)
-    });
+    let journal_end = segments.last().and_then(|last| base::peek_segment(&directory, last)?.synced);
     let wall = options.clock.reading().wall;
-    let now = journal_end.map_or(wall, |end| end.max(wall));
+    let now = journal_end.map_or(wall, |end| end.written_at.max(wall));
 
     let (dataset, base) = base::load(&directory, options, &segments, now)?;
     let mut replay = Replay::new(&directory, options, dataset, base.as_ref(), now);
