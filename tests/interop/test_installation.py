@@ -26,6 +26,8 @@ def from_crate(tmp_path):
 @pytest.mark.parametrize("source", [from_git, from_crate])
 def test_an_installed_binary_does_the_main_job_elsewhere(serve, tmp_path, source):
     flags = ["--locked", "--root", tmp_path / "installed", *SHARED_BUILD]
+    # Or cargo reuses the code that it generated from an earlier commit's proto files.
+    run("cargo", "clean", "--release", "--package", "warmcache", *SHARED_BUILD, cwd=ROOT)
     run("cargo", "install", *flags, *source(tmp_path), cwd=tmp_path)
     shutil.rmtree(tmp_path / "crate", ignore_errors=True)
     server = serve(binary=tmp_path / "installed/bin/warmcache")
