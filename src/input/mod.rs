@@ -7,19 +7,22 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-/// The tokens in a file, one a line. Errors never show a token.
+/// The tokens in a file, one a line. A line that begins with `#` is a comment. Errors never show a token.
 pub fn read_tokens(path: &Path) -> Result<Vec<String>> {
     let read = || {
         let mut lines = text::Lines::new(std::fs::File::open(path)?)?;
         let mut tokens = Vec::new();
         while let Some((number, line)) = lines.next()? {
+            if line.starts_with(b"#") {
+                continue;
+            }
             ensure!(
                 line.iter().all(u8::is_ascii_graphic),
                 "line {number} holds a space or a character that is not printable ASCII"
             );
             tokens.push(String::from_utf8_lossy(line).into_owned());
         }
-        ensure!(!tokens.is_empty(), "it is empty");
+        ensure!(!tokens.is_empty(), "it is empty, but for blank lines and comments");
         Ok(tokens)
     };
     read().with_context(|| format!("cannot use the token file {}", path.display()))
