@@ -17,7 +17,7 @@ use super::dataset::Dataset;
 use super::error::StoreError;
 use super::journal_health::JournalStatus;
 use super::journal_writer::{JournalWriter, resize_change};
-use super::ops::{KeyFilter, Op, Outcomes};
+use super::ops::{KeyFilter, Op, Outcome, Outcomes};
 use super::options::Options;
 use super::recovery::{Recovered, recover};
 use super::room::Demand;
@@ -154,14 +154,46 @@ impl Store {
     }
 
     /// Runs `ops` in order, with an outcome for each. If this fails, none has run.
-    pub fn execute(&self, ops: Vec<Op>) -> Result<Outcomes, StoreError> {
+    pub fn execute(&self, mut ops: Vec<Op>) -> Result<Outcomes, StoreError> {
+        self.execute_some(&mut ops, usize::MAX)
+    }
+
+    /// As [`Self::execute`], but leaves the rest in `ops` once the entries that were found come to
+    /// `found_bytes`. A group for the journal runs whole.
+    #[inline]
+    pub fn execute_some(
+        &self,
+        ops: &mut Vec<Op>,
+        found_bytes: usize,
+    ) -> Result<Outcomes, StoreError> {
         let _open = self.enter()?;
-        if self.would_block(&ops) {
-            return Ok(commit(&self.upkeep(), &ops));
+        if self.would_block(ops) {
+            return Ok(commit(&self.upkeep(), &std::mem::take(ops)));
         }
         let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
-        outcomes.extend(dataset.with_hashes(ops).map(|(op, hash)| dataset.run(op, hash)));
+        let (mut rest, mut found) = (dataset.with_hashes(std::mem::take(ops)), 0);
+        while found < found_bytes
+            && let Some((op, hash)) = rest.next()
+        {
+            let outcome = dataset.run(op, hash);
+            found += outcome.as_ref().map_or(0, Outcome::found_len);
+            outcomes.push(outcome);
+        }
+        ops.extend(rest.map(|(op, _)| op));
         Ok(outcomes)
+    }
+
+    /// How many of `ops` could find entries of `found_bytes` between them, as things stand.
+    pub fn count_until_found(&self, ops: &[Op], found_bytes: usize) -> usize {
+        let (dataset, mut found, mut largest_put) = (self.dataset.load(), 0, 0);
+        let is_enough = |op: &Op| {
+            found += dataset.peek(op.key()).map_or(0, |it| it.record.data_len()).max(largest_put);
+            if let Op::Put { record, .. } = op {
+                largest_put = record.data_len().max(largest_put);
+            }
+            found >= found_bytes
+        };
+        ops.iter().position(is_enough).map_or(ops.len(), |last| last + 1)
     }
 
     /// Returns how many entries were removed.

@@ -23,9 +23,17 @@ pub(crate) struct Watchers {
 
 struct Watcher {
     prefix: String,
-    include_values: bool,
+    keeps: Keeps,
     queue: Mutex<Queue>,
     ready: Notify,
+}
+
+/// What a watcher keeps of each removal.
+#[derive(PartialEq)]
+enum Keeps {
+    Weight,
+    Key,
+    KeyAndValue,
 }
 
 #[derive(Default)]
@@ -62,12 +70,17 @@ impl Watchers {
     }
 
     pub fn subscribe(self: &Arc<Self>, prefix: String, include_values: bool) -> Subscription {
-        let watcher = Arc::new(Watcher {
-            prefix,
-            include_values,
-            queue: Mutex::default(),
-            ready: Notify::new(),
-        });
+        self.add(prefix, if include_values { Keeps::KeyAndValue } else { Keeps::Key })
+    }
+
+    /// A subscription with no events, whose bytes are the weight of all that is removed.
+    pub fn tally(self: &Arc<Self>) -> Subscription {
+        self.add(String::new(), Keeps::Weight)
+    }
+
+    fn add(self: &Arc<Self>, prefix: String, keeps: Keeps) -> Subscription {
+        let watcher =
+            Arc::new(Watcher { prefix, keeps, queue: Mutex::default(), ready: Notify::new() });
         self.all.rcu(|all| all.iter().chain([&watcher]).cloned().collect::<Vec<_>>());
         Subscription { watchers: self.clone(), watcher }
     }
@@ -75,8 +88,15 @@ impl Watchers {
 
 impl Watcher {
     fn offer(&self, record: &Record, cause: RemovalCause) -> bool {
-        let bytes = if self.include_values { record.data_len() } else { record.key().len() };
         let mut queue = self.queue.lock();
+        let bytes = match self.keeps {
+            Keeps::KeyAndValue => record.data_len(),
+            Keeps::Key => record.key().len(),
+            Keeps::Weight => {
+                queue.bytes = queue.bytes.saturating_add(record.weight() as usize);
+                return true;
+            }
+        };
         let full = queue.events.len() == QUEUE_EVENTS || queue.bytes + bytes > QUEUE_BYTES;
         // An empty queue takes anything, so that a large value can be watched at all.
         if full && !queue.events.is_empty() {
@@ -84,7 +104,8 @@ impl Watcher {
             return false;
         }
         // Without the value, so that the queue does not keep it in memory.
-        let key_only = (!self.include_values).then(|| Record::new(record.key(), None)).flatten();
+        let key_only =
+            (self.keeps == Keeps::Key).then(|| Record::new(record.key(), None)).flatten();
         let removal = Some((key_only.unwrap_or_else(|| record.clone()), cause));
         let dropped = std::mem::take(&mut queue.dropped);
         queue.events.push_back(Event { removal, dropped });
@@ -114,6 +135,12 @@ pub(crate) struct Subscription {
 }
 
 impl Subscription {
+    /// What its queue holds.
+    pub fn bytes(&self) -> u64 {
+        let queue = self.watcher.queue.lock();
+        (queue.bytes + queue.events.capacity() * size_of::<Event>()) as u64
+    }
+
     pub async fn next(&self) -> Event {
         loop {
             match self.watcher.take() {

@@ -48,5 +48,5 @@ pub(crate) use events::{Event, Watchers};
 pub(crate) use journal_thread::JournalThread;
 pub(crate) use ops::{Condition, Entry, KeyFilter, Op, Outcome, Outcomes};
 pub(crate) use options::{DEFAULT_LIMITS, JournalMode, Options};
-pub(crate) use record::{MAX_KEY_LEN, Record};
+pub(crate) use record::{MAX_KEY_LEN, Record, UnfilledRecord};
 pub(crate) use snapshots::SnapshotInfo;

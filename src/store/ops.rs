@@ -94,6 +94,13 @@ pub(crate) struct Outcome {
     pub found: Option<Entry>,
 }
 
+impl Outcome {
+    #[inline]
+    pub fn found_len(&self) -> usize {
+        self.found.as_ref().map_or(0, |found| found.record.data_len())
+    }
+}
+
 pub(crate) type Outcomes = Vec<Result<Outcome, StoreError>>;
 
 /// Which keys a clear removes.

@@ -4,14 +4,15 @@
 //! entry in counts and fat pointers, and two allocations; this takes 18 and one. With 16-byte keys
 //! and 100-byte values, that is the difference between beating memcached's memory use and not.
 //!
-//! Safety: the pointer always comes from [`Record::new`], which allocates `PREFIX + key + value`
-//! bytes and initializes all of them. After that only the count changes, atomically, and it is
-//! managed as `Arc` manages its own. The key's bytes were copied from a `str`.
+//! Safety: the pointer always comes from [`UnfilledRecord::finish`], once all of its
+//! `PREFIX + key + value` bytes are initialized. After that only the count changes, atomically, and
+//! it is managed as `Arc` manages its own. The key's bytes were copied from a `str`.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout, System, alloc, dealloc, handle_alloc_error};
 use std::borrow::Borrow;
 use std::hash::{Hash, Hasher};
+use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, fence};
@@ -42,28 +43,83 @@ unsafe impl Send for Record {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Record {}
 
-impl Record {
-    /// Copies both. `None` if the key is empty, or either is too long.
+/// A record whose value is still arriving.
+pub(crate) struct UnfilledRecord {
+    start: NonNull<u8>,
+    layout: Layout,
+    /// The bytes before this are initialized.
+    filled: usize,
+}
+
+// SAFETY: it owns its allocation alone.
+unsafe impl Send for UnfilledRecord {}
+
+impl UnfilledRecord {
+    /// `None` if the key is empty, or either is too long.
     #[inline]
-    pub fn new(key: &str, value: Option<&[u8]>) -> Option<Self> {
-        let bytes = value.unwrap_or_default();
-        if key.is_empty() || key.len() > MAX_KEY_LEN || bytes.len() > MAX_VALUE_LEN {
+    pub fn new(key: &str, value_len: usize) -> Option<Self> {
+        if key.is_empty() || key.len() > MAX_KEY_LEN || value_len > MAX_VALUE_LEN {
             return None;
         }
-        let layout = layout(key.len(), bytes.len());
+        let layout = layout(key.len(), value_len);
         // SAFETY: the layout is not empty, and each write lies within it, suitably aligned.
         unsafe {
             let start =
                 NonNull::new(if is_large(layout) { System.alloc(layout) } else { alloc(layout) })
                     .unwrap_or_else(|| handle_alloc_error(layout));
             start.cast().write(AtomicU32::new(1));
-            start.add(VALUE_LEN_AT).cast().write(value.map_or(NULL, |_| bytes.len() as u32));
+            start.add(VALUE_LEN_AT).cast().write(value_len as u32);
             start.add(KEY_LEN_AT).cast().write(key.len() as u16);
-            let data = start.add(PREFIX).as_ptr();
-            ptr::copy_nonoverlapping(key.as_ptr(), data, key.len());
-            ptr::copy_nonoverlapping(bytes.as_ptr(), data.add(key.len()), bytes.len());
-            Some(Self(start))
+            ptr::copy_nonoverlapping(key.as_ptr(), start.add(PREFIX).as_ptr(), key.len());
+            Some(Self { start, layout, filled: PREFIX + key.len() })
         }
+    }
+
+    #[inline]
+    pub fn missing(&self) -> usize {
+        self.layout.size() - self.filled
+    }
+
+    /// Takes as much as is missing, and returns the rest.
+    #[inline]
+    pub fn fill<'a>(&mut self, bytes: &'a [u8]) -> &'a [u8] {
+        let (taken, rest) = bytes.split_at(bytes.len().min(self.missing()));
+        // SAFETY: no more than is missing is written, so it lies within the allocation.
+        unsafe {
+            let end = self.start.add(self.filled).as_ptr();
+            ptr::copy_nonoverlapping(taken.as_ptr(), end, taken.len());
+        }
+        self.filled += taken.len();
+        rest
+    }
+
+    /// `None` if any is missing.
+    #[inline]
+    pub fn finish(self) -> Option<Record> {
+        (self.missing() == 0).then(|| Record(ManuallyDrop::new(self).start))
+    }
+}
+
+impl Drop for UnfilledRecord {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: nothing else has the pointer, and `new` allocated it with this layout.
+        unsafe { free(self.start, self.layout) }
+    }
+}
+
+impl Record {
+    /// Copies both. `None` if the key is empty, or either is too long.
+    #[inline]
+    pub fn new(key: &str, value: Option<&[u8]>) -> Option<Self> {
+        let bytes = value.unwrap_or_default();
+        let mut record = UnfilledRecord::new(key, bytes.len())?;
+        record.fill(bytes);
+        if value.is_none() {
+            // SAFETY: the field lies within the prefix, aligned. A null takes an empty value's room.
+            unsafe { record.start.add(VALUE_LEN_AT).cast().write(NULL) };
+        }
+        record.finish()
     }
 
     #[inline]
@@ -119,6 +175,20 @@ fn is_large(layout: Layout) -> bool {
     layout.size() > 1024
 }
 
+/// # Safety
+/// `start` must come from [`UnfilledRecord::new`] with this layout, and must not be used again.
+#[inline]
+unsafe fn free(start: NonNull<u8>, layout: Layout) {
+    // SAFETY: the layout picks the allocator that it picked then.
+    unsafe {
+        if is_large(layout) {
+            System.dealloc(start.as_ptr(), layout)
+        } else {
+            dealloc(start.as_ptr(), layout)
+        }
+    }
+}
+
 #[inline]
 fn layout(key_len: usize, value_len: usize) -> Layout {
     Layout::from_size_align(PREFIX + key_len + value_len, align_of::<AtomicU32>())
@@ -142,14 +212,8 @@ impl Drop for Record {
         if self.count().fetch_sub(1, Release) == 1 {
             fence(Acquire);
             let layout = layout(self.key().len(), self.as_ref().len());
-            // SAFETY: this was the last handle, and the layout and allocator are those `new` used.
-            unsafe {
-                if is_large(layout) {
-                    System.dealloc(self.0.as_ptr(), layout)
-                } else {
-                    dealloc(self.0.as_ptr(), layout)
-                }
-            }
+            // SAFETY: this was the last handle, and the layout is the one that `new` used.
+            unsafe { free(self.0, layout) }
         }
     }
 }
@@ -224,6 +288,14 @@ mod tests {
                 assert_eq!((other.key(), other.value()), (key, value));
             }
         }
+    }
+
+    #[test]
+    fn is_filled_in_pieces_and_exists_only_once_whole() {
+        let mut record = UnfilledRecord::new("key", 5).unwrap();
+        assert_eq!((record.fill(b"ab"), record.fill(b"cdefg")), (&b""[..], &b"fg"[..]));
+        assert_eq!(record.finish().unwrap().value(), Some(&b"abcde"[..]));
+        assert!(UnfilledRecord::new("key", 5000).unwrap().finish().is_none());
     }
 
     #[test]
