@@ -3,13 +3,15 @@
 use std::time::Duration;
 
 use tonic::metadata::AsciiMetadataValue;
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Request, Status};
 
+use super::certificates::{Trusted, explain, parse_certificates, parse_identity};
 #[cfg(feature = "server")]
 use super::proto::admin_service_client::AdminServiceClient;
 use super::proto::cache_service_client::CacheServiceClient;
 use super::protocol::{MAX_MESSAGE_LEN, SLOT_HEADER};
+use super::unix::{UnixConnector, unix_path};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
@@ -27,14 +29,17 @@ pub(crate) struct Credentials {
 /// A server to connect to, with its settings checked.
 pub(crate) struct Target {
     endpoint: Endpoint,
+    socket: Option<UnixConnector>,
     authorization: Option<AsciiMetadataValue>,
 }
 
 impl Target {
     pub fn new(address: &str, credentials: Credentials) -> Result<Self, String> {
-        let Credentials { token, ca, identity, server_name } = credentials;
+        let Credentials { token, ca, identity, server_name } = &credentials;
         let asks_for_tls = ca.is_some() || identity.is_some() || server_name.is_some();
+        let socket = unix_path(address)?.map(UnixConnector);
         let (tls, authority) = match address.split_once("://") {
+            _ if socket.is_some() => (asks_for_tls, "localhost:0"),
             None => (asks_for_tls, address),
             Some(("https", authority)) => (true, authority),
             Some(("http", authority)) if !asks_for_tls => (false, authority),
@@ -51,7 +56,7 @@ impl Target {
         });
         if !is_whole {
             return Err(format!(
-                "expected HOST:PORT, such as 127.0.0.1:50051, but got {address:?}"
+                "expected HOST:PORT, such as 127.0.0.1:50051, or unix:PATH, but got {address:?}"
             ));
         }
         let invalid = |error: tonic::transport::Error| {
@@ -63,49 +68,75 @@ impl Target {
             .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+            // hyper takes a connection for idle once no new call can be made on it, even while a
+            // watch is open.
+            .keep_alive_while_idle(true)
             .max_frame_size(1 << 20)
-            // Well above one stream's, so that an unread watch cannot hold up the others.
-            .initial_connection_window_size(64 << 20);
+            // The largest there is, so that unread watches cannot hold up the others. It is also
+            // what h2 goes by when it limits the small frames that are unread.
+            .initial_connection_window_size(i32::MAX as u32);
         if tls {
-            let mut config = match ca {
-                Some(ca) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(ca)),
-                None => ClientTlsConfig::new().with_native_roots(),
-            };
-            if let Some((certificate, key)) = identity {
-                config = config.identity(Identity::from_pem(certificate, key));
-            }
-            if let Some(name) = server_name {
-                config = config.domain_name(name);
-            }
-            endpoint = endpoint
-                .tls_config(config.timeout(CONNECT_TIMEOUT))
-                .map_err(|error| format!("cannot set up TLS: {}", root_cause(&error)))?;
+            endpoint = with_tls(endpoint, &credentials)
+                .map_err(|cause| format!("cannot set up TLS: {cause}"))?;
         }
-        let header = |token: String| {
+        let header = |token: &String| {
             let mut value =
                 AsciiMetadataValue::try_from(format!("Bearer {}", token.trim())).ok()?;
             value.set_sensitive(true);
             Some(value)
         };
         let authorization = token
+            .as_ref()
             .map(|token| header(token).ok_or("the token holds characters that a header cannot"))
             .transpose()?;
-        Ok(Self { endpoint, authorization })
+        Ok(Self { endpoint, socket, authorization })
     }
 
     pub async fn connect(self) -> Result<Connection, String> {
-        match self.endpoint.connect().await {
+        let connected = match self.socket.clone() {
+            Some(socket) => self.endpoint.connect_with_connector(socket).await,
+            None => self.endpoint.connect().await,
+        };
+        match connected {
             Ok(channel) => Ok(Connection { channel, authorization: self.authorization }),
             Err(error) => {
-                let server = self.endpoint.uri().authority().map_or("", |it| it.as_str());
+                let server = match self.socket {
+                    Some(UnixConnector(path)) => format!("unix:{}", path.display()),
+                    None => self.endpoint.uri().authority().map_or("", |it| it.as_str()).into(),
+                };
                 Err(format!("cannot connect to {server}: {}", root_cause(&error)))
             }
         }
     }
 
     pub fn connect_lazily(self) -> Connection {
-        Connection { channel: self.endpoint.connect_lazy(), authorization: self.authorization }
+        let channel = match self.socket {
+            Some(socket) => self.endpoint.connect_with_connector_lazy(socket),
+            None => self.endpoint.connect_lazy(),
+        };
+        Connection { channel, authorization: self.authorization }
     }
+}
+
+fn with_tls(endpoint: Endpoint, credentials: &Credentials) -> Result<Endpoint, String> {
+    let mut config = ClientTlsConfig::new().timeout(CONNECT_TIMEOUT);
+    if let Some((certificate, key)) = &credentials.identity {
+        parse_identity(certificate, key)
+            .map_err(|cause| format!("the client certificate: {cause}"))?;
+        config = config.identity(Identity::from_pem(certificate, key));
+    }
+    if let Some(name) = &credentials.server_name {
+        config = config.domain_name(name);
+    }
+    let configured = match &credentials.ca {
+        Some(ca) => {
+            let verifier = parse_certificates(ca).and_then(|ca| Trusted(ca).into_server_verifier());
+            let verifier = verifier.map_err(|cause| format!("the CA file: {cause}"))?;
+            endpoint.tls_config_with_verifier(config, verifier)
+        }
+        None => endpoint.tls_config(config.with_native_roots()),
+    };
+    configured.map_err(|error| root_cause(&error))
 }
 
 /// One HTTP/2 connection, which is made again when it breaks.
@@ -142,7 +173,7 @@ fn root_cause(mut error: &dyn std::error::Error) -> String {
     while let Some(source) = error.source() {
         error = source;
     }
-    error.to_string()
+    explain(error)
 }
 
 /// What went wrong, in the server's words or else the transport's.
@@ -161,14 +192,23 @@ mod tests {
     #[test]
     fn an_address_with_a_part_missing_is_not_guessed_at() {
         let is_taken = |address| Target::new(address, Credentials::default()).is_ok();
-        for address in
-            ["localhost:1", "127.0.0.1:1", "[::1]:1", "http://localhost:1/", "http://localhost"]
-        {
+        for address in [
+            "localhost:1",
+            "127.0.0.1:1",
+            "[::1]:1",
+            "http://localhost:1/",
+            "http://localhost",
+            "unix:a",
+            "unix:///a",
+        ] {
             assert!(is_taken(address), "{address}");
         }
         for address in [
             "",
             "50051",
+            "unix:",
+            "unix://",
+            "/run/a.sock",
             ":50051",
             "localhost",
             "localhost:x",

@@ -1,8 +1,10 @@
 //! What the client and the server agree on, and reaching a server.
 
+pub(crate) mod certificates;
 pub(crate) mod connect;
 pub(crate) mod proto;
 mod protocol;
+pub(crate) mod unix;
 
 pub(crate) use protocol::{
     MAX_BATCH_LEN, MAX_MESSAGE_LEN, MAX_TIMEOUT, UNAPPLIED_HEADER, duration_to_proto,
