@@ -17,7 +17,11 @@ static_resources:
                   # A client opens one pipeline for each slot.
                   max_concurrent_streams: 4096
                   initial_stream_window_size: 1048576
-                  initial_connection_window_size: 16777216
+                  # The largest there is. Clients share a connection to each node, and a smaller
+                  # window would let one's unread streams hold up all the others.
+                  initial_connection_window_size: 2147483647
+                  # Without pings, a peer that vanishes would keep its streams for ever.
+                  connection_keepalive: { interval: 10s, timeout: 10s }
                 route_config:
                   virtual_hosts:
                     - name: warmcache

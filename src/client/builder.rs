@@ -21,7 +21,8 @@ pub struct ClientBuilder {
 }
 
 impl Client {
-    /// Connects with the default settings to `host:port` or an `http://` or `https://` URL.
+    /// Connects with the default settings to `host:port`, `unix:path`, or an `http://` or
+    /// `https://` URL.
     ///
     /// # Errors
     /// If the address cannot be used, or the server cannot be reached.

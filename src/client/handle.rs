@@ -45,14 +45,14 @@ impl Client {
     ) -> Self {
         Self {
             shared: Arc::new(Shared { connection, slots, pipelines: Default::default() }),
-            timeout,
+            timeout: timeout.min(MAX_TIMEOUT),
         }
     }
 
     /// A handle to the same connection whose calls have another deadline.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        Self { shared: self.shared.clone(), timeout }
+        Self { shared: self.shared.clone(), timeout: timeout.min(MAX_TIMEOUT) }
     }
 
     /// Reads a key and makes it the most recently used. `None` is a miss.
@@ -169,7 +169,7 @@ impl Client {
         let pipeline = known.unwrap_or_else(|| {
             pipelines.write().entry(slot).or_insert_with(|| Arc::new(Pipeline::new(slot))).clone()
         });
-        pipeline.call(&self.shared.connection, operation, self.deadline()).await
+        pipeline.call(&self.shared.connection, operation, self.timeout).await
     }
 
     pub(super) fn connection(&self) -> &Connection {
@@ -181,7 +181,7 @@ impl Client {
     }
 
     pub(super) fn deadline(&self) -> Instant {
-        Instant::now() + self.timeout.min(MAX_TIMEOUT)
+        Instant::now() + self.timeout
     }
 }
 
