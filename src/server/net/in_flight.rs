@@ -1,0 +1,329 @@
+//! The bytes that streams keep in memory, and ending the streams whose peers have stalled.
+//!
+//! Each stream has an [`Account`], and holds a [`Share`] for all that it keeps. Time is counted in
+//! ticks of the server's own, so a pause of the whole process makes no stream look stalled.
+
+use std::cmp::Reverse;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock, Weak};
+use std::task::Waker;
+use std::time::Duration;
+
+use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
+use tonic::Status;
+
+use super::budget::Budget;
+use super::progress::Progress;
+
+/// How often [`InFlight::tick`] must be called.
+pub(crate) const STALL_TICK: Duration = Duration::from_millis(100);
+/// A wait on the peer that lasts this many ticks is a stall.
+const GRACE: u64 = 10;
+/// By then, every stream that was waiting has either moved or stalled.
+const ROOM_WAIT: u64 = 2 * GRACE;
+const ROOM_RETRY: Duration = Duration::from_millis(10);
+/// An ended stream lets go at once, unless its connection is stalled too.
+const RELEASE_TICKS: u64 = 2;
+/// What has arrived or been applied cannot be refused, so the limit can be passed. Beyond this
+/// much more, even a stream that is being read is ended.
+const OVERDRAFT: u64 = 64 << 20;
+
+pub(crate) struct InFlight {
+    pub budget: Arc<Budget>,
+    stall_timeout: Duration,
+    now: AtomicU64,
+    ledger: Mutex<Ledger>,
+    ended: AtomicU64,
+}
+
+#[derive(Default)]
+struct Ledger {
+    /// Those that have had to wait. Most calls never do.
+    accounts: Vec<Weak<Account>>,
+    /// Those that wait for room, the latest last.
+    waiters: Vec<Weak<Account>>,
+}
+
+impl InFlight {
+    pub fn new(limit: u64, stall_timeout: Duration) -> Arc<Self> {
+        let (now, ledger, ended) = Default::default();
+        let budget = Budget::new("bytes-in-flight", limit);
+        Arc::new(Self { budget, stall_timeout, now, ledger, ended })
+    }
+
+    #[inline]
+    pub fn open_account(self: &Arc<Self>) -> Arc<Account> {
+        Arc::new(Account {
+            in_flight: self.clone(),
+            held: AtomicU64::new(0),
+            replies: Progress::default(),
+            request: Progress::default(),
+            estimate: OnceLock::new(),
+            estimated: AtomicU64::new(0),
+            is_listed: AtomicBool::new(false),
+            ending: OnceLock::new(),
+            waker: AtomicWaker::new(),
+        })
+    }
+
+    /// How many streams and connections have been ended for a stall.
+    pub fn ended(&self) -> u64 {
+        self.ended.load(Relaxed)
+    }
+
+    pub fn tick(&self) {
+        let now = self.now.fetch_add(1, Relaxed) + 1;
+        let timeout = self.stall_timeout.as_nanos().div_ceil(STALL_TICK.as_nanos());
+        let mut ledger = self.ledger.lock();
+        ledger.accounts.retain(|account| {
+            let Some(account) = account.upgrade() else { return false };
+            account.update_estimate(now);
+            if u128::from(account.replies.waited(now).max(account.request.waited(now))) > timeout {
+                let timeout = self.stall_timeout;
+                account.end(format!("its peer stalled for over --stall-timeout ({timeout:?})"));
+            }
+            true
+        });
+        if self.budget.used() > self.budget.limit {
+            self.make_room(&ledger, 0);
+        }
+    }
+
+    /// Ends stalled streams, the largest first, until `wanted` more bytes fit. Tells if they do.
+    fn make_room(&self, ledger: &Ledger, wanted: u64) -> bool {
+        let (now, limit) = (self.now.load(Relaxed), self.budget.limit);
+        let (mut used, mut waiting) = (self.budget.used(), Vec::new());
+        for account in ledger.accounts.iter().filter_map(Weak::upgrade) {
+            let held = account.held.load(Relaxed);
+            match account.ending.get() {
+                Some(ending) if now <= ending.at + RELEASE_TICKS => {
+                    used = used.saturating_sub(held)
+                }
+                None if held > 0 && account.is_waiting() => {
+                    let rank = (account.is_stalled(now), account.replies.longest_wait() == 0, held);
+                    waiting.push((rank, account));
+                }
+                _ => {}
+            }
+        }
+        waiting.sort_by_key(|&((is_stalled, never_read, held), _)| {
+            Reverse((is_stalled, never_read && !is_stalled, held))
+        });
+        for ((is_stalled, _, held), account) in waiting {
+            if used <= if is_stalled { limit - wanted } else { limit.saturating_add(OVERDRAFT) } {
+                break;
+            }
+            account.end(format!(
+                "it held {held} bytes while waiting for its peer, and the server was at \
+                 --max-bytes-in-flight ({limit})"
+            ));
+            used = used.saturating_sub(held);
+        }
+        used <= limit - wanted
+    }
+}
+
+/// What one stream, or one connection's unwritten output, holds and waits for.
+pub(crate) struct Account {
+    in_flight: Arc<InFlight>,
+    held: AtomicU64,
+    /// Waiting for the peer to read.
+    replies: Progress,
+    /// Waiting for the rest of a request.
+    request: Progress,
+    estimate: OnceLock<Estimate>,
+    /// The part of `held` that is the estimate.
+    estimated: AtomicU64,
+    is_listed: AtomicBool,
+    ending: OnceLock<Ending>,
+    waker: AtomicWaker,
+}
+
+/// At most how much a stream keeps alive without holding it, such as a watcher's queue.
+pub(crate) type Estimate = Arc<dyn Fn() -> u64 + Send + Sync>;
+
+struct Ending {
+    at: u64,
+    reason: String,
+}
+
+impl Account {
+    /// Counts bytes that cannot be refused.
+    #[inline]
+    pub fn count(self: &Arc<Self>, len: usize) -> Share {
+        let mut share = Share { account: self.clone(), len: 0 };
+        share.resize(len);
+        share
+    }
+
+    /// Counts bytes if they fit.
+    #[inline]
+    pub fn try_reserve(self: &Arc<Self>, len: usize) -> Option<Share> {
+        self.in_flight.budget.try_add(len as u64).then(|| self.reserved(len as u64))
+    }
+
+    /// Ends stalled streams to make room. With `may_wait`, gives the others time to move or stall.
+    pub async fn reserve(self: &Arc<Self>, len: usize, may_wait: bool) -> Result<Share, Status> {
+        let (budget, wanted, last_tick) =
+            (&self.in_flight.budget, len as u64, self.now() + ROOM_WAIT);
+        let _waiter = may_wait.then(|| Waiter::join(self));
+        while !self.take_room(wanted) {
+            if !may_wait || wanted > budget.limit || self.now() >= last_tick {
+                return Err(budget.refusal(wanted));
+            }
+            tokio::time::sleep(ROOM_RETRY).await;
+        }
+        Ok(self.reserved(wanted))
+    }
+
+    #[inline]
+    fn reserved(self: &Arc<Self>, len: u64) -> Share {
+        self.held.fetch_add(len, Relaxed);
+        Share { account: self.clone(), len }
+    }
+
+    /// Only the latest waiter ends streams: the earlier ones are likely to be the stalled client's
+    /// own, and a neighbour should not queue behind them.
+    fn take_room(self: &Arc<Self>, wanted: u64) -> bool {
+        let InFlight { budget, ledger, .. } = &*self.in_flight;
+        if budget.try_add(wanted) {
+            return true;
+        }
+        let ledger = ledger.lock();
+        let is_latest = ledger.waiters.last().is_none_or(|it| it.as_ptr() == Arc::as_ptr(self));
+        let fits = is_latest && wanted <= budget.limit && self.in_flight.make_room(&ledger, wanted);
+        if fits {
+            budget.add(wanted);
+        }
+        fits
+    }
+
+    /// Counts `estimate` for as long as the stream is stalled.
+    pub fn count_when_stalled(&self, estimate: Estimate) {
+        self.estimate.get_or_init(|| estimate);
+    }
+
+    /// For an owner that is about to wait: why it must end, if it must. If not, it is woken then.
+    #[inline]
+    pub fn watch(self: &Arc<Self>, waker: &Waker) -> Option<&str> {
+        if !self.is_listed.load(Relaxed) {
+            self.is_listed.store(true, Relaxed);
+            self.in_flight.ledger.lock().accounts.push(Arc::downgrade(self));
+        }
+        self.waker.register(waker);
+        self.end_reason()
+    }
+
+    #[inline]
+    pub fn end_reason(&self) -> Option<&str> {
+        self.ending.get().map(|ending| &*ending.reason)
+    }
+
+    pub fn wake(&self) {
+        self.waker.wake();
+    }
+
+    #[inline]
+    pub fn set_awaits_reader(&self, awaits: bool) {
+        self.replies.set_waiting(awaits, self.now());
+    }
+
+    #[inline]
+    pub fn note_read(&self) {
+        self.replies.advance(self.now());
+    }
+
+    #[inline]
+    pub fn set_awaits_request(&self, awaits: bool) {
+        self.request.set_waiting(awaits, self.now());
+    }
+
+    #[inline]
+    fn now(&self) -> u64 {
+        self.in_flight.now.load(Relaxed)
+    }
+
+    fn is_waiting(&self) -> bool {
+        self.replies.is_waiting() || self.request.is_waiting()
+    }
+
+    /// A slow reader shows itself only when it opens its window, so it is judged by its own pace.
+    fn is_stalled(&self, now: u64) -> bool {
+        self.replies.waited(now) >= GRACE.max(4 * self.replies.longest_wait())
+            || self.request.waited(now) >= GRACE
+    }
+
+    fn update_estimate(&self, now: u64) {
+        let Some(estimate) = self.estimate.get() else { return };
+        let new = if self.is_stalled(now) { estimate() } else { 0 };
+        self.adjust(self.estimated.swap(new, Relaxed), new);
+    }
+
+    #[inline]
+    fn adjust(&self, old: u64, new: u64) {
+        if old != new {
+            self.held.fetch_add(new.wrapping_sub(old), Relaxed);
+            self.in_flight.budget.add(new.wrapping_sub(old));
+        }
+    }
+
+    fn end(&self, reason: String) {
+        if self.ending.set(Ending { at: self.now(), reason }).is_ok() {
+            self.in_flight.ended.fetch_add(1, Relaxed);
+            self.waker.wake();
+        }
+    }
+}
+
+impl Drop for Account {
+    fn drop(&mut self) {
+        self.adjust(self.estimated.load(Relaxed), 0);
+    }
+}
+
+struct Waiter<'a>(&'a Arc<Account>);
+
+impl<'a> Waiter<'a> {
+    fn join(account: &'a Arc<Account>) -> Self {
+        account.in_flight.ledger.lock().waiters.push(Arc::downgrade(account));
+        Self(account)
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.in_flight.ledger.lock().waiters.retain(|it| it.as_ptr() != Arc::as_ptr(self.0));
+    }
+}
+
+/// Bytes that count until it is dropped.
+pub(crate) struct Share {
+    account: Arc<Account>,
+    len: u64,
+}
+
+impl Share {
+    #[inline]
+    pub fn resize(&mut self, len: usize) {
+        self.account.adjust(std::mem::replace(&mut self.len, len as u64), len as u64);
+    }
+
+    /// Takes over another share of the same account.
+    pub fn merge(&mut self, mut other: Self) {
+        self.len += std::mem::take(&mut other.len);
+    }
+
+    #[inline]
+    pub fn account(&self) -> &Account {
+        &self.account
+    }
+}
+
+impl Drop for Share {
+    #[inline]
+    fn drop(&mut self) {
+        self.resize(0);
+    }
+}
