@@ -1,0 +1,219 @@
+//! The socket as h2 sees it. h2 would make a system call for each frame, and read for as long as
+//! there is input. Here its writes are gathered, and its reads rationed, for one turn at a time.
+
+use std::cell::Cell;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BufMut, Bytes};
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::output::Output;
+
+const WRITE_PER_TURN: usize = 1 << 20;
+/// Of which this much may be copied.
+const COPY_PER_TURN: usize = 256 << 10;
+/// A smaller piece costs the kernel more as a slice of its own than it costs to copy.
+const SMALLEST_LOAN: usize = 8 << 10;
+/// Enough for a turn's loans, and the frame headers between them.
+const SLICES: usize = 2 * WRITE_PER_TURN / SMALLEST_LOAN + 1;
+/// No read begins past this, which bounds the frames that h2 queues before anybody takes them.
+const READ_PER_TURN: usize = 64 << 10;
+
+pub(crate) trait Transport: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Transport for T {}
+
+thread_local! {
+    /// Connections take turns with one buffer, and keep it only while their socket is full.
+    static SPARE_BUFFER: Cell<Option<Output>> = const { Cell::new(None) };
+    static LOAN: Cell<Option<Bytes>> = const { Cell::new(None) };
+}
+
+/// Offers the owner of the slice that h2 is about to write, so that it need not be copied. h2 itself
+/// passes on only the slice.
+#[inline]
+pub(super) fn lend(piece: &Bytes) {
+    if piece.len() >= SMALLEST_LOAN {
+        LOAN.set(Some(piece.clone()));
+    }
+}
+
+#[inline]
+fn borrow(slice: &[u8]) -> Option<Bytes> {
+    let mut piece = LOAN.take().filter(|piece| piece.as_ptr() == slice.as_ptr())?;
+    piece.truncate(slice.len());
+    (piece.len() == slice.len() && slice.len() >= SMALLEST_LOAN).then_some(piece)
+}
+
+/// Shared by h2 and the loop that drives it, which are in one task.
+#[derive(Clone)]
+pub(super) struct Socket(Arc<Mutex<State>>);
+
+struct State {
+    transport: Box<dyn Transport>,
+    gathered: Option<Output>,
+    needs_flush: bool,
+    read_this_turn: usize,
+    /// Input cannot be noticed during a turn, so asking again would be in vain.
+    is_drained: bool,
+    /// False during the handshake.
+    takes_turns: bool,
+    read_was_cut: bool,
+    write_was_cut: bool,
+    was_blocked: bool,
+    has_heard: bool,
+}
+
+/// How a turn left the socket.
+pub(super) struct TurnEnd {
+    /// h2 has more to read or write, and nothing will wake it for that.
+    pub has_more: bool,
+    pub wrote: bool,
+    /// The size of the buffer that is kept because the socket is full, if it is.
+    pub blocked: Option<usize>,
+}
+
+impl Socket {
+    pub fn new(transport: Box<dyn Transport>) -> Self {
+        Self(Arc::new(Mutex::new(State {
+            transport,
+            gathered: None,
+            needs_flush: false,
+            read_this_turn: 0,
+            is_drained: false,
+            takes_turns: false,
+            read_was_cut: false,
+            write_was_cut: false,
+            was_blocked: false,
+            has_heard: false,
+        })))
+    }
+
+    /// Writes what was gathered.
+    #[inline]
+    pub fn end_turn(&self, context: &mut Context) -> io::Result<TurnEnd> {
+        let state = &mut *self.0.lock();
+        let before = state.unwritten();
+        let is_blocked = state.poll_write_gathered(context)?.is_pending();
+        let wrote = state.unwritten() < before;
+        LOAN.take();
+        // Only the peer can make room in a full socket.
+        state.has_heard |= std::mem::replace(&mut state.was_blocked, is_blocked) && wrote;
+        (state.read_this_turn, state.is_drained, state.takes_turns) = (0, false, true);
+        let can_write_more = !is_blocked && std::mem::take(&mut state.write_was_cut);
+        Ok(TurnEnd {
+            has_more: std::mem::take(&mut state.read_was_cut) || can_write_more,
+            wrote,
+            blocked: is_blocked.then(|| state.keep_unwritten()),
+        })
+    }
+
+    /// Whether the peer has shown life since the last call.
+    pub fn take_heard(&self) -> bool {
+        std::mem::take(&mut self.0.lock().has_heard)
+    }
+}
+
+impl State {
+    #[inline]
+    fn unwritten(&self) -> usize {
+        self.gathered.as_ref().map_or(0, Output::remaining)
+    }
+
+    /// Copies what was lent, since a small piece can keep a large value. Returns the size kept.
+    fn keep_unwritten(&mut self) -> usize {
+        let Some(gathered) = &mut self.gathered else { return 0 };
+        if gathered.has_pieces() {
+            let mut copy = Output::default();
+            copy.bytes.put(&mut *gathered);
+            *gathered = copy;
+        }
+        gathered.size()
+    }
+
+    #[inline]
+    fn poll_write_gathered(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        while let Some(gathered) = self.gathered.as_mut().filter(|it| it.has_remaining()) {
+            let transport = Pin::new(&mut self.transport);
+            let len = ready!(if gathered.has_pieces() {
+                let mut slices = [IoSlice::new(&[]); SLICES];
+                let count = gathered.chunks_vectored(&mut slices);
+                transport.poll_write_vectored(context, &slices[..count])
+            } else {
+                transport.poll_write(context, gathered.chunk())
+            })?;
+            if len == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            gathered.advance(len);
+            self.needs_flush = true;
+        }
+        if let Some(mut gathered) = self.gathered.take() {
+            gathered.clear();
+            SPARE_BUFFER.set(Some(gathered));
+        }
+        // TLS has a buffer of its own.
+        if self.needs_flush {
+            ready!(Pin::new(&mut self.transport).poll_flush(context))?;
+            self.needs_flush = false;
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncRead for Socket {
+    #[inline]
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        let state = &mut *self.0.lock();
+        if state.is_drained || state.read_this_turn >= READ_PER_TURN {
+            state.read_was_cut = !state.is_drained;
+            return Poll::Pending;
+        }
+        let before = buffer.filled().len();
+        let polled = Pin::new(&mut state.transport).poll_read(context, buffer)?;
+        state.is_drained = polled.is_pending() && state.takes_turns;
+        ready!(polled);
+        state.read_this_turn += buffer.filled().len() - before;
+        state.has_heard = true;
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    #[inline]
+    fn poll_write(self: Pin<&mut Self>, _: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let state = &mut *self.0.lock();
+        let gathered =
+            state.gathered.get_or_insert_with(|| SPARE_BUFFER.take().unwrap_or_default());
+        let room = COPY_PER_TURN.saturating_sub(gathered.bytes.len());
+        if room == 0 || gathered.remaining() >= WRITE_PER_TURN {
+            state.write_was_cut = true;
+            return Poll::Pending;
+        }
+        let bytes = &bytes[..bytes.len().min(WRITE_PER_TURN)];
+        if let Some(piece) = borrow(bytes) {
+            gathered.attach(piece);
+            return Poll::Ready(Ok(bytes.len()));
+        }
+        gathered.bytes.extend_from_slice(&bytes[..bytes.len().min(room)]);
+        Poll::Ready(Ok(bytes.len().min(room)))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        let state = &mut *self.0.lock();
+        ready!(state.poll_write_gathered(context))?;
+        Pin::new(&mut state.transport).poll_shutdown(context)
+    }
+}
