@@ -1,10 +1,13 @@
 //! Parsers for flag values.
 
+use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::cache::Policy;
 use crate::rpc::MAX_TIMEOUT;
+use crate::rpc::unix::unix_path;
 
 /// Leaves room for a key and the rest of a 64 MiB message.
 const LARGEST_VALUE: u64 = 63 << 20;
@@ -64,11 +67,38 @@ pub fn timeout(text: &str) -> Result<Duration, String> {
     Ok(time(text)?.min(MAX_TIMEOUT))
 }
 
-pub fn address(text: &str) -> Result<SocketAddr, String> {
-    let expected = |error| format!("expected a host and port, such as 127.0.0.1:50051 ({error})");
+/// Where to listen.
+#[derive(Clone, Debug)]
+pub enum Address {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(formatter),
+            Self::Unix(path) => write!(formatter, "unix:{}", path.display()),
+        }
+    }
+}
+
+pub fn address(text: &str) -> Result<Address, String> {
+    if let Some(path) = unix_path(text.trim())? {
+        return Ok(Address::Unix(path));
+    }
+    let expected = |error| {
+        format!("expected a host and port, such as 127.0.0.1:50051, or unix:PATH ({error})")
+    };
     let addresses = text.trim().to_socket_addrs().map_err(expected)?;
     // For `localhost`, since clients default to 127.0.0.1.
-    addresses.min_by_key(SocketAddr::is_ipv6).ok_or("that name has no address".into())
+    let address = addresses.min_by_key(SocketAddr::is_ipv6);
+    address.map(Address::Tcp).ok_or("that name has no address".into())
+}
+
+pub fn file_mode(text: &str) -> Result<u32, String> {
+    let mode = u32::from_str_radix(text.trim(), 8).ok().filter(|&mode| mode <= 0o777);
+    mode.ok_or("expected three octal digits, such as 600 or 660".into())
 }
 
 pub fn policy(text: &str) -> Result<Policy, String> {
@@ -109,5 +139,8 @@ mod tests {
             assert!(time(text).is_err(), "{text}");
         }
         assert!(value_size("64MiB").is_err());
+        for text in ["", "rw", "680", "1777"] {
+            assert!(file_mode(text).is_err(), "{text}");
+        }
     }
 }

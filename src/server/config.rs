@@ -1,6 +1,5 @@
 //! The flags of `warmcache serve`. Each is also an environment variable.
 
-use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,14 +8,14 @@ use clap::builder::{BoolishValueParser, PossibleValue};
 use clap::{Args, ValueEnum};
 
 use crate::cache::Policy;
-use crate::input::values;
+use crate::input::values::{self, Address};
 use crate::store::JournalMode;
 
 #[derive(Args, Clone, Debug)]
 pub(crate) struct Config {
-    /// Where to serve gRPC
+    /// Where to serve gRPC: HOST:PORT, or unix:PATH
     #[arg(long, env = "WARMCACHE_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:50051", value_parser = values::address)]
-    pub listen: SocketAddr,
+    pub listen: Address,
 
     /// The most entries to hold [default: the saved limit, else 1_000_000]
     #[arg(long, env = "WARMCACHE_MAX_CAPACITY", value_name = "N", value_parser = values::count)]
@@ -44,7 +43,7 @@ pub(crate) struct Config {
 
     /// Where to serve Prometheus metrics, at /metrics
     #[arg(long, env = "WARMCACHE_METRICS_LISTEN", value_name = "ADDR", value_parser = values::address)]
-    pub metrics_listen: Option<SocketAddr>,
+    pub metrics_listen: Option<Address>,
 
     /// The form of the log on standard error; RUST_LOG sets its level
     #[arg(long, env = "WARMCACHE_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
@@ -141,6 +140,10 @@ pub(crate) struct Access {
     #[arg(long, env = "WARMCACHE_ADMIN_TOKEN_FILE", value_name = "FILE")]
     pub admin_token_file: Option<PathBuf>,
 
+    /// Who may connect to a Unix socket, as for chmod: 660 adds its group
+    #[arg(long, env = "WARMCACHE_SOCKET_MODE", value_name = "MODE", default_value = "600", value_parser = values::file_mode)]
+    pub socket_mode: u32,
+
     /// Listen beyond loopback without a token or a client CA
     #[arg(long, env = "WARMCACHE_ALLOW_UNAUTHENTICATED", value_parser = BoolishValueParser::new())]
     pub allow_unauthenticated: bool,
@@ -164,9 +167,13 @@ pub(crate) struct LoadLimits {
     #[arg(long, env = "WARMCACHE_MAX_LISTINGS", value_name = "N", default_value = "4", value_parser = values::count)]
     pub max_listings: u64,
 
-    /// Requests and replies over 16 KiB that are in memory at once
+    /// Requests and replies in memory at once; stalled streams are ended to make room
     #[arg(long, env = "WARMCACHE_MAX_BYTES_IN_FLIGHT", value_name = "SIZE", default_value = "512MiB", value_parser = values::size)]
     pub max_bytes_in_flight: u64,
+
+    /// End a stream whose replies go unread, or whose request stops halfway, for this long
+    #[arg(long, env = "WARMCACHE_STALL_TIMEOUT", value_name = "TIME", default_value = "60s", value_parser = values::timeout)]
+    pub stall_timeout: Duration,
 
     /// How long a new connection may take over TLS and the HTTP/2 preface
     #[arg(long, env = "WARMCACHE_HANDSHAKE_TIMEOUT", value_name = "TIME", default_value = "10s", value_parser = values::timeout)]

@@ -1,6 +1,5 @@
 //! A server from its start to its final snapshot.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -15,18 +14,19 @@ use tracing::{info, warn};
 use super::config::Config;
 use super::grpc::{ADMIN_SERVICE, CACHE_SERVICE, Router};
 use super::metrics::{self, MAX_SCRAPERS};
-use super::net::{self, Endpoint, Listener, REFUSED_CONNECTIONS};
+use super::net::{self, Endpoint, Listener, SPARE_CONNECTIONS};
 use super::node::Node;
 use super::workers::Workers;
 use super::{maintenance, warm};
 use crate::cache::{Clock, LimitChange};
+use crate::input::values::Address;
 use crate::persist::disk::{Directory, LockedDirectory};
 use crate::store::{Options, Store};
 
 /// A server that has its directory and its ports, and has not restored yet.
 pub(super) struct Server {
     pub node: Arc<Node>,
-    pub address: SocketAddr,
+    pub address: Address,
     directory: Directory,
     listener: Listener,
     metrics_listener: Option<Listener>,
@@ -44,10 +44,13 @@ impl Server {
         let config = &node.config;
         let disk = LockedDirectory::open(&config.durability.snapshot_dir)?;
         let directory = Directory::open(Arc::new(disk))?;
-        let bind = |address| Listener::bind(address).context(format!("cannot listen on {address}"));
-        let listener = bind(config.listen)?;
-        let metrics_listener = config.metrics_listen.map(bind).transpose()?;
-        Ok(Self { address: listener.address()?, node, directory, listener, metrics_listener })
+        let bind = |address: &Address| {
+            let listener = Listener::bind(address, config.access.socket_mode);
+            listener.context(format!("cannot listen on {address}"))
+        };
+        let listener = bind(&config.listen)?;
+        let metrics_listener = config.metrics_listen.as_ref().map(bind).transpose()?;
+        Ok(Self { address: listener.address.clone(), node, directory, listener, metrics_listener })
     }
 
     /// Serves until the node's `shutdown` is cancelled. An error means that the start or the final
@@ -56,23 +59,20 @@ impl Server {
         let Self { node, address, directory, listener, metrics_listener } = self;
         let health = HealthReporter::new();
         report(&health, ServingStatus::NotServing).await;
-        let endpoint = Endpoint {
-            handler: Router::new(node.clone(), health.clone())?,
-            access: node.access.clone(),
-            max_connections: node.admission.connections.clone(),
-            limits: node.config.load.clone(),
-            workers: node.workers.clone(),
-        };
+        let router = Router::new(node.clone(), health.clone())?;
+        let endpoint = Endpoint::new(
+            router,
+            node.access.clone(),
+            node.admission.clone(),
+            node.config.load.clone(),
+        );
         let connections = TaskTracker::new();
-        tokio::spawn(net::accept_all(
-            listener,
-            endpoint,
-            node.shutdown.clone(),
-            connections.clone(),
-        ));
+        let accept = endpoint.accept_all(listener, node.workers.clone(), connections.clone());
+        tokio::spawn(node.shutdown.clone().run_until_cancelled_owned(accept));
+        tokio::spawn(maintenance::end_stalled_streams(node.clone()));
         info!(%address, tls = node.access.tls().is_some(), "listening");
         if let Some(listener) = metrics_listener {
-            info!(address = %listener.address()?, "metrics are on");
+            info!(address = %listener.address, "metrics are on");
             let node = node.clone();
             tokio::spawn(metrics::serve(listener, move || node.render_metrics()));
         }
@@ -152,7 +152,7 @@ fn restore(node: &Node, directory: Directory, runtime: &Handle) -> Result<Store>
 /// Connections must leave descriptors for the snapshots.
 fn fit_connections_to_descriptors(config: &mut Config, workers: &Workers) {
     let Ok(available) = rlimit::increase_nofile_limit(u64::MAX) else { return };
-    let reserved = 24 + 4 * workers.count() as u64 + REFUSED_CONNECTIONS + MAX_SCRAPERS;
+    let reserved = 24 + 4 * workers.count() as u64 + SPARE_CONNECTIONS as u64 + MAX_SCRAPERS;
     let fitting = available.saturating_sub(reserved).max(available / 8);
     if config.load.max_connections > fitting {
         warn!(available, fitting, "too few file descriptors for --max-connections; lowering it");

@@ -7,6 +7,7 @@ use tokio::time::{Instant, sleep};
 use tracing::warn;
 
 use super::allocator;
+use super::net::STALL_TICK;
 use super::node::Node;
 use crate::store::Store;
 
@@ -51,6 +52,14 @@ pub(super) async fn check_files(node: Arc<Node>) {
         if node.blocking(Store::check_files).await.is_err() {
             sleep(RETRY_PAUSE).await;
         }
+    }
+}
+
+/// From before the restore until after the drain, as there are streams.
+pub(super) async fn end_stalled_streams(node: Arc<Node>) {
+    loop {
+        sleep(STALL_TICK).await;
+        node.admission.bytes.tick();
     }
 }
 

@@ -29,7 +29,7 @@ pub(super) struct Node {
     /// Set once the cache is restored.
     serving: OnceLock<Serving>,
     pub access: Arc<AccessControl>,
-    pub admission: Admission,
+    pub admission: Arc<Admission>,
     pub watchers: Arc<Watchers>,
     /// Kept only if somebody can read them.
     pub rpc_metrics: Option<RpcMetrics>,
@@ -46,8 +46,8 @@ impl Node {
         let shutdown = CancellationToken::new();
         Ok(Self {
             access: Arc::new(AccessControl::load(&config.access, &shutdown)?),
-            admission: Admission::new(&config.load),
-            rpc_metrics: config.metrics_listen.map(|_| RpcMetrics::new()).transpose()?,
+            admission: Admission::new(&config.load).into(),
+            rpc_metrics: config.metrics_listen.as_ref().map(|_| RpcMetrics::new()).transpose()?,
             id: RandomState::new().hash_one(std::process::id()),
             started: Instant::now(),
             serving: OnceLock::new(),
@@ -78,11 +78,26 @@ impl Node {
 
     /// Runs `ops` in order: at once, or on the journal's thread if they must wait for the disk.
     #[inline]
-    pub async fn execute(&self, ops: Vec<Op>) -> Result<Outcomes, Status> {
+    pub async fn execute(&self, mut ops: Vec<Op>) -> Result<Outcomes, Status> {
+        self.execute_some(&mut ops, None).await
+    }
+
+    /// As [`Self::execute`], but leaves the rest in `ops` once about `found_bytes` have been found.
+    #[inline]
+    pub async fn execute_some(
+        &self,
+        ops: &mut Vec<Op>,
+        found_bytes: Option<usize>,
+    ) -> Result<Outcomes, Status> {
         let Serving { store, journal } = self.serving()?;
         Ok(match journal {
-            Some(journal) if store.would_block(&ops) => journal.execute(ops).await?,
-            _ => store.execute(ops)?,
+            Some(journal) if store.would_block(ops) => {
+                let count = found_bytes.map_or(ops.len(), |it| store.count_until_found(ops, it));
+                let rest = ops.split_off(count);
+                // Boxed, or a read's future would be as large.
+                Box::pin(journal.execute(std::mem::replace(ops, rest))).await?
+            }
+            _ => store.execute_some(ops, found_bytes.unwrap_or(usize::MAX))?,
         })
     }
 

@@ -2,12 +2,22 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `router` | from a request's path to its service |
-//! | `cache`, `admin` | CacheService and AdminService |
-//! | `requests`, `replies` | checking requests and making operations; from outcomes to replies |
+//! | `router`, `headers` | from a request's headers to its service |
+//! | `call`, `framing`, `assembly`, `compression` | one call's messages, in and out |
+//! | `cache` | CacheService |
+//! | `forward`, `admin`, `health` | the services that tonic serves |
+//! | `requests`, `replies`, `encode` | checking requests and making operations; writing replies |
 
 mod admin;
+mod assembly;
 mod cache;
+mod call;
+mod compression;
+mod encode;
+mod forward;
+mod framing;
+mod headers;
+mod health;
 mod replies;
 mod requests;
 mod router;

@@ -18,10 +18,6 @@ pub(super) struct ReplyFormat {
 }
 
 impl ReplyFormat {
-    pub fn of_get(as_text: bool) -> Self {
-        Self { with_entry: true, as_text }
-    }
-
     pub fn of_put(request: &proto::PutRequest) -> Self {
         Self { with_entry: request.return_previous, as_text: request.as_text }
     }
@@ -33,14 +29,6 @@ impl ReplyFormat {
     #[inline]
     fn show(self, found: Option<Entry>, clock: &Clock) -> Option<proto::Entry> {
         found.filter(|_| self.with_entry).map(|found| entry(found, self.as_text, clock))
-    }
-
-    #[inline]
-    pub fn get(self, outcome: Outcome, clock: &Clock) -> proto::GetResponse {
-        proto::GetResponse {
-            found: outcome.found.is_some(),
-            entry: self.show(outcome.found, clock),
-        }
     }
 
     #[inline]

@@ -54,8 +54,9 @@ impl Validator {
     }
 
     /// Copies the key and value, since a slice of the request would keep all of it in memory.
+    /// `filled` is that copy, if it was made as the request arrived.
     #[inline]
-    pub fn put(&self, request: proto::PutRequest) -> Result<Op, Status> {
+    pub fn put(&self, request: proto::PutRequest, filled: Option<Record>) -> Result<Op, Status> {
         self.check_key(&request.key)?;
         let value = match &request.payload {
             Some(Payload::Value(bytes)) => Some(&bytes[..]),
@@ -67,8 +68,9 @@ impl Validator {
             }
         };
         let (ttl, condition) = (ttl(request.ttl)?, condition(request.condition)?);
-        let (len, limit) = (value.map_or(0, <[u8]>::len), self.max_value_len);
-        let record = (len <= limit).then(|| Record::new(&request.key, value)).flatten();
+        let len = filled.as_ref().map_or(value, Record::value).map_or(0, <[u8]>::len);
+        let (limit, copy) = (self.max_value_len, || Record::new(&request.key, value));
+        let record = (len <= limit).then(|| filled.or_else(copy)).flatten();
         let record = record.ok_or_else(|| {
             Status::resource_exhausted(format!(
                 "value: must be at most {limit} bytes (--max-value-size), but {len} were given"

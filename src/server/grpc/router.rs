@@ -1,56 +1,46 @@
 //! From a request's path to its service, past the token check and the limit on streams.
 
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
-use std::time::Instant;
 
 use anyhow::Result;
-use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use http::{HeaderMap, Request, Response, StatusCode};
-use http_body::Frame;
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::Incoming;
-use tonic::body::Body;
-use tonic::{Code, Status};
+use http::request::Parts;
+use http::{HeaderValue, Method, Response, StatusCode, header};
+use tokio::time::Instant;
+use tonic::Status;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
-use tower_service::Service;
 
 use super::admin::{self, Admin};
-use super::cache;
+use super::call::Call;
+use super::forward::TonicService;
+use super::health::{self, Health};
+use super::{cache, headers};
 use crate::rpc::proto::admin_service_server::AdminServiceServer;
-use crate::server::net::{ARRIVAL_TIMEOUT, AccessLevel, Handler, Permit, too_slow};
+use crate::server::net::{AccessLevel, Handler, Output, Stream};
 use crate::server::node::Node;
 
 pub(crate) const CACHE_SERVICE: &str = "warmcache.v1.CacheService";
 pub(crate) const ADMIN_SERVICE: &str = "warmcache.v1.AdminService";
-const HEALTH_SERVICE: &str = "grpc.health.v1.Health";
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
-/// Requests to tonic's services are small, and are not counted against the bytes in flight.
 const MAX_ADMIN_REQUEST: usize = 1 << 20;
-const MAX_PUBLIC_REQUEST: usize = 16 << 10;
+const MAX_IMPORT_CHUNK: usize = 4 << 20;
 
-type BoxedService = Box<dyn Fn(Request<Body>) -> BoxFuture<'static, Response<Body>> + Send + Sync>;
-
-fn boxed<S>(service: S) -> BoxedService
-where
-    S: Service<Request<Body>, Response = Response<Body>, Error = std::convert::Infallible>,
-    S: Clone + Send + Sync + 'static,
-    S::Future: Send,
-{
-    Box::new(move |request| {
-        // tonic's generated services are always ready.
-        let response = service.clone().call(request);
-        Box::pin(async { response.await.unwrap_or_else(|never| match never {}) })
-    })
+#[derive(Clone, Copy, PartialEq)]
+enum Service {
+    Cache,
+    Admin,
+    Health,
+    Reflection,
+    AlphaReflection,
 }
 
 pub(crate) struct Router {
     node: Arc<Node>,
-    services: [(&'static str, AccessLevel, BoxedService); 4],
+    admin: TonicService,
+    health: TonicService,
+    reflection: TonicService,
+    alpha_reflection: TonicService,
 }
 
 impl Router {
@@ -60,177 +50,128 @@ impl Router {
                 .register_encoded_file_descriptor_set(DESCRIPTORS)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
-        let admin = AdminServiceServer::new(Admin::new(node.clone()));
-        let health = HealthServer::new(HealthService::from_health_reporter(health));
-        let (v1, v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
-        let services = [
-            (ADMIN_SERVICE, AccessLevel::Admin, boxed(admin)),
-            (
-                HEALTH_SERVICE,
-                AccessLevel::Public,
-                boxed(health.max_decoding_message_size(MAX_PUBLIC_REQUEST)),
-            ),
-            (
-                "grpc.reflection.v1.ServerReflection",
-                AccessLevel::Public,
-                boxed(v1.max_decoding_message_size(MAX_PUBLIC_REQUEST)),
-            ),
-            (
-                "grpc.reflection.v1alpha.ServerReflection",
-                AccessLevel::Public,
-                boxed(v1alpha.max_decoding_message_size(MAX_PUBLIC_REQUEST)),
-            ),
-        ];
-        Ok(Self { node, services })
+        let health = Health(HealthService::from_health_reporter(health));
+        Ok(Self {
+            admin: TonicService::new(AdminServiceServer::new(Admin::new(node.clone()))),
+            health: TonicService::new(HealthServer::new(health)),
+            reflection: TonicService::new(reflection().build_v1()?),
+            alpha_reflection: TonicService::new(reflection().build_v1alpha()?),
+            node,
+        })
     }
 
-    async fn route(
+    #[inline]
+    fn admit(
         &self,
-        service: &str,
-        method: &str,
-        request: Request<Incoming>,
-        permit: &mut Option<Permit>,
-    ) -> Result<Response<Body>, Status> {
-        let content_type = request.headers().get(http::header::CONTENT_TYPE);
-        if !content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
-            let mut response = Response::new(Body::new("warmcache speaks gRPC only\n".to_owned()));
-            *response.status_mut() = StatusCode::UNSUPPORTED_MEDIA_TYPE;
-            return Ok(response);
-        }
-        let (level, tonic_service) = match self.services.iter().find(|(name, ..)| *name == service)
-        {
-            Some((_, level, tonic_service)) => (*level, Some(tonic_service)),
-            None if service == CACHE_SERVICE => (AccessLevel::Cache, None),
-            None => return Err(Status::unimplemented("there is no such service")),
+        stream: &mut Stream,
+        head: &Parts,
+        (service, method): (Service, &str),
+        refusal: Option<&Status>,
+    ) -> Result<(), Status> {
+        let admission = &self.node.admission;
+        let (level, streams) = match service {
+            Service::Cache => (AccessLevel::Cache, &admission.streams),
+            Service::Admin => (AccessLevel::Admin, &admission.streams),
+            _ => (AccessLevel::Public, &admission.public_streams),
         };
-        self.node.access.authorize(level, request.headers())?;
-        // A busy server is not a dead one, so probes get through.
-        if (service, method) != (HEALTH_SERVICE, "Check") {
-            let admission = &self.node.admission;
-            let streams = if level == AccessLevel::Public {
-                &admission.public_streams
-            } else {
-                &admission.streams
-            };
-            *permit = Some(streams.take(1)?);
+        // A busy server is not a dead one, so probes get through. grpcurl's need reflection.
+        if let Some(refusal) = refusal.filter(|_| level != AccessLevel::Public) {
+            return Err(refusal.clone());
         }
-        match tonic_service {
-            Some(tonic_service)
-                if level == AccessLevel::Public || method == admin::STREAMED_METHOD =>
-            {
-                Ok(tonic_service(request.map(Body::new)).await)
-            }
-            // Boxed, or every request's future would be as large, and be copied as it is spawned.
-            Some(tonic_service) => {
-                Ok(tonic_service(Box::pin(self.whole_admin_request(request)).await?).await)
-            }
-            None => cache::call(&self.node, method, request).await,
+        self.node.access.authorize(level, &head.headers)?;
+        if (service, method) != (Service::Health, "Check") {
+            stream.hold(streams.take()?);
         }
+        stream.set_deadline(headers::timeout(&head.headers)?.map(|it| Instant::now() + it));
+        Ok(())
     }
 
-    /// Checks the token again once the request has arrived, in case it was revoked meanwhile.
-    async fn whole_admin_request(
+    async fn call_tonic(
         &self,
-        request: Request<Incoming>,
-    ) -> Result<Request<Body>, Status> {
-        let (head, body) = request.into_parts();
-        let body =
-            tokio::time::timeout(ARRIVAL_TIMEOUT, Limited::new(body, MAX_ADMIN_REQUEST).collect());
-        let body = body.await.map_err(|_| too_slow())?.map_err(|error| {
-            Status::resource_exhausted(format!(
-                "an admin request is at most {MAX_ADMIN_REQUEST} bytes: {error}"
-            ))
-        })?;
-        self.node.access.authorize(AccessLevel::Admin, &head.headers)?;
-        Ok(Request::from_parts(head, Body::new(Full::new(body.to_bytes()))))
+        call: &mut Call<'_>,
+        head: &Parts,
+        (service, method): (Service, &str),
+    ) -> Result<(), Status> {
+        match service {
+            Service::Reflection => self.reflection.answer_each(call, head).await,
+            Service::AlphaReflection => self.alpha_reflection.answer_each(call, head).await,
+            Service::Health => {
+                let message = call.only_message().await?;
+                self.health.answer(call, head, message).await
+            }
+            _ if method == admin::STREAMED_METHOD => {
+                call.max_request_len = MAX_IMPORT_CHUNK;
+                self.admin.answer_stream(call, head).await
+            }
+            _ => {
+                call.max_request_len = MAX_ADMIN_REQUEST;
+                let message = call.only_message().await?;
+                // Again, in case the token was revoked while the request arrived.
+                self.node.access.authorize(AccessLevel::Admin, &head.headers)?;
+                self.admin.answer(call, head, message).await
+            }
+        }
     }
 }
 
 impl Handler for Router {
-    type Body = TrackedBody;
-
-    async fn handle(&self, request: Request<Incoming>) -> Response<TrackedBody> {
-        let uri = request.uri().clone();
-        let (service, method) =
-            uri.path().trim_start_matches('/').split_once('/').unwrap_or_default();
-        let mut tracked = TrackedBody { body: Body::empty(), permit: None, call: None };
-        if self.node.rpc_metrics.is_some() {
-            // Only known names, so that a client cannot make up labels.
-            let known =
-                cache::METHODS.into_iter().chain(admin::METHODS).find(|&known| known == method);
-            let call = |method| Call {
-                node: self.node.clone(),
-                method,
-                started: Instant::now(),
-                code: None,
-            };
-            tracked.call =
-                known.filter(|_| [CACHE_SERVICE, ADMIN_SERVICE].contains(&service)).map(call);
+    async fn handle(&self, head: &Parts, stream: &mut Stream, refusal: Option<&Status>) {
+        if let Err((status, message)) = headers::check_is_grpc(head) {
+            return send_http_error(stream, head, status, message);
         }
-        let response = self.route(service, method, request, &mut tracked.permit).await;
-        let (head, body) = response.unwrap_or_else(Status::into_http).into_parts();
-        tracked.body = body;
-        tracked.note_status(&head.headers);
-        Response::from_parts(head, tracked)
-    }
-
-    fn refuse(status: Status) -> Response<TrackedBody> {
-        status.into_http().map(|body| TrackedBody { body, permit: None, call: None })
-    }
-}
-
-/// A response body that holds its stream's permit, and reports the call when it ends.
-pub(crate) struct TrackedBody {
-    body: Body,
-    permit: Option<Permit>,
-    call: Option<Call>,
-}
-
-struct Call {
-    node: Arc<Node>,
-    method: &'static str,
-    started: Instant,
-    code: Option<Code>,
-}
-
-impl Drop for Call {
-    fn drop(&mut self) {
-        if let Some(metrics) = &self.node.rpc_metrics {
-            metrics.record_call(
-                self.method,
-                self.code.unwrap_or(Code::Cancelled),
-                self.started.elapsed(),
-            );
+        let mut call = Call::new(stream, &head.headers);
+        let route @ (service, method) = match find(head.uri.path()) {
+            Ok(route) => route,
+            Err(status) => {
+                call.end(Err(status));
+                return;
+            }
+        };
+        let is_ours = matches!(service, Service::Cache | Service::Admin);
+        let metrics = self.node.rpc_metrics.as_ref().filter(|_| is_ours);
+        let timed = metrics.map(|metrics| (metrics, Instant::now()));
+        let outcome = match self.admit(call.stream, head, route, refusal) {
+            Err(status) => Err(status),
+            Ok(()) if service == Service::Cache => {
+                cache::call(&self.node, &mut call, method, &head.headers).await
+            }
+            // Boxed, or every call's future would be as large.
+            Ok(()) => Box::pin(self.call_tonic(&mut call, head, route)).await,
+        };
+        let code = call.end(outcome);
+        if let Some((metrics, started)) = timed {
+            metrics.record_call(method, code, started.elapsed());
         }
     }
 }
 
-impl TrackedBody {
-    fn note_status(&mut self, headers: &HeaderMap) {
-        if let Some(call) = &mut self.call {
-            call.code =
-                headers.get(Status::GRPC_STATUS).map(|code| Code::from_bytes(code.as_bytes()));
+#[inline]
+fn find(path: &str) -> Result<(Service, &'static str), Status> {
+    const REFLECTION_METHODS: &[&str] = &["ServerReflectionInfo"];
+    let (name, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
+    let (service, methods): (_, &[_]) = match name {
+        CACHE_SERVICE => (Service::Cache, &cache::METHODS),
+        ADMIN_SERVICE => (Service::Admin, &admin::METHODS),
+        "grpc.health.v1.Health" => (Service::Health, &health::METHODS),
+        "grpc.reflection.v1.ServerReflection" => (Service::Reflection, REFLECTION_METHODS),
+        "grpc.reflection.v1alpha.ServerReflection" => {
+            (Service::AlphaReflection, REFLECTION_METHODS)
         }
-    }
+        _ => return Err(Status::unimplemented("there is no such service")),
+    };
+    let known = methods.iter().find(|&&known| known == method);
+    Ok((service, known.ok_or_else(|| Status::unimplemented(format!("{name} has no such method")))?))
 }
 
-impl http_body::Body for TrackedBody {
-    type Data = Bytes;
-    type Error = Status;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let Some(trailers) = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.trailers_ref())
-        {
-            self.note_status(trailers);
-        }
-        Poll::Ready(frame)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+fn send_http_error(stream: &mut Stream, head: &Parts, status: StatusCode, message: &str) {
+    let mut response = Response::new(());
+    *response.status_mut() = status;
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain"));
+    response.headers_mut().insert(header::ALLOW, HeaderValue::from_static("POST"));
+    stream.send_head(response, head.method == Method::HEAD);
+    if head.method != Method::HEAD {
+        let mut output = Output::default();
+        output.bytes.extend(message.as_bytes());
+        stream.send(output, None, true);
     }
 }

@@ -33,8 +33,10 @@ pub(crate) async fn serve(
 ) {
     let scrapers = Budget::new("scrapers", MAX_SCRAPERS);
     loop {
-        let socket = listener.accept().await;
-        let Ok(permit) = scrapers.take(1) else { continue };
+        let accepted = listener.accept().await;
+        let (Ok(permit), Ok(socket)) = (scrapers.take(), accepted.into_transport()) else {
+            continue;
+        };
         let render = render.clone();
         tokio::spawn(async move {
             let _permit = permit;

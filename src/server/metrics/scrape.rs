@@ -95,6 +95,8 @@ impl Scrape {
         self.0.register(Box::new(used))?;
         self.0.register(Box::new(max))?;
         self.0.register(Box::new(refusals))?;
+        let help = "Streams and connections that were ended because their peer stalled.";
+        self.counter("stalls_ended_total", help, admission.bytes.ended())?;
         let dropped = watchers.dropped();
         self.counter("watch_dropped_events_total", "Events that slow watchers missed.", dropped)
     }

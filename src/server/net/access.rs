@@ -12,15 +12,18 @@ use tonic::Status;
 use tracing::{error, info};
 
 use super::credentials::{AccessLevel, Credentials};
+use crate::input::values::Address;
 use crate::server::config::{Access, Config};
 
 pub(crate) fn refuse_accidental_exposure(config: &Config) -> Result<()> {
     let access = &config.access;
+    let is_local = match &config.listen {
+        Address::Tcp(address) => address.ip().to_canonical().is_loopback(),
+        Address::Unix(_) => true,
+    };
     let guarded = [&access.token_file, &access.admin_token_file, &access.tls_client_ca];
     ensure!(
-        config.listen.ip().to_canonical().is_loopback()
-            || guarded.iter().any(|file| file.is_some())
-            || access.allow_unauthenticated,
+        is_local || guarded.iter().any(|file| file.is_some()) || access.allow_unauthenticated,
         "refusing to listen on {}, where anyone who can connect could read and change the cache: \
          give --token-file, --admin-token-file or --tls-client-ca, or else --allow-unauthenticated",
         config.listen

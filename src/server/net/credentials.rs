@@ -1,19 +1,16 @@
 //! TLS certificates and bearer tokens, read from files, and checking a token.
 
 use std::path::Path;
-use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, anyhow};
 use http::HeaderMap;
 use subtle::{Choice, ConstantTimeEq};
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{RootCertStore, ServerConfig, crypto};
 use tonic::Status;
 
+use super::tls;
 use crate::input::{read_pem, read_tokens};
+use crate::rpc::certificates::{Certificates, Trusted, parse_certificates, parse_identity};
 use crate::server::config::Access;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,7 +23,7 @@ pub(crate) enum AccessLevel {
 
 pub(super) struct Credentials {
     pub tls: Option<TlsAcceptor>,
-    client_cas: Vec<CertificateDer<'static>>,
+    client_cas: Certificates,
     cache_tokens: Vec<String>,
     admin_tokens: Vec<String>,
 }
@@ -84,41 +81,14 @@ fn is_among(token: &[u8], known: &[String]) -> bool {
     known.iter().fold(Choice::from(0), |found, known| found | known.as_bytes().ct_eq(token)).into()
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let certificates = CertificateDer::pem_slice_iter(&read_pem(path)?)
-        .collect::<Result<Vec<_>, _>>()
-        .with_context(|| format!("cannot read the certificates in {}", path.display()))?;
-    ensure!(!certificates.is_empty(), "there is no certificate in {}", path.display());
-    Ok(certificates)
+fn certificates(path: &Path) -> Result<Certificates> {
+    parse_certificates(&read_pem(path)?)
+        .map_err(|cause| anyhow!("cannot use {}: {cause}", path.display()))
 }
 
-fn acceptor(
-    certificate: &Path,
-    key: &Path,
-    client_cas: &[CertificateDer<'static>],
-) -> Result<TlsAcceptor> {
-    // Deprecated for its lack of post-quantum key exchange. It builds with a C compiler alone.
-    #[allow(deprecated)]
-    let provider = Arc::new(crypto::ring::default_provider());
-    let verifier = match client_cas {
-        [] => WebPkiClientVerifier::no_client_auth(),
-        _ => {
-            let mut roots = RootCertStore::empty();
-            for ca in client_cas {
-                roots.add(ca.clone()).context("cannot trust a certificate in --tls-client-ca")?;
-            }
-            WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?
-        }
-    };
-    // The parser's error can quote the file, which is secret.
-    let private_key = PrivateKeyDer::from_pem_slice(&read_pem(key)?)
-        .ok()
-        .with_context(|| format!("there is no unencrypted private key in {}", key.display()))?;
-    let mut config = ServerConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_client_cert_verifier(verifier)
-        .with_single_cert(certificates(certificate)?, private_key)
-        .with_context(|| format!("cannot use {} with {}", certificate.display(), key.display()))?;
-    config.alpn_protocols = vec![b"h2".to_vec()];
-    Ok(Arc::new(config).into())
+fn acceptor(certificate: &Path, key: &Path, client_cas: &Certificates) -> Result<TlsAcceptor> {
+    let identity = parse_identity(&read_pem(certificate)?, &read_pem(key)?).map_err(|cause| {
+        anyhow!("cannot use {} with {}: {cause}", certificate.display(), key.display())
+    })?;
+    tls::acceptor(identity, Trusted(client_cas.clone()))
 }

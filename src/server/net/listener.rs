@@ -1,12 +1,17 @@
-//! A listening socket.
+//! A listening socket: TCP, or a Unix socket with its file.
 
+use std::fs::{self, Permissions};
 use std::io;
-use std::net::SocketAddr;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
 use tokio::time::sleep;
 use tracing::warn;
+
+use super::socket::Transport;
+use crate::input::values::Address;
 
 /// The kernel lowers this to its own limit.
 const BACKLOG: u32 = 4096;
@@ -15,27 +20,53 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct Listener {
-    socket: TcpListener,
+    socket: Socket,
+    /// With the port that was chosen, if 0 was asked for.
+    pub address: Address,
     last_warning: Option<Instant>,
 }
 
-impl Listener {
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        Ok(Self { socket: socket.listen(BACKLOG)?, last_warning: None })
-    }
+enum Socket {
+    Tcp(TcpListener),
+    Unix { _file: SocketFile, listener: UnixListener },
+}
 
-    pub fn address(&self) -> io::Result<SocketAddr> {
-        self.socket.local_addr()
+/// A connection that belongs to no runtime yet.
+pub(crate) enum Accepted {
+    Tcp(std::net::TcpStream),
+    Unix(std::os::unix::net::UnixStream),
+}
+
+impl Listener {
+    /// `mode` is for a Unix socket's file.
+    pub fn bind(address: &Address, mode: u32) -> io::Result<Self> {
+        let (socket, address) = match address {
+            Address::Tcp(address) => {
+                let socket =
+                    if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+                socket.set_reuseaddr(true)?;
+                socket.bind(*address)?;
+                let address = Address::Tcp(socket.local_addr()?);
+                (Socket::Tcp(socket.listen(BACKLOG)?), address)
+            }
+            Address::Unix(path) => (bind_unix(path, mode)?, address.clone()),
+        };
+        Ok(Self { socket, address, last_warning: None })
     }
 
     /// Outlasts any error.
-    pub async fn accept(&mut self) -> TcpStream {
+    pub async fn accept(&mut self) -> Accepted {
         loop {
-            match self.socket.accept().await {
-                Ok((socket, _)) => return socket,
+            let accepted = match &self.socket {
+                Socket::Tcp(listener) => {
+                    listener.accept().await.and_then(|it| it.0.into_std()).map(Accepted::Tcp)
+                }
+                Socket::Unix { listener, .. } => {
+                    listener.accept().await.and_then(|it| it.0.into_std()).map(Accepted::Unix)
+                }
+            };
+            match accepted {
+                Ok(accepted) => return accepted,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     if self.last_warning.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
@@ -45,6 +76,69 @@ impl Listener {
                     sleep(ACCEPT_PAUSE).await;
                 }
             }
+        }
+    }
+}
+
+impl Accepted {
+    /// For the log.
+    pub fn peer(&self) -> String {
+        match self {
+            Self::Tcp(socket) => socket.peer_addr().map_or("unknown".into(), |it| it.to_string()),
+            Self::Unix(_) => "unix".into(),
+        }
+    }
+
+    /// Joins it to the present runtime.
+    pub fn into_transport(self) -> io::Result<Box<dyn Transport>> {
+        Ok(match self {
+            Self::Tcp(socket) => {
+                // Without this, a small reply waits 40 ms for the client's delayed acknowledgement.
+                socket.set_nodelay(true)?;
+                Box::new(TcpStream::from_std(socket)?)
+            }
+            Self::Unix(socket) => Box::new(UnixStream::from_std(socket)?),
+        })
+    }
+}
+
+fn bind_unix(path: &Path, mode: u32) -> io::Result<Socket> {
+    remove_stale_socket(path)?;
+    let socket = UnixSocket::new_stream()?;
+    socket.bind(path)?;
+    let file = SocketFile { path: path.into(), id: file_id(path)? };
+    // Nobody can connect before `listen`, so the file's first mode lets nobody in.
+    fs::set_permissions(path, Permissions::from_mode(mode))?;
+    Ok(Socket::Unix { _file: file, listener: socket.listen(BACKLOG)? })
+}
+
+/// A server that was killed leaves its socket behind. Anything else at the path is not ours.
+fn remove_stale_socket(path: &Path) -> io::Result<()> {
+    let Ok(metadata) = path.symlink_metadata() else { return Ok(()) };
+    if !metadata.file_type().is_socket() {
+        return Err(io::Error::other("that path exists, and is not a socket"));
+    }
+    match std::os::unix::net::UnixStream::connect(path) {
+        Ok(_) => Err(io::Error::other("another program is listening there")),
+        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path),
+        Err(error) => Err(error),
+    }
+}
+
+/// Removes the file when dropped, unless another has taken its path.
+struct SocketFile {
+    path: PathBuf,
+    id: (u64, u64),
+}
+
+fn file_id(path: &Path) -> io::Result<(u64, u64)> {
+    path.symlink_metadata().map(|metadata| (metadata.dev(), metadata.ino()))
+}
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        if file_id(&self.path).is_ok_and(|id| id == self.id) {
+            let _ = fs::remove_file(&self.path);
         }
     }
 }

@@ -1,19 +1,40 @@
-//! From a socket to an HTTP/2 request. It imports no service, and nothing of the store.
+//! From a socket to an HTTP/2 stream. It imports no service, and nothing of the store.
 //!
 //! | module | job |
 //! |---|---|
-//! | `connections`, `listener` | accepting, the handshake, HTTP/2 and the drain |
-//! | `access`, `credentials` | who gets in: TLS and tokens |
-//! | `admission` | how much gets in |
+//! | `endpoint`, `listener` | accepting connections, their handshake and their drain |
+//! | `connection`, `socket`, `alarm` | driving h2 in turns, with one write for each |
+//! | `stream`, `output`, `queued` | one stream's input and output |
+//! | `authority` | letting in the requests that clients send over a Unix socket |
+//! | `access`, `credentials`, `tls` | who gets in: tokens and TLS |
+//! | `admission`, `budget` | how much gets in |
+//! | `in_flight`, `progress` | the bytes that streams hold, and ending those that stall |
+//! | `warnings` | keeping a peer from filling the log |
 
 mod access;
 mod admission;
-mod connections;
+mod alarm;
+mod authority;
+mod budget;
+mod connection;
 mod credentials;
+mod endpoint;
+mod in_flight;
 mod listener;
+mod output;
+mod progress;
+mod queued;
+mod socket;
+mod stream;
+mod tls;
+mod warnings;
 
 pub(super) use access::{AccessControl, refuse_accidental_exposure};
-pub(super) use admission::{ARRIVAL_TIMEOUT, Admission, Budget, Permit, counted, too_slow};
-pub(super) use connections::{Endpoint, Handler, REFUSED_CONNECTIONS, accept_all};
+pub(super) use admission::Admission;
+pub(super) use budget::Budget;
 pub(super) use credentials::AccessLevel;
+pub(super) use endpoint::{Endpoint, Handler, SPARE_CONNECTIONS};
+pub(super) use in_flight::{Estimate, STALL_TICK, Share};
 pub(super) use listener::Listener;
+pub(super) use output::Output;
+pub(super) use stream::Stream;

@@ -3,36 +3,28 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream};
-use tokio::runtime::Handle;
 use tokio::sync::mpsc;
-use tonic::Status;
+use tonic::{Response, Status};
 
 use crate::cache::{Clock, Listing};
 use crate::rpc::proto;
 use crate::server::grpc::replies::{self, ENTRY_FRAMING};
 use crate::server::grpc::requests::check_prefix;
+use crate::server::net::Estimate;
 use crate::server::node::Node;
 use crate::store::{Dataset, Entry, Record, Store};
 
 const CHUNK_BYTES: usize = 1 << 20;
-/// A reader that stalls must not keep its copy of the cache, or its place among the listings.
-const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(in crate::server::grpc) type Chunks<T> = BoxStream<'static, Result<T, Status>>;
 
-struct Sink<T> {
-    chunks: mpsc::Sender<T>,
-    runtime: Handle,
-}
+struct Sink<T>(mpsc::Sender<T>);
 
 impl<T> Sink<T> {
     fn send(&self, chunk: T) -> Result<(), Status> {
-        self.runtime.block_on(self.chunks.send_timeout(chunk, STALL_TIMEOUT)).map_err(|_| {
-            Status::deadline_exceeded(format!("the stream was not read for {STALL_TIMEOUT:?}"))
-        })
+        self.0.blocking_send(chunk).map_err(|_| Status::cancelled("the stream has ended"))
     }
 }
 
@@ -40,23 +32,35 @@ impl<T> Sink<T> {
 fn spawn<T: Send + 'static>(
     node: &Node,
     produce: impl FnOnce(&Store, Arc<Dataset>, Sink<T>) -> Result<(), Status> + Send + 'static,
-) -> Result<Chunks<T>, Status> {
+) -> Result<Response<Chunks<T>>, Status> {
     let store = node.store()?.clone();
-    let permit = node.admission.listings.take(1)?;
+    let permit = node.admission.listings.take()?;
     let (chunks, received) = mpsc::channel(1);
-    let sink = Sink { chunks, runtime: Handle::current() };
+    let estimate = kept_alive(node, &store.dataset());
     let producer = tokio::task::spawn_blocking(move || {
         let (_permit, dataset) = (permit, store.dataset());
-        produce(&store, dataset, sink)
+        produce(&store, dataset, Sink(chunks))
     });
-    Ok(Box::pin(stream::try_unfold((received, producer), |(mut received, producer)| async {
-        match received.recv().await {
-            Some(chunk) => Ok(Some((chunk, (received, producer)))),
-            None => {
-                producer.await.map_err(|error| Status::internal(error.to_string()))?.map(|()| None)
+    let mut response: Response<Chunks<T>> = Response::new(Box::pin(stream::try_unfold(
+        (received, producer),
+        |(mut received, producer)| async {
+            match received.recv().await {
+                Some(chunk) => Ok(Some((chunk, (received, producer)))),
+                None => producer
+                    .await
+                    .map_err(|error| Status::internal(error.to_string()))?
+                    .map(|()| None),
             }
-        }
-    })))
+        },
+    )));
+    response.extensions_mut().insert(estimate);
+    Ok(response)
+}
+
+/// A copy shares its entries with the cache, so it keeps alive only those that have left since.
+fn kept_alive(node: &Node, dataset: &Dataset) -> Estimate {
+    let (entries, removed) = (dataset.used_bytes(), node.watchers.tally());
+    Arc::new(move || removed.bytes().min(entries))
 }
 
 /// Calls `send` with the first `limit` unexpired entries, in chunks of about 1 MiB by `size`.
@@ -85,7 +89,7 @@ fn in_chunks(
 pub(super) fn keys(
     node: &Node,
     request: proto::ListKeysRequest,
-) -> Result<Chunks<proto::ListKeysResponse>, Status> {
+) -> Result<Response<Chunks<proto::ListKeysResponse>>, Status> {
     check_prefix(&request.prefix)?;
     let clock = node.clock.clone();
     spawn(node, move |_, dataset, sink| {
@@ -100,7 +104,7 @@ pub(super) fn keys(
 pub(super) fn entries(
     node: &Node,
     request: proto::ListEntriesRequest,
-) -> Result<Chunks<proto::ListEntriesResponse>, Status> {
+) -> Result<Response<Chunks<proto::ListEntriesResponse>>, Status> {
     check_prefix(&request.prefix)?;
     let clock = node.clock.clone();
     spawn(node, move |store, dataset, sink| {
@@ -128,7 +132,9 @@ pub(super) fn entries(
     })
 }
 
-pub(super) fn export(node: &Node) -> Result<Chunks<proto::ExportSnapshotResponse>, Status> {
+pub(super) fn export(
+    node: &Node,
+) -> Result<Response<Chunks<proto::ExportSnapshotResponse>>, Status> {
     spawn(node, |_, dataset, sink| {
         dataset.export_snapshot(sink).map_err(|error| Status::aborted(error.to_string()))
     })

@@ -121,7 +121,7 @@ impl AdminService for Admin {
         &self,
         request: Request<proto::ListKeysRequest>,
     ) -> Reply<Self::ListKeysStream> {
-        listings::keys(&self.node, request.into_inner()).map(Response::new)
+        listings::keys(&self.node, request.into_inner())
     }
 
     type ListEntriesStream = Chunks<proto::ListEntriesResponse>;
@@ -130,7 +130,7 @@ impl AdminService for Admin {
         &self,
         request: Request<proto::ListEntriesRequest>,
     ) -> Reply<Self::ListEntriesStream> {
-        listings::entries(&self.node, request.into_inner()).map(Response::new)
+        listings::entries(&self.node, request.into_inner())
     }
 
     type ExportSnapshotStream = Chunks<proto::ExportSnapshotResponse>;
@@ -139,7 +139,7 @@ impl AdminService for Admin {
         &self,
         _: Request<proto::ExportSnapshotRequest>,
     ) -> Reply<Self::ExportSnapshotStream> {
-        listings::export(&self.node).map(Response::new)
+        listings::export(&self.node)
     }
 
     async fn save_snapshot(

@@ -1,24 +1,21 @@
-//! CacheService, served straight from HTTP/2 bodies.
+//! CacheService, served straight from HTTP/2 streams.
 //!
 //! tonic serves the other services. Its generated server does not fit this one: it hands over one
 //! message at a time, keeps a stream's buffer at its largest size for good, and can neither refuse
 //! a message before buffering it nor go on after one that is too large or malformed.
 
-mod framing;
 mod pipeline;
 mod unary;
 mod watch;
 
-use std::sync::Arc;
-
-use framing::{Message, MessageReader, Received};
-use http::{Request, Response};
-use hyper::body::Incoming;
+use http::HeaderMap;
 use tonic::Status;
-use tonic::body::Body;
 
+use super::assembly::RequestKind;
+use super::call::Call;
 use super::requests::Validator;
-use crate::server::net::{ARRIVAL_TIMEOUT, AccessLevel, too_slow};
+use crate::rpc::MAX_MESSAGE_LEN;
+use crate::server::net::AccessLevel;
 use crate::server::node::Node;
 
 pub(super) const METHODS: [&str; 10] = [
@@ -34,46 +31,40 @@ pub(super) const METHODS: [&str; 10] = [
     "Watch",
 ];
 
+#[inline]
 pub(super) async fn call(
-    node: &Arc<Node>,
+    node: &Node,
+    call: &mut Call<'_>,
     method: &str,
-    request: Request<Incoming>,
-) -> Result<Response<Body>, Status> {
+    headers: &HeaderMap,
+) -> Result<(), Status> {
     node.store()?;
-    let (head, body) = request.into_parts();
-    let mut requests = MessageReader::new(body);
+    call.max_request_len = MAX_MESSAGE_LEN;
+    call.request_kind = match method {
+        "Put" => RequestKind::Put,
+        "Pipeline" => RequestKind::Pipeline,
+        _ => RequestKind::Other,
+    };
     // Once more when the request is whole or the stream is subscribed to interruptions, so that a
     // token revoked in between opens nothing.
-    let authorize = || node.access.authorize(AccessLevel::Cache, &head.headers);
+    let authorize = || node.access.authorize(AccessLevel::Cache, headers);
     if method == "Pipeline" {
         let (validator, interruption) =
-            (Validator::new(&node.config, &head.headers)?, node.stream_interruption());
+            (Validator::new(&node.config, headers)?, node.stream_interruption());
         authorize()?;
-        return Ok(pipeline::open(node.clone(), validator, requests, interruption));
+        return Box::pin(pipeline::serve(node, call, validator, interruption)).await;
     }
-    let arrival = tokio::time::timeout(ARRIVAL_TIMEOUT, only_message(node, &mut requests));
-    let mut message = arrival.await.map_err(|_| too_slow())??;
+    let mut message = call.only_message().await?;
     let interruption = (method == "Watch").then(|| node.stream_interruption());
     authorize()?;
     match interruption {
-        Some(interruption) => watch::open(node, message.decode()?, interruption),
-        None => {
-            unary::answer(node, Validator::new(&node.config, &head.headers)?, method, message).await
+        Some(interruption) => {
+            let request = message.decode()?;
+            drop(message);
+            Box::pin(watch::serve(node, call, request, interruption)).await
         }
-    }
-}
-
-/// Reads to the end of the request, or HTTP/2 would reset the stream after the reply.
-async fn only_message(node: &Node, requests: &mut MessageReader) -> Result<Message, Status> {
-    let is_ok = |status: &Status| status.code() == tonic::Code::Ok;
-    let message = match requests.next(&node.admission).await {
-        Received::Message(message) => message,
-        Received::End(status) if is_ok(&status) => return Err(Status::internal("no request came")),
-        Received::Refused(status) | Received::End(status) => return Err(status),
-    };
-    match requests.next(&node.admission).await {
-        Received::End(status) if is_ok(&status) => Ok(message),
-        Received::End(status) => Err(status),
-        _ => Err(Status::internal("this method takes one request, but more came")),
+        None => {
+            unary::answer(node, call, Validator::new(&node.config, headers)?, method, message).await
+        }
     }
 }

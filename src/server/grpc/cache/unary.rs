@@ -1,89 +1,117 @@
 //! The methods with one request and one reply.
 
-use http::Response;
+use http::HeaderMap;
 use prost::encoding::{DecodeContext, decode_key, skip_field};
 use tonic::Status;
-use tonic::body::Body;
 
-use super::framing::{Message, ReplyBuffer, check_len};
-use crate::rpc::{MAX_BATCH_LEN, NODE_HEADER, proto};
+use crate::rpc::{MAX_BATCH_LEN, MAX_MESSAGE_LEN, NODE_HEADER, proto};
+use crate::server::grpc::call::{Call, Message, Replies, check_len};
+use crate::server::grpc::encode::{self, GetReply};
 use crate::server::grpc::replies::{ENTRY_FRAMING, ReplyFormat};
 use crate::server::grpc::requests::{Validator, batch};
 use crate::server::node::Node;
 use crate::store::{Dataset, Op, Outcome};
 
+#[inline]
 pub(super) async fn answer(
     node: &Node,
+    call: &mut Call<'_>,
     validator: Validator,
     method: &str,
     mut message: Message,
-) -> Result<Response<Body>, Status> {
-    let (clock, admission) = (&node.clock, &node.admission);
-    let mut buffer = ReplyBuffer::default();
+) -> Result<(), Status> {
+    let mut replies = Replies::default();
+    if method == "Get" {
+        let request: proto::GetRequest = message.decode()?;
+        let outcome = run(node, call, validator.read(request.key, request.peek)?).await?;
+        let reply = GetReply::new(outcome.found, request.as_text, &node.clock);
+        call.admit_reply(&mut replies, reply.len()).await?;
+        encode::begin_message(&mut replies.output, reply.len());
+        reply.write(&mut replies.output);
+    } else {
+        // Boxed, or a get's future would be as large.
+        Box::pin(answer_other(node, call, validator, method, message, &mut replies)).await?;
+    }
+    call.send(replies);
+    Ok(())
+}
+
+async fn answer_other(
+    node: &Node,
+    call: &mut Call<'_>,
+    validator: Validator,
+    method: &str,
+    mut message: Message,
+    replies: &mut Replies,
+) -> Result<(), Status> {
+    let clock = &node.clock;
     match method {
-        "Get" => {
-            let request: proto::GetRequest = message.decode()?;
-            let outcome = run(node, validator.read(request.key, request.peek)?).await?;
-            buffer.offer(&ReplyFormat::of_get(request.as_text).get(outcome, clock), admission)?;
-        }
         "Contains" => {
             let request: proto::ContainsRequest = message.decode()?;
-            let found = run(node, validator.read(request.key, true)?).await?.found.is_some();
-            buffer.push(&proto::ContainsResponse { found }, admission);
-            let mut response = buffer.into_response();
-            response.headers_mut().insert(NODE_HEADER, node.id.into());
-            return Ok(response);
+            let found = run(node, call, validator.read(request.key, true)?).await?.found.is_some();
+            let mut headers = HeaderMap::new();
+            headers.insert(NODE_HEADER, node.id.into());
+            call.begin_response(headers);
+            encode::message(&mut replies.output, &proto::ContainsResponse { found });
         }
         "Put" => {
             let request = message.decode()?;
             let format = ReplyFormat::of_put(&request);
-            let reply = format.put(run(node, validator.put(request)?).await?, clock);
-            buffer.add(&reply, reply.stored, admission)?;
+            let op = validator.put(request, message.record.take())?;
+            let reply = format.put(run(node, call, op).await?, clock);
+            call.add_reply(replies, &reply, reply.stored).await?;
         }
         "Remove" => {
             let request = message.decode()?;
             let format = ReplyFormat::of_remove(&request);
-            let outcome = run(node, validator.remove(request.key, request.condition)?).await?;
-            let reply = format.remove(outcome, clock);
-            buffer.add(&reply, reply.removed, admission)?;
+            let op = validator.remove(request.key, request.condition)?;
+            let reply = format.remove(run(node, call, op).await?, clock);
+            call.add_reply(replies, &reply, reply.removed).await?;
         }
         "SetTtl" => {
-            let found = run(node, validator.set_ttl(message.decode()?)?).await?.applied;
-            buffer.push(&proto::SetTtlResponse { found }, admission);
+            let found = run(node, call, validator.set_ttl(message.decode()?)?).await?.applied;
+            encode::message(&mut replies.output, &proto::SetTtlResponse { found });
         }
         "BatchGet" => {
             let request: proto::BatchGetRequest = decode_batch("keys", &mut message)?;
             let ops = batch("keys", request.keys, |key| validator.read(key, false))?;
-            let format = ReplyFormat::of_get(request.as_text);
-            let outcomes = run_all(node, ops).await?;
-            // Before any is copied as text: a few keys can stand for gigabytes.
+            let outcomes = run_all(node, call, ops).await?;
+            // Before any is checked for text: a few keys can stand for gigabytes.
             let entries = outcomes.iter().filter_map(|outcome| outcome.found.as_ref());
-            check_len("reply", entries.map(|entry| entry.record.as_ref().len()).sum())?;
-            let results = outcomes.into_iter().map(|outcome| format.get(outcome, clock)).collect();
-            buffer.offer(&proto::BatchGetResponse { results }, admission)?;
+            let values_len = entries.map(|entry| entry.record.as_ref().len()).sum();
+            check_len("reply", values_len, MAX_MESSAGE_LEN)?;
+            let reply = |outcome: Outcome| GetReply::new(outcome.found, request.as_text, clock);
+            let results: Vec<_> = outcomes.into_iter().map(reply).collect();
+            let len = results.iter().map(GetReply::nested_len).sum();
+            call.admit_reply(replies, len).await?;
+            encode::begin_message(&mut replies.output, len);
+            results.into_iter().for_each(|result| result.write_nested(&mut replies.output));
         }
         "BatchPut" => {
             let request = decode_batch("puts", &mut message)?;
-            let reply = Box::pin(batch_put(node, validator, request)).await?;
-            buffer.add(&reply, reply.results.iter().any(|put| put.stored), admission)?;
+            let reply = batch_put(node, call, validator, request).await?;
+            call.add_reply(replies, &reply, reply.results.iter().any(|put| put.stored)).await?;
         }
         "BatchRemove" => {
             let request: proto::BatchRemoveRequest = decode_batch("keys", &mut message)?;
             let ops = batch("keys", request.keys, |key| validator.remove(key, None))?;
-            let removed = run_all(node, ops).await?.iter().map(|it| u64::from(it.applied)).sum();
-            buffer.push(&proto::BatchRemoveResponse { removed }, admission);
+            let outcomes = run_all(node, call, ops).await?;
+            let removed = outcomes.iter().map(|outcome| u64::from(outcome.applied)).sum();
+            encode::message(&mut replies.output, &proto::BatchRemoveResponse { removed });
         }
         _ => return Err(Status::unimplemented("CacheService has no such method")),
     }
-    Ok(buffer.into_response())
+    Ok(())
 }
 
-async fn run(node: &Node, op: Op) -> Result<Outcome, Status> {
-    run_all(node, vec![op]).await?.pop().ok_or_else(|| Status::internal("no outcome"))
+#[inline]
+async fn run(node: &Node, call: &mut Call<'_>, op: Op) -> Result<Outcome, Status> {
+    let outcome = call.stream.finish(node.execute(vec![op])).await?.pop();
+    Ok(outcome.ok_or_else(|| Status::internal("no outcome"))??)
 }
 
-async fn run_all(node: &Node, ops: Vec<Op>) -> Result<Vec<Outcome>, Status> {
-    let outcomes = node.execute(ops).await?;
+async fn run_all(node: &Node, call: &mut Call<'_>, ops: Vec<Op>) -> Result<Vec<Outcome>, Status> {
+    let outcomes = call.stream.finish(node.execute(ops)).await?;
     let applied = outcomes.iter().flatten().filter(|outcome| outcome.applied).count();
     outcomes.into_iter().collect::<Result<_, _>>().map_err(|error| {
         let status = Status::from(error);
@@ -97,6 +125,7 @@ async fn run_all(node: &Node, ops: Vec<Op>) -> Result<Vec<Outcome>, Status> {
 
 async fn batch_put(
     node: &Node,
+    call: &mut Call<'_>,
     validator: Validator,
     request: proto::BatchPutRequest,
 ) -> Result<proto::BatchPutResponse, Status> {
@@ -104,16 +133,17 @@ async fn batch_put(
     let dataset = node.store()?.dataset();
     let limits = dataset.target_limits();
     let ops = batch("puts", request.puts, |put| {
-        let op = validator.put(put)?;
+        let op = validator.put(put, None)?;
         op.check_fits(limits)?;
         Ok(op)
     })?;
+    let mut _room = None;
     if formats.iter().any(|format| format.with_entry) {
         let len = previous_len(&dataset, &ops, &formats) + ops.len() * ENTRY_FRAMING;
-        check_len("reply, with the previous values", len)?;
-        node.admission.admit_message(len)?;
+        check_len("reply, with the previous values", len, MAX_MESSAGE_LEN)?;
+        _room = Some(call.reserve(len).await?);
     }
-    let outcomes = run_all(node, ops).await?.into_iter();
+    let outcomes = run_all(node, call, ops).await?.into_iter();
     let results =
         outcomes.zip(formats).map(|(outcome, format)| format.put(outcome, &node.clock)).collect();
     Ok(proto::BatchPutResponse { results })

@@ -2,46 +2,51 @@
 
 use std::sync::Arc;
 
-use futures_util::{FutureExt, stream};
-use http::Response;
+use bytes::Buf;
+use futures_util::FutureExt;
+use http::HeaderMap;
 use tonic::Status;
-use tonic::body::Body;
 
-use super::framing::{Part, ReplyBuffer, respond};
 use crate::cache::RemovalCause;
 use crate::rpc::proto;
-use crate::server::grpc::{replies, requests};
+use crate::server::grpc::call::{Call, Replies};
+use crate::server::grpc::{encode, replies, requests};
 use crate::server::node::{Interruption, Node};
 use crate::store::Event;
 
 const FLUSH_BYTES: usize = 64 << 10;
 
-/// Subscribes before it returns, so a client that has the response's headers misses nothing later.
-pub(super) fn open(
-    node: &Arc<Node>,
+/// Subscribes first, so a client that has the response's headers misses nothing later.
+pub(super) async fn serve(
+    node: &Node,
+    call: &mut Call<'_>,
     request: proto::WatchRequest,
-    interruption: Interruption,
-) -> Result<Response<Body>, Status> {
+    mut interruption: Interruption,
+) -> Result<(), Status> {
     let proto::WatchRequest { prefix, include_values, as_text } = request;
     requests::check_prefix(&prefix)?;
-    let permit = node.admission.watchers.take(1)?;
-    let state =
-        (node.clone(), node.watchers.subscribe(prefix, include_values), interruption, permit);
-    Ok(respond(stream::unfold(state, move |mut state| async move {
-        let (node, subscription, interruption, _) = &mut state;
+    let _permit = node.admission.watchers.take()?;
+    let subscription = Arc::new(node.watchers.subscribe(prefix, include_values));
+    let queue = Arc::downgrade(&subscription);
+    let queued = move || queue.upgrade().map_or(0, |queue| queue.bytes());
+    call.stream.account().count_when_stalled(Arc::new(queued));
+    call.begin_response(HeaderMap::new());
+    loop {
         let mut event = tokio::select! {
             biased;
-            status = interruption => return Some((Part::End(status), state)),
-            event = subscription.next() => Some(event),
+            status = &mut interruption => return Err(status),
+            event = call.stream.wait(subscription.next()) => Some(event?),
         };
-        let mut buffer = ReplyBuffer::default();
+        let mut replies = Replies::default();
         while let Some(next) = event {
-            buffer.push(&message(next, include_values, as_text), &node.admission);
-            event =
-                (buffer.len() < FLUSH_BYTES).then(|| subscription.next().now_or_never()).flatten();
+            encode::message(&mut replies.output, &message(next, include_values, as_text));
+            let has_room = replies.output.remaining() < FLUSH_BYTES;
+            event = has_room.then(|| subscription.next().now_or_never()).flatten();
         }
-        Some((Part::Replies(buffer), state))
-    })))
+        call.stream.check_wanted()?;
+        call.send(replies);
+        call.wait_for_reader().await?;
+    }
 }
 
 fn message(event: Event, include_values: bool, as_text: bool) -> proto::WatchResponse {

@@ -1,0 +1,165 @@
+//! Accepting connections, and taking each through its handshake, its life and its drain.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use http::request::Parts;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tonic::Status;
+use tracing::debug;
+
+use super::access::AccessControl;
+use super::admission::Admission;
+use super::authority::WithoutAuthority;
+use super::budget::Permit;
+use super::connection::{Connection, Failure, MAX_HEADER_LIST};
+use super::listener::{Accepted, Listener};
+use super::socket::Transport;
+use super::stream::Stream;
+use super::tls;
+use super::warnings::Warning;
+use crate::server::config::LoadLimits;
+use crate::server::workers::Workers;
+
+/// Past the limit, this many connections at a time are kept for a moment: to be told why, or to
+/// ask for the server's health.
+pub(crate) const SPARE_CONNECTIONS: usize = 64;
+/// A spare connection is asked to leave after this long, and closed after twice as long.
+const SPARE_TIME: Duration = Duration::from_secs(2);
+/// It is closed for a newer one only after this long, in which a probe gets its answer.
+const SHORTEST_SPARE_TIME: Duration = Duration::from_millis(50);
+
+/// What answers the requests that arrive.
+pub(crate) trait Handler: Send + Sync + 'static {
+    /// `refusal` is set on a connection that is past the limit.
+    fn handle(
+        &self,
+        head: &Parts,
+        stream: &mut Stream,
+        refusal: Option<&Status>,
+    ) -> impl Future<Output = ()> + Send;
+}
+
+/// What all the connections of one listener share.
+pub(crate) struct Endpoint<H> {
+    handler: H,
+    access: Arc<AccessControl>,
+    admission: Arc<Admission>,
+    limits: LoadLimits,
+    ended_connection: Warning,
+    ended_stream: Warning,
+}
+
+enum Place {
+    Counted(Permit),
+    Spare { refusal: Status, close: CancellationToken },
+}
+
+impl<H: Handler> Endpoint<H> {
+    pub fn new(
+        handler: H,
+        access: Arc<AccessControl>,
+        admission: Arc<Admission>,
+        limits: LoadLimits,
+    ) -> Arc<Self> {
+        let ended_connection = Warning::new("ended a connection");
+        let ended_stream = Warning::new("ended a stream");
+        Arc::new(Self { handler, access, admission, limits, ended_connection, ended_stream })
+    }
+
+    /// Runs until it is dropped. `connections` then tells when the last has drained.
+    pub async fn accept_all(
+        self: Arc<Self>,
+        mut listener: Listener,
+        workers: Arc<Workers>,
+        connections: TaskTracker,
+    ) {
+        let mut spares = VecDeque::<(Instant, CancellationToken)>::new();
+        loop {
+            let accepted = listener.accept().await;
+            let place = match self.admission.connections.take() {
+                Ok(permit) => Place::Counted(permit),
+                Err(refusal) => {
+                    spares.retain(|(_, close)| !close.is_cancelled());
+                    if spares.len() == SPARE_CONNECTIONS
+                        && let Some((opened, close)) = spares.pop_front()
+                    {
+                        close.run_until_cancelled(sleep_until(opened + SHORTEST_SPARE_TIME)).await;
+                        close.cancel();
+                    }
+                    let close = CancellationToken::new();
+                    spares.push_back((Instant::now(), close.clone()));
+                    Place::Spare { refusal, close }
+                }
+            };
+            connections.spawn_on(self.clone().serve(accepted, place), workers.next());
+        }
+    }
+
+    async fn serve(self: Arc<Self>, accepted: Accepted, place: Place) {
+        let (peer, drain) = (accepted.peer(), self.access.drain_signal());
+        let (permit, refusal, close) = match place {
+            Place::Counted(permit) => (Some(permit), None, None),
+            Place::Spare { refusal, close } => (None, Some(refusal), Some(close)),
+        };
+        let (handler, refusal) = (&self.handler, refusal.as_ref());
+        let handle = |head, mut stream: Stream| async move {
+            handler.handle(&head, &mut stream, refusal).await;
+            stream.into_sender()
+        };
+        let mut calls = FuturesUnordered::new();
+        let life = async {
+            let Some(connection) = drain.run_until_cancelled(self.handshake(accepted)).await else {
+                return Ok(());
+            };
+            let on_stall = |reason: &str| self.ended_stream.log(&peer, reason);
+            connection?.serve(&mut calls, handle, drain.clone(), on_stall).await
+        };
+        let ended = match close {
+            None => life.await,
+            Some(close) => tokio::select! {
+                ended = life => { close.cancel(); ended }
+                _ = close.run_until_cancelled(end_spare(&drain)) => { close.cancel(); Ok(()) }
+            },
+        };
+        drop(permit);
+        match ended {
+            Ok(()) => {}
+            Err(Failure::Lost(error)) => debug!(peer, error, "lost a connection"),
+            Err(Failure::Ended(reason)) => self.ended_connection.log(&peer, &reason),
+        }
+        // Work that has begun keeps its share of the limits until it is done.
+        while let Some(sender) = calls.next().await {
+            sender.end_reason().inspect(|reason| self.ended_stream.log(&peer, reason));
+        }
+    }
+
+    async fn handshake(&self, accepted: Accepted) -> Result<Connection, Failure> {
+        let is_unix = matches!(accepted, Accepted::Unix(_));
+        let handshake = async {
+            let mut transport: Box<dyn Transport> = accepted.into_transport()?;
+            if let Some(acceptor) = self.access.tls() {
+                transport = tls::accept(acceptor, transport).await?;
+            }
+            if is_unix {
+                transport = Box::new(WithoutAuthority::new(transport, MAX_HEADER_LIST as usize));
+            }
+            Connection::handshake(transport, &self.limits, &self.admission.bytes).await
+        };
+        let limit = self.limits.handshake_timeout;
+        let too_slow =
+            |_| Failure::Ended(format!("no handshake in --handshake-timeout ({limit:?})"));
+        timeout(limit, handshake).await.map_err(too_slow)?
+    }
+}
+
+async fn end_spare(drain: &CancellationToken) {
+    sleep(SPARE_TIME).await;
+    drain.cancel();
+    sleep(SPARE_TIME).await;
+}
