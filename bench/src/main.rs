@@ -12,6 +12,7 @@ mod report;
 mod scale;
 mod soak;
 mod throughput;
+mod unary;
 mod wire;
 
 #[allow(clippy::all, dead_code)]
@@ -49,6 +50,7 @@ enum Group {
     Features,
     HitRates,
     Server,
+    Unary,
     Values,
     Journal,
     Proxy,
@@ -73,6 +75,7 @@ fn main() -> Result<()> {
             Group::Features => library::features(&mut report),
             Group::HitRates => hit_rates::run(&report),
             Group::Server => throughput::server(&mut report),
+            Group::Unary => unary::run(&mut report),
             Group::Values => throughput::large_values(&mut report),
             Group::Journal => throughput::journal(&mut report),
             Group::Proxy => throughput::proxy(&mut report),

@@ -13,7 +13,7 @@ use crate::report::{Report, Unit};
 use crate::wire::{Action, Protocol, Session, block_on};
 
 const RUN_TIME: Duration = Duration::from_secs(2);
-const UNITS: [Unit; 2] = [
+pub const UNITS: [Unit; 2] = [
     Unit::Less("server CPU microseconds an operation"),
     Unit::More("thousand operations a second"),
 ];
