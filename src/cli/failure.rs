@@ -27,12 +27,18 @@ pub(super) enum Failure {
 
 impl From<Status> for Failure {
     fn from(status: Status) -> Self {
-        let from_transport = std::error::Error::source(&status).is_some();
+        let cause = std::error::Error::source(&status);
         match status.code() {
-            _ if from_transport => Self::Unreachable(format!(
-                "the connection failed: {} (do both sides agree on TLS?)",
-                describe(&status)
-            )),
+            // It failed before any response came.
+            _ if cause.is_some_and(|cause| cause.is::<tonic::transport::Error>()) => {
+                Self::Unreachable(format!(
+                    "the connection failed: {} (do both sides agree on TLS?)",
+                    describe(&status)
+                ))
+            }
+            _ if cause.is_some() => {
+                Self::Unreachable(format!("the stream broke off: {}", describe(&status)))
+            }
             Code::Unavailable => {
                 Self::Unreachable(format!("the node is unavailable: {}", describe(&status)))
             }

@@ -173,7 +173,16 @@ fn root_cause(mut error: &dyn std::error::Error) -> String {
     while let Some(source) = error.source() {
         error = source;
     }
-    explain(error)
+    // h2's words for these say nothing of their causes here.
+    match error.to_string() {
+        words if words.contains("excessive load") => {
+            "the server ended it, since its replies went unread; see --stall-timeout".into()
+        }
+        words if words.contains("because of a broken pipe") => {
+            "the connection was closed, or the server stopped answering pings".into()
+        }
+        words => explain(words),
+    }
 }
 
 /// What went wrong, in the server's words or else the transport's.

@@ -23,8 +23,8 @@ pub fn issue(site: &Site, name: &str) {
 
 fn with_tokens() -> Site {
     let site = Site::new();
-    site.write("data", "\u{feff}data-secret\r\n");
-    site.write("admin", "admin-secret\n");
+    site.write("data", "\u{feff}# für a note\r\ndata-secret\r\n");
+    site.write("admin", "#old-secret\n  # a note\nadmin-secret\n");
     site.write("wrong", "data-secreT");
     site
 }
@@ -59,12 +59,21 @@ fn each_token_opens_only_what_it_should() {
     }
 }
 
+#[tokio::test]
+async fn a_comment_in_a_token_file_is_no_token() {
+    let server = with_tokens().serve("--admin-token-file admin");
+    for token in ["#old-secret", "old-secret"] {
+        let client = Client::builder(&server.address).token(token).connect().await.unwrap();
+        assert!(matches!(client.get("a").await, Err(Error::Rejected { code: 16, .. })));
+    }
+}
+
 #[test]
 fn unsafe_or_unusable_settings_stop_the_start() {
     let site = with_tokens();
     issue(&site, "one");
     issue(&site, "two");
-    site.write("empty", "\u{feff}\r\n");
+    site.write("empty", "\u{feff}\r\n#old-secret\n");
     let cases = [
         ("--listen 0.0.0.0:0", "--allow-unauthenticated"),
         ("--listen [::]:0 --tls-cert one.pem --tls-key one.key", "--allow-unauthenticated"),

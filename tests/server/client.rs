@@ -146,3 +146,46 @@ async fn a_write_without_an_answer_is_not_repeated_but_a_read_is() {
     assert!(matches!(write, Err(Error::OutcomeUnknown(_))), "{write:?}");
     assert_eq!((read, server.keys()), (Ok(None), "".into()));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn time_outs_on_a_silent_stream_open_another_and_cost_no_patient_caller_its_answer() {
+    let server = Site::new().serve("--metrics-listen 127.0.0.1:0");
+    let client = Client::builder(&server.address).timeout(PATIENCE).connect().await.unwrap();
+    client.put("warm-up", "1").await.unwrap();
+    server.signal("STOP");
+    let hurried = client.with_timeout(Duration::from_millis(200));
+    let time_outs = async {
+        // A write is held back until its stream has opened, which the first had.
+        let is_held_back =
+            async || matches!(hurried.put("a", "1").await, Err(Error::Unavailable(_)));
+        eventually("there is a new stream", is_held_back).await;
+        server.signal("CONT");
+    };
+    let patient = async {
+        eventually("it has stopped", async || hurried.get("a").await.is_err()).await;
+        client.put("patient", "1").await
+    };
+    assert_eq!(tokio::join!(patient, time_outs).0, Ok(()));
+    assert!(client.contains("patient").await.unwrap());
+    let streams = async || server.metric(r#"limit_used{limit="streams"}"#) == 1.0;
+    eventually("the old stream has ended", streams).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn unread_watches_of_small_or_large_events_harm_nothing() {
+    for (puts, value_len) in [(5000, 1), (40, 100_000)] {
+        let server = Site::new().serve("");
+        let client = Client::connect(&server.address).await.unwrap();
+        let watches = join_all((0..60).map(|_| client.watch("", true))).await;
+        // One at a time, so that each event is a frame of its own.
+        for _ in 0..puts {
+            client.put("a", vec![0; value_len]).await.unwrap();
+        }
+        for watch in watches {
+            let mut watch = watch.unwrap();
+            for _ in 1..puts {
+                watch.next().await.unwrap();
+            }
+        }
+    }
+}

@@ -16,6 +16,7 @@ mod overload;
 mod pipeline;
 mod restart;
 mod streams;
+mod unix_sockets;
 
 #[allow(clippy::all, dead_code, missing_docs)]
 mod proto {

@@ -61,7 +61,7 @@ async fn listings() {
 }
 
 #[tokio::test]
-async fn bytes_in_flight_count_replies_until_they_are_read() {
+async fn an_unread_reply_gives_way_to_a_neighbour_that_needs_its_room() {
     let server = Site::new().serve("--max-bytes-in-flight 20MB --metrics-listen 127.0.0.1:0");
     let large = || put("large", vec![0; 12_000_000]);
     server.cache().put(large()).await.unwrap();
@@ -72,18 +72,24 @@ async fn bytes_in_flight_count_replies_until_they_are_read() {
     })
     .await;
     assert_refused(
-        server.cache().put(large()).await,
+        server.cache().put(put("larger", vec![0; 21_000_000])).await,
         Code::ResourceExhausted,
         &["--max-bytes-in-flight"],
     );
-    assert_refused(
-        server.cache().get(get("large")).await,
-        Code::ResourceExhausted,
-        &["--max-bytes-in-flight"],
-    );
-    server.cache().put(put("small", "1")).await.unwrap();
-    unread.message().await.unwrap();
-    eventually("the bytes are free", async || server.cache().put(large()).await.is_ok()).await;
+    assert!(server.cache().get(get("large")).await.unwrap().get_ref().found);
+    server.logged("ended a stream");
+    assert!(unread.message().await.is_err());
+}
+
+#[tokio::test]
+async fn a_watch_that_was_ended_for_going_unread_says_so() {
+    let server = Site::new().serve("--stall-timeout 200ms");
+    let client = warmcache::client::Client::connect(&server.address).await.unwrap();
+    let mut watch = client.watch("", true).await.unwrap();
+    client.put("a", vec![0; 10_000_000]).await.unwrap();
+    client.remove("a").await.unwrap();
+    server.logged("ended a stream");
+    assert!(watch.next().await.unwrap_err().to_string().contains("went unread"));
 }
 
 #[test]

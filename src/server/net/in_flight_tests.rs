@@ -1,0 +1,109 @@
+//! Which streams are ended, and when. The tests give the ticks.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+
+use super::in_flight::{InFlight, Share};
+
+const MB: usize = 1 << 20;
+
+fn limited_to(megabytes: usize) -> Arc<InFlight> {
+    InFlight::new((megabytes * MB) as u64, Duration::from_secs(60))
+}
+
+fn unread(in_flight: &Arc<InFlight>, megabytes: usize) -> Share {
+    let account = in_flight.open_account();
+    account.set_awaits_reader(true);
+    account.watch(Waker::noop());
+    account.count(megabytes * MB)
+}
+
+fn pass(in_flight: &InFlight, tenths_of_seconds: usize) {
+    (0..tenths_of_seconds).for_each(|_| in_flight.tick());
+}
+
+fn ended<const N: usize>(shares: &[Share; N]) -> [bool; N] {
+    shares.each_ref().map(|share| share.account().end_reason().is_some())
+}
+
+fn reserve_now(in_flight: &Arc<InFlight>, megabytes: usize) -> Option<Share> {
+    in_flight.open_account().reserve(megabytes * MB, false).now_or_never().unwrap().ok()
+}
+
+#[test]
+fn room_is_made_from_the_largest_stalled_stream_and_no_more() {
+    let in_flight = limited_to(100);
+    let streams = [10, 30, 20, 40].map(|size| unread(&in_flight, size));
+    pass(&in_flight, 9);
+    assert!(reserve_now(&in_flight, 25).is_none());
+    streams[3].account().note_read();
+    pass(&in_flight, 1);
+    let reserved = (reserve_now(&in_flight, 25), reserve_now(&in_flight, 5));
+    assert!(reserved.0.is_some() && reserved.1.is_some());
+    assert_eq!(ended(&streams), [false, true, false, false]);
+    assert!(reserve_now(&in_flight, 101).is_none());
+    assert_eq!(in_flight.ended(), 1);
+    drop((streams, reserved));
+    assert_eq!(in_flight.budget.used(), 0);
+}
+
+#[test]
+fn a_slow_reader_is_judged_by_its_own_pace() {
+    let in_flight = limited_to(10);
+    let reader = [unread(&in_flight, 10)];
+    pass(&in_flight, 30);
+    for _ in 0..50 {
+        reader[0].account().note_read();
+        pass(&in_flight, 30);
+        assert!(reserve_now(&in_flight, 1).is_none());
+    }
+    pass(&in_flight, 90);
+    assert!(reserve_now(&in_flight, 1).is_some());
+    assert_eq!(ended(&reader), [true]);
+}
+
+#[test]
+fn the_timeout_ends_only_those_that_wait_for_their_peer() {
+    let in_flight = limited_to(100);
+    let streams = [0, 1, 1].map(|size| unread(&in_flight, size));
+    streams[1..].iter().for_each(|stream| stream.account().set_awaits_reader(false));
+    streams[1].account().set_awaits_request(true);
+    pass(&in_flight, 600);
+    assert_eq!(ended(&streams), [false; 3]);
+    pass(&in_flight, 1);
+    assert_eq!(ended(&streams), [true, true, false]);
+}
+
+#[test]
+fn far_past_the_limit_there_is_no_grace_and_the_unread_go_first() {
+    let in_flight = limited_to(10);
+    let reader = [unread(&in_flight, 40)];
+    pass(&in_flight, 1);
+    reader[0].account().note_read();
+    let others = [20, 30].map(|size| unread(&in_flight, size));
+    pass(&in_flight, 1);
+    assert_eq!((ended(&reader), ended(&others)), ([false], [false, true]));
+}
+
+#[tokio::test]
+async fn the_latest_waiter_gets_the_room_and_the_others_are_refused_in_time() {
+    let in_flight = limited_to(10);
+    let stalled = unread(&in_flight, 10);
+    let accounts = [(); 2].map(|()| in_flight.open_account());
+    let (mut first, mut latest) =
+        (pin!(accounts[0].reserve(10 * MB, true)), pin!(accounts[1].reserve(10 * MB, true)));
+    assert!((&mut first).now_or_never().is_none() && (&mut latest).now_or_never().is_none());
+    pass(&in_flight, 10);
+    let room = tokio::select! {
+        biased;
+        _ = &mut first => panic!("it went ahead of the latest"),
+        room = latest => room,
+    };
+    drop(stalled);
+    pass(&in_flight, 10);
+    assert!(room.is_ok() && first.await.is_err());
+}
