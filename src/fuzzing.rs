@@ -57,3 +57,14 @@ pub fn import(input: &[u8]) {
         assert_eq!(again.expires_at, entry.expires_at);
     }
 }
+
+/// However a request's bytes are cut, they must give the same messages and the same headers.
+pub fn framing(input: &[u8]) {
+    let Some((lens, bytes)) = input.split_first_chunk::<2>() else { return };
+    let lens = lens.map(|len| usize::from(len) + 1);
+    crate::server::check_framing(bytes, &lens);
+    // As one message too, since a random length is seldom right.
+    let message = [&[bytes.len() as u8 % 2], &(bytes.len() as u32).to_be_bytes()[..], bytes];
+    crate::server::check_framing(&message.concat(), &lens);
+    crate::server::check_rewriting(bytes, lens[0]);
+}

@@ -35,6 +35,8 @@ use anyhow::Result;
 pub(crate) use config::Config;
 use lifecycle::Server;
 use signals::Signals;
+#[cfg(fuzzing)]
+pub(crate) use {grpc::check_framing, net::check_rewriting};
 
 use crate::cache::Clock;
 

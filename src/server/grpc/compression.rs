@@ -11,7 +11,7 @@ pub(super) const GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grp
 pub(super) const ENCODINGS: HeaderValue = HeaderValue::from_static("identity,gzip,deflate");
 
 /// How a request's compressed messages are compressed. Replies never are.
-pub(crate) enum Encoding {
+pub(super) enum Encoding {
     Identity,
     Gzip,
     Deflate,
@@ -53,7 +53,7 @@ impl Encoding {
     }
 }
 
-pub(crate) struct Inflater<'a>(Box<dyn Read + Send + 'a>);
+pub(super) struct Inflater<'a>(Box<dyn Read + Send + 'a>);
 
 impl Inflater<'_> {
     /// Appends up to `len` bytes. Fewer mean that the message is whole.

@@ -39,7 +39,7 @@ pub(super) fn timeout(headers: &HeaderMap) -> Result<Option<Duration>, Status> {
 }
 
 /// The protocol allows eight digits, but some clients send more.
-pub(crate) fn parse_timeout(text: &[u8]) -> Option<Duration> {
+pub(super) fn parse_timeout(text: &[u8]) -> Option<Duration> {
     let (unit, digits) = text.split_last()?;
     let unit = match unit {
         b'H' => Duration::from_secs(3600),

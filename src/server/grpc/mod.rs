@@ -16,10 +16,14 @@ mod compression;
 mod encode;
 mod forward;
 mod framing;
+#[cfg(any(test, fuzzing))]
+mod framing_check;
 mod headers;
 mod health;
 mod replies;
 mod requests;
 mod router;
 
+#[cfg(fuzzing)]
+pub(crate) use framing_check::check_framing;
 pub(super) use router::{ADMIN_SERVICE, CACHE_SERVICE, Router};

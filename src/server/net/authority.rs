@@ -36,9 +36,9 @@ impl<T> WithoutAuthority<T> {
 }
 
 /// From a client's bytes to h2's. Frames other than headers pass as they are.
-pub(crate) struct Rewriter {
+struct Rewriter {
     input: BytesMut,
-    pub output: BytesMut,
+    output: BytesMut,
     /// The bytes that may pass before the next frame header. `None` once all may.
     passing: Option<usize>,
     decoder: Decoder<'static>,
@@ -49,7 +49,7 @@ pub(crate) struct Rewriter {
 }
 
 impl Rewriter {
-    pub fn new(max_header_list: usize) -> Self {
+    fn new(max_header_list: usize) -> Self {
         let (mut decoder, (input, output)) = (Decoder::new(), Default::default());
         decoder.set_max_allowed_table_size(TABLE_SIZE);
         let (passing, encoder, max_block) =
@@ -57,7 +57,7 @@ impl Rewriter {
         Self { input, output, passing, decoder, encoder, has_rewritten: false, max_block }
     }
 
-    pub fn push(&mut self, bytes: &[u8]) -> io::Result<()> {
+    fn push(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.input.extend_from_slice(bytes);
         loop {
             let len = self.passing.unwrap_or(usize::MAX).min(self.input.len());
@@ -187,5 +187,46 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for WithoutAuthority<T> {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
         Pin::new(&mut self.transport).poll_shutdown(context)
+    }
+}
+
+/// Panics unless `frames` are rewritten the same whole and in pieces. Returns them rewritten.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn check_rewriting(frames: &[u8], piece_len: usize) -> Option<BytesMut> {
+    let [whole, in_pieces] = [usize::MAX, piece_len].map(|piece_len| {
+        let mut rewriter = Rewriter::new(1000);
+        let mut pieces = [&[0; PREFACE_LEN][..]].into_iter().chain(frames.chunks(piece_len));
+        pieces.try_for_each(|piece| rewriter.push(piece)).ok()?;
+        Some(rewriter.output.split_off(PREFACE_LEN))
+    });
+    assert_eq!(whole, in_pieces);
+    whole
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn frame(kind: u8, flags: u8, payload: &[u8]) -> Vec<u8> {
+        [&[0, 0, payload.len() as u8, kind, flags, 0, 0, 0, 1], payload].concat()
+    }
+
+    #[test]
+    fn a_path_as_authority_is_taken_out_and_a_host_changes_nothing() {
+        const POST: u8 = 0x83;
+        let (data, padded) = (frame(0, 0, b"data"), [1, 0, 0, 0, 0, 0, POST, 0]);
+        let request = |authority: &[u8; 2]| {
+            let headers = frame(HEADERS, END_STREAM | PADDED | PRIORITY, &padded);
+            let rest = frame(CONTINUATION, END_HEADERS, &[&[0x41, 2], &authority[..]].concat());
+            // The second names its authority by the place that the first gave it.
+            [headers, rest, data.clone(), frame(HEADERS, END_HEADERS, &[0xbe, POST])].concat()
+        };
+        let bare = |flags| frame(HEADERS, flags | END_HEADERS, &[POST]);
+        for piece_len in 1..50 {
+            assert_eq!(check_rewriting(&request(b"ab"), piece_len).unwrap(), request(b"ab"));
+            let expected = [bare(END_STREAM), data.clone(), bare(0)].concat();
+            assert_eq!(check_rewriting(&request(b"/a"), piece_len).unwrap(), expected);
+        }
+        assert!(check_rewriting(&frame(HEADERS, END_HEADERS | PADDED, &[9]), 1).is_none());
     }
 }

@@ -20,6 +20,8 @@ mod connection;
 mod credentials;
 mod endpoint;
 mod in_flight;
+#[cfg(test)]
+mod in_flight_tests;
 mod listener;
 mod output;
 mod progress;
@@ -31,6 +33,8 @@ mod warnings;
 
 pub(super) use access::{AccessControl, refuse_accidental_exposure};
 pub(super) use admission::Admission;
+#[cfg(fuzzing)]
+pub(crate) use authority::check_rewriting;
 pub(super) use budget::Budget;
 pub(super) use credentials::AccessLevel;
 pub(super) use endpoint::{Endpoint, Handler, SPARE_CONNECTIONS};
