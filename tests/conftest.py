@@ -7,8 +7,8 @@ def serve(tmp_path):
     """Starts servers, each in a directory of its own, and ends them with the test."""
     servers = []
 
-    def start(*flags, binary=BINARY):
-        servers.append(Server(tmp_path / f"node-{len(servers)}", flags, binary))
+    def start(*flags, binary=BINARY, listen="127.0.0.1:0"):
+        servers.append(Server(tmp_path / f"node-{len(servers)}", flags, binary, listen))
         return servers[-1]
 
     yield start

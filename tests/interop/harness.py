@@ -7,6 +7,7 @@ import shutil
 import socket
 import subprocess
 import time
+import urllib.request
 from pathlib import Path
 
 import pytest
@@ -48,6 +49,19 @@ def eventually(condition, seconds=60):
     return result
 
 
+def fetch(url):
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    return direct.open(url).read().decode()
+
+
+def grpc_js(address, gets):
+    need("npm")
+    environment = {**os.environ, "NODE_PATH": str(ROOT / "target/tools/node/node_modules")}
+    return int(
+        run("node", ROOT / "tests/interop/grpc_js.cjs", address, gets, env=environment).stdout
+    )
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -55,10 +69,10 @@ def free_port():
 
 
 class Server:
-    def __init__(self, directory, flags, binary):
+    def __init__(self, directory, flags, binary, listen):
         directory.mkdir(exist_ok=True)
         self.directory, self.flags, self.binary = directory, flags, binary
-        self.address = "127.0.0.1:0"
+        self.address = listen
         self.start()
 
     def start(self):
@@ -67,13 +81,24 @@ class Server:
             self.process = subprocess.Popen(command, cwd=self.directory, stderr=log)
         self.address = self.logged_address("serving")
 
-    def logged_address(self, message):
-        def find():
-            log = (self.directory / "log").read_text()
-            assert self.process.poll() is None, log
-            return re.search(rf"{message} address=(\S+)\n", log)
+    def log(self):
+        return (self.directory / "log").read_text()
 
-        return eventually(find)[1]
+    def logged(self, pattern):
+        def find():
+            assert self.process.poll() is None, self.log()
+            return re.search(pattern, self.log())
+
+        return eventually(find)
+
+    def logged_address(self, message):
+        return self.logged(rf"{message} address=(\S+)\n")[1]
+
+    def metrics(self):
+        return fetch(f"http://{self.logged_address('metrics are on')}/metrics")
+
+    def metric(self, name):
+        return float(re.search(rf"(?m)^warmcache_{re.escape(name)} (.*)", self.metrics())[1])
 
     def stop(self):
         self.process.terminate()

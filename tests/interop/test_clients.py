@@ -5,7 +5,6 @@ import os
 import pty
 import subprocess
 import sys
-import urllib.request
 from datetime import timedelta
 
 import grpc
@@ -113,8 +112,7 @@ def test_metrics_pass_promtool_and_are_all_documented(serve):
     cli("put", "a", "1", "--addr", server.address)
     cli("save", "--addr", server.address)
     server.grpcurl(f"{CACHE}/Pipeline")
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    page = direct.open(f"http://{server.logged_address('metrics are on')}/metrics").read().decode()
+    page = server.metrics()
     run("promtool", "check", "metrics", input=page)
     assert 'warmcache_rpc_duration_seconds_count{method="Put"} 1' in page
     manual = (ROOT / "docs/operations.md").read_text()

@@ -1,74 +1,18 @@
-"""Real nodes behind real Envoy, with deploy/envoy.yaml changed only in its addresses."""
+"""A sharded tier behind Envoy."""
 
-import contextlib
-import copy
-import json
-import os
-import re
 import shutil
-import signal
-import subprocess
 import threading
-import urllib.request
 
 import grpc
 import pytest
-import yaml
-from harness import BINARY, BUILD, ROOT, cli, eventually, free_port, run
+from harness import BINARY, BUILD, ROOT, cli, eventually, run
+from proxy import envoy
 
 import client
 
 FLAGS = ("--require-slot", "--journal", "write")
 KEYS = [f"key:{number}" for number in range(3000)]
 ONE_IN_EACH_SLOT = list({client.slot(key): key for key in KEYS}.values())
-
-
-def configuration(nodes, port, admin_port):
-    config = yaml.safe_load((ROOT / "deploy/envoy.yaml").read_text())
-    resources = config["static_resources"]
-    resources["listeners"][0]["address"]["socket_address"]["port_value"] = port
-    endpoints = resources["clusters"][0]["load_assignment"]["endpoints"][0]["lb_endpoints"]
-    template = endpoints[0]
-    endpoints.clear()
-    for number, node in enumerate(nodes):
-        entry = copy.deepcopy(template)
-        entry["metadata"]["filter_metadata"]["envoy.lb"]["hash_key"] = f"node-{number}"
-        entry["endpoint"]["address"]["socket_address"]["port_value"] = int(node.address[10:])
-        endpoints.append(entry)
-    admin = {"address": {"socket_address": {"address": "127.0.0.1", "port_value": admin_port}}}
-    return {**config, "admin": admin}
-
-
-class Proxy:
-    def __init__(self, port, admin_port):
-        self.address, self.admin_port = f"127.0.0.1:{port}", admin_port
-        self.cache = client.Cache(client.connect(self.address))
-
-    def wait_for_healthy(self, count):
-        def reached():
-            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            with contextlib.suppress(OSError):
-                stats = direct.open(f"http://127.0.0.1:{self.admin_port}/stats").read().decode()
-                started = "listener_manager.workers_started: 1" in stats
-                return started and re.search(rf"membership_healthy: {count}\n", stats)
-
-        eventually(reached)
-
-
-@contextlib.contextmanager
-def envoy(nodes, healthy=None):
-    port, admin_port = free_port(), free_port()
-    config = json.dumps(configuration(nodes, port, admin_port))
-    flags = ["--disable-hot-restart", "--concurrency", "1", "--log-level", "error"]
-    # In a group of its own, since the command is a wrapper round the real program.
-    process = subprocess.Popen(["envoy", *flags, "--config-yaml", config], start_new_session=True)
-    try:
-        proxy = Proxy(port, admin_port)
-        proxy.wait_for_healthy(healthy or len(nodes))
-        yield proxy
-    finally:
-        os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
 
 
 def addresses(nodes):
