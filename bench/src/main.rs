@@ -12,6 +12,7 @@ mod report;
 mod scale;
 mod soak;
 mod throughput;
+mod troublemakers;
 mod unary;
 mod wire;
 
