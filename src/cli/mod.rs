@@ -43,7 +43,7 @@ const EXIT_CODES: &str = "Exit status: 0 done; 1 key not found or condition not 
 #[derive(Parser)]
 #[command(name = "warmcache", version, after_help = EXIT_CODES)]
 struct Cli {
-    /// The server that a client command calls; admin commands and watch take several, with commas
+    /// The server to call, as HOST:PORT or unix:PATH; admin commands and watch take several, with commas
     #[arg(
         long,
         global = true,
