@@ -13,9 +13,11 @@
 //! | `dataset` | the cache itself, and running operations on it |
 //! | `events`, `advice` | removals for watchers; hit rates at other sizes |
 //! | `ops`, `record`, `options`, `error` | what goes in and comes out |
+//! | `bulk_copy` | copying a large value into its record |
 
 mod advice;
 mod age;
+mod bulk_copy;
 mod commit;
 mod dataset;
 mod durable;

@@ -20,11 +20,14 @@ use std::{fmt, slice, str};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
+use super::bulk_copy::copy_uncached;
 use crate::persist::RawBytes;
 
 pub(crate) const MAX_KEY_LEN: usize = 16 << 10;
 /// Above any limit that a server can be given.
 const MAX_VALUE_LEN: usize = 64 << 20;
+/// A record this large would take half of a core's own cache.
+const UNCACHED_LEN: usize = 512 << 10;
 
 /// The count (4 bytes), the value's length (4) and the key's (2).
 const PREFIX: usize = 10;
@@ -84,10 +87,15 @@ impl UnfilledRecord {
     #[inline]
     pub fn fill<'a>(&mut self, bytes: &'a [u8]) -> &'a [u8] {
         let (taken, rest) = bytes.split_at(bytes.len().min(self.missing()));
-        // SAFETY: no more than is missing is written, so it lies within the allocation.
-        unsafe {
-            let end = self.start.add(self.filled).as_ptr();
-            ptr::copy_nonoverlapping(taken.as_ptr(), end, taken.len());
+        // SAFETY: no more than is missing is written, so it lies within the allocation, which
+        // `self` owns alone.
+        let target = unsafe {
+            slice::from_raw_parts_mut(self.start.add(self.filled).cast().as_ptr(), taken.len())
+        };
+        if self.layout.size() >= UNCACHED_LEN {
+            copy_uncached(target, taken);
+        } else {
+            target.write_copy_of_slice(taken);
         }
         self.filled += taken.len();
         rest
@@ -296,6 +304,16 @@ mod tests {
         assert_eq!((record.fill(b"ab"), record.fill(b"cdefg")), (&b""[..], &b"fg"[..]));
         assert_eq!(record.finish().unwrap().value(), Some(&b"abcde"[..]));
         assert!(UnfilledRecord::new("key", 5000).unwrap().finish().is_none());
+    }
+
+    #[test]
+    fn a_large_value_is_whole_whatever_its_pieces() {
+        let value: Vec<_> = (0..UNCACHED_LEN + 77).map(|at| (at % 251) as u8).collect();
+        for piece_len in [1, 63, 64, 129, 16_384, value.len()] {
+            let mut record = UnfilledRecord::new("key", value.len()).unwrap();
+            value.chunks(piece_len).for_each(|piece| _ = record.fill(piece));
+            assert!(record.finish().unwrap().as_ref() == value);
+        }
     }
 
     #[test]
