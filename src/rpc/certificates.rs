@@ -28,8 +28,8 @@ const NOT_FOR_CLIENTS: &str = "the client certificate is not one for clients; si
 const CAUSES: [(&str, &str); 16] = [
     (
         "CaUsedAsEndEntity",
-        "the peer's certificate is a CA's, and is not itself in the CA file; add it there, or sign \
-         one with basicConstraints=CA:FALSE",
+        "the peer's certificate is a CA's, and is not itself in the CA file or has name constraints; \
+         add it there, or sign one with basicConstraints=CA:FALSE",
     ),
     ("UnsupportedCertVersion", VERSION_1),
     ("failed to parse private key", SUPPORTED_KEYS),
@@ -98,11 +98,13 @@ impl Trusted {
     }
 
     /// Whether `error` is only that the peer showed a trusted CA's own certificate, as one made by
-    /// `openssl req -x509` is. That is safe: whoever has its key could sign any other. The dates are
-    /// checked before this error is given.
+    /// `openssl req -x509` is. That is safe: whoever has its key could sign any other, unless its
+    /// names are constrained. The dates are checked before this error is given.
     pub fn excuses(&self, error: &Error, shown: &CertificateDer) -> bool {
         let Error::InvalidCertificate(CertificateError::Other(cause)) = error else { return false };
-        format!("{:?}", cause.0) == "CaUsedAsEndEntity" && self.0.iter().any(|ca| ca == shown)
+        let itself = Self(self.0.iter().filter(|&ca| ca == shown).cloned().collect()).roots();
+        format!("{:?}", cause.0) == "CaUsedAsEndEntity"
+            && itself.roots.first().is_some_and(|ca| ca.name_constraints.is_none())
     }
 
     pub fn into_server_verifier(self) -> Result<Arc<dyn ServerCertVerifier>, String> {

@@ -10,7 +10,7 @@ import h2.events
 import h2.settings
 
 CACHE, ADMIN = "/warmcache.v1.CacheService", "/warmcache.v1.AdminService"
-ENHANCE_YOUR_CALM = 11
+CANCEL, ENHANCE_YOUR_CALM = 8, 11
 
 
 def frame(message, flag=0):
@@ -79,10 +79,13 @@ class Raw:
         while not condition():
             assert not self.closed, f"the connection was closed, with GOAWAY {self.goaway}"
             self.flush()
-            data = self.socket.recv(1 << 20)
-            self.closed = not data
-            for event in self.http.receive_data(data):
-                self.note(event)
+            self.read(1 << 20)
+
+    def read(self, size):
+        data = self.socket.recv(size)
+        self.closed = not data
+        for event in self.http.receive_data(data):
+            self.note(event)
 
     def note(self, event):
         match event:

@@ -71,6 +71,12 @@ def test_a_plain_self_signed_certificate_is_trusted_as_itself_and_as_no_other(se
         assert "subjectAltName" in failure(*stats, "--tls-server-name", "other.test")
 
 
+def test_a_ca_with_name_constraints_does_not_pass_for_any_host(serve):
+    make("team", f"{KEY} -addext nameConstraints=permitted;DNS:team.test")
+    address = serve(*identity("team")).address
+    assert "name constraints" in failure("stats", "--addr", address, "--tls-ca", "team.pem")
+
+
 def test_an_expired_certificate_is_not_trusted_even_as_itself(serve):
     make("fresh")
     run(*"openssl x509 -in fresh.pem -signkey fresh.key -days -1 -out old.pem".split())

@@ -10,7 +10,7 @@ import grpc
 import pytest
 from harness import cli, eventually, grpc_js, run
 from proxy import envoy
-from raw import ADMIN, CACHE, ENHANCE_YOUR_CALM, Raw, frame
+from raw import ADMIN, CACHE, CANCEL, ENHANCE_YOUR_CALM, Raw, frame
 
 from client import pb, services
 
@@ -149,7 +149,13 @@ def test_every_kind_of_stall_ends_at_the_timeout_but_a_steady_reader_goes_on(ser
         raw.open(f"{ADMIN}/ListEntries", frame(b"")),
         raw.open(f"{ADMIN}/ExportSnapshot", frame(b"")),
     ]
+    swap = pb.PutRequest(key="b", value=bytes(1000), return_previous=True)
+    applied = [
+        raw.open(f"{CACHE}/Put", frame(swap)),
+        raw.open(f"{CACHE}/Pipeline", frame(pb.PipelineRequest(put=swap))),
+    ]
     half_sent = [
+        raw.open(f"{ADMIN}/ImportSnapshot", end=False),
         raw.open(f"{CACHE}/Put", end=False),
         raw.open(f"{CACHE}/Get", get, end=False),
         raw.open(f"{CACHE}/Pipeline", frame(bytes(1 << 20))[:1000], end=False),
@@ -160,10 +166,11 @@ def test_every_kind_of_stall_ends_at_the_timeout_but_a_steady_reader_goes_on(ser
     def read_a_little():
         raw.http.increment_flow_control_window(100, steady)
         raw.round_trip()
-        return all(raw.answers[stream].ended for stream in unread + half_sent)
+        return all(raw.answers[stream].ended for stream in unread + applied + half_sent)
 
     eventually(read_a_little)
     assert {raw.answers[stream].reset for stream in unread} == {ENHANCE_YOUR_CALM}
+    assert {raw.answers[stream].reset for stream in applied} == {CANCEL}
     assert all("--stall-timeout" in raw.answers[stream].status[1] for stream in half_sent)
     raw.http.increment_flow_control_window(11 << 20, steady)
     raw.send(idle, b"")
@@ -173,6 +180,31 @@ def test_every_kind_of_stall_ends_at_the_timeout_but_a_steady_reader_goes_on(ser
     eventually(
         lambda: server.metric(IN_FLIGHT) == server.metric('limit_used{limit="listings"}') == 0
     )
+
+
+def test_a_socket_that_is_read_slowly_but_steadily_is_not_stalled(serve):
+    server = serve("--stall-timeout", "2s")
+    put(stub(server.address), "a", 15 << 20)
+    slow, unread = Raw(server.address, window=1 << 30), Raw(server.address)
+    get = frame(pb.GetRequest(key="a"))
+    stream = slow.open(f"{CACHE}/Get", get)
+    for ended in range(1, 3):
+        unread.open(f"{CACHE}/Get", get)
+        eventually(lambda ended=ended: slow.read(8192) or server.log().count("ended a") >= ended)
+    assert slow.answer(stream).status[0] == 0
+
+
+def test_calls_that_never_finish_or_that_trickle_give_way(serve):
+    server = serve(*METRICS, "--max-bytes-in-flight", "16MiB")
+    raw = Raw(server.address)
+    for _ in range(1000):
+        raw.open("/grpc.health.v1.Health/Check", end=False)
+    eventually(lambda: server.metric(IN_FLIGHT) > 4e6)
+    upload = raw.open(f"{CACHE}/Put", frame(bytes(12 << 20))[:1000], end=False)
+    eventually(lambda: server.metric(IN_FLIGHT) > 16e6)
+    neighbour = stub(server.address).Put.future(pb.PutRequest(key="a", value=bytes(8 << 20)))
+    eventually(lambda: raw.send(upload, bytes(1000), end=False) or neighbour.done())
+    assert neighbour.result().stored
 
 
 def test_what_a_stalled_listing_or_watch_keeps_alive_is_counted(serve):

@@ -81,9 +81,9 @@ async fn an_unread_reply_gives_way_to_a_neighbour_that_needs_its_room() {
     assert!(unread.message().await.is_err());
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn a_watch_that_was_ended_for_going_unread_says_so() {
-    let server = Site::new().serve("--stall-timeout 200ms");
+    let server = Site::new().serve("--stall-timeout 1s");
     let client = warmcache::client::Client::connect(&server.address).await.unwrap();
     let mut watch = client.watch("", true).await.unwrap();
     client.put("a", vec![0; 10_000_000]).await.unwrap();

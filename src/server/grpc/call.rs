@@ -22,11 +22,15 @@ use crate::store::Record;
 const UNREAD_BYTES: usize = 128 << 10;
 /// The thread's other streams get a turn after each step.
 const INFLATE_STEP: usize = 256 << 10;
+/// A message has its room from the start, so it makes progress only by this fraction at a time.
+const PROGRESS_STEPS: usize = 64;
 
 pub(super) struct Call<'a> {
     pub stream: &'a mut Stream,
     pub max_request_len: usize,
     pub request_kind: RequestKind,
+    /// Whether the caller may go quiet between messages without stalling.
+    pub may_idle: bool,
     deframer: Deframer,
     encoding: Encoding,
     arriving: Option<Box<Arriving>>,
@@ -38,6 +42,21 @@ struct Arriving {
     flag: u8,
     assembly: Assembly,
     share: Share,
+    progress_step: usize,
+    since_progress: usize,
+}
+
+impl Arriving {
+    /// Tells whether that makes a step of progress.
+    fn push(&mut self, piece: Bytes) -> bool {
+        self.since_progress += piece.len();
+        self.assembly.push(piece);
+        let is_step = self.since_progress >= self.progress_step;
+        if is_step {
+            self.since_progress = 0;
+        }
+        is_step
+    }
 }
 
 pub(super) struct Message {
@@ -79,6 +98,7 @@ impl<'a> Call<'a> {
             stream,
             max_request_len: SMALL_MESSAGE_LEN,
             request_kind: RequestKind::Other,
+            may_idle: false,
             deframer: Deframer::default(),
             encoding: Encoding::of(headers),
             arriving: None,
@@ -104,7 +124,7 @@ impl<'a> Call<'a> {
                         return self.unpack(flag, message).await;
                     }
                 }
-                None => match self.fill_input(wait, !self.deframer.is_between_messages()).await? {
+                None => match self.fill_input(wait).await? {
                     Some(true) => {}
                     Some(false) if self.deframer.is_between_messages() => return Ok(Received::End),
                     Some(false) => {
@@ -121,7 +141,6 @@ impl<'a> Call<'a> {
     /// Reads to the end of the request, and checks that an answer is still wanted.
     #[inline]
     pub async fn only_message(&mut self) -> Result<Message, Status> {
-        self.fill_input(true, true).await?;
         let mut message = match self.receive(true).await? {
             Received::Message(message) => message,
             Received::Refused(status) => return Err(status),
@@ -129,13 +148,13 @@ impl<'a> Call<'a> {
         };
         let mut wait = false;
         while self.stream.input.is_empty() {
-            match self.fill_input(wait, true).await? {
+            match self.fill_input(wait).await? {
                 Some(true) => {}
                 Some(false) => return self.stream.check_wanted().map(|()| message),
                 // The end comes in a frame of its own, or never.
                 None => {
                     wait = true;
-                    if message.share.is_none() {
+                    if message.record.is_none() && message.bytes.len() <= SMALL_MESSAGE_LEN {
                         // A slice of the connection's buffer would keep all of it.
                         message.bytes = Bytes::copy_from_slice(&message.bytes);
                         message.share = Some(self.stream.account().count(message.bytes.len()));
@@ -148,11 +167,8 @@ impl<'a> Call<'a> {
 
     /// Whether there is more, unless that is not known yet.
     #[inline]
-    fn fill_input(
-        &mut self,
-        wait: bool,
-        is_owed: bool,
-    ) -> impl Future<Output = Result<Option<bool>, Status>> {
+    fn fill_input(&mut self, wait: bool) -> impl Future<Output = Result<Option<bool>, Status>> {
+        let is_owed = !(self.may_idle && self.deframer.is_between_messages());
         poll_fn(move |context| match self.stream.try_input(context)? {
             None if wait => self.stream.poll_idle(context, is_owed).map(Err),
             filled => Poll::Ready(Ok(filled)),
@@ -163,15 +179,19 @@ impl<'a> Call<'a> {
         check_len("request message", len, self.max_request_len)?;
         let share = self.reserve(len).await?;
         let kind = if flag == 0 { self.request_kind } else { RequestKind::Other };
+        let (assembly, progress_step) = (Assembly::new(kind, len), len / PROGRESS_STEPS);
         self.arriving =
-            Some(Box::new(Arriving { flag, assembly: Assembly::new(kind, len), share }));
+            Some(Box::new(Arriving { flag, assembly, share, progress_step, since_progress: 0 }));
         Ok(())
     }
 
     /// The pieces of a message that was refused are dropped.
     fn add_piece(&mut self, piece: Bytes, is_last: bool) -> Option<(u8, Message)> {
-        self.arriving.as_mut()?.assembly.push(piece);
-        let Arriving { flag, assembly, share } = *self.arriving.take_if(|_| is_last)?;
+        let has_progressed = self.arriving.as_mut().is_none_or(|arriving| arriving.push(piece));
+        if has_progressed {
+            self.stream.account().set_awaits_request(false);
+        }
+        let Arriving { flag, assembly, share, .. } = *self.arriving.take_if(|_| is_last)?;
         let (bytes, record) = assembly.finish();
         Some((flag, Message { bytes, record, share: Some(share) }))
     }
@@ -196,18 +216,19 @@ impl<'a> Call<'a> {
         let limit = self.max_request_len;
         let inflated = async {
             // One byte more tells a small message from a large one.
-            let mut step = SMALL_MESSAGE_LEN + 1;
-            while inflater.step(&mut bytes, step)? == step {
+            let mut room = SMALL_MESSAGE_LEN + 1;
+            while !inflater.step(&mut bytes, room)? {
                 if bytes.len() > limit {
                     return Err(Status::resource_exhausted(format!(
                         "request message: must be at most {limit} bytes, but inflates to more"
                     )));
                 }
-                step = bytes.len().min(INFLATE_STEP).min(limit + 1 - bytes.len());
-                share.merge(self.reserve_large(step).await?);
-                if step == INFLATE_STEP {
-                    self.stream.wait(yield_now()).await?;
+                if bytes.len() == room {
+                    let more = room.min(INFLATE_STEP).min(limit + 1 - room);
+                    share.merge(self.reserve_large(more).await?);
+                    room += more;
                 }
+                self.stream.wait(yield_now()).await?;
             }
             Ok(())
         };

@@ -60,6 +60,7 @@ impl TonicService {
 
     /// For a method that answers each of its requests by itself, as reflection does.
     pub async fn answer_each(&self, call: &mut Call<'_>, head: &Parts) -> Result<(), Status> {
+        call.may_idle = true;
         call.begin_response(HeaderMap::new());
         while let Some(message) = next_message(call).await? {
             self.answer(call, head, message).await?;

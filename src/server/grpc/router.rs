@@ -92,6 +92,9 @@ impl Router {
         head: &Parts,
         (service, method): (Service, &str),
     ) -> Result<(), Status> {
+        if service == Service::Admin && admin::WRITES.contains(&method) {
+            call.stream.note_write();
+        }
         match service {
             Service::Reflection => self.reflection.answer_each(call, head).await,
             Service::AlphaReflection => self.alpha_reflection.answer_each(call, head).await,

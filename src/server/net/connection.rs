@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::alarm::Alarm;
 use super::in_flight::{Account, InFlight, Share};
-use super::queued::Queued;
+use super::queued::{self, Queued};
 use super::socket::{Socket, Transport};
 use super::stream::{Sender, Stream};
 use crate::server::config::LoadLimits;
@@ -77,6 +77,8 @@ pub(super) struct Connection {
     /// For what the socket has not taken.
     account: Arc<Account>,
     unwritten: Share,
+    /// Since the socket last took anything. h2 still has their last frames.
+    retired_unwritten: usize,
     /// Streams whose handlers have returned in this turn.
     answered: Vec<Sender>,
     events: FuturesUnordered<BoxFuture<'static, Event>>,
@@ -117,7 +119,7 @@ impl Connection {
             }
             lost => lost,
         })?;
-        let account = in_flight.open_account();
+        let account = in_flight.open_account(None);
         Ok(Self {
             pings: http.ping_pong(),
             http,
@@ -125,6 +127,7 @@ impl Connection {
             in_flight: in_flight.clone(),
             unwritten: account.count(0),
             account,
+            retired_unwritten: 0,
             answered: Vec::new(),
             events: FuturesUnordered::new(),
             keepalive: limits.keepalive,
@@ -155,7 +158,8 @@ impl Connection {
                 match self.http.poll_accept(http_context)? {
                     Poll::Ready(Some((request, respond))) => {
                         let (head, body) = request.into_parts();
-                        let stream = Stream::new(body, respond, self.in_flight.open_account());
+                        let account = self.in_flight.open_account(Some(self.account.clone()));
+                        let stream = Stream::new(body, respond, account);
                         calls.push(handle(head, stream));
                     }
                     Poll::Ready(None) => return Poll::Ready(Ok(())),
@@ -196,11 +200,16 @@ impl Connection {
             )));
         }
         let turn = self.socket.end_turn(context)?;
-        if turn.wrote {
+        if turn.wrote || turn.blocked.is_none() {
             self.account.note_read();
+            self.retired_unwritten = 0;
         }
-        self.account.set_awaits_reader(turn.blocked.is_some());
-        self.unwritten.resize(turn.blocked.unwrap_or(0));
+        // A socket that has just drained is about to be filled again if there is more.
+        if turn.blocked.is_some() || !turn.has_more {
+            self.account.set_awaits_reader(turn.blocked.is_some());
+        }
+        let frames = self.retired_unwritten * queued::OVERHEAD;
+        self.unwritten.resize(turn.blocked.map_or(0, |buffer| buffer + frames));
         let end_reason = match turn.blocked {
             Some(_) => self.account.watch(context.waker()),
             None => self.account.end_reason(),
@@ -215,6 +224,7 @@ impl Connection {
         while let Some(sender) = self.answered.pop() {
             leaves_work |= !sender.has_closed_cleanly();
             if sender.is_done() {
+                self.retired_unwritten += 1;
                 self.cancellations.note(sender.was_cancelled);
                 sender.end_reason().map(&on_stall);
             } else {

@@ -53,10 +53,12 @@ impl InFlight {
         Arc::new(Self { budget, stall_timeout, now, ledger, ended })
     }
 
+    /// For a stream, `connection` is the account of its connection.
     #[inline]
-    pub fn open_account(self: &Arc<Self>) -> Arc<Account> {
+    pub fn open_account(self: &Arc<Self>, connection: Option<Arc<Account>>) -> Arc<Account> {
         Arc::new(Account {
             in_flight: self.clone(),
+            connection,
             held: AtomicU64::new(0),
             replies: Progress::default(),
             request: Progress::default(),
@@ -80,7 +82,8 @@ impl InFlight {
         ledger.accounts.retain(|account| {
             let Some(account) = account.upgrade() else { return false };
             account.update_estimate(now);
-            if u128::from(account.replies.waited(now).max(account.request.waited(now))) > timeout {
+            let is_too_long = |progress: &Progress| u128::from(progress.waited(now)) > timeout;
+            if account.is_unread(is_too_long) || is_too_long(&account.request) {
                 let timeout = self.stall_timeout;
                 account.end(format!("its peer stalled for over --stall-timeout ({timeout:?})"));
             }
@@ -102,7 +105,9 @@ impl InFlight {
                     used = used.saturating_sub(held)
                 }
                 None if held > 0 && account.is_waiting() => {
-                    let rank = (account.is_stalled(now), account.replies.longest_wait() == 0, held);
+                    let never_read =
+                        account.is_unread(|it| it.is_waiting() && it.longest_wait() == 0);
+                    let rank = (account.is_stalled(now), never_read, held);
                     waiting.push((rank, account));
                 }
                 _ => {}
@@ -128,6 +133,7 @@ impl InFlight {
 /// What one stream, or one connection's unwritten output, holds and waits for.
 pub(crate) struct Account {
     in_flight: Arc<InFlight>,
+    connection: Option<Arc<Account>>,
     held: AtomicU64,
     /// Waiting for the peer to read.
     replies: Progress,
@@ -245,13 +251,24 @@ impl Account {
         self.in_flight.now.load(Relaxed)
     }
 
+    #[inline]
+    pub fn awaits_request(&self) -> bool {
+        self.request.is_waiting()
+    }
+
+    /// Behind a full socket a stream must wait its turn, so the connection has to fail `test` too.
+    fn is_unread(&self, test: impl Fn(&Progress) -> bool) -> bool {
+        let socket = self.connection.as_ref().map(|connection| &connection.replies);
+        test(&self.replies) && socket.filter(|socket| socket.is_waiting()).is_none_or(test)
+    }
+
     fn is_waiting(&self) -> bool {
         self.replies.is_waiting() || self.request.is_waiting()
     }
 
     /// A slow reader shows itself only when it opens its window, so it is judged by its own pace.
     fn is_stalled(&self, now: u64) -> bool {
-        self.replies.waited(now) >= GRACE.max(4 * self.replies.longest_wait())
+        self.is_unread(|replies| replies.waited(now) >= GRACE.max(4 * replies.longest_wait()))
             || self.request.waited(now) >= GRACE
     }
 

@@ -16,7 +16,7 @@ fn limited_to(megabytes: usize) -> Arc<InFlight> {
 }
 
 fn unread(in_flight: &Arc<InFlight>, megabytes: usize) -> Share {
-    let account = in_flight.open_account();
+    let account = in_flight.open_account(None);
     account.set_awaits_reader(true);
     account.watch(Waker::noop());
     account.count(megabytes * MB)
@@ -31,7 +31,7 @@ fn ended<const N: usize>(shares: &[Share; N]) -> [bool; N] {
 }
 
 fn reserve_now(in_flight: &Arc<InFlight>, megabytes: usize) -> Option<Share> {
-    in_flight.open_account().reserve(megabytes * MB, false).now_or_never().unwrap().ok()
+    in_flight.open_account(None).reserve(megabytes * MB, false).now_or_never().unwrap().ok()
 }
 
 #[test]
@@ -89,11 +89,38 @@ fn far_past_the_limit_there_is_no_grace_and_the_unread_go_first() {
     assert_eq!((ended(&reader), ended(&others)), ([false], [false, true]));
 }
 
+#[test]
+fn far_past_the_limit_a_moving_upload_outlasts_the_unread() {
+    let in_flight = limited_to(10);
+    let streams = [50, 20, 10].map(|size| unread(&in_flight, size));
+    streams[0].account().set_awaits_reader(false);
+    streams[0].account().set_awaits_request(true);
+    pass(&in_flight, 1);
+    assert_eq!(ended(&streams), [false, true, false]);
+}
+
+#[test]
+fn a_stream_behind_a_full_socket_is_stalled_only_once_the_socket_is() {
+    let in_flight = limited_to(10);
+    let socket = in_flight.open_account(None);
+    let stream = in_flight.open_account(Some(socket.clone()));
+    [&socket, &stream].iter().for_each(|account| account.set_awaits_reader(true));
+    stream.watch(Waker::noop());
+    let _held = stream.count(20 * MB);
+    for _ in 0..1000 {
+        pass(&in_flight, 1);
+        socket.note_read();
+    }
+    assert!(stream.end_reason().is_none());
+    pass(&in_flight, 10);
+    assert!(stream.end_reason().is_some());
+}
+
 #[tokio::test]
 async fn the_latest_waiter_gets_the_room_and_the_others_are_refused_in_time() {
     let in_flight = limited_to(10);
     let stalled = unread(&in_flight, 10);
-    let accounts = [(); 2].map(|()| in_flight.open_account());
+    let accounts = [(); 2].map(|()| in_flight.open_account(None));
     let (mut first, mut latest) =
         (pin!(accounts[0].reserve(10 * MB, true)), pin!(accounts[1].reserve(10 * MB, true)));
     assert!((&mut first).now_or_never().is_none() && (&mut latest).now_or_never().is_none());

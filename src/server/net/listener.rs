@@ -17,6 +17,9 @@ use crate::input::values::Address;
 const BACKLOG: u32 = 4096;
 /// When descriptors run out, the listener stays ready and retrying at once would spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// The kernel would otherwise queue megabytes, and a slow reader would show no progress for long.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 256 << 10;
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct Listener {
@@ -95,6 +98,8 @@ impl Accepted {
             Self::Tcp(socket) => {
                 // Without this, a small reply waits 40 ms for the client's delayed acknowledgement.
                 socket.set_nodelay(true)?;
+                #[cfg(target_os = "linux")]
+                socket2::SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_BYTES)?;
                 Box::new(TcpStream::from_std(socket)?)
             }
             Self::Unix(socket) => Box::new(UnixStream::from_std(socket)?),

@@ -10,6 +10,9 @@ use super::in_flight::Share;
 use super::output::Output;
 use super::socket;
 
+/// About what h2 and the allocator take for a frame that waits.
+pub(super) const OVERHEAD: usize = 512;
+
 /// How much of one stream's output h2 still has.
 #[derive(Default)]
 pub(super) struct Backlog {
@@ -31,7 +34,7 @@ impl Queued {
     #[inline]
     pub fn new(output: Output, backlog: Arc<Backlog>, mut share: Share) -> Box<Self> {
         let len = output.remaining();
-        share.resize(output.size());
+        share.resize(OVERHEAD + output.size());
         share.account().set_awaits_reader(true);
         backlog.len.fetch_add(len, Relaxed);
         Box::new(Self { output, len, backlog, share })

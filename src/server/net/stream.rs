@@ -21,8 +21,10 @@ use super::in_flight::{Account, Share};
 use super::output::Output;
 use super::queued::{Backlog, Queued};
 
-/// The sender's window opens in steps of this much, and only a whole step counts as progress.
+/// The sender's window opens in steps of this much.
 const WINDOW_STEP: usize = 16 << 10;
+/// About what h2, the headers and the handler take. It counts while a request is awaited.
+const STREAM_OVERHEAD: usize = 4 << 10;
 
 pub(crate) struct Stream {
     /// Received and not yet consumed. [`Self::try_input`] fills it.
@@ -47,6 +49,7 @@ pub(super) struct Sender {
     account: Arc<Account>,
     permit: Option<Permit>,
     has_whole_request: bool,
+    may_have_written: bool,
     pub was_cancelled: bool,
 }
 
@@ -66,6 +69,7 @@ impl Stream {
             account,
             permit: None,
             has_whole_request: false,
+            may_have_written: false,
             was_cancelled: false,
         };
         Self { input, input_buffer, packed, unreleased, kept, body, deadline, timer, sender }
@@ -79,6 +83,11 @@ impl Stream {
     /// Keeps the stream's place until its response has been taken.
     pub fn hold(&mut self, permit: Permit) {
         self.sender.permit = Some(permit);
+    }
+
+    /// From now on, lost replies must not look like a refusal.
+    pub fn note_write(&mut self) {
+        self.sender.may_have_written = true;
     }
 
     pub fn set_deadline(&mut self, deadline: Option<Instant>) {
@@ -120,7 +129,6 @@ impl Stream {
         if self.unreleased >= WINDOW_STEP {
             // It fails only once the stream has been reset, which the next poll reports.
             let _ = self.body.flow_control().release_capacity(std::mem::take(&mut self.unreleased));
-            self.sender.account.set_awaits_request(false);
         }
         Ok(Some(true))
     }
@@ -181,7 +189,8 @@ impl Stream {
             self.input = Bytes::copy_from_slice(&self.input);
             self.input_buffer = Some(self.input.len());
         }
-        self.kept.resize(self.input_buffer.unwrap_or(0) + self.packed.capacity());
+        let overhead = if self.sender.account.awaits_request() { STREAM_OVERHEAD } else { 0 };
+        self.kept.resize(overhead + self.input_buffer.unwrap_or(0) + self.packed.capacity());
         if let Poll::Ready(status) = self.sender.poll_end(context) {
             return Poll::Ready(status);
         }
@@ -279,10 +288,13 @@ impl Sender {
         Status::cancelled("the caller ended the call")
     }
 
-    /// A status cannot overtake unread replies. gRPC reads this reset as RESOURCE_EXHAUSTED.
+    /// A status cannot overtake unread replies. gRPC reads these resets as CANCELLED and
+    /// RESOURCE_EXHAUSTED.
     fn reset_if_unread(&mut self) {
         if self.backlog.len.load(Relaxed) > 0 {
-            self.respond.send_reset(Reason::ENHANCE_YOUR_CALM);
+            let reason =
+                if self.may_have_written { Reason::CANCEL } else { Reason::ENHANCE_YOUR_CALM };
+            self.respond.send_reset(reason);
         }
     }
 }

@@ -36,6 +36,9 @@ pub(super) const METHODS: [&str; 11] = [
     "GetSizingAdvice",
 ];
 
+pub(super) const WRITES: [&str; 5] =
+    ["SetMaxCapacity", "Clear", "SaveSnapshot", "RestoreSnapshot", STREAMED_METHOD];
+
 type Reply<T> = Result<Response<T>, Status>;
 
 pub(super) struct Admin {

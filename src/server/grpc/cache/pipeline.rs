@@ -61,6 +61,7 @@ pub(super) async fn serve(
     validator: Validator,
     mut interruption: Interruption,
 ) -> Result<(), Status> {
+    call.may_idle = true;
     call.begin_response(HeaderMap::new());
     loop {
         let (ops, pending, share) = (Vec::new(), VecDeque::new(), call.stream.account().count(0));
@@ -132,6 +133,9 @@ impl Batch {
         call.stream.check_wanted()?;
         let (started, waiting) =
             (node.rpc_metrics.is_some().then(Instant::now), self.pending.len());
+        if self.ops.iter().any(Op::is_write) {
+            call.stream.note_write();
+        }
         let found_bytes = self.pending.iter().any(PendingReply::shows_value).then_some(BATCH_BYTES);
         let outcomes = call.stream.finish(node.execute_some(&mut self.ops, found_bytes)).await?;
         let took = started.map(|started| started.elapsed());
