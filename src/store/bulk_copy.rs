@@ -1,7 +1,8 @@
 //! Copying a large value past the processor's caches.
 //!
 //! A plain copy first loads each line that it is about to overwrite, and pushes out the lines that
-//! other requests need. Avoiding that takes a fifth off the server's time for a put of 1 MB.
+//! other requests need. Avoiding that halves the copy's time, and takes a tenth off the server's
+//! for a put of 1 MB.
 #![allow(unsafe_code)]
 
 use std::mem::MaybeUninit;

@@ -154,11 +154,12 @@ impl<'a> Call<'a> {
                 // The end comes in a frame of its own, or never.
                 None => {
                     wait = true;
-                    if message.record.is_none() && message.bytes.len() <= SMALL_MESSAGE_LEN {
-                        // A slice of the connection's buffer would keep all of it.
+                    // A slice of the connection's buffer would keep all of it.
+                    if message.share.is_none() || !message.bytes.is_unique() {
                         message.bytes = Bytes::copy_from_slice(&message.bytes);
-                        message.share = Some(self.stream.account().count(message.bytes.len()));
                     }
+                    let account = self.stream.account();
+                    message.share.get_or_insert_with(|| account.count(message.bytes.len()));
                 }
             }
         }

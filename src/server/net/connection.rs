@@ -28,7 +28,8 @@ const STREAM_WINDOW: u32 = 1 << 20;
 /// The largest there is, so that stalled streams cannot use up their neighbours' window. What they
 /// hold is bounded by the bytes in flight instead.
 const CONNECTION_WINDOW: u32 = i32::MAX as u32;
-const MAX_FRAME: u32 = 256 << 10;
+/// Larger frames make large puts cheaper, but h2 keeps a buffer of the largest that it has seen.
+const MAX_FRAME: u32 = 512 << 10;
 pub(super) const MAX_HEADER_LIST: u32 = 16 << 10;
 /// How often h2 and the streams may wake each other in one turn.
 const PASSES_PER_TURN: usize = 8;
