@@ -21,8 +21,8 @@ use super::progress::Progress;
 pub(crate) const STALL_TICK: Duration = Duration::from_millis(100);
 /// A wait on the peer that lasts this many ticks is a stall.
 const GRACE: u64 = 10;
-/// By then, every stream that was waiting has either moved or stalled.
-const ROOM_WAIT: u64 = 2 * GRACE;
+/// Long enough to outlast the patience that a stream earns by a slow start.
+const ROOM_WAIT: u64 = 10 * GRACE;
 const ROOM_RETRY: Duration = Duration::from_millis(10);
 /// An ended stream lets go at once, unless its connection is stalled too.
 const RELEASE_TICKS: u64 = 2;
@@ -42,7 +42,7 @@ pub(crate) struct InFlight {
 struct Ledger {
     /// Those that have had to wait. Most calls never do.
     accounts: Vec<Weak<Account>>,
-    /// Those that wait for room, the latest last.
+    /// Those that wait for room. The last has the first claim.
     waiters: Vec<Weak<Account>>,
 }
 
@@ -65,6 +65,7 @@ impl InFlight {
             estimate: OnceLock::new(),
             estimated: AtomicU64::new(0),
             is_listed: AtomicBool::new(false),
+            lost_a_stream: AtomicBool::new(false),
             ending: OnceLock::new(),
             waker: AtomicWaker::new(),
         })
@@ -143,6 +144,8 @@ pub(crate) struct Account {
     /// The part of `held` that is the estimate.
     estimated: AtomicU64,
     is_listed: AtomicBool,
+    /// Of a connection: one of its streams has been ended.
+    lost_a_stream: AtomicBool,
     ending: OnceLock<Ending>,
     waker: AtomicWaker,
 }
@@ -174,11 +177,12 @@ impl Account {
     pub async fn reserve(self: &Arc<Self>, len: usize, may_wait: bool) -> Result<Share, Status> {
         let (budget, wanted, last_tick) =
             (&self.in_flight.budget, len as u64, self.now() + ROOM_WAIT);
-        let _waiter = may_wait.then(|| Waiter::join(self));
+        let mut waiter = may_wait.then(|| Waiter::join(self));
         while !self.take_room(wanted) {
             if !may_wait || wanted > budget.limit || self.now() >= last_tick {
                 return Err(budget.refusal(wanted));
             }
+            waiter.iter_mut().for_each(Waiter::give_way_if_suspect);
             tokio::time::sleep(ROOM_RETRY).await;
         }
         Ok(self.reserved(wanted))
@@ -289,6 +293,7 @@ impl Account {
     fn end(&self, reason: String) {
         if self.ending.set(Ending { at: self.now(), reason }).is_ok() {
             self.in_flight.ended.fetch_add(1, Relaxed);
+            self.connection.iter().for_each(|it| it.lost_a_stream.store(true, Relaxed));
             self.waker.wake();
         }
     }
@@ -300,18 +305,36 @@ impl Drop for Account {
     }
 }
 
-struct Waiter<'a>(&'a Arc<Account>);
+struct Waiter<'a> {
+    account: &'a Arc<Account>,
+    has_given_way: bool,
+}
 
 impl<'a> Waiter<'a> {
     fn join(account: &'a Arc<Account>) -> Self {
         account.in_flight.ledger.lock().waiters.push(Arc::downgrade(account));
-        Self(account)
+        Self { account, has_given_way: false }
+    }
+
+    /// A connection that has stalled before waits behind those that have not.
+    fn give_way_if_suspect(&mut self) {
+        let connection = self.account.connection.as_ref();
+        if !self.has_given_way && connection.is_some_and(|it| it.lost_a_stream.load(Relaxed)) {
+            self.has_given_way = true;
+            let mut ledger = self.account.in_flight.ledger.lock();
+            self.leave(&mut ledger);
+            ledger.waiters.insert(0, Arc::downgrade(self.account));
+        }
+    }
+
+    fn leave(&self, ledger: &mut Ledger) {
+        ledger.waiters.retain(|it| it.as_ptr() != Arc::as_ptr(self.account));
     }
 }
 
 impl Drop for Waiter<'_> {
     fn drop(&mut self) {
-        self.0.in_flight.ledger.lock().waiters.retain(|it| it.as_ptr() != Arc::as_ptr(self.0));
+        self.leave(&mut self.account.in_flight.ledger.lock());
     }
 }
 

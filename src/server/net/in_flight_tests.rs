@@ -131,6 +131,36 @@ async fn the_latest_waiter_gets_the_room_and_the_others_are_refused_in_time() {
         room = latest => room,
     };
     drop(stalled);
-    pass(&in_flight, 10);
+    pass(&in_flight, 90);
     assert!(room.is_ok() && first.await.is_err());
+}
+
+#[tokio::test]
+async fn a_neighbour_outwaits_a_slow_start_and_goes_before_the_stalled_connection() {
+    let in_flight = limited_to(10);
+    let hog = in_flight.open_account(None);
+    let [first, second, third] = [(); 3].map(|()| in_flight.open_account(Some(hog.clone())));
+    for account in [&first, &second] {
+        account.set_awaits_reader(true);
+        account.watch(Waker::noop());
+    }
+    let _held = first.count(9 * MB);
+    pass(&in_flight, 9);
+    first.note_read();
+    // This ends the second stream, since the count is over the limit.
+    let over = second.count(2 * MB);
+    pass(&in_flight, 1);
+    drop(over);
+    let neighbour = in_flight.open_account(None);
+    let (mut served, mut later) =
+        (pin!(neighbour.reserve(9 * MB, true)), pin!(third.reserve(9 * MB, true)));
+    assert!((&mut served).now_or_never().is_none() && (&mut later).now_or_never().is_none());
+    pass(&in_flight, 25);
+    assert!(tokio::time::timeout(Duration::from_millis(30), &mut served).await.is_err());
+    pass(&in_flight, 10);
+    tokio::select! {
+        biased;
+        _ = later => panic!("it went ahead of the neighbour"),
+        room = served => assert!(room.is_ok()),
+    }
 }
