@@ -205,6 +205,8 @@ def test_calls_that_never_finish_or_that_trickle_give_way(serve):
     neighbour = stub(server.address).Put.future(pb.PutRequest(key="a", value=bytes(8 << 20)))
     eventually(lambda: raw.send(upload, bytes(1000), end=False) or neighbour.done())
     assert neighbour.result().stored
+    server.logged("WARN ended a stream.*--max-bytes-in-flight")
+    assert server.metric("stalls_ended_total") > 0
 
 
 def test_what_a_stalled_listing_or_watch_keeps_alive_is_counted(serve):
@@ -234,8 +236,6 @@ def test_neighbours_are_served_beside_forty_unread_pipelines(serve, limit):
     for _ in range(3):
         assert len(cache.Get(pb.GetRequest(key="a"), timeout=30).entry.value) == 15 << 20
         put(cache, "b", 15 << 20)
-    server.logged("WARN ended a stream.*--max-bytes-in-flight")
-    assert server.metric("stalls_ended_total") > 0
     assert all(call.cancel() or call.done() for call in unread)
     eventually(lambda: server.metric(IN_FLIGHT) == 0)
 

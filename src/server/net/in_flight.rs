@@ -21,7 +21,10 @@ use super::progress::Progress;
 pub(crate) const STALL_TICK: Duration = Duration::from_millis(100);
 /// A wait on the peer that lasts this many ticks is a stall.
 const GRACE: u64 = 10;
-/// Long enough to outlast the patience that a stream earns by a slow start.
+/// For a reader that has been slow before. grpcio widens its windows now and then without reading,
+/// so more would let a stalled client keep its neighbours waiting.
+const LONGEST_GRACE: u64 = 4 * GRACE;
+/// Long enough for every stream that was waiting to move or stall, and then some.
 const ROOM_WAIT: u64 = 10 * GRACE;
 const ROOM_RETRY: Duration = Duration::from_millis(10);
 /// An ended stream lets go at once, unless its connection is stalled too.
@@ -272,8 +275,9 @@ impl Account {
 
     /// A slow reader shows itself only when it opens its window, so it is judged by its own pace.
     fn is_stalled(&self, now: u64) -> bool {
-        self.is_unread(|replies| replies.waited(now) >= GRACE.max(4 * replies.longest_wait()))
-            || self.request.waited(now) >= GRACE
+        self.is_unread(|replies| {
+            replies.waited(now) >= (4 * replies.longest_wait()).clamp(GRACE, LONGEST_GRACE)
+        }) || self.request.waited(now) >= GRACE
     }
 
     fn update_estimate(&self, now: u64) {

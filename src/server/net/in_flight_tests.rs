@@ -61,7 +61,7 @@ fn a_slow_reader_is_judged_by_its_own_pace() {
         pass(&in_flight, 30);
         assert!(reserve_now(&in_flight, 1).is_none());
     }
-    pass(&in_flight, 90);
+    pass(&in_flight, 10);
     assert!(reserve_now(&in_flight, 1).is_some());
     assert_eq!(ended(&reader), [true]);
 }
