@@ -34,7 +34,12 @@ impl Budget {
 
     #[inline]
     pub(super) fn try_add(&self, amount: u64) -> bool {
-        let add = |used: u64| used.checked_add(amount).filter(|&total| total <= self.limit);
+        self.try_add_within(amount, self.limit)
+    }
+
+    #[inline]
+    pub(super) fn try_add_within(&self, amount: u64, limit: u64) -> bool {
+        let add = |used: u64| used.checked_add(amount).filter(|&total| total <= limit);
         self.used.fetch_update(Relaxed, Relaxed, add).is_ok()
     }
 

@@ -68,6 +68,7 @@ impl InFlight {
             estimate: OnceLock::new(),
             estimated: AtomicU64::new(0),
             is_listed: AtomicBool::new(false),
+            streams_hold: AtomicU64::new(0),
             lost_a_stream: AtomicBool::new(false),
             ending: OnceLock::new(),
             waker: AtomicWaker::new(),
@@ -147,6 +148,8 @@ pub(crate) struct Account {
     /// The part of `held` that is the estimate.
     estimated: AtomicU64,
     is_listed: AtomicBool,
+    /// Of a connection: what its streams hold.
+    streams_hold: AtomicU64,
     /// Of a connection: one of its streams has been ended.
     lost_a_stream: AtomicBool,
     ending: OnceLock<Ending>,
@@ -181,7 +184,8 @@ impl Account {
         let (budget, wanted, last_tick) =
             (&self.in_flight.budget, len as u64, self.now() + ROOM_WAIT);
         let mut waiter = may_wait.then(|| Waiter::join(self));
-        while !self.take_room(wanted) {
+        let overdraft_tick = self.now() + 2 * GRACE;
+        while !(self.take_room(wanted) || self.now() >= overdraft_tick && self.overdraw(wanted)) {
             if !may_wait || wanted > budget.limit || self.now() >= last_tick {
                 return Err(budget.refusal(wanted));
             }
@@ -193,7 +197,7 @@ impl Account {
 
     #[inline]
     fn reserved(self: &Arc<Self>, len: u64) -> Share {
-        self.held.fetch_add(len, Relaxed);
+        self.add_held(len);
         Share { account: self.clone(), len }
     }
 
@@ -211,6 +215,22 @@ impl Account {
             budget.add(wanted);
         }
         fits
+    }
+
+    /// A client that reads steadily can fill the budget too, and is not ended. So a connection that
+    /// holds little may go some way past the limit.
+    fn overdraw(&self, wanted: u64) -> bool {
+        let budget = &self.in_flight.budget;
+        let holds_little = |it: &Arc<Self>| it.streams_hold.load(Relaxed) < budget.limit / 4;
+        self.connection.as_ref().is_some_and(holds_little)
+            && budget.try_add_within(wanted, budget.limit.saturating_add(OVERDRAFT / 2))
+    }
+
+    /// It wraps, as the budget does.
+    #[inline]
+    fn add_held(&self, amount: u64) {
+        self.held.fetch_add(amount, Relaxed);
+        self.connection.iter().for_each(|it| _ = it.streams_hold.fetch_add(amount, Relaxed));
     }
 
     /// Counts `estimate` for as long as the stream is stalled.
@@ -289,7 +309,7 @@ impl Account {
     #[inline]
     fn adjust(&self, old: u64, new: u64) {
         if old != new {
-            self.held.fetch_add(new.wrapping_sub(old), Relaxed);
+            self.add_held(new.wrapping_sub(old));
             self.in_flight.budget.add(new.wrapping_sub(old));
         }
     }

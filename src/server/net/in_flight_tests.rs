@@ -164,3 +164,16 @@ async fn a_neighbour_outwaits_a_slow_start_and_goes_before_the_stalled_connectio
         room = served => assert!(room.is_ok()),
     }
 }
+
+#[tokio::test]
+async fn a_steady_client_that_fills_the_budget_does_not_shut_out_another() {
+    let in_flight = limited_to(100);
+    let on_own_connection = || in_flight.open_account(Some(in_flight.open_account(None)));
+    let (greedy, neighbour) = (on_own_connection(), on_own_connection());
+    let _held = greedy.count(100 * MB);
+    let (mut more, mut served) =
+        (pin!(greedy.reserve(15 * MB, true)), pin!(neighbour.reserve(15 * MB, true)));
+    assert!((&mut more).now_or_never().is_none() && (&mut served).now_or_never().is_none());
+    pass(&in_flight, 100);
+    assert!(more.await.is_err() && served.await.is_ok());
+}
