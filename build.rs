@@ -21,5 +21,11 @@ fn compile_protos() -> Result<(), Box<dyn std::error::Error>> {
         .build_server(cfg!(feature = "server"))
         .bytes(".")
         .compile_fds(compiler.file_descriptor_set())?;
+
+    // Apart, so that reflection shows only what is meant for clients.
+    if cfg!(feature = "server") {
+        let between_servers = protox::compile(["warmcache/handover/v1/handover.proto"], ["proto"])?;
+        tonic_prost_build::configure().bytes(".").compile_fds(between_servers)?;
+    }
     Ok(())
 }

@@ -121,8 +121,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
-    pub(crate) fn has_limit(&self) -> bool {
-        self.limits != LimitChange::default()
+    pub(crate) fn own_limits(&self) -> LimitChange {
+        self.limits
     }
 
     pub(crate) fn prefetcher(mut self, prefetch: fn(&K)) -> Self {
@@ -140,7 +140,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// # Errors
     /// If a limit is zero, or neither is set.
     pub fn build(self) -> Result<Cache<K, V, S>, Error> {
-        if !self.has_limit() {
+        if self.limits == LimitChange::default() {
             return Err(Error::NoLimit);
         }
         let unlimited = Limits { max_capacity: Limits::UNLIMITED, max_weight: Limits::UNLIMITED };

@@ -7,7 +7,8 @@ use std::time::Duration;
 use super::clock::{Clock, Moment};
 use super::common::{Item, KeyHash, LimitChange, Limits};
 use super::engine::{
-    self, BulkLoad, Fingerprint, Listing, Prepared, PutResult, StripeStats, Version,
+    self, BulkLoad, Fingerprint, ListedEntry, Listing, Prepared, PutResult, StripeStats, Summary,
+    Version,
 };
 use super::handle::Cache;
 use super::policy::PolicyHint;
@@ -103,6 +104,19 @@ where
         engine::remove(&self.0.engine, hash, key, None, allow)
     }
 
+    /// What a listing would take from this key's entry, after its stamp: higher is more recent.
+    pub fn locate<Q, T>(
+        &self,
+        key: &Q,
+        copy: impl FnOnce(&K, &V) -> T,
+    ) -> Option<(u64, ListedEntry<T>)>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        engine::locate(&self.0.engine, self.hash(key), key, copy)
+    }
+
     /// Returns whether the key was there.
     pub fn set_deadline<Q>(&self, hash: KeyHash, key: &Q, deadline: Moment) -> bool
     where
@@ -183,6 +197,15 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
 
     pub fn fingerprint(&self) -> Fingerprint {
         engine::fingerprint(&self.0.engine)
+    }
+
+    /// Entries that are used from now on have this stamp or a higher one.
+    pub fn upcoming_stamp(&self) -> u64 {
+        engine::upcoming_stamp(&self.0.engine)
+    }
+
+    pub fn summarize(&self) -> Summary {
+        engine::summarize(&self.0.engine)
     }
 
     pub fn has_weigher(&self) -> bool {

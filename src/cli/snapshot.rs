@@ -14,11 +14,11 @@ use super::format::{count, size, table, timestamp};
 use super::output::Output;
 use super::progress::open_with_progress;
 use super::{failure, json_lines};
-use crate::cache::{Limits, Policy, UnixNanos};
+use crate::cache::{Cache, Clock, Limits, Policy, UnixNanos};
 use crate::persist::SnapshotError;
 use crate::persist::disk::{Directory, FileKind, LockedDirectory, replace_snapshot_file};
 use crate::persist::replace_file;
-use crate::persist::snapshot::{self, Header, Reader, SnapshotEntry};
+use crate::persist::snapshot::{self, Capture, Header, Reader, SnapshotEntry};
 use crate::store::{DEFAULT_LIMITS, Record};
 
 #[derive(Subcommand)]
@@ -135,8 +135,18 @@ fn export(file: &Path, mut write_line: impl FnMut(String) -> Result<()>) -> Resu
     let format = |entry: SnapshotEntry<Record, ()>| {
         entry.expires_at.is_none_or(|time| time > now).then(|| json_lines::format(&entry))
     };
+    let reader = open(file, "exporting")?;
+    if reader.has_rounds() {
+        // Any entry may be changed by a later round. A clock that stands still keeps the dates exact.
+        let builder = Cache::builder().clock(Clock::manual());
+        let cache =
+            reader.into_cache(builder.weigher(|record: &Record, ()| record.weight()), UnixNanos(0));
+        let entries =
+            Capture::of(&cache.with_context(|| file.display().to_string())?).into_entries();
+        return entries.filter_map(format).try_for_each(|line| write_line(line?));
+    }
     let mut written = Ok(());
-    let read = open(file, "exporting")?.entries(format, |lines| {
+    let read = reader.entries(format, |lines| {
         written = lines.into_iter().flatten().try_for_each(|line| write_line(line?));
         // Only stops the reading: the real error is returned below.
         written.as_ref().map_err(|_| SnapshotError::Encode(String::new())).copied()

@@ -3,7 +3,7 @@
 use tonic::{Code, Status};
 
 use crate::rpc::UNAPPLIED_HEADER;
-use crate::rpc::connect::describe;
+use crate::rpc::connect::{describe, was_not_taken};
 
 /// Why a call failed. Only after [`OutcomeUnknown`](Self::OutcomeUnknown) may a write have happened.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -45,12 +45,8 @@ pub(super) enum Failure {
 
 impl Failure {
     pub fn of(status: &Status) -> Self {
-        let mut sources =
-            std::iter::successors(std::error::Error::source(status), |it| it.source());
         let from_transport = std::error::Error::source(status).is_some();
-        if status.metadata().contains_key(UNAPPLIED_HEADER)
-            || sources.any(|it| it.is::<tonic::ConnectError>())
-        {
+        if status.metadata().contains_key(UNAPPLIED_HEADER) || was_not_taken(status) {
             return Self::Unapplied(describe(status));
         }
         match status.code() {

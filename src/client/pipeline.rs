@@ -254,7 +254,10 @@ impl Driver {
                 }
             }
             failures = if answered_any { 1 } else { failures + 1 };
-            sleep(backoff::pause(failures)).await;
+            // A server that ends a working stream in good order has most likely been replaced.
+            if !(answered_any && matches!(failure, Failure::Unapplied(_))) {
+                sleep(backoff::pause(failures)).await;
+            }
             let mut state = self.shared.lock();
             state.forget_abandoned();
             if state.queued.is_empty() {

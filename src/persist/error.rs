@@ -58,3 +58,12 @@ pub(crate) fn io_context(action: &str, path: &std::path::Path) -> impl Fn(io::Er
         io::Error::new(error.kind(), format!("cannot {action} {}: {error}", path.display()))
     }
 }
+
+/// For writing the server's own types, where only the disk or the network can fail.
+#[cfg(feature = "server")]
+pub(crate) fn into_io(error: SnapshotError) -> io::Error {
+    match error {
+        SnapshotError::Io(error) => error,
+        other => io::Error::other(other),
+    }
+}

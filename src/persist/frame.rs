@@ -126,7 +126,7 @@ impl Frame {
 }
 
 pub struct FrameReader<R> {
-    source: R,
+    pub source: R,
     pub version: u32,
     /// How many bytes have been consumed.
     offset: u64,

@@ -20,6 +20,8 @@ pub(crate) mod snapshot;
 
 pub(crate) use codec::RawBytes;
 pub use error::SnapshotError;
+#[cfg(feature = "server")]
+pub(crate) use error::into_io;
 #[cfg(fuzzing)]
 pub(crate) use frame::reseal;
 pub(crate) use save_load::replace_file;

@@ -142,7 +142,7 @@ fn with_tls(endpoint: Endpoint, credentials: &Credentials) -> Result<Endpoint, S
 /// One HTTP/2 connection, which is made again when it breaks.
 #[derive(Clone)]
 pub(crate) struct Connection {
-    channel: Channel,
+    pub channel: Channel,
     authorization: Option<AsciiMetadataValue>,
 }
 
@@ -183,6 +183,22 @@ fn root_cause(mut error: &dyn std::error::Error) -> String {
         }
         words => explain(words),
     }
+}
+
+/// Whether the transport shows that no server took the call up: there was no connection, or one that
+/// was going away gave the call back.
+pub(crate) fn was_not_taken(status: &Status) -> bool {
+    let is_refusal = |error: &h2::Error| {
+        error.is_remote()
+            && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
+    };
+    std::iter::successors(std::error::Error::source(status), |it| it.source()).any(|cause| {
+        cause.is::<tonic::ConnectError>()
+            || cause.downcast_ref().is_some_and(is_refusal)
+            || cause
+                .downcast_ref()
+                .is_some_and(|it: &hyper::Error| it.is_canceled() || it.is_closed())
+    })
 }
 
 /// What went wrong, in the server's words or else the transport's.

@@ -12,7 +12,7 @@ pub(crate) const SLOT_HEADER: &str = "warmcache-slot";
 /// On an UNAVAILABLE status from the server itself: nothing unanswered was applied, so even writes
 /// may be sent again. A proxy's UNAVAILABLE promises no such thing.
 pub(crate) const UNAPPLIED_HEADER: &str = "warmcache-unapplied";
-/// On Contains and GetStats replies: tells one running server from another.
+/// On Contains, GetStats and health check replies: tells one running server from another.
 #[cfg(feature = "server")]
 pub(crate) const NODE_HEADER: &str = "warmcache-node";
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::builder::{BoolishValueParser, PossibleValue};
 use clap::{Args, ValueEnum};
 
-use crate::cache::Policy;
+use crate::cache::{LimitChange, Policy};
 use crate::input::values::{self, Address};
 use crate::store::JournalMode;
 
@@ -49,6 +49,10 @@ pub(crate) struct Config {
     #[arg(long, env = "WARMCACHE_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
     pub log_format: LogFormat,
 
+    /// Replace the server that holds --snapshot-dir, or the one in --warm-from, with no failed call
+    #[arg(long, env = "WARMCACHE_TAKE_OVER", value_parser = BoolishValueParser::new())]
+    pub take_over: bool,
+
     #[command(flatten, next_help_heading = "Durability")]
     pub durability: Durability,
 
@@ -60,6 +64,12 @@ pub(crate) struct Config {
 
     #[command(flatten, next_help_heading = "Several nodes")]
     pub tier: Tier,
+}
+
+impl Config {
+    pub fn limits(&self) -> LimitChange {
+        LimitChange { max_capacity: self.max_capacity, max_weight: self.max_bytes }
+    }
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -94,9 +104,9 @@ pub(crate) struct Durability {
     #[arg(long, env = "WARMCACHE_JOURNAL_MAX_SIZE", value_name = "SIZE", default_value = "64MiB", value_parser = values::size)]
     pub journal_max_size: u64,
 
-    /// How long a shutdown waits for connections to finish; the final snapshot does not wait
-    #[arg(long, env = "WARMCACHE_DRAIN_TIMEOUT", value_name = "TIME", default_value = "2s", value_parser = values::time_or_zero)]
-    pub drain_timeout: Duration,
+    /// How long connections get to finish at the end [default: 2s, or 10s after a take-over]
+    #[arg(long, env = "WARMCACHE_DRAIN_TIMEOUT", value_name = "TIME", value_parser = values::time_or_zero)]
+    pub drain_timeout: Option<Duration>,
 }
 
 impl ValueEnum for JournalMode {
@@ -209,4 +219,8 @@ pub(crate) struct Tier {
     /// The name on that node's certificate, if it is not the one in --warm-from
     #[arg(long, env = "WARMCACHE_WARM_FROM_SERVER_NAME", value_name = "NAME")]
     pub warm_from_server_name: Option<String>,
+
+    /// Where that node reaches this one, to forward calls after --take-over [default: --listen]
+    #[arg(long, env = "WARMCACHE_ADVERTISE", value_name = "ADDR")]
+    pub advertise: Option<String>,
 }

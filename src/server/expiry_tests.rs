@@ -5,7 +5,7 @@ use std::time::Duration;
 use clap::Parser;
 
 use super::Config;
-use super::lifecycle::Server;
+use super::lifecycle::{Server, prepare};
 use crate::client::{Client, Event, PutOptions};
 use crate::rpc::connect::Target;
 use crate::rpc::proto::ListKeysRequest;
@@ -28,7 +28,9 @@ async fn entries_expire_by_their_own_ttl_or_the_default() {
         let path = directory.path().to_str().unwrap();
         let flags =
             ["serve", "--listen=127.0.0.1:0", "--snapshot-dir", path, "--default-ttl=60s", journal];
-        let server = Server::bind(Flags::parse_from(flags).config, clock.clone()).unwrap();
+        let server = Server::bind(prepare(Flags::parse_from(flags).config, clock.clone()).unwrap())
+            .await
+            .unwrap();
         let (address, shutdown) = (server.address.to_string(), server.node.shutdown.clone());
         let stopped = tokio::spawn(server.run());
         let client = Client::connect(&address).await.unwrap();

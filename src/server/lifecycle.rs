@@ -1,114 +1,167 @@
-//! A server from its start to its final snapshot.
+//! A server from its start until it has stopped, or been taken over.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
-use tokio_util::task::TaskTracker;
+use tokio_util::task::AbortOnDropHandle;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 use tracing::{info, warn};
 
 use super::config::Config;
 use super::grpc::{ADMIN_SERVICE, CACHE_SERVICE, Router};
+use super::hand_over::await_successor;
 use super::metrics::{self, MAX_SCRAPERS};
-use super::net::{self, Endpoint, Listener, SPARE_CONNECTIONS};
+use super::net::{self, Endpoint, Listeners, SPARE_CONNECTIONS};
 use super::node::Node;
+use super::restore::restore;
+use super::start::{Acquired, Origin, acquire};
+use super::successor::Successor;
 use super::workers::Workers;
-use super::{maintenance, warm};
-use crate::cache::{Clock, LimitChange};
+use super::{maintenance, systemd};
+use crate::cache::Clock;
 use crate::input::values::Address;
-use crate::persist::disk::{Directory, LockedDirectory};
-use crate::store::{Options, Store};
+use crate::persist::disk::MoveFile;
 
-/// A server that has its directory and its ports, and has not restored yet.
+/// How long connections get to finish, without `--drain-timeout`. Nothing waits for the old process
+/// after a take-over, and an idle client may take five seconds to notice that it should reconnect.
+const DRAIN_AT_STOP: Duration = Duration::from_secs(2);
+const DRAIN_AFTER_TAKE_OVER: Duration = Duration::from_secs(10);
+/// For telling the remaining connections which of their calls were not taken.
+const LAST_WORD: Duration = Duration::from_millis(100);
+
+/// A server that has its directory and its ports.
 pub(super) struct Server {
     pub node: Arc<Node>,
     pub address: Address,
-    directory: Directory,
-    listener: Listener,
-    metrics_listener: Option<Listener>,
+    acquired: Acquired,
+}
+
+/// Does all that a wrong flag can fail, before anything slow.
+pub(super) fn prepare(mut config: Config, clock: Clock) -> Result<Arc<Node>> {
+    net::refuse_accidental_exposure(&config)?;
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let workers = Workers::start(config.threads.map_or(cores, usize::from))?;
+    fit_connections_to_descriptors(&mut config, &workers);
+    Ok(Arc::new(Node::new(config, clock, workers)?))
 }
 
 impl Server {
-    /// Does all that a wrong flag can fail, before anything slow.
-    pub fn bind(mut config: Config, clock: Clock) -> Result<Self> {
-        net::refuse_accidental_exposure(&config)?;
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let workers = Workers::start(config.threads.map_or(cores, usize::from))?;
-        fit_connections_to_descriptors(&mut config, &workers);
-        let node = Arc::new(Node::new(config, clock, workers)?);
-
-        let config = &node.config;
-        let disk = LockedDirectory::open(&config.durability.snapshot_dir)?;
-        let directory = Directory::open(Arc::new(disk))?;
-        let bind = |address: &Address| {
-            let listener = Listener::bind(address, config.access.socket_mode);
-            listener.context(format!("cannot listen on {address}"))
-        };
-        let listener = bind(&config.listen)?;
-        let metrics_listener = config.metrics_listen.as_ref().map(bind).transpose()?;
-        Ok(Self { address: listener.address.clone(), node, directory, listener, metrics_listener })
+    pub async fn bind(node: Arc<Node>) -> Result<Self> {
+        let acquired = acquire(&node).await?;
+        // Before any call is taken, since one may ask whether the cache has moved.
+        if let Origin::Directory(directory) = &acquired.origin
+            && let Some(moved) = directory.read_move(MoveFile::MovedTo).context(
+                "cannot read moved-to, which says where the cache has gone; empty the directory to \
+                 start afresh",
+            )?
+        {
+            info!(to = ?moved.address, "the cache has moved; forwarding all calls");
+            node.hand_over_to(Successor::on_another_machine(moved, &node.config.access)?);
+        }
+        Ok(Self { address: acquired.listeners.grpc.address.clone(), node, acquired })
     }
 
-    /// Serves until the node's `shutdown` is cancelled. An error means that the start or the final
-    /// snapshot failed.
+    /// Serves until the node's `shutdown` is cancelled, or a new process has taken over. An error
+    /// means that the start or the final snapshot failed.
     pub async fn run(self) -> Result<()> {
-        let Self { node, address, directory, listener, metrics_listener } = self;
-        let health = HealthReporter::new();
-        report(&health, ServingStatus::NotServing).await;
+        let Self { node, address, acquired: Acquired { origin, listeners, control } } = self;
+        let (health, listeners) = (HealthReporter::new(), Arc::new(listeners));
+        let is_ready = node.store().is_ok() || node.successor().is_some();
+        report(&health, if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing })
+            .await;
         let router = Router::new(node.clone(), health.clone())?;
-        let endpoint = Endpoint::new(
-            router,
-            node.access.clone(),
-            node.admission.clone(),
-            node.config.load.clone(),
-        );
-        let connections = TaskTracker::new();
-        let accept = endpoint.accept_all(listener, node.workers.clone(), connections.clone());
-        tokio::spawn(node.shutdown.clone().run_until_cancelled_owned(accept));
-        tokio::spawn(maintenance::end_stalled_streams(node.clone()));
-        info!(%address, tls = node.access.tls().is_some(), "listening");
-        if let Some(listener) = metrics_listener {
-            info!(address = %listener.address, "metrics are on");
+        let (access, admission) = (node.access.clone(), node.admission.clone());
+        let endpoint = Endpoint::new(router, access, admission, node.config.load.clone());
+        let accepting = accept(&node, &endpoint, &listeners);
+        let taken_over = AbortOnDropHandle::new(tokio::spawn({
             let node = node.clone();
-            tokio::spawn(metrics::serve(listener, move || node.render_metrics()));
-        }
+            async move { await_successor(&node, control, &listeners).await }
+        }));
 
-        let restore = spawn_blocking({
-            let (node, runtime) = (node.clone(), Handle::current());
-            move || restore(&node, directory, &runtime)
-        });
-        let Some(store) = node.shutdown.run_until_cancelled(restore).await else {
-            info!("stopped before serving; nothing to save");
-            return Ok(());
+        let has_taken_over = matches!(origin, Origin::Predecessor(_));
+        let _held = match origin {
+            Origin::Predecessor(forwarded) => {
+                endpoint.serve_predecessor(forwarded, &node.workers);
+                let store = node.store()?.clone();
+                info!(entries = store.dataset().len(), "took over from the old process");
+                spawn_blocking(move || store.settle_in());
+                None
+            }
+            Origin::Directory(directory) if is_ready => Some(directory),
+            Origin::Directory(directory) => {
+                let (restoring, address) = (node.clone(), address.clone());
+                let restored = spawn_blocking(move || restore(&restoring, *directory, &address));
+                match node.shutdown.run_until_cancelled(restored).await {
+                    Some(restored) => restored??,
+                    None if node.refuse_to_serve() => {
+                        info!("stopped before serving; nothing to save");
+                        return Ok(());
+                    }
+                    None => {}
+                }
+                report(&health, ServingStatus::Serving).await;
+                None
+            }
         };
-        let store = Arc::new(store??);
-        node.start_serving(store.clone())?;
-        report(&health, ServingStatus::Serving).await;
+        systemd::ready();
         info!(%address, "serving");
-        tokio::spawn(maintenance::save_periodically(node.clone()));
-        tokio::spawn(maintenance::sync_journal(node.clone()));
-        tokio::spawn(maintenance::check_files(node.clone()));
-        tokio::spawn(maintenance::tick_advisor(node.clone()));
-        tokio::spawn(maintenance::release_idle_memory(node.clone()));
+        maintenance::start(&node, has_taken_over);
 
-        node.shutdown.cancelled().await;
-        info!("shutting down");
-        report(&health, ServingStatus::NotServing).await;
-        // Stopping refuses whatever comes later, so the snapshot need not wait for any connection.
-        let save = spawn_blocking(move || store.stop());
-        connections.close();
-        let (saved, drained) =
-            tokio::join!(save, timeout(node.config.durability.drain_timeout, connections.wait()));
-        if drained.is_err() {
-            info!(connections = connections.len(), "dropping connections at the drain deadline");
-        }
-        saved?.context("the final snapshot failed")?;
+        let (saved, patience) = if taken_over.await? {
+            endpoint.expect_late_calls();
+            (Ok(()), DRAIN_AFTER_TAKE_OVER)
+        } else {
+            report(&health, ServingStatus::NotServing).await;
+            (stop(&node).await, DRAIN_AT_STOP)
+        };
+        accepting.abort();
+        let _ = accepting.await;
+        drain(&node, &endpoint, node.config.durability.drain_timeout.unwrap_or(patience)).await;
+        saved.context("the final snapshot failed")?;
         info!("stopped");
         Ok(())
+    }
+}
+
+/// The sockets are closed once this and all other holders of `listeners` are gone.
+fn accept(
+    node: &Arc<Node>,
+    endpoint: &Arc<Endpoint<Router>>,
+    listeners: &Arc<Listeners>,
+) -> AbortOnDropHandle<()> {
+    tokio::spawn(maintenance::end_stalled_streams(node.clone()));
+    info!(address = %listeners.grpc.address, tls = node.access.tls().is_some(), "listening");
+    listeners.metrics.iter().for_each(|it| info!(address = %it.address, "metrics are on"));
+    let (node, endpoint, listeners) = (node.clone(), endpoint.clone(), listeners.clone());
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        let calls = endpoint.accept_all(&listeners.grpc, node.workers.clone());
+        let Some(listener) = &listeners.metrics else { return calls.await };
+        tokio::join!(calls, metrics::serve(listener, move || node.render_metrics()));
+    }))
+}
+
+/// Calls are served during all but the end of it.
+async fn stop(node: &Node) -> Result<()> {
+    systemd::stopping();
+    info!("shutting down");
+    // A move that is under way gives up, or finishes.
+    let _turn = node.turn.acquire().await?;
+    if node.successor().is_some() {
+        return Ok(());
+    }
+    let store = node.store()?.clone();
+    Ok(spawn_blocking(move || store.stop()).await??)
+}
+
+async fn drain(node: &Node, endpoint: &Endpoint<Router>, patience: Duration) {
+    node.drain.cancel();
+    if timeout(patience, endpoint.drained()).await.is_err() {
+        info!(connections = endpoint.close_all(), "dropping connections at the drain deadline");
+        let _ = timeout(LAST_WORD, endpoint.drained()).await;
     }
 }
 
@@ -118,41 +171,10 @@ async fn report(health: &HealthReporter, status: ServingStatus) {
     }
 }
 
-fn restore(node: &Node, directory: Directory, runtime: &Handle) -> Result<Store> {
-    let Config { durability, tier, .. } = &node.config;
-    let options = Options {
-        limits: LimitChange {
-            max_capacity: node.config.max_capacity,
-            max_weight: node.config.max_bytes,
-        },
-        policy: node.config.policy,
-        default_ttl: node.config.default_ttl,
-        snapshot_keep: usize::try_from(durability.snapshot_keep).unwrap_or(usize::MAX),
-        max_snapshot_age: durability.max_snapshot_age,
-        journal: durability.journal,
-        journal_max_size: durability.journal_max_size,
-        clock: node.clock.clone(),
-        watchers: node.watchers.clone(),
-    };
-    let store = Store::recover(directory, options)
-        .with_context(|| format!("cannot start from {}", durability.snapshot_dir.display()))?;
-    if tier.warm_from.is_some() && !store.is_new() {
-        // The flag outlives the hand-over, and by a later start the source is out of date.
-        warn!(
-            "--warm-from is ignored: this node has data of its own; empty its directory to warm it"
-        );
-    } else if let Some(source) = &tier.warm_from {
-        warm::fill(&store, source, &node.config, runtime)
-            .context(format!("cannot warm from {source}"))?;
-    }
-    store.mark_running();
-    Ok(store)
-}
-
-/// Connections must leave descriptors for the snapshots.
+/// Connections must leave descriptors for the snapshots, and for a take-over.
 fn fit_connections_to_descriptors(config: &mut Config, workers: &Workers) {
     let Ok(available) = rlimit::increase_nofile_limit(u64::MAX) else { return };
-    let reserved = 24 + 4 * workers.count() as u64 + SPARE_CONNECTIONS as u64 + MAX_SCRAPERS;
+    let reserved = 32 + 4 * workers.count() as u64 + SPARE_CONNECTIONS as u64 + MAX_SCRAPERS;
     let fitting = available.saturating_sub(reserved).max(available / 8);
     if config.load.max_connections > fitting {
         warn!(available, fitting, "too few file descriptors for --max-connections; lowering it");

@@ -15,15 +15,29 @@ const TICK: Duration = Duration::from_millis(250);
 /// A large journal stays large while saves fail, so they are retried only this often.
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
+/// All that needs a store. Each task ends when that is closed.
+pub(super) fn start(node: &Arc<Node>, has_taken_over: bool) {
+    // A take-over inherits unsaved changes, and one after another must not put their save off.
+    let saved_at =
+        node.store().ok().and_then(|store| store.save_status().last.as_ref()?.created_at);
+    let age = saved_at.and_then(|time| time.elapsed().ok()).unwrap_or(Duration::MAX);
+    let unsaved_for = if has_taken_over { age } else { Duration::ZERO };
+    tokio::spawn(save_periodically(node.clone(), unsaved_for));
+    tokio::spawn(sync_journal(node.clone()));
+    tokio::spawn(check_files(node.clone()));
+    tokio::spawn(tick_advisor(node.clone()));
+    tokio::spawn(release_idle_memory(node.clone()));
+}
+
 /// Saves on the interval if anything changed, and whenever the journal has grown large.
-pub(super) async fn save_periodically(node: Arc<Node>) {
+async fn save_periodically(node: Arc<Node>, unsaved_for: Duration) {
     let interval = node.config.durability.snapshot_interval;
     let tick = if interval.is_zero() { TICK } else { interval.min(TICK) };
-    let mut last = Instant::now();
+    let (mut last, mut due) = (Instant::now(), interval.saturating_sub(unsaved_for));
     while let Some(store) = next_tick(&node, tick).await {
         let is_large = store.journal_is_large();
-        if is_large || !interval.is_zero() && last.elapsed() >= interval {
-            last = Instant::now();
+        if is_large || !interval.is_zero() && last.elapsed() >= due {
+            (last, due) = (Instant::now(), interval);
             // The store logs and counts a failure.
             let save = node.blocking(move |store| {
                 (is_large || store.has_unsaved_changes()).then(|| store.save()).transpose()
@@ -36,7 +50,7 @@ pub(super) async fn save_periodically(node: Arc<Node>) {
 }
 
 /// Bounds what a loss of power costs under `--journal write`.
-pub(super) async fn sync_journal(node: Arc<Node>) {
+async fn sync_journal(node: Arc<Node>) {
     while let Some(store) = next_tick(&node, TICK).await {
         if store.journal_sync_is_due()
             && let Err(status) = node.blocking(Store::sync_journal).await
@@ -47,7 +61,7 @@ pub(super) async fn sync_journal(node: Arc<Node>) {
 }
 
 /// Writes check for themselves. This is for a server that has no journal, or no writes.
-pub(super) async fn check_files(node: Arc<Node>) {
+async fn check_files(node: Arc<Node>) {
     while next_tick(&node, 4 * TICK).await.is_some() {
         if node.blocking(Store::check_files).await.is_err() {
             sleep(RETRY_PAUSE).await;
@@ -63,7 +77,7 @@ pub(super) async fn end_stalled_streams(node: Arc<Node>) {
     }
 }
 
-pub(super) async fn tick_advisor(node: Arc<Node>) {
+async fn tick_advisor(node: Arc<Node>) {
     while let Some(store) = next_tick(&node, 4 * TICK).await {
         store.dataset().age_sizing_advice();
     }
@@ -71,7 +85,7 @@ pub(super) async fn tick_advisor(node: Arc<Node>) {
 
 /// Gives memory back when much more is resident than the entries account for: after mass expiry, or
 /// when the traffic moves to values of another size.
-pub(super) async fn release_idle_memory(node: Arc<Node>) {
+async fn release_idle_memory(node: Arc<Node>) {
     const TOLERATED_BYTES: u64 = 32 << 20;
     // What the last attempt could not free, so that it is not tried again and again.
     let mut unfreeable = 0;
@@ -89,8 +103,8 @@ pub(super) async fn release_idle_memory(node: Arc<Node>) {
     }
 }
 
-/// `None` at shutdown.
+/// `None` once there is no store, or it is closed.
 async fn next_tick(node: &Node, tick: Duration) -> Option<&Arc<Store>> {
-    node.shutdown.run_until_cancelled(sleep(tick)).await?;
-    node.store().ok()
+    sleep(tick).await;
+    node.store().ok().filter(|store| !store.is_closed())
 }

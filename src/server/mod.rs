@@ -3,10 +3,13 @@
 //! | module | job |
 //! |---|---|
 //! | `lifecycle`, `signals`, `logging` | from the start to the final snapshot |
-//! | `maintenance`, `warm` | the work on timers; filling from another node |
+//! | `start`, `restore` | getting the directory and the sockets; getting the cache |
 //! | `grpc` | the services |
+//! | `hand_over` | taking over from another server, and being taken over |
+//! | `maintenance`, `warm` | the work on timers; filling from another node |
 //! | `transfer` | reading a snapshot from the network |
 //! | `node` | what all connections and tasks share |
+//! | `successor`, `systemd` | reaching the server that took over; telling systemd |
 //! | `metrics` | what Prometheus reads |
 //! | `net` | sockets, TLS, HTTP/2, access and admission |
 //! | `workers`, `allocator` | the threads, and giving their memory back |
@@ -17,14 +20,19 @@ mod config;
 #[cfg(test)]
 mod expiry_tests;
 mod grpc;
+mod hand_over;
 mod lifecycle;
 mod logging;
 mod maintenance;
 mod metrics;
 mod net;
 mod node;
+mod restore;
 mod signals;
+mod start;
 mod status;
+mod successor;
+mod systemd;
 mod transfer;
 mod warm;
 mod workers;
@@ -56,11 +64,11 @@ fn run(config: Config) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(async {
         let signals = Signals::catch()?;
-        let server = Server::bind(config, Clock::default())?;
+        let node = lifecycle::prepare(config, Clock::default())?;
         // The process is about to end, and freeing every entry first would only delay that.
-        std::mem::forget(server.node.clone());
-        tokio::spawn(signals.obey(server.node.clone()));
-        server.run().await
+        std::mem::forget(node.clone());
+        tokio::spawn(signals.obey(node.clone()));
+        Server::bind(node).await?.run().await
     });
     runtime.shutdown_background();
     result

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use anyhow::Result;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
@@ -12,9 +13,11 @@ use super::config::Config;
 use super::metrics::{self, RpcMetrics};
 use super::net::{AccessControl, Admission};
 use super::status::unavailable;
+use super::successor::Successor;
 use super::workers::Workers;
 use crate::cache::Clock;
-use crate::store::{JournalThread, Op, Outcomes, Store, StoreError, Watchers};
+use crate::rpc::UNAPPLIED_HEADER;
+use crate::store::{JournalThread, Op, Options, Outcomes, Store, StoreError, Watchers};
 
 /// Resolves, with the status to end it, when a stream must end.
 pub(super) type Interruption = futures_util::future::BoxFuture<'static, Status>;
@@ -26,14 +29,22 @@ pub(super) struct Node {
     pub started: Instant,
     /// Tells this running server from any other.
     pub id: u64,
-    /// Set once the cache is restored.
-    serving: OnceLock<Serving>,
+    /// Set once the cache is restored, or to `None` if the server was stopped first.
+    serving: OnceLock<Option<Serving>>,
+    successor: OnceLock<Successor>,
+    /// Is cancelled once there is a successor.
+    handed_over: CancellationToken,
+    /// Its one permit is held by a hand-over, or by the final save.
+    pub turn: Semaphore,
     pub access: Arc<AccessControl>,
     pub admission: Arc<Admission>,
     pub watchers: Arc<Watchers>,
     /// Kept only if somebody can read them.
     pub rpc_metrics: Option<RpcMetrics>,
+    /// Is cancelled to stop the server.
     pub shutdown: CancellationToken,
+    /// Is cancelled when the cache has been saved or taken over, and connections must end.
+    pub drain: CancellationToken,
 }
 
 struct Serving {
@@ -43,32 +54,76 @@ struct Serving {
 
 impl Node {
     pub fn new(config: Config, clock: Clock, workers: Workers) -> Result<Self> {
-        let shutdown = CancellationToken::new();
+        let drain = CancellationToken::new();
         Ok(Self {
-            access: Arc::new(AccessControl::load(&config.access, &shutdown)?),
+            access: Arc::new(AccessControl::load(&config.access, &drain)?),
             admission: Admission::new(&config.load).into(),
             rpc_metrics: config.metrics_listen.as_ref().map(|_| RpcMetrics::new()).transpose()?,
             id: RandomState::new().hash_one(std::process::id()),
             started: Instant::now(),
             serving: OnceLock::new(),
             watchers: Arc::default(),
-            shutdown,
+            successor: OnceLock::new(),
+            handed_over: CancellationToken::new(),
+            turn: Semaphore::new(1),
+            shutdown: CancellationToken::new(),
+            drain,
             config,
             clock,
             workers: Arc::new(workers),
         })
     }
 
+    pub fn store_options(&self) -> Options {
+        let durability = &self.config.durability;
+        Options {
+            limits: self.config.limits(),
+            policy: self.config.policy,
+            default_ttl: self.config.default_ttl,
+            snapshot_keep: usize::try_from(durability.snapshot_keep).unwrap_or(usize::MAX),
+            max_snapshot_age: durability.max_snapshot_age,
+            journal: durability.journal,
+            journal_max_size: durability.journal_max_size,
+            clock: self.clock.clone(),
+            watchers: self.watchers.clone(),
+            changed_keys: Arc::default(),
+        }
+    }
+
     pub fn start_serving(&self, store: Arc<Store>) -> std::io::Result<()> {
         let journal =
             store.is_journalled().then(|| JournalThread::spawn(store.clone())).transpose()?;
-        self.serving.get_or_init(|| Serving { store, journal });
+        self.serving.get_or_init(|| Some(Serving { store, journal }));
         Ok(())
+    }
+
+    /// Makes sure that the node never serves. False if it has begun to.
+    pub fn refuse_to_serve(&self) -> bool {
+        self.serving.get_or_init(|| None).is_none()
+    }
+
+    /// Call this before the store is closed, so that a call which finds it closed is forwarded.
+    pub fn hand_over_to(&self, successor: Successor) {
+        self.successor.get_or_init(|| successor);
+        self.handed_over.cancel();
+    }
+
+    #[inline]
+    pub fn successor(&self) -> Option<&Successor> {
+        self.successor.get()
+    }
+
+    /// Who can answer a call that was refused with `status`.
+    pub fn successor_after(&self, status: &Status) -> Option<&Successor> {
+        self.successor().filter(|_| status.metadata().contains_key(UNAPPLIED_HEADER))
     }
 
     #[inline]
     fn serving(&self) -> Result<&Serving, Status> {
-        self.serving.get().ok_or_else(|| unavailable("the server is restoring its cache"))
+        self.serving
+            .get()
+            .and_then(Option::as_ref)
+            .ok_or_else(|| unavailable("the server is restoring its cache"))
     }
 
     #[inline]
@@ -90,6 +145,9 @@ impl Node {
         found_bytes: Option<usize>,
     ) -> Result<Outcomes, Status> {
         let Serving { store, journal } = self.serving()?;
+        if !store.delay().is_zero() {
+            Box::pin(tokio::time::sleep(store.delay())).await;
+        }
         Ok(match journal {
             Some(journal) if store.would_block(ops) => {
                 let count = found_bytes.map_or(ops.len(), |it| store.count_until_found(ops, it));
@@ -97,7 +155,12 @@ impl Node {
                 // Boxed, or a read's future would be as large.
                 Box::pin(journal.execute(std::mem::replace(ops, rest))).await?
             }
-            _ => store.execute_some(ops, found_bytes.unwrap_or(usize::MAX))?,
+            _ => loop {
+                match store.execute_some(ops, found_bytes.unwrap_or(usize::MAX)) {
+                    Err(StoreError::Paused) => Box::pin(store.resumed()).await,
+                    outcomes => break outcomes?,
+                }
+            },
         })
     }
 
@@ -111,14 +174,22 @@ impl Node {
         Ok(done.map_err(|error| Status::internal(error.to_string()))??)
     }
 
-    pub fn stream_interruption(&self) -> Interruption {
-        let (drain, shutdown) = (self.access.drain_signal(), self.shutdown.clone());
+    /// For a stream that begins now. One that is forwarded has no need to end at a hand-over.
+    pub fn stream_interruption(&self, is_forwarded: bool) -> Interruption {
+        let (drain, ending) = (self.access.drain_signal(), self.drain.clone());
+        let (handed_over, shutdown) = (self.handed_over.child_token(), self.shutdown.clone());
         Box::pin(async move {
-            drain.cancelled().await;
-            if shutdown.is_cancelled() {
-                return StoreError::Closed.into();
+            tokio::select! {
+                () = drain.cancelled() => {}
+                () = handed_over.cancelled(), if !is_forwarded => {}
             }
-            unavailable("the server's credentials have changed; open the stream again")
+            if shutdown.is_cancelled() {
+                StoreError::Closed.into()
+            } else if drain.is_cancelled() && !ending.is_cancelled() {
+                unavailable("the server's credentials have changed; open the stream again")
+            } else {
+                unavailable("another server has taken over; open the stream again")
+            }
         })
     }
 
@@ -126,10 +197,11 @@ impl Node {
         metrics::render(metrics::Sources {
             uptime: self.started.elapsed(),
             shutting_down: self.shutdown.is_cancelled(),
+            forwarding: self.successor().is_some(),
             admission: &self.admission,
             watchers: &self.watchers,
             calls: self.rpc_metrics.as_ref(),
-            store: self.serving.get().map(|serving| &*serving.store),
+            store: self.store().ok().map(Arc::as_ref),
         })
     }
 }

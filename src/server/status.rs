@@ -20,7 +20,7 @@ pub(super) fn unavailable(message: impl Into<String>) -> Status {
 impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
         let code = match &error {
-            StoreError::Closed => return unavailable(error.to_string()),
+            StoreError::Closed | StoreError::Paused => return unavailable(error.to_string()),
             StoreError::TooLarge { .. } => Code::ResourceExhausted,
             StoreError::Limit(_) => Code::InvalidArgument,
             StoreError::NoSuchSnapshot(_) | StoreError::NoSnapshots => Code::NotFound,

@@ -6,6 +6,7 @@ use tokio::runtime::Handle;
 use tracing::info;
 
 use super::config::Config;
+use super::successor::own_identity;
 use super::transfer::{STALL_TIMEOUT, Transfer};
 use crate::input::{read_first_token, read_pem};
 use crate::rpc::connect::{Credentials, Target, describe};
@@ -13,8 +14,8 @@ use crate::rpc::proto::ExportSnapshotRequest;
 use crate::store::Store;
 
 /// Blocks. After an error, the store must not be served.
-pub(super) fn fill(store: &Store, source: &str, config: &Config, runtime: &Handle) -> Result<()> {
-    let target = Target::new(source, credentials(source, config)?).map_err(anyhow::Error::msg)?;
+pub(super) fn fill(store: &Store, source: &str, config: &Config) -> Result<()> {
+    let (target, runtime) = (target(source, config)?, Handle::current());
     let chunks = runtime.block_on(async {
         let connection = target.connect().await.map_err(anyhow::Error::msg)?;
         let (mut admin, request) =
@@ -23,24 +24,20 @@ pub(super) fn fill(store: &Store, source: &str, config: &Config, runtime: &Handl
         response.map_err(|status| anyhow!(describe(&status)))
     })?;
     let chunks = chunks.into_inner().map_ok(|message| message.chunk);
-    store.warm_from(Transfer::new(chunks, runtime.clone()))?;
+    store.warm_from(Transfer::new(chunks, runtime))?;
     info!(source, entries = store.dataset().len(), "warmed from another node");
     Ok(())
 }
 
-fn credentials(source: &str, Config { access, tier, .. }: &Config) -> Result<Credentials> {
+/// The node in `--warm-from`.
+pub(super) fn target(source: &str, Config { access, tier, .. }: &Config) -> Result<Target> {
     let token_file = tier.warm_from_token_file.as_ref().or(access.admin_token_file.as_ref());
     let uses_tls = tier.warm_from_ca.is_some() || source.starts_with("https://");
-    let identity = match (&access.tls_cert, &access.tls_key) {
-        (Some(certificate), Some(key)) if uses_tls => {
-            Some((read_pem(certificate)?, read_pem(key)?))
-        }
-        _ => None,
-    };
-    Ok(Credentials {
+    let credentials = Credentials {
         token: token_file.map(|path| read_first_token(path)).transpose()?,
         ca: tier.warm_from_ca.as_deref().map(read_pem).transpose()?,
         server_name: tier.warm_from_server_name.clone(),
-        identity,
-    })
+        identity: own_identity(access).filter(|_| uses_tls).transpose()?,
+    };
+    Target::new(source, credentials).map_err(anyhow::Error::msg)
 }

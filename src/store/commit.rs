@@ -6,6 +6,7 @@
 
 use std::io;
 
+use super::changed_keys::ChangedKeys;
 use super::dataset::Dataset;
 use super::error::StoreError;
 use super::journal_writer::JournalGuard;
@@ -16,9 +17,14 @@ use super::upkeep::Upkeep;
 use crate::cache::KeyHash;
 
 /// If the journal cannot be written, the writes fail and the reads among them still run.
-pub(super) fn commit(upkeep: &Upkeep<'_>, ops: &[Op]) -> Outcomes {
+pub(super) fn commit(
+    upkeep: &Upkeep<'_>,
+    changed_keys: &ChangedKeys,
+    ops: &[Op],
+) -> Result<Outcomes, StoreError> {
     let mut outcomes = Vec::with_capacity(ops.len());
     let written = upkeep.write(demand(&upkeep.dataset.load(), ops), |journal, room| {
+        changed_keys.note_all(ops);
         // Loaded under the journal's lock, so that no restore replaces it meanwhile.
         let dataset = upkeep.dataset.load();
         while let Some(admitted) = ops[outcomes.len()..].iter().position(|op| !room.admits(op)) {
@@ -29,6 +35,9 @@ pub(super) fn commit(upkeep: &Upkeep<'_>, ops: &[Op]) -> Outcomes {
         write_ahead(journal, &dataset, ops, &mut outcomes)
     });
     if let Err(error) = written {
+        if matches!(error, StoreError::Closed) && outcomes.is_empty() {
+            return Err(error);
+        }
         let dataset = upkeep.dataset.load();
         for (op, hash) in dataset.with_hashes(&ops[outcomes.len()..]) {
             outcomes.push(if op.is_write() {
@@ -38,7 +47,7 @@ pub(super) fn commit(upkeep: &Upkeep<'_>, ops: &[Op]) -> Outcomes {
             });
         }
     }
-    outcomes
+    Ok(outcomes)
 }
 
 fn demand(dataset: &Dataset, ops: &[Op]) -> Demand {

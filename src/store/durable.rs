@@ -1,20 +1,22 @@
 //! [`Store`]: every change to the dataset, in step with the journal and the snapshots.
 //!
-//! Lock order: the snapshots' lock, the journal's lock, then the cache's own. `open` is outside it,
-//! since only `stop` waits for it, holding no other.
+//! Lock order: the snapshots' lock, the journal's lock, the gate, then the cache's own. Every change
+//! holds the journal's lock or has entered the gate, so with both, nothing is running.
 
 use std::io::Read;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use arc_swap::ArcSwap;
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::age::warn_if_from_the_future;
 use super::commit::commit;
 use super::dataset::Dataset;
 use super::error::StoreError;
+use super::gate::Gate;
 use super::journal_health::JournalStatus;
 use super::journal_writer::{JournalWriter, resize_change};
 use super::ops::{KeyFilter, Op, Outcome, Outcomes};
@@ -31,60 +33,61 @@ use crate::persist::snapshot::{Header, Reader};
 
 pub(crate) struct Store {
     /// Read by every request, and replaced by a restore.
-    dataset: ArcSwap<Dataset>,
-    /// Operations hold it shared. Stopping takes it exclusively, so the final snapshot follows them.
-    open: RwLock<bool>,
-    journal: JournalWriter,
-    snapshots: Snapshots,
+    pub(super) dataset: ArcSwap<Dataset>,
+    pub(super) gate: Gate,
+    pub(super) journal: JournalWriter,
+    pub(super) snapshots: Snapshots,
     /// The options' limits that no resize has superseded. They override a restored snapshot's.
     limit_overrides: Mutex<LimitChange>,
     is_new: bool,
-    options: Options,
+    /// Whether it began with files that a save should supersede.
+    pub(super) needs_save: bool,
+    pub(super) options: Options,
 }
 
 /// Its life, and its state.
 impl Store {
     pub fn recover(directory: Directory, options: Options) -> Result<Self> {
-        let Recovered { dataset, journal, snapshots, is_new, needs_save } =
-            recover(Arc::new(directory), &options)?;
-        let store = Self {
-            dataset: ArcSwap::from_pointee(dataset),
-            open: RwLock::new(true),
-            journal,
-            snapshots,
-            limit_overrides: Mutex::new(options.limits),
-            is_new,
-            options,
-        };
-        if needs_save {
+        let store = Self::of_parts(recover(Arc::new(directory), &options)?, options);
+        if store.needs_save {
             // A failure is logged, and the next start finds the same files and tries again.
             let _ = store.save();
         }
         Ok(store)
     }
 
+    pub(super) fn of_parts(parts: Recovered, options: Options) -> Self {
+        let Recovered { dataset, journal, snapshots, is_new, needs_save } = parts;
+        let (dataset, limit_overrides) = (ArcSwap::from_pointee(dataset), options.limits.into());
+        let gate = Gate::default();
+        Self { dataset, gate, journal, snapshots, limit_overrides, is_new, needs_save, options }
+    }
+
     /// Call this before the first request, so that the next start can tell how this run ended.
     pub fn mark_running(&self) {
-        if let Err(error) = self.snapshots.directory().mark_running(self.is_journalled()) {
+        if let Err(error) = self.directory().mark_running(self.is_journalled()) {
             warn!(%error, "cannot note this run; the next start may not tell whether it crashed");
         }
     }
 
-    /// Waits for the operations under way, refuses all later ones, and takes the final snapshot.
-    pub fn stop(&self) -> Result<(), StoreError> {
-        *self.open.write() = false;
-        let mut saving = self.snapshots.lock();
-        saving.save(&self.dataset(), &self.journal)?;
-        if let Err(error) = self.snapshots.directory().mark_stopped() {
-            warn!(%error, "the next start may take this stop for a crash");
-        }
-        Ok(())
+    /// Whether it has stopped, or been handed over.
+    pub fn is_closed(&self) -> bool {
+        self.gate.check_open().is_err()
     }
 
+    /// Waits until operations no longer fail with [`StoreError::Paused`].
+    pub async fn resumed(&self) {
+        self.gate.resumed().await;
+    }
+
+    /// How long to wait before each operation or batch, so that a copy can catch up.
     #[inline]
-    fn enter(&self) -> Result<RwLockReadGuard<'_, bool>, StoreError> {
-        // While `stop` waits for the lock, refuse instead of blocking an async thread behind it.
-        self.open.try_read().filter(|open| **open).ok_or(StoreError::Closed)
+    pub fn delay(&self) -> Duration {
+        self.gate.delay()
+    }
+
+    pub fn directory(&self) -> &Directory {
+        self.snapshots.directory()
     }
 
     /// The present one. It stays readable after a restore has replaced it.
@@ -123,7 +126,7 @@ impl Store {
 
     /// Saves if the files no longer hold what they should, or if the disk is filling up.
     pub fn check_files(&self) -> Result<(), StoreError> {
-        let mut saving = self.snapshots.lock();
+        let mut saving = self.upkeep().lock_saves()?;
         if let Err(error) = self.upkeep().mend(&mut saving) {
             // If it did not get as far as a save, this fails too, and puts the cause on record.
             let _ = saving.save_unless_paused(&self.dataset(), &self.journal);
@@ -135,8 +138,9 @@ impl Store {
         Ok(())
     }
 
-    fn upkeep(&self) -> Upkeep<'_> {
-        Upkeep { dataset: &self.dataset, journal: &self.journal, snapshots: &self.snapshots }
+    pub(super) fn upkeep(&self) -> Upkeep<'_> {
+        let Self { dataset, journal, snapshots, gate, .. } = self;
+        Upkeep { dataset, journal, snapshots, gate }
     }
 }
 
@@ -166,10 +170,11 @@ impl Store {
         ops: &mut Vec<Op>,
         found_bytes: usize,
     ) -> Result<Outcomes, StoreError> {
-        let _open = self.enter()?;
         if self.would_block(ops) {
-            return Ok(commit(&self.upkeep(), &std::mem::take(ops)));
+            return commit(&self.upkeep(), &self.options.changed_keys, &std::mem::take(ops));
         }
+        let _entered = self.gate.enter()?;
+        self.options.changed_keys.note_all(ops);
         let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
         let (mut rest, mut found) = (dataset.with_hashes(std::mem::take(ops)), 0);
         while found < found_bytes
@@ -198,7 +203,6 @@ impl Store {
 
     /// Returns how many entries were removed.
     pub fn clear(&self, filter: &KeyFilter) -> Result<usize, StoreError> {
-        let _open = self.enter()?;
         let (slot_count, slots) =
             filter.slots.clone().map_or((0, Vec::new()), |(count, slots)| (count.get(), slots));
         let change = Change::Clear { prefix: &filter.prefix, slot_count, slots };
@@ -211,7 +215,6 @@ impl Store {
     /// Returns how many entries were evicted.
     pub fn resize(&self, change: LimitChange) -> Result<usize, StoreError> {
         change.check()?;
-        let _open = self.enter()?;
         let dataset = self.upkeep().write(Demand::default(), |journal, _| {
             let dataset = self.dataset();
             journal.append_one(&resize_change(dataset.target_limits().changed(change)))?;
@@ -240,7 +243,7 @@ impl Store {
     }
 
     pub fn save(&self) -> Result<SnapshotInfo, StoreError> {
-        let mut saving = self.snapshots.lock();
+        let mut saving = self.upkeep().lock_saves()?;
         saving.save(&self.dataset(), &self.journal)
     }
 
@@ -251,7 +254,7 @@ impl Store {
 
     /// Replaces the dataset with the named snapshot, or the newest if `name` is empty.
     pub fn restore(&self, name: &str) -> Result<SnapshotInfo, StoreError> {
-        let mut saving = self.snapshots.lock();
+        let mut saving = self.upkeep().lock_saves()?;
         let (file, source) = self.snapshots.open(name)?;
         let policy = self.dataset().policy();
         let (dataset, header) = self
@@ -267,7 +270,7 @@ impl Store {
         // Before the lock, so that a slow sender holds up no save.
         let loaded = self.load(source, Some(self.dataset().policy()));
         let (dataset, header) = loaded.map_err(|error| StoreError::restore("the file", error))?;
-        self.replace_dataset(dataset, None, &mut self.snapshots.lock())?;
+        self.replace_dataset(dataset, None, &mut self.upkeep().lock_saves()?)?;
         info!(entries = self.dataset().len(), "restored a snapshot that a caller sent");
         Ok(SnapshotInfo::new("", 0, Some(header)))
     }
@@ -278,7 +281,7 @@ impl Store {
         let loaded = self.load(source, self.options.policy);
         let (dataset, _) = loaded.map_err(|error| StoreError::restore("the transfer", error))?;
         // The snapshot is the one step that makes it a node with data of its own.
-        let mut saving = self.snapshots.lock();
+        let mut saving = self.upkeep().lock_saves()?;
         self.journal.abandon();
         self.dataset.store(dataset.into());
         saving.save(&self.dataset(), &self.journal).map(drop)
@@ -308,7 +311,6 @@ impl Store {
         let segment = saving.retiring_for_space(source, || self.journal.draft_restore(&new));
         let segment = segment.map_err(StoreError::journal)?;
         let old = {
-            let _open = self.enter()?;
             let mut journal = self.journal.lock();
             journal.switch_to(segment, &self.dataset.load()).map_err(StoreError::journal)?;
             self.dataset.swap(Arc::new(new))

@@ -10,6 +10,9 @@ use crate::persist::SnapshotError;
 pub(crate) enum StoreError {
     #[error("the server is shutting down")]
     Closed,
+    /// Only for a moment. Nothing was run.
+    #[error("the cache is being copied")]
+    Paused,
     #[error("value: the entry takes {bytes} bytes with its overhead, but max_bytes is {max_bytes}")]
     TooLarge { bytes: u64, max_bytes: u64 },
     #[error("{0}")]

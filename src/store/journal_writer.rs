@@ -23,9 +23,11 @@ const RESTORE_BATCH_BYTES: usize = 256 << 10;
 /// In `write` mode, a sync is due this long after the first change that needs one.
 const SYNC_DELAY: Duration = Duration::from_millis(750);
 
-/// With the journal off it locks and writes nothing, so callers need not ask.
+/// With the journal off it writes nothing, so callers need not ask.
 pub(super) struct JournalWriter {
-    journal: Option<Mutex<Journal>>,
+    journal: Mutex<Option<Journal>>,
+    /// With the journal off: where a restart would end.
+    saved_end: Mutex<Option<Position>>,
     mode: JournalMode,
     directory: Arc<Directory>,
     clock: Clock,
@@ -42,7 +44,7 @@ pub(super) struct JournalWriter {
 /// Held from a change's append until it is applied, so that the journal's order is the cache's.
 pub(super) struct JournalGuard<'a> {
     writer: &'a JournalWriter,
-    journal: Option<MutexGuard<'a, Journal>>,
+    journal: MutexGuard<'a, Option<Journal>>,
     appended: bool,
 }
 
@@ -53,16 +55,17 @@ pub(super) struct SnapshotStart {
 }
 
 impl JournalWriter {
-    /// Goes on from `follows`, where `dataset` stands. On a full disk, the first write retries.
-    pub fn start(
+    /// Goes on from `follows`. It touches no file until [`JournalGuard::start`] or the first write.
+    pub fn new(
         directory: Arc<Directory>,
         options: &Options,
         dataset: &Dataset,
         follows: Option<Position>,
         replayed_bytes: u64,
-    ) -> io::Result<Self> {
-        let mut writer = Self {
-            journal: None,
+    ) -> Self {
+        let writer = Self {
+            journal: Mutex::new(None),
+            saved_end: Mutex::new(follows),
             mode: options.journal,
             directory: directory.clone(),
             clock: options.clock.clone(),
@@ -73,29 +76,20 @@ impl JournalWriter {
             loss_reported: AtomicBool::new(false),
             copy_reported: AtomicU64::new(0),
         };
-        if options.journal != JournalMode::Off {
-            let mut journal = Journal::new(directory, follows, writer.first_batch(dataset));
-            let is_tight = writer.directory.free_bytes().is_some_and(is_in_reserve);
-            match if is_tight { Err(Room::refusal()) } else { journal.start() } {
-                Err(error) if is_full(&error) => writer.health.note_refusal(&error),
-                started => started?,
-            }
-            writer.journal = Some(Mutex::new(journal));
+        if writer.is_on() {
+            *writer.journal.lock() =
+                Some(Journal::new(directory, follows, writer.first_batch(dataset)));
         }
-        Ok(writer)
+        writer
     }
 
     #[inline]
     pub fn is_on(&self) -> bool {
-        self.journal.is_some()
+        self.mode != JournalMode::Off
     }
 
     pub fn lock(&self) -> JournalGuard<'_> {
-        JournalGuard {
-            writer: self,
-            journal: self.journal.as_ref().map(Mutex::lock),
-            appended: false,
-        }
+        JournalGuard { writer: self, journal: self.journal.lock(), appended: false }
     }
 
     pub fn sync_is_due(&self) -> bool {
@@ -151,28 +145,32 @@ impl JournalWriter {
         }
         let failed = |error: io::Error| io::Error::new(error.kind(), format!("{loss}: {error}"));
         self.directory.reclaim_path().map_err(failed)?;
-        guard.journal.iter_mut().for_each(|journal| journal.abandon(&loss));
+        guard.abandon(&loss);
         Ok(Some(loss))
     }
 
     /// For a dataset that was put in place without the journal: only a snapshot can record that.
     pub fn abandon(&self) {
         self.loss_reported.store(true, Relaxed);
-        self.lock().journal.iter_mut().for_each(|journal| journal.abandon("the cache is unsaved"));
+        self.lock().abandon("the cache is unsaved");
     }
 
-    /// Starts a segment, so that whatever the snapshot's copy misses is in it. An abandoned journal
-    /// needs none: nothing changes, so the copy misses nothing.
-    pub fn begin_snapshot(&self, dataset: &Dataset) -> io::Result<SnapshotStart> {
+    pub fn check_room_for_snapshot(&self, dataset: &Dataset) -> io::Result<()> {
         let least = *dataset.snapshot_size().start();
         let is_hopeless = |free| is_in_reserve(free) && free < least;
         if self.is_on() && self.directory.free_bytes().is_some_and(is_hopeless) {
             return Err(Room::refusal());
         }
+        Ok(())
+    }
+
+    /// Starts a segment, so that whatever the snapshot's copy misses is in it. An abandoned journal
+    /// needs none: nothing changes, so the copy misses nothing.
+    pub fn begin_snapshot(&self, dataset: &Dataset) -> io::Result<SnapshotStart> {
         // Leaves little to sync while writers wait.
         self.sync()?;
         let mut guard = self.lock();
-        let sequence = match &mut guard.journal {
+        let sequence = match &mut *guard.journal {
             Some(journal) if !journal.is_abandoned() => {
                 journal.rotate(self.first_batch(dataset))?
             }
@@ -185,6 +183,7 @@ impl JournalWriter {
     pub fn end_snapshot(&self, start: SnapshotStart, dataset: &Dataset) {
         self.bytes.fetch_sub(start.superseded_bytes, Relaxed);
         self.loss_reported.store(false, Relaxed);
+        *self.saved_end.lock() = Some(Position { sequence: start.sequence, len: 0 });
         if let Some(journal) = self.lock().journal.as_mut().filter(|it| it.is_abandoned()) {
             journal.resume_after(start.sequence, self.first_batch(dataset));
             // Or else the first write tries again.
@@ -195,9 +194,11 @@ impl JournalWriter {
     /// A segment that rebuilds `dataset` from nothing, so a restore survives whichever snapshot
     /// a later recovery starts from. [`JournalGuard::switch_to`] makes it part of the journal.
     pub fn draft_restore(&self, dataset: &Dataset) -> io::Result<Option<DraftSegment>> {
-        let Some(journal) = &self.journal else { return Ok(None) };
-        // Or a write could start it meanwhile, in a segment that would come after this one.
-        journal.lock().start()?;
+        match &mut *self.journal.lock() {
+            // Or a write could start it meanwhile, in a segment that would come after this one.
+            Some(journal) => journal.start()?,
+            None => return Ok(None),
+        }
         let sequence = self.directory.next_sequence()?;
         let mut segment =
             DraftSegment::create(&self.directory, sequence, None, self.first_batch(dataset))?;
@@ -217,6 +218,26 @@ impl JournalWriter {
 }
 
 impl JournalGuard<'_> {
+    /// Makes the first segment. On a full disk, the first write retries.
+    pub fn start(&mut self) -> io::Result<()> {
+        let Some(journal) = &mut *self.journal else { return Ok(()) };
+        let is_tight = self.writer.directory.free_bytes().is_some_and(is_in_reserve);
+        match if is_tight { Err(Room::refusal()) } else { journal.start() } {
+            Err(error) if is_full(&error) => self.writer.health.note_refusal(&error),
+            started => started?,
+        }
+        Ok(())
+    }
+
+    pub fn abandon(&mut self, reason: &str) {
+        self.journal.iter_mut().for_each(|journal| journal.abandon(reason));
+    }
+
+    /// Syncs the journal, and returns where a restart would end. `None` for an empty cache.
+    pub fn synced_end(&mut self) -> io::Result<Option<Position>> {
+        self.journal.as_mut().map_or(Ok(*self.writer.saved_end.lock()), Journal::synced_end)
+    }
+
     /// Returns why a restart would not find all that it should, if it would not. It may start a
     /// segment, to pass over a snapshot that was copied in.
     pub fn verify_files(&mut self, dataset: &Dataset) -> io::Result<Option<String>> {
@@ -231,14 +252,14 @@ impl JournalGuard<'_> {
     /// Goes on in a segment above the snapshot, which shows a restart that it is not part of the
     /// history. A save would too, but then `warmcache restore` would take that for the newest.
     fn pass_over(&mut self, snapshot: &NumberedFile, dataset: &Dataset) -> io::Result<()> {
-        if let Some(journal) = &mut self.journal
+        if let Some(journal) = &mut *self.journal
             && journal.end().is_some_and(|end| end.sequence < snapshot.sequence)
             && journal.loss()?.is_none()
         {
             journal.rotate(self.writer.first_batch(dataset))?;
         }
         if self.writer.copy_reported.swap(snapshot.sequence, Relaxed) != snapshot.sequence {
-            let otherwise = match self.journal {
+            let otherwise = match *self.journal {
                 Some(_) => "a restart does not",
                 None => "so does a restart, if a crash comes before the next save",
             };
@@ -262,7 +283,7 @@ impl JournalGuard<'_> {
     /// After an error nothing of the batch is in the journal.
     pub fn append(&mut self, batch: Batch) -> io::Result<()> {
         let sync = self.syncs_each_append();
-        let (len, Some(journal)) = (batch.len() as u64, &mut self.journal) else { return Ok(()) };
+        let (len, Some(journal)) = (batch.len() as u64, &mut *self.journal) else { return Ok(()) };
         if len > 0 {
             journal.append(batch, sync)?;
             self.writer.bytes.fetch_add(len, Relaxed);
@@ -288,7 +309,7 @@ impl JournalGuard<'_> {
         if let Some(loss) = self.verify_files(old)? {
             return Err(io::Error::other(loss));
         }
-        if let Some(journal) = &mut self.journal {
+        if let Some(journal) = &mut *self.journal {
             journal.switch_to(segment)?;
             self.writer.recheck_space();
             self.writer.bytes.fetch_add(journal.end().map_or(0, |end| end.len), Relaxed);

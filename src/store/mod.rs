@@ -1,9 +1,11 @@
 //! The server's cache, made durable. It takes plain operations and options, and knows nothing of
-//! gRPC, sockets or the parsing of flags. Only the queues of `journal_thread` and `events` are
+//! gRPC, sockets or the parsing of flags. Only the waits in `journal_thread`, `gate` and `events` are
 //! async, so the fault tests drive the real code on a simulated disk.
 //!
 //! | module | job |
 //! |---|---|
+//! | `stop`, `hand_over` | the final save; giving the cache to another server, and taking it |
+//! | `feed`, `changed_keys`, `gate` | copying the cache while it serves; what that has missed; holding callers up |
 //! | `journal_thread` | runs the writes that wait for the disk, in groups |
 //! | `durable` | [`Store`], through which every change goes |
 //! | `commit`, `plan` | journals a group and then applies it; decides it beforehand |
@@ -18,6 +20,7 @@
 mod advice;
 mod age;
 mod bulk_copy;
+mod changed_keys;
 mod commit;
 mod dataset;
 mod durable;
@@ -25,6 +28,11 @@ mod error;
 mod events;
 #[cfg(test)]
 mod fault_tests;
+mod feed;
+#[cfg(test)]
+mod feed_tests;
+mod gate;
+mod hand_over;
 mod journal_health;
 mod journal_thread;
 mod journal_writer;
@@ -39,6 +47,7 @@ mod recovery;
 mod recovery_tests;
 mod room;
 mod snapshots;
+mod stop;
 #[cfg(test)]
 mod test_support;
 mod upkeep;
@@ -47,6 +56,8 @@ pub(crate) use dataset::{Dataset, Stats};
 pub(crate) use durable::Store;
 pub(crate) use error::StoreError;
 pub(crate) use events::{Event, Watchers};
+pub(crate) use feed::Follower;
+pub(crate) use hand_over::{Files, Leader, Replica, Standstill};
 pub(crate) use journal_thread::JournalThread;
 pub(crate) use ops::{Condition, Entry, KeyFilter, Op, Outcome, Outcomes};
 pub(crate) use options::{DEFAULT_LIMITS, JournalMode, Options};

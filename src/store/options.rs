@@ -4,6 +4,7 @@ use std::hash::RandomState;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::changed_keys::ChangedKeys;
 use super::events::Watchers;
 use super::record::Record;
 use crate::cache::{Cache, CacheBuilder, Clock, LimitChange, Limits, Policy};
@@ -32,6 +33,7 @@ pub(crate) struct Options {
     pub journal_max_size: u64,
     pub clock: Clock,
     pub watchers: Arc<Watchers>,
+    pub changed_keys: Arc<ChangedKeys>,
 }
 
 impl Options {
@@ -40,14 +42,17 @@ impl Options {
         limits: LimitChange,
         policy: Option<Policy>,
     ) -> CacheBuilder<Record, (), RandomState> {
-        let watchers = self.watchers.clone();
+        let (watchers, changed_keys) = (self.watchers.clone(), self.changed_keys.clone());
         let mut builder = Cache::builder()
             .hasher(RandomState::new())
             .clock(self.clock.clone())
             .prefetcher(Record::prefetch)
             .limits(limits)
             .weigher(|record, ()| record.weight())
-            .removal_listener(move |record, (), cause| watchers.publish(record, cause));
+            .removal_listener(move |record, (), cause| {
+                changed_keys.note(record);
+                watchers.publish(record, cause);
+            });
         if let Some(policy) = policy {
             builder = builder.policy(policy);
         }

@@ -12,9 +12,9 @@ use super::dataset::Dataset;
 use super::error::StoreError;
 use super::journal_writer::JournalWriter;
 use crate::cache::{Fingerprint, Moment};
-use crate::persist::SnapshotError;
 use crate::persist::disk::{Directory, FileInfo, FileKind, NumberedFile, is_out_of_space};
 use crate::persist::snapshot::{Capture, Header};
+use crate::persist::{SnapshotError, into_io};
 
 /// Each refused write could try a save, so after one fails they rest for at least this long.
 const MIN_PAUSE: Duration = Duration::from_secs(1);
@@ -95,6 +95,10 @@ impl Snapshots {
         SaveGuard { snapshots: self, state: self.state.lock() }
     }
 
+    pub fn try_lock_for(&self, wait: Duration) -> Option<SaveGuard<'_>> {
+        Some(SaveGuard { snapshots: self, state: self.state.try_lock_for(wait)? })
+    }
+
     /// Newest first.
     pub fn list(&self) -> Result<Vec<SnapshotInfo>, StoreError> {
         let describe = |NumberedFile { file, .. }| match self.directory.snapshot_header(&file.name)
@@ -133,6 +137,10 @@ impl SaveGuard<'_> {
         self.state.saved == Some(dataset.cache.raw().fingerprint())
     }
 
+    pub fn damaged_segments(&self) -> &[String] {
+        &self.state.damaged_segments
+    }
+
     /// Call this when the dataset is replaced, since only one cache's fingerprints can be compared.
     pub fn forget_saved(&mut self) {
         self.state.saved = None;
@@ -156,38 +164,52 @@ impl SaveGuard<'_> {
         dataset: &Dataset,
         journal: &JournalWriter,
     ) -> Result<SnapshotInfo, StoreError> {
-        let started = Instant::now();
-        let fingerprint = dataset.cache.raw().fingerprint();
-        let result = self.write_with_retries(dataset, journal).map_err(Arc::new);
-        let resume_at = dataset.clock().deadline(Some(MIN_PAUSE.max(4 * started.elapsed())));
-        self.state.failure = result.as_ref().err().map(|error| (error.clone(), resume_at));
-        let kept = match &result {
-            Err(error) if is_out_of_space(error) => "the newest good snapshot is kept",
-            _ => "the earlier snapshots are kept",
-        };
-        let result = result.map_err(StoreError::Save);
+        let directory = &*self.snapshots.directory;
+        self.save_with(dataset, journal, || write(directory, dataset, journal))
+    }
 
-        let mut status = SaveStatus::clone(&self.snapshots.status());
-        match &result {
+    /// As [`Self::save`], where `write` makes the file. It may be called several times.
+    pub fn save_with(
+        &mut self,
+        dataset: &Dataset,
+        journal: &JournalWriter,
+        write: impl Fn() -> io::Result<SnapshotInfo>,
+    ) -> Result<SnapshotInfo, StoreError> {
+        let (started, fingerprint) = (Instant::now(), dataset.cache.raw().fingerprint());
+        let error = match self.write_with_retries(dataset, journal, write) {
             Ok(snapshot) => {
                 self.state.saved = Some(fingerprint);
-                (status.last, status.error) = (Some(snapshot.clone()), None);
-                status.last_duration = started.elapsed();
-                status.saves += 1;
-                let SnapshotInfo { name, entries, size_bytes, .. } = snapshot;
-                info!(name, entries, size_bytes, took = ?status.last_duration, "saved a snapshot");
-                if let Err(error) = self.retire_old_files() {
-                    warn!(%error, "cannot remove old snapshots; the next save tries again");
-                }
+                self.note_success(snapshot.clone(), started);
+                return Ok(snapshot);
             }
-            Err(error) => {
-                status.error = Some(error.to_string());
-                status.failures += 1;
-                error!("{error}; {kept}");
-            }
+            Err(error) => Arc::new(error),
+        };
+        let resume_at = dataset.clock().deadline(Some(MIN_PAUSE.max(4 * started.elapsed())));
+        self.state.failure = Some((error.clone(), resume_at));
+        let kept = match is_out_of_space(&error) {
+            true => "the newest good snapshot is kept",
+            false => "the earlier snapshots are kept",
+        };
+        let (error, mut status) =
+            (StoreError::Save(error), SaveStatus::clone(&self.snapshots.status()));
+        status.error = Some(error.to_string());
+        status.failures += 1;
+        error!("{error}; {kept}");
+        self.snapshots.status.store(status.into());
+        Err(error)
+    }
+
+    pub fn note_success(&mut self, snapshot: SnapshotInfo, started: Instant) {
+        let mut status = SaveStatus::clone(&self.snapshots.status());
+        let (SnapshotInfo { name, entries, size_bytes, .. }, took) = (&snapshot, started.elapsed());
+        info!(name, entries, size_bytes, ?took, "saved a snapshot");
+        (status.last, status.error, status.last_duration) = (Some(snapshot), None, took);
+        status.saves += 1;
+        self.state.failure = None;
+        if let Err(error) = self.retire_old_files() {
+            warn!(%error, "cannot remove old snapshots; the next save tries again");
         }
         self.snapshots.status.store(status.into());
-        result
     }
 
     /// Repeats `attempt` for as long as it runs out of space and there is an older file to remove.
@@ -219,8 +241,10 @@ impl SaveGuard<'_> {
         &self,
         dataset: &Dataset,
         journal: &JournalWriter,
+        write: impl Fn() -> io::Result<SnapshotInfo>,
     ) -> io::Result<SnapshotInfo> {
-        let attempt = || self.retiring_for_space(None, || self.write(dataset, journal));
+        let write = || journal.check_room_for_snapshot(dataset).and_then(|()| write());
+        let attempt = || self.retiring_for_space(None, write);
         let find_loss = || self.retiring_for_space(None, || journal.abandon_if_broken(dataset));
         let was_whole = find_loss()?.is_none();
         attempt().or_else(|error| {
@@ -228,23 +252,6 @@ impl SaveGuard<'_> {
             let has_broken = was_whole && find_loss()?.is_some();
             if has_broken { attempt() } else { Err(error) }
         })
-    }
-
-    fn write(&self, dataset: &Dataset, journal: &JournalWriter) -> io::Result<SnapshotInfo> {
-        let start = journal.begin_snapshot(dataset)?;
-        let mut draft = self.snapshots.directory.draft(FileKind::Snapshot, start.sequence)?;
-        let capture = Capture::of(&dataset.cache);
-        let header = capture.header;
-        let size = capture.write_to(&mut draft).map_err(|error| match error {
-            SnapshotError::Io(error) => error,
-            other => io::Error::other(other),
-        })?;
-        let info = SnapshotInfo::new(&draft.name, size, Some(header));
-        // The copy has some of the changes made during it. The journal must not lose the others.
-        journal.sync()?;
-        self.snapshots.directory.publish(draft)?;
-        journal.end_snapshot(start, dataset);
-        Ok(info)
     }
 
     fn retire_old_files(&mut self) -> io::Result<()> {
@@ -255,4 +262,22 @@ impl SaveGuard<'_> {
         }
         directory.retire(*keep)
     }
+}
+
+fn write(
+    directory: &Directory,
+    dataset: &Dataset,
+    journal: &JournalWriter,
+) -> io::Result<SnapshotInfo> {
+    let start = journal.begin_snapshot(dataset)?;
+    let mut draft = directory.draft(FileKind::Snapshot, start.sequence)?;
+    let capture = Capture::of(&dataset.cache);
+    let header = capture.header;
+    let size = capture.write_to(&mut draft).map_err(into_io)?;
+    let info = SnapshotInfo::new(&draft.name, size, Some(header));
+    // The copy has some of the changes made during it. The journal must not lose the others.
+    journal.sync()?;
+    directory.publish(draft)?;
+    journal.end_snapshot(start, dataset);
+    Ok(info)
 }

@@ -17,6 +17,7 @@ pub fn options(journal: JournalMode) -> Options {
         journal_max_size: 1000,
         clock: Clock::manual(),
         watchers: Arc::default(),
+        changed_keys: Arc::default(),
     }
 }
 

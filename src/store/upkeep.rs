@@ -7,6 +7,7 @@ use arc_swap::ArcSwap;
 
 use super::dataset::Dataset;
 use super::error::StoreError;
+use super::gate::Gate;
 use super::journal_writer::{JournalGuard, JournalWriter};
 use super::room::{Budget, Demand, Room};
 use super::snapshots::{SaveGuard, Snapshots};
@@ -16,9 +17,16 @@ pub(super) struct Upkeep<'a> {
     pub dataset: &'a ArcSwap<Dataset>,
     pub journal: &'a JournalWriter,
     pub snapshots: &'a Snapshots,
+    pub gate: &'a Gate,
 }
 
-impl Upkeep<'_> {
+impl<'a> Upkeep<'a> {
+    /// Fails once the store is closed, since the files may then be another server's.
+    pub fn lock_saves(&self) -> Result<SaveGuard<'a>, StoreError> {
+        let saving = self.snapshots.lock();
+        self.gate.check_open().map(|()| saving)
+    }
+
     /// Runs `change`, which appends `demand`, under the journal's lock and with the files known
     /// to be whole. It is run again if it fails for lack of space and some can be freed.
     pub fn write<T>(
@@ -40,10 +48,11 @@ impl Upkeep<'_> {
                 Ok(done) => return Ok(done),
                 Err(error) => error,
             };
+            self.gate.check_open()?;
             self.journal.recheck_space();
             // The lock waits for a save, which may have had the space for a while.
-            let may_succeed = is_out_of_space(&error)
-                && (self.snapshots.lock().retire_oldest(None) || is_first_try);
+            let may_succeed =
+                is_out_of_space(&error) && (self.lock_saves()?.retire_oldest(None) || is_first_try);
             if !may_succeed {
                 self.journal.health.note_refusal(&error);
                 return Err(StoreError::journal(error));
@@ -53,13 +62,17 @@ impl Upkeep<'_> {
     }
 
     fn lock_whole_journal(&self) -> io::Result<JournalGuard<'_>> {
-        let mut journal = self.journal.lock();
+        let lock = || {
+            let journal = self.journal.lock();
+            self.gate.check_open().map(|()| journal).map_err(io::Error::other)
+        };
+        let mut journal = lock()?;
         if !self.journal.is_on() || journal.verify_files(&self.dataset.load())?.is_none() {
             return Ok(journal);
         }
         drop(journal);
-        self.mend(&mut self.snapshots.lock())?;
-        let mut journal = self.journal.lock();
+        self.mend(&mut self.lock_saves().map_err(io::Error::other)?)?;
+        let mut journal = lock()?;
         journal
             .verify_files(&self.dataset.load())?
             .map_or(Ok(journal), |loss| Err(io::Error::other(loss)))
@@ -80,8 +93,9 @@ impl Upkeep<'_> {
             return Room::All;
         }
         let mut budget = self.budget(demand);
-        if budget.calls_for_save() || budget.calls_for_retiring() {
-            let mut saving = self.snapshots.lock();
+        if (budget.calls_for_save() || budget.calls_for_retiring())
+            && let Ok(mut saving) = self.lock_saves()
+        {
             if self.budget(demand).calls_for_save() {
                 // A failure is logged.
                 let _ = saving.save_unless_paused(&self.dataset.load_full(), self.journal);

@@ -75,11 +75,11 @@ fn blocks_that_changed_places_are_refused() {
 #[test]
 fn a_newer_format_is_named_as_such() {
     let mut file = GOLDEN.to_vec();
-    file[8] = 2;
+    file[8] = 3;
     let checksum = crc32fast::hash(&file[..12]);
     file[12..16].copy_from_slice(&checksum.to_le_bytes());
     let error = Bytes::load_from_reader(&file[..]).unwrap_err();
-    assert!(matches!(error, SnapshotError::NewerFormat { found: 2, supported: 1, .. }));
+    assert!(matches!(error, SnapshotError::NewerFormat { found: 3, supported: 2, .. }));
 }
 
 #[test]

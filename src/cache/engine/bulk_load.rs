@@ -1,11 +1,12 @@
 //! Filling a new cache from entries in MRU→LRU order, without the cost of a put for each.
 
+use super::catch_up::CatchUp;
 use super::evict::oldest_stamp_bound;
-use super::expiry::start_reaper;
+use super::prepared::Prepared;
 use super::state::Engine;
 use crate::cache::clock::Moment;
-use crate::cache::common::{AccessCounter, Amount, Item, KeyHash, Limits, STRIPES};
-use crate::cache::policy::{LoadState, PolicyHint, Stripe};
+use crate::cache::common::{AccessCounter, Amount, Limits, STRIPES};
+use crate::cache::policy::{LoadState, Stripe};
 use crate::cache::stripe::{Node, Queue};
 
 pub(crate) struct BulkLoad<'a, K, V> {
@@ -16,27 +17,7 @@ pub(crate) struct BulkLoad<'a, K, V> {
     full: bool,
 }
 
-/// An entry with its hash and weight worked out, which any thread may do.
-pub(crate) struct Prepared<K, V> {
-    item: Item<K, V>,
-    hash: KeyHash,
-    weight: u32,
-    hint: Option<PolicyHint>,
-}
-
 pub(crate) struct DuplicateKey;
-
-impl<K, V> Prepared<K, V> {
-    #[inline]
-    pub(in crate::cache) fn new(
-        engine: &Engine<K, V>,
-        hash: KeyHash,
-        item: Item<K, V>,
-        hint: Option<PolicyHint>,
-    ) -> Self {
-        Self { weight: engine.weigh(&item.key, &item.value), item, hash, hint }
-    }
-}
 
 impl<'a, K, V> BulkLoad<'a, K, V>
 where
@@ -81,15 +62,13 @@ where
         }
     }
 
-    pub fn finish(self) -> Result<(), DuplicateKey> {
+    pub fn finish(self) -> Result<CatchUp<'a, K, V>, DuplicateKey> {
         let engine = self.engine;
-        let mut any_deadline = false;
         for (mut stripe, policy_state) in self.stripes {
             if !stripe.entries.index_all() {
                 return Err(DuplicateKey);
             }
             engine.policy.finish_load(&mut stripe, policy_state);
-            any_deadline |= stripe.entries.earliest_deadline().is_some();
             let mut eviction = engine.eviction.lock();
             for queue in Queue::ALL {
                 eviction.oldest_stamps[queue.index()]
@@ -99,9 +78,6 @@ where
             *engine.lock(index) = stripe;
         }
         engine.usage.exchange(Amount::default(), self.used);
-        if any_deadline {
-            start_reaper(engine);
-        }
-        Ok(())
+        Ok(CatchUp::new(engine))
     }
 }

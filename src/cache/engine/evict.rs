@@ -9,7 +9,7 @@ use super::removals::Removals;
 use super::state::Engine;
 use crate::cache::common::sync::MutexGuard;
 use crate::cache::common::{Amount, Limits, STRIPES};
-use crate::cache::policy::{Decision, Evictor, Oldest, Stripe, StripeState};
+use crate::cache::policy::{Decision, Evictor, Oldest, Stripe, StripeState, Tuning};
 use crate::cache::removal_cause::RemovalCause;
 use crate::cache::stripe::Queue;
 
@@ -44,7 +44,21 @@ pub(super) fn make_room<K, V>(
     false
 }
 
-struct EvictionStep<'a, 'r, K, V> {
+/// For a policy that moves entries between its queues, and evicts none.
+pub(super) fn with_evictor<K, V>(
+    engine: &Engine<K, V>,
+    work: impl FnOnce(&mut EvictionStep<'_, '_, K, V>, &mut Tuning),
+) {
+    let (removals, (incoming, freed)) = (&mut engine.removals(), Default::default());
+    let EvictionState { tuning, oldest_stamps, limits } = &mut *engine.eviction.lock();
+    let goal = *limits;
+    work(
+        &mut EvictionStep { engine, oldest_stamps, own: None, removals, incoming, goal, freed },
+        tuning,
+    );
+}
+
+pub(super) struct EvictionStep<'a, 'r, K, V> {
     engine: &'a Engine<K, V>,
     oldest_stamps: &'a mut [OldestStamps; Queue::COUNT],
     /// The stripe that a put has locked already.

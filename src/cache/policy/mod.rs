@@ -15,7 +15,7 @@ mod tinylfu;
 pub(super) use evictor::{Decision, Evictor, Oldest};
 pub use name::Policy;
 use tinylfu::TinyLfu;
-pub(crate) use tinylfu::{PolicyHint, Segment};
+pub(crate) use tinylfu::{PolicyHint, PolicySummary, Segment};
 
 use super::common::{AccessCounter, Amount, Tag, Usage};
 use super::stripe::{self, Access, Queue, Slot};
@@ -27,7 +27,7 @@ pub(super) type StripeState = tinylfu::Sketch;
 /// Kept under the eviction lock.
 pub(super) type Tuning = tinylfu::Tuning;
 /// Kept for each stripe during a bulk load.
-pub(super) type LoadState = tinylfu::SavedFrequencies;
+pub(super) type LoadState = tinylfu::LoadedHints;
 
 pub(super) type Stripe<K, V> = stripe::Stripe<K, V, StripeState>;
 
@@ -167,6 +167,39 @@ impl EvictionPolicy {
     pub fn finish_load<K, V>(&self, stripe: &mut Stripe<K, V>, state: LoadState) {
         if let Self::TinyLfu(_) = self {
             state.fill_sketch(stripe);
+        }
+    }
+}
+
+/// Keeping a copy of a cache in step with the original.
+impl EvictionPolicy {
+    pub fn summarize(&self, tuning: &Tuning) -> Option<PolicySummary> {
+        match self {
+            Self::Lru => None,
+            Self::TinyLfu(tinylfu) => Some(tinylfu.summarize(tuning)),
+        }
+    }
+
+    /// An entry that the original has just used has joined the default queue.
+    pub fn follow_entry<K, V>(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        access: Access,
+        hint: Option<PolicyHint>,
+    ) {
+        if let Self::TinyLfu(tinylfu) = self {
+            tinylfu.follow_entry(stripe, access, hint);
+        }
+    }
+
+    pub fn follow(
+        &self,
+        evictor: &mut impl Evictor<StripeState>,
+        tuning: &mut Tuning,
+        summary: &PolicySummary,
+    ) {
+        if let Self::TinyLfu(tinylfu) = self {
+            tinylfu.follow(evictor, tuning, summary);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -11,7 +12,9 @@ use super::draft::Draft;
 use super::files::{Disk, DiskFile, FileInfo, is_full};
 use super::inventory::{Finding, Inventory};
 use super::marker::{Marker, Run};
-use super::names::{DAMAGED, FileKind, MARKER, NumberedFile, TEMPORARY, any_sequence_of, numbered};
+use super::names::{
+    DAMAGED, FileKind, MARKER, MoveFile, NumberedFile, TEMPORARY, any_sequence_of, numbered,
+};
 use crate::persist::error::SnapshotError;
 use crate::persist::snapshot::{Header, Reader};
 
@@ -32,7 +35,10 @@ pub(crate) struct Directory {
 fn prepare(disk: &dyn Disk) -> io::Result<()> {
     for FileInfo { name, .. } in disk.list()? {
         let is_ours = |stem: &str| {
-            any_sequence_of(stem).is_some() || stem == MARKER || stem.starts_with(".warmcache-")
+            any_sequence_of(stem).is_some()
+                || stem == MARKER
+                || stem.starts_with(".warmcache-")
+                || MoveFile::ALL.iter().any(|file| file.name() == stem)
         };
         if name.strip_suffix(TEMPORARY).is_some_and(is_ours) {
             disk.remove(&name)?;
@@ -53,13 +59,38 @@ impl Directory {
         prepare(&*disk)?;
         let unclean_run = Run::read(&*disk);
         let segment = unclean_run.map_or(0, |run| run.segment);
-        Ok(Self {
+        Ok(Self { unclean_run, ..Self::in_run(disk, Run { segment, ..Run::default() }) })
+    }
+
+    /// For a directory that a running server is handing over. Nothing in it is changed.
+    pub fn inherit(disk: Arc<dyn Disk>) -> Self {
+        let run = Run::read(&*disk).unwrap_or_default();
+        Self::in_run(disk, run)
+    }
+
+    fn in_run(disk: Arc<dyn Disk>, run: Run) -> Self {
+        Self {
             disk: RwLock::new(disk),
-            last_sequence: AtomicU64::new(segment),
+            last_sequence: AtomicU64::new(run.segment),
             inventory: Mutex::default(),
-            marker: Mutex::new(Marker::new(Run { segment, ..Run::default() })),
-            unclean_run,
-        })
+            marker: Mutex::new(Marker::new(run)),
+            unclean_run: None,
+        }
+    }
+
+    pub fn share_lock(&self) -> io::Result<OwnedFd> {
+        self.disk().share_lock()
+    }
+
+    /// Lets another server have it. Nothing in it can be changed through this afterwards.
+    pub fn release(&self) {
+        *self.marker.lock() = Marker::default();
+        self.disk().release();
+    }
+
+    /// Whether its path still leads to it.
+    pub fn holds_path(&self) -> bool {
+        self.disk().names_version().is_ok_and(|version| version.is_some())
     }
 
     pub(super) fn disk(&self) -> Arc<dyn Disk> {
@@ -188,7 +219,7 @@ impl Directory {
     }
 
     /// The number of the snapshot that a restart would load.
-    pub(super) fn base(&self) -> u64 {
+    pub fn base(&self) -> u64 {
         self.inventory.lock().base()
     }
 

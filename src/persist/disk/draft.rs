@@ -30,6 +30,11 @@ impl Draft {
         self.file.write_at(offset, bytes)
     }
 
+    pub fn truncate(&mut self, len: u64) -> io::Result<()> {
+        self.len = len;
+        self.file.truncate(len)
+    }
+
     pub fn sync(&self) -> io::Result<()> {
         self.file.sync()
     }

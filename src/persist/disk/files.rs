@@ -1,6 +1,7 @@
 //! The file operations that durability rests on, behind a trait so that tests can fail each one.
 
 use std::io::{self, Read};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 /// One flat directory. A change to its names is durable only after [`Disk::sync_names`].
@@ -27,6 +28,10 @@ pub(crate) trait Disk: Send + Sync {
     fn names_version(&self) -> io::Result<Option<u64>>;
     /// Whatever is at that path now, made and held as this was.
     fn open_again(&self) -> io::Result<Arc<dyn Disk>>;
+    /// A descriptor through which another process holds the directory too.
+    fn share_lock(&self) -> io::Result<OwnedFd>;
+    /// Stops holding it. All else fails from then on.
+    fn release(&self);
 }
 
 /// It has no position, so that one thread can sync it while another writes.

@@ -2,10 +2,12 @@
 
 use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use arc_swap::ArcSwapOption;
 use nix::dir::Dir;
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, openat, renameat};
@@ -23,7 +25,7 @@ pub(crate) struct LockedDirectory {
     path: PathBuf,
     /// Carries the lock, which the OS releases however the process ends. Files are reached through
     /// it and not by the path, which may come to name a directory that another server holds.
-    handle: File,
+    handle: ArcSwapOption<File>,
     identity: (u64, u64),
 }
 
@@ -48,20 +50,43 @@ impl LockedDirectory {
                 Err(failed(error))
             })?;
         }
-        let handle = File::open(path).map_err(&failed)?;
+        Self::lock(path, File::open(path).map_err(&failed)?)
+    }
+
+    /// Takes what [`Disk::share_lock`] gave another process, if `path` leads to that directory.
+    pub fn inherit(path: &Path, shared: OwnedFd) -> io::Result<Self> {
+        let directory = Self::lock(path, shared.into())?;
+        let moved = || io::Error::other(format!("{} is no longer that directory", path.display()));
+        directory.names_version()?.map(|_| directory).ok_or_else(moved)
+    }
+
+    /// The error is of the kind `ResourceBusy` if another process holds it.
+    fn lock(path: &Path, handle: File) -> io::Result<Self> {
+        let failed = io_context("use the snapshot directory", path);
         let identity = identity(&handle.metadata().map_err(&failed)?);
         match handle.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), handle, identity }),
+            Ok(()) => Ok(Self {
+                path: path.to_owned(),
+                handle: ArcSwapOption::from_pointee(handle),
+                identity,
+            }),
             Err(TryLockError::WouldBlock) => {
-                Err(failed(io::Error::other("it is locked, in use by another warmcache process")))
+                let cause = "it is locked, in use by another warmcache process";
+                Err(failed(io::Error::new(io::ErrorKind::ResourceBusy, cause)))
             }
             Err(TryLockError::Error(error)) => Err(failed(error)),
         }
     }
 
+    fn handle(&self) -> io::Result<Arc<File>> {
+        self.handle
+            .load_full()
+            .ok_or_else(|| io::Error::other("this server has given up its directory"))
+    }
+
     fn open_file(&self, name: &str, flags: OFlag) -> io::Result<File> {
         let private = Mode::S_IRUSR | Mode::S_IWUSR;
-        Ok(openat(&self.handle, name, flags | OFlag::O_CLOEXEC, private)?.into())
+        Ok(openat(&*self.handle()?, name, flags | OFlag::O_CLOEXEC, private)?.into())
     }
 
     fn failed_to<E: Into<io::Error>>(&self, action: &str, name: &str) -> impl Fn(E) -> io::Error {
@@ -74,7 +99,7 @@ impl Disk for LockedDirectory {
         let failed = |errno: Errno| io_context("list", &self.path)(errno.into());
         let flags = OFlag::O_RDONLY | OFlag::O_CLOEXEC;
         let mut files = Vec::new();
-        for entry in Dir::openat(&self.handle, ".", flags, Mode::empty()).map_err(failed)? {
+        for entry in Dir::openat(&*self.handle()?, ".", flags, Mode::empty()).map_err(failed)? {
             if let Ok(name) = entry.map_err(failed)?.file_name().to_str()
                 && is_of_interest(name)
             {
@@ -86,7 +111,7 @@ impl Disk for LockedDirectory {
 
     #[allow(clippy::unnecessary_cast, reason = "the types differ between systems")]
     fn info(&self, name: &str) -> io::Result<Option<FileInfo>> {
-        match fstatat(&self.handle, name, AtFlags::empty()) {
+        match fstatat(&*self.handle()?, name, AtFlags::empty()) {
             Ok(file) if file.st_mode & SFlag::S_IFMT.bits() == SFlag::S_IFREG.bits() => {
                 let (len, inode) = (file.st_size as u64, file.st_ino as u64);
                 let modified = (file.st_mtime as i64, file.st_mtime_nsec as i64);
@@ -110,7 +135,7 @@ impl Disk for LockedDirectory {
             _ => Err(error),
         });
         let file = file.map_err(self.failed_to("write", name))?;
-        give_to_owner_of(&self.handle.metadata()?, &file);
+        give_to_owner_of(&self.handle()?.metadata()?, &file);
         Ok(Box::new(file))
     }
 
@@ -125,23 +150,24 @@ impl Disk for LockedDirectory {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        renameat(&self.handle, from, &self.handle, to).map_err(self.failed_to("rename", from))
+        renameat(&*self.handle()?, from, &*self.handle()?, to)
+            .map_err(self.failed_to("rename", from))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        match unlinkat(&self.handle, name, UnlinkatFlags::NoRemoveDir) {
+        match unlinkat(&*self.handle()?, name, UnlinkatFlags::NoRemoveDir) {
             Err(Errno::ENOENT) => Ok(()),
             result => result.map_err(self.failed_to("remove", name)),
         }
     }
 
     fn sync_names(&self) -> io::Result<()> {
-        self.handle.sync_all().map_err(io_context("sync", &self.path))
+        self.handle()?.sync_all().map_err(io_context("sync", &self.path))
     }
 
     #[allow(clippy::unnecessary_cast, reason = "the types differ between systems")]
     fn free_bytes(&self) -> Option<u64> {
-        let volume = fstatvfs(&self.handle).ok().filter(|volume| volume.blocks() > 0)?;
+        let volume = fstatvfs(&*self.handle().ok()?).ok().filter(|volume| volume.blocks() > 0)?;
         let is_root = geteuid().is_root();
         let blocks = if is_root { volume.blocks_free() } else { volume.blocks_available() };
         Some((blocks as u64).saturating_mul(volume.fragment_size() as u64))
@@ -158,7 +184,16 @@ impl Disk for LockedDirectory {
     }
 
     fn open_again(&self) -> io::Result<Arc<dyn Disk>> {
+        self.handle()?;
         Ok(Arc::new(Self::open(&self.path)?))
+    }
+
+    fn share_lock(&self) -> io::Result<OwnedFd> {
+        Ok(self.handle()?.try_clone()?.into())
+    }
+
+    fn release(&self) {
+        self.handle.store(None);
     }
 }
 

@@ -3,6 +3,7 @@
 //! | module | job |
 //! |---|---|
 //! | `retention` | when old files go, and how much space there is |
+//! | `moves` | the record of a move between machines |
 //! | `directory` | listing, adding and removing snapshots and segments |
 //! | `inventory`, `marker` | noticing what other programs change; noticing an unclean stop |
 //! | `names`, `draft`, `owner` | what a file is called; how it is made; whose it is |
@@ -14,6 +15,7 @@ mod files;
 mod inventory;
 mod locked;
 mod marker;
+mod moves;
 mod names;
 mod owner;
 mod retention;
@@ -22,12 +24,11 @@ mod simulated;
 
 pub(crate) use directory::Directory;
 pub(crate) use draft::Draft;
-#[cfg(test)]
-pub(crate) use files::Disk;
-pub(crate) use files::{DiskFile, FileInfo, is_full, is_out_of_space};
+pub(crate) use files::{Disk, DiskFile, FileInfo, is_full, is_out_of_space};
 pub(crate) use inventory::Finding;
 pub(crate) use locked::LockedDirectory;
-pub(crate) use names::{FileKind, NumberedFile};
+pub(crate) use moves::Move;
+pub(crate) use names::{FileKind, MoveFile, NumberedFile};
 pub(crate) use owner::replace_snapshot_file;
 #[cfg(test)]
 pub(crate) use simulated::SimulatedDisk;

@@ -9,6 +9,29 @@ pub(super) const TEMPORARY: &str = ".tmp";
 pub(super) const DAMAGED: &str = ".damaged";
 pub(super) const MARKER: &str = "running";
 
+/// The record of a move, by what it says of this directory.
+#[derive(Clone, Copy)]
+pub(crate) enum MoveFile {
+    /// The cache has gone, and the files here are out of date.
+    MovedTo,
+    /// The files here may be served only if the other server has committed to the move.
+    MovingIn,
+    /// It has.
+    MovedIn,
+}
+
+impl MoveFile {
+    pub(super) const ALL: [Self; 3] = [Self::MovedTo, Self::MovingIn, Self::MovedIn];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::MovedTo => "moved-to",
+            Self::MovingIn => "moving-in",
+            Self::MovedIn => "moved-in",
+        }
+    }
+}
+
 /// Whether it could be ours, or be meant for us. Other files in the directory are never looked at.
 pub(super) fn is_of_interest(name: &str) -> bool {
     name == MARKER

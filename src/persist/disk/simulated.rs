@@ -236,6 +236,13 @@ impl Disk for SimulatedDisk {
         Ok(Some(self.0.lock().renames))
     }
 
+    fn share_lock(&self) -> io::Result<std::os::fd::OwnedFd> {
+        // The tests hand the disk itself over, so any descriptor will do.
+        Ok(tempfile::tempfile()?.into())
+    }
+
+    fn release(&self) {}
+
     fn open_again(&self) -> io::Result<Arc<dyn Disk>> {
         Ok(Arc::new(self.clone()))
     }

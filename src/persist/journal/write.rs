@@ -44,6 +44,17 @@ impl Journal {
         self.open().map(|open| Position { sequence: open.sequence, len: open.len() })
     }
 
+    /// Where a replay would end, once all is synced. `None` for an empty cache.
+    pub fn synced_end(&mut self) -> io::Result<Option<Position>> {
+        self.remove_stray()?;
+        match &mut self.tail {
+            Tail::Unstarted { follows, .. } => return Ok(*follows),
+            Tail::Open(open) => open.repair().and_then(|()| open.sync_point().sync())?,
+            Tail::Abandoned(_) => return Err(abandoned()),
+        }
+        Ok(self.end())
+    }
+
     /// After an error the batch is not in the journal, and a later append can succeed.
     pub fn append(&mut self, batch: Batch, sync: bool) -> io::Result<()> {
         self.remove_stray()?;

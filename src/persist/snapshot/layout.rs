@@ -3,12 +3,16 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::cache::{Limits, Policy, PolicyHint, Segment, UnixNanos};
+use crate::cache::{
+    Limits, Policy, PolicyHint, PolicySummary, Segment, Summary, UnixNanos, Update,
+};
 use crate::persist::codec;
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Format};
 
-pub const FORMAT: Format = Format { magic: *b"WARMSNAP", version: 1, name: "snapshot" };
+pub const FORMAT: Format = Format { magic: *b"WARMSNAP", version: 2, name: "snapshot" };
+/// Version 2 only adds rounds, so a snapshot without any stays readable by every release.
+pub const WITHOUT_ROUNDS: Format = Format { version: 1, ..FORMAT };
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Header {
@@ -23,6 +27,12 @@ pub(crate) struct Header {
 }
 
 impl Header {
+    /// Makes it describe the cache after a round.
+    pub fn update(&mut self, summary: &Summary) {
+        (self.entries, self.limits) = (summary.len, summary.limits);
+        self.window_share = summary.policy.map(|policy| policy.window_share);
+    }
+
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         let Limits { max_capacity, max_weight } = self.limits;
         for field in [self.created_at.0, max_capacity, max_weight, self.entries] {
@@ -38,16 +48,56 @@ impl Header {
 
     pub(super) fn decode(mut fields: Fields<'_>) -> Result<Self, SnapshotError> {
         let created_at = UnixNanos(fields.u64()?);
-        let limits = Limits { max_capacity: fields.u64()?, max_weight: fields.u64()? };
-        if limits.max_capacity == 0 || limits.max_weight == 0 {
-            return Err(fields.malformed("a limit of zero"));
-        }
+        let limits = decode_limits(&mut fields)?;
         let (entries, weighed) = (fields.u64()?, fields.u8()? != 0);
         // The entries are in recency order under any policy, so an unknown one loads as LRU.
         let policy = if fields.u8()? == 1 { Policy::TinyLfu } else { Policy::Lru };
         let share = f64::from_bits(fields.u64()?);
         let window_share = (policy == Policy::TinyLfu).then_some(share);
         Ok(Self { created_at, limits, entries, weighed, policy, window_share })
+    }
+}
+
+fn decode_limits(fields: &mut Fields<'_>) -> Result<Limits, SnapshotError> {
+    let limits = Limits { max_capacity: fields.u64()?, max_weight: fields.u64()? };
+    if limits.max_capacity == 0 || limits.max_weight == 0 {
+        return Err(fields.malformed("a limit of zero"));
+    }
+    Ok(limits)
+}
+
+/// The footer of a round of updates.
+#[derive(Clone, Copy)]
+pub(crate) struct RoundEnd {
+    pub summary: Summary,
+    pub is_last: bool,
+}
+
+impl RoundEnd {
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        let Summary { len, limits, policy } = self.summary;
+        out.extend([self.is_last, policy.is_some()].map(u8::from));
+        out.extend(
+            [len, limits.max_capacity, limits.max_weight].map(u64::to_le_bytes).as_flattened(),
+        );
+        if let Some(PolicySummary { window_share, window_len, protected_len }) = policy {
+            let fields = [window_share.to_bits(), window_len, protected_len];
+            out.extend(fields.map(u64::to_le_bytes).as_flattened());
+        }
+    }
+
+    pub(super) fn decode(mut fields: Fields<'_>) -> Result<Self, SnapshotError> {
+        let (is_last, has_policy) = (fields.u8()? != 0, fields.u8()? != 0);
+        let mut summary =
+            Summary { len: fields.u64()?, limits: decode_limits(&mut fields)?, policy: None };
+        if has_policy {
+            summary.policy = Some(PolicySummary {
+                window_share: f64::from_bits(fields.u64()?),
+                window_len: fields.u64()?,
+                protected_len: fields.u64()?,
+            });
+        }
+        Ok(Self { summary, is_last })
     }
 }
 
@@ -99,4 +149,29 @@ impl<K: DeserializeOwned, V: DeserializeOwned> SnapshotEntry<K, V> {
         let (key, value) = codec::decode(&mut fields.rest)?;
         Ok(Self { key, value, expires_at, hint })
     }
+}
+
+pub(super) fn encode_update<K: Serialize, V: Serialize>(
+    update: Update,
+    entry: &SnapshotEntry<K, V>,
+    out: &mut Vec<u8>,
+) -> Result<(), SnapshotError> {
+    out.push(match update {
+        Update::Used => 0,
+        Update::Retimed => 1,
+        Update::Removed => 2,
+    });
+    entry.encode(out)
+}
+
+pub(super) fn decode_update<K: DeserializeOwned, V: DeserializeOwned>(
+    fields: &mut Fields<'_>,
+) -> Result<(Update, SnapshotEntry<K, V>), SnapshotError> {
+    let update = match fields.u8()? {
+        0 => Update::Used,
+        1 => Update::Retimed,
+        2 => Update::Removed,
+        _ => return Err(fields.malformed("an unknown update")),
+    };
+    Ok((update, SnapshotEntry::decode(fields)?))
 }

@@ -6,9 +6,9 @@ use std::thread;
 
 use serde::de::DeserializeOwned;
 
-use super::layout::{FORMAT, Header, SnapshotEntry};
+use super::layout::{FORMAT, Header, RoundEnd, SnapshotEntry, WITHOUT_ROUNDS};
 use crate::persist::error::SnapshotError;
-use crate::persist::frame::{Frame, FrameReader, Kind};
+use crate::persist::frame::{Fields, Frame, FrameReader, Kind};
 
 /// More would wait for the one thread that takes their entries in order.
 const MAX_DECODERS: usize = 4;
@@ -36,10 +36,30 @@ impl<R: Read> Reader<R> {
         self.frames.version
     }
 
+    /// Whether updates follow the entries, so that only a cache built from it shows what it holds.
+    pub fn has_rounds(&self) -> bool {
+        self.version() > WITHOUT_ROUNDS.version
+    }
+
+    pub(super) fn source(&mut self) -> &mut R {
+        &mut self.frames.source
+    }
+
     /// Passes each entry through `prepare` on some thread, and then to `consume` on this one, in
-    /// order. The file is known to be whole only once this has returned `Ok`.
+    /// order. The file is known to be whole only once this has returned `Ok`, which it never does
+    /// for one with rounds.
     pub fn entries<K: DeserializeOwned, V: DeserializeOwned, T: Send>(
         mut self,
+        prepare: impl Fn(SnapshotEntry<K, V>) -> T + Sync,
+        consume: impl FnMut(Vec<T>) -> Result<(), SnapshotError>,
+    ) -> Result<(), SnapshotError> {
+        self.first_entries(prepare, consume)?;
+        self.check_end()
+    }
+
+    /// As [`Self::entries`], as far as any rounds.
+    pub(super) fn first_entries<K: DeserializeOwned, V: DeserializeOwned, T: Send>(
+        &mut self,
         prepare: impl Fn(SnapshotEntry<K, V>) -> T + Sync,
         mut consume: impl FnMut(Vec<T>) -> Result<(), SnapshotError>,
     ) -> Result<(), SnapshotError> {
@@ -75,30 +95,59 @@ impl<R: Read> Reader<R> {
             Ok::<_, SnapshotError>(footer)
         })?;
 
-        self.finish(footer)?;
-        if self.header.entries != count {
-            let stated = self.header.entries;
+        let stated = self.stated_count(footer)?;
+        if stated != count {
             return Err(SnapshotError::Decode(format!("read {count} entries, expected {stated}")));
         }
         Ok(())
     }
 
+    /// Gives `take` each block of the next round.
+    pub(super) fn round(
+        &mut self,
+        take: impl FnMut(Fields<'_>) -> Result<(), SnapshotError>,
+    ) -> Result<RoundEnd, SnapshotError> {
+        let footer = self.blocks(take)?;
+        RoundEnd::decode(footer.ok_or_else(|| self.footer_is_missing())?.fields())
+    }
+
     /// Checks every checksum without decoding, so for any key and value types.
     pub fn check_blocks(mut self) -> Result<(), SnapshotError> {
+        let footer = self.blocks(|_| Ok(()))?;
+        self.stated_count(footer)?;
+        while self.has_rounds() && !self.round(|_| Ok(()))?.is_last {}
+        self.check_end()
+    }
+
+    /// Returns the footer after them, if that is what follows.
+    fn blocks(
+        &mut self,
+        mut take: impl FnMut(Fields<'_>) -> Result<(), SnapshotError>,
+    ) -> Result<Option<Frame>, SnapshotError> {
         loop {
             match self.frames.next()? {
-                Some(Frame { kind: Kind::Block, .. }) => {}
-                other => return self.finish(other.filter(|frame| frame.kind == Kind::Footer)),
+                Some(block @ Frame { kind: Kind::Block, .. }) => take(block.fields())?,
+                other => return Ok(other.filter(|frame| frame.kind == Kind::Footer)),
             }
         }
     }
 
-    fn finish(&mut self, footer: Option<Frame>) -> Result<(), SnapshotError> {
-        let end = self.frames.offset();
-        let footer = footer.ok_or_else(|| SnapshotError::damaged(end, "the footer is missing"))?;
-        if footer.fields().u64()? != self.header.entries {
+    /// With rounds, the header counts the entries that are left after them.
+    fn stated_count(&self, footer: Option<Frame>) -> Result<u64, SnapshotError> {
+        let footer = footer.ok_or_else(|| self.footer_is_missing())?;
+        let count = footer.fields().u64()?;
+        if count != self.header.entries && !self.has_rounds() {
             return Err(footer.fields().malformed("another count of entries than the header"));
         }
+        Ok(count)
+    }
+
+    fn footer_is_missing(&self) -> SnapshotError {
+        SnapshotError::damaged(self.frames.offset(), "the footer is missing")
+    }
+
+    pub(super) fn check_end(&mut self) -> Result<(), SnapshotError> {
+        let end = self.frames.offset();
         match self.frames.next() {
             Ok(None) => Ok(()),
             Err(SnapshotError::Io(error)) => Err(error.into()),

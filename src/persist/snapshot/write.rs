@@ -3,13 +3,14 @@
 //! On one thread: a second one that encodes ahead saves a fifth of the time, and takes the core
 //! that requests would have had.
 
-use std::io::Write;
+use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::layout::{FORMAT, Header, SnapshotEntry};
+use super::layout::{FORMAT, Header, RoundEnd, SnapshotEntry, WITHOUT_ROUNDS, encode_update};
+use crate::cache::Update;
 use crate::persist::error::SnapshotError;
-use crate::persist::frame::{FrameBuf, Kind};
+use crate::persist::frame::{Format, FrameBuf, Kind};
 
 /// A block ends with the entry that takes it past this. Small enough to stay in the CPU's cache
 /// between encoding, checksumming and writing.
@@ -17,35 +18,94 @@ const BLOCK_TARGET: usize = 256 << 10;
 
 /// Writes `entries`, which must be as many as the header says. Returns the file's size.
 pub(crate) fn write<K: Serialize, V: Serialize>(
-    mut out: impl Write,
+    out: impl Write,
     header: &Header,
     entries: impl Iterator<Item = SnapshotEntry<K, V>>,
 ) -> Result<u64, SnapshotError> {
-    let preamble = FORMAT.preamble();
-    out.write_all(&preamble)?;
-    let mut offset = preamble.len() as u64;
-    let mut emit = |kind, frame: &mut FrameBuf| {
-        let bytes = frame.seal(kind, offset)?;
-        offset += bytes.len() as u64;
-        out.write_all(bytes).map(|()| frame.clear())
-    };
+    Ok(Writer::begin(out, header, false, entries)?.len)
+}
 
-    let mut frame = FrameBuf::with_capacity(4096);
-    header.encode(frame.tail());
-    emit(Kind::Header, &mut frame)?;
-    let mut count = 0u64;
-    for entry in entries {
-        entry.encode(frame.tail())?;
-        count += 1;
-        if frame.payload_len() >= BLOCK_TARGET {
-            emit(Kind::Block, &mut frame)?;
+/// The start of a snapshot. Its length is fixed, so it can be written over once the rounds have
+/// shown what the header should say.
+pub(crate) fn encode_start(header: &Header, has_rounds: bool) -> io::Result<Vec<u8>> {
+    let format: &Format = if has_rounds { &FORMAT } else { &WITHOUT_ROUNDS };
+    let mut fields = Vec::new();
+    header.encode(&mut fields);
+    format.with_header(&[&fields])
+}
+
+/// A snapshot whose entries have been written, and which rounds of updates may follow.
+pub(crate) struct Writer<W> {
+    pub out: W,
+    pub len: u64,
+    /// As it was written.
+    pub header: Header,
+    frame: FrameBuf,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn begin<K: Serialize, V: Serialize>(
+        mut out: W,
+        header: &Header,
+        has_rounds: bool,
+        entries: impl Iterator<Item = SnapshotEntry<K, V>>,
+    ) -> Result<Self, SnapshotError> {
+        let start = encode_start(header, has_rounds)?;
+        out.write_all(&start)?;
+        let mut writer = Self {
+            out,
+            len: start.len() as u64,
+            header: *header,
+            frame: FrameBuf::with_capacity(4096),
+        };
+        let count = writer.blocks(entries, |entry, out| entry.encode(out))?;
+        writer.frame.tail().extend(count.to_le_bytes());
+        writer.end_with_footer()?;
+        Ok(writer)
+    }
+
+    /// The entries that were used go from least to most recent.
+    pub fn round<K: Serialize, V: Serialize>(
+        &mut self,
+        updates: impl Iterator<Item = (Update, SnapshotEntry<K, V>)>,
+        end: RoundEnd,
+    ) -> Result<(), SnapshotError> {
+        self.blocks(updates, |(update, entry), out| encode_update(update, &entry, out))?;
+        end.encode(self.frame.tail());
+        Ok(self.end_with_footer()?)
+    }
+
+    /// Returns the number of items.
+    #[inline]
+    fn blocks<T>(
+        &mut self,
+        items: impl Iterator<Item = T>,
+        encode: impl Fn(T, &mut Vec<u8>) -> Result<(), SnapshotError>,
+    ) -> Result<u64, SnapshotError> {
+        let mut count = 0;
+        for item in items {
+            encode(item, self.frame.tail())?;
+            count += 1;
+            if self.frame.payload_len() >= BLOCK_TARGET {
+                self.emit(Kind::Block)?;
+            }
         }
+        if self.frame.payload_len() > 0 {
+            self.emit(Kind::Block)?;
+        }
+        Ok(count)
     }
-    if frame.payload_len() > 0 {
-        emit(Kind::Block, &mut frame)?;
+
+    fn end_with_footer(&mut self) -> io::Result<()> {
+        self.emit(Kind::Footer)?;
+        self.out.flush()
     }
-    frame.tail().extend(count.to_le_bytes());
-    emit(Kind::Footer, &mut frame)?;
-    out.flush()?;
-    Ok(offset)
+
+    fn emit(&mut self, kind: Kind) -> io::Result<()> {
+        let bytes = self.frame.seal(kind, self.len)?;
+        self.len += bytes.len() as u64;
+        self.out.write_all(bytes)?;
+        self.frame.clear();
+        Ok(())
+    }
 }

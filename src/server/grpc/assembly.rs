@@ -108,6 +108,14 @@ impl Assembly {
     }
 }
 
+/// Puts a record's value back into the put that it was taken from.
+pub(super) fn with_value(put: &[u8], record: &Record) -> Bytes {
+    let (mut whole, value) = ([put, &[VALUE]].concat(), record.as_ref());
+    encode_varint(value.len() as u64, &mut whole);
+    whole.extend_from_slice(value);
+    whole.into()
+}
+
 /// Takes the start of a field, if it is the one expected.
 fn field_len(first_byte: u8, bytes: &mut &[u8]) -> Option<usize> {
     bytes.split_off_first().filter(|&&byte| byte == first_byte)?;

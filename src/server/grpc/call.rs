@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderValue, Response};
 use tokio::task::yield_now;
 use tonic::{Code, Status};
 
-use super::assembly::{Assembly, RequestKind};
+use super::assembly::{Assembly, RequestKind, with_value};
 use super::compression::{ENCODINGS, Encoding, GRPC_ACCEPT_ENCODING};
 use super::encode;
 use super::framing::{Deframer, Framed, SMALL_MESSAGE_LEN};
@@ -24,6 +24,8 @@ const UNREAD_BYTES: usize = 128 << 10;
 const INFLATE_STEP: usize = 256 << 10;
 /// A message has its room from the start, so it makes progress only by this fraction at a time.
 const PROGRESS_STEPS: usize = 64;
+
+pub(super) const CUT_SHORT: &str = "the request ended in the middle of a message";
 
 pub(super) struct Call<'a> {
     pub stream: &'a mut Stream,
@@ -128,9 +130,7 @@ impl<'a> Call<'a> {
                     Some(true) => {}
                     Some(false) if self.deframer.is_between_messages() => return Ok(Received::End),
                     Some(false) => {
-                        return Err(Status::internal(
-                            "the request ended in the middle of a message",
-                        ));
+                        return Err(Status::internal(CUT_SHORT));
                     }
                     None => return Ok(Received::Nothing),
                 },
@@ -342,6 +342,23 @@ impl<'a> Call<'a> {
 }
 
 impl Message {
+    /// For forwarding it, if it turns out that the cache has been handed over.
+    #[inline]
+    pub fn spare(&self) -> Self {
+        // A small one is a slice of the connection's buffer, and would keep all of that.
+        let bytes = if self.share.is_some() {
+            self.bytes.clone()
+        } else {
+            Bytes::copy_from_slice(&self.bytes)
+        };
+        Self { bytes, record: self.record.clone(), share: None }
+    }
+
+    /// As it was sent. This is not for a Pipeline's.
+    pub fn whole(&self) -> Bytes {
+        self.record.as_ref().map_or_else(|| self.bytes.clone(), |it| with_value(&self.bytes, it))
+    }
+
     #[inline]
     pub fn decode<T: prost::Message + Default>(&mut self) -> Result<T, Status> {
         T::decode(std::mem::take(&mut self.bytes))

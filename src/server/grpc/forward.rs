@@ -1,138 +1,61 @@
-//! Handing a call to one of tonic's services. Its messages are read here, so that deadlines,
-//! compression and the limits work as they do for CacheService.
+//! Forwarding a call to the server that has taken the cache over.
 
-use std::convert::Infallible;
-use std::pin::pin;
+use std::future::pending;
 
-use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use futures_util::stream;
+use futures_util::FutureExt;
 use http::request::Parts;
-use http::{HeaderMap, Request, Response};
-use http_body::Frame;
-use http_body_util::{BodyExt, Full, StreamBody};
-use tokio::sync::mpsc;
+use http_body_util::Full;
 use tonic::body::Body;
 use tonic::{Code, Status};
-use tower_service::Service;
 
-use super::call::{Call, Message, Received, Replies};
+use super::call::{CUT_SHORT, Call, Message};
 use super::compression::GRPC_ENCODING;
-use super::framing::prefix;
-use crate::server::net::Estimate;
+use super::relay::{framed, relay, relay_both_ways, streamed_body};
+use crate::server::node::Interruption;
+use crate::server::successor::Successor;
 
-type Answer = BoxFuture<'static, Response<Body>>;
+/// For a method with one request, which has been read and inflated.
+pub(super) async fn message(
+    successor: &Successor,
+    call: &mut Call<'_>,
+    head: &Parts,
+    message: Message,
+) -> Result<(), Status> {
+    let (mut head, bytes) = (head.clone(), framed(&message.whole()));
+    drop(message);
+    let _share = call.stream.account().count(bytes.len());
+    head.headers.remove(GRPC_ENCODING);
+    let body = || Some(Body::new(Full::new(bytes.clone())));
+    let response = call.stream.wait(successor.call(&head, body)).await??;
+    relay(call, response).await.map_err(|status| successor.lost(status))
+}
 
-pub(super) struct TonicService(Box<dyn Fn(Request<Body>) -> Answer + Send + Sync>);
-
-impl TonicService {
-    pub fn new<S>(service: S) -> Self
-    where
-        S: Service<Request<Body>, Response = Response<Body>, Error = Infallible>,
-        S: Clone + Send + Sync + 'static,
-        S::Future: Send,
-    {
-        Self(Box::new(move |request| {
-            // tonic's generated services are always ready.
-            let response = service.clone().call(request);
-            Box::pin(async { response.await.unwrap_or_else(|never| match never {}) })
-        }))
+/// For a method with a stream of requests. After an `interruption` the successor is sent no more,
+/// and once it has answered the rest, the call ends with that status.
+pub(super) async fn stream(
+    successor: &Successor,
+    call: &mut Call<'_>,
+    head: &Parts,
+    interruption: Option<Interruption>,
+) -> Result<(), Status> {
+    let mut interruption = interruption.unwrap_or_else(|| pending().boxed());
+    if let Some(status) = (&mut interruption).now_or_never() {
+        return Err(status);
     }
-
-    fn start(&self, head: &Parts, body: Body) -> Answer {
-        let mut request = Request::from_parts(head.clone(), body);
-        request.headers_mut().remove(GRPC_ENCODING);
-        self.0(request)
-    }
-
-    /// For a method with one request.
-    pub async fn answer(
-        &self,
-        call: &mut Call<'_>,
-        head: &Parts,
-        message: Message,
-    ) -> Result<(), Status> {
-        let body = Body::new(Full::new(framed(&message)));
-        let response = call.stream.finish(self.start(head, body)).await;
-        drop(message);
-        relay(call, response).await
-    }
-
-    /// For a method that answers each of its requests by itself, as reflection does.
-    pub async fn answer_each(&self, call: &mut Call<'_>, head: &Parts) -> Result<(), Status> {
-        call.may_idle = true;
-        call.begin_response(HeaderMap::new());
-        while let Some(message) = next_message(call).await? {
-            self.answer(call, head, message).await?;
-            call.stream.wait(tokio::task::yield_now()).await?;
-        }
-        Ok(())
-    }
-
-    /// For a method that takes a stream of requests.
-    pub async fn answer_stream(&self, call: &mut Call<'_>, head: &Parts) -> Result<(), Status> {
-        let (sender, mut received) = mpsc::channel(1);
-        let frames = stream::poll_fn(move |context| received.poll_recv(context));
-        let mut response = pin!(self.start(head, Body::new(StreamBody::new(frames))));
-        let feed = async {
-            while let Some(message) = next_message(call).await? {
-                let frame = Ok(Frame::data(framed(&message)));
-                // If the service has stopped reading, its response is on its way.
-                let _ = call.stream.wait(sender.send(frame)).await?;
-            }
-            call.stream.check_wanted()
-        };
-        let fed = tokio::select! {
-            biased;
-            response = &mut response => return relay(call, response).await,
-            fed = feed => fed,
-        };
-        let failure = fed.clone().err();
-        let close = async move {
-            // So that a request which broke off does not look whole.
-            if let Some(status) = failure {
-                let _ = sender.send(Err(Status::aborted(status.message()))).await;
-            }
-        };
-        let (response, ()) = call.stream.finish(async { tokio::join!(response, close) }).await;
-        fed?;
-        relay(call, response).await
+    call.stream.note_write();
+    let ((pieces, body), mut cause) = (streamed_body(), None);
+    let mut body = Some(body);
+    let response = successor.call(head, || body.take());
+    let relayed =
+        relay_both_ways(call, pieces, response, async { cause = Some(interruption.await) });
+    match (relayed.await.map_err(|status| successor.lost(status)), cause) {
+        (Ok(()), Some(cause)) => Err(cause),
+        // The cut fell within a message, which was therefore not run.
+        (Err(status), Some(cause)) if is_cut_short(&status) => Err(cause),
+        (outcome, _) => outcome,
     }
 }
 
-async fn next_message(call: &mut Call<'_>) -> Result<Option<Message>, Status> {
-    match call.receive(true).await? {
-        Received::Message(message) => Ok(Some(message)),
-        Received::Refused(status) => Err(status),
-        Received::Nothing | Received::End => Ok(None),
-    }
-}
-
-fn framed(message: &Message) -> Bytes {
-    [&prefix(message.bytes.len())[..], &message.bytes].concat().into()
-}
-
-async fn relay(call: &mut Call<'_>, response: Response<Body>) -> Result<(), Status> {
-    let (mut head, mut body) = response.into_parts();
-    check_status(&head.headers)?;
-    if let Some(estimate) = head.extensions.remove::<Estimate>() {
-        call.stream.account().count_when_stalled(estimate);
-    }
-    if !call.stream.has_begun_response() {
-        call.begin_response(head.headers);
-    }
-    while let Some(frame) = call.stream.wait(body.frame()).await?.transpose()? {
-        if let Some(trailers) = frame.trailers_ref() {
-            return check_status(trailers);
-        }
-        let mut replies = Replies::default();
-        replies.output.attach(frame.into_data().unwrap_or_default());
-        call.send(replies);
-        call.wait_for_reader().await?;
-    }
-    Err(Status::internal("the response ended without a status"))
-}
-
-fn check_status(headers: &HeaderMap) -> Result<(), Status> {
-    Status::from_header_map(headers).filter(|it| it.code() != Code::Ok).map_or(Ok(()), Err)
+fn is_cut_short(status: &Status) -> bool {
+    status.code() == Code::Internal && status.message() == CUT_SHORT
 }

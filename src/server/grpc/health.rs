@@ -7,9 +7,14 @@ use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse, health_server};
 use tonic_health::server::HealthService;
 
+use crate::rpc::NODE_HEADER;
+
 pub(super) const METHODS: [&str; 2] = ["Check", "Watch"];
 
-pub(super) struct Health(pub HealthService);
+pub(super) struct Health {
+    pub statuses: HealthService,
+    pub node_id: u64,
+}
 
 #[tonic::async_trait]
 impl health_server::Health for Health {
@@ -17,7 +22,9 @@ impl health_server::Health for Health {
         &self,
         request: Request<HealthCheckRequest>,
     ) -> Result<Response<HealthCheckResponse>, Status> {
-        self.0.check(request).await
+        let mut response = self.statuses.check(request).await?;
+        response.metadata_mut().insert(NODE_HEADER, self.node_id.into());
+        Ok(response)
     }
 
     type WatchStream = BoxStream<'static, Result<HealthCheckResponse, Status>>;
@@ -27,7 +34,7 @@ impl health_server::Health for Health {
         &self,
         request: Request<HealthCheckRequest>,
     ) -> Result<Response<Self::WatchStream>, Status> {
-        match self.0.watch(request).await {
+        match self.statuses.watch(request).await {
             Err(status) if status.code() == Code::NotFound => {
                 let unknown = HealthCheckResponse { status: ServingStatus::ServiceUnknown.into() };
                 Ok(Response::new(stream::iter([Ok(unknown)]).chain(stream::pending()).boxed()))

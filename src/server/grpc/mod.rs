@@ -5,7 +5,8 @@
 //! | `router`, `headers` | from a request's headers to its service |
 //! | `call`, `framing`, `assembly`, `compression` | one call's messages, in and out |
 //! | `cache` | CacheService |
-//! | `forward`, `admin`, `health` | the services that tonic serves |
+//! | `tonic_service`, `admin`, `health`, `hand_over` | the services that tonic serves |
+//! | `forward`, `relay` | passing calls on to the server that took over; bodies out and back |
 //! | `requests`, `replies`, `encode` | checking requests and making operations; writing replies |
 
 mod admin;
@@ -18,11 +19,14 @@ mod forward;
 mod framing;
 #[cfg(any(test, fuzzing))]
 mod framing_check;
+mod hand_over;
 mod headers;
 mod health;
+mod relay;
 mod replies;
 mod requests;
 mod router;
+mod tonic_service;
 
 #[cfg(fuzzing)]
 pub(crate) use framing_check::check_framing;

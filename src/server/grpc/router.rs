@@ -12,12 +12,15 @@ use tonic_health::server::{HealthReporter, HealthService};
 
 use super::admin::{self, Admin};
 use super::call::Call;
-use super::forward::TonicService;
+use super::hand_over::{self, HandOver};
 use super::health::{self, Health};
-use super::{cache, headers};
+use super::tonic_service::TonicService;
+use super::{cache, forward, headers};
 use crate::rpc::proto::admin_service_server::AdminServiceServer;
+use crate::server::hand_over::proto::hand_over_service_server::HandOverServiceServer;
 use crate::server::net::{AccessLevel, Handler, Output, Stream};
 use crate::server::node::Node;
+use crate::server::status::unavailable;
 
 pub(crate) const CACHE_SERVICE: &str = "warmcache.v1.CacheService";
 pub(crate) const ADMIN_SERVICE: &str = "warmcache.v1.AdminService";
@@ -30,6 +33,7 @@ const MAX_IMPORT_CHUNK: usize = 4 << 20;
 enum Service {
     Cache,
     Admin,
+    HandOver,
     Health,
     Reflection,
     AlphaReflection,
@@ -38,6 +42,7 @@ enum Service {
 pub(crate) struct Router {
     node: Arc<Node>,
     admin: TonicService,
+    hand_over: TonicService,
     health: TonicService,
     reflection: TonicService,
     alpha_reflection: TonicService,
@@ -50,9 +55,11 @@ impl Router {
                 .register_encoded_file_descriptor_set(DESCRIPTORS)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
-        let health = Health(HealthService::from_health_reporter(health));
+        let health =
+            Health { statuses: HealthService::from_health_reporter(health), node_id: node.id };
         Ok(Self {
             admin: TonicService::new(AdminServiceServer::new(Admin::new(node.clone()))),
+            hand_over: TonicService::new(HandOverServiceServer::new(HandOver(node.clone()))),
             health: TonicService::new(HealthServer::new(health)),
             reflection: TonicService::new(reflection().build_v1()?),
             alpha_reflection: TonicService::new(reflection().build_v1alpha()?),
@@ -71,7 +78,7 @@ impl Router {
         let admission = &self.node.admission;
         let (level, streams) = match service {
             Service::Cache => (AccessLevel::Cache, &admission.streams),
-            Service::Admin => (AccessLevel::Admin, &admission.streams),
+            Service::Admin | Service::HandOver => (AccessLevel::Admin, &admission.streams),
             _ => (AccessLevel::Public, &admission.public_streams),
         };
         // A busy server is not a dead one, so probes get through. grpcurl's need reflection.
@@ -86,33 +93,68 @@ impl Router {
         Ok(())
     }
 
-    async fn call_tonic(
+    async fn call_public(
         &self,
         call: &mut Call<'_>,
         head: &Parts,
         (service, method): (Service, &str),
     ) -> Result<(), Status> {
-        if service == Service::Admin && admin::WRITES.contains(&method) {
+        let public = async {
+            match service {
+                Service::Reflection => self.reflection.answer_each(call, head).await,
+                Service::AlphaReflection => self.alpha_reflection.answer_each(call, head).await,
+                _ => {
+                    let message = call.only_message().await?;
+                    self.health.answer(call, head, message).await
+                }
+            }
+        };
+        if method != "Watch" {
+            return public.await;
+        }
+        // It never ends by itself, and would keep an old process from draining.
+        let ended = self.node.drain.child_token();
+        tokio::select! {
+            biased;
+            outcome = public => outcome,
+            () = ended.cancelled() => Err(unavailable("this process is ending; open the stream again")),
+        }
+    }
+
+    async fn call_admin(
+        &self,
+        call: &mut Call<'_>,
+        head: &Parts,
+        method: &str,
+    ) -> Result<(), Status> {
+        let node = &self.node;
+        if admin::WRITES.contains(&method) {
             call.stream.note_write();
         }
-        match service {
-            Service::Reflection => self.reflection.answer_each(call, head).await,
-            Service::AlphaReflection => self.alpha_reflection.answer_each(call, head).await,
-            Service::Health => {
-                let message = call.only_message().await?;
-                self.health.answer(call, head, message).await
+        if method == admin::STREAMED_METHOD {
+            call.max_request_len = MAX_IMPORT_CHUNK;
+            return match node.successor() {
+                Some(successor) => forward::stream(successor, call, head, None).await,
+                None => self.admin.answer_stream(call, head).await,
+            };
+        }
+        call.max_request_len = MAX_ADMIN_REQUEST;
+        let message = call.only_message().await?;
+        // Again, in case the token was revoked while the request arrived.
+        node.access.authorize(AccessLevel::Admin, &head.headers)?;
+        // Listings and statistics do not pass the store's gate, and the cache may be leaving.
+        if let Ok(store) = node.store() {
+            call.stream.wait(store.resumed()).await?;
+        }
+        if let Some(successor) = node.successor() {
+            return forward::message(successor, call, head, message).await;
+        }
+        let spare = message.spare();
+        match self.admin.answer(call, head, message).await {
+            Err(status) if let Some(successor) = node.successor_after(&status) => {
+                forward::message(successor, call, head, spare).await
             }
-            _ if method == admin::STREAMED_METHOD => {
-                call.max_request_len = MAX_IMPORT_CHUNK;
-                self.admin.answer_stream(call, head).await
-            }
-            _ => {
-                call.max_request_len = MAX_ADMIN_REQUEST;
-                let message = call.only_message().await?;
-                // Again, in case the token was revoked while the request arrived.
-                self.node.access.authorize(AccessLevel::Admin, &head.headers)?;
-                self.admin.answer(call, head, message).await
-            }
+            outcome => outcome,
         }
     }
 }
@@ -136,10 +178,16 @@ impl Handler for Router {
         let outcome = match self.admit(call.stream, head, route, refusal) {
             Err(status) => Err(status),
             Ok(()) if service == Service::Cache => {
-                cache::call(&self.node, &mut call, method, &head.headers).await
+                cache::call(&self.node, &mut call, method, head).await
             }
             // Boxed, or every call's future would be as large.
-            Ok(()) => Box::pin(self.call_tonic(&mut call, head, route)).await,
+            Ok(()) if service == Service::Admin => {
+                Box::pin(self.call_admin(&mut call, head, method)).await
+            }
+            Ok(()) if service == Service::HandOver => {
+                Box::pin(self.hand_over.converse(&mut call, head)).await
+            }
+            Ok(()) => Box::pin(self.call_public(&mut call, head, route)).await,
         };
         let code = call.end(outcome);
         if let Some((metrics, started)) = timed {
@@ -155,6 +203,7 @@ fn find(path: &str) -> Result<(Service, &'static str), Status> {
     let (service, methods): (_, &[_]) = match name {
         CACHE_SERVICE => (Service::Cache, &cache::METHODS),
         ADMIN_SERVICE => (Service::Admin, &admin::METHODS),
+        "warmcache.handover.v1.HandOverService" => (Service::HandOver, &hand_over::METHODS),
         "grpc.health.v1.Health" => (Service::Health, &health::METHODS),
         "grpc.reflection.v1.ServerReflection" => (Service::Reflection, REFLECTION_METHODS),
         "grpc.reflection.v1alpha.ServerReflection" => {

@@ -28,7 +28,7 @@ fn page(path: &str, render: impl Fn() -> Result<String>) -> Response<String> {
 }
 
 pub(crate) async fn serve(
-    mut listener: Listener,
+    listener: &Listener,
     render: impl Fn() -> Result<String> + Clone + Send + Sync + 'static,
 ) {
     let scrapers = Budget::new("scrapers", MAX_SCRAPERS);

@@ -14,6 +14,7 @@ use crate::store::{Stats, Store, Watchers};
 pub(crate) struct Sources<'a> {
     pub uptime: Duration,
     pub shutting_down: bool,
+    pub forwarding: bool,
     pub admission: &'a Admission,
     pub watchers: &'a Watchers,
     pub calls: Option<&'a RpcMetrics>,
@@ -104,8 +105,13 @@ impl Scrape {
 
 pub(crate) fn render(sources: Sources<'_>) -> Result<String> {
     let scrape = Scrape(Registry::new_custom(Some("warmcache".into()), None)?);
-    let serving = sources.store.is_some() && !sources.shutting_down;
-    scrape.gauge("serving", "1 once restored, until shutdown.", serving.into())?;
+    let serving = sources.store.is_some() && !sources.shutting_down && !sources.forwarding;
+    scrape.gauge("serving", "1 once restored, until shutdown or a move.", serving.into())?;
+    scrape.gauge(
+        "forwarding",
+        "1 once the cache has moved to another server.",
+        sources.forwarding.into(),
+    )?;
     scrape.gauge("uptime_seconds", "Time since the start.", sources.uptime.as_secs_f64())?;
     scrape.load(sources.admission, sources.watchers)?;
     sources.calls.iter().try_for_each(|calls| calls.register(&scrape.0))?;

@@ -35,18 +35,18 @@ pub(crate) struct AccessControl {
     files: Access,
     /// Read by every request, and replaced by a reload.
     credentials: ArcSwap<Credentials>,
-    shutdown: CancellationToken,
-    /// A child of `shutdown`, also cancelled and replaced when a token or a CA is revoked.
+    last_drain: CancellationToken,
+    /// A child of `last_drain`, also cancelled and replaced when a token or a CA is revoked.
     drain: Mutex<CancellationToken>,
 }
 
 impl AccessControl {
-    pub fn load(files: &Access, shutdown: &CancellationToken) -> Result<Self> {
+    pub fn load(files: &Access, last_drain: &CancellationToken) -> Result<Self> {
         Ok(Self {
             credentials: ArcSwap::from_pointee(Credentials::load(files)?),
             files: files.clone(),
-            shutdown: shutdown.clone(),
-            drain: Mutex::new(shutdown.child_token()),
+            last_drain: last_drain.clone(),
+            drain: Mutex::new(last_drain.child_token()),
         })
     }
 
@@ -57,6 +57,11 @@ impl AccessControl {
     #[inline]
     pub fn authorize(&self, level: AccessLevel, headers: &HeaderMap) -> Result<(), Status> {
         self.credentials.load().authorize(level, headers)
+    }
+
+    /// Each token with what it opens, or no token if none is needed.
+    pub fn ways_in(&self) -> Vec<(AccessLevel, Option<String>)> {
+        self.credentials.load().ways_in()
     }
 
     /// Is cancelled when connections and streams that are opened now must drain. Each has its own,
@@ -72,7 +77,7 @@ impl AccessControl {
                 let revokes = new.revokes_any_of(&self.credentials.load());
                 self.credentials.store(Arc::new(new));
                 if revokes {
-                    std::mem::replace(&mut *self.drain.lock(), self.shutdown.child_token())
+                    std::mem::replace(&mut *self.drain.lock(), self.last_drain.child_token())
                         .cancel();
                 }
                 info!("reloaded the tokens and certificates");

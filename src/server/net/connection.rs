@@ -67,6 +67,7 @@ impl From<std::io::Error> for Failure {
 
 enum Event {
     Drain,
+    Close,
     KeepaliveTick,
     Lingered(Sender),
 }
@@ -138,15 +139,18 @@ impl Connection {
     }
 
     /// Runs `handle` for each request, as one of `calls`. Those that are left there at the end
-    /// find their streams closed. After `drain`, no more are accepted.
+    /// find their streams closed. After `drain`, the peer is asked to make no more. After `close`,
+    /// it is told which were not taken, so that it can send those elsewhere.
     pub async fn serve<F: Future<Output = Sender>>(
         mut self,
         calls: &mut FuturesUnordered<F>,
         handle: impl Fn(Parts, Stream) -> F,
-        drain: CancellationToken,
+        drain: impl Future<Output = ()> + Send + 'static,
+        close: CancellationToken,
         on_stall: impl Fn(&str),
     ) -> Result<(), Failure> {
-        self.events.push(drain.cancelled_owned().map(|()| Event::Drain).boxed());
+        self.events.push(drain.map(|()| Event::Drain).boxed());
+        self.events.push(close.cancelled_owned().map(|()| Event::Close).boxed());
         self.schedule_keepalive();
         let (http_alarm, calls_alarm) = (Alarm::new(), Alarm::new());
         poll_fn(|task| {
@@ -240,6 +244,7 @@ impl Connection {
         while let Poll::Ready(Some(event)) = self.events.poll_next_unpin(context) {
             match event {
                 Event::Drain => self.http.graceful_shutdown(),
+                Event::Close => self.http.abrupt_shutdown(Reason::NO_ERROR),
                 Event::KeepaliveTick => self.check_alive(context)?,
                 Event::Lingered(sender) => self.answered.push(sender),
             }

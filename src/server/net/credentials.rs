@@ -48,6 +48,13 @@ impl Credentials {
             || !old.client_cas.iter().all(|ca| self.client_cas.contains(ca))
     }
 
+    pub fn ways_in(&self) -> Vec<(AccessLevel, Option<String>)> {
+        let cache = self.cache_tokens.iter().map(|token| (AccessLevel::Cache, Some(token.clone())));
+        let admin = self.admin_tokens.iter().map(|token| (AccessLevel::Admin, Some(token.clone())));
+        let tokens: Vec<_> = cache.chain(admin).collect();
+        if tokens.is_empty() { vec![(AccessLevel::Cache, None)] } else { tokens }
+    }
+
     #[inline]
     pub fn authorize(&self, level: AccessLevel, headers: &HeaderMap) -> Result<(), Status> {
         if level == AccessLevel::Public

@@ -1,7 +1,11 @@
 //! Accepting connections, and taking each through its handshake, its life and its drain.
 
 use std::collections::VecDeque;
+use std::future::pending;
+use std::os::unix::net::UnixStream;
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -33,6 +37,8 @@ pub(crate) const SPARE_CONNECTIONS: usize = 64;
 const SPARE_TIME: Duration = Duration::from_secs(2);
 /// It is closed for a newer one only after this long, in which a probe gets its answer.
 const SHORTEST_SPARE_TIME: Duration = Duration::from_millis(50);
+/// A client that is told to go away as it connects may fail the call that it connected for.
+const SHORTEST_LIFE: Duration = Duration::from_millis(200);
 
 /// What answers the requests that arrive.
 pub(crate) trait Handler: Send + Sync + 'static {
@@ -51,12 +57,17 @@ pub(crate) struct Endpoint<H> {
     access: Arc<AccessControl>,
     admission: Arc<Admission>,
     limits: LoadLimits,
+    connections: TaskTracker,
+    expects_late_calls: AtomicBool,
+    /// Is cancelled when the time for draining is up.
+    close: CancellationToken,
     ended_connection: Warning,
     ended_stream: Warning,
 }
 
 enum Place {
     Counted(Permit),
+    Exempt,
     Spare { refusal: Status, close: CancellationToken },
 }
 
@@ -69,16 +80,55 @@ impl<H: Handler> Endpoint<H> {
     ) -> Arc<Self> {
         let ended_connection = Warning::new("ended a connection");
         let ended_stream = Warning::new("ended a stream");
-        Arc::new(Self { handler, access, admission, limits, ended_connection, ended_stream })
+        Arc::new(Self {
+            handler,
+            access,
+            admission,
+            limits,
+            connections: TaskTracker::new(),
+            expects_late_calls: false.into(),
+            close: CancellationToken::new(),
+            ended_connection,
+            ended_stream,
+        })
     }
 
-    /// Runs until it is dropped. `connections` then tells when the last has drained.
-    pub async fn accept_all(
-        self: Arc<Self>,
-        mut listener: Listener,
-        workers: Arc<Workers>,
-        connections: TaskTracker,
-    ) {
+    /// For a drain in which calls still succeed, so that a new connection gets to make its first.
+    pub fn expect_late_calls(&self) {
+        self.expects_late_calls.store(true, Relaxed);
+    }
+
+    /// Waits for the last connection to end. No more may be accepted.
+    pub async fn drained(&self) {
+        self.connections.close();
+        self.connections.wait().await;
+    }
+
+    /// Returns how many connections there were.
+    pub fn close_all(&self) -> usize {
+        self.close.cancel();
+        self.connections.len()
+    }
+
+    /// Serves the calls that the old process forwards. It cannot connect again, so it is never asked
+    /// to go away, and it has seen to TLS itself.
+    pub fn serve_predecessor(self: &Arc<Self>, socket: UnixStream, workers: &Workers) {
+        let this = self.clone();
+        let serve = async move {
+            let handshake = async {
+                socket.set_nonblocking(true)?;
+                let transport = Accepted::Unix(socket).into_transport()?;
+                Connection::handshake(transport, &this.limits, &this.admission.bytes)
+                    .await
+                    .map(Some)
+            };
+            this.serve_calls("the old process", handshake, pending(), Place::Exempt).await;
+        };
+        self.connections.spawn_on(serve, workers.next());
+    }
+
+    /// Runs until it is dropped.
+    pub async fn accept_all(self: Arc<Self>, listener: &Listener, workers: Arc<Workers>) {
         let mut spares = VecDeque::<(Instant, CancellationToken)>::new();
         loop {
             let accepted = listener.accept().await;
@@ -97,14 +147,45 @@ impl<H: Handler> Endpoint<H> {
                     Place::Spare { refusal, close }
                 }
             };
-            connections.spawn_on(self.clone().serve(accepted, place), workers.next());
+            self.connections.spawn_on(self.clone().serve(accepted, place), workers.next());
         }
     }
 
     async fn serve(self: Arc<Self>, accepted: Accepted, place: Place) {
-        let (peer, drain) = (accepted.peer(), self.access.drain_signal());
+        let (peer, drain, opened) = (accepted.peer(), self.access.drain_signal(), Instant::now());
+        let handshake = async {
+            let mut handshake = pin!(self.handshake(accepted));
+            match drain.run_until_cancelled(&mut handshake).await {
+                Some(connection) => connection.map(Some),
+                None if self.expects_late_calls.load(Relaxed) => handshake.await.map(Some),
+                None => Ok(None),
+            }
+        };
+        let (this, signal, is_spare) =
+            (self.clone(), drain.clone(), matches!(place, Place::Spare { .. }));
+        let go_away = async move {
+            if is_spare {
+                signal.run_until_cancelled(sleep_until(opened + SPARE_TIME)).await;
+            } else {
+                signal.cancelled().await;
+            }
+            if this.expects_late_calls.load(Relaxed) {
+                sleep_until(opened + SHORTEST_LIFE).await;
+            }
+        };
+        self.serve_calls(&peer, handshake, go_away, place).await;
+    }
+
+    async fn serve_calls(
+        &self,
+        peer: &str,
+        handshake: impl Future<Output = Result<Option<Connection>, Failure>>,
+        go_away: impl Future<Output = ()> + Send + 'static,
+        place: Place,
+    ) {
         let (permit, refusal, close) = match place {
             Place::Counted(permit) => (Some(permit), None, None),
+            Place::Exempt => (None, None, None),
             Place::Spare { refusal, close } => (None, Some(refusal), Some(close)),
         };
         let (handler, refusal) = (&self.handler, refusal.as_ref());
@@ -114,28 +195,26 @@ impl<H: Handler> Endpoint<H> {
         };
         let mut calls = FuturesUnordered::new();
         let life = async {
-            let Some(connection) = drain.run_until_cancelled(self.handshake(accepted)).await else {
-                return Ok(());
-            };
-            let on_stall = |reason: &str| self.ended_stream.log(&peer, reason);
-            connection?.serve(&mut calls, handle, drain.clone(), on_stall).await
+            let Some(connection) = handshake.await? else { return Ok(()) };
+            let on_stall = |reason: &str| self.ended_stream.log(peer, reason);
+            connection.serve(&mut calls, handle, go_away, self.close.child_token(), on_stall).await
         };
         let ended = match close {
             None => life.await,
             Some(close) => tokio::select! {
                 ended = life => { close.cancel(); ended }
-                _ = close.run_until_cancelled(end_spare(&drain)) => { close.cancel(); Ok(()) }
+                _ = close.run_until_cancelled(sleep(2 * SPARE_TIME)) => { close.cancel(); Ok(()) }
             },
         };
         drop(permit);
         match ended {
             Ok(()) => {}
             Err(Failure::Lost(error)) => debug!(peer, error, "lost a connection"),
-            Err(Failure::Ended(reason)) => self.ended_connection.log(&peer, &reason),
+            Err(Failure::Ended(reason)) => self.ended_connection.log(peer, &reason),
         }
         // Work that has begun keeps its share of the limits until it is done.
         while let Some(sender) = calls.next().await {
-            sender.end_reason().inspect(|reason| self.ended_stream.log(&peer, reason));
+            sender.end_reason().inspect(|reason| self.ended_stream.log(peer, reason));
         }
     }
 
@@ -156,10 +235,4 @@ impl<H: Handler> Endpoint<H> {
             |_| Failure::Ended(format!("no handshake in --handshake-timeout ({limit:?})"));
         timeout(limit, handshake).await.map_err(too_slow)?
     }
-}
-
-async fn end_spare(drain: &CancellationToken) {
-    sleep(SPARE_TIME).await;
-    drain.cancel();
-    sleep(SPARE_TIME).await;
 }

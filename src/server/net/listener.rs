@@ -2,15 +2,17 @@
 
 use std::fs::{self, Permissions};
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
 use tokio::time::sleep;
-use tracing::warn;
 
 use super::socket::Transport;
+use super::warnings::Warning;
 use crate::input::values::Address;
 
 /// The kernel lowers this to its own limit.
@@ -20,18 +22,17 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// The kernel would otherwise queue megabytes, and a slow reader would show no progress for long.
 #[cfg(target_os = "linux")]
 const UNSENT_BYTES: u32 = 256 << 10;
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct Listener {
     socket: Socket,
     /// With the port that was chosen, if 0 was asked for.
     pub address: Address,
-    last_warning: Option<Instant>,
+    cannot_accept: Warning,
 }
 
 enum Socket {
     Tcp(TcpListener),
-    Unix { _file: SocketFile, listener: UnixListener },
+    Unix { file: SocketFile, listener: UnixListener },
 }
 
 /// A connection that belongs to no runtime yet.
@@ -54,11 +55,70 @@ impl Listener {
             }
             Address::Unix(path) => (bind_unix(path, mode)?, address.clone()),
         };
-        Ok(Self { socket, address, last_warning: None })
+        Ok(Self::new(socket, address))
+    }
+
+    fn new(socket: Socket, address: Address) -> Self {
+        Self { socket, address, cannot_accept: Warning::new("cannot accept connections for now") }
+    }
+
+    /// Takes what [`Self::share`] gave another process. `wanted` is how this one names the address.
+    pub fn inherit(shared: OwnedFd, wanted: &Address) -> io::Result<Self> {
+        let socket = socket2::Socket::from(shared);
+        let bound = socket.local_addr()?;
+        if let Some(address) = bound.as_socket() {
+            let socket = Socket::Tcp(TcpListener::from_std(socket.into())?);
+            return Ok(Self::new(socket, Address::Tcp(address)));
+        }
+        // A relative path was so to the process that bound it, whose directory may be another.
+        let bound = bound.as_pathname().unwrap_or(Path::new(""));
+        let is_same = |path: &Path| match bound.is_absolute() {
+            true => file_id(path).is_ok_and(|id| Some(id) == file_id(bound).ok()),
+            false => path.file_name() == bound.file_name() && file_id(path).is_ok(),
+        };
+        let path = match wanted {
+            Address::Unix(path) if is_same(path) => path,
+            _ => bound,
+        };
+        let file = SocketFile { path: path.into(), id: file_id(path).ok(), is_ours: false.into() };
+        let listener = UnixListener::from_std(OwnedFd::from(socket).into())?;
+        Ok(Self::new(Socket::Unix { file, listener }, Address::Unix(path.into())))
+    }
+
+    /// Whether binding `wanted` would have given this. Port 0 stands for any.
+    pub fn serves(&self, wanted: &Address) -> bool {
+        match (&self.address, wanted) {
+            (Address::Tcp(own), Address::Tcp(wanted)) => {
+                own.ip() == wanted.ip() && [0, own.port()].contains(&wanted.port())
+            }
+            (Address::Unix(own), Address::Unix(wanted)) => own == wanted && own.exists(),
+            _ => false,
+        }
+    }
+
+    /// A descriptor through which another process accepts from the same queue.
+    pub fn share(&self) -> io::Result<OwnedFd> {
+        match &self.socket {
+            Socket::Tcp(listener) => listener.as_fd().try_clone_to_owned(),
+            Socket::Unix { listener, .. } => listener.as_fd().try_clone_to_owned(),
+        }
+    }
+
+    pub fn claim_file(&self, mode: u32) -> io::Result<()> {
+        let Socket::Unix { file, .. } = &self.socket else { return Ok(()) };
+        file.is_ours.store(true, Relaxed);
+        fs::set_permissions(&file.path, Permissions::from_mode(mode))
+    }
+
+    /// Another process goes on with it.
+    pub fn leave_file(&self) {
+        if let Socket::Unix { file, .. } = &self.socket {
+            file.is_ours.store(false, Relaxed);
+        }
     }
 
     /// Outlasts any error.
-    pub async fn accept(&mut self) -> Accepted {
+    pub async fn accept(&self) -> Accepted {
         loop {
             let accepted = match &self.socket {
                 Socket::Tcp(listener) => {
@@ -72,10 +132,7 @@ impl Listener {
                 Ok(accepted) => return accepted,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    if self.last_warning.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
-                        warn!(%error, "cannot accept connections for now");
-                        self.last_warning = Some(Instant::now());
-                    }
+                    self.cannot_accept.log("unknown", &error.to_string());
                     sleep(ACCEPT_PAUSE).await;
                 }
             }
@@ -111,10 +168,10 @@ fn bind_unix(path: &Path, mode: u32) -> io::Result<Socket> {
     remove_stale_socket(path)?;
     let socket = UnixSocket::new_stream()?;
     socket.bind(path)?;
-    let file = SocketFile { path: path.into(), id: file_id(path)? };
+    let file = SocketFile { path: path.into(), id: Some(file_id(path)?), is_ours: true.into() };
     // Nobody can connect before `listen`, so the file's first mode lets nobody in.
     fs::set_permissions(path, Permissions::from_mode(mode))?;
-    Ok(Socket::Unix { _file: file, listener: socket.listen(BACKLOG)? })
+    Ok(Socket::Unix { file, listener: socket.listen(BACKLOG)? })
 }
 
 /// A server that was killed leaves its socket behind. Anything else at the path is not ours.
@@ -133,7 +190,8 @@ fn remove_stale_socket(path: &Path) -> io::Result<()> {
 /// Removes the file when dropped, unless another has taken its path.
 struct SocketFile {
     path: PathBuf,
-    id: (u64, u64),
+    id: Option<(u64, u64)>,
+    is_ours: AtomicBool,
 }
 
 fn file_id(path: &Path) -> io::Result<(u64, u64)> {
@@ -142,7 +200,7 @@ fn file_id(path: &Path) -> io::Result<(u64, u64)> {
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        if file_id(&self.path).is_ok_and(|id| id == self.id) {
+        if *self.is_ours.get_mut() && file_id(&self.path).is_ok_and(|id| Some(id) == self.id) {
             let _ = fs::remove_file(&self.path);
         }
     }

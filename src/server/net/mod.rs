@@ -2,7 +2,8 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `endpoint`, `listener` | accepting connections, their handshake and their drain |
+//! | `endpoint` | accepting connections, their handshake and their drain |
+//! | `listeners`, `listener` | the listening sockets, which one process can pass to the next |
 //! | `connection`, `socket`, `alarm` | driving h2 in turns, with one write for each |
 //! | `stream`, `output`, `queued` | one stream's input and output |
 //! | `authority` | letting in the requests that clients send over a Unix socket |
@@ -23,6 +24,7 @@ mod in_flight;
 #[cfg(test)]
 mod in_flight_tests;
 mod listener;
+mod listeners;
 mod output;
 mod progress;
 mod queued;
@@ -40,5 +42,6 @@ pub(super) use credentials::AccessLevel;
 pub(super) use endpoint::{Endpoint, Handler, SPARE_CONNECTIONS};
 pub(super) use in_flight::{Estimate, STALL_TICK, Share};
 pub(super) use listener::Listener;
+pub(super) use listeners::Listeners;
 pub(super) use output::Output;
 pub(super) use stream::Stream;

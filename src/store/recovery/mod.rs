@@ -29,7 +29,7 @@ pub(super) struct Recovered {
     pub snapshots: Snapshots,
     /// The directory has never held entries, usable or not.
     pub is_new: bool,
-    /// The files are damaged or misdated, and a save should supersede them.
+    /// The files are damaged, misdated or behind, and a save should supersede them.
     pub needs_save: bool,
 }
 
@@ -71,8 +71,8 @@ pub(super) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
     let is_overridden = log_overrides(&replay);
 
     let Replay { dataset, position, bytes, damaged_segments, .. } = replay;
-    let journal = JournalWriter::start(directory.clone(), options, &dataset, position, bytes)
-        .context("cannot start the journal")?;
+    let journal = JournalWriter::new(directory.clone(), options, &dataset, position, bytes);
+    journal.lock().start().context("cannot start the journal")?;
     let is_saved = !(replay.differs_from_snapshot || is_overridden || is_misdated);
     let saved = is_saved.then(|| dataset.cache.raw().fingerprint());
     dataset.cache.raw().reset_stats();

@@ -30,14 +30,33 @@ impl PolicyHint {
     }
 }
 
-/// A loading stripe's frequencies, by slot. Its sketch is sized once the entries are counted.
+/// What a loading stripe's hints have said so far.
 #[derive(Default)]
-pub(crate) struct SavedFrequencies(pub(super) Vec<u8>);
+pub(crate) struct LoadedHints {
+    /// By slot. The sketch is sized once the entries are counted.
+    frequencies: Vec<u8>,
+    has_admitted: bool,
+    has_demoted: bool,
+}
 
-impl SavedFrequencies {
+impl LoadedHints {
+    /// Returns the next entry's segment. Segments are left oldest first, so once one entry has left,
+    /// so have the older ones, even if the listing reached them before that.
+    #[inline]
+    pub(super) fn add(&mut self, segment: Segment, frequency: u8) -> Segment {
+        self.frequencies.push(frequency);
+        self.has_admitted |= segment == Segment::Admitted;
+        self.has_demoted |= segment == Segment::Demoted;
+        match segment {
+            Segment::Window if self.has_admitted => Segment::Admitted,
+            Segment::Protected if self.has_demoted => Segment::Demoted,
+            segment => segment,
+        }
+    }
+
     pub(in crate::cache::policy) fn fill_sketch<K, V>(self, stripe: &mut Stripe<K, V, Sketch>) {
         let slab = &stripe.entries.slab;
-        for (slot, frequency) in (0..).zip(self.0) {
+        for (slot, frequency) in (0..).zip(self.frequencies) {
             stripe.policy.raise_to(slab[slot].tag(), frequency, slab.len());
         }
     }

@@ -8,13 +8,15 @@ mod ghosts;
 mod hint;
 mod segment;
 mod sketch;
+mod summary;
 mod tuning;
 
 use std::sync::atomic::Ordering::Relaxed;
 
-pub(crate) use hint::{PolicyHint, SavedFrequencies};
+pub(crate) use hint::{LoadedHints, PolicyHint};
 pub(crate) use segment::Segment;
 pub(crate) use sketch::Sketch;
+pub(crate) use summary::PolicySummary;
 use tuning::Miss;
 pub(crate) use tuning::Tuning;
 
@@ -121,12 +123,12 @@ impl TinyLfu {
     #[inline]
     pub(super) fn load_entry(
         &self,
-        saved: &mut SavedFrequencies,
+        saved: &mut LoadedHints,
         hint: Option<PolicyHint>,
         weight: u32,
     ) -> Queue {
         let PolicyHint { segment, frequency } = hint.unwrap_or(PolicyHint::UNKNOWN);
-        saved.0.push(frequency);
+        let segment = saved.add(segment, frequency);
         self.recount(segment.queue(), Amount::default(), Amount::entry(weight));
         segment.queue()
     }
@@ -145,6 +147,50 @@ impl TinyLfu {
     #[inline]
     fn amount(&self, segment: Segment) -> Amount {
         self.segments[segment.queue().index()].get()
+    }
+}
+
+/// Keeping a copy of a cache in step with the original.
+impl TinyLfu {
+    pub(super) fn summarize(&self, tuning: &Tuning) -> PolicySummary {
+        PolicySummary {
+            window_share: tuning.window_share(),
+            window_len: self.amount(Segment::Window).len,
+            protected_len: self.amount(Segment::Protected).len,
+        }
+    }
+
+    /// It goes where its last use put it. If it has moved on since, [`Self::follow`] sees to that.
+    pub(super) fn follow_entry<K, V>(
+        &self,
+        stripe: &mut Stripe<K, V, Sketch>,
+        access: Access,
+        hint: Option<PolicyHint>,
+    ) {
+        let PolicyHint { segment, frequency } = hint.unwrap_or(PolicyHint::UNKNOWN);
+        let node = &stripe.entries.slab[access.slot];
+        self.recount(Segment::Window.queue(), Amount::default(), Amount::entry(node.weight));
+        stripe.policy.raise_to(node.tag(), frequency, stripe.entries.slab.len());
+        if matches!(segment, Segment::Protected | Segment::Demoted) {
+            self.move_entry(stripe, access, Segment::Protected.queue());
+        }
+    }
+
+    pub(super) fn follow(
+        &self,
+        evictor: &mut impl Evictor<Sketch>,
+        tuning: &mut Tuning,
+        summary: &PolicySummary,
+    ) {
+        tuning.set_window_share(summary.window_share);
+        for (from, len, to) in [
+            (Segment::Window, summary.window_len, Segment::Admitted),
+            (Segment::Protected, summary.protected_len, Segment::Demoted),
+        ] {
+            for _ in len..self.amount(from).len {
+                evictor.with_oldest(from.queue(), |_| (Decision::MoveTo(to.queue()), ()));
+            }
+        }
     }
 }
 

@@ -21,7 +21,7 @@ pub(super) async fn import(
 ) -> Result<SnapshotInfo, Status> {
     let busy = |_| Status::resource_exhausted("another ImportSnapshot is under way");
     let permit = turn.clone().try_acquire_owned().map_err(busy)?;
-    let mut interruption = node.stream_interruption().fuse();
+    let mut interruption = node.stream_interruption(false).fuse();
     let mut chunks = messages.map_ok(|message| message.chunk);
     // Asked first and at the end too, so that a revoked token replaces nothing.
     let chunks = stream::poll_fn(move |context| match interruption.poll_unpin(context) {

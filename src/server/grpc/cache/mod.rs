@@ -8,11 +8,12 @@ mod pipeline;
 mod unary;
 mod watch;
 
-use http::HeaderMap;
+use http::request::Parts;
 use tonic::Status;
 
 use super::assembly::RequestKind;
 use super::call::Call;
+use super::forward;
 use super::requests::Validator;
 use crate::rpc::MAX_MESSAGE_LEN;
 use crate::server::net::AccessLevel;
@@ -36,9 +37,12 @@ pub(super) async fn call(
     node: &Node,
     call: &mut Call<'_>,
     method: &str,
-    headers: &HeaderMap,
+    head: &Parts,
 ) -> Result<(), Status> {
-    node.store()?;
+    let (headers, successor) = (&head.headers, node.successor());
+    if successor.is_none() {
+        node.store()?;
+    }
     call.max_request_len = MAX_MESSAGE_LEN;
     call.request_kind = match method {
         "Put" => RequestKind::Put,
@@ -49,22 +53,29 @@ pub(super) async fn call(
     // token revoked in between opens nothing.
     let authorize = || node.access.authorize(AccessLevel::Cache, headers);
     if method == "Pipeline" {
-        let (validator, interruption) =
-            (Validator::new(&node.config, headers)?, node.stream_interruption());
+        let interruption = node.stream_interruption(successor.is_some());
         authorize()?;
+        if let Some(successor) = successor {
+            return Box::pin(forward::stream(successor, call, head, Some(interruption))).await;
+        }
+        let validator = Validator::new(&node.config, headers)?;
         return Box::pin(pipeline::serve(node, call, validator, interruption)).await;
     }
-    let mut message = call.only_message().await?;
-    let interruption = (method == "Watch").then(|| node.stream_interruption());
+    let message = call.only_message().await?;
+    if method == "Watch" {
+        let interruption = node.stream_interruption(successor.is_some());
+        authorize()?;
+        return Box::pin(watch::serve(node, call, head, message, (successor, interruption))).await;
+    }
     authorize()?;
-    match interruption {
-        Some(interruption) => {
-            let request = message.decode()?;
-            drop(message);
-            Box::pin(watch::serve(node, call, request, interruption)).await
+    if let Some(successor) = successor {
+        return Box::pin(forward::message(successor, call, head, message)).await;
+    }
+    let spare = message.spare();
+    match unary::answer(node, call, Validator::new(&node.config, headers)?, method, message).await {
+        Err(status) if let Some(successor) = node.successor_after(&status) => {
+            Box::pin(forward::message(successor, call, head, spare)).await
         }
-        None => {
-            unary::answer(node, call, Validator::new(&node.config, headers)?, method, message).await
-        }
+        outcome => outcome,
     }
 }

@@ -5,25 +5,46 @@ use std::sync::Arc;
 use bytes::Buf;
 use futures_util::FutureExt;
 use http::HeaderMap;
+use http::request::Parts;
 use tonic::Status;
 
 use crate::cache::RemovalCause;
 use crate::rpc::proto;
-use crate::server::grpc::call::{Call, Replies};
-use crate::server::grpc::{encode, replies, requests};
+use crate::server::grpc::call::{Call, Message, Replies};
+use crate::server::grpc::{encode, forward, replies, requests};
 use crate::server::node::{Interruption, Node};
+use crate::server::status::unavailable;
+use crate::server::successor::Successor;
 use crate::store::Event;
 
 const FLUSH_BYTES: usize = 64 << 10;
 
-/// Subscribes first, so a client that has the response's headers misses nothing later.
 pub(super) async fn serve(
     node: &Node,
     call: &mut Call<'_>,
-    request: proto::WatchRequest,
-    mut interruption: Interruption,
+    head: &Parts,
+    request: Message,
+    (successor, interruption): (Option<&Successor>, Interruption),
 ) -> Result<(), Status> {
-    let proto::WatchRequest { prefix, include_values, as_text } = request;
+    let events = async {
+        match successor {
+            Some(successor) => forward::message(successor, call, head, request).await,
+            None => send_events(node, call, request).await,
+        }
+    };
+    tokio::select! {
+        biased;
+        cause = interruption => {
+            Err(unavailable(format!("{}. Removals in the gap are not reported", cause.message())))
+        }
+        ended = events => ended,
+    }
+}
+
+/// Subscribes first, so a client that has the response's headers misses nothing later.
+async fn send_events(node: &Node, call: &mut Call<'_>, mut request: Message) -> Result<(), Status> {
+    let proto::WatchRequest { prefix, include_values, as_text } = request.decode()?;
+    drop(request);
     requests::check_prefix(&prefix)?;
     let _permit = node.admission.watchers.take()?;
     let subscription = Arc::new(node.watchers.subscribe(prefix, include_values));
@@ -32,11 +53,7 @@ pub(super) async fn serve(
     call.stream.account().count_when_stalled(Arc::new(queued));
     call.begin_response(HeaderMap::new());
     loop {
-        let mut event = tokio::select! {
-            biased;
-            status = &mut interruption => return Err(status),
-            event = call.stream.wait(subscription.next()) => Some(event?),
-        };
+        let mut event = Some(call.stream.wait(subscription.next()).await?);
         let mut replies = Replies::default();
         while let Some(next) = event {
             encode::message(&mut replies.output, &message(next, include_values, as_text));

@@ -1,0 +1,146 @@
+//! Bringing a copy of a cache up to date: what the original tells of its entries, and how the copy
+//! takes that in.
+
+use std::borrow::Borrow;
+
+use super::evict::{STEP, make_room, with_evictor};
+use super::expiry::start_reaper;
+use super::listing::ListedEntry;
+use super::prepared::Prepared;
+use super::removals::Removals;
+use super::state::Engine;
+use crate::cache::clock::Moment;
+use crate::cache::common::{Amount, KeyHash, Limits, STRIPES};
+use crate::cache::policy::PolicySummary;
+use crate::cache::removal_cause::RemovalCause;
+use crate::cache::stripe::{Access, Node, Queue};
+
+/// What has become of a key since it was copied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Update {
+    /// It was put or read, and is newer than all before it.
+    Used,
+    /// It has kept its value and its place, but perhaps not its deadline.
+    Retimed,
+    Removed,
+}
+
+/// The state of a cache, apart from its entries.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Summary {
+    pub len: u64,
+    pub limits: Limits,
+    pub policy: Option<PolicySummary>,
+}
+
+pub(crate) fn summarize<K, V>(engine: &Engine<K, V>) -> Summary {
+    let eviction = engine.eviction.lock();
+    let policy = engine.policy.summarize(&eviction.tuning);
+    Summary { len: engine.usage.get().len, limits: eviction.limits, policy }
+}
+
+/// Entries that are used from now on have this stamp or a higher one.
+pub(crate) fn upcoming_stamp<K, V>(engine: &Engine<K, V>) -> u64 {
+    engine.accesses.upcoming()
+}
+
+/// What a listing would take from this key's entry, after its stamp.
+pub(crate) fn locate<K, V, Q, T>(
+    engine: &Engine<K, V>,
+    hash: KeyHash,
+    key: &Q,
+    copy: impl FnOnce(&K, &V) -> T,
+) -> Option<(u64, ListedEntry<T>)>
+where
+    K: Borrow<Q>,
+    Q: Eq + ?Sized,
+{
+    let mut stripe = engine.lock(hash.stripe());
+    let slot = engine.find_unexpired(&stripe, hash, key)?;
+    let (hint, stamp) =
+        (engine.policy.hint(&mut stripe, slot), stripe.entries.recency.stamp_of(slot));
+    let item = stripe.entries.item(slot);
+    Some((stamp, ListedEntry { data: copy(item.key, item.value), hint, deadline: item.deadline }))
+}
+
+/// Takes updates into a cache that nothing else uses until [`Self::finish`]. Nothing expires until
+/// then, since a later update may extend its deadline, and the listener is told of nothing.
+pub(crate) struct CatchUp<'a, K, V> {
+    engine: &'a Engine<K, V>,
+}
+
+impl<'a, K, V> CatchUp<'a, K, V>
+where
+    K: Eq + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+{
+    pub(super) fn new(engine: &'a Engine<K, V>) -> Self {
+        Self { engine }
+    }
+
+    pub fn apply(&self, update: Update, Prepared { item, hash, weight, hint }: Prepared<K, V>) {
+        let engine = self.engine;
+        let mut eviction = engine.eviction.lock();
+        let mut stripe = engine.lock(hash.stripe());
+        match stripe.entries.find(hash.tag(), &item.key) {
+            Some(slot) if update == Update::Retimed => {
+                engine.deadlines.set(&mut stripe, slot, item.deadline);
+            }
+            Some(slot) => engine.usage.release(engine.extract(&mut stripe, slot).1),
+            None => {}
+        }
+        if update != Update::Used || eviction.limits.check_fits(weight).is_err() {
+            return stripe.compact_if_sparse();
+        }
+        let (node, stamp) =
+            (Node::new(item.key, item.value, hash.tag(), weight), engine.accesses.next());
+        eviction.oldest_stamps[Queue::DEFAULT.index()].note_filled(stripe.index, || stamp);
+        let slot = stripe.entries.insert(node, stamp);
+        engine.policy.follow_entry(&mut stripe, Access { stamp, slot }, hint);
+        engine.deadlines.set(&mut stripe, slot, item.deadline);
+        engine.usage.exchange(Amount::default(), Amount::entry(weight));
+        drop((stripe, eviction));
+        self.evict_excess();
+    }
+
+    /// Ends a round of updates.
+    pub fn follow(&self, summary: &PolicySummary) {
+        let policy = &self.engine.policy;
+        with_evictor(self.engine, |evictor, tuning| policy.follow(evictor, tuning, summary));
+    }
+
+    /// Takes time in proportion to the entries that have expired, so it is not part of `finish`.
+    pub fn drop_expired(&self) {
+        let (engine, now) = (self.engine, self.engine.clock.now());
+        for index in 0..STRIPES {
+            let (mut removals, mut stripe) = (Removals::new(None), engine.lock(index));
+            while let Some(slot) = engine.deadlines.first_due(&stripe, now) {
+                let cause = RemovalCause::Expired;
+                engine.usage.release(engine.discard(&mut stripe, slot, cause, &mut removals));
+            }
+            stripe.compact_if_sparse();
+        }
+    }
+
+    pub fn finish(self, limits: Limits) {
+        let engine = self.engine;
+        engine.eviction.lock().limits = limits;
+        self.evict_excess();
+        engine.published.set(limits);
+        if (0..STRIPES).any(|index| engine.deadlines.of(index) != Moment::NEVER) {
+            start_reaper(engine);
+        }
+    }
+
+    fn evict_excess(&self) {
+        let engine = self.engine;
+        loop {
+            let (mut removals, mut eviction) = (Removals::new(None), engine.eviction.lock());
+            let (used, goal) = (engine.usage.get(), eviction.limits);
+            if used.len <= goal.max_capacity && used.weight <= goal.max_weight {
+                return;
+            }
+            make_room(engine, &mut eviction, None, &mut removals, Amount::default(), goal, STEP);
+        }
+    }
+}

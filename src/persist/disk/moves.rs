@@ -1,0 +1,77 @@
+//! The files that record a move of the cache between two machines. docs/formats.md gives the bytes.
+
+use std::io::{self, Write};
+
+use serde::{Deserialize, Serialize};
+
+use super::directory::Directory;
+use super::draft::Draft;
+use super::names::{FileKind, MoveFile};
+use crate::persist::codec;
+use crate::persist::error::{SnapshotError, into_io};
+use crate::persist::frame::{Format, FrameReader};
+
+const FORMAT: Format = Format { magic: *b"WARMMOVE", version: 1, name: "record of a move" };
+
+/// A move, and how to reach the server at its other end. The order of the fields is the format.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Move {
+    pub id: u64,
+    pub address: String,
+    /// The PEM certificates to trust, if not the system's.
+    pub ca: Option<String>,
+    pub server_name: Option<String>,
+}
+
+impl Directory {
+    pub fn read_move(&self, file: MoveFile) -> Result<Option<Move>, SnapshotError> {
+        if self.disk().info(file.name())?.is_none() {
+            return Ok(None);
+        }
+        let header = FrameReader::open(self.read(file.name())?, &FORMAT)?.header()?;
+        codec::decode(&mut header.fields().rest).map(Some)
+    }
+
+    /// It is synced, so that [`Self::publish`] has little left to do.
+    pub fn draft_move(&self, file: MoveFile, record: &Move) -> io::Result<Draft> {
+        let (mut draft, mut fields) = (Draft::create(self.disk(), file.name().into())?, Vec::new());
+        codec::encode(record, &mut fields).map_err(into_io)?;
+        draft.write_all(&FORMAT.with_header(&[&fields])?)?;
+        draft.sync().map(|()| draft)
+    }
+
+    /// It need not be durable yet: a start that finds it undone only asks again.
+    pub fn complete_move_in(&self) -> io::Result<()> {
+        self.disk().rename(MoveFile::MovingIn.name(), MoveFile::MovedIn.name())
+    }
+
+    /// Removes the copy that came, and only then the record that keeps it from being served.
+    pub fn undo_move_in(&self) -> io::Result<()> {
+        for kind in [FileKind::Segment, FileKind::Snapshot] {
+            self.files(kind)?.iter().try_for_each(|it| self.remove_durably(&it.file.name))?;
+        }
+        self.remove_durably(MoveFile::MovingIn.name())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::persist::disk::simulated::SimulatedDisk;
+
+    #[test]
+    fn the_golden_record_reads_and_a_damaged_one_is_an_error() {
+        let (disk, file) = (SimulatedDisk::default(), MoveFile::MovedTo);
+        let directory = Directory::open(Arc::new(disk.clone())).unwrap();
+        let (ca, server_name) = (Some("PEM".into()), Some("node".into()));
+        let record = Move { id: 7, address: "https://127.0.0.1:1".into(), ca, server_name };
+        assert_eq!(directory.read_move(file).unwrap(), None);
+        directory.publish(directory.draft_move(file, &record).unwrap()).unwrap();
+        assert_eq!(disk.bytes(file.name()), include_bytes!("../../../tests/golden/move-v1"));
+        assert_eq!(directory.read_move(file).unwrap(), Some(record));
+        disk.edit(file.name(), |bytes| bytes[40] ^= 1);
+        assert!(directory.read_move(file).unwrap_err().is_damage());
+    }
+}

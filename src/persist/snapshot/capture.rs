@@ -1,0 +1,59 @@
+//! A cache's entries, copied and ready to be written at leisure.
+
+use std::io::Write;
+
+use serde::Serialize;
+
+use super::layout::{Header, SnapshotEntry};
+use super::write::write;
+use crate::cache::{Cache, ClockReading, Listing};
+use crate::persist::error::SnapshotError;
+
+pub(crate) struct Capture<K, V> {
+    pub header: Header,
+    listing: Listing<(K, V)>,
+    taken_at: ClockReading,
+    prefetch: fn(&K),
+}
+
+impl<K, V> Capture<K, V>
+where
+    K: Clone + Serialize,
+    V: Clone + Serialize,
+{
+    pub fn of<S>(cache: &Cache<K, V, S>) -> Self {
+        Self::dated(cache, cache.raw().clock().reading())
+    }
+
+    /// `taken_at` turns its deadlines into dates.
+    pub fn dated<S>(cache: &Cache<K, V, S>, taken_at: ClockReading) -> Self {
+        let listing = cache.raw().list_entries();
+        let header = Header {
+            created_at: taken_at.wall,
+            limits: listing.limits,
+            entries: listing.len() as u64,
+            weighed: cache.raw().has_weigher(),
+            policy: listing.policy,
+            window_share: listing.window_share,
+        };
+        Self { header, listing, taken_at, prefetch: cache.raw().key_prefetcher() }
+    }
+
+    /// Most recently used first.
+    pub fn into_entries(self) -> impl Iterator<Item = SnapshotEntry<K, V>> {
+        let (mut listing, prefetch) = (self.listing, self.prefetch);
+        let listed = std::iter::from_fn(move || listing.next_prefetching(|(key, _)| prefetch(key)));
+        listed.map(move |listed| SnapshotEntry {
+            key: listed.data.0,
+            value: listed.data.1,
+            expires_at: self.taken_at.to_wall(listed.deadline),
+            hint: listed.hint,
+        })
+    }
+
+    /// Returns the number of bytes written.
+    pub fn write_to(self, out: impl Write) -> Result<u64, SnapshotError> {
+        let header = self.header;
+        write(out, &header, self.into_entries())
+    }
+}

@@ -1,0 +1,123 @@
+//! Building a cache from a snapshot: its entries, and then any rounds of updates that follow them.
+
+use std::hash::{BuildHasher, Hash};
+use std::io::Read;
+
+use serde::de::DeserializeOwned;
+
+use super::layout::{Header, RoundEnd, SnapshotEntry, decode_update};
+use super::read::Reader;
+use crate::cache::{
+    Cache, CacheBuilder, Clock, ClockReading, Item, LimitChange, Limits, UnixNanos,
+};
+use crate::persist::error::SnapshotError;
+
+impl<R: Read> Reader<R> {
+    /// Builds a cache of the entries, with the snapshot's limits and policy wherever `builder` has
+    /// none. It is taken to be no earlier than `not_before`, or than the snapshot's own time.
+    pub fn into_cache<K, V, S>(
+        mut self,
+        builder: CacheBuilder<K, V, S>,
+        not_before: UnixNanos,
+    ) -> Result<Cache<K, V, S>, SnapshotError>
+    where
+        K: Hash + Eq + DeserializeOwned + Send + Sync + 'static,
+        V: DeserializeOwned + Send + Sync + 'static,
+        S: BuildHasher + Sync,
+    {
+        let not_before = not_before.max(self.header.created_at);
+        let cache = self.load(builder, |clock| clock.reading().not_before(not_before), None)?;
+        self.check_end()?;
+        Ok(cache)
+    }
+
+    /// As [`Self::into_cache`], for a snapshot that is still being written. `now` pairs this clock
+    /// with the writer's, and `on_round` is called before each round, once all before it is taken in.
+    /// Returns the header as the last round leaves it.
+    pub fn follow<K, V, S>(
+        mut self,
+        builder: CacheBuilder<K, V, S>,
+        now: ClockReading,
+        on_round: &mut dyn FnMut(&mut R) -> std::io::Result<()>,
+    ) -> Result<(Cache<K, V, S>, Header), SnapshotError>
+    where
+        K: Hash + Eq + DeserializeOwned + Send + Sync + 'static,
+        V: DeserializeOwned + Send + Sync + 'static,
+        S: BuildHasher + Sync,
+    {
+        Ok((self.load(builder, |_| now, Some(on_round))?, self.header))
+    }
+
+    #[allow(clippy::type_complexity)]
+    fn load<K, V, S>(
+        &mut self,
+        builder: CacheBuilder<K, V, S>,
+        now: impl FnOnce(&Clock) -> ClockReading,
+        mut on_round: Option<&mut dyn FnMut(&mut R) -> std::io::Result<()>>,
+    ) -> Result<Cache<K, V, S>, SnapshotError>
+    where
+        K: Hash + Eq + DeserializeOwned + Send + Sync + 'static,
+        V: DeserializeOwned + Send + Sync + 'static,
+        S: BuildHasher + Sync,
+    {
+        let (header, has_rounds, own_limits) =
+            (self.header, self.has_rounds(), builder.own_limits());
+        own_limits.check()?;
+        let builder = match has_rounds {
+            true => builder.limits(limits_while_following(own_limits, header.limits).into()),
+            false => builder,
+        };
+        let cache = builder.build_with_defaults(header.limits, header.policy)?;
+        let needs_weigher = header.weighed && header.limits.max_capacity == Limits::UNLIMITED;
+        if needs_weigher && own_limits == LimitChange::default() && !cache.raw().has_weigher() {
+            return Err(SnapshotError::NeedsWeigher);
+        }
+        let now = now(cache.raw().clock());
+        let prepare = |SnapshotEntry { key, value, expires_at, hint }| {
+            // An entry that has expired keeps its place for now, as a round may give it longer.
+            let deadline = now.to_deadline(expires_at).or(has_rounds.then_some(now.now))?;
+            Some(cache.raw().prepare(Item { key, value, deadline }, hint))
+        };
+        let mut load = cache.raw().bulk_load(header.window_share);
+        self.first_entries(prepare, |entries| {
+            entries.into_iter().flatten().for_each(|entry| load.push(entry));
+            Ok(())
+        })?;
+        let catch_up =
+            load.finish().map_err(|_| SnapshotError::Decode("a key occurs twice".into()))?;
+
+        let mut is_over = !has_rounds;
+        while !is_over {
+            on_round.as_mut().map_or(Ok(()), |on_round| on_round(self.source()))?;
+            let RoundEnd { summary, is_last } = self.round(|mut fields| {
+                while !fields.rest.is_empty() {
+                    let (update, entry) = decode_update(&mut fields)?;
+                    prepare(entry).into_iter().for_each(|entry| catch_up.apply(update, entry));
+                }
+                Ok(())
+            })?;
+            summary.policy.inspect(|policy| catch_up.follow(policy));
+            self.header.update(&summary);
+            is_over = is_last;
+        }
+        // Callers are waiting for a copy that is followed, so its reaper does this later.
+        if has_rounds && on_round.is_none() {
+            catch_up.drop_expired();
+        }
+        catch_up.finish(self.header.limits.changed(own_limits));
+        if has_rounds {
+            cache.raw().reset_stats();
+        }
+        Ok(cache)
+    }
+}
+
+/// The original has said what it evicted, and between rounds a copy can hold a little more than it
+/// did. So only a limit that is tighter than the original's applies.
+fn limits_while_following(own: LimitChange, original: Limits) -> Limits {
+    let tighter = |own: Option<u64>, original| own.filter(|&own| own < original);
+    Limits {
+        max_capacity: tighter(own.max_capacity, original.max_capacity).unwrap_or(Limits::UNLIMITED),
+        max_weight: tighter(own.max_weight, original.max_weight).unwrap_or(Limits::UNLIMITED),
+    }
+}

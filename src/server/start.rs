@@ -1,0 +1,68 @@
+//! Getting hold of the directory and the sockets: free ones, or a running server's.
+
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use tokio::task::spawn_blocking;
+use tracing::warn;
+
+use super::hand_over::{self, Contact, ControlSocket, Taken};
+use super::net::Listeners;
+use super::node::Node;
+use crate::persist::disk::{Directory, LockedDirectory};
+
+/// Where the cache comes from.
+pub(super) enum Origin {
+    /// It is still to be restored.
+    Directory(Box<Directory>),
+    /// The node serves already. The old process forwards calls on this connection while it drains.
+    Predecessor(UnixStream),
+}
+
+pub(super) struct Acquired {
+    pub origin: Origin,
+    pub listeners: Listeners,
+    pub control: ControlSocket,
+}
+
+pub(super) async fn acquire(node: &Arc<Node>) -> Result<Acquired> {
+    let disk = match LockedDirectory::open(&node.config.durability.snapshot_dir) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy && node.config.take_over => {
+            // Not cut short by a signal: once committed, the cache must be served and saved.
+            let node = node.clone();
+            return spawn_blocking(move || take_over(&node).context("cannot take over")).await?;
+        }
+        disk => disk?,
+    };
+    bind(node, disk)
+}
+
+fn bind(node: &Node, disk: LockedDirectory) -> Result<Acquired> {
+    let (origin, listeners) = (open(disk)?, Listeners::bind(&node.config)?);
+    let control = ControlSocket::bind(&node.config.durability.snapshot_dir);
+    Ok(Acquired { origin, listeners, control })
+}
+
+fn open(disk: LockedDirectory) -> Result<Origin> {
+    Ok(Origin::Directory(Directory::open(Arc::new(disk))?.into()))
+}
+
+fn take_over(node: &Node) -> Result<Acquired> {
+    let (predecessor, listeners, control) = match hand_over::contact(node)? {
+        Contact::Running(running) => *running,
+        Contact::Ended(disk) => return bind(node, disk),
+    };
+    let origin = match predecessor.take_over(node)? {
+        Taken::Over(store, forwarded) => {
+            node.start_serving(store.into())?;
+            Origin::Predecessor(forwarded)
+        }
+        Taken::Ended(disk) => open(disk)?,
+    };
+    if let Err(error) = listeners.claim_files(node.config.access.socket_mode) {
+        warn!(%error, "cannot give the socket its --socket-mode");
+    }
+    Ok(Acquired { origin, listeners, control })
+}

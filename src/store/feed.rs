@@ -1,0 +1,179 @@
+//! Copying the cache while it serves: a snapshot, and then what has changed since, in shrinking
+//! rounds. Callers wait only for the last one. A stop, a take-over and a move all use this.
+//!
+//! A round begins with a cut: for an instant nothing runs, and the changed keys are taken. Their
+//! entries are then looked up at leisure, and sent in the order of their stamps. One that has been
+//! used again since the cut is left to the next round, so the order stays exact.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tracing::{debug, info};
+
+use super::dataset::Dataset;
+use super::durable::Store;
+use super::gate::Pause;
+use super::journal_writer::JournalGuard;
+use super::record::Record;
+use crate::cache::{ClockReading, Summary, Update};
+use crate::persist::into_io;
+use crate::persist::snapshot::{Capture, Header, RoundEnd, SnapshotEntry, Writer};
+
+/// An update takes about as long as sending this many bytes more.
+const UPDATE_COST: u64 = 1 << 10;
+/// A round of this cost takes a few milliseconds, so it can be the last.
+const SMALL_COST: u64 = 2 << 20;
+/// Callers are slowed by this much at first, and by twice as much whenever that does not help.
+const FIRST_DELAY: Duration = Duration::from_millis(1);
+const LONGEST_DELAY: Duration = Duration::from_millis(32);
+
+/// Where the copy goes.
+pub(crate) trait Follower: Write {
+    /// Waits until all that was written has been taken in.
+    fn settle(&mut self) -> io::Result<()>;
+
+    /// Callers wait from now on. The round before took this long.
+    fn expect_last_round(&mut self, _previous: Duration) {}
+}
+
+/// A copy that is up to date. No operation runs until this is dropped.
+pub(super) struct Fed<'a, F> {
+    pub writer: Writer<F>,
+    /// As the cache stands now.
+    pub header: Header,
+    pub pause: Pause<'a>,
+    pub journal: JournalGuard<'a>,
+}
+
+struct Feed<'a> {
+    store: &'a Store,
+    dataset: Arc<Dataset>,
+    /// One reading for all rounds, so that setting the date meanwhile changes no TTL.
+    now: ClockReading,
+    /// The upcoming stamp at the last cut.
+    since: u64,
+}
+
+struct Cut<K> {
+    keys: K,
+    stamp: u64,
+    summary: Summary,
+}
+
+/// `lock_saves` is asked between rounds, until it has taken the snapshots' lock.
+pub(super) fn feed<F: Follower>(
+    store: &Store,
+    follower: F,
+    now: ClockReading,
+    mut lock_saves: impl FnMut() -> bool,
+) -> io::Result<Fed<'_, F>> {
+    let mut feed = Feed::start(store, now);
+    let capture = Capture::dated(&feed.dataset.cache, now);
+    let mut header = capture.header;
+    let mut writer =
+        Writer::begin(follower, &header, true, capture.into_entries()).map_err(into_io)?;
+    let (mut previous, mut started) = (u64::MAX, Instant::now());
+    let mut cost = writer.len + header.entries * UPDATE_COST;
+    loop {
+        // So that little is left to sync while callers wait.
+        store.journal.sync()?;
+        writer.out.settle()?;
+        let took = started.elapsed();
+        debug!(cost, ?took, "caught up");
+        let has_lock = lock_saves();
+        let can_end = has_lock && cost >= previous / 4 * 3 && !feed.slow_down(cost);
+
+        let journal = store.journal.lock();
+        let changed = store.options.changed_keys.len() as u64;
+        // A clear, which has just let go of the journal, may have left much to send.
+        let is_last = changed == 0 && has_lock
+            || can_end && changed * UPDATE_COST <= 2 * cost.max(SMALL_COST);
+        let pause = store.gate.pause();
+        let cut = feed.cut()?;
+        if is_last {
+            writer.out.expect_last_round(took);
+            header.update(&cut.summary);
+            feed.send(&mut writer, cut, true)?;
+            return Ok(Fed { writer, header, pause, journal });
+        }
+        drop((pause, journal));
+        (previous, started) = (cost, Instant::now());
+        cost = feed.send(&mut writer, cut, false)?;
+    }
+}
+
+impl<'a> Feed<'a> {
+    fn start(store: &'a Store, now: ClockReading) -> Self {
+        let (_journal, _pause) = (store.journal.lock(), store.gate.pause());
+        store.options.changed_keys.start();
+        let dataset = store.dataset();
+        Self { store, since: dataset.cache.raw().upcoming_stamp(), dataset, now }
+    }
+
+    /// For rounds that have stopped shrinking. False if there is no need, or no more to be gained.
+    fn slow_down(&self, cost: u64) -> bool {
+        let delay = FIRST_DELAY.max(2 * self.store.gate.delay());
+        let helps = cost > SMALL_COST && delay <= LONGEST_DELAY;
+        if helps {
+            info!(?delay, "the copy is not catching up; slowing calls down until it has");
+            self.store.gate.set_delay(delay);
+        }
+        helps
+    }
+
+    /// Nothing may be running.
+    fn cut(&self) -> io::Result<Cut<impl Iterator<Item = Record> + use<>>> {
+        if !Arc::ptr_eq(&self.dataset, &self.store.dataset()) {
+            return Err(io::Error::other("a restore replaced the cache meanwhile; try again"));
+        }
+        let (cache, keys) = (self.dataset.cache.raw(), self.store.options.changed_keys.take());
+        Ok(Cut { keys, stamp: cache.upcoming_stamp(), summary: cache.summarize() })
+    }
+
+    /// Returns the round's cost.
+    fn send(
+        &mut self,
+        writer: &mut Writer<impl Write>,
+        Cut { keys, stamp: cut, mut summary }: Cut<impl Iterator<Item = Record>>,
+        is_last: bool,
+    ) -> io::Result<u64> {
+        let (mut updates, mut left_over, mut left_over_bytes) = (Vec::new(), 0, 0);
+        for key in keys {
+            let mut entry = SnapshotEntry { key, value: (), expires_at: None, hint: None };
+            match self.dataset.cache.raw().locate(entry.key.key(), |record, ()| record.clone()) {
+                None => updates.push((0, Update::Removed, entry)),
+                Some((stamp, listed)) if stamp >= cut => {
+                    left_over += 1;
+                    left_over_bytes += listed.data.data_len() as u64;
+                }
+                Some((stamp, listed)) => {
+                    let update = if stamp < self.since { Update::Retimed } else { Update::Used };
+                    entry.expires_at = self.now.to_wall(listed.deadline);
+                    if update == Update::Used {
+                        (entry.key, entry.hint) = (listed.data, listed.hint);
+                    }
+                    updates.push((stamp, update, entry));
+                }
+            }
+        }
+        updates.sort_unstable_by_key(|&(stamp, ..)| stamp);
+        // The copy may have those in a segment that they had left, and must push no other out.
+        if let Some(policy) = &mut summary.policy {
+            policy.window_len += left_over;
+            policy.protected_len += left_over;
+        }
+        let (count, start) = (updates.len() as u64 + left_over, writer.len);
+        let updates = updates.into_iter().map(|(_, update, entry)| (update, entry));
+        writer.round(updates, RoundEnd { summary, is_last }).map_err(into_io)?;
+        self.since = cut;
+        Ok(writer.len - start + left_over_bytes + count * UPDATE_COST)
+    }
+}
+
+impl Drop for Feed<'_> {
+    fn drop(&mut self) {
+        self.store.options.changed_keys.stop();
+        self.store.gate.set_delay(Duration::ZERO);
+    }
+}
