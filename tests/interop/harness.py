@@ -17,6 +17,7 @@ BUILD = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug"
 BINARY = BUILD / "warmcache"
 # Apart from today's build, since the released binary has the same name.
 RELEASED_BUILD = BUILD.parent / "released"
+NODE_ENVIRONMENT = {**os.environ, "NODE_PATH": str(ROOT / "target/tools/node/node_modules")}
 
 
 def run(*command, check=True, **options):
@@ -56,9 +57,8 @@ def fetch(url):
 
 def grpc_js(address, gets):
     need("npm")
-    environment = {**os.environ, "NODE_PATH": str(ROOT / "target/tools/node/node_modules")}
     return int(
-        run("node", ROOT / "tests/interop/grpc_js.cjs", address, gets, env=environment).stdout
+        run("node", ROOT / "tests/interop/grpc_js.cjs", address, gets, env=NODE_ENVIRONMENT).stdout
     )
 
 
@@ -80,6 +80,15 @@ class Server:
             command = [self.binary, "serve", "--listen", self.address, *self.flags]
             self.process = subprocess.Popen(command, cwd=self.directory, stderr=log)
         self.address = self.logged_address("serving")
+
+    def take_over(self, *flags):
+        old, self.flags = self.process, ("--take-over", *flags)
+        (self.directory / "log").rename(self.directory / "old-log")
+        try:
+            self.start()
+            assert old.wait(60) == 0
+        finally:
+            old.kill()
 
     def log(self):
         return (self.directory / "log").read_text()

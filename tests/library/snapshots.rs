@@ -8,8 +8,9 @@ use warmcache::{Cache, Clock, Policy, SnapshotError};
 
 type Bytes = Cache<String, Option<Vec<u8>>>;
 
-/// Written by format version 1 and never rewritten: every later release must open it.
+/// Format versions 1 and 2, never rewritten: every later release must open them.
 const GOLDEN: &[u8] = include_bytes!("../golden/snapshot-v1.wcs");
+const GOLDEN_WITH_ROUNDS: &[u8] = include_bytes!("../golden/snapshot-v2.wcs");
 
 fn saved<K: Clone + Serialize, V: Clone + Serialize>(cache: &Cache<K, V>) -> Vec<u8> {
     let mut file = Vec::new();
@@ -47,18 +48,31 @@ fn the_golden_file_opens_whole_and_is_still_what_a_save_writes() {
 }
 
 #[test]
+fn the_golden_file_with_rounds_opens_as_they_leave_it() {
+    let cache = Bytes::load_from_reader(GOLDEN_WITH_ROUNDS).unwrap();
+    assert_eq!(cache.keys_snapshot(), ["read", "added", "replaced", "extended", "untouched"]);
+    assert_eq!((cache.len(), cache.max_capacity(), cache.policy()), (5, 12, Policy::TinyLfu));
+    assert_eq!(cache.stats(), Default::default());
+    assert!(cache.ttl("extended").is_some());
+    let values = ["replaced", "extended", "untouched"].map(|key| cache.get(key).unwrap());
+    assert_eq!(values, [Some(b"new".to_vec()), Some(b"2".to_vec()), None]);
+}
+
+#[test]
 fn every_cut_and_every_flipped_bit_is_refused_as_damage() {
     let refused =
         |file: &[u8]| matches!(Bytes::load_from_reader(file), Err(SnapshotError::Damaged { .. }));
-    for len in 0..GOLDEN.len() {
-        assert!(refused(&GOLDEN[..len]), "cut at {len}");
-        for mask in [1, 2, 4, 8, 16, 32, 64, 128, 255] {
-            let mut file = GOLDEN.to_vec();
-            file[len] ^= mask;
-            assert!(refused(&file), "byte {len} flipped by {mask}");
+    for golden in [GOLDEN, GOLDEN_WITH_ROUNDS] {
+        for len in 0..golden.len() {
+            assert!(refused(&golden[..len]), "cut at {len}");
+            for mask in [1, 2, 4, 8, 16, 32, 64, 128, 255] {
+                let mut file = golden.to_vec();
+                file[len] ^= mask;
+                assert!(refused(&file), "byte {len} flipped by {mask}");
+            }
         }
+        assert!(refused(&[golden, &[0]].concat()));
     }
-    assert!(refused(&[GOLDEN, &[0]].concat()));
 }
 
 #[test]

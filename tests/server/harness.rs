@@ -98,8 +98,17 @@ impl Site {
     }
 
     pub fn launch(&self, flags: &str) -> Server {
-        let mut child =
-            self.command(&format!("serve {flags}")).stderr(Stdio::piped()).spawn().unwrap();
+        self.launch_suspending(flags, "")
+    }
+
+    /// A debug build gives itself SIGSTOP at this step of a hand-over.
+    pub fn launch_suspending(&self, flags: &str, step: &str) -> Server {
+        self.launch_with(flags, ("WARMCACHE_SUSPEND_AT", step))
+    }
+
+    pub fn launch_with(&self, flags: &str, (variable, value): (&str, &str)) -> Server {
+        let mut command = self.command(&format!("serve {flags}"));
+        let mut child = command.env(variable, value).stderr(Stdio::piped()).spawn().unwrap();
         let (log, stderr) =
             (Arc::new(Log::default()), BufReader::new(child.stderr.take().unwrap()));
         let writer = log.clone();
@@ -143,8 +152,7 @@ pub struct Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        self.kill();
     }
 }
 
@@ -188,6 +196,20 @@ impl Server {
         self.signal("STOP");
         during();
         self.signal("CONT");
+    }
+
+    pub fn is_suspended(&self) -> bool {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.pid()));
+        stat.is_ok_and(|stat| stat.contains(") T "))
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
     }
 
     pub fn wait(&mut self) -> ExitStatus {

@@ -5,17 +5,21 @@ mod api;
 mod cli;
 mod cli_files;
 mod client;
+mod copies;
 mod crash;
 mod crash_evicting;
 mod directory;
 mod full_disk;
-mod handover;
+mod hand_over_crashes;
 mod harness;
 mod journal;
+mod moves;
 mod overload;
 mod pipeline;
 mod restart;
 mod streams;
+mod take_over;
+mod traffic;
 mod unix_sockets;
 
 #[allow(clippy::all, dead_code, missing_docs)]

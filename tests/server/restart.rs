@@ -287,3 +287,56 @@ fn a_backup_copied_in_under_a_high_number_does_not_outrank_later_saves() {
         assert!(server.logged("mine.wcs").contains("WARN"));
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn calls_are_served_during_the_final_save_and_it_holds_them_in_order() {
+    use tonic_health::pb::health_check_response::ServingStatus;
+    use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+
+    // On a busy machine, a save can be over before the first call.
+    for journal in ["off", "write", "fsync"] {
+        crate::harness::eventually("a call during the save", async || {
+            let mut server = Site::new().serve(&format!("--journal {journal}"));
+            crate::streams::fill_40_mb(&server).await;
+            server.fill("read");
+            let (mut order, mut cache) = (server.keys(), server.cache());
+            let health =
+                HealthClient::new(server.channel()).watch(HealthCheckRequest::default()).await;
+            let mut health = health.unwrap().into_inner();
+            assert_eq!(health.message().await.unwrap().unwrap().status(), ServingStatus::Serving);
+            server.signal("TERM");
+            assert_eq!(
+                health.message().await.unwrap().unwrap().status(),
+                ServingStatus::NotServing
+            );
+            let mut served = 0;
+            while cache.put(crate::harness::put(&format!("late-{served}"), "1")).await.is_ok() {
+                order = format!("late-{served} {order}");
+                served += 1;
+                if cache.get(crate::harness::get("read")).await.is_ok() {
+                    order = format!("read {}", order.replace(" read", ""));
+                }
+            }
+            assert!(server.wait().success(), "{}", server.log());
+
+            let site = &server.site;
+            let name = site.files().into_iter().rfind(|name| name.ends_with(".wcs")).unwrap();
+            let exported = site.run(&format!("snapshot export snapshots/{name}")).ok();
+            let key = |line| {
+                serde_json::from_str::<serde_json::Value>(line).unwrap()["key"]
+                    .as_str()
+                    .unwrap()
+                    .to_owned()
+            };
+            assert_eq!(exported.lines().map(key).collect::<Vec<_>>().join(" "), order);
+            std::fs::create_dir(site.path("copy")).unwrap();
+            std::fs::copy(site.path("snapshots").join(&name), site.path("copy").join(&name))
+                .unwrap();
+            for directory in ["snapshots", "copy"] {
+                assert_eq!(site.serve(&format!("--snapshot-dir {directory}")).keys(), order);
+            }
+            served > 1
+        })
+        .await;
+    }
+}
