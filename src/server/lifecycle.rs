@@ -83,7 +83,7 @@ impl Server {
         }));
 
         let has_taken_over = matches!(origin, Origin::Predecessor(_));
-        let _held = match origin {
+        let held = match origin {
             Origin::Predecessor(forwarded) => {
                 endpoint.serve_predecessor(forwarded, &node.workers);
                 let store = node.store()?.clone();
@@ -95,7 +95,9 @@ impl Server {
             Origin::Directory(directory) => {
                 let (restoring, address) = (node.clone(), address.clone());
                 let restored = spawn_blocking(move || restore(&restoring, *directory, &address));
-                match node.shutdown.run_until_cancelled(restored).await {
+                let restored = node.shutdown.run_until_cancelled(restored).await;
+                // A shutdown makes a move fail, and that is no error.
+                match restored.filter(|_| !node.shutdown.is_cancelled()) {
                     Some(restored) => restored??,
                     None if node.refuse_to_serve() => {
                         info!("stopped before serving; nothing to save");
@@ -120,6 +122,9 @@ impl Server {
         };
         accepting.abort();
         let _ = accepting.await;
+        // After the sockets, so that whoever gets the directory can have those too.
+        drop(held);
+        node.store().iter().for_each(|store| store.directory().release());
         drain(&node, &endpoint, node.config.durability.drain_timeout.unwrap_or(patience)).await;
         saved.context("the final snapshot failed")?;
         info!("stopped");

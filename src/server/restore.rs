@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::node::Node;
 use super::{hand_over, warm};
@@ -15,11 +15,13 @@ use crate::store::Store;
 pub(super) fn restore(node: &Node, directory: Directory, listen: &Address) -> Result<()> {
     let failed = || format!("cannot start from {}", node.config.durability.snapshot_dir.display());
     hand_over::finish_interrupted_move(node, &directory).with_context(failed)?;
-    let has_moved_in = !matches!(directory.read_move(MoveFile::MovedIn), Ok(None));
+    let came_from = directory.read_move(MoveFile::MovedIn).ok().flatten().map(|it| it.address);
     let store = Arc::new(Store::recover(directory, node.store_options()).with_context(failed)?);
     match (&node.config.tier.warm_from, node.config.take_over) {
         // The flags outlive the move, and by a later start the source is out of date.
-        (Some(_), true) if has_moved_in => {}
+        (Some(source), true) if came_from.as_ref() == Some(source) => {
+            info!(source, "--warm-from is ignored: the cache has moved here from there already");
+        }
         (Some(source), true) if !store.is_new() => bail!(
             "cannot take over from {source}: this node has data of its own; empty its directory, \
              or leave --warm-from out to serve that data"

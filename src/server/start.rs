@@ -54,12 +54,12 @@ fn take_over(node: &Node) -> Result<Acquired> {
         Contact::Running(running) => *running,
         Contact::Ended(disk) => return bind(node, disk),
     };
-    let origin = match predecessor.take_over(node)? {
+    let (origin, listeners) = match predecessor.take_over(node)? {
         Taken::Over(store, forwarded) => {
             node.start_serving(store.into())?;
-            Origin::Predecessor(forwarded)
+            (Origin::Predecessor(forwarded), listeners)
         }
-        Taken::Ended(disk) => open(disk)?,
+        Taken::Ended(disk) => (open(disk)?, listeners.rebind_lost(&node.config)?),
     };
     if let Err(error) = listeners.claim_files(node.config.access.socket_mode) {
         warn!(%error, "cannot give the socket its --socket-mode");

@@ -35,9 +35,15 @@ pub(super) fn commit(
         write_ahead(journal, &dataset, ops, &mut outcomes)
     });
     if let Err(error) = written {
-        if matches!(error, StoreError::Closed) && outcomes.is_empty() {
-            return Err(error);
+        // The reads change the order, so a copy must not miss them either.
+        let _journal = upkeep.journal.lock();
+        if let Err(closed) = upkeep.gate.check_open() {
+            if outcomes.is_empty() {
+                return Err(closed);
+            }
+            outcomes.resize_with(ops.len(), || Err(closed.clone()));
         }
+        changed_keys.note_all(&ops[outcomes.len()..]);
         let dataset = upkeep.dataset.load();
         for (op, hash) in dataset.with_hashes(&ops[outcomes.len()..]) {
             outcomes.push(if op.is_write() {

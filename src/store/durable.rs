@@ -40,16 +40,15 @@ pub(crate) struct Store {
     /// The options' limits that no resize has superseded. They override a restored snapshot's.
     limit_overrides: Mutex<LimitChange>,
     is_new: bool,
-    /// Whether it began with files that a save should supersede.
-    pub(super) needs_save: bool,
     pub(super) options: Options,
 }
 
 /// Its life, and its state.
 impl Store {
     pub fn recover(directory: Directory, options: Options) -> Result<Self> {
-        let store = Self::of_parts(recover(Arc::new(directory), &options)?, options);
-        if store.needs_save {
+        let parts = recover(Arc::new(directory), &options)?;
+        let (needs_save, store) = (parts.needs_save, Self::of_parts(parts, options));
+        if needs_save {
             // A failure is logged, and the next start finds the same files and tries again.
             let _ = store.save();
         }
@@ -57,15 +56,15 @@ impl Store {
     }
 
     pub(super) fn of_parts(parts: Recovered, options: Options) -> Self {
-        let Recovered { dataset, journal, snapshots, is_new, needs_save } = parts;
+        let Recovered { dataset, journal, snapshots, is_new, .. } = parts;
         let (dataset, limit_overrides) = (ArcSwap::from_pointee(dataset), options.limits.into());
         let gate = Gate::default();
-        Self { dataset, gate, journal, snapshots, limit_overrides, is_new, needs_save, options }
+        Self { dataset, gate, journal, snapshots, limit_overrides, is_new, options }
     }
 
     /// Call this before the first request, so that the next start can tell how this run ended.
     pub fn mark_running(&self) {
-        if let Err(error) = self.directory().mark_running(self.is_journalled()) {
+        if let Err(error) = self.directory().mark_running(self.journal.is_complete()) {
             warn!(%error, "cannot note this run; the next start may not tell whether it crashed");
         }
     }

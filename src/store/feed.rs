@@ -61,6 +61,15 @@ struct Cut<K> {
     summary: Summary,
 }
 
+struct Round {
+    /// Each after the stamp that orders it.
+    updates: Vec<(u64, Update, SnapshotEntry<Record, ()>)>,
+    /// The entries that were used again after the cut.
+    left_over: u64,
+    summary: Summary,
+    cost: u64,
+}
+
 /// `lock_saves` is asked between rounds, until it has taken the snapshots' lock.
 pub(super) fn feed<F: Follower>(
     store: &Store,
@@ -84,22 +93,23 @@ pub(super) fn feed<F: Follower>(
         let has_lock = lock_saves();
         let can_end = has_lock && cost >= previous / 4 * 3 && !feed.slow_down(cost);
 
-        let journal = store.journal.lock();
-        let changed = store.options.changed_keys.len() as u64;
+        let (journal, budget) = (store.journal.lock(), 2 * cost.max(SMALL_COST));
         // A clear, which has just let go of the journal, may have left much to send.
-        let is_last = changed == 0 && has_lock
-            || can_end && changed * UPDATE_COST <= 2 * cost.max(SMALL_COST);
-        let pause = store.gate.pause();
+        let changed = store.options.changed_keys.len() as u64;
+        let may_be_last = changed == 0 && has_lock || can_end && changed * UPDATE_COST <= budget;
+        let held = (store.gate.pause(), journal);
         let cut = feed.cut()?;
-        if is_last {
+        let held = may_be_last.then_some(held);
+        (previous, started) = (cost, Instant::now());
+        let round = feed.look_up(cut);
+        cost = round.cost;
+        if let Some((pause, journal)) = held.filter(|_| cost <= budget && round.left_over == 0) {
             writer.out.expect_last_round(took);
-            header.update(&cut.summary);
-            feed.send(&mut writer, cut, true)?;
+            header.update(&round.summary);
+            round.write(&mut writer, true)?;
             return Ok(Fed { writer, header, pause, journal });
         }
-        drop((pause, journal));
-        (previous, started) = (cost, Instant::now());
-        cost = feed.send(&mut writer, cut, false)?;
+        round.write(&mut writer, false)?;
     }
 }
 
@@ -131,43 +141,45 @@ impl<'a> Feed<'a> {
         Ok(Cut { keys, stamp: cache.upcoming_stamp(), summary: cache.summarize() })
     }
 
-    /// Returns the round's cost.
-    fn send(
-        &mut self,
-        writer: &mut Writer<impl Write>,
-        Cut { keys, stamp: cut, mut summary }: Cut<impl Iterator<Item = Record>>,
-        is_last: bool,
-    ) -> io::Result<u64> {
-        let (mut updates, mut left_over, mut left_over_bytes) = (Vec::new(), 0, 0);
-        for key in keys {
+    fn look_up(&mut self, cut: Cut<impl Iterator<Item = Record>>) -> Round {
+        let mut round = Round { updates: Vec::new(), left_over: 0, summary: cut.summary, cost: 0 };
+        for key in cut.keys {
+            let found = self.dataset.cache.raw().locate(key.key(), |record, ()| record.clone());
             let mut entry = SnapshotEntry { key, value: (), expires_at: None, hint: None };
-            match self.dataset.cache.raw().locate(entry.key.key(), |record, ()| record.clone()) {
-                None => updates.push((0, Update::Removed, entry)),
-                Some((stamp, listed)) if stamp >= cut => {
-                    left_over += 1;
-                    left_over_bytes += listed.data.data_len() as u64;
-                }
-                Some((stamp, listed)) => {
-                    let update = if stamp < self.since { Update::Retimed } else { Update::Used };
-                    entry.expires_at = self.now.to_wall(listed.deadline);
-                    if update == Update::Used {
-                        (entry.key, entry.hint) = (listed.data, listed.hint);
-                    }
-                    updates.push((stamp, update, entry));
-                }
+            round.cost += UPDATE_COST;
+            let Some((stamp, listed)) = found else {
+                round.updates.push((0, Update::Removed, entry));
+                continue;
+            };
+            entry.expires_at = self.now.to_wall(listed.deadline);
+            if stamp < self.since {
+                round.updates.push((stamp, Update::Retimed, entry));
+                continue;
+            }
+            round.cost += listed.data.data_len() as u64;
+            if stamp < cut.stamp {
+                (entry.key, entry.hint) = (listed.data, listed.hint);
+                round.updates.push((stamp, Update::Used, entry));
+            } else {
+                round.left_over += 1;
             }
         }
+        self.since = cut.stamp;
+        round
+    }
+}
+
+impl Round {
+    fn write(self, writer: &mut Writer<impl Write>, is_last: bool) -> io::Result<()> {
+        let Self { mut updates, left_over, mut summary, .. } = self;
         updates.sort_unstable_by_key(|&(stamp, ..)| stamp);
         // The copy may have those in a segment that they had left, and must push no other out.
         if let Some(policy) = &mut summary.policy {
             policy.window_len += left_over;
             policy.protected_len += left_over;
         }
-        let (count, start) = (updates.len() as u64 + left_over, writer.len);
         let updates = updates.into_iter().map(|(_, update, entry)| (update, entry));
-        writer.round(updates, RoundEnd { summary, is_last }).map_err(into_io)?;
-        self.since = cut;
-        Ok(writer.len - start + left_over_bytes + count * UPDATE_COST)
+        writer.round(updates, RoundEnd { summary, is_last }).map_err(into_io)
     }
 }
 

@@ -23,11 +23,14 @@ struct Recorder<F> {
     traffic: F,
     rounds: usize,
     is_last: bool,
+    last_len: usize,
 }
 
 impl<F: FnMut(usize)> Write for Recorder<F> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if !self.is_last {
+        if self.is_last {
+            self.last_len += bytes.len();
+        } else {
             (self.traffic)(self.rounds);
         }
         self.bytes.write(bytes)
@@ -50,7 +53,7 @@ impl<F: FnMut(usize)> Follower for &mut Recorder<F> {
 }
 
 fn recorder<F: FnMut(usize)>(traffic: F) -> Recorder<F> {
-    Recorder { bytes: Vec::new(), traffic, rounds: 0, is_last: false }
+    Recorder { bytes: Vec::new(), traffic, rounds: 0, is_last: false, last_len: 0 }
 }
 
 impl Leader for &[u8] {
@@ -109,7 +112,7 @@ fn state(store: &Store) -> impl PartialEq + std::fmt::Debug + use<> {
 
 #[test]
 fn a_copy_has_the_entries_order_deadlines_and_segments_of_the_original() {
-    let mut rounds = 0;
+    let mut most_rounds = 0;
     for seed in 0..120 {
         let (mut random, disk) = (StdRng::seed_from_u64(seed), SimulatedDisk::default());
         let mut options = options(MODES[seed as usize % 3]);
@@ -118,7 +121,7 @@ fn a_copy_has_the_entries_order_deadlines_and_segments_of_the_original() {
         random_traffic(&old, &mut random, 1500);
         options.changed_keys = Arc::default();
         let new = take_over(&old, &disk, &options, |round| {
-            rounds += 1;
+            most_rounds = round.max(most_rounds);
             random_traffic(&old, &mut random, 40 >> round.min(4));
             // As its reaper would. Until then, they count towards their segments.
             old.dataset().cache.reclaim_expired();
@@ -127,7 +130,7 @@ fn a_copy_has_the_entries_order_deadlines_and_segments_of_the_original() {
         assert!(matches!(old.execute(vec![put("late", "1")]), Err(StoreError::Closed)));
         assert!(matches!(old.save(), Err(StoreError::Closed)));
     }
-    assert!(rounds > 1000, "{rounds}");
+    assert!(most_rounds > 1, "no copy took several rounds");
 }
 
 #[test]
@@ -186,6 +189,33 @@ fn callers_are_slowed_only_while_large_rounds_do_not_shrink() {
     });
     delays.dedup();
     assert_eq!((delays, old.delay()), (vec![0, 1, 2, 4, 8, 16, 32], Duration::ZERO));
+}
+
+#[test]
+fn a_few_large_values_are_not_left_for_the_last_round() {
+    let (disk, options) = (SimulatedDisk::default(), options(JournalMode::Off));
+    let store = open(&disk, &options).unwrap();
+    store.run((0..8).map(|key| put(&key.to_string(), &"1".repeat(1 << 20))));
+    for burst_in in 1..6 {
+        let mut recorder = recorder(|round| {
+            let read =
+                (0..8).filter(|_| round == burst_in).map(|key| Op::Get { key: key.to_string() });
+            store.run(read.chain([put("small", "1")]));
+        });
+        drop(store.feed(&mut recorder, options.clock.reading()).unwrap());
+        assert!(recorder.last_len < 1 << 20, "{} after round {burst_in}", recorder.last_len);
+    }
+}
+
+#[test]
+fn files_that_are_behind_stay_known_as_such_until_a_save() {
+    let (disk, off) = (SimulatedDisk::default(), options(JournalMode::Off));
+    let fsync = Options { journal: JournalMode::Fsync, ..off.clone() };
+    let first = open(&disk, &off).unwrap();
+    assert!(first.run([put("a", "old")]) && first.save().is_ok() && first.run([put("a", "new")]));
+    let second = take_over(&first, &disk, &fsync, |_| ());
+    take_over(&second, &disk, &fsync, |_| ()).settle_in();
+    assert_eq!(open(&disk.after_kill(), &fsync).unwrap().contents(), ["a=new"]);
 }
 
 #[test]

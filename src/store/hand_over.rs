@@ -85,7 +85,7 @@ impl Standstill<'_> {
             snapshot: self.store.directory().base(),
             end: self.journal.synced_end()?,
             journal_bytes: self.store.journal_status().bytes,
-            is_journalled: self.store.is_journalled(),
+            is_journalled: self.store.journal.is_complete(),
             damaged_segments: self.saving.damaged_segments().to_vec(),
         };
         Ok((files, self.store.directory().share_lock()?))
@@ -147,11 +147,13 @@ impl Store {
             files.end,
             files.journal_bytes,
         );
-        let needs_save = journal.is_on() && !files.is_journalled;
+        if !files.is_journalled {
+            journal.fall_behind();
+        }
         let state =
             SaveState { saved: None, damaged_segments: files.damaged_segments, failure: None };
         let snapshots = Snapshots::new(directory, options.snapshot_keep, last, state);
-        let parts = Recovered { dataset, journal, snapshots, is_new: false, needs_save };
+        let parts = Recovered { dataset, journal, snapshots, is_new: false, needs_save: false };
         Ok(Self::of_parts(parts, options))
     }
 
@@ -159,12 +161,11 @@ impl Store {
     pub fn settle_in(&self) {
         // A write that needs the journal tries again, and reports the cause.
         let _ = self.upkeep().write(Default::default(), |journal, _| journal.start());
-        // Until this save, the last run's marker rightly says that a crash brings old values back.
-        if self.needs_save && self.save().is_err() {
-            return;
-        }
-        if let Ok(_saving) = self.upkeep().lock_saves() {
-            self.mark_running();
+        let Ok(mut saving) = self.upkeep().lock_saves() else { return };
+        self.mark_running();
+        if self.journal.is_on() && !self.journal.is_complete() {
+            // A failure is logged, and any later save does as well.
+            let _ = saving.save(&self.dataset(), &self.journal);
         }
     }
 

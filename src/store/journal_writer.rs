@@ -29,6 +29,8 @@ pub(super) struct JournalWriter {
     /// With the journal off: where a restart would end.
     saved_end: Mutex<Option<Position>>,
     mode: JournalMode,
+    /// It goes on from files that lack changes, which a server without a journal made.
+    is_behind: AtomicBool,
     directory: Arc<Directory>,
     clock: Clock,
     sync_due: Mutex<Moment>,
@@ -67,6 +69,7 @@ impl JournalWriter {
             journal: Mutex::new(None),
             saved_end: Mutex::new(follows),
             mode: options.journal,
+            is_behind: AtomicBool::new(false),
             directory: directory.clone(),
             clock: options.clock.clone(),
             sync_due: Mutex::new(Moment::NEVER),
@@ -86,6 +89,16 @@ impl JournalWriter {
     #[inline]
     pub fn is_on(&self) -> bool {
         self.mode != JournalMode::Off
+    }
+
+    /// Whether a restart would find every change.
+    pub fn is_complete(&self) -> bool {
+        self.is_on() && !self.is_behind.load(Relaxed)
+    }
+
+    /// It is not complete until the next snapshot.
+    pub fn fall_behind(&self) {
+        self.is_behind.store(self.is_on(), Relaxed);
     }
 
     pub fn lock(&self) -> JournalGuard<'_> {
@@ -183,6 +196,9 @@ impl JournalWriter {
     pub fn end_snapshot(&self, start: SnapshotStart, dataset: &Dataset) {
         self.bytes.fetch_sub(start.superseded_bytes, Relaxed);
         self.loss_reported.store(false, Relaxed);
+        if self.is_behind.swap(false, Relaxed) {
+            self.directory.mark_journalled();
+        }
         *self.saved_end.lock() = Some(Position { sequence: start.sequence, len: 0 });
         if let Some(journal) = self.lock().journal.as_mut().filter(|it| it.is_abandoned()) {
             journal.resume_after(start.sequence, self.first_batch(dataset));

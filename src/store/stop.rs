@@ -21,8 +21,7 @@ struct FinalSnapshot<'a> {
 }
 
 impl Store {
-    /// Saves the cache as it is after the last operation, refuses all later ones, and gives up the
-    /// directory.
+    /// Saves the cache as it is after the last operation, and refuses all later ones.
     pub fn stop(&self) -> Result<(), StoreError> {
         let mut saving = self.upkeep().lock_saves()?;
         let dataset = self.dataset();
@@ -35,16 +34,14 @@ impl Store {
             // Without the rounds it is smaller, and may fit.
             if was_serving { saving.save(&dataset, &self.journal) } else { saved }?;
         }
-        let directory = self.snapshots.directory();
-        if let Err(error) = directory.mark_stopped() {
+        if let Err(error) = self.directory().mark_stopped() {
             warn!(%error, "the next start may take this stop for a crash");
         }
-        directory.release();
         Ok(())
     }
 
     fn write_final_snapshot(&self) -> io::Result<SnapshotInfo> {
-        let (directory, dataset) = (self.snapshots.directory(), self.dataset());
+        let (directory, dataset) = (self.directory(), self.dataset());
         let (now, before) = (dataset.clock().reading(), dataset.cache.raw().fingerprint());
         let kept = self.options.snapshot_keep.checked_sub(1).filter(|&kept| kept > 0);
         // It gets its number at the end, above the segment that has the changes made meanwhile.

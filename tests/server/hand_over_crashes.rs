@@ -278,3 +278,45 @@ async fn a_new_node_that_cannot_learn_the_outcome_refuses_calls_and_says_what_to
     new.logged("serving");
     assert!(client(new_address).contains("a").await.unwrap());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_the_old_servers_own_directory_can_say_that_a_move_failed() {
+    let machines = Machines::new("write");
+    let Machines { site, old_address, new_address, old_flags, new_flags } = &machines;
+    let mut old = site.launch(old_flags);
+    old.logged("serving");
+    client(old_address).put("a", "1").await.unwrap();
+    let (_network, mut new) =
+        (machines.network(), site.launch_suspending(new_flags, "heard-commitment"));
+    eventually("the commitment", async || new.is_suspended()).await;
+    new.kill();
+    old.stop();
+    let mut stranger = site.launch(&format!("--listen {old_address} --snapshot-dir other"));
+    stranger.logged("serving");
+    let new = site.launch(new_flags);
+    new.logged("cannot learn whether");
+    stranger.stop();
+    let _old = site.launch(old_flags);
+    new.logged("serving");
+    assert!(client(new_address).contains("a").await.unwrap());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_old_server_that_is_stopped_during_a_move_says_how_it_ended() {
+    for (step, _) in MOVE_STEPS.into_iter().filter(|&(_, is_olds)| is_olds) {
+        let machines = Machines::new("write");
+        let Machines { site, old_flags, new_flags, .. } = &machines;
+        let mut old = site.launch_suspending(old_flags, step);
+        old.logged("serving");
+        let (_network, mut new) = (machines.network(), site.launch(new_flags));
+        eventually(step, async || old.is_suspended()).await;
+        old.signal("TERM");
+        old.signal("CONT");
+        assert!(old.wait().success(), "{}", old.log());
+        if site.path("old/moved-to").exists() {
+            new.logged("serving");
+        } else {
+            assert!(!new.wait().success() && new.log().contains("shutting down"), "{}", new.log());
+        }
+    }
+}

@@ -83,9 +83,14 @@ async fn the_old_node_never_serves_its_own_copy_again() {
     let refused = old.cache().get(get("a")).await.unwrap_err();
     assert!(refused.message().contains("has moved to unix:"), "{refused}");
     assert_eq!(refused.code(), Code::Unavailable);
-    let new = site.launch(&flags);
+    let mut new = site.launch(&flags);
     new.logged("serving");
     assert_eq!(old.run("get a").ok(), "new");
+
+    new.kill();
+    let other = Site::new().serve("");
+    let log = site.refusal(&format!("--take-over --warm-from {}", other.address));
+    assert!(log.contains("has data of its own"), "{log}");
 
     old.stop();
     old.site.edit("snapshots/moved-to", |bytes| bytes.truncate(40));
@@ -148,4 +153,21 @@ fn a_move_that_could_not_work_is_refused_and_the_old_node_serves_on() {
     assert!(site.refusal(&flags).contains("has data of its own"));
     assert_eq!(old.keys(), "a");
     assert!(!old.site.files().concat().contains("moved"), "{:?}", old.site.files());
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test(flavor = "multi_thread")]
+async fn revoking_the_admin_token_ends_a_move() {
+    let site = Site::new();
+    site.write("admin", "first");
+    let flags = "--admin-token-file admin";
+    let old = site.serve(flags);
+    let flags = format!("{flags} --snapshot-dir new --take-over --warm-from {}", old.address);
+    let mut new = site.launch_suspending(&flags, "took-round");
+    crate::harness::eventually("the first round", async || new.is_suspended()).await;
+    site.write("admin", "second");
+    old.signal("HUP");
+    old.logged("keeps the cache");
+    new.signal("CONT");
+    assert!(!new.wait().success());
 }

@@ -161,9 +161,16 @@ async fn a_second_take_over_at_once_is_refused_and_the_first_goes_on() {
 #[tokio::test(flavor = "multi_thread")]
 async fn stopping_either_process_during_the_copy_loses_nothing() {
     for stops_old in [true, false] {
-        let mut old = Site::new().serve("");
+        // A Unix socket, since the old process takes its file along when it stops.
+        let (site, listen) = (Site::new(), "--listen unix:cache.sock");
+        let serving = |mut server: Server| {
+            server.logged("serving");
+            server.address = "unix:cache.sock".into();
+            server
+        };
+        let mut old = serving(site.launch(listen));
         old.fill("a b");
-        let mut new = old.site.launch_suspending("--take-over", "took-round");
+        let mut new = site.launch_suspending(&format!("{listen} --take-over"), "took-round");
         eventually("the first round", async || new.is_suspended()).await;
         if stops_old {
             old.stop();
@@ -173,12 +180,11 @@ async fn stopping_either_process_during_the_copy_loses_nothing() {
         new.signal("CONT");
         let running = if stops_old {
             new.logged("starting from its files instead");
-            new.address = new.address_after("serving");
-            new
+            serving(new)
         } else {
             // If it committed before it saw the signal, it has saved the cache.
             new.wait();
-            if new.log().contains("took over") { old.site.serve("") } else { old }
+            if new.log().contains("took over") { serving(site.launch(listen)) } else { old }
         };
         assert_eq!(running.keys(), "b a");
     }
@@ -263,4 +269,16 @@ fn systemd_is_told_of_readiness_the_new_main_process_and_the_stop() {
         new.stop();
         assert_eq!(next(), "STOPPING=1\n");
     }
+}
+
+#[test]
+fn a_process_that_cannot_write_does_not_take_over() {
+    let old = Site::new().serve("");
+    let script = format!("ulimit -f 0; exec {} serve --take-over", env!("CARGO_BIN_EXE_warmcache"));
+    let mut command = std::process::Command::new("timeout");
+    command.args(["30", "sh", "-c", &script]).current_dir(old.site.path(""));
+    let ran =
+        crate::harness::Ran::from(command.env("WARMCACHE_LISTEN", &old.address).output().unwrap());
+    ran.fails(1, "cannot write");
+    assert_serves_on(&old);
 }

@@ -263,6 +263,10 @@ impl Directory {
         marker.create(&self.disk())
     }
 
+    pub fn mark_journalled(&self) {
+        self.marker.lock().update(|run| run.journalled = true);
+    }
+
     pub fn mark_stopped(&self) -> io::Result<()> {
         *self.marker.lock() = Marker::default();
         self.remove_durably(MARKER)

@@ -17,6 +17,8 @@ const FORMAT: Format = Format { magic: *b"WARMMOVE", version: 1, name: "record o
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Move {
     pub id: u64,
+    /// The same in all moves out of one directory, so that no other can answer for it.
+    pub origin: u64,
     pub address: String,
     /// The PEM certificates to trust, if not the system's.
     pub ca: Option<String>,
@@ -32,12 +34,20 @@ impl Directory {
         codec::decode(&mut header.fields().rest).map(Some)
     }
 
-    /// It is synced, so that [`Self::publish`] has little left to do.
-    pub fn draft_move(&self, file: MoveFile, record: &Move) -> io::Result<Draft> {
+    pub fn write_move(&self, file: MoveFile, record: &Move) -> io::Result<()> {
         let (mut draft, mut fields) = (Draft::create(self.disk(), file.name().into())?, Vec::new());
         codec::encode(record, &mut fields).map_err(into_io)?;
         draft.write_all(&FORMAT.with_header(&[&fields])?)?;
-        draft.sync().map(|()| draft)
+        self.publish(draft).map(drop)
+    }
+
+    /// Durably. After an error, it may have either name.
+    pub fn rename_move(&self, from: MoveFile, to: MoveFile) -> io::Result<()> {
+        let disk = self.disk();
+        if disk.info(to.name())?.is_none() {
+            disk.rename(from.name(), to.name())?;
+        }
+        disk.sync_names()
     }
 
     /// It need not be durable yet: a start that finds it undone only asks again.
@@ -66,9 +76,10 @@ mod tests {
         let (disk, file) = (SimulatedDisk::default(), MoveFile::MovedTo);
         let directory = Directory::open(Arc::new(disk.clone())).unwrap();
         let (ca, server_name) = (Some("PEM".into()), Some("node".into()));
-        let record = Move { id: 7, address: "https://127.0.0.1:1".into(), ca, server_name };
+        let record =
+            Move { id: 7, origin: 9, address: "https://127.0.0.1:1".into(), ca, server_name };
         assert_eq!(directory.read_move(file).unwrap(), None);
-        directory.publish(directory.draft_move(file, &record).unwrap()).unwrap();
+        directory.write_move(file, &record).unwrap();
         assert_eq!(disk.bytes(file.name()), include_bytes!("../../../tests/golden/move-v1"));
         assert_eq!(directory.read_move(file).unwrap(), Some(record));
         disk.edit(file.name(), |bytes| bytes[40] ^= 1);

@@ -12,6 +12,8 @@ pub(super) const MARKER: &str = "running";
 /// The record of a move, by what it says of this directory.
 #[derive(Clone, Copy)]
 pub(crate) enum MoveFile {
+    /// A move was begun, and was not committed to.
+    MovingOut,
     /// The cache has gone, and the files here are out of date.
     MovedTo,
     /// The files here may be served only if the other server has committed to the move.
@@ -21,10 +23,12 @@ pub(crate) enum MoveFile {
 }
 
 impl MoveFile {
-    pub(super) const ALL: [Self; 3] = [Self::MovedTo, Self::MovingIn, Self::MovedIn];
+    pub(super) const ALL: [Self; 4] =
+        [Self::MovingOut, Self::MovedTo, Self::MovingIn, Self::MovedIn];
 
     pub fn name(self) -> &'static str {
         match self {
+            Self::MovingOut => "moving-out",
             Self::MovedTo => "moved-to",
             Self::MovingIn => "moving-in",
             Self::MovedIn => "moved-in",

@@ -33,7 +33,7 @@ impl HandOverService for HandOver {
         request: Request<GetOutcomeRequest>,
     ) -> Result<Response<GetOutcomeResponse>, Status> {
         Ok(Response::new(GetOutcomeResponse {
-            committed: outcome(&self.0, request.get_ref().node),
+            committed: outcome(&self.0, request.into_inner()).await,
         }))
     }
 }

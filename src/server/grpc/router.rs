@@ -185,7 +185,8 @@ impl Handler for Router {
                 Box::pin(self.call_admin(&mut call, head, method)).await
             }
             Ok(()) if service == Service::HandOver => {
-                Box::pin(self.hand_over.converse(&mut call, head)).await
+                let revoked = self.node.access.drain_signal().cancelled_owned();
+                Box::pin(self.hand_over.converse(&mut call, head, revoked)).await
             }
             Ok(()) => Box::pin(self.call_public(&mut call, head, route)).await,
         };

@@ -67,9 +67,14 @@ impl TonicService {
     }
 
     /// For a method that answers while its requests still come, and checks them itself.
-    pub async fn converse(&self, call: &mut Call<'_>, head: &Parts) -> Result<(), Status> {
+    pub async fn converse(
+        &self,
+        call: &mut Call<'_>,
+        head: &Parts,
+        cut_off: impl Future<Output = ()>,
+    ) -> Result<(), Status> {
         let (pieces, body) = streamed_body();
-        relay_both_ways(call, pieces, self.start(head, body).map(Ok), std::future::pending()).await
+        relay_both_ways(call, pieces, self.start(head, body).map(Ok), cut_off).await
     }
 
     /// For a method that takes a stream of requests.

@@ -97,9 +97,10 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, UnixLink>, sockets: Sockets) 
     let successor = Handle::current().block_on(Successor::on_this_machine(ours))?;
     side.link.to_send = [theirs.into(), control].into_iter().chain(listeners).collect();
 
-    let mut standstill = side.send_cache(store)?;
+    let mut standstill = side.send_cache(store, 0)?;
     let (files, lock) = standstill.files()?;
     side.link.to_send.push(lock);
+    side.wait_anew();
     side.send(FromOld::Files(encode(files)))?;
     reached("sent-lock");
     let ready = FromNew::Ready(Default::default());

@@ -43,4 +43,8 @@ impl<Sent, Received> Link<Sent, Received> for GrpcLink<Sent, Received> {
         let received = async { self.receiver.message().await.map_err(broken)?.ok_or_else(gone) };
         wait((&self.runtime, &self.shutdown), patience, received)
     }
+
+    fn outlast_shutdown(&mut self) {
+        self.shutdown = CancellationToken::new();
+    }
 }

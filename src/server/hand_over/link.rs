@@ -20,6 +20,9 @@ pub(super) const CHUNK_LEN: usize = 512 << 10;
 pub(super) trait Link<Sent, Received> {
     fn send(&mut self, message: Sent, patience: Duration) -> io::Result<()>;
     fn receive(&mut self, patience: Duration) -> io::Result<Received>;
+
+    /// For the last messages, which the other server could not ask for once this one has stopped.
+    fn outlast_shutdown(&mut self) {}
 }
 
 pub(super) trait ToNew: Link<HandOverResponse, HandOverRequest> {}

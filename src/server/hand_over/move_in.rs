@@ -48,9 +48,10 @@ pub(in crate::server) fn move_in(
     info!(source, entries = offer.entries, "taking over from another server");
 
     let directory = store.directory();
-    let record = Move { id: node.id, address: source.into(), ..Move::default() };
+    let record =
+        Move { id: node.id, origin: offer.origin, address: source.into(), ..Move::default() };
     let copy = |side: &mut Side| {
-        directory.publish(directory.draft_move(MoveFile::MovingIn, &record)?)?;
+        directory.write_move(MoveFile::MovingIn, &record)?;
         side.send(FromNew::Begin(Default::default()))?;
         store.arrive(side, now)
     };
@@ -66,7 +67,9 @@ pub(in crate::server) fn move_in(
         reached("ready");
         side.receive()
     });
-    if !matches!(answer, Ok(FromOld::Committed(_))) && !ask_whether_committed(node, &record)? {
+    let is_committed = matches!(answer, Ok(FromOld::Committed(_)))
+        || !side.was_refused && ask_whether_committed(node, &record)?;
+    if !is_committed {
         directory.undo_move_in()?;
         return Err(answer.err().map_or(anyhow!("the old server keeps the cache"), Into::into));
     }
@@ -131,10 +134,14 @@ fn ask_whether_committed(node: &Node, record: &Move) -> Result<bool> {
         let connection =
             warm::target(source, &node.config)?.connect().await.map_err(anyhow::Error::msg)?;
         let mut client = HandOverServiceClient::new(connection.channel.clone());
-        let asked =
-            client.get_outcome(connection.request(GetOutcomeRequest { node: record.id }, None));
+        let asked = client.get_outcome(
+            connection.request(GetOutcomeRequest { node: record.id, origin: record.origin }, None),
+        );
         let answer = asked.await.map_err(|status| anyhow!(describe(&status)))?;
-        answer.into_inner().committed.context("it has not decided yet")
+        answer
+            .into_inner()
+            .committed
+            .context("it has not decided yet, or has another directory now")
     };
     let keep_asking = async {
         let mut complain_at = Instant::now() + FIRST_COMPLAINT;

@@ -11,11 +11,12 @@ use tracing::{error, info, warn};
 
 use super::destination::check_forwarding;
 use super::grpc_link::GrpcLink;
-use super::link::proto::{Destination, HandOverRequest, HandOverResponse};
+use super::link::proto::{Destination, GetOutcomeRequest, HandOverRequest, HandOverResponse};
 use super::link::{FromNew, FromOld, ToNew, out_of_step};
 use super::old_side::OldSide;
 use super::steps::reached;
-use crate::persist::disk::{Move, MoveFile};
+use crate::persist::disk::Move;
+use crate::persist::disk::MoveFile::{MovedTo, MovingOut};
 use crate::server::node::Node;
 use crate::server::successor::Successor;
 
@@ -39,16 +40,18 @@ pub(in crate::server) fn move_out(
     futures_util::stream::poll_fn(move |context| responses.poll_recv(context))
 }
 
-/// Whether the cache has moved to the server with this id. `None` while that may yet happen.
-pub(in crate::server) fn outcome(node: &Node, id: u64) -> Option<bool> {
+/// Whether the cache has moved to the server that asks. `None` while that may yet happen, or if it
+/// was not this directory's.
+pub(in crate::server) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<bool> {
     // In this order, since a hand-over names its successor before it closes the store or ends.
-    let is_open = node.turn.available_permits() > 0 && !node.store().is_ok_and(|it| it.is_closed());
-    match node.successor() {
-        Some(Successor { moved: Some(moved), .. }) => Some(moved.id == id),
-        // It is the new process's to say.
-        Some(_) => None,
-        None => is_open.then_some(false),
+    let is_open = node.turn.available_permits() > 0 && node.store().is_ok_and(|it| !it.is_closed());
+    if let Some(successor) = node.successor() {
+        let moved = successor.moved.as_ref().filter(|moved| moved.origin == asked.origin)?;
+        return Some(moved.id == asked.node);
     }
+    let begun =
+        node.blocking(|store| Ok(store.directory().read_move(MovingOut))).await.ok()?.ok()??;
+    (is_open && begun.origin == asked.origin).then_some(false)
 }
 
 /// An error means that the cache has not moved.
@@ -56,25 +59,27 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, impl ToNew>) -> Result<()> {
     let (hello, store) = side.greet()?;
     let Destination { node: id, address, ca, server_name } =
         hello.destination.ok_or_else(out_of_step)?;
-    let moved = Move { id, address: address.clone(), ca, server_name };
+    let directory = store.directory();
+    let origin =
+        directory.read_move(MovingOut).ok().flatten().map_or(node.id, |earlier| earlier.origin);
+    let moved = Move { id, origin, address: address.clone(), ca, server_name };
     let successor = Successor::on_another_machine(moved.clone(), &node.config.access)?;
     let checked = node.shutdown.run_until_cancelled(check_forwarding(node, &successor, id));
     let checked = Handle::current().block_on(checked).context("it is shutting down")?;
     checked.with_context(|| format!("it cannot forward calls to {address} (see --advertise)"))?;
-    let (directory, record) = (store.directory(), MoveFile::MovedTo);
-    let draft = directory.draft_move(record, &moved).context("it cannot record the move")?;
+    directory.write_move(MovingOut, &moved).context("it cannot record the move")?;
     info!(to = ?address, "moving the cache to another server");
 
-    let standstill = side.send_cache(store)?;
+    let standstill = side.send_cache(store, origin)?;
     side.expect(FromNew::Ready(Default::default()))?;
     reached("heard-ready");
     // The commitment.
-    if let Err(error) = directory.publish(draft) {
-        if let Err(undoing) = directory.remove_durably(record.name()) {
+    if let Err(error) = directory.rename_move(MovingOut, MovedTo) {
+        if let Err(undoing) = directory.rename_move(MovedTo, MovingOut) {
             error!(
                 %error, %undoing,
                 "cannot tell whether the move is on record, so all calls are refused. Mend the disk \
-                 and start this server again: it goes by whether {} is there", record.name()
+                 and start this server again: it goes by whether moved-to is there"
             );
             standstill.close();
             node.shutdown.cancel();
@@ -84,6 +89,7 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, impl ToNew>) -> Result<()> {
     }
     reached("committed");
     // Callers wait a little longer, since the new server would refuse them until it has heard.
+    side.wait_anew();
     let heard = side.send(FromOld::Committed(Default::default()));
     if let Err(error) = heard.and_then(|()| side.expect(FromNew::Serving(Default::default()))) {
         warn!(%error, "the new server has not confirmed the move; it serves once it can ask this one");

@@ -11,6 +11,7 @@ use tracing::warn;
 use super::link::proto::{Hello, Offer};
 use super::link::{CHUNK_LEN, FromNew, FromOld, ToNew, VERSIONS, out_of_step};
 use super::steps::reached;
+use crate::cache::ClockReading;
 use crate::server::node::Node;
 use crate::store::{Follower, Standstill, Store};
 
@@ -27,12 +28,22 @@ pub(super) struct OldSide<'a, L> {
     /// When they began to.
     held_since: Option<Instant>,
     version: u32,
+    /// Read as the hello came, since the new server pairs it with the time when that was sent.
+    now: ClockReading,
     _turn: Option<SemaphorePermit<'a>>,
 }
 
 impl<'a, L: ToNew> OldSide<'a, L> {
     pub fn new(node: &'a Node, link: L) -> Self {
-        Self { node, link, deadline: None, held_since: None, version: 0, _turn: None }
+        Self {
+            node,
+            link,
+            deadline: None,
+            held_since: None,
+            version: 0,
+            now: node.clock.reading(),
+            _turn: None,
+        }
     }
 
     pub fn send(&mut self, step: FromOld) -> io::Result<()> {
@@ -53,6 +64,11 @@ impl<'a, L: ToNew> OldSide<'a, L> {
         self.deadline.map_or(self.node.config.load.stall_timeout, left).max(SHORTEST_WAIT)
     }
 
+    /// After work of this server's own, which may have used the time up.
+    pub fn wait_anew(&mut self) {
+        self.deadline = Some(Instant::now() + LONGEST_WAIT);
+    }
+
     /// How long callers have waited.
     pub fn held_for(&self) -> Duration {
         self.held_since.map(|since| since.elapsed()).unwrap_or_default()
@@ -61,6 +77,7 @@ impl<'a, L: ToNew> OldSide<'a, L> {
     /// Reads the new server's first message, and makes this the only hand-over.
     pub fn greet(&mut self) -> Result<(Hello, &'a Store)> {
         let FromNew::Hello(hello) = self.receive()? else { return Err(out_of_step().into()) };
+        self.now = self.node.clock.reading();
         let shared = hello.versions.iter().filter(|version| VERSIONS.contains(version)).max();
         self.version = *shared.with_context(|| {
             format!("it speaks versions {VERSIONS:?} of the protocol, not {:?}", hello.versions)
@@ -81,8 +98,8 @@ impl<'a, L: ToNew> OldSide<'a, L> {
         }
     }
 
-    pub fn send_cache(&mut self, store: &'a Store) -> Result<Standstill<'a>> {
-        let (dataset, now) = (store.dataset(), self.node.clock.reading());
+    pub fn send_cache(&mut self, store: &'a Store, origin: u64) -> Result<Standstill<'a>> {
+        let (dataset, now) = (store.dataset(), self.now);
         let (entries, used_bytes) = (dataset.len() as u64, dataset.used_bytes());
         drop(dataset);
         self.send(FromOld::Offer(Offer {
@@ -90,6 +107,7 @@ impl<'a, L: ToNew> OldSide<'a, L> {
             now: now.wall.0,
             entries,
             used_bytes,
+            origin,
         }))?;
         reached("offered");
         self.expect(FromNew::Begin(Default::default()))?;
@@ -102,6 +120,7 @@ impl<'a, L: ToNew> OldSide<'a, L> {
     pub fn refuse(&mut self, error: &anyhow::Error) {
         let reason = format!("{error:#}");
         warn!(reason, "a take-over has failed; this server keeps the cache");
+        self.link.outlast_shutdown();
         let _ = self.link.send(FromOld::Refusal(reason).into(), LONGEST_WAIT);
     }
 }
@@ -127,5 +146,6 @@ impl<L: ToNew> Follower for &mut OldSide<'_, L> {
         let now = Instant::now();
         self.deadline = Some(now + LONGEST_WAIT + 4 * previous.min(LONGEST_WAIT));
         self.held_since = Some(now);
+        self.link.outlast_shutdown();
     }
 }

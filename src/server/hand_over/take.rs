@@ -1,6 +1,6 @@
 //! The new process's part in a take-over on one machine.
 
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use super::new_side::NewSide;
 use super::steps::reached;
 use super::unix_link::UnixLink;
 use crate::cache::ClockReading;
-use crate::persist::disk::LockedDirectory;
+use crate::persist::disk::{LockedDirectory, is_out_of_space};
 use crate::persist::journal::Position;
 use crate::server::net::Listeners;
 use crate::server::node::Node;
@@ -71,6 +71,7 @@ impl Predecessor {
     /// Blocks. After an error, the old server still has the cache.
     pub fn take_over(mut self, node: &Node) -> Result<Taken> {
         let _expendable = make_sure_of_room(&self.offer, node.config.limits())?;
+        check_writable(&node.config.durability.snapshot_dir)?;
         info!(entries = self.offer.entries, "taking over from the running server");
         match self.copy_and_commit(node) {
             Ok(store) => Ok(Taken::Over(store.into(), self.forwarded)),
@@ -96,6 +97,15 @@ impl Predecessor {
         side.send(FromNew::Ready(Default::default()))?;
         reached("ready");
         Ok(store)
+    }
+}
+
+/// With a file that has no name, as the directory is not ours yet. A full disk holds up the old
+/// process just as much.
+fn check_writable(path: &Path) -> Result<()> {
+    match tempfile::tempfile_in(path).and_then(|mut file| file.write_all(b"probe")) {
+        Err(error) if is_out_of_space(&error) => Ok(()),
+        written => written.with_context(|| format!("cannot write in {}", path.display())),
     }
 }
 

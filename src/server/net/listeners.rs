@@ -39,6 +39,13 @@ impl Listeners {
         Ok(Self { grpc, metrics: metrics.transpose()? })
     }
 
+    /// For when the other server has ended, and may have removed its Unix sockets' files.
+    pub fn rebind_lost(self, config: &Config) -> Result<Self> {
+        let keep =
+            |it: Listener| if it.serves(&it.address) { Ok(it) } else { bind(&it.address, config) };
+        Ok(Self { grpc: keep(self.grpc)?, metrics: self.metrics.map(keep).transpose()? })
+    }
+
     pub fn share(&self) -> io::Result<Vec<OwnedFd>> {
         self.all().map(Listener::share).collect()
     }

@@ -29,7 +29,7 @@ pub(super) struct Recovered {
     pub snapshots: Snapshots,
     /// The directory has never held entries, usable or not.
     pub is_new: bool,
-    /// The files are damaged, misdated or behind, and a save should supersede them.
+    /// The files are damaged or misdated, and a save should supersede them.
     pub needs_save: bool,
 }
 

@@ -68,6 +68,9 @@ pub(super) async fn call(
         return Box::pin(watch::serve(node, call, head, message, (successor, interruption))).await;
     }
     authorize()?;
+    if !matches!(method, "Get" | "Contains" | "BatchGet") {
+        call.stream.note_write();
+    }
     if let Some(successor) = successor {
         return Box::pin(forward::message(successor, call, head, message)).await;
     }

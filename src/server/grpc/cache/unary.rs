@@ -45,9 +45,6 @@ async fn answer_other(
     replies: &mut Replies,
 ) -> Result<(), Status> {
     let clock = &node.clock;
-    if !matches!(method, "Contains" | "BatchGet") {
-        call.stream.note_write();
-    }
     match method {
         "Contains" => {
             let request: proto::ContainsRequest = message.decode()?;
