@@ -9,6 +9,7 @@ mod peers;
 mod persistence;
 mod process;
 mod report;
+mod restarts;
 mod scale;
 mod soak;
 mod throughput;
@@ -40,6 +41,9 @@ struct Flags {
     /// Draw the headline ratios into this SVG file
     #[arg(long)]
     chart: Option<PathBuf>,
+    /// Draw the hit rates across a restart into this SVG file
+    #[arg(long)]
+    restart_chart: Option<PathBuf>,
     /// Be the empty tonic server, on this address
     #[arg(long, hide = true)]
     empty_server: Option<std::net::SocketAddr>,
@@ -58,6 +62,8 @@ enum Group {
     Memory,
     Snapshots,
     Latency,
+    Restarts,
+    Stalls,
     Scale,
     Soak,
 }
@@ -83,6 +89,8 @@ fn main() -> Result<()> {
             Group::Memory => memory::run(&mut report),
             Group::Snapshots => persistence::run(&mut report),
             Group::Latency => latency::run(&mut report),
+            Group::Restarts => restarts::beside_peers(&mut report, flags.restart_chart.as_deref()),
+            Group::Stalls => restarts::stalls(&mut report),
             Group::Scale => scale::run(&mut report),
             Group::Soak => soak::run(),
         }?;

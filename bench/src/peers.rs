@@ -30,6 +30,7 @@ pub struct Peer {
     pub address: SocketAddr,
     pub process: Process,
     pub directory: TempDir,
+    pub flags: String,
     line: String,
     cores: &'static str,
 }
@@ -65,9 +66,23 @@ impl Peer {
             Kind::EmptyTonic => format!("warmcache-bench --empty-server {address}"),
         };
         let process = Process::spawn(&line, cores, directory.path())?;
-        let mut peer = Self { kind, address, process, directory, line, cores };
+        let mut peer = Self { kind, address, process, directory, flags: flags.into(), line, cores };
         peer.wait_until_serving().await?;
         Ok(peer)
+    }
+
+    /// Returns once the old process has ended.
+    pub fn take_over(&mut self) -> Result<()> {
+        let line = format!("{} --take-over", self.line);
+        let mut new = Process::spawn(&line, self.cores, self.directory.path())?;
+        while !self.process.has_ended()? {
+            if new.has_ended()? {
+                bail!("{}", std::fs::read_to_string(self.directory.path().join("log"))?);
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        self.process = new;
+        Ok(())
     }
 
     /// Kills it and starts it on the same files. Returns the seconds until it answers a get.

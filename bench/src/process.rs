@@ -29,6 +29,15 @@ impl Process {
         let _ = self.0.wait();
     }
 
+    /// Waits for it to end well.
+    pub fn stop(&mut self, signal: &str) -> Result<()> {
+        let kill = format!("kill -{signal} {}", self.0.id());
+        ensure!(Command::new("sh").args(["-c", &kill]).status()?.success(), "{kill} failed");
+        let status = self.0.wait()?;
+        ensure!(status.success(), "it ended with {status}");
+        Ok(())
+    }
+
     pub fn has_ended(&mut self) -> Result<bool> {
         Ok(self.0.try_wait()?.is_some())
     }

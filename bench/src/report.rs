@@ -53,9 +53,12 @@ impl Report {
                     (Unit::Less(_), first) => middle / first,
                 };
                 let spread = format!("({:.3} to {:.3})", samples[0], samples[samples.len() - 1]);
-                println!(
-                    "    {name:<28} {middle:>10.3}  {spread:<24} first is {ratio:.2}x as good"
-                );
+                let verdict = if ratio.is_normal() {
+                    format!("first is {ratio:.2}x as good")
+                } else {
+                    String::new()
+                };
+                println!("    {name:<28} {middle:>10.3}  {spread:<24} {verdict}");
                 ratio
             };
             names.iter().zip(&runs).map(|(name, runs)| row(name, runs)).collect()

@@ -11,7 +11,7 @@ use tonic::Status;
 
 use super::config::Config;
 use super::metrics::{self, RpcMetrics};
-use super::net::{AccessControl, Admission};
+use super::net::{AccessControl, Admission, SHORTEST_LIFE};
 use super::status::unavailable;
 use super::successor::Successor;
 use super::workers::Workers;
@@ -183,6 +183,10 @@ impl Node {
                 () = drain.cancelled() => {}
                 () = handed_over.cancelled(), if !is_forwarded => {}
             }
+            if is_forwarded && ending.is_cancelled() && !shutdown.is_cancelled() {
+                // Or its client would open another at once, on a connection that it still takes for good.
+                tokio::time::sleep(2 * SHORTEST_LIFE).await;
+            }
             if shutdown.is_cancelled() {
                 StoreError::Closed.into()
             } else if drain.is_cancelled() && !ending.is_cancelled() {
@@ -201,7 +205,7 @@ impl Node {
             admission: &self.admission,
             watchers: &self.watchers,
             calls: self.rpc_metrics.as_ref(),
-            store: self.store().ok().map(Arc::as_ref),
+            store: self.store().ok().map(Arc::as_ref).filter(|_| self.successor().is_none()),
         })
     }
 }

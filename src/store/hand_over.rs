@@ -68,14 +68,6 @@ impl Store {
         let saving = saving.expect("the last round waits for the lock");
         Ok(Standstill { store: self, pause, journal, saving })
     }
-
-    /// For a store that is closed. It takes time in proportion to the entries.
-    pub fn free_entries(&self) -> Result<()> {
-        let (limits, policy) = (self.dataset().limits(), self.dataset().policy());
-        let empty = self.options.builder(limits.into(), Some(policy)).build()?;
-        self.dataset.swap(Dataset::new(empty).into()).free();
-        Ok(())
-    }
 }
 
 impl Standstill<'_> {

@@ -98,6 +98,27 @@ async fn a_pipeline_ends_unapplied_and_a_watcher_is_told_of_the_gap() {
     assert!(!old.log().contains("drain deadline"), "{}", old.log());
 }
 
+/// A client can open one before it has seen that the connection is going away.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pipeline_that_reaches_the_old_process_late_is_answered() {
+    let old = Site::new().serve("--drain-timeout 60s");
+    old.fill("a");
+    // It is accepted now, and says nothing until the take-over is done.
+    let socket = tokio::net::TcpStream::connect(&old.address).await.unwrap();
+    old.stats();
+    let _new = old.site.serve("--take-over");
+    old.logged("handed over");
+    let (mut sender, connection) = h2::client::handshake(socket).await.unwrap();
+    let head = http::Request::post("http://localhost/warmcache.v1.CacheService/Pipeline");
+    let head = head.header("content-type", "application/grpc").body(()).unwrap();
+    let (response, mut requests) = sender.send_request(head, false).unwrap();
+    requests.send_data(b"\0\0\0\0\x05\n\x03\n\x01a"[..].into(), false).unwrap();
+    tokio::spawn(connection);
+    let mut replies = response.await.unwrap().into_body();
+    assert!(replies.data().await.unwrap().unwrap().ends_with(b"a-value"));
+    assert!(replies.trailers().await.unwrap().unwrap().contains_key("warmcache-unapplied"));
+}
+
 #[test]
 fn a_unix_socket_stays_through_a_take_over_and_goes_with_the_stop() {
     let site = Site::new();

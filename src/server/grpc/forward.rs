@@ -38,10 +38,7 @@ pub(super) async fn stream(
     head: &Parts,
     interruption: Option<Interruption>,
 ) -> Result<(), Status> {
-    let mut interruption = interruption.unwrap_or_else(|| pending().boxed());
-    if let Some(status) = (&mut interruption).now_or_never() {
-        return Err(status);
-    }
+    let interruption = interruption.unwrap_or_else(|| pending().boxed());
     call.stream.note_write();
     let ((pieces, body), mut cause) = (streamed_body(), None);
     let mut body = Some(body);

@@ -30,12 +30,8 @@ pub(in crate::server) fn move_out(
         GrpcLink { sender, receiver, runtime: Handle::current(), shutdown: node.shutdown.clone() };
     tokio::task::spawn_blocking(move || {
         let mut side = OldSide::new(&node, link);
-        let moved = give(&node, &mut side).inspect_err(|error| side.refuse(error));
-        drop(side);
-        if let (Ok(()), Ok(store)) = (moved, node.store()) {
-            let _ = store.free_entries();
-            Handle::current().block_on(node.workers.release_memory());
-        }
+        // The entries stay in memory, since freeing millions would hold up the forwarded calls.
+        let _ = give(&node, &mut side).inspect_err(|error| side.refuse(error));
     });
     futures_util::stream::poll_fn(move |context| responses.poll_recv(context))
 }

@@ -18,7 +18,7 @@ pub(crate) struct Sources<'a> {
     pub admission: &'a Admission,
     pub watchers: &'a Watchers,
     pub calls: Option<&'a RpcMetrics>,
-    /// `None` until the cache is restored.
+    /// `None` until the cache is restored, and once it has been handed over.
     pub store: Option<&'a Store>,
 }
 
@@ -105,7 +105,7 @@ impl Scrape {
 
 pub(crate) fn render(sources: Sources<'_>) -> Result<String> {
     let scrape = Scrape(Registry::new_custom(Some("warmcache".into()), None)?);
-    let serving = sources.store.is_some() && !sources.shutting_down && !sources.forwarding;
+    let serving = sources.store.is_some() && !sources.shutting_down;
     scrape.gauge("serving", "1 once restored, until shutdown or a move.", serving.into())?;
     scrape.gauge(
         "forwarding",

@@ -38,7 +38,7 @@ const SPARE_TIME: Duration = Duration::from_secs(2);
 /// It is closed for a newer one only after this long, in which a probe gets its answer.
 const SHORTEST_SPARE_TIME: Duration = Duration::from_millis(50);
 /// A client that is told to go away as it connects may fail the call that it connected for.
-const SHORTEST_LIFE: Duration = Duration::from_millis(200);
+pub(crate) const SHORTEST_LIFE: Duration = Duration::from_millis(200);
 
 /// What answers the requests that arrive.
 pub(crate) trait Handler: Send + Sync + 'static {

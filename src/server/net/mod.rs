@@ -39,7 +39,7 @@ pub(super) use admission::Admission;
 pub(crate) use authority::check_rewriting;
 pub(super) use budget::Budget;
 pub(super) use credentials::AccessLevel;
-pub(super) use endpoint::{Endpoint, Handler, SPARE_CONNECTIONS};
+pub(super) use endpoint::{Endpoint, Handler, SHORTEST_LIFE, SPARE_CONNECTIONS};
 pub(super) use in_flight::{Estimate, STALL_TICK, Share};
 pub(super) use listener::Listener;
 pub(super) use listeners::Listeners;

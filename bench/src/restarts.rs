@@ -1,0 +1,251 @@
+//! What callers see across a restart, under an open-loop load.
+
+use std::path::Path;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Result, ensure};
+use rand::prelude::*;
+use tokio::time::timeout_at;
+
+use crate::chart::{self, Timeline};
+use crate::peers::{BOTH_CORES, Kind, Peer};
+use crate::persistence::shuffle;
+use crate::report::{Report, Unit};
+use crate::wire::{Action, Protocol, Session, block_on};
+
+/// 50 operations each millisecond, every fourth burst of them puts.
+const TICK: Duration = Duration::from_millis(1);
+const BURST: usize = 50;
+/// A caller gives up after this long, goes to its database, and connects again.
+const CALL_TIMEOUT: Duration = Duration::from_millis(250);
+/// The load runs this long before the restart, and at least as long after it.
+const MARGIN: Duration = Duration::from_secs(2);
+const CHART_SECONDS: u32 = 14;
+const ROOMY: &str = "--max-capacity 20m --max-bytes 8GiB";
+
+#[derive(Clone, Copy)]
+struct Size {
+    entries: u64,
+    value_len: usize,
+}
+
+const TWO_GB: Size = Size { entries: 2_000_000, value_len: 1000 };
+
+#[derive(Clone, Copy, PartialEq)]
+enum Restart {
+    None,
+    TakeOver,
+    Move,
+    StopAndStart,
+}
+
+/// When a process that was stopped had given its files up, and when it was gone.
+struct Stop {
+    saved: Instant,
+    ended: Instant,
+}
+
+#[derive(Default)]
+struct Seen {
+    failed_calls: usize,
+    /// The longest that any burst waited from when it fell due, or that none was answered.
+    longest_stall: Duration,
+    /// By second: the gets that hit, and all gets.
+    gets: Vec<(usize, usize)>,
+    last_answer_before_failure: Option<Instant>,
+}
+
+fn open_loop(
+    (protocol, address): (Protocol, std::net::SocketAddr),
+    size: Size,
+    goes_on: impl Fn() -> bool,
+) -> Result<Seen> {
+    block_on(async {
+        let (mut seen, mut random) = (Seen::default(), SmallRng::from_os_rng());
+        let mut session = Some(Session::open(protocol, address, size.value_len).await?);
+        let (started, mut answered) = (Instant::now(), Instant::now());
+        for tick in (0..300_000).take_while(|_| goes_on()) {
+            let due = started + TICK * tick;
+            // tokio's timers are no finer than the tick.
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            let keys: [u64; BURST] = std::array::from_fn(|_| random.random_range(0..size.entries));
+            let action = if tick % 4 == 0 { Action::Put } else { Action::Get };
+            let burst = async {
+                let mut open = match session.take() {
+                    Some(open) => open,
+                    None => Session::open(protocol, address, size.value_len).await?,
+                };
+                let done = open.round(action, &keys).await?;
+                session = Some(open);
+                anyhow::Ok(done)
+            };
+            let done =
+                timeout_at((due + CALL_TIMEOUT).into(), burst).await.ok().and_then(Result::ok);
+            if done.is_some() {
+                seen.longest_stall = seen.longest_stall.max(due.min(answered).elapsed());
+                answered = Instant::now();
+            } else {
+                seen.failed_calls += BURST;
+                seen.last_answer_before_failure.get_or_insert(answered);
+            }
+            if action == Action::Get {
+                let second = (TICK * tick).as_secs() as usize;
+                seen.gets.resize(second + 1, (0, 0));
+                seen.gets[second].0 += done.unwrap_or(0);
+                seen.gets[second].1 += BURST;
+            }
+        }
+        Ok(seen)
+    })
+}
+
+fn observe(
+    peer: &mut Peer,
+    size: Size,
+    restart: Restart,
+    least: Duration,
+) -> Result<(Seen, Option<Stop>)> {
+    let protocol =
+        if peer.kind == Kind::Warmcache { Protocol::RustClient } else { peer.fastest_protocol() };
+    let (target, started) = ((protocol, peer.address), Instant::now());
+    std::thread::scope(|scope| {
+        let operator = scope.spawn(|| {
+            std::thread::sleep(MARGIN);
+            let outcome = block_on(operate(peer, restart));
+            std::thread::sleep(MARGIN.max(least.saturating_sub(started.elapsed())));
+            outcome
+        });
+        let seen = open_loop(target, size, || !operator.is_finished())?;
+        let (ended, _moved_to) = operator.join().expect("no panic")?;
+        Ok((seen, ended))
+    })
+}
+
+async fn operate(peer: &mut Peer, restart: Restart) -> Result<(Option<Stop>, Option<Peer>)> {
+    match restart {
+        Restart::None => tokio::time::sleep(MARGIN).await,
+        Restart::TakeOver => peer.take_over()?,
+        Restart::Move => {
+            let flags = format!("{} --take-over --warm-from {}", peer.flags, peer.address);
+            return Ok((None, Some(Peer::start(peer.kind, &flags, BOTH_CORES).await?)));
+        }
+        Restart::StopAndStart => {
+            // Only warmcache has this, and holds its lock until its save is complete.
+            let directory = std::fs::File::open(peer.directory.path().join("snapshots"));
+            let unlocked = std::thread::spawn(|| directory?.lock().map(|()| Instant::now()));
+            peer.process.stop(if peer.kind == Kind::Memcached { "USR1" } else { "TERM" })?;
+            let ended = Instant::now();
+            let stop = Stop { saved: unlocked.join().expect("no panic").unwrap_or(ended), ended };
+            if peer.kind == Kind::Memcached {
+                // It refuses a state that was saved within the same second.
+                let fraction = SystemTime::UNIX_EPOCH.elapsed()?.subsec_nanos();
+                std::thread::sleep(Duration::from_millis(1010) - Duration::new(0, fraction));
+            }
+            peer.restart().await?;
+            return Ok((Some(stop), None));
+        }
+    }
+    Ok((None, None))
+}
+
+fn filled(kind: Kind, flags: &str, size: Size) -> Result<Peer> {
+    block_on(async {
+        let peer = Peer::start(kind, flags, BOTH_CORES).await?;
+        peer.fill(size.entries, size.value_len).await?;
+        shuffle(&peer, size.entries).await?;
+        if flags.contains("--journal") {
+            // Or the fill's journal would set a save off.
+            peer.save().await?;
+        }
+        Ok(peer)
+    })
+}
+
+fn millis(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e3
+}
+
+pub fn beside_peers(report: &mut Report, chart: Option<&Path>) -> Result<()> {
+    let names = ["warmcache --take-over", "warmcache, stop and start", "Redis", "memcached -e"];
+    let mut timelines: Vec<Vec<Timeline>> = names.iter().map(|_| Vec::new()).collect();
+    let units = ["failed calls", "longest stall, ms", "last answer to saved, ms", "to exit, ms"]
+        .map(Unit::Less);
+    report.compare(
+        "A restart at 2 GB, under 50,000 operations a second",
+        units,
+        &names,
+        |index| {
+            // In memory, as its manual asks. It runs as another user.
+            let state = tempfile::tempdir_in("/dev/shm")?;
+            std::fs::set_permissions(&state, std::os::unix::fs::PermissionsExt::from_mode(0o777))?;
+            let (kind, flags) = match index {
+                0 | 1 => (Kind::Warmcache, ROOMY.into()),
+                2 => (Kind::Redis, "--save 86400 1".into()),
+                _ => (Kind::Memcached, format!("-m 3072 -e {}/state", state.path().display())),
+            };
+            let restart = if index == 0 { Restart::TakeOver } else { Restart::StopAndStart };
+            let least = Duration::from_secs(CHART_SECONDS.into());
+            let (seen, ended) =
+                observe(&mut filled(kind, &flags, TWO_GB)?, TWO_GB, restart, least)?;
+            let hit_rates: Vec<_> =
+                seen.gets.iter().map(|&(hits, gets)| hits as f64 / gets as f64).collect();
+            ensure!(
+                hit_rates.last() > Some(&0.99),
+                "{} came back cold: {hit_rates:?}",
+                names[index]
+            );
+            let percents: Vec<_> =
+                hit_rates.iter().map(|rate| format!("{:.0}", rate * 100.0)).collect();
+            println!("{}: hit rate by second, %: {}", names[index], percents.join(" "));
+            let Seen { failed_calls, longest_stall, .. } = seen;
+            timelines[index].push(Timeline {
+                name: names[index],
+                hit_rates,
+                failed_calls,
+                longest_stall,
+            });
+            let refusing = ended.zip(seen.last_answer_before_failure);
+            let [saved, ended] = refusing.map_or([0.0; 2], |(stop, last)| {
+                [stop.saved, stop.ended].map(|it| millis(it - last))
+            });
+            Ok([failed_calls as f64, millis(longest_stall), saved, ended])
+        },
+    )?;
+    let median = |mut runs: Vec<Timeline>| {
+        runs.sort_by_key(|run| run.longest_stall);
+        runs.swap_remove(runs.len() / 2)
+    };
+    let timelines: Vec<_> = timelines.into_iter().map(median).collect();
+    chart.map_or(Ok(()), |path| Ok(std::fs::write(path, chart::timelines(&timelines, MARGIN))?))
+}
+
+pub fn stalls(report: &mut Report) -> Result<()> {
+    let small = |entries| Size { entries, value_len: 100 };
+    for (title, size, journal) in [
+        ("1 million entries", small(1_000_000), ""),
+        ("10 million entries", small(10_000_000), ""),
+        ("2 GB", TWO_GB, ""),
+        (
+            "1 million entries, --journal write",
+            small(1_000_000),
+            "--journal write --journal-max-size 8GiB",
+        ),
+    ] {
+        let mut peer = filled(Kind::Warmcache, &format!("{ROOMY} {journal}"), size)?;
+        let units = ["longest stall, ms", "failed calls"].map(Unit::Less);
+        let mut measure = |restart| {
+            if restart == Restart::Move {
+                // A move can be made only once.
+                let (seen, _) =
+                    observe(&mut filled(peer.kind, &peer.flags, size)?, size, restart, MARGIN)?;
+                return anyhow::Ok(seen);
+            }
+            Ok(observe(&mut peer, size, restart, MARGIN)?.0)
+        };
+        report.compare(title, units, &["a take-over", "no restart", "a move"], |index| {
+            let seen = measure([Restart::TakeOver, Restart::None, Restart::Move][index])?;
+            Ok([millis(seen.longest_stall), seen.failed_calls as f64])
+        })?;
+    }
+    Ok(())
+}
