@@ -90,6 +90,10 @@ async fn release_idle_memory(node: Arc<Node>) {
     // What the last attempt could not free, so that it is not tried again and again.
     let mut unfreeable = 0;
     while let Some(store) = next_tick(&node, TICK).await {
+        // A copy keeps memory for a while, and looking for free pages would only hold callers up.
+        if node.turn.available_permits() == 0 {
+            continue;
+        }
         let excess = async || {
             let resident = tokio::task::spawn_blocking(allocator::resident_bytes).await;
             resident.ok().flatten().unwrap_or(0).saturating_sub(store.dataset().used_bytes())
