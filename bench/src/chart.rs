@@ -41,11 +41,11 @@ pub struct Timeline {
 
 /// A row of bars for each server, one bar for each second.
 pub fn timelines(timelines: &[Timeline], restart_at: Duration) -> String {
-    const LEFT: f64 = 290.0;
+    const LEFT: f64 = 310.0;
     const BAR: f64 = 44.0;
     const PITCH: f64 = 60.0;
     let seconds = timelines.iter().map(|it| it.hit_rates.len()).max().unwrap_or(1);
-    let (width, bottom) = (520.0 / seconds as f64, 50.0 + PITCH * timelines.len() as f64);
+    let (width, bottom) = (500.0 / seconds as f64, 50.0 + PITCH * timelines.len() as f64);
     let (height, restart) = (bottom + 24.0, LEFT + width * restart_at.as_secs_f64());
     let mut svg = format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" width="820" height="{height}" font-family="sans-serif" font-size="14">

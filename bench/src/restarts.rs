@@ -1,6 +1,8 @@
 //! What callers see across a restart, under an open-loop load.
 
+use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
@@ -16,6 +18,8 @@ use crate::wire::{Action, Protocol, Session, block_on};
 /// 50 operations each millisecond, every fourth burst of them puts.
 const TICK: Duration = Duration::from_millis(1);
 const BURST: usize = 50;
+/// They take turns, each on its own connection, so that one slow answer does not hold the load back.
+const CALLERS: usize = 10;
 /// A caller gives up after this long, goes to its database, and connects again.
 const CALL_TIMEOUT: Duration = Duration::from_millis(250);
 /// The load runs this long before the restart, and at least as long after it.
@@ -48,55 +52,75 @@ struct Stop {
 #[derive(Default)]
 struct Seen {
     failed_calls: usize,
-    /// The longest that any burst waited from when it fell due, or that none was answered.
+    /// The longest time from when a burst fell due to its answer, or if it failed, to the next answer.
     longest_stall: Duration,
     /// By second: the gets that hit, and all gets.
     gets: Vec<(usize, usize)>,
     last_answer_before_failure: Option<Instant>,
 }
 
-fn open_loop(
-    (protocol, address): (Protocol, std::net::SocketAddr),
+struct Burst {
+    due: Instant,
+    action: Action,
+    hits: usize,
+    /// `None` if it failed.
+    answered: Option<Instant>,
+}
+
+/// One caller's share of the load.
+async fn call(
+    (protocol, address): (Protocol, SocketAddr),
     size: Size,
-    goes_on: impl Fn() -> bool,
-) -> Result<Seen> {
-    block_on(async {
-        let (mut seen, mut random) = (Seen::default(), SmallRng::from_os_rng());
-        let mut session = Some(Session::open(protocol, address, size.value_len).await?);
-        let (started, mut answered) = (Instant::now(), Instant::now());
-        for tick in (0..300_000).take_while(|_| goes_on()) {
-            let due = started + TICK * tick;
-            // tokio's timers are no finer than the tick.
-            std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            let keys: [u64; BURST] = std::array::from_fn(|_| random.random_range(0..size.entries));
-            let action = if tick % 4 == 0 { Action::Put } else { Action::Get };
-            let burst = async {
-                let mut open = match session.take() {
-                    Some(open) => open,
-                    None => Session::open(protocol, address, size.value_len).await?,
-                };
-                let done = open.round(action, &keys).await?;
-                session = Some(open);
-                anyhow::Ok(done)
+    started: Instant,
+    ticks: impl Iterator<Item = u32>,
+) -> Result<Vec<Burst>> {
+    let (mut bursts, mut random) = (Vec::new(), SmallRng::from_os_rng());
+    let mut session = Some(Session::open(protocol, address, size.value_len).await?);
+    for tick in ticks {
+        let due = started + TICK * tick;
+        // tokio's timers are no finer than the tick.
+        std::thread::sleep(due.saturating_duration_since(Instant::now()));
+        let keys: [u64; BURST] = std::array::from_fn(|_| random.random_range(0..size.entries));
+        let action = if tick % 4 == 0 { Action::Put } else { Action::Get };
+        let burst = async {
+            let mut open = match session.take() {
+                Some(open) => open,
+                None => Session::open(protocol, address, size.value_len).await?,
             };
-            let done =
-                timeout_at((due + CALL_TIMEOUT).into(), burst).await.ok().and_then(Result::ok);
-            if done.is_some() {
-                seen.longest_stall = seen.longest_stall.max(due.min(answered).elapsed());
-                answered = Instant::now();
-            } else {
-                seen.failed_calls += BURST;
-                seen.last_answer_before_failure.get_or_insert(answered);
+            let hits = open.round(action, &keys).await?;
+            session = Some(open);
+            anyhow::Ok(hits)
+        };
+        let hits = timeout_at((due + CALL_TIMEOUT).into(), burst).await.ok().and_then(Result::ok);
+        let answered = hits.map(|_| Instant::now());
+        bursts.push(Burst { due, action, hits: hits.unwrap_or(0), answered });
+    }
+    Ok(bursts)
+}
+
+impl Seen {
+    fn of(mut bursts: Vec<Burst>, started: Instant) -> Self {
+        bursts.sort_by_key(|burst| burst.due);
+        let (mut seen, mut failing_since) = (Self::default(), None);
+        for burst in &bursts {
+            let since = *failing_since.get_or_insert(burst.due);
+            match burst.answered {
+                Some(answered) => {
+                    seen.longest_stall = seen.longest_stall.max(answered - since);
+                    failing_since = None;
+                }
+                None => seen.failed_calls += BURST,
             }
-            if action == Action::Get {
-                let second = (TICK * tick).as_secs() as usize;
+            if burst.action == Action::Get {
+                let second = (burst.due - started).as_secs() as usize;
                 seen.gets.resize(second + 1, (0, 0));
-                seen.gets[second].0 += done.unwrap_or(0);
+                seen.gets[second].0 += burst.hits;
                 seen.gets[second].1 += BURST;
             }
         }
-        Ok(seen)
-    })
+        let last_answer = bursts.iter().map_while(|burst| burst.answered).max();
+        Self { last_answer_before_failure: last_answer.filter(|_| seen.failed_calls > 0), ..seen }
+    }
 }
 
 fn observe(
@@ -108,16 +132,23 @@ fn observe(
     let protocol =
         if peer.kind == Kind::Warmcache { Protocol::RustClient } else { peer.fastest_protocol() };
     let (target, started) = ((protocol, peer.address), Instant::now());
+    let is_over = &AtomicBool::new(false);
     std::thread::scope(|scope| {
-        let operator = scope.spawn(|| {
-            std::thread::sleep(MARGIN);
-            let outcome = block_on(operate(peer, restart));
-            std::thread::sleep(MARGIN.max(least.saturating_sub(started.elapsed())));
-            outcome
+        let callers: [_; CALLERS] = std::array::from_fn(|first| {
+            let ticks = (first as u32..300_000).step_by(CALLERS);
+            let ticks = ticks.take_while(|_| !is_over.load(Relaxed));
+            scope.spawn(move || block_on(call(target, size, started, ticks)))
         });
-        let seen = open_loop(target, size, || !operator.is_finished())?;
-        let (ended, _moved_to) = operator.join().expect("no panic")?;
-        Ok((seen, ended))
+        std::thread::sleep(MARGIN);
+        let outcome = block_on(operate(peer, restart));
+        std::thread::sleep(MARGIN.max(least.saturating_sub(started.elapsed())));
+        is_over.store(true, Relaxed);
+        let mut bursts = Vec::new();
+        for caller in callers {
+            bursts.extend(caller.join().expect("no panic")?);
+        }
+        let (stop, _moved_to) = outcome?;
+        Ok((Seen::of(bursts, started), stop))
     })
 }
 
@@ -231,19 +262,12 @@ pub fn stalls(report: &mut Report) -> Result<()> {
             "--journal write --journal-max-size 8GiB",
         ),
     ] {
-        let mut peer = filled(Kind::Warmcache, &format!("{ROOMY} {journal}"), size)?;
         let units = ["longest stall, ms", "failed calls"].map(Unit::Less);
-        let mut measure = |restart| {
-            if restart == Restart::Move {
-                // A move can be made only once.
-                let (seen, _) =
-                    observe(&mut filled(peer.kind, &peer.flags, size)?, size, restart, MARGIN)?;
-                return anyhow::Ok(seen);
-            }
-            Ok(observe(&mut peer, size, restart, MARGIN)?.0)
-        };
         report.compare(title, units, &["a take-over", "no restart", "a move"], |index| {
-            let seen = measure([Restart::TakeOver, Restart::None, Restart::Move][index])?;
+            let restart = [Restart::TakeOver, Restart::None, Restart::Move][index];
+            // Anew each time, as a virtual machine pauses for a while after gigabytes have been freed.
+            let mut peer = filled(Kind::Warmcache, &format!("{ROOMY} {journal}"), size)?;
+            let (seen, _) = observe(&mut peer, size, restart, MARGIN)?;
             Ok([millis(seen.longest_stall), seen.failed_calls as f64])
         })?;
     }
