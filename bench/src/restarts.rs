@@ -22,6 +22,8 @@ const BURST: usize = 50;
 const CALLERS: usize = 10;
 /// A caller gives up after this long, goes to its database, and connects again.
 const CALL_TIMEOUT: Duration = Duration::from_millis(250);
+/// The first burst falls due this late, or the callers' own start would count as a stall.
+const TIME_TO_CONNECT: Duration = Duration::from_millis(500);
 /// The load runs this long before the restart, and at least as long after it.
 const MARGIN: Duration = Duration::from_secs(2);
 const CHART_SECONDS: u32 = 14;
@@ -131,7 +133,7 @@ fn observe(
 ) -> Result<(Seen, Option<Stop>)> {
     let protocol =
         if peer.kind == Kind::Warmcache { Protocol::RustClient } else { peer.fastest_protocol() };
-    let (target, started) = ((protocol, peer.address), Instant::now());
+    let (target, started) = ((protocol, peer.address), Instant::now() + TIME_TO_CONNECT);
     let is_over = &AtomicBool::new(false);
     std::thread::scope(|scope| {
         let callers: [_; CALLERS] = std::array::from_fn(|first| {
@@ -139,7 +141,7 @@ fn observe(
             let ticks = ticks.take_while(|_| !is_over.load(Relaxed));
             scope.spawn(move || block_on(call(target, size, started, ticks)))
         });
-        std::thread::sleep(MARGIN);
+        std::thread::sleep(TIME_TO_CONNECT + MARGIN);
         let outcome = block_on(operate(peer, restart));
         std::thread::sleep(MARGIN.max(least.saturating_sub(started.elapsed())));
         is_over.store(true, Relaxed);
