@@ -60,11 +60,11 @@ pub fn timelines(timelines: &[Timeline], restart_at: Duration) -> String {
     {
         let top = 52.0 + PITCH * row as f64;
         svg += &format!(
-            r#"<text x="10" y="{}" font-weight="bold">{name}</text><text x="10" y="{}" font-size="13">{failed_calls} failed calls; longest stall {} ms</text>
+            r#"<text x="10" y="{}" font-weight="bold">{name}</text><text x="10" y="{}" font-size="13">{failed_calls} failed calls; longest stall {:.0} ms</text>
 "#,
             top + 17.0,
             top + 37.0,
-            longest_stall.as_millis()
+            longest_stall.as_secs_f64() * 1e3
         );
         for (second, rate) in hit_rates.iter().enumerate() {
             let (left, missed) = (LEFT + width * second as f64 + 1.0, BAR * (1.0 - rate));
