@@ -7,13 +7,13 @@ use tonic::transport::{Channel, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Request, Status};
 
 use super::certificates::{Trusted, explain, parse_certificates, parse_identity};
+use super::connector::{CONNECT_TIMEOUT, Connector};
 #[cfg(feature = "server")]
 use super::proto::admin_service_client::AdminServiceClient;
 use super::proto::cache_service_client::CacheServiceClient;
 use super::protocol::{MAX_MESSAGE_LEN, SLOT_HEADER};
-use super::unix::{UnixConnector, unix_path};
+use super::unix::unix_path;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -29,7 +29,7 @@ pub(crate) struct Credentials {
 /// A server to connect to, with its settings checked.
 pub(crate) struct Target {
     endpoint: Endpoint,
-    socket: Option<UnixConnector>,
+    connector: Connector,
     authorization: Option<AsciiMetadataValue>,
 }
 
@@ -37,9 +37,9 @@ impl Target {
     pub fn new(address: &str, credentials: Credentials) -> Result<Self, String> {
         let Credentials { token, ca, identity, server_name } = &credentials;
         let asks_for_tls = ca.is_some() || identity.is_some() || server_name.is_some();
-        let socket = unix_path(address)?.map(UnixConnector);
+        let connector = unix_path(address)?.map_or(Connector::Tcp, Connector::Unix);
         let (tls, authority) = match address.split_once("://") {
-            _ if socket.is_some() => (asks_for_tls, "localhost:0"),
+            _ if matches!(connector, Connector::Unix(_)) => (asks_for_tls, "localhost:0"),
             None => (asks_for_tls, address),
             Some(("https", authority)) => (true, authority),
             Some(("http", authority)) if !asks_for_tls => (false, authority),
@@ -65,7 +65,6 @@ impl Target {
         let scheme = if tls { "https" } else { "http" };
         let mut endpoint = Endpoint::from_shared(format!("{scheme}://{authority}"))
             .map_err(invalid)?
-            .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
             // hyper takes a connection for idle once no new call can be made on it, even while a
@@ -89,20 +88,18 @@ impl Target {
             .as_ref()
             .map(|token| header(token).ok_or("the token holds characters that a header cannot"))
             .transpose()?;
-        Ok(Self { endpoint, socket, authorization })
+        Ok(Self { endpoint, connector, authorization })
     }
 
     pub async fn connect(self) -> Result<Connection, String> {
-        let connected = match self.socket.clone() {
-            Some(socket) => self.endpoint.connect_with_connector(socket).await,
-            None => self.endpoint.connect().await,
-        };
-        match connected {
+        match self.endpoint.connect_with_connector(self.connector.clone()).await {
             Ok(channel) => Ok(Connection { channel, authorization: self.authorization }),
             Err(error) => {
-                let server = match self.socket {
-                    Some(UnixConnector(path)) => format!("unix:{}", path.display()),
-                    None => self.endpoint.uri().authority().map_or("", |it| it.as_str()).into(),
+                let server = match self.connector {
+                    Connector::Unix(path) => format!("unix:{}", path.display()),
+                    Connector::Tcp => {
+                        self.endpoint.uri().authority().map_or("", |it| it.as_str()).into()
+                    }
                 };
                 Err(format!("cannot connect to {server}: {}", root_cause(&error)))
             }
@@ -110,10 +107,7 @@ impl Target {
     }
 
     pub fn connect_lazily(self) -> Connection {
-        let channel = match self.socket {
-            Some(socket) => self.endpoint.connect_with_connector_lazy(socket),
-            None => self.endpoint.connect_lazy(),
-        };
+        let channel = self.endpoint.connect_with_connector_lazy(self.connector);
         Connection { channel, authorization: self.authorization }
     }
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod certificates;
 pub(crate) mod connect;
+mod connector;
 pub(crate) mod proto;
 mod protocol;
 pub(crate) mod unix;

@@ -2,10 +2,7 @@
 
 use std::io;
 use std::path::PathBuf;
-use std::task::{Context, Poll};
 
-use futures_util::future::BoxFuture;
-use hyper_util::rt::TokioIo;
 #[cfg(not(unix))]
 use tokio::net::TcpStream as Socket;
 #[cfg(unix)]
@@ -21,31 +18,12 @@ pub(crate) fn unix_path(address: &str) -> Result<Option<PathBuf>, String> {
     }
 }
 
-/// tonic's own cannot be used with TLS.
-#[derive(Clone)]
-pub(super) struct UnixConnector(pub PathBuf);
-
-impl tower_service::Service<http::Uri> for UnixConnector {
-    type Response = TokioIo<Socket>;
-    type Error = io::Error;
-    type Future = BoxFuture<'static, io::Result<Self::Response>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, _: http::Uri) -> Self::Future {
-        let path = self.0.clone();
-        Box::pin(async { connect(path).await.map(TokioIo::new) })
-    }
-}
-
 #[cfg(unix)]
-async fn connect(path: PathBuf) -> io::Result<Socket> {
+pub(super) async fn connect(path: PathBuf) -> io::Result<Socket> {
     Socket::connect(path).await
 }
 
 #[cfg(not(unix))]
-async fn connect(_: PathBuf) -> io::Result<Socket> {
+pub(super) async fn connect(_: PathBuf) -> io::Result<Socket> {
     Err(io::Error::other("this system has no Unix sockets"))
 }

@@ -8,6 +8,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
 
 use futures_util::stream;
 use tonic::Code;
+use warmcache::client::Client;
 
 use crate::harness::{PATIENCE, Server, Site, assert_refused, eventually};
 use crate::proto::{PipelineRequest, WatchRequest};
@@ -117,6 +118,69 @@ async fn a_pipeline_that_reaches_the_old_process_late_is_answered() {
     let mut replies = response.await.unwrap().into_body();
     assert!(replies.data().await.unwrap().unwrap().ends_with(b"a-value"));
     assert!(replies.trailers().await.unwrap().unwrap().contains_key("warmcache-unapplied"));
+}
+
+/// The last of it is still in the server's socket when the connection has drained. If that were
+/// closed, the reader's next window update would reset it.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reply_over_a_slow_link_outlasts_its_connections_drain() {
+    let mut old = Site::new().serve("--drain-timeout 60s");
+    Client::connect(&old.address).await.unwrap().put("a", vec![7; 500_000]).await.unwrap();
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(4096).unwrap();
+    let socket = socket.connect(old.address.parse().unwrap()).await.unwrap();
+    let mut windows = h2::client::Builder::new();
+    windows.initial_window_size(600_000).initial_connection_window_size(600_000);
+    let (mut sender, connection) = windows.handshake::<_, &[u8]>(socket).await.unwrap();
+    tokio::spawn(connection);
+    let head = http::Request::post("http://localhost/warmcache.v1.CacheService/Get");
+    let head = head.header("content-type", "application/grpc").body(()).unwrap();
+    let (response, mut request) = sender.send_request(head, false).unwrap();
+
+    let _new = old.site.serve("--take-over");
+    eventually("GOAWAY", async || sender.clone().ready().await.is_err()).await;
+    request.send_data(b"\0\0\0\0\x03\n\x01a", true).unwrap();
+    let mut reply = response.await.unwrap().into_body();
+    let mut len = 0;
+    while let Some(data) = reply.data().await {
+        let data = data.unwrap();
+        len += data.len();
+        reply.flow_control().release_capacity(data.len()).unwrap();
+    }
+    assert!(len > 500_000, "{len}");
+    assert_eq!(reply.trailers().await.unwrap().unwrap()["grpc-status"], "0");
+    drop((sender, request, reply));
+    assert!(old.wait().success());
+    assert!(!old.log().contains("drain deadline"), "{}", old.log());
+}
+
+/// Its runtime runs only during a call, as in a program that is not async. So it writes before it
+/// has read that the old process has gone.
+#[test]
+fn a_client_that_sleeps_through_the_drain_fails_no_write() {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let site = Site::new();
+    for listen in ["127.0.0.1:0".into(), format!("unix:{}", site.path("cache.sock").display())] {
+        let start = |listen: &str| {
+            let server =
+                site.launch(&format!("--take-over --drain-timeout 50ms --listen {listen}"));
+            server.logged("serving");
+            server
+        };
+        let mut old = start(&listen);
+        let address = if listen.ends_with(":0") { old.address_after("serving") } else { listen };
+        let connect = || runtime.block_on(Client::connect(&address)).unwrap();
+        let (pipelined, unary) = (connect(), connect());
+        let write = async |len| {
+            let batch = unary.put_many([("b", vec![7; len])], Default::default());
+            let (a, b) = tokio::join!(pipelined.put("a", vec![7; len]), batch);
+            assert_eq!((a.err(), b.err()), (None, None), "{address}");
+        };
+        runtime.block_on(write(1));
+        let _new = start(&address);
+        assert!(old.wait().success());
+        runtime.block_on(write(1 << 20));
+    }
 }
 
 #[test]

@@ -3,7 +3,7 @@
 //! The work goes in turns. A turn reads what has come, runs every stream that can move, and ends
 //! with one write. If there is more to do, the thread's other connections go first.
 
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -15,6 +15,7 @@ use futures_util::{FutureExt, StreamExt};
 use h2::{Ping, PingPong, Reason};
 use http::request::Parts;
 use tokio::task::yield_now;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::alarm::Alarm;
@@ -167,7 +168,7 @@ impl Connection {
                         let stream = Stream::new(body, respond, account);
                         calls.push(handle(head, stream));
                     }
-                    Poll::Ready(None) => return Poll::Ready(Ok(())),
+                    Poll::Ready(None) => return Poll::Ready(Ok::<_, Failure>(())),
                     Poll::Pending if http_alarm.has_rung() || calls_alarm.has_rung() => passes += 1,
                     Poll::Pending => break,
                 }
@@ -190,7 +191,23 @@ impl Connection {
             }
             Poll::Pending
         })
-        .await
+        .await?;
+        let (socket, patience) = self.into_socket();
+        let finish_calls = async {
+            while let Some(sender) = calls.next().await {
+                sender.end_reason().map(&on_stall);
+            }
+            pending().await
+        };
+        tokio::select! {
+            _ = timeout(patience, socket.wait_for_peer_to_close()) => Ok(()),
+            never = finish_calls => never,
+        }
+    }
+
+    /// With how long the peer may be silent. The streams that are left find themselves closed.
+    fn into_socket(self) -> (Socket, Duration) {
+        (self.socket, self.keepalive)
     }
 
     /// Tells whether another turn is due.

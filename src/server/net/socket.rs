@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BufMut, Bytes};
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf, copy, sink};
 
 use super::output::Output;
 
@@ -115,6 +115,14 @@ impl Socket {
     /// Whether the peer has shown life since the last call.
     pub fn take_heard(&self) -> bool {
         std::mem::take(&mut self.0.lock().has_heard)
+    }
+
+    /// Drops all input until then. Input to a closed socket would reset the connection, and the peer
+    /// would lose the last replies.
+    pub async fn wait_for_peer_to_close(self) {
+        if let Some(state) = Arc::into_inner(self.0) {
+            let _ = copy(&mut state.into_inner().transport, &mut sink()).await;
+        }
     }
 }
 

@@ -1,0 +1,108 @@
+//! Opening a client's socket. tonic's own connectors give no way to wrap it, and the one for Unix
+//! sockets cannot be used with TLS.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::path::PathBuf;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tower_service::Service;
+
+use super::unix;
+
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub(super) enum Connector {
+    Tcp,
+    Unix(PathBuf),
+}
+
+impl Service<http::Uri> for Connector {
+    type Response = TokioIo<Socket>;
+    type Error = Box<dyn std::error::Error + Send + Sync>;
+    type Future = BoxFuture<'static, Result<Self::Response, Self::Error>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, uri: http::Uri) -> Self::Future {
+        let connector = self.clone();
+        Box::pin(async {
+            let transport: Box<dyn Transport> = match connector {
+                Self::Unix(path) => Box::new(unix::connect(path).await?),
+                Self::Tcp => {
+                    let mut tcp = HttpConnector::new();
+                    tcp.enforce_http(false);
+                    tcp.set_nodelay(true);
+                    tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+                    Box::new(tcp.call(uri).await?.into_inner())
+                }
+            };
+            Ok(TokioIo::new(Socket(transport)))
+        })
+    }
+}
+
+trait Transport: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Transport for T {}
+
+/// Leaves it to a read to report that the server has gone. h2 gives up at a failed write, though the
+/// server's last frames may be waiting to be read, and they say which requests it did not run.
+pub(super) struct Socket(Box<dyn Transport>);
+
+fn drop_if_closed(written: io::Result<usize>, len: impl FnOnce() -> usize) -> io::Result<usize> {
+    written.or_else(|error| match error.kind() {
+        ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => Ok(len()),
+        _ => Err(error),
+    })
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let written = ready!(Pin::new(&mut self.0).poll_write(context, bytes));
+        Poll::Ready(drop_if_closed(written, || bytes.len()))
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        slices: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        let written = ready!(Pin::new(&mut self.0).poll_write_vectored(context, slices));
+        Poll::Ready(drop_if_closed(written, || slices.iter().map(|slice| slice.len()).sum()))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.0.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(context)
+    }
+}
