@@ -22,10 +22,11 @@ const BURST: usize = 50;
 const CALLERS: usize = 10;
 /// A caller gives up after this long, goes to its database, and connects again.
 const CALL_TIMEOUT: Duration = Duration::from_millis(250);
-/// The first burst falls due this late, or the callers' own start would count as a stall.
+/// The first burst falls due this late, or the callers' own start could fail it.
 const TIME_TO_CONNECT: Duration = Duration::from_millis(500);
 /// The load runs this long before the restart, and at least as long after it.
 const MARGIN: Duration = Duration::from_secs(2);
+const MAX_TICKS: u32 = 300_000;
 const CHART_SECONDS: u32 = 14;
 const ROOMY: &str = "--max-capacity 20m --max-bytes 8GiB";
 
@@ -54,13 +55,15 @@ struct Stop {
 #[derive(Default)]
 struct Seen {
     failed_calls: usize,
-    /// The longest time from when a burst fell due to its answer, or if it failed, to the next answer.
+    /// Once the restart has begun, the longest time from when a burst fell due to its answer, or if
+    /// it failed, to the next answer.
     longest_stall: Duration,
     /// By second: the gets that hit, and all gets.
     gets: Vec<(usize, usize)>,
     last_answer_before_failure: Option<Instant>,
 }
 
+#[derive(Clone)]
 struct Burst {
     due: Instant,
     action: Action,
@@ -76,7 +79,11 @@ async fn call(
     started: Instant,
     ticks: impl Iterator<Item = u32>,
 ) -> Result<Vec<Burst>> {
-    let (mut bursts, mut random) = (Vec::new(), SmallRng::from_os_rng());
+    // Touched now, since a fresh huge page holds a virtual machine's thread up for tens of milliseconds.
+    let filler = Burst { due: started, action: Action::Get, hits: 0, answered: None };
+    let mut bursts = std::hint::black_box(vec![filler; MAX_TICKS as usize / CALLERS]);
+    bursts.clear();
+    let mut random = SmallRng::from_os_rng();
     let mut session = Some(Session::open(protocol, address, size.value_len).await?);
     for tick in ticks {
         let due = started + TICK * tick;
@@ -108,7 +115,9 @@ impl Seen {
             let since = *failing_since.get_or_insert(burst.due);
             match burst.answered {
                 Some(answered) => {
-                    seen.longest_stall = seen.longest_stall.max(answered - since);
+                    if answered >= started + MARGIN {
+                        seen.longest_stall = seen.longest_stall.max(answered - since);
+                    }
                     failing_since = None;
                 }
                 None => seen.failed_calls += BURST,
@@ -137,7 +146,7 @@ fn observe(
     let is_over = &AtomicBool::new(false);
     std::thread::scope(|scope| {
         let callers: [_; CALLERS] = std::array::from_fn(|first| {
-            let ticks = (first as u32..300_000).step_by(CALLERS);
+            let ticks = (first as u32..MAX_TICKS).step_by(CALLERS);
             let ticks = ticks.take_while(|_| !is_over.load(Relaxed));
             scope.spawn(move || block_on(call(target, size, started, ticks)))
         });
