@@ -13,6 +13,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tower_service::Service;
 
+use super::transport::Transport;
 use super::unix;
 
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -49,10 +50,6 @@ impl Service<http::Uri> for Connector {
         })
     }
 }
-
-trait Transport: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Transport for T {}
 
 /// Leaves it to a read to report that the server has gone. h2 gives up at a failed write, though the
 /// server's last frames may be waiting to be read, and they say which requests it did not run.

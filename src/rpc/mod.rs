@@ -5,6 +5,7 @@ pub(crate) mod connect;
 mod connector;
 pub(crate) mod proto;
 mod protocol;
+pub(crate) mod transport;
 pub(crate) mod unix;
 
 pub(crate) use protocol::{

@@ -21,8 +21,9 @@ use tokio_util::sync::CancellationToken;
 use super::alarm::Alarm;
 use super::in_flight::{Account, InFlight, Share};
 use super::queued::{self, Queued};
-use super::socket::{Socket, Transport};
+use super::socket::Socket;
 use super::stream::{Sender, Stream};
+use crate::rpc::transport::Transport;
 use crate::server::config::LoadLimits;
 
 const STREAM_WINDOW: u32 = 1 << 20;

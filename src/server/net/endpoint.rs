@@ -23,10 +23,10 @@ use super::authority::WithoutAuthority;
 use super::budget::Permit;
 use super::connection::{Connection, Failure, MAX_HEADER_LIST};
 use super::listener::{Accepted, Listener};
-use super::socket::Transport;
 use super::stream::Stream;
 use super::tls;
 use super::warnings::Warning;
+use crate::rpc::transport::Transport;
 use crate::server::config::LoadLimits;
 use crate::server::workers::Workers;
 

@@ -11,9 +11,9 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
 use tokio::time::sleep;
 
-use super::socket::Transport;
 use super::warnings::Warning;
 use crate::input::values::Address;
+use crate::rpc::transport::Transport;
 
 /// The kernel lowers this to its own limit.
 const BACKLOG: u32 = 4096;

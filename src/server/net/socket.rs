@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf, copy, sink};
 
 use super::output::Output;
+use crate::rpc::transport::Transport;
 
 const WRITE_PER_TURN: usize = 1 << 20;
 /// Of which this much may be copied.
@@ -22,10 +23,6 @@ const SMALLEST_LOAN: usize = 8 << 10;
 const SLICES: usize = 2 * WRITE_PER_TURN / SMALLEST_LOAN + 1;
 /// No read begins past this, which bounds the frames that h2 queues before anybody takes them.
 const READ_PER_TURN: usize = 64 << 10;
-
-pub(crate) trait Transport: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Transport for T {}
 
 thread_local! {
     /// Connections take turns with one buffer, and keep it only while their socket is full.

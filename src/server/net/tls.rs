@@ -16,8 +16,8 @@ use tokio_rustls::rustls::{
     DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme,
 };
 
-use super::socket::Transport;
 use crate::rpc::certificates::{Trusted, explain, provider};
+use crate::rpc::transport::Transport;
 
 const ALERT_TIME: Duration = Duration::from_secs(1);
 
