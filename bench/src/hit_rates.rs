@@ -3,19 +3,19 @@
 use anyhow::Result;
 use warmcache::{Cache, Policy};
 
-use crate::library::Subject;
 use crate::report::{Report, median};
+use crate::subject::Subject;
 
 #[path = "../../tests/common/traces.rs"]
 mod traces;
 
 const COLUMNS: [&str; 5] = ["lru", "tinylfu", "tinylfu, restarted half way", "quick_cache", "moka"];
 
-fn replay(cache: &impl Subject, keys: &[u64], settle: impl Fn()) -> usize {
+fn replay(cache: &impl Subject<u64, u64>, keys: &[u64], settle: impl Fn()) -> usize {
     let hits = |&&key: &&u64| {
-        let hit = cache.get(key).is_some();
+        let hit = cache.get(&key).is_some();
         if !hit {
-            cache.put(key);
+            cache.put(key, key);
         }
         settle();
         hit

@@ -1,7 +1,7 @@
 //! The library beside other Rust caches, and what its own features cost.
 
 use std::hint::black_box;
-use std::sync::Barrier;
+use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -10,44 +10,12 @@ use rand::prelude::*;
 use warmcache::{Cache, CacheBuilder, Policy};
 
 use crate::report::{Report, Unit};
+use crate::subject::{Key, Subject, Value};
 
 const CAPACITY: usize = 100_000;
 const RUN_TIME: Duration = Duration::from_millis(500);
 const RATE: [Unit; 1] = [Unit::More("million operations a second")];
 const PEERS: [&str; 5] = ["warmcache", "quick_cache", "moka", "foyer-memory", "Mutex<lru>"];
-
-pub trait Subject: Sync {
-    fn get(&self, key: u64) -> Option<u64>;
-    fn put(&self, key: u64);
-}
-
-macro_rules! subject {
-    ($type:ty, |$cache:ident, $key:ident| $get:expr, $put:expr) => {
-        impl Subject for $type {
-            #[inline]
-            fn get(&self, $key: u64) -> Option<u64> {
-                let $cache = self;
-                $get
-            }
-
-            #[inline]
-            fn put(&self, $key: u64) {
-                let $cache = self;
-                $put;
-            }
-        }
-    };
-}
-
-subject!(Cache<u64, u64>, |it, key| Cache::get(it, &key), Cache::put(it, key, key));
-subject!(quick_cache::sync::Cache<u64, u64>, |it, key| it.get(&key), it.insert(key, key));
-subject!(moka::sync::Cache<u64, u64>, |it, key| it.get(&key), it.insert(key, key));
-subject!(foyer_memory::Cache<u64, u64>, |it, key| it.get(&key).map(|it| *it.value()), it.insert(key, key));
-subject!(
-    Mutex<lru::LruCache<u64, u64>>,
-    |it, key| it.lock().get(&key).copied(),
-    it.lock().put(key, key)
-);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Mix {
@@ -58,13 +26,15 @@ enum Mix {
     HotKey,
 }
 
-struct Workload {
+struct Workload<K: Key> {
     mix: Mix,
     threads: usize,
-    keys: Vec<u32>,
+    /// The keys that are asked for, each by its rank in popularity.
+    ranks: Vec<u32>,
+    keys: K::Table,
 }
 
-impl Workload {
+impl<K: Key> Workload<K> {
     fn new(mix: Mix, threads: usize) -> Self {
         let distinct = match mix {
             Mix::Reads | Mix::QuarterWrites => CAPACITY,
@@ -72,26 +42,28 @@ impl Workload {
             Mix::HotKey => 1,
         };
         let zipf = rand_distr::Zipf::new(distinct as f64, 0.99).expect("valid parameters");
-        let keys =
+        let ranks =
             StdRng::seed_from_u64(1).sample_iter(zipf).take(1 << 22).map(|rank| rank as u32 - 1);
-        Self { mix, threads, keys: keys.collect() }
+        Self { mix, threads, ranks: ranks.collect(), keys: K::table(distinct.max(CAPACITY)) }
     }
 
-    fn run(&self, cache: impl Subject) -> f64 {
+    fn run<V: Value>(&self, cache: impl Subject<K, V>) -> f64 {
         // Shuffled, so that no cache has its hot keys side by side in memory.
-        let mut resident: Vec<_> = (0..CAPACITY as u64).collect();
+        let mut resident: Vec<_> = (0..CAPACITY as u32).collect();
         resident.shuffle(&mut StdRng::seed_from_u64(2));
-        resident.into_iter().for_each(|key| cache.put(key));
-        self.apply(&cache, &self.keys[..1 << 19]);
+        for rank in resident {
+            K::with(&self.keys, rank, |key| cache.put(key.clone(), V::of(rank)));
+        }
+        self.apply(&cache, &self.ranks[..1 << 19]);
 
         let start = Barrier::new(self.threads);
         let work = |thread: usize| {
-            let chunks = self.keys.chunks(1024).cycle().skip(thread * 4096 / self.threads);
+            let chunks = self.ranks.chunks(1024).cycle().skip(thread * 4096 / self.threads);
             start.wait();
             let began = Instant::now();
             let done = chunks
                 .take_while(|_| began.elapsed() < RUN_TIME)
-                .map(|keys| self.apply(&cache, keys));
+                .map(|ranks| self.apply(&cache, ranks));
             (done.sum::<usize>(), began, Instant::now())
         };
         let runs: Vec<_> = std::thread::scope(|scope| {
@@ -104,18 +76,20 @@ impl Workload {
         runs.iter().map(|run| run.0).sum::<usize>() as f64 / seconds / 1e6
     }
 
-    fn apply(&self, cache: &impl Subject, keys: &[u32]) -> usize {
-        for (index, key) in keys.iter().map(|&key| u64::from(key)).enumerate() {
+    fn apply<V: Value>(&self, cache: &impl Subject<K, V>, ranks: &[u32]) -> usize {
+        for (index, &rank) in ranks.iter().enumerate() {
             let writes = self.mix == Mix::QuarterWrites && index % 4 == 0;
-            if writes || black_box(cache.get(key)).is_none() && self.mix == Mix::GetOrPut {
-                cache.put(key);
-            }
+            K::with(&self.keys, rank, |key| {
+                if writes || black_box(cache.get(key)).is_none() && self.mix == Mix::GetOrPut {
+                    cache.put(key.clone(), V::of(rank));
+                }
+            });
         }
-        keys.len()
+        ranks.len()
     }
 
     /// moka and foyer are set to LRU, which quick_cache does not have.
-    fn run_peer(&self, peer: usize) -> f64 {
+    fn run_peer<V: Value>(&self, peer: usize) -> f64 {
         let moka =
             || moka::sync::Cache::builder().eviction_policy(moka::policy::EvictionPolicy::lru());
         let foyer = || {
@@ -123,41 +97,61 @@ impl Workload {
                 .with_eviction_config(foyer_memory::LruConfig::default())
         };
         match peer {
-            0 => self.run(Cache::new(CAPACITY)),
-            1 => self.run(quick_cache::sync::Cache::<u64, u64>::new(CAPACITY)),
-            2 => self.run(moka().max_capacity(CAPACITY as u64).build()),
-            3 => self.run(foyer().build()),
-            _ => self.run(Mutex::new(lru::LruCache::new(CAPACITY.try_into().expect("not zero")))),
+            0 => self.run::<V>(Cache::new(CAPACITY)),
+            1 => self.run::<V>(quick_cache::sync::Cache::new(CAPACITY)),
+            2 => self.run::<V>(moka().max_capacity(CAPACITY as u64).build()),
+            3 => self.run::<V>(foyer().build()),
+            _ => self
+                .run::<V>(Mutex::new(lru::LruCache::new(CAPACITY.try_into().expect("not zero")))),
         }
     }
 }
 
 pub fn against_peers(report: &mut Report) -> Result<()> {
-    let compare = |report: &Report, mix, threads| {
-        let (workload, title) =
-            (Workload::new(mix, threads), format!("Library, {mix:?}, {threads} threads"));
-        report
-            .compare(&title, RATE, &PEERS, |peer| Ok([workload.run_peer(peer)]))
-            .map(|[ratios]| ratios)
-    };
-    for (threads, label) in [(2, "2 threads"), (1, "1 thread"), (100, "100 threads")] {
-        let mixes = [Mix::Reads, Mix::QuarterWrites, Mix::GetOrPut];
-        let ratios = mixes
-            .into_iter()
-            .map(|mix| compare(report, mix, threads))
-            .collect::<Result<Vec<_>>>()?;
-        println!("\n## Library, {label}: geometric mean of the three");
-        for (peer, name) in PEERS.iter().enumerate().skip(1) {
-            let mean = ratios.iter().map(|ratios| ratios[peer]).product::<f64>().cbrt();
-            println!("    {mean:.2}x {name}");
-            if peer == 1 || (peer, threads) == (2, 2) {
-                report.headline(format!("Library, {label}, against {name}"), mean);
-            }
+    for (threads, label) in [(1, "1 thread"), (2, "2 threads"), (100, "100 threads")] {
+        let means = three_workloads::<u64, u64>(report, label, threads, &PEERS)?;
+        report.headline(format!("Library, {label}, against quick_cache"), means[1]);
+        if threads == 2 {
+            report.headline(format!("Library, {label}, against moka"), means[2]);
         }
     }
-    report
-        .headline("Library, one hot key, against quick_cache", compare(report, Mix::HotKey, 2)?[1]);
+    for (threads, label) in [(1, "String to Arc, 1 thread"), (2, "String to Arc, 2 threads")] {
+        three_workloads::<String, Arc<u64>>(report, label, threads, &PEERS[..2])?;
+    }
+    let ratios = compare::<u64, u64>(report, "2 threads", Mix::HotKey, 2, &PEERS)?;
+    report.headline("Library, one hot key, against quick_cache", ratios[1]);
     Ok(())
+}
+
+/// Returns the geometric mean of warmcache's ratios against each peer.
+fn three_workloads<K: Key, V: Value>(
+    report: &Report,
+    label: &str,
+    threads: usize,
+    peers: &[&str],
+) -> Result<Vec<f64>> {
+    let mut means = vec![1.0; peers.len()];
+    for mix in [Mix::Reads, Mix::QuarterWrites, Mix::GetOrPut] {
+        let ratios = compare::<K, V>(report, label, mix, threads, peers)?;
+        means.iter_mut().zip(ratios).for_each(|(mean, ratio)| *mean *= ratio.cbrt());
+    }
+    println!("\n## Library, {label}: geometric mean of the three");
+    means.iter().zip(peers).skip(1).for_each(|(mean, name)| println!("    {mean:.2}x {name}"));
+    Ok(means)
+}
+
+fn compare<K: Key, V: Value>(
+    report: &Report,
+    label: &str,
+    mix: Mix,
+    threads: usize,
+    peers: &[&str],
+) -> Result<Vec<f64>> {
+    let (workload, title) =
+        (Workload::<K>::new(mix, threads), format!("Library, {label}, {mix:?}"));
+    let [ratios] =
+        report.compare(&title, RATE, peers, |peer| Ok([workload.run_peer::<V>(peer)]))?;
+    Ok(ratios)
 }
 
 pub fn features(report: &mut Report) -> Result<()> {
@@ -171,7 +165,7 @@ pub fn features(report: &mut Report) -> Result<()> {
         ("W-TinyLFU", |it| it.policy(Policy::TinyLfu)),
     ];
     for mix in [Mix::Reads, Mix::GetOrPut] {
-        let workload = Workload::new(mix, 2);
+        let workload = Workload::<u64>::new(mix, 2);
         report.compare(
             &format!("Features, {mix:?}, 2 threads"),
             RATE,

@@ -5,6 +5,7 @@ mod hit_rates;
 mod latency;
 mod library;
 mod memory;
+mod pauses;
 mod peers;
 mod persistence;
 mod process;
@@ -12,6 +13,7 @@ mod report;
 mod restarts;
 mod scale;
 mod soak;
+mod subject;
 mod throughput;
 mod troublemakers;
 mod unary;
@@ -65,6 +67,7 @@ enum Group {
     Restarts,
     Stalls,
     Scale,
+    Pauses,
     Soak,
 }
 
@@ -92,6 +95,7 @@ fn main() -> Result<()> {
             Group::Restarts => restarts::beside_peers(&mut report, flags.restart_chart.as_deref()),
             Group::Stalls => restarts::stalls(&mut report),
             Group::Scale => scale::run(&mut report),
+            Group::Pauses => pauses::run(&report),
             Group::Soak => soak::run(),
         }?;
     }
