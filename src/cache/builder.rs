@@ -59,6 +59,7 @@ impl<K, V> CacheBuilder<K, V> {
             weigher: None,
             listener: None,
             default_ttl: None,
+            idle_time: None,
             clock: Clock::default(),
             prefetch: |_| (),
         };

@@ -27,7 +27,7 @@ impl Default for Clock {
 impl Clock {
     /// A clock that stands still until [`advance`](Self::advance) is called.
     ///
-    /// A cache on this clock starts no background thread: call
+    /// A cache on this clock is left alone by the background thread: call
     /// [`Cache::reclaim_expired`](crate::Cache::reclaim_expired) instead.
     pub fn manual() -> Self {
         Self(Source::Manual { origin: SystemTime::now(), elapsed: Arc::default() })
@@ -41,8 +41,12 @@ impl Clock {
         }
     }
 
-    pub(super) fn is_manual(&self) -> bool {
-        matches!(self.0, Source::Manual { .. })
+    /// The [`uptime`] at which it began, unless it is manual.
+    pub(super) fn origin(&self) -> Option<Duration> {
+        match self.0 {
+            Source::System { origin } => Some(origin),
+            Source::Manual { .. } => None,
+        }
     }
 
     pub(crate) fn now(&self) -> Moment {
@@ -89,7 +93,7 @@ impl Moment {
     /// The deadline of an entry without a TTL.
     pub const NEVER: Self = Self(u64::MAX);
 
-    fn after(self, duration: Duration) -> Self {
+    pub(super) fn after(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(nanos(duration)).min(Self::NEVER.0 - 1))
     }
 }
@@ -142,7 +146,7 @@ impl ClockReading {
 /// Monotonic time that goes on while the machine sleeps, as `Instant` does not on these systems.
 #[cfg(any(target_os = "linux", target_os = "android", target_vendor = "apple"))]
 #[inline]
-fn uptime() -> Duration {
+pub(super) fn uptime() -> Duration {
     use nix::time::ClockId;
     #[cfg(not(target_vendor = "apple"))]
     const CLOCK: ClockId = ClockId::CLOCK_BOOTTIME;
@@ -152,7 +156,7 @@ fn uptime() -> Duration {
 }
 
 #[cfg(not(any(target_os = "linux", target_os = "android", target_vendor = "apple")))]
-fn uptime() -> Duration {
+pub(super) fn uptime() -> Duration {
     static FIRST_CALL: std::sync::OnceLock<std::time::Instant> = std::sync::OnceLock::new();
     FIRST_CALL.get_or_init(std::time::Instant::now).elapsed()
 }

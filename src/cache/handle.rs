@@ -218,9 +218,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.engine
-            .clock()
-            .remaining(engine::peek(&self.engine, self.hash(key), key, |item| item.deadline)?)
+        self.engine.clock().remaining(engine::expires_at(&self.engine, self.hash(key), key)?)
     }
 
     /// Removes every expired entry now, and returns how many there were.

@@ -33,7 +33,7 @@ mod stripe;
 pub use builder::CacheBuilder;
 pub use clock::Clock;
 pub(crate) use clock::{ClockReading, Moment, UnixNanos};
-pub(crate) use common::{Item, KeyHash, LimitChange, Limits, prefetch};
+pub(crate) use common::{Expiry, Item, KeyHash, LimitChange, Limits, prefetch};
 pub use conditional::{PutOptions, PutOutcome};
 pub(crate) use engine::{Fingerprint, Listing, PutResult, StripeStats, Summary, Update, Version};
 pub use error::{ConcurrentModification, Error};

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
 use super::clock::{Clock, Moment};
-use super::common::{Item, KeyHash, LimitChange, Limits};
+use super::common::{Expiry, Item, KeyHash, LimitChange, Limits};
 use super::engine::{
     self, BulkLoad, Fingerprint, ListedEntry, Listing, Prepared, PutResult, StripeStats, Summary,
     Version,
@@ -219,12 +219,12 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
 
     /// The part of a bulk load that any thread may do.
     #[inline]
-    pub fn prepare(&self, item: Item<K, V>, hint: Option<PolicyHint>) -> Prepared<K, V>
+    pub fn prepare(&self, entry: (K, V), expiry: Expiry, hint: Option<PolicyHint>) -> Prepared<K, V>
     where
         K: Hash,
         S: BuildHasher,
     {
-        Prepared::new(&self.0.engine, self.0.hash(&item.key), item, hint)
+        Prepared::new(&self.0.engine, self.0.hash(&entry.0), entry, expiry, hint)
     }
 
     /// The cache must be new, and stay unused until the load has finished.

@@ -151,7 +151,7 @@ impl<'a> Feed<'a> {
                 round.updates.push((0, Update::Removed, entry));
                 continue;
             };
-            entry.expires_at = self.now.to_wall(listed.deadline);
+            entry.expires_at = self.now.to_wall(listed.expiry.deadline);
             if stamp < self.since {
                 round.updates.push((stamp, Update::Retimed, entry));
                 continue;

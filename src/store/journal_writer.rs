@@ -225,7 +225,7 @@ impl JournalWriter {
             if batch.len() >= RESTORE_BATCH_BYTES {
                 segment.append(std::mem::replace(&mut batch, Batch::new(now.wall)))?;
             }
-            batch.push(&put_change(&listed.data, listed.deadline, now));
+            batch.push(&put_change(&listed.data, listed.expiry.deadline, now));
         }
         segment.append(batch)?;
         segment.sync()?;

@@ -1,8 +1,4 @@
-//! Hashing a key once, into a stripe and a tag.
-
-/// The model checker needs few stripes, so that its keys meet.
-pub(crate) const STRIPE_BITS: u32 = if cfg!(all(test, shuttle)) { 1 } else { 6 };
-pub(crate) const STRIPES: usize = 1 << STRIPE_BITS;
+//! Hashing a key once, into the tag by which the cache places it.
 
 /// A key's hash, mixed so that a weak hasher still spreads over the stripes.
 #[derive(Clone, Copy, Debug)]
@@ -15,13 +11,8 @@ impl KeyHash {
     }
 
     #[inline]
-    pub(in crate::cache) fn stripe(self) -> usize {
-        (self.0 >> (64 - STRIPE_BITS)) as usize
-    }
-
-    #[inline]
     pub(in crate::cache) fn tag(self) -> Tag {
-        Tag((self.0 << STRIPE_BITS >> (64 - Tag::BITS)) as u32)
+        Tag((self.0 >> 32) as u32)
     }
 
     #[inline]
@@ -30,16 +21,29 @@ impl KeyHash {
     }
 }
 
-/// The hash bits that a node keeps, so that eviction and table growth never run a user's `Hash`.
+/// The hash bits that a node keeps, so that eviction and growth never run a user's `Hash`.
+///
+/// The low bits choose the stripe, the next eight are the fingerprint, and the high ones choose the
+/// place in the stripe's table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Tag(pub u32);
 
 impl Tag {
-    pub const BITS: u32 = 30;
+    /// The most bits that choose a stripe.
+    pub const STRIPE_BITS: u32 = 14;
+    /// One above the highest tag.
+    pub const END: u64 = 1 << 32;
 
-    /// hashbrown takes the bucket from the low bits and its control byte from the top seven.
+    /// Never zero, which marks a free slot.
     #[inline]
-    pub fn table_hash(self) -> u64 {
-        u64::from(self.0) << (64 - Self::BITS) | u64::from(self.0)
+    pub fn fingerprint(self) -> u8 {
+        ((self.0 >> Self::STRIPE_BITS) as u8).max(1)
+    }
+
+    /// Spreads the tags of one stripe, whose low bits are alike, over all 64 bits.
+    #[inline]
+    pub fn spread(self) -> u64 {
+        let product = u64::from(self.0).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        product ^ product >> 32
     }
 }

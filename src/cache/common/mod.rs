@@ -1,6 +1,7 @@
 //! The small private parts that the stripes, the policies and the engine all use.
 
 mod counters;
+mod expiry;
 mod hash;
 mod item;
 mod limits;
@@ -8,8 +9,9 @@ mod prefetch;
 pub(super) mod sync;
 
 pub(super) use counters::{AccessCounter, Amount, Revision, Usage};
+pub(crate) use expiry::Expiry;
 pub(crate) use hash::KeyHash;
-pub(super) use hash::{STRIPE_BITS, STRIPES, Tag};
+pub(super) use hash::Tag;
 pub(crate) use item::Item;
 pub(crate) use limits::{LimitChange, Limits};
 pub(crate) use prefetch::prefetch;

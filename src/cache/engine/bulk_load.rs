@@ -1,17 +1,30 @@
 //! Filling a new cache from entries in MRU→LRU order, without the cost of a put for each.
+//!
+//! The entries are gathered in bins by their tags. Once they are counted, the stripes are made, and
+//! filled a bin at a time, whose tables fit the CPU's cache.
 
 use super::catch_up::CatchUp;
-use super::evict::oldest_stamp_bound;
 use super::prepared::Prepared;
+use super::split::{publish_bounds, split_if_crowded};
 use super::state::Engine;
-use crate::cache::clock::Moment;
-use crate::cache::common::{AccessCounter, Amount, Limits, STRIPES};
-use crate::cache::policy::{LoadState, Stripe};
-use crate::cache::stripe::{Node, Queue};
+use crate::cache::common::{AccessCounter, Amount, Expiry, Limits, Tag};
+use crate::cache::policy::LoadState;
+use crate::cache::stripe::{Flag, Node};
+
+const BINS: usize = 64;
+
+struct Bin<K, V> {
+    nodes: Vec<Node<K, V>>,
+    /// For the nodes that are timed.
+    expiries: Vec<Expiry>,
+    /// For all nodes, if the policy counts uses.
+    frequencies: Vec<u8>,
+}
 
 pub(crate) struct BulkLoad<'a, K, V> {
     engine: &'a Engine<K, V>,
-    stripes: Vec<(Stripe<K, V>, LoadState)>,
+    bins: Vec<Bin<K, V>>,
+    policy_state: LoadState,
     limits: Limits,
     used: Amount,
     full: bool,
@@ -27,8 +40,10 @@ where
     /// `engine` must be new, and unused until [`Self::finish`].
     pub(in crate::cache) fn new(engine: &'a Engine<K, V>, window_share: Option<f64>) -> Self {
         engine.policy.load_window_share(&mut engine.eviction.lock().tuning, window_share);
+        let bin = |_| Bin { nodes: Vec::new(), expiries: Vec::new(), frequencies: Vec::new() };
         Self {
-            stripes: (0..STRIPES).map(|index| (Stripe::new(index), LoadState::default())).collect(),
+            bins: (0..BINS).map(bin).collect(),
+            policy_state: LoadState::default(),
             limits: engine.limits(),
             used: Amount::default(),
             full: false,
@@ -39,7 +54,7 @@ where
     /// Adds an entry as older than all before it, unless the cache is full: a smaller cache keeps
     /// the most recent entries. One that could never fit is skipped.
     #[inline]
-    pub fn push(&mut self, Prepared { item, hash, weight, hint }: Prepared<K, V>) {
+    pub fn push(&mut self, Prepared { key, value, expiry, hash, weight, hint }: Prepared<K, V>) {
         if self.full || self.limits.check_fits(weight).is_err() {
             return;
         }
@@ -51,33 +66,58 @@ where
         }
         self.used += Amount::entry(weight);
 
-        let engine = self.engine;
-        let (stripe, policy_state) = &mut self.stripes[hash.stripe()];
-        let queue = engine.policy.load_entry(policy_state, hint, weight);
-        let node = Node::new(item.key, item.value, hash.tag(), weight);
-        let slot =
-            stripe.entries.append_unindexed(node, queue, AccessCounter::FIRST - self.used.len);
-        if item.deadline != Moment::NEVER {
-            engine.deadlines.set(stripe, slot, item.deadline);
-        }
+        let bin = &mut self.bins[hash.tag().0 as usize % BINS];
+        let (queue, frequency) =
+            self.engine.policy.load_entry(&mut self.policy_state, hint, weight);
+        let mut node =
+            Node::new(key, value, hash.tag(), weight, AccessCounter::FIRST - self.used.len);
+        node.set_queue(queue);
+        node.set(Flag::Timed, expiry != Expiry::NEVER);
+        bin.nodes.push(node);
+        bin.expiries.extend((expiry != Expiry::NEVER).then_some(expiry));
+        bin.frequencies.extend(frequency);
     }
 
     pub fn finish(self) -> Result<CatchUp<'a, K, V>, DuplicateKey> {
         let engine = self.engine;
-        for (mut stripe, policy_state) in self.stripes {
-            if !stripe.entries.index_all() {
-                return Err(DuplicateKey);
-            }
-            engine.policy.finish_load(&mut stripe, policy_state);
-            let mut eviction = engine.eviction.lock();
-            for queue in Queue::ALL {
-                eviction.oldest_stamps[queue.index()]
-                    .set(stripe.index, oldest_stamp_bound(engine, &mut stripe, queue));
-            }
-            let index = stripe.index;
-            *engine.lock(index) = stripe;
+        while split_if_crowded(engine, self.used.len) {}
+        for (low_bits, bin) in (0..).zip(self.bins) {
+            bin.pour(engine, engine.stripes.index_of(Tag(low_bits)))?;
         }
         engine.usage.exchange(Amount::default(), self.used);
         Ok(CatchUp::new(engine))
+    }
+}
+
+impl<K: Eq, V> Bin<K, V> {
+    /// Its stripes are the one at `first`, and every 64th after it.
+    fn pour(self, engine: &Engine<K, V>, first: usize) -> Result<(), DuplicateKey> {
+        let mut eviction = engine.eviction.lock();
+        let indices = (first..engine.stripes.count()).step_by(BINS);
+        let mut stripes: Vec<_> = indices.map(|index| engine.stripes.lock(index)).collect();
+        let position = |node: &Node<K, V>| engine.stripes.index_of(node.tag) / BINS;
+        let mut counts = vec![0; stripes.len()];
+        self.nodes.iter().for_each(|node| counts[position(node)] += 1);
+        for (stripe, count) in stripes.iter_mut().zip(&mut counts) {
+            stripe.entries.reserve(*count);
+            *count += stripe.entries.len();
+        }
+
+        let (mut expiries, mut frequencies) =
+            (self.expiries.into_iter(), self.frequencies.into_iter());
+        for node in self.nodes {
+            let position = position(&node);
+            let stripe = &mut stripes[position];
+            if stripe.entries.find(node.tag, &node.key).is_some() {
+                return Err(DuplicateKey);
+            }
+            if let Some(frequency) = frequencies.next() {
+                engine.policy.load_frequency(stripe, node.tag, frequency, counts[position]);
+            }
+            let expiry = node.is(Flag::Timed).then(|| expiries.next()).flatten();
+            stripe.entries.adopt(node, expiry.unwrap_or(Expiry::NEVER));
+        }
+        stripes.iter_mut().for_each(|stripe| publish_bounds(engine, &mut eviction, stripe));
+        Ok(())
     }
 }

@@ -4,16 +4,16 @@
 use std::borrow::Borrow;
 
 use super::evict::{STEP, make_room, with_evictor};
-use super::expiry::start_reaper;
+use super::expiry::{enlist_reaper, reclaim_into};
 use super::listing::ListedEntry;
 use super::prepared::Prepared;
 use super::removals::Removals;
+use super::split::split_if_crowded;
 use super::state::Engine;
 use crate::cache::clock::Moment;
-use crate::cache::common::{Amount, KeyHash, Limits, STRIPES};
+use crate::cache::common::{Amount, KeyHash, Limits};
 use crate::cache::policy::PolicySummary;
-use crate::cache::removal_cause::RemovalCause;
-use crate::cache::stripe::{Access, Node, Queue};
+use crate::cache::stripe::{Access, Node};
 
 /// What has become of a key since it was copied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,12 +55,11 @@ where
     K: Borrow<Q>,
     Q: Eq + ?Sized,
 {
-    let mut stripe = engine.lock(hash.stripe());
+    let mut stripe = engine.stripes.lock_for(hash.tag());
     let slot = engine.find_unexpired(&stripe, hash, key)?;
-    let (hint, stamp) =
-        (engine.policy.hint(&mut stripe, slot), stripe.entries.recency.stamp_of(slot));
-    let item = stripe.entries.item(slot);
-    Some((stamp, ListedEntry { data: copy(item.key, item.value), hint, deadline: item.deadline }))
+    let (hint, expiry) = (engine.policy.hint(&mut stripe, slot), stripe.entries.expiry(slot));
+    let node = &stripe.entries.table[slot];
+    Some((node.stamp(), ListedEntry { data: copy(&node.key, &node.value), hint, expiry }))
 }
 
 /// Takes updates into a cache that nothing else uses until [`Self::finish`]. Nothing expires until
@@ -78,29 +77,30 @@ where
         Self { engine }
     }
 
-    pub fn apply(&self, update: Update, Prepared { item, hash, weight, hint }: Prepared<K, V>) {
+    pub fn apply(&self, update: Update, entry: Prepared<K, V>) {
+        let Prepared { key, value, expiry, hash, weight, hint } = entry;
         let engine = self.engine;
         let mut eviction = engine.eviction.lock();
-        let mut stripe = engine.lock(hash.stripe());
-        match stripe.entries.find(hash.tag(), &item.key) {
+        let mut stripe = engine.stripes.lock_for(hash.tag());
+        match stripe.entries.find(hash.tag(), &key) {
             Some(slot) if update == Update::Retimed => {
-                engine.deadlines.set(&mut stripe, slot, item.deadline);
+                engine.deadlines.set(&mut stripe, slot, expiry);
             }
             Some(slot) => engine.usage.release(engine.extract(&mut stripe, slot).1),
             None => {}
         }
         if update != Update::Used || eviction.limits.check_fits(weight).is_err() {
-            return stripe.compact_if_sparse();
+            return stripe.shrink_if_sparse();
         }
-        let (node, stamp) =
-            (Node::new(item.key, item.value, hash.tag(), weight), engine.accesses.next());
-        eviction.oldest_stamps[Queue::DEFAULT.index()].note_filled(stripe.index, || stamp);
-        let slot = stripe.entries.insert(node, stamp);
+        let stamp = engine.accesses.next();
+        eviction.note_filled(stripe.index(), || stamp);
+        let slot = stripe.entries.insert(Node::new(key, value, hash.tag(), weight, stamp));
         engine.policy.follow_entry(&mut stripe, Access { stamp, slot }, hint);
-        engine.deadlines.set(&mut stripe, slot, item.deadline);
+        engine.deadlines.set(&mut stripe, slot, expiry);
         engine.usage.exchange(Amount::default(), Amount::entry(weight));
         drop((stripe, eviction));
         self.evict_excess();
+        split_if_crowded(engine, engine.usage.get().len);
     }
 
     /// Ends a round of updates.
@@ -111,15 +111,7 @@ where
 
     /// Takes time in proportion to the entries that have expired, so it is not part of `finish`.
     pub fn drop_expired(&self) {
-        let (engine, now) = (self.engine, self.engine.clock.now());
-        for index in 0..STRIPES {
-            let (mut removals, mut stripe) = (Removals::new(None), engine.lock(index));
-            while let Some(slot) = engine.deadlines.first_due(&stripe, now) {
-                let cause = RemovalCause::Expired;
-                engine.usage.release(engine.discard(&mut stripe, slot, cause, &mut removals));
-            }
-            stripe.compact_if_sparse();
-        }
+        reclaim_into(self.engine, &mut Removals::new(None));
     }
 
     pub fn finish(self, limits: Limits) {
@@ -127,8 +119,8 @@ where
         engine.eviction.lock().limits = limits;
         self.evict_excess();
         engine.published.set(limits);
-        if (0..STRIPES).any(|index| engine.deadlines.of(index) != Moment::NEVER) {
-            start_reaper(engine);
+        if engine.deadlines.earliest() != Moment::NEVER {
+            enlist_reaper(engine);
         }
     }
 

@@ -14,7 +14,7 @@ pub(crate) struct ClaimGuard<'a, K, V> {
 
 impl<K, V> Drop for ClaimGuard<'_, K, V> {
     fn drop(&mut self) {
-        let mut stripe = self.engine.lock(self.hash.stripe());
+        let mut stripe = self.engine.stripes.lock_for(self.hash.tag());
         stripe.claims.withdraw(self.hash.tag(), self.id);
     }
 }
@@ -25,7 +25,7 @@ pub(crate) fn claim<'a, K: Eq, V: Clone>(
     hash: KeyHash,
     key: &K,
 ) -> (Option<(V, Moment)>, ClaimGuard<'a, K, V>) {
-    let mut stripe = engine.lock(hash.stripe());
+    let mut stripe = engine.stripes.lock_for(hash.tag());
     let seen = engine.find_unexpired(&stripe, hash, key).map(|slot| {
         let item = stripe.entries.item(slot);
         (item.value.clone(), item.deadline)

@@ -4,41 +4,41 @@ use std::mem;
 
 use super::state::Engine;
 use super::walk::Walk;
-use crate::cache::common::{Amount, STRIPES};
+use crate::cache::common::Amount;
 use crate::cache::removal_cause::RemovalCause;
-use crate::cache::stripe::Queue;
+use crate::cache::stripe::{PolicyState, Queue};
 
 /// Empties one stripe at a time, each by a swap. Returns how many live entries went.
 pub(crate) fn clear<K, V>(engine: &Engine<K, V>) -> usize {
     let removals = engine.removals();
     let mut cleared = 0;
-    for index in 0..STRIPES {
-        let mut stripe = engine.lock(index);
+    for index in engine.stripes.indices() {
+        let mut stripe = engine.stripes.lock(index);
         let entries = mem::take(&mut stripe.entries);
-        let policy_state = mem::take(&mut stripe.policy);
+        let policy_state = stripe.policy.take();
         for queue in Queue::ALL {
             engine.policy.recount(queue, entries.total(queue), Amount::default());
             engine.usage.release(entries.total(queue));
         }
         stripe.claims.revoke_all();
-        if entries.slab.len() > 0 {
+        if entries.len() > 0 {
             engine.revision.note_change();
         }
         drop(stripe);
         drop(policy_state);
 
         let mut expired = 0;
-        for item in entries.into_items() {
-            if engine.clock.has_passed(item.deadline) {
+        for (node, expiry) in entries.into_nodes() {
+            if engine.clock.has_passed(expiry.moment()) {
                 expired += 1;
-                removals.dispose(item.key, item.value, RemovalCause::Expired);
+                removals.dispose(node.key, node.value, RemovalCause::Expired);
             } else {
                 cleared += 1;
-                removals.dispose(item.key, item.value, RemovalCause::Cleared);
+                removals.dispose(node.key, node.value, RemovalCause::Cleared);
             }
         }
         if expired > 0 {
-            engine.lock(index).expirations += expired;
+            engine.stripes.lock(index).expirations += expired;
         }
     }
     cleared
@@ -50,28 +50,24 @@ pub(crate) fn clear_where<K, V>(
 ) -> usize {
     let mut removals = engine.removals();
     let mut cleared = 0;
-    for index in 0..STRIPES {
-        let mut walk = {
-            let mut stripe = engine.lock(index);
-            // A load's value is not known yet, so any of them might match.
-            stripe.claims.revoke_all();
-            Walk::begin(engine, &mut stripe)
-        };
-        while walk.step(|stripe, slots| {
-            for slot in slots {
-                let Some(node) = stripe.entries.slab.get(slot) else { continue };
-                if !matches(&node.key, &node.value) {
-                    continue;
-                }
-                let expired = engine.clock.has_passed(stripe.entries.deadline(slot));
-                let cause = if expired { RemovalCause::Expired } else { RemovalCause::Cleared };
-                cleared += usize::from(!expired);
-                stripe.claims.revoke(node.tag());
-                engine.usage.release(engine.discard(stripe, slot, cause, &mut removals));
+    let mut walk = Walk::begin(engine, &mut engine.eviction.lock());
+    // A load's value is not known yet, so any of them might match.
+    engine.stripes.indices().for_each(|index| engine.stripes.lock(index).claims.revoke_all());
+    while walk.step(|stripe, slots, _| {
+        for &slot in slots {
+            let node = &stripe.entries.table[slot];
+            if !matches(&node.key, &node.value) {
+                continue;
             }
-        }) {
-            removals.flush();
+            let expired = engine.clock.has_passed(stripe.entries.expiry(slot).moment());
+            let cause = if expired { RemovalCause::Expired } else { RemovalCause::Cleared };
+            cleared += usize::from(!expired);
+            stripe.claims.revoke(node.tag);
+            engine.usage.release(engine.discard(stripe, slot, cause, &mut removals));
         }
+        stripe.shrink_if_sparse();
+    }) {
+        removals.flush();
     }
     cleared
 }

@@ -1,65 +1,74 @@
-//! The earliest deadline of each stripe, and of them all.
+//! The earliest expiry of each stripe, and of them all.
 
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::cache::clock::{Clock, Moment};
-use crate::cache::common::STRIPES;
-use crate::cache::common::sync::AtomicU64;
+use super::min_tree::MinTree;
+use super::reaper::Alarm;
+use crate::cache::clock::Moment;
+use crate::cache::common::Expiry;
+use crate::cache::common::sync::{AtomicU64, Mutex};
 use crate::cache::policy::Stripe;
 use crate::cache::stripe::Slot;
 
-/// Lower bounds on the earliest deadline, so that an evictor learns with one load that nothing has
+/// Lower bounds on the earliest expiry, so that an evictor learns with one load that nothing has
 /// expired, and reads no clock if nothing can.
 pub(super) struct Deadlines {
-    /// Each is written under its stripe's lock.
-    by_stripe: [AtomicU64; STRIPES],
-    /// Anyone may lower it; only the eviction lock's holder raises it.
+    /// A copy of each stripe's `expiry_bound`. No other lock is taken under this one.
+    by_stripe: Mutex<MinTree>,
     overall: AtomicU64,
+    /// From the first expiry on, unless the clock is manual.
+    pub alarm: OnceLock<Alarm>,
 }
 
 impl Deadlines {
     pub fn new() -> Self {
-        let never = || AtomicU64::new(Moment::NEVER.0);
-        Self { by_stripe: std::array::from_fn(|_| never()), overall: never() }
+        let overall = AtomicU64::new(Moment::NEVER.0);
+        Self { by_stripe: Mutex::default(), overall, alarm: OnceLock::new() }
     }
 
-    pub fn of(&self, stripe: usize) -> Moment {
-        Moment(self.by_stripe[stripe].load(SeqCst))
-    }
-
+    /// Nothing expires before this.
     #[inline]
-    fn lower(&self, stripe: usize, deadline: Moment) {
-        if deadline != Moment::NEVER && deadline < self.of(stripe) {
-            self.by_stripe[stripe].store(deadline.0, SeqCst);
-            self.overall.fetch_min(deadline.0, SeqCst);
+    pub fn earliest(&self) -> Moment {
+        Moment(self.overall.load(SeqCst))
+    }
+
+    /// The stripe with the earliest bound, and that bound, if it is no later than `now`.
+    pub fn due_stripe(&self, now: Moment) -> Option<(usize, Moment)> {
+        let (earliest, stripe) = self.by_stripe.lock().least()?;
+        (Moment(earliest) <= now).then_some((stripe, Moment(earliest)))
+    }
+
+    /// Returns the expiry that the entry had.
+    #[inline]
+    pub fn set<K, V>(&self, stripe: &mut Stripe<K, V>, slot: Slot, expiry: Expiry) -> Expiry {
+        let previous = stripe.entries.set_expiry(slot, expiry);
+        if expiry.moment() < stripe.expiry_bound {
+            self.refresh(stripe);
+        }
+        previous
+    }
+
+    /// Makes a stripe's bound exact.
+    #[inline(never)]
+    pub fn refresh<K, V>(&self, stripe: &mut Stripe<K, V>) {
+        let bound = stripe.entries.first_to_expire().map_or(Moment::NEVER, |(moment, _)| moment);
+        if std::mem::replace(&mut stripe.expiry_bound, bound) == bound {
+            return;
+        }
+        let mut by_stripe = self.by_stripe.lock();
+        by_stripe.set(stripe.index(), bound.0);
+        let earliest = by_stripe.least().map_or(Moment::NEVER.0, |(earliest, _)| earliest);
+        let is_earlier = earliest < self.overall.swap(earliest, SeqCst);
+        drop(by_stripe);
+        if is_earlier {
+            self.set_alarm();
         }
     }
 
-    /// The earliest bound, with its stripe, if it has passed. Needs the eviction lock.
-    #[inline]
-    pub fn due_stripe(&self, clock: &Clock) -> Option<(usize, Moment)> {
-        if !clock.has_passed(Moment(self.overall.load(SeqCst))) {
-            return None;
+    pub fn set_alarm(&self) {
+        if let Some(alarm) = self.alarm.get() {
+            alarm.ring_by(self.earliest());
         }
-        // Raised before the scan, so that a deadline set during the scan is not lost.
-        self.overall.store(Moment::NEVER.0, SeqCst);
-        let (earliest, stripe) = (0..STRIPES).map(|stripe| (self.of(stripe), stripe)).min()?;
-        self.overall.fetch_min(earliest.0, SeqCst);
-        clock.has_passed(earliest).then_some((stripe, earliest))
-    }
-
-    /// Returns the deadline that the entry had.
-    #[inline]
-    pub fn set<K, V>(&self, stripe: &mut Stripe<K, V>, slot: Slot, deadline: Moment) -> Moment {
-        self.lower(stripe.index, deadline);
-        stripe.entries.set_deadline(slot, deadline)
-    }
-
-    /// An entry of this stripe that has expired by `now`. Also tightens the stripe's bound.
-    pub fn first_due<K, V>(&self, stripe: &Stripe<K, V>, now: Moment) -> Option<Slot> {
-        let earliest = stripe.entries.earliest_deadline();
-        let deadline = earliest.map_or(Moment::NEVER, |(deadline, _)| deadline);
-        self.by_stripe[stripe.index].store(deadline.0, SeqCst);
-        earliest.filter(|_| deadline <= now).map(|(_, slot)| slot)
     }
 }

@@ -4,17 +4,17 @@
 //! holds another, so it may take them in any order.
 
 use super::eviction_state::EvictionState;
-use super::oldest_stamps::OldestStamps;
+use super::min_tree::{self, MinTree};
 use super::removals::Removals;
 use super::state::Engine;
-use crate::cache::common::sync::MutexGuard;
-use crate::cache::common::{Amount, Limits, STRIPES};
+use super::stripes::StripeGuard;
+use crate::cache::common::{Amount, Limits};
 use crate::cache::policy::{Decision, Evictor, Oldest, Stripe, StripeState, Tuning};
 use crate::cache::removal_cause::RemovalCause;
 use crate::cache::stripe::Queue;
 
 /// The most entries removed before the locks are released and other threads get a turn.
-pub(super) const STEP: usize = 128;
+pub(super) const STEP: usize = 32;
 
 /// Evicts until `incoming` fits within `goal`, and then counts it as used. Returns false, with
 /// nothing counted, if `step` removals were not enough. `own` is a stripe that is locked already.
@@ -50,7 +50,7 @@ pub(super) fn with_evictor<K, V>(
     work: impl FnOnce(&mut EvictionStep<'_, '_, K, V>, &mut Tuning),
 ) {
     let (removals, (incoming, freed)) = (&mut engine.removals(), Default::default());
-    let EvictionState { tuning, oldest_stamps, limits } = &mut *engine.eviction.lock();
+    let EvictionState { tuning, oldest_stamps, limits, .. } = &mut *engine.eviction.lock();
     let goal = *limits;
     work(
         &mut EvictionStep { engine, oldest_stamps, own: None, removals, incoming, goal, freed },
@@ -60,7 +60,7 @@ pub(super) fn with_evictor<K, V>(
 
 pub(super) struct EvictionStep<'a, 'r, K, V> {
     engine: &'a Engine<K, V>,
-    oldest_stamps: &'a mut [OldestStamps; Queue::COUNT],
+    oldest_stamps: &'a mut [MinTree; Queue::COUNT],
     /// The stripe that a put has locked already.
     own: Option<&'a mut Stripe<K, V>>,
     removals: &'a mut Removals<'r, K, V>,
@@ -76,14 +76,25 @@ impl<K, V> EvictionStep<'_, '_, K, V> {
     #[inline]
     fn expire_one(&mut self) -> bool {
         let engine = self.engine;
-        while let Some((index, due)) = engine.deadlines.due_stripe(&engine.clock) {
+        engine.clock.has_passed(engine.deadlines.earliest()) && self.expire_first()
+    }
+
+    #[inline(never)]
+    fn expire_first(&mut self) -> bool {
+        let (engine, now) = (self.engine, self.engine.clock.now());
+        while let Some((index, due)) = engine.deadlines.due_stripe(now) {
             let mut guard = None;
             let stripe = match &mut self.own {
-                Some(own) if own.index == index => own,
-                _ => &mut **guard.insert(engine.lock(index)),
+                Some(own) if own.index() == index => own,
+                _ => &mut **guard.insert(engine.stripes.lock(index)),
             };
-            if let Some(slot) = engine.deadlines.first_due(stripe, due) {
+            let expired = stripe.entries.expired_by(due);
+            if let Some(slot) = expired {
                 self.freed += engine.discard(stripe, slot, RemovalCause::Expired, self.removals);
+            }
+            engine.deadlines.refresh(stripe);
+            if expired.is_some() {
+                shrink_unless_own(guard);
                 return true;
             }
         }
@@ -118,27 +129,27 @@ impl<K, V> Evictor<StripeState> for EvictionStep<'_, '_, K, V> {
         let mut tries = 0;
         let stripe = loop {
             let bounds = &mut self.oldest_stamps[queue.index()];
-            let mut index = bounds.least()?;
+            let mut index = bounds.least()?.1;
             guard = None;
             tries += 1;
-            let exact = tries > 2 * STRIPES;
+            let exact = tries > 2 * engine.stripes.count();
             if exact {
                 (index, guard) = least_of_all(engine, bounds, self.own.as_deref_mut(), queue)?;
             }
             let stripe = match &mut self.own {
-                Some(own) if own.index == index => own,
-                _ => &mut **guard.get_or_insert_with(|| engine.lock(index)),
+                Some(own) if own.index() == index => own,
+                _ => &mut **guard.get_or_insert_with(|| engine.stripes.lock(index)),
             };
             let was_stale = bounds.set(index, oldest_stamp_bound(engine, stripe, queue));
-            let is_least = !was_stale || bounds.least() == Some(index);
-            if exact || is_least && stripe.entries.recency.oldest(queue).is_some() {
+            let is_least = !was_stale || bounds.least().is_some_and(|least| least.1 == index);
+            if exact || is_least && stripe.entries.oldest(queue).is_some() {
                 break stripe;
             }
             drop(guard);
         };
 
-        let oldest = stripe.entries.recency.oldest(queue)?;
-        let tag = stripe.entries.slab[oldest.slot].tag();
+        let oldest = stripe.entries.oldest(queue)?;
+        let tag = stripe.entries.table[oldest.slot].tag;
         let (decision, result) =
             decide(Oldest { stamp: oldest.stamp, tag, state: &mut stripe.policy });
         match decision {
@@ -147,40 +158,48 @@ impl<K, V> Evictor<StripeState> for EvictionStep<'_, '_, K, V> {
             Decision::Evict if fits(engine, self.freed, self.incoming, self.goal) => return None,
             Decision::Evict => {
                 // For the listener and the drop, which follow once the locks are released.
-                (engine.prefetch_key)(&stripe.entries.slab[oldest.slot].key);
+                (engine.prefetch_key)(&stripe.entries.table[oldest.slot].key);
                 self.freed +=
                     engine.discard(stripe, oldest.slot, RemovalCause::Evicted, self.removals);
             }
             Decision::MoveTo(other) => {
                 engine.policy.move_entry(stripe, oldest, other);
                 self.oldest_stamps[other.index()]
-                    .set(stripe.index, oldest_stamp_bound(engine, stripe, other));
+                    .set(stripe.index(), oldest_stamp_bound(engine, stripe, other));
             }
         }
         self.oldest_stamps[queue.index()]
-            .set(stripe.index, oldest_stamp_bound(engine, stripe, queue));
+            .set(stripe.index(), oldest_stamp_bound(engine, stripe, queue));
+        shrink_unless_own(guard);
         Some(result)
+    }
+}
+
+/// A put's own stripe must keep its slots until the put is done.
+#[inline]
+fn shrink_unless_own<K, V>(other: Option<StripeGuard<'_, K, V>>) {
+    if let Some(mut stripe) = other {
+        stripe.shrink_if_sparse();
     }
 }
 
 /// For when hits keep outrunning the search: holding every stripe at once ends that. Returns the
 /// stripe with the oldest entry, still locked unless it is `own`.
 #[cold]
-#[allow(clippy::type_complexity)]
 fn least_of_all<'a, K, V>(
     engine: &'a Engine<K, V>,
-    bounds: &mut OldestStamps,
+    bounds: &mut MinTree,
     own: Option<&mut Stripe<K, V>>,
     queue: Queue,
-) -> Option<(usize, Option<MutexGuard<'a, Stripe<K, V>>>)> {
-    let own_index = own.as_ref().map(|own| own.index);
-    let others = (0..STRIPES).filter(|&other| Some(other) != own_index);
-    let mut locked: Vec<_> = others.map(|other| engine.lock(other)).collect();
+) -> Option<(usize, Option<StripeGuard<'a, K, V>>)> {
+    let own_index = own.as_ref().map(|own| own.index());
+    let others = engine.stripes.indices().filter(|&other| Some(other) != own_index);
+    let mut locked: Vec<_> = others.map(|other| engine.stripes.lock(other)).collect();
     for stripe in locked.iter_mut().map(|guard| &mut **guard).chain(own) {
-        bounds.set(stripe.index, oldest_stamp_bound(engine, stripe, queue));
+        bounds.set(stripe.index(), oldest_stamp_bound(engine, stripe, queue));
     }
-    let index = bounds.least()?;
-    Some((index, locked.into_iter().find(|stripe| stripe.index == index)))
+    let (_, index) = bounds.least()?;
+    Some((index, locked.into_iter().find(|stripe| stripe.index() == index)))
 }
 
 #[inline]
@@ -194,15 +213,12 @@ fn fits<K, V>(engine: &Engine<K, V>, freed: Amount, incoming: Amount, goal: Limi
 #[inline]
 pub(super) fn oldest_stamp_bound<K, V>(
     engine: &Engine<K, V>,
-    stripe: &mut Stripe<K, V>,
+    stripe: &Stripe<K, V>,
     queue: Queue,
-) -> Option<u64> {
-    match stripe.entries.recency.oldest(queue) {
-        Some(oldest) => {
-            // It is this stripe's next victim, and nothing else is likely to touch it.
-            stripe.entries.slab.prefetch(oldest.slot);
-            Some(oldest.stamp)
-        }
-        None => engine.policy.hits_can_fill(queue).then(|| engine.accesses.upcoming()),
+) -> u64 {
+    match stripe.entries.oldest(queue) {
+        Some(oldest) => oldest.stamp,
+        None if engine.policy.hits_can_fill(queue) => engine.accesses.upcoming(),
+        None => min_tree::NONE,
     }
 }

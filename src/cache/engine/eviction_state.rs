@@ -1,7 +1,7 @@
 //! What the eviction lock guards.
 
-use super::oldest_stamps::OldestStamps;
-use crate::cache::common::{Limits, STRIPES};
+use super::min_tree::{self, MinTree};
+use crate::cache::common::Limits;
 use crate::cache::policy::{EvictionPolicy, Tuning};
 use crate::cache::stripe::Queue;
 
@@ -10,17 +10,30 @@ use crate::cache::stripe::Queue;
 pub(super) struct EvictionState {
     /// During a shrink these are already the new limits.
     pub limits: Limits,
+    /// By queue, a lower bound on each stripe's oldest stamp. A hit only makes that stamp newer, so
+    /// it never writes here. The evictor tightens a bound when it finds it stale.
+    pub oldest_stamps: [MinTree; Queue::COUNT],
+    /// How many walks are under way. A split would move entries behind them.
+    pub walks: usize,
     pub tuning: Tuning,
-    pub oldest_stamps: [OldestStamps; Queue::COUNT],
 }
 
 impl EvictionState {
     pub fn new(limits: Limits, policy: &EvictionPolicy) -> Self {
-        let mut oldest_stamps = [const { OldestStamps::empty() }; Queue::COUNT];
+        let mut oldest_stamps = <[MinTree; Queue::COUNT]>::default();
         // No stripe is ever known to be empty of a queue that fills without this lock.
         for queue in Queue::ALL.into_iter().filter(|&queue| policy.hits_can_fill(queue)) {
-            (0..STRIPES).for_each(|stripe| _ = oldest_stamps[queue.index()].set(stripe, Some(0)));
+            oldest_stamps[queue.index()].set(0, 0);
         }
-        Self { limits, tuning: Tuning::default(), oldest_stamps }
+        Self { limits, oldest_stamps, walks: 0, tuning: Tuning::default() }
+    }
+
+    /// An entry with this stamp has joined a stripe's default queue, or is about to.
+    #[inline]
+    pub fn note_filled(&mut self, stripe: usize, stamp: impl FnOnce() -> u64) {
+        let bounds = &mut self.oldest_stamps[Queue::DEFAULT.index()];
+        if bounds.get(stripe) == min_tree::NONE {
+            bounds.set(stripe, stamp());
+        }
     }
 }

@@ -1,60 +1,63 @@
-//! Changing deadlines, and reclaiming the entries that have passed theirs.
+//! Changing deadlines, and reclaiming the entries that have expired.
 
 use std::borrow::Borrow;
-use std::thread;
-use std::time::Duration;
 
 use super::evict::STEP;
+use super::reaper::{Alarm, Reap};
+use super::removals::Removals;
 use super::state::Engine;
 use crate::cache::clock::Moment;
-use crate::cache::common::sync::unlock_fair;
-use crate::cache::common::{KeyHash, STRIPES};
+use crate::cache::common::{Expiry, KeyHash};
 use crate::cache::removal_cause::RemovalCause;
 
-const REAPER_PERIOD: Duration = Duration::from_millis(100);
-
 pub(crate) fn reclaim_expired<K, V>(engine: &Engine<K, V>) -> usize {
-    let now = engine.clock.now();
-    let mut reclaimed = 0;
-    for index in 0..STRIPES {
-        while engine.deadlines.of(index) <= now {
-            let mut removals = engine.removals();
-            let mut stripe = engine.lock(index);
-            while removals.len() < STEP
-                && let Some(slot) = engine.deadlines.first_due(&stripe, now)
-            {
-                let cause = RemovalCause::Expired;
-                engine.usage.release(engine.discard(&mut stripe, slot, cause, &mut removals));
-            }
-            reclaimed += removals.len();
-            stripe.compact_if_sparse();
-            unlock_fair(stripe);
-        }
-    }
-    reclaimed
+    reclaim_into(engine, &mut engine.removals())
 }
 
-/// Starts, at the first TTL, the thread that reclaims untouched entries. It ends with the cache.
-pub(super) fn start_reaper<K, V>(engine: &Engine<K, V>)
+pub(super) fn reclaim_into<K, V>(
+    engine: &Engine<K, V>,
+    removals: &mut Removals<'_, K, V>,
+) -> usize {
+    let now = engine.clock.now();
+    while let Some((index, _)) = engine.deadlines.due_stripe(now) {
+        let mut stripe = engine.stripes.lock(index);
+        for _ in 0..STEP {
+            let Some(slot) = stripe.entries.expired_by(now) else { break };
+            engine.usage.release(engine.discard(
+                &mut stripe,
+                slot,
+                RemovalCause::Expired,
+                removals,
+            ));
+        }
+        engine.deadlines.refresh(&mut stripe);
+        stripe.shrink_if_sparse();
+        drop(stripe);
+        removals.flush();
+    }
+    removals.len()
+}
+
+impl<K: Send + Sync, V: Send + Sync> Reap for Engine<K, V> {
+    fn reap(&self) {
+        reclaim_expired(self);
+        self.deadlines.set_alarm();
+    }
+}
+
+/// From the first expiry on, the reaper reclaims the entries that nothing touches.
+#[inline]
+pub(super) fn enlist_reaper<K, V>(engine: &Engine<K, V>)
 where
     K: Send + Sync + 'static,
     V: Send + Sync + 'static,
 {
-    if engine.clock.is_manual() {
-        return;
+    if engine.deadlines.alarm.get().is_none()
+        && let Some(origin) = engine.clock.origin()
+    {
+        engine.deadlines.alarm.get_or_init(|| Alarm::new(engine.this.clone(), origin));
+        engine.deadlines.set_alarm();
     }
-    engine.reaper_started.get_or_init(|| {
-        let this = engine.this.clone();
-        let reap = move || {
-            while let Some(engine) = this.upgrade() {
-                reclaim_expired(&engine);
-                drop(engine);
-                thread::sleep(REAPER_PERIOD);
-            }
-        };
-        // Without threads, expired entries still go when touched or when room is needed.
-        let _ = thread::Builder::new().name("warmcache-expiry".into()).spawn(reap);
-    });
 }
 
 /// Returns whether the key was there.
@@ -70,15 +73,26 @@ where
     Q: Eq + ?Sized,
 {
     if deadline != Moment::NEVER {
-        start_reaper(engine);
+        enlist_reaper(engine);
     }
     let mut removals = engine.removals();
-    let mut stripe = engine.lock(hash.stripe());
+    let mut stripe = engine.stripes.lock_for(hash.tag());
     let Some(slot) = engine.find_or_expire(&mut stripe, hash, key, &mut removals) else {
         return false;
     };
-    engine.deadlines.set(&mut stripe, slot, deadline);
+    let expiry = Expiry { deadline, ..stripe.entries.expiry(slot) };
+    engine.deadlines.set(&mut stripe, slot, expiry);
     stripe.claims.revoke(hash.tag());
     engine.revision.note_change();
     true
+}
+
+/// When a key will expire unless it is used first.
+pub(crate) fn expires_at<K, V, Q>(engine: &Engine<K, V>, hash: KeyHash, key: &Q) -> Option<Moment>
+where
+    K: Borrow<Q>,
+    Q: Eq + ?Sized,
+{
+    let stripe = engine.stripes.lock_for(hash.tag());
+    Some(stripe.entries.expiry(engine.find_unexpired(&stripe, hash, key)?).moment())
 }

@@ -1,19 +1,17 @@
 //! Copying the entries in MRU→LRU order while traffic goes on.
 
-use std::collections::binary_heap::PeekMut;
-use std::collections::{BinaryHeap, VecDeque};
-
 use super::state::Engine;
 use super::walk::Walk;
 use crate::cache::clock::Moment;
-use crate::cache::common::{Limits, STRIPE_BITS, STRIPES};
+use crate::cache::common::{Expiry, Limits, Tag};
 use crate::cache::policy::{Policy, PolicyHint};
+use crate::cache::stripe::Flag;
 
 /// What a listing took from one entry.
 pub(crate) struct ListedEntry<T> {
     pub data: T,
     pub hint: Option<PolicyHint>,
-    pub deadline: Moment,
+    pub expiry: Expiry,
 }
 
 /// A million of these exist during a save, so they are small: the hint shares a word with the
@@ -24,28 +22,34 @@ struct Copied<T> {
     data: T,
 }
 
-const LOOKAHEAD: u32 = 16;
+/// How far ahead of the reader an entry is prefetched.
+const LOOKAHEAD: usize = 24;
 
-/// One stripe's copies, sorted with the most recent last.
-struct Run<T> {
-    copies: Vec<Copied<T>>,
-    /// By stamp, in the same order.
-    deadlines: Vec<(u64, Moment)>,
-}
+/// By stamp, with the most recent last.
+#[derive(Default)]
+struct Moments(Vec<(u64, Moment)>);
 
-impl<T> Run<T> {
-    fn newest_stamp(&self) -> Option<u64> {
-        self.copies.last().map(|copy| copy.word >> PolicyHint::BITS)
+impl Moments {
+    #[inline]
+    fn add(&mut self, stamp: u64, moment: Moment) {
+        if moment != Moment::NEVER {
+            self.0.push((stamp, moment));
+        }
+    }
+
+    #[inline]
+    fn take(&mut self, stamp: u64) -> Moment {
+        self.0.pop_if(|last| last.0 == stamp).map_or(Moment::NEVER, |(_, moment)| moment)
     }
 }
 
 /// The entries that were in the cache when the listing began and still there when it reached them,
 /// most recent first. Leaving out newcomers keeps each key unique and the count within the limit.
 pub(crate) struct Listing<T> {
-    runs: Vec<Run<T>>,
-    /// For each run that has copies left, its newest stamp above its index.
-    heads: BinaryHeap<u64>,
-    remaining: usize,
+    /// The most recent is last.
+    copies: Vec<Copied<T>>,
+    deadlines: Moments,
+    idle_ends: Moments,
     has_hints: bool,
     pub limits: Limits,
     pub policy: Policy,
@@ -75,69 +79,73 @@ pub(crate) fn list<K, V, T>(
     mut copy: impl FnMut(&K, &V) -> Option<T>,
 ) -> Listing<T> {
     // Declared before the lock, so that a panic drops users' values outside it.
-    let mut runs = Vec::with_capacity(STRIPES);
+    let mut copies = Vec::new();
+    let (mut deadlines, mut idle_ends) = (Moments::default(), Moments::default());
     let one_at_a_time = engine.listing.lock();
     let mut version = Version { revision: engine.revision.observe(), first_expiry: Moment::NEVER };
     // With the eviction lock held nothing is added, so all stripes start from one moment.
-    let eviction = engine.eviction.lock();
+    let mut eviction = engine.eviction.lock();
     let (limits, window_share) = (eviction.limits, engine.policy.window_share(&eviction.tuning));
-    let begin = |index| {
-        let mut stripe = engine.lock(index);
-        (stripe.entries.slab.len(), Walk::begin_listing(engine, &mut stripe))
-    };
-    let (lens, mut walks): (Vec<_>, VecDeque<_>) = (0..STRIPES).map(begin).unzip();
+    let (len, mut walk) = (engine.usage.get().len, Walk::begin(engine, &mut eviction));
+    engine.stripes.indices().for_each(|index| engine.stripes.lock(index).unlisted_from = 0);
     drop(eviction);
-    runs.extend(
-        lens.into_iter().map(|len| Run { copies: Vec::with_capacity(len), deadlines: Vec::new() }),
-    );
+    let marks = Marks(engine);
+    copies.reserve_exact(len as usize);
 
     let mut has_hints = false;
-    // A piece of each stripe in turn, so that no stripe is busy for more than one piece.
-    while let Some(mut walk) = walks.pop_front() {
-        let goes_on = walk.step(|stripe, slots| {
-            let run = &mut runs[stripe.index];
-            let mut now = None;
-            for slot in slots {
-                if let Some(ahead) = stripe.entries.slab.get(slot + LOOKAHEAD) {
-                    (engine.prefetch_key)(&ahead.key);
-                }
-                let Some(node) = stripe.entries.slab.get(slot) else { continue };
-                let deadline = stripe.entries.deadline(slot);
-                if stripe.newcomers.as_ref().is_some_and(|set| set.contains(slot))
-                    || node.is_timed() && deadline <= *now.get_or_insert_with(|| engine.clock.now())
-                {
-                    continue;
-                }
-                version.first_expiry = version.first_expiry.min(deadline);
-                let Some(data) = copy(&node.key, &node.value) else { continue };
-                let hint = engine.policy.hint(stripe, slot);
-                has_hints |= hint.is_some();
-                let stamp = stripe.entries.recency.stamp_of(slot);
-                let word = stamp << PolicyHint::BITS | hint.map_or(0, PolicyHint::to_bits);
-                run.copies.push(Copied { word, data });
-                if deadline != Moment::NEVER {
-                    run.deadlines.push((stamp, deadline));
-                }
+    while walk.step(|stripe, slots, end| {
+        let mut now = None;
+        for &slot in slots {
+            let (expiry, node) = (stripe.entries.expiry(slot), &mut stripe.entries.table[slot]);
+            if node.is(Flag::Newcomer) {
+                node.set(Flag::Newcomer, false);
+                continue;
             }
-        });
-        walks.extend(goes_on.then_some(walk));
-    }
-    drop(one_at_a_time);
+            if node.is(Flag::Timed)
+                && expiry.moment() <= *now.get_or_insert_with(|| engine.clock.now())
+            {
+                continue;
+            }
+            version.first_expiry = version.first_expiry.min(expiry.moment());
+            let Some(data) = copy(&node.key, &node.value) else { continue };
+            let (stamp, hint) = (node.stamp(), engine.policy.hint(stripe, slot));
+            has_hints |= hint.is_some();
+            let word = stamp << PolicyHint::BITS | hint.map_or(0, PolicyHint::to_bits);
+            copies.push(Copied { word, data });
+            deadlines.add(stamp, expiry.deadline);
+            idle_ends.add(stamp, expiry.idle_until);
+        }
+        stripe.unlisted_from = end;
+    }) {}
+    drop((marks, walk, one_at_a_time));
 
-    for run in &mut runs {
-        run.copies.sort_unstable_by_key(|copy| copy.word);
-        run.deadlines.sort_unstable();
-    }
-    let head = |(run, index): (&Run<T>, u64)| Some(run.newest_stamp()? << STRIPE_BITS | index);
+    copies.sort_unstable_by_key(|copy| copy.word);
+    deadlines.0.sort_unstable_by_key(|&(stamp, _)| stamp);
+    idle_ends.0.sort_unstable_by_key(|&(stamp, _)| stamp);
     Listing {
-        heads: runs.iter().zip(0..).filter_map(head).collect(),
-        remaining: runs.iter().map(|run| run.copies.len()).sum(),
-        runs,
+        copies,
+        deadlines,
+        idle_ends,
         limits,
         has_hints,
         policy: engine.policy.name(),
         window_share,
         version,
+    }
+}
+
+/// Takes a listing's marks off the stripes that it did not finish, as after a panic in `copy`.
+struct Marks<'a, K, V>(&'a Engine<K, V>);
+
+impl<K, V> Drop for Marks<'_, K, V> {
+    fn drop(&mut self) {
+        for mut stripe in self.0.stripes.indices().map(|index| self.0.stripes.lock(index)) {
+            if std::mem::replace(&mut stripe.unlisted_from, Tag::END) != Tag::END {
+                let table = &mut stripe.entries.table;
+                let slots: Vec<_> = table.nodes().map(|(slot, _)| slot).collect();
+                slots.into_iter().for_each(|slot| table[slot].set(Flag::Newcomer, false));
+            }
+        }
     }
 }
 
@@ -158,24 +166,21 @@ pub(crate) fn fingerprint<K, V>(engine: &Engine<K, V>) -> Fingerprint {
 }
 
 impl<T> Listing<T> {
-    /// As `next`, and shows `prefetch` an item that is some 64 places further on.
+    /// As `next`, and shows `prefetch` an item that is a little further on.
     #[inline]
     pub fn next_prefetching(&mut self, prefetch: impl Fn(&T)) -> Option<ListedEntry<T>> {
-        let mut head = self.heads.peek_mut()?;
-        let index = *head as usize % STRIPES;
-        let run = &mut self.runs[index];
-        let Copied { word, data } = run.copies.pop()?;
-        match run.newest_stamp() {
-            Some(stamp) => *head = stamp << STRIPE_BITS | index as u64,
-            None => _ = PeekMut::pop(head),
-        }
-        self.remaining -= 1;
-        if let Some(upcoming) = run.copies.last() {
+        let Copied { word, data } = self.copies.pop()?;
+        if let Some(upcoming) = self.copies.get(self.copies.len().wrapping_sub(LOOKAHEAD)) {
             prefetch(&upcoming.data);
         }
-        let deadline = run.deadlines.pop_if(|(stamp, _)| *stamp == word >> PolicyHint::BITS);
-        let hint = self.has_hints.then(|| PolicyHint::from_bits(word));
-        Some(ListedEntry { data, hint, deadline: deadline.map_or(Moment::NEVER, |(_, at)| at) })
+        let stamp = word >> PolicyHint::BITS;
+        let expiry =
+            Expiry { deadline: self.deadlines.take(stamp), idle_until: self.idle_ends.take(stamp) };
+        Some(ListedEntry {
+            data,
+            hint: self.has_hints.then(|| PolicyHint::from_bits(word)),
+            expiry,
+        })
     }
 }
 
@@ -188,7 +193,7 @@ impl<T> Iterator for Listing<T> {
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
-        (self.remaining, Some(self.remaining))
+        (self.copies.len(), Some(self.copies.len()))
     }
 }
 

@@ -8,13 +8,17 @@
 //! | `resize`, `clear`, `expiry`, `evict` | the other ways in which entries leave |
 //! | `listing`, `bulk_load`, `prepared`, `walk` | all the entries out and in, in order |
 //! | `catch_up` | bringing a copy up to date |
+//! | `split` | adding stripes as the cache grows |
 //! | `stats` | the counters |
 //!
 //! | state | job |
 //! |---|---|
-//! | `state` | [`Engine`]: the stripes, their locks, and the parts below |
-//! | `eviction_state`, `oldest_stamps` | what the eviction lock guards |
-//! | `deadlines`, `published_limits` | the earliest deadlines, and the limits that users see |
+//! | `state` | [`Engine`], which holds the parts below |
+//! | `stripes` | the stripes, their locks, and which holds a key |
+//! | `eviction_state` | what the eviction lock guards |
+//! | `deadlines`, `reaper` | the earliest expiries, and the thread that wakes for them |
+//! | `min_tree` | finds the stripe with the oldest entry, or the earliest expiry |
+//! | `published_limits` | the limits that users see |
 //! | `removals` | values that wait for the listener until the locks are released |
 
 mod bulk_load;
@@ -26,15 +30,18 @@ mod evict;
 mod eviction_state;
 mod expiry;
 mod listing;
-mod oldest_stamps;
+mod min_tree;
 mod prepared;
 mod published_limits;
 mod read;
+mod reaper;
 mod removals;
 mod resize;
 mod shared_load;
+mod split;
 mod state;
 mod stats;
+mod stripes;
 mod walk;
 mod write;
 
@@ -43,7 +50,7 @@ pub(crate) use catch_up::{Summary, Update};
 pub(super) use catch_up::{locate, summarize, upcoming_stamp};
 pub(super) use claims::claim;
 pub(super) use clear::{clear, clear_where};
-pub(super) use expiry::{reclaim_expired, set_deadline};
+pub(super) use expiry::{expires_at, reclaim_expired, set_deadline};
 pub(crate) use listing::{Fingerprint, ListedEntry, Listing, Version};
 pub(super) use listing::{changed_since, fingerprint, list, list_entries};
 pub(super) use prepared::Prepared;

@@ -3,11 +3,11 @@
 use std::borrow::Borrow;
 
 use super::state::Engine;
-use crate::cache::common::sync::MutexGuard;
-use crate::cache::common::{Item, KeyHash};
+use super::stripes::StripeGuard;
+use crate::cache::common::{Expiry, Item, KeyHash};
 use crate::cache::policy::Stripe;
 use crate::cache::removal_cause::RemovalCause;
-use crate::cache::stripe::Slot;
+use crate::cache::stripe::{Flag, Slot};
 
 /// Reads an entry as a get does: it is promoted, and a hit or a miss is counted.
 #[inline]
@@ -21,24 +21,36 @@ where
     K: Borrow<Q>,
     Q: Eq + ?Sized,
 {
-    let mut stripe = engine.lock(hash.stripe());
+    let mut stripe = engine.stripes.lock_for(hash.tag());
     let Some(slot) = stripe.entries.find(hash.tag(), key) else {
         stripe.misses += 1;
         return None;
     };
-    let item = stripe.entries.item(slot);
-    if engine.clock.has_passed(item.deadline) {
+    if stripe.entries.table[slot].is(Flag::Timed) && !keep_alive(engine, &mut stripe, slot) {
         miss_expired(engine, stripe, slot);
         return None;
     }
-    let result = read(item);
+    let result = read(stripe.entries.item(slot));
     stripe.hits += 1;
     engine.promote(&mut stripe, slot);
     Some(result)
 }
 
+/// Starts an entry's idle time again. False if it has expired.
+#[inline(never)]
+fn keep_alive<K, V>(engine: &Engine<K, V>, stripe: &mut Stripe<K, V>, slot: Slot) -> bool {
+    let (expiry, now) = (stripe.entries.expiry(slot), engine.clock.now());
+    if expiry.moment() <= now {
+        return false;
+    }
+    if let Some(idle_time) = engine.idle_time {
+        engine.deadlines.set(stripe, slot, Expiry { idle_until: now.after(idle_time), ..expiry });
+    }
+    true
+}
+
 #[cold]
-fn miss_expired<K, V>(engine: &Engine<K, V>, mut stripe: MutexGuard<'_, Stripe<K, V>>, slot: Slot) {
+fn miss_expired<K, V>(engine: &Engine<K, V>, mut stripe: StripeGuard<'_, K, V>, slot: Slot) {
     let mut removals = engine.removals();
     stripe.misses += 1;
     engine.usage.release(engine.discard(&mut stripe, slot, RemovalCause::Expired, &mut removals));
@@ -47,7 +59,7 @@ fn miss_expired<K, V>(engine: &Engine<K, V>, mut stripe: MutexGuard<'_, Stripe<K
 
 #[inline]
 pub(crate) fn prefetch<K, V>(engine: &Engine<K, V>, hash: KeyHash) {
-    if let Some(key) = engine.lock(hash.stripe()).entries.likely_key(hash.tag()) {
+    if let Some(key) = engine.stripes.lock_for(hash.tag()).entries.likely_key(hash.tag()) {
         (engine.prefetch_key)(key);
     }
 }
@@ -64,7 +76,7 @@ where
     K: Borrow<Q>,
     Q: Eq + ?Sized,
 {
-    let stripe = engine.lock(hash.stripe());
+    let stripe = engine.stripes.lock_for(hash.tag());
     let slot = engine.find_unexpired(&stripe, hash, key)?;
     Some(read(stripe.entries.item(slot)))
 }

@@ -40,8 +40,5 @@ pub(crate) fn shrink_to_target<K, V>(engine: &Engine<K, V>) -> usize {
         }
         unlock_fair(eviction);
     }
-    if removed > 0 {
-        engine.compact_all();
-    }
     removed
 }

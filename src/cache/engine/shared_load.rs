@@ -44,9 +44,9 @@ where
     V: Clone,
 {
     let own = Arc::new(PendingLoad::new(key.clone()));
-    let mut stripe = engine.lock(hash.stripe());
+    let mut stripe = engine.stripes.lock_for(hash.tag());
     if let Some(slot) = engine.find_unexpired(&stripe, hash, key) {
-        return Role::Hit(stripe.entries.slab[slot].value.clone());
+        return Role::Hit(stripe.entries.table[slot].value.clone());
     }
     if let Some(pending) = stripe.claims.load_for(hash.tag(), key) {
         return Role::Wait(pending);

@@ -2,18 +2,17 @@
 //! the shared counters in agreement.
 
 use std::borrow::Borrow;
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::deadlines::Deadlines;
 use super::eviction_state::EvictionState;
 use super::published_limits::PublishedLimits;
 use super::removals::{Listener, Removals};
+use super::stripes::Stripes;
 use crate::cache::clock::{Clock, Moment};
-use crate::cache::common::sync::{Mutex, MutexGuard, Padded, lock_without_sleeping};
-use crate::cache::common::{
-    AccessCounter, Amount, Item, KeyHash, Limits, Revision, STRIPES, Usage,
-};
+use crate::cache::common::sync::{Mutex, Padded};
+use crate::cache::common::{AccessCounter, Amount, Expiry, Item, KeyHash, Limits, Revision, Usage};
 use crate::cache::policy::{EvictionPolicy, Policy, Stripe};
 use crate::cache::removal_cause::RemovalCause;
 use crate::cache::stripe::Slot;
@@ -25,13 +24,14 @@ pub(crate) struct Settings<K, V> {
     pub weigher: Option<Weigher<K, V>>,
     pub listener: Option<Listener<K, V>>,
     pub default_ttl: Option<Duration>,
+    pub idle_time: Option<Duration>,
     pub clock: Clock,
     /// Prefetches what a key points to.
     pub prefetch: fn(&K),
 }
 
 pub(crate) struct Engine<K, V> {
-    stripes: [Padded<Mutex<Stripe<K, V>>>; STRIPES],
+    pub(super) stripes: Stripes<K, V>,
     pub(super) accesses: Padded<AccessCounter>,
     pub(super) eviction: Padded<Mutex<EvictionState>>,
     pub(super) usage: Padded<Usage>,
@@ -43,12 +43,12 @@ pub(crate) struct Engine<K, V> {
     pub(super) policy: EvictionPolicy,
     pub(super) clock: Clock,
     default_ttl: Option<Duration>,
+    pub(super) idle_time: Option<Duration>,
     pub(super) prefetch_key: fn(&K),
     weigher: Option<Weigher<K, V>>,
     listener: Option<Listener<K, V>>,
     /// For the thread that reclaims expired entries, which must not keep the cache alive.
     pub(super) this: Weak<Self>,
-    pub(super) reaper_started: OnceLock<()>,
 }
 
 impl<K, V> Engine<K, V> {
@@ -59,7 +59,7 @@ impl<K, V> Engine<K, V> {
     ) -> Arc<Self> {
         let policy = EvictionPolicy::new(policy);
         Arc::new_cyclic(|this| Self {
-            stripes: std::array::from_fn(|index| Padded(Mutex::new(Stripe::new(index)))),
+            stripes: Stripes::new(),
             accesses: Padded(AccessCounter::new()),
             eviction: Padded(Mutex::new(EvictionState::new(limits, &policy))),
             usage: Padded::default(),
@@ -70,24 +70,12 @@ impl<K, V> Engine<K, V> {
             policy,
             clock: settings.clock,
             default_ttl: settings.default_ttl,
+            idle_time: settings.idle_time,
             prefetch_key: settings.prefetch,
             weigher: settings.weigher,
             listener: settings.listener,
             this: this.clone(),
-            reaper_started: OnceLock::new(),
         })
-    }
-
-    #[inline]
-    pub(super) fn lock(&self, index: usize) -> MutexGuard<'_, Stripe<K, V>> {
-        lock_without_sleeping(&self.stripes[index]).unwrap_or_else(|| self.lock_contended(index))
-    }
-
-    #[cold]
-    fn lock_contended(&self, index: usize) -> MutexGuard<'_, Stripe<K, V>> {
-        let mut stripe = self.stripes[index].lock();
-        stripe.contentions += 1;
-        stripe
     }
 
     #[inline]
@@ -142,7 +130,7 @@ impl<K, V> Engine<K, V> {
         Q: Eq + ?Sized,
     {
         let slot = stripe.entries.find(hash.tag(), key)?;
-        (!self.clock.has_passed(stripe.entries.deadline(slot))).then_some(slot)
+        (!self.clock.has_passed(stripe.entries.expiry(slot).moment())).then_some(slot)
     }
 
     /// Finds a key, reclaiming it instead if it has expired.
@@ -159,7 +147,7 @@ impl<K, V> Engine<K, V> {
         Q: Eq + ?Sized,
     {
         let slot = stripe.entries.find(hash.tag(), key)?;
-        if self.clock.has_passed(stripe.entries.deadline(slot)) {
+        if self.clock.has_passed(stripe.entries.expiry(slot).moment()) {
             self.usage.release(self.discard(stripe, slot, RemovalCause::Expired, removals));
             return None;
         }
@@ -175,8 +163,8 @@ impl<K, V> Engine<K, V> {
     /// Takes an entry out. The caller subtracts the returned amount from the usage.
     #[inline(always)]
     pub(super) fn extract(&self, stripe: &mut Stripe<K, V>, slot: Slot) -> (Item<K, V>, Amount) {
-        let (node, queue, deadline) = stripe.entries.remove(slot);
-        self.policy.recount(queue, Amount::entry(node.weight), Amount::default());
+        let (node, deadline) = stripe.entries.remove(slot);
+        self.policy.recount(node.queue(), Amount::entry(node.weight), Amount::default());
         (Item { key: node.key, value: node.value, deadline }, Amount::entry(node.weight))
     }
 
@@ -200,8 +188,10 @@ impl<K, V> Engine<K, V> {
         amount
     }
 
-    pub(super) fn compact_all(&self) {
-        (0..STRIPES).for_each(|index| self.lock(index).compact_if_sparse());
+    /// The expiry of an entry that is used now.
+    #[inline]
+    pub(super) fn expiry_with(&self, deadline: Moment) -> Expiry {
+        Expiry { deadline, idle_until: self.clock.deadline(self.idle_time) }
     }
 
     /// The deadline of an entry that is put now: by `ttl`, or else by the default TTL.

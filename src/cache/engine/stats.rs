@@ -1,7 +1,6 @@
 //! The counters, which each stripe keeps under its own lock, summed on request.
 
 use super::state::Engine;
-use crate::cache::common::STRIPES;
 use crate::cache::stats::CacheStats;
 
 /// How evenly the stripes are used.
@@ -13,7 +12,7 @@ pub(crate) struct StripeStats {
 
 pub(crate) fn stats<K, V>(engine: &Engine<K, V>) -> CacheStats {
     let mut stats = CacheStats::default();
-    for stripe in (0..STRIPES).map(|index| engine.lock(index)) {
+    for stripe in engine.stripes.indices().map(|index| engine.stripes.lock(index)) {
         stats.hits += stripe.hits;
         stats.misses += stripe.misses;
         stats.evictions += stripe.evictions;
@@ -25,9 +24,9 @@ pub(crate) fn stats<K, V>(engine: &Engine<K, V>) -> CacheStats {
 
 pub(crate) fn stripe_stats<K, V>(engine: &Engine<K, V>) -> StripeStats {
     let mut stats = StripeStats { fewest_entries: usize::MAX, most_entries: 0, contentions: 0 };
-    for stripe in (0..STRIPES).map(|index| engine.lock(index)) {
-        stats.fewest_entries = stats.fewest_entries.min(stripe.entries.slab.len());
-        stats.most_entries = stats.most_entries.max(stripe.entries.slab.len());
+    for stripe in engine.stripes.indices().map(|index| engine.stripes.lock(index)) {
+        stats.fewest_entries = stats.fewest_entries.min(stripe.entries.len());
+        stats.most_entries = stats.most_entries.max(stripe.entries.len());
         stats.contentions += stripe.contentions;
     }
     stats
@@ -35,7 +34,7 @@ pub(crate) fn stripe_stats<K, V>(engine: &Engine<K, V>) -> StripeStats {
 
 /// Forgets what replaying a journal counted.
 pub(crate) fn reset_stats<K, V>(engine: &Engine<K, V>) {
-    for mut stripe in (0..STRIPES).map(|index| engine.lock(index)) {
+    for mut stripe in engine.stripes.indices().map(|index| engine.stripes.lock(index)) {
         (stripe.hits, stripe.misses, stripe.evictions, stripe.expirations) = (0, 0, 0, 0);
     }
 }

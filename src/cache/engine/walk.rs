@@ -1,60 +1,51 @@
-//! Visiting every slot of a stripe in pieces, so that no lock is held for long.
+//! Visiting every entry in pieces, so that no lock is held for long.
 
-use std::ops::Range;
+use std::collections::VecDeque;
 
+use super::eviction_state::EvictionState;
 use super::state::Engine;
-use crate::cache::common::sync::unlock_fair;
+use crate::cache::common::Tag;
 use crate::cache::policy::Stripe;
 use crate::cache::stripe::Slot;
 
-/// Slots visited under one hold of the lock.
-const PIECE: Slot = if cfg!(all(test, shuttle)) { 1 } else { 256 };
+/// About this many slots are visited under one hold of a lock.
+const PIECE: u64 = if cfg!(all(test, shuttle)) { 8 } else { 256 };
 
-/// Holds off compaction while it lives, so that an entry that stays is visited exactly once.
+/// Goes by tags, which a rebuilt table leaves as they were, and holds off splits while it lives. So
+/// an entry that stays is visited exactly once, and no key twice.
 pub(super) struct Walk<'a, K, V> {
     engine: &'a Engine<K, V>,
-    index: usize,
-    next: Slot,
-    end: Slot,
-    skips_newcomers: bool,
+    /// The stripes that are not done, each with the first tag that is left. They take turns.
+    unfinished: VecDeque<(usize, u64)>,
+    slots: Vec<Slot>,
 }
 
 impl<'a, K, V> Walk<'a, K, V> {
-    pub fn begin(engine: &'a Engine<K, V>, stripe: &mut Stripe<K, V>) -> Self {
-        stripe.walkers += 1;
-        let end = stripe.entries.slab.end();
-        Self { engine, index: stripe.index, next: 0, end, skips_newcomers: false }
+    /// It must not be dropped under any lock.
+    pub fn begin(engine: &'a Engine<K, V>, eviction: &mut EvictionState) -> Self {
+        eviction.walks += 1;
+        let unfinished = engine.stripes.indices().map(|index| (index, 0)).collect();
+        Self { engine, unfinished, slots: Vec::new() }
     }
 
-    /// As [`Self::begin`], and has the stripe note its newcomers. Needs the listing lock.
-    pub fn begin_listing(engine: &'a Engine<K, V>, stripe: &mut Stripe<K, V>) -> Self {
-        stripe.newcomers = Some(Default::default());
-        let mut walk = Self::begin(engine, stripe);
-        walk.skips_newcomers = true;
-        walk
-    }
-
-    /// Visits the next piece under the lock. False once there are no more.
-    pub fn step(&mut self, visit: impl FnOnce(&mut Stripe<K, V>, Range<Slot>)) -> bool {
-        if self.next == self.end {
-            return false;
-        }
-        let piece = self.next..self.end.min(self.next.saturating_add(PIECE));
-        self.next = piece.end;
-        let mut stripe = self.engine.lock(self.index);
-        visit(&mut stripe, piece);
-        unlock_fair(stripe);
+    /// Visits the next piece under its stripe's lock, with the first tag after it. False once there
+    /// are no more.
+    pub fn step(&mut self, visit: impl FnOnce(&mut Stripe<K, V>, &[Slot], u64)) -> bool {
+        let Some((index, start)) = self.unfinished.pop_front() else { return false };
+        let mut stripe = self.engine.stripes.lock(index);
+        let table = &stripe.entries.table;
+        let end = Tag::END.min(start + Tag::END * PIECE / table.slot_count().max(1) as u64);
+        self.slots.clear();
+        table.find_range(start..end, &mut self.slots);
+        self.slots.iter().for_each(|&slot| (self.engine.prefetch_key)(&table[slot].key));
+        visit(&mut stripe, &self.slots, end);
+        self.unfinished.extend((end < Tag::END).then_some((index, end)));
         true
     }
 }
 
 impl<K, V> Drop for Walk<'_, K, V> {
     fn drop(&mut self) {
-        let mut stripe = self.engine.lock(self.index);
-        if self.skips_newcomers {
-            stripe.newcomers = None;
-        }
-        stripe.walkers -= 1;
-        stripe.compact_if_sparse();
+        self.engine.eviction.lock().walks -= 1;
     }
 }

@@ -5,15 +5,16 @@ use std::mem;
 
 use super::evict::{STEP, make_room};
 use super::eviction_state::EvictionState;
-use super::expiry::start_reaper;
+use super::expiry::enlist_reaper;
 use super::removals::Removals;
+use super::split::split_if_crowded;
 use super::state::Engine;
 use crate::cache::clock::Moment;
-use crate::cache::common::{Amount, Item, KeyHash, Limits};
+use crate::cache::common::{Amount, Expiry, Item, KeyHash, Limits};
 use crate::cache::error::Error;
 use crate::cache::policy::Stripe;
 use crate::cache::removal_cause::RemovalCause;
-use crate::cache::stripe::{ClaimId, Node, Queue, Slot};
+use crate::cache::stripe::{Access, ClaimId, Flag, Node, Slot};
 
 pub(crate) enum PutResult<K, V> {
     Inserted,
@@ -51,14 +52,14 @@ where
     V: Send + Sync + 'static,
 {
     let weight = engine.weigh(&item.key, &item.value);
-    if item.deadline != Moment::NEVER {
-        start_reaper(engine);
+    if item.deadline != Moment::NEVER || engine.idle_time.is_some() {
+        enlist_reaper(engine);
     }
     let mut waited_for = None;
     let mut step = StepSize { entries: STEP, weight_after_last: None };
     loop {
         let eviction = waited_for.take();
-        let mut stripe = engine.lock(hash.stripe());
+        let mut stripe = engine.stripes.lock_for(hash.tag());
         let found = engine.find_or_expire(&mut stripe, hash, &item.key, removals);
         if !allow(found.map(|slot| stripe.entries.item(slot)))
             || claim.is_some_and(|id| !stripe.claims.holds(hash.tag(), id))
@@ -66,7 +67,7 @@ where
             return PutResult::Declined;
         }
 
-        let old_weight = found.map(|slot| stripe.entries.slab[slot].weight);
+        let old_weight = found.map(|slot| stripe.entries.table[slot].weight);
         if let (Some(slot), Some(old)) = (found, old_weight)
             && weight <= old
         {
@@ -105,11 +106,9 @@ where
             Some(slot) => PutResult::Replaced(replace(engine, &mut stripe, slot, item, weight)),
             None => insert(engine, &mut stripe, hash, item, weight, stamp),
         };
-        stripe.compact_if_sparse();
-        if step.weight_after_last.is_some() {
-            drop(stripe);
-            engine.compact_all();
-        }
+        stripe.shrink_if_sparse();
+        drop(stripe);
+        split_if_crowded(engine, engine.usage.get().len);
         return put;
     }
 }
@@ -146,13 +145,10 @@ fn reserve<K, V>(
     step: &mut StepSize,
     removals: &mut Removals<'_, K, V>,
 ) -> bool {
-    // Out of the order and without a deadline, an entry cannot be its own victim.
-    let hidden = growing.map(|slot| {
-        (
-            slot,
-            stripe.entries.recency.forget(slot),
-            stripe.entries.set_deadline(slot, Moment::NEVER),
-        )
+    // Pinned and without a timer, an entry cannot be its own victim.
+    let pinned = growing.map(|slot| {
+        stripe.entries.pin(slot);
+        (slot, stripe.entries.set_expiry(slot, Expiry::NEVER))
     });
     // During a shrink the cache is over its limits. A put then pays only for itself.
     let used = engine.usage.get();
@@ -168,11 +164,10 @@ fn reserve<K, V>(
         step.weight_after_last = Some(engine.usage.get().weight);
     }
 
-    eviction.oldest_stamps[Queue::DEFAULT.index()]
-        .note_filled(stripe.index, || engine.accesses.upcoming());
-    if let Some((slot, queue, deadline)) = hidden {
-        stripe.entries.recency.push(queue, slot, engine.accesses.next());
-        engine.deadlines.set(stripe, slot, deadline);
+    eviction.note_filled(stripe.index(), || engine.accesses.upcoming());
+    if let Some((slot, expiry)) = pinned {
+        stripe.entries.unpin(Access { stamp: engine.accesses.next(), slot });
+        engine.deadlines.set(stripe, slot, expiry);
         if !fits {
             engine.promote(stripe, slot);
         }
@@ -189,12 +184,11 @@ fn insert<K, V>(
     weight: u32,
     stamp: u64,
 ) -> PutResult<K, V> {
-    let slot = stripe.entries.insert(Node::new(item.key, item.value, hash.tag(), weight), stamp);
+    let mut node = Node::new(item.key, item.value, hash.tag(), weight, stamp);
+    node.set(Flag::Newcomer, u64::from(hash.tag().0) >= stripe.unlisted_from);
+    let slot = stripe.entries.insert(node);
     engine.policy.after_insert(stripe, hash.tag(), weight);
-    engine.deadlines.set(stripe, slot, item.deadline);
-    if let Some(newcomers) = &mut stripe.newcomers {
-        newcomers.insert(slot);
-    }
+    engine.deadlines.set(stripe, slot, engine.expiry_with(item.deadline));
     stripe.claims.revoke(hash.tag());
     engine.revision.note_change();
     PutResult::Inserted
@@ -210,16 +204,16 @@ fn replace<K, V>(
     item: Item<K, V>,
     weight: u32,
 ) -> Item<K, V> {
-    let node = &mut stripe.entries.slab[slot];
+    let node = &mut stripe.entries.table[slot];
     let key = mem::replace(&mut node.key, item.key);
     let value = mem::replace(&mut node.value, item.value);
-    let (tag, old_weight) = (node.tag(), node.weight);
+    let (tag, old_weight) = (node.tag, node.weight);
     if old_weight != weight {
         let queue = stripe.entries.set_weight(slot, weight);
         engine.policy.recount(queue, Amount::entry(old_weight), Amount::entry(weight));
     }
     engine.promote(stripe, slot);
-    let deadline = engine.deadlines.set(stripe, slot, item.deadline);
+    let deadline = engine.deadlines.set(stripe, slot, engine.expiry_with(item.deadline)).deadline;
     stripe.claims.revoke(tag);
     engine.revision.note_change();
     Item { key, value, deadline }
@@ -238,7 +232,7 @@ where
     Q: Eq + ?Sized,
 {
     let mut removals = engine.removals();
-    let mut stripe = engine.lock(hash.stripe());
+    let mut stripe = engine.stripes.lock_for(hash.tag());
     let found = engine.find_or_expire(&mut stripe, hash, key, &mut removals);
     if claim.is_some_and(|id| !stripe.claims.holds(hash.tag(), id))
         || found.is_some_and(|slot| !allow(stripe.entries.item(slot)))
@@ -250,7 +244,7 @@ where
     let (item, amount) = engine.extract(&mut stripe, found?);
     engine.usage.release(amount);
     engine.revision.note_change();
-    stripe.compact_if_sparse();
+    stripe.shrink_if_sparse();
     drop(stripe);
     removals.report(&item.key, &item.value, RemovalCause::Removed);
     Some(item)

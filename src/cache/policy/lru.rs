@@ -2,13 +2,13 @@
 
 use super::evictor::{Decision, Evictor};
 use crate::cache::common::AccessCounter;
-use crate::cache::stripe::{Queue, Slot, Stripe};
+use crate::cache::stripe::{Access, Queue, Slot, Stripe};
 
 pub(super) const QUEUE: Queue = Queue::DEFAULT;
 
-#[inline]
+#[inline(always)]
 pub(super) fn on_hit<K, V, P>(stripe: &mut Stripe<K, V, P>, slot: Slot, accesses: &AccessCounter) {
-    stripe.entries.recency.push(QUEUE, slot, accesses.next());
+    stripe.entries.touch(QUEUE, Access { stamp: accesses.next(), slot });
 }
 
 #[inline]

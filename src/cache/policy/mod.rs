@@ -26,7 +26,7 @@ use super::stripe::{self, Access, Queue, Slot};
 pub(super) type StripeState = tinylfu::Sketch;
 /// Kept under the eviction lock.
 pub(super) type Tuning = tinylfu::Tuning;
-/// Kept for each stripe during a bulk load.
+/// Kept during a bulk load.
 pub(super) type LoadState = tinylfu::LoadedHints;
 
 pub(super) type Stripe<K, V> = stripe::Stripe<K, V, StripeState>;
@@ -53,7 +53,7 @@ impl EvictionPolicy {
     }
 
     /// Makes an entry the most recently used.
-    #[inline]
+    #[inline(always)]
     pub fn on_hit<K, V>(&self, stripe: &mut Stripe<K, V>, slot: Slot, accesses: &AccessCounter) {
         match self {
             Self::Lru => lru::on_hit(stripe, slot, accesses),
@@ -150,24 +150,31 @@ impl EvictionPolicy {
         }
     }
 
-    /// Counts the next entry that is loaded into a stripe, and returns the queue that it must join.
+    /// Counts the next entry that is loaded. Returns the queue that it must join, and any frequency
+    /// to give [`Self::load_frequency`].
     #[inline]
     pub fn load_entry(
         &self,
         state: &mut LoadState,
         hint: Option<PolicyHint>,
         weight: u32,
-    ) -> Queue {
+    ) -> (Queue, Option<u8>) {
         match self {
-            Self::Lru => lru::QUEUE,
+            Self::Lru => (lru::QUEUE, None),
             Self::TinyLfu(tinylfu) => tinylfu.load_entry(state, hint, weight),
         }
     }
 
-    pub fn finish_load<K, V>(&self, stripe: &mut Stripe<K, V>, state: LoadState) {
-        if let Self::TinyLfu(_) = self {
-            state.fill_sketch(stripe);
-        }
+    /// `entries` is how many the stripe will hold.
+    #[inline]
+    pub fn load_frequency<K, V>(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        tag: Tag,
+        frequency: u8,
+        entries: usize,
+    ) {
+        stripe.policy.raise_to(tag, frequency, entries);
     }
 }
 

@@ -1,8 +1,8 @@
 //! Claims let a loader or a `compute` run outside all locks and still commit only if nobody wrote
 //! its key meanwhile: every write revokes the claims on its key.
 //!
-//! Revoking goes by tag, so it runs no users' code. Two keys that share a stripe and a tag (one
-//! pair in 2^36) cost a retried `compute` or an uncached load, never a wrong value.
+//! Revoking goes by tag, so it runs no users' code. Two keys that share a tag (one pair in 2^32)
+//! cost a retried `compute` or an uncached load, never a wrong value.
 
 use std::sync::Arc;
 
@@ -37,20 +37,24 @@ impl<K, V> Claims<K, V> {
         self.issued += 1;
         let id = ClaimId(self.issued);
         let claim = Claim { id, tag, load };
-        self.table.insert_unique(tag.table_hash(), claim, |claim| claim.tag.table_hash());
+        self.table.insert_unique(tag.spread(), claim, |claim| claim.tag.spread());
         id
     }
 
     pub fn holds(&self, tag: Tag, id: ClaimId) -> bool {
-        self.table.find(tag.table_hash(), |claim| claim.id == id).is_some()
+        self.table.find(tag.spread(), |claim| claim.id == id).is_some()
     }
 
     pub fn load_for(&self, tag: Tag, key: &K) -> Option<Arc<PendingLoad<K, V>>>
     where
         K: Eq,
     {
-        let claims = self.table.iter_hash(tag.table_hash());
+        let claims = self.table.iter_hash(tag.spread());
         claims.filter_map(|claim| claim.load.as_ref()).find(|load| load.key == *key).cloned()
+    }
+
+    pub fn loads(&self) -> impl Iterator<Item = (Tag, ClaimId, Arc<PendingLoad<K, V>>)> {
+        self.table.iter().filter_map(|claim| Some((claim.tag, claim.id, claim.load.clone()?)))
     }
 
     pub fn withdraw(&mut self, tag: Tag, id: ClaimId) {
@@ -68,8 +72,17 @@ impl<K, V> Claims<K, V> {
         self.table = HashTable::new();
     }
 
+    /// Takes out the claims whose tags have `bit`.
+    pub(super) fn split_off(&mut self, bit: u32) -> Self {
+        let mut table = HashTable::new();
+        for claim in self.table.extract_if(|claim| claim.tag.0 & bit != 0) {
+            table.insert_unique(claim.tag.spread(), claim, |claim| claim.tag.spread());
+        }
+        Self { table, issued: self.issued }
+    }
+
     fn remove_where(&mut self, tag: Tag, matches: impl Fn(&Claim<K, V>) -> bool) {
-        while let Ok(claim) = self.table.find_entry(tag.table_hash(), &matches) {
+        while let Ok(claim) = self.table.find_entry(tag.spread(), &matches) {
             claim.remove();
         }
     }

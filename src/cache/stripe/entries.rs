@@ -1,200 +1,243 @@
-//! One stripe's entries: a hash table of slots, the slab, their order and their deadlines, kept in step.
+//! One stripe's entries: the table, the old ends of its queues and its timers, kept in step.
 //!
 //! Only the look-ups run users' code (`Eq`), and they change nothing, so a panic leaves it whole.
 
 use std::borrow::Borrow;
+use std::mem;
 
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
-
-use super::recency::{Access, Queue, Recency};
-use super::slab::{Node, Slab};
-use super::slot::Slot;
+use super::node::{Flag, Node, Queue};
+use super::recency::{Access, OldEnd};
+use super::slots::Slot;
+use super::table::Table;
 use super::timers::Timers;
 use crate::cache::clock::Moment;
-use crate::cache::common::{Amount, Item, Tag};
-
-/// Below this, compacting a stripe is not worth its time.
-const MIN_SLOTS_TO_COMPACT: Slot = 64;
+use crate::cache::common::{Amount, Expiry, Item, Tag};
 
 #[repr(C)]
 pub(crate) struct Entries<K, V> {
-    pub recency: Recency,
-    pub slab: Slab<K, V>,
-    table: HashTable<Slot>,
-    timers: Timers,
+    pub table: Table<K, V>,
+    /// By queue.
+    old_ends: [OldEnd; Queue::COUNT],
     /// By queue, so that a clear need not add them up under the lock.
     totals: [Amount; Queue::COUNT],
+    timers: Timers,
 }
 
 impl<K, V> Default for Entries<K, V> {
     fn default() -> Self {
-        Self {
-            recency: Recency::default(),
-            slab: Slab::default(),
-            table: HashTable::new(),
-            timers: Timers::default(),
-            totals: Default::default(),
-        }
+        Self::sized_for(0)
     }
 }
 
+/// Looking.
 impl<K, V> Entries<K, V> {
     #[inline]
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    #[inline(always)]
     pub fn find<Q>(&self, tag: Tag, key: &Q) -> Option<Slot>
     where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        let matches = |&slot: &Slot| {
-            let node = &self.slab[slot];
-            node.tag() == tag && node.key.borrow() == key
-        };
-        self.table.find(tag.table_hash(), matches).copied()
+        self.table.find(tag, |node| node.tag == tag && node.key.borrow() == key)
     }
 
     /// The first candidate in the table, which is nearly always the key if that is present.
     #[inline]
     pub fn likely_key(&self, tag: Tag) -> Option<&K> {
-        Some(&self.slab.get(*self.table.find(tag.table_hash(), |_| true)?)?.key)
+        Some(&self.table[self.table.find(tag, |_| true)?].key)
     }
 
     #[inline]
-    pub fn deadline(&self, slot: Slot) -> Moment {
-        if self.slab[slot].is_timed() { self.timers.deadline(slot) } else { Moment::NEVER }
+    pub fn expiry(&self, slot: Slot) -> Expiry {
+        if self.table[slot].is(Flag::Timed) { self.timers.expiry(slot) } else { Expiry::NEVER }
     }
 
-    pub fn earliest_deadline(&self) -> Option<(Moment, Slot)> {
+    pub fn first_to_expire(&self) -> Option<(Moment, Slot)> {
         self.timers.earliest()
+    }
+
+    pub fn expired_by(&self, now: Moment) -> Option<Slot> {
+        self.first_to_expire().filter(|&(moment, _)| moment <= now).map(|(_, slot)| slot)
     }
 
     #[inline]
     pub fn item(&self, slot: Slot) -> Item<&K, &V> {
-        let node = &self.slab[slot];
-        Item { key: &node.key, value: &node.value, deadline: self.deadline(slot) }
-    }
-
-    /// Adds a node for an absent key as the default queue's newest, with no deadline.
-    #[inline]
-    pub fn insert(&mut self, node: Node<K, V>, stamp: u64) -> Slot {
-        let tag = node.tag();
-        self.totals[Queue::DEFAULT.index()] += Amount::entry(node.weight);
-        let slot = self.slab.allocate(node);
-        self.recency.make_place_for(slot);
-        self.recency.push(Queue::DEFAULT, slot, stamp);
-        let rehash = |&slot: &Slot| self.slab[slot].tag().table_hash();
-        self.table.insert_unique(tag.table_hash(), slot, rehash);
-        slot
-    }
-
-    /// Returns the deadline that the node had.
-    #[inline]
-    pub fn set_deadline(&mut self, slot: Slot, deadline: Moment) -> Moment {
-        let node = &mut self.slab[slot];
-        let timed = deadline != Moment::NEVER;
-        let previous = if node.is_timed() { self.timers.remove(slot) } else { Moment::NEVER };
-        node.set_timed(timed);
-        if timed {
-            self.timers.insert(slot, deadline);
-        }
-        previous
+        let node = &self.table[slot];
+        Item { key: &node.key, value: &node.value, deadline: self.expiry(slot).deadline }
     }
 
     #[inline]
-    pub fn remove(&mut self, slot: Slot) -> (Node<K, V>, Queue, Moment) {
-        let node = self.slab.take(slot);
-        if let Ok(entry) = self.table.find_entry(node.tag().table_hash(), |&other| other == slot) {
-            entry.remove();
-        }
-        let deadline = if node.is_timed() { self.timers.remove(slot) } else { Moment::NEVER };
-        let queue = self.recency.forget(slot);
-        self.totals[queue.index()] -= Amount::entry(node.weight);
-        (node, queue, deadline)
-    }
-
-    /// Returns the queue that the entry is in.
-    #[inline]
-    pub fn set_weight(&mut self, slot: Slot, weight: u32) -> Queue {
-        let old = std::mem::replace(&mut self.slab[slot].weight, weight);
-        let queue = self.recency.queue_of(slot);
-        let total = &mut self.totals[queue.index()].weight;
-        *total = *total - u64::from(old) + u64::from(weight);
-        queue
-    }
-
-    /// Makes an entry the newest of another queue. Returns the queue that it left, and its amount.
-    pub fn move_to(&mut self, Access { stamp, slot }: Access, to: Queue) -> (Queue, Amount) {
-        let (from, amount) = (self.recency.queue_of(slot), Amount::entry(self.slab[slot].weight));
-        self.totals[from.index()] -= amount;
-        self.totals[to.index()] += amount;
-        self.recency.push(to, slot, stamp);
-        (from, amount)
+    pub fn oldest(&self, queue: Queue) -> Option<Access> {
+        self.old_ends[queue.index()].oldest()
     }
 
     pub fn total(&self, queue: Queue) -> Amount {
         self.totals[queue.index()]
     }
+}
 
-    /// Adds a node as the oldest of its queue. It cannot be found until [`Self::index_all`].
-    pub fn append_unindexed(&mut self, node: Node<K, V>, queue: Queue, stamp: u64) -> Slot {
+/// Changing one entry. A stamp must be the highest in the queue that it is for.
+impl<K, V> Entries<K, V> {
+    /// Adds a node for an absent key, with no timer. Other entries' slots may change.
+    #[inline]
+    pub fn insert(&mut self, node: Node<K, V>) -> Slot {
+        self.reserve(1);
+        let (queue, stamp) = (node.queue(), node.stamp());
         self.totals[queue.index()] += Amount::entry(node.weight);
-        let slot = self.slab.allocate(node);
-        self.recency.load_older(queue, slot, stamp);
+        let slot = self.table.insert(node);
+        self.old_ends[queue.index()].joined(Access { stamp, slot }, self.table.len());
         slot
     }
 
-    /// Builds the table in one pass, while it fits the CPU's cache. False if a key occurs twice.
-    pub fn index_all(&mut self) -> bool
-    where
-        K: Eq,
-    {
-        let slab = &self.slab;
-        self.recency.finish_loading(slab.end());
-        self.table = HashTable::with_capacity(slab.len());
-        (0..slab.end()).all(|slot| {
-            let node = &slab[slot];
-            let same =
-                |&other: &Slot| slab[other].tag() == node.tag() && slab[other].key == node.key;
-            let rehash = |&other: &Slot| slab[other].tag().table_hash();
-            let Entry::Vacant(vacant) = self.table.entry(node.tag().table_hash(), same, rehash)
-            else {
-                return false;
-            };
-            vacant.insert(slot);
-            true
-        })
+    #[inline]
+    pub fn remove(&mut self, slot: Slot) -> (Node<K, V>, Moment) {
+        let deadline = self.set_expiry(slot, Expiry::NEVER).deadline;
+        let node = self.table.remove(slot);
+        let queue = node.queue();
+        self.old_ends[queue.index()].left(node.stamp(), queue, &self.table);
+        self.totals[queue.index()] -= Amount::entry(node.weight);
+        (node, deadline)
     }
 
-    /// Gives memory back once half the slots are free. Slots change.
+    /// Makes an entry the newest of `queue`, which it is in.
+    #[inline(always)]
+    pub fn touch(&mut self, queue: Queue, access: Access) {
+        let node = &mut self.table[access.slot];
+        let old_stamp = node.stamp();
+        node.set_stamp(access.stamp);
+        let old_end = &mut self.old_ends[queue.index()];
+        old_end.joined(access, self.table.len());
+        old_end.left(old_stamp, queue, &self.table);
+    }
+
+    /// Makes an entry the newest of another queue. Returns the queue that it left, and its amount.
+    pub fn move_to(&mut self, access: Access, to: Queue) -> (Queue, Amount) {
+        let node = &mut self.table[access.slot];
+        let (from, old_stamp, amount) = (node.queue(), node.stamp(), Amount::entry(node.weight));
+        node.set_queue(to);
+        node.set_stamp(access.stamp);
+        self.totals[from.index()] -= amount;
+        self.totals[to.index()] += amount;
+        self.old_ends[to.index()].joined(access, self.table.len());
+        self.old_ends[from.index()].left(old_stamp, from, &self.table);
+        (from, amount)
+    }
+
+    /// Takes an entry out of its queue's order, so that it cannot be a victim.
+    pub fn pin(&mut self, slot: Slot) {
+        let node = &mut self.table[slot];
+        node.set(Flag::Pinned, true);
+        let (queue, stamp) = (node.queue(), node.stamp());
+        self.old_ends[queue.index()].left(stamp, queue, &self.table);
+    }
+
+    /// Puts it back as the newest.
+    pub fn unpin(&mut self, access: Access) {
+        let node = &mut self.table[access.slot];
+        node.set(Flag::Pinned, false);
+        let queue = node.queue();
+        self.touch(queue, access);
+    }
+
+    /// Returns the expiry that the entry had.
     #[inline]
-    pub fn compact_if_sparse(&mut self) {
-        let end = self.slab.end();
-        if end >= MIN_SLOTS_TO_COMPACT && self.slab.len() <= end as usize / 2 {
-            self.compact();
+    pub fn set_expiry(&mut self, slot: Slot, expiry: Expiry) -> Expiry {
+        if expiry == Expiry::NEVER && !self.table[slot].is(Flag::Timed) {
+            return expiry;
+        }
+        self.set_timer(slot, expiry)
+    }
+
+    fn set_timer(&mut self, slot: Slot, expiry: Expiry) -> Expiry {
+        let previous = self.expiry(slot);
+        self.table[slot].set(Flag::Timed, expiry != Expiry::NEVER);
+        match (previous, expiry) {
+            (Expiry::NEVER, _) => self.timers.insert(slot, expiry, self.table.slot_count()),
+            (_, Expiry::NEVER) => self.timers.remove(slot),
+            _ => self.timers.change(slot, expiry),
+        }
+        previous
+    }
+
+    /// Returns the queue that the entry is in.
+    #[inline]
+    pub fn set_weight(&mut self, slot: Slot, weight: u32) -> Queue {
+        let node = &mut self.table[slot];
+        let old = mem::replace(&mut node.weight, weight);
+        let total = &mut self.totals[node.queue().index()].weight;
+        *total = *total - u64::from(old) + u64::from(weight);
+        node.queue()
+    }
+}
+
+/// Building a new table, which changes the slots.
+impl<K, V> Entries<K, V> {
+    fn sized_for(len: usize) -> Self {
+        Self {
+            table: Table::sized_for(len),
+            old_ends: Default::default(),
+            totals: Default::default(),
+            timers: Timers::default(),
         }
     }
 
-    #[cold]
-    fn compact(&mut self) {
-        self.slab.compact(|node, from, to| {
-            if let Some(slot) = self.table.find_mut(node.tag().table_hash(), |&slot| slot == from) {
-                *slot = to;
-            }
-            self.recency.relocate(from, to);
-            if node.is_timed() {
-                self.timers.relocate(from, to);
-            }
-        });
-        self.table.shrink_to_fit(|&slot| self.slab[slot].tag().table_hash());
-        self.recency.shrink_to(self.slab.end());
-        self.timers.shrink_to(self.slab.end());
+    #[inline]
+    pub fn reserve(&mut self, more: usize) {
+        if !self.table.has_room_for(more) {
+            self.rebuild_for(self.len() + more);
+        }
     }
 
-    pub fn into_items(self) -> impl Iterator<Item = Item<K, V>> {
+    /// Returns whether there was memory to give back.
+    #[inline]
+    pub(super) fn shrink_if_sparse(&mut self) -> bool {
+        let is_sparse = self.table.is_sparse();
+        if is_sparse {
+            self.rebuild_for(self.len());
+        }
+        is_sparse
+    }
+
+    #[cold]
+    fn rebuild_for(&mut self, len: usize) {
+        let old = mem::replace(self, Self::sized_for(len));
+        old.into_nodes().for_each(|(node, expiry)| self.adopt(node, expiry));
+    }
+
+    /// Takes out the entries whose tags have `bit`.
+    pub(super) fn split_off(&mut self, bit: u32) -> Self {
+        let leaving = self.table.nodes().filter(|(_, node)| node.tag.0 & bit != 0).count();
+        let mut other = Self::sized_for(leaving);
+        let old = mem::replace(self, Self::sized_for(self.len() - leaving));
+        let halves = [&mut *self, &mut other];
+        old.into_nodes().for_each(|(node, expiry)| {
+            halves[usize::from(node.tag.0 & bit != 0)].adopt(node, expiry);
+        });
+        other
+    }
+
+    /// Adds a node of any age, for which room has been reserved.
+    #[inline]
+    pub fn adopt(&mut self, mut node: Node<K, V>, expiry: Expiry) {
+        let (queue, stamp) = (node.queue(), node.stamp());
+        self.totals[queue.index()] += Amount::entry(node.weight);
+        node.set(Flag::Timed, expiry != Expiry::NEVER);
+        let slot = self.table.insert(node);
+        self.old_ends[queue.index()].adopted(Access { stamp, slot });
+        if expiry != Expiry::NEVER {
+            self.timers.insert(slot, expiry, self.table.slot_count());
+        }
+    }
+
+    pub fn into_nodes(self) -> impl Iterator<Item = (Node<K, V>, Expiry)> {
         let timers = self.timers;
-        self.slab.into_nodes().map(move |(slot, node)| {
-            let deadline = if node.is_timed() { timers.deadline(slot) } else { Moment::NEVER };
-            Item { key: node.key, value: node.value, deadline }
+        self.table.into_nodes().map(move |(slot, node)| {
+            let expiry = if node.is(Flag::Timed) { timers.expiry(slot) } else { Expiry::NEVER };
+            (node, expiry)
         })
     }
 }

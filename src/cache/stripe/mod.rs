@@ -2,75 +2,112 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `entries` | the hash table, which keeps the next three in step |
-//! | `slab`, `recency`, `timers` | the nodes, their order, and their deadlines |
-//! | `slot` | the numbers that name the nodes |
+//! | `entries` | keeps the next three in step |
+//! | `table`, `recency`, `timers` | the nodes, the oldest of them, and the first to expire |
+//! | `node`, `slots` | one entry, and the memory that holds them |
 //! | `claims`, `pending_load` | the loads and `compute` calls under way |
 
 mod claims;
 mod entries;
+mod node;
 mod pending_load;
 mod recency;
-mod slab;
-mod slot;
+mod slots;
+mod table;
 mod timers;
 
 pub(super) use claims::ClaimId;
 use claims::Claims;
 use entries::Entries;
+pub(super) use node::{Flag, Node, Queue};
 pub(super) use pending_load::PendingLoad;
-pub(super) use recency::{Access, Queue};
-pub(super) use slab::Node;
-pub(super) use slot::Slot;
-use slot::SlotSet;
+pub(super) use recency::Access;
+pub(super) use slots::Slot;
 
-/// `repr(C)` puts what a hit writes (`hits` and the default queue) on the cache line of the lock.
+use super::clock::Moment;
+use super::common::Tag;
+
+/// `repr(C)` puts all that a hit needs on the cache line of the lock, and the one after it.
 #[repr(C)]
 pub(super) struct Stripe<K, V, P> {
+    /// It holds the tags whose bits under `mask` are its index.
+    index: u32,
+    mask: u32,
     pub hits: u64,
     pub misses: u64,
     pub entries: Entries<K, V>,
     pub policy: P,
     pub claims: Claims<K, V>,
-    /// While a listing runs: the slots filled since it began, which it must skip.
-    pub newcomers: Option<SlotSet>,
-    /// How many walks over the slots are under way. Compaction would move entries behind them.
-    pub walkers: u32,
+    /// The first tag that a listing has yet to reach, or [`Tag::END`].
+    pub unlisted_from: u64,
+    /// As the engine knows it: no entry expires before this.
+    pub expiry_bound: Moment,
     pub evictions: u64,
     pub expirations: u64,
     /// How often a thread had to sleep for the lock.
     pub contentions: u64,
-    pub index: usize,
 }
 
 /// What a policy keeps in each stripe.
 pub(super) trait PolicyState: Default {
     /// Gives back the memory that a stripe of this many entries does not need.
     fn shrink_for(&mut self, entries: usize);
+
+    /// Takes out what belongs to the tags that have `bit`, the next that chooses a stripe.
+    fn split_off(&mut self, bit: u32) -> Self;
+
+    /// Forgets all, and returns the memory for the caller to free.
+    fn take(&mut self) -> Self;
 }
 
 impl<K, V, P: PolicyState> Stripe<K, V, P> {
-    pub fn new(index: usize) -> Self {
+    /// One that holds every tag.
+    pub fn new() -> Self {
         Self {
+            index: 0,
+            mask: 0,
             hits: 0,
             misses: 0,
             entries: Entries::default(),
             policy: P::default(),
             claims: Claims::default(),
-            newcomers: None,
-            walkers: 0,
+            unlisted_from: Tag::END,
+            expiry_bound: Moment::NEVER,
             evictions: 0,
             expirations: 0,
             contentions: 0,
-            index,
         }
     }
 
     #[inline]
-    pub fn compact_if_sparse(&mut self) {
-        if self.walkers == 0 {
-            self.entries.compact_if_sparse();
-            self.policy.shrink_for(self.entries.slab.len());
+    pub fn index(&self) -> usize {
+        self.index as usize
+    }
+
+    #[inline]
+    pub fn owns(&self, tag: Tag) -> bool {
+        tag.0 & self.mask == self.index
+    }
+
+    /// Gives half of its tags to a new stripe. No listing may be under way.
+    pub fn split_off(&mut self) -> Self {
+        let bit = self.mask + 1;
+        self.mask |= bit;
+        Self {
+            index: self.index | bit,
+            mask: self.mask,
+            entries: self.entries.split_off(bit),
+            policy: self.policy.split_off(bit),
+            claims: self.claims.split_off(bit),
+            ..Self::new()
+        }
+    }
+
+    /// Slots may change.
+    #[inline]
+    pub fn shrink_if_sparse(&mut self) {
+        if self.entries.shrink_if_sparse() {
+            self.policy.shrink_for(self.entries.len());
         }
     }
 }

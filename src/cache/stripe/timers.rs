@@ -2,14 +2,17 @@
 //!
 //! They live beside the nodes, not in them, so that a cache without TTLs spends no memory here.
 
-use super::slot::Slot;
+use super::slots::Slot;
 use crate::cache::clock::Moment;
+use crate::cache::common::Expiry;
 
 #[derive(Default)]
-pub(crate) struct Timers {
+pub(super) struct Timers {
     heap: Vec<(Moment, Slot)>,
     /// By slot, the index in `heap`; meaningful only for nodes marked as timed.
     positions: Vec<u32>,
+    /// By slot. Empty unless entries have an idle time, when `heap` has only the earlier of the two.
+    idle: Vec<Expiry>,
 }
 
 impl Timers {
@@ -17,37 +20,41 @@ impl Timers {
         self.heap.first().copied()
     }
 
-    pub fn deadline(&self, slot: Slot) -> Moment {
-        self.heap[self.position(slot)].0
-    }
-
-    pub fn insert(&mut self, slot: Slot, deadline: Moment) {
-        if self.positions.len() <= slot as usize {
-            self.positions.resize(slot as usize + 1, 0);
+    #[inline]
+    pub fn expiry(&self, slot: Slot) -> Expiry {
+        match self.idle.get(slot as usize) {
+            Some(&expiry) if expiry != Expiry::NEVER => expiry,
+            _ => Expiry { deadline: self.heap[self.position(slot)].0, ..Expiry::NEVER },
         }
-        self.heap.push((deadline, slot));
-        self.settle(self.heap.len() - 1);
     }
 
-    pub fn remove(&mut self, slot: Slot) -> Moment {
+    pub fn insert(&mut self, slot: Slot, expiry: Expiry, slot_count: usize) {
+        if self.positions.is_empty() {
+            self.positions = vec![0; slot_count];
+        }
+        self.positions[slot as usize] = self.heap.len() as u32;
+        self.heap.push((Moment::NEVER, slot));
+        self.change(slot, expiry);
+    }
+
+    pub fn change(&mut self, slot: Slot, expiry: Expiry) {
+        if self.idle.is_empty() && expiry.idle_until != Moment::NEVER {
+            self.idle = vec![Expiry::NEVER; self.positions.len()];
+        }
+        if let Some(known) = self.idle.get_mut(slot as usize) {
+            *known = expiry;
+        }
         let position = self.position(slot);
-        let (deadline, _) = self.heap.swap_remove(position);
+        self.heap[position].0 = expiry.moment();
+        self.settle(position);
+    }
+
+    pub fn remove(&mut self, slot: Slot) {
+        let position = self.position(slot);
+        self.heap.swap_remove(position);
         if position < self.heap.len() {
             self.settle(position);
         }
-        deadline
-    }
-
-    /// Follows a node that moved to a lower slot.
-    pub fn relocate(&mut self, from: Slot, to: Slot) {
-        let position = self.position(from);
-        self.place(position, (self.heap[position].0, to));
-    }
-
-    pub fn shrink_to(&mut self, end: Slot) {
-        self.positions.truncate(end as usize);
-        self.positions.shrink_to_fit();
-        self.heap.shrink_to_fit();
     }
 
     fn position(&self, slot: Slot) -> usize {

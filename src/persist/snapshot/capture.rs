@@ -46,7 +46,7 @@ where
         listed.map(move |listed| SnapshotEntry {
             key: listed.data.0,
             value: listed.data.1,
-            expires_at: self.taken_at.to_wall(listed.deadline),
+            expires_at: self.taken_at.to_wall(listed.expiry.moment()),
             hint: listed.hint,
         })
     }

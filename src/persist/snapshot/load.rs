@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use super::layout::{Header, RoundEnd, SnapshotEntry, decode_update};
 use super::read::Reader;
 use crate::cache::{
-    Cache, CacheBuilder, Clock, ClockReading, Item, LimitChange, Limits, UnixNanos,
+    Cache, CacheBuilder, Clock, ClockReading, Expiry, LimitChange, Limits, UnixNanos,
 };
 use crate::persist::error::SnapshotError;
 
@@ -76,7 +76,7 @@ impl<R: Read> Reader<R> {
         let prepare = |SnapshotEntry { key, value, expires_at, hint }| {
             // An entry that has expired keeps its place for now, as a round may give it longer.
             let deadline = now.to_deadline(expires_at).or(has_rounds.then_some(now.now))?;
-            Some(cache.raw().prepare(Item { key, value, deadline }, hint))
+            Some(cache.raw().prepare((key, value), Expiry { deadline, ..Expiry::NEVER }, hint))
         };
         let mut load = cache.raw().bulk_load(header.window_share);
         self.first_entries(prepare, |entries| {

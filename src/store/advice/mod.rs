@@ -66,7 +66,7 @@ struct Sampler {
     requests_counted: u64,
 }
 
-/// The top bits of a hash choose the stripe, and a sample should cover them all.
+/// The top bits of a hash choose the place in a table, and a sample should cover them all.
 fn sampling_value(hash: u64) -> u64 {
     hash >> 16 & u64::from(u32::MAX)
 }

@@ -41,8 +41,6 @@ impl Ghosts {
 
     fn slot(&mut self, tag: Tag) -> Option<&mut (u32, u32)> {
         let index = tag.0 as usize & self.slots.len().wrapping_sub(1);
-        self.slots
-            .get_mut(index)
-            .filter(|_| tag.0.leading_zeros() >= 32 - Tag::BITS + self.sampling_bits)
+        self.slots.get_mut(index).filter(|_| tag.0.leading_zeros() >= self.sampling_bits)
     }
 }

@@ -1,8 +1,6 @@
 //! What a snapshot keeps of one entry's history.
 
 use super::segment::Segment;
-use super::sketch::Sketch;
-use crate::cache::stripe::Stripe;
 
 /// What the policy has learned about one entry, in a form that no hash seed affects.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,11 +28,9 @@ impl PolicyHint {
     }
 }
 
-/// What a loading stripe's hints have said so far.
+/// What a load's hints have said so far.
 #[derive(Default)]
 pub(crate) struct LoadedHints {
-    /// By slot. The sketch is sized once the entries are counted.
-    frequencies: Vec<u8>,
     has_admitted: bool,
     has_demoted: bool,
 }
@@ -43,21 +39,13 @@ impl LoadedHints {
     /// Returns the next entry's segment. Segments are left oldest first, so once one entry has left,
     /// so have the older ones, even if the listing reached them before that.
     #[inline]
-    pub(super) fn add(&mut self, segment: Segment, frequency: u8) -> Segment {
-        self.frequencies.push(frequency);
+    pub(super) fn add(&mut self, segment: Segment) -> Segment {
         self.has_admitted |= segment == Segment::Admitted;
         self.has_demoted |= segment == Segment::Demoted;
         match segment {
             Segment::Window if self.has_admitted => Segment::Admitted,
             Segment::Protected if self.has_demoted => Segment::Demoted,
             segment => segment,
-        }
-    }
-
-    pub(in crate::cache::policy) fn fill_sketch<K, V>(self, stripe: &mut Stripe<K, V, Sketch>) {
-        let slab = &stripe.entries.slab;
-        for (slot, frequency) in (0..).zip(self.frequencies) {
-            stripe.policy.raise_to(slab[slot].tag(), frequency, slab.len());
         }
     }
 }

@@ -48,11 +48,11 @@ impl TinyLfu {
         slot: Slot,
         accesses: &AccessCounter,
     ) {
-        self.record_access(stripe, stripe.entries.slab[slot].tag());
+        self.record_access(stripe, stripe.entries.table[slot].tag);
         let stamp = accesses.next();
-        match Segment::of(stripe.entries.recency.queue_of(slot)) {
+        match Segment::of(stripe.entries.table[slot].queue()) {
             same @ (Segment::Window | Segment::Protected) => {
-                stripe.entries.recency.push(same.queue(), slot, stamp)
+                stripe.entries.touch(same.queue(), Access { stamp, slot })
             }
             probation => {
                 if probation == Segment::Demoted {
@@ -115,8 +115,8 @@ impl TinyLfu {
 
     pub(super) fn hint<K, V>(&self, stripe: &mut Stripe<K, V, Sketch>, slot: Slot) -> PolicyHint {
         PolicyHint {
-            segment: Segment::of(stripe.entries.recency.queue_of(slot)),
-            frequency: self.frequency(&mut stripe.policy, stripe.entries.slab[slot].tag()),
+            segment: Segment::of(stripe.entries.table[slot].queue()),
+            frequency: self.frequency(&mut stripe.policy, stripe.entries.table[slot].tag),
         }
     }
 
@@ -126,16 +126,16 @@ impl TinyLfu {
         saved: &mut LoadedHints,
         hint: Option<PolicyHint>,
         weight: u32,
-    ) -> Queue {
+    ) -> (Queue, Option<u8>) {
         let PolicyHint { segment, frequency } = hint.unwrap_or(PolicyHint::UNKNOWN);
-        let segment = saved.add(segment, frequency);
+        let segment = saved.add(segment);
         self.recount(segment.queue(), Amount::default(), Amount::entry(weight));
-        segment.queue()
+        (segment.queue(), Some(frequency))
     }
 
     fn record_access<K, V>(&self, stripe: &mut Stripe<K, V, Sketch>, tag: Tag) {
         stripe.policy.age_to(self.halvings.load(Relaxed));
-        stripe.policy.record(tag, stripe.entries.slab.len());
+        stripe.policy.record(tag, stripe.entries.len());
     }
 
     #[inline]
@@ -168,9 +168,9 @@ impl TinyLfu {
         hint: Option<PolicyHint>,
     ) {
         let PolicyHint { segment, frequency } = hint.unwrap_or(PolicyHint::UNKNOWN);
-        let node = &stripe.entries.slab[access.slot];
+        let node = &stripe.entries.table[access.slot];
         self.recount(Segment::Window.queue(), Amount::default(), Amount::entry(node.weight));
-        stripe.policy.raise_to(node.tag(), frequency, stripe.entries.slab.len());
+        stripe.policy.raise_to(node.tag, frequency, stripe.entries.len());
         if matches!(segment, Segment::Protected | Segment::Demoted) {
             self.move_entry(stripe, access, Segment::Protected.queue());
         }

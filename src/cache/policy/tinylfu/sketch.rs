@@ -8,8 +8,15 @@ use crate::cache::stripe::PolicyState;
 const MAX_COUNT: u8 = 15;
 /// Keys per block. A block has sixteen counters and 32 doorkeeper bits for each.
 const KEYS_PER_BLOCK: usize = 8;
-/// Small stripes differ a lot in size, and see many more keys than they hold.
 const MIN_BLOCKS: usize = 4;
+/// Small stripes differ a lot in size, and see many more keys than they hold. So up to this many
+/// blocks, each is for a quarter of the keys.
+const ROOMY_BLOCKS: usize = 16;
+
+fn blocks_for(entries: usize) -> usize {
+    let roomy = (4 * entries).div_ceil(KEYS_PER_BLOCK).clamp(MIN_BLOCKS, ROOMY_BLOCKS);
+    entries.div_ceil(KEYS_PER_BLOCK).max(roomy)
+}
 
 /// All that one key touches: two words of each row, and one of the doorkeeper.
 #[derive(Clone, Copy, Default)]
@@ -44,12 +51,14 @@ pub(crate) struct Sketch {
     blocks: Vec<Block>,
     /// How many of the cache's halvings this sketch has had.
     halvings: u64,
+    /// The bits of a tag that choose the stripe. Those above them choose the block.
+    stripe_bits: u32,
 }
 
 impl Sketch {
     fn probe(&self, tag: Tag) -> Probe {
-        let mixed = u64::from(tag.0).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        Probe { block: tag.0 as usize & (self.blocks.len() - 1), bits: mixed >> 30 }
+        let block = (tag.0 >> self.stripe_bits) as usize & (self.blocks.len() - 1);
+        Probe { block, bits: tag.spread() >> 30 }
     }
 
     /// An estimate from 0 to 16 that is never too low.
@@ -85,7 +94,7 @@ impl Sketch {
     }
 
     /// Makes the estimate at least `frequency`.
-    pub(super) fn raise_to(&mut self, tag: Tag, frequency: u8, entries: usize) {
+    pub(in crate::cache::policy) fn raise_to(&mut self, tag: Tag, frequency: u8, entries: usize) {
         self.grow_for(entries);
         if frequency > 0 {
             let probe = self.probe(tag);
@@ -109,7 +118,7 @@ impl Sketch {
         if self.blocks.is_empty() {
             self.blocks.resize(MIN_BLOCKS, Block::default());
         }
-        while self.blocks.len() * KEYS_PER_BLOCK < entries {
+        while self.blocks.len() < blocks_for(entries) {
             self.blocks.extend_from_within(..);
         }
     }
@@ -136,10 +145,8 @@ impl Sketch {
 }
 
 impl PolicyState for Sketch {
-    /// Gives memory back if the stripe has shrunk to a quarter of what the blocks were sized for.
-    #[inline]
     fn shrink_for(&mut self, entries: usize) {
-        while self.blocks.len() > MIN_BLOCKS && self.blocks.len() * KEYS_PER_BLOCK > 4 * entries {
+        while self.blocks.len() >= 2 * blocks_for(entries) {
             let upper = self.blocks.split_off(self.blocks.len() / 2);
             // OR never lowers a counter, and is off by less than a factor of two.
             for (block, other) in self.blocks.iter_mut().zip(upper) {
@@ -149,6 +156,23 @@ impl PolicyState for Sketch {
             }
             self.blocks.shrink_to_fit();
         }
+    }
+
+    /// That bit is the lowest of a block's index, so each key's counters go with it.
+    fn split_off(&mut self, bit: u32) -> Self {
+        self.stripe_bits = bit.ilog2() + 1;
+        let half = |first: usize| {
+            // A single block serves both.
+            let first = first.min(self.blocks.len().saturating_sub(1));
+            self.blocks[first..].iter().step_by(2).copied().collect()
+        };
+        let other = Self { blocks: half(1), ..*self };
+        self.blocks = half(0);
+        other
+    }
+
+    fn take(&mut self) -> Self {
+        Self { blocks: std::mem::take(&mut self.blocks), ..*self }
     }
 }
 
@@ -174,14 +198,16 @@ mod tests {
     }
 
     #[test]
-    fn growing_and_shrinking_never_lower_an_estimate() {
+    fn growing_splitting_and_shrinking_never_lower_an_estimate() {
         let mut sketch = Sketch::default();
         for key in 0..1000 {
             sketch.raise_to(tag(key), (key % 16) as u8, key as usize);
         }
         assert_eq!(sketch.blocks.len(), 128);
-        sketch.shrink_for(10);
-        assert_eq!(sketch.blocks.len(), MIN_BLOCKS);
-        assert!((0..1000).all(|key| sketch.frequency(tag(key)) >= (key % 16) as u8));
+        let mut other = sketch.split_off(1);
+        other.shrink_for(10);
+        assert_eq!((sketch.blocks.len(), other.blocks.len()), (64, 8));
+        let frequency = |tag: Tag| [&sketch, &other][tag.0 as usize % 2].frequency(tag);
+        assert!((0..1000).all(|key| frequency(tag(key)) >= (key % 16) as u8));
     }
 }

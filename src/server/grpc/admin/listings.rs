@@ -72,7 +72,7 @@ fn in_chunks(
     mut send: impl FnMut(Vec<Entry>) -> Result<(), Status>,
 ) -> Result<(), Status> {
     let limit = usize::try_from(limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
-    let unexpired = listing.filter(|listed| !clock.has_passed(listed.deadline));
+    let unexpired = listing.filter(|listed| !clock.has_passed(listed.expiry.deadline));
     let (mut chunk, mut bytes) = (Vec::new(), 0);
     for listed in unexpired.take(limit) {
         let added = size(&listed.data) + ENTRY_FRAMING;
@@ -81,7 +81,7 @@ fn in_chunks(
             bytes = 0;
         }
         bytes += added;
-        chunk.push(Entry { record: listed.data, deadline: listed.deadline });
+        chunk.push(Entry { record: listed.data, deadline: listed.expiry.deadline });
     }
     if chunk.is_empty() { Ok(()) } else { send(chunk) }
 }
