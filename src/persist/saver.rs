@@ -1,0 +1,156 @@
+//! The thread that saves an opened cache: on an interval, and a last time.
+
+use std::fmt;
+use std::io::{self, Seek};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::error::SnapshotError;
+use super::replace::replace_file;
+use super::snapshot::{Reader, SnapshotEntry};
+use crate::cache::{Cache, Fingerprint};
+
+/// When an [opened](crate::CacheBuilder::open_with) cache saves, and who is told if that fails.
+#[must_use]
+pub struct SaveOptions {
+    interval: Duration,
+    on_error: Box<dyn FnMut(SnapshotError) + Send + Sync>,
+}
+
+impl Default for SaveOptions {
+    /// Saves each minute, and prints errors to the standard error stream.
+    fn default() -> Self {
+        let print = |error| eprintln!("warmcache: the cache was not saved: {error}");
+        Self { interval: Duration::from_secs(60), on_error: Box::new(print) }
+    }
+}
+
+impl SaveOptions {
+    /// The time from the end of one save to the next. With zero, only closing saves.
+    pub fn interval(self, interval: Duration) -> Self {
+        Self { interval, ..self }
+    }
+
+    /// Is called, on the thread that saves, for each failed save that has no caller to return to:
+    /// those on the interval, and the one on drop. The next interval tries again.
+    pub fn on_error(self, on_error: impl FnMut(SnapshotError) + Send + Sync + 'static) -> Self {
+        Self { on_error: Box::new(on_error), ..self }
+    }
+}
+
+impl fmt::Debug for SaveOptions {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("SaveOptions")
+            .field("interval", &self.interval)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Who is told if the last save fails.
+pub(super) enum Tell {
+    Caller,
+    OnError,
+}
+
+pub(super) struct Saver {
+    stop: Sender<Tell>,
+    thread: JoinHandle<Result<(), SnapshotError>>,
+}
+
+impl Saver {
+    /// The file is taken to hold what the cache does now, if it exists.
+    pub fn start<K, V, S>(
+        cache: Cache<K, V, S>,
+        path: PathBuf,
+        options: SaveOptions,
+    ) -> io::Result<Self>
+    where
+        K: Clone + Serialize + DeserializeOwned + Send + Sync + 'static,
+        V: Clone + Serialize + DeserializeOwned + Send + Sync + 'static,
+        S: Send + 'static,
+    {
+        let (stop, stopped) = mpsc::channel();
+        let saves =
+            Saves { saved: cache.raw().fingerprint(), cache, path, is_known_to_load: false };
+        let builder = thread::Builder::new().name("warmcache-save".into());
+        Ok(Self { stop, thread: builder.spawn(move || saves.run(&stopped, options))? })
+    }
+
+    /// Returns once the last save is done.
+    pub fn stop(self, tell: Tell) -> Result<(), SnapshotError> {
+        // From within `on_error` it cannot wait for itself.
+        if self.thread.thread().id() == thread::current().id() {
+            return Ok(());
+        }
+        let _ = self.stop.send(tell);
+        self.thread.join().unwrap_or_else(|_| Err(panicked()))
+    }
+}
+
+fn panicked() -> SnapshotError {
+    SnapshotError::Encode("the code of a key or value panicked".into())
+}
+
+struct Saves<K, V, S> {
+    cache: Cache<K, V, S>,
+    path: PathBuf,
+    saved: Fingerprint,
+    is_known_to_load: bool,
+}
+
+impl<K, V, S> Saves<K, V, S>
+where
+    K: Clone + Serialize + DeserializeOwned,
+    V: Clone + Serialize + DeserializeOwned,
+{
+    fn run(
+        mut self,
+        stopped: &Receiver<Tell>,
+        mut options: SaveOptions,
+    ) -> Result<(), SnapshotError> {
+        let interval = Some(options.interval).filter(|it| !it.is_zero()).unwrap_or(Duration::MAX);
+        loop {
+            let stop = stopped.recv_timeout(interval);
+            let saved = catch_unwind(AssertUnwindSafe(|| self.save_if_changed()));
+            let saved = saved.unwrap_or_else(|_| Err(panicked()));
+            if let Ok(Tell::Caller) = stop {
+                return saved;
+            }
+            if let Err(error) = saved {
+                // The panic hook has printed any panic, and saves must go on.
+                let _ = catch_unwind(AssertUnwindSafe(|| (options.on_error)(error)));
+            }
+            if !matches!(stop, Err(RecvTimeoutError::Timeout)) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn save_if_changed(&mut self) -> Result<(), SnapshotError> {
+        let fingerprint = self.cache.raw().fingerprint();
+        if fingerprint == self.saved && self.path.exists() {
+            return Ok(());
+        }
+        replace_file(&self.path, |file| {
+            self.cache.save_to_writer(&mut *file)?;
+            // Some types save but do not load. Better to learn that now than at the next start.
+            if !self.is_known_to_load {
+                file.rewind()?;
+                let reader = Reader::open(file)?.of_keys_and_values();
+                let has_entries = reader.header.entries > 0;
+                reader.entries(drop::<SnapshotEntry<K, V>>, |_| Ok(()))?;
+                self.is_known_to_load = has_entries;
+            }
+            Ok::<_, SnapshotError>(())
+        })?;
+        self.saved = fingerprint;
+        Ok(())
+    }
+}
