@@ -118,8 +118,18 @@ impl<K, V, S> Cache<K, V, S> {
     /// Removes the entries that match, as [`clear`](Self::clear) does all, and returns how many.
     ///
     /// `matches` runs under a lock: keep it quick, and do not call the cache from it.
+    ///
+    /// A value that is being loaded may match too. So this waits for the loads that other threads have
+    /// under way, for up to a second in all, and tests their values. A load that it cannot wait for is
+    /// not stored. [`clear_keys_where`](Self::clear_keys_where) never waits.
     pub fn clear_where(&self, matches: impl FnMut(&K, &V) -> bool) -> usize {
         engine::clear_where(&self.engine, matches)
+    }
+
+    /// As [`clear_where`](Self::clear_where), by keys alone. Of the loads that are under way, only those
+    /// whose keys match are not stored.
+    pub fn clear_keys_where(&self, matches: impl FnMut(&K) -> bool) -> usize {
+        engine::clear_keys_where(&self.engine, matches)
     }
 
     #[inline]
@@ -212,7 +222,7 @@ where
         engine::set_deadline(&self.engine, self.hash(key), key, self.engine.clock().deadline(ttl))
     }
 
-    /// The time that a key has left to live: `None` if it is absent or never expires.
+    /// The time that a key has left to live unless it is used: `None` if it is absent or never expires.
     pub fn ttl<Q>(&self, key: &Q) -> Option<Duration>
     where
         K: Borrow<Q>,
@@ -223,8 +233,8 @@ where
 
     /// Removes every expired entry now, and returns how many there were.
     ///
-    /// A background thread does this ten times a second once any entry has a TTL, so only a cache
-    /// on a [manual clock](crate::Clock::manual) needs the call.
+    /// One background thread does this for all caches, about 100 ms after a deadline at most. So only a
+    /// cache on a [manual clock](crate::Clock::manual) needs the call.
     pub fn reclaim_expired(&self) -> usize {
         engine::reclaim_expired(&self.engine)
     }

@@ -5,6 +5,7 @@
 pub(crate) use {
     parking_lot::{Condvar, Mutex, MutexGuard},
     std::sync::atomic::AtomicU64,
+    std::thread,
 };
 
 #[cfg(all(test, shuttle))]
@@ -39,14 +40,18 @@ pub(crate) fn unlock_fair<T>(guard: MutexGuard<'_, T>) {
     MutexGuard::unlock_fair(guard);
 }
 
-/// Blocks until `waiting` is false.
+/// Blocks until `waiting` is false, or the deadline has passed.
 #[cfg(not(all(test, shuttle)))]
 pub(crate) fn wait_while<'a, T>(
     condvar: &Condvar,
     mut guard: MutexGuard<'a, T>,
+    deadline: Option<std::time::Instant>,
     waiting: impl FnMut(&mut T) -> bool,
 ) -> MutexGuard<'a, T> {
-    condvar.wait_while(&mut guard, waiting);
+    match deadline {
+        Some(deadline) => _ = condvar.wait_while_until(&mut guard, waiting, deadline),
+        None => condvar.wait_while(&mut guard, waiting),
+    }
     guard
 }
 
@@ -54,6 +59,7 @@ pub(crate) fn wait_while<'a, T>(
 mod model {
     pub use shuttle::sync::atomic::AtomicU64;
     pub use shuttle::sync::{Condvar, MutexGuard};
+    pub use shuttle::thread;
 
     #[derive(Default)]
     pub struct Mutex<T>(shuttle::sync::Mutex<T>);
@@ -83,6 +89,7 @@ mod model {
     pub fn wait_while<'a, T>(
         condvar: &Condvar,
         guard: MutexGuard<'a, T>,
+        _: Option<std::time::Instant>,
         waiting: impl FnMut(&mut T) -> bool,
     ) -> MutexGuard<'a, T> {
         condvar.wait_while(guard, waiting).unwrap()

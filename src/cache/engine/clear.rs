@@ -1,12 +1,19 @@
 //! Removing many entries while other threads go on.
 
 use std::mem;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use super::removals::Removals;
 use super::state::Engine;
 use super::walk::Walk;
-use crate::cache::common::Amount;
+use crate::cache::common::{Amount, Tag};
+use crate::cache::policy::Stripe;
 use crate::cache::removal_cause::RemovalCause;
-use crate::cache::stripe::{PolicyState, Queue};
+use crate::cache::stripe::{ClaimId, PendingLoad, PolicyState, Queue, Slot};
+
+/// The longest that `clear_where` waits for loads, in all. One of them may be waiting for its caller.
+const LOAD_WAIT: Duration = Duration::from_secs(1);
 
 /// Empties one stripe at a time, each by a swap. Returns how many live entries went.
 pub(crate) fn clear<K, V>(engine: &Engine<K, V>) -> usize {
@@ -44,30 +51,85 @@ pub(crate) fn clear<K, V>(engine: &Engine<K, V>) -> usize {
     cleared
 }
 
+/// A load that is under way may have read what the caller is invalidating. Whether it matches is known
+/// only from its value, and `matches` cannot be kept, so this waits for the value.
 pub(crate) fn clear_where<K, V>(
     engine: &Engine<K, V>,
     mut matches: impl FnMut(&K, &V) -> bool,
 ) -> usize {
-    let mut removals = engine.removals();
-    let mut cleared = 0;
-    let mut walk = Walk::begin(engine, &mut engine.eviction.lock());
-    // A load's value is not known yet, so any of them might match.
-    engine.stripes.indices().for_each(|index| engine.stripes.lock(index).claims.revoke_all());
-    while walk.step(|stripe, slots, _| {
-        for &slot in slots {
-            let node = &stripe.entries.table[slot];
-            if !matches(&node.key, &node.value) {
-                continue;
-            }
-            let expired = engine.clock.has_passed(stripe.entries.expiry(slot).moment());
-            let cause = if expired { RemovalCause::Expired } else { RemovalCause::Cleared };
-            cleared += usize::from(!expired);
-            stripe.claims.revoke(node.tag);
-            engine.usage.release(engine.discard(stripe, slot, cause, &mut removals));
+    let walk = Walk::begin(engine, &mut engine.eviction.lock());
+    let (loads, deadline) = (pending_loads(engine), Instant::now() + LOAD_WAIT);
+    let mut cleared = clear_stored(engine, walk, &mut matches);
+    for (tag, claim, load) in loads {
+        load.wait_until(deadline);
+        let mut removals = engine.removals();
+        let mut stripe = engine.stripes.lock_for(tag);
+        stripe.claims.withdraw(tag, claim);
+        let mut slots = Vec::new();
+        stripe.entries.table.find_range(tag.0.into()..u64::from(tag.0) + 1, &mut slots);
+        cleared += clear_slots(engine, &mut stripe, &slots, &mut matches, &mut removals);
+    }
+    cleared
+}
+
+pub(crate) fn clear_keys_where<K, V>(
+    engine: &Engine<K, V>,
+    mut matches: impl FnMut(&K) -> bool,
+) -> usize {
+    let walk = Walk::begin(engine, &mut engine.eviction.lock());
+    // First, so that one that commits meanwhile is there for the walk.
+    for (tag, claim, load) in pending_loads(engine) {
+        if matches(&load.key) {
+            engine.stripes.lock_for(tag).claims.withdraw(tag, claim);
         }
-        stripe.shrink_if_sparse();
+    }
+    clear_stored(engine, walk, &mut |key, _| matches(key))
+}
+
+/// A walk must be under way, or a split could show one twice.
+fn pending_loads<K, V>(engine: &Engine<K, V>) -> Vec<(Tag, ClaimId, Arc<PendingLoad<K, V>>)> {
+    let mut loads = Vec::new();
+    engine
+        .stripes
+        .indices()
+        .for_each(|index| loads.extend(engine.stripes.lock(index).claims.loads()));
+    loads
+}
+
+fn clear_stored<K, V>(
+    engine: &Engine<K, V>,
+    mut walk: Walk<'_, K, V>,
+    matches: &mut impl FnMut(&K, &V) -> bool,
+) -> usize {
+    let (mut cleared, mut removals) = (0, engine.removals());
+    while walk.step(|stripe, slots, _| {
+        cleared += clear_slots(engine, stripe, slots, matches, &mut removals)
     }) {
         removals.flush();
     }
+    cleared
+}
+
+/// Returns how many live entries went.
+fn clear_slots<K, V>(
+    engine: &Engine<K, V>,
+    stripe: &mut Stripe<K, V>,
+    slots: &[Slot],
+    matches: &mut impl FnMut(&K, &V) -> bool,
+    removals: &mut Removals<'_, K, V>,
+) -> usize {
+    let mut cleared = 0;
+    for &slot in slots {
+        let node = &stripe.entries.table[slot];
+        if !matches(&node.key, &node.value) {
+            continue;
+        }
+        let expired = engine.clock.has_passed(stripe.entries.expiry(slot).moment());
+        let cause = if expired { RemovalCause::Expired } else { RemovalCause::Cleared };
+        cleared += usize::from(!expired);
+        stripe.claims.revoke(node.tag);
+        engine.usage.release(engine.discard(stripe, slot, cause, removals));
+    }
+    stripe.shrink_if_sparse();
     cleared
 }

@@ -1,12 +1,15 @@
 //! One load for all the callers that miss a key: one of them leads it, and the others wait.
 
+use std::any::Any;
+use std::mem;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::claims::ClaimGuard;
 use super::state::Engine;
 use super::write::{PutResult, put_unreported};
 use crate::cache::common::{Item, KeyHash};
-use crate::cache::stripe::PendingLoad;
+use crate::cache::stripe::{Outcome, PendingLoad};
 
 /// What a caller does about a key.
 pub(crate) enum Role<'a, K, V> {
@@ -22,15 +25,15 @@ pub(crate) struct Leader<'a, K, V> {
     completion: Completion<K, V>,
 }
 
-/// Wakes the waiters when dropped, with the value if there is one.
+/// Wakes the waiters when dropped.
 struct Completion<K, V> {
     load: Arc<PendingLoad<K, V>>,
-    value: Option<Arc<V>>,
+    outcome: Outcome<V>,
 }
 
 impl<K, V> Drop for Completion<K, V> {
     fn drop(&mut self) {
-        self.load.complete(self.value.take());
+        self.load.complete(mem::replace(&mut self.outcome, Outcome::Abandoned));
     }
 }
 
@@ -52,7 +55,7 @@ where
         return Role::Wait(pending);
     }
     let id = stripe.claims.register(hash.tag(), Some(own.clone()));
-    let completion = Completion { load: own, value: None };
+    let completion = Completion { load: own, outcome: Outcome::Abandoned };
     Role::Lead(Leader { claim: ClaimGuard { engine, hash, id }, completion })
 }
 
@@ -61,13 +64,17 @@ where
     K: Eq + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
 {
+    pub fn share_failure(mut self, error: Arc<dyn Any + Send + Sync>) {
+        self.completion.outcome = Outcome::Failed(error);
+    }
+
     /// Stores a loaded value unless the key was written meanwhile; returns what callers should see.
-    pub fn commit(self, key: K, loaded: V) -> V {
+    pub fn commit(self, key: K, loaded: V, ttl: Option<Duration>) -> V {
         let ClaimGuard { engine, hash, id } = self.claim;
         // Dropped in reverse, so waiters go before the listener, which may itself ask for this key.
         let mut removals = engine.removals();
         let mut leader = self;
-        let item = Item { key, value: loaded.clone(), deadline: engine.deadline_for(None) };
+        let item = Item { key, value: loaded.clone(), deadline: engine.deadline_for(ttl) };
         let mut newer = None;
         let put = put_unreported(engine, hash, item, Some(id), &mut removals, |current| {
             newer = current.map(|current| current.value.clone());
@@ -77,7 +84,7 @@ where
             PutResult::Declined => newer.unwrap_or(loaded),
             _ => loaded,
         };
-        leader.completion.value = Some(Arc::new(value.clone()));
+        leader.completion.outcome = Outcome::Loaded(Arc::new(value.clone()));
         value
     }
 }

@@ -20,7 +20,7 @@ pub(super) use claims::ClaimId;
 use claims::Claims;
 use entries::Entries;
 pub(super) use node::{Flag, Node, Queue};
-pub(super) use pending_load::PendingLoad;
+pub(super) use pending_load::{Outcome, PendingLoad};
 pub(super) use recency::Access;
 pub(super) use slots::Slot;
 

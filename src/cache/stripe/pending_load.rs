@@ -1,22 +1,42 @@
 //! One load in progress, which threads and tasks can wait for.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
+use std::time::Instant;
 
-use crate::cache::common::sync::{Condvar, Mutex, wait_while};
+use crate::cache::common::sync::{Condvar, Mutex, thread, wait_while};
+
+/// How a load ended. The `Arc` lets waiters run `V::clone` outside the lock.
+pub(crate) enum Outcome<V> {
+    Loaded(Arc<V>),
+    /// With an error that the waiters may share, if it is of their type.
+    Failed(Arc<dyn Any + Send + Sync>),
+    /// It panicked, was cancelled, or kept its error to itself.
+    Abandoned,
+}
+
+impl<V> Clone for Outcome<V> {
+    fn clone(&self) -> Self {
+        match self {
+            Self::Loaded(value) => Self::Loaded(value.clone()),
+            Self::Failed(error) => Self::Failed(error.clone()),
+            Self::Abandoned => Self::Abandoned,
+        }
+    }
+}
 
 pub(crate) struct PendingLoad<K, V> {
     pub key: K,
+    began_on: thread::ThreadId,
     state: Mutex<State<V>>,
     completed: Condvar,
 }
 
 struct State<V> {
-    /// `Some(None)` if the load failed, panicked or was cancelled. The `Arc` lets waiters run
-    /// `V::clone` outside the lock.
-    outcome: Option<Option<Arc<V>>>,
+    outcome: Option<Outcome<V>>,
     /// By ticket, one for each waiting task.
     wakers: BTreeMap<u64, Waker>,
     tickets: u64,
@@ -25,25 +45,33 @@ struct State<V> {
 impl<K, V> PendingLoad<K, V> {
     pub fn new(key: K) -> Self {
         let state = Mutex::new(State { outcome: None, wakers: BTreeMap::new(), tickets: 0 });
-        Self { key, state, completed: Condvar::new() }
+        Self { key, began_on: thread::current().id(), state, completed: Condvar::new() }
     }
 
-    pub fn complete(&self, value: Option<Arc<V>>) {
+    pub fn complete(&self, outcome: Outcome<V>) {
         let wakers = {
             let mut state = self.state.lock();
-            state.outcome = Some(value);
+            state.outcome = Some(outcome);
             std::mem::take(&mut state.wakers)
         };
         self.completed.notify_all();
         wakers.into_values().for_each(Waker::wake);
     }
 
-    pub fn wait(&self) -> Option<Arc<V>> {
-        let state = wait_while(&self.completed, self.state.lock(), |state| state.outcome.is_none());
-        state.outcome.clone().flatten()
+    pub fn wait(&self) -> Outcome<V> {
+        let state = wait_while(&self.completed, self.state.lock(), None, |it| it.outcome.is_none());
+        state.outcome.clone().unwrap_or(Outcome::Abandoned)
     }
 
-    pub async fn wait_async(&self) -> Option<Arc<V>> {
+    /// Does not wait for a load that this thread began, which may need the thread to go on.
+    pub fn wait_until(&self, deadline: Instant) {
+        if self.began_on != thread::current().id() {
+            let state = self.state.lock();
+            drop(wait_while(&self.completed, state, Some(deadline), |it| it.outcome.is_none()));
+        }
+    }
+
+    pub async fn wait_async(&self) -> Outcome<V> {
         let mut waiting = Waiting { state: &self.state, ticket: None };
         poll_fn(|context| {
             let waker = context.waker().clone();
