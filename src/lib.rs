@@ -67,11 +67,11 @@ mod slot;
 mod store;
 
 pub use cache::{
-    Cache, CacheBuilder, CacheStats, Clock, ConcurrentModification, DefaultHashBuilder, EntryIter,
-    Error, Policy, PutOptions, PutOutcome, RemovalCause,
+    Cache, CacheBuilder, CacheStats, Clock, ConcurrentModification, DefaultHashBuilder, Encoding,
+    EntryIter, Error, Loaded, Policy, PutOptions, PutOutcome, RemovalCause,
 };
 /// The binary's entry point; not part of the library's API.
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub use cli::main as __main;
-pub use persist::SnapshotError;
+pub use persist::{PersistentCache, SaveOptions, SnapshotError};

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::clock::Clock;
 use super::common::{LimitChange, Limits};
+use super::encoding::Encoding;
 use super::engine::{Engine, Settings};
 use super::error::Error;
 use super::handle::Cache;
@@ -13,7 +14,8 @@ use super::hasher::DefaultHashBuilder;
 use super::policy::Policy;
 use super::removal_cause::RemovalCause;
 
-/// Configures a [`Cache`], then [builds](Self::build) an empty one or [loads](Self::load) a saved one.
+/// Configures a [`Cache`], then [builds](Self::build) an empty one, [loads](Self::load) a saved one, or
+/// [opens](Self::open) one that saves itself.
 ///
 /// ```
 /// use std::time::Duration;
@@ -30,6 +32,7 @@ use super::removal_cause::RemovalCause;
 pub struct CacheBuilder<K, V, S = DefaultHashBuilder> {
     limits: LimitChange,
     policy: Option<Policy>,
+    encoding: Option<Encoding>,
     settings: Settings<K, V>,
     hasher: S,
 }
@@ -63,7 +66,13 @@ impl<K, V> CacheBuilder<K, V> {
             clock: Clock::default(),
             prefetch: |_| (),
         };
-        Self { limits: LimitChange::default(), policy: None, settings, hasher: Default::default() }
+        Self {
+            limits: LimitChange::default(),
+            policy: None,
+            encoding: None,
+            settings,
+            hasher: Default::default(),
+        }
     }
 }
 
@@ -92,6 +101,19 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
+    /// Makes an entry expire once it has gone this long without a get or a put. A TTL still ends it
+    /// sooner. Peeks do not count as use, and the time between a save and its load counts as idle.
+    pub fn expire_after_idle(mut self, idle_time: Duration) -> Self {
+        self.settings.idle_time = Some(idle_time);
+        self
+    }
+
+    /// How keys and values are written when the cache is saved. The default is [`Encoding::Bincode`].
+    pub fn encoding(mut self, encoding: Encoding) -> Self {
+        self.encoding = Some(encoding);
+        self
+    }
+
     /// How entries are chosen for eviction. The default is [`Policy::Lru`].
     pub fn policy(mut self, policy: Policy) -> Self {
         self.policy = Some(policy);
@@ -102,6 +124,12 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     ///
     /// It runs outside all locks, on the thread that removed the value, and may call the cache.
     /// A panic in it is caught, so that the other values still get their calls.
+    ///
+    /// **Calls from different threads are not ordered, even for one key.** By the time that it hears of
+    /// an expired value, another thread may have put a new one, and returned. So act on the value that
+    /// it is given, and do not take the key to be absent.
+    ///
+    /// One background thread reports expiries for all caches, so a listener that blocks delays them.
     pub fn removal_listener(
         mut self,
         listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
@@ -126,6 +154,31 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self.limits
     }
 
+    pub(crate) fn has_weigher(&self) -> bool {
+        self.settings.weigher.is_some()
+    }
+
+    /// Leaves nothing for a snapshot to decide.
+    pub(crate) fn with_all_set(self) -> Result<Self, Error> {
+        if self.limits == LimitChange::default() {
+            return Err(Error::NoLimit);
+        }
+        self.limits.check()?;
+        Ok(Self {
+            limits: Limits::NONE.changed(self.limits).into(),
+            policy: Some(self.policy.unwrap_or_default()),
+            encoding: Some(self.encoding.unwrap_or_default()),
+            ..self
+        })
+    }
+
+    pub(crate) fn duplicate(&self) -> Self
+    where
+        S: Clone,
+    {
+        Self { settings: self.settings.clone(), hasher: self.hasher.clone(), ..*self }
+    }
+
     pub(crate) fn prefetcher(mut self, prefetch: fn(&K)) -> Self {
         self.settings.prefetch = prefetch;
         self
@@ -133,7 +186,13 @@ impl<K, V, S> CacheBuilder<K, V, S> {
 
     /// The hasher for keys, in place of [`DefaultHashBuilder`].
     pub fn hasher<H>(self, hasher: H) -> CacheBuilder<K, V, H> {
-        CacheBuilder { limits: self.limits, policy: self.policy, settings: self.settings, hasher }
+        CacheBuilder {
+            limits: self.limits,
+            policy: self.policy,
+            encoding: self.encoding,
+            settings: self.settings,
+            hasher,
+        }
     }
 
     /// Builds an empty cache.
@@ -141,22 +200,28 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// # Errors
     /// If a limit is zero, or neither is set.
     pub fn build(self) -> Result<Cache<K, V, S>, Error> {
-        if self.limits == LimitChange::default() {
-            return Err(Error::NoLimit);
-        }
-        let unlimited = Limits { max_capacity: Limits::UNLIMITED, max_weight: Limits::UNLIMITED };
-        self.build_with_defaults(unlimited, Policy::default())
+        self.with_all_set()?.build_with_defaults(
+            Limits::NONE,
+            Policy::default(),
+            Encoding::default(),
+        )
     }
 
-    /// Builds with these limits and this policy wherever the builder was given none.
+    /// Builds with these wherever the builder was given none.
     pub(crate) fn build_with_defaults(
         self,
         limits: Limits,
         policy: Policy,
+        encoding: Encoding,
     ) -> Result<Cache<K, V, S>, Error> {
         let limits = limits.changed(self.limits);
         LimitChange::from(limits).check()?;
-        let engine = Engine::new(self.settings, limits, self.policy.unwrap_or(policy));
+        let engine = Engine::new(
+            self.settings,
+            limits,
+            self.policy.unwrap_or(policy),
+            self.encoding.unwrap_or(encoding),
+        );
         Ok(Cache::from_parts(engine, self.hasher))
     }
 }
@@ -169,6 +234,8 @@ impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
             .field("max_weight", &self.limits.max_weight)
             .field("policy", &self.policy)
             .field("default_ttl", &self.settings.default_ttl)
+            .field("expire_after_idle", &self.settings.idle_time)
+            .field("encoding", &self.encoding)
             .finish_non_exhaustive()
     }
 }

@@ -10,12 +10,13 @@
 //! | `policy` | LRU and W-TinyLFU, behind one seam that the engine calls |
 //! | `stripe` | what one lock guards |
 //! | `common` | the small private parts that those three share |
-//! | `clock`, `error`, `hasher`, `removal_cause`, `stats` | the other public types |
+//! | `clock`, `encoding`, `error`, `hasher`, `removal_cause`, `stats` | the other public types |
 
 mod builder;
 mod clock;
 mod common;
 mod conditional;
+mod encoding;
 mod engine;
 mod error;
 mod handle;
@@ -35,11 +36,13 @@ pub use clock::Clock;
 pub(crate) use clock::{ClockReading, Moment, UnixNanos};
 pub(crate) use common::{Expiry, Item, KeyHash, LimitChange, Limits, prefetch};
 pub use conditional::{PutOptions, PutOutcome};
+pub use encoding::Encoding;
 pub(crate) use engine::{Fingerprint, Listing, PutResult, StripeStats, Summary, Update, Version};
 pub use error::{ConcurrentModification, Error};
 pub use handle::Cache;
 pub use hasher::DefaultHashBuilder;
 pub use iter::EntryIter;
+pub use loading::Loaded;
 pub use policy::Policy;
 pub(crate) use policy::{PolicyHint, PolicySummary, Segment};
 pub use removal_cause::RemovalCause;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::clock::{Clock, Moment};
 use super::common::{Expiry, Item, KeyHash, LimitChange, Limits};
+use super::encoding::Encoding;
 use super::engine::{
     self, BulkLoad, Fingerprint, ListedEntry, Listing, Prepared, PutResult, StripeStats, Summary,
     Version,
@@ -206,6 +207,10 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
 
     pub fn summarize(&self) -> Summary {
         engine::summarize(&self.0.engine)
+    }
+
+    pub fn encoding(&self) -> Encoding {
+        self.0.engine.encoding
     }
 
     pub fn has_weigher(&self) -> bool {

@@ -6,7 +6,7 @@
 pub enum RemovalCause {
     /// It made room for others, or a shrink left none for it.
     Evicted,
-    /// Its TTL ran out.
+    /// Its TTL or its idle time ran out.
     Expired,
     /// It was removed by key.
     Removed,

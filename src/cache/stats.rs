@@ -15,7 +15,7 @@ pub struct CacheStats {
     pub requests: u64,
     /// Entries removed to make room, or by a shrink.
     pub evictions: u64,
-    /// Entries removed because their TTL ran out.
+    /// Entries removed because their TTL or idle time ran out.
     pub expirations: u64,
 }
 

@@ -109,5 +109,5 @@ fn parse(line: &[u8], now: SystemTime) -> Result<SnapshotEntry<Record, ()>> {
     );
     let key =
         Record::new(&line.key, value.as_deref()).context("the value is larger than 64 MiB")?;
-    Ok(SnapshotEntry { key, value: (), expires_at, hint: None })
+    Ok(SnapshotEntry { key, value: (), expires_at, idle_until: None, hint: None })
 }

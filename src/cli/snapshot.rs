@@ -181,6 +181,7 @@ impl Import {
             weighed: true,
             policy: Policy::Lru,
             window_share: None,
+            encoding: None,
         };
         let write = |out: &mut dyn Write| snapshot::write(out, &header, entries.into_iter());
 

@@ -33,8 +33,13 @@ pub enum SnapshotError {
     /// The file is intact, but its entries are not of these key and value types.
     #[error("cannot decode an entry; was it saved with other key or value types? {0}")]
     Decode(String),
-    /// Only its weigher bounded the saved cache. Without one, each entry would weigh 1.
-    #[error("the saved cache was limited by weight: load it with a weigher, or with a limit")]
+    /// The saved cache had a weigher and a weight limit, which would mean nothing without one.
+    ///
+    /// With only `max_capacity` set, it loads with no weight limit. So does a file of format version 1
+    /// or 2 that has an entry limit, such as a server's.
+    #[error(
+        "the saved cache was limited by weight: load it with a weigher, or with only max_capacity"
+    )]
     NeedsWeigher,
     /// The builder's settings are invalid.
     #[error(transparent)]

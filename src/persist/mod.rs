@@ -2,10 +2,13 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | `open`, `saver` | the library's cache that loads and saves itself |
 //! | `save_load` | the library's `save` and `load` |
 //! | `journal` | the changes since a snapshot, in segment files |
 //! | `disk` | the server's data directory, on a real or a simulated disk |
 //! | `snapshot` | a cache's entries as one file |
+//! | `shape` | the types that a snapshot was saved with, and checking others against them |
+//! | `replace` | replacing a file whole |
 //! | `frame`, `codec`, `error` | checksummed blocks; keys and values as bytes; what can go wrong |
 
 mod codec;
@@ -15,7 +18,11 @@ mod error;
 mod frame;
 #[cfg(feature = "server")]
 pub(crate) mod journal;
+mod open;
+mod replace;
 mod save_load;
+mod saver;
+mod shape;
 pub(crate) mod snapshot;
 
 pub(crate) use codec::RawBytes;
@@ -24,4 +31,6 @@ pub use error::SnapshotError;
 pub(crate) use error::into_io;
 #[cfg(fuzzing)]
 pub(crate) use frame::reseal;
-pub(crate) use save_load::replace_file;
+pub use open::PersistentCache;
+pub(crate) use replace::replace_file;
+pub use saver::SaveOptions;

@@ -20,6 +20,7 @@ use crate::cache::{
     StripeStats, Version,
 };
 use crate::persist::SnapshotError;
+use crate::persist::snapshot::Capture;
 use crate::slot::slot;
 
 /// Keys come from the network, so they are hashed with SipHash under a random key.
@@ -89,7 +90,7 @@ impl Dataset {
     }
 
     pub fn export_snapshot(&self, out: impl Write) -> Result<(), SnapshotError> {
-        self.cache.save_to_writer(out)
+        Capture::of(&self.cache).write_to(out).map(drop)
     }
 
     pub fn sizing_advice(&self) -> Advice {

@@ -145,7 +145,8 @@ impl<'a> Feed<'a> {
         let mut round = Round { updates: Vec::new(), left_over: 0, summary: cut.summary, cost: 0 };
         for key in cut.keys {
             let found = self.dataset.cache.raw().locate(key.key(), |record, ()| record.clone());
-            let mut entry = SnapshotEntry { key, value: (), expires_at: None, hint: None };
+            let mut entry =
+                SnapshotEntry { key, value: (), expires_at: None, idle_until: None, hint: None };
             round.cost += UPDATE_COST;
             let Some((stamp, listed)) = found else {
                 round.updates.push((0, Update::Removed, entry));

@@ -17,6 +17,7 @@ pub(crate) struct LimitChange {
 
 impl Limits {
     pub const UNLIMITED: u64 = u64::MAX;
+    pub const NONE: Self = Self { max_capacity: Self::UNLIMITED, max_weight: Self::UNLIMITED };
 
     pub fn changed(self, change: LimitChange) -> Self {
         Self {

@@ -13,6 +13,7 @@ use super::stripes::Stripes;
 use crate::cache::clock::{Clock, Moment};
 use crate::cache::common::sync::{Mutex, Padded};
 use crate::cache::common::{AccessCounter, Amount, Expiry, Item, KeyHash, Limits, Revision, Usage};
+use crate::cache::encoding::Encoding;
 use crate::cache::policy::{EvictionPolicy, Policy, Stripe};
 use crate::cache::removal_cause::RemovalCause;
 use crate::cache::stripe::Slot;
@@ -30,6 +31,13 @@ pub(crate) struct Settings<K, V> {
     pub prefetch: fn(&K),
 }
 
+impl<K, V> Clone for Settings<K, V> {
+    fn clone(&self) -> Self {
+        let (weigher, listener) = (self.weigher.clone(), self.listener.clone());
+        Self { weigher, listener, clock: self.clock.clone(), ..*self }
+    }
+}
+
 pub(crate) struct Engine<K, V> {
     pub(super) stripes: Stripes<K, V>,
     pub(super) accesses: Padded<AccessCounter>,
@@ -41,6 +49,7 @@ pub(crate) struct Engine<K, V> {
     /// One listing copies at a time, since a stripe tracks newcomers for only one.
     pub(super) listing: Mutex<()>,
     pub(super) policy: EvictionPolicy,
+    pub(in crate::cache) encoding: Encoding,
     pub(super) clock: Clock,
     default_ttl: Option<Duration>,
     pub(super) idle_time: Option<Duration>,
@@ -56,6 +65,7 @@ impl<K, V> Engine<K, V> {
         settings: Settings<K, V>,
         limits: Limits,
         policy: Policy,
+        encoding: Encoding,
     ) -> Arc<Self> {
         let policy = EvictionPolicy::new(policy);
         Arc::new_cyclic(|this| Self {
@@ -68,6 +78,7 @@ impl<K, V> Engine<K, V> {
             published: PublishedLimits::new(limits),
             listing: Mutex::new(()),
             policy,
+            encoding,
             clock: settings.clock,
             default_ttl: settings.default_ttl,
             idle_time: settings.idle_time,

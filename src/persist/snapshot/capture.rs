@@ -35,6 +35,7 @@ where
             weighed: cache.raw().has_weigher(),
             policy: listing.policy,
             window_share: listing.window_share,
+            encoding: None,
         };
         Self { header, listing, taken_at, prefetch: cache.raw().key_prefetcher() }
     }
@@ -46,7 +47,8 @@ where
         listed.map(move |listed| SnapshotEntry {
             key: listed.data.0,
             value: listed.data.1,
-            expires_at: self.taken_at.to_wall(listed.expiry.moment()),
+            expires_at: self.taken_at.to_wall(listed.expiry.deadline),
+            idle_until: self.taken_at.to_wall(listed.expiry.idle_until),
             hint: listed.hint,
         })
     }

@@ -3,16 +3,18 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::pairs::{PairDecoder, PairEncoder};
 use crate::cache::{
-    Limits, Policy, PolicyHint, PolicySummary, Segment, Summary, UnixNanos, Update,
+    Encoding, Limits, Policy, PolicyHint, PolicySummary, Segment, Summary, UnixNanos, Update,
 };
-use crate::persist::codec;
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Format};
 
-pub const FORMAT: Format = Format { magic: *b"WARMSNAP", version: 2, name: "snapshot" };
-/// Version 2 only adds rounds, so a snapshot without any stays readable by every release.
-pub const WITHOUT_ROUNDS: Format = Format { version: 1, ..FORMAT };
+/// The newest, which the library writes: it names its encoding, and has no rounds.
+pub const FORMAT: Format = Format { magic: *b"WARMSNAP", version: 3, name: "snapshot" };
+pub const WITH_ROUNDS: Format = Format { version: 2, ..FORMAT };
+/// The server needs no more than this for a plain save, which so stays readable by every release.
+pub const PLAIN: Format = Format { version: 1, ..FORMAT };
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Header {
@@ -24,6 +26,8 @@ pub(crate) struct Header {
     pub policy: Policy,
     /// W-TinyLFU's window, as a share of the cache.
     pub window_share: Option<f64>,
+    /// `None` before version 3, for bincode with no shape.
+    pub encoding: Option<Encoding>,
 }
 
 impl Header {
@@ -44,9 +48,13 @@ impl Header {
             Policy::TinyLfu => 1,
         });
         out.extend(self.window_share.unwrap_or(0.0).to_le_bytes());
+        out.extend(self.encoding.map(|encoding| match encoding {
+            Encoding::Bincode => 0,
+            Encoding::MessagePack => 1,
+        }));
     }
 
-    pub(super) fn decode(mut fields: Fields<'_>) -> Result<Self, SnapshotError> {
+    pub(super) fn decode(mut fields: Fields<'_>, version: u32) -> Result<Self, SnapshotError> {
         let created_at = UnixNanos(fields.u64()?);
         let limits = decode_limits(&mut fields)?;
         let (entries, weighed) = (fields.u64()?, fields.u8()? != 0);
@@ -54,7 +62,13 @@ impl Header {
         let policy = if fields.u8()? == 1 { Policy::TinyLfu } else { Policy::Lru };
         let share = f64::from_bits(fields.u64()?);
         let window_share = (policy == Policy::TinyLfu).then_some(share);
-        Ok(Self { created_at, limits, entries, weighed, policy, window_share })
+        let encoding = match (version > WITH_ROUNDS.version).then(|| fields.u8()).transpose()? {
+            None => None,
+            Some(0) => Some(Encoding::Bincode),
+            Some(1) => Some(Encoding::MessagePack),
+            Some(_) => return Err(fields.malformed("an unknown encoding")),
+        };
+        Ok(Self { created_at, limits, entries, weighed, policy, window_share, encoding })
     }
 }
 
@@ -106,11 +120,14 @@ pub(crate) struct SnapshotEntry<K, V> {
     pub key: K,
     pub value: V,
     pub expires_at: Option<UnixNanos>,
+    /// When it expires unless it is used.
+    pub idle_until: Option<UnixNanos>,
     pub hint: Option<PolicyHint>,
 }
 
 const HAS_EXPIRY: u8 = 1;
 const HAS_HINT: u8 = 2;
+const HAS_IDLE_END: u8 = 4;
 
 /// By their numbers in the file.
 const SEGMENTS: [Segment; 4] =
@@ -118,36 +135,50 @@ const SEGMENTS: [Segment; 4] =
 
 impl<K: Serialize, V: Serialize> SnapshotEntry<K, V> {
     #[inline]
-    pub(super) fn encode(&self, out: &mut Vec<u8>) -> Result<(), SnapshotError> {
-        out.push(self.expires_at.map_or(0, |_| HAS_EXPIRY) | self.hint.map_or(0, |_| HAS_HINT));
+    pub(super) fn encode(
+        &self,
+        pairs: &mut PairEncoder,
+        out: &mut Vec<u8>,
+    ) -> Result<(), SnapshotError> {
+        out.push(
+            self.expires_at.map_or(0, |_| HAS_EXPIRY)
+                | self.idle_until.map_or(0, |_| HAS_IDLE_END)
+                | self.hint.map_or(0, |_| HAS_HINT),
+        );
         if let Some(expires_at) = self.expires_at {
             out.extend(expires_at.0.to_le_bytes());
+        }
+        if let Some(idle_until) = self.idle_until {
+            out.extend(idle_until.0.to_le_bytes());
         }
         if let Some(PolicyHint { segment, frequency }) = self.hint {
             let number = SEGMENTS.iter().position(|&known| known == segment).unwrap_or_default();
             out.extend([number as u8, frequency]);
         }
-        codec::encode(&(&self.key, &self.value), out)
+        pairs.encode(&(&self.key, &self.value), out)
     }
 }
 
 impl<K: DeserializeOwned, V: DeserializeOwned> SnapshotEntry<K, V> {
     #[inline]
-    pub(super) fn decode(fields: &mut Fields<'_>) -> Result<Self, SnapshotError> {
+    pub(super) fn decode(
+        pairs: &PairDecoder,
+        fields: &mut Fields<'_>,
+    ) -> Result<Self, SnapshotError> {
         let flags = fields.u8()?;
-        if flags & !(HAS_EXPIRY | HAS_HINT) != 0 {
+        if flags & !(HAS_EXPIRY | HAS_HINT | HAS_IDLE_END) != 0 {
             // The checksum held, so the entry before was most likely read as the wrong type.
             return Err(SnapshotError::Decode("an entry does not end where expected".into()));
         }
-        let expires_at =
-            (flags & HAS_EXPIRY != 0).then(|| fields.u64().map(UnixNanos)).transpose()?;
+        let mut time = |flag| (flags & flag != 0).then(|| fields.u64().map(UnixNanos)).transpose();
+        let (expires_at, idle_until) = (time(HAS_EXPIRY)?, time(HAS_IDLE_END)?);
         let mut hint = None;
         if flags & HAS_HINT != 0 {
             let (number, frequency) = (fields.u8()?, fields.u8()?);
             hint = SEGMENTS.get(number as usize).map(|&segment| PolicyHint { segment, frequency });
         }
-        let (key, value) = codec::decode(&mut fields.rest)?;
-        Ok(Self { key, value, expires_at, hint })
+        let (key, value) = pairs.decode(&mut fields.rest)?;
+        Ok(Self { key, value, expires_at, idle_until, hint })
     }
 }
 
@@ -161,7 +192,7 @@ pub(super) fn encode_update<K: Serialize, V: Serialize>(
         Update::Retimed => 1,
         Update::Removed => 2,
     });
-    entry.encode(out)
+    entry.encode(&mut PairEncoder::Bare, out)
 }
 
 pub(super) fn decode_update<K: DeserializeOwned, V: DeserializeOwned>(
@@ -173,5 +204,5 @@ pub(super) fn decode_update<K: DeserializeOwned, V: DeserializeOwned>(
         2 => Update::Removed,
         _ => return Err(fields.malformed("an unknown update")),
     };
-    Ok((update, SnapshotEntry::decode(fields)?))
+    Ok((update, SnapshotEntry::decode(&PairDecoder::Bare, fields)?))
 }

@@ -67,16 +67,19 @@ impl<R: Read> Reader<R> {
             true => builder.limits(limits_while_following(own_limits, header.limits).into()),
             false => builder,
         };
-        let cache = builder.build_with_defaults(header.limits, header.policy)?;
-        let needs_weigher = header.weighed && header.limits.max_capacity == Limits::UNLIMITED;
-        if needs_weigher && own_limits == LimitChange::default() && !cache.raw().has_weigher() {
-            return Err(SnapshotError::NeedsWeigher);
-        }
+        let is_weighed = builder.has_weigher();
+        let limits = saved_limits(&header, own_limits, is_weighed)?;
+        let cache = builder.build_with_defaults(
+            limits,
+            header.policy,
+            header.encoding.unwrap_or_default(),
+        )?;
         let now = now(cache.raw().clock());
-        let prepare = |SnapshotEntry { key, value, expires_at, hint }| {
+        let prepare = |SnapshotEntry { key, value, expires_at, idle_until, hint }| {
             // An entry that has expired keeps its place for now, as a round may give it longer.
             let deadline = now.to_deadline(expires_at).or(has_rounds.then_some(now.now))?;
-            Some(cache.raw().prepare((key, value), Expiry { deadline, ..Expiry::NEVER }, hint))
+            let idle_until = now.to_deadline(idle_until)?;
+            Some(cache.raw().prepare((key, value), Expiry { deadline, idle_until }, hint))
         };
         let mut load = cache.raw().bulk_load(header.window_share);
         self.first_entries(prepare, |entries| {
@@ -104,12 +107,34 @@ impl<R: Read> Reader<R> {
         if has_rounds && on_round.is_none() {
             catch_up.drop_expired();
         }
-        catch_up.finish(self.header.limits.changed(own_limits));
+        catch_up.finish(saved_limits(&self.header, own_limits, is_weighed)?.changed(own_limits));
         if has_rounds {
             cache.raw().reset_stats();
         }
         Ok(cache)
     }
+}
+
+/// The header's limits, as far as a cache with or without a weigher can keep them.
+fn saved_limits(
+    header: &Header,
+    own: LimitChange,
+    is_weighed: bool,
+) -> Result<Limits, SnapshotError> {
+    if is_weighed || !header.weighed {
+        return Ok(header.limits);
+    }
+    // Earlier releases loaded their files if there was an entry limit, and programs rely on that.
+    let loaded_before =
+        header.encoding.is_none() && header.limits.max_capacity != Limits::UNLIMITED;
+    let relies_on_saved =
+        own.max_capacity.is_none() && header.limits.max_weight != Limits::UNLIMITED;
+    if own.max_weight.is_some_and(|limit| limit != Limits::UNLIMITED)
+        || relies_on_saved && !loaded_before
+    {
+        return Err(SnapshotError::NeedsWeigher);
+    }
+    Ok(Limits { max_weight: Limits::UNLIMITED, ..header.limits })
 }
 
 /// The original has said what it evicted, and between rounds a copy can hold a little more than it

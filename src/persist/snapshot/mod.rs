@@ -4,11 +4,12 @@
 //! |---|---|
 //! | `capture`, `load` | from a cache, and into one |
 //! | `write`, `read` | the blocks |
-//! | `layout` | the bytes in them |
+//! | `layout`, `pairs` | the bytes in them; those of the keys and values |
 
 mod capture;
 mod layout;
 mod load;
+mod pairs;
 mod read;
 mod write;
 

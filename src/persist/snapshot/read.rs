@@ -6,7 +6,9 @@ use std::thread;
 
 use serde::de::DeserializeOwned;
 
-use super::layout::{FORMAT, Header, RoundEnd, SnapshotEntry, WITHOUT_ROUNDS};
+use super::layout::{FORMAT, Header, RoundEnd, SnapshotEntry, WITH_ROUNDS};
+use super::pairs::{PairDecoder, Reads};
+use crate::cache::Encoding;
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Frame, FrameReader, Kind};
 
@@ -18,6 +20,7 @@ const BLOCKS_PER_DECODER: usize = 2;
 pub(crate) struct Reader<R> {
     frames: FrameReader<R>,
     pub header: Header,
+    reads: Reads,
 }
 
 struct Decoder<T> {
@@ -26,10 +29,16 @@ struct Decoder<T> {
 }
 
 impl<R: Read> Reader<R> {
+    /// Its entries are read as the server's records.
     pub fn open(source: R) -> Result<Self, SnapshotError> {
         let mut frames = FrameReader::open(source, &FORMAT)?;
-        let header = Header::decode(frames.header()?.fields())?;
-        Ok(Self { frames, header })
+        let header = Header::decode(frames.header()?.fields(), frames.version)?;
+        Ok(Self { frames, header, reads: Reads::Record })
+    }
+
+    /// Reads them as the library's keys and values instead.
+    pub fn of_keys_and_values(self) -> Self {
+        Self { reads: Reads::KeyAndValue, ..self }
     }
 
     pub fn version(&self) -> u32 {
@@ -38,7 +47,7 @@ impl<R: Read> Reader<R> {
 
     /// Whether updates follow the entries, so that only a cache built from it shows what it holds.
     pub fn has_rounds(&self) -> bool {
-        self.version() > WITHOUT_ROUNDS.version
+        self.version() == WITH_ROUNDS.version
     }
 
     pub(super) fn source(&mut self) -> &mut R {
@@ -83,7 +92,12 @@ impl<R: Read> Reader<R> {
                 match self.frames.next()? {
                     Some(block @ Frame { kind: Kind::Block, .. }) => {
                         if decoders.len() < threads {
-                            decoders.push(spawn_decoder(scope, &prepare)?);
+                            decoders.push(spawn_decoder(
+                                scope,
+                                self.header.encoding,
+                                self.reads,
+                                &prepare,
+                            )?);
                         }
                         let _ = decoders[sent % threads].blocks.send(block);
                         sent += 1;
@@ -158,6 +172,8 @@ impl<R: Read> Reader<R> {
 
 fn spawn_decoder<'scope, K: DeserializeOwned, V: DeserializeOwned, T: Send + 'scope>(
     scope: &'scope thread::Scope<'scope, '_>,
+    encoding: Option<Encoding>,
+    reads: Reads,
     prepare: &'scope (impl Fn(SnapshotEntry<K, V>) -> T + Sync),
 ) -> std::io::Result<Decoder<T>> {
     let (blocks, inbox) = mpsc::channel::<Frame>();
@@ -165,9 +181,10 @@ fn spawn_decoder<'scope, K: DeserializeOwned, V: DeserializeOwned, T: Send + 'sc
     let mut expected = 0;
     let decode = move |block: Frame| {
         let mut fields = block.fields();
+        let pairs = PairDecoder::for_block(encoding, reads, &mut fields)?;
         let mut entries = Vec::with_capacity(expected);
         while !fields.rest.is_empty() {
-            entries.push(prepare(SnapshotEntry::decode(&mut fields)?));
+            entries.push(prepare(SnapshotEntry::decode(&pairs, &mut fields)?));
         }
         expected = entries.len();
         Ok(entries)

@@ -7,10 +7,11 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::layout::{FORMAT, Header, RoundEnd, SnapshotEntry, WITHOUT_ROUNDS, encode_update};
+use super::layout::{FORMAT, Header, PLAIN, RoundEnd, SnapshotEntry, WITH_ROUNDS, encode_update};
+use super::pairs::PairEncoder;
 use crate::cache::Update;
 use crate::persist::error::SnapshotError;
-use crate::persist::frame::{Format, FrameBuf, Kind};
+use crate::persist::frame::{FrameBuf, Kind};
 
 /// A block ends with the entry that takes it past this. Small enough to stay in the CPU's cache
 /// between encoding, checksumming and writing.
@@ -28,7 +29,11 @@ pub(crate) fn write<K: Serialize, V: Serialize>(
 /// The start of a snapshot. Its length is fixed, so it can be written over once the rounds have
 /// shown what the header should say.
 pub(crate) fn encode_start(header: &Header, has_rounds: bool) -> io::Result<Vec<u8>> {
-    let format: &Format = if has_rounds { &FORMAT } else { &WITHOUT_ROUNDS };
+    let format = match header.encoding {
+        Some(_) => FORMAT,
+        None if has_rounds => WITH_ROUNDS,
+        None => PLAIN,
+    };
     let mut fields = Vec::new();
     header.encode(&mut fields);
     format.with_header(&[&fields])
@@ -58,7 +63,7 @@ impl<W: Write> Writer<W> {
             header: *header,
             frame: FrameBuf::with_capacity(4096),
         };
-        let count = writer.blocks(entries, |entry, out| entry.encode(out))?;
+        let count = writer.blocks(entries, |entry, pairs, out| entry.encode(pairs, out))?;
         writer.frame.tail().extend(count.to_le_bytes());
         writer.end_with_footer()?;
         Ok(writer)
@@ -70,7 +75,7 @@ impl<W: Write> Writer<W> {
         updates: impl Iterator<Item = (Update, SnapshotEntry<K, V>)>,
         end: RoundEnd,
     ) -> Result<(), SnapshotError> {
-        self.blocks(updates, |(update, entry), out| encode_update(update, &entry, out))?;
+        self.blocks(updates, |(update, entry), _, out| encode_update(update, &entry, out))?;
         end.encode(self.frame.tail());
         Ok(self.end_with_footer()?)
     }
@@ -80,20 +85,26 @@ impl<W: Write> Writer<W> {
     fn blocks<T>(
         &mut self,
         items: impl Iterator<Item = T>,
-        encode: impl Fn(T, &mut Vec<u8>) -> Result<(), SnapshotError>,
+        encode: impl Fn(T, &mut PairEncoder, &mut Vec<u8>) -> Result<(), SnapshotError>,
     ) -> Result<u64, SnapshotError> {
-        let mut count = 0;
+        let (mut count, mut pairs) = (0, PairEncoder::new(self.header.encoding));
         for item in items {
-            encode(item, self.frame.tail())?;
+            encode(item, &mut pairs, self.frame.tail())?;
             count += 1;
             if self.frame.payload_len() >= BLOCK_TARGET {
-                self.emit(Kind::Block)?;
+                self.end_block(&mut pairs)?;
             }
         }
         if self.frame.payload_len() > 0 {
-            self.emit(Kind::Block)?;
+            self.end_block(&mut pairs)?;
         }
         Ok(count)
+    }
+
+    fn end_block(&mut self, pairs: &mut PairEncoder) -> Result<(), SnapshotError> {
+        std::mem::replace(pairs, PairEncoder::new(self.header.encoding))
+            .end_block(self.frame.tail())?;
+        Ok(self.emit(Kind::Block)?)
     }
 
     fn end_with_footer(&mut self) -> io::Result<()> {

@@ -67,7 +67,14 @@ pub(super) fn load(
             Err(error) => return Err(error).context(format!("cannot restore {name}")),
         }
     }
-    Ok((Dataset::new(builder().build_with_defaults(DEFAULT_LIMITS, Policy::default())?), None))
+    Ok((
+        Dataset::new(builder().build_with_defaults(
+            DEFAULT_LIMITS,
+            Policy::default(),
+            Default::default(),
+        )?),
+        None,
+    ))
 }
 
 /// A journal's changes on top of another snapshot than their own would leave stale values.
