@@ -5,6 +5,7 @@ mod expiry;
 mod hash;
 mod item;
 mod limits;
+mod lock;
 mod prefetch;
 pub(super) mod sync;
 
@@ -14,4 +15,5 @@ pub(crate) use hash::KeyHash;
 pub(super) use hash::Tag;
 pub(crate) use item::Item;
 pub(crate) use limits::{LimitChange, Limits};
+pub(super) use lock::{Guard, Lock};
 pub(crate) use prefetch::prefetch;

@@ -4,12 +4,15 @@
 #[cfg(not(all(test, shuttle)))]
 pub(crate) use {
     parking_lot::{Condvar, Mutex, MutexGuard},
-    std::sync::atomic::AtomicU64,
+    std::sync::atomic::{AtomicBool, AtomicU64},
     std::thread,
 };
 
 #[cfg(all(test, shuttle))]
 pub(crate) use model::*;
+
+/// Sizes are tiny in the model, so that a few entries reach every path.
+pub(crate) const IN_MODEL: bool = cfg!(all(test, shuttle));
 
 /// Keeps a value off the cache lines of its neighbours. 128, since CPUs prefetch lines in pairs.
 #[derive(Default)]
@@ -25,19 +28,15 @@ impl<T> std::ops::Deref for Padded<T> {
     }
 }
 
-/// Takes a lock unless that means sleeping. `try_lock` would read the lock before writing it, which
-/// moves its cache line between cores twice.
+/// Blocks until it is notified, or the time is up. In the model, time is never up.
 #[cfg(not(all(test, shuttle)))]
-#[inline]
-pub(crate) fn lock_without_sleeping<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
-    mutex.try_lock_for(std::time::Duration::ZERO)
-}
-
-/// Unlocks in favour of a waiting thread. Work in steps would otherwise retake the lock before that
-/// thread has woken, and hold it up for all the steps.
-#[cfg(not(all(test, shuttle)))]
-pub(crate) fn unlock_fair<T>(guard: MutexGuard<'_, T>) {
-    MutexGuard::unlock_fair(guard);
+pub(crate) fn wait_at_most<'a, T>(
+    condvar: &Condvar,
+    mut guard: MutexGuard<'a, T>,
+    time: std::time::Duration,
+) -> MutexGuard<'a, T> {
+    condvar.wait_for(&mut guard, time);
+    guard
 }
 
 /// Blocks until `waiting` is false, or the deadline has passed.
@@ -57,7 +56,7 @@ pub(crate) fn wait_while<'a, T>(
 
 #[cfg(all(test, shuttle))]
 mod model {
-    pub use shuttle::sync::atomic::AtomicU64;
+    pub use shuttle::sync::atomic::{AtomicBool, AtomicU64};
     pub use shuttle::sync::{Condvar, MutexGuard};
     pub use shuttle::thread;
 
@@ -72,18 +71,14 @@ mod model {
         pub fn lock(&self) -> MutexGuard<'_, T> {
             self.0.lock().unwrap()
         }
-
-        pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-            self.0.try_lock().ok()
-        }
     }
 
-    pub fn lock_without_sleeping<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
-        Some(mutex.lock())
-    }
-
-    pub fn unlock_fair<T>(guard: MutexGuard<'_, T>) {
-        drop(guard);
+    pub fn wait_at_most<'a, T>(
+        condvar: &Condvar,
+        guard: MutexGuard<'a, T>,
+        _: std::time::Duration,
+    ) -> MutexGuard<'a, T> {
+        condvar.wait(guard).unwrap()
     }
 
     pub fn wait_while<'a, T>(

@@ -2,7 +2,6 @@
 
 use super::evict::{STEP, make_room};
 use super::state::Engine;
-use crate::cache::common::sync::unlock_fair;
 use crate::cache::common::{Amount, LimitChange, Limits};
 use crate::cache::error::Error;
 
@@ -38,7 +37,7 @@ pub(crate) fn shrink_to_target<K, V>(engine: &Engine<K, V>) -> usize {
             engine.published.set(goal);
             break;
         }
-        unlock_fair(eviction);
+        eviction.hand_over();
     }
     removed
 }

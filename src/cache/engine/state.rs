@@ -12,7 +12,9 @@ use super::removals::{Listener, Removals};
 use super::stripes::Stripes;
 use crate::cache::clock::{Clock, Moment};
 use crate::cache::common::sync::{Mutex, Padded};
-use crate::cache::common::{AccessCounter, Amount, Expiry, Item, KeyHash, Limits, Revision, Usage};
+use crate::cache::common::{
+    AccessCounter, Amount, Expiry, Item, KeyHash, Limits, Lock, Revision, Usage,
+};
 use crate::cache::encoding::Encoding;
 use crate::cache::policy::{EvictionPolicy, Policy, Stripe};
 use crate::cache::removal_cause::RemovalCause;
@@ -41,7 +43,7 @@ impl<K, V> Clone for Settings<K, V> {
 pub(crate) struct Engine<K, V> {
     pub(super) stripes: Stripes<K, V>,
     pub(super) accesses: Padded<AccessCounter>,
-    pub(super) eviction: Padded<Mutex<EvictionState>>,
+    pub(super) eviction: Padded<Lock<EvictionState>>,
     pub(super) usage: Padded<Usage>,
     pub(super) deadlines: Deadlines,
     pub(super) revision: Revision,
@@ -71,7 +73,7 @@ impl<K, V> Engine<K, V> {
         Arc::new_cyclic(|this| Self {
             stripes: Stripes::new(),
             accesses: Padded(AccessCounter::new()),
-            eviction: Padded(Mutex::new(EvictionState::new(limits, &policy))),
+            eviction: Padded(Lock::new(EvictionState::new(limits, &policy))),
             usage: Padded::default(),
             deadlines: Deadlines::new(),
             revision: Revision::default(),

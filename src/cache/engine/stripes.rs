@@ -6,11 +6,10 @@
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use crate::cache::common::Tag;
-use crate::cache::common::sync::{AtomicU64, Mutex, MutexGuard, lock_without_sleeping};
+use crate::cache::common::sync::{AtomicU64, IN_MODEL};
+use crate::cache::common::{Guard, Lock, Tag};
 use crate::cache::policy::Stripe;
 
-const IN_MODEL: bool = cfg!(all(test, shuttle));
 /// Up to this many stripes are there for threads to share out, and each has few entries.
 const SHARED_OUT: u64 = if IN_MODEL { 3 } else { 64 };
 const FEW_ENTRIES: u64 = if IN_MODEL { 1 } else { 32 };
@@ -18,10 +17,10 @@ const FEW_ENTRIES: u64 = if IN_MODEL { 1 } else { 32 };
 const MANY_ENTRIES: u64 = 2048;
 const LEVELS: usize = Tag::STRIPE_BITS as usize + 1;
 
-pub(super) type StripeGuard<'a, K, V> = MutexGuard<'a, Stripe<K, V>>;
+pub(super) type StripeGuard<'a, K, V> = Guard<'a, Stripe<K, V>>;
 
 #[repr(align(64))]
-struct Aligned<K, V>(Mutex<Stripe<K, V>>);
+struct Aligned<K, V>(Lock<Stripe<K, V>>);
 
 pub(super) struct Stripes<K, V> {
     /// The highest index, below the mask that covers it.
@@ -47,7 +46,7 @@ impl<K, V> Stripes<K, V> {
 
     fn allocate(&self, index: usize) {
         let (level, first) = level_of(index);
-        let new = |_| Aligned(Mutex::new(Stripe::new()));
+        let new = |_| Aligned(Lock::new(Stripe::new()));
         self.levels[level].get_or_init(|| (0..first.max(1)).map(new).collect());
     }
 
@@ -92,15 +91,7 @@ impl<K, V> Stripes<K, V> {
     pub fn lock(&self, index: usize) -> StripeGuard<'_, K, V> {
         let (level, first) = level_of(index);
         let level = self.levels[level].get().expect("a level is there before its stripes count");
-        let mutex = &level[index - first].0;
-        lock_without_sleeping(mutex).unwrap_or_else(|| Self::lock_contended(mutex))
-    }
-
-    #[cold]
-    fn lock_contended(mutex: &Mutex<Stripe<K, V>>) -> StripeGuard<'_, K, V> {
-        let mut stripe = mutex.lock();
-        stripe.contentions += 1;
-        stripe
+        level[index - first].0.lock_noting_sleep(|stripe| stripe.contentions += 1)
     }
 
     /// Splits the next stripe, and returns both halves, the new one first. Needs the eviction lock, and no stripe's.

@@ -5,11 +5,12 @@ use std::collections::VecDeque;
 use super::eviction_state::EvictionState;
 use super::state::Engine;
 use crate::cache::common::Tag;
+use crate::cache::common::sync::IN_MODEL;
 use crate::cache::policy::Stripe;
 use crate::cache::stripe::Slot;
 
 /// About this many slots are visited under one hold of a lock.
-const PIECE: u64 = if cfg!(all(test, shuttle)) { 8 } else { 256 };
+const PIECE: u64 = if IN_MODEL { 8 } else { 256 };
 
 /// Goes by tags, which a rebuilt table leaves as they were, and holds off splits while it lives. So
 /// an entry that stays is visited exactly once, and no key twice.

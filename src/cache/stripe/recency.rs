@@ -12,13 +12,14 @@ use std::collections::VecDeque;
 use super::node::Queue;
 use super::slots::Slot;
 use super::table::Table;
+use crate::cache::common::sync::IN_MODEL;
 
 /// A scan lists this share of the stripe.
 const SCANNED_SHARE: usize = 3;
 /// A list that holds its whole queue is added to, until it is this share of the stripe. That spares
 /// a short queue its scans.
 const APPENDED_SHARE: usize = 8;
-const MIN_LISTED: usize = if cfg!(all(test, shuttle)) { 1 } else { 8 };
+const MIN_LISTED: usize = if IN_MODEL { 1 } else { 8 };
 
 #[derive(Clone, Copy)]
 #[repr(C, packed(4))]
