@@ -133,23 +133,3 @@ fn a_snapshot_under_traffic_holds_every_key_that_stays() {
         assert!((0..60_000).step_by(2).all(|key| loaded.peek(&key) == Some(key)));
     }
 }
-
-#[test]
-fn light_puts_cannot_starve_a_heavy_one() {
-    const LIGHT_PUTS: u64 = 1_000_000;
-    let puts = Arc::new(AtomicU64::new(100_000));
-    let this = Arc::new(std::sync::OnceLock::<Cache<u64, u32>>::new());
-    // The worst case for the heavy put: a light one takes each place as soon as it is reported free.
-    let (inner, counter) = (this.clone(), puts.clone());
-    let refill = move |_: &u64, _: &u32, _| {
-        let cache = inner.get().unwrap();
-        if cache.weight() < 100_000 && counter.load(Relaxed) < LIGHT_PUTS {
-            cache.put(counter.fetch_add(1, Relaxed), 1);
-        }
-    };
-    let builder = Cache::builder().max_weight(100_000).weigher(|_, &weight| weight);
-    let cache = this.get_or_init(|| builder.removal_listener(refill).build().unwrap());
-    (0..100_000).for_each(|key| _ = cache.put(key, 1));
-    cache.put(u64::MAX, 10_000);
-    assert!(cache.contains_key(&u64::MAX) && puts.load(Relaxed) < LIGHT_PUTS);
-}

@@ -249,3 +249,50 @@ where
     removals.report(&item.key, &item.value, RemovalCause::Removed);
     Some(item)
 }
+
+#[cfg(all(test, not(shuttle)))]
+mod tests {
+    use std::sync::Arc;
+
+    use super::super::state::Settings;
+    use super::*;
+    use crate::cache::clock::Clock;
+
+    #[test]
+    fn light_puts_cannot_starve_a_heavy_one() {
+        const LIMIT: u64 = 20_000;
+        const LIGHT_PUTS: u64 = 10 * LIMIT;
+        let settings = Settings {
+            weigher: Some(Arc::new(|_: &u64, &weight: &u32| weight)),
+            listener: None,
+            default_ttl: None,
+            idle_time: None,
+            clock: Clock::manual(),
+            prefetch: |_| {},
+        };
+        let limits = Limits { max_capacity: Limits::UNLIMITED, max_weight: LIMIT };
+        let engine = Engine::new(settings, limits, Default::default(), Default::default());
+        let item = |key, value| Item { key, value, deadline: Moment::NEVER };
+        let stripe_of = |key| engine.stripes.index_of(KeyHash::new(key).tag());
+        // Not in the heavy key's stripe, which is locked when they are put.
+        let mut light_keys = (1..LIGHT_PUTS).filter(|&key| stripe_of(key) != stripe_of(0));
+        let mut fill = || {
+            while engine.usage().weight < LIMIT {
+                let key = light_keys.next().expect("the heavy put is starving");
+                put(&engine, KeyHash::new(key), item(key, 1), None, |_| true);
+            }
+        };
+        (LIGHT_PUTS..).take(LIMIT as usize).for_each(|key| {
+            put(&engine, KeyHash::new(key), item(key, 1), None, |_| true);
+        });
+
+        // The worst case: before each of its steps, light puts take all the room that it has made.
+        let mut steps = 0;
+        let heavy = put(&engine, KeyHash::new(0), item(0, 10_000), None, |_| {
+            fill();
+            steps += 1;
+            true
+        });
+        assert!(matches!(heavy, PutResult::Inserted) && steps > 2);
+    }
+}
