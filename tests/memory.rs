@@ -11,9 +11,14 @@ fn memory_follows_the_entries_and_not_the_limits_or_a_damaged_file() {
     for policy in [Policy::Lru, Policy::TinyLfu] {
         let start = HEAP.current_usage();
         let used = || HEAP.current_usage().saturating_sub(start);
+        let small = Cache::builder().max_capacity(8).policy(policy).build().unwrap();
+        (0..1000u64).for_each(|key| _ = (small.put(key % 50, key), small.get(&(key % 7))));
+        assert!(used() < 4000, "a small cache is small: {}", used());
+        drop(small);
+
         let cache = Cache::builder().max_capacity(1 << 40).policy(policy).build().unwrap();
         cache.put(0u64, 0u64);
-        assert!(used() < 200_000, "capacity reserves nothing: {}", used());
+        assert!(used() < 4000, "capacity reserves nothing: {}", used());
 
         let fill = || (0..200_000).for_each(|key| _ = cache.put(key, key));
         fill();

@@ -144,3 +144,12 @@ fn reclaiming_what_an_iterator_left_out_is_no_change() {
     assert_eq!(cache.reclaim_expired(), 1);
     assert_eq!(entries.collect::<Vec<_>>(), [Ok((1, 1))]);
 }
+
+#[test]
+fn entries_too_large_to_sit_in_the_table_are_still_exact() {
+    let cache = Cache::new(300);
+    (0..1000u64).for_each(|key| _ = (cache.put(key, [key; 32]), cache.get(&0)));
+    assert_eq!(cache.remove(&800), Some([800; 32]));
+    let expected = [0].into_iter().chain((701..1000).rev().filter(|&key| key != 800));
+    assert!(cache.entry_iter().map(Result::unwrap).eq(expected.map(|key| (key, [key; 32]))));
+}

@@ -79,17 +79,20 @@ const TICK: u64 = 1_000_000;
 fn builder(
     clock: &Clock,
     events: &Arc<Mutex<Vec<Event>>>,
-    default_ttl: Option<u64>,
+    model: &Model,
 ) -> CacheBuilder<u16, u32> {
     let events = events.clone();
-    let builder =
+    let mut builder =
         Cache::builder().clock(clock.clone()).weigher(|_, &value| value).removal_listener(
             move |&key, &value, cause| events.lock().unwrap().push((key, value, cause)),
         );
-    match default_ttl {
-        Some(ttl) => builder.default_ttl(Duration::from_nanos(ttl)),
-        None => builder,
+    if let Some(ttl) = model.default_ttl {
+        builder = builder.default_ttl(Duration::from_nanos(ttl));
     }
+    if let Some(idle_time) = model.idle_time {
+        builder = builder.expire_after_idle(Duration::from_nanos(idle_time));
+    }
+    builder
 }
 
 impl Harness {
@@ -116,7 +119,7 @@ impl Harness {
                 let expected = self.model.peek(key);
                 assert_eq!(cache.peek(&key), expected.map(|entry| entry.value));
                 assert_eq!(cache.contains_key(&key), expected.is_some());
-                let left = expected.and_then(|entry| entry.deadline).map(|at| at - self.model.now);
+                let left = expected.and_then(|entry| entry.expiry()).map(|at| at - self.model.now);
                 assert_eq!(cache.ttl(&key), left.map(Duration::from_nanos));
             }
             Op::Put(key, value, ttl) => {
@@ -223,9 +226,8 @@ impl Harness {
                 let mut file = Vec::new();
                 cache.save_to_writer(&mut file).unwrap();
                 let model = &mut self.model;
-                self.cache = builder(&self.clock, &self.events, model.default_ttl)
-                    .load_from_reader(&file[..])
-                    .unwrap();
+                self.cache =
+                    builder(&self.clock, &self.events, model).load_from_reader(&file[..]).unwrap();
                 assert_eq!(self.cache.policy(), cache.policy());
                 model.entries = model.live().copied().collect();
                 (model.hits, model.misses, model.evictions, model.expirations) = (0, 0, 0, 0);
@@ -267,13 +269,13 @@ impl Harness {
     }
 }
 
-fn run(policy: Policy, capacity: usize, default_ttl: Option<u64>, ops: Vec<Op>) {
-    let (clock, events, default_ttl) =
-        (Clock::manual(), Arc::default(), default_ttl.map(|ttl| ttl * TICK));
-    let max_weight = 6 * capacity as u64;
-    let builder = builder(&clock, &events, default_ttl).policy(policy);
+/// `times` are the default TTL and the idle time.
+fn run(policy: Policy, capacity: usize, times: [Option<u64>; 2], ops: Vec<Op>) {
+    let (clock, events, max_weight) = (Clock::manual(), Arc::default(), 6 * capacity as u64);
+    let [default_ttl, idle_time] = times.map(|time| time.map(|ticks| ticks * TICK));
+    let model = Model { capacity, max_weight, default_ttl, idle_time, ..Model::default() };
+    let builder = builder(&clock, &events, &model).policy(policy);
     let cache = builder.max_capacity(capacity).max_weight(max_weight).build().unwrap();
-    let model = Model { capacity, max_weight, default_ttl, ..Model::default() };
     let mut harness = Harness { cache, model, clock, events };
     for op in ops {
         harness.apply(op);
@@ -296,32 +298,33 @@ proptest! {
     fn a_small_cache_matches_the_model(
         policy in policy(),
         capacity in 1..10usize,
-        default_ttl in prop::option::weighted(0.3, 5..50u64),
+        times in prop::array::uniform2(prop::option::weighted(0.3, 5..50u64)),
         ops in prop::collection::vec(op(12), 0..150),
     ) {
-        run(policy, capacity, default_ttl, ops);
+        run(policy, capacity, times, ops);
     }
 }
 
 proptest! {
     #![proptest_config(seeded(12))]
     #[test]
-    fn a_cache_with_several_entries_a_stripe_matches_the_model(
+    fn a_cache_with_several_stripes_matches_the_model(
         policy in policy(),
         capacity in 100..300usize,
+        idle_time in prop::option::weighted(0.3, 50..200u64),
         ops in prop::collection::vec(op(400), 1000..1500),
     ) {
-        run(policy, capacity, None, ops);
+        run(policy, capacity, [None, idle_time], ops);
     }
 }
 
-/// Large enough for stripes to be compacted, with deadlines that must move with their entries.
+/// Large enough for tables to be rebuilt, with deadlines that must move with their entries.
 #[test]
 fn shrinking_a_large_cache_matches_the_model() {
     for policy in [Policy::Lru, Policy::TinyLfu] {
         let (clock, events) = (Clock::manual(), Arc::default());
         let (capacity, max_weight) = (8000, 100_000);
-        let builder = builder(&clock, &events, None).policy(policy);
+        let builder = builder(&clock, &events, &Model::default()).policy(policy);
         let cache = builder.max_capacity(capacity).max_weight(max_weight).build().unwrap();
         let mut harness = Harness {
             cache,

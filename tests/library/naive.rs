@@ -10,6 +10,13 @@ pub struct Entry {
     /// Also its weight.
     pub value: u32,
     pub deadline: Option<u64>,
+    pub idle_until: Option<u64>,
+}
+
+impl Entry {
+    pub fn expiry(&self) -> Option<u64> {
+        self.deadline.into_iter().chain(self.idle_until).min()
+    }
 }
 
 /// Time is in nanoseconds, and every TTL ends on its own, so "the first to expire" is one entry.
@@ -19,6 +26,7 @@ pub struct Model {
     pub capacity: usize,
     pub max_weight: u64,
     pub default_ttl: Option<u64>,
+    pub idle_time: Option<u64>,
     pub now: u64,
     pub hits: u64,
     pub misses: u64,
@@ -31,7 +39,7 @@ pub struct Model {
 
 impl Model {
     pub fn is_expired(&self, entry: &Entry) -> bool {
-        entry.deadline.is_some_and(|deadline| deadline <= self.now)
+        entry.expiry().is_some_and(|expiry| expiry <= self.now)
     }
 
     pub fn live(&self) -> impl Iterator<Item = &Entry> {
@@ -74,7 +82,7 @@ impl Model {
         let found = self.touch(key);
         *(if found.is_some() { &mut self.hits } else { &mut self.misses }) += 1;
         self.entries.retain(|entry| entry.key != key);
-        self.entries.insert(0, found?);
+        self.entries.insert(0, Entry { idle_until: self.idle_until(), ..found? });
         found.map(|entry| entry.value)
     }
 
@@ -87,7 +95,7 @@ impl Model {
             || self.weight() + u64::from(weight) > self.max_weight
         {
             let expired =
-                self.entries.iter().filter(|it| self.is_expired(it)).min_by_key(|it| it.deadline);
+                self.entries.iter().filter(|it| self.is_expired(it)).min_by_key(|it| it.expiry());
             let victim = match (expired, &mut self.told_victims) {
                 (Some(expired), _) => expired.key,
                 (None, Some(victims)) => victims.remove(0),
@@ -104,8 +112,12 @@ impl Model {
     pub fn put(&mut self, key: u16, value: u32, deadline: Option<u64>) -> Option<u32> {
         let previous = self.take(key, RemovalCause::Replaced);
         self.make_room(1, value);
-        self.entries.insert(0, Entry { key, value, deadline });
+        self.entries.insert(0, Entry { key, value, deadline, idle_until: self.idle_until() });
         previous
+    }
+
+    fn idle_until(&self) -> Option<u64> {
+        self.idle_time.map(|idle_time| self.now + idle_time)
     }
 
     pub fn deadline(&self, ttl: Option<u64>) -> Option<u64> {
