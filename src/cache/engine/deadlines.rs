@@ -40,10 +40,10 @@ impl Deadlines {
     }
 
     /// Returns the expiry that the entry had.
-    #[inline]
+    #[inline(always)]
     pub fn set<K, V>(&self, stripe: &mut Stripe<K, V>, slot: Slot, expiry: Expiry) -> Expiry {
         let previous = stripe.entries.set_expiry(slot, expiry);
-        if expiry.moment() < stripe.expiry_bound {
+        if expiry != Expiry::NEVER && expiry.moment() < stripe.expiry_bound {
             self.refresh(stripe);
         }
         previous

@@ -26,27 +26,45 @@ where
         stripe.misses += 1;
         return None;
     };
-    if stripe.entries.table[slot].is(Flag::Timed) && !keep_alive(engine, &mut stripe, slot) {
+    if stripe.entries.table[slot].is(Flag::Timed) {
+        return get_timed(engine, stripe, slot, read);
+    }
+    Some(hit(engine, &mut stripe, slot, read))
+}
+
+#[inline(always)]
+fn hit<K, V, R>(
+    engine: &Engine<K, V>,
+    stripe: &mut Stripe<K, V>,
+    slot: Slot,
+    read: impl FnOnce(Item<&K, &V>) -> R,
+) -> R {
+    let result = read(stripe.entries.item(slot));
+    stripe.hits += 1;
+    engine.promote(stripe, slot);
+    result
+}
+
+#[inline(never)]
+fn get_timed<K, V, R>(
+    engine: &Engine<K, V>,
+    mut stripe: StripeGuard<'_, K, V>,
+    slot: Slot,
+    read: impl FnOnce(Item<&K, &V>) -> R,
+) -> Option<R> {
+    let (expiry, now) = (stripe.entries.expiry(slot), engine.clock.now());
+    if expiry.moment() <= now {
         miss_expired(engine, stripe, slot);
         return None;
     }
-    let result = read(stripe.entries.item(slot));
-    stripe.hits += 1;
-    engine.promote(&mut stripe, slot);
-    Some(result)
-}
-
-/// Starts an entry's idle time again. False if it has expired.
-#[inline(never)]
-fn keep_alive<K, V>(engine: &Engine<K, V>, stripe: &mut Stripe<K, V>, slot: Slot) -> bool {
-    let (expiry, now) = (stripe.entries.expiry(slot), engine.clock.now());
-    if expiry.moment() <= now {
-        return false;
-    }
     if let Some(idle_time) = engine.idle_time {
-        engine.deadlines.set(stripe, slot, Expiry { idle_until: now.after(idle_time), ..expiry });
+        engine.deadlines.set(
+            &mut stripe,
+            slot,
+            Expiry { idle_until: now.after(idle_time), ..expiry },
+        );
     }
-    true
+    Some(hit(engine, &mut stripe, slot, read))
 }
 
 #[cold]

@@ -3,56 +3,105 @@
 //! This is linear hashing: the stripes are split in two one after another, each by the next bit of its
 //! tags. None is ever moved or freed, so finding one takes no lock.
 
-use std::sync::OnceLock;
+use std::hint::select_unpredictable;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, OnceLock};
 
 use crate::cache::common::sync::{AtomicU64, IN_MODEL};
 use crate::cache::common::{Guard, Lock, Tag};
 use crate::cache::policy::Stripe;
+use crate::cache::stripe::Whereabouts;
 
 /// Up to this many stripes are there for threads to share out, and each has few entries.
 const SHARED_OUT: u64 = if IN_MODEL { 3 } else { 64 };
 const FEW_ENTRIES: u64 = if IN_MODEL { 1 } else { 32 };
 /// Further ones keep the work on a whole stripe short: none has much over twice this.
 const MANY_ENTRIES: u64 = 2048;
-const LEVELS: usize = Tag::STRIPE_BITS as usize + 1;
 
 pub(super) type StripeGuard<'a, K, V> = Guard<'a, Stripe<K, V>>;
 
 #[repr(align(64))]
 struct Aligned<K, V>(Lock<Stripe<K, V>>);
 
-pub(super) struct Stripes<K, V> {
-    /// The highest index, below the mask that covers it.
-    shape: AtomicU64,
-    /// Level `n` has the stripes whose indices are `n` bits long.
-    #[allow(clippy::type_complexity)]
-    levels: [OnceLock<Box<[Aligned<K, V>]>>; LEVELS],
+struct Place<K, V> {
+    stripe: OnceLock<Arc<Aligned<K, V>>>,
+    /// Apart from the lock, so that all cores can keep it in their caches.
+    table: Whereabouts,
 }
 
-/// The level of an index, and the first index on that level.
-#[inline]
-fn level_of(index: usize) -> (usize, usize) {
-    let level = (2 * index + 1).ilog2() as usize;
-    (level, (1 << level) / 2)
+impl<K, V> Place<K, V> {
+    #[inline(always)]
+    fn lock(&self) -> StripeGuard<'_, K, V> {
+        let stripe = self.stripe.get().expect("a stripe is there before it counts");
+        stripe.0.lock_noting_sleep(|stripe| stripe.contentions += 1)
+    }
+}
+
+/// How many stripes there are, in one word.
+#[derive(Clone, Copy)]
+struct Extent(u64);
+
+impl Extent {
+    fn ending_at(last: u32) -> Self {
+        Self(u64::from(u32::BITS - last.leading_zeros()) << 32 | u64::from(last))
+    }
+
+    /// The highest index.
+    #[inline]
+    fn last(self) -> u32 {
+        self.0 as u32
+    }
+
+    /// How many bits that index has.
+    #[inline]
+    fn bits(self) -> usize {
+        (self.0 >> 32) as usize
+    }
+}
+
+pub(super) struct Stripes<K, V> {
+    extent: AtomicU64,
+    /// Number `n` has places for all indices of up to `n` bits. Earlier ones stay for their readers.
+    #[allow(clippy::type_complexity)]
+    directories: [OnceLock<Box<[Place<K, V>]>>; Tag::STRIPE_BITS as usize + 1],
 }
 
 impl<K, V> Stripes<K, V> {
     pub fn new() -> Self {
-        let stripes = Self { shape: AtomicU64::new(0), levels: Default::default() };
-        stripes.allocate(0);
+        let stripes = Self { extent: AtomicU64::new(0), directories: Default::default() };
+        stripes.add_last(Extent::ending_at(0));
         stripes
     }
 
-    fn allocate(&self, index: usize) {
-        let (level, first) = level_of(index);
-        let new = |_| Aligned(Lock::new(Stripe::new()));
-        self.levels[level].get_or_init(|| (0..first.max(1)).map(new).collect());
+    fn add_last(&self, extent: Extent) -> &Place<K, V> {
+        let directory = self.directories[extent.bits()].get_or_init(|| {
+            let earlier =
+                extent.bits().checked_sub(1).and_then(|bits| self.directories[bits].get());
+            let place = |index| {
+                let stripe =
+                    earlier.and_then(|it| it.get(index)).map(|it: &Place<K, V>| it.stripe.clone());
+                Place { stripe: stripe.unwrap_or_default(), table: Whereabouts::default() }
+            };
+            (0..1 << extent.bits()).map(place).collect()
+        });
+        let place = &directory[extent.last() as usize];
+        place.stripe.get_or_init(|| Arc::new(Aligned(Lock::new(Stripe::new()))));
+        place
+    }
+
+    #[inline(always)]
+    fn extent(&self) -> Extent {
+        Extent(self.extent.load(Acquire))
+    }
+
+    #[inline(always)]
+    fn directory(&self, extent: Extent) -> &[Place<K, V>] {
+        self.directories[extent.bits()].get().expect("a directory is there before it counts")
     }
 
     #[inline]
     pub fn count(&self) -> usize {
-        self.shape.load(Acquire) as u32 as usize + 1
+        self.extent().last() as usize + 1
     }
 
     /// Includes the stripes that are added meanwhile, so no entry escapes by a split.
@@ -71,17 +120,28 @@ impl<K, V> Stripes<K, V> {
     /// It may be split before it is locked.
     #[inline]
     pub fn index_of(&self, tag: Tag) -> usize {
-        let shape = self.shape.load(Acquire);
-        let (last, mask) = (shape as u32, (shape >> 32) as u32);
-        let (split, unsplit) = (tag.0 & mask, tag.0 & mask >> 1);
-        std::hint::select_unpredictable(split <= last, split, unsplit) as usize
+        self.locate(tag).0
+    }
+
+    #[inline(always)]
+    fn locate(&self, tag: Tag) -> (usize, &Place<K, V>) {
+        let extent = self.extent();
+        let directory = self.directory(extent);
+        let (tag, mask) = (tag.0 as usize, directory.len() - 1);
+        let (split, unsplit) = (tag & mask, tag & mask >> 1);
+        let index = select_unpredictable(split <= extent.last() as usize, split, unsplit);
+        (index, &directory[index])
     }
 
     #[inline(always)]
     pub fn lock_for(&self, tag: Tag) -> StripeGuard<'_, K, V> {
         loop {
-            let stripe = self.lock(self.index_of(tag));
+            let place = self.locate(tag).1;
+            // Taking a lock holds up all later reads from memory, so these start before it.
+            place.table.prefetch::<K, V>(tag);
+            let stripe = place.lock();
             if stripe.owns(tag) {
+                place.table.note(&stripe.entries.table);
                 return stripe;
             }
         }
@@ -89,20 +149,18 @@ impl<K, V> Stripes<K, V> {
 
     #[inline(always)]
     pub fn lock(&self, index: usize) -> StripeGuard<'_, K, V> {
-        let (level, first) = level_of(index);
-        let level = self.levels[level].get().expect("a level is there before its stripes count");
-        level[index - first].0.lock_noting_sleep(|stripe| stripe.contentions += 1)
+        self.directory(self.extent())[index].lock()
     }
 
-    /// Splits the next stripe, and returns both halves, the new one first. Needs the eviction lock, and no stripe's.
+    /// Splits the next stripe, and returns both halves, the new one first. It needs the eviction lock,
+    /// and no stripe's.
     pub fn split(&self) -> [StripeGuard<'_, K, V>; 2] {
-        let index = self.count();
-        self.allocate(index);
-        let first = level_of(index).1;
-        let (mut old, mut new) = (self.lock(index - first), self.lock(index));
+        let extent = Extent::ending_at(self.count() as u32);
+        let mut new = self.add_last(extent).lock();
+        let mut old = self.lock(extent.last() as usize - (1 << extent.bits()) / 2);
         *new = old.split_off();
         // Before the old one is unlocked, so that whoever waits for it looks again and finds the new.
-        self.shape.store((2 * first as u64 - 1) << 32 | index as u64, Release);
+        self.extent.store(extent.0, Release);
         [new, old]
     }
 }

@@ -188,7 +188,11 @@ fn insert<K, V>(
     node.set(Flag::Newcomer, u64::from(hash.tag().0) >= stripe.unlisted_from);
     let slot = stripe.entries.insert(node);
     engine.policy.after_insert(stripe, hash.tag(), weight);
-    engine.deadlines.set(stripe, slot, engine.expiry_with(item.deadline));
+    let expiry = engine.expiry_with(item.deadline);
+    // `set` would wait for the new node's memory, only to learn that it has no timer.
+    if expiry != Expiry::NEVER {
+        engine.deadlines.set(stripe, slot, expiry);
+    }
     stripe.claims.revoke(hash.tag());
     engine.revision.note_change();
     PutResult::Inserted

@@ -93,7 +93,7 @@ impl<K, V> Entries<K, V> {
         slot
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, slot: Slot) -> (Node<K, V>, Moment) {
         let deadline = self.set_expiry(slot, Expiry::NEVER).deadline;
         let node = self.table.remove(slot);
@@ -144,7 +144,7 @@ impl<K, V> Entries<K, V> {
     }
 
     /// Returns the expiry that the entry had.
-    #[inline]
+    #[inline(always)]
     pub fn set_expiry(&mut self, slot: Slot, expiry: Expiry) -> Expiry {
         if expiry == Expiry::NEVER && !self.table[slot].is(Flag::Timed) {
             return expiry;
@@ -152,6 +152,7 @@ impl<K, V> Entries<K, V> {
         self.set_timer(slot, expiry)
     }
 
+    #[inline(never)]
     fn set_timer(&mut self, slot: Slot, expiry: Expiry) -> Expiry {
         let previous = self.expiry(slot);
         self.table[slot].set(Flag::Timed, expiry != Expiry::NEVER);

@@ -23,6 +23,7 @@ pub(super) use node::{Flag, Node, Queue};
 pub(super) use pending_load::{Outcome, PendingLoad};
 pub(super) use recency::Access;
 pub(super) use slots::Slot;
+pub(super) use table::Whereabouts;
 
 use super::clock::Moment;
 use super::common::Tag;

@@ -19,6 +19,8 @@ const SCANNED_SHARE: usize = 3;
 /// A list that holds its whole queue is added to, until it is this share of the stripe. That spares
 /// a short queue its scans.
 const APPENDED_SHARE: usize = 8;
+/// The next oldest may have been used since, and so may the one after it.
+const PREFETCHED: usize = 3;
 const MIN_LISTED: usize = if IN_MODEL { 1 } else { 8 };
 
 #[derive(Clone, Copy)]
@@ -56,12 +58,13 @@ impl OldEnd {
     #[inline]
     pub fn joined(&mut self, access: Access, stripe_len: usize) {
         if self.is_complete {
-            self.append(access, stripe_len);
+            self.append(access.stamp, access.slot, stripe_len);
         }
     }
 
     #[inline(never)]
-    fn append(&mut self, access: Access, stripe_len: usize) {
+    fn append(&mut self, stamp: u64, slot: Slot, stripe_len: usize) {
+        let access = Access { stamp, slot };
         debug_assert!(self.oldest().is_none_or(|oldest| oldest.stamp < access.stamp));
         if self.oldest().is_none() {
             self.oldest = access;
@@ -103,9 +106,7 @@ impl OldEnd {
                 None => self.scan(queue, table),
             }
         };
-        if let Some(following) = self.next.front() {
-            table.prefetch(following.slot);
-        }
+        self.next.iter().take(PREFETCHED).for_each(|following| table.prefetch(following.slot));
     }
 
     #[cold]

@@ -1,7 +1,6 @@
 //! A table's nodes, by number.
 
 use super::node::Node;
-use crate::cache::common::prefetch;
 
 /// A place in a stripe's table. An entry keeps its slot until the table is rebuilt.
 pub(crate) type Slot = u32;
@@ -18,6 +17,9 @@ pub(super) struct Slots<K, V> {
 
 impl<K, V> Slots<K, V> {
     const IS_INLINE: bool = size_of::<Node<K, V>>() <= LARGEST_INLINE;
+    /// Of one slot, in bytes.
+    pub const SIZE: usize =
+        if Self::IS_INLINE { size_of::<Option<Node<K, V>>>() } else { size_of::<usize>() };
 
     pub fn new(len: usize) -> Self {
         let (inline, boxed) = if Self::IS_INLINE { (len, 0) } else { (0, len) };
@@ -60,10 +62,9 @@ impl<K, V> Slots<K, V> {
     }
 
     #[inline]
-    pub fn prefetch(&self, slot: Slot) {
-        match Self::IS_INLINE {
-            true => prefetch(self.inline.as_ptr().wrapping_add(slot as usize)),
-            false => prefetch(self.boxed.as_ptr().wrapping_add(slot as usize)),
-        }
+    pub fn address(&self, slot: Slot) -> *const u8 {
+        let first: *const u8 =
+            if Self::IS_INLINE { self.inline.as_ptr().cast() } else { self.boxed.as_ptr().cast() };
+        first.wrapping_add(slot as usize * Self::SIZE)
     }
 }

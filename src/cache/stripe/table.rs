@@ -5,17 +5,25 @@
 //! two, so a table stays about three quarters full. hashbrown's can be under half full, and here each
 //! free slot wastes a whole entry.
 
+use std::hint::select_unpredictable;
 use std::ops::{Index, IndexMut, Range};
+
+use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
 use wide::u8x16;
 
 use super::node::Node;
 use super::slots::{Slot, Slots};
-use crate::cache::common::Tag;
+use crate::cache::common::{Tag, prefetch};
 
 const GROUP: usize = 16;
 /// Passing nodes are counted in classes, so that few searches for an absent key must go on.
 const CLASSES: usize = 8;
+/// A node goes into the run of this many slots that its tag names, if it can. So the node can be
+/// fetched from memory at the same time as its group, and not after it.
+const NEAR: usize = 4;
+const CACHE_LINE: usize = 64;
+const MAX_PREFETCHED: usize = 3;
 const FREE: u8 = 0;
 
 /// In percent of the slots: when to grow, when to shrink, and what either leaves.
@@ -32,6 +40,15 @@ struct Group {
 
 /// Yields the positions of the bits that are set.
 struct Positions(u32);
+
+impl Positions {
+    /// The first from the start of `wanted`'s run on, or else the first of all.
+    #[inline]
+    fn near(self, wanted: usize) -> Option<usize> {
+        let onwards = self.0 & u32::MAX << (wanted / NEAR * NEAR);
+        Self(select_unpredictable(onwards != 0, onwards, self.0)).next()
+    }
+}
 
 impl Iterator for Positions {
     type Item = usize;
@@ -61,6 +78,43 @@ impl Group {
 #[inline]
 fn class(tag: Tag) -> usize {
     usize::from(tag.fingerprint()) % CLASSES
+}
+
+/// Which of `count` slots or groups a tag names. It rises with the tag.
+#[inline]
+fn scale(tag: Tag, count: usize) -> usize {
+    ((u64::from(tag.0) * count as u64) >> 32) as usize
+}
+
+/// Where a table was last seen in memory. It is read without the stripe's lock, and only to prefetch,
+/// so it does no harm when it is out of date.
+#[derive(Default)]
+pub(crate) struct Whereabouts {
+    groups: AtomicPtr<u8>,
+    slots: AtomicPtr<u8>,
+    slot_count: AtomicUsize,
+}
+
+impl Whereabouts {
+    #[inline(always)]
+    pub fn note<K, V>(&self, table: &Table<K, V>) {
+        let groups = table.groups.as_ptr().cast_mut().cast();
+        if self.groups.load(Relaxed) != groups {
+            self.groups.store(groups, Relaxed);
+            self.slots.store(table.slots.address(0).cast_mut(), Relaxed);
+            self.slot_count.store(table.slot_count(), Relaxed);
+        }
+    }
+
+    #[inline(always)]
+    pub fn prefetch<K, V>(&self, tag: Tag) {
+        let slot = scale(tag, self.slot_count.load(Relaxed));
+        prefetch(self.groups.load(Relaxed).wrapping_add(slot / GROUP * size_of::<Group>()));
+        let first = self.slots.load(Relaxed).wrapping_add(slot / NEAR * NEAR * Slots::<K, V>::SIZE);
+        for line in 0..(NEAR * Slots::<K, V>::SIZE).div_ceil(CACHE_LINE).min(MAX_PREFETCHED) {
+            prefetch(first.wrapping_add(CACHE_LINE * line));
+        }
+    }
 }
 
 #[repr(C)]
@@ -99,10 +153,9 @@ impl<K, V> Table<K, V> {
         self.groups.len() > 1 && self.len * 100 < self.slot_count() * MIN_LOAD
     }
 
-    /// It rises with the tag.
     #[inline]
     fn home(&self, tag: Tag) -> usize {
-        ((u64::from(tag.0) * self.groups.len() as u64) >> 32) as usize
+        scale(tag, self.groups.len())
     }
 
     #[inline]
@@ -140,17 +193,18 @@ impl<K, V> Table<K, V> {
 
     #[inline]
     pub(super) fn prefetch(&self, slot: Slot) {
-        self.slots.prefetch(slot);
+        prefetch(self.slots.address(slot));
     }
 
     /// There must be room.
     #[inline]
     pub(super) fn insert(&mut self, node: Node<K, V>) -> Slot {
         debug_assert!(self.len < self.slot_count());
+        let wanted = scale(node.tag, self.slot_count()) % GROUP;
         let mut index = self.home(node.tag);
         loop {
             let group = &mut self.groups[index];
-            if let Some(position) = group.matching(FREE).next() {
+            if let Some(position) = group.matching(FREE).near(wanted) {
                 group.fingerprints[position % GROUP] = node.tag.fingerprint();
                 let slot = (index * GROUP + position) as Slot;
                 self.slots.fill(slot, node);
