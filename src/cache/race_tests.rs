@@ -10,6 +10,7 @@ use shuttle::rand::RngCore;
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::{Runner, thread};
 
+use super::common::Lock;
 use super::{Cache, CacheBuilder, Clock, Policy, PutOptions};
 
 type Small = Cache<u32, u32, FixedState>;
@@ -66,6 +67,63 @@ fn assert_linearizable(tasks: [Task<Option<u32>>; 3]) {
         assert!(orders.into_iter().any(|order| in_order(order) == outcome), "{outcome:?}");
         assert_consistent(&cache);
     });
+}
+
+/// In the model no sleep has a time limit, so a lost wake is a deadlock.
+#[test]
+fn the_lock_has_one_holder_and_wakes_every_sleeper() {
+    explore(|| {
+        let lock = Arc::new(Lock::new(0));
+        let spawn = |hands_over: bool| {
+            let lock = lock.clone();
+            thread::spawn(move || {
+                for _ in 0..2 {
+                    let mut count = lock.lock();
+                    let seen = *count;
+                    thread::sleep(Duration::ZERO);
+                    *count = seen + 1;
+                    if hands_over {
+                        count.hand_over();
+                    }
+                }
+            })
+        };
+        [false, false, false, true].map(spawn).into_iter().for_each(|it| it.join().unwrap());
+        assert_eq!(lock.try_lock().as_deref(), Some(&8));
+    });
+}
+
+/// In the model, the second and the third entry each split a stripe.
+#[test]
+fn a_split_hides_no_entry_deadline_or_load() {
+    explore(|| {
+        let clock = Clock::manual();
+        let cache = builder(9).clock(clock.clone()).build().unwrap();
+        cache.put_with_ttl(1, 1, Duration::from_secs(1));
+        let tasks: [Task<()>; 4] = [
+            |it| _ = (it.put(2, 2), it.put(3, 3)),
+            |it| (0..2).for_each(|_| assert_eq!(it.get(&1), Some(1))),
+            |it| assert_eq!(it.keys_snapshot().iter().filter(|&&key| key == 1).count(), 1),
+            |it| _ = it.get_or_insert_with(4, || 4),
+        ];
+        race(&cache, &tasks);
+        assert_consistent(&cache);
+        clock.advance(Duration::from_secs(1));
+        assert_eq!((cache.reclaim_expired(), cache.len(), cache.stats().hits), (1, 3, 2));
+    });
+}
+
+#[test]
+fn no_entry_escapes_a_clear_by_a_split() {
+    let clears: [Task<()>; 2] = [|it| it.clear(), |it| _ = it.clear_where(|_, _| true)];
+    for clear in clears {
+        explore(move || {
+            let cache = filled(builder(9), 1);
+            race(&cache, &[clear, |it| _ = (it.put(2, 2), it.put(3, 3), it.put(4, 4))]);
+            assert_eq!(cache.peek(&1), None);
+            assert_consistent(&cache);
+        });
+    }
 }
 
 #[test]

@@ -136,6 +136,24 @@ fn on_the_system_clock_an_untouched_entry_is_reclaimed() {
 }
 
 #[test]
+fn one_thread_reclaims_for_a_thousand_caches() {
+    let (sender, events) = mpsc::channel();
+    let cache_with_ttl = |millis: u64| {
+        let sender = sender.clone();
+        let listener = move |_: &u8, (): &(), _| _ = sender.send(std::thread::current().id());
+        let cache = Cache::builder().max_capacity(8).removal_listener(listener).build().unwrap();
+        // A later deadline first: an earlier one must wake the thread.
+        cache.put_with_ttl(0, (), Duration::from_secs(3600));
+        cache.put_with_ttl(1, (), Duration::from_millis(millis % 200));
+        cache
+    };
+    let caches: Vec<_> = (1..=1000).map(cache_with_ttl).collect();
+    let reclaimer = |_| events.recv_timeout(Duration::from_secs(60)).unwrap();
+    let threads: std::collections::HashSet<_> = caches.iter().map(reclaimer).collect();
+    assert_eq!(threads.len(), 1);
+}
+
+#[test]
 fn reclaiming_what_an_iterator_left_out_is_no_change() {
     let cache = Cache::builder().max_capacity(5).clock(Clock::manual()).build().unwrap();
     cache.put(1, 1);
