@@ -13,7 +13,9 @@ pub enum Encoding {
     Bincode,
     /// Self-describing, so it suits those types too. It is larger, since each struct names its fields.
     ///
-    /// Changed types are read by serde's own rules, as from JSON: a field that is gone is ignored.
+    /// Changed types are read by serde's own rules, as from JSON: a field that is gone is ignored,
+    /// and a number is converted to its new type.
+    ///
     /// `Some(None)`, `Some(())` and `Some(Value::Null)` would load as `None`, so saving them fails.
     MessagePack,
 }

@@ -120,8 +120,8 @@ impl<K, V, S> Cache<K, V, S> {
     /// `matches` runs under a lock: keep it quick, and do not call the cache from it.
     ///
     /// A value that is being loaded may match too. So this waits for the loads that other threads have
-    /// under way, for up to a second in all, and tests their values. A load that it cannot wait for is
-    /// not stored. [`clear_keys_where`](Self::clear_keys_where) never waits.
+    /// under way, for up to a second in all, and tests their values, perhaps twice. A load that it
+    /// cannot wait for is not stored. [`clear_keys_where`](Self::clear_keys_where) never waits.
     pub fn clear_where(&self, matches: impl FnMut(&K, &V) -> bool) -> usize {
         engine::clear_where(&self.engine, matches)
     }
@@ -233,7 +233,7 @@ where
 
     /// Removes every expired entry now, and returns how many there were.
     ///
-    /// One background thread does this for all caches, about 100 ms after a deadline at most. So only a
+    /// One background thread does this for all caches in turn, up to ten times a second. So only a
     /// cache on a [manual clock](crate::Clock::manual) needs the call.
     pub fn reclaim_expired(&self) -> usize {
         engine::reclaim_expired(&self.engine)

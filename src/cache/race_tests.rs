@@ -55,11 +55,15 @@ fn assert_consistent(cache: &Small) {
 
 /// The results and the final order must be those of the three tasks run one after another.
 fn assert_linearizable(tasks: [Task<Option<u32>>; 3]) {
+    assert_linearizable_from(|| filled(builder(3), 3), tasks);
+}
+
+fn assert_linearizable_from(start: fn() -> Small, tasks: [Task<Option<u32>>; 3]) {
     explore(move || {
-        let cache = filled(builder(3), 3);
+        let cache = start();
         let outcome = (race(&cache, &tasks), cache.keys_snapshot());
         let in_order = |order: [usize; 3]| {
-            let (cache, mut results) = (filled(builder(3), 3), vec![None; 3]);
+            let (cache, mut results) = (start(), vec![None; 3]);
             order.into_iter().for_each(|task| results[task] = tasks[task](&cache));
             (results, cache.keys_snapshot())
         };
@@ -111,6 +115,12 @@ fn a_split_hides_no_entry_deadline_or_load() {
         clock.advance(Duration::from_secs(1));
         assert_eq!((cache.reclaim_expired(), cache.len(), cache.stats().hits), (1, 3, 2));
     });
+}
+
+#[test]
+fn a_split_hides_no_victim() {
+    let tasks: [Task<_>; 3] = [|it| it.put(2, 2), |it| it.put(3, 3), |it| it.get(&1)];
+    assert_linearizable_from(|| filled(builder(2), 1), tasks);
 }
 
 #[test]

@@ -22,6 +22,8 @@ use super::sync::{AtomicBool, Condvar, IN_MODEL, Mutex, wait_at_most};
 /// Each is twice as long as the last. Together they take about as long as a sleep and a wake would.
 const SPINS: u32 = if IN_MODEL { 1 } else { 8 };
 const SPINS_AFTER_ASKING: u32 = if IN_MODEL { 0 } else { 5 };
+/// A waiter that has been woken this often, and found the lock taken again, has it handed over.
+const SLEEPS_TO_STARVE: u32 = if IN_MODEL { 1 } else { 4 };
 const LONGEST_SLEEP: Duration = Duration::from_millis(50);
 
 /// `repr(C)` puts the start of the value on the cache line of the flags.
@@ -38,13 +40,14 @@ pub(crate) struct Lock<T> {
 #[derive(Default)]
 struct Sleepers {
     count: u32,
+    starving: u32,
     /// Whether the lock was left locked for the next of them that wakes.
     handed_over: bool,
 }
 
 // SAFETY: only a guard reaches the value, and there is one guard at a time. A guard is made by the swap
-// that changes `locked` from false, or by the one sleeper that takes `handed_over`, which a guard sets
-// in place of unlocking. Release and acquire on `locked`, or the mutex of `sleepers`, order their uses.
+// that changes `locked` from false, or by the one sleeper that takes `handed_over`, which is set only
+// in exchange for a guard. Release and acquire on `locked`, or the mutex of `sleepers`, order their uses.
 unsafe impl<T: Send> Sync for Lock<T> {}
 
 pub(crate) struct Guard<'a, T> {
@@ -82,7 +85,7 @@ impl<T> Lock<T> {
 
     #[cold]
     fn wait(&self, slept: fn(&mut T)) -> Guard<'_, T> {
-        let mut has_slept = false;
+        let mut sleeps = 0;
         let mut guard = loop {
             if let Some(guard) = self.spin(SPINS) {
                 break guard;
@@ -93,16 +96,19 @@ impl<T> Lock<T> {
             }
             let mut sleepers = self.sleepers.lock();
             if self.wake_wanted.load(SeqCst) && self.locked.load(SeqCst) {
+                let starving = u32::from(sleeps >= SLEEPS_TO_STARVE);
                 sleepers.count += 1;
+                sleepers.starving += starving;
                 sleepers = wait_at_most(&self.woken, sleepers, LONGEST_SLEEP);
                 sleepers.count -= 1;
-                has_slept = true;
+                sleepers.starving -= starving;
+                sleeps += 1;
                 if mem::take(&mut sleepers.handed_over) {
                     break Guard { lock: self, value: PhantomData };
                 }
             }
         };
-        if has_slept {
+        if sleeps > 0 {
             if self.sleepers.lock().count > 0 {
                 self.wake_wanted.store(true, Relaxed);
             }
@@ -120,7 +126,13 @@ impl<T> Lock<T> {
 
     #[cold]
     fn wake_one(&self) {
-        let sleepers = self.sleepers.lock();
+        let mut sleepers = self.sleepers.lock();
+        if sleepers.starving > 0 {
+            // If another thread has taken the lock, this falls to that one.
+            let Some(guard) = self.try_lock() else { return };
+            mem::forget(guard);
+            sleepers.handed_over = true;
+        }
         self.wake_wanted.store(false, Relaxed);
         drop(sleepers);
         self.woken.notify_one();

@@ -8,13 +8,14 @@ use super::min_tree::{self, MinTree};
 use super::removals::Removals;
 use super::state::Engine;
 use super::stripes::StripeGuard;
+use crate::cache::common::sync::IN_MODEL;
 use crate::cache::common::{Amount, Limits};
 use crate::cache::policy::{Decision, Evictor, Oldest, Stripe, StripeState, Tuning};
 use crate::cache::removal_cause::RemovalCause;
 use crate::cache::stripe::Queue;
 
 /// The most entries removed before the locks are released and other threads get a turn.
-pub(super) const STEP: usize = 32;
+pub(super) const STEP: usize = if IN_MODEL { 2 } else { 32 };
 
 /// Evicts until `incoming` fits within `goal`, and then counts it as used. Returns false, with
 /// nothing counted, if `step` removals were not enough. `own` is a stripe that is locked already.

@@ -93,6 +93,8 @@ where
             reserve(engine, &mut eviction, &mut stripe, found, incoming, &mut step, removals);
         if !fits {
             // The listener waits for the end: it might ask for this very key.
+            stripe.hand_over();
+            eviction.hand_over();
             continue;
         }
         if found.is_none() {
