@@ -5,13 +5,12 @@ use std::ops::Deref;
 use std::path::{self, Path};
 use std::{fmt, fs, io};
 
-use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::error::{SnapshotError, io_context};
 use super::replace::{directory_of, remove_abandoned, resolve};
-use super::saver::{SaveOptions, Saver, Tell};
+use super::saver::{OpenFile, SaveOptions, Saver, Tell};
 use crate::cache::{Cache, CacheBuilder, DefaultHashBuilder};
 
 /// A [`Cache`] that saves itself to a file on an interval, and when it is closed or dropped. It
@@ -23,8 +22,7 @@ use crate::cache::{Cache, CacheBuilder, DefaultHashBuilder};
 pub struct PersistentCache<K, V, S = DefaultHashBuilder> {
     cache: Cache<K, V, S>,
     load_error: Option<SnapshotError>,
-    /// `None` once it is closed. It stays locked meanwhile, so a second caller waits for the first.
-    saver: Mutex<Option<Saver>>,
+    saver: Saver,
 }
 
 impl<K, V, S> CacheBuilder<K, V, S>
@@ -36,9 +34,11 @@ where
     /// Builds a cache with the entries that are saved at `path`, and saves it there each minute if it
     /// has changed, and when it is closed. The limits, policy and encoding are the builder's alone.
     ///
-    /// With no file, the cache starts empty. So it does if the file cannot be loaded: then
-    /// [`load_error`](PersistentCache::load_error) says why, and the file is kept with `.unusable`
-    /// added to its name. Missing directories are created. Give each cache a path of its own.
+    /// With no file, the cache starts empty. So it does if the file is damaged, is of a newer format or
+    /// holds other types: then [`load_error`](PersistentCache::load_error) says why, and the file is
+    /// kept with `.unusable` added to its name. Each save is read back before it replaces the last.
+    ///
+    /// Missing directories are created. Give each cache, in each process, a path of its own.
     ///
     /// ```
     /// # let directory = tempfile::tempdir()?;
@@ -53,7 +53,8 @@ where
     /// ```
     ///
     /// # Errors
-    /// As [`build`](Self::build), or if no file can be kept at `path`.
+    /// As [`build`](Self::build), or if the file cannot be read, is open already or
+    /// [needs its weigher](SnapshotError::NeedsWeigher). The file is then left as it is.
     pub fn open(self, path: impl AsRef<Path>) -> Result<PersistentCache<K, V, S>, SnapshotError> {
         self.open_with(path, SaveOptions::default())
     }
@@ -73,6 +74,7 @@ where
         let path = path::absolute(&path).map_err(&failed)?;
         fs::create_dir_all(directory_of(&path)).map_err(&failed)?;
         let file = resolve(&path).map_err(&failed)?;
+        let open_file = OpenFile::claim(&file).map_err(&failed)?;
         remove_abandoned(directory_of(&file));
 
         let (cache, load_error) = match builder.duplicate().load(&file) {
@@ -80,15 +82,18 @@ where
             Err(SnapshotError::Io(error)) if error.kind() == io::ErrorKind::NotFound => {
                 (builder.build()?, None)
             }
-            Err(error) => {
+            Err(error)
+                if error.is_damage() || matches!(error, SnapshotError::NewerFormat { .. }) =>
+            {
                 set_aside(&file).map_err(|cause| {
                     let action = format!("load ({error}) or rename");
                     io_context(&action, &file)(cause)
                 })?;
                 (builder.build()?, Some(error))
             }
+            Err(error) => return Err(error),
         };
-        let saver = Mutex::new(Some(Saver::start(cache.clone(), path, options)?));
+        let saver = Saver::start(cache.clone(), path, open_file, options)?;
         Ok(PersistentCache { cache, load_error, saver })
     }
 }
@@ -116,14 +121,13 @@ impl<K, V, S> PersistentCache<K, V, S> {
     /// # Errors
     /// If that save fails. Further calls do nothing.
     pub fn close(&self) -> Result<(), SnapshotError> {
-        let mut saver = self.saver.lock();
-        saver.take().map_or(Ok(()), |saver| saver.stop(Tell::Caller))
+        self.saver.stop(Tell::Caller)
     }
 }
 
 impl<K, V, S> Drop for PersistentCache<K, V, S> {
     fn drop(&mut self) {
-        let _ = self.saver.get_mut().take().map(|saver| saver.stop(Tell::OnError));
+        let _ = self.saver.stop(Tell::OnError);
     }
 }
 

@@ -71,7 +71,11 @@ pub(super) fn resolve(path: &Path) -> io::Result<PathBuf> {
     let mut path = path.to_owned();
     for _ in 0..MAX_LINKS {
         match path.symlink_metadata() {
-            Ok(found) if found.is_symlink() => path = directory_of(&path).join(path.read_link()?),
+            Ok(found) if found.is_symlink() => {
+                #[cfg(unix)]
+                check_link_owner(&found, directory_of(&path))?;
+                path = directory_of(&path).join(path.read_link()?);
+            }
             // A rename would destroy a pipe, or a device such as /dev/null.
             Ok(found) if !found.is_file() => {
                 return Err(io::Error::other("it is not a regular file"));
@@ -83,6 +87,21 @@ pub(super) fn resolve(path: &Path) -> io::Result<PathBuf> {
         }
     }
     Err(io::Error::other("its symbolic links run in a circle"))
+}
+
+/// Linux's `protected_symlinks` rule. Without it, anyone could aim a save in /tmp at any file.
+#[cfg(unix)]
+fn check_link_owner(link: &fs::Metadata, directory: &Path) -> io::Result<()> {
+    use std::os::unix::fs::MetadataExt;
+
+    const STICKY_AND_OPEN_TO_ALL: u32 = 0o1002;
+    let directory = directory.metadata()?;
+    let is_shared = directory.mode() & STICKY_AND_OPEN_TO_ALL == STICKY_AND_OPEN_TO_ALL;
+    if is_shared && ![nix::unistd::geteuid().as_raw(), directory.uid()].contains(&link.uid()) {
+        let reason = "it is another user's symbolic link, in a directory that all can write to";
+        return Err(io::Error::new(io::ErrorKind::PermissionDenied, reason));
+    }
+    Ok(())
 }
 
 /// Removes the temporary files that killed processes have left in a directory, as far as it can.

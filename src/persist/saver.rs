@@ -1,13 +1,15 @@
 //! The thread that saves an opened cache: on an interval, and a last time.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::io::{self, Seek};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::thread::{self, JoinHandle};
+use std::thread::{self, JoinHandle, ThreadId};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -59,16 +61,42 @@ pub(super) enum Tell {
     OnError,
 }
 
+/// A file that a cache of this process has open. Two would overwrite each other's saves.
+pub(super) struct OpenFile(PathBuf);
+
+static OPEN_FILES: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+
+impl OpenFile {
+    pub fn claim(file: &Path) -> io::Result<Self> {
+        let is_free = OPEN_FILES.lock().insert(file.into());
+        is_free.then(|| Self(file.into())).ok_or_else(|| {
+            io::Error::new(
+                io::ErrorKind::ResourceBusy,
+                "it is already open; close that cache first",
+            )
+        })
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        OPEN_FILES.lock().remove(&self.0);
+    }
+}
+
 pub(super) struct Saver {
     stop: Sender<Tell>,
-    thread: JoinHandle<Result<(), SnapshotError>>,
+    thread_id: ThreadId,
+    /// It stays locked during the last save, so a second caller waits for that too.
+    thread: Mutex<Option<JoinHandle<Result<(), SnapshotError>>>>,
 }
 
 impl Saver {
-    /// The file is taken to hold what the cache does now, if it exists.
+    /// `path` leads to `file`, and is followed anew for each save.
     pub fn start<K, V, S>(
         cache: Cache<K, V, S>,
         path: PathBuf,
+        file: OpenFile,
         options: SaveOptions,
     ) -> io::Result<Self>
     where
@@ -77,20 +105,22 @@ impl Saver {
         S: Send + 'static,
     {
         let (stop, stopped) = mpsc::channel();
-        let saves =
-            Saves { saved: cache.raw().fingerprint(), cache, path, is_known_to_load: false };
+        let saves = Saves { cache, path, saved: None, _file: file };
         let builder = thread::Builder::new().name("warmcache-save".into());
-        Ok(Self { stop, thread: builder.spawn(move || saves.run(&stopped, options))? })
+        let thread = builder.spawn(move || saves.run(&stopped, options))?;
+        Ok(Self { stop, thread_id: thread.thread().id(), thread: Mutex::new(Some(thread)) })
     }
 
     /// Returns once the last save is done.
-    pub fn stop(self, tell: Tell) -> Result<(), SnapshotError> {
+    pub fn stop(&self, tell: Tell) -> Result<(), SnapshotError> {
         // From within `on_error` it cannot wait for itself.
-        if self.thread.thread().id() == thread::current().id() {
+        if self.thread_id == thread::current().id() {
+            let _ = self.stop.send(Tell::OnError);
             return Ok(());
         }
         let _ = self.stop.send(tell);
-        self.thread.join().unwrap_or_else(|_| Err(panicked()))
+        let mut thread = self.thread.lock();
+        thread.take().map_or(Ok(()), |thread| thread.join().unwrap_or_else(|_| Err(panicked())))
     }
 }
 
@@ -101,8 +131,9 @@ fn panicked() -> SnapshotError {
 struct Saves<K, V, S> {
     cache: Cache<K, V, S>,
     path: PathBuf,
-    saved: Fingerprint,
-    is_known_to_load: bool,
+    /// `None` at first, since the load may have left entries out that are still in the file.
+    saved: Option<Fingerprint>,
+    _file: OpenFile,
 }
 
 impl<K, V, S> Saves<K, V, S>
@@ -134,21 +165,17 @@ where
     }
 
     fn save_if_changed(&mut self) -> Result<(), SnapshotError> {
-        let fingerprint = self.cache.raw().fingerprint();
+        let fingerprint = Some(self.cache.raw().fingerprint());
         if fingerprint == self.saved && self.path.exists() {
             return Ok(());
         }
         replace_file(&self.path, |file| {
             self.cache.save_to_writer(&mut *file)?;
-            // Some types save but do not load. Better to learn that now than at the next start.
-            if !self.is_known_to_load {
-                file.rewind()?;
-                let reader = Reader::open(file)?.of_keys_and_values();
-                let has_entries = reader.header.entries > 0;
-                reader.entries(drop::<SnapshotEntry<K, V>>, |_| Ok(()))?;
-                self.is_known_to_load = has_entries;
-            }
-            Ok::<_, SnapshotError>(())
+            // Some values save but do not load. Better to learn that now than at the next start.
+            file.rewind()?;
+            Reader::open(file)?
+                .of_keys_and_values()
+                .entries(drop::<SnapshotEntry<K, V>>, |_| Ok(()))
         })?;
         self.saved = fingerprint;
         Ok(())

@@ -1,15 +1,15 @@
 //! Saving to a path, and caches that are opened at one.
 
 use std::fs;
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::{PermissionsExt, lchown, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
-use std::sync::{Arc, Barrier};
+use std::sync::{Arc, Barrier, OnceLock};
 use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Serialize, Serializer};
 use tempfile::TempDir;
-use warmcache::{Cache, CacheBuilder, Encoding, SaveOptions, SnapshotError};
+use warmcache::{Cache, CacheBuilder, Encoding, PersistentCache, SaveOptions, SnapshotError};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -38,6 +38,14 @@ fn names_in(directory: &TempDir) -> Vec<String> {
     let mut names: Vec<_> = entries.map(|it| it.file_name().into_string().unwrap()).collect();
     names.sort();
     names
+}
+
+fn wait_until(is_so: impl Fn() -> bool) {
+    let started = std::time::Instant::now();
+    while !is_so() {
+        assert!(started.elapsed() < PATIENCE);
+        std::thread::yield_now();
+    }
 }
 
 #[test]
@@ -98,6 +106,20 @@ fn symbolic_links_are_followed_even_to_a_file_that_is_not_there_yet() {
 }
 
 #[test]
+fn another_users_link_in_a_directory_like_tmp_is_not_followed() {
+    let ((shared, link), (_elsewhere, victim)) = (new_path(), new_path());
+    fs::set_permissions(shared.path(), fs::Permissions::from_mode(0o1777)).unwrap();
+    symlink(&victim, &link).unwrap();
+    holding(1).save(&link).unwrap();
+    if lchown(&link, Some(65_534), None).is_err() {
+        return eprintln!("skipped: only root can give a link away");
+    }
+    let errors = [holding(2).save(&link).unwrap_err(), builder::<u8>().open(&link).unwrap_err()];
+    assert!(errors.iter().all(|error| error.to_string().contains("another user")), "{errors:?}");
+    assert_eq!(keys_at(&victim), [1]);
+}
+
+#[test]
 fn what_is_not_a_file_is_left_alone() {
     let (directory, socket) = new_path();
     let _listener = std::os::unix::net::UnixListener::bind(&socket).unwrap();
@@ -153,7 +175,44 @@ fn bad_settings_are_an_error_and_do_not_touch_the_file() {
     for builder in [Cache::builder(), builder::<u8>().max_capacity(0)] {
         assert!(matches!(builder.open(&path), Err(SnapshotError::Config(_))));
     }
+    let weighed = builder::<u8>().max_weight(9).weigher(|_, _| 3).build().unwrap();
+    weighed.save(&path).unwrap();
+    let unweighed = builder::<u8>().max_weight(9).open(&path);
+    assert!(matches!(unweighed, Err(SnapshotError::NeedsWeigher)));
     assert_eq!(names_in(&directory), ["cache.wcs"]);
+}
+
+#[test]
+fn a_key_that_did_not_fit_and_was_removed_does_not_come_back() {
+    let ((_directory, path), cache) = (new_path(), holding(1));
+    cache.put(2, 2);
+    cache.save(&path).unwrap();
+    assert_eq!(builder::<u8>().max_capacity(1).open(&path).unwrap().remove(&1), None);
+    assert_eq!(keys_at(&path), [2]);
+}
+
+#[test]
+fn a_path_is_open_once_at_a_time() {
+    let (_directory, path) = new_path();
+    let first = builder::<u8>().open(&path).unwrap();
+    assert!(builder::<u8>().open(&path).unwrap_err().to_string().contains("already open"));
+    first.close().unwrap();
+    builder::<u8>().open(&path).unwrap();
+}
+
+#[test]
+fn the_error_handler_may_close_the_cache_and_another_close_still_waits() {
+    static CACHE: OnceLock<PersistentCache<u8, std::time::SystemTime>> = OnceLock::new();
+    let ((_directory, path), (report, closes)) = (new_path(), mpsc::channel());
+    let options = SaveOptions::default().interval(Duration::from_millis(1)).on_error(move |_| {
+        CACHE.wait().put(1, UNIX_EPOCH);
+        _ = report.send(CACHE.wait().close());
+    });
+    let cache = CACHE.get_or_init(|| builder().open_with(&path, options).unwrap());
+    cache.put(1, UNIX_EPOCH - Duration::from_secs(1));
+    assert!(matches!(closes.recv_timeout(PATIENCE), Ok(Ok(()))));
+    cache.close().unwrap();
+    assert_eq!(Cache::<u8, _>::load(&path).unwrap().get(&1), Some(UNIX_EPOCH));
 }
 
 #[test]
@@ -169,11 +228,7 @@ fn saves_on_the_interval_go_on_after_errors_which_reach_the_program() {
     }
 
     cache.put(1, UNIX_EPOCH);
-    let started = std::time::Instant::now();
-    while !Cache::load(&path).is_ok_and(|it: Cache<u8, _>| it.get(&1) == Some(UNIX_EPOCH)) {
-        assert!(started.elapsed() < PATIENCE);
-        std::thread::yield_now();
-    }
+    wait_until(|| Cache::load(&path).is_ok_and(|it: Cache<u8, _>| it.get(&1) == Some(UNIX_EPOCH)));
     cache.put(2, unsavable);
     assert!(matches!(cache.close(), Err(SnapshotError::Encode(_))));
 }
@@ -188,7 +243,7 @@ fn a_failed_save_on_drop_is_reported() {
 }
 
 #[test]
-fn a_type_that_would_not_load_is_found_at_the_first_save() {
+fn a_type_that_would_not_load_is_found_when_it_is_saved() {
     let (_directory, path) = new_path();
     let cache = builder().open(&path).unwrap();
     cache.put(1, serde_json::json!([1]));
@@ -197,6 +252,18 @@ fn a_type_that_would_not_load_is_found_at_the_first_save() {
     let open = || builder().encoding(Encoding::MessagePack).open(&path).unwrap();
     open().put(1, serde_json::json!([1]));
     assert_eq!(open().get(&1), Some(serde_json::json!([1])));
+}
+
+#[test]
+fn a_good_file_is_not_replaced_by_one_that_would_not_load() {
+    let (_directory, path) = new_path();
+    let options = SaveOptions::default().interval(Duration::from_millis(1)).on_error(drop);
+    let cache = builder().open_with(&path, options).unwrap();
+    cache.put(1, None);
+    let saved = || Cache::<u8, Option<serde_json::Value>>::load(&path);
+    wait_until(|| saved().is_ok_and(|saved| saved.len() == 1));
+    cache.put(2, Some(serde_json::json!(1)));
+    assert!(cache.close().is_err() && saved().is_ok());
 }
 
 #[test]
