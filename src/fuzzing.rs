@@ -1,5 +1,6 @@
 //! Entry points for the targets in `fuzz/`. Each panics only if it finds a bug.
 
+use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use crate::cache::{Cache, Clock, Policy};
@@ -13,11 +14,22 @@ fn raw_and_resealed(input: &[u8]) -> [Vec<u8>; 2] {
     [input.to_vec(), reseal(input)]
 }
 
+/// The values of the golden files that have a shape. It cannot nest, as input could without end.
+#[derive(serde::Deserialize)]
+#[allow(dead_code)]
+enum Tree<Child> {
+    Bare,
+    Leaf(i16),
+    Pair(f32, char),
+    Branch { children: Vec<Child>, notes: BTreeMap<u8, Option<bool>> },
+}
+
 /// Whatever loads must be a working cache.
 pub fn snapshot(input: &[u8]) {
     for bytes in raw_and_resealed(input) {
         let _ = Reader::open(&bytes[..]).and_then(Reader::check_blocks);
         let _ = Cache::<Record, ()>::load_from_reader(&bytes[..]);
+        let _ = Cache::<String, Tree<Tree<u8>>>::load_from_reader(&bytes[..]);
         type Loaded = Cache<String, Option<Vec<u8>>>;
         let builder = Loaded::builder().clock(Clock::manual());
         let Ok(cache) = builder.load_from_reader(&bytes[..]) else { continue };

@@ -132,7 +132,8 @@ fn export(file: &Path, mut write_line: impl FnMut(String) -> Result<()>) -> Resu
         verify(file)?;
     }
     let now = UnixNanos::from(SystemTime::now());
-    let format = |entry: SnapshotEntry<Record, ()>| {
+    let format = |mut entry: SnapshotEntry<Record, ()>| {
+        entry.expires_at = entry.expires_at.into_iter().chain(entry.idle_until).min();
         entry.expires_at.is_none_or(|time| time > now).then(|| json_lines::format(&entry))
     };
     let reader = open(file, "exporting")?;

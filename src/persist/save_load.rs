@@ -55,7 +55,8 @@ where
     ///
     /// The types may have changed since the save. Fields and variants are matched by name, so they can
     /// be reordered, and added if they are variants, `Option`s or have `#[serde(default)]`. Rename one
-    /// with `#[serde(alias)]`. Any other difference is an error that names it.
+    /// with `#[serde(alias)]`. A type may be renamed, or wrapped in a newtype. Any other difference is
+    /// an error that names it. [MessagePack](crate::Encoding::MessagePack) is more lenient.
     ///
     /// # Errors
     /// If the file is missing, damaged, of a newer format, or does not decode as these types; or if
@@ -79,9 +80,9 @@ where
     V: DeserializeOwned + Send + Sync + 'static,
     S: BuildHasher + Sync,
 {
-    /// Loads a saved cache. The builder's limits, policy and encoding, where set, override the snapshot's, and
-    /// smaller limits keep the most recent entries. Entries that have expired since are left out,
-    /// and none has longer left than when it was saved, even if the clock has been set back.
+    /// Loads a saved cache. The builder's limits, policy and encoding, where set, override the
+    /// snapshot's, and smaller limits keep the most recent entries. Entries that have expired since are
+    /// left out, and none has longer left than when it was saved, even if the clock has been set back.
     ///
     /// # Errors
     /// As [`Cache::load`], or if a limit is zero.

@@ -2,11 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::ser::SerializeStruct;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::json;
 use warmcache::{Cache, Encoding, SnapshotError};
+
+use crate::snapshots::saved;
 
 macro_rules! types {
     ($($type:item)*) => {$(
@@ -97,6 +101,7 @@ fn any_other_difference_is_named() {
     assert_refused::<(u8, u8)>((1u8, 2u8, 3u8), "a tuple of 3, but is read as a tuple of 2");
     assert_refused::<(u32, u32)>(point.clone(), "saved as a struct, but is read as a tuple");
     assert_refused::<Narrower>(point.clone(), "the field `y`, which its type does not have");
+    assert_refused::<Narrower>(point.clone(), r#"add `#[serde(alias = "y")]`"#);
     assert_refused::<Wider>(point.clone(), "missing field `z`");
     assert_refused::<Fewer>(Role::Member(1), "the variant `Member`, which its type does not have");
     assert_refused::<Emptied>(Role::Member(1), "`value::Member` was saved as u8");
@@ -108,10 +113,79 @@ fn any_other_difference_is_named() {
 }
 
 #[test]
+fn types_may_be_renamed_or_wrapped_but_not_change_places() {
+    types! {
+        struct User(u64);
+        struct Order(u64);
+        struct Start { x: u8 }
+        struct End { x: u8 }
+        struct Size(u8, u8);
+        struct Point(u8, u8);
+        enum Read { Yes }
+        enum Write { Yes }
+    }
+    assert_loads_as((User(1), 2u64, User(3)), (Order(1), User(2), 3u64));
+    assert_refused::<(Order, User)>((User(1), Order(2)), "`value.0` was saved as `User`");
+    assert_refused::<(End, Start)>((Start { x: 1 }, End { x: 2 }), "but is read as `End`");
+    assert_refused::<(Point, Size)>((Size(1, 2), Point(3, 4)), "but is read as `Point`");
+    assert_refused::<(Write, Read)>((Read::Yes, Write::Yes), "but is read as `Write`");
+}
+
+/// As code that is generated from protobuf leaves out the fields that have their defaults.
+#[test]
+fn a_struct_whose_fields_vary_names_message_pack() {
+    #[derive(Clone)]
+    struct Showing(&'static [&'static str]);
+
+    impl Serialize for Showing {
+        fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            let mut fields = serializer.serialize_struct("Showing", self.0.len())?;
+            self.0.iter().try_for_each(|name| fields.serialize_field(name, &1u8))?;
+            fields.end()
+        }
+    }
+
+    let others: [&[&str]; 3] = [&["b"], &[], &["a", "b"]];
+    for other in others {
+        let cache = Cache::new(1);
+        cache.put(0, vec![Showing(&["a"]), Showing(other)]);
+        let error = cache.save_to_writer(Vec::new()).unwrap_err().to_string();
+        assert!(error.contains("`Showing`") && error.contains("Encoding::MessagePack"), "{error}");
+    }
+}
+
+/// As one behind a shared lock can.
+#[test]
+fn a_value_that_changes_during_the_save_still_loads() {
+    #[derive(Clone)]
+    struct Changing;
+
+    impl Serialize for Changing {
+        fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            static LOOKS: AtomicU8 = AtomicU8::new(0);
+            (LOOKS.fetch_add(1, Relaxed) > 0).then_some(1u8).serialize(serializer)
+        }
+    }
+
+    let cache = Cache::new(1);
+    cache.put(0u8, Changing);
+    assert_eq!(Cache::<u8, Option<u8>>::load_from_reader(&saved(&cache)[..]).unwrap().len(), 1);
+}
+
+#[test]
+fn a_type_may_borrow_while_it_is_read() {
+    fn borrowing<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+        <&str>::deserialize(deserializer).map(String::from)
+    }
+    types! { struct Name(#[serde(deserialize_with = "borrowing")] String); }
+    assert_loads_as(Name("a".into()), Name("a".into()));
+}
+
+#[test]
 fn a_changed_key_is_named_too() {
     let cache = Cache::new(1);
     cache.put(5u32, ());
-    let error = Cache::<i32, ()>::load_from_reader(&crate::snapshots::saved(&cache)[..]);
+    let error = Cache::<i32, ()>::load_from_reader(&saved(&cache)[..]);
     assert!(error.unwrap_err().to_string().contains("`key` was saved as u32"));
 }
 

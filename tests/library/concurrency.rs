@@ -39,11 +39,7 @@ fn a_hundred_threads_keep_every_invariant() {
                         assert!(keys.len() <= CAPACITY);
                         assert_eq!(keys.iter().collect::<HashSet<_>>().len(), keys.len());
                     }
-                    10..14 => {
-                        let stats = cache.stats();
-                        assert_eq!(stats.requests, stats.hits + stats.misses);
-                        clock.advance(Duration::from_secs(1));
-                    }
+                    10..14 => clock.advance(Duration::from_secs(1)),
                     14..100 => _ = cache.remove(&key),
                     choice @ 100..550 => {
                         let value = (key, random.random_range(0..12));

@@ -146,6 +146,20 @@ fn serde_types_round_trip_in_order_over_many_blocks() {
     assert_eq!(loaded.stats(), Default::default());
 }
 
+/// Above 131,072 entries, there are further stripes than the first 64.
+#[test]
+fn a_large_cache_comes_back_in_order_and_evicts_in_that_order() {
+    const LEN: u32 = 300_000;
+    let cache = Cache::new(LEN as usize);
+    (0..LEN).for_each(|key| _ = (cache.put(key, ()), cache.get(&(key / 2))));
+    let loaded = Cache::<u32, ()>::load_from_reader(&saved(&cache)[..]).unwrap();
+    let mut expected = cache.keys_snapshot();
+    expected.truncate(LEN as usize / 2);
+    loaded.set_max_capacity(expected.len()).unwrap();
+    assert!(loaded.keys_snapshot() == expected);
+    assert!(expected.iter().all(|key| loaded.contains_key(key)));
+}
+
 #[test]
 fn smaller_limits_keep_the_most_recent_under_either_policy() {
     for (from, to) in [(Policy::Lru, Policy::TinyLfu), (Policy::TinyLfu, Policy::Lru)] {

@@ -59,6 +59,16 @@ fn a_bad_line_is_named_and_nothing_is_written() {
 }
 
 #[test]
+fn an_export_of_a_librarys_file_keeps_its_idle_time_as_a_deadline() {
+    let (site, hour) = (Site::new(), std::time::Duration::from_secs(3600));
+    let cache =
+        warmcache::Cache::builder().max_capacity(1).expire_after_idle(hour).build().unwrap();
+    cache.put("a".to_string(), Some(b"1".to_vec()));
+    cache.save(site.path("library.wcs")).unwrap();
+    assert!(site.run("snapshot export library.wcs").ok().contains("expires_at"));
+}
+
+#[test]
 fn damage_is_found_before_anything_is_printed() {
     let site = Site::new();
     let mut file = include_bytes!("../golden/snapshot-v1.wcs").to_vec();

@@ -26,7 +26,8 @@ impl<E: Error> Name<E> {
         let alike = || names.iter().position(|name| letters(name).eq(letters(saved)));
         let index = exact.or_else(alike).ok_or_else(|| {
             at.error(format_args!(
-                "was saved with the {what} `{saved}`, which its type does not have"
+                "was saved with the {what} `{saved}`, which its type does not have; if it is read \
+                 under another name, add `#[serde(alias = \"{saved}\")]`"
             ))
         })?;
         Ok(Self { names, index, error: PhantomData })

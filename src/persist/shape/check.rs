@@ -54,10 +54,7 @@ macro_rules! bytes {
     ($($method:ident),*) => {$(
         #[inline]
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, D::Error> {
-            let form = self.at.expect(&Kind::Sequence)?;
-            if !form.parts.is_empty() {
-                self.at.part(form, 0)?.expect_scalar(Scalar::U8)?;
-            }
+            self.at.expect_bytes()?;
             self.inner.$method(visitor)
         }
     )*};
@@ -89,9 +86,10 @@ impl<'de, D: Deserializer<'de>> Deserializer<'de> for Checked<'_, D> {
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(
         self,
-        _: &'static str,
+        name: &'static str,
         visitor: V,
     ) -> Result<V::Value, D::Error> {
+        self.at.expect_not_moved(name)?;
         visitor.visit_newtype_struct(self)
     }
 
@@ -109,10 +107,11 @@ impl<'de, D: Deserializer<'de>> Deserializer<'de> for Checked<'_, D> {
 
     fn deserialize_tuple_struct<V: Visitor<'de>>(
         self,
-        _: &'static str,
+        name: &'static str,
         len: usize,
         visitor: V,
     ) -> Result<V::Value, D::Error> {
+        self.at.expect_not_moved(name)?;
         self.deserialize_tuple(len, visitor)
     }
 
@@ -137,6 +136,7 @@ impl<'de, D: Deserializer<'de>> Deserializer<'de> for Checked<'_, D> {
     ) -> Result<V::Value, D::Error> {
         let is_variant = |kind: &Kind| matches!(kind, Kind::Variant { .. });
         self.at.find(is_variant).ok_or_else(|| self.at.differs("an enum"))?;
+        self.at.expect_not_moved(name)?;
         self.inner.deserialize_enum(
             name,
             variants,

@@ -46,8 +46,32 @@ impl<'s> Cursor<'s> {
         self.find(|saved| saved == kind).ok_or_else(|| self.differs(&describe(kind)))
     }
 
-    /// The struct of this name or else any, since a type may be renamed.
+    /// A string will do: some types write one, and parse it from bytes.
+    #[inline]
+    pub fn expect_bytes<E: Error>(self) -> Result<(), E> {
+        if self.saved().scalars & Scalar::String.bit() != 0 {
+            return Ok(());
+        }
+        let form = self.expect(&Kind::Sequence)?;
+        if form.parts.is_empty() { Ok(()) } else { self.part(form, 0)?.expect_scalar(Scalar::U8) }
+    }
+
+    /// A type may be renamed, or read through a helper of another name. But if it was saved somewhere
+    /// else, two types have changed places.
+    #[inline]
+    pub fn expect_not_moved<E: Error>(self, wanted: &str) -> Result<(), E> {
+        let has_it = |place: &Place| place.type_names().any(|name| name == wanted);
+        match self.saved().type_names().next() {
+            Some(saved) if !has_it(self.saved()) && self.shape.places.iter().any(has_it) => {
+                Err(self.error(format_args!("was saved as `{saved}`, but is read as `{wanted}`")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The struct of this name, or else any.
     pub fn expect_struct<E: Error>(self, wanted: &str) -> Result<&'s Form, E> {
+        self.expect_not_moved(wanted)?;
         let named = self.find(|kind| matches!(kind, Kind::Struct { name } if name == wanted));
         let any = || self.find(|kind| matches!(kind, Kind::Struct { .. }));
         named.or_else(any).ok_or_else(|| self.differs("a struct"))
@@ -78,7 +102,8 @@ impl<'s> Cursor<'s> {
         let Place { scalars, forms } = self.saved();
         let scalars = Scalar::NAMES.iter().zip(0..).filter(|(_, bit)| scalars >> bit & 1 == 1);
         let mut saved: Vec<_> = scalars.map(|(name, _)| name.to_string()).collect();
-        saved.extend(forms.iter().map(|form| describe(&form.kind)));
+        let kinds = forms.iter().map(|form| &form.kind);
+        saved.extend(kinds.filter(|kind| !matches!(kind, Kind::Name(_))).map(describe));
         saved.dedup();
         self.error(format_args!("was saved as {}, but is read as {wanted}", saved.join(" or ")))
     }
@@ -112,7 +137,7 @@ fn step(from: PlaceId, form: &Form, index: usize) -> String {
     let key_or_value = if index == 0 { "key" } else { "value" };
     match &form.kind {
         _ if from == ROOT => key_or_value.into(),
-        Kind::Option => String::new(),
+        Kind::Option | Kind::Name(_) => String::new(),
         Kind::Sequence => "[]".into(),
         Kind::Map => format!("[{key_or_value}]"),
         Kind::Tuple { .. } => format!(".{index}"),
@@ -129,5 +154,6 @@ fn describe(kind: &Kind) -> String {
         Kind::Tuple { len } => format!("a tuple of {len}"),
         Kind::Struct { .. } => "a struct".into(),
         Kind::Variant { .. } => "an enum".into(),
+        Kind::Name(name) => format!("`{name}`"),
     }
 }

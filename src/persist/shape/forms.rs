@@ -23,11 +23,21 @@ pub(super) struct Place {
     pub forms: Vec<Form>,
 }
 
+impl Place {
+    #[inline]
+    pub fn type_names(&self) -> impl Iterator<Item = &str> {
+        self.forms.iter().filter_map(|form| form.kind.type_name())
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub(super) struct Form {
     pub kind: Kind,
     /// Only those that were seen: an `Option` that was always `None` has none.
     pub parts: Vec<Part>,
+    /// While saving: how many fields a struct had the first time.
+    #[serde(skip)]
+    pub fields_shown: Option<usize>,
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -35,9 +45,29 @@ pub(super) enum Kind {
     Option,
     Sequence,
     Map,
-    Tuple { len: usize },
-    Struct { name: Cow<'static, str> },
-    Variant { of: Cow<'static, str>, index: u32, name: Cow<'static, str> },
+    Tuple {
+        len: usize,
+    },
+    Struct {
+        name: Cow<'static, str>,
+    },
+    Variant {
+        of: Cow<'static, str>,
+        index: u32,
+        name: Cow<'static, str>,
+    },
+    /// Of a newtype or a tuple struct, whose contents are at the same place.
+    Name(Cow<'static, str>),
+}
+
+impl Kind {
+    #[inline]
+    pub fn type_name(&self) -> Option<&str> {
+        match self {
+            Self::Struct { name } | Self::Variant { of: name, .. } | Self::Name(name) => Some(name),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]

@@ -4,7 +4,7 @@
 //! | module | job |
 //! |---|---|
 //! | `forms` | [`Shape`] itself, as a block holds it |
-//! | `record` | noting it while values are saved |
+//! | `record`, `notes` | noting it while values are saved |
 //! | `check` | comparing it with what a type asks for while values are loaded |
 //! | `by_name` | giving a type its fields and variants by name, wherever they now stand |
 //! | `cursor` | a position in it, and the words for a difference |
@@ -13,9 +13,11 @@ mod by_name;
 mod check;
 mod cursor;
 mod forms;
+mod notes;
 mod record;
 
 pub(super) use check::Checked;
 pub(super) use cursor::NEEDS_MESSAGE_PACK;
 pub(super) use forms::Shape;
-pub(super) use record::Recorder;
+pub(super) use notes::Notes;
+pub(super) use record::Recorded;

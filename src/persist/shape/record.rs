@@ -1,166 +1,144 @@
-//! A serializer that writes nothing, and notes the shape of what it is shown.
+//! A serializer round another, which notes the shape of what passes through it.
+//!
+//! It takes one look at each value, since one behind a shared lock could change between two.
 
 use std::any::type_name;
-use std::{fmt, iter};
+use std::cell::RefCell;
+use std::fmt;
 
 use serde::{Serialize, Serializer, ser};
 
-use super::forms::{Form, Kind, Part, Place, PlaceId, ROOT, Scalar, Shape};
+use super::forms::{Kind, PlaceId, ROOT, Scalar};
+use super::notes::{FormId, Notes};
 
-/// The Rust type at a place, and the place that leads to it.
-struct Origin {
-    type_name: Option<&'static str>,
-    parent: Option<PlaceId>,
+/// A value, or the serializer that it is given.
+pub(crate) struct Recorded<'n, T> {
+    inner: T,
+    at: Spot<'n>,
 }
 
-pub(crate) struct Recorder {
-    pub shape: Shape,
-    /// By place.
-    origins: Vec<Origin>,
-    is_human_readable: bool,
-    /// A field that was left out of a struct.
-    pub skipped_field: Option<&'static str>,
-    /// Whether there was a `Some(None)` or a `Some(())`.
-    pub has_some_of_nothing: bool,
-}
-
-/// What a value's own `Serialize` reported.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(crate) struct Refusal(String);
-
-impl ser::Error for Refusal {
-    fn custom<T: fmt::Display>(message: T) -> Self {
-        Self(message.to_string())
+impl<'n, T> Recorded<'n, T> {
+    pub fn new(value: T, notes: &'n RefCell<Notes>) -> Self {
+        Self { inner: value, at: Spot { notes, place: ROOT, is_in_some: false } }
     }
 }
 
-type Done = Result<(), Refusal>;
-
-impl Recorder {
-    /// `is_human_readable` must be as in the real serializer, since types look at it.
-    pub fn new(is_human_readable: bool) -> Self {
-        Self {
-            shape: Shape { places: vec![Place::default()] },
-            origins: vec![Origin { type_name: None, parent: None }],
-            is_human_readable,
-            skipped_field: None,
-            has_some_of_nothing: false,
-        }
-    }
-
-    pub fn record<T: Serialize>(&mut self, value: &T) -> Done {
-        value.serialize(PlaceRecorder { recorder: self, place: ROOT, is_in_some: false })
-    }
-
-    /// A type within itself goes back to its first place, so the shape does not grow with its depth.
-    #[cold]
-    fn place_for(&mut self, type_name: Option<&'static str>, parent: PlaceId) -> PlaceId {
-        let mut outer = iter::successors(Some(parent), |&place| self.origins[place].parent);
-        let same = outer.find(|&it| type_name.is_some() && self.origins[it].type_name == type_name);
-        same.unwrap_or_else(|| {
-            self.origins.push(Origin { type_name, parent: Some(parent) });
-            self.shape.places.push(Place::default());
-            self.origins.len() - 1
-        })
+impl<T: Serialize + ?Sized> Serialize for Recorded<'_, &T> {
+    #[inline]
+    fn serialize<S: Serializer>(&self, inner: S) -> Result<S::Ok, S::Error> {
+        self.inner.serialize(Recorded { inner, at: self.at })
     }
 }
 
-struct PlaceRecorder<'a> {
-    recorder: &'a mut Recorder,
+/// Where in the shape a value is.
+#[derive(Clone, Copy)]
+struct Spot<'n> {
+    notes: &'n RefCell<Notes>,
     place: PlaceId,
     is_in_some: bool,
 }
 
-struct FormRecorder<'a> {
-    recorder: &'a mut Recorder,
-    place: PlaceId,
-    form: usize,
-    /// How many fields have been shown.
-    fields: usize,
-    /// Where a sequence's elements go.
-    elements: Option<PlaceId>,
-}
-
-impl<'a> PlaceRecorder<'a> {
+impl<'n> Spot<'n> {
     #[inline]
-    fn scalar(self, scalar: Scalar) -> Done {
-        self.recorder.shape.places[self.place].scalars |= scalar.bit();
-        Ok(())
+    fn scalar(self, scalar: Scalar) {
+        self.notes.borrow_mut().shape.places[self.place].scalars |= scalar.bit();
+    }
+
+    fn nothing(self) {
+        self.notes.borrow_mut().has_some_of_nothing |= self.is_in_some;
     }
 
     #[inline]
-    fn form(self, kind: Kind) -> FormRecorder<'a> {
-        let forms = &mut self.recorder.shape.places[self.place].forms;
-        let form = forms.iter().position(|form| form.kind == kind).unwrap_or_else(|| {
-            forms.push(Form { kind, parts: Vec::new() });
-            forms.len() - 1
-        });
-        FormRecorder { recorder: self.recorder, place: self.place, form, fields: 0, elements: None }
+    fn form(self, kind: Kind) -> Parts<'n> {
+        let form = self.notes.borrow_mut().form(self.place, kind);
+        Parts { notes: self.notes, form, fields: 0, elements: None }
     }
 
     #[inline]
-    fn variant(self, of: &'static str, index: u32, name: &'static str) -> FormRecorder<'a> {
+    fn named(self, name: &'static str) -> Self {
+        self.form(Kind::Name(name.into()));
+        self
+    }
+
+    #[inline]
+    fn variant(self, of: &'static str, index: u32, name: &'static str) -> Parts<'n> {
         self.form(Kind::Variant { of: of.into(), index, name: name.into() })
     }
 }
 
-impl<'a> FormRecorder<'a> {
+/// The parts of one form.
+struct Parts<'n> {
+    notes: &'n RefCell<Notes>,
+    form: FormId,
+    /// How many fields have been shown.
+    fields: usize,
+    /// Where a sequence's elements go.
+    elements: Option<Spot<'n>>,
+}
+
+impl<'n> Parts<'n> {
     #[inline]
-    fn place_of(
-        &mut self,
-        part: usize,
-        name: &'static str,
-        type_name: Option<&'static str>,
-    ) -> PlaceId {
-        if let Some(part) = self.recorder.shape.places[self.place].forms[self.form].parts.get(part)
-        {
-            return part.place;
-        }
-        let place = self.recorder.place_for(type_name, self.place);
-        let parts = &mut self.recorder.shape.places[self.place].forms[self.form].parts;
-        parts.push(Part { name: name.into(), place });
-        place
+    fn spot(&self, index: usize, name: &'static str, type_name: Option<&'static str>) -> Spot<'n> {
+        let place = self.notes.borrow_mut().part(self.form, index, name, type_name);
+        Spot { notes: self.notes, place, is_in_some: false }
+    }
+
+    /// For a part that has no type of its own.
+    #[inline]
+    fn contents(self) -> Spot<'n> {
+        self.spot(0, "", None)
     }
 
     #[inline]
-    fn part<T: Serialize + ?Sized>(&mut self, part: usize, name: &'static str, value: &T) -> Done {
-        let place = self.place_of(part, name, Some(type_name::<T>()));
-        value.serialize(PlaceRecorder { recorder: self.recorder, place, is_in_some: false })
+    fn part<'v, T: ?Sized>(&self, index: usize, value: &'v T) -> Recorded<'n, &'v T> {
+        Recorded { inner: value, at: self.spot(index, "", Some(type_name::<T>())) }
     }
 
     #[inline]
-    fn field<T: Serialize + ?Sized>(&mut self, name: &'static str, value: &T) -> Done {
+    fn field<'v, T: ?Sized>(&mut self, name: &'static str, value: &'v T) -> Recorded<'n, &'v T> {
         self.fields += 1;
-        self.part(self.fields - 1, name, value)
+        Recorded { inner: value, at: self.spot(self.fields - 1, name, Some(type_name::<T>())) }
     }
 
     #[inline]
-    fn only_part(mut self, type_name: Option<&'static str>) -> PlaceRecorder<'a> {
-        let place = self.place_of(0, "", type_name);
-        PlaceRecorder { recorder: self.recorder, place, is_in_some: false }
+    fn element<'v, T: ?Sized>(&mut self, value: &'v T) -> Recorded<'n, &'v T> {
+        let at = self.elements.unwrap_or_else(|| self.part(0, value).at);
+        self.elements = Some(at);
+        Recorded { inner: value, at }
     }
+
+    #[inline]
+    fn of<C, E>(self, inner: Result<C, E>) -> Result<Compound<'n, C>, E> {
+        Ok(Compound { inner: inner?, parts: self })
+    }
+}
+
+/// A sequence, a map, a tuple or a struct, while it is being serialized.
+pub(crate) struct Compound<'n, C> {
+    inner: C,
+    parts: Parts<'n>,
 }
 
 macro_rules! scalars {
     ($($method:ident($type:ty) $scalar:ident),*) => {$(
         #[inline]
-        fn $method(self, _: $type) -> Done {
-            self.scalar(Scalar::$scalar)
+        fn $method(self, value: $type) -> Result<S::Ok, S::Error> {
+            self.at.scalar(Scalar::$scalar);
+            self.inner.$method(value)
         }
     )*};
 }
 
-impl<'a> Serializer for PlaceRecorder<'a> {
-    type Ok = ();
-    type Error = Refusal;
-    type SerializeSeq = FormRecorder<'a>;
-    type SerializeTuple = FormRecorder<'a>;
-    type SerializeTupleStruct = FormRecorder<'a>;
-    type SerializeTupleVariant = FormRecorder<'a>;
-    type SerializeMap = FormRecorder<'a>;
-    type SerializeStruct = FormRecorder<'a>;
-    type SerializeStructVariant = FormRecorder<'a>;
+impl<'n, S: Serializer> Serializer for Recorded<'n, S> {
+    type Ok = S::Ok;
+    type Error = S::Error;
+    type SerializeSeq = Compound<'n, S::SerializeSeq>;
+    type SerializeTuple = Compound<'n, S::SerializeTuple>;
+    type SerializeTupleStruct = Compound<'n, S::SerializeTupleStruct>;
+    type SerializeTupleVariant = Compound<'n, S::SerializeTupleVariant>;
+    type SerializeMap = Compound<'n, S::SerializeMap>;
+    type SerializeStruct = Compound<'n, S::SerializeStruct>;
+    type SerializeStructVariant = Compound<'n, S::SerializeStructVariant>;
 
     scalars!(serialize_bool(bool) Bool, serialize_char(char) Char, serialize_str(&str) String);
     scalars!(serialize_u8(u8) U8, serialize_u16(u16) U16, serialize_u32(u32) U32);
@@ -169,37 +147,52 @@ impl<'a> Serializer for PlaceRecorder<'a> {
     scalars!(serialize_i64(i64) I64, serialize_i128(i128) I128, serialize_f64(f64) F64);
     scalars!(serialize_unit_struct(&'static str) Unit);
 
-    fn collect_str<T: fmt::Display + ?Sized>(self, _: &T) -> Done {
-        self.scalar(Scalar::String)
+    /// As a sequence of `u8`, whose bytes in bincode are the same.
+    fn serialize_bytes(self, bytes: &[u8]) -> Result<S::Ok, S::Error> {
+        self.at.form(Kind::Sequence).contents().scalar(Scalar::U8);
+        self.inner.serialize_bytes(bytes)
     }
 
-    /// As a sequence of `u8`, whose bytes are the same.
-    fn serialize_bytes(self, _: &[u8]) -> Done {
-        self.form(Kind::Sequence).only_part(None).scalar(Scalar::U8)
+    fn collect_str<T: fmt::Display + ?Sized>(self, value: &T) -> Result<S::Ok, S::Error> {
+        self.at.scalar(Scalar::String);
+        self.inner.collect_str(value)
     }
 
-    fn serialize_unit(self) -> Done {
-        self.recorder.has_some_of_nothing |= self.is_in_some;
-        self.scalar(Scalar::Unit)
+    fn serialize_unit(self) -> Result<S::Ok, S::Error> {
+        self.at.nothing();
+        self.at.scalar(Scalar::Unit);
+        self.inner.serialize_unit()
     }
 
-    fn serialize_none(self) -> Done {
-        self.recorder.has_some_of_nothing |= self.is_in_some;
-        self.form(Kind::Option);
-        Ok(())
+    fn serialize_none(self) -> Result<S::Ok, S::Error> {
+        self.at.nothing();
+        self.at.form(Kind::Option);
+        self.inner.serialize_none()
     }
 
-    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Done {
-        let inner = self.form(Kind::Option).only_part(Some(type_name::<T>()));
-        value.serialize(PlaceRecorder { is_in_some: true, ..inner })
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<S::Ok, S::Error> {
+        let mut value = self.at.form(Kind::Option).part(0, value);
+        value.at.is_in_some = true;
+        self.inner.serialize_some(&value)
     }
 
-    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: &'static str, value: &T) -> Done {
-        value.serialize(self)
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(
+        self,
+        name: &'static str,
+        value: &T,
+    ) -> Result<S::Ok, S::Error> {
+        let value = Recorded { inner: value, at: self.at.named(name) };
+        self.inner.serialize_newtype_struct(name, &value)
     }
 
-    fn serialize_unit_variant(self, of: &'static str, index: u32, name: &'static str) -> Done {
-        self.variant(of, index, name).only_part(None).scalar(Scalar::Unit)
+    fn serialize_unit_variant(
+        self,
+        of: &'static str,
+        index: u32,
+        name: &'static str,
+    ) -> Result<S::Ok, S::Error> {
+        self.at.variant(of, index, name).contents().scalar(Scalar::Unit);
+        self.inner.serialize_unit_variant(of, index, name)
     }
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(
@@ -208,8 +201,9 @@ impl<'a> Serializer for PlaceRecorder<'a> {
         index: u32,
         name: &'static str,
         value: &T,
-    ) -> Done {
-        self.variant(of, index, name).part(0, "", value)
+    ) -> Result<S::Ok, S::Error> {
+        let value = self.at.variant(of, index, name).part(0, value);
+        self.inner.serialize_newtype_variant(of, index, name, &value)
     }
 
     fn serialize_tuple_variant(
@@ -218,8 +212,9 @@ impl<'a> Serializer for PlaceRecorder<'a> {
         index: u32,
         name: &'static str,
         len: usize,
-    ) -> Result<FormRecorder<'a>, Refusal> {
-        self.variant(of, index, name).only_part(None).serialize_tuple(len)
+    ) -> Result<Self::SerializeTupleVariant, S::Error> {
+        let parts = self.at.variant(of, index, name).contents().form(Kind::Tuple { len });
+        parts.of(self.inner.serialize_tuple_variant(of, index, name, len))
     }
 
     fn serialize_struct_variant(
@@ -228,99 +223,107 @@ impl<'a> Serializer for PlaceRecorder<'a> {
         index: u32,
         name: &'static str,
         len: usize,
-    ) -> Result<FormRecorder<'a>, Refusal> {
-        self.variant(of, index, name).only_part(None).serialize_struct(name, len)
+    ) -> Result<Self::SerializeStructVariant, S::Error> {
+        let contents = self.at.variant(of, index, name).contents();
+        let parts = contents.form(Kind::Struct { name: name.into() });
+        parts.of(self.inner.serialize_struct_variant(of, index, name, len))
     }
 
     #[inline]
-    fn serialize_seq(self, _: Option<usize>) -> Result<FormRecorder<'a>, Refusal> {
-        Ok(self.form(Kind::Sequence))
+    fn serialize_seq(self, len: Option<usize>) -> Result<Self::SerializeSeq, S::Error> {
+        self.at.form(Kind::Sequence).of(self.inner.serialize_seq(len))
     }
 
-    fn serialize_map(self, _: Option<usize>) -> Result<FormRecorder<'a>, Refusal> {
-        Ok(self.form(Kind::Map))
+    fn serialize_map(self, len: Option<usize>) -> Result<Self::SerializeMap, S::Error> {
+        self.at.form(Kind::Map).of(self.inner.serialize_map(len))
     }
 
     #[inline]
-    fn serialize_tuple(self, len: usize) -> Result<FormRecorder<'a>, Refusal> {
-        Ok(self.form(Kind::Tuple { len }))
+    fn serialize_tuple(self, len: usize) -> Result<Self::SerializeTuple, S::Error> {
+        self.at.form(Kind::Tuple { len }).of(self.inner.serialize_tuple(len))
     }
 
     fn serialize_tuple_struct(
         self,
-        _: &'static str,
+        name: &'static str,
         len: usize,
-    ) -> Result<FormRecorder<'a>, Refusal> {
-        self.serialize_tuple(len)
+    ) -> Result<Self::SerializeTupleStruct, S::Error> {
+        let parts = self.at.named(name).form(Kind::Tuple { len });
+        parts.of(self.inner.serialize_tuple_struct(name, len))
     }
 
-    fn serialize_struct(self, name: &'static str, _: usize) -> Result<FormRecorder<'a>, Refusal> {
-        Ok(self.form(Kind::Struct { name: name.into() }))
+    fn serialize_struct(
+        self,
+        name: &'static str,
+        len: usize,
+    ) -> Result<Self::SerializeStruct, S::Error> {
+        self.at.form(Kind::Struct { name: name.into() }).of(self.inner.serialize_struct(name, len))
     }
 
     fn is_human_readable(&self) -> bool {
-        self.recorder.is_human_readable
+        self.inner.is_human_readable()
     }
 }
 
-macro_rules! compound {
-    ($first:ident, $second:ident $methods:tt) => {
-        compound!($first $methods);
-        compound!($second $methods);
-    };
-    ($trait:ident { $($methods:tt)* }) => {
-        impl ser::$trait for FormRecorder<'_> {
-            type Ok = ();
-            type Error = Refusal;
+macro_rules! unnamed_parts {
+    ($trait:ident $(, $method:ident |$parts:ident, $value:ident| $recorded:expr)+) => {
+        impl<C: ser::$trait> ser::$trait for Compound<'_, C> {
+            type Ok = C::Ok;
+            type Error = C::Error;
 
-            $($methods)*
+            $(#[inline]
+            fn $method<T: Serialize + ?Sized>(&mut self, $value: &T) -> Result<(), C::Error> {
+                let $parts = &mut self.parts;
+                self.inner.$method(&$recorded)
+            })+
 
-            fn end(self) -> Done {
-                Ok(())
+            #[inline]
+            fn end(self) -> Result<C::Ok, C::Error> {
+                self.inner.end()
             }
         }
     };
 }
 
-compound!(SerializeSeq {
-    #[inline]
-    fn serialize_element<T: Serialize + ?Sized>(&mut self, value: &T) -> Done {
-        let place = self.elements.unwrap_or_else(|| self.place_of(0, "", Some(type_name::<T>())));
-        self.elements = Some(place);
-        value.serialize(PlaceRecorder { recorder: self.recorder, place, is_in_some: false })
-    }
-});
+unnamed_parts!(SerializeSeq, serialize_element | parts, it | parts.element(it));
+unnamed_parts!(SerializeTuple, serialize_element | parts, it | parts.field("", it));
+unnamed_parts!(SerializeTupleStruct, serialize_field | parts, it | parts.field("", it));
+unnamed_parts!(SerializeTupleVariant, serialize_field | parts, it | parts.field("", it));
+unnamed_parts!(
+    SerializeMap,
+    serialize_key | parts,
+    it | parts.part(0, it),
+    serialize_value | parts,
+    it | parts.part(1, it)
+);
 
-compound!(SerializeMap {
-    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Done {
-        self.part(0, "", key)
-    }
+macro_rules! named_parts {
+    ($($trait:ident),*) => {$(
+        impl<C: ser::$trait> ser::$trait for Compound<'_, C> {
+            type Ok = C::Ok;
+            type Error = C::Error;
 
-    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Done {
-        self.part(1, "", value)
-    }
-});
+            #[inline]
+            fn serialize_field<T: Serialize + ?Sized>(
+                &mut self,
+                name: &'static str,
+                value: &T,
+            ) -> Result<(), C::Error> {
+                self.inner.serialize_field(name, &self.parts.field(name, value))
+            }
 
-compound!(SerializeTuple {
-    #[inline]
-    fn serialize_element<T: Serialize + ?Sized>(&mut self, value: &T) -> Done {
-        self.field("", value)
-    }
-});
+            fn skip_field(&mut self, name: &'static str) -> Result<(), C::Error> {
+                self.parts.notes.borrow_mut().note_irregular(self.parts.form);
+                self.inner.skip_field(name)
+            }
 
-compound!(SerializeTupleStruct, SerializeTupleVariant {
-    fn serialize_field<T: Serialize + ?Sized>(&mut self, value: &T) -> Done {
-        self.field("", value)
-    }
-});
+            #[inline]
+            fn end(self) -> Result<C::Ok, C::Error> {
+                self.parts.notes.borrow_mut().end_struct(self.parts.form, self.parts.fields);
+                self.inner.end()
+            }
+        }
+    )*};
+}
 
-compound!(SerializeStruct, SerializeStructVariant {
-    fn serialize_field<T: Serialize + ?Sized>(&mut self, name: &'static str, value: &T) -> Done {
-        self.field(name, value)
-    }
-
-    fn skip_field(&mut self, name: &'static str) -> Done {
-        self.recorder.skipped_field = Some(name);
-        Ok(())
-    }
-});
+named_parts!(SerializeStruct, SerializeStructVariant);

@@ -1,5 +1,6 @@
 //! The keys and values in a block, in the encoding that the header names.
 
+use std::cell::RefCell;
 use std::marker::PhantomData;
 
 use serde::de::DeserializeOwned;
@@ -10,15 +11,15 @@ use crate::cache::Encoding;
 use crate::persist::codec;
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::Fields;
-use crate::persist::shape::{Checked, NEEDS_MESSAGE_PACK, Recorder, Shape};
+use crate::persist::shape::{Checked, NEEDS_MESSAGE_PACK, Notes, Recorded, Shape};
 
 /// Made anew for each block.
 pub(super) enum PairEncoder {
     /// bincode with no shape, for the server, whose types never change.
     Bare,
-    Shaped(Recorder),
-    /// The recorder only finds what MessagePack would lose.
-    MessagePack(Recorder),
+    Shaped(RefCell<Notes>),
+    /// The notes only show what MessagePack would lose.
+    MessagePack(RefCell<Notes>),
 }
 
 fn refused(error: impl ToString) -> SnapshotError {
@@ -29,8 +30,8 @@ impl PairEncoder {
     pub fn new(encoding: Option<Encoding>) -> Self {
         match encoding {
             None => Self::Bare,
-            Some(Encoding::Bincode) => Self::Shaped(Recorder::new(false)),
-            Some(Encoding::MessagePack) => Self::MessagePack(Recorder::new(true)),
+            Some(Encoding::Bincode) => Self::Shaped(RefCell::default()),
+            Some(Encoding::MessagePack) => Self::MessagePack(RefCell::default()),
         }
     }
 
@@ -42,33 +43,47 @@ impl PairEncoder {
     ) -> Result<(), SnapshotError> {
         match self {
             Self::Bare => codec::encode(pair, out),
-            Self::Shaped(recorder) => {
-                recorder.record(pair).map_err(refused)?;
-                match recorder.skipped_field {
-                    Some(name) => Err(refused(format!("skipping `{name}` {NEEDS_MESSAGE_PACK}"))),
-                    None => codec::encode(pair, out),
-                }
+            Self::Shaped(notes) => {
+                codec::encode(&Recorded::new(pair, notes), out)?;
+                notes.get_mut().irregular.as_ref().map_or(Ok(()), |name| {
+                    Err(refused(format!("`{name}` leaves out fields, so it {NEEDS_MESSAGE_PACK}")))
+                })
             }
-            Self::MessagePack(recorder) => {
-                recorder.record(pair).map_err(refused)?;
-                if recorder.has_some_of_nothing {
-                    return Err(refused("MessagePack would load a `Some` of nothing as `None`"));
+            Self::MessagePack(notes) => {
+                encode_message_pack(&Recorded::new(pair, notes), out)?;
+                match notes.get_mut().has_some_of_nothing {
+                    true => Err(refused("MessagePack would load a `Some` of nothing as `None`")),
+                    false => Ok(()),
                 }
-                // serde reads tagged and flattened types as human-readable, whatever the format.
-                let serializer = rmp_serde::Serializer::new(out).with_struct_map();
-                pair.serialize(&mut serializer.with_human_readable()).map_err(refused)
             }
         }
     }
 
     pub fn end_block(self, out: &mut Vec<u8>) -> Result<(), SnapshotError> {
-        if let Self::Shaped(recorder) = self {
+        if let Self::Shaped(notes) = self {
             let start = out.len();
-            codec::encode(&recorder.shape, out)?;
+            codec::encode(&notes.into_inner().shape, out)?;
             out.extend(((out.len() - start) as u64).to_le_bytes());
         }
         Ok(())
     }
+}
+
+/// Its length goes first: the reader that lets a type borrow does not say where a value ended.
+fn encode_message_pack(pair: &impl Serialize, out: &mut Vec<u8>) -> Result<(), SnapshotError> {
+    out.extend(0u32.to_le_bytes());
+    let start = out.len();
+    // serde reads tagged and flattened types as human-readable, whatever the format.
+    let serializer = rmp_serde::Serializer::new(&mut *out).with_struct_map();
+    pair.serialize(&mut serializer.with_human_readable()).map_err(refused)?;
+    let len = u32::try_from(out.len() - start).map_err(|_| refused("it is over 4 GiB"))?;
+    out[start - size_of::<u32>()..start].copy_from_slice(&len.to_le_bytes());
+    Ok(())
+}
+
+fn take_message_pack<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let len = u32::from_le_bytes(*input.split_off(..size_of::<u32>())?.first_chunk()?);
+    input.split_off(..len as usize)
 }
 
 /// Which of a cache's types reads which part of a saved pair.
@@ -124,7 +139,9 @@ impl PairDecoder {
                     .map_err(|it| mismatch(&it))?,
             )),
             Self::MessagePack => {
-                let mut deserializer = rmp_serde::Deserializer::new(input).with_human_readable();
+                let pair = take_message_pack(input).ok_or_else(|| mismatch(&"it is cut short"))?;
+                let mut deserializer =
+                    rmp_serde::Deserializer::from_read_ref(pair).with_human_readable();
                 Deserialize::deserialize(&mut deserializer).map_err(|it| mismatch(&it))
             }
         }
