@@ -2,28 +2,22 @@
 //!
 //! `cargo run --example embedded [FILE]`
 
-use std::io::ErrorKind;
 use std::time::Duration;
 
 use warmcache::{Cache, SnapshotError};
 
-fn builder() -> warmcache::CacheBuilder<u64, String> {
-    Cache::builder()
-        .max_weight(1 << 20)
-        .weigher(|_, page: &String| page.len() as u32)
-        .default_ttl(Duration::from_secs(3600))
-        .removal_listener(|id, _, cause| println!("page {id} left: {cause:?}"))
-}
-
-fn main() -> Result<(), Box<dyn std::error::Error>> {
+fn main() -> Result<(), SnapshotError> {
     let default_path = || std::env::temp_dir().join("warmcache-example.wcs");
     let path = std::env::args_os().nth(1).map_or_else(default_path, Into::into);
-    let pages = match builder().load(&path) {
-        Err(SnapshotError::Io(error)) if error.kind() == ErrorKind::NotFound => {
-            builder().build()?
-        }
-        loaded => loaded?,
-    };
+    let pages = Cache::<u64, String>::builder()
+        .max_weight(1 << 20)
+        .weigher(|_, page| page.len() as u32)
+        .default_ttl(Duration::from_secs(3600))
+        .removal_listener(|id, _, cause| println!("page {id} left: {cause:?}"))
+        .open(path)?;
+    if let Some(error) = pages.load_error() {
+        eprintln!("starting empty: {error}");
+    }
 
     for id in [1, 2, 1, 3] {
         // Concurrent callers of one id would share one rendering.
@@ -32,6 +26,5 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let stats = pages.stats();
     println!("{} hits, {} misses, order {:?}", stats.hits, stats.misses, pages.keys_snapshot());
 
-    pages.save(&path)?;
-    Ok(())
+    pages.close()
 }
