@@ -19,9 +19,10 @@ use std::time::Duration;
 
 use super::sync::{AtomicBool, Condvar, IN_MODEL, Mutex, wait_at_most};
 
-/// Each is twice as long as the last. Together they take about as long as a sleep and a wake would.
-const SPINS: u32 = if IN_MODEL { 1 } else { 8 };
-const SPINS_AFTER_ASKING: u32 = if IN_MODEL { 0 } else { 5 };
+/// The first spins each last twice as long as the one before.
+const SHORT_SPINS: u32 = if IN_MODEL { 1 } else { 5 };
+/// In all they take about as long as a sleep and a wake would.
+const MAX_SPINS: u32 = if IN_MODEL { 1 } else { 36 };
 /// A waiter that has been woken this often, and found the lock taken again, has it handed over.
 const SLEEPS_TO_STARVE: u32 = if IN_MODEL { 1 } else { 4 };
 const LONGEST_SLEEP: Duration = Duration::from_millis(50);
@@ -87,11 +88,11 @@ impl<T> Lock<T> {
     fn wait(&self, slept: fn(&mut T)) -> Guard<'_, T> {
         let mut sleeps = 0;
         let mut guard = loop {
-            if let Some(guard) = self.spin(SPINS) {
+            if let Some(guard) = self.spin(MAX_SPINS) {
                 break guard;
             }
             self.wake_wanted.store(true, SeqCst);
-            if let Some(guard) = self.spin(SPINS_AFTER_ASKING) {
+            if let Some(guard) = self.spin(SHORT_SPINS) {
                 break guard;
             }
             let mut sleepers = self.sleepers.lock();
@@ -118,8 +119,10 @@ impl<T> Lock<T> {
     }
 
     fn spin(&self, rounds: u32) -> Option<Guard<'_, T>> {
-        (0..rounds).find_map(|round| {
-            (0..1 << round).for_each(|_| std::hint::spin_loop());
+        // If another thread has given up, the holder is most likely not running.
+        let is_worth_it = |&round: &u32| round < SHORT_SPINS || !self.wake_wanted.load(Relaxed);
+        (0..rounds).take_while(is_worth_it).find_map(|round| {
+            (0..1 << round.min(SHORT_SPINS)).for_each(|_| std::hint::spin_loop());
             if self.locked.load(Relaxed) { None } else { self.try_lock() }
         })
     }

@@ -15,8 +15,9 @@ use crate::cache::stripe::Whereabouts;
 /// Up to this many stripes are there for threads to share out, and each has few entries.
 const SHARED_OUT: u64 = if IN_MODEL { 3 } else { 64 };
 const FEW_ENTRIES: u64 = if IN_MODEL { 1 } else { 32 };
-/// Further ones keep the work on a whole stripe short: none has much over twice this.
-const MANY_ENTRIES: u64 = 2048;
+/// Further ones keep the work on a whole stripe short. They cost evictions some speed, so they wait.
+const MANY_ENTRIES: u64 = 1024;
+const ENTRIES_WAITED_FOR: u64 = 65_536;
 
 pub(super) type StripeGuard<'a, K, V> = Guard<'a, Stripe<K, V>>;
 
@@ -113,8 +114,11 @@ impl<K, V> Stripes<K, V> {
     #[inline]
     pub fn are_too_few_for(&self, entries: u64) -> bool {
         let count = self.count() as u64;
-        let each = if count < SHARED_OUT { FEW_ENTRIES } else { MANY_ENTRIES };
-        entries > count * each && count < 1 << Tag::STRIPE_BITS
+        let room = match count < SHARED_OUT {
+            true => count * FEW_ENTRIES,
+            false => count * MANY_ENTRIES + ENTRIES_WAITED_FOR,
+        };
+        entries > room && count < 1 << Tag::STRIPE_BITS
     }
 
     /// It may be split before it is locked.

@@ -5,9 +5,7 @@
 //! two, so a table stays about three quarters full. hashbrown's can be under half full, and here each
 //! free slot wastes a whole entry.
 
-use std::hint::select_unpredictable;
 use std::ops::{Index, IndexMut, Range};
-
 use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
 use wide::u8x16;
@@ -19,11 +17,9 @@ use crate::cache::common::{Tag, prefetch};
 const GROUP: usize = 16;
 /// Passing nodes are counted in classes, so that few searches for an absent key must go on.
 const CLASSES: usize = 8;
-/// A node goes into the run of this many slots that its tag names, if it can. So the node can be
-/// fetched from memory at the same time as its group, and not after it.
-const NEAR: usize = 4;
 const CACHE_LINE: usize = 64;
-const MAX_PREFETCHED: usize = 3;
+/// Lines of a group's nodes. Its first slots are the first to be filled.
+const MAX_PREFETCHED: usize = 8;
 const FREE: u8 = 0;
 
 /// In percent of the slots: when to grow, when to shrink, and what either leaves.
@@ -40,15 +36,6 @@ struct Group {
 
 /// Yields the positions of the bits that are set.
 struct Positions(u32);
-
-impl Positions {
-    /// The first from the start of `wanted`'s run on, or else the first of all.
-    #[inline]
-    fn near(self, wanted: usize) -> Option<usize> {
-        let onwards = self.0 & u32::MAX << (wanted / NEAR * NEAR);
-        Self(select_unpredictable(onwards != 0, onwards, self.0)).next()
-    }
-}
 
 impl Iterator for Positions {
     type Item = usize;
@@ -80,7 +67,7 @@ fn class(tag: Tag) -> usize {
     usize::from(tag.fingerprint()) % CLASSES
 }
 
-/// Which of `count` slots or groups a tag names. It rises with the tag.
+/// Which of `count` groups a tag names. It rises with the tag.
 #[inline]
 fn scale(tag: Tag, count: usize) -> usize {
     ((u64::from(tag.0) * count as u64) >> 32) as usize
@@ -92,7 +79,7 @@ fn scale(tag: Tag, count: usize) -> usize {
 pub(crate) struct Whereabouts {
     groups: AtomicPtr<u8>,
     slots: AtomicPtr<u8>,
-    slot_count: AtomicUsize,
+    group_count: AtomicUsize,
 }
 
 impl Whereabouts {
@@ -102,16 +89,18 @@ impl Whereabouts {
         if self.groups.load(Relaxed) != groups {
             self.groups.store(groups, Relaxed);
             self.slots.store(table.slots.address(0).cast_mut(), Relaxed);
-            self.slot_count.store(table.slot_count(), Relaxed);
+            self.group_count.store(table.groups.len(), Relaxed);
         }
     }
 
+    /// A tag's group and that group's nodes, so that the node need not be fetched after the group.
     #[inline(always)]
     pub fn prefetch<K, V>(&self, tag: Tag) {
-        let slot = scale(tag, self.slot_count.load(Relaxed));
-        prefetch(self.groups.load(Relaxed).wrapping_add(slot / GROUP * size_of::<Group>()));
-        let first = self.slots.load(Relaxed).wrapping_add(slot / NEAR * NEAR * Slots::<K, V>::SIZE);
-        for line in 0..(NEAR * Slots::<K, V>::SIZE).div_ceil(CACHE_LINE).min(MAX_PREFETCHED) {
+        let (group, size) =
+            (scale(tag, self.group_count.load(Relaxed)), GROUP * Slots::<K, V>::SIZE);
+        prefetch(self.groups.load(Relaxed).wrapping_add(group * size_of::<Group>()));
+        let first = self.slots.load(Relaxed).wrapping_add(group * size);
+        for line in 0..size.div_ceil(CACHE_LINE).min(MAX_PREFETCHED) {
             prefetch(first.wrapping_add(CACHE_LINE * line));
         }
     }
@@ -200,11 +189,10 @@ impl<K, V> Table<K, V> {
     #[inline]
     pub(super) fn insert(&mut self, node: Node<K, V>) -> Slot {
         debug_assert!(self.len < self.slot_count());
-        let wanted = scale(node.tag, self.slot_count()) % GROUP;
         let mut index = self.home(node.tag);
         loop {
             let group = &mut self.groups[index];
-            if let Some(position) = group.matching(FREE).near(wanted) {
+            if let Some(position) = group.matching(FREE).next() {
                 group.fingerprints[position % GROUP] = node.tag.fingerprint();
                 let slot = (index * GROUP + position) as Slot;
                 self.slots.fill(slot, node);
