@@ -156,7 +156,10 @@ fn only_one_conditional_put_wins() {
     explore(|| {
         let put: Task<bool> =
             |it| it.try_put(9, 9, PutOptions::default().if_absent()).unwrap().stored;
-        assert_eq!(race(&filled(builder(3), 3), &[put; 3]).iter().filter(|&&won| won).count(), 1);
+        // It makes them wait for the eviction lock, without their stripe's.
+        let other: Task<bool> = |it| it.put(8, 8).is_some();
+        let won = race(&filled(builder(3), 3), &[other, put, put, put]);
+        assert_eq!(won.iter().filter(|&&won| won).count(), 1);
     });
 }
 
@@ -179,7 +182,9 @@ fn limits_hold_and_each_value_leaves_once_through_puts_removes_resizes_and_clear
                     assert!(it.len() <= 2);
                 },
                 |it| it.clear(),
-                |it| (0..3).for_each(|_| assert!(it.len() <= 3 && it.weight() <= 8)),
+                |it| {
+                    (0..3).for_each(|_| assert!(it.max_capacity() >= it.len() && it.weight() <= 8))
+                },
             ];
             race(&cache, &tasks);
             assert_consistent(&cache);

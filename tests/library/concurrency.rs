@@ -89,11 +89,14 @@ fn turns_taken_by_different_threads_are_in_exact_order() {
 #[test]
 fn concurrent_computes_lose_no_update() {
     let cache = Cache::new(10);
-    let count = || {
-        (0..2000).for_each(|_| _ = cache.compute("n", |n| Some(n.map_or(1, |n| n + 1))).unwrap())
+    let increment = |n: Option<&u32>| {
+        // So that others get in between, even on one core.
+        thread::yield_now();
+        Some(n.map_or(1, |n| n + 1))
     };
+    let count = || (0..500).for_each(|_| _ = cache.compute("n", increment).unwrap());
     thread::scope(|scope| (0..8).for_each(|_| _ = scope.spawn(count)));
-    assert_eq!(cache.get("n"), Some(16_000));
+    assert_eq!(cache.get("n"), Some(4000));
 }
 
 #[test]
