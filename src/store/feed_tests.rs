@@ -106,7 +106,8 @@ fn random_traffic(store: &Store, random: &mut StdRng, count: usize) {
 fn state(store: &Store) -> impl PartialEq + std::fmt::Debug + use<> {
     let listing = store.dataset().list("");
     let settings = (listing.limits, listing.policy, listing.window_share);
-    let rest: Vec<_> = listing.map(|it| (it.deadline, it.hint.map(|hint| hint.segment))).collect();
+    let rest: Vec<_> =
+        listing.map(|it| (it.expiry.deadline, it.hint.map(|hint| hint.segment))).collect();
     (settings, store.contents(), rest)
 }
 

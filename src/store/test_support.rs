@@ -49,7 +49,8 @@ impl Store {
     pub fn contents(&self) -> Vec<String> {
         let mut contents = Vec::new();
         for listed in self.dataset().list("") {
-            let (record, timed) = (listed.data, listed.deadline != crate::cache::Moment::NEVER);
+            let (record, timed) =
+                (listed.data, listed.expiry.deadline != crate::cache::Moment::NEVER);
             let value = record.value().map_or("null".into(), String::from_utf8_lossy);
             contents.push(format!("{}={value}{}", record.key(), if timed { "~" } else { "" }));
         }

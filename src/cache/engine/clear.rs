@@ -87,6 +87,7 @@ pub(crate) fn clear_keys_where<K, V>(
 }
 
 /// A walk must be under way, or a split could show one twice.
+#[allow(clippy::type_complexity)]
 fn pending_loads<K, V>(engine: &Engine<K, V>) -> Vec<(Tag, ClaimId, Arc<PendingLoad<K, V>>)> {
     let mut loads = Vec::new();
     engine

@@ -12,6 +12,7 @@ const LARGEST_INLINE: usize = 96;
 #[repr(C)]
 pub(super) struct Slots<K, V> {
     inline: Box<[Option<Node<K, V>>]>,
+    #[allow(clippy::type_complexity)]
     boxed: Box<[Option<Box<Node<K, V>>>]>,
 }
 
