@@ -75,3 +75,7 @@ pub use cache::{
 #[doc(hidden)]
 pub use cli::main as __main;
 pub use persist::{PersistentCache, SaveOptions, SnapshotError};
+/// The binary's allocator; not part of the library's API.
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub use server::Allocator as __Allocator;

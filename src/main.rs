@@ -1,7 +1,7 @@
 //! The `warmcache` binary.
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: warmcache::__Allocator = warmcache::__Allocator;
 
 fn main() -> std::process::ExitCode {
     warmcache::__main()

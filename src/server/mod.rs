@@ -12,7 +12,7 @@
 //! | `successor`, `systemd` | reaching the server that took over; telling systemd |
 //! | `metrics` | what Prometheus reads |
 //! | `net` | sockets, TLS, HTTP/2, access and admission |
-//! | `workers`, `allocator` | the threads, and giving their memory back |
+//! | `workers`, `allocator` | the threads, and their memory |
 //! | `config`, `status` | the flags; errors as gRPC statuses |
 
 mod allocator;
@@ -39,6 +39,7 @@ mod workers;
 
 use std::process::ExitCode;
 
+pub use allocator::Allocator;
 use anyhow::Result;
 pub(crate) use config::Config;
 use lifecycle::Server;
