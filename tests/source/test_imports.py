@@ -26,7 +26,8 @@ def expand(tree):
 
 
 def paths_in(text):
-    code = re.sub(r"//.*|pub\(.*?\)", "", text.split("#[cfg(test)]\nmod tests {")[0])
+    before_tests = re.split(r"#\[cfg\((?:all\()?test\b.*\nmod tests \{", text)[0]
+    code = re.sub(r"//.*|pub\(.*?\)", "", before_tests)
     imports = r"(?m)^ *(?:pub )?use ([^;]*);"
     inline = re.findall(r"\b\w+(?:::\w+)+", re.sub(imports, "", code))
     return inline + [path for tree in re.findall(imports, code) for path in expand(tree)]
