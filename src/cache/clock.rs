@@ -93,7 +93,7 @@ impl Moment {
     /// The deadline of an entry without a TTL.
     pub const NEVER: Self = Self(u64::MAX);
 
-    pub(super) fn after(self, duration: Duration) -> Self {
+    pub fn after(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(nanos(duration)).min(Self::NEVER.0 - 1))
     }
 }

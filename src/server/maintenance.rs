@@ -26,6 +26,7 @@ pub(super) fn start(node: &Arc<Node>, has_taken_over: bool) {
     tokio::spawn(sync_journal(node.clone()));
     tokio::spawn(check_files(node.clone()));
     tokio::spawn(tick_advisor(node.clone()));
+    tokio::spawn(sweep_leases(node.clone()));
     tokio::spawn(release_idle_memory(node.clone()));
 }
 
@@ -80,6 +81,12 @@ pub(super) async fn end_stalled_streams(node: Arc<Node>) {
 async fn tick_advisor(node: Arc<Node>) {
     while let Some(store) = next_tick(&node, 4 * TICK).await {
         store.dataset().age_sizing_advice();
+    }
+}
+
+async fn sweep_leases(node: Arc<Node>) {
+    while let Some(store) = next_tick(&node, 4 * TICK).await {
+        store.dataset().sweep_leases();
     }
 }
 

@@ -37,7 +37,8 @@ impl ChangedKeys {
     #[inline]
     pub(super) fn note_all(&self, ops: &[Op]) {
         if self.is_on.load(Relaxed) {
-            let changing = ops.iter().filter(|op| !matches!(op, Op::Peek { .. }));
+            let changing =
+                ops.iter().filter(|op| !matches!(op, Op::Peek { .. } | Op::SetLease { .. }));
             changing.for_each(|op| self.insert(op.key()));
         }
     }

@@ -1,17 +1,19 @@
 //! Writing ahead: a group of operations is decided, journalled in one append, and only then
 //! applied. So a write that fails changes nothing, and nobody reads a value that a crash could undo.
 //!
-//! Where the plan guessed that a key would still be there and it is gone, the journal is cut back to
-//! that operation, and the rest is planned again. So the answers are those of a cache with no journal.
+//! Where the plan guessed that a key or a lease would still be there and it is gone, the journal is
+//! cut back to that operation, and the rest is planned again. So the answers are those of a cache with
+//! no journal.
 
 use std::io;
 
 use super::changed_keys::ChangedKeys;
+use super::counter::MAX_COUNTER_LEN;
 use super::dataset::Dataset;
 use super::error::StoreError;
 use super::journal_writer::JournalGuard;
-use super::ops::{Condition, Op, Outcome, Outcomes};
-use super::plan::{Action, Plan, plan};
+use super::ops::{Condition, Entry, Op, Outcome, Outcomes};
+use super::plan::{Action, Plan, Step, plan};
 use super::room::{Demand, Room};
 use super::upkeep::Upkeep;
 use crate::cache::KeyHash;
@@ -61,8 +63,9 @@ fn demand(dataset: &Dataset, ops: &[Op]) -> Demand {
     let (mut puts, mut removals) = (0, 0);
     for op in ops {
         match op {
-            Op::Get { .. } | Op::Peek { .. } => {}
+            Op::Get { .. } | Op::Peek { .. } | Op::SetLease { .. } => {}
             Op::Put { record, .. } => puts += FRAMING + record.data_len(),
+            Op::Increment { key, .. } => puts += FRAMING + key.len() + MAX_COUNTER_LEN,
             Op::SetTtl { key, .. } => {
                 puts += FRAMING + dataset.peek(key).map_or(0, |it| it.record.data_len());
             }
@@ -90,38 +93,57 @@ fn write_ahead(
             max_guesses = max_guesses.saturating_mul(2).max(1);
         }
         for ((op, hash), step) in dataset.with_hashes(&rest[..steps.len()]).zip(steps) {
-            let outcome = apply(dataset, op, hash, step.action, step.guess.is_some());
-            if let Some(kept) = step.guess.filter(|_| outcome.as_ref().is_ok_and(found_nothing)) {
+            let kept = step.starts_at;
+            let Some(outcome) = apply(dataset, op, hash, step) else {
                 journal.take_back((appended - kept) as u64)?;
                 max_guesses = 0;
                 break;
-            }
+            };
             outcomes.push(outcome);
         }
     }
     Ok(())
 }
 
-fn found_nothing(outcome: &Outcome) -> bool {
-    !outcome.applied && outcome.found.is_none()
-}
-
-/// Changes nothing if the plan expects the key and it is gone.
+/// `None`, with nothing changed, if the step's guess was wrong.
 fn apply(
     dataset: &Dataset,
     op: &Op,
     hash: KeyHash,
-    action: Action,
-    expects_key: bool,
-) -> Result<Outcome, StoreError> {
-    match action {
-        Action::Run => dataset.run_borrowed(op, hash),
-        Action::Put(new) => dataset.put(new, hash, expects_key.then_some(&Condition::Present)),
-        Action::SetDeadline(deadline) => Ok(dataset.set_deadline(op.key(), hash, deadline)),
-        Action::Decline => Ok(dataset.decline(op.key(), hash)),
-        Action::Refuse(error) => match expects_key.then(|| dataset.decline(op.key(), hash)) {
+    step: Step,
+) -> Option<Result<Outcome, StoreError>> {
+    let Some(action) = step.action else { return Some(dataset.run_borrowed(op, hash)) };
+    let key = op.key();
+    let mut lock = dataset.leases.lock(key, hash);
+    if step.expects_lease && !lock.admits(op.required_lease()) {
+        return None;
+    }
+    let condition = step.expects_key.then_some(&Condition::Present);
+    let outcome = match action {
+        Action::Put(new) => dataset.put(new, hash, condition),
+        Action::PutKeepingDeadline(new) => dataset.put_keeping_deadline(new, hash, condition),
+        Action::Count(new) => {
+            let put = dataset.put_keeping_deadline(new.clone(), hash, condition);
+            put.map(|Outcome { applied, found, .. }| {
+                let deadline = found.map_or(new.deadline, |kept| kept.deadline);
+                Outcome::new(applied, applied.then_some(Entry { deadline, ..new }))
+            })
+        }
+        Action::Remove => Ok(dataset.remove(key, hash, None)),
+        Action::SetDeadline(deadline) => Ok(dataset.set_deadline(key, hash, deadline)),
+        Action::Decline => Ok(dataset.decline(key, hash)),
+        Action::Refuse(error) => match step.expects_key.then(|| dataset.decline(key, hash)) {
             Some(gone @ Outcome { found: None, .. }) => Ok(gone),
             _ => Err(error),
         },
+    };
+    if let Ok(outcome) = &outcome {
+        if step.expects_key && !outcome.applied && outcome.found.is_none() {
+            return None;
+        }
+        if op.voids_lease(step.expects_lease) {
+            lock.end_lease();
+        }
     }
+    Some(outcome)
 }

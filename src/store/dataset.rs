@@ -1,4 +1,4 @@
-//! The cache of records, and running operations on it. Nothing here touches a file.
+//! The cache of records, with its leases and statistics. Nothing here touches a file.
 
 use std::hash::RandomState;
 use std::io::Write;
@@ -12,16 +12,14 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::advice::{Advice, AdvisedCache, Advisor};
-use super::error::StoreError;
-use super::ops::{Condition, Entry, KeyFilter, Op, Outcome};
+use super::leases::{LeaseStats, Leases};
+use super::ops::{Entry, KeyFilter, Op};
 use super::record::{ENTRY_OVERHEAD, Record};
 use crate::cache::{
-    Cache, CacheStats, Clock, Item, KeyHash, Limits, Listing, Moment, Policy, PutResult,
-    StripeStats, Version,
+    Cache, CacheStats, Clock, Item, KeyHash, Limits, Listing, Policy, StripeStats, Version,
 };
 use crate::persist::SnapshotError;
 use crate::persist::snapshot::Capture;
-use crate::slot::slot;
 
 /// Keys come from the network, so they are hashed with SipHash under a random key.
 pub(super) type RecordCache = Cache<Record, (), RandomState>;
@@ -32,6 +30,7 @@ const FREE_WAIT: Duration = Duration::from_millis(100);
 /// All that a restore replaces, which is why the statistics start again from zero.
 pub(crate) struct Dataset {
     pub(super) cache: RecordCache,
+    pub(super) leases: Leases,
     null_hits: AtomicU64,
     advisor: Advisor,
     /// After `cache`, so that its channel closes only once that handle is gone.
@@ -76,8 +75,17 @@ impl Dataset {
         self.cache.raw().stripe_stats()
     }
 
+    pub fn lease_stats(&self) -> LeaseStats {
+        self.leases.stats()
+    }
+
+    /// Frees the leases whose time is up. Call it every second or so.
+    pub fn sweep_leases(&self) {
+        self.leases.sweep();
+    }
+
     pub fn peek(&self, key: &str) -> Option<Entry> {
-        self.cache.raw().peek(self.cache.raw().hash(key), key, Entry::copy_of)
+        self.current(key, self.cache.raw().hash(key))
     }
 
     /// A copy of the records under `prefix`, most recently used first.
@@ -106,7 +114,8 @@ impl Dataset {
 impl Dataset {
     pub(super) fn new(cache: RecordCache) -> Self {
         let advisor = Advisor::new(cache.raw().clock().clone());
-        Self { cache, null_hits: AtomicU64::new(0), advisor, dropped: OnceLock::new() }
+        let leases = Leases::new(cache.raw().clock().clone());
+        Self { cache, leases, null_hits: AtomicU64::new(0), advisor, dropped: OnceLock::new() }
     }
 
     #[inline]
@@ -157,35 +166,14 @@ impl Dataset {
         })
     }
 
-    /// Gives a put's record to the cache, which saves counting a reference.
     #[inline]
-    pub(super) fn run(&self, op: Op, hash: KeyHash) -> Result<Outcome, StoreError> {
-        let Op::Put { record, ttl, condition } = op else { return self.run_borrowed(&op, hash) };
-        let deadline = self.cache.raw().deadline_for(ttl);
-        self.put(Entry { record, deadline }, hash, condition.as_ref())
+    pub(super) fn current(&self, key: &str, hash: KeyHash) -> Option<Entry> {
+        self.cache.raw().peek(hash, key, Entry::copy_of)
     }
 
+    /// Promotes the entry, and counts a hit or a miss.
     #[inline]
-    pub(super) fn run_borrowed(&self, op: &Op, hash: KeyHash) -> Result<Outcome, StoreError> {
-        Ok(match op {
-            Op::Get { key } => Outcome { applied: false, found: self.get(key, hash) },
-            Op::Peek { key } => Outcome {
-                applied: false,
-                found: self.cache.raw().peek(hash, &key[..], Entry::copy_of),
-            },
-            Op::Put { record, ttl, condition } => {
-                let deadline = self.cache.raw().deadline_for(*ttl);
-                self.put(Entry { record: record.clone(), deadline }, hash, condition.as_ref())?
-            }
-            Op::Remove { key, condition } => self.remove_if(key, hash, |current| {
-                Condition::holds(condition.as_ref(), Some(current))
-            }),
-            Op::SetTtl { key, ttl } => self.set_deadline(key, hash, self.clock().deadline(*ttl)),
-        })
-    }
-
-    #[inline]
-    fn get(&self, key: &str, hash: KeyHash) -> Option<Entry> {
+    pub(super) fn get(&self, key: &str, hash: KeyHash) -> Option<Entry> {
         let found = self.cache.raw().get(hash, key, Entry::copy_of);
         if found.as_ref().is_some_and(|found| found.record.value().is_none()) {
             self.null_hits.fetch_add(1, Relaxed);
@@ -194,62 +182,17 @@ impl Dataset {
         found
     }
 
-    #[inline]
-    pub(super) fn put(
-        &self,
-        new: Entry,
-        hash: KeyHash,
-        condition: Option<&Condition>,
-    ) -> Result<Outcome, StoreError> {
-        let item = Item { key: new.record, value: (), deadline: new.deadline };
-        let mut kept = None;
-        let put = self.cache.raw().put_if(hash, item, |current| {
-            let met = Condition::holds(condition, current.as_ref().map(|item| item.key));
-            if !met {
-                kept = current.map(Entry::copy_of);
-            }
-            met
-        });
-        match put {
-            PutResult::Inserted => Ok(Outcome { applied: true, found: None }),
-            PutResult::Replaced(old) => {
-                Ok(Outcome { applied: true, found: Some(Entry::from_item(old)) })
-            }
-            PutResult::Declined => Ok(Outcome { applied: false, found: kept }),
-            PutResult::TooHeavy(_, error) => Err(error.into()),
-        }
-    }
-
-    /// What a write does whose condition is not met: it reclaims the key if that has expired.
-    pub(super) fn decline(&self, key: &str, hash: KeyHash) -> Outcome {
-        self.remove_if(key, hash, |_| false)
-    }
-
-    fn remove_if(&self, key: &str, hash: KeyHash, allow: impl FnOnce(&Record) -> bool) -> Outcome {
-        let mut found = None;
-        let removed = self.cache.raw().remove_if(hash, key, |current| {
-            let met = allow(current.key);
-            found = Some(Entry::copy_of(current));
-            met
-        });
-        Outcome { applied: removed.is_some(), found }
-    }
-
-    pub(super) fn set_deadline(&self, key: &str, hash: KeyHash, deadline: Moment) -> Outcome {
-        let applied = self.cache.raw().set_deadline(hash, key, deadline);
-        Outcome { applied, found: None }
-    }
-
     pub(super) fn clear(&self, filter: &KeyFilter) -> usize {
-        if filter.prefix.is_empty() && filter.slots.is_none() {
-            return self.cache.raw().clear();
-        }
-        self.cache.clear_where(|record, ()| {
-            let in_slots = |(count, slots): &(_, Vec<u32>)| {
-                slots.binary_search(&slot(record.key(), *count)).is_ok()
-            };
-            record.key().starts_with(&filter.prefix) && filter.slots.as_ref().is_none_or(in_slots)
-        })
+        // Before, so that no stale fill lands behind the clear. After, for the leases granted on
+        // hits that it had not reached.
+        self.leases.void_where(|key| filter.matches(key));
+        let removed = if filter.prefix.is_empty() && filter.slots.is_none() {
+            self.cache.raw().clear()
+        } else {
+            self.cache.clear_where(|record, ()| filter.matches(record.key()))
+        };
+        self.leases.void_where(|key| filter.matches(key));
+        removed
     }
 }
 
@@ -268,12 +211,12 @@ impl AdvisedCache for Dataset {
 
 impl Entry {
     #[inline]
-    fn copy_of(item: Item<&Record, &()>) -> Self {
+    pub(super) fn copy_of(item: Item<&Record, &()>) -> Self {
         Self { record: item.key.clone(), deadline: item.deadline }
     }
 
     #[inline]
-    fn from_item(item: Item<Record, ()>) -> Self {
+    pub(super) fn from_item(item: Item<Record, ()>) -> Self {
         Self { record: item.key, deadline: item.deadline }
     }
 }

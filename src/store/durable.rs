@@ -315,6 +315,7 @@ impl Store {
             self.dataset.swap(Arc::new(new))
         };
         saving.forget_saved();
+        old.leases.void_where(|_| true);
         // Not a real clear: a request that still holds the old cache would see it empty.
         let watchers = &self.options.watchers;
         if watchers.count() > 0 {

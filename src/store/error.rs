@@ -17,6 +17,10 @@ pub(crate) enum StoreError {
     TooLarge { bytes: u64, max_bytes: u64 },
     #[error("{0}")]
     Limit(Error),
+    #[error("key: its value must be a 64-bit integer in plain decimal, such as -12, but is {0}")]
+    NotACounter(String),
+    #[error("delta: adding {delta} to {value} would overflow a signed 64-bit integer")]
+    Overflow { value: i64, delta: i64 },
     #[error("the journal cannot be written, so nothing was changed: {0}")]
     Journal(Arc<io::Error>),
     #[error("cannot save a snapshot: {0}")]

@@ -96,8 +96,10 @@ fn random_traffic(store: &Store, random: &mut StdRng, count: usize) {
             }
             15..60 => store.execute(vec![remove(&key)]).map(drop),
             60..160 => store.execute(vec![Op::SetTtl { key, ttl }]).map(drop),
-            160..560 => store.execute(vec![Op::Put { record, ttl, condition: None }]).map(drop),
-            _ => store.execute(vec![Op::Get { key }]).map(drop),
+            160..560 => store
+                .execute(vec![Op::Put { record, ttl, keep_ttl: false, condition: None }])
+                .map(drop),
+            _ => store.execute(vec![Op::Get { key, options: None }]).map(drop),
         };
     }
 }
@@ -149,7 +151,7 @@ fn the_order_stays_exact_while_other_threads_use_the_cache() {
                         let op = if random.random() {
                             put(&key, &random.random::<u32>().to_string())
                         } else {
-                            Op::Get { key }
+                            Op::Get { key, options: None }
                         };
                         let _ = old.execute(vec![op]);
                     }
@@ -173,8 +175,9 @@ fn a_smaller_copy_keeps_the_most_recent_entries() {
     let old = open(&disk, &options).unwrap();
     old.run((0..100).map(|key| put(&key.to_string(), "1")));
     options.limits.max_capacity = Some(10);
-    let new =
-        take_over(&old, &disk, &options, |round| _ = old.run([Op::Get { key: round.to_string() }]));
+    let new = take_over(&old, &disk, &options, |round| {
+        _ = old.run([Op::Get { key: round.to_string(), options: None }])
+    });
     assert_eq!(new.contents(), old.contents()[..10]);
     assert!(new.contents().contains(&"0=1".into()));
 }
@@ -186,7 +189,7 @@ fn callers_are_slowed_only_while_large_rounds_do_not_shrink() {
     old.run([put("large", &"1".repeat(3 << 20))]);
     take_over(&old, &disk, &options, |_| {
         delays.push(old.delay().as_millis());
-        old.run([Op::Get { key: "large".into() }]);
+        old.run([Op::Get { key: "large".into(), options: None }]);
     });
     delays.dedup();
     assert_eq!((delays, old.delay()), (vec![0, 1, 2, 4, 8, 16, 32], Duration::ZERO));
@@ -199,8 +202,9 @@ fn a_few_large_values_are_not_left_for_the_last_round() {
     store.run((0..8).map(|key| put(&key.to_string(), &"1".repeat(1 << 20))));
     for burst_in in 1..6 {
         let mut recorder = recorder(|round| {
-            let read =
-                (0..8).filter(|_| round == burst_in).map(|key| Op::Get { key: key.to_string() });
+            let read = (0..8)
+                .filter(|_| round == burst_in)
+                .map(|key| Op::Get { key: key.to_string(), options: None });
             store.run(read.chain([put("small", "1")]));
         });
         drop(store.feed(&mut recorder, options.clock.reading()).unwrap());

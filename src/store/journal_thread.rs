@@ -7,6 +7,7 @@ use std::thread;
 
 use tokio::sync::oneshot;
 
+use super::counter::MAX_COUNTER_LEN;
 use super::durable::Store;
 use super::error::StoreError;
 use super::ops::{Op, Outcomes};
@@ -96,6 +97,7 @@ fn journalled_bytes(op: &Op) -> usize {
     match op {
         Op::Put { record, .. } => record.data_len(),
         Op::SetTtl { .. } => ASSUMED_SET_TTL_BYTES,
+        Op::Increment { key, .. } => key.len() + MAX_COUNTER_LEN,
         _ => op.key().len(),
     }
 }

@@ -1,6 +1,6 @@
 //! The server's cache, made durable. It takes plain operations and options, and knows nothing of
-//! gRPC, sockets or the parsing of flags. Only the waits in `journal_thread`, `gate` and `events` are
-//! async, so the fault tests drive the real code on a simulated disk.
+//! gRPC, sockets or the parsing of flags. Only the waits in `journal_thread`, `gate`, `events` and
+//! `leases` are async, so the fault tests drive the real code on a simulated disk.
 //!
 //! | module | job |
 //! |---|---|
@@ -12,7 +12,9 @@
 //! | `upkeep`, `room` | keeps the journal able to take writes; shares the last of the disk |
 //! | `recovery`, `age` | start-up: a snapshot, and the journal after it; how old they are |
 //! | `snapshots`, `journal_writer`, `journal_health` | the files of a running store, and their health |
-//! | `dataset` | the cache itself, and running operations on it |
+//! | `execute` | running one operation on the cache |
+//! | `dataset` | the cache itself |
+//! | `leases`, `counter` | who may fill a key, and the lock that a write takes on it; counters as text |
 //! | `events`, `advice` | removals for watchers; hit rates at other sizes |
 //! | `ops`, `record`, `options`, `error` | what goes in and comes out |
 //! | `bulk_copy` | copying a large value into its record |
@@ -22,10 +24,12 @@ mod age;
 mod bulk_copy;
 mod changed_keys;
 mod commit;
+mod counter;
 mod dataset;
 mod durable;
 mod error;
 mod events;
+mod execute;
 #[cfg(test)]
 mod fault_tests;
 mod feed;
@@ -36,6 +40,7 @@ mod hand_over;
 mod journal_health;
 mod journal_thread;
 mod journal_writer;
+mod leases;
 #[cfg(test)]
 mod model_tests;
 mod ops;
@@ -52,6 +57,7 @@ mod stop;
 mod test_support;
 mod upkeep;
 
+pub(crate) use counter::counter_value;
 pub(crate) use dataset::{Dataset, Stats};
 pub(crate) use durable::Store;
 pub(crate) use error::StoreError;
@@ -59,7 +65,8 @@ pub(crate) use events::{Event, Watchers};
 pub(crate) use feed::Follower;
 pub(crate) use hand_over::{Files, Leader, Replica, Standstill};
 pub(crate) use journal_thread::JournalThread;
-pub(crate) use ops::{Condition, Entry, KeyFilter, Op, Outcome, Outcomes};
+pub(crate) use leases::{LeaseAnswer, LeaseToken};
+pub(crate) use ops::{Condition, Entry, GetOptions, KeyFilter, Op, Outcome, Outcomes};
 pub(crate) use options::{DEFAULT_LIMITS, JournalMode, Options};
 pub(crate) use record::{MAX_KEY_LEN, Record, UnfilledRecord};
 pub(crate) use snapshots::SnapshotInfo;

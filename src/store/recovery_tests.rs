@@ -195,14 +195,19 @@ fn a_key_that_a_writer_found_evicted_does_not_return() {
     let writes = [
         remove("a"),
         Op::Remove { key: "a".into(), condition: Some(Condition::Present) },
-        Op::Put { record, ttl: None, condition: Some(Condition::Present) },
+        Op::Put { record, ttl: None, keep_ttl: false, condition: Some(Condition::Present) },
         Op::SetTtl { key: "a".into(), ttl: None },
     ];
     for write in writes {
         let (disk, store) = journalled();
         resize(&store, 2);
         // The get is not journalled, so a replay evicts "b" where the live cache evicted "a".
-        store.run([put("b", "1"), put("a", "old"), Op::Get { key: "b".into() }, put("c", "1")]);
+        store.run([
+            put("b", "1"),
+            put("a", "old"),
+            Op::Get { key: "b".into(), options: None },
+            put("c", "1"),
+        ]);
         assert_eq!(restart(&disk).1.contents(), ["c=1", "a=old"]);
         store.run([write]);
         assert_eq!(restart(&disk).1.contents(), ["c=1"]);
@@ -250,9 +255,9 @@ fn a_read_that_changes_the_order_is_an_unsaved_change() {
     store.run([put("a", "1"), put("b", "1")]);
     store.save().unwrap();
     assert!(!restart(&disk).1.has_unsaved_changes());
-    store.run([Op::Peek { key: "a".into() }, Op::Get { key: "missing".into() }]);
+    store.run([Op::Peek { key: "a".into() }, Op::Get { key: "missing".into(), options: None }]);
     assert!(!store.has_unsaved_changes());
-    store.run([Op::Get { key: "a".into() }]);
+    store.run([Op::Get { key: "a".into(), options: None }]);
     assert!(store.has_unsaved_changes());
 }
 
@@ -307,7 +312,7 @@ fn a_start_on_a_full_disk_serves_reads_and_then_writes_once_there_is_space() {
     // The marker then takes five.
     disk.fail(counting.operations() - 13..u64::MAX);
     let store = open(&disk, &options(JournalMode::Write)).unwrap();
-    assert!(!store.run([put("b", "1")]) && store.run([Op::Get { key: "a".into() }]));
+    assert!(!store.run([put("b", "1")]) && store.run([Op::Get { key: "a".into(), options: None }]));
     disk.fail(0..0);
     assert!(store.run([put("c", "1")]));
     assert_eq!(restart(&disk).1.contents(), ["c=1", "a=1"]);

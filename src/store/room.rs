@@ -25,9 +25,9 @@ pub(super) enum Room {
 impl Room {
     pub fn admits(self, op: &Op) -> bool {
         match op {
-            Op::Get { .. } | Op::Peek { .. } => true,
+            Op::Get { .. } | Op::Peek { .. } | Op::SetLease { .. } => true,
             Op::Remove { .. } => self >= Self::Removals,
-            Op::Put { .. } | Op::SetTtl { .. } => self == Self::All,
+            Op::Put { .. } | Op::SetTtl { .. } | Op::Increment { .. } => self == Self::All,
         }
     }
 

@@ -1,8 +1,9 @@
 //! A store on a simulated disk.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::{JournalMode, Op, Options, Record, Store};
+use super::{GetOptions, JournalMode, LeaseAnswer, LeaseToken, Op, Options, Record, Store};
 use crate::Clock;
 use crate::persist::disk::{Directory, SimulatedDisk};
 
@@ -31,6 +32,7 @@ pub fn put(key: &str, value: &str) -> Op {
     Op::Put {
         record: Record::new(key, Some(value.as_bytes())).unwrap(),
         ttl: None,
+        keep_ttl: false,
         condition: None,
     }
 }
@@ -43,6 +45,16 @@ impl Store {
     /// Whether all of it was acknowledged.
     pub fn run(&self, ops: impl IntoIterator<Item = Op>) -> bool {
         self.execute(ops.into_iter().collect()).unwrap().iter().all(Result::is_ok)
+    }
+
+    /// `None` on a hit, or if another caller has it.
+    pub fn lease(&self, key: &str, time: Duration) -> Option<LeaseToken> {
+        let options = Some(GetOptions { lease: Some(time), ..Default::default() }.into());
+        let mut outcomes = self.execute(vec![Op::Get { key: key.into(), options }]).unwrap();
+        match outcomes.remove(0).unwrap().lease? {
+            LeaseAnswer::Granted(token) => Some(token),
+            LeaseAnswer::Loading(_) => None,
+        }
     }
 
     /// "key=value", with "~" after an entry that expires, from most to least recent.

@@ -32,7 +32,7 @@ impl ReplyFormat {
     }
 
     #[inline]
-    pub fn put(self, Outcome { applied, found }: Outcome, clock: &Clock) -> proto::PutResponse {
+    pub fn put(self, Outcome { applied, found, .. }: Outcome, clock: &Clock) -> proto::PutResponse {
         let replaced = applied && found.is_some();
         proto::PutResponse { stored: applied, replaced, previous: self.show(found, clock) }
     }

@@ -50,7 +50,7 @@ impl Validator {
     #[inline]
     pub fn read(&self, key: String, peek: bool) -> Result<Op, Status> {
         self.check_key(&key)?;
-        Ok(if peek { Op::Peek { key } } else { Op::Get { key } })
+        Ok(if peek { Op::Peek { key } } else { Op::Get { key, options: None } })
     }
 
     /// Copies the key and value, since a slice of the request would keep all of it in memory.
@@ -76,7 +76,7 @@ impl Validator {
                 "value: must be at most {limit} bytes (--max-value-size), but {len} were given"
             ))
         })?;
-        Ok(Op::Put { record, ttl, condition })
+        Ok(Op::Put { record, ttl, keep_ttl: false, condition })
     }
 
     pub fn remove(&self, key: String, when: Option<proto::Condition>) -> Result<Op, Status> {

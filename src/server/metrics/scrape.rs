@@ -50,6 +50,10 @@ impl Scrape {
         self.gauge("max_entries", "The limit on entries.", limits.max_capacity as f64)?;
         self.gauge("used_bytes", "Keys, values and their overhead.", dataset.used_bytes() as f64)?;
         self.gauge("max_bytes", "The limit on used bytes.", limits.max_weight as f64)?;
+        let leases = dataset.lease_stats();
+        self.gauge("leases", "Leases held.", leases.held as f64)?;
+        self.gauge("lease_key_bytes", "The size of their keys.", leases.key_bytes as f64)?;
+        self.counter("leases_dropped_total", "Leases ended to make room.", leases.dropped)?;
         self.gauge("stripe_min_entries", "In the emptiest stripe.", stripes.fewest_entries as f64)?;
         self.gauge("stripe_max_entries", "In the fullest stripe.", stripes.most_entries as f64)?;
         self.counter("stripe_contentions_total", "Waits for a stripe's lock.", stripes.contentions)
