@@ -40,6 +40,8 @@ mod hand_over;
 mod journal_health;
 mod journal_thread;
 mod journal_writer;
+#[cfg(test)]
+mod lease_tests;
 mod leases;
 #[cfg(test)]
 mod model_tests;
