@@ -64,11 +64,16 @@ impl Get {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
         let (node, slot) = (remote.only().await?, slot(&self.key, remote.slots));
         let mut json = json!({ "key": self.key });
-        let request = proto::GetRequest { key: self.key, peek: self.peek, as_text: true };
+        let request = proto::GetRequest {
+            key: self.key,
+            peek: self.peek,
+            as_text: true,
+            ..Default::default()
+        };
         let reply = remote
             .wait(DefaultTimeout::OneKey, node.cache().get(node.request(request, Some(slot))))
             .await?;
-        let proto::GetResponse { found, entry } = reply.into_inner();
+        let proto::GetResponse { found, entry, .. } = reply.into_inner();
         json["found"] = found.into();
         let entry = entry.unwrap_or_default();
         match &entry.payload {

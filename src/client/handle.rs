@@ -144,7 +144,7 @@ impl Client {
     }
 
     async fn read(&self, key: String, peek: bool) -> Result<Option<Entry>, Error> {
-        let request = proto::GetRequest { key, peek, as_text: false };
+        let request = proto::GetRequest { key, peek, ..Default::default() };
         match self.call(self.slot_of(&request.key), Operation::Get(request)).await? {
             Reply::Get(reply) => Ok(reply.entry.map(Entry::from_proto)),
             _ => Err(unexpected_reply()),

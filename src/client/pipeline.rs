@@ -315,7 +315,10 @@ async fn run_stream(
             && let Some(Queued { operation, answer }) = state.queued.pop_front()
         {
             state.sent.push_back(answer);
-            return Poll::Ready(Some(PipelineRequest { operation: Some(operation) }));
+            return Poll::Ready(Some(PipelineRequest {
+                operation: Some(operation),
+                batch: Vec::new(),
+            }));
         }
         state.outbound = Some(context.waker().clone());
         Poll::Pending

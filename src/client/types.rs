@@ -144,6 +144,7 @@ impl PutOptions {
             condition: self.condition.map(|kind| proto::Condition { kind: Some(kind) }),
             return_previous: self.return_previous,
             as_text: false,
+            keep_ttl: false,
         }
     }
 }

@@ -15,6 +15,13 @@ pub(crate) const UNAPPLIED_HEADER: &str = "warmcache-unapplied";
 /// On Contains, GetStats and health check replies: tells one running server from another.
 #[cfg(feature = "server")]
 pub(crate) const NODE_HEADER: &str = "warmcache-node";
+/// On a Pipeline's response: it takes batches.
+#[cfg(feature = "server")]
+pub(crate) const BATCH_HEADER: &str = "warmcache-batch";
+/// On a Pipeline's request: end with OK in place of an "unapplied" UNAVAILABLE. After any other status
+/// grpc-js drops the replies that it has not delivered, and their writes would look unapplied.
+#[cfg(feature = "server")]
+pub(crate) const END_WITH_OK_HEADER: &str = "warmcache-end-with-ok";
 
 /// The longest time that a protobuf `Duration` may hold: 10,000 years.
 const MAX_DURATION_SECONDS: u64 = 315_576_000_000;

@@ -67,6 +67,17 @@ pub(crate) struct Config {
 }
 
 impl Config {
+    /// How long connections get to finish.
+    pub(super) fn drain_at_stop(&self) -> Duration {
+        self.durability.drain_timeout.unwrap_or(Duration::from_secs(2))
+    }
+
+    /// Nothing waits for the old process, and an idle client may take five seconds to notice that
+    /// it should reconnect.
+    pub(super) fn drain_after_take_over(&self) -> Duration {
+        self.durability.drain_timeout.unwrap_or(Duration::from_secs(10))
+    }
+
     pub fn limits(&self) -> LimitChange {
         LimitChange { max_capacity: self.max_capacity, max_weight: self.max_bytes }
     }

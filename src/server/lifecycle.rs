@@ -26,10 +26,6 @@ use crate::cache::Clock;
 use crate::input::values::Address;
 use crate::persist::disk::MoveFile;
 
-/// How long connections get to finish, without `--drain-timeout`. Nothing waits for the old process
-/// after a take-over, and an idle client may take five seconds to notice that it should reconnect.
-const DRAIN_AT_STOP: Duration = Duration::from_secs(2);
-const DRAIN_AFTER_TAKE_OVER: Duration = Duration::from_secs(10);
 /// For telling the remaining connections which of their calls were not taken.
 const LAST_WORD: Duration = Duration::from_millis(100);
 
@@ -115,17 +111,17 @@ impl Server {
 
         let (saved, patience) = if taken_over.await? {
             endpoint.expect_late_calls();
-            (Ok(()), DRAIN_AFTER_TAKE_OVER)
+            (Ok(()), node.config.drain_after_take_over())
         } else {
             report(&health, ServingStatus::NotServing).await;
-            (stop(&node).await, DRAIN_AT_STOP)
+            (stop(&node).await, node.config.drain_at_stop())
         };
         accepting.abort();
         let _ = accepting.await;
         // After the sockets, so that whoever gets the directory can have those too.
         drop(held);
         node.store().iter().for_each(|store| store.directory().release());
-        drain(&node, &endpoint, node.config.durability.drain_timeout.unwrap_or(patience)).await;
+        drain(&node, &endpoint, patience).await;
         saved.context("the final snapshot failed")?;
         info!("stopped");
         Ok(())

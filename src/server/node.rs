@@ -17,7 +17,7 @@ use super::successor::Successor;
 use super::workers::Workers;
 use crate::cache::Clock;
 use crate::rpc::UNAPPLIED_HEADER;
-use crate::store::{JournalThread, Op, Options, Outcomes, Store, StoreError, Watchers};
+use crate::store::{JournalThread, Op, Options, Outcome, Outcomes, Store, StoreError, Watchers};
 
 /// Resolves, with the status to end it, when a stream must end.
 pub(super) type Interruption = futures_util::future::BoxFuture<'static, Status>;
@@ -135,6 +135,12 @@ impl Node {
     #[inline]
     pub async fn execute(&self, mut ops: Vec<Op>) -> Result<Outcomes, Status> {
         self.execute_some(&mut ops, None).await
+    }
+
+    #[inline]
+    pub async fn execute_one(&self, op: Op) -> Result<Outcome, Status> {
+        let outcome = self.execute(vec![op]).await?.pop();
+        Ok(outcome.ok_or_else(|| Status::internal("no outcome"))??)
     }
 
     /// As [`Self::execute`], but leaves the rest in `ops` once about `found_bytes` have been found.

@@ -1,6 +1,7 @@
 //! A gRPC call on a stream: messages in, within the limits, and replies and a status out.
 
 use std::future::poll_fn;
+use std::ops::Range;
 use std::task::Poll;
 
 use bytes::{Buf, Bytes};
@@ -12,7 +13,7 @@ use tonic::{Code, Status};
 use super::assembly::{Assembly, RequestKind, with_value};
 use super::compression::{ENCODINGS, Encoding, GRPC_ACCEPT_ENCODING};
 use super::encode;
-use super::framing::{Deframer, Framed, SMALL_MESSAGE_LEN};
+use super::framing::{Deframer, Framed, PREFIX_LEN, SMALL_MESSAGE_LEN};
 use super::headers::GRPC;
 use crate::rpc::MAX_MESSAGE_LEN;
 use crate::server::net::{Output, Share, Stream};
@@ -136,6 +137,20 @@ impl<'a> Call<'a> {
                 },
             }
         }
+    }
+
+    /// Gives `take` the small, plain messages that are already here, for as long as it takes them.
+    /// That costs far less than a [`Self::receive`] for each.
+    #[inline]
+    pub fn take_ready(&mut self, mut take: impl FnMut(&Bytes, Range<usize>) -> bool) {
+        let (input, mut taken) = (&mut self.stream.input, 0);
+        while let Some(len) = self.deframer.plain_len(&input[taken..])
+            && take(input, taken + PREFIX_LEN..taken + PREFIX_LEN + len)
+        {
+            taken += PREFIX_LEN + len;
+        }
+        // As in `receive`, a buffer that is used up is let go.
+        drop(input.split_to(taken));
     }
 
     /// Reads to the end of the request, and checks that an answer is still wanted.

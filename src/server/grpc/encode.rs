@@ -1,14 +1,15 @@
 //! Writing replies. prost writes all but those to gets, whose values are sent without a copy.
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use prost::Message;
 use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
 
 use super::framing::{PREFIX_LEN, prefix};
 use crate::cache::Clock;
 use crate::rpc::duration_to_proto;
+use crate::rpc::proto::IncrementResponse;
 use crate::server::net::Output;
-use crate::store::{Entry, Record};
+use crate::store::{Entry, LeaseAnswer, Outcome, Record};
 
 /// A smaller value costs less to copy than to keep track of.
 const ATTACHED_LEN: usize = 2 << 10;
@@ -18,10 +19,15 @@ const ATTACHED_LEN: usize = 2 << 10;
 const GET_RESPONSE: u32 = 1;
 const FOUND: u32 = 1;
 const ENTRY: u32 = 2;
+const LEASE_TOKEN: u32 = 3;
+const LOADING: u32 = 4;
 const VALUE: u32 = 2;
 const TEXT: u32 = 3;
 const IS_NULL: u32 = 4;
 const TTL: u32 = 5;
+/// In PipelineResponse.
+const INCREMENT: u32 = 6;
+const BATCH: u32 = 15;
 const TRUE_LEN: usize = 2;
 
 #[inline]
@@ -33,7 +39,11 @@ pub(super) fn message(output: &mut Output, reply: &impl Message) {
 }
 
 /// A `GetResponse`.
-pub(super) struct GetReply(Option<Found>);
+pub(super) struct GetReply {
+    found: Option<Found>,
+    /// The field and its number on the wire, if a lease was needed.
+    lease: Option<(u32, u64)>,
+}
 
 struct Found {
     record: Record,
@@ -45,8 +55,12 @@ struct Found {
 
 impl GetReply {
     #[inline]
-    pub fn new(found: Option<Entry>, as_text: bool, clock: &Clock) -> Self {
-        Self(found.map(|Entry { record, deadline }| {
+    pub fn new(Outcome { found, lease, .. }: Outcome, as_text: bool, clock: &Clock) -> Self {
+        let lease = lease.map(|lease| match lease {
+            LeaseAnswer::Granted(token) => (LEASE_TOKEN, token),
+            LeaseAnswer::Loading(_) => (LOADING, true.into()),
+        });
+        let found = found.map(|Entry { record, deadline }| {
             let (field, payload_len) = match record.value() {
                 None => (IS_NULL, TRUE_LEN),
                 Some(value) if as_text && str::from_utf8(value).is_ok() => {
@@ -57,12 +71,14 @@ impl GetReply {
             let ttl = clock.remaining(deadline).map(duration_to_proto);
             let entry_len = payload_len + ttl.map_or(0, |ttl| field_len(ttl.encoded_len()));
             Found { record, field, ttl, entry_len }
-        }))
+        });
+        Self { found, lease }
     }
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.0.as_ref().map_or(0, |found| TRUE_LEN + field_len(found.entry_len))
+        self.found.as_ref().map_or(0, |found| TRUE_LEN + field_len(found.entry_len))
+            + self.lease.map_or(0, |(_, number)| 1 + encoded_len_varint(number))
     }
 
     /// As a field of a pipeline's or a batch's response.
@@ -79,7 +95,19 @@ impl GetReply {
 
     #[inline]
     pub fn write(self, output: &mut Output) {
-        let Some(Found { record, field, ttl, entry_len }) = self.0 else { return };
+        if let Some(found) = self.found {
+            found.write(output);
+        }
+        if let Some((field, number)) = self.lease {
+            prost::encoding::uint64::encode(field, &number, &mut output.bytes);
+        }
+    }
+}
+
+impl Found {
+    #[inline]
+    fn write(self, output: &mut Output) {
+        let Self { record, field, ttl, entry_len } = self;
         let value_len = record.as_ref().len();
         let is_attached = value_len >= ATTACHED_LEN;
         let bytes = &mut output.bytes;
@@ -108,6 +136,59 @@ pub(super) fn begin_message(output: &mut Output, len: usize) {
     output.bytes.extend(prefix(len));
 }
 
+/// Frames a pipeline's replies. Each is a message of its own, unless it answers part of a batch.
+#[derive(Default)]
+pub(super) struct PipelineFramer {
+    /// Of the message that is being filled: where its prefix is, and the output's length after that.
+    open: Option<(usize, usize)>,
+}
+
+impl PipelineFramer {
+    /// A batch's replies go on in another message beyond this, which all gRPC clients accept.
+    const BATCH_LEN: usize = 1 << 20;
+
+    /// Begins a `PipelineResponse` of `len` bytes.
+    #[inline]
+    pub fn begin(&mut self, output: &mut Output, len: usize, is_batched: bool) {
+        if let Some((_, start)) = self.open
+            && (!is_batched || output.remaining() - start + field_len(len) > Self::BATCH_LEN)
+        {
+            self.end(output);
+        }
+        if !is_batched {
+            return begin_message(output, len);
+        }
+        self.open.get_or_insert_with(|| {
+            output.bytes.extend(prefix(0));
+            (output.bytes.len() - PREFIX_LEN, output.remaining())
+        });
+        begin_field(BATCH, len, &mut output.bytes);
+    }
+
+    /// Without going through the enum of all replies, which works out the length twice.
+    #[inline]
+    pub fn write_increment(
+        &mut self,
+        output: &mut Output,
+        reply: &IncrementResponse,
+        is_batched: bool,
+    ) {
+        let len = reply.encoded_len();
+        self.begin(output, field_len(len), is_batched);
+        begin_field(INCREMENT, len, &mut output.bytes);
+        reply.encode_raw(&mut output.bytes);
+    }
+
+    /// Call this after a batch's last reply, and before the output is sent.
+    #[inline]
+    pub fn end(&mut self, output: &mut Output) {
+        if let Some((at, start)) = self.open.take() {
+            let prefix = prefix(output.remaining() - start);
+            output.bytes[at..at + PREFIX_LEN].copy_from_slice(&prefix);
+        }
+    }
+}
+
 #[inline]
 fn field_len(len: usize) -> usize {
     1 + encoded_len_varint(len as u64) + len
@@ -122,8 +203,6 @@ fn begin_field(number: u32, len: usize, bytes: &mut Vec<u8>) {
 #[cfg(test)]
 mod tests {
     use std::time::Duration;
-
-    use bytes::Buf;
 
     use super::*;
     use crate::cache::Moment;
@@ -147,13 +226,17 @@ mod tests {
         }
         for as_text in [false, true] {
             let (mut ours, mut prosts) = (Output::default(), Output::default());
-            for found in &found {
-                let reply = GetReply::new(found.clone(), as_text, &clock);
+            for (found, lease_token) in found.iter().zip([0, 1, u64::MAX].into_iter().cycle()) {
+                let lease = (lease_token > 0).then_some(LeaseAnswer::Granted(lease_token));
+                let outcome = Outcome { applied: false, found: found.clone(), lease };
+                let reply = GetReply::new(outcome, as_text, &clock);
                 begin_message(&mut ours, reply.nested_len());
                 reply.write_nested(&mut ours);
                 let entry = found.clone().map(|found| replies::entry(found, as_text, &clock));
-                let result = Some(Reply::Get(GetResponse { found: entry.is_some(), entry }));
-                message(&mut prosts, &PipelineResponse { result });
+                let get =
+                    GetResponse { found: entry.is_some(), entry, lease_token, loading: false };
+                let result = Some(Reply::Get(get));
+                message(&mut prosts, &PipelineResponse { result, batch: Vec::new() });
             }
             assert!(ours.copy_to_bytes(ours.remaining()) == prosts.bytes);
         }

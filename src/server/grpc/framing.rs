@@ -44,6 +44,14 @@ impl Deframer {
         self.prefix_len == 0 && self.left == 0
     }
 
+    /// The next message's length, if it is small, not compressed, and all in `input`.
+    #[inline]
+    pub fn plain_len(&self, input: &[u8]) -> Option<usize> {
+        let (&[0, len @ ..], rest) = input.split_first_chunk::<PREFIX_LEN>()? else { return None };
+        let len = u32::from_be_bytes(len) as usize;
+        (self.is_between_messages() && len <= SMALL_MESSAGE_LEN.min(rest.len())).then_some(len)
+    }
+
     /// `None` once `input` is used up.
     #[inline]
     pub fn next(&mut self, input: &mut Bytes) -> Option<Framed> {

@@ -65,7 +65,12 @@ fn receive(kind: RequestKind, body: &[u8], piece_lens: &[usize]) -> (Received, D
     let (mut deframer, mut arriving, mut received) = (Deframer::default(), None, Vec::new());
     while !body.is_empty() {
         let mut piece = body.split_to(body.len().min(*lens.next().unwrap_or(&usize::MAX)));
-        while let Some(framed) = deframer.next(&mut piece) {
+        while let (plain_len, Some(framed)) =
+            (deframer.plain_len(&piece), deframer.next(&mut piece))
+        {
+            if let Some(len) = plain_len {
+                assert!(matches!(&framed, Framed::Whole { flag: 0, bytes } if bytes.len() == len));
+            }
             match framed {
                 Framed::Whole { flag, bytes } => received.push((flag, bytes, None)),
                 Framed::Begun { flag, len } => {

@@ -1,11 +1,12 @@
 //! Turning the store's outcomes into replies.
 
 use bytes::Bytes;
+use tonic::Status;
 
 use crate::cache::Clock;
 use crate::rpc::duration_to_proto;
 use crate::rpc::proto::{self, entry::Payload};
-use crate::store::{Entry, Outcome, Record, SnapshotInfo};
+use crate::store::{Entry, Outcome, Record, SnapshotInfo, counter_value};
 
 /// The most that protobuf adds to an entry's key and value in a reply.
 pub(super) const ENTRY_FRAMING: usize = 40;
@@ -43,6 +44,16 @@ impl ReplyFormat {
             previous: self.show(outcome.found, clock),
         }
     }
+}
+
+#[inline]
+pub(super) fn increment(
+    outcome: Outcome,
+    clock: &Clock,
+) -> Result<proto::IncrementResponse, Status> {
+    let counter = outcome.found.ok_or_else(|| Status::internal("the increment left no counter"))?;
+    let ttl = clock.remaining(counter.deadline).map(duration_to_proto);
+    Ok(proto::IncrementResponse { value: Some(counter_value(&counter.record)?), ttl })
 }
 
 /// Without its key.

@@ -10,7 +10,7 @@ use crate::rpc::SLOT_HEADER;
 use crate::rpc::proto::{self, condition::Kind, put_request::Payload};
 use crate::server::config::Config;
 use crate::slot::slot;
-use crate::store::{Condition, MAX_KEY_LEN, Op, Record};
+use crate::store::{Condition, GetOptions, LeaseToken, MAX_KEY_LEN, Op, Record};
 
 /// What the operations of one call or stream are checked against.
 #[derive(Clone, Copy)]
@@ -53,6 +53,18 @@ impl Validator {
         Ok(if peek { Op::Peek { key } } else { Op::Get { key, options: None } })
     }
 
+    /// With how long the caller will wait for another's lease.
+    #[inline]
+    pub fn get(&self, request: proto::GetRequest) -> Result<(Op, Duration), Status> {
+        let proto::GetRequest { extend_ttl, lease, refresh_before, wait, .. } = &request;
+        if [extend_ttl, lease, refresh_before, wait].iter().all(|time| time.is_none()) {
+            return Ok((self.read(request.key, request.peek)?, Duration::ZERO));
+        }
+        self.check_key(&request.key)?;
+        let (options, wait) = (get_options(&request)?, time_or_zero("wait", request.wait)?);
+        Ok((Op::Get { key: request.key, options: Some(options.into()) }, wait))
+    }
+
     /// Copies the key and value, since a slice of the request would keep all of it in memory.
     /// `filled` is that copy, if it was made as the request arrived.
     #[inline]
@@ -67,7 +79,7 @@ impl Validator {
                 return Err(Status::invalid_argument(message));
             }
         };
-        let (ttl, condition) = (ttl(request.ttl)?, condition(request.condition)?);
+        let (ttl, condition) = (time("ttl", request.ttl)?, condition(request.condition)?);
         let len = filled.as_ref().map_or(value, Record::value).map_or(0, <[u8]>::len);
         let (limit, copy) = (self.max_value_len, || Record::new(&request.key, value));
         let record = (len <= limit).then(|| filled.or_else(copy)).flatten();
@@ -76,7 +88,7 @@ impl Validator {
                 "value: must be at most {limit} bytes (--max-value-size), but {len} were given"
             ))
         })?;
-        Ok(Op::Put { record, ttl, keep_ttl: false, condition })
+        Ok(Op::Put { record, ttl, keep_ttl: request.keep_ttl, condition })
     }
 
     pub fn remove(&self, key: String, when: Option<proto::Condition>) -> Result<Op, Status> {
@@ -86,8 +98,53 @@ impl Validator {
 
     pub fn set_ttl(&self, request: proto::SetTtlRequest) -> Result<Op, Status> {
         self.check_key(&request.key)?;
-        Ok(Op::SetTtl { key: request.key, ttl: ttl(request.ttl)? })
+        Ok(Op::SetTtl { key: request.key, ttl: time("ttl", request.ttl)? })
     }
+
+    #[inline]
+    pub fn increment(&self, request: proto::IncrementRequest) -> Result<Op, Status> {
+        self.check_key(&request.key)?;
+        let (delta, ttl) = (request.delta.unwrap_or(1), time("ttl", request.ttl)?);
+        Ok(Op::Increment { key: request.key, delta, ttl })
+    }
+
+    pub fn renew_lease(&self, request: proto::RenewLeaseRequest) -> Result<Op, Status> {
+        self.check_key(&request.key)?;
+        let time = time("lease", request.lease)?
+            .ok_or_else(|| Status::invalid_argument("lease: set how long it is to last"))?;
+        Ok(Op::SetLease { key: request.key, token: lease_token(request.lease_token)?, time })
+    }
+
+    pub fn release_lease(&self, request: proto::ReleaseLeaseRequest) -> Result<Op, Status> {
+        self.check_key(&request.key)?;
+        let token = lease_token(request.lease_token)?;
+        Ok(Op::SetLease { key: request.key, token, time: Duration::ZERO })
+    }
+}
+
+fn get_options(request: &proto::GetRequest) -> Result<GetOptions, Status> {
+    if request.peek {
+        let message = "peek: it changes nothing, so it cannot go with extend_ttl or a lease";
+        return Err(Status::invalid_argument(message));
+    }
+    for (field, given) in [("refresh_before", request.refresh_before), ("wait", request.wait)] {
+        if given.is_some() && request.lease.is_none() {
+            return Err(Status::invalid_argument(format!("{field}: set lease as well")));
+        }
+    }
+    Ok(GetOptions {
+        extend_ttl: time("extend_ttl", request.extend_ttl)?,
+        lease: time("lease", request.lease)?,
+        refresh_before: time_or_zero("refresh_before", request.refresh_before)?,
+        is_repeat: false,
+    })
+}
+
+fn lease_token(given: u64) -> Result<LeaseToken, Status> {
+    if given == 0 {
+        return Err(Status::invalid_argument("lease_token: 0 means that Get granted no lease"));
+    }
+    Ok(given)
 }
 
 /// Checks every item before any runs, and names the first bad one by its index in `field`.
@@ -130,16 +187,20 @@ fn stated_slot(headers: &HeaderMap, slots: NonZeroU32) -> Result<u32, Status> {
 }
 
 #[inline]
-fn ttl(given: Option<prost_types::Duration>) -> Result<Option<Duration>, Status> {
+fn time(field: &str, given: Option<prost_types::Duration>) -> Result<Option<Duration>, Status> {
     let Some(prost_types::Duration { seconds, nanos }) = given else { return Ok(None) };
     match (u64::try_from(seconds), u32::try_from(nanos)) {
         (Ok(seconds), Ok(nanos @ ..1_000_000_000)) if seconds > 0 || nanos > 0 => {
             Ok(Some(Duration::new(seconds, nanos)))
         }
         _ => Err(Status::invalid_argument(format!(
-            "ttl: must be a time above zero, but {seconds} s and {nanos} ns were given"
+            "{field}: must be a time above zero, but {seconds} s and {nanos} ns were given"
         ))),
     }
+}
+
+fn time_or_zero(field: &str, given: Option<prost_types::Duration>) -> Result<Duration, Status> {
+    Ok(time(field, given.filter(|given| *given != Default::default()))?.unwrap_or_default())
 }
 
 #[inline]
@@ -150,8 +211,10 @@ fn condition(given: Option<proto::Condition>) -> Result<Option<Condition>, Statu
         Some(Kind::Present(true)) => Condition::Present,
         Some(Kind::Equals(bytes)) => Condition::Equals(bytes),
         Some(Kind::EqualsText(text)) => Condition::Equals(text.into()),
+        Some(Kind::LeaseToken(token)) => Condition::Lease(lease_token(token)?),
         Some(Kind::Absent(false) | Kind::Present(false)) | None => {
-            let message = "condition: set equals, equals_text, or absent or present to true";
+            let message =
+                "condition: set equals, equals_text or lease_token, or absent or present to true";
             return Err(Status::invalid_argument(message));
         }
     }))

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tonic::Status;
+
 use super::budget::Budget;
 use super::in_flight::InFlight;
 use crate::server::config::LoadLimits;
@@ -26,6 +28,18 @@ impl Admission {
             listings: Budget::new("listings", limits.max_listings),
             bytes: InFlight::new(limits.max_bytes_in_flight, limits.stall_timeout),
         }
+    }
+
+    /// Gets that wait for a lease must leave streams for the put that they are waiting for.
+    pub fn check_may_wait(&self) -> Result<(), Status> {
+        let (used, limit) = (self.streams.used(), self.streams.limit);
+        if used > limit / 2 {
+            return Err(Status::resource_exhausted(format!(
+                "wait: gets wait only while at most half of --max-streams are in use, and {used} of \
+                 {limit} are; ask again shortly"
+            )));
+        }
+        Ok(())
     }
 
     pub fn all(&self) -> [&Budget; 5] {

@@ -4,8 +4,11 @@
 //! message at a time, keeps a stream's buffer at its largest size for good, and can neither refuse
 //! a message before buffering it nor go on after one that is too large or malformed.
 
+mod batch;
 mod pipeline;
+mod pipeline_requests;
 mod unary;
+mod waiting;
 mod watch;
 
 use http::request::Parts;
@@ -15,16 +18,19 @@ use super::assembly::RequestKind;
 use super::call::Call;
 use super::forward;
 use super::requests::Validator;
-use crate::rpc::MAX_MESSAGE_LEN;
+use crate::rpc::{END_WITH_OK_HEADER, MAX_MESSAGE_LEN, UNAPPLIED_HEADER};
 use crate::server::net::AccessLevel;
 use crate::server::node::Node;
 
-pub(super) const METHODS: [&str; 10] = [
+pub(super) const METHODS: [&str; 13] = [
     "Get",
     "Contains",
     "Put",
     "Remove",
     "SetTtl",
+    "Increment",
+    "RenewLease",
+    "ReleaseLease",
     "BatchGet",
     "BatchPut",
     "BatchRemove",
@@ -55,11 +61,21 @@ pub(super) async fn call(
     if method == "Pipeline" {
         let interruption = node.stream_interruption(successor.is_some());
         authorize()?;
-        if let Some(successor) = successor {
-            return Box::pin(forward::stream(successor, call, head, Some(interruption))).await;
-        }
-        let validator = Validator::new(&node.config, headers)?;
-        return Box::pin(pipeline::serve(node, call, validator, interruption)).await;
+        let ended = match successor {
+            Some(successor) => {
+                Box::pin(forward::stream(successor, call, head, Some(interruption))).await
+            }
+            None => {
+                let validator = Validator::new(&node.config, headers)?;
+                Box::pin(pipeline::serve(node, call, validator, interruption)).await
+            }
+        };
+        let may_be_ok =
+            headers.contains_key(END_WITH_OK_HEADER) && call.stream.has_begun_response();
+        return match ended {
+            Err(status) if may_be_ok && status.metadata().contains_key(UNAPPLIED_HEADER) => Ok(()),
+            ended => ended,
+        };
     }
     let message = call.only_message().await?;
     if method == "Watch" {
@@ -71,14 +87,23 @@ pub(super) async fn call(
     if !matches!(method, "Get" | "Contains" | "BatchGet") {
         call.stream.note_write();
     }
-    if let Some(successor) = successor {
-        return Box::pin(forward::message(successor, call, head, message)).await;
-    }
-    let spare = message.spare();
-    match unary::answer(node, call, Validator::new(&node.config, headers)?, method, message).await {
-        Err(status) if let Some(successor) = node.successor_after(&status) => {
-            Box::pin(forward::message(successor, call, head, spare)).await
+    let (successor, message) = match successor {
+        Some(successor) => (successor, message),
+        None => {
+            let (validator, mut spare) = (Validator::new(&node.config, headers)?, message.spare());
+            match unary::answer(node, call, validator, method, message, &mut spare).await {
+                Err(status) if let Some(successor) = node.successor_after(&status) => {
+                    (successor, spare)
+                }
+                outcome => return outcome,
+            }
         }
-        outcome => outcome,
-    }
+    };
+    let message = match method {
+        "Get" if successor.moved.is_none() => {
+            waiting::shorten(message, node.config.drain_after_take_over() / 2)
+        }
+        _ => message,
+    };
+    Box::pin(forward::message(successor, call, head, message)).await
 }

@@ -1,4 +1,4 @@
-//! Pipeline: whatever requests have arrived run as one batch, and their replies leave together.
+//! Pipeline: whatever requests have arrived run as one group, and their replies leave together.
 //!
 //! No more run while replies are unread. So a client that does not read stops being served, and
 //! then flow control stops it from sending.
@@ -6,51 +6,52 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use http::HeaderMap;
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue};
 use tokio::task::yield_now;
 use tonic::Status;
 
-use crate::rpc::proto::pipeline_request::Operation;
+use super::batch::{has_pipeline_batch, split_pipeline_batch};
+use super::pipeline_requests::{PendingReply, check, check_batched};
+use crate::rpc::BATCH_HEADER;
+use crate::rpc::proto;
 use crate::rpc::proto::pipeline_response::Result as Reply;
-use crate::rpc::proto::{self, PipelineResponse};
 use crate::server::grpc::call::{Call, Message, Received, Replies};
-use crate::server::grpc::encode::{self, GetReply};
-use crate::server::grpc::replies::ReplyFormat;
+use crate::server::grpc::encode::{GetReply, PipelineFramer};
+use crate::server::grpc::replies;
 use crate::server::grpc::requests::Validator;
 use crate::server::net::Share;
 use crate::server::node::{Interruption, Node};
 use crate::store::{Op, Outcome, Record};
 
-/// One batch, after which the thread's other streams get a turn.
-const BATCH_OPS: usize = 512;
-/// Of requests; and of the replies to one step of a batch, since a few keys can stand for gigabytes.
-const BATCH_BYTES: usize = 1 << 20;
+/// One group, after which the thread's other streams get a turn.
+const GROUP_OPS: usize = 512;
+/// Of requests; and of the replies to one step of a group, since a few keys can stand for gigabytes.
+const GROUP_BYTES: usize = 1 << 20;
+/// For making room at once. The length is that of a get with a short key.
+const USUAL_GROUP_OPS: usize = 64;
+const USUAL_REQUEST_LEN: usize = 24;
 /// Enough for the replies to small values.
 const USUAL_REPLY_LEN: usize = 128;
 
-/// What is needed to answer a request once it has run.
-enum PendingReply {
-    Get { as_text: bool },
-    Put(ReplyFormat),
-    Remove(ReplyFormat),
-    Contains,
-    Refusal(Status),
+/// How a request came, and so how its reply leaves.
+#[derive(Clone, Copy, PartialEq)]
+enum Packing {
+    Alone,
+    InBatch,
+    LastInBatch,
 }
 
-impl PendingReply {
-    fn shows_value(&self) -> bool {
-        match self {
-            Self::Get { .. } => true,
-            Self::Put(format) | Self::Remove(format) => format.with_entry,
-            Self::Contains | Self::Refusal(_) => false,
-        }
-    }
+/// The requests of a batch that no group has taken yet.
+struct Backlog {
+    requests: std::vec::IntoIter<Bytes>,
+    _share: Share,
 }
 
-struct Batch {
+struct Group {
     /// One for each pending reply that is not a refusal.
     ops: Vec<Op>,
-    pending: VecDeque<PendingReply>,
+    pending: VecDeque<(PendingReply, Packing)>,
     bytes: usize,
     share: Share,
 }
@@ -62,19 +63,22 @@ pub(super) async fn serve(
     mut interruption: Interruption,
 ) -> Result<(), Status> {
     call.may_idle = true;
-    call.begin_response(HeaderMap::new());
+    let mut headers = HeaderMap::new();
+    headers.insert(BATCH_HEADER, HeaderValue::from_static("1"));
+    call.begin_response(headers);
+    let mut backlog = None;
     loop {
         let (ops, pending, share) = (Vec::new(), VecDeque::new(), call.stream.account().count(0));
-        let mut batch = Batch { ops, pending, bytes: 0, share };
+        let mut group = Group { ops, pending, bytes: 0, share };
         // It is sent once all before it is answered.
         let end = tokio::select! {
             biased;
             status = &mut interruption => return Err(status),
-            end = batch.gather(call, validator) => end,
+            end = group.gather(call, validator, &mut backlog) => end,
         };
-        let was_full = batch.is_full();
-        while !batch.pending.is_empty() {
-            batch.run_step(node, call).await?;
+        let was_full = group.is_full();
+        while !group.pending.is_empty() {
+            group.run_step(node, call).await?;
             call.wait_for_reader().await?;
         }
         if let Some(end) = end {
@@ -86,9 +90,20 @@ pub(super) async fn serve(
     }
 }
 
-impl Batch {
+impl Backlog {
+    fn new(call: &Call<'_>, message: Message) -> Result<Self, Status> {
+        // The spare of a small one does not keep the connection's buffer.
+        let (bytes, share) = (message.spare().bytes, message.share);
+        let requests = split_pipeline_batch(&bytes)?;
+        let mut share = share.unwrap_or_else(|| call.stream.account().count(0));
+        share.resize(bytes.len() + size_of_val(&requests[..]));
+        Ok(Self { requests: requests.into_iter(), _share: share })
+    }
+}
+
+impl Group {
     fn is_full(&self) -> bool {
-        self.pending.len() >= BATCH_OPS || self.bytes >= BATCH_BYTES
+        self.pending.len() >= GROUP_OPS || self.bytes >= GROUP_BYTES
     }
 
     /// Waits for a request, and takes those that have arrived with it.
@@ -96,14 +111,28 @@ impl Batch {
         &mut self,
         call: &mut Call<'_>,
         validator: Validator,
+        backlog: &mut Option<Backlog>,
     ) -> Option<Result<(), Status>> {
         let mut end = None;
         while end.is_none() && !self.is_full() {
+            if let Some(Backlog { requests, .. }) = backlog
+                && let Some(request) = requests.next()
+            {
+                let packing =
+                    if requests.len() > 0 { Packing::InBatch } else { Packing::LastInBatch };
+                self.bytes += request.len();
+                self.push(check_batched(validator, request), packing);
+                continue;
+            }
+            *backlog = None;
             match call.receive(self.pending.is_empty()).await {
-                Ok(Received::Message(message)) => self.add(validator, message),
-                Ok(Received::Refused(status)) => {
-                    self.pending.push_back(PendingReply::Refusal(status))
+                Ok(Received::Message(message)) => {
+                    *backlog = self.add(call, validator, message);
+                    if backlog.is_none() {
+                        self.add_ready(call, validator);
+                    }
                 }
+                Ok(Received::Refused(status)) => self.push(Err(status), Packing::Alone),
                 Ok(Received::Nothing) => break,
                 Ok(Received::End) => end = Some(Ok(())),
                 Err(status) => end = Some(Err(status)),
@@ -113,19 +142,43 @@ impl Batch {
         end
     }
 
+    /// Returns a batch, which is taken a request at a time.
     #[inline]
-    fn add(&mut self, validator: Validator, mut message: Message) {
-        self.bytes += message.bytes.len() + message.record.as_ref().map_or(0, Record::data_len);
-        match message.decode().and_then(|request| check(validator, request, message.record)) {
-            Ok((op, pending)) => {
-                self.ops.push(op);
-                self.pending.push_back(pending);
-            }
-            Err(status) => self.pending.push_back(PendingReply::Refusal(status)),
+    fn add(&mut self, call: &Call<'_>, validator: Validator, message: Message) -> Option<Backlog> {
+        if has_pipeline_batch(&message.bytes) {
+            let backlog = Backlog::new(call, message);
+            return backlog.map_err(|status| self.push(Err(status), Packing::Alone)).ok();
         }
+        self.bytes += message.bytes.len() + message.record.as_ref().map_or(0, Record::data_len);
+        self.push(check(validator, message.bytes, message.record), Packing::Alone);
         if let Some(share) = message.share {
             self.share.merge(share);
         }
+        None
+    }
+
+    /// Stops at a batch.
+    fn add_ready(&mut self, call: &mut Call<'_>, validator: Validator) {
+        let likely = (call.stream.input.len() / USUAL_REQUEST_LEN).min(USUAL_GROUP_OPS);
+        self.ops.reserve(likely);
+        self.pending.reserve(likely);
+        call.take_ready(|input, range| {
+            let is_taken = !self.is_full() && !has_pipeline_batch(&input[range.clone()]);
+            if is_taken {
+                self.bytes += range.len();
+                self.push(check(validator, input.slice(range), None), Packing::Alone);
+            }
+            is_taken
+        });
+    }
+
+    #[inline(always)]
+    fn push(&mut self, checked: Result<(Op, PendingReply), Status>, packing: Packing) {
+        let pending = checked.map_or_else(PendingReply::Refusal, |(op, pending)| {
+            self.ops.push(op);
+            pending
+        });
+        self.pending.push_back((pending, packing));
     }
 
     /// Runs the first operations, and answers them.
@@ -136,29 +189,32 @@ impl Batch {
         if self.ops.iter().any(Op::is_write) {
             call.stream.note_write();
         }
-        let found_bytes = self.pending.iter().any(PendingReply::shows_value).then_some(BATCH_BYTES);
+        // A TTL change copies its value too, into the journal.
+        let copies_values = self.pending.iter().any(|(it, _)| it.shows_value())
+            || self.ops.iter().any(|op| matches!(op, Op::SetTtl { .. }));
+        let found_bytes = copies_values.then_some(GROUP_BYTES);
         let outcomes = call.stream.finish(node.execute_some(&mut self.ops, found_bytes)).await?;
         let took = started.map(|started| started.elapsed());
         if self.ops.is_empty() {
             self.ops = Vec::new();
             self.share.resize(0);
         }
-        let mut replies = Replies::default();
+        let (mut replies, mut framer) = (Replies::default(), PipelineFramer::default());
         replies.output.bytes.reserve(outcomes.len() * USUAL_REPLY_LEN);
         let mut outcomes = outcomes.into_iter();
-        while let Some(pending) = self
-            .pending
-            .pop_front_if(|next| outcomes.len() > 0 || matches!(next, PendingReply::Refusal(_)))
-        {
+        while let Some((pending, packing)) = self.pending.pop_front_if(|(next, _)| {
+            outcomes.len() > 0 || matches!(next, PendingReply::Refusal(_))
+        }) {
+            let is_batched = packing != Packing::Alone;
             let mut outcome = || -> Result<Outcome, Status> {
                 Ok(outcomes.next().ok_or_else(|| Status::internal("no outcome"))??)
             };
             let answered = async {
                 let (reply, changed) = match pending {
                     PendingReply::Get { as_text } => {
-                        let reply = GetReply::new(outcome()?.found, as_text, &node.clock);
+                        let reply = GetReply::new(outcome()?, as_text, &node.clock);
                         call.admit_reply(&mut replies, reply.nested_len()).await?;
-                        encode::begin_message(&mut replies.output, reply.nested_len());
+                        framer.begin(&mut replies.output, reply.nested_len(), is_batched);
                         reply.write_nested(&mut replies.output);
                         return Ok(());
                     }
@@ -176,15 +232,28 @@ impl Batch {
                         let found = outcome()?.found.is_some();
                         (Reply::Contains(proto::ContainsResponse { found }), false)
                     }
+                    PendingReply::Increment => {
+                        let reply = replies::increment(outcome()?, &node.clock)?;
+                        framer.write_increment(&mut replies.output, &reply, is_batched);
+                        return Ok(());
+                    }
+                    PendingReply::Done(reply) => (reply(outcome()?.applied), true),
                     PendingReply::Refusal(status) => return Err(status),
                 };
-                call.add_reply(&mut replies, &PipelineResponse { result: Some(reply) }, changed)
-                    .await
+                if !changed {
+                    call.admit_reply(&mut replies, reply.encoded_len()).await?;
+                }
+                write(reply, &mut framer, &mut replies, is_batched);
+                Ok(())
             };
             if let Err(status) = answered.await {
-                add_error(node, &mut replies, &status);
+                write(error(node, &status), &mut framer, &mut replies, is_batched);
+            }
+            if packing == Packing::LastInBatch {
+                framer.end(&mut replies.output);
             }
         }
+        framer.end(&mut replies.output);
         call.send(replies);
         if let Some((metrics, took)) = node.rpc_metrics.as_ref().zip(took) {
             metrics.record_pipeline_batch(waiting - self.pending.len(), took);
@@ -193,38 +262,18 @@ impl Batch {
     }
 }
 
-fn add_error(node: &Node, replies: &mut Replies, status: &Status) {
+#[inline]
+fn write(reply: Reply, framer: &mut PipelineFramer, replies: &mut Replies, is_batched: bool) {
+    framer.begin(&mut replies.output, reply.encoded_len(), is_batched);
+    reply.encode(&mut replies.output.bytes);
+}
+
+fn error(node: &Node, status: &Status) -> Reply {
     if let Some(metrics) = &node.rpc_metrics {
         metrics.record_pipeline_error(status.code());
     }
-    let error =
-        proto::PipelineError { code: status.code().into(), message: status.message().into() };
-    encode::message(&mut replies.output, &PipelineResponse { result: Some(Reply::Error(error)) });
-}
-
-#[inline]
-fn check(
-    validator: Validator,
-    request: proto::PipelineRequest,
-    record: Option<Record>,
-) -> Result<(Op, PendingReply), Status> {
-    Ok(match request.operation {
-        Some(Operation::Get(get)) => {
-            (validator.read(get.key, get.peek)?, PendingReply::Get { as_text: get.as_text })
-        }
-        Some(Operation::Contains(contains)) => {
-            (validator.read(contains.key, true)?, PendingReply::Contains)
-        }
-        Some(Operation::Put(put)) => {
-            let pending = PendingReply::Put(ReplyFormat::of_put(&put));
-            (validator.put(put, record)?, pending)
-        }
-        Some(Operation::Remove(remove)) => {
-            let pending = PendingReply::Remove(ReplyFormat::of_remove(&remove));
-            (validator.remove(remove.key, remove.condition)?, pending)
-        }
-        None => {
-            return Err(Status::invalid_argument("operation: set get, put, remove or contains"));
-        }
+    Reply::Error(proto::PipelineError {
+        code: status.code().into(),
+        message: status.message().into(),
     })
 }

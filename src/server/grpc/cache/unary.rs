@@ -1,17 +1,19 @@
 //! The methods with one request and one reply.
 
 use http::HeaderMap;
-use prost::encoding::{DecodeContext, decode_key, skip_field};
 use tonic::Status;
 
-use crate::rpc::{MAX_BATCH_LEN, MAX_MESSAGE_LEN, NODE_HEADER, proto};
+use super::batch::decode_batch;
+use super::waiting;
+use crate::rpc::{MAX_MESSAGE_LEN, NODE_HEADER, proto};
 use crate::server::grpc::call::{Call, Message, Replies, check_len};
 use crate::server::grpc::encode::{self, GetReply};
-use crate::server::grpc::replies::{ENTRY_FRAMING, ReplyFormat};
+use crate::server::grpc::replies::{self, ENTRY_FRAMING, ReplyFormat};
 use crate::server::grpc::requests::{Validator, batch};
 use crate::server::node::Node;
 use crate::store::{Dataset, Op, Outcome};
 
+/// `spare` is the request to forward, should the cache be handed over meanwhile.
 #[inline]
 pub(super) async fn answer(
     node: &Node,
@@ -19,12 +21,18 @@ pub(super) async fn answer(
     validator: Validator,
     method: &str,
     mut message: Message,
+    spare: &mut Message,
 ) -> Result<(), Status> {
     let mut replies = Replies::default();
     if method == "Get" {
         let request: proto::GetRequest = message.decode()?;
-        let outcome = run(node, call, validator.read(request.key, request.peek)?).await?;
-        let reply = GetReply::new(outcome.found, request.as_text, &node.clock);
+        let (as_text, (op, wait)) = (request.as_text, validator.get(request)?);
+        let outcome = if wait.is_zero() {
+            run(node, call, op).await?
+        } else {
+            Box::pin(waiting::get(node, call, op, wait, spare)).await?
+        };
+        let reply = GetReply::new(outcome, as_text, &node.clock);
         call.admit_reply(&mut replies, reply.len()).await?;
         encode::begin_message(&mut replies.output, reply.len());
         reply.write(&mut replies.output);
@@ -72,6 +80,19 @@ async fn answer_other(
             let found = run(node, call, validator.set_ttl(message.decode()?)?).await?.applied;
             encode::message(&mut replies.output, &proto::SetTtlResponse { found });
         }
+        "Increment" => {
+            let outcome = run(node, call, validator.increment(message.decode()?)?).await?;
+            encode::message(&mut replies.output, &replies::increment(outcome, clock)?);
+        }
+        "RenewLease" => {
+            let renewed = run(node, call, validator.renew_lease(message.decode()?)?).await?.applied;
+            encode::message(&mut replies.output, &proto::RenewLeaseResponse { renewed });
+        }
+        "ReleaseLease" => {
+            let op = validator.release_lease(message.decode()?)?;
+            let released = run(node, call, op).await?.applied;
+            encode::message(&mut replies.output, &proto::ReleaseLeaseResponse { released });
+        }
         "BatchGet" => {
             let request: proto::BatchGetRequest = decode_batch("keys", &mut message)?;
             let ops = batch("keys", request.keys, |key| validator.read(key, false))?;
@@ -80,7 +101,7 @@ async fn answer_other(
             let entries = outcomes.iter().filter_map(|outcome| outcome.found.as_ref());
             let values_len = entries.map(|entry| entry.record.as_ref().len()).sum();
             check_len("reply", values_len, MAX_MESSAGE_LEN)?;
-            let reply = |outcome: Outcome| GetReply::new(outcome.found, request.as_text, clock);
+            let reply = |outcome: Outcome| GetReply::new(outcome, request.as_text, clock);
             let results: Vec<_> = outcomes.into_iter().map(reply).collect();
             let len = results.iter().map(GetReply::nested_len).sum();
             call.admit_reply(replies, len).await?;
@@ -106,8 +127,7 @@ async fn answer_other(
 
 #[inline]
 async fn run(node: &Node, call: &mut Call<'_>, op: Op) -> Result<Outcome, Status> {
-    let outcome = call.stream.finish(node.execute(vec![op])).await?.pop();
-    Ok(outcome.ok_or_else(|| Status::internal("no outcome"))??)
+    call.stream.finish(node.execute_one(op)).await
 }
 
 async fn run_all(node: &Node, call: &mut Call<'_>, ops: Vec<Op>) -> Result<Vec<Outcome>, Status> {
@@ -161,27 +181,4 @@ fn previous_len(dataset: &Dataset, ops: &[Op], formats: &[ReplyFormat]) -> usize
         *len = record.as_ref().len().max(*len);
     }
     total
-}
-
-/// Counts the items first, since decoding millions of empty ones would take gigabytes.
-fn decode_batch<T: prost::Message + Default>(
-    field: &str,
-    message: &mut Message,
-) -> Result<T, Status> {
-    /// In every batch request.
-    const ITEMS_TAG: u32 = 1;
-    if message.bytes.len() > 2 * MAX_BATCH_LEN {
-        let (mut rest, mut items) = (&message.bytes[..], 0);
-        while let Ok((tag, wire_type)) = decode_key(&mut rest)
-            && skip_field(wire_type, tag, &mut rest, DecodeContext::default()).is_ok()
-        {
-            items += usize::from(tag == ITEMS_TAG);
-        }
-        if items > MAX_BATCH_LEN {
-            return Err(Status::resource_exhausted(format!(
-                "{field}: a batch holds at most {MAX_BATCH_LEN} items, but {items} were given"
-            )));
-        }
-    }
-    message.decode()
 }

@@ -1,0 +1,72 @@
+//! Decoding batches. Their items are counted first, since millions of empty ones would take gigabytes.
+
+use bytes::Bytes;
+use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+use tonic::Status;
+
+use crate::rpc::MAX_BATCH_LEN;
+use crate::server::grpc::call::Message;
+
+/// The field of the items in BatchGetRequest and its like, and in PipelineRequest.
+const ITEMS: u32 = 1;
+const PIPELINE_BATCH: u32 = 15;
+
+/// `field` names the items.
+pub(super) fn decode_batch<T: prost::Message + Default>(
+    field: &str,
+    message: &mut Message,
+) -> Result<T, Status> {
+    if message.bytes.len() > 2 * MAX_BATCH_LEN {
+        check_count(field, count(&message.bytes, ITEMS))?;
+    }
+    message.decode()
+}
+
+#[inline]
+pub(super) fn has_pipeline_batch(message: &[u8]) -> bool {
+    field_numbers(message).any(|number| number == PIPELINE_BATCH)
+}
+
+/// The requests in a `PipelineRequest`'s batch, still encoded.
+pub(super) fn split_pipeline_batch(message: &Bytes) -> Result<Vec<Bytes>, Status> {
+    let count = count(message, PIPELINE_BATCH);
+    check_count("batch", count)?;
+    let (mut rest, mut requests) = (&message[..], Vec::with_capacity(count));
+    while !rest.is_empty() {
+        let is_item = decode_key(&mut rest) == Ok((PIPELINE_BATCH, WireType::LengthDelimited));
+        let len = decode_varint(&mut rest).ok().and_then(|len| usize::try_from(len).ok());
+        let Some(request) = len.filter(|_| is_item).and_then(|len| rest.split_off(..len)) else {
+            return Err(Status::invalid_argument("batch: its message must hold nothing else"));
+        };
+        requests.push(message.slice_ref(request));
+    }
+    Ok(requests)
+}
+
+fn count(message: &[u8], field: u32) -> usize {
+    field_numbers(message).filter(|&number| number == field).count()
+}
+
+/// Up to any damage, at which decoding stops too. A field that is cut short still counts.
+#[inline]
+fn field_numbers(mut message: &[u8]) -> impl Iterator<Item = u32> {
+    std::iter::from_fn(move || {
+        if message.is_empty() {
+            return None;
+        }
+        let (number, wire_type) = decode_key(&mut message).ok()?;
+        if skip_field(wire_type, number, &mut message, DecodeContext::default()).is_err() {
+            message = &[];
+        }
+        Some(number)
+    })
+}
+
+fn check_count(field: &str, count: usize) -> Result<(), Status> {
+    if count > MAX_BATCH_LEN {
+        return Err(Status::resource_exhausted(format!(
+            "{field}: a batch holds at most {MAX_BATCH_LEN} items, but {count} were given"
+        )));
+    }
+    Ok(())
+}

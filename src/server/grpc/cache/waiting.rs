@@ -1,0 +1,79 @@
+//! A get that waits for another caller's load.
+
+use std::time::Duration;
+
+use prost::Message as _;
+use tokio::time::{Instant, sleep_until};
+use tonic::Status;
+
+use crate::rpc::{MAX_TIMEOUT, duration_to_proto, proto};
+use crate::server::grpc::call::{Call, Message};
+use crate::server::node::Node;
+use crate::store::{LeaseAnswer, Op, Outcome};
+
+/// Repeats `op` whenever the lease in its way ends, until it hits, gets a lease, or `wait` is over.
+/// After an error, `spare` asks only for the rest of the wait.
+pub(super) async fn get(
+    node: &Node,
+    call: &mut Call<'_>,
+    op: Op,
+    wait: Duration,
+    spare: &mut Message,
+) -> Result<Outcome, Status> {
+    let until = Instant::now() + wait.min(MAX_TIMEOUT);
+    // The key is kept here and in `spare`.
+    let _share = call.stream.account().count(op.key().len() + spare.bytes.len());
+    let outcome = repeat(node, call, op, until).await;
+    if outcome.is_err() {
+        *spare = shorten(spare.spare(), until - Instant::now());
+    }
+    outcome
+}
+
+async fn repeat(
+    node: &Node,
+    call: &mut Call<'_>,
+    mut op: Op,
+    until: Instant,
+) -> Result<Outcome, Status> {
+    let (mut interruption, mut is_waiting) = (node.stream_interruption(false), false);
+    loop {
+        let outcome = call.stream.finish(node.execute_one(op.clone())).await?;
+        let lease_end = match outcome.lease {
+            Some(LeaseAnswer::Loading(end))
+                if outcome.found.is_none() && Instant::now() < until =>
+            {
+                end
+            }
+            _ => return Ok(outcome),
+        };
+        if !is_waiting {
+            node.admission.check_may_wait()?;
+            is_waiting = true;
+        }
+        let woken = async {
+            tokio::select! {
+                () = lease_end.wait() => Ok(()),
+                () = sleep_until(until) => Ok(()),
+                status = &mut interruption => Err(status),
+            }
+        };
+        call.stream.wait(woken).await??;
+        // A lease must not go to a caller that has left.
+        call.stream.check_wanted()?;
+        if let Op::Get { options: Some(options), .. } = &mut op {
+            options.is_repeat = true;
+        }
+    }
+}
+
+/// Limits a get's wait, for forwarding it. A process that is draining must answer before it ends.
+pub(super) fn shorten(mut get: Message, longest: Duration) -> Message {
+    if let Ok(mut request) = proto::GetRequest::decode(get.bytes.clone())
+        && request.wait.is_some_and(|wait| Duration::try_from(wait).is_ok_and(|it| it > longest))
+    {
+        request.wait = Some(duration_to_proto(longest));
+        get.bytes = request.encode_to_vec().into();
+    }
+    get
+}
