@@ -43,7 +43,12 @@ pub(super) fn on_one_line(payload: &entry::Payload) -> String {
 }
 
 /// Prints the JSON if that was asked for, and fails with `otherwise` unless `done`.
-fn conclude(output: &mut Output, json: &Value, done: bool, otherwise: &'static str) -> Result<()> {
+pub(super) fn conclude(
+    output: &mut Output,
+    json: &Value,
+    done: bool,
+    otherwise: &'static str,
+) -> Result<()> {
     if output.json {
         output.either(json, "")?;
     }
@@ -58,23 +63,55 @@ pub(super) struct Get {
     /// Neither promote the entry nor count a hit or a miss
     #[arg(long)]
     peek: bool,
+    /// On a hit, leave the entry at least this long to live
+    #[arg(long, value_name = "TIME", value_parser = values::time, conflicts_with = "peek")]
+    extend_ttl: Option<Duration>,
+    /// On a miss, ask for the right to fill the key for this long, and print its token
+    #[arg(long, value_name = "TIME", value_parser = values::time, conflicts_with = "peek")]
+    lease: Option<Duration>,
+    /// Ask for the lease on a hit too, once less than this is left; the token is in the JSON
+    #[arg(long, value_name = "TIME", value_parser = values::time, requires = "lease")]
+    refresh_before: Option<Duration>,
+    /// If another caller holds the lease, wait this long for the value or the lease
+    #[arg(long, value_name = "TIME", value_parser = values::timeout, requires = "lease")]
+    wait: Option<Duration>,
 }
 
 impl Get {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
+        if self.refresh_before.is_some() && !output.json {
+            let message = "--refresh-before needs --json, to print a value and a token together";
+            return Err(Failure::Usage(message.into()).into());
+        }
         let (node, slot) = (remote.only().await?, slot(&self.key, remote.slots));
         let mut json = json!({ "key": self.key });
         let request = proto::GetRequest {
             key: self.key,
             peek: self.peek,
             as_text: true,
-            ..Default::default()
+            extend_ttl: self.extend_ttl.map(duration_to_proto),
+            lease: self.lease.map(duration_to_proto),
+            refresh_before: self.refresh_before.map(duration_to_proto),
+            wait: self.wait.map(duration_to_proto),
         };
         let reply = remote
+            .allowing(self.wait.unwrap_or_default())
             .wait(DefaultTimeout::OneKey, node.cache().get(node.request(request, Some(slot))))
             .await?;
-        let proto::GetResponse { found, entry, .. } = reply.into_inner();
+        let proto::GetResponse { found, entry, lease_token, loading } = reply.into_inner();
         json["found"] = found.into();
+        if self.lease.is_some() {
+            json["loading"] = loading.into();
+        }
+        let mut otherwise = if loading { "another caller is loading the key" } else { NOT_FOUND };
+        if lease_token != 0 {
+            // As text, since JSON's readers round numbers of this size.
+            json["lease_token"] = lease_token.to_string().into();
+            otherwise = "the key is not in the cache; fill it with `put --if-lease TOKEN`";
+            if !output.json {
+                output.line(lease_token)?;
+            }
+        }
         let entry = entry.unwrap_or_default();
         match &entry.payload {
             _ if output.json => add_entry(&mut json, &entry),
@@ -87,7 +124,7 @@ impl Get {
             Some(entry::Payload::Value(bytes)) => output.bytes(bytes)?,
             Some(entry::Payload::IsNull(_)) | None => {}
         }
-        conclude(output, &json, found, NOT_FOUND)
+        conclude(output, &json, found, otherwise)
     }
 }
 
@@ -106,6 +143,9 @@ pub(super) struct Put {
     /// How long the entry lives
     #[arg(long, value_name = "TIME", value_parser = values::time)]
     ttl: Option<Duration>,
+    /// Leave a present key's expiry as it is; --ttl is then for an absent one
+    #[arg(long)]
+    keep_ttl: bool,
     /// Only if the key is absent
     #[arg(long, group = "condition")]
     if_absent: bool,
@@ -115,6 +155,9 @@ pub(super) struct Put {
     /// Only if the key holds this text
     #[arg(long, group = "condition", value_name = "TEXT")]
     if_equals: Option<String>,
+    /// Only if this lease, from `get --lease`, still stands
+    #[arg(long, group = "condition", value_name = "TOKEN")]
+    if_lease: Option<u64>,
 }
 
 impl Put {
@@ -136,12 +179,14 @@ impl Put {
         };
         let condition = (self.if_absent.then_some(Kind::Absent(true)))
             .or(self.if_present.then_some(Kind::Present(true)))
-            .or(self.if_equals.map(Kind::EqualsText));
+            .or(self.if_equals.map(Kind::EqualsText))
+            .or(self.if_lease.map(Kind::LeaseToken));
         let (node, slot) = (remote.only().await?, slot(&self.key, remote.slots));
         let request = proto::PutRequest {
             key: self.key,
             payload: Some(payload),
             ttl: self.ttl.map(duration_to_proto),
+            keep_ttl: self.keep_ttl,
             condition: condition.map(|kind| proto::Condition { kind: Some(kind) }),
             ..Default::default()
         };
@@ -206,5 +251,30 @@ impl Expire {
             .await?;
         let found = reply.into_inner().found;
         conclude(output, &json!({ "found": found }), found, NOT_FOUND)
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Incr {
+    key: String,
+    /// What to add; it may be negative
+    #[arg(default_value_t = 1, allow_negative_numbers = true)]
+    delta: i64,
+    /// How long a new counter lives; a present one keeps its expiry
+    #[arg(long, value_name = "TIME", value_parser = values::time)]
+    ttl: Option<Duration>,
+}
+
+impl Incr {
+    pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
+        let (node, slot) = (remote.only().await?, slot(&self.key, remote.slots));
+        let (delta, ttl) = (Some(self.delta), self.ttl.map(duration_to_proto));
+        let request =
+            node.request(proto::IncrementRequest { key: self.key, delta, ttl }, Some(slot));
+        let reply = remote.wait(DefaultTimeout::OneKey, node.cache().increment(request)).await?;
+        let (value, ttl) = (reply.get_ref().value(), reply.get_ref().ttl);
+        let mut json = json!({ "value": value });
+        add_entry(&mut json, &proto::Entry { ttl, ..Default::default() });
+        output.either(&json, value)
     }
 }

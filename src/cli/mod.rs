@@ -2,7 +2,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `entries`, `streams`, `admin`, `restore`, `stats`, `advise`, `prune` | the commands that call servers |
+//! | `entries`, `lease`, `streams`, `admin`, `restore`, `stats`, `advise`, `prune` | the commands that call servers |
 //! | `snapshot`, `simulate`, `json_lines` | the commands that work on files |
 //! | `remote` | reaching one node, or several |
 //! | `output`, `failure` | standard output; errors and exit statuses |
@@ -15,6 +15,7 @@ mod escape;
 mod failure;
 mod format;
 pub(crate) mod json_lines;
+mod lease;
 mod output;
 mod progress;
 mod prune;
@@ -100,6 +101,10 @@ enum ClientCommand {
     Remove(With<entries::Remove>),
     /// Change when a key expires
     Expire(With<entries::Expire>),
+    /// Add to a counter, and print its new value
+    Incr(With<entries::Incr>),
+    /// Renew a lease from `get --lease`, or give it up
+    Lease(With<lease::Lease>),
     /// Print the counters and limits, summed over the nodes
     Stats(With<Nothing>),
     /// Change the limits of each node
@@ -161,6 +166,8 @@ fn run_client(command: ClientCommand, addresses: Vec<String>, output: &mut Outpu
             Put(it) => it.args.run(remote(it.connect)?, output).await,
             Remove(it) => it.args.run(remote(it.connect)?, output).await,
             Expire(it) => it.args.run(remote(it.connect)?, output).await,
+            Incr(it) => it.args.run(remote(it.connect)?, output).await,
+            Lease(it) => it.args.run(remote(it.connect)?, output).await,
             Stats(it) => stats::run(remote(it.connect)?, output).await,
             Resize(it) => it.args.run(remote(it.connect)?, output).await,
             Keys(it) => it.args.run(remote(it.connect)?, output).await,

@@ -58,6 +58,8 @@ pub(super) struct Remote {
     pub slots: NonZeroU32,
     credentials: Credentials,
     timeout: Option<Duration>,
+    /// Added to the time-out.
+    expected_wait: Duration,
 }
 
 /// Each node's address with its result, in the order given.
@@ -79,7 +81,13 @@ impl Remote {
         if addresses.is_empty() {
             return Err(Failure::Usage("--addr is empty".into()).into());
         }
-        Ok(Self { addresses, slots: connect.slots, credentials, timeout: connect.timeout })
+        Ok(Self {
+            addresses,
+            slots: connect.slots,
+            credentials,
+            timeout: connect.timeout,
+            expected_wait: Duration::ZERO,
+        })
     }
 
     pub async fn connect(&self, address: &str) -> Result<Connection> {
@@ -94,12 +102,18 @@ impl Remote {
         }
     }
 
+    /// For a call that asks the server to wait.
+    pub fn allowing(self, expected_wait: Duration) -> Self {
+        Self { expected_wait, ..self }
+    }
+
     pub async fn wait<T>(
         &self,
         default_timeout: DefaultTimeout,
         reply: impl Future<Output = Result<T, Status>>,
     ) -> Result<T> {
-        let timeout = self.timeout.unwrap_or(Duration::from_secs(default_timeout as u64));
+        let timeout = self.timeout.unwrap_or(Duration::from_secs(default_timeout as u64))
+            + self.expected_wait;
         match tokio::time::timeout(timeout, reply).await {
             Ok(reply) => Ok(reply.map_err(Failure::from)?),
             Err(_) => Err(Failure::Unreachable(format!("no reply within {timeout:?}")).into()),
