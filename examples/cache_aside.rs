@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use warmcache::client::{Client, DEFAULT_SLOTS, Error, PutOptions, Value};
+use warmcache::client::{Client, DEFAULT_SLOTS, Error, LoadOptions};
 
 #[derive(Debug, Serialize, Deserialize)]
 struct User {
@@ -15,30 +15,15 @@ struct User {
 }
 
 /// Stands for a slow query.
-async fn query_database(id: u64) -> Option<User> {
+async fn query_database(id: u64) -> Result<Option<User>, Error> {
     println!("user {id}: asking the database");
-    (id < 100).then(|| User { id, plan: "free".into() })
+    Ok((id < 100).then(|| User { id, plan: "free".into() }))
 }
 
+/// Of all the callers that miss, one asks the database. If the cache is down, each does.
 async fn find_user(cache: &Client, id: u64) -> Result<Option<User>, Error> {
-    let key = format!("user:{id}");
-    match cache.get_json(&key).await {
-        Ok(Some(known)) => return Ok(known),
-        Ok(None) => {}
-        // A cache that is down should make the service slower, not take it down.
-        Err(error) => {
-            eprintln!("user {id}: {error}");
-            return Ok(query_database(id).await);
-        }
-    }
-    let user = query_database(id).await;
-    let value = user.as_ref().map_or(Ok(Value::NULL), Value::json)?;
-    // If absent, so that this does not overwrite a newer value that a writer has put meanwhile.
-    let options = PutOptions::default().ttl(Duration::from_secs(300)).if_absent();
-    if let Err(error) = cache.put_with(key, value, options).await {
-        eprintln!("user {id}: {error}");
-    }
-    Ok(user)
+    let options = LoadOptions::default().ttl(Duration::from_secs(300));
+    cache.get_or_load_json(format!("user:{id}"), options, || query_database(id)).await
 }
 
 #[tokio::main]

@@ -33,6 +33,16 @@ pub enum Error {
     Serde(String),
 }
 
+impl Error {
+    pub(super) fn invalid(message: &str) -> Self {
+        Self::Rejected { code: Code::InvalidArgument.into(), message: message.into() }
+    }
+
+    pub(super) fn is_overload(&self) -> bool {
+        matches!(self, Self::Rejected { code, .. } if *code == Code::ResourceExhausted as i32)
+    }
+}
+
 /// How one attempt failed.
 #[derive(Clone)]
 pub(super) enum Failure {

@@ -6,18 +6,23 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::error::{Error, unexpected_reply};
+use super::mutex::Mutex;
+use super::outage::Outage;
 use super::pipeline::Pipeline;
-use super::types::{self, Entry, PutOptions, PutOutcome, Value};
+use super::types::{self, Counter, Entry, PutOptions, PutOutcome, Value};
 use crate::rpc::connect::Connection;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
-use crate::rpc::{MAX_TIMEOUT, proto};
+use crate::rpc::{MAX_TIMEOUT, duration_to_proto, proto};
 use crate::slot::slot;
+
+/// Gets that wait on the server at once. Each takes a stream, of which a proxy allows only so many.
+const MAX_WAITING_GETS: usize = 256;
 
 /// A connection to a server, or to the proxy before a sharded tier. Clones are cheap and share it.
 ///
@@ -34,7 +39,9 @@ struct Shared {
     connection: Connection,
     slots: Option<NonZeroU32>,
     /// One for each slot in use, or a single one without slots.
-    pipelines: RwLock<HashMap<Option<u32>, Arc<Pipeline>, foldhash::fast::RandomState>>,
+    pipelines: Mutex<HashMap<Option<u32>, Arc<Pipeline>, foldhash::fast::RandomState>>,
+    waiting_gets: Semaphore,
+    outage: Arc<Outage>,
 }
 
 impl Client {
@@ -44,7 +51,13 @@ impl Client {
         timeout: Duration,
     ) -> Self {
         Self {
-            shared: Arc::new(Shared { connection, slots, pipelines: Default::default() }),
+            shared: Arc::new(Shared {
+                connection,
+                slots,
+                pipelines: Default::default(),
+                waiting_gets: Semaphore::new(MAX_WAITING_GETS),
+                outage: Arc::default(),
+            }),
             timeout: timeout.min(MAX_TIMEOUT),
         }
     }
@@ -143,10 +156,37 @@ impl Client {
             .await
     }
 
+    /// Adds `delta` to a counter, which is stored as decimal text. An absent key starts from 0 and
+    /// lives for `ttl`, or the server's default. A present one keeps its expiry.
+    ///
+    /// # Errors
+    /// See [`Error`]. It is rejected if the key holds anything else, or the sum would overflow.
+    pub async fn increment(
+        &self,
+        key: impl Into<String>,
+        delta: i64,
+        ttl: Option<Duration>,
+    ) -> Result<Counter, Error> {
+        let (key, delta, ttl) = (key.into(), Some(delta), ttl.map(duration_to_proto));
+        let request = proto::IncrementRequest { key, delta, ttl };
+        match self.call(self.slot_of(&request.key), Operation::Increment(request)).await? {
+            Reply::Increment(reply) => Ok(Counter::from_proto(reply)),
+            _ => Err(unexpected_reply()),
+        }
+    }
+
     async fn read(&self, key: String, peek: bool) -> Result<Option<Entry>, Error> {
         let request = proto::GetRequest { key, peek, ..Default::default() };
+        Ok(self.get_now(request).await?.entry.map(Entry::from_proto))
+    }
+
+    /// Over the pipeline, where a get cannot wait.
+    pub(super) async fn get_now(
+        &self,
+        request: proto::GetRequest,
+    ) -> Result<proto::GetResponse, Error> {
         match self.call(self.slot_of(&request.key), Operation::Get(request)).await? {
-            Reply::Get(reply) => Ok(reply.entry.map(Entry::from_proto)),
+            Reply::Get(reply) => Ok(reply),
             _ => Err(unexpected_reply()),
         }
     }
@@ -163,13 +203,28 @@ impl Client {
         }
     }
 
-    async fn call(&self, slot: Option<u32>, operation: Operation) -> Result<Reply, Error> {
-        let pipelines = &self.shared.pipelines;
-        let known = pipelines.read().get(&slot).cloned();
-        let pipeline = known.unwrap_or_else(|| {
-            pipelines.write().entry(slot).or_insert_with(|| Arc::new(Pipeline::new(slot))).clone()
-        });
-        pipeline.call(&self.shared.connection, operation, self.timeout).await
+    pub(super) async fn call(
+        &self,
+        slot: Option<u32>,
+        operation: Operation,
+    ) -> Result<Reply, Error> {
+        self.pipeline(slot).call(&self.shared.connection, operation, self.timeout).await
+    }
+
+    pub(super) fn pipeline(&self, slot: Option<u32>) -> Arc<Pipeline> {
+        let mut pipelines = self.shared.pipelines.lock();
+        pipelines
+            .entry(slot)
+            .or_insert_with(|| Arc::new(Pipeline::new(slot, self.shared.outage.clone())))
+            .clone()
+    }
+
+    pub(super) fn waiting_gets(&self) -> &Semaphore {
+        &self.shared.waiting_gets
+    }
+
+    pub(super) fn timeout(&self) -> Duration {
+        self.timeout
     }
 
     pub(super) fn connection(&self) -> &Connection {

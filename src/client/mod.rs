@@ -10,12 +10,16 @@
 //! # }
 //! ```
 
-// `handle`, `unary` and `watch` hold the calls, and `builder` makes a client. Single-key calls
-// share a `pipeline`, which reconnects after a `backoff`.
+// `handle`, `unary`, `leases`, `loading` and `watch` hold the calls, and `builder` makes a client.
+// Single-key calls share a `pipeline`, which reconnects after a `backoff` and notes any `outage`.
 mod backoff;
 mod builder;
 mod error;
 mod handle;
+mod leases;
+mod loading;
+mod mutex;
+mod outage;
 mod pipeline;
 mod types;
 mod unary;
@@ -24,7 +28,9 @@ mod watch;
 pub use builder::ClientBuilder;
 pub use error::Error;
 pub use handle::Client;
-pub use types::{Entry, PutOptions, PutOutcome, Value};
+pub use leases::{GetOptions, GetOutcome};
+pub use loading::{Fill, LoadOptions, Lookup};
+pub use types::{Counter, Entry, PutOptions, PutOutcome, Value};
 pub use watch::{Event, Watch};
 
 pub use crate::slot::{DEFAULT_SLOTS, slot};

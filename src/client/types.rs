@@ -94,8 +94,28 @@ impl Entry {
     pub(super) fn from_proto(entry: proto::Entry) -> Self {
         Self {
             value: entry.payload.map_or(Value::NULL, Value::from_payload),
-            ttl: entry.ttl.map(|ttl| ttl.try_into().unwrap_or_default()),
+            ttl: entry.ttl.map(time_left),
         }
+    }
+}
+
+fn time_left(ttl: prost_types::Duration) -> Duration {
+    ttl.try_into().unwrap_or_default()
+}
+
+/// A counter after [`Client::increment`](super::Client::increment).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counter {
+    /// Its value.
+    pub value: i64,
+    /// The time that it has left, if it expires.
+    pub ttl: Option<Duration>,
+}
+
+impl Counter {
+    pub(super) fn from_proto(reply: proto::IncrementResponse) -> Self {
+        Self { value: reply.value(), ttl: reply.ttl.map(time_left) }
     }
 }
 
@@ -106,12 +126,18 @@ pub struct PutOptions {
     ttl: Option<Duration>,
     condition: Option<Kind>,
     return_previous: bool,
+    keep_ttl: bool,
 }
 
 impl PutOptions {
     /// Expire the entry after `ttl`, whatever the server's default.
     pub fn ttl(self, ttl: Duration) -> Self {
         Self { ttl: Some(ttl), ..self }
+    }
+
+    /// Leave a present key's expiry as it is. The TTL is then only for an absent key.
+    pub fn keep_ttl(self) -> Self {
+        Self { keep_ttl: true, ..self }
     }
 
     /// Store only if the key is absent. Replaces any earlier condition.
@@ -129,6 +155,12 @@ impl PutOptions {
         Self { condition: Some(equals(expected)), ..self }
     }
 
+    /// Store only if this [lease](super::GetOptions::lease) still stands. Replaces any earlier
+    /// condition.
+    pub fn if_lease(self, token: u64) -> Self {
+        Self { condition: Some(Kind::LeaseToken(token)), ..self }
+    }
+
     /// Have the server send back what the key held.
     pub fn return_previous(self) -> Self {
         Self { return_previous: true, ..self }
@@ -144,7 +176,7 @@ impl PutOptions {
             condition: self.condition.map(|kind| proto::Condition { kind: Some(kind) }),
             return_previous: self.return_previous,
             as_text: false,
-            keep_ttl: false,
+            keep_ttl: self.keep_ttl,
         }
     }
 }

@@ -1,9 +1,10 @@
-//! The calls that Pipeline does not carry: TTL changes, and batches split by slot and size.
+//! The calls that do not go over Pipeline: batches, split by slot and size, and TTL changes, which
+//! a server of the first release takes only this way.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join_all};
 use prost::Message;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::transport::Channel;
@@ -36,22 +37,29 @@ impl Client {
         let request = proto::SetTtlRequest { key: key.into(), ttl: ttl.map(duration_to_proto) };
         let slot = self.slot_of(&request.key);
         let send = |mut stub: Stub, request| async move { stub.set_ttl(request).await };
-        Ok(self.unary(true, slot, self.deadline(), request, send).await?.found)
+        Ok(self.unary(true, slot, self.deadline(), &request, send).await?.found)
     }
 
     /// Reads any number of keys, and returns their entries in the same order.
     ///
     /// # Errors
-    /// See [`Error`]. The values of one slot, or of 10,000 keys, must fit in 64 MiB.
+    /// See [`Error`].
     pub async fn get_many(
         &self,
         keys: impl IntoIterator<Item = impl Into<String>>,
     ) -> Result<Vec<Option<Entry>>, Error> {
         let keys = keys.into_iter().map(Into::into).collect();
-        let send = |slot, deadline, keys| async move {
+        let send = |slot, deadline: Instant, keys| async move {
             let request = proto::BatchGetRequest { keys, as_text: false };
             let send = |mut stub: Stub, request| async move { stub.batch_get(request).await };
-            let reply = self.unary(false, slot, deadline, request, send).await?;
+            let reply = match self.unary(false, slot, deadline, &request, send).await {
+                // The values may not fit in one message.
+                Err(error) if error.is_overload() => {
+                    let client = self.with_timeout(deadline - Instant::now());
+                    return try_join_all(request.keys.into_iter().map(|key| client.get(key))).await;
+                }
+                reply => reply?,
+            };
             Ok(reply.results.into_iter().map(|it| it.entry.map(Entry::from_proto)).collect())
         };
         in_order(self.in_parts(keys, String::as_str, String::len, send).await?)
@@ -73,7 +81,7 @@ impl Client {
         let send = |slot, deadline, puts| async move {
             let send = |mut stub: Stub, request| async move { stub.batch_put(request).await };
             let reply =
-                self.unary(true, slot, deadline, proto::BatchPutRequest { puts }, send).await?;
+                self.unary(true, slot, deadline, &proto::BatchPutRequest { puts }, send).await?;
             Ok(reply.results.into_iter().map(PutOutcome::from_proto).collect())
         };
         in_order(self.in_parts(puts, |put| &put.key, Message::encoded_len, send).await?)
@@ -91,7 +99,7 @@ impl Client {
         let send = |slot, deadline, keys| async move {
             let send = |mut stub: Stub, request| async move { stub.batch_remove(request).await };
             Ok(self
-                .unary(true, slot, deadline, proto::BatchRemoveRequest { keys }, send)
+                .unary(true, slot, deadline, &proto::BatchRemoveRequest { keys }, send)
                 .await?
                 .removed)
         };
@@ -137,12 +145,12 @@ impl Client {
         Ok(results.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
     }
 
-    async fn unary<Q: Clone, R, F: Future<Output = Result<Response<R>, Status>>>(
+    pub(super) async fn unary<Q: Clone, R, F: Future<Output = Result<Response<R>, Status>>>(
         &self,
         is_write: bool,
         slot: Option<u32>,
         deadline: Instant,
-        request: Q,
+        request: &Q,
         send: impl Fn(Stub, Request<Q>) -> F,
     ) -> Result<R, Error> {
         let connection = self.connection();
@@ -165,7 +173,7 @@ impl Client {
     }
 }
 
-type Stub = CacheServiceClient<Channel>;
+pub(super) type Stub = CacheServiceClient<Channel>;
 
 fn in_order<R>(parts: Vec<(Vec<usize>, Vec<R>)>) -> Result<Vec<R>, Error> {
     if parts.iter().any(|(positions, results)| positions.len() != results.len()) {

@@ -1,0 +1,14 @@
+//! The client's lock. parking_lot's would share a table with the whole process, and a fork can copy
+//! that while it is locked. Python's servers fork after they have connected.
+
+use std::sync::{MutexGuard, PoisonError};
+
+#[derive(Default)]
+pub(super) struct Mutex<T>(std::sync::Mutex<T>);
+
+impl<T> Mutex<T> {
+    #[inline]
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

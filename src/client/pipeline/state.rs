@@ -1,0 +1,99 @@
+//! The operations that wait to be sent or answered, and how the stream stands.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::client::error::Failure;
+use crate::client::outage::Outage;
+use crate::rpc::proto::pipeline_request::Operation;
+use crate::rpc::proto::pipeline_response::Result as Reply;
+
+pub(super) type Answer = Result<Reply, Failure>;
+/// In the order that the replies will come.
+pub(super) type Sent = VecDeque<oneshot::Sender<Answer>>;
+
+#[derive(Default)]
+pub(super) struct State {
+    /// Not yet given to any stream, so safe to send on the next.
+    pub queued: VecDeque<Queued>,
+    /// On the present stream.
+    pub sent: Sent,
+    /// By their stream's number: those on a replaced stream, which may yet be answered.
+    pub left_behind: HashMap<u64, Sent>,
+    /// Counts the signs of life: replies, and new streams.
+    pub progress: u64,
+    /// The start of the first call that timed out since the last progress.
+    pub silent_since: Option<Instant>,
+    pub went_silent: bool,
+    pub driver: Option<Waker>,
+    /// Numbers the operations. Those from `next_ticket - queued.len()` on are still queued.
+    pub next_ticket: u64,
+    pub is_open: bool,
+    /// Counts the streams. One's outbound half may outlive it, and must then take nothing.
+    pub stream: u64,
+    pub outbound: Option<Waker>,
+    pub has_driver: bool,
+    pub last_failure: Option<String>,
+    pub outage: Arc<Outage>,
+    pub pipeline_dropped: bool,
+}
+
+pub(super) struct Queued {
+    pub operation: Operation,
+    pub answer: oneshot::Sender<Answer>,
+}
+
+pub(super) const ABANDONED: &str = "the runtime that drove the connection has stopped";
+
+impl State {
+    pub fn forget_abandoned(&mut self) {
+        while self.queued.pop_front_if(|queued| queued.answer.is_closed()).is_some() {}
+    }
+
+    pub fn wake_outbound(&mut self) {
+        if let Some(outbound) = self.outbound.take() {
+            outbound.wake();
+        }
+    }
+
+    pub fn fail_queued(&mut self, failure: &Failure) {
+        self.queued.drain(..).for_each(|queued| _ = queued.answer.send(Err(failure.clone())));
+    }
+
+    pub fn note_progress(&mut self) {
+        self.progress += 1;
+        (self.silent_since, self.went_silent) = (None, false);
+    }
+
+    pub fn sent_on(&mut self, stream: u64) -> Option<&mut Sent> {
+        if stream == self.stream { Some(&mut self.sent) } else { self.left_behind.get_mut(&stream) }
+    }
+
+    /// Sends no more on the present stream, and returns what it has not answered.
+    pub fn close_stream(&mut self) -> Sent {
+        self.is_open = false;
+        self.stream += 1;
+        self.wake_outbound();
+        std::mem::take(&mut self.sent)
+    }
+
+    pub fn poll_went_silent(&mut self, context: &mut Context) -> Poll<()> {
+        self.driver = Some(context.waker().clone());
+        if self.went_silent { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    /// Ready once no caller waits for a reply on `stream`.
+    pub fn poll_deserted(&mut self, stream: u64, context: &mut Context) -> Poll<()> {
+        let mut sent = self.sent_on(stream).into_iter().flatten().rev();
+        let is_deserted = sent.all(|answer| answer.poll_closed(context).is_ready());
+        if is_deserted { Poll::Ready(()) } else { Poll::Pending }
+    }
+}
+
+pub(super) fn fail(sent: Sent, failure: &Failure) {
+    sent.into_iter().for_each(|answer| _ = answer.send(Err(failure.clone())));
+}
