@@ -13,6 +13,7 @@ mod full_disk;
 mod hand_over_crashes;
 mod harness;
 mod journal;
+mod leases;
 mod moves;
 mod overload;
 mod pipeline;
