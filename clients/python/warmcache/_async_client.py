@@ -1,0 +1,156 @@
+"""The client for asyncio."""
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from typing import Any, Self, Unpack
+
+from . import _convert, _native
+from ._base import BaseClient
+from ._loop import run
+from ._types import (
+    Entry,
+    LoadOptions,
+    Missed,
+    PutOptions,
+    PutOutcome,
+    Removal,
+    RemoveOptions,
+    Time,
+    Value,
+)
+
+
+class AsyncWatch:
+    """An iterator of removals. It raises once its stream has ended, and is not reopened."""
+
+    def __init__(self, watch: _native.Watch) -> None:
+        self._watch = watch
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Removal | Missed:
+        if (event := await run(self._watch.next())) is None:
+            raise StopAsyncIteration
+        return _convert.event(*event)
+
+    def close(self) -> None:
+        """Ends the iteration, even in another task."""
+        self._watch.close()
+
+
+class AsyncClient(BaseClient):
+    """As Client, for asyncio. One may be shared between tasks, and between loops.
+
+    A write whose task is cancelled may or may not be applied.
+    """
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self.close()
+
+    async def get(self, key: str, *, extend_ttl: Time | None = None) -> bytes | None:
+        """As Client.get."""
+        return await run(self._connection.get(key, extend_ttl))
+
+    async def get_entry(self, key: str, *, extend_ttl: Time | None = None) -> Entry | None:
+        """As Client.get_entry."""
+        return _convert.entry(await run(self._connection.get_entry(key, extend_ttl)))
+
+    async def get_json(
+        self, key: str, default: Any = None, *, extend_ttl: Time | None = None
+    ) -> Any:
+        """As Client.get_json."""
+        found = await run(self._connection.get_entry(key, extend_ttl))
+        return default if found is None else _convert.from_json(key, found[0])
+
+    async def peek(self, key: str) -> Entry | None:
+        """As Client.peek."""
+        return _convert.entry(await run(self._connection.peek(key)))
+
+    async def contains(self, key: str) -> bool:
+        """As Client.contains."""
+        return await run(self._connection.contains(key))
+
+    async def put(self, key: str, value: Value, **options: Unpack[PutOptions]) -> bool:
+        """As Client.put."""
+        return await run(self._connection.put(key, value, options))
+
+    async def put_json(self, key: str, value: object, **options: Unpack[PutOptions]) -> bool:
+        """As Client.put_json."""
+        return await run(self._connection.put(key, _convert.to_json(value), options))
+
+    async def swap(self, key: str, value: Value, **options: Unpack[PutOptions]) -> PutOutcome:
+        """As Client.swap."""
+        stored, previous = await run(self._connection.swap(key, value, options))
+        return PutOutcome(stored, _convert.entry(previous))
+
+    async def remove(self, key: str, **options: Unpack[RemoveOptions]) -> bool:
+        """As Client.remove."""
+        return await run(self._connection.remove(key, options))
+
+    async def set_ttl(self, key: str, ttl: Time | None) -> bool:
+        """As Client.set_ttl."""
+        return await run(self._connection.set_ttl(key, ttl))
+
+    async def increment(self, key: str, delta: int = 1, *, ttl: Time | None = None) -> int:
+        """As Client.increment."""
+        return await run(self._connection.increment(key, delta, ttl))
+
+    async def get_many(self, keys: Iterable[str]) -> list[bytes | None]:
+        """As Client.get_many."""
+        return await run(self._connection.get_many(_convert.keys(keys)))
+
+    async def get_entries(self, keys: Iterable[str]) -> list[Entry | None]:
+        """As Client.get_entries."""
+        found = await run(self._connection.get_entries(_convert.keys(keys)))
+        return [_convert.entry(entry) for entry in found]
+
+    async def put_many(
+        self,
+        entries: Mapping[str, Value] | Iterable[tuple[str, Value]],
+        **options: Unpack[PutOptions],
+    ) -> list[bool]:
+        """As Client.put_many."""
+        return await run(self._connection.put_many(_convert.pairs(entries), options))
+
+    async def remove_many(self, keys: Iterable[str]) -> int:
+        """As Client.remove_many."""
+        return await run(self._connection.remove_many(_convert.keys(keys)))
+
+    async def get_or_load(
+        self, key: str, loader: Callable[[], Awaitable[Value]], **options: Unpack[LoadOptions]
+    ) -> bytes | None:
+        """As Client.get_or_load."""
+        _convert.check_loader(loader)
+        value, fill = await run(self._connection.look_up(key, options))
+        if fill is None:
+            return value
+        try:
+            try:
+                value = _native.as_bytes(await _convert.load_async(loader))
+            except Exception as error:
+                if (cached := await run(fill.abandon())) is None:
+                    raise
+                self._warnings.refresh_failed(error)
+                return cached[0]
+            self._warnings.not_cached(fill.error or await run(fill.store(value)))
+            return value
+        finally:
+            fill.close()
+
+    async def get_or_load_json(
+        self, key: str, loader: Callable[[], Awaitable[object]], **options: Unpack[LoadOptions]
+    ) -> Any:
+        """As Client.get_or_load_json."""
+
+        async def load() -> str:
+            return _convert.to_json(await _convert.load_async(loader))
+
+        _convert.check_loader(loader)
+        return _convert.from_json(key, await self.get_or_load(key, load, **options))
+
+    async def watch(self, prefix: str = "", *, include_values: bool = False) -> AsyncWatch:
+        """Follows the removals under `prefix` from now on. In a sharded tier, watch each node."""
+        return AsyncWatch(await run(self._connection.watch(prefix, include_values)))

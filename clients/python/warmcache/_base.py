@@ -1,0 +1,96 @@
+"""What the two clients share: their settings, and their log."""
+
+import copy
+import logging
+import os
+import time
+from pathlib import Path
+from typing import Self, TypeAlias
+
+from . import _native
+from ._errors import ConfigError
+from ._types import Time
+
+Pem: TypeAlias = bytes | str | os.PathLike[str]
+
+log = logging.getLogger("warmcache")
+
+
+def read_pem(name: str, given: Pem) -> bytes:
+    if isinstance(given, bytes):
+        return given
+    if isinstance(given, str) and "-----BEGIN" in given:
+        return given.encode()
+    try:
+        return Path(given).read_bytes()
+    except OSError as error:
+        raise ConfigError(f"cannot read {name}: {error}") from error
+
+
+class BaseClient:
+    def __init__(
+        self,
+        addr: str = "127.0.0.1:50051",
+        *,
+        timeout: Time = 5,
+        token: str | None = None,
+        tls_ca: Pem | None = None,
+        tls_cert: Pem | None = None,
+        tls_key: Pem | None = None,
+        tls_server_name: str | None = None,
+        slots: int | None = None,
+    ) -> None:
+        """Connects at the first call, so that a service can start while its cache is down.
+
+        Args:
+            addr: `host:port`, `unix:path`, or an `http://` or `https://` URL.
+            timeout: The deadline of each call, reconnecting included.
+            token: The bearer token to send.
+            tls_ca: Certificates to trust instead of the system's: a path, or the PEM itself.
+                Any TLS setting, or an `https://` address, turns TLS on.
+            tls_cert: A certificate to present, for mutual TLS.
+            tls_key: Its private key.
+            tls_server_name: The name on the server's certificate, if it is not the one in `addr`.
+            slots: For a sharded tier behind a proxy: DEFAULT_SLOTS, unless it uses another number.
+        """
+        identity = None
+        if tls_cert is not None and tls_key is not None:
+            identity = read_pem("tls_cert", tls_cert), read_pem("tls_key", tls_key)
+        elif tls_cert is not None or tls_key is not None:
+            raise ConfigError("give tls_cert and tls_key together")
+        ca = None if tls_ca is None else read_pem("tls_ca", tls_ca)
+        self._connection = _native.Connection(
+            addr, timeout, token, ca, identity, tls_server_name, slots
+        )
+        self._warnings = Warnings()
+
+    def with_timeout(self, timeout: Time) -> Self:
+        """A client on the same connection whose calls have another deadline."""
+        other = copy.copy(self)
+        other._connection = self._connection.with_timeout(timeout)
+        return other
+
+    def close(self) -> None:
+        """Disconnects once the calls in progress have ended. A later call connects again."""
+        self._connection.close()
+
+
+class Warnings:
+    """Logs the failures that get_or_load hides from its caller, but not for each call."""
+
+    # So that an outage does not flood the log.
+    INTERVAL = 60.0
+
+    def __init__(self) -> None:
+        self._quiet_until: dict[str, float] = {}
+
+    def note(self, what: str, cause: object) -> None:
+        if cause is not None and time.monotonic() >= self._quiet_until.get(what, 0):
+            self._quiet_until[what] = time.monotonic() + self.INTERVAL
+            log.warning("%s: %s", what, cause)
+
+    def not_cached(self, cause: str | None) -> None:
+        self.note("a loaded value was not cached", cause)
+
+    def refresh_failed(self, cause: Exception) -> None:
+        self.note("a refresh failed, so the cached value was returned", repr(cause))

@@ -1,0 +1,61 @@
+"""Between the callers' types and the native module's."""
+
+import inspect
+import json
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+from ._types import Cause, Entry, Missed, Removal, Value
+
+T = TypeVar("T")
+
+
+def entry(found: tuple[bytes | None, float | None] | None) -> Entry | None:
+    return None if found is None else Entry(*found)
+
+
+def event(removal: tuple[str, Cause, bytes | None] | None, missed: int) -> Removal | Missed:
+    return Missed(missed) if removal is None else Removal(*removal)
+
+
+def keys(given: Iterable[str]) -> list[str]:
+    if isinstance(given, str):
+        raise TypeError("keys must be a list or another iterable of str, not one str")
+    return list(given)
+
+
+def pairs(given: Mapping[str, Value] | Iterable[tuple[str, Value]]) -> list[tuple[str, Value]]:
+    return list(given.items() if isinstance(given, Mapping) else given)
+
+
+def check_loader(loader: object) -> None:
+    """Or the slip would show only at a miss."""
+    if not callable(loader):
+        raise TypeError(f"the loader must be a function, not {type(loader).__name__}")
+
+
+def load(loader: Callable[[], T]) -> T:
+    if inspect.iscoroutine(value := loader()):
+        value.close()
+        raise TypeError("the loader is async, so use AsyncClient")
+    return value
+
+
+def load_async(loader: Callable[[], Awaitable[T]]) -> Awaitable[T]:
+    if not inspect.isawaitable(value := loader()):
+        raise TypeError("the loader must be async; asyncio.to_thread can run one that blocks")
+    return value
+
+
+def to_json(value: object) -> str:
+    # NaN is not JSON, and other languages could not read it.
+    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+
+
+def from_json(key: str, value: bytes | None) -> Any:
+    try:
+        return None if value is None else json.loads(value)
+    except ValueError as error:
+        text, position = getattr(error, "doc", ""), getattr(error, "pos", 0)
+        message = f"the cached value of {key!r} is not JSON"
+        raise json.JSONDecodeError(message, text, position) from error
