@@ -1,0 +1,135 @@
+// Checking what callers give, which JavaScript does not, and converting it to messages and back.
+
+import { type Condition, type Duration, type PutRequest, toNumber } from "./messages";
+import type * as messages from "./messages";
+import type { Entries, Entry, PutOptions, Value } from "./types";
+
+type Pairs = Iterable<readonly [string, Value]>;
+
+/** The longest time that a protobuf Duration may hold: 10,000 years. */
+const MAX_MS = 315_576_000_000_000;
+
+export function checkKey(key: unknown): void {
+  if (typeof key !== "string") throw new TypeError(`a key must be a string, not ${typeof key}`);
+  // Half of a surrogate pair has no UTF-8, so two such keys could become one.
+  if (!key.isWellFormed()) throw new TypeError("a key must be of whole Unicode characters");
+}
+
+/** A string could be taken apart as a pair too. */
+export function pairList(entries: Entries): (readonly [string, Value])[] {
+  const pairs =
+    Symbol.iterator in Object(entries) ? [...(entries as Pairs)] : Object.entries(entries);
+  if (!pairs.every((pair: unknown) => Array.isArray(pair) && pair.length === 2)) {
+    throw new TypeError("entries must be an object, a Map, or [key, value] pairs");
+  }
+  return pairs;
+}
+
+/** Or the slip would show only at a miss. */
+export function checkLoader(loader: unknown): void {
+  if (typeof loader !== "function") {
+    throw new TypeError(`the loader must be a function, not ${typeof loader}`);
+  }
+}
+
+export function keyList(keys: Iterable<string>): string[] {
+  if (typeof keys === "string") throw new TypeError("keys must be an array, not one string");
+  const list = [...keys];
+  list.forEach(checkKey);
+  return list;
+}
+
+/** So that a slip such as `ttl` for `ttlMs` does not store an entry for ever. */
+export function checkOptions<T extends object>(options: T, known: readonly (keyof T)[]): void {
+  if (typeof (options as unknown) !== "object") {
+    throw new TypeError(`the options must be an object, with any of ${known.join(", ")}`);
+  }
+  for (const name of Object.keys(options)) {
+    if (!known.includes(name as keyof T)) {
+      throw new TypeError(`there is no option ${name}, only ${known.join(", ")}`);
+    }
+  }
+}
+
+export function checkTime(name: string, ms: unknown): number {
+  if (typeof ms !== "number") throw new TypeError(`${name} must be a number of milliseconds`);
+  if (!(ms >= 0)) throw new RangeError(`${name} is ${ms}, which is not a length of time`);
+  return Math.min(ms, MAX_MS);
+}
+
+/** Some libraries take 0 for no limit. Here it would fail every call. */
+export function checkTimeout(ms: unknown): number {
+  if (ms === 0) throw new RangeError("timeoutMs must be above 0; for no limit, give Infinity");
+  return checkTime("timeoutMs", ms);
+}
+
+export function duration(ms: number): Duration {
+  return { seconds: Math.floor(ms / 1000), nanos: Math.floor((ms % 1000) * 1e6) };
+}
+
+export function optionalDuration(name: string, ms: number | undefined): Duration | undefined {
+  return ms === undefined ? undefined : duration(checkTime(name, ms));
+}
+
+export function toBuffer(value: unknown, expected: string): Buffer {
+  if (typeof value === "string") return Buffer.from(value);
+  if (value instanceof Uint8Array) return Buffer.from(value.buffer, value.byteOffset, value.length);
+  throw new TypeError(`${expected}, not ${value === null ? "null" : typeof value}`);
+}
+
+export function toValue(value: Value): Buffer | null {
+  if (value === null) return null;
+  return toBuffer(value, "outside the Json methods, a value must be a Buffer, a string or null");
+}
+
+export function toJson(value: unknown): string {
+  const json = JSON.stringify(value) as string | undefined;
+  if (json === undefined) throw new TypeError(`JSON cannot hold ${typeof value}; use null`);
+  return json;
+}
+
+export function fromJson(key: string, value: Buffer | null): unknown {
+  try {
+    return value === null ? null : JSON.parse(value.toString());
+  } catch (cause) {
+    throw new SyntaxError(`the cached value of ${JSON.stringify(key)} is not JSON`, { cause });
+  }
+}
+
+/** An `ifEquals` of undefined is not taken for no condition, which would turn a miss into a write. */
+export function condition(options: PutOptions): Condition | undefined {
+  const given: Condition[] = [];
+  if (options.ifAbsent) given.push({ absent: true });
+  if (options.ifPresent) given.push({ present: true });
+  if ("ifEquals" in options) {
+    given.push({ equals: toBuffer(options.ifEquals, "ifEquals must be a Buffer or a string") });
+  }
+  if (given.length > 1) throw new TypeError("give only one of ifAbsent, ifPresent and ifEquals");
+  return given[0];
+}
+
+export function putRequest(key: string, value: Value, options: PutOptions): PutRequest {
+  checkOptions(options, ["ttlMs", "keepTtl", "ifAbsent", "ifPresent", "ifEquals"]);
+  const bytes = toValue(value);
+  return {
+    key,
+    value: bytes ?? undefined,
+    isNull: bytes === null || undefined,
+    ttl: optionalDuration("ttlMs", options.ttlMs),
+    keepTtl: options.keepTtl,
+    condition: condition(options),
+  };
+}
+
+export function valueOf(entry: messages.Entry): Buffer | null {
+  if (Object.hasOwn(entry, "isNull")) return null;
+  // It is a slice of its message, and would keep all of that in memory.
+  const { value } = entry;
+  return value.buffer.byteLength > 4 * value.length + 65_536 ? Buffer.from(value) : value;
+}
+
+export function toEntry(entry: messages.Entry | null): Entry | undefined {
+  if (entry === null) return undefined;
+  const ttlMs = entry.ttl ? toNumber(entry.ttl.seconds) * 1000 + entry.ttl.nanos / 1e6 : undefined;
+  return { value: valueOf(entry), ttlMs };
+}

@@ -1,0 +1,124 @@
+// The messages of cache.proto, as far as the client uses them.
+
+import { type Long, Root, Writer } from "protobufjs";
+
+import { descriptor } from "./descriptor";
+
+export type { Long };
+
+export interface Duration {
+  seconds: number | Long;
+  nanos: number;
+}
+
+export interface Entry {
+  key: string;
+  /** Which field is set. */
+  payload?: "value" | "text" | "isNull";
+  value: Buffer;
+  ttl: Duration | null;
+}
+
+export type Condition =
+  { absent: true } | { present: true } | { equals: Uint8Array } | { leaseToken: Long };
+
+export interface GetRequest {
+  key: string;
+  peek?: boolean;
+  extendTtl?: Duration;
+  lease?: Duration;
+  refreshBefore?: Duration;
+  wait?: Duration;
+}
+
+export interface GetResponse {
+  entry: Entry | null;
+  leaseToken: Long;
+  loading: boolean;
+}
+
+export interface PutRequest {
+  key: string;
+  value?: Uint8Array;
+  isNull?: true;
+  ttl?: Duration;
+  keepTtl?: boolean;
+  condition?: Condition;
+  returnPrevious?: boolean;
+}
+
+/** By the name of their field in PipelineRequest. */
+export interface Requests {
+  get: GetRequest;
+  contains: { key: string };
+  put: PutRequest;
+  remove: { key: string; condition?: Condition };
+  setTtl: { key: string; ttl?: Duration };
+  increment: { key: string; delta: number | string; ttl?: Duration };
+  renewLease: { key: string; leaseToken: Long; lease: Duration };
+  releaseLease: { key: string; leaseToken: Long };
+}
+
+export interface Responses {
+  get: GetResponse;
+  contains: { found: boolean };
+  put: { stored: boolean; previous: Entry | null };
+  remove: { removed: boolean };
+  setTtl: { found: boolean };
+  increment: { value: Long };
+  renewLease: { renewed: boolean };
+  releaseLease: { released: boolean };
+}
+
+export type Kind = keyof Requests;
+
+export type PipelineResponse = { [K in Kind]: Responses[K] | null } & {
+  error: { code: number; message: string } | null;
+  batch: PipelineResponse[];
+};
+
+export interface WatchResponse {
+  cause: number;
+  entry: Entry | null;
+  dropped: Long;
+}
+
+const root = Root.fromJSON(descriptor);
+
+export interface Codec<T> {
+  encode: (message: T) => Buffer;
+  decode: (bytes: Buffer) => T;
+}
+
+function codec<T extends object>(name: string): Codec<T> {
+  const type = root.lookupType(`warmcache.v1.${name}`);
+  return {
+    encode: (message) => type.encode(message).finish() as Buffer,
+    decode: (bytes) => type.decode(bytes) as T,
+  };
+}
+
+export const getRequest = codec<GetRequest>("GetRequest");
+export const getResponse = codec<GetResponse>("GetResponse");
+export const pipelineRequest = codec<Partial<Requests>>("PipelineRequest");
+export const pipelineResponse = codec<PipelineResponse>("PipelineResponse");
+export const watchRequest = codec<{ prefix: string; includeValues?: boolean }>("WatchRequest");
+export const watchResponse = codec<WatchResponse>("WatchResponse");
+
+/** The first byte of each request in PipelineRequest.batch. */
+const BATCH_TAG = (15 << 3) | 2;
+
+/** One PipelineRequest, from several that are encoded already. */
+export function batch(requests: readonly { bytes: Buffer }[]): Buffer {
+  const writer = Writer.create();
+  for (const { bytes } of requests) writer.uint32(BATCH_TAG).bytes(bytes);
+  return writer.finish() as Buffer;
+}
+
+export function toBigInt({ high, low }: Long): bigint {
+  return (BigInt(high) << 32n) | BigInt(low >>> 0);
+}
+
+export function toNumber(value: number | Long): number {
+  return typeof value === "number" ? value : value.high * 2 ** 32 + (value.low >>> 0);
+}
