@@ -1,5 +1,6 @@
 import pytest
 from harness import BINARY, Server
+from packages import connect, connect_in, node_project, python  # noqa: F401
 
 
 @pytest.fixture

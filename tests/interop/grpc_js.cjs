@@ -22,7 +22,7 @@ async function main(address, gets) {
   const ended = once(pipeline, "status");
   for (let sent = 0; sent < gets; sent++) pipeline.write({ get: { key: "js" } });
   pipeline.end();
-  for (let unsent; unsent !== pipeline.writableLength; ) {
+  for (let unsent; unsent !== pipeline.writableLength;) {
     unsent = pipeline.writableLength;
     for (let call = 0; call < 20; call++) await promisify(cache.get).call(cache, { key: "js" });
   }

@@ -8,10 +8,9 @@ import re
 import signal
 import subprocess
 
+import stubs
 import yaml
 from harness import ROOT, eventually, fetch, free_port
-
-import client
 
 
 def configuration(nodes, port, admin_port):
@@ -33,7 +32,7 @@ def configuration(nodes, port, admin_port):
 class Proxy:
     def __init__(self, port, admin_port):
         self.address, self.admin_port = f"127.0.0.1:{port}", admin_port
-        self.cache = client.Cache(client.connect(self.address))
+        self.cache = stubs.Cache(stubs.connect(self.address))
 
     def wait_for_healthy(self, count):
         def reached():

@@ -4,14 +4,12 @@ import json
 import os
 import pty
 import subprocess
-import sys
 from datetime import timedelta
 
 import grpc
 import pytest
+import stubs
 from harness import BINARY, BUILD, ROOT, cli, json_messages, need, run
-
-import client
 
 CACHE, ADMIN = "warmcache.v1.CacheService", "warmcache.v1.AdminService"
 HEALTH = "grpc.health.v1.Health/Check"
@@ -81,12 +79,10 @@ def test_grpcurl_with_mutual_tls_and_tokens(serve, tmp_path):
     assert "PermissionDenied" in server.grpcurl(f"{ADMIN}/Clear", flags=bearer, check=False).stderr
 
 
-def test_grpcio_through_the_python_example(serve):
+def test_grpcio_with_plain_stubs(serve):
     server = serve("--require-slot")
-    printed = run(sys.executable, ROOT / "examples/python/client.py", server.address).stdout
-    assert printed == "b'hello'\n[('user:1', b'first'), ('user:2', None)]\n"
-    with client.connect(server.address) as channel:
-        cache = client.Cache(channel)
+    with stubs.connect(server.address) as channel:
+        cache = stubs.Cache(channel)
         large = os.urandom(16 << 20)
         cache.put("ключ", large, ttl=timedelta(hours=1))
         assert cache.get("ключ") == large
@@ -96,6 +92,21 @@ def test_grpcio_through_the_python_example(serve):
         with pytest.raises(grpc.RpcError) as refused:
             cache.put("a", bytes(65 << 20))
         assert refused.value.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+
+
+def test_grpcurl_counts_and_leases(serve):
+    server = serve()
+
+    def call(method, **request):
+        return json.loads(server.grpcurl(f"{CACHE}/{method}", request).stdout)
+
+    assert call("Increment", key="n") == {"value": "1"}
+    assert call("Increment", key="n", delta=-1) == {"value": "0"}
+    token = call("Get", key="k", lease="60s")["leaseToken"]
+    assert call("Get", key="k", lease="60s", wait="0.01s") == {"loading": True}
+    assert call("RenewLease", key="k", lease_token=token, lease="90s") == {"renewed": True}
+    assert call("Put", key="k", text="v", condition={"lease_token": token}) == {"stored": True}
+    assert call("ReleaseLease", key="k", lease_token=token) == {}
 
 
 def test_the_rust_examples(serve, tmp_path):

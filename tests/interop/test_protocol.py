@@ -11,8 +11,7 @@ import grpc
 import pytest
 from harness import BINARY, cli, eventually, grpc_js, need, run
 from raw import ADMIN, CACHE, ENHANCE_YOUR_CALM, Raw, frame
-
-from client import connect, pb, services
+from stubs import connect, pb, services
 
 PUT = frame(pb.PutRequest(key="a", text="1"))
 HEALTH = "/grpc.health.v1.Health"

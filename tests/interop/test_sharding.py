@@ -5,14 +5,13 @@ import threading
 
 import grpc
 import pytest
+import stubs
 from harness import BINARY, BUILD, ROOT, cli, eventually, run
 from proxy import envoy
 
-import client
-
 FLAGS = ("--require-slot", "--journal", "write")
 KEYS = [f"key:{number}" for number in range(3000)]
-ONE_IN_EACH_SLOT = list({client.slot(key): key for key in KEYS}.values())
+ONE_IN_EACH_SLOT = list({stubs.slot(key): key for key in KEYS}.values())
 
 
 def addresses(nodes):
@@ -40,10 +39,10 @@ def test_every_key_reads_back_from_rust_and_python_and_the_keys_spread(serve):
         assert stats["size"] == 9000
         assert all(2250 <= node["size"] <= 3750 for node in stats["nodes"]), stats
 
-        stub = client.services.CacheServiceStub(client.connect(proxy.address))
-        for metadata in [[], [("warmcache-slot", str(client.slot("a") + 1))]]:
+        stub = stubs.services.CacheServiceStub(stubs.connect(proxy.address))
+        for metadata in [[], [("warmcache-slot", str(stubs.slot("a") + 1))]]:
             with pytest.raises(grpc.RpcError, match="warmcache-slot"):
-                stub.Put(client.put_request("a", b"", None), metadata=metadata)
+                stub.Put(stubs.put_request("a", b"", None), metadata=metadata)
 
 
 # With four nodes, one that is down does not put a cluster with Envoy's defaults in panic.

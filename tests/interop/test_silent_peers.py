@@ -7,8 +7,7 @@ import grpc
 import pytest
 from harness import BINARY
 from proxy import envoy
-
-from client import connect, pb, services
+from stubs import connect, pb, services
 
 
 def test_a_watch_and_envoy_notice_a_node_that_has_gone_silent(serve):

@@ -11,8 +11,7 @@ import pytest
 from harness import cli, eventually, grpc_js, run
 from proxy import envoy
 from raw import ADMIN, CACHE, CANCEL, ENHANCE_YOUR_CALM, Raw, frame
-
-from client import pb, services
+from stubs import pb, services
 
 METRICS = ("--metrics-listen", "127.0.0.1:0")
 IN_FLIGHT = 'limit_used{limit="bytes-in-flight"}'

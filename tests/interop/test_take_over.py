@@ -10,12 +10,11 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
+import stubs
 from harness import BINARY, NODE_ENVIRONMENT, ROOT, cli, eventually, need, run
 from proxy import envoy
 
-import client
-
-pb = client.pb
+pb = stubs.pb
 
 
 class Counters:
@@ -36,8 +35,8 @@ class Counters:
                 if reconnects:
                     channel.close()
                     channel = connect()
-                stub, last = client.services.CacheServiceStub(channel), self.values[key]
-                options = {"metadata": [("warmcache-slot", str(client.slot(key)))], "timeout": 30}
+                stub, last = stubs.services.CacheServiceStub(channel), self.values[key]
+                options = {"metadata": [("warmcache-slot", str(stubs.slot(key)))], "timeout": 30}
                 condition = pb.Condition(equals_text=str(last)) if last else None
                 put = pb.PutRequest(key=key, text=str(last + 1), condition=condition)
                 assert stub.Put(put, **options).stored, key
@@ -71,7 +70,7 @@ def test_no_call_from_grpcio_or_grpc_js_fails_or_is_applied_twice(serve):
     need("npm")
     server = serve("--journal", "write")
     counters = Counters(server.address, [f"python/{number}" for number in range(4)])
-    idle = client.Cache(client.connect(server.address))
+    idle = stubs.Cache(stubs.connect(server.address))
     idle.put("idle", b"1")
     command = ["node", ROOT / "tests/interop/grpc_js_load.cjs", server.address]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

@@ -1,8 +1,4 @@
-"""A warmcache client in Python, for one node or for the proxy of a sharded tier.
-
-pip install grpcio grpcio-tools
-python examples/python/client.py [ADDR]
-"""
+"""Plain grpcio stubs, as an outside client that shares no code with ours."""
 
 import sys
 import zlib
@@ -14,7 +10,6 @@ from typing import Any
 
 import grpc
 
-# A service would generate these once, with `python -m grpc_tools.protoc`.
 sys.path.append(str(Path(__file__).resolve().parents[2] / "proto"))
 pb, services = grpc.protos_and_services("warmcache/v1/cache.proto")
 
@@ -51,12 +46,11 @@ def put_request(key: str, value: bytes | None, ttl: timedelta | None) -> Any:
 class Cache:
     """Values are bytes, or None for "known to have no value"."""
 
-    def __init__(self, channel: grpc.Channel, token: str | None = None) -> None:
+    def __init__(self, channel: grpc.Channel) -> None:
         self._stub = services.CacheServiceStub(channel)
-        self._credentials = [("authorization", f"Bearer {token}")] if token else []
 
     def _options(self, number: int) -> dict[str, Any]:
-        metadata = [("warmcache-slot", str(number)), *self._credentials]
+        metadata = [("warmcache-slot", str(number))]
         return {"metadata": metadata, "timeout": TIMEOUT_SECONDS}
 
     def get(self, key: str) -> bytes | None:
@@ -99,16 +93,3 @@ class Cache:
 def connect(address: str) -> grpc.Channel:
     # gRPC's default of 4 MiB is less than the largest value.
     return grpc.insecure_channel(address, [("grpc.max_receive_message_length", 64 << 20)])
-
-
-def main() -> None:
-    with connect(sys.argv[1] if len(sys.argv) > 1 else "127.0.0.1:50051") as channel:
-        cache = Cache(channel)
-        cache.put("greeting", b"hello", ttl=timedelta(minutes=5))
-        print(cache.get("greeting"))
-        cache.put_many({"user:1": b"first", "user:2": None})
-        print(sorted(cache.get_many(["user:1", "user:2", "user:3"]).items()))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,115 @@
+"""Drives the Python clients. Usage: driver.py python|asyncio SETTINGS. See ../driving.py."""
+
+import asyncio
+import functools
+import inspect
+import json
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import warmcache
+
+IS_ASYNC, SETTINGS = sys.argv[1] == "asyncio", json.loads(sys.argv[2])
+ERRORS = {
+    warmcache.ConfigError: "config",
+    warmcache.UnavailableError: "unavailable",
+    warmcache.OutcomeUnknownError: "outcome unknown",
+    json.JSONDecodeError: "json",
+    LookupError: "loader",
+}
+threads, loads, watches = ThreadPoolExecutor(200), {}, []
+
+
+def read(value):
+    return bytes.fromhex(value["hex"]) if isinstance(value, dict) else value
+
+
+def show(result):
+    if isinstance(result, bytes):
+        try:
+            return result.decode()
+        except UnicodeDecodeError:
+            return {"hex": result.hex()}
+    return {name: getattr(result, name) for name in result.__slots__}
+
+
+def say(**message):
+    print(json.dumps(message, default=show), flush=True)
+
+
+@functools.cache
+def connect():
+    return (warmcache.AsyncClient if IS_ASYNC else warmcache.Client)(**SETTINGS)
+
+
+async def call(method, *arguments, **options):
+    if inspect.iscoroutinefunction(method):
+        return await method(*arguments, **options)
+    work = functools.partial(method, *arguments, **options)
+    return await asyncio.get_running_loop().run_in_executor(threads, work)
+
+
+def loader_of(number, convert):
+    loop = asyncio.get_running_loop()
+
+    async def load():
+        loads[number] = loop.create_future()
+        say(id=number, loading=True)
+        return convert((await loads[number])["value"])
+
+    return load if IS_ASYNC else lambda: asyncio.run_coroutine_threadsafe(load(), loop).result()
+
+
+async def count(client, key, times):
+    if IS_ASYNC:
+        return [await client.increment(key) for _ in range(times)]
+    return await call(lambda: [client.increment(key) for _ in range(times)])
+
+
+async def run(number, name, options):
+    client = connect()
+    if "timeout" in options:
+        client = client.with_timeout(options.pop("timeout"))
+    for field in {"value", "if_equals"} & options.keys():
+        options[field] = options[field] if name == "put_json" else read(options[field])
+    match name:
+        case "get_or_load":
+            options["loader"] = loader_of(number, read)
+        case "get_or_load_json":
+            options["loader"] = loader_of(number, lambda value: value)
+        case "put_many":
+            options["entries"] = [(key, read(value)) for key, value in options["entries"]]
+        case "increment":
+            return str(await call(client.increment, **{**options, "delta": int(options["delta"])}))
+        case "count":
+            callers = [count(client, key, options["times"]) for key in options["keys"]]
+            return await asyncio.gather(*callers)
+        case "watch":
+            return watches.append(await call(client.watch, **options))
+        case "next_event":
+            return await (anext(watches[-1]) if IS_ASYNC else call(next, watches[-1]))
+    return await call(getattr(client, name), **options)
+
+
+async def answer(command):
+    number = command.pop("id")
+    try:
+        say(id=number, result=await run(number, command.pop("call"), command))
+    except warmcache.RejectedError as error:
+        say(id=number, error=f"rejected {error.code}", message=str(error))
+    except Exception as error:
+        kind = next((name for it, name in ERRORS.items() if isinstance(error, it)), "other")
+        say(id=number, error=kind, message=repr(error))
+
+
+async def main():
+    async with asyncio.TaskGroup() as tasks:
+        while line := await call(sys.stdin.readline):
+            command = json.loads(line)
+            if "finish" in command:
+                loads.pop(command["finish"]).set_result(command)
+            else:
+                tasks.create_task(answer(command))
+
+
+asyncio.run(main())
