@@ -1,9 +1,9 @@
-"""Runs the README's console sessions, and compares what they print."""
+"""Runs the commands in the README and the manual, and compares what they print."""
 
 import os
 import re
 
-from harness import BUILD, ROOT, run
+from harness import BUILD, ROOT, need, run
 
 
 def steps():
@@ -32,3 +32,21 @@ def test_every_command_prints_what_the_readme_shows(serve):
         assert re.fullmatch(pattern, squeeze(printed)), f"{command}\n{printed}"
         ran += 1
     assert ran >= 10
+
+
+def test_the_lease_script_in_the_manual_loads_once(serve):
+    script = re.search(r"(?s)### Leases\n.*?```sh\n(.*?)```", (ROOT / "docs/cli.md").read_text())[1]
+    path = f"{BUILD}{os.pathsep}{os.environ['PATH']}"
+    environment = {**os.environ, "PATH": path, "WARMCACHE_ADDR": serve().address}
+    for made in ["first", "second"]:
+        loader = f"make-report() {{ echo {made}; }}\n"
+        assert run("bash", "-c", loader + script, env=environment).stdout == "first\n"
+
+
+def test_the_manuals_buf_command_generates_stubs(tmp_path):
+    need("protoc-gen-go-grpc")
+    manual = (ROOT / "docs/clients.md").read_text()
+    settings, command = re.search(r"(?s)```yaml\n(.*?)```.*?```sh\n(.*?)```", manual).groups()
+    (tmp_path / "buf.gen.yaml").write_text(settings)
+    run("bash", "-c", command.replace("path/to/warmcache", str(ROOT)), cwd=tmp_path)
+    assert "Increment(" in (tmp_path / "gen/warmcache/v1/cache_grpc.pb.go").read_text()
