@@ -1,0 +1,139 @@
+// What only the Node package has to get right. ADDR and SERVER_PID name a server.
+
+import assert from "node:assert/strict";
+import { createRequire } from "node:module";
+import { after, test } from "node:test";
+import { Client, ConfigError, DEFAULT_SLOTS, UnavailableError, slot } from "warmcache";
+
+const client = new Client(process.env.ADDR, { timeoutMs: 30_000 });
+after(() => client.close());
+
+test("require gives the same classes as import", () => {
+  assert.equal(createRequire(import.meta.url)("warmcache").Client, Client);
+  assert.equal(slot("ключ", DEFAULT_SLOTS), 26);
+});
+
+test("a miss is undefined and a null is null", async () => {
+  await client.putMany({ none: null, bytes: new Uint8Array([0, 1, 2]).subarray(1) });
+  const found = await client.getMany(["missing", "none", "bytes"]);
+  assert.deepEqual(found, [undefined, null, Buffer.from([1, 2])]);
+  assert.equal(await client.getJson("missing"), undefined);
+  const entries = await client.getEntries(["missing", "none"]);
+  assert.deepEqual(entries, [undefined, { value: null, ttlMs: undefined }]);
+});
+
+test("calls run in the order made, with the bytes that they were given", async () => {
+  const value = Buffer.from("1");
+  const calls = [client.put("o", value), client.get(""), client.increment("o"), client.get("o")];
+  value.fill("x");
+  const results = (await Promise.allSettled(calls)).map((it) => `${it.value ?? it.reason.code}`);
+  assert.deepEqual(results, ["true", "3", "2", "2"]);
+});
+
+test("a counter is never rounded", async () => {
+  await client.put("big", String(Number.MAX_SAFE_INTEGER));
+  await assert.rejects(client.increment("big", 2), /now 9007199254740993.*bigint/);
+  assert.equal(await client.increment("big", 0n), 9007199254740993n);
+  assert.equal(await client.increment("small", -Number.MAX_SAFE_INTEGER), -Number.MAX_SAFE_INTEGER);
+});
+
+test("slips are named, and change nothing", async () => {
+  for (const [call, words] of [
+    [() => client.put("a", "1", { ttl: 60 }), /no option ttl, only ttlMs/],
+    [() => client.put("a", "1", "EX"), /must be an object/],
+    [() => client.put("a", "1", { ttlMs: NaN }), /ttlMs/],
+    [() => client.put("a", 1), /Json methods/],
+    [() => client.put("a"), /not undefined/],
+    [() => client.put("a", "1", { ifEquals: undefined }), /ifEquals/],
+    [() => client.put("a", "1", { ifAbsent: true, ifPresent: true }), /only one/],
+    [() => client.putJson("a", undefined), /use null/],
+    [
+      () =>
+        client.putMany([
+          ["a", "1"],
+          [7, "2"],
+        ]),
+      /key must be a string/,
+    ],
+    [() => client.putMany(["ab", "cd"]), /pairs/],
+    [() => client.putMany([["a", "1", 60]]), /pairs/],
+    [() => client.putMany("ab"), /pairs/],
+    [() => client.get(5), /not number/],
+    [() => client.watch(5), /prefix/],
+    [() => client.getOrLoad("none", "1"), /loader must be a function/],
+    [() => client.getOrLoadJson("none", Promise.resolve(1)), /loader must be a function/],
+    [() => client.increment("a", { ttlMs: 1 }), { name: "TypeError" }],
+    [async () => client.withTimeout(0), /Infinity/],
+    [() => client.getJson("bytes"), /"bytes" is not JSON/],
+    [() => client.get("\ud800"), /Unicode/],
+    [() => client.getMany("abc"), /not one string/],
+    [() => client.increment("a", 0.5), /delta/],
+    [() => client.increment("a", 2n ** 63n), /delta/],
+    [() => client.setTtl("a"), /ttlMs/],
+    [() => client.getOrLoad("a", () => ({})), /Json methods/],
+  ]) {
+    await assert.rejects(call, words);
+  }
+  assert.equal(await client.contains("a"), false);
+});
+
+// Making a client connects to nothing.
+test("an address with a part missing is not guessed at", async () => {
+  for (const address of ["localhost:1", "[::1]:1", "http://localhost/", "unix:a", "unix:///a"]) {
+    await new Client(address).close();
+  }
+  for (const address of ["", "50051", ":1", "localhost", "unix:", "redis://a:1", "a:99999"]) {
+    assert.throws(() => new Client(address), ConfigError, address);
+  }
+  assert.throws(() => new Client("localhost:1", { tlsCa: "ca.pem" }), /readFileSync/);
+});
+
+test("close waits for the calls that were made, ends watches, and refuses more", async () => {
+  const other = new Client(process.env.ADDR, { timeoutMs: Infinity });
+  const event = (await other.watch("nothing"))[Symbol.asyncIterator]().next();
+  const put = other.put("last", "1");
+  await other.close();
+  assert.deepEqual([await put, (await event).done], [true, true]);
+  await assert.rejects(other.get("last"), /closed/);
+});
+
+test("close gives up the leases of loads in progress", async () => {
+  const other = new Client(process.env.ADDR);
+  await new Promise((loading) => {
+    void other.getOrLoad("left", () => new Promise(loading), { leaseMs: 3_600_000 });
+  });
+  await other.close();
+  await client.getOrLoad("left", () => "1");
+  assert.equal(await client.contains("left"), true);
+});
+
+test("a call whose deadline passes before it is sent is not sent", async () => {
+  const late = client.withTimeout(10).increment("late");
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20);
+  await assert.rejects(late, UnavailableError);
+  assert.equal(await client.contains("late"), false);
+});
+
+test("a write on a new stream does not overtake one on a stream that went silent", async () => {
+  process.kill(process.env.SERVER_PID, "SIGSTOP");
+  const first = client.put("ordered", Buffer.alloc(8 << 20));
+  await assert.rejects(client.withTimeout(1100).get("any"), UnavailableError);
+  const second = client.put("ordered", "second");
+  await assert.rejects(client.withTimeout(50).get("any"), UnavailableError);
+  process.kill(process.env.SERVER_PID, "SIGCONT");
+  await Promise.all([first, second]);
+  assert.equal((await client.get("ordered")).length, "second".length);
+});
+
+test("a small value does not keep a large reply in memory", async () => {
+  await client.putMany({ small: "1", large: Buffer.alloc(500_000) });
+  const [small] = await client.getMany(["small", "large"]);
+  assert(small.buffer.byteLength < 100_000);
+});
+
+test("more callers wait for one load than there are streams for", async () => {
+  let loads = 0;
+  const loader = async () => `${++loads} ${await client.contains("x")}`;
+  const calls = Array.from({ length: 1000 }, () => client.getOrLoad("shared", loader));
+  assert.deepEqual(new Set((await Promise.all(calls)).map(String)), new Set(["1 false"]));
+});

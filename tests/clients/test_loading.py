@@ -1,0 +1,132 @@
+"""get_or_load, with several processes."""
+
+import signal
+
+import pytest
+from driving import PATIENCE, CallError
+from harness import BINARY, cli, eventually, run
+from packages import LANGUAGES
+from proxy import envoy
+
+HOUR = 3600
+PATIENT = {"key": "k", "lease": HOUR, "wait": HOUR}
+
+
+def start_waiting(clients, nodes, **options):
+    """Returns once each has been told that the key is loading."""
+
+    def misses():
+        return sum(cli("stats", "--addr", node.address)["misses"] for node in nodes)
+
+    before = misses()
+    calls = [client.start("get_or_load", **{**PATIENT, **options}) for client in clients]
+    eventually(lambda: misses() >= before + 2 * len(calls))
+    return calls
+
+
+def test_callers_in_all_languages_share_one_load_through_envoy(serve, connect_in):
+    nodes = [serve("--require-slot") for _ in range(2)]
+    with envoy(nodes) as proxy:
+        clients = [connect_in(language, proxy.address, slots=256) for language in LANGUAGES]
+        calls = [client.start("get_or_load", **PATIENT) for client in clients * 13]
+        addresses = ",".join(node.address for node in nodes)
+        eventually(lambda: cli("stats", "--addr", addresses)["misses"] >= 2 * len(calls) - 1)
+        [loading] = eventually(lambda: [call for call in calls if call.is_loading])
+        loading.finish(value="once")
+        assert {call.result(PATIENCE) for call in calls} == {"once"}
+
+
+@pytest.mark.parametrize("write", [["remove", "k"], ["clear"], ["put", "k", "new"]])
+def test_a_slow_load_does_not_outlast_an_invalidation(serve, connect, write):
+    server = serve()
+    client = connect(server.address)
+    slow = client.start("get_or_load", **PATIENT)
+    assert slow.loads()
+    run(BINARY, *write, "--addr", server.address, check=False)
+    assert slow.finish(value="stale") == "stale"
+    assert client("get", key="k") == ("new" if "new" in write else None)
+
+
+def test_a_waiter_loads_when_the_holder_fails_or_dies(serve, connect):
+    server = serve()
+    first, second, third = (connect(server.address) for _ in range(3))
+    failing = first.start("get_or_load", **PATIENT)
+    assert failing.loads()
+    [dying] = start_waiting([second], [server], lease=2)
+    with pytest.raises(CallError, match="^loader"):
+        failing.finish()
+    assert dying.loads()
+    [last] = start_waiting([third], [server])
+    second.kill()
+    assert last.finish(value="third") == first("get", key="k") == "third"
+
+
+def test_a_load_that_outlasts_its_lease_keeps_it_and_an_impatient_caller_stores_nothing(
+    serve, connect
+):
+    server = serve()
+    client = connect(server.address)
+    slow = client.start("get_or_load", key="k", lease=1.5)
+    assert slow.loads()
+    assert client.start("get_or_load", key="k", wait=2).finish(value="own") == "own"
+    assert client("get", key="k") is None
+    assert slow.finish(value="slow") == client("get", key="k") == "slow"
+
+
+def test_the_rest_hit_while_one_refreshes(serve, connect):
+    client = connect(serve().address)
+    client("put", key="k", value="old", ttl=HOUR)
+    refresh = client.start("get_or_load", **PATIENT, refresh_before=2 * HOUR)
+    assert refresh.loads()
+    assert client("get_or_load", **PATIENT, refresh_before=2 * HOUR) == "old"
+    assert refresh.finish(value="new") == client("get", key="k") == "new"
+
+
+def test_a_take_over_declines_the_open_lease_and_fails_nobody(serve, connect):
+    server = serve()
+    client = connect(server.address)
+    holder = client.start("get_or_load", **PATIENT)
+    assert holder.loads()
+    [waiter] = start_waiting([client], [server])
+    server.take_over()
+    assert waiter.loads()
+    assert holder.finish(value="before") == "before"
+    assert waiter.finish(value="after") == client("get", key="k") == "after"
+
+
+def test_the_loader_answers_while_the_cache_is_down(serve, connect):
+    server = serve()
+    client = connect(server.address)
+    server.kill()
+    assert client.start("get_or_load", key="k", timeout=0.2).finish(value="1") == "1"
+    server.start()
+    assert client.start("get_or_load", key="k").finish(value="2") == "2"
+    assert client("get_or_load", key="k") == "2"
+
+
+def test_a_lease_that_comes_after_the_deadline_is_released(serve, connect):
+    server = serve()
+    client = connect(server.address)
+    client("get", key="open")
+    server.process.send_signal(signal.SIGSTOP)
+    assert client.start("get_or_load", **PATIENT, timeout=0.2).finish(value="1") == "1"
+    server.process.send_signal(signal.SIGCONT)
+    assert client.start("get_or_load", **PATIENT).finish(value="2") == "2"
+
+
+def test_once_an_outage_has_outlasted_the_deadline_no_slot_waits_for_it(serve, connect):
+    server = serve()
+    client = connect(server.address, slots=256)
+    server.kill()
+    client.start("get_or_load", key="first", timeout=3).finish(value="1")
+    loads = [client.start("get_or_load", key=str(it), timeout=2) for it in range(5)]
+    with pytest.raises(CallError, match="^unavailable"):
+        client("get", key="later, but less patient", timeout=1.5)
+    assert all(load.is_loading for load in loads)
+
+
+def test_a_value_that_the_cache_refuses_is_returned_and_holds_nobody_up(serve, connect):
+    client = connect(serve("--max-value-size", "10").address)
+    for value in ["far too long to store", "short"]:
+        assert client.start("get_or_load", **PATIENT).finish(value=value) == value
+    assert client("get", key="k") == "short"
