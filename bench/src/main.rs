@@ -1,6 +1,7 @@
 //! warmcache beside its peers, in one run. `bench/run` builds and starts this.
 
 mod chart;
+mod clients;
 mod hit_rates;
 mod latency;
 mod library;
@@ -57,6 +58,8 @@ enum Group {
     Features,
     HitRates,
     Server,
+    Counters,
+    Clients,
     Unary,
     Values,
     Journal,
@@ -85,6 +88,8 @@ fn main() -> Result<()> {
             Group::Features => library::features(&mut report),
             Group::HitRates => hit_rates::run(&report),
             Group::Server => throughput::server(&mut report),
+            Group::Counters => throughput::counters(&report),
+            Group::Clients => clients::run(&report),
             Group::Unary => unary::run(&mut report),
             Group::Values => throughput::large_values(&mut report),
             Group::Journal => throughput::journal(&mut report),

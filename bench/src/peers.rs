@@ -156,7 +156,7 @@ struct Empty;
 #[tonic::async_trait]
 impl CacheService for Empty {
     async fn get(&self, _: Request<GetRequest>) -> Result<Response<GetResponse>, Status> {
-        Ok(Response::new(GetResponse { found: true, entry: None }))
+        Ok(Response::new(GetResponse { found: true, ..Default::default() }))
     }
 }
 

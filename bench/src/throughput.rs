@@ -65,7 +65,7 @@ impl Load {
 
     async fn start(self, kind: Kind, flags: &str) -> Result<Peer> {
         let peer = Peer::start(kind, flags, FIRST_CORE).await?;
-        if kind != Kind::EmptyTonic {
+        if kind != Kind::EmptyTonic && self.action != Action::Increment {
             peer.fill(self.keys, self.value_len).await?;
         }
         Ok(peer)
@@ -112,6 +112,16 @@ pub fn server(report: &mut Report) -> Result<()> {
     Load { keys: 1, ..PIPELINED }
         .compare(report, "Pipeline gets of one hot key", &ALL_THREE)
         .map(drop)
+}
+
+pub fn counters(report: &Report) -> Result<()> {
+    let load = Load { action: Action::Increment, keys: 1, ..PIPELINED };
+    load.compare(report, "Pipeline increments of one key", &[ours(Protocol::Pipeline), REDIS])?;
+    let contenders = [
+        ("warmcache", Kind::Warmcache, Protocol::Pipeline, "--journal write"),
+        ("Redis AOF", Kind::Redis, Protocol::Redis, "--appendonly yes --appendfsync no"),
+    ];
+    load.compare(report, "The same, --journal write", &contenders).map(drop)
 }
 
 pub fn large_values(report: &mut Report) -> Result<()> {

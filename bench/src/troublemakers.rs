@@ -42,7 +42,7 @@ impl Trouble {
         let (_replies, mut requests) = client.send_request(head, false)?;
 
         let get = Operation::Get(GetRequest { key: key(large_key), ..Default::default() });
-        let get = PipelineRequest { operation: Some(get) }.encode_to_vec();
+        let get = PipelineRequest { operation: Some(get), batch: Vec::new() }.encode_to_vec();
         let len = if self == Self::HalfSent { 1_000_000 } else { get.len() as u32 };
         let gets = [&[0], &len.to_be_bytes()[..], &get].concat().repeat(100);
         requests.send_data(Bytes::from(gets), false)?;

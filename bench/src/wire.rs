@@ -37,6 +37,8 @@ pub enum Protocol {
 pub enum Action {
     Get,
     Put,
+    /// Only over Pipeline, and in Redis.
+    Increment,
 }
 
 pub fn key(number: u64) -> String {
@@ -99,13 +101,21 @@ impl Session {
                     let operation = match action {
                         Action::Get => Operation::Get(get(number)),
                         Action::Put => Operation::Put(put(number)),
+                        Action::Increment => Operation::Increment(proto::IncrementRequest {
+                            key: key(number),
+                            ..Default::default()
+                        }),
                     };
-                    sender.send(proto::PipelineRequest { operation: Some(operation) })?;
+                    sender.send(proto::PipelineRequest {
+                        operation: Some(operation),
+                        batch: Vec::new(),
+                    })?;
                 }
                 for _ in keys {
                     done += match replies.message().await?.and_then(|reply| reply.result) {
                         Some(Reply::Get(reply)) => usize::from(reply.found),
                         Some(Reply::Put(reply)) => usize::from(reply.stored),
+                        Some(Reply::Increment(reply)) => usize::from(reply.value() > 0),
                         other => bail!("unexpected reply: {other:?}"),
                     };
                 }
@@ -129,6 +139,7 @@ impl Session {
                     done += usize::from(match action {
                         Action::Get => stub.get(get(number)).await?.get_ref().found,
                         Action::Put => stub.put(put(number)).await?.get_ref().stored,
+                        Action::Increment => bail!("increments are not measured as unary calls"),
                     });
                 }
             }
@@ -143,6 +154,9 @@ impl Session {
                 done = try_join_all(keys.iter().map(|&it| client.put(key(it), self.value.clone())))
                     .await?
                     .len();
+            }
+            (Link::Client(_), Action::Increment) => {
+                bail!("increments are not measured through the client")
             }
             (Link::Text(text), _) => {
                 done = text.round(self.protocol, action, keys, &self.value).await?
@@ -194,6 +208,7 @@ impl Text {
                 (Protocol::Memcached, Action::Get) => write!(out, "mg {key:016} v\r\n"),
                 (Protocol::Memcached, Action::Put) => write!(out, "ms {key:016} {len}\r\n"),
                 (_, Action::Get) => write!(out, "*2\r\n$3\r\nGET\r\n$16\r\n{key:016}\r\n"),
+                (_, Action::Increment) => write!(out, "*2\r\n$4\r\nINCR\r\n$16\r\n{key:016}\r\n"),
                 (_, Action::Put) => {
                     write!(out, "*3\r\n$3\r\nSET\r\n$16\r\n{key:016}\r\n${len}\r\n")
                 }
@@ -231,7 +246,7 @@ impl Text {
 
     async fn read_redis_reply(&mut self) -> Result<bool> {
         match self.read_line().await?.split_at_checked(1).context("an empty reply")? {
-            ("+", _) => Ok(true),
+            ("+" | ":", _) => Ok(true),
             ("$", "-1") => Ok(false),
             ("$", len) => {
                 let len = len.parse()?;
