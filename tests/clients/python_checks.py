@@ -59,6 +59,8 @@ def check_forking_under_load():
 
 
 def check_other_threads_run_and_ctrl_c_interrupts():
+    # A shell's background job starts with SIGINT ignored, and Python then installs no handler.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     client = warmcache.Client(ADDRESS, timeout=HOUR)
     client.put("a", "1")
     stall_server()
