@@ -1,12 +1,18 @@
 // What only the Node package has to get right. ADDR and SERVER_PID name a server.
 
 import assert from "node:assert/strict";
+import { readFile } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { after, test } from "node:test";
 import { Client, ConfigError, DEFAULT_SLOTS, UnavailableError, slot } from "warmcache";
 
 const client = new Client(process.env.ADDR, { timeoutMs: 30_000 });
 after(() => client.close());
+
+async function suspendServer() {
+  process.kill(process.env.SERVER_PID, "SIGSTOP");
+  while (!(await readFile(`/proc/${process.env.SERVER_PID}/stat`, "utf8")).includes(") T "));
+}
 
 test("require gives the same classes as import", () => {
   assert.equal(createRequire(import.meta.url)("warmcache").Client, Client);
@@ -115,7 +121,7 @@ test("a call whose deadline passes before it is sent is not sent", async () => {
 });
 
 test("a write on a new stream does not overtake one on a stream that went silent", async () => {
-  process.kill(process.env.SERVER_PID, "SIGSTOP");
+  await suspendServer();
   const first = client.put("ordered", Buffer.alloc(8 << 20));
   await assert.rejects(client.withTimeout(1100).get("any"), UnavailableError);
   const second = client.put("ordered", "second");

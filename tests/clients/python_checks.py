@@ -8,8 +8,10 @@ import pickle
 import signal
 import sys
 import threading
+import time
 import weakref
 from datetime import timedelta
+from pathlib import Path
 
 import warmcache
 
@@ -28,6 +30,8 @@ def raises(kind, words, function, *arguments, **options):
 
 def stall_server():
     os.kill(SERVER, signal.SIGSTOP)
+    while ") T " not in Path(f"/proc/{SERVER}/stat").read_text():
+        time.sleep(0.005)
     raises(warmcache.UnavailableError, ADDRESS, warmcache.Client(ADDRESS, timeout=0.1).get, "a")
 
 

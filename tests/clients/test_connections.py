@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from driving import PATIENCE, CallError
-from harness import eventually, need, run
+from harness import eventually, need, run, suspend
 from proxy import envoy
 
 
@@ -60,7 +60,7 @@ def test_a_write_without_an_answer_is_not_repeated_but_a_read_is(serve, connect)
     server = serve("--journal", "write")
     client = connect(server.address)
     assert client("increment", key="n", delta="1") == "1"
-    server.process.send_signal(signal.SIGSTOP)
+    suspend(server.process)
     write, read = client.start("increment", key="n", delta="1"), client.start("get", key="n")
     with pytest.raises(CallError, match="^outcome unknown"):
         client("put", key="probe", value="", timeout=0.5)
@@ -77,7 +77,7 @@ def test_time_outs_on_a_stalled_server_cost_no_patient_caller_its_answer(serve, 
     server = serve()
     client = connect(server.address)
     client("put", key="a", value="1")
-    server.process.send_signal(signal.SIGSTOP)
+    suspend(server.process)
     patient = client.start("increment", key="n", delta="1")
     for _ in range(3):
         with pytest.raises(CallError, match="^unavailable"):

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 from driving import PATIENCE, CallError
-from harness import BINARY, cli, eventually, run
+from harness import BINARY, cli, eventually, run, suspend
 from packages import LANGUAGES
 from proxy import envoy
 
@@ -108,7 +108,7 @@ def test_a_lease_that_comes_after_the_deadline_is_released(serve, connect):
     server = serve()
     client = connect(server.address)
     client("get", key="open")
-    server.process.send_signal(signal.SIGSTOP)
+    suspend(server.process)
     assert client.start("get_or_load", **PATIENT, timeout=0.2).finish(value="1") == "1"
     server.process.send_signal(signal.SIGCONT)
     assert client.start("get_or_load", **PATIENT).finish(value="2") == "2"

@@ -5,7 +5,7 @@ import subprocess
 
 import grpc
 import pytest
-from harness import BINARY
+from harness import BINARY, suspend
 from proxy import envoy
 from stubs import connect, pb, services
 
@@ -21,7 +21,7 @@ def test_a_watch_and_envoy_notice_a_node_that_has_gone_silent(serve):
                 [("warmcache-slot", "0")],
             )
             cache.Get(pb.GetRequest(key="a"), metadata=slot)
-            server.process.send_signal(signal.SIGSTOP)
+            suspend(server.process)
             with pytest.raises(grpc.RpcError) as failed:
                 cache.Get(pb.GetRequest(key="a"), metadata=slot, timeout=60)
             assert failed.value.code() == grpc.StatusCode.UNAVAILABLE

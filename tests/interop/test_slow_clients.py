@@ -2,13 +2,12 @@
 
 import itertools
 import json
-import os
 import queue
 import signal
 
 import grpc
 import pytest
-from harness import cli, eventually, grpc_js, run
+from harness import cli, eventually, grpc_js, run, suspend
 from proxy import envoy
 from raw import ADMIN, CACHE, CANCEL, ENHANCE_YOUR_CALM, Raw, frame
 from stubs import pb, services
@@ -103,8 +102,7 @@ def test_deadlines_that_pass_during_a_pause_end_nothing_else(serve):
     neighbour = Neighbour(cache)
     raw = Raw(server.address)
     pipeline = raw.open(f"{CACHE}/Pipeline", end=False)
-    server.process.send_signal(signal.SIGSTOP)
-    os.waitpid(server.process.pid, os.WUNTRACED)
+    suspend(server.process)
     for stream in [raw.open(f"{CACHE}/Get", frame(b"")) for _ in range(3000)]:
         raw.http.reset_stream(stream)
     raw.flush()

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import stubs
-from harness import BINARY, NODE_ENVIRONMENT, ROOT, cli, eventually, need, run
+from harness import BINARY, NODE_ENVIRONMENT, ROOT, cli, eventually, need, run, suspend
 from proxy import envoy
 
 pb = stubs.pb
@@ -91,7 +91,7 @@ def test_a_client_that_sleeps_through_the_drain_fails_no_call(serve):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=NODE_ENVIRONMENT, **pipes) as node:
         eventually(lambda: "js/3" in cli("keys", "--addr", server.address))
-        node.send_signal(signal.SIGSTOP)
+        suspend(node)
         try:
             server.take_over()
         finally:

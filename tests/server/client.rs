@@ -125,13 +125,7 @@ async fn a_write_without_an_answer_is_not_repeated_but_a_read_is() {
     let server = site.serve("");
     let client = Client::builder(&server.address).timeout(PATIENCE).connect().await.unwrap();
     client.put("warm-up", "1").await.unwrap();
-    server.signal("STOP");
-    let stopped = async || {
-        std::process::Command::new("ps")
-            .args(["-o", "state=", "-p", &server.pid().to_string()])
-            .output()
-    };
-    eventually("it has stopped", async || stopped().await.unwrap().stdout.starts_with(b"T")).await;
+    server.suspend();
 
     let flags = format!("--listen {}", server.address);
     let crash = async {
@@ -152,7 +146,7 @@ async fn time_outs_on_a_silent_stream_open_another_and_cost_no_patient_caller_it
     let server = Site::new().serve("--metrics-listen 127.0.0.1:0");
     let client = Client::builder(&server.address).timeout(PATIENCE).connect().await.unwrap();
     client.put("warm-up", "1").await.unwrap();
-    server.signal("STOP");
+    server.suspend();
     let hurried = client.with_timeout(Duration::from_millis(200));
     let time_outs = async {
         // A write is held back until its stream has opened, which the first had.

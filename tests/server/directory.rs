@@ -52,7 +52,7 @@ fn a_snapshot_that_was_written_over_is_never_taken_for_the_journals_base() {
         for command in ["put k old", "backup old.wcs", "put k new", "save"] {
             server.run(command).ok();
         }
-        server.signal("STOP");
+        server.suspend();
         shell(&site, "cp old.wcs snapshots/snapshot-0000000002.wcs");
         if waits {
             server.signal("CONT");
@@ -102,7 +102,7 @@ fn a_server_that_lost_its_path_to_another_refuses_writes_and_leaves_the_files_al
     let site = Site::new();
     let first = site.serve("--journal write");
     first.fill("a");
-    first.signal("STOP");
+    first.suspend();
     fs::remove_dir_all(site.path("snapshots")).unwrap();
     let second = site.serve("--journal write");
     second.fill("second");

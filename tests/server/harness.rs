@@ -191,9 +191,19 @@ impl Server {
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
+    /// It can run on for a moment after SIGSTOP is sent, so this waits until it stops.
+    pub fn suspend(&self) {
+        self.signal("STOP");
+        let deadline = Instant::now() + PATIENCE;
+        while !self.is_suspended() {
+            assert!(Instant::now() < deadline, "it never stopped");
+            std::thread::yield_now();
+        }
+    }
+
     /// So that it does not see a change to its files half done.
     pub fn paused(&self, during: impl FnOnce()) {
-        self.signal("STOP");
+        self.suspend();
         during();
         self.signal("CONT");
     }
