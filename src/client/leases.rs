@@ -8,7 +8,7 @@ use super::backoff;
 use super::error::{Error, unexpected_reply};
 use super::handle::Client;
 use super::types::Entry;
-use super::unary::Stub;
+use super::unary::Method;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
 use crate::rpc::{MAX_TIMEOUT, duration_to_proto, proto};
@@ -141,11 +141,11 @@ impl Client {
         let Ok(_stream) = self.waiting_gets().try_acquire() else { return Ok(None) };
         let (slot, until) = (self.slot_of(&request.key), until.min(Instant::now() + LONGEST_WAIT));
         // A second try waits only for what is left.
-        let send = |mut stub: Stub, mut request: tonic::Request<proto::GetRequest>| async move {
-            request.get_mut().wait = Some(duration_to_proto(until - Instant::now()));
-            stub.get(request).await
+        let request = || proto::GetRequest {
+            wait: Some(duration_to_proto(until - Instant::now())),
+            ..request.clone()
         };
-        match self.unary(false, slot, until + self.timeout(), request, send).await {
+        match self.unary(Method::GET, slot, until + self.timeout(), request).await {
             Err(error) if error.is_overload() => Ok(None),
             reply => reply.map(Some),
         }

@@ -2,20 +2,41 @@
 //! a server of the first release takes only this way.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
+use futures_util::stream;
+use http::uri::PathAndQuery;
 use prost::Message;
 use tokio::time::{Instant, sleep, timeout_at};
-use tonic::transport::Channel;
-use tonic::{Request, Response, Status};
+use tonic::Status;
+use tonic::client::Grpc;
+use tonic_prost::ProstCodec;
 
 use super::backoff;
 use super::error::{Error, Failure, unexpected_reply};
 use super::handle::Client;
+use super::mutex::Mutex;
 use super::types::{Entry, PutOptions, PutOutcome, Value};
-use crate::rpc::proto::cache_service_client::CacheServiceClient;
 use crate::rpc::{MAX_BATCH_LEN, MAX_MESSAGE_LEN, duration_to_proto, proto};
+
+/// A method of CacheService.
+#[derive(Clone, Copy)]
+pub(super) struct Method {
+    path: &'static str,
+    is_write: bool,
+}
+
+impl Method {
+    pub const GET: Self = Self { path: "/warmcache.v1.CacheService/Get", is_write: false };
+    const BATCH_GET: Self = Self { path: "/warmcache.v1.CacheService/BatchGet", is_write: false };
+    const BATCH_PUT: Self = Self { path: "/warmcache.v1.CacheService/BatchPut", is_write: true };
+    const BATCH_REMOVE: Self =
+        Self { path: "/warmcache.v1.CacheService/BatchRemove", is_write: true };
+    const SET_TTL: Self = Self { path: "/warmcache.v1.CacheService/SetTtl", is_write: true };
+}
 
 /// One request's worth of a batch, with each item's place in the whole.
 struct Part<T> {
@@ -36,8 +57,9 @@ impl Client {
     ) -> Result<bool, Error> {
         let request = proto::SetTtlRequest { key: key.into(), ttl: ttl.map(duration_to_proto) };
         let slot = self.slot_of(&request.key);
-        let send = |mut stub: Stub, request| async move { stub.set_ttl(request).await };
-        Ok(self.unary(true, slot, self.deadline(), &request, send).await?.found)
+        let reply: proto::SetTtlResponse =
+            self.unary(Method::SET_TTL, slot, self.deadline(), || request.clone()).await?;
+        Ok(reply.found)
     }
 
     /// Reads any number of keys, and returns their entries in the same order.
@@ -51,8 +73,8 @@ impl Client {
         let keys = keys.into_iter().map(Into::into).collect();
         let send = |slot, deadline: Instant, keys| async move {
             let request = proto::BatchGetRequest { keys, as_text: false };
-            let send = |mut stub: Stub, request| async move { stub.batch_get(request).await };
-            let reply = match self.unary(false, slot, deadline, &request, send).await {
+            let reply = self.unary(Method::BATCH_GET, slot, deadline, || request.clone()).await;
+            let reply: proto::BatchGetResponse = match reply {
                 // The values may not fit in one message.
                 Err(error) if error.is_overload() => {
                     let client = self.with_timeout(deadline - Instant::now());
@@ -79,9 +101,9 @@ impl Client {
             |(key, value): (_, _)| options.clone().into_request(Into::into(key), Into::into(value));
         let puts: Vec<proto::PutRequest> = entries.into_iter().map(put).collect();
         let send = |slot, deadline, puts| async move {
-            let send = |mut stub: Stub, request| async move { stub.batch_put(request).await };
-            let reply =
-                self.unary(true, slot, deadline, &proto::BatchPutRequest { puts }, send).await?;
+            let request = proto::BatchPutRequest { puts };
+            let reply: proto::BatchPutResponse =
+                self.unary(Method::BATCH_PUT, slot, deadline, || request.clone()).await?;
             Ok(reply.results.into_iter().map(PutOutcome::from_proto).collect())
         };
         in_order(self.in_parts(puts, |put| &put.key, Message::encoded_len, send).await?)
@@ -97,11 +119,10 @@ impl Client {
     ) -> Result<u64, Error> {
         let keys = keys.into_iter().map(Into::into).collect();
         let send = |slot, deadline, keys| async move {
-            let send = |mut stub: Stub, request| async move { stub.batch_remove(request).await };
-            Ok(self
-                .unary(true, slot, deadline, &proto::BatchRemoveRequest { keys }, send)
-                .await?
-                .removed)
+            let request = proto::BatchRemoveRequest { keys };
+            let reply: proto::BatchRemoveResponse =
+                self.unary(Method::BATCH_REMOVE, slot, deadline, || request.clone()).await?;
+            Ok(reply.removed)
         };
         let parts = self.in_parts(keys, String::as_str, String::len, send).await?;
         Ok(parts.into_iter().map(|(_, removed)| removed).sum())
@@ -145,24 +166,27 @@ impl Client {
         Ok(results.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
     }
 
-    pub(super) async fn unary<Q: Clone, R, F: Future<Output = Result<Response<R>, Status>>>(
+    /// `request` makes the message for each try.
+    pub(super) async fn unary<Q: Message + 'static, R: Message + Default + 'static>(
         &self,
-        is_write: bool,
+        method: Method,
         slot: Option<u32>,
         deadline: Instant,
-        request: &Q,
-        send: impl Fn(Stub, Request<Q>) -> F,
+        request: impl Fn() -> Q,
     ) -> Result<R, Error> {
-        let connection = self.connection();
-        let mut failures = 0;
+        let (mut failures, mut reason) = (0, "not connected before the deadline".to_owned());
         loop {
-            let attempt = send(connection.cache(), connection.request(request.clone(), slot));
-            let reason = match timeout_at(deadline, attempt).await {
-                Ok(Ok(response)) => return Ok(response.into_inner()),
-                Ok(Err(status)) => Failure::of(&status).into_retry(is_write)?,
-                Err(_) => Failure::Lost("no reply came before the deadline".into())
-                    .into_retry(is_write)?,
-            };
+            let unsent = Arc::new(Mutex::new(Some(request())));
+            match timeout_at(deadline, self.send(method, slot, unsent.clone())).await {
+                Ok(Ok(reply)) => return Ok(reply),
+                Ok(Err(status)) => reason = Failure::of(&status).into_retry(method.is_write)?,
+                // Taking the message back means that it is never sent.
+                Err(_) if unsent.lock().take().is_some() => return Err(Error::Unavailable(reason)),
+                Err(_) => {
+                    let lost = Failure::Lost("no reply came before the deadline".into());
+                    return Err(lost.into_error(method.is_write));
+                }
+            }
             failures += 1;
             let pause = backoff::pause(failures);
             if Instant::now() + pause >= deadline {
@@ -171,9 +195,24 @@ impl Client {
             sleep(pause).await;
         }
     }
-}
 
-pub(super) type Stub = CacheServiceClient<Channel>;
+    /// Unlike the generated stubs, this leaves the message in `unsent` until a connection wants it.
+    async fn send<Q: Message + 'static, R: Message + Default + 'static>(
+        &self,
+        method: Method,
+        slot: Option<u32>,
+        unsent: Arc<Mutex<Option<Q>>>,
+    ) -> Result<R, Status> {
+        let connection = self.connection();
+        let mut grpc =
+            Grpc::new(connection.channel.clone()).max_decoding_message_size(MAX_MESSAGE_LEN);
+        grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
+        let body = stream::poll_fn(move |_| Poll::Ready(unsent.lock().take()));
+        let (request, path) =
+            (connection.request(body, slot), PathAndQuery::from_static(method.path));
+        Ok(grpc.client_streaming(request, path, ProstCodec::default()).await?.into_inner())
+    }
+}
 
 fn in_order<R>(parts: Vec<(Vec<usize>, Vec<R>)>) -> Result<Vec<R>, Error> {
     if parts.iter().any(|(positions, results)| positions.len() != results.len()) {

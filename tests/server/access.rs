@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-use warmcache::client::{Client, Error};
+use warmcache::client::{Client, Error, PutOptions};
 
-use crate::harness::{Site, assert_refused, eventually};
+use crate::harness::{PATIENCE, Site, assert_refused, eventually};
 
 /// Writes `NAME-ca.pem`, and `NAME.pem` with `NAME.key`, signed by it for loopback.
 pub fn issue(site: &Site, name: &str) {
@@ -194,4 +194,27 @@ async fn dropping_a_client_ca_ends_the_connections_that_it_let_in() {
     let client = client.with_timeout(Duration::from_millis(300));
     eventually("it is shut out", async || client.get_many(["a"]).await.is_err()).await;
     assert!(client.get("a").await.is_err());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_write_that_times_out_in_the_handshake_is_known_to_be_unapplied() {
+    let site = Site::new();
+    issue(&site, "server");
+    let server = site.serve("--tls-cert server.pem --tls-key server.key");
+    let ca = std::fs::read(site.path("server-ca.pem")).unwrap();
+    let builder = Client::builder(&server.address).tls_ca(ca).timeout(PATIENCE);
+    builder.clone().connect().await.unwrap().put("kept", "1").await.unwrap();
+    server.suspend();
+    let client = builder.connect_lazily().unwrap();
+    let hurried = client.with_timeout(Duration::from_millis(50));
+    let errors = [
+        hurried.put("new", "1").await.unwrap_err(),
+        hurried.put_many([("new", "1")], PutOptions::default()).await.unwrap_err(),
+        hurried.remove_many(["kept"]).await.unwrap_err(),
+        hurried.set_ttl("kept", Some(PATIENCE)).await.unwrap_err(),
+    ];
+    assert!(errors.iter().all(|error| matches!(error, Error::Unavailable(_))), "{errors:?}");
+    server.signal("CONT");
+    let found = client.get_many(["kept", "new"]).await.unwrap();
+    assert!(matches!(&found[..], [Some(kept), None] if kept.ttl.is_none()), "{found:?}");
 }
