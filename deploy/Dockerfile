@@ -10,6 +10,9 @@ COPY examples examples
 RUN cargo install --locked --path . --root /installed
 
 FROM debian:bookworm-slim
+# For https:// addresses, in --warm-from and in the client commands.
+RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates \
+  && rm -rf /var/lib/apt/lists/*
 COPY --from=build /installed/bin/warmcache /usr/local/bin/warmcache
 RUN install -d -o 10001 -g 10001 -m 0700 /data
 USER 10001:10001

@@ -40,6 +40,7 @@
 //! | `rpc` | the messages, limits and headers that client and server share |
 //! | `store` | the server's cache made durable; knows nothing of gRPC or sockets |
 //! | `slot` | which slot of a sharded tier a key is in |
+//! | `units` | counts and sizes, as messages show them |
 //! | `persist` | file formats and the disk |
 //! | `cache` | the cache itself; knows nothing of files, tokio or gRPC |
 
@@ -65,6 +66,8 @@ mod server;
 mod slot;
 #[cfg(feature = "server")]
 mod store;
+#[cfg(feature = "server")]
+mod units;
 
 pub use cache::{
     Cache, CacheBuilder, CacheStats, Clock, ConcurrentModification, DefaultHashBuilder, Encoding,

@@ -7,12 +7,13 @@ use clap::{ArgGroup, Args};
 use serde_json::{Value, json};
 
 use super::escape::escape;
-use super::format::{count, size, table, timestamp};
+use super::format::{table, timestamp};
 use super::output::Output;
 use super::progress::spinner;
 use super::remote::{DefaultTimeout, Remote};
 use crate::input::values;
 use crate::rpc::proto;
+use crate::units::{self, count, size};
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("limits").required(true).multiple(true))]
@@ -39,8 +40,8 @@ impl Resize {
             let (evicted, entries) = (reply.evicted(), reply.size());
             let (max_capacity, max_bytes) = (reply.max_capacity(), reply.max_bytes());
             let text = format!(
-                "limits are {} entries and {}; evicted {}, holding {}",
-                count(max_capacity), size(max_bytes), count(evicted), count(entries)
+                "limits are {} and {}; evicted {}, holding {}",
+                units::entries(max_capacity), size(max_bytes), count(evicted), count(entries)
             );
             let json = json!({
                 "evicted": evicted, "size": entries, "max_capacity": max_capacity, "max_bytes": max_bytes,
@@ -67,7 +68,7 @@ impl Clear {
         spinning("clearing", call).await.print(output, |reply| {
             (
                 json!({ "removed": reply.removed() }),
-                format!("removed {} entries", count(reply.removed())),
+                format!("removed {}", units::entries(reply.removed())),
             )
         })
     }
@@ -110,8 +111,8 @@ pub(super) async fn spinning<T>(message: &'static str, work: impl Future<Output 
 pub(super) fn done(verb: &str, snapshot: Option<proto::SnapshotInfo>) -> (Value, String) {
     let info = snapshot.unwrap_or_default();
     let (name, entries, bytes) =
-        (escape(&info.name), count(info.entries()), size(info.size_bytes()));
-    (snapshot_json(&info), format!("{verb} {name}: {entries} entries, {bytes}"))
+        (escape(&info.name), units::entries(info.entries()), size(info.size_bytes()));
+    (snapshot_json(&info), format!("{verb} {name}: {entries}, {bytes}"))
 }
 
 pub(super) fn created_at(info: &proto::SnapshotInfo) -> Option<String> {

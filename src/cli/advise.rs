@@ -4,10 +4,11 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::escape::escape;
-use super::format::{bar, count, percent, size, table};
+use super::format::{bar, percent, table};
 use super::output::Output;
 use super::remote::{DefaultTimeout, Remote};
 use crate::rpc::proto;
+use crate::units::{count, size};
 
 pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
     let call = remote.each(DefaultTimeout::OneKey, async |node| {

@@ -1,5 +1,6 @@
 //! From an error to a message and an exit status.
 
+use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
@@ -53,6 +54,10 @@ impl From<Status> for Failure {
 
 pub(super) fn print(error: &anyhow::Error) {
     let _ = writeln!(std::io::stderr(), "warmcache: {}", escape(&format!("{error:#}")));
+}
+
+pub(super) fn warn(message: impl Display) {
+    let _ = writeln!(std::io::stderr(), "warmcache: warning: {}", escape(&message.to_string()));
 }
 
 pub(super) fn report(error: &anyhow::Error) -> ExitCode {

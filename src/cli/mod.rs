@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `entries`, `lease`, `streams`, `admin`, `restore`, `stats`, `advise`, `prune` | the commands that call servers |
 //! | `snapshot`, `simulate`, `json_lines` | the commands that work on files |
+//! | `variables` | warning of mistyped environment variables |
 //! | `remote` | reaching one node, or several |
 //! | `output`, `failure` | standard output; errors and exit statuses |
 //! | `format`, `escape`, `progress` | how things are shown |
@@ -25,6 +26,7 @@ mod simulate;
 mod snapshot;
 mod stats;
 mod streams;
+mod variables;
 
 use std::process::ExitCode;
 
@@ -135,13 +137,17 @@ pub fn main() -> ExitCode {
     let Cli { addr, json, command } =
         Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let mut output = Output::new(json);
+    let warnings = variables::mistyped(&Cli::command());
+    if !matches!(command, Command::Serve(_) | Command::Completions { .. }) {
+        warnings.iter().for_each(failure::warn);
+    }
     let result = match command {
         Command::Serve(config) => {
             if json || matches.value_source("addr") == Some(ValueSource::CommandLine) {
                 let message = "serve takes --listen and --log-format, not --addr and --json";
                 Cli::command().error(ErrorKind::ArgumentConflict, message).exit();
             }
-            return server::main(*config);
+            return server::main(*config, &warnings);
         }
         Command::Client(command) => run_client(*command, addr, &mut output),
         Command::Snapshot(command) => command.run(&mut output),

@@ -9,12 +9,13 @@ use serde_json::json;
 use tonic::Response;
 
 use super::failure::Failure;
-use super::format::{count, table};
+use super::format::table;
 use super::output::Output;
 use super::progress::spinner;
 use super::remote::{DefaultTimeout, Remote};
 use crate::rpc::{NODE_HEADER, proto};
 use crate::slot::slot;
+use crate::units::count;
 
 #[derive(Args)]
 pub(super) struct Prune {

@@ -7,12 +7,13 @@ use clap::Args;
 use foldhash::fast::FixedState;
 use serde_json::json;
 
-use super::format::{bar, count, percent, table};
+use super::format::{bar, percent, table};
 use super::output::Output;
 use super::progress::open_with_progress;
 use crate::cache::{Cache, Policy};
 use crate::input::text::Lines;
 use crate::input::values;
+use crate::units::count;
 
 #[derive(Args)]
 pub(super) struct Simulate {

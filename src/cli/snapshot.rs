@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::json;
 
-use super::format::{count, size, table, timestamp};
+use super::format::{table, timestamp};
 use super::output::Output;
 use super::progress::open_with_progress;
 use super::{failure, json_lines};
@@ -20,6 +20,7 @@ use crate::persist::disk::{Directory, FileKind, LockedDirectory, replace_snapsho
 use crate::persist::replace_file;
 use crate::persist::snapshot::{self, Capture, Header, Reader, SnapshotEntry};
 use crate::store::{DEFAULT_LIMITS, Record};
+use crate::units::{self, count, size};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -57,7 +58,7 @@ impl Command {
             Self::Inspect { file } => inspect(&file, output),
             Self::Verify { file } => {
                 let entries = verify(&file)?.1.entries;
-                let text = format!("{} is intact: {} entries", file.display(), count(entries));
+                let text = format!("{} is intact: {}", file.display(), units::entries(entries));
                 output.either(&json!({ "intact": true, "entries": entries }), text)
             }
             Self::Export { file, output: None } => export(&file, |line| output.line(line)),
@@ -202,7 +203,7 @@ impl Import {
         let file = path.display().to_string();
         output.either(
             &json!({ "file": file, "entries": total }),
-            format!("wrote {file}: {} entries", count(total)),
+            format!("wrote {file}: {}", units::entries(total)),
         )
     }
 }

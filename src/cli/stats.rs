@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 
 use super::admin::{created_at, snapshot_json};
 use super::escape::escape;
-use super::format::{count, percent, size, table};
+use super::format::{percent, table};
 use super::output::Output;
 use super::remote::{DefaultTimeout, Remote};
 use crate::rpc::proto::{GetStatsRequest, GetStatsResponse as Stats};
+use crate::units::{count, size};
 
 /// A figure that adds up over nodes: its name in JSON, where it is, and how it is shown.
 type Figure = (&'static str, fn(&Stats) -> u64, fn(u64) -> String);

@@ -11,7 +11,6 @@ use serde_json::json;
 use super::entries::{add_entry, on_one_line};
 use super::escape::to_json;
 use super::failure::Failure;
-use super::format::{count, size};
 use super::output::Output;
 use super::progress::byte_progress;
 use super::remote::{DefaultTimeout, Remote};
@@ -19,6 +18,7 @@ use crate::input::values;
 use crate::persist::disk::replace_snapshot_file;
 use crate::persist::snapshot::Reader;
 use crate::rpc::proto;
+use crate::units::{self, size};
 
 #[derive(Args)]
 pub(super) struct Keys {
@@ -168,7 +168,7 @@ impl Backup {
         let (entries, bytes) =
             tokio::task::spawn_blocking(move || replace_snapshot_file(&path, download)).await??;
         let file = self.file.display().to_string();
-        let text = format!("wrote {file}: {} entries, {}", count(entries), size(bytes));
+        let text = format!("wrote {file}: {}, {}", units::entries(entries), size(bytes));
         output.either(&json!({ "file": file, "entries": entries, "size_bytes": bytes }), text)
     }
 }

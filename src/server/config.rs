@@ -1,7 +1,7 @@
 //! The flags of `warmcache serve`. Each is also an environment variable.
 
 use std::num::NonZeroU32;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::builder::{BoolishValueParser, PossibleValue};
@@ -78,6 +78,11 @@ impl Config {
         self.durability.drain_timeout.unwrap_or(Duration::from_secs(10))
     }
 
+    /// `None` with `--no-persistence`.
+    pub(super) fn directory(&self) -> Option<&Path> {
+        (!self.durability.no_persistence).then_some(&self.durability.snapshot_dir)
+    }
+
     pub fn limits(&self) -> LimitChange {
         LimitChange { max_capacity: self.max_capacity, max_weight: self.max_bytes }
     }
@@ -94,6 +99,10 @@ pub(crate) struct Durability {
     /// Where snapshots and the journal are kept
     #[arg(long, env = "WARMCACHE_SNAPSHOT_DIR", value_name = "DIR", default_value = "snapshots")]
     pub snapshot_dir: PathBuf,
+
+    /// Touch no directory, as on a read-only file system: every start is cold
+    #[arg(long, env = "WARMCACHE_NO_PERSISTENCE", value_parser = BoolishValueParser::new())]
+    pub no_persistence: bool,
 
     /// How often to save, if anything changed; 0 turns this off
     #[arg(long, env = "WARMCACHE_SNAPSHOT_INTERVAL", value_name = "TIME", default_value = "60s", value_parser = values::time_or_zero)]

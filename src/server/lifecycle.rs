@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
@@ -21,10 +21,11 @@ use super::restore::restore;
 use super::start::{Acquired, Origin, acquire};
 use super::successor::Successor;
 use super::workers::Workers;
-use super::{maintenance, systemd};
+use super::{announce, maintenance, systemd};
 use crate::cache::Clock;
 use crate::input::values::Address;
 use crate::persist::disk::MoveFile;
+use crate::store::JournalMode;
 
 /// For telling the remaining connections which of their calls were not taken.
 const LAST_WORD: Duration = Duration::from_millis(100);
@@ -39,6 +40,12 @@ pub(super) struct Server {
 /// Does all that a wrong flag can fail, before anything slow.
 pub(super) fn prepare(mut config: Config, clock: Clock) -> Result<Arc<Node>> {
     net::refuse_accidental_exposure(&config)?;
+    if config.directory().is_none() {
+        let needs_files = |flag| format!("{flag} needs a directory, and --no-persistence has none");
+        ensure!(config.durability.journal == JournalMode::Off, needs_files("--journal"));
+        ensure!(!config.take_over, needs_files("--take-over"));
+    }
+    announce::settings(&config);
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let workers = Workers::start(config.threads.map_or(cores, usize::from))?;
     fit_connections_to_descriptors(&mut config, &workers);
@@ -55,7 +62,7 @@ impl Server {
                  start afresh",
             )?
         {
-            info!(to = ?moved.address, "the cache has moved; forwarding all calls");
+            info!(to = moved.address, "the cache has moved; forwarding all calls");
             node.hand_over_to(Successor::on_another_machine(moved, &node.config.access)?);
         }
         Ok(Self { address: acquired.listeners.grpc.address.clone(), node, acquired })
@@ -105,6 +112,7 @@ impl Server {
                 None
             }
         };
+        node.store().iter().for_each(|store| announce::limits(store));
         systemd::ready();
         info!(%address, "serving");
         maintenance::start(&node, has_taken_over);

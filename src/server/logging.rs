@@ -1,24 +1,53 @@
-//! The log, on standard error.
+//! The log, on standard error. Logging never blocks.
 
-use std::io::IsTerminal;
+use std::backtrace::{Backtrace, BacktraceStatus};
+use std::io::{self, IsTerminal};
+use std::thread;
+use std::time::Duration;
 
+use tracing::error;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
 
 use super::config::LogFormat;
+use super::log_queue::LogQueue;
 
-pub(super) fn start(format: LogFormat) {
+/// How long the last lines may hold up the end of the process.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
+
+static QUEUE: LogQueue = LogQueue::new();
+
+pub(super) fn start(format: LogFormat) -> io::Result<()> {
+    thread::Builder::new()
+        .name("warmcache-log".into())
+        .spawn(|| QUEUE.write_forever(io::stderr()))?;
     let filter =
         EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
-    let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let log = tracing_subscriber::fmt()
         .with_env_filter(filter)
-        .with_writer(std::io::stderr)
+        .with_writer(|| &QUEUE)
         .with_target(false)
-        // It would report a closed or full standard error there too, and panic.
+        // Those would go straight to standard error, and could block.
         .log_internal_errors(false);
     match format {
         LogFormat::Text => log.with_ansi(colour).init(),
         LogFormat::Json => log.json().flatten_event(true).init(),
     }
+    // So would a panic's message.
+    std::panic::set_hook(Box::new(|panic| {
+        let backtrace = Some(Backtrace::capture());
+        let backtrace = backtrace.filter(|it| it.status() == BacktraceStatus::Captured);
+        error!(backtrace = backtrace.map(|it| it.to_string()), "{panic}");
+        flush();
+    }));
+    Ok(())
+}
+
+pub(super) fn flush() {
+    QUEUE.flush(FLUSH_PATIENCE);
+}
+
+pub(super) fn dropped_lines() -> u64 {
+    QUEUE.dropped_lines()
 }

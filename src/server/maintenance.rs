@@ -22,9 +22,11 @@ pub(super) fn start(node: &Arc<Node>, has_taken_over: bool) {
         node.store().ok().and_then(|store| store.save_status().last.as_ref()?.created_at);
     let age = saved_at.and_then(|time| time.elapsed().ok()).unwrap_or(Duration::MAX);
     let unsaved_for = if has_taken_over { age } else { Duration::ZERO };
-    tokio::spawn(save_periodically(node.clone(), unsaved_for));
-    tokio::spawn(sync_journal(node.clone()));
-    tokio::spawn(check_files(node.clone()));
+    if node.config.directory().is_some() {
+        tokio::spawn(save_periodically(node.clone(), unsaved_for));
+        tokio::spawn(sync_journal(node.clone()));
+        tokio::spawn(check_files(node.clone()));
+    }
     tokio::spawn(tick_advisor(node.clone()));
     tokio::spawn(sweep_leases(node.clone()));
     tokio::spawn(release_idle_memory(node.clone()));

@@ -2,7 +2,8 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `lifecycle`, `signals`, `logging` | from the start to the final snapshot |
+//! | `lifecycle`, `signals` | from the start to the final snapshot |
+//! | `logging`, `log_queue`, `announce` | the log, which never blocks; what it says at a start |
 //! | `start`, `restore` | getting the directory and the sockets; getting the cache |
 //! | `grpc` | the services |
 //! | `hand_over` | taking over from another server, and being taken over |
@@ -16,12 +17,14 @@
 //! | `config`, `status` | the flags; errors as gRPC statuses |
 
 mod allocator;
+mod announce;
 mod config;
 #[cfg(test)]
 mod expiry_tests;
 mod grpc;
 mod hand_over;
 mod lifecycle;
+mod log_queue;
 mod logging;
 mod maintenance;
 mod metrics;
@@ -37,6 +40,7 @@ mod transfer;
 mod warm;
 mod workers;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 pub use allocator::Allocator;
@@ -50,15 +54,15 @@ pub(crate) use {grpc::check_framing, net::check_rewriting};
 use crate::cache::Clock;
 
 /// Runs `warmcache serve`. Errors go to the log, so that a JSON log stays JSON.
-pub(crate) fn main(config: Config) -> ExitCode {
-    logging::start(config.log_format);
-    match run(config) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            tracing::error!("{error:#}");
-            ExitCode::FAILURE
-        }
+pub(crate) fn main(config: Config, warnings: &[String]) -> ExitCode {
+    if let Err(error) = logging::start(config.log_format) {
+        let _ = writeln!(std::io::stderr(), "warmcache: cannot start the log: {error}");
+        return ExitCode::FAILURE;
     }
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let result = run(config).inspect_err(|error| tracing::error!("{error:#}"));
+    logging::flush();
+    if result.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 fn run(config: Config) -> Result<()> {

@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::config::Config;
+use super::logging;
 use super::metrics::{self, RpcMetrics};
 use super::net::{AccessControl, Admission, SHORTEST_LIFE};
 use super::status::unavailable;
@@ -80,6 +81,7 @@ impl Node {
             limits: self.config.limits(),
             policy: self.config.policy,
             default_ttl: self.config.default_ttl,
+            is_persistent: self.config.directory().is_some(),
             snapshot_keep: usize::try_from(durability.snapshot_keep).unwrap_or(usize::MAX),
             max_snapshot_age: durability.max_snapshot_age,
             journal: durability.journal,
@@ -206,6 +208,7 @@ impl Node {
     pub fn render_metrics(&self) -> prometheus::Result<String> {
         metrics::render(metrics::Sources {
             uptime: self.started.elapsed(),
+            dropped_log_lines: logging::dropped_lines(),
             shutting_down: self.shutdown.is_cancelled(),
             forwarding: self.successor().is_some(),
             admission: &self.admission,

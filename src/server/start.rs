@@ -4,14 +4,14 @@ use std::io;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use tokio::task::spawn_blocking;
 use tracing::warn;
 
 use super::hand_over::{self, Contact, ControlSocket, Taken};
 use super::net::Listeners;
 use super::node::Node;
-use crate::persist::disk::{Directory, LockedDirectory};
+use crate::persist::disk::{Directory, LockedDirectory, NoDisk};
 
 /// Where the cache comes from.
 pub(super) enum Origin {
@@ -28,13 +28,18 @@ pub(super) struct Acquired {
 }
 
 pub(super) async fn acquire(node: &Arc<Node>) -> Result<Acquired> {
-    let disk = match LockedDirectory::open(&node.config.durability.snapshot_dir) {
+    let Some(path) = node.config.directory() else {
+        let origin = Origin::Directory(Directory::inherit(Arc::new(NoDisk)).into());
+        let listeners = Listeners::bind(&node.config)?;
+        return Ok(Acquired { origin, listeners, control: ControlSocket::none() });
+    };
+    let disk = match LockedDirectory::open(path) {
         Err(error) if error.kind() == io::ErrorKind::ResourceBusy && node.config.take_over => {
             // Not cut short by a signal: once committed, the cache must be served and saved.
             let node = node.clone();
             return spawn_blocking(move || take_over(&node).context("cannot take over")).await?;
         }
-        disk => disk?,
+        disk => disk.map_err(with_advice)?,
     };
     bind(node, disk)
 }
@@ -46,7 +51,16 @@ fn bind(node: &Node, disk: LockedDirectory) -> Result<Acquired> {
 }
 
 fn open(disk: LockedDirectory) -> Result<Origin> {
-    Ok(Origin::Directory(Directory::open(Arc::new(disk))?.into()))
+    Ok(Origin::Directory(Directory::open(Arc::new(disk)).map_err(with_advice)?.into()))
+}
+
+fn with_advice(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied => {
+            anyhow!("{error}; give a --snapshot-dir that can be written, or --no-persistence")
+        }
+        _ => error.into(),
+    }
 }
 
 fn take_over(node: &Node) -> Result<Acquired> {

@@ -23,7 +23,7 @@ impl From<StoreError> for Status {
             StoreError::Closed | StoreError::Paused => return unavailable(error.to_string()),
             StoreError::TooLarge { .. } => Code::ResourceExhausted,
             StoreError::Limit(_) => Code::InvalidArgument,
-            StoreError::NotACounter(_) => Code::FailedPrecondition,
+            StoreError::NotACounter(_) | StoreError::NotPersistent => Code::FailedPrecondition,
             StoreError::Overflow { .. } => Code::OutOfRange,
             StoreError::NoSuchSnapshot(_) | StoreError::NoSnapshots => Code::NotFound,
             StoreError::Journal(error) | StoreError::Save(error) | StoreError::Directory(error) => {

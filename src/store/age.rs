@@ -1,6 +1,5 @@
 //! How old saved entries are, by a clock that may be wrong.
 
-use std::fmt;
 use std::time::Duration;
 
 use tracing::warn;
@@ -26,13 +25,11 @@ impl Age {
     pub fn exceeds(self, limit: Duration) -> bool {
         !matches!(self, Self::Known(age) if age <= limit)
     }
-}
 
-impl fmt::Display for Age {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+    pub fn seconds(self) -> Option<f64> {
         match self {
-            Self::Known(age) => write!(out, "{age:.1?}"),
-            Self::Unknown => out.write_str("unknown"),
+            Self::Known(age) => Some(age.as_secs_f64()),
+            Self::Unknown => None,
         }
     }
 }
@@ -41,9 +38,8 @@ impl fmt::Display for Age {
 pub(super) fn warn_if_from_the_future(written_at: UnixNanos, now: UnixNanos) -> bool {
     let is_future = matches!(Age::of(written_at, now), Age::Unknown);
     if is_future {
-        let ahead = Duration::from_secs(Duration::from_nanos(written_at.0 - now.0).as_secs());
         warn!(
-            ?ahead,
+            ahead_seconds = Duration::from_nanos(written_at.0 - now.0).as_secs(),
             "the saved data is from the future, so this clock or the writer's is wrong; \
              TTLs go on from where they stood, without the time in between"
         );

@@ -64,7 +64,9 @@ impl Store {
 
     /// Call this before the first request, so that the next start can tell how this run ended.
     pub fn mark_running(&self) {
-        if let Err(error) = self.directory().mark_running(self.journal.is_complete()) {
+        if self.options.is_persistent
+            && let Err(error) = self.directory().mark_running(self.journal.is_complete())
+        {
             warn!(%error, "cannot note this run; the next start may not tell whether it crashed");
         }
     }
@@ -242,8 +244,13 @@ impl Store {
     }
 
     pub fn save(&self) -> Result<SnapshotInfo, StoreError> {
+        self.check_persistent()?;
         let mut saving = self.upkeep().lock_saves()?;
         saving.save(&self.dataset(), &self.journal)
+    }
+
+    fn check_persistent(&self) -> Result<(), StoreError> {
+        if self.options.is_persistent { Ok(()) } else { Err(StoreError::NotPersistent) }
     }
 
     /// Newest first.
@@ -253,6 +260,7 @@ impl Store {
 
     /// Replaces the dataset with the named snapshot, or the newest if `name` is empty.
     pub fn restore(&self, name: &str) -> Result<SnapshotInfo, StoreError> {
+        self.check_persistent()?;
         let mut saving = self.upkeep().lock_saves()?;
         let (file, source) = self.snapshots.open(name)?;
         let policy = self.dataset().policy();
@@ -283,7 +291,10 @@ impl Store {
         let mut saving = self.upkeep().lock_saves()?;
         self.journal.abandon();
         self.dataset.store(dataset.into());
-        saving.save(&self.dataset(), &self.journal).map(drop)
+        if self.options.is_persistent {
+            saving.save(&self.dataset(), &self.journal)?;
+        }
+        Ok(())
     }
 
     fn load(

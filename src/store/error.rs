@@ -31,6 +31,10 @@ pub(crate) enum StoreError {
         "name: there is no snapshot {0:?}; ListSnapshots or `warmcache snapshots` gives the names"
     )]
     NoSuchSnapshot(String),
+    #[error(
+        "the server keeps no snapshots, as it runs with --no-persistence; `warmcache backup FILE` and `warmcache restore FILE` need none"
+    )]
+    NotPersistent,
     #[error("there is no snapshot to restore")]
     NoSnapshots,
     #[error("{0}")]

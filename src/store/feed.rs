@@ -89,7 +89,7 @@ pub(super) fn feed<F: Follower>(
         store.journal.sync()?;
         writer.out.settle()?;
         let took = started.elapsed();
-        debug!(cost, ?took, "caught up");
+        debug!(cost, took_seconds = took.as_secs_f64(), "caught up");
         let has_lock = lock_saves();
         let can_end = has_lock && cost >= previous / 4 * 3 && !feed.slow_down(cost);
 
@@ -126,7 +126,8 @@ impl<'a> Feed<'a> {
         let delay = FIRST_DELAY.max(2 * self.store.gate.delay());
         let helps = cost > SMALL_COST && delay <= LONGEST_DELAY;
         if helps {
-            info!(?delay, "the copy is not catching up; slowing calls down until it has");
+            let delay_seconds = delay.as_secs_f64();
+            info!(delay_seconds, "the copy is not catching up; slowing calls down until it has");
             self.store.gate.set_delay(delay);
         }
         helps

@@ -27,6 +27,8 @@ pub(crate) struct Options {
     pub limits: LimitChange,
     pub policy: Option<Policy>,
     pub default_ttl: Option<Duration>,
+    /// If not, its directory takes no file, and nothing is saved.
+    pub is_persistent: bool,
     pub snapshot_keep: usize,
     pub max_snapshot_age: Option<Duration>,
     pub journal: JournalMode,

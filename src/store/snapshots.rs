@@ -202,7 +202,7 @@ impl SaveGuard<'_> {
     pub fn note_success(&mut self, snapshot: SnapshotInfo, started: Instant) {
         let mut status = SaveStatus::clone(&self.snapshots.status());
         let (SnapshotInfo { name, entries, size_bytes, .. }, took) = (&snapshot, started.elapsed());
-        info!(name, entries, size_bytes, ?took, "saved a snapshot");
+        info!(name, entries, size_bytes, took_seconds = took.as_secs_f64(), "saved a snapshot");
         (status.last, status.error, status.last_duration) = (Some(snapshot), None, took);
         status.saves += 1;
         self.state.failure = None;

@@ -24,13 +24,15 @@ impl Store {
     /// Saves the cache as it is after the last operation, and refuses all later ones.
     pub fn stop(&self) -> Result<(), StoreError> {
         let mut saving = self.upkeep().lock_saves()?;
+        if !self.options.is_persistent {
+            self.close();
+            return Ok(());
+        }
         let dataset = self.dataset();
         let saved = saving.save_with(&dataset, &self.journal, || self.write_final_snapshot());
         if saved.is_err() {
             let was_serving = !self.is_closed();
-            let (journal, pause) = (self.journal.lock(), self.gate.pause());
-            pause.close();
-            drop((pause, journal));
+            self.close();
             // Without the rounds it is smaller, and may fit.
             if was_serving { saving.save(&dataset, &self.journal) } else { saved }?;
         }
@@ -38,6 +40,11 @@ impl Store {
             warn!(%error, "the next start may take this stop for a crash");
         }
         Ok(())
+    }
+
+    fn close(&self) {
+        let (_journal, pause) = (self.journal.lock(), self.gate.pause());
+        pause.close();
     }
 
     fn write_final_snapshot(&self) -> io::Result<SnapshotInfo> {

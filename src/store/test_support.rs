@@ -12,6 +12,7 @@ pub fn options(journal: JournalMode) -> Options {
         limits: Default::default(),
         policy: None,
         default_ttl: None,
+        is_persistent: true,
         snapshot_keep: 2,
         max_snapshot_age: None,
         journal,

@@ -62,6 +62,11 @@ def test_the_systemd_unit_verifies(tmp_path):
     assert "warmcache.service" not in run("systemd-analyze", "verify", path).stderr
 
 
+def test_the_unit_gives_no_flag_that_would_override_a_variable():
+    unit = (ROOT / "deploy/warmcache.service").read_text()
+    assert re.findall(r"warmcache serve((?: --\S+)*)", unit) == ["", " --take-over"]
+
+
 def test_the_statefulsets_flags_start_a_server(serve, tmp_path):
     stateful_set = next(yaml.safe_load_all((ROOT / "deploy/kubernetes.yaml").read_text()))
     arguments = stateful_set["spec"]["template"]["spec"]["containers"][0]["args"]

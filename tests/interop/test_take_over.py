@@ -128,10 +128,11 @@ def test_the_units_reload_command_replaces_the_server_or_fails(serve, tmp_path):
     """As systemd runs it, but without systemd."""
     unit = (ROOT / "deploy/warmcache.service").read_text().replace("\\\n", " ")
     line = re.search(r"(?m)^ExecReload=(.*)", unit)[1].replace("$$", "$")
-    line = line.replace("/usr/local/bin/warmcache", str(BINARY)).replace("%S", str(tmp_path))
+    line = line.replace("/usr/local/bin/warmcache", str(BINARY))
     server = serve("--snapshot-dir", tmp_path / "warmcache")
     cli("put", "a", "1", "--addr", server.address)
-    settings = {"MAINPID": str(server.process.pid), "WARMCACHE_LISTEN": server.address}
+    settings = dict(re.findall(r"(?m)^Environment=(\w+)=(.*)", unit.replace("%S", str(tmp_path))))
+    settings |= {"MAINPID": str(server.process.pid), "WARMCACHE_LISTEN": server.address}
 
     def reload(**more):
         with open(tmp_path / "log", "w") as log:

@@ -178,7 +178,7 @@ fn an_unclean_stop_without_a_journal_is_told_from_a_clean_one() {
     // That server was killed, with the final snapshot of the one before still the newest.
     let server = site.serve("--journal write");
     let warning = server.logged("did not stop cleanly");
-    for part in ["WARN", "snapshot-0000000001.wcs", "age=", "removed"] {
+    for part in ["WARN", "snapshot-0000000001.wcs", "age_seconds=", "removed"] {
         assert!(warning.contains(part), "{warning}");
     }
     drop(server);

@@ -98,7 +98,7 @@ impl Site {
     }
 
     pub fn launch(&self, flags: &str) -> Server {
-        self.launch_suspending(flags, "")
+        self.spawn(&mut self.command(&format!("serve {flags}")))
     }
 
     /// A debug build gives itself SIGSTOP at this step of a hand-over.
@@ -107,13 +107,17 @@ impl Site {
     }
 
     pub fn launch_with(&self, flags: &str, (variable, value): (&str, &str)) -> Server {
-        let mut command = self.command(&format!("serve {flags}"));
-        let mut child = command.env(variable, value).stderr(Stdio::piped()).spawn().unwrap();
+        self.spawn(self.command(&format!("serve {flags}")).env(variable, value))
+    }
+
+    pub fn spawn(&self, command: &mut Command) -> Server {
+        let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let (log, stderr) =
             (Arc::new(Log::default()), BufReader::new(child.stderr.take().unwrap()));
         let writer = log.clone();
         std::thread::spawn(move || {
             for line in stderr.lines().map(Result::unwrap).chain([END.into()]) {
+                drop(writer.reading.lock().unwrap());
                 writer.lines.lock().unwrap().push(line);
                 writer.grown.notify_all();
             }
@@ -141,6 +145,8 @@ const END: &str = "(end of the log)";
 struct Log {
     lines: Mutex<Vec<String>>,
     grown: Condvar,
+    /// Whoever holds this keeps the log from being read.
+    reading: Mutex<()>,
 }
 
 pub struct Server {
@@ -159,6 +165,13 @@ impl Drop for Server {
 impl Server {
     pub fn log(&self) -> String {
         self.log.lines.lock().unwrap().join("\n")
+    }
+
+    /// Nobody reads its standard error meanwhile.
+    pub fn with_log_unread(&mut self, during: impl FnOnce(&mut Self)) {
+        let log = self.log.clone();
+        let _held = log.reading.lock().unwrap();
+        during(self);
     }
 
     /// Waits for a line of the log that contains `text`.

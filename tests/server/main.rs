@@ -17,6 +17,7 @@ mod leases;
 mod moves;
 mod overload;
 mod pipeline;
+mod process;
 mod restart;
 mod streams;
 mod take_over;

@@ -8,7 +8,7 @@ import pytest
 from harness import ROOT
 
 # Each may import only those after it.
-LAYERS = "fuzzing cli server client input rpc store slot persist cache".split()
+LAYERS = "fuzzing cli server client input rpc store slot units persist cache".split()
 # The store and all below it.
 TRANSPORT_FREE = LAYERS[LAYERS.index("store") :]
 TRANSPORT_CRATES = {"clap", "h2", "http", "hyper", "prost", "tonic"}

@@ -7,8 +7,9 @@
 //! | `directory` | listing, adding and removing snapshots and segments |
 //! | `inventory`, `marker` | noticing what other programs change; noticing an unclean stop |
 //! | `names`, `draft`, `owner` | what a file is called; how it is made; whose it is |
-//! | `files`, `locked`, `simulated` | the operations that are needed; the real disk; one for tests |
+//! | `files`, `locked`, `absent`, `simulated` | the operations that are needed; the real disk; none; one for tests |
 
+mod absent;
 mod directory;
 mod draft;
 mod files;
@@ -22,6 +23,7 @@ mod retention;
 #[cfg(test)]
 mod simulated;
 
+pub(crate) use absent::NoDisk;
 pub(crate) use directory::Directory;
 pub(crate) use draft::Draft;
 pub(crate) use files::{Disk, DiskFile, FileInfo, is_full, is_out_of_space};

@@ -19,9 +19,14 @@ pub(in crate::server) struct ControlSocket {
 }
 
 impl ControlSocket {
+    /// For a server with no directory, which nothing can take over.
+    pub fn none() -> Self {
+        Self { directory: PathBuf::new(), listener: None, name: String::new() }
+    }
+
     /// The caller holds the directory. A server can do without the socket, so a failure is logged.
     pub fn bind(directory: &Path) -> Self {
-        let mut control = Self { directory: directory.into(), listener: None, name: String::new() };
+        let mut control = Self { directory: directory.into(), ..Self::none() };
         match control.mend() {
             Err(error) if error.kind() != io::ErrorKind::Unsupported => {
                 warn!(%error, "cannot listen for a take-over; trying again every second");

@@ -48,7 +48,7 @@ pub(in crate::server) async fn await_successor(
                 // Out of descriptors, most likely, and trying again at once would spin.
                 Err(_) => sleep(MEND_INTERVAL / 20).await,
             },
-            () = sleep(MEND_INTERVAL), if attempts.is_empty() => {
+            () = sleep(MEND_INTERVAL), if attempts.is_empty() && node.config.directory().is_some() => {
                 if node.store().is_ok_and(|store| store.directory().holds_path()) {
                     let _ = control.mend();
                 }
@@ -112,7 +112,7 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, UnixLink>, sockets: Sockets) 
     reached("committed");
     node.hand_over_to(successor);
     standstill.release();
-    info!(calls_waited = ?side.held_for(), "handed over to the new process");
+    info!(calls_waited_seconds = side.held_for().as_secs_f64(), "handed over to the new process");
     Ok(())
 }
 

@@ -4,11 +4,11 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use bytesize::ByteSize;
 use rlimit::Resource;
 
 use super::link::proto::Offer;
 use crate::cache::LimitChange;
+use crate::units::size;
 
 const OOM_SCORE: &str = "/proc/self/oom_score_adj";
 
@@ -44,8 +44,8 @@ pub(super) fn make_sure_of_room(offer: &Offer, limits: LimitChange) -> Result<Ex
             needed <= room,
             "too little memory for a copy of the cache: it needs about {}, and {whose} leaves {}; \
              free some, give a smaller --max-bytes, or stop the old server and start this one",
-            ByteSize(needed),
-            ByteSize(room)
+            size(needed),
+            size(room)
         );
     }
     Ok(Expendable(read(OOM_SCORE).filter(|_| fs::write(OOM_SCORE, "1000").is_ok())))

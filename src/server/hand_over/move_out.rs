@@ -64,7 +64,7 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, impl ToNew>) -> Result<()> {
     let checked = Handle::current().block_on(checked).context("it is shutting down")?;
     checked.with_context(|| format!("it cannot forward calls to {address} (see --advertise)"))?;
     directory.write_move(MovingOut, &moved).context("it cannot record the move")?;
-    info!(to = ?address, "moving the cache to another server");
+    info!(to = address, "moving the cache to another server");
 
     let standstill = side.send_cache(store, origin)?;
     side.expect(FromNew::Ready(Default::default()))?;
@@ -92,7 +92,8 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, impl ToNew>) -> Result<()> {
     }
     node.hand_over_to(successor);
     standstill.close();
-    info!(to = ?address, calls_waited = ?side.held_for(), "the cache has moved; forwarding all calls");
+    let calls_waited_seconds = side.held_for().as_secs_f64();
+    info!(to = address, calls_waited_seconds, "the cache has moved; forwarding all calls");
     // The files are out of date, but `moved-to` keeps any start from looking at them.
     let _ = directory.mark_stopped();
     Ok(())

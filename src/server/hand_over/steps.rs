@@ -9,6 +9,9 @@ pub(super) fn reached(step: &str) {
     #[cfg(debug_assertions)]
     if std::env::var_os("WARMCACHE_SUSPEND_AT").is_some_and(|wanted| wanted == step) {
         static ONCE: std::sync::Once = std::sync::Once::new();
-        ONCE.call_once(|| _ = nix::sys::signal::raise(nix::sys::signal::SIGSTOP));
+        ONCE.call_once(|| {
+            crate::server::logging::flush();
+            let _ = nix::sys::signal::raise(nix::sys::signal::SIGSTOP);
+        });
     }
 }

@@ -13,6 +13,7 @@ use crate::store::{Stats, Store, Watchers};
 /// What a scrape reports on.
 pub(crate) struct Sources<'a> {
     pub uptime: Duration,
+    pub dropped_log_lines: u64,
     pub shutting_down: bool,
     pub forwarding: bool,
     pub admission: &'a Admission,
@@ -117,6 +118,8 @@ pub(crate) fn render(sources: Sources<'_>) -> Result<String> {
         sources.forwarding.into(),
     )?;
     scrape.gauge("uptime_seconds", "Time since the start.", sources.uptime.as_secs_f64())?;
+    let help = "Log lines that standard error did not take.";
+    scrape.counter("log_dropped_lines_total", help, sources.dropped_log_lines)?;
     scrape.load(sources.admission, sources.watchers)?;
     sources.calls.iter().try_for_each(|calls| calls.register(&scrape.0))?;
     if let Some(store) = sources.store {

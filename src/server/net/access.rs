@@ -38,6 +38,7 @@ pub(crate) struct AccessControl {
     last_drain: CancellationToken,
     /// A child of `last_drain`, also cancelled and replaced when a token or a CA is revoked.
     drain: Mutex<CancellationToken>,
+    reloading: Mutex<()>,
 }
 
 impl AccessControl {
@@ -47,6 +48,7 @@ impl AccessControl {
             files: files.clone(),
             last_drain: last_drain.clone(),
             drain: Mutex::new(last_drain.child_token()),
+            reloading: Mutex::new(()),
         })
     }
 
@@ -72,6 +74,7 @@ impl AccessControl {
 
     /// Reads files, so it blocks.
     pub fn reload(&self) {
+        let _one_at_a_time = self.reloading.lock();
         match Credentials::load(&self.files) {
             Ok(new) => {
                 let revokes = new.revokes_any_of(&self.credentials.load());

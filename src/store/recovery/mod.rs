@@ -57,7 +57,11 @@ pub(super) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
     if let Some((age, limit)) = age.zip(options.max_snapshot_age)
         && age.exceeds(limit)
     {
-        warn!(%age, ?limit, "the saved entries are older than --max-snapshot-age; not restored");
+        let (age_seconds, limit_seconds) = (age.seconds(), limit.as_secs_f64());
+        warn!(
+            age_seconds,
+            limit_seconds, "the saved entries are older than --max-snapshot-age; not restored"
+        );
         replay.drop_entries();
         snapshot = None;
     }
@@ -79,10 +83,10 @@ pub(super) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
     if replay.found_damage {
         info!(entries = dataset.len(), "starting with what came after the damage");
     } else if let Some(SnapshotInfo { name, .. }) = &snapshot {
-        let (entries, took) = (dataset.len(), started.elapsed());
-        info!(name, entries, ?took, "restored from a snapshot");
-    } else if dataset.len() == 0 {
-        info!("no usable snapshot; starting empty");
+        let (entries, took_seconds) = (dataset.len(), started.elapsed().as_secs_f64());
+        info!(name, entries, took_seconds, "restored from a snapshot");
+    } else if dataset.len() == 0 && options.is_persistent {
+        info!("no usable snapshot in the directory; starting empty");
     }
     // Left misdated, the files would give the entries the same time again at each start.
     let needs_save = replay.found_damage || is_misdated && dataset.len() > 0;
@@ -96,7 +100,7 @@ fn warn_of_unclean_stop(snapshot: Option<&SnapshotInfo>, age: Option<Age>) {
     match age {
         Some(age) => warn!(
             name = snapshot.map(|it| &it.name),
-            %age,
+            age_seconds = age.seconds(),
             "{UNCLEAN}: changes since the last save are lost, and values that were since \
              replaced, removed or cleared can have come back"
         ),

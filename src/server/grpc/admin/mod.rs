@@ -110,10 +110,9 @@ impl AdminService for Admin {
 
     async fn clear(&self, request: Request<proto::ClearRequest>) -> Reply<proto::ClearResponse> {
         let filter = key_filter(request.into_inner())?;
-        // `Debug` escapes control characters, which could otherwise forge log lines.
-        let prefix = format!("{:?}", filter.prefix);
+        let prefix = filter.prefix.clone();
         let removed = self.node.blocking(move |store| store.clear(&filter)).await?;
-        info!(%prefix, removed, "cleared");
+        info!(prefix, removed, "cleared");
         self.node.workers.release_memory().await;
         Ok(Response::new(proto::ClearResponse { removed: Some(removed as u64) }))
     }
