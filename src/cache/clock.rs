@@ -96,6 +96,10 @@ impl Moment {
     pub fn after(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(nanos(duration)).min(Self::NEVER.0 - 1))
     }
+
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
 }
 
 /// Nanoseconds since 1970, saturating in the year 2554.

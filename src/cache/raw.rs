@@ -118,6 +118,11 @@ where
         engine::locate(&self.0.engine, self.hash(key), key, copy)
     }
 
+    /// Puts `key` in place of its equal, if `allow` accepts that one. Nothing else changes.
+    pub fn exchange_key(&self, key: K, allow: impl FnOnce(&K) -> bool) {
+        drop(engine::exchange_key(&self.0.engine, self.hash(&key), key, allow));
+    }
+
     /// Returns whether the key was there.
     pub fn set_deadline<Q>(&self, hash: KeyHash, key: &Q, deadline: Moment) -> bool
     where
@@ -166,6 +171,21 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
         engine::shrink_to_target(&self.0.engine)
     }
 
+    /// A second limit on the weight. It is not saved, and refuses no entry.
+    pub fn weight_ceiling(&self) -> u64 {
+        engine::weight_ceiling(&self.0.engine)
+    }
+
+    /// Puts evict for it at once; [`Self::shrink_to_target`] makes the cache fit it.
+    pub fn set_weight_ceiling(&self, ceiling: u64) {
+        engine::set_weight_ceiling(&self.0.engine, ceiling);
+    }
+
+    /// Shows `visit` each key with its weight, under a lock and in no order.
+    pub fn visit_keys(&self, visit: impl FnMut(&K, u32)) {
+        engine::visit_keys(&self.0.engine, visit);
+    }
+
     pub fn stripe_stats(&self) -> StripeStats {
         engine::stripe_stats(&self.0.engine)
     }
@@ -191,6 +211,11 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
         engine::list_entries(&self.0.engine)
     }
 
+    /// About how much memory [`Self::list_entries`] would take, apart from what clones allocate.
+    pub fn listing_size(&self) -> u64 {
+        engine::listing_size::<K, V, (K, V)>(&self.0.engine)
+    }
+
     /// Whether the contents have changed since a listing began.
     pub fn changed_since(&self, version: Version) -> bool {
         engine::changed_since(&self.0.engine, version)
@@ -203,6 +228,11 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
     /// Entries that are used from now on have this stamp or a higher one.
     pub fn upcoming_stamp(&self) -> u64 {
         engine::upcoming_stamp(&self.0.engine)
+    }
+
+    /// The stamp of the least recently used entry.
+    pub fn oldest_stamp(&self) -> Option<u64> {
+        engine::oldest_stamp(&self.0.engine)
     }
 
     pub fn summarize(&self) -> Summary {

@@ -1,5 +1,6 @@
 //! Keys and values as bytes. This is the only module that knows bincode.
 
+use std::io::Write;
 use std::marker::PhantomData;
 
 use bincode::config::{Configuration, LittleEndian, NoLimit, Varint};
@@ -20,13 +21,14 @@ const USUAL_LIMIT: usize = 16 * USUAL_INPUT;
 const LARGE_LIMIT: usize = u32::MAX as usize;
 
 #[inline]
-pub fn encode<T: Serialize + ?Sized>(value: &T, out: &mut Vec<u8>) -> Result<(), SnapshotError> {
+pub fn encode<T: Serialize + ?Sized>(value: &T, out: &mut impl Write) -> Result<(), SnapshotError> {
     bincode::serde::encode_into_std_write(value, out, CONFIG).map(drop).map_err(explain_encoding)
 }
 
 #[cold]
 fn explain_encoding(error: EncodeError) -> SnapshotError {
     SnapshotError::Encode(match error {
+        EncodeError::Io { inner, .. } => return inner.into(),
         EncodeError::OtherString(message) => message,
         // This is all that bincode's serde support refuses.
         EncodeError::Serde(_) => {

@@ -1,7 +1,7 @@
 //! The preamble and the checksummed frames that snapshots and journals are made of.
 //! docs/formats.md gives the bytes.
 
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 
 use super::error::SnapshotError;
 
@@ -68,18 +68,64 @@ impl FrameBuf {
         seal(&mut self.0, kind, offset)?;
         Ok(&self.0)
     }
+
+    /// Seals it for a payload that goes on with what `write_rest` writes. That is not kept, so it
+    /// must be written again after these bytes. Also returns its length.
+    pub fn seal_before<E: From<io::Error>>(
+        &mut self,
+        kind: Kind,
+        offset: u64,
+        write_rest: impl FnOnce(&mut Checksum) -> Result<(), E>,
+    ) -> Result<(&[u8], usize), E> {
+        let (head, start) = self.0.split_at_mut(HEAD_LEN);
+        let mut payload = Checksum::of(start);
+        write_rest(&mut payload)?;
+        let rest_len = payload.len - start.len();
+        fill_head(head, kind, offset, payload)?;
+        Ok((&self.0, rest_len))
+    }
+}
+
+/// The checksum and length of all that is written to it.
+pub struct Checksum {
+    hasher: crc32fast::Hasher,
+    len: usize,
+}
+
+impl Checksum {
+    fn of(bytes: &[u8]) -> Self {
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(bytes);
+        Self { hasher, len: bytes.len() }
+    }
+}
+
+impl Write for Checksum {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.hasher.update(bytes);
+        self.len += bytes.len();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// Fills in the head of a frame that will lie at `offset` in its file.
 pub fn seal(frame: &mut [u8], kind: Kind, offset: u64) -> io::Result<()> {
     let (head, payload) = frame.split_at_mut(HEAD_LEN);
-    if payload.len() > MAX_PAYLOAD {
-        let message = format!("{} bytes exceed the 1 GiB that a block holds", payload.len());
+    fill_head(head, kind, offset, Checksum::of(payload))
+}
+
+fn fill_head(head: &mut [u8], kind: Kind, offset: u64, payload: Checksum) -> io::Result<()> {
+    if payload.len > MAX_PAYLOAD {
+        let message = format!("{} bytes exceed the 1 GiB that a block holds", payload.len);
         return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
     }
-    head[..4].copy_from_slice(&(payload.len() as u32).to_le_bytes());
+    head[..4].copy_from_slice(&(payload.len as u32).to_le_bytes());
     head[4..8].copy_from_slice(&[kind as u8, 0, 0, 0]);
-    head[8..12].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
+    head[8..12].copy_from_slice(&payload.hasher.finalize().to_le_bytes());
     let checksum = head_checksum(head, offset);
     head[12..].copy_from_slice(&checksum.to_le_bytes());
     Ok(())
@@ -218,9 +264,10 @@ impl<R: Read> FrameReader<R> {
         }
     }
 
-    /// Beyond a block's usual size, memory is taken only as the bytes arrive.
+    /// Beyond the size of the server's largest block, memory is taken only as the bytes arrive. A
+    /// buffer that grew to that size would leave as much again behind it.
     fn read_up_to(&mut self, len: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::with_capacity(len.min(1 << 20));
+        let mut bytes = Vec::with_capacity(len.min(80 << 20));
         self.offset += self.source.by_ref().take(len as u64).read_to_end(&mut bytes)? as u64;
         Ok(bytes)
     }

@@ -27,7 +27,18 @@ pub(crate) struct BulkLoad<'a, K, V> {
     policy_state: LoadState,
     limits: Limits,
     used: Amount,
+    heaviest: u32,
     full: bool,
+}
+
+/// What a load has taken in, and not yet allocated for.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Unallocated {
+    pub entries: u64,
+    /// About what their tables will take.
+    pub bytes: u64,
+    /// The weight of the heaviest.
+    pub heaviest: u32,
 }
 
 pub(crate) struct DuplicateKey;
@@ -46,6 +57,7 @@ where
             policy_state: LoadState::default(),
             limits: engine.limits(),
             used: Amount::default(),
+            heaviest: 0,
             full: false,
             engine,
         }
@@ -65,6 +77,7 @@ where
             return;
         }
         self.used += Amount::entry(weight);
+        self.heaviest = self.heaviest.max(weight);
 
         let bin = &mut self.bins[hash.tag().0 as usize % BINS];
         let (queue, frequency) =
@@ -76,6 +89,21 @@ where
         bin.nodes.push(node);
         bin.expiries.extend((expiry != Expiry::NEVER).then_some(expiry));
         bin.frequencies.extend(frequency);
+    }
+
+    /// Takes no more entries.
+    pub fn stop(&mut self) {
+        self.full = true;
+    }
+
+    pub fn unallocated(&self) -> Unallocated {
+        // A table has free slots; a timer has its place in a heap; a sketch has up to this much.
+        let (node, timer, frequency) = (size_of::<Node<K, V>>() * 4 / 3, 28, 24);
+        let bytes = self.bins.iter().map(|bin| {
+            bin.nodes.len() * node + bin.expiries.len() * timer + bin.frequencies.len() * frequency
+        });
+        let bytes = bytes.sum::<usize>() as u64;
+        Unallocated { entries: self.used.len, bytes, heaviest: self.heaviest }
     }
 
     pub fn finish(self) -> Result<CatchUp<'a, K, V>, DuplicateKey> {

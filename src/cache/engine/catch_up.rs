@@ -128,7 +128,7 @@ where
         let engine = self.engine;
         loop {
             let (mut removals, mut eviction) = (Removals::new(None), engine.eviction.lock());
-            let (used, goal) = (engine.usage.get(), eviction.limits);
+            let (used, goal) = (engine.usage.get(), eviction.goal());
             if used.len <= goal.max_capacity && used.weight <= goal.max_weight {
                 return;
             }

@@ -51,8 +51,8 @@ pub(super) fn with_evictor<K, V>(
     work: impl FnOnce(&mut EvictionStep<'_, '_, K, V>, &mut Tuning),
 ) {
     let (removals, (incoming, freed)) = (&mut engine.removals(), Default::default());
-    let EvictionState { tuning, oldest_stamps, limits, .. } = &mut *engine.eviction.lock();
-    let goal = *limits;
+    let mut eviction = engine.eviction.lock();
+    let (goal, EvictionState { tuning, oldest_stamps, .. }) = (eviction.goal(), &mut *eviction);
     work(
         &mut EvictionStep { engine, oldest_stamps, own: None, removals, incoming, goal, freed },
         tuning,

@@ -10,6 +10,9 @@ use crate::cache::stripe::Queue;
 pub(super) struct EvictionState {
     /// During a shrink these are already the new limits.
     pub limits: Limits,
+    /// A second limit on the weight, which follows the memory that is left. It is not saved, and
+    /// refuses no entry.
+    pub weight_ceiling: u64,
     /// By queue, a lower bound on each stripe's oldest stamp. A hit only makes that stamp newer, so
     /// it never writes here. The evictor tightens a bound when it finds it stale.
     pub oldest_stamps: [MinTree; Queue::COUNT],
@@ -25,7 +28,14 @@ impl EvictionState {
         for queue in Queue::ALL.into_iter().filter(|&queue| policy.hits_can_fill(queue)) {
             oldest_stamps[queue.index()].set(0, 0);
         }
-        Self { limits, oldest_stamps, walks: 0, tuning: Tuning::default() }
+        let weight_ceiling = Limits::UNLIMITED;
+        Self { limits, weight_ceiling, oldest_stamps, walks: 0, tuning: Tuning::default() }
+    }
+
+    /// What the cache should fit within.
+    #[inline]
+    pub fn goal(&self) -> Limits {
+        Limits { max_weight: self.limits.max_weight.min(self.weight_ceiling), ..self.limits }
     }
 
     /// An entry with this stamp has joined a stripe's default queue, or is about to.

@@ -153,6 +153,14 @@ pub(crate) fn list_entries<K: Clone, V: Clone>(engine: &Engine<K, V>) -> Listing
     list(engine, |key, value| Some((key.clone(), value.clone())))
 }
 
+/// About how much memory a listing would take now, with `T` for each entry.
+pub(crate) fn listing_size<K, V, T>(engine: &Engine<K, V>) -> u64 {
+    let has_deadlines = engine.deadlines.earliest() != Moment::NEVER;
+    // Those are added one by one, so half as much again is in use while their list grows.
+    let deadline = if has_deadlines { size_of::<(u64, Moment)>() * 3 / 2 } else { 0 };
+    engine.usage.get().len * (size_of::<Copied<T>>() + deadline) as u64
+}
+
 pub(crate) fn changed_since<K, V>(engine: &Engine<K, V>, version: Version) -> bool {
     engine.revision.changed_since(version.revision) || engine.clock.has_passed(version.first_expiry)
 }
@@ -166,6 +174,25 @@ pub(crate) fn fingerprint<K, V>(engine: &Engine<K, V>) -> Fingerprint {
 }
 
 impl<T> Listing<T> {
+    /// Leaves out the entries for which `keep` returns false. It may change the others.
+    pub fn retain(&mut self, mut keep: impl FnMut(&mut T, &mut Expiry) -> bool) {
+        let [mut deadlines, mut idle_ends] = [&mut self.deadlines, &mut self.idle_ends]
+            .map(|moments| std::mem::take(&mut moments.0).into_iter().peekable());
+        self.copies.retain_mut(|Copied { word, data }| {
+            let stamp = *word >> PolicyHint::BITS;
+            let [deadline, idle_until] = [&mut deadlines, &mut idle_ends].map(|moments| {
+                moments.next_if(|it| it.0 == stamp).map_or(Moment::NEVER, |it| it.1)
+            });
+            let mut expiry = Expiry { deadline, idle_until };
+            let is_kept = keep(data, &mut expiry);
+            if is_kept {
+                self.deadlines.add(stamp, expiry.deadline);
+                self.idle_ends.add(stamp, expiry.idle_until);
+            }
+            is_kept
+        });
+    }
+
     /// As `next`, and shows `prefetch` an item that is a little further on.
     #[inline]
     pub fn next_prefetching(&mut self, prefetch: impl Fn(&T)) -> Option<ListedEntry<T>> {

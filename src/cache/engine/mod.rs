@@ -8,6 +8,7 @@
 //! | `resize`, `clear`, `expiry`, `evict` | the other ways in which entries leave |
 //! | `listing`, `bulk_load`, `prepared`, `walk` | all the entries out and in, in order |
 //! | `catch_up` | bringing a copy up to date |
+//! | `relocate` | moving what keys point to |
 //! | `split` | adding stripes as the cache grows |
 //! | `stats` | the counters |
 //!
@@ -35,6 +36,7 @@ mod prepared;
 mod published_limits;
 mod read;
 mod reaper;
+mod relocate;
 mod removals;
 mod resize;
 mod shared_load;
@@ -46,19 +48,23 @@ mod walk;
 mod write;
 
 pub(super) use bulk_load::BulkLoad;
+pub(crate) use bulk_load::Unallocated;
 pub(crate) use catch_up::{Summary, Update};
 pub(super) use catch_up::{locate, summarize, upcoming_stamp};
 pub(super) use claims::claim;
 pub(super) use clear::{clear, clear_keys_where, clear_where};
 pub(super) use expiry::{expires_at, reclaim_expired, set_deadline};
 pub(crate) use listing::{Fingerprint, ListedEntry, Listing, Version};
-pub(super) use listing::{changed_since, fingerprint, list, list_entries};
+pub(super) use listing::{changed_since, fingerprint, list, list_entries, listing_size};
 pub(super) use prepared::Prepared;
 pub(super) use read::{get, peek, prefetch};
-pub(super) use resize::{resize, set_target_limits, shrink_to_target};
+pub(super) use relocate::{exchange_key, visit_keys};
+pub(super) use resize::{
+    resize, set_target_limits, set_weight_ceiling, shrink_to_target, weight_ceiling,
+};
 pub(super) use shared_load::{Leader, Role, join_load};
 pub(super) use state::{Engine, Settings};
 pub(crate) use stats::StripeStats;
-pub(super) use stats::{reset_stats, stats, stripe_stats};
+pub(super) use stats::{oldest_stamp, reset_stats, stats, stripe_stats};
 pub(crate) use write::PutResult;
 pub(super) use write::{put, remove};

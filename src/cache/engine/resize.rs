@@ -22,6 +22,14 @@ pub(crate) fn set_target_limits<K, V>(engine: &Engine<K, V>, change: LimitChange
     });
 }
 
+pub(crate) fn weight_ceiling<K, V>(engine: &Engine<K, V>) -> u64 {
+    engine.eviction.lock().weight_ceiling
+}
+
+pub(crate) fn set_weight_ceiling<K, V>(engine: &Engine<K, V>, ceiling: u64) {
+    engine.eviction.lock().weight_ceiling = ceiling.max(1);
+}
+
 /// Evicts, a step at a time, until the cache fits. Returns how many entries this call removed.
 pub(crate) fn shrink_to_target<K, V>(engine: &Engine<K, V>) -> usize {
     let mut removed = 0;
@@ -29,12 +37,12 @@ pub(crate) fn shrink_to_target<K, V>(engine: &Engine<K, V>) -> usize {
         let mut removals = engine.removals();
         let mut eviction = engine.eviction.lock();
         // Read anew at each step: a later resize overrides this one.
-        let goal = eviction.limits;
+        let goal = eviction.goal();
         let fits =
             make_room(engine, &mut eviction, None, &mut removals, Amount::default(), goal, STEP);
         removed += removals.len();
         if fits {
-            engine.published.set(goal);
+            engine.published.set(eviction.limits);
             break;
         }
         eviction.hand_over();

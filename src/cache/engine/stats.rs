@@ -2,6 +2,7 @@
 
 use super::state::Engine;
 use crate::cache::stats::CacheStats;
+use crate::cache::stripe::Queue;
 
 /// How evenly the stripes are used.
 pub(crate) struct StripeStats {
@@ -30,6 +31,15 @@ pub(crate) fn stripe_stats<K, V>(engine: &Engine<K, V>) -> StripeStats {
         stats.contentions += stripe.contentions;
     }
     stats
+}
+
+/// The stamp of the least recently used entry.
+pub(crate) fn oldest_stamp<K, V>(engine: &Engine<K, V>) -> Option<u64> {
+    let of_stripe = |index| {
+        let stripe = engine.stripes.lock(index);
+        Queue::ALL.into_iter().filter_map(|queue| Some(stripe.entries.oldest(queue)?.stamp)).min()
+    };
+    engine.stripes.indices().filter_map(of_stripe).min()
 }
 
 /// Forgets what replaying a journal counted.

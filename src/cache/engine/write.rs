@@ -153,10 +153,12 @@ fn reserve<K, V>(
         (slot, stripe.entries.set_expiry(slot, Expiry::NEVER))
     });
     // During a shrink the cache is over its limits. A put then pays only for itself.
-    let used = engine.usage.get();
+    let (used, goal) = (engine.usage.get(), eviction.goal());
+    let own_weight =
+        incoming.weight + growing.map_or(0, |slot| stripe.entries.table[slot].weight.into());
     let goal = Limits {
-        max_capacity: eviction.limits.max_capacity.max(used.len),
-        max_weight: eviction.limits.max_weight.max(used.weight),
+        max_capacity: goal.max_capacity.max(used.len),
+        max_weight: goal.max_weight.max(used.weight).max(own_weight),
     };
     if step.weight_after_last.is_some_and(|weight| used.weight > weight) {
         step.entries = step.entries.saturating_mul(2);

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::layout::{Header, SnapshotEntry};
 use super::write::write;
-use crate::cache::{Cache, ClockReading, Listing};
+use crate::cache::{Cache, ClockReading, Expiry, Listing};
 use crate::persist::error::SnapshotError;
 
 pub(crate) struct Capture<K, V> {
@@ -40,22 +40,31 @@ where
         Self { header, listing, taken_at, prefetch: cache.raw().key_prefetcher() }
     }
 
-    /// Most recently used first.
-    pub fn into_entries(self) -> impl Iterator<Item = SnapshotEntry<K, V>> {
-        let (mut listing, prefetch) = (self.listing, self.prefetch);
-        let listed = std::iter::from_fn(move || listing.next_prefetching(|(key, _)| prefetch(key)));
-        listed.map(move |listed| SnapshotEntry {
+    /// Leaves out the entries for which `keep` returns false, which makes the header's count too high.
+    pub fn retain(&mut self, keep: impl FnMut(&mut (K, V), &mut Expiry) -> bool) {
+        self.listing.retain(keep);
+    }
+
+    /// Returns the number of bytes written.
+    pub fn write_to(self, out: impl Write) -> Result<u64, SnapshotError> {
+        let header = self.header;
+        write(out, &header, self)
+    }
+}
+
+/// Most recently used first.
+impl<K, V> Iterator for Capture<K, V> {
+    type Item = SnapshotEntry<K, V>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        let listed = self.listing.next_prefetching(|(key, _)| (self.prefetch)(key))?;
+        Some(SnapshotEntry {
             key: listed.data.0,
             value: listed.data.1,
             expires_at: self.taken_at.to_wall(listed.expiry.deadline),
             idle_until: self.taken_at.to_wall(listed.expiry.idle_until),
             hint: listed.hint,
         })
-    }
-
-    /// Returns the number of bytes written.
-    pub fn write_to(self, out: impl Write) -> Result<u64, SnapshotError> {
-        let header = self.header;
-        write(out, &header, self.into_entries())
     }
 }

@@ -1,9 +1,8 @@
 //! The bytes of a snapshot's header and entries. docs/formats.md describes them.
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::pairs::{PairDecoder, PairEncoder};
+use super::pairs::PairDecoder;
 use crate::cache::{
     Encoding, Limits, Policy, PolicyHint, PolicySummary, Segment, Summary, UnixNanos, Update,
 };
@@ -133,13 +132,10 @@ const HAS_IDLE_END: u8 = 4;
 const SEGMENTS: [Segment; 4] =
     [Segment::Window, Segment::Admitted, Segment::Demoted, Segment::Protected];
 
-impl<K: Serialize, V: Serialize> SnapshotEntry<K, V> {
+impl<K, V> SnapshotEntry<K, V> {
+    /// All but the key and the value, which follow.
     #[inline]
-    pub(super) fn encode(
-        &self,
-        pairs: &mut PairEncoder,
-        out: &mut Vec<u8>,
-    ) -> Result<(), SnapshotError> {
+    pub(super) fn encode_start(&self, out: &mut Vec<u8>) {
         out.push(
             self.expires_at.map_or(0, |_| HAS_EXPIRY)
                 | self.idle_until.map_or(0, |_| HAS_IDLE_END)
@@ -155,7 +151,6 @@ impl<K: Serialize, V: Serialize> SnapshotEntry<K, V> {
             let number = SEGMENTS.iter().position(|&known| known == segment).unwrap_or_default();
             out.extend([number as u8, frequency]);
         }
-        pairs.encode(&(&self.key, &self.value), out)
     }
 }
 
@@ -182,17 +177,13 @@ impl<K: DeserializeOwned, V: DeserializeOwned> SnapshotEntry<K, V> {
     }
 }
 
-pub(super) fn encode_update<K: Serialize, V: Serialize>(
-    update: Update,
-    entry: &SnapshotEntry<K, V>,
-    out: &mut Vec<u8>,
-) -> Result<(), SnapshotError> {
-    out.push(match update {
+/// Its entry follows.
+pub(super) fn encode_update(update: Update) -> u8 {
+    match update {
         Update::Used => 0,
         Update::Retimed => 1,
         Update::Removed => 2,
-    });
-    entry.encode(&mut PairEncoder::Bare, out)
+    }
 }
 
 pub(super) fn decode_update<K: DeserializeOwned, V: DeserializeOwned>(

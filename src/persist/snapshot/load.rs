@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use super::layout::{Header, RoundEnd, SnapshotEntry, decode_update};
 use super::read::Reader;
 use crate::cache::{
-    Cache, CacheBuilder, Clock, ClockReading, Expiry, LimitChange, Limits, UnixNanos,
+    Cache, CacheBuilder, Clock, ClockReading, Expiry, LimitChange, Limits, Unallocated, UnixNanos,
 };
 use crate::persist::error::SnapshotError;
 
@@ -82,10 +82,17 @@ impl<R: Read> Reader<R> {
             Some(cache.raw().prepare((key, value), Expiry { deadline, idle_until }, hint))
         };
         let mut load = cache.raw().bulk_load(header.window_share);
+        let mut room_check = self.room_check.take();
         self.first_entries(prepare, |entries| {
+            if let Some(room) = &mut room_check
+                && room(load.unallocated())? < 0
+            {
+                load.stop();
+            }
             entries.into_iter().flatten().for_each(|entry| load.push(entry));
             Ok(())
         })?;
+        room_check.as_mut().map(|room| room(load.unallocated())).transpose()?;
         let catch_up =
             load.finish().map_err(|_| SnapshotError::Decode("a key occurs twice".into()))?;
 
@@ -93,6 +100,10 @@ impl<R: Read> Reader<R> {
         while !is_over {
             on_round.as_mut().map_or(Ok(()), |on_round| on_round(self.source()))?;
             let RoundEnd { summary, is_last } = self.round(|mut fields| {
+                if let Some(room) = &mut room_check {
+                    let room = room(Unallocated::default())?;
+                    cache.raw().set_weight_ceiling(cache.weight().saturating_add_signed(room));
+                }
                 while !fields.rest.is_empty() {
                     let (update, entry) = decode_update(&mut fields)?;
                     prepare(entry).into_iter().for_each(|entry| catch_up.apply(update, entry));

@@ -15,5 +15,5 @@ mod write;
 
 pub(crate) use capture::Capture;
 pub(crate) use layout::{Header, RoundEnd, SnapshotEntry};
-pub(crate) use read::Reader;
+pub(crate) use read::{Reader, RoomCheck};
 pub(crate) use write::{Writer, encode_start, write};

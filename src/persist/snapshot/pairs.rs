@@ -1,6 +1,7 @@
 //! The keys and values in a block, in the encoding that the header names.
 
 use std::cell::RefCell;
+use std::io::{self, Write};
 use std::marker::PhantomData;
 
 use serde::de::DeserializeOwned;
@@ -22,6 +23,43 @@ pub(super) enum PairEncoder {
     MessagePack(RefCell<Notes>),
 }
 
+#[derive(PartialEq)]
+pub(super) enum Encoded {
+    Whole,
+    /// Nothing was added. Only a bare pair is ever left out.
+    TooLarge,
+}
+
+/// A key or value from this size on is not copied into a block's buffer.
+const LARGE_LEN: usize = 1 << 20;
+
+/// Appends, unless it meets something large.
+struct SmallWrites<'a> {
+    out: &'a mut Vec<u8>,
+    met_large: bool,
+}
+
+impl Write for SmallWrites<'_> {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.write_all(bytes).map(|()| bytes.len())
+    }
+
+    #[inline]
+    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if bytes.len() < LARGE_LEN {
+            self.out.extend_from_slice(bytes);
+        } else {
+            self.met_large = true;
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 fn refused(error: impl ToString) -> SnapshotError {
     SnapshotError::Encode(error.to_string())
 }
@@ -40,23 +78,32 @@ impl PairEncoder {
         &mut self,
         pair: &impl Serialize,
         out: &mut Vec<u8>,
-    ) -> Result<(), SnapshotError> {
+    ) -> Result<Encoded, SnapshotError> {
         match self {
-            Self::Bare => codec::encode(pair, out),
+            Self::Bare => {
+                let (start, mut small) = (out.len(), SmallWrites { out, met_large: false });
+                codec::encode(pair, &mut small)?;
+                if small.met_large {
+                    out.truncate(start);
+                    return Ok(Encoded::TooLarge);
+                }
+            }
             Self::Shaped(notes) => {
                 codec::encode(&Recorded::new(pair, notes), out)?;
-                notes.get_mut().irregular.as_ref().map_or(Ok(()), |name| {
-                    Err(refused(format!("`{name}` leaves out fields, so it {NEEDS_MESSAGE_PACK}")))
-                })
+                if let Some(name) = &notes.get_mut().irregular {
+                    return Err(refused(format!(
+                        "`{name}` leaves out fields, so it {NEEDS_MESSAGE_PACK}"
+                    )));
+                }
             }
             Self::MessagePack(notes) => {
                 encode_message_pack(&Recorded::new(pair, notes), out)?;
-                match notes.get_mut().has_some_of_nothing {
-                    true => Err(refused("MessagePack would load a `Some` of nothing as `None`")),
-                    false => Ok(()),
+                if notes.get_mut().has_some_of_nothing {
+                    return Err(refused("MessagePack would load a `Some` of nothing as `None`"));
                 }
             }
         }
+        Ok(Encoded::Whole)
     }
 
     pub fn end_block(self, out: &mut Vec<u8>) -> Result<(), SnapshotError> {

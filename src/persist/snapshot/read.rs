@@ -1,6 +1,7 @@
 //! Reading a snapshot: the caller's thread checks the blocks, and others decode them.
 
-use std::io::Read;
+use std::collections::VecDeque;
+use std::io::{self, Read};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 
@@ -8,19 +9,25 @@ use serde::de::DeserializeOwned;
 
 use super::layout::{FORMAT, Header, RoundEnd, SnapshotEntry, WITH_ROUNDS};
 use super::pairs::{PairDecoder, Reads};
-use crate::cache::Encoding;
+use crate::cache::{Encoding, Unallocated};
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Frame, FrameReader, Kind};
 
 /// More would wait for the one thread that takes their entries in order.
 const MAX_DECODERS: usize = 4;
 const BLOCKS_PER_DECODER: usize = 2;
+/// Blocks with large values are not read ahead, since each is in memory twice until it is decoded.
+const READ_AHEAD_BYTES: usize = 4 << 20;
+
+/// Is asked between blocks how many bytes of memory a load has left. An error ends the load.
+pub(crate) type RoomCheck = Box<dyn FnMut(Unallocated) -> io::Result<i64> + Send>;
 
 /// A snapshot whose header has been read and checked.
 pub(crate) struct Reader<R> {
     frames: FrameReader<R>,
     pub header: Header,
     reads: Reads,
+    pub(super) room_check: Option<RoomCheck>,
 }
 
 struct Decoder<T> {
@@ -33,7 +40,12 @@ impl<R: Read> Reader<R> {
     pub fn open(source: R) -> Result<Self, SnapshotError> {
         let mut frames = FrameReader::open(source, &FORMAT)?;
         let header = Header::decode(frames.header()?.fields(), frames.version)?;
-        Ok(Self { frames, header, reads: Reads::Record })
+        Ok(Self { frames, header, reads: Reads::Record, room_check: None })
+    }
+
+    /// A cache that is built from it takes no more entries once `room_check` is below zero.
+    pub fn within(self, room_check: Option<RoomCheck>) -> Self {
+        Self { room_check, ..self }
     }
 
     /// Reads them as the library's keys and values instead.
@@ -77,9 +89,13 @@ impl<R: Read> Reader<R> {
         let footer = thread::scope(|scope| {
             let mut decoders = Vec::new();
             let (mut sent, mut received) = (0, 0);
-            let mut footer = None;
+            let (mut footer, mut sizes) = (None, VecDeque::new());
             while footer.is_none() || received < sent {
-                if footer.is_some() || sent - received == threads * BLOCKS_PER_DECODER {
+                if footer.is_some()
+                    || sent - received == threads * BLOCKS_PER_DECODER
+                    || sizes.iter().sum::<usize>() > READ_AHEAD_BYTES
+                {
+                    sizes.pop_front();
                     let decoder: &Decoder<T> = &decoders[received % threads];
                     // A decoder that is gone has panicked, and the scope passes that on.
                     let Ok(entries) = decoder.results.recv() else { break };
@@ -99,6 +115,7 @@ impl<R: Read> Reader<R> {
                                 &prepare,
                             )?);
                         }
+                        sizes.push_back(block.payload.len());
                         let _ = decoders[sent % threads].blocks.send(block);
                         sent += 1;
                     }
@@ -175,7 +192,7 @@ fn spawn_decoder<'scope, K: DeserializeOwned, V: DeserializeOwned, T: Send + 'sc
     encoding: Option<Encoding>,
     reads: Reads,
     prepare: &'scope (impl Fn(SnapshotEntry<K, V>) -> T + Sync),
-) -> std::io::Result<Decoder<T>> {
+) -> io::Result<Decoder<T>> {
     let (blocks, inbox) = mpsc::channel::<Frame>();
     let (outbox, results) = mpsc::channel();
     let mut expected = 0;

@@ -8,8 +8,9 @@ use std::io::{self, Write};
 use serde::Serialize;
 
 use super::layout::{FORMAT, Header, PLAIN, RoundEnd, SnapshotEntry, WITH_ROUNDS, encode_update};
-use super::pairs::PairEncoder;
+use super::pairs::{Encoded, PairEncoder};
 use crate::cache::Update;
+use crate::persist::codec;
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{FrameBuf, Kind};
 
@@ -43,7 +44,7 @@ pub(crate) fn encode_start(header: &Header, has_rounds: bool) -> io::Result<Vec<
 pub(crate) struct Writer<W> {
     pub out: W,
     pub len: u64,
-    /// As it was written.
+    /// With the count of the entries that were written.
     pub header: Header,
     frame: FrameBuf,
 }
@@ -63,7 +64,8 @@ impl<W: Write> Writer<W> {
             header: *header,
             frame: FrameBuf::with_capacity(4096),
         };
-        let count = writer.blocks(entries, |entry, pairs, out| entry.encode(pairs, out))?;
+        let count = writer.blocks(entries.map(|entry| (None, entry)))?;
+        writer.header.entries = count;
         writer.frame.tail().extend(count.to_le_bytes());
         writer.end_with_footer()?;
         Ok(writer)
@@ -75,25 +77,28 @@ impl<W: Write> Writer<W> {
         updates: impl Iterator<Item = (Update, SnapshotEntry<K, V>)>,
         end: RoundEnd,
     ) -> Result<(), SnapshotError> {
-        self.blocks(updates, |(update, entry), _, out| encode_update(update, &entry, out))?;
+        self.blocks(updates.map(|(update, entry)| (Some(update), entry)))?;
         end.encode(self.frame.tail());
         Ok(self.end_with_footer()?)
     }
 
-    /// Returns the number of items.
+    /// Returns the number of entries.
     #[inline]
-    fn blocks<T>(
+    fn blocks<K: Serialize, V: Serialize>(
         &mut self,
-        items: impl Iterator<Item = T>,
-        encode: impl Fn(T, &mut PairEncoder, &mut Vec<u8>) -> Result<(), SnapshotError>,
+        entries: impl Iterator<Item = (Option<Update>, SnapshotEntry<K, V>)>,
     ) -> Result<u64, SnapshotError> {
         let (mut count, mut pairs) = (0, PairEncoder::new(self.header.encoding));
-        for item in items {
-            encode(item, &mut pairs, self.frame.tail())?;
-            count += 1;
-            if self.frame.payload_len() >= BLOCK_TARGET {
+        for (update, entry) in entries {
+            self.frame.tail().extend(update.map(encode_update));
+            entry.encode_start(self.frame.tail());
+            let pair = (&entry.key, &entry.value);
+            if pairs.encode(&pair, self.frame.tail())? == Encoded::TooLarge {
+                self.end_block_with(&pair)?;
+            } else if self.frame.payload_len() >= BLOCK_TARGET {
                 self.end_block(&mut pairs)?;
             }
+            count += 1;
         }
         if self.frame.payload_len() > 0 {
             self.end_block(&mut pairs)?;
@@ -105,6 +110,17 @@ impl<W: Write> Writer<W> {
         std::mem::replace(pairs, PairEncoder::new(self.header.encoding))
             .end_block(self.frame.tail())?;
         Ok(self.emit(Kind::Block)?)
+    }
+
+    /// Writes a bare pair from where it is, so that a save needs no buffer of its size.
+    #[cold]
+    fn end_block_with(&mut self, pair: &impl Serialize) -> Result<(), SnapshotError> {
+        let (start, pair_len) =
+            self.frame.seal_before(Kind::Block, self.len, |sum| codec::encode(pair, sum))?;
+        self.len += (start.len() + pair_len) as u64;
+        self.out.write_all(start)?;
+        self.frame.clear();
+        codec::encode(pair, &mut self.out)
     }
 
     fn end_with_footer(&mut self) -> io::Result<()> {

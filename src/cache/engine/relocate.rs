@@ -1,0 +1,31 @@
+//! Moving what keys point to, so that an owner can pack its memory. No entry changes by it.
+
+use super::state::Engine;
+use super::walk::Walk;
+use crate::cache::common::KeyHash;
+
+/// Shows `visit` each key with its weight, under a stripe's lock and in no order.
+pub(crate) fn visit_keys<K, V>(engine: &Engine<K, V>, mut visit: impl FnMut(&K, u32)) {
+    let mut walk = Walk::begin(engine, &mut engine.eviction.lock());
+    while walk.step(|stripe, slots, _| {
+        for node in slots.iter().map(|&slot| &stripe.entries.table[slot]) {
+            visit(&node.key, node.weight);
+        }
+    }) {}
+}
+
+/// Puts `key` in place of its equal, if `allow` accepts that one. Returns whichever is left out.
+pub(crate) fn exchange_key<K: Eq, V>(
+    engine: &Engine<K, V>,
+    hash: KeyHash,
+    mut key: K,
+    allow: impl FnOnce(&K) -> bool,
+) -> K {
+    let mut stripe = engine.stripes.lock_for(hash.tag());
+    if let Some(slot) = stripe.entries.find(hash.tag(), &key)
+        && allow(&stripe.entries.table[slot].key)
+    {
+        std::mem::swap(&mut stripe.entries.table[slot].key, &mut key);
+    }
+    key
+}
