@@ -7,7 +7,7 @@
 //! | `variables` | warning of mistyped environment variables |
 //! | `remote` | reaching one node, or several |
 //! | `output`, `failure` | standard output; errors and exit statuses |
-//! | `format`, `escape`, `progress` | how things are shown |
+//! | `health`, `format`, `escape`, `progress` | how things are shown |
 
 mod admin;
 mod advise;
@@ -15,6 +15,7 @@ mod entries;
 mod escape;
 mod failure;
 mod format;
+mod health;
 pub(crate) mod json_lines;
 mod lease;
 mod output;

@@ -143,8 +143,7 @@ fn export(file: &Path, mut write_line: impl FnMut(String) -> Result<()>) -> Resu
         let builder = Cache::builder().clock(Clock::manual());
         let cache =
             reader.into_cache(builder.weigher(|record: &Record, ()| record.weight()), UnixNanos(0));
-        let entries =
-            Capture::of(&cache.with_context(|| file.display().to_string())?).into_entries();
+        let entries = Capture::of(&cache.with_context(|| file.display().to_string())?);
         return entries.filter_map(format).try_for_each(|line| write_line(line?));
     }
     let mut written = Ok(());

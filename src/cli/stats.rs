@@ -5,29 +5,39 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::admin::{created_at, snapshot_json};
+use super::admin::snapshot_json;
 use super::escape::escape;
-use super::format::{percent, table};
+use super::format::{duration, percent, table};
+use super::health;
 use super::output::Output;
 use super::remote::{DefaultTimeout, Remote};
 use crate::rpc::proto::{GetStatsRequest, GetStatsResponse as Stats};
 use crate::units::{count, size};
 
 /// A figure that adds up over nodes: its name in JSON, where it is, and how it is shown.
-type Figure = (&'static str, fn(&Stats) -> u64, fn(u64) -> String);
+type Figure = (&'static str, fn(&Stats) -> Option<u64>, fn(u64) -> String);
 
-const FIGURES: [Figure; 10] = [
-    ("size", Stats::size, count),
-    ("max_capacity", Stats::max_capacity, count),
-    ("used_bytes", Stats::used_bytes, size),
-    ("max_bytes", Stats::max_bytes, size),
-    ("requests", Stats::requests, count),
-    ("hits", Stats::hits, count),
-    ("null_hits", Stats::null_hits, count),
-    ("misses", Stats::misses, count),
-    ("evictions", Stats::evictions, count),
-    ("expirations", Stats::expirations, count),
+const FIGURES: [Figure; 16] = [
+    ("size", |it| it.size, count),
+    ("max_capacity", |it| it.max_capacity, count),
+    ("used_bytes", |it| it.used_bytes, size),
+    ("max_bytes", |it| it.max_bytes, size),
+    ("resident_bytes", |it| it.resident_bytes, size),
+    ("memory_limit", |it| it.memory_limit, size),
+    ("memory_ceiling_bytes", |it| it.memory_ceiling_bytes, size),
+    ("connections", |it| it.connections, count),
+    ("writes", |it| it.writes, count),
+    ("requests", |it| it.requests, count),
+    ("hits", |it| it.hits, count),
+    ("null_hits", |it| it.null_hits, count),
+    ("misses", |it| it.misses, count),
+    ("evictions", |it| it.evictions, count),
+    ("shed_entries", |it| it.shed_entries, count),
+    ("expirations", |it| it.expirations, count),
 ];
+
+/// For what a node does not have, or is too old to tell.
+const NONE: &str = "none";
 
 /// One column of the table, as JSON and as (row name, cell) pairs.
 struct Column {
@@ -36,41 +46,55 @@ struct Column {
 }
 
 fn summed(nodes: &[&Stats]) -> Column {
-    let sum = |figure: fn(&Stats) -> u64| {
-        nodes.iter().map(|node| figure(node)).fold(0, u64::saturating_add)
+    let sum = |figure: fn(&Stats) -> Option<u64>| {
+        nodes.iter().try_fold(0, |sum: u64, node| Some(sum.saturating_add(figure(node)?)))
     };
     let mut column = Column { json: json!({}), cells: Vec::new() };
     for (name, figure, show) in FIGURES {
-        column.add(name, sum(figure).into(), show(sum(figure)));
+        column.add(name, sum(figure).into(), sum(figure).map(show));
     }
-    let hit_rate = sum(Stats::hits) as f64 / sum(Stats::requests).max(1) as f64;
-    column.add("hit_rate", hit_rate.into(), percent(hit_rate));
+    let (hits, requests) = (sum(|it| it.hits).unwrap_or(0), sum(|it| it.requests).unwrap_or(0));
+    let hit_rate = hits as f64 / requests.max(1) as f64;
+    column.add("hit_rate", hit_rate.into(), Some(percent(hit_rate)));
     column
 }
 
 fn of_node(stats: &Stats) -> Column {
+    let text = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
     let mut column = summed(&[stats]);
-    column.add("policy", stats.policy[..].into(), escape(&stats.policy).into());
-    let uptime = stats.uptime.map_or(0, |uptime| uptime.seconds.unsigned_abs());
-    column.json["uptime_seconds"] = uptime.into();
-    column
-        .cells
-        .push(("uptime", humantime::format_duration(Duration::from_secs(uptime)).to_string()));
-    let last = stats.last_snapshot.as_ref();
-    column.add(
-        "last_snapshot",
-        last.map(snapshot_json).into(),
-        last.and_then(created_at).unwrap_or("none".into()),
-    );
-    let error = Some(&stats.last_snapshot_error[..]).filter(|error| !error.is_empty());
-    column.add("last_snapshot_error", error.into(), escape(error.unwrap_or("none")).into());
+    column.add("fullness", stats.fullness.into(), health::fullness(stats));
+    column.json["nearest_limit"] = text(&stats.nearest_limit).into();
+    column.add_time("oldest_entry_age", stats.oldest_entry_age);
+    column.add("policy", stats.policy[..].into(), text(&stats.policy));
+    column.add("version", text(&stats.version).into(), text(&stats.version));
+    column.add_time("uptime", stats.uptime);
+    let journal = stats.journal.as_ref().map(|journal| {
+        json!({ "mode": journal.mode, "size_bytes": journal.size_bytes, "failing": journal.failing })
+    });
+    column.add("journal", journal.into(), health::journal(stats));
+    let last = stats.last_snapshot.as_ref().map(snapshot_json);
+    column.add("last_snapshot", last.into(), health::last_snapshot(stats));
+    let error = text(&stats.last_snapshot_error);
+    column.add("last_snapshot_error", error.clone().into(), error);
+    column.json["persistent"] = stats.persistent.into();
+    column.json["dropped_log_lines"] = stats.dropped_log_lines.into();
+    let problems = health::problems(stats);
+    column.cells.push(("health", health::summary(&problems)));
+    column.json["problems"] = problems.into();
     column
 }
 
 impl Column {
-    fn add(&mut self, name: &'static str, json: Value, text: String) {
+    fn add(&mut self, name: &'static str, json: Value, text: Option<String>) {
         self.json[name] = json;
-        self.cells.push((name, text));
+        self.cells.push((name, escape(text.as_deref().unwrap_or(NONE)).into()));
+    }
+
+    fn add_time(&mut self, name: &'static str, time: Option<prost_types::Duration>) {
+        let seconds = time.map(|time| time.seconds.unsigned_abs());
+        self.json[format!("{name}_seconds")] = seconds.into();
+        self.cells
+            .push((name, seconds.map_or(NONE.into(), |it| duration(Duration::from_secs(it)))));
     }
 }
 

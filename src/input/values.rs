@@ -46,6 +46,12 @@ pub fn value_size(text: &str) -> Result<u64, String> {
     Some(size(text)?).filter(|&size| size <= LARGEST_VALUE).ok_or("it must be at most 63MiB".into())
 }
 
+pub fn memory_limit(text: &str) -> Result<u64, String> {
+    // The upper bound leaves sums of such sizes no way to overflow.
+    let limit = Some(size(text)?.min(1 << 56)).filter(|&size| size >= 32_000_000);
+    limit.ok_or("it must be at least 32MB; write the unit, as in 512MiB".into())
+}
+
 pub fn time_or_zero(text: &str) -> Result<Duration, String> {
     let text = ungrouped(text);
     if let Ok(seconds) = text.parse() {

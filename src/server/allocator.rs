@@ -5,21 +5,23 @@ use std::alloc::{GlobalAlloc, Layout, System};
 
 use mimalloc::MiMalloc;
 
-/// mimalloc, except for what is laid out like a stripe's table.
+/// mimalloc, except for what is laid out like a stripe's table, and for huge blocks.
 ///
 /// A table that grows leaves a hole, which mimalloc can fill only with another of that size. The
-/// system's allocator merges holes, and that saves about 8 bytes an entry.
+/// system's allocator merges holes, and that saves about 8 bytes an entry. It also grows a huge
+/// block without copying it, where mimalloc would keep each of the sizes on the way for a while.
 pub struct Allocator;
 
 /// Buffers of bytes come and go with each call, so they stay with the faster one.
 #[inline(always)]
-fn is_like_a_table(layout: Layout) -> bool {
-    (4 << 10..128 << 10).contains(&layout.size()) && layout.align() > 1
+fn is_the_systems(layout: Layout) -> bool {
+    layout.size() >= 4 << 10
+        && (layout.size() < 128 << 10 && layout.align() > 1 || layout.size() > 2 << 20)
 }
 
 macro_rules! by_layout {
     ($layout:ident, $method:ident $arguments:tt) => {
-        if is_like_a_table($layout) { System.$method $arguments } else { MiMalloc.$method $arguments }
+        if is_the_systems($layout) { System.$method $arguments } else { MiMalloc.$method $arguments }
     };
 }
 
@@ -49,7 +51,7 @@ unsafe impl GlobalAlloc for Allocator {
         // SAFETY: the caller promises that the new layout is valid. The copy fits in both blocks.
         unsafe {
             let new = Layout::from_size_align_unchecked(size, old.align());
-            if is_like_a_table(old) == is_like_a_table(new) {
+            if is_the_systems(old) == is_the_systems(new) {
                 return by_layout!(old, realloc(block, old, size));
             }
             let moved = self.alloc(new);
@@ -78,11 +80,18 @@ pub(super) fn trim() {
     }
 }
 
-/// Known only on Linux.
-pub(super) fn resident_bytes() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
-    Some(kilobytes.trim_end_matches("kB").trim().parse::<u64>().ok()? << 10)
+/// glibc leaves up to 64 MiB free at the end of each thread's heap, where [`trim`] does not reach.
+pub(super) fn keep_free_at_most(bytes: u64) {
+    // Its own highest threshold. Beyond that it needs no help.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if let Ok(bytes @ ..0x200_0000) = libc::c_int::try_from(bytes.max(2 << 20)) {
+        // SAFETY: it takes no pointers, and locks the allocator's state.
+        unsafe {
+            libc::mallopt(libc::M_TRIM_THRESHOLD, bytes);
+            libc::mallopt(libc::M_MMAP_THRESHOLD, bytes);
+        }
+    }
+    let _ = bytes;
 }
 
 #[cfg(test)]
@@ -96,9 +105,14 @@ mod tests {
         unsafe {
             let mut block = Allocator.alloc(layout);
             block.cast::<[u64; 8]>().write([7; 8]);
-            for (size, is_mimalloc) in
-                [(8 << 10, false), (64 << 10, false), (1 << 20, true), (8 << 10, false), (64, true)]
-            {
+            for (size, is_mimalloc) in [
+                (8 << 10, false),
+                (64 << 10, false),
+                (1 << 20, true),
+                (4 << 20, false),
+                (8 << 10, false),
+                (64, true),
+            ] {
                 block = Allocator.realloc(block, layout, size);
                 layout = Layout::from_size_align(size, layout.align()).unwrap();
                 assert_eq!(block.cast::<[u64; 8]>().read(), [7; 8]);

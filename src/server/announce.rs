@@ -1,10 +1,9 @@
-//! What the log says at a start, so that a wrong directory or a forgotten flag shows at once.
+//! What the log says of the settings, so that a wrong directory or a forgotten flag shows at once.
 
-use clap::ValueEnum;
 use tracing::info;
 
 use super::config::{Access, Config};
-use crate::store::Store;
+use crate::store::{Dataset, Limit, Store};
 use crate::units::{entries, size};
 
 pub(super) const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -14,11 +13,10 @@ pub(super) fn settings(config: &Config) {
         let full = path.canonicalize().or_else(|_| std::path::absolute(path));
         full.as_deref().unwrap_or(path).display().to_string()
     });
-    let journal = config.durability.journal.to_possible_value();
     info!(
         version = VERSION,
         directory = directory.as_deref().unwrap_or("none (--no-persistence)"),
-        journal = journal.as_ref().map(|mode| mode.get_name()),
+        journal = config.durability.journal.name(),
         access = guards(&config.access),
         "starting warmcache"
     );
@@ -46,4 +44,17 @@ pub(super) fn limits(store: &Store) {
         entries(limits.max_capacity),
         size(limits.max_weight),
     );
+}
+
+pub(super) fn evicting(dataset: &Dataset, limit: Limit) {
+    let (held, used) = (entries(dataset.len() as u64), size(dataset.used_bytes()));
+    let cause = match limit {
+        Limit::Entries => format!(
+            "--max-capacity is evicting: it holds {held} in {used} of the {} that --max-bytes allows",
+            size(dataset.limits().max_weight)
+        ),
+        Limit::Bytes => format!("--max-bytes is evicting: it holds {held} in {used}"),
+        Limit::Memory => format!("the memory limit is evicting: it holds {held} in {used}"),
+    };
+    info!(limit = limit.name(), "the cache is full, and {cause}");
 }

@@ -25,6 +25,10 @@ pub(crate) struct Config {
     #[arg(long, env = "WARMCACHE_MAX_BYTES", value_name = "SIZE", value_parser = values::size)]
     pub max_bytes: Option<u64>,
 
+    /// The most memory for the whole process; entries are shed to stay under it [default: the cgroup's limit]
+    #[arg(long, env = "WARMCACHE_MEMORY_LIMIT", value_name = "SIZE", value_parser = values::memory_limit)]
+    pub memory_limit: Option<u64>,
+
     /// The largest value to accept, at most 63MiB
     #[arg(long, env = "WARMCACHE_MAX_VALUE_SIZE", value_name = "SIZE", default_value = "16MiB", value_parser = values::value_size)]
     pub max_value_size: u64,
@@ -135,16 +139,12 @@ impl ValueEnum for JournalMode {
     }
 
     fn to_possible_value(&self) -> Option<PossibleValue> {
-        let (name, help) = match self {
-            Self::Off => ("off", "Snapshots only: a crash loses what changed since the last one"),
-            Self::Write => {
-                ("write", "Hand each change to the OS before acknowledging it: survives kill -9")
-            }
-            Self::Fsync => {
-                ("fsync", "Sync each change to disk before acknowledging it: survives power loss")
-            }
+        let help = match self {
+            Self::Off => "Snapshots only: a crash loses what changed since the last one",
+            Self::Write => "Hand each change to the OS before acknowledging it: survives kill -9",
+            Self::Fsync => "Sync each change to disk before acknowledging it: survives power loss",
         };
-        Some(PossibleValue::new(name).help(help))
+        Some(PossibleValue::new(self.name()).help(help))
     }
 }
 
@@ -212,6 +212,10 @@ pub(crate) struct LoadLimits {
     /// Ping a connection that is silent this long, and close it if no answer comes in as long again
     #[arg(long, env = "WARMCACHE_KEEPALIVE", value_name = "TIME", default_value = "30s", value_parser = values::timeout)]
     pub keepalive: Duration,
+
+    /// From the flag or the cgroup. Buffers that have no flag are sized by it.
+    #[arg(skip)]
+    pub process_memory: Option<u64>,
 }
 
 #[derive(Args, Clone, Debug)]

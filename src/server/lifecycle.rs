@@ -14,6 +14,7 @@ use tracing::{info, warn};
 use super::config::Config;
 use super::grpc::{ADMIN_SERVICE, CACHE_SERVICE, Router};
 use super::hand_over::await_successor;
+use super::memory::fit_flags_to_memory;
 use super::metrics::{self, MAX_SCRAPERS};
 use super::net::{self, Endpoint, Listeners, SPARE_CONNECTIONS};
 use super::node::Node;
@@ -46,6 +47,7 @@ pub(super) fn prepare(mut config: Config, clock: Clock) -> Result<Arc<Node>> {
         ensure!(!config.take_over, needs_files("--take-over"));
     }
     announce::settings(&config);
+    fit_flags_to_memory(&mut config)?;
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let workers = Workers::start(config.threads.map_or(cores, usize::from))?;
     fit_connections_to_descriptors(&mut config, &workers);

@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
-use super::allocator;
 use super::net::STALL_TICK;
 use super::node::Node;
+use super::{announce, memory};
 use crate::store::Store;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -27,8 +27,8 @@ pub(super) fn start(node: &Arc<Node>, has_taken_over: bool) {
         tokio::spawn(sync_journal(node.clone()));
         tokio::spawn(check_files(node.clone()));
     }
-    tokio::spawn(tick_advisor(node.clone()));
-    tokio::spawn(sweep_leases(node.clone()));
+    tokio::spawn(tick_dataset(node.clone()));
+    tokio::spawn(tell_which_limit_evicts(node.clone()));
     tokio::spawn(release_idle_memory(node.clone()));
 }
 
@@ -80,15 +80,24 @@ pub(super) async fn end_stalled_streams(node: Arc<Node>) {
     }
 }
 
-async fn tick_advisor(node: Arc<Node>) {
+async fn tick_dataset(node: Arc<Node>) {
     while let Some(store) = next_tick(&node, 4 * TICK).await {
-        store.dataset().age_sizing_advice();
+        store.dataset().tick();
     }
 }
 
-async fn sweep_leases(node: Arc<Node>) {
+/// When evictions begin, and whenever another limit comes to cause them.
+async fn tell_which_limit_evicts(node: Arc<Node>) {
+    const QUIET_TIME: Duration = Duration::from_secs(60);
+    let (mut told, mut evictions) = (None, 0);
     while let Some(store) = next_tick(&node, 4 * TICK).await {
-        store.dataset().sweep_leases();
+        let dataset = store.dataset();
+        let ((limit, _), now) = (dataset.fullness(), dataset.stats().counters.evictions);
+        if std::mem::replace(&mut evictions, now) < now && told.replace(limit) != Some(limit) {
+            announce::evicting(&dataset, limit);
+            drop(dataset);
+            sleep(QUIET_TIME).await;
+        }
     }
 }
 
@@ -104,8 +113,13 @@ async fn release_idle_memory(node: Arc<Node>) {
             continue;
         }
         let excess = async || {
-            let resident = tokio::task::spawn_blocking(allocator::resident_bytes).await;
-            resident.ok().flatten().unwrap_or(0).saturating_sub(store.dataset().used_bytes())
+            let resident = tokio::task::spawn_blocking(memory::resident).await;
+            resident
+                .ok()
+                .flatten()
+                .unwrap_or_default()
+                .total
+                .saturating_sub(store.dataset().used_bytes())
         };
         let now = excess().await;
         unfreeable = now.min(unfreeable);

@@ -12,6 +12,7 @@
 //! | `node` | what all connections and tasks share |
 //! | `successor`, `systemd` | reaching the server that took over; telling systemd |
 //! | `metrics` | what Prometheus reads |
+//! | `memory` | the memory limit, and measuring against it |
 //! | `net` | sockets, TLS, HTTP/2, access and admission |
 //! | `workers`, `allocator` | the threads, and their memory |
 //! | `config`, `status` | the flags; errors as gRPC statuses |
@@ -27,6 +28,7 @@ mod lifecycle;
 mod log_queue;
 mod logging;
 mod maintenance;
+mod memory;
 mod metrics;
 mod net;
 mod node;

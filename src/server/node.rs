@@ -2,6 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, OnceLock};
+use std::thread;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -11,6 +12,7 @@ use tonic::Status;
 
 use super::config::Config;
 use super::logging;
+use super::memory::Gauge;
 use super::metrics::{self, RpcMetrics};
 use super::net::{AccessControl, Admission, SHORTEST_LIFE};
 use super::status::unavailable;
@@ -18,7 +20,10 @@ use super::successor::Successor;
 use super::workers::Workers;
 use crate::cache::Clock;
 use crate::rpc::UNAPPLIED_HEADER;
-use crate::store::{JournalThread, Op, Options, Outcome, Outcomes, Store, StoreError, Watchers};
+use crate::store::{
+    ChangedKeys, JournalMode, JournalThread, MemoryGuard, Op, Options, Outcome, Outcomes, Store,
+    StoreError, Watchers,
+};
 
 /// Resolves, with the status to end it, when a stream must end.
 pub(super) type Interruption = futures_util::future::BoxFuture<'static, Status>;
@@ -40,6 +45,9 @@ pub(super) struct Node {
     pub access: Arc<AccessControl>,
     pub admission: Arc<Admission>,
     pub watchers: Arc<Watchers>,
+    changed_keys: Arc<ChangedKeys>,
+    /// `None` if the process has no memory limit.
+    pub memory: Option<Arc<MemoryGuard>>,
     /// Kept only if somebody can read them.
     pub rpc_metrics: Option<RpcMetrics>,
     /// Is cancelled to stop the server.
@@ -56,9 +64,14 @@ struct Serving {
 impl Node {
     pub fn new(config: Config, clock: Clock, workers: Workers) -> Result<Self> {
         let drain = CancellationToken::new();
+        let (admission, workers) = (Admission::new(&config.load).into(), Arc::new(workers));
+        let changed_keys = Arc::<ChangedKeys>::default();
+        let is_journalled = config.durability.journal != JournalMode::Off;
+        let memory = Gauge::new(&config, &admission, &workers).map(|gauge| {
+            MemoryGuard::new(Box::new(gauge), changed_keys.clone(), is_journalled).into()
+        });
         Ok(Self {
             access: Arc::new(AccessControl::load(&config.access, &drain)?),
-            admission: Admission::new(&config.load).into(),
             rpc_metrics: config.metrics_listen.as_ref().map(|_| RpcMetrics::new()).transpose()?,
             id: RandomState::new().hash_one(std::process::id()),
             started: Instant::now(),
@@ -71,7 +84,10 @@ impl Node {
             drain,
             config,
             clock,
-            workers: Arc::new(workers),
+            admission,
+            changed_keys,
+            memory,
+            workers,
         })
     }
 
@@ -88,13 +104,18 @@ impl Node {
             journal_max_size: durability.journal_max_size,
             clock: self.clock.clone(),
             watchers: self.watchers.clone(),
-            changed_keys: Arc::default(),
+            changed_keys: self.changed_keys.clone(),
+            memory: self.memory.clone(),
         }
     }
 
     pub fn start_serving(&self, store: Arc<Store>) -> std::io::Result<()> {
         let journal =
             store.is_journalled().then(|| JournalThread::spawn(store.clone())).transpose()?;
+        if self.memory.is_some() {
+            let (thread, store) = (thread::Builder::new(), store.clone());
+            thread.name("warmcache-memory".into()).spawn(move || store.keep_within_memory())?;
+        }
         self.serving.get_or_init(|| Some(Serving { store, journal }));
         Ok(())
     }
@@ -153,6 +174,11 @@ impl Node {
         found_bytes: Option<usize>,
     ) -> Result<Outcomes, Status> {
         let Serving { store, journal } = self.serving()?;
+        if let Some(memory) = &self.memory
+            && let Err(overdrawn) = memory.admit(ops)
+        {
+            Box::pin(memory.room_after(overdrawn)).await;
+        }
         if !store.delay().is_zero() {
             Box::pin(tokio::time::sleep(store.delay())).await;
         }
@@ -211,6 +237,7 @@ impl Node {
             dropped_log_lines: logging::dropped_lines(),
             shutting_down: self.shutdown.is_cancelled(),
             forwarding: self.successor().is_some(),
+            memory: self.memory.as_deref(),
             admission: &self.admission,
             watchers: &self.watchers,
             calls: self.rpc_metrics.as_ref(),

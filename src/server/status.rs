@@ -43,5 +43,6 @@ impl From<StoreError> for Status {
 }
 
 fn io_code(error: &io::Error) -> Code {
-    if is_full(error) { Code::ResourceExhausted } else { Code::Internal }
+    let is_exhausted = is_full(error) || error.kind() == io::ErrorKind::OutOfMemory;
+    if is_exhausted { Code::ResourceExhausted } else { Code::Internal }
 }

@@ -3,10 +3,13 @@
 
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
 use std::thread;
 
 use tokio::runtime::{Builder, Handle};
 use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::allocator;
 
 pub(super) struct Workers {
     runtimes: Vec<Handle>,
@@ -45,10 +48,20 @@ impl Workers {
 
     /// Returns freed memory to the OS. The allocator keeps a heap for each thread, and an idle
     /// thread would not notice that another has emptied its pages.
-    pub async fn release_memory(&self) {
-        for runtime in &self.runtimes {
-            let _ = runtime.spawn(async { super::allocator::collect_thread() }).await;
+    pub async fn release_memory(self: &Arc<Self>) {
+        let this = self.clone();
+        let _ = tokio::task::spawn_blocking(move || this.release_memory_blocking()).await;
+    }
+
+    pub fn release_memory_blocking(&self) {
+        let (running, all_done) = mpsc::channel::<()>();
+        for (runtime, running) in self.runtimes.iter().zip(std::iter::repeat(running)) {
+            runtime.spawn(async move {
+                allocator::collect_thread();
+                drop(running);
+            });
         }
-        let _ = tokio::task::spawn_blocking(super::allocator::trim).await;
+        let _ = all_done.recv();
+        allocator::trim();
     }
 }

@@ -28,6 +28,11 @@ impl ChangedKeys {
         self.is_on.store(true, Relaxed);
     }
 
+    #[inline]
+    pub(super) fn is_on(&self) -> bool {
+        self.is_on.load(Relaxed)
+    }
+
     pub(super) fn stop(&self) {
         self.is_on.store(false, Relaxed);
         self.take().for_each(drop);
@@ -36,7 +41,7 @@ impl ChangedKeys {
     /// For operations that are about to run, with no pause in between.
     #[inline]
     pub(super) fn note_all(&self, ops: &[Op]) {
-        if self.is_on.load(Relaxed) {
+        if self.is_on() {
             let changing =
                 ops.iter().filter(|op| !matches!(op, Op::Peek { .. } | Op::SetLease { .. }));
             changing.for_each(|op| self.insert(op.key()));
@@ -45,7 +50,7 @@ impl ChangedKeys {
 
     #[inline]
     pub(super) fn note(&self, record: &Record) {
-        if self.is_on.load(Relaxed) {
+        if self.is_on() {
             self.insert(record.key());
         }
     }

@@ -24,8 +24,14 @@ pub(super) fn commit(
     changed_keys: &ChangedKeys,
     ops: &[Op],
 ) -> Result<Outcomes, StoreError> {
+    let demand = {
+        let dataset = upkeep.dataset.load();
+        let mut tally = dataset.traffic.tally();
+        ops.iter().for_each(|op| tally.note(op));
+        demand(&dataset, ops)
+    };
     let mut outcomes = Vec::with_capacity(ops.len());
-    let written = upkeep.write(demand(&upkeep.dataset.load(), ops), |journal, room| {
+    let written = upkeep.write(demand, |journal, room| {
         changed_keys.note_all(ops);
         // Loaded under the journal's lock, so that no restore replaces it meanwhile.
         let dataset = upkeep.dataset.load();

@@ -1,6 +1,5 @@
 //! The cache of records, with its leases and statistics. Nothing here touches a file.
 
-use std::hash::RandomState;
 use std::io::Write;
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -13,16 +12,17 @@ use smallvec::SmallVec;
 
 use super::advice::{Advice, AdvisedCache, Advisor};
 use super::leases::{LeaseStats, Leases};
+use super::memory::{MemoryGuard, Remaining, SharedCopy};
 use super::ops::{Entry, KeyFilter, Op};
-use super::record::{ENTRY_OVERHEAD, Record};
+use super::record::{ENTRY_OVERHEAD, Record, RecordCache};
+use super::timeline::Timeline;
+use super::traffic::{HotKeys, Traffic};
 use crate::cache::{
-    Cache, CacheStats, Clock, Item, KeyHash, Limits, Listing, Policy, StripeStats, Version,
+    CacheStats, Clock, ClockReading, Item, KeyHash, Limits, Listing, Policy, StripeStats,
+    UnixNanos, Version,
 };
 use crate::persist::SnapshotError;
-use crate::persist::snapshot::Capture;
-
-/// Keys come from the network, so they are hashed with SipHash under a random key.
-pub(super) type RecordCache = Cache<Record, (), RandomState>;
+use crate::persist::snapshot::{self, Capture, Header, SnapshotEntry};
 
 /// How long [`Dataset::free`] waits for requests before it leaves the work to another thread.
 const FREE_WAIT: Duration = Duration::from_millis(100);
@@ -33,6 +33,9 @@ pub(crate) struct Dataset {
     pub(super) leases: Leases,
     null_hits: AtomicU64,
     advisor: Advisor,
+    pub(super) traffic: Traffic,
+    timeline: Timeline,
+    memory: Option<Arc<MemoryGuard>>,
     /// After `cache`, so that its channel closes only once that handle is gone.
     dropped: OnceLock<mpsc::Sender<()>>,
 }
@@ -40,6 +43,26 @@ pub(crate) struct Dataset {
 pub(crate) struct Stats {
     pub counters: CacheStats,
     pub null_hits: u64,
+    pub writes: u64,
+}
+
+/// What can make the cache evict.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Limit {
+    Entries,
+    Bytes,
+    Memory,
+}
+
+impl Limit {
+    /// As the statistics call it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Entries => "max_capacity",
+            Self::Bytes => "max_bytes",
+            Self::Memory => "memory_limit",
+        }
+    }
 }
 
 /// Looking at it. Changes go through the store, which journals them.
@@ -61,6 +84,11 @@ impl Dataset {
         self.cache.raw().target_limits()
     }
 
+    /// How many bytes of entries the memory limit has room for at present.
+    pub fn memory_ceiling(&self) -> Option<u64> {
+        Some(self.cache.raw().weight_ceiling()).filter(|&ceiling| ceiling != Limits::UNLIMITED)
+    }
+
     pub fn policy(&self) -> Policy {
         self.cache.policy()
     }
@@ -68,7 +96,29 @@ impl Dataset {
     pub fn stats(&self) -> Stats {
         // Read first, so that it is never ahead of the hits.
         let null_hits = self.null_hits.load(Relaxed);
-        Stats { counters: self.cache.stats(), null_hits }
+        Stats { counters: self.cache.stats(), null_hits, writes: self.traffic.writes() }
+    }
+
+    /// The limit that is nearest, and how much of it is used, from 0 to 1.
+    pub fn fullness(&self) -> (Limit, f64) {
+        let (limits, bytes) = (self.limits(), self.used_bytes() as f64);
+        let shares = [
+            (Limit::Memory, bytes / self.cache.raw().weight_ceiling() as f64),
+            (Limit::Bytes, bytes / limits.max_weight as f64),
+            (Limit::Entries, self.len() as f64 / limits.max_capacity as f64),
+        ];
+        let nearer = |a: (Limit, f64), b: (Limit, f64)| if a.1 > b.1 { a } else { b };
+        let (limit, share) = nearer(nearer(shares[0], shares[1]), shares[2]);
+        (limit, share.min(1.0))
+    }
+
+    /// At least how long the least recently used entry has gone unused in this dataset.
+    pub fn oldest_entry_age(&self) -> Option<Duration> {
+        Some(self.timeline.age(self.cache.raw().oldest_stamp()?, self.clock().now()))
+    }
+
+    pub fn hot_keys(&self, limit: usize) -> HotKeys {
+        self.traffic.hot_keys(limit)
     }
 
     pub fn stripe_stats(&self) -> StripeStats {
@@ -79,18 +129,15 @@ impl Dataset {
         self.leases.stats()
     }
 
-    /// Frees the leases whose time is up. Call it every second or so.
-    pub fn sweep_leases(&self) {
-        self.leases.sweep();
-    }
-
     pub fn peek(&self, key: &str) -> Option<Entry> {
         self.current(key, self.cache.raw().hash(key))
     }
 
     /// A copy of the records under `prefix`, most recently used first.
-    pub fn list(&self, prefix: &str) -> Listing<Record> {
-        self.cache.raw().list(|record, ()| record.key().starts_with(prefix).then(|| record.clone()))
+    pub fn list(&self, prefix: &str) -> SharedCopy<Listing<Record>> {
+        let copy =
+            |record: &Record, _: &()| record.key().starts_with(prefix).then(|| record.clone());
+        self.copy(|| self.cache.raw().list(copy))
     }
 
     pub fn changed_since(&self, version: Version) -> bool {
@@ -98,24 +145,51 @@ impl Dataset {
     }
 
     pub fn export_snapshot(&self, out: impl Write) -> Result<(), SnapshotError> {
-        Capture::of(&self.cache).write_to(out).map(drop)
+        let (header, entries) = self.capture(self.clock().reading());
+        // The header has been sent by the time that the copy lets go of an entry. So an entry that
+        // has expired, which no restore keeps, makes up the count.
+        let filler = || {
+            let (key, expires_at) = (Record::new("-", None)?, Some(UnixNanos(1)));
+            Some(SnapshotEntry { key, value: (), expires_at, idle_until: None, hint: None })
+        };
+        let entries = entries.chain(std::iter::from_fn(filler)).take(header.entries as usize);
+        snapshot::write(out, &header, entries).map(drop)
     }
 
     pub fn sizing_advice(&self) -> Advice {
         self.advisor.advise(self)
     }
 
-    /// Lets old traffic fade from the advice. Call it every second or so.
-    pub fn age_sizing_advice(&self) {
+    /// Lets time take effect on the leases and the statistics. Call it every second.
+    pub fn tick(&self) {
+        self.leases.sweep();
         self.advisor.tick(self);
+        self.traffic.tick();
+        self.timeline.mark(self.cache.raw().upcoming_stamp(), self.clock().now());
     }
 }
 
 impl Dataset {
-    pub(super) fn new(cache: RecordCache) -> Self {
+    pub(super) fn new(cache: RecordCache, memory: Option<Arc<MemoryGuard>>) -> Self {
         let advisor = Advisor::new(cache.raw().clock().clone());
         let leases = Leases::new(cache.raw().clock().clone());
-        Self { cache, leases, null_hits: AtomicU64::new(0), advisor, dropped: OnceLock::new() }
+        let (traffic, (null_hits, dropped)) = (Traffic::new(), Default::default());
+        let timeline = Timeline::default();
+        timeline.mark(cache.raw().upcoming_stamp(), cache.raw().clock().now());
+        Self { cache, leases, null_hits, advisor, traffic, timeline, memory, dropped }
+    }
+
+    /// Short of memory, it may come to have fewer entries than its header says.
+    pub(super) fn capture(&self, now: ClockReading) -> (Header, SharedCopy<Capture<Record, ()>>) {
+        let capture = self.copy(|| Capture::dated(&self.cache, now));
+        (capture.read(|capture| capture.header), capture)
+    }
+
+    fn copy<T: Remaining>(&self, make: impl FnOnce() -> T) -> SharedCopy<T> {
+        match &self.memory {
+            Some(memory) => memory.copy(&self.cache, make),
+            None => SharedCopy::new(make()),
+        }
     }
 
     #[inline]
@@ -201,11 +275,12 @@ impl AdvisedCache for Dataset {
         self.cache.stats().requests
     }
 
-    /// The entry limit, or as many entries of the present mean size as fit the byte limit.
+    /// The entry limit, or as many entries of the present mean size as there are bytes for.
     fn capacity(&self) -> u64 {
         let limits = self.cache.raw().limits();
         let mean_weight = self.cache.weight() as f64 / self.cache.len().max(1) as f64;
-        limits.max_capacity.min((limits.max_weight as f64 / mean_weight) as u64).max(1)
+        let max_bytes = limits.max_weight.min(self.cache.raw().weight_ceiling());
+        limits.max_capacity.min((max_bytes as f64 / mean_weight) as u64).max(1)
     }
 }
 
@@ -223,7 +298,10 @@ impl Entry {
 
 #[cfg(test)]
 mod tests {
+    use std::hash::RandomState;
+
     use super::*;
+    use crate::Cache;
 
     /// Tells which thread dropped it.
     struct Probe(mpsc::Sender<thread::ThreadId>);
@@ -239,7 +317,7 @@ mod tests {
         let probe = Probe(sender);
         let builder = Cache::builder().max_capacity(1).hasher(RandomState::new());
         let cache = builder.removal_listener(move |_, _, _| _ = &probe).build().unwrap();
-        (Arc::new(Dataset::new(cache)), freed_by)
+        (Arc::new(Dataset::new(cache, None)), freed_by)
     }
 
     #[test]

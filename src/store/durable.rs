@@ -29,7 +29,7 @@ use crate::cache::{LimitChange, Policy, RemovalCause};
 use crate::persist::SnapshotError;
 use crate::persist::disk::Directory;
 use crate::persist::journal::Change;
-use crate::persist::snapshot::{Header, Reader};
+use crate::persist::snapshot::{Header, Reader, RoomCheck};
 
 pub(crate) struct Store {
     /// Read by every request, and replaced by a restore.
@@ -139,6 +139,13 @@ impl Store {
         Ok(())
     }
 
+    /// Returns once the store is closed, or at once if there is no memory limit.
+    pub fn keep_within_memory(&self) {
+        if let Some(memory) = &self.options.memory {
+            memory.run(|| (!self.is_closed()).then(|| self.dataset().cache.clone()));
+        }
+    }
+
     pub(super) fn upkeep(&self) -> Upkeep<'_> {
         let Self { dataset, journal, snapshots, gate, .. } = self;
         Upkeep { dataset, journal, snapshots, gate }
@@ -178,9 +185,11 @@ impl Store {
         self.options.changed_keys.note_all(ops);
         let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
         let (mut rest, mut found) = (dataset.with_hashes(std::mem::take(ops)), 0);
+        let mut tally = dataset.traffic.tally();
         while found < found_bytes
             && let Some((op, hash)) = rest.next()
         {
+            tally.note(&op);
             let outcome = dataset.run(op, hash);
             found += outcome.as_ref().map_or(0, Outcome::found_len);
             outcomes.push(outcome);
@@ -263,9 +272,8 @@ impl Store {
         self.check_persistent()?;
         let mut saving = self.upkeep().lock_saves()?;
         let (file, source) = self.snapshots.open(name)?;
-        let policy = self.dataset().policy();
         let (dataset, header) = self
-            .load(source, Some(policy))
+            .load_beside_live(source)
             .map_err(|error| StoreError::restore(&file.name, error))?;
         self.replace_dataset(dataset, Some(&file.name), &mut saving)?;
         info!(name = file.name, entries = self.dataset().len(), "restored a snapshot");
@@ -275,7 +283,7 @@ impl Store {
     /// As [`Self::restore`], from a file that is not in the directory. Its name and size are unknown.
     pub fn restore_from(&self, source: impl Read) -> Result<SnapshotInfo, StoreError> {
         // Before the lock, so that a slow sender holds up no save.
-        let loaded = self.load(source, Some(self.dataset().policy()));
+        let loaded = self.load_beside_live(source);
         let (dataset, header) = loaded.map_err(|error| StoreError::restore("the file", error))?;
         self.replace_dataset(dataset, None, &mut self.upkeep().lock_saves()?)?;
         info!(entries = self.dataset().len(), "restored a snapshot that a caller sent");
@@ -285,7 +293,7 @@ impl Store {
     /// Fills a store that has served nothing from another node's snapshot. After an error, it must
     /// not be used.
     pub fn warm_from(&self, source: impl Read) -> Result<(), StoreError> {
-        let loaded = self.load(source, self.options.policy);
+        let loaded = self.load(source, self.options.policy, self.options.room_check());
         let (dataset, _) = loaded.map_err(|error| StoreError::restore("the transfer", error))?;
         // The snapshot is the one step that makes it a node with data of its own.
         let mut saving = self.upkeep().lock_saves()?;
@@ -297,16 +305,23 @@ impl Store {
         Ok(())
     }
 
+    fn load_beside_live(&self, source: impl Read) -> Result<(Dataset, Header), SnapshotError> {
+        let (live, memory) = (self.dataset(), self.options.memory.as_ref());
+        let room_check = memory.map(|it| it.check_for_restore(&live.cache));
+        self.load(source, Some(live.policy()), room_check)
+    }
+
     fn load(
         &self,
         source: impl Read,
         policy: Option<Policy>,
+        room_check: Option<RoomCheck>,
     ) -> Result<(Dataset, Header), SnapshotError> {
         let builder = self.options.builder(*self.limit_overrides.lock(), policy);
-        let reader = Reader::open(source)?;
+        let reader = Reader::open(source)?.within(room_check);
         let (header, now) = (reader.header, self.options.clock.reading().wall);
         warn_if_from_the_future(header.created_at, now);
-        Ok((Dataset::new(reader.into_cache(builder, now)?), header))
+        Ok((Dataset::new(reader.into_cache(builder, now)?, self.options.memory.clone()), header))
     }
 
     fn replace_dataset(

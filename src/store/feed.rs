@@ -18,7 +18,7 @@ use super::journal_writer::JournalGuard;
 use super::record::Record;
 use crate::cache::{ClockReading, Summary, Update};
 use crate::persist::into_io;
-use crate::persist::snapshot::{Capture, Header, RoundEnd, SnapshotEntry, Writer};
+use crate::persist::snapshot::{Header, RoundEnd, SnapshotEntry, Writer};
 
 /// An update takes about as long as sending this many bytes more.
 const UPDATE_COST: u64 = 1 << 10;
@@ -78,10 +78,8 @@ pub(super) fn feed<F: Follower>(
     mut lock_saves: impl FnMut() -> bool,
 ) -> io::Result<Fed<'_, F>> {
     let mut feed = Feed::start(store, now);
-    let capture = Capture::dated(&feed.dataset.cache, now);
-    let mut header = capture.header;
-    let mut writer =
-        Writer::begin(follower, &header, true, capture.into_entries()).map_err(into_io)?;
+    let (mut header, entries) = feed.dataset.capture(now);
+    let mut writer = Writer::begin(follower, &header, true, entries).map_err(into_io)?;
     let (mut previous, mut started) = (u64::MAX, Instant::now());
     let mut cost = writer.len + header.entries * UPDATE_COST;
     loop {

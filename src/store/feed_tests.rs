@@ -107,7 +107,7 @@ fn random_traffic(store: &Store, random: &mut StdRng, count: usize) {
 /// All but the frequencies, which are estimates that depend on the hash seed.
 fn state(store: &Store) -> impl PartialEq + std::fmt::Debug + use<> {
     let listing = store.dataset().list("");
-    let settings = (listing.limits, listing.policy, listing.window_share);
+    let settings = listing.read(|it| (it.limits, it.policy, it.window_share));
     let rest: Vec<_> =
         listing.map(|it| (it.expiry.deadline, it.hint.map(|hint| hint.segment))).collect();
     (settings, store.contents(), rest)

@@ -107,9 +107,12 @@ impl Replica {
     /// with the leader's date.
     pub fn follow(leader: impl Leader, options: &Options, now: ClockReading) -> Result<Self> {
         let builder = options.builder(options.limits, options.policy);
-        let (cache, header) =
-            Reader::open(leader)?.follow(builder, now, &mut Leader::acknowledge)?;
-        Ok(Self { dataset: Dataset::new(cache), header })
+        let (cache, header) = Reader::open(leader)?.within(options.room_check()).follow(
+            builder,
+            now,
+            &mut Leader::acknowledge,
+        )?;
+        Ok(Self { dataset: Dataset::new(cache, options.memory.clone()), header })
     }
 }
 

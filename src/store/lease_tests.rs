@@ -152,7 +152,7 @@ fn abandoned_leases_stay_within_bounds_and_never_keep_a_new_one_out() {
         assert_eq!(stats.held + stats.dropped as usize, count);
         assert!(fill(&store, &key(count - 1), "v", tokens[count - 1]));
         options.clock.advance(MINUTE);
-        store.dataset().sweep_leases();
+        store.dataset().tick();
         let stats = store.dataset().lease_stats();
         assert_eq!((stats.held, stats.key_bytes), (0, 0));
     }

@@ -1,6 +1,6 @@
 //! The server's cache, made durable. It takes plain operations and options, and knows nothing of
-//! gRPC, sockets or the parsing of flags. Only the waits in `journal_thread`, `gate`, `events` and
-//! `leases` are async, so the fault tests drive the real code on a simulated disk.
+//! gRPC, sockets or the parsing of flags. Only the waits in `journal_thread`, `gate`, `events`,
+//! `leases` and `memory` are async, so the fault tests drive the real code on a simulated disk.
 //!
 //! | module | job |
 //! |---|---|
@@ -14,8 +14,10 @@
 //! | `snapshots`, `journal_writer`, `journal_health` | the files of a running store, and their health |
 //! | `execute` | running one operation on the cache |
 //! | `dataset` | the cache itself |
+//! | `memory` | keeping the process within its memory limit |
 //! | `leases`, `counter` | who may fill a key, and the lock that a write takes on it; counters as text |
 //! | `events`, `advice` | removals for watchers; hit rates at other sizes |
+//! | `traffic`, `timeline` | writes and hot keys; how long ago an entry was used |
 //! | `ops`, `record`, `options`, `error` | what goes in and comes out |
 //! | `bulk_copy` | copying a large value into its record |
 
@@ -43,6 +45,7 @@ mod journal_writer;
 #[cfg(test)]
 mod lease_tests;
 mod leases;
+mod memory;
 #[cfg(test)]
 mod model_tests;
 mod ops;
@@ -57,10 +60,13 @@ mod snapshots;
 mod stop;
 #[cfg(test)]
 mod test_support;
+mod timeline;
+mod traffic;
 mod upkeep;
 
+pub(crate) use changed_keys::ChangedKeys;
 pub(crate) use counter::counter_value;
-pub(crate) use dataset::{Dataset, Stats};
+pub(crate) use dataset::{Dataset, Limit, Stats};
 pub(crate) use durable::Store;
 pub(crate) use error::StoreError;
 pub(crate) use events::{Event, Watchers};
@@ -68,7 +74,9 @@ pub(crate) use feed::Follower;
 pub(crate) use hand_over::{Files, Leader, Replica, Standstill};
 pub(crate) use journal_thread::JournalThread;
 pub(crate) use leases::{LeaseAnswer, LeaseToken};
+pub(crate) use memory::{MemoryGuard, Process, SharedCopy, Usage};
 pub(crate) use ops::{Condition, Entry, GetOptions, KeyFilter, Op, Outcome, Outcomes};
 pub(crate) use options::{DEFAULT_LIMITS, JournalMode, Options};
 pub(crate) use record::{MAX_KEY_LEN, Record, UnfilledRecord};
 pub(crate) use snapshots::SnapshotInfo;
+pub(crate) use traffic::HotKeys;

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use super::changed_keys::ChangedKeys;
 use super::events::Watchers;
+use super::memory::MemoryGuard;
 use super::record::Record;
 use crate::cache::{Cache, CacheBuilder, Clock, LimitChange, Limits, Policy};
+use crate::persist::snapshot::RoomCheck;
 
 pub(crate) const DEFAULT_LIMITS: Limits = Limits { max_capacity: 1_000_000, max_weight: 1 << 30 };
 
@@ -19,6 +21,16 @@ pub(crate) enum JournalMode {
     Write,
     /// Each change is synced to disk before it is acknowledged.
     Fsync,
+}
+
+impl JournalMode {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Off => "off",
+            Self::Write => "write",
+            Self::Fsync => "fsync",
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -36,9 +48,16 @@ pub(crate) struct Options {
     pub clock: Clock,
     pub watchers: Arc<Watchers>,
     pub changed_keys: Arc<ChangedKeys>,
+    /// `None` if the process has no memory limit.
+    pub memory: Option<Arc<MemoryGuard>>,
 }
 
 impl Options {
+    /// For a load that there is no live cache beside.
+    pub(super) fn room_check(&self) -> Option<RoomCheck> {
+        self.memory.as_ref().map(MemoryGuard::check_for_start)
+    }
+
     pub(super) fn builder(
         &self,
         limits: LimitChange,

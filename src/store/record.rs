@@ -11,7 +11,7 @@
 
 use std::alloc::{GlobalAlloc, Layout, System, alloc, dealloc, handle_alloc_error};
 use std::borrow::Borrow;
-use std::hash::{Hash, Hasher};
+use std::hash::{Hash, Hasher, RandomState};
 use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -21,7 +21,11 @@ use std::{fmt, slice, str};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::bulk_copy::copy_uncached;
+use crate::cache::Cache;
 use crate::persist::RawBytes;
+
+/// Keys come from the network, so they are hashed with SipHash under a random key.
+pub(super) type RecordCache = Cache<Record, (), RandomState>;
 
 pub(crate) const MAX_KEY_LEN: usize = 16 << 10;
 /// Above any limit that a server can be given.
@@ -173,6 +177,31 @@ impl Record {
     #[inline]
     pub fn data_len(&self) -> usize {
         self.key().len() + self.as_ref().len()
+    }
+}
+
+/// Its memory.
+impl Record {
+    pub(super) fn address(&self) -> usize {
+        self.0.addr().get()
+    }
+
+    /// How many handles share it, as of a moment ago.
+    pub(super) fn holders(&self) -> usize {
+        self.count().load(Relaxed) as usize
+    }
+
+    /// The same bytes, in an allocation of their own.
+    pub(super) fn reallocated(&self) -> Self {
+        Self::new(self.key(), self.value()).expect("these lengths were taken before")
+    }
+
+    /// About what the allocator takes for a record of this weight.
+    pub(super) fn allocated_size(weight: u32) -> usize {
+        let layout = layout(0, weight as usize - ENTRY_OVERHEAD);
+        // mimalloc has four sizes to each doubling.
+        let step = if is_large(layout) { 0 } else { layout.size().next_power_of_two() / 8 };
+        layout.size().next_multiple_of(step.max(16))
     }
 }
 

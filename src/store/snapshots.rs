@@ -13,7 +13,7 @@ use super::error::StoreError;
 use super::journal_writer::JournalWriter;
 use crate::cache::{Fingerprint, Moment};
 use crate::persist::disk::{Directory, FileInfo, FileKind, NumberedFile, is_out_of_space};
-use crate::persist::snapshot::{Capture, Header};
+use crate::persist::snapshot::{Header, Writer, encode_start};
 use crate::persist::{SnapshotError, into_io};
 
 /// Each refused write could try a save, so after one fails they rest for at least this long.
@@ -271,10 +271,13 @@ fn write(
 ) -> io::Result<SnapshotInfo> {
     let start = journal.begin_snapshot(dataset)?;
     let mut draft = directory.draft(FileKind::Snapshot, start.sequence)?;
-    let capture = Capture::of(&dataset.cache);
-    let header = capture.header;
-    let size = capture.write_to(&mut draft).map_err(into_io)?;
-    let info = SnapshotInfo::new(&draft.name, size, Some(header));
+    let (captured, entries) = dataset.capture(dataset.clock().reading());
+    let Writer { header, len, .. } =
+        Writer::begin(&mut draft, &captured, false, entries).map_err(into_io)?;
+    if header.entries != captured.entries {
+        draft.overwrite(0, &encode_start(&header, false)?)?;
+    }
+    let info = SnapshotInfo::new(&draft.name, len, Some(header));
     // The copy has some of the changes made during it. The journal must not lose the others.
     journal.sync()?;
     directory.publish(draft)?;

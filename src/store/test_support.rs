@@ -20,6 +20,7 @@ pub fn options(journal: JournalMode) -> Options {
         clock: Clock::manual(),
         watchers: Arc::default(),
         changed_keys: Arc::default(),
+        memory: None,
     }
 }
 

@@ -14,6 +14,7 @@ mod hand_over_crashes;
 mod harness;
 mod journal;
 mod leases;
+mod memory;
 mod moves;
 mod overload;
 mod pipeline;

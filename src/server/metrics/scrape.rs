@@ -7,8 +7,10 @@ use prometheus::{
 };
 
 use super::calls::RpcMetrics;
+use crate::server::announce::VERSION;
+use crate::server::memory::resident;
 use crate::server::net::Admission;
-use crate::store::{Stats, Store, Watchers};
+use crate::store::{MemoryGuard, Stats, Store, Watchers};
 
 /// What a scrape reports on.
 pub(crate) struct Sources<'a> {
@@ -16,6 +18,7 @@ pub(crate) struct Sources<'a> {
     pub dropped_log_lines: u64,
     pub shutting_down: bool,
     pub forwarding: bool,
+    pub memory: Option<&'a MemoryGuard>,
     pub admission: &'a Admission,
     pub watchers: &'a Watchers,
     pub calls: Option<&'a RpcMetrics>,
@@ -40,17 +43,27 @@ impl Scrape {
 
     fn cache(&self, store: &Store) -> Result<()> {
         let dataset = store.dataset();
-        let Stats { counters: stats, null_hits } = dataset.stats();
+        let Stats { counters: stats, null_hits, writes } = dataset.stats();
         let (limits, stripes) = (dataset.limits(), dataset.stripe_stats());
         self.counter("hits_total", "Gets that found their key.", stats.hits)?;
         self.counter("misses_total", "Gets that did not find their key.", stats.misses)?;
         self.counter("null_hits_total", "Hits on a stored null.", null_hits)?;
+        self.counter("writes_total", "Puts, removes, increments and TTL changes.", writes)?;
         self.counter("evictions_total", "Entries removed to make room.", stats.evictions)?;
         self.counter("expirations_total", "Entries whose TTL ran out.", stats.expirations)?;
         self.gauge("entries", "Entries held.", dataset.len() as f64)?;
         self.gauge("max_entries", "The limit on entries.", limits.max_capacity as f64)?;
         self.gauge("used_bytes", "Keys, values and their overhead.", dataset.used_bytes() as f64)?;
         self.gauge("max_bytes", "The limit on used bytes.", limits.max_weight as f64)?;
+        self.gauge("fullness_ratio", "The used part of the nearest limit.", dataset.fullness().1)?;
+        if let Some(ceiling) = dataset.memory_ceiling() {
+            let help = "How high used bytes can go at present within the memory limit.";
+            self.gauge("memory_ceiling_bytes", help, ceiling as f64)?;
+        }
+        if let Some(age) = dataset.oldest_entry_age() {
+            let help = "How long the least recently used entry has gone unused.";
+            self.gauge("oldest_entry_age_seconds", help, age.as_secs_f64())?;
+        }
         let leases = dataset.lease_stats();
         self.gauge("leases", "Leases held.", leases.held as f64)?;
         self.gauge("lease_key_bytes", "The size of their keys.", leases.key_bytes as f64)?;
@@ -84,6 +97,16 @@ impl Scrape {
         self.gauge("journal_size_bytes", "Journal written since the last snapshot.", size)?;
         self.counter("journal_failures_total", "Appends that failed.", journal.failures)?;
         self.gauge("journal_failing", "1 while writes are refused.", journal.failing.into())
+    }
+
+    fn memory(&self, guard: Option<&MemoryGuard>) -> Result<()> {
+        if let Some(resident) = resident() {
+            self.gauge("resident_bytes", "The whole process's memory.", resident.total as f64)?;
+        }
+        let Some(guard) = guard else { return Ok(()) };
+        self.gauge("memory_limit_bytes", "The limit on resident bytes.", guard.limit() as f64)?;
+        let help = "Entries evicted because the memory ceiling came down.";
+        self.counter("shed_entries_total", help, guard.shed_entries())
     }
 
     fn load(&self, admission: &Admission, watchers: &Watchers) -> Result<()> {
@@ -120,6 +143,11 @@ pub(crate) fn render(sources: Sources<'_>) -> Result<String> {
     scrape.gauge("uptime_seconds", "Time since the start.", sources.uptime.as_secs_f64())?;
     let help = "Log lines that standard error did not take.";
     scrape.counter("log_dropped_lines_total", help, sources.dropped_log_lines)?;
+    let version = Opts::new("build_info", "Always 1.").const_label("version", VERSION);
+    let version = Gauge::with_opts(version)?;
+    version.set(1.0);
+    scrape.0.register(Box::new(version))?;
+    scrape.memory(sources.memory)?;
     scrape.load(sources.admission, sources.watchers)?;
     sources.calls.iter().try_for_each(|calls| calls.register(&scrape.0))?;
     if let Some(store) = sources.store {

@@ -26,7 +26,11 @@ impl Admission {
             public_streams: Budget::new("streams", limits.max_streams),
             watchers: Budget::new("watchers", limits.max_watchers),
             listings: Budget::new("listings", limits.max_listings),
-            bytes: InFlight::new(limits.max_bytes_in_flight, limits.stall_timeout),
+            bytes: InFlight::new(
+                limits.max_bytes_in_flight,
+                limits.process_memory,
+                limits.stall_timeout,
+            ),
         }
     }
 

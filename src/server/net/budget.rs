@@ -29,12 +29,11 @@ impl Budget {
     /// Takes one place.
     #[inline]
     pub fn take(self: &Arc<Self>) -> Result<Permit, Status> {
-        if self.try_add(1) { Ok(Permit(self.clone())) } else { Err(self.refusal(1)) }
-    }
-
-    #[inline]
-    pub(super) fn try_add(&self, amount: u64) -> bool {
-        self.try_add_within(amount, self.limit)
+        if self.try_add_within(1, self.limit) {
+            Ok(Permit(self.clone()))
+        } else {
+            Err(self.refusal(1))
+        }
     }
 
     #[inline]

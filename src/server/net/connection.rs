@@ -4,6 +4,7 @@
 //! with one write. If there is more to do, the thread's other connections go first.
 
 use std::future::{pending, poll_fn};
+use std::ops::RangeInclusive;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -26,7 +27,8 @@ use super::stream::{Sender, Stream};
 use crate::rpc::transport::Transport;
 use crate::server::config::LoadLimits;
 
-const STREAM_WINDOW: u32 = 1 << 20;
+/// What a stream can send that has not been asked for. A small memory limit gets the lower bound.
+const STREAM_WINDOW: RangeInclusive<u64> = 64 << 10..=1 << 20;
 /// The largest there is, so that stalled streams cannot use up their neighbours' window. What they
 /// hold is bounded by the bytes in flight instead.
 const CONNECTION_WINDOW: u32 = i32::MAX as u32;
@@ -104,12 +106,14 @@ impl Connection {
         // Above our own limit, which refuses. At HTTP/2's, clients would queue in silence.
         let max_streams = u32::try_from(limits.max_streams.saturating_add(128)).unwrap_or(u32::MAX);
         let flood = SMALLEST_FLOOD.max(max_streams as usize);
+        let window = limits.process_memory.map_or(u64::MAX, |limit| limit / 2048);
+        let window = window.clamp(*STREAM_WINDOW.start(), *STREAM_WINDOW.end()) as u32;
         let socket = Socket::new(transport);
         let handshake = h2::server::Builder::new()
             .max_concurrent_streams(max_streams)
-            .initial_window_size(STREAM_WINDOW)
+            .initial_window_size(window)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .max_frame_size(MAX_FRAME)
+            .max_frame_size(MAX_FRAME.min(window))
             .max_header_list_size(MAX_HEADER_LIST)
             // h2 queues no more than one turn's reading, so its guards on those queues would only
             // catch honest clients: those that send a frame for each message, or cancel together.

@@ -31,10 +31,15 @@ const ROOM_RETRY: Duration = Duration::from_millis(10);
 const RELEASE_TICKS: u64 = 2;
 /// What has arrived or been applied cannot be refused, so the limit can be passed. Beyond this
 /// much more, even a stream that is being read is ended.
-const OVERDRAFT: u64 = 64 << 20;
+const TOLERATED_EXCESS: u64 = 64 << 20;
 
 pub(crate) struct InFlight {
     pub budget: Arc<Budget>,
+    /// What may be in use for a message to be let in. It is below the limit only if that is small,
+    /// and has to leave room for the largest value.
+    crowded: u64,
+    /// How far a connection that holds little may reserve beyond the limit.
+    pub overdraft: u64,
     stall_timeout: Duration,
     now: AtomicU64,
     ledger: Mutex<Ledger>,
@@ -50,10 +55,19 @@ struct Ledger {
 }
 
 impl InFlight {
-    pub fn new(limit: u64, stall_timeout: Duration) -> Arc<Self> {
+    pub fn new(limit: u64, process_memory: Option<u64>, stall_timeout: Duration) -> Arc<Self> {
         let (now, ledger, ended) = Default::default();
         let budget = Budget::new("bytes-in-flight", limit);
-        Arc::new(Self { budget, stall_timeout, now, ledger, ended })
+        let memory = process_memory.unwrap_or(u64::MAX);
+        let (crowded, overdraft) =
+            (limit.min(memory / 16), (TOLERATED_EXCESS / 2).min(memory / 64));
+        Arc::new(Self { budget, crowded, overdraft, stall_timeout, now, ledger, ended })
+    }
+
+    /// What may be in use once `wanted` more bytes have been let in.
+    #[inline]
+    fn limit_with(&self, wanted: u64) -> u64 {
+        self.budget.limit.min(self.crowded.saturating_add(wanted))
     }
 
     /// For a stream, `connection` is the account of its connection.
@@ -101,7 +115,7 @@ impl InFlight {
 
     /// Ends stalled streams, the largest first, until `wanted` more bytes fit. Tells if they do.
     fn make_room(&self, ledger: &Ledger, wanted: u64) -> bool {
-        let (now, limit) = (self.now.load(Relaxed), self.budget.limit);
+        let (now, limit) = (self.now.load(Relaxed), self.limit_with(wanted));
         let (mut used, mut waiting) = (self.budget.used(), Vec::new());
         for account in ledger.accounts.iter().filter_map(Weak::upgrade) {
             let held = account.held.load(Relaxed);
@@ -122,7 +136,9 @@ impl InFlight {
             Reverse((is_stalled, never_read && !is_stalled, held))
         });
         for ((is_stalled, _, held), account) in waiting {
-            if used <= if is_stalled { limit - wanted } else { limit.saturating_add(OVERDRAFT) } {
+            if used
+                <= if is_stalled { limit - wanted } else { limit.saturating_add(TOLERATED_EXCESS) }
+            {
                 break;
             }
             account.end(format!(
@@ -176,7 +192,8 @@ impl Account {
     /// Counts bytes if they fit.
     #[inline]
     pub fn try_reserve(self: &Arc<Self>, len: usize) -> Option<Share> {
-        self.in_flight.budget.try_add(len as u64).then(|| self.reserved(len as u64))
+        let (in_flight, len) = (&self.in_flight, len as u64);
+        in_flight.budget.try_add_within(len, in_flight.limit_with(len)).then(|| self.reserved(len))
     }
 
     /// Ends stalled streams to make room. With `may_wait`, gives the others time to move or stall.
@@ -205,7 +222,7 @@ impl Account {
     /// own, and a neighbour should not queue behind them.
     fn take_room(self: &Arc<Self>, wanted: u64) -> bool {
         let InFlight { budget, ledger, .. } = &*self.in_flight;
-        if budget.try_add(wanted) {
+        if budget.try_add_within(wanted, self.in_flight.limit_with(wanted)) {
             return true;
         }
         let ledger = ledger.lock();
@@ -223,7 +240,7 @@ impl Account {
         let budget = &self.in_flight.budget;
         let holds_little = |it: &Arc<Self>| it.streams_hold.load(Relaxed) < budget.limit / 4;
         self.connection.as_ref().is_some_and(holds_little)
-            && budget.try_add_within(wanted, budget.limit.saturating_add(OVERDRAFT / 2))
+            && budget.try_add_within(wanted, budget.limit.saturating_add(self.in_flight.overdraft))
     }
 
     /// It wraps, as the budget does.

@@ -12,7 +12,7 @@ use super::in_flight::{InFlight, Share};
 const MB: usize = 1 << 20;
 
 fn limited_to(megabytes: usize) -> Arc<InFlight> {
-    InFlight::new((megabytes * MB) as u64, Duration::from_secs(60))
+    InFlight::new((megabytes * MB) as u64, None, Duration::from_secs(60))
 }
 
 fn unread(in_flight: &Arc<InFlight>, megabytes: usize) -> Share {

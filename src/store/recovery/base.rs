@@ -35,6 +35,7 @@ pub(super) fn load(
     now: UnixNanos,
 ) -> Result<(Dataset, Option<Base>)> {
     let builder = || options.builder(options.limits, options.policy);
+    let dataset = |cache| Dataset::new(cache, options.memory.clone());
     let mut is_fallback = false;
     for file in directory.files(FileKind::Snapshot)?.into_iter().rev() {
         let name = &file.file.name;
@@ -48,7 +49,7 @@ pub(super) fn load(
         }
         let loaded = Reader::open(directory.read(name)?).and_then(|reader| {
             check_not_replaced(directory, segments, (file.sequence, reader.header.created_at.0))?;
-            Ok((reader.header, reader.into_cache(builder(), now)?))
+            Ok((reader.header, reader.within(options.room_check()).into_cache(builder(), now)?))
         });
         match loaded {
             Ok((header, cache)) => {
@@ -57,7 +58,7 @@ pub(super) fn load(
                     let (saved, flag) = (header.policy, cache.policy());
                     info!(%saved, %flag, "--policy overrides the saved policy");
                 }
-                return Ok((Dataset::new(cache), Some(Base { file, header, is_fallback })));
+                return Ok((dataset(cache), Some(Base { file, header, is_fallback })));
             }
             Err(error) if error.is_damage() => {
                 let kept_as = directory.set_aside(name)?;
@@ -68,7 +69,7 @@ pub(super) fn load(
         }
     }
     Ok((
-        Dataset::new(builder().build_with_defaults(
+        dataset(builder().build_with_defaults(
             DEFAULT_LIMITS,
             Policy::default(),
             Default::default(),

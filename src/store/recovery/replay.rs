@@ -173,7 +173,10 @@ impl<'a> Replay<'a> {
                     && cache.raw().set_deadline(cache.raw().hash(key), key, deadline) => {}
             Change::Put { key, value, expires_at } | Change::SetTtl { key, value, expires_at } => {
                 match Record::new(key, value).zip(deadline(expires_at)) {
-                    Some((key, deadline)) => cache.raw().put(Item { key, value: (), deadline }),
+                    Some((key, deadline)) => {
+                        self.options.memory.iter().for_each(|it| it.make_room_for(cache, &key));
+                        cache.raw().put(Item { key, value: (), deadline })
+                    }
                     None => cache.remove(key),
                 };
             }

@@ -14,7 +14,7 @@ use crate::server::grpc::replies::{self, ENTRY_FRAMING};
 use crate::server::grpc::requests::check_prefix;
 use crate::server::net::Estimate;
 use crate::server::node::Node;
-use crate::store::{Dataset, Entry, Record, Store};
+use crate::store::{Dataset, Entry, Record, SharedCopy, Store};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -66,7 +66,7 @@ fn kept_alive(node: &Node, dataset: &Dataset) -> Estimate {
 /// Calls `send` with the first `limit` unexpired entries, in chunks of about 1 MiB by `size`.
 fn in_chunks(
     clock: &Clock,
-    listing: Listing<Record>,
+    listing: SharedCopy<Listing<Record>>,
     limit: u64,
     size: impl Fn(&Record) -> usize,
     mut send: impl FnMut(Vec<Entry>) -> Result<(), Status>,
@@ -109,7 +109,7 @@ pub(super) fn entries(
     let clock = node.clock.clone();
     spawn(node, move |store, dataset, sink| {
         let listing = dataset.list(&request.prefix);
-        let version = listing.version;
+        let version = listing.read(|listing| listing.version);
         let check_unchanged = || {
             if request.fail_fast
                 && (dataset.changed_since(version) || !Arc::ptr_eq(&dataset, &store.dataset()))

@@ -2,6 +2,7 @@
 
 mod import;
 mod listings;
+mod stats;
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -15,14 +16,14 @@ use super::replies::snapshot;
 use super::requests::check_prefix;
 use crate::cache::LimitChange;
 use crate::rpc::proto::admin_service_server::AdminService;
-use crate::rpc::{NODE_HEADER, duration_to_proto, proto};
+use crate::rpc::{NODE_HEADER, proto};
 use crate::server::node::Node;
-use crate::store::{KeyFilter, Stats, Store};
+use crate::store::{KeyFilter, Store};
 
 /// The one method whose request is a stream.
 pub(super) const STREAMED_METHOD: &str = "ImportSnapshot";
 
-pub(super) const METHODS: [&str; 11] = [
+pub(super) const METHODS: [&str; 12] = [
     "GetStats",
     "SetMaxCapacity",
     "Clear",
@@ -34,6 +35,7 @@ pub(super) const METHODS: [&str; 11] = [
     "ExportSnapshot",
     STREAMED_METHOD,
     "GetSizingAdvice",
+    "GetHotKeys",
 ];
 
 pub(super) const WRITES: [&str; 5] =
@@ -58,28 +60,16 @@ impl AdminService for Admin {
         &self,
         _: Request<proto::GetStatsRequest>,
     ) -> Reply<proto::GetStatsResponse> {
-        let store = self.node.store()?;
-        let (dataset, saves) = (store.dataset(), store.save_status());
-        let (Stats { counters: stats, null_hits }, limits) = (dataset.stats(), dataset.limits());
-        let mut response = Response::new(proto::GetStatsResponse {
-            hits: Some(stats.hits),
-            misses: Some(stats.misses),
-            requests: Some(stats.requests),
-            evictions: Some(stats.evictions),
-            expirations: Some(stats.expirations),
-            null_hits: Some(null_hits),
-            hit_rate: Some(stats.hit_rate()),
-            size: Some(dataset.len() as u64),
-            max_capacity: Some(limits.max_capacity),
-            used_bytes: Some(dataset.used_bytes()),
-            max_bytes: Some(limits.max_weight),
-            policy: dataset.policy().to_string(),
-            uptime: Some(duration_to_proto(self.node.started.elapsed())),
-            last_snapshot: saves.last.clone().map(snapshot),
-            last_snapshot_error: saves.error.clone().unwrap_or_default(),
-        });
+        let mut response = Response::new(stats::stats(&self.node)?);
         response.metadata_mut().insert(NODE_HEADER, self.node.id.into());
         Ok(response)
+    }
+
+    async fn get_hot_keys(
+        &self,
+        request: Request<proto::GetHotKeysRequest>,
+    ) -> Reply<proto::GetHotKeysResponse> {
+        stats::hot_keys(&self.node, request.get_ref().limit).map(Response::new)
     }
 
     async fn set_max_capacity(

@@ -1,0 +1,55 @@
+//! A node's state in a few words, for `stats` and `top`.
+
+use std::time::SystemTime;
+
+use super::format::{duration, percent, timestamp};
+use crate::rpc::proto::GetStatsResponse as Stats;
+use crate::units::size;
+
+/// Of the memory limit. A server that has room to shed stays well below this.
+const NEARLY_OUT_OF_MEMORY: f64 = 0.95;
+
+/// What needs an operator now.
+pub(super) fn problems(stats: &Stats) -> Vec<&'static str> {
+    let memory = stats.memory_limit.map(|limit| stats.resident_bytes() as f64 / limit as f64);
+    [
+        (stats.journal.as_ref().is_some_and(|it| it.failing()), "writes are refused"),
+        (!stats.last_snapshot_error.is_empty(), "saves are failing"),
+        (memory > Some(NEARLY_OUT_OF_MEMORY), "nearly out of memory"),
+    ]
+    .into_iter()
+    .filter_map(|(holds, problem)| holds.then_some(problem))
+    .collect()
+}
+
+pub(super) fn summary(problems: &[&str]) -> String {
+    if problems.is_empty() { "ok".into() } else { problems.join(", ") }
+}
+
+pub(super) fn fullness(stats: &Stats) -> Option<String> {
+    Some(format!("{} of {}", percent(stats.fullness?), stats.nearest_limit))
+}
+
+pub(super) fn journal(stats: &Stats) -> Option<String> {
+    let journal = stats.journal.as_ref()?;
+    Some(match &journal.mode[..] {
+        mode if journal.failing() => format!("{mode}, failing"),
+        "off" => "off".into(),
+        mode => format!("{mode}, {}", size(journal.size_bytes())),
+    })
+}
+
+pub(super) fn last_snapshot(stats: &Stats) -> Option<String> {
+    if stats.persistent == Some(false) {
+        return Some("off (--no-persistence)".into());
+    }
+    saved_at(stats).map(timestamp)
+}
+
+pub(super) fn snapshot_age(stats: &Stats) -> Option<String> {
+    saved_at(stats).map(|time| format!("{} ago", duration(time.elapsed().unwrap_or_default())))
+}
+
+fn saved_at(stats: &Stats) -> Option<SystemTime> {
+    stats.last_snapshot.as_ref()?.created_at?.try_into().ok()
+}

@@ -1,0 +1,60 @@
+//! GetStats and GetHotKeys.
+
+use tonic::Status;
+
+use crate::rpc::{duration_to_proto, proto};
+use crate::server::announce::VERSION;
+use crate::server::grpc::replies::snapshot;
+use crate::server::node::Node;
+use crate::server::{logging, memory};
+use crate::store::{HotKeys, Stats};
+
+const DEFAULT_HOT_KEYS: u32 = 10;
+
+pub(super) fn stats(node: &Node) -> Result<proto::GetStatsResponse, Status> {
+    let store = node.store()?;
+    let (dataset, saves, journal) = (store.dataset(), store.save_status(), store.journal_status());
+    let (Stats { counters, null_hits, writes }, limits) = (dataset.stats(), dataset.limits());
+    let (nearest_limit, fullness) = dataset.fullness();
+    Ok(proto::GetStatsResponse {
+        hits: Some(counters.hits),
+        misses: Some(counters.misses),
+        requests: Some(counters.requests),
+        evictions: Some(counters.evictions),
+        expirations: Some(counters.expirations),
+        null_hits: Some(null_hits),
+        hit_rate: Some(counters.hit_rate()),
+        size: Some(dataset.len() as u64),
+        max_capacity: Some(limits.max_capacity),
+        used_bytes: Some(dataset.used_bytes()),
+        max_bytes: Some(limits.max_weight),
+        policy: dataset.policy().to_string(),
+        uptime: Some(duration_to_proto(node.started.elapsed())),
+        last_snapshot: saves.last.clone().map(snapshot),
+        last_snapshot_error: saves.error.clone().unwrap_or_default(),
+        writes: Some(writes),
+        fullness: Some(fullness),
+        nearest_limit: nearest_limit.name().into(),
+        resident_bytes: memory::resident().map(|resident| resident.total),
+        memory_limit: node.memory.as_ref().map(|memory| memory.limit()),
+        memory_ceiling_bytes: dataset.memory_ceiling(),
+        shed_entries: Some(node.memory.as_ref().map_or(0, |memory| memory.shed_entries())),
+        connections: Some(node.admission.connections.used()),
+        journal: Some(proto::JournalInfo {
+            mode: node.config.durability.journal.name().into(),
+            size_bytes: Some(journal.bytes),
+            failing: Some(journal.failing),
+        }),
+        oldest_entry_age: dataset.oldest_entry_age().map(duration_to_proto),
+        version: VERSION.into(),
+        persistent: Some(node.config.directory().is_some()),
+        dropped_log_lines: Some(logging::dropped_lines()),
+    })
+}
+
+pub(super) fn hot_keys(node: &Node, limit: u32) -> Result<proto::GetHotKeysResponse, Status> {
+    let limit = if limit == 0 { DEFAULT_HOT_KEYS } else { limit };
+    let HotKeys { keys, sampled_requests } = node.store()?.dataset().hot_keys(limit as usize);
+    let keys = keys.into_iter().map(|(key, share)| proto::HotKey { key, share: Some(share) });
+    Ok(proto::GetHotKeysResponse { keys: keys.collect(), sampled_requests: Some(sampled_requests) })
+}

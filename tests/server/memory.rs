@@ -1,0 +1,218 @@
+//! The memory limit: the process's peak stays under it, and the cache gets most of it.
+#![cfg(target_os = "linux")]
+
+use std::process::Command;
+use std::sync::Mutex;
+
+use futures_util::future::join_all;
+use rand::prelude::*;
+use tonic::Code;
+use warmcache::client::{Client, PutOptions};
+
+use crate::harness::{Server, Site, assert_refused, eventually};
+use crate::proto::{ExportSnapshotRequest, RestoreSnapshotRequest};
+use crate::traffic::client;
+
+const MIB: u64 = 1 << 20;
+
+struct Writer {
+    clients: Vec<Client>,
+    /// Keys are numbers, and this is the next.
+    next: Mutex<u64>,
+}
+
+impl Writer {
+    fn new(server: &Server, connections: usize) -> Self {
+        let clients = (0..connections).map(|_| client(&server.address)).collect();
+        Self { clients, next: Mutex::new(0) }
+    }
+
+    /// Puts about `total` bytes under new keys. Gets of older ones scatter the order over memory.
+    async fn write(&self, value_len: u64, total: u64) {
+        let batch = (MIB / 4 / (value_len + 80)).max(1);
+        let end = *self.next.lock().unwrap() + total / (value_len + 80);
+        let take = || {
+            let mut next = self.next.lock().unwrap();
+            let keys = *next..end.min(*next + batch);
+            *next = keys.end;
+            Some(keys).filter(|keys| !keys.is_empty())
+        };
+        let value = bytes::Bytes::from(vec![b'v'; value_len as usize]);
+        let write = async |client: &Client| {
+            let mut random = SmallRng::seed_from_u64(end);
+            while let Some(keys) = take() {
+                let entries = keys.clone().map(|key| (key.to_string(), value.clone()));
+                client.put_many(entries, PutOptions::default()).await.unwrap();
+                let older = (0..batch / 4).map(|_| random.random_range(0..keys.end).to_string());
+                client.get_many(older.collect::<Vec<_>>()).await.unwrap();
+            }
+        };
+        join_all(self.clients.iter().map(write)).await;
+    }
+
+    fn last_key(&self) -> String {
+        (*self.next.lock().unwrap() - 1).to_string()
+    }
+}
+
+#[track_caller]
+fn assert_peak_under(server: &Server, limit: u64) {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
+    let kilobytes = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
+    let peak = kilobytes.parse::<u64>().unwrap() << 10;
+    eprintln!("peak {} of {}: {}", peak / MIB, limit / MIB, server.stats());
+    assert!(peak < limit, "the peak was {} MiB: {}", peak / MIB, server.stats());
+}
+
+fn stat(server: &Server, name: &str) -> u64 {
+    server.stats()[name].as_u64().unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_peak_stays_under_the_limit_as_sizes_shift_during_saves() {
+    for flags in ["--journal off", "--journal write --policy tinylfu --default-ttl 1h"] {
+        let flags = format!("--memory-limit 200MiB --max-capacity 9M --snapshot-keep 1 {flags}");
+        let site = Site::new();
+        let mut server = site.serve(&format!("{flags} --snapshot-interval 200ms"));
+        let writer = Writer::new(&server, 4);
+        for value_len in [300, 15 * MIB, 2000, 100_000] {
+            writer.write(value_len, 200 * MIB).await;
+            assert_peak_under(&server, 200 * MIB);
+        }
+        server.run(&format!("get {}", writer.last_key())).ok();
+        assert_eq!(server.stats()["nearest_limit"], "memory_limit");
+        server.logged("the memory limit is evicting");
+        server.kill();
+        assert_peak_under(&site.serve(&flags), 200 * MIB);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn half_of_the_limit_is_cache_and_all_of_that_comes_back() {
+    for value_len in [100, 15 * MIB] {
+        let (site, flags) = (Site::new(), "--memory-limit 200MiB --snapshot-interval 0");
+        let mut server = site.serve(flags);
+        Writer::new(&server, 1).write(value_len, 200 * MIB).await;
+        let (used, keys) = (stat(&server, "used_bytes"), server.keys());
+        assert!(used > 100 * MIB, "{}", server.stats());
+        assert_peak_under(&server, 200 * MIB);
+        server.stop();
+
+        let mut server = site.serve(flags);
+        assert_peak_under(&server, 200 * MIB);
+        assert!(server.keys() == keys, "{}", server.stats());
+        server.kill();
+
+        let server = site.serve("--memory-limit 100MiB");
+        assert_peak_under(&server, 100 * MIB);
+        server.logged("keeping the most recent");
+        assert!(stat(&server, "used_bytes") > 25 * MIB && keys.starts_with(&server.keys()));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restore_that_cannot_fit_is_refused_and_costs_no_entry() {
+    let server = Site::new().serve("--memory-limit 128MiB --snapshot-interval 0");
+    Writer::new(&server, 1).write(10_000, 55 * MIB).await;
+    server.run("save").ok();
+    server.run("backup copy.wcs").ok();
+    let keys = server.keys();
+    let restored = server.admin().restore_snapshot(RestoreSnapshotRequest::default()).await;
+    assert_refused(restored, Code::ResourceExhausted, &["memory limit", "128.0 MiB"]);
+    server.run("restore copy.wcs").fails(4, "clear or shrink");
+    assert!(server.keys() == keys);
+
+    server.run("clear").ok();
+    server.run("restore").ok();
+    assert!(server.keys() == keys);
+    assert_peak_under(&server, 128 * MIB);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_unread_backup_holds_no_removed_entry_and_is_still_whole() {
+    let server = Site::new().serve("--memory-limit 128MiB --snapshot-interval 0");
+    let writer = Writer::new(&server, 1);
+    writer.write(10_000, 60 * MIB).await;
+    let export = server.admin().export_snapshot(ExportSnapshotRequest {}).await;
+    let mut chunks = export.unwrap().into_inner();
+    let mut file = chunks.message().await.unwrap().unwrap().chunk.to_vec();
+    server.run("put 0 newer").ok();
+    // Read a little at a time, or it would be ended as a stalled stream.
+    for _ in 0..20 {
+        writer.write(10_000, 3 * MIB).await;
+        server.run("get 0").ok();
+        file.extend(chunks.message().await.unwrap().unwrap().chunk);
+    }
+    while let Some(message) = chunks.message().await.unwrap() {
+        file.extend(message.chunk);
+    }
+    assert_peak_under(&server, 128 * MIB);
+    assert!((file.len() as u64) < 50 * MIB, "it let go of nothing");
+    server.site.write("copy.wcs", file);
+    let other = Site::new().serve("");
+    other.run(&format!("restore {}", server.site.path("copy.wcs").display())).ok();
+    assert_eq!(other.run("get 0").ok(), "newer");
+    assert!(other.keys().split(' ').all(|key| key.parse::<u64>().is_ok()));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn many_connections_that_flood_it_do_not_take_it_over_the_limit() {
+    let server = Site::new().serve("--memory-limit 128MiB --journal write");
+    let writer = Writer::new(&server, 64);
+    for value_len in [1000, MIB] {
+        writer.write(value_len, 300 * MIB).await;
+        assert_peak_under(&server, 128 * MIB);
+    }
+}
+
+/// The server sees a directory of the test's own in place of the cgroup files.
+#[tokio::test(flavor = "multi_thread")]
+async fn it_follows_the_cgroups_limit_and_what_others_use_of_it() {
+    let site = Site::new();
+    std::fs::create_dir_all(site.path("cgroup/memory")).unwrap();
+    let set = |limit: u64, used: u64| {
+        for (name, text) in [
+            ("memory.max", limit.to_string()),
+            ("memory.stat", format!("anon {used}")),
+            ("memory/memory.limit_in_bytes", limit.to_string()),
+            ("memory/memory.stat", format!("total_rss {used}")),
+        ] {
+            site.write("next", text);
+            std::fs::rename(site.path("next"), site.path("cgroup").join(name)).unwrap();
+        }
+    };
+    set(200 * MIB, 0);
+    let in_private_mount = |program: &str| {
+        let mut unshare = Command::new("unshare");
+        unshare.args(["--map-root-user", "--mount", "sh", "-c"]).current_dir(site.path(""));
+        let script = "mount --bind cgroup /sys/fs/cgroup && exec \"$0\" serve --listen 127.0.0.1:0";
+        unshare.args([script, program]);
+        unshare
+    };
+    if !in_private_mount("true").status().is_ok_and(|status| status.success()) {
+        return eprintln!("skipped: a private mount is not allowed");
+    }
+    let mut server = site.spawn(&mut in_private_mount(env!("CARGO_BIN_EXE_warmcache")));
+    server.address = server.address_after("serving");
+    server.logged("within 200.0 MiB, from its cgroup");
+    let writer = Writer::new(&server, 1);
+    writer.write(500, 200 * MIB).await;
+    let keys = server.keys();
+
+    set(100 * MIB, 0);
+    eventually("it shrinks", async || stat(&server, "resident_bytes") < 90 * MIB).await;
+    assert_eq!(stat(&server, "memory_limit"), 100 * MIB);
+    assert!(stat(&server, "used_bytes") > 30 * MIB, "{}", server.stats());
+    assert!(stat(&server, "shed_entries") > 0);
+    assert!(keys.starts_with(&server.keys()), "it sheds from the LRU end");
+
+    set(200 * MIB, 0);
+    eventually("there is room", async || stat(&server, "memory_ceiling_bytes") > 100 * MIB).await;
+    writer.write(500, 100 * MIB).await;
+    assert!(stat(&server, "used_bytes") > 100 * MIB);
+    assert_peak_under(&server, 200 * MIB);
+
+    set(200 * MIB, 300 * MIB);
+    eventually("it gives way", async || stat(&server, "size") == 0).await;
+    server.fill("last");
+}
