@@ -5,6 +5,9 @@ use tonic::{Code, Status};
 use crate::rpc::UNAPPLIED_HEADER;
 use crate::rpc::connect::{describe, was_not_taken};
 
+pub(super) const NOT_CONNECTED: &str = "not connected before the deadline";
+pub(super) const NO_REPLY: &str = "no reply came before the deadline";
+
 /// Why a call failed. Only after [`OutcomeUnknown`](Self::OutcomeUnknown) may a write have happened.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]

@@ -16,7 +16,7 @@ use tonic::client::Grpc;
 use tonic_prost::ProstCodec;
 
 use super::backoff;
-use super::error::{Error, Failure, unexpected_reply};
+use super::error::{Error, Failure, NO_REPLY, NOT_CONNECTED, unexpected_reply};
 use super::handle::Client;
 use super::mutex::Mutex;
 use super::types::{Entry, PutOptions, PutOutcome, Value};
@@ -174,7 +174,7 @@ impl Client {
         deadline: Instant,
         request: impl Fn() -> Q,
     ) -> Result<R, Error> {
-        let (mut failures, mut reason) = (0, "not connected before the deadline".to_owned());
+        let (mut failures, mut reason) = (0, NOT_CONNECTED.to_owned());
         loop {
             let unsent = Arc::new(Mutex::new(Some(request())));
             match timeout_at(deadline, self.send(method, slot, unsent.clone())).await {
@@ -183,7 +183,7 @@ impl Client {
                 // Taking the message back means that it is never sent.
                 Err(_) if unsent.lock().take().is_some() => return Err(Error::Unavailable(reason)),
                 Err(_) => {
-                    let lost = Failure::Lost("no reply came before the deadline".into());
+                    let lost = Failure::Lost(NO_REPLY.into());
                     return Err(lost.into_error(method.is_write));
                 }
             }

@@ -3,7 +3,7 @@
 use tokio::time::timeout_at;
 use tonic::Streaming;
 
-use super::error::{Error, Failure};
+use super::error::{Error, Failure, NOT_CONNECTED};
 use super::handle::Client;
 use super::types::Value;
 use crate::cache::RemovalCause;
@@ -56,7 +56,7 @@ impl Client {
         {
             Ok(Ok(response)) => Ok(Watch { messages: response.into_inner(), next: None }),
             Ok(Err(status)) => Err(Failure::of(&status).into_error(false)),
-            Err(_) => Err(Error::Unavailable("not connected before the deadline".into())),
+            Err(_) => Err(Error::Unavailable(NOT_CONNECTED.into())),
         }
     }
 }

@@ -2,6 +2,8 @@
 
 import { setTimeout as sleep } from "node:timers/promises";
 
+import { status } from "@grpc/grpc-js";
+
 import { LONGEST_TIMER_MS, pauseMs } from "./backoff";
 import { SERVICE, isOverload } from "./connection";
 import { checkOptions, checkTime, duration, optionalDuration } from "./convert";
@@ -20,7 +22,6 @@ const TIMEOUT_WHILE_DOWN_MS = 50;
 const LONGEST_WAIT_MS = 5000;
 /** Each takes a stream, of which a proxy allows only so many. */
 const MAX_WAITING_GETS = 256;
-const INVALID_ARGUMENT = 3;
 
 /** One call of getOrLoad. */
 export class Load {
@@ -38,7 +39,7 @@ export class Load {
     checkOptions(options, ["ttlMs", "refreshBeforeMs", "leaseMs", "waitMs"]);
     this.#ttlMs = options.ttlMs;
     if (this.#ttlMs !== undefined && checkTime("ttlMs", this.#ttlMs) === 0) {
-      throw new RejectedError("ttl: must be a time above zero", INVALID_ARGUMENT);
+      throw new RejectedError("ttl: must be a time above zero", status.INVALID_ARGUMENT);
     }
     this.#leaseMs = checkTime("leaseMs", options.leaseMs ?? 10_000);
     this.#waitMs = checkTime("waitMs", options.waitMs ?? 30_000);

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use self::driver::Driver;
 use self::state::{ABANDONED, Answer, Queued, State};
-use super::error::{Error, Failure};
+use super::error::{Error, Failure, NO_REPLY, NOT_CONNECTED};
 use super::mutex::Mutex;
 use super::outage::Outage;
 use crate::rpc::connect::Connection;
@@ -135,13 +135,12 @@ impl Awaited<'_> {
         }
         if self.ticket.number >= state.next_ticket - state.queued.len() as u64 {
             self.answer = None;
-            let reason =
-                state.last_failure.as_deref().unwrap_or("not connected before the deadline");
+            let reason = state.last_failure.as_deref().unwrap_or(NOT_CONNECTED);
             return Failure::Unapplied(reason.into());
         }
         drop(state);
         self.release_late_lease();
-        Failure::Lost("no reply came before the deadline".into())
+        Failure::Lost(NO_REPLY.into())
     }
 
     /// Or the key's other callers would wait until it ended.

@@ -376,7 +376,11 @@ impl Message {
 
     #[inline]
     pub fn decode<T: prost::Message + Default>(&mut self) -> Result<T, Status> {
-        T::decode(std::mem::take(&mut self.bytes))
-            .map_err(|error| Status::invalid_argument(error.to_string()))
+        decode(std::mem::take(&mut self.bytes))
     }
+}
+
+#[inline]
+pub(super) fn decode<T: prost::Message + Default>(bytes: Bytes) -> Result<T, Status> {
+    T::decode(bytes).map_err(|error| Status::invalid_argument(error.to_string()))
 }

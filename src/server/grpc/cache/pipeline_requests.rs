@@ -1,13 +1,13 @@
 //! From one of a pipeline's requests to its operation, and what is needed to answer it.
 
 use bytes::Bytes;
-use prost::Message;
 use tonic::Status;
 
 use super::batch::has_pipeline_batch;
 use crate::rpc::proto;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
+use crate::server::grpc::call::decode;
 use crate::server::grpc::replies::ReplyFormat;
 use crate::server::grpc::requests::Validator;
 use crate::store::{Op, Record};
@@ -52,8 +52,7 @@ pub(super) fn check(
     request: Bytes,
     record: Option<Record>,
 ) -> Result<(Op, PendingReply), Status> {
-    let request = proto::PipelineRequest::decode(request)
-        .map_err(|error| Status::invalid_argument(error.to_string()))?;
+    let request: proto::PipelineRequest = decode(request)?;
     Ok(match request.operation {
         Some(Operation::Get(get)) => {
             let (as_text, (op, wait)) = (get.as_text, validator.get(get)?);
