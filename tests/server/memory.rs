@@ -3,6 +3,7 @@
 
 use std::process::Command;
 use std::sync::Mutex;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use rand::prelude::*;
@@ -14,6 +15,8 @@ use crate::proto::{ExportSnapshotRequest, RestoreSnapshotRequest};
 use crate::traffic::client;
 
 const MIB: u64 = 1 << 20;
+/// For calls to a server that may have stopped.
+const PAUSE: Duration = Duration::from_millis(200);
 
 struct Writer {
     clients: Vec<Client>,
@@ -60,7 +63,6 @@ fn assert_peak_under(server: &Server, limit: u64) {
     let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
     let kilobytes = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
     let peak = kilobytes.parse::<u64>().unwrap() << 10;
-    eprintln!("peak {} of {}: {}", peak / MIB, limit / MIB, server.stats());
     assert!(peak < limit, "the peak was {} MiB: {}", peak / MIB, server.stats());
 }
 
@@ -165,6 +167,41 @@ async fn many_connections_that_flood_it_do_not_take_it_over_the_limit() {
     }
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_take_over_and_a_stop_under_writes_stay_within_each_limit() {
+    let site = Site::new();
+    let mut old = site.serve("--memory-limit 200MiB --snapshot-interval 0");
+    let writer = Writer::new(&old, 1);
+    writer.write(2000, 150 * MIB).await;
+    let flags = "--memory-limit 128MiB --snapshot-interval 0";
+    let take_over = format!("{flags} --take-over --listen {}", old.address);
+    let mut new = site.launch(&take_over);
+    let client = client(&old.address);
+    let write_until = async |server: &Server, logged: &str| {
+        for round in (0..).take_while(|_| !server.log().contains(logged)) {
+            let put = |key| client.put(format!("{round}:{key}"), vec![b'v'; 30_000]);
+            if server.log().contains("shutting down") {
+                let _ = tokio::time::timeout(PAUSE, join_all((0..32).map(put))).await;
+            } else {
+                join_all((0..32).map(put)).await.into_iter().for_each(|put| _ = put.unwrap());
+            }
+        }
+    };
+    write_until(&new, "serving").await;
+    assert!(old.wait().success());
+    new.address = old.address.clone();
+    assert_peak_under(&new, 128 * MIB);
+    assert!(stat(&new, "used_bytes") > 40 * MIB, "{}", new.stats());
+
+    new.signal("TERM");
+    new.logged("shutting down");
+    write_until(&new, "saved a snapshot").await;
+    assert!(new.wait().success());
+    let restarted = site.serve(flags);
+    assert_peak_under(&restarted, 128 * MIB);
+    assert!(stat(&restarted, "used_bytes") > 40 * MIB, "{}", restarted.stats());
+}
+
 /// The server sees a directory of the test's own in place of the cgroup files.
 #[tokio::test(flavor = "multi_thread")]
 async fn it_follows_the_cgroups_limit_and_what_others_use_of_it() {
@@ -204,7 +241,7 @@ async fn it_follows_the_cgroups_limit_and_what_others_use_of_it() {
     assert_eq!(stat(&server, "memory_limit"), 100 * MIB);
     assert!(stat(&server, "used_bytes") > 30 * MIB, "{}", server.stats());
     assert!(stat(&server, "shed_entries") > 0);
-    assert!(keys.starts_with(&server.keys()), "it sheds from the LRU end");
+    eventually("it has shed from the LRU end", async || keys.starts_with(&server.keys())).await;
 
     set(200 * MIB, 0);
     eventually("there is room", async || stat(&server, "memory_ceiling_bytes") > 100 * MIB).await;

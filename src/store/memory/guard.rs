@@ -294,8 +294,12 @@ impl MemoryGuard {
         while !room.is_restored() && self.may_shed() {
             // A record that is moved takes its room twice until the next trim.
             let Usage { limit, used, .. } = self.process.usage();
-            if compact(cache, room.missing(), limit.saturating_sub(used) / 3) {
-                room = tidy();
+            let budget = (limit.saturating_sub(used) / 3).max(limit / 32);
+            if compact(cache, room.missing(), budget) {
+                let before = std::mem::replace(&mut room, tidy());
+                if room.most - before.most > room.goal / 32 {
+                    continue;
+                }
             }
             if room.is_restored() || !self.may_shed() {
                 break;

@@ -15,6 +15,8 @@ mod compact;
 mod copies;
 mod credit;
 mod guard;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use copies::{Remaining, SharedCopy};
 pub(crate) use guard::{MemoryGuard, Process, Usage};
