@@ -1,16 +1,38 @@
 //! Reading what people type and save, for the server's flags and the command line alike.
 
+pub mod formats;
 pub mod text;
 pub mod values;
 
-use std::path::Path;
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, Cursor, Read};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
+
+/// A pipe gives its bytes only once, but tokens and certificates are read again, as at a reload.
+fn open_credentials(path: &Path) -> io::Result<text::Lines<'static>> {
+    const MAX_PIPED: u64 = 16 << 20;
+    static PIPED: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());
+    let mut piped = PIPED.lock();
+    if !piped.contains_key(path) {
+        let file = File::open(path)?;
+        if file.metadata()?.is_file() {
+            return text::Lines::new(file);
+        }
+        let mut bytes = Vec::new();
+        file.take(MAX_PIPED).read_to_end(&mut bytes)?;
+        piped.insert(path.into(), bytes);
+    }
+    text::Lines::new(Cursor::new(piped[path].clone()))
+}
 
 /// The tokens in a file, one a line. A line that begins with `#` is a comment. Errors never show a token.
 pub fn read_tokens(path: &Path) -> Result<Vec<String>> {
     let read = || {
-        let mut lines = text::Lines::new(std::fs::File::open(path)?)?;
+        let mut lines = open_credentials(path)?;
         let mut tokens = Vec::new();
         while let Some((number, line)) = lines.next()? {
             if line.starts_with(b"#") {
@@ -36,7 +58,7 @@ pub fn read_first_token(path: &Path) -> Result<String> {
 /// A PEM file's text, whatever its encoding and line ends.
 pub fn read_pem(path: &Path) -> Result<Vec<u8>> {
     let read = || {
-        let mut lines = text::Lines::new(std::fs::File::open(path)?)?;
+        let mut lines = open_credentials(path)?;
         let mut pem = Vec::new();
         while let Some((_, line)) = lines.next()? {
             pem.extend(line);

@@ -1,11 +1,12 @@
-//! Lines from a file as people save them: gzip or not; UTF-8 or UTF-16, with or without a
+//! Lines from a file as people save them: compressed or not; UTF-8 or UTF-16, with or without a
 //! byte-order mark; any line ends.
 
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Read};
 
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use flate2::read::MultiGzDecoder;
+
+use super::formats::{Wanted, invalid, unpack};
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 /// Room for the largest value with every byte escaped in JSON.
@@ -18,26 +19,16 @@ pub struct Lines<'a> {
     after_carriage_return: bool,
 }
 
-/// The first four bytes, and a reader that still yields them.
-fn sniff<'a>(mut source: impl Read + 'a) -> io::Result<(Vec<u8>, Box<dyn Read + 'a>)> {
-    let mut start = Vec::new();
-    source.by_ref().take(4).read_to_end(&mut start)?;
-    Ok((start.clone(), Box::new(Cursor::new(start).chain(source))))
-}
-
-fn invalid(message: String) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, message)
-}
-
 impl<'a> Lines<'a> {
-    pub fn new(source: impl Read + 'a) -> io::Result<Self> {
-        let (mut start, mut source) = sniff(source)?;
-        if start.starts_with(&[0x1f, 0x8b]) {
-            (start, source) = sniff(MultiGzDecoder::new(source))?;
-        }
+    pub fn new(source: impl Read + Send + 'a) -> io::Result<Self> {
+        let (start, source) = unpack(source, Wanted::Text)?;
+        let mut source: Box<dyn Read + 'a> = source;
         let utf16 = match start[..] {
-            [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] | [_, 0, 0, 0] | [0, 0, 0, _] => {
-                return Err(invalid("it is UTF-32 or not text; save it as UTF-8".into()));
+            [0xff, 0xfe, 0, 0, ..]
+            | [0, 0, 0xfe, 0xff, ..]
+            | [_, 0, 0, 0, ..]
+            | [0, 0, 0, _, ..] => {
+                return Err(invalid("it is UTF-32 or not text; save it as UTF-8"));
             }
             [0xff, 0xfe, ..] | [_, 0, ..] => Some(UTF_16LE),
             [0xfe, 0xff, ..] | [0, _, ..] => Some(UTF_16BE),
@@ -52,6 +43,11 @@ impl<'a> Lines<'a> {
 
     /// The next line that is not blank, with its number and without the space around it.
     pub fn next(&mut self) -> io::Result<Option<(u64, &[u8])>> {
+        Ok(self.next_with_space()?.map(|(number, line)| (number, line.trim_ascii())))
+    }
+
+    /// As [`Self::next`], where a tab at either end may stand for an empty column.
+    pub fn next_with_space(&mut self) -> io::Result<Option<(u64, &[u8])>> {
         while self.read_line()? {
             // On any line, since files get joined.
             while self.line.starts_with(BYTE_ORDER_MARK) {
@@ -59,7 +55,7 @@ impl<'a> Lines<'a> {
             }
             // DOS tools end a file with Ctrl-Z.
             if !matches!(self.line.trim_ascii(), [] | [0x1a]) {
-                return Ok(Some((self.number, self.line.trim_ascii())));
+                return Ok(Some((self.number, &self.line)));
             }
         }
         Ok(None)

@@ -34,6 +34,11 @@ pub fn count(text: &str) -> Result<u64, String> {
         .find_map(|(suffix, scale)| Some((text.strip_suffix(suffix)?, scale)))
         .unwrap_or((&text, 1));
     let number = digits.trim().parse::<u64>().ok().and_then(|number| number.checked_mul(scale));
+    if number.is_none() && text.ends_with(['b', 'g', 'i', 't']) && size(&text).is_ok() {
+        return Err(
+            "this is a number of things, not of bytes; the cache's size is --max-bytes".into()
+        );
+    }
     above_zero(number.ok_or("expected a whole number, such as 5000, 1_000_000 or 10k")?)
 }
 
@@ -56,6 +61,11 @@ pub fn time_or_zero(text: &str) -> Result<Duration, String> {
     let text = ungrouped(text);
     if let Ok(seconds) = text.parse() {
         return Ok(Duration::from_secs(seconds));
+    }
+    if text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.')
+        && let Ok(time) = humantime::parse_duration(&format!("{text}s"))
+    {
+        return Ok(time);
     }
     // humantime would read this as five months.
     if text.strip_suffix('M').is_some_and(|rest| rest.trim().parse::<f64>().is_ok()) {
@@ -125,7 +135,7 @@ mod tests {
         assert_eq!(size("1 GiB"), Ok(1 << 30));
         assert_eq!(size("1.5kib"), Ok(1536));
         assert_eq!(size("1_000_000"), Ok(1_000_000));
-        for text in ["90", "90s", "1m 30s", "1.5m", "90 seconds"] {
+        for text in ["90", "90.0", "90s", "1m 30s", "1.5m", "90 seconds"] {
             assert_eq!(time(text), Ok(Duration::from_secs(90)), "{text}");
         }
         assert_eq!(time_or_zero("0"), Ok(Duration::ZERO));

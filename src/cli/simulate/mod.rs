@@ -1,0 +1,131 @@
+//! `warmcache simulate`: a log of requests, replayed through the real cache.
+//!
+//! | module | job |
+//! |---|---|
+//! | `log` | tells the log's form, and goes through it |
+//! | `monitor`, `table`, `objects` | Redis MONITOR output; CSV; JSON Lines |
+//! | `request` | what a line asks for, and the names that people give to columns |
+
+mod log;
+mod monitor;
+mod objects;
+mod request;
+mod table;
+
+use std::collections::HashSet;
+use std::hash::BuildHasher;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use foldhash::fast::FixedState;
+use log::{Format, Log, Skipped};
+use request::Action;
+use serde_json::json;
+
+use super::failure::{note, warn};
+use super::format::{bar, percent, table};
+use super::output::Output;
+use super::progress::open_with_progress;
+use crate::cache::{Cache, Policy};
+use crate::input::values;
+use crate::units::{count, plural};
+
+#[derive(Args)]
+pub(super) struct Simulate {
+    /// Keys, Redis MONITOR output, CSV or JSON Lines, perhaps compressed; - for standard input
+    trace: PathBuf,
+    /// Capacities in entries, with commas between them
+    #[arg(long, value_name = "N", required = true, value_delimiter = ',', value_parser = values::count)]
+    capacity: Vec<u64>,
+    /// Policies, with commas between them
+    #[arg(long, value_delimiter = ',', default_value = "lru,tinylfu", value_parser = values::policy)]
+    policy: Vec<Policy>,
+    /// The key's column or field, by name or by number from 1 [default: found in the file]
+    #[arg(long, value_name = "NAME")]
+    key: Option<String>,
+    /// The form of the file [default: found in the file]
+    #[arg(long)]
+    format: Option<Format>,
+}
+
+/// A fixed seed, so that a run can be repeated.
+type Simulated = Cache<Box<[u8]>, (), FixedState>;
+
+impl Simulate {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let mut caches = Vec::new();
+        for &capacity in &self.capacity {
+            for &policy in &self.policy {
+                let capacity = usize::try_from(capacity).unwrap_or(usize::MAX);
+                let builder = Cache::builder().max_capacity(capacity).policy(policy);
+                caches.push(builder.hasher(FixedState::default()).build()?);
+            }
+        }
+        self.replay(&caches).with_context(|| format!("cannot replay {}", self.trace.display()))?;
+
+        let (mut objects, mut rows) = (Vec::new(), Vec::new());
+        for cache in &caches {
+            let (capacity, policy, stats) =
+                (cache.max_capacity() as u64, cache.policy().to_string(), cache.stats());
+            let hit_rate = stats.hit_rate();
+            objects.push(json!({
+                "capacity": capacity, "policy": policy, "requests": stats.requests, "hits": stats.hits,
+                "hit_rate": hit_rate,
+            }));
+            let (requests, hits) = (count(stats.requests), count(stats.hits));
+            rows.push(vec![
+                count(capacity),
+                policy,
+                requests,
+                hits,
+                percent(hit_rate),
+                bar(hit_rate),
+            ]);
+        }
+        let text =
+            table(&["capacity", "policy", "requests", "hits", "hit rate", ""], &[0, 2, 3, 4], rows);
+        match &objects[..] {
+            [only] => output.either(only, text),
+            _ => output.either(&objects, text),
+        }
+    }
+
+    fn replay(&self, caches: &[Simulated]) -> Result<()> {
+        let source = open_with_progress(&self.trace, "replaying")?;
+        let log = Log::open(source, self.format, self.key.as_deref())?;
+        let (understood, mut counts) = (log.describe(), [0; 3]);
+        // The keys' hashes, until one comes again.
+        let (mut seen, hasher) = (Some(HashSet::new()), foldhash::quality::FixedState::default());
+        let skipped = log.replay(&mut |action, key| {
+            counts[action as usize] += 1;
+            seen.take_if(|seen| !seen.insert(hasher.hash_one(key)));
+            for cache in caches {
+                match action {
+                    Action::Read if cache.get(key).is_some() => {}
+                    Action::Read | Action::Write => _ = cache.put(key.into(), ()),
+                    Action::Remove => _ = cache.remove(key),
+                }
+            }
+        })?;
+
+        let [reads, writes, removals] = counts;
+        let others = [(writes, "write", "writes"), (removals, "removal", "removals")];
+        let others = others.into_iter().filter(|it| it.0 > 0).map(|it| plural(it.0, it.1, it.2));
+        let found: Vec<_> = [plural(reads, "get", "gets")].into_iter().chain(others).collect();
+        note(format_args!("read as {understood}: {}", found.join(", ")));
+        if let Skipped { count, first: Some(first) } = skipped {
+            warn(format_args!(
+                "skipped {} with no key, from line {first}",
+                plural(count, "line", "lines")
+            ));
+        }
+        ensure!(reads > 0, "it holds no keys that are read");
+        if seen.is_some() {
+            warn(
+                "no key comes twice, so nothing can hit. If each line has more than its key, such as a time, name the key's column with --key",
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,254 @@
+//! CSV and its like: a row for each request, perhaps under a header and some lines of title.
+
+use std::collections::HashSet;
+
+use anyhow::{Result, bail};
+use csv_core::{ReadFieldResult, ReaderBuilder};
+
+use super::request::{Action, OnRequest, find_key_name, is_action_name, is_among};
+
+const SEPARATORS: [(u8, &str); 5] =
+    [(b',', "commas"), (b'\t', "tabs"), (b';', "semicolons"), (b'|', "bars"), (b' ', "spaces")];
+/// The header is among this many first lines.
+const MAX_TITLE_LINES: usize = 10;
+/// A quote that is never closed must not swallow the rest of the file.
+pub(super) const MAX_LINES_IN_ROW: usize = 100;
+/// Fewer rows than this say too little about their columns to guess from.
+const FEWEST_TO_GUESS: usize = 20;
+
+type Row = Vec<String>;
+
+pub(super) struct Table {
+    splitter: Splitter,
+    header: Option<Row>,
+    /// The lines before the first row of requests.
+    pub lines_above: usize,
+    key: usize,
+    action: Option<usize>,
+}
+
+/// A sample, split at one separator.
+struct Layout {
+    splitter: Splitter,
+    header: Option<Row>,
+    lines_above: usize,
+    rows: Vec<Row>,
+    width: usize,
+}
+
+impl Table {
+    /// `wanted` is a column's name, or its number from 1. Unless it is given or `is_certain`, lines
+    /// with no sign of a table give `None`, since a key may have commas in it.
+    pub fn find(
+        sample: &[Vec<u8>],
+        wanted: Option<&str>,
+        is_certain: bool,
+    ) -> Result<Option<Self>> {
+        let mut layouts: Vec<_> =
+            SEPARATORS.iter().filter_map(|it| Layout::of(sample, *it)).collect();
+        // One column fits any separator, so it counts last.
+        layouts.sort_by_key(|it| (it.width == 1, it.header.is_none()));
+        let is_wanted = wanted.is_some() || is_certain;
+        let Some(layout) = layouts.into_iter().find(|it| is_wanted || it.looks_like_a_table())
+        else {
+            return Ok(None);
+        };
+        let names = || layout.header.iter().flatten().map(String::as_str);
+        let key = match wanted {
+            Some(wanted) => {
+                names().position(|name| name.eq_ignore_ascii_case(wanted)).or_else(|| {
+                    wanted
+                        .parse::<usize>()
+                        .ok()?
+                        .checked_sub(1)
+                        .filter(|&index| index < layout.width)
+                })
+            }
+            None => find_key_name(names()).or_else(|| layout.guess_key()),
+        };
+        let Some(key) = key else {
+            let (width, names) = (layout.width, names().collect::<Vec<_>>().join(", "));
+            let names = if names.is_empty() { names } else { format!(", or a name: {names}") };
+            bail!(
+                "it has columns, but which is the key? Give --key a number from 1 to {width}{names}. \
+                 For whole lines, give --format plain"
+            );
+        };
+        let action = names().position(is_action_name).or_else(|| layout.guess_action());
+        let Layout { splitter, header, lines_above, .. } = layout;
+        Ok(Some(Self {
+            splitter,
+            header,
+            lines_above,
+            key,
+            action: action.filter(|&it| it != key),
+        }))
+    }
+
+    pub fn describe(&self) -> String {
+        let column = |index: usize| match &self.header {
+            Some(names) => format!("column {} ({:?})", index + 1, names[index]),
+            None => format!("column {}", index + 1),
+        };
+        let action = self.action.map(|index| format!(", and the operation in {}", column(index)));
+        let (separator, key) = (self.splitter.separator.1, column(self.key));
+        format!("columns between {separator}, with the key in {key}{}", action.unwrap_or_default())
+    }
+
+    /// Whether a quoted field goes on in the next line.
+    pub fn is_unfinished(&mut self, line: &[u8]) -> bool {
+        line.contains(&b'"') && self.splitter.split(line).is_none()
+    }
+
+    /// Returns whether the line has a key, or need not have one.
+    pub fn read(&mut self, line: &[u8], on_request: OnRequest<'_>) -> bool {
+        let Some(row) = self.splitter.split(line) else { return false };
+        // Files get joined with their headers, and spreadsheets save empty rows.
+        if Some(&row) == self.header.as_ref() || row.iter().all(String::is_empty) {
+            return true;
+        }
+        let action = self.action.and_then(|index| row.get(index));
+        let action = action.map_or(Action::Read, |name| Action::named(name.as_bytes()));
+        let key = row.get(self.key).filter(|key| !key.is_empty());
+        key.map(|key| on_request(action, key.as_bytes())).is_some()
+    }
+}
+
+impl Layout {
+    /// `None` unless most lines have the same number of fields.
+    fn of(sample: &[Vec<u8>], separator: (u8, &'static str)) -> Option<Self> {
+        let mut splitter = Splitter::new(separator);
+        let (mut rows, mut ends, mut line) = (Vec::<Row>::new(), Vec::new(), Vec::new());
+        for (index, part) in sample.iter().enumerate() {
+            line.extend(part);
+            match splitter.split(&line) {
+                None if index - ends.last().unwrap_or(&0) < MAX_LINES_IN_ROW => line.push(b'\n'),
+                row => {
+                    rows.push(row.unwrap_or_default());
+                    ends.push(index + 1);
+                    line.clear();
+                }
+            }
+        }
+        let mut widths: Vec<_> = rows.iter().map(Vec::len).collect();
+        widths.sort_unstable();
+        let width = *widths.get(widths.len() / 2)?;
+        if width == 0 || 2 * widths.iter().filter(|&&it| it == width).count() <= widths.len() {
+            return None;
+        }
+        let is_header = |(index, row): &(usize, &Row)| {
+            let below = || rows[index + 1..].iter().filter(|it| it.len() == width && it != row);
+            let names_a_number = |column: usize| {
+                let mut below =
+                    below().map(|it| &it[column]).filter(|it| !it.is_empty()).peekable();
+                below.peek().is_some() && below.all(|it| is_number_or_time(it))
+            };
+            let is_named = find_key_name(row.iter().map(String::as_str)).is_some_and(|key| {
+                // A lone "url" or "k" is more likely the first of a list of keys.
+                (width > 1 || row[key].to_ascii_lowercase().contains("key"))
+                    && below().all(|it| it[key] != row[key])
+            });
+            let has_names = row.iter().filter(|it| !it.is_empty()).count() >= width.min(2);
+            row.len() == width
+                && has_names
+                && !row.iter().any(|field| is_number_or_time(field))
+                && (is_named || width > 1 && (0..width).any(names_a_number))
+        };
+        let first = || rows.iter().enumerate().take(if width > 1 { MAX_TITLE_LINES } else { 1 });
+        // A title may pass for a header too, and the header is then the later one.
+        let found = first().rfind(is_header).map(|(index, _)| index);
+        let lines_above = found.map_or(0, |index| ends[index]);
+        let header = found.and_then(|index| rows.drain(..=index).next_back());
+        rows.retain(|row| row.len() == width && !row.iter().all(String::is_empty));
+        Some(Self { splitter, header, lines_above, rows, width })
+    }
+
+    fn column(&self, index: usize) -> impl Iterator<Item = &str> {
+        self.rows.iter().map(move |row| &row[index][..])
+    }
+
+    fn looks_like_a_table(&self) -> bool {
+        self.header.is_some()
+            || self.width > 1
+                && self.rows.len() >= FEWEST_TO_GUESS
+                && ((0..self.width).any(|it| self.is_clock(it)) || self.guess_action().is_some())
+    }
+
+    /// Whether the column counts up, as times and line numbers do.
+    fn is_clock(&self, index: usize) -> bool {
+        let values: Vec<_> = self.column(index).map(|it| (it.parse::<f64>().ok(), it)).collect();
+        let falls = values.windows(2).filter(|pair| pair[1] < pair[0]).count();
+        // Threads log a little out of turn.
+        self.column(index).all(is_number_or_time)
+            && values.first() < values.last()
+            && falls <= values.len() / 10
+    }
+
+    fn guess_action(&self) -> Option<usize> {
+        let is_action = |name: &str| {
+            is_among(name.as_bytes(), "get gets read")
+                || Action::named(name.as_bytes()) != Action::Read
+        };
+        (0..self.width)
+            .find(|&it| self.width > 1 && !self.rows.is_empty() && self.column(it).all(is_action))
+    }
+
+    /// The one column that could be it, if there is just one.
+    fn guess_key(&self) -> Option<usize> {
+        let distinct = |index| self.column(index).collect::<HashSet<_>>().len();
+        let varies = |&index: &usize| {
+            !self.is_clock(index) && Some(index) != self.guess_action() && distinct(index) > 1
+        };
+        let varying: Vec<_> = (0..self.width).filter(|it| self.width == 1 || varies(it)).collect();
+        let is_text = |&index: &usize| !self.column(index).all(is_number_or_time);
+        // A few values, such as "hit" and "miss", are no keys.
+        let texts: Vec<_> =
+            varying.iter().copied().filter(|it| is_text(it) && distinct(*it) > 8).collect();
+        match (&varying[..], &texts[..]) {
+            ([only], _) | (_, [only]) => Some(*only),
+            _ => None,
+        }
+    }
+}
+
+fn is_number_or_time(field: &str) -> bool {
+    let field = field.trim_matches(['[', ']', '-', '+']);
+    field.starts_with(|first: char| first.is_ascii_digit())
+        && field.chars().all(|it| it.is_ascii_digit() || ".,:-+/ TZ".contains(it))
+}
+
+struct Splitter {
+    separator: (u8, &'static str),
+    reader: Box<csv_core::Reader>,
+    field: Vec<u8>,
+}
+
+impl Splitter {
+    fn new(separator: (u8, &'static str)) -> Self {
+        let reader = ReaderBuilder::new().delimiter(separator.0).build().into();
+        Self { separator, reader, field: Vec::new() }
+    }
+
+    /// `None` if the line ends within quotes.
+    fn split(&mut self, line: &[u8]) -> Option<Row> {
+        let line = [line, b"\n"].concat();
+        let (mut rest, mut row) = (&line[..], Vec::new());
+        self.reader.reset();
+        self.field.resize(line.len(), 0);
+        loop {
+            let (result, read, len) = self.reader.read_field(rest, &mut self.field);
+            let ReadFieldResult::Field { record_end } = result else { return None };
+            rest = &rest[read..];
+            // Escaped, so that keys in any encoding stay apart.
+            let field = self.field[..len].trim_ascii();
+            let field =
+                str::from_utf8(field).map_or_else(|_| field.escape_ascii().to_string(), Into::into);
+            if !(field.is_empty() && self.separator.0 == b' ') {
+                row.push(field);
+            }
+            if record_end {
+                return Some(row);
+            }
+        }
+    }
+}

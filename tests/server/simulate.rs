@@ -1,0 +1,106 @@
+//! `warmcache simulate`, on logs as people save them.
+
+use rand::prelude::*;
+use serde_json::json;
+
+use crate::harness::{Ran, Site};
+
+fn simulate(log: impl AsRef<[u8]>, flags: &str) -> Ran {
+    let site = Site::new();
+    site.write("log", log);
+    site.run(&format!("simulate log --capacity 70 --policy lru --json {flags}"))
+}
+
+/// 2,000 requests for 100 keys. `line` is given each one's number and its key.
+fn log(top: &str, line: impl Fn(usize, &str) -> String) -> String {
+    let mut random = SmallRng::seed_from_u64(1);
+    let lines =
+        (0..2000).map(|at| line(at, &format!("user:{}", random.random_range(0..100))) + "\n");
+    top.to_owned() + &lines.collect::<String>()
+}
+
+#[test]
+fn it_counts_hits_for_each_capacity_and_policy() {
+    let site = Site::new();
+    site.write("log", "\u{feff}a\r\nb\r\n\r\na \r\nc\r\nb\r\na");
+    let one = site.run("simulate log --capacity 2 --policy lru --json").json();
+    assert_eq!(
+        one,
+        json!({ "capacity": 2, "policy": "lru", "requests": 6, "hits": 1, "hit_rate": 1.0 / 6.0 })
+    );
+    let all = site.run("simulate log --capacity 2,3 --json").json();
+    assert_eq!((&all[3]["policy"], &all[3]["hits"]), (&json!("tinylfu"), &json!(3)));
+    assert!(site.run("simulate log --capacity 3").ok().contains("50.0%  ████"));
+    simulate("\n", "").fails(5, "no keys");
+}
+
+#[test]
+fn every_form_of_one_log_gives_the_same_result_and_is_named() {
+    let expected = simulate(log("", |_, key| key.into()), "").json();
+    assert!((0.6..0.75).contains(&expected["hit_rate"].as_f64().unwrap()));
+    let monitor = |at, key: &str| {
+        let start = format!("1700000000.{at:06} [0 127.0.0.1:5000]");
+        format!("{start} \"PING\"\n{start} \"get\" \"a \\\"{key}\\\\\"")
+    };
+    let forms = [
+        (log("OK\n", monitor), "", "Redis MONITOR"),
+        (log("time,key,size\n", |at, key| format!("{at},{key},10")), "", "column 2 (\"key\")"),
+        (
+            log("Report\nsep=;\nTime;Cache Key\n", |at, key| format!("{at},5;\"a;{key}\"")),
+            "",
+            "semicolons",
+        ),
+        (log("note\tkey\n", |at, key| format!("{}\t{key}", ["", "x"][at % 2])), "", "tabs"),
+        (log("key,note\n", |at, key| format!("{key},\"line\nline {at}\"")), "", "column 1"),
+        (log("\"key\"\n", |_, key| key.into()), "", "column 1"),
+        (log("", |at, key| format!("{},{key},10,get", at / 50)), "", "operation in column 4"),
+        (log("", |at, key| format!("2026-01-01T00:00:00.{at:04}Z  {key}")), "", "spaces"),
+        (log("when,what\n", |at, key| format!("{at},{key}")), "", "\"what\""),
+        (log("a,b,c\n", |at, key| format!("{at},x{at},{key}")), "--key C", "column 3"),
+        (log("", |at, key| format!("x{at},{key}")), "--key 2", "column 2"),
+        (log("", |at, key| json!({ "at": at, "key": key }).to_string()), "", "JSON Lines"),
+        (
+            log("[\n", |at, key| json!({ "at": at, "in": { "cacheKey": key } }).to_string() + ","),
+            "",
+            "in.cacheKey",
+        ),
+        (
+            log("", |at, key| json!({ "key": at, "a": { "b": key } }).to_string()),
+            "--key a.b",
+            "a.b",
+        ),
+        // Keys that only look like rows or objects.
+        (log("", |_, key| format!("geo:1.5,{key} x")), "", "one key a line"),
+        (log("", |_, key| json!({ "query": key, "page": 1 }).to_string()), "", "one key a line"),
+        (log("", |_, key| json!(["user", key]).to_string()), "", "one key a line"),
+    ];
+    for (file, flags, understood) in forms {
+        let ran = simulate(&file, flags);
+        assert!(ran.stderr.contains(understood), "{understood}: {}", ran.stderr);
+        assert!(!ran.stderr.contains("warning"), "{understood}: {}", ran.stderr);
+        assert_eq!(ran.json(), expected, "{understood}");
+    }
+}
+
+#[test]
+fn writes_and_removals_change_the_cache_but_are_no_requests() {
+    let commands = ["MSET a 1 b 2", "MGET a b c", "DEL a b", "SELECT 1", "GET a", "GET c"];
+    let line = |it: &str| format!("1.5 [0 lua] \"{}\"\n", it.replace(' ', "\" \""));
+    let ran = simulate(commands.map(line).concat() + "Error: gone\n", "");
+    assert!(ran.stderr.contains("5 gets, 2 writes, 2 removals"), "{}", ran.stderr);
+    assert!(ran.stderr.contains("skipped 1 line with no key, from line 7"), "{}", ran.stderr);
+    assert_eq!(ran.json()["hits"], 3);
+    let table = simulate("op,key\nSET,a\nGET,a\ndelete,a\nGET,a\n", "").json();
+    assert_eq!([&table["requests"], &table["hits"]], [2, 1]);
+}
+
+#[test]
+fn it_does_not_guess_between_columns_and_warns_if_no_key_repeats() {
+    let two_texts = log("at,who,what\n", |at, key| format!("{at},x{at},{key}"));
+    simulate(&two_texts, "").fails(5, "--key a number from 1 to 3, or a name: at, who, what");
+    simulate(&two_texts, "--key nothing").fails(5, "--key");
+    simulate(&two_texts, "--format plain").fails(0, "no key comes twice");
+    simulate(log("", |at, key| json!({ "a": at, "b": key }).to_string()), "")
+        .fails(5, "fields: a, b");
+    simulate("[{\"key\":\"a\"},{\"key\":\"a\"}]", "").fails(5, "jq -c");
+}
