@@ -6,6 +6,7 @@ use serde_json::json;
 use super::escape::escape;
 use super::format::{bar, percent, table};
 use super::output::Output;
+use super::recommend::recommend;
 use super::remote::{DefaultTimeout, Remote};
 use crate::rpc::proto;
 use crate::units::{count, size};
@@ -31,19 +32,22 @@ pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
             let memory = bytes.map_or("?".into(), size);
             rows.push(vec![mark.into(), count(capacity), memory, percent(hit_rate), bar(hit_rate)]);
         }
+        let recommendation = recommend(&advice, &stats);
         let text = if rows.is_empty() {
-            format!("no advice yet: {}", escape(&advice.note))
+            format!("no advice yet: {}\nRun it again once the cache has served more gets.", escape(&advice.note))
         } else {
             format!(
-                "{}\n\nEstimated for LRU from {} sampled gets. Memory is at the present mean entry size.",
+                "{}\n\nEstimated for LRU from {} sampled gets. Memory is at the present mean entry size.\n{}",
                 table(&["", "capacity", "memory", "hit rate", ""], &[1, 2, 3], rows),
                 count(advice.sampled_requests()),
+                recommendation.as_deref().unwrap_or_default(),
             )
         };
         let json = json!({
             "capacity": advice.capacity(),
             "sampled_requests": advice.sampled_requests(),
             "points": points,
+            "recommendation": recommendation,
             "note": Some(&advice.note).filter(|note| !note.is_empty()),
         });
         (json, text)

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use super::format::{duration, percent, timestamp};
+use super::format::{percent, timestamp};
 use crate::rpc::proto::GetStatsResponse as Stats;
 use crate::units::size;
 
@@ -11,15 +11,24 @@ const NEARLY_OUT_OF_MEMORY: f64 = 0.95;
 
 /// What needs an operator now.
 pub(super) fn problems(stats: &Stats) -> Vec<&'static str> {
-    let memory = stats.memory_limit.map(|limit| stats.resident_bytes() as f64 / limit as f64);
     [
         (stats.journal.as_ref().is_some_and(|it| it.failing()), "writes are refused"),
         (!stats.last_snapshot_error.is_empty(), "saves are failing"),
-        (memory > Some(NEARLY_OUT_OF_MEMORY), "nearly out of memory"),
+        (is_nearly_out_of_memory(stats), "nearly out of memory"),
     ]
     .into_iter()
     .filter_map(|(holds, problem)| holds.then_some(problem))
     .collect()
+}
+
+pub(super) fn is_nearly_out_of_memory(stats: &Stats) -> bool {
+    let share = |limit| stats.resident_bytes() as f64 / limit as f64;
+    stats.memory_limit.is_some_and(|limit| share(limit) > NEARLY_OUT_OF_MEMORY)
+}
+
+/// `None` unless every node has the figure.
+pub(super) fn sum(nodes: &[&Stats], figure: fn(&Stats) -> Option<u64>) -> Option<u64> {
+    nodes.iter().try_fold(0, |sum: u64, stats| Some(sum.saturating_add(figure(stats)?)))
 }
 
 pub(super) fn summary(problems: &[&str]) -> String {
@@ -46,10 +55,6 @@ pub(super) fn last_snapshot(stats: &Stats) -> Option<String> {
     saved_at(stats).map(timestamp)
 }
 
-pub(super) fn snapshot_age(stats: &Stats) -> Option<String> {
-    saved_at(stats).map(|time| format!("{} ago", duration(time.elapsed().unwrap_or_default())))
-}
-
-fn saved_at(stats: &Stats) -> Option<SystemTime> {
+pub(super) fn saved_at(stats: &Stats) -> Option<SystemTime> {
     stats.last_snapshot.as_ref()?.created_at?.try_into().ok()
 }

@@ -1,0 +1,68 @@
+# Prometheus alerting rules for a server with --metrics-listen. Name this file under rule_files.
+# The times suit the default flags and the stop time-out in deploy/. Add an alert on `up` for your job.
+groups:
+  - name: warmcache
+    rules:
+      - alert: WarmcacheRefusingWrites
+        expr: warmcache_journal_failing == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The journal cannot be written, so writes are refused. Check the disk.
+      - alert: WarmcacheNearlyOutOfMemory
+        expr: warmcache_resident_bytes / warmcache_memory_limit_bytes > 0.95
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Shedding entries no longer frees enough. Raise the limit, or lower --max-connections.
+      - alert: WarmcacheNotServing
+        expr: warmcache_serving == 0 and warmcache_forwarding == 0
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: The node is stuck starting or stopping. Read its log.
+      - alert: WarmcacheSavesFailing
+        expr: warmcache_snapshot_failing == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Saves fail, so a restart would be stale or cold. `warmcache stats` gives the cause.
+      # An idle cache is not saved, so this needs writes that are over five minutes old.
+      - alert: WarmcacheSnapshotOld
+        expr: warmcache_snapshot_age_seconds > 900 and increase(warmcache_writes_total[5m] offset 5m) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The cache has changed, and has not been saved for 15 minutes.
+      - alert: WarmcacheSavesSlow
+        expr: warmcache_snapshot_duration_seconds > 40
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: A save takes a third of the 120 s that a stop is given, so the last one may be killed.
+      - alert: WarmcacheRefusingClients
+        expr: increase(warmcache_limit_refusals_total[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Clients are being turned away at --max-{{ $labels.limit }}.
+      - alert: WarmcacheClientStalled
+        expr: increase(warmcache_stalls_ended_total[5m]) > 0
+        labels: { severity: info }
+        annotations:
+          summary: A client has stopped reading. The log names it.
+      - alert: WarmcacheLogDropped
+        expr: increase(warmcache_log_dropped_lines_total[5m]) > 0
+        labels: { severity: info }
+        annotations:
+          summary: Log lines are being dropped, because nothing reads standard error.
+      - alert: WarmcacheHitRateFalling
+        expr: |
+          rate(warmcache_hits_total[1h] offset 1h)
+            / (rate(warmcache_hits_total[1h] offset 1h) + rate(warmcache_misses_total[1h] offset 1h))
+          - rate(warmcache_hits_total[10m])
+            / (rate(warmcache_hits_total[10m]) + rate(warmcache_misses_total[10m]))
+          > 0.1 and rate(warmcache_evictions_total[10m]) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The hit rate has fallen by ten points while entries are evicted. Run `warmcache advise`.

@@ -1,0 +1,104 @@
+//! The sentence that `advise` ends with.
+
+use super::format::percent;
+use crate::rpc::proto::{GetSizingAdviceResponse as Advice, GetStatsResponse as Stats};
+use crate::units::{entries, size};
+
+/// A difference in the hit rate that is within the estimate's error, or not worth a resize.
+const NEGLIGIBLE: f64 = 0.01;
+/// Of all that growing could gain. The rest usually costs far more memory.
+const ENOUGH_OF_THE_GAIN: f64 = 0.8;
+
+/// `None` if there is no curve.
+pub(super) fn recommend(advice: &Advice, stats: &Stats) -> Option<String> {
+    let points: Vec<_> = advice.points.iter().map(|it| (it.capacity(), it.hit_rate())).collect();
+    let &(capacity, now) = points.iter().find(|it| it.0 == advice.capacity())?;
+    let &(largest, best) = points.last()?;
+    let smallest_with = |hit_rate| points.iter().find(|it| it.1 >= hit_rate).copied();
+    let bytes_for = |capacity| {
+        (capacity as f64 * stats.used_bytes() as f64 / stats.size().max(1) as f64) as u64
+    };
+    let sized = |capacity| match bytes_for(capacity) {
+        0 => entries(capacity),
+        bytes => format!("{} (about {})", entries(capacity), size(bytes)),
+    };
+
+    if best < NEGLIGIBLE {
+        return Some(format!(
+            "Do not resize: up to {}, hardly any key is asked for again in time.",
+            entries(largest)
+        ));
+    }
+    if best - now >= NEGLIGIBLE {
+        let (larger, then) = smallest_with(now + ENOUGH_OF_THE_GAIN * (best - now))?;
+        let bytes = bytes_for(larger);
+        let limits = [
+            (larger > stats.max_capacity(), "--max-capacity"),
+            (bytes > stats.max_bytes(), "--max-bytes"),
+            (stats.memory_ceiling_bytes.is_some_and(|it| bytes > it), "the memory limit"),
+        ];
+        let limits: Vec<_> = limits.into_iter().filter(|it| it.0).map(|it| it.1).collect();
+        let how = if limits.is_empty() { "the limits".into() } else { limits.join(" and ") };
+        return Some(format!(
+            "Raise {how} to hold {}, which would lift the hit rate from {} to {}.",
+            sized(larger),
+            percent(now),
+            percent(then)
+        ));
+    }
+    let (smaller, _) = smallest_with(now - NEGLIGIBLE)?;
+    // Limits reserve no memory, so lowering one that is not reached saves none.
+    Some(if smaller < capacity.min(stats.size()) {
+        format!(
+            "Shrink to {}, which would cost under one point of the {} hit rate.",
+            sized(smaller),
+            percent(now)
+        )
+    } else {
+        format!(
+            "Keep the present size: a larger cache would add under one point to the {} hit rate.",
+            percent(now)
+        )
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rpc::proto::SizingPoint;
+
+    /// For a cache of 1,000 entries of 1 KiB, from a quarter to four times that.
+    fn sentence(hit_rates: [f64; 5], held: u64) -> String {
+        let point = |(capacity, hit_rate)| SizingPoint {
+            capacity: Some(capacity),
+            hit_rate: Some(hit_rate),
+        };
+        let points = [250, 500, 1000, 2000, 4000].into_iter().zip(hit_rates).map(point).collect();
+        let stats = Stats {
+            size: Some(held),
+            used_bytes: Some(held << 10),
+            max_capacity: Some(1000),
+            max_bytes: Some(3 << 20),
+            ..Default::default()
+        };
+        recommend(&Advice { points, capacity: Some(1000), ..Default::default() }, &stats).unwrap()
+    }
+
+    #[test]
+    fn each_shape_of_curve_gets_its_own_advice() {
+        for (hit_rates, held, start) in [
+            (
+                [0.1, 0.2, 0.4, 0.85, 0.9],
+                1000,
+                "Raise --max-capacity to hold 2,000 entries (about 2.0",
+            ),
+            ([0.1, 0.2, 0.4, 0.5, 0.9], 1000, "Raise --max-capacity and --max-bytes to hold 4,000"),
+            ([0.5, 0.895, 0.9, 0.9, 0.9], 1000, "Shrink to 500 entries"),
+            ([0.5, 0.7, 0.9, 0.9, 0.905], 1000, "Keep"),
+            ([0.9; 5], 100, "Keep"),
+            ([0.0; 5], 1000, "Do not resize"),
+        ] {
+            assert!(sentence(hit_rates, held).starts_with(start), "{}", sentence(hit_rates, held));
+        }
+    }
+}
