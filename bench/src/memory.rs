@@ -1,11 +1,13 @@
-//! Resident memory: for each entry, after long churn, and after a shrink.
+//! Resident memory: for each entry, after long churn, after a shrink, and under a memory limit.
+
+use std::time::Duration;
 
 use anyhow::Result;
 use rand::prelude::*;
 
 use crate::peers::{BOTH_CORES, Kind, Peer};
 use crate::persistence::shuffle;
-use crate::proto::{ClearRequest, SetMaxCapacityRequest};
+use crate::proto::{ClearRequest, GetStatsRequest, SetMaxCapacityRequest};
 use crate::report::{Report, Unit};
 use crate::wire::{Action, Protocol, Session, block_on};
 
@@ -33,17 +35,61 @@ pub fn run(report: &mut Report) -> Result<()> {
     let units =
         ["highest", "at the end", "after a shrink to a quarter", "after a clear"].map(Unit::Less);
     let title = "Resident memory over the 512 MiB limit, through 5 GB of puts from 10 B to 1 MB";
-    report.compare(title, units, &["sizes mixed", "sizes in phases"], |index| {
-        block_on(churn(index == 1))
+    let contenders = ["sizes mixed", "sizes in phases"];
+    report.compare(title, units, &contenders, |index| block_on(with_max_bytes(index == 1)))?;
+
+    let units = [Unit::Less("highest"), Unit::More("entries, at the emptiest end of a phase")];
+    let title = "Shares of --memory-limit 200MiB, through the same puts and a save each second";
+    report.compare(title, units, &contenders, |index| block_on(with_memory_limit(index == 1)))?;
+
+    let title = "A start with 64 MiB of 15 MiB values";
+    report.compare(title, [Unit::Less("highest resident MiB")], &["warmcache"], |_| {
+        block_on(async {
+            let mut peer = Peer::start(Kind::Warmcache, "--max-bytes 64MiB", BOTH_CORES).await?;
+            let mut session = Session::open(Protocol::Pipeline, peer.address, 15 << 20).await?;
+            session.round(Action::Put, &[1, 2, 3, 4]).await?;
+            peer.restart().await?;
+            Ok([peer.process.take_peak_bytes()? / f64::from(1 << 20)])
+        })
     })?;
     Ok(())
 }
 
-/// Sizes are log-uniform: over the whole range, or over one decade at a time, which is harder on an
-/// allocator because what one phase frees is of the wrong size for the next.
-async fn churn(in_phases: bool) -> Result<[f64; 4]> {
+async fn with_max_bytes(in_phases: bool) -> Result<[f64; 4]> {
     let peer =
         Peer::start(Kind::Warmcache, "--max-bytes 512MiB --max-capacity 100M", BOTH_CORES).await?;
+    churn(&peer, in_phases).await?;
+    let (peak, end, mut admin) =
+        (peer.process.take_peak_bytes()?, peer.process.resident_bytes()?, peer.admin().await?);
+    admin
+        .set_max_capacity(SetMaxCapacityRequest { max_capacity: None, max_bytes: Some(128 << 20) })
+        .await?;
+    let shrunk = peer.process.resident_bytes()?;
+    admin.clear(ClearRequest::default()).await?;
+    Ok([peak, end, shrunk, peer.process.resident_bytes()?].map(|bytes| bytes / LIMIT))
+}
+
+async fn with_memory_limit(in_phases: bool) -> Result<[f64; 2]> {
+    let flags = "--memory-limit 200MiB --max-capacity 100M --snapshot-keep 1";
+    let peer = Peer::start(Kind::Warmcache, flags, BOTH_CORES).await?;
+    let save_each_second = async {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            peer.save().await?;
+        }
+    };
+    let least = tokio::select! {
+        least = churn(&peer, in_phases) => least,
+        failure = save_each_second => failure,
+    }?;
+    Ok([peer.process.take_peak_bytes()?, least as f64].map(|bytes| bytes / f64::from(200 << 20)))
+}
+
+/// Sizes are log-uniform: over the whole range, or over one decade at a time, which is harder on an
+/// allocator because what one phase frees is of the wrong size for the next. Returns the least
+/// `used_bytes` at the end of a phase.
+async fn churn(peer: &Peer, in_phases: bool) -> Result<u64> {
+    let mut least = u64::MAX;
     let open = || Session::open(Protocol::Pipeline, peer.address, 0);
     let (mut sessions, mut random) = ([open().await?, open().await?], SmallRng::seed_from_u64(1));
     let (bytes, mut next_key) = (bytes::Bytes::from(vec![b'v'; 1_000_000]), 0);
@@ -62,13 +108,8 @@ async fn churn(in_phases: bool) -> Result<[f64; 4]> {
             let recent = next_key.saturating_sub(random.random_range(1..=8000 * count as u64));
             session.round(Action::Get, &[recent]).await?;
         }
+        let stats = peer.admin().await?.get_stats(GetStatsRequest {}).await?;
+        least = least.min(stats.get_ref().used_bytes());
     }
-    let (peak, end, mut admin) =
-        (peer.process.take_peak_bytes()?, peer.process.resident_bytes()?, peer.admin().await?);
-    admin
-        .set_max_capacity(SetMaxCapacityRequest { max_capacity: None, max_bytes: Some(128 << 20) })
-        .await?;
-    let shrunk = peer.process.resident_bytes()?;
-    admin.clear(ClearRequest::default()).await?;
-    Ok([peak, end, shrunk, peer.process.resident_bytes()?].map(|bytes| bytes / LIMIT))
+    Ok(least)
 }

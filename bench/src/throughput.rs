@@ -109,6 +109,14 @@ pub fn server(report: &mut Report) -> Result<()> {
         let ratio = load.compare(report, title, contenders)?;
         report.headline(format!("{title}, against {}", contenders[1].0), ratio);
     }
+    let limited =
+        ("--memory-limit 1GiB", Kind::Warmcache, Protocol::Pipeline, "--memory-limit 1GiB");
+    let contenders = [limited, ours(Protocol::Pipeline)];
+    Load { action: Action::Put, ..PIPELINED }.compare(
+        report,
+        "Pipeline puts, under a limit that is not reached",
+        &contenders,
+    )?;
     Load { keys: 1, ..PIPELINED }
         .compare(report, "Pipeline gets of one hot key", &ALL_THREE)
         .map(drop)

@@ -6,13 +6,14 @@ use anyhow::Result;
 use clap::{ArgGroup, Args};
 use serde_json::{Value, json};
 
+use super::confirm::Confirm;
 use super::escape::escape;
 use super::format::{table, timestamp};
 use super::output::Output;
 use super::progress::spinner;
 use super::remote::{DefaultTimeout, Remote};
 use crate::input::values;
-use crate::rpc::proto;
+use crate::rpc::proto::{self, GetStatsResponse as Stats};
 use crate::units::{self, count, size};
 
 #[derive(Args)]
@@ -24,15 +25,18 @@ pub(super) struct Resize {
     /// The same, by the name that serve gives it
     #[arg(long, group = "limits", value_name = "N", value_parser = values::count, conflicts_with = "entries")]
     max_capacity: Option<u64>,
-    /// The most memory to use
+    /// The most memory for entries, such as 512MiB
     #[arg(long, group = "limits", value_name = "SIZE", value_parser = values::size)]
     max_bytes: Option<u64>,
+    #[command(flatten)]
+    confirm: Confirm,
 }
 
 impl Resize {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
         let max_capacity = self.entries.or(self.max_capacity);
         let request = proto::SetMaxCapacityRequest { max_capacity, max_bytes: self.max_bytes };
+        self.confirm.ask(&remote, |stats| effect_of_resize(request, stats)).await?;
         let call = remote.each(DefaultTimeout::WholeCache, async |node| {
             node.admin().set_max_capacity(node.request(request, None)).await
         });
@@ -51,15 +55,49 @@ impl Resize {
     }
 }
 
+fn effect_of_resize(request: proto::SetMaxCapacityRequest, stats: &Stats) -> String {
+    let proto::SetMaxCapacityRequest { max_capacity, max_bytes } = request;
+    let changes = [
+        max_capacity
+            .map(|new| format!("{} to {}", count(stats.max_capacity()), units::entries(new))),
+        max_bytes.map(|new| format!("{} to {}", size(stats.max_bytes()), size(new))),
+    ];
+    let changes: Vec<_> = changes.into_iter().flatten().collect();
+    let fitting = max_bytes.map_or(u64::MAX, |bytes| {
+        (bytes as f64 / stats.used_bytes().max(1) as f64 * stats.size() as f64) as u64
+    });
+    let evicted = stats.size().saturating_sub(fitting.min(max_capacity.unwrap_or(u64::MAX)));
+    let effect = match evicted {
+        0 => "evicts nothing".into(),
+        _ => format!("evicts about {} of its {}", count(evicted), units::entries(stats.size())),
+    };
+    let hint = if max_bytes.is_none() { " To limit its memory, use --max-bytes." } else { "" };
+    format!("this changes its limit from {}, and {effect}.{hint}", changes.join(" and from "))
+}
+
+pub(super) fn contents(stats: &Stats) -> String {
+    format!("{} ({})", units::entries(stats.size()), size(stats.used_bytes()))
+}
+
 #[derive(Args)]
 pub(super) struct Clear {
     /// Only keys that start with this
     #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
     prefix: Option<String>,
+    #[command(flatten)]
+    confirm: Confirm,
 }
 
 impl Clear {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
+        let effect = |stats: &Stats| match &self.prefix {
+            None => format!("this removes all of its {}.", contents(stats)),
+            Some(prefix) => format!(
+                "this removes each of its {} whose key begins with {prefix:?}.",
+                units::entries(stats.size())
+            ),
+        };
+        self.confirm.ask(&remote, effect).await?;
         let request =
             proto::ClearRequest { prefix: self.prefix.unwrap_or_default(), ..Default::default() };
         let call = remote.each(DefaultTimeout::WholeCache, async |node| {

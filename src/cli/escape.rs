@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 /// What a terminal might obey instead of showing: controls, and overrides of the text's direction.
-fn is_hazard(character: char) -> bool {
+pub(super) fn is_hazard(character: char) -> bool {
     character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
@@ -31,6 +31,19 @@ fn replace_hazards(
 
 pub(super) fn escape(text: &str) -> Cow<'_, str> {
     replace_hazards(text, |safe, hazard| write!(safe, "{}", hazard.escape_default()))
+}
+
+/// A key as a JSON string, which no other key is shown as.
+pub(super) fn quote(key: &str) -> String {
+    let quoted = to_json(&key).unwrap_or_default();
+    quoted.replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029")
+}
+
+/// Whether a program that reads lines could take `key` for another, or for a quoted one.
+pub(super) fn is_misread_as_line(key: &str) -> bool {
+    let breaks_line =
+        |it: char| it.is_control() && it != '\t' || matches!(it, '\u{2028}' | '\u{2029}');
+    key.contains(breaks_line) || key.starts_with('"') && key.ends_with('"') && key.contains('\\')
 }
 
 /// On one line, and safe for a terminal: serde_json escapes only what JSON demands.

@@ -1,5 +1,6 @@
 //! From an error to a message and an exit status.
 
+use std::error::Error;
 use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
@@ -28,14 +29,13 @@ pub(super) enum Failure {
 
 impl From<Status> for Failure {
     fn from(status: Status) -> Self {
-        let cause = std::error::Error::source(&status);
+        let cause = status.source();
         match status.code() {
             // It failed before any response came.
             _ if cause.is_some_and(|cause| cause.is::<tonic::transport::Error>()) => {
-                Self::Unreachable(format!(
-                    "the connection failed: {} (do both sides agree on TLS?)",
-                    describe(&status)
-                ))
+                let hint =
+                    if is_not_http2(&status) { " (do both sides agree on TLS?)" } else { "" };
+                Self::Unreachable(format!("the connection failed: {}{hint}", describe(&status)))
             }
             _ if cause.is_some() => {
                 Self::Unreachable(format!("the stream broke off: {}", describe(&status)))
@@ -52,12 +52,24 @@ impl From<Status> for Failure {
     }
 }
 
-pub(super) fn print(error: &anyhow::Error) {
-    let _ = writeln!(std::io::stderr(), "warmcache: {}", escape(&format!("{error:#}")));
+/// Whether the other side answered with something else, as a TLS server does to plain text.
+fn is_not_http2(status: &Status) -> bool {
+    let causes = std::iter::successors(status.source(), |&cause| cause.source());
+    causes
+        .filter_map(|cause| cause.downcast_ref::<h2::Error>())
+        .any(|it| it.is_go_away() && it.is_library())
+}
+
+pub(super) fn note(message: impl Display) {
+    let _ = writeln!(std::io::stderr(), "warmcache: {}", escape(&message.to_string()));
 }
 
 pub(super) fn warn(message: impl Display) {
-    let _ = writeln!(std::io::stderr(), "warmcache: warning: {}", escape(&message.to_string()));
+    note(format_args!("warning: {message}"));
+}
+
+pub(super) fn print(error: &anyhow::Error) {
+    note(format_args!("{error:#}"));
 }
 
 pub(super) fn report(error: &anyhow::Error) -> ExitCode {

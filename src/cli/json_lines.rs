@@ -56,7 +56,10 @@ pub(crate) fn format(entry: &SnapshotEntry<Record, ()>) -> Result<String> {
 }
 
 /// Every entry in the file, in its order, or an error that names the first bad line.
-pub(crate) fn read(source: impl Read, now: SystemTime) -> Result<Vec<SnapshotEntry<Record, ()>>> {
+pub(crate) fn read(
+    source: impl Read + Send,
+    now: SystemTime,
+) -> Result<Vec<SnapshotEntry<Record, ()>>> {
     let mut lines = Lines::new(source)?;
     let (mut entries, mut seen) = (Vec::new(), HashMap::new());
     while let Some((number, line)) = lines.next()? {

@@ -2,32 +2,42 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `entries`, `lease`, `streams`, `admin`, `restore`, `stats`, `advise`, `prune` | the commands that call servers |
+//! | `entries`, `lease`, `keys`, `watch` | the commands on keys |
+//! | `stats`, `top`, `advise`, `recommend`, `health` | the commands that show how nodes are doing |
+//! | `admin`, `backup`, `restore`, `prune` | the commands on a whole cache |
 //! | `snapshot`, `simulate`, `json_lines` | the commands that work on files |
-//! | `variables` | warning of mistyped environment variables |
+//! | `parse`, `hints`, `variables`, `confirm` | catching slips: in the line, in the environment, and by asking |
 //! | `remote` | reaching one node, or several |
-//! | `output`, `failure` | standard output; errors and exit statuses |
-//! | `health`, `format`, `escape`, `progress` | how things are shown |
+//! | `output`, `destination`, `failure` | standard output; pipes in place of files; errors and exit statuses |
+//! | `format`, `escape`, `progress` | how things are shown |
 
 mod admin;
 mod advise;
+mod backup;
+mod confirm;
+mod destination;
 mod entries;
 mod escape;
 mod failure;
 mod format;
 mod health;
+mod hints;
 pub(crate) mod json_lines;
+mod keys;
 mod lease;
 mod output;
+mod parse;
 mod progress;
 mod prune;
+mod recommend;
 mod remote;
 mod restore;
 mod simulate;
 mod snapshot;
 mod stats;
-mod streams;
+mod top;
 mod variables;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -76,7 +86,7 @@ enum Command {
     /// Work on snapshot files, without a server
     #[command(subcommand)]
     Snapshot(snapshot::Command),
-    /// Replay a log of keys through the cache, and print the hit rates
+    /// Replay a log of requests through the cache, and print the hit rates
     Simulate(simulate::Simulate),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
@@ -110,14 +120,16 @@ enum ClientCommand {
     Lease(With<lease::Lease>),
     /// Print the counters and limits, summed over the nodes
     Stats(With<Nothing>),
+    /// Show the nodes live: hit rate, operations, memory, saves and hot keys
+    Top(With<top::Top>),
     /// Change the limits of each node
     Resize(With<admin::Resize>),
     /// List keys, most recently used first
-    Keys(With<streams::Keys>),
+    Keys(With<keys::Keys>),
     /// Remove every entry, or those under a prefix
     Clear(With<admin::Clear>),
     /// Print each value that leaves the cache, until interrupted
-    Watch(With<streams::Watch>),
+    Watch(With<watch::Watch>),
     /// Save a snapshot on the server
     Save(With<Nothing>),
     /// List the server's snapshots, newest first
@@ -125,7 +137,7 @@ enum ClientCommand {
     /// Replace the cache with one of the server's snapshots, or with a file
     Restore(With<restore::Restore>),
     /// Download a snapshot of the live cache
-    Backup(With<streams::Backup>),
+    Backup(With<backup::Backup>),
     /// Show the hit rate that recent traffic would get at other capacities
     Advise(With<Nothing>),
     /// After a change to a sharded tier: clear from each node the slots that it does not own
@@ -134,7 +146,8 @@ enum ClientCommand {
 
 /// Runs the command line, and returns the process's exit status.
 pub fn main() -> ExitCode {
-    let matches = Cli::command().get_matches();
+    let matches = parse::matches(parse::hide_unused_flags(Cli::command()));
+    let has_address = matches.value_source("addr") == Some(ValueSource::CommandLine);
     let Cli { addr, json, command } =
         Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let mut output = Output::new(json);
@@ -142,9 +155,12 @@ pub fn main() -> ExitCode {
     if !matches!(command, Command::Serve(_) | Command::Completions { .. }) {
         warnings.iter().for_each(failure::warn);
     }
+    if has_address && matches!(command, Command::Snapshot(_) | Command::Simulate(_)) {
+        failure::warn("--addr is ignored: this command works on files, and calls no server");
+    }
     let result = match command {
         Command::Serve(config) => {
-            if json || matches.value_source("addr") == Some(ValueSource::CommandLine) {
+            if json || has_address {
                 let message = "serve takes --listen and --log-format, not --addr and --json";
                 Cli::command().error(ErrorKind::ArgumentConflict, message).exit();
             }
@@ -176,6 +192,7 @@ fn run_client(command: ClientCommand, addresses: Vec<String>, output: &mut Outpu
             Incr(it) => it.args.run(remote(it.connect)?, output).await,
             Lease(it) => it.args.run(remote(it.connect)?, output).await,
             Stats(it) => stats::run(remote(it.connect)?, output).await,
+            Top(it) => it.args.run(remote(it.connect)?).await,
             Resize(it) => it.args.run(remote(it.connect)?, output).await,
             Keys(it) => it.args.run(remote(it.connect)?, output).await,
             Clear(it) => it.args.run(remote(it.connect)?, output).await,

@@ -7,7 +7,7 @@ use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 use anyhow::Result;
 use serde::Serialize;
 
-use super::escape::{escape, to_json};
+use super::escape::{is_hazard, is_misread_as_line, quote, to_json};
 use super::failure::Failure;
 
 pub(super) struct Output {
@@ -46,8 +46,9 @@ impl Output {
         if self.json { self.line(to_json(json)?) } else { self.line(text) }
     }
 
-    /// Text from the cache: escaped for a terminal, and as it is for a program.
-    pub fn shown<'a>(&self, text: &'a str) -> Cow<'a, str> {
-        if self.is_terminal { escape(text) } else { text.into() }
+    /// A key among other columns: as it is, or quoted if it could be mistaken.
+    pub fn key<'a>(&self, key: &'a str) -> Cow<'a, str> {
+        let is_unsafe = key.contains('\t') || self.is_terminal && key.contains(is_hazard);
+        if is_unsafe || is_misread_as_line(key) { quote(key).into() } else { key.into() }
     }
 }

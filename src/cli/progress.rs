@@ -1,12 +1,14 @@
 //! Progress on standard error.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::input::formats::{Source, Wanted, unpack};
 
 /// Progress is drawn only if standard error is a terminal, and is wiped when dropped.
 fn progress(message: &'static str, template: &str, len: Option<u64>) -> ProgressBar {
@@ -29,11 +31,14 @@ pub(super) fn byte_progress(message: &'static str, len: Option<u64>) -> Progress
     }
 }
 
+/// As [`open_with_progress`], for a snapshot that may be compressed.
+pub(super) fn open_snapshot(path: &Path, message: &'static str) -> Result<Source<'static>> {
+    let unpacked = unpack(open_with_progress(path, message)?, Wanted::Snapshot);
+    Ok(unpacked.with_context(|| path.display().to_string())?.1)
+}
+
 /// Opens a file, or standard input for `-`, showing how much has been read.
-pub(super) fn open_with_progress(
-    path: &Path,
-    message: &'static str,
-) -> Result<Box<dyn Read + Send>> {
+pub(super) fn open_with_progress(path: &Path, message: &'static str) -> Result<Source<'static>> {
     if path == Path::new("-") {
         return Ok(Box::new(io::stdin()));
     }

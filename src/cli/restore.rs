@@ -8,9 +8,11 @@ use anyhow::{Context, Result};
 use clap::Args;
 use futures_util::stream;
 
-use super::admin::{done, spinning};
+use super::admin::{contents, done, spinning};
+use super::confirm::Confirm;
+use super::escape::escape;
 use super::output::Output;
-use super::progress::open_with_progress;
+use super::progress::open_snapshot;
 use super::remote::{DefaultTimeout, Remote};
 use crate::persist::disk::FileKind;
 use crate::persist::snapshot::Reader;
@@ -24,6 +26,8 @@ pub(super) struct Restore {
     /// that has such a name as ./snapshot-N.wcs [default: the server's newest]
     #[arg(value_name = "NAME|FILE")]
     source: Option<PathBuf>,
+    #[command(flatten)]
+    confirm: Confirm,
 }
 
 impl Restore {
@@ -32,6 +36,9 @@ impl Restore {
         let name = source.to_string_lossy().into_owned();
         let is_file = FileKind::Snapshot.sequence_of(&name).is_none()
             && (name == "-" || name.contains('/') || source.exists());
+        let shown = if name.is_empty() { "its newest snapshot".into() } else { escape(&name) };
+        let effect = |stats: &_| format!("this replaces its {} with {shown}.", contents(stats));
+        self.confirm.ask(&remote, effect).await?;
         if is_file {
             return upload(&source, remote, output).await;
         }
@@ -45,7 +52,7 @@ impl Restore {
 
 async fn upload(path: &Path, remote: Remote, output: &mut Output) -> Result<()> {
     let name = path.display().to_string();
-    let mut file = open_with_progress(path, "restoring")?;
+    let mut file = open_snapshot(path, "restoring")?;
     let first = read_chunk(&mut file).with_context(|| format!("cannot read {name}"))?;
     Reader::open(&first[..]).with_context(|| name.clone())?;
 

@@ -1,5 +1,6 @@
 //! `warmcache snapshot`: the commands on snapshot files.
 
+use std::fs::File;
 use std::io::{BufWriter, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -10,9 +11,10 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::json;
 
+use super::destination::{self, Stream};
 use super::format::{table, timestamp};
 use super::output::Output;
-use super::progress::open_with_progress;
+use super::progress::{open_snapshot, open_with_progress};
 use super::{failure, json_lines};
 use crate::cache::{Cache, Clock, Limits, Policy, UnixNanos};
 use crate::persist::SnapshotError;
@@ -44,7 +46,7 @@ pub(super) enum Command {
 pub(super) struct Import {
     /// The JSON Lines, or - for standard input
     file: PathBuf,
-    /// Write the snapshot to this new file
+    /// Write the snapshot to this new file, or to standard output for -
     #[arg(long, short, group = "destination", value_name = "FILE")]
     output: Option<PathBuf>,
     /// Write it as the newest snapshot of a stopped server
@@ -63,12 +65,15 @@ impl Command {
             }
             Self::Export { file, output: None } => export(&file, |line| output.line(line)),
             Self::Export { file, output: Some(path) } => {
-                refuse_to_overwrite(&path)?;
-                replace_file(&path, |out| {
+                let write = |out: &mut File| {
                     let mut out = BufWriter::new(out);
                     export(&file, |line| Ok(writeln!(out, "{line}")?))?;
                     Ok(out.flush()?)
-                })
+                };
+                match Stream::open(&path)? {
+                    Some(mut stream) => write(&mut stream.file),
+                    None => refuse_to_overwrite(&path).and_then(|()| replace_file(&path, write)),
+                }
             }
             Self::Import(import) => import.run(output),
         }
@@ -93,7 +98,7 @@ fn warn_if_kept_from_owner(file: &Path) -> Result<()> {
 }
 
 fn open(file: &Path, message: &'static str) -> Result<Reader<impl Read + use<>>> {
-    Reader::open(open_with_progress(file, message)?).with_context(|| file.display().to_string())
+    Reader::open(open_snapshot(file, message)?).with_context(|| file.display().to_string())
 }
 
 /// Returns the file's format version and header.
@@ -108,8 +113,10 @@ fn inspect(file: &Path, output: &mut Output) -> Result<()> {
     let (version, Header { created_at, limits, entries, policy, window_share, .. }) = verify(file)?;
     let limit = |limit| Some(limit).filter(|&limit| limit != Limits::UNLIMITED);
     let (max_capacity, max_bytes) = (limit(limits.max_capacity), limit(limits.max_weight));
-    let (created_at, size_bytes) =
-        (timestamp(created_at.into()), file.metadata().ok().map(|it| it.len()));
+    let (created_at, size_bytes) = (
+        timestamp(created_at.into()),
+        file.metadata().ok().filter(|it| it.is_file()).map(|it| it.len()),
+    );
     let json = json!({
         "format_version": version, "created_at": created_at, "entries": entries, "size_bytes": size_bytes,
         "max_capacity": max_capacity, "max_bytes": max_bytes, "policy": policy.to_string(),
@@ -158,7 +165,9 @@ fn export(file: &Path, mut write_line: impl FnMut(String) -> Result<()>) -> Resu
 
 impl Import {
     fn run(self, output: &mut Output) -> Result<()> {
-        self.output.as_deref().map(refuse_to_overwrite).transpose()?;
+        let mut stream =
+            self.output.as_deref().map(Stream::open_for_snapshot).transpose()?.flatten();
+        self.output.as_deref().filter(|_| stream.is_none()).map(refuse_to_overwrite).transpose()?;
         let now = SystemTime::now();
         let entries = json_lines::read(open_with_progress(&self.file, "importing")?, now)
             .with_context(|| format!("nothing was imported: {}", self.file.display()))?;
@@ -187,6 +196,9 @@ impl Import {
         let write = |out: &mut dyn Write| snapshot::write(out, &header, entries.into_iter());
 
         let path = match (self.output, self.snapshot_dir) {
+            (Some(path), _) if let Some(stream) = &mut stream => {
+                write(&mut stream.file).map(|_| path)?
+            }
             (Some(path), _) => replace_snapshot_file(&path, |file| write(file)).map(|_| path)?,
             (None, path) => {
                 let path = path.unwrap_or_default();
@@ -200,9 +212,12 @@ impl Import {
             }
         };
         let file = path.display().to_string();
-        output.either(
+        let text = format!("wrote {file}: {}", units::entries(total));
+        destination::report(
+            stream.as_ref(),
+            output,
             &json!({ "file": file, "entries": total }),
-            format!("wrote {file}: {}", units::entries(total)),
+            &text,
         )
     }
 }

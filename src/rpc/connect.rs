@@ -101,7 +101,11 @@ impl Target {
                         self.endpoint.uri().authority().map_or("", |it| it.as_str()).into()
                     }
                 };
-                Err(format!("cannot connect to {server}: {}", root_cause(&error)))
+                let hint = match self.endpoint.uri().scheme_str() {
+                    Some("https") if was_cut_off(&error) => " (do both sides agree on TLS?)",
+                    _ => "",
+                };
+                Err(format!("cannot connect to {server}: {}{hint}", root_cause(&error)))
             }
         }
     }
@@ -160,6 +164,17 @@ impl Connection {
         }
         request
     }
+}
+
+/// As a server without TLS cuts off a handshake.
+fn was_cut_off(error: &(dyn std::error::Error + 'static)) -> bool {
+    use std::io::ErrorKind::{ConnectionReset, UnexpectedEof};
+    let mut causes = std::iter::successors(Some(error), |cause| cause.source());
+    causes.any(|cause| {
+        cause
+            .downcast_ref()
+            .is_some_and(|it: &std::io::Error| matches!(it.kind(), ConnectionReset | UnexpectedEof))
+    })
 }
 
 /// The innermost error, since tonic's outer ones say only "transport error".

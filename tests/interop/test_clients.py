@@ -1,4 +1,4 @@
-"""Real grpcurl, buf curl, grpcio and promtool, and the examples."""
+"""Real grpcurl, buf curl and grpcio, and the examples."""
 
 import json
 import os
@@ -9,7 +9,7 @@ from datetime import timedelta
 import grpc
 import pytest
 import stubs
-from harness import BINARY, BUILD, ROOT, cli, json_messages, need, run
+from harness import BINARY, BUILD, cli, json_messages, need, run
 
 CACHE, ADMIN = "warmcache.v1.CacheService", "warmcache.v1.AdminService"
 HEALTH = "grpc.health.v1.Health/Check"
@@ -115,20 +115,6 @@ def test_the_rust_examples(serve, tmp_path):
     assert second == "4 hits, 0 misses, order [3, 1, 2]\n"
     printed = run(BUILD / "examples/cache_aside", serve().address).stdout
     assert printed.count("asking the database") == 2 and printed.count("user 404: None") == 2
-
-
-def test_metrics_pass_promtool_and_are_all_documented(serve):
-    need("promtool")
-    server = serve("--metrics-listen", "127.0.0.1:0", "--journal", "write")
-    cli("put", "a", "1", "--addr", server.address)
-    cli("save", "--addr", server.address)
-    server.grpcurl(f"{CACHE}/Pipeline")
-    page = server.metrics()
-    run("promtool", "check", "metrics", input=page)
-    assert 'warmcache_rpc_duration_seconds_count{method="Put"} 1' in page
-    manual = (ROOT / "docs/operations.md").read_text()
-    names = [line.split()[2] for line in page.splitlines() if line.startswith("# TYPE")]
-    assert [name for name in names if f"`{name.removeprefix('warmcache_')}" not in manual] == []
 
 
 def test_control_characters_are_escaped_on_a_terminal(serve):

@@ -71,7 +71,9 @@ fn admin_commands_and_watch_take_several_nodes() {
     let mut events = BufReader::new(watch.stdout.take().unwrap()).lines();
     assert_eq!(events.next().unwrap().unwrap(), format!("{}\tremoved\tc", two.address));
     two.stop();
-    assert_eq!(watch.wait().unwrap().code(), Some(3));
+    assert!(events.next().unwrap().unwrap().starts_with(&format!("{}\t(gap begins", two.address)));
+    watch.kill().unwrap();
+    watch.wait().unwrap();
     let partial = one.site.run(&stats);
     let json: serde_json::Value = serde_json::from_slice(&partial.stdout).unwrap();
     assert_eq!((&json["nodes"][0]["size"], json.get("size")), (&json!(2), None), "no partial sum");
@@ -88,8 +90,10 @@ async fn a_closed_pipe_ends_a_command_quietly() {
     for command in ["keys", "get 0:0", "snapshot export copy.wcs", "completions bash"] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
-        let mut command = server.site.command(&format!("{command} --addr {}", server.address));
-        let ran = Ran::from(command.stdout(writer).output().unwrap());
+        let mut command = server.site.command(command);
+        let ran = Ran::from(
+            command.env("WARMCACHE_ADDR", &server.address).stdout(writer).output().unwrap(),
+        );
         assert_eq!((ran.code, ran.stderr), (0, String::new()));
     }
 }
@@ -106,6 +110,7 @@ async fn advise_draws_the_curve_once_it_has_seen_enough() {
         |start: &str| drawn.lines().find(|line| line.trim_start().starts_with(start)).unwrap();
     assert!(row("now").contains(" 100 ") && row("now").contains(" 0.0%"), "{drawn}");
     assert!(row("200").contains("KiB") && row("200").contains("99.0%  ███"), "{drawn}");
+    assert!(drawn.lines().last().unwrap().starts_with("Raise --max-capacity to hold 200 entries"));
 }
 
 #[test]
@@ -127,16 +132,4 @@ fn every_serve_flag_is_an_environment_variable() {
         fields.map(|field| format!("[env:WARMCACHE_{}=", field.to_uppercase())).collect();
     assert!(variables.len() > 30);
     variables.iter().for_each(|variable| assert!(help.contains(variable), "{variable}"));
-}
-
-#[test]
-fn a_slip_of_the_hand_destroys_nothing() {
-    let [one, two] = [(); 2].map(|()| Site::new().serve(""));
-    two.fill("a");
-    let prune = format!("prune --proxy {0} --addr {0},{1}", one.address, two.address);
-    one.site.run(&prune).fails(2, "is a node");
-    assert_eq!(two.keys(), "a");
-    two.site.write("notes", "precious");
-    two.run("backup notes").fails(5, "not a snapshot");
-    (0..2).for_each(|_| _ = two.run("backup copy.wcs").ok());
 }

@@ -1,4 +1,4 @@
-//! The commands on files: `snapshot` and `simulate`.
+//! The command on files, `snapshot`, and what it shares with `simulate`.
 
 use serde_json::json;
 
@@ -84,17 +84,40 @@ fn damage_is_found_before_anything_is_printed() {
 }
 
 #[test]
-fn simulate_counts_hits_for_each_capacity_and_policy() {
+fn a_ttl_with_a_fraction_is_taken_as_a_number_or_as_text() {
     let site = Site::new();
-    site.write("log", "\u{feff}a\r\nb\r\n\r\na \r\nc\r\nb\r\na");
-    let one = site.run("simulate log --capacity 2 --policy lru --json").json();
-    assert_eq!(
-        one,
-        json!({ "capacity": 2, "policy": "lru", "requests": 6, "hits": 1, "hit_rate": 1.0 / 6.0 })
-    );
-    let all = site.run("simulate log --capacity 2,3 --json").json();
-    assert_eq!((&all[3]["policy"], &all[3]["hits"]), (&json!("tinylfu"), &json!(3)));
-    assert!(site.run("simulate log --capacity 3").ok().contains("50.0%  ████"));
-    site.write("empty", "\n");
-    site.run("simulate empty --capacity 3").fails(5, "no keys");
+    for (index, ttl) in ["1800.5", "\"1800.5\""].into_iter().enumerate() {
+        site.write("in.jsonl", format!(r#"{{"key":"a","text":"1","ttl":{ttl}}}"#));
+        assert!(
+            site.run(&format!("snapshot import in.jsonl -o {index}")).ok().ends_with(": 1 entry\n")
+        );
+        assert!(site.run(&format!("snapshot export {index}")).ok().contains("expires_at"));
+    }
+}
+
+#[test]
+fn another_format_is_named_with_what_to_do() {
+    let site = Site::new();
+    let mut tar = vec![0; 512];
+    tar[257..262].copy_from_slice(b"ustar");
+    let cases: [(&[u8], &str); 6] = [
+        (b"REDIS0010\xfa\x09redis-ver", "copy_from_redis.py"),
+        (b"*2\r\n$6\r\nSELECT\r\n$1\r\n0\r\n", "append-only"),
+        (b"PK\x03\x04\x14\0", "save the sheet as CSV"),
+        (b"BZh91AY&SY", "bzcat"),
+        (&tar, "tar archive"),
+        (include_bytes!("../golden/journal-v1.wcj"), "journal"),
+    ];
+    for (file, advice) in cases {
+        site.write("in", file);
+        for command in
+            ["simulate in --capacity 1", "snapshot import in -o out", "snapshot verify in"]
+        {
+            site.run(command).fails(5, advice);
+        }
+    }
+    site.write("in", LINES);
+    site.run("snapshot verify in").fails(5, "`warmcache snapshot import`");
+    site.write("in", include_bytes!("../golden/snapshot-v1.wcs"));
+    site.run("snapshot import in -o out").fails(5, "`warmcache restore`");
 }

@@ -1,0 +1,110 @@
+//! `warmcache backup`.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use clap::Args;
+use serde_json::json;
+use tokio::runtime::Handle;
+use tonic::Streaming;
+
+use super::destination::{self, Stream};
+use super::output::Output;
+use super::progress::byte_progress;
+use super::remote::{DefaultTimeout, Remote};
+use crate::persist::disk::replace_snapshot_file;
+use crate::persist::snapshot::Reader;
+use crate::rpc::proto;
+use crate::units::{self, size};
+
+#[derive(Args)]
+pub(super) struct Backup {
+    /// Where to put it, or - for standard output. A file is replaced only by a whole, checked backup
+    file: PathBuf,
+}
+
+impl Backup {
+    pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
+        let mut stream = Stream::open_for_snapshot(&self.file)?;
+        if stream.is_none() {
+            refuse_to_replace_other_files(&self.file)?;
+        }
+        let node = remote.only().await?;
+        let mut admin = node.admin();
+        let call = admin.export_snapshot(node.request(proto::ExportSnapshotRequest {}, None));
+        let chunks = remote.wait(DefaultTimeout::OneKey, call).await?.into_inner();
+        let path = self.file.clone();
+        let downloaded = tokio::task::spawn_blocking(move || {
+            let download = |file: &mut File| download(&remote, chunks, file);
+            match &mut stream {
+                Some(stream) => download(&mut stream.file),
+                None => replace_snapshot_file(&path, download),
+            }
+            .map(|counts| (counts, stream))
+        });
+        let ((entries, bytes), stream) = downloaded.await??;
+        let file = self.file.display().to_string();
+        let text = format!("wrote {file}: {}, {}", units::entries(entries), size(bytes));
+        let json = json!({ "file": file, "entries": entries, "size_bytes": bytes });
+        destination::report(stream.as_ref(), output, &json, &text)
+    }
+}
+
+/// An earlier backup may be replaced, and so may what `mktemp` made. Anything else is more likely a slip.
+fn refuse_to_replace_other_files(path: &Path) -> Result<()> {
+    if let Ok(existing) = File::open(path)
+        && existing.metadata()?.len() > 0
+    {
+        let is_other = || format!("{} exists, and is not a snapshot", path.display());
+        Reader::open(existing).ok().with_context(is_other)?;
+    }
+    Ok(())
+}
+
+/// Blocks. Checks the snapshot on its way through, and returns its entries and bytes.
+fn download(
+    remote: &Remote,
+    mut chunks: Streaming<proto::ExportSnapshotResponse>,
+    file: &mut File,
+) -> Result<(u64, u64)> {
+    let progress = byte_progress("downloading", None);
+    let next = || -> Result<_> {
+        let message = remote.wait(DefaultTimeout::WholeCache, chunks.message());
+        let Some(message) = Handle::current().block_on(message)? else { return Ok(None) };
+        progress
+            .wrap_write(&mut *file)
+            .write_all(&message.chunk)
+            .context("cannot write the backup")?;
+        Ok(Some(message.chunk))
+    };
+    let mut source = Chunks { next, chunk: Bytes::new(), failure: None };
+    let checked = Reader::open(&mut source).and_then(|reader| {
+        let entries = reader.header.entries;
+        reader.check_blocks().map(|()| entries)
+    });
+    source.failure.map_or(Ok(()), Err)?;
+    Ok((checked?, progress.position()))
+}
+
+/// Keeps the first failure whole, since it decides the exit status.
+struct Chunks<F> {
+    next: F,
+    chunk: Bytes,
+    failure: Option<anyhow::Error>,
+}
+
+impl<F: FnMut() -> Result<Option<Bytes>>> Read for Chunks<F> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.chunk.is_empty() && self.failure.is_none() {
+            match (self.next)() {
+                Ok(Some(chunk)) => self.chunk = chunk,
+                Ok(None) => break,
+                Err(error) => self.failure = Some(error),
+            }
+        }
+        (&self.chunk.split_to(buffer.len().min(self.chunk.len()))[..]).read(buffer)
+    }
+}

@@ -1,0 +1,48 @@
+//! Asking before a command that changes the whole cache.
+
+use std::io::{self, IsTerminal, Write};
+
+use anyhow::Result;
+
+use super::failure::Failure;
+use super::remote::{DefaultTimeout, Remote};
+use crate::rpc::proto::{GetStatsRequest, GetStatsResponse as Stats};
+
+#[derive(clap::Args)]
+pub(super) struct Confirm {
+    /// Do not ask first, even on a terminal
+    #[arg(long, short)]
+    yes: bool,
+}
+
+impl Confirm {
+    /// `effect` says what will happen to one node. With no person to ask, it calls no node.
+    pub async fn ask(&self, remote: &Remote, effect: impl Fn(&Stats) -> String) -> Result<()> {
+        let mut stderr = io::stderr();
+        // A script that collects the output may run on a terminal too.
+        if self.yes
+            || !(io::stdin().is_terminal() && io::stdout().is_terminal() && stderr.is_terminal())
+        {
+            return Ok(());
+        }
+        let call = remote.each(DefaultTimeout::OneKey, async |node| {
+            node.admin().get_stats(node.request(GetStatsRequest {}, None)).await
+        });
+        let (nodes, outcome) = call.await.split();
+        match outcome {
+            Err(error) if nodes.is_empty() => return Err(error),
+            Err(error) => super::failure::print(&error),
+            Ok(()) => {}
+        }
+        for (address, stats) in &nodes {
+            writeln!(stderr, "{address}: {}", effect(stats.get_ref()))?;
+        }
+        write!(stderr, "Go on? [y/N] ")?;
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer)?;
+        match &answer.trim().to_ascii_lowercase()[..] {
+            "y" | "yes" => Ok(()),
+            _ => Err(Failure::NotFoundOrUnmet("nothing was changed").into()),
+        }
+    }
+}
