@@ -53,7 +53,7 @@ spec:
             grpc: { port: 50051 }
             periodSeconds: 10
             failureThreshold: 6
-          # RestoreSnapshot holds two caches for a moment.
+          # The server stays under the limit. This one leaves room for the second cache of a restore.
           resources:
             requests: { cpu: "1", memory: 2Gi }
             limits: { memory: 3Gi }

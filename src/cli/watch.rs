@@ -153,7 +153,7 @@ fn lines(event: Event, output: &Output) -> Vec<(Value, String)> {
     let message = match event {
         Event::Message(message) => message,
         Event::Lost(cause) => {
-            let text = format!("(gap begins: {}; waiting for the server)", escape(&cause));
+            let text = format!("(gap begins: {})", escape(&cause));
             return vec![(json!({ "gap": "begins", "reason": cause }), text)];
         }
         Event::Resumed(gap) => {

@@ -78,7 +78,7 @@ def test_top_fits_80_by_24_and_goes_on_across_a_restart(serve, terminal, traffic
     traffic(server.address)
     terminal.type(f"warmcache top --interval 200ms --addr {server.address}; echo status $?")
     screen = terminal.shows(r"(?s)hit rate 7[45]\.\d%.*ops/s [1-9].*█.*7\d\.\d%.*hot\\u\{1b\}\[2J")
-    for part in ["of 200.0 MiB", "none yet", "write, ", "of memory_limit", " ok ", "q: quit"]:
+    for part in ["of 200.0 MiB", "none yet", "write, ", "of max_capacity", " ok ", "q: quit"]:
         assert part in screen, screen
 
     server.stop()
