@@ -12,6 +12,7 @@ use tokio::runtime::Handle;
 use tonic::Streaming;
 
 use super::destination::{self, Stream};
+use super::failure::warn;
 use super::output::Output;
 use super::progress::byte_progress;
 use super::remote::{DefaultTimeout, Remote};
@@ -71,6 +72,7 @@ fn download(
     file: &mut File,
 ) -> Result<(u64, u64)> {
     let progress = byte_progress("downloading", None);
+    let mut left_out = 0;
     let next = || -> Result<_> {
         let message = remote.wait(DefaultTimeout::WholeCache, chunks.message());
         let Some(message) = Handle::current().block_on(message)? else { return Ok(None) };
@@ -78,6 +80,7 @@ fn download(
             .wrap_write(&mut *file)
             .write_all(&message.chunk)
             .context("cannot write the backup")?;
+        left_out += message.left_out_entries();
         Ok(Some(message.chunk))
     };
     let mut source = Chunks { next, chunk: Bytes::new(), failure: None };
@@ -86,7 +89,11 @@ fn download(
         reader.check_blocks().map(|()| entries)
     });
     source.failure.map_or(Ok(()), Err)?;
-    Ok((checked?, progress.position()))
+    if left_out > 0 {
+        let entries = units::entries(left_out);
+        warn(format_args!("the backup lacks {entries} that left the cache while it was made"));
+    }
+    Ok((checked?.saturating_sub(left_out), progress.position()))
 }
 
 /// Keeps the first failure whole, since it decides the exit status.

@@ -211,6 +211,15 @@ impl<R: Read> FrameReader<R> {
 
     /// The next frame, or `None` if the file ends exactly here.
     pub fn next(&mut self) -> Result<Option<Frame>, SnapshotError> {
+        self.next_if(|_| Ok(true))
+    }
+
+    /// As [`Self::next`]. A block whose length `is_wanted` turns down is checked without being
+    /// kept, and is given with no payload.
+    pub fn next_if(
+        &mut self,
+        is_wanted: impl FnOnce(usize) -> io::Result<bool>,
+    ) -> Result<Option<Frame>, SnapshotError> {
         let offset = self.offset;
         let damaged = |reason| Err(SnapshotError::damaged(offset, reason));
         let head = self.read_up_to(HEAD_LEN)?;
@@ -223,11 +232,19 @@ impl<R: Read> FrameReader<R> {
             self.bad_head = head;
             return damaged("a block's head fails its checksum");
         };
-        let payload = self.read_up_to(word(&head, 0) as usize)?;
-        if payload.len() < word(&head, 0) as usize {
+        let len = word(&head, 0) as usize;
+        let payload = match kind != Kind::Block || is_wanted(len)? {
+            true => self.read_up_to(len)?,
+            false => Vec::new(),
+        };
+        let mut sum = Checksum::of(&payload);
+        if payload.is_empty() {
+            self.offset += io::copy(&mut self.source.by_ref().take(len as u64), &mut sum)?;
+        }
+        if sum.len < len {
             return damaged("the file is cut short in a block");
         }
-        if crc32fast::hash(&payload) != word(&head, 8) {
+        if sum.hasher.finalize() != word(&head, 8) {
             return damaged("a block fails its checksum");
         }
         Ok(Some(Frame { kind, offset, payload }))

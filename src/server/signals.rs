@@ -20,6 +20,8 @@ fn stopping_signals() -> Vec<c_int> {
     ];
     #[cfg(target_os = "linux")]
     numbers.extend([SIGPWR, SIGIO].into_iter().chain(SIGRTMIN()..=SIGRTMAX()));
+    #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+    numbers.push(SIGSTKFLT);
     numbers
 }
 

@@ -144,16 +144,20 @@ impl Dataset {
         self.cache.raw().changed_since(version)
     }
 
-    pub fn export_snapshot(&self, out: impl Write) -> Result<(), SnapshotError> {
+    /// Returns how many of the entries that its header counts are left out.
+    pub fn export_snapshot(&self, out: impl Write) -> Result<u64, SnapshotError> {
         let (header, entries) = self.capture(self.clock().reading());
         // The header has been sent by the time that the copy lets go of an entry. So an entry that
         // has expired, which no restore keeps, makes up the count.
+        let mut left_out = 0;
         let filler = || {
+            left_out += 1;
             let (key, expires_at) = (Record::new("-", None)?, Some(UnixNanos(1)));
             Some(SnapshotEntry { key, value: (), expires_at, idle_until: None, hint: None })
         };
         let entries = entries.chain(std::iter::from_fn(filler)).take(header.entries as usize);
-        snapshot::write(out, &header, entries).map(drop)
+        snapshot::write(out, &header, entries)?;
+        Ok(left_out)
     }
 
     pub fn sizing_advice(&self) -> Advice {

@@ -131,7 +131,40 @@ async fn a_restore_that_cannot_fit_is_refused_and_costs_no_entry() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn an_unread_backup_holds_no_removed_entry_and_is_still_whole() {
+async fn a_value_that_is_too_large_for_the_limit_is_never_read_in() {
+    let site = Site::new();
+    let mut source = site.serve("--max-value-size 63MiB");
+    source.fill("older");
+    site.write("value", vec![1; 50 << 20]);
+    source.run("put large --file value").ok();
+    source.run("backup large.wcs").ok();
+    source.stop();
+    let server = site.serve("--memory-limit 100MiB --snapshot-interval 0");
+    assert_eq!(server.keys(), "older");
+
+    Writer::new(&server, 1).write(10_000, 45 * MIB).await;
+    let keys = server.keys();
+    server.run("restore large.wcs").fails(4, "does not fit");
+    assert!(server.keys() == keys);
+    assert_peak_under(&server, 100 * MIB);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn many_batches_of_tiny_puts_neither_pass_the_limit_nor_empty_the_cache() {
+    let server = Site::new().serve("--memory-limit 200MiB --journal write");
+    let writer = Writer::new(&server, 8);
+    writer.write(8000, 170 * MIB).await;
+    let batch = |call: usize| {
+        let entries = (0..10_000).map(|key| (format!("t{key}"), "1"));
+        writer.clients[call % 8].put_many(entries, PutOptions::default())
+    };
+    join_all((0..128).map(batch)).await.into_iter().for_each(|stored| _ = stored.unwrap());
+    assert_peak_under(&server, 200 * MIB);
+    assert!(stat(&server, "used_bytes") > 70 * MIB, "{}", server.stats());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_slow_backup_holds_no_removed_entry_and_is_still_whole() {
     let server = Site::new().serve("--memory-limit 128MiB --snapshot-interval 0");
     let writer = Writer::new(&server, 1);
     writer.write(10_000, 60 * MIB).await;
@@ -139,20 +172,22 @@ async fn an_unread_backup_holds_no_removed_entry_and_is_still_whole() {
     let mut chunks = export.unwrap().into_inner();
     let mut file = chunks.message().await.unwrap().unwrap().chunk.to_vec();
     server.run("put 0 newer").ok();
-    // Read a little at a time, or it would be ended as a stalled stream.
     for _ in 0..20 {
         writer.write(10_000, 3 * MIB).await;
         server.run("get 0").ok();
         file.extend(chunks.message().await.unwrap().unwrap().chunk);
     }
+    let mut left_out = 0;
     while let Some(message) = chunks.message().await.unwrap() {
+        left_out += message.left_out_entries();
         file.extend(message.chunk);
     }
     assert_peak_under(&server, 128 * MIB);
     assert!((file.len() as u64) < 50 * MIB, "it let go of nothing");
     server.site.write("copy.wcs", file);
     let other = Site::new().serve("");
-    other.run(&format!("restore {}", server.site.path("copy.wcs").display())).ok();
+    let restored = other.run(&format!("restore --json {}", server.site.path("copy.wcs").display()));
+    assert_eq!(restored.json()["entries"], stat(&other, "size") + left_out);
     assert_eq!(other.run("get 0").ok(), "newer");
     assert!(other.keys().split(' ').all(|key| key.parse::<u64>().is_ok()));
 }

@@ -38,7 +38,7 @@ fn with_its_log_unread_a_server_still_saves_and_stops() {
 #[test]
 fn every_signal_that_would_kill_it_saves_the_cache_first() {
     let site = Site::new();
-    let signals = "TERM INT QUIT USR1 USR2 ALRM ABRT XCPU VTALRM PROF IO PWR RTMIN+3";
+    let signals = "TERM INT QUIT USR1 USR2 ALRM ABRT XCPU VTALRM PROF IO PWR 16 RTMIN+3";
     for (count, signal) in signals.split(' ').enumerate() {
         let mut server = site.serve("");
         assert_eq!(server.stats()["size"], count);

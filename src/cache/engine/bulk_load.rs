@@ -27,7 +27,6 @@ pub(crate) struct BulkLoad<'a, K, V> {
     policy_state: LoadState,
     limits: Limits,
     used: Amount,
-    heaviest: u32,
     full: bool,
 }
 
@@ -37,8 +36,6 @@ pub(crate) struct Unallocated {
     pub entries: u64,
     /// About what their tables will take.
     pub bytes: u64,
-    /// The weight of the heaviest.
-    pub heaviest: u32,
 }
 
 pub(crate) struct DuplicateKey;
@@ -57,7 +54,6 @@ where
             policy_state: LoadState::default(),
             limits: engine.limits(),
             used: Amount::default(),
-            heaviest: 0,
             full: false,
             engine,
         }
@@ -77,7 +73,6 @@ where
             return;
         }
         self.used += Amount::entry(weight);
-        self.heaviest = self.heaviest.max(weight);
 
         let bin = &mut self.bins[hash.tag().0 as usize % BINS];
         let (queue, frequency) =
@@ -91,11 +86,6 @@ where
         bin.frequencies.extend(frequency);
     }
 
-    /// Takes no more entries.
-    pub fn stop(&mut self) {
-        self.full = true;
-    }
-
     pub fn unallocated(&self) -> Unallocated {
         // A table has free slots; a timer has its place in a heap; a sketch has up to this much.
         let (node, timer, frequency) = (size_of::<Node<K, V>>() * 4 / 3, 28, 24);
@@ -103,7 +93,7 @@ where
             bin.nodes.len() * node + bin.expiries.len() * timer + bin.frequencies.len() * frequency
         });
         let bytes = bytes.sum::<usize>() as u64;
-        Unallocated { entries: self.used.len, bytes, heaviest: self.heaviest }
+        Unallocated { entries: self.used.len, bytes }
     }
 
     pub fn finish(self) -> Result<CatchUp<'a, K, V>, DuplicateKey> {

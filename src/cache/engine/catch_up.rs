@@ -124,7 +124,7 @@ where
         }
     }
 
-    fn evict_excess(&self) {
+    pub fn evict_excess(&self) {
         let engine = self.engine;
         loop {
             let (mut removals, mut eviction) = (Removals::new(None), engine.eviction.lock());

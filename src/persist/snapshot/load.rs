@@ -82,28 +82,33 @@ impl<R: Read> Reader<R> {
             Some(cache.raw().prepare((key, value), Expiry { deadline, idle_until }, hint))
         };
         let mut load = cache.raw().bulk_load(header.window_share);
-        let mut room_check = self.room_check.take();
         self.first_entries(prepare, |entries| {
-            if let Some(room) = &mut room_check
-                && room(load.unallocated())? < 0
-            {
-                load.stop();
-            }
             entries.into_iter().flatten().for_each(|entry| load.push(entry));
-            Ok(())
+            Ok(load.unallocated())
         })?;
-        room_check.as_mut().map(|room| room(load.unallocated())).transpose()?;
+        let mut room_check = self.room_check.take();
+        room_check.as_mut().map(|room| room(load.unallocated(), 0)).transpose()?;
         let catch_up =
             load.finish().map_err(|_| SnapshotError::Decode("a key occurs twice".into()))?;
 
+        // An update cannot be left out, or an older value would stay. So older entries make way.
+        let mut make_room = |block_len: usize| {
+            let Some(room) = &mut room_check else { return Ok(()) };
+            let left = room(Unallocated::default(), block_len as u64)?;
+            cache
+                .raw()
+                .set_weight_ceiling(cache.weight().saturating_add_signed(left + block_len as i64));
+            if left < 0 {
+                catch_up.evict_excess();
+                // Asking is also what returns the freed memory.
+                room(Unallocated::default(), block_len as u64)?;
+            }
+            Ok(())
+        };
         let mut is_over = !has_rounds;
         while !is_over {
             on_round.as_mut().map_or(Ok(()), |on_round| on_round(self.source()))?;
-            let RoundEnd { summary, is_last } = self.round(|mut fields| {
-                if let Some(room) = &mut room_check {
-                    let room = room(Unallocated::default())?;
-                    cache.raw().set_weight_ceiling(cache.weight().saturating_add_signed(room));
-                }
+            let RoundEnd { summary, is_last } = self.round(&mut make_room, |mut fields| {
                 while !fields.rest.is_empty() {
                     let (update, entry) = decode_update(&mut fields)?;
                     prepare(entry).into_iter().for_each(|entry| catch_up.apply(update, entry));

@@ -3,10 +3,11 @@
 //! | module | job |
 //! |---|---|
 //! | `capture`, `load` | from a cache, and into one |
-//! | `write`, `read` | the blocks |
+//! | `write`, `read`, `intake` | the blocks; which of them there is memory for |
 //! | `layout`, `pairs` | the bytes in them; those of the keys and values |
 
 mod capture;
+mod intake;
 mod layout;
 mod load;
 mod pairs;
@@ -14,6 +15,7 @@ mod read;
 mod write;
 
 pub(crate) use capture::Capture;
+pub(crate) use intake::RoomCheck;
 pub(crate) use layout::{Header, RoundEnd, SnapshotEntry};
-pub(crate) use read::{Reader, RoomCheck};
+pub(crate) use read::Reader;
 pub(crate) use write::{Writer, encode_start, write};

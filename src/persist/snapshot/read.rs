@@ -7,6 +7,7 @@ use std::thread;
 
 use serde::de::DeserializeOwned;
 
+use super::intake::{Intake, RoomCheck};
 use super::layout::{FORMAT, Header, RoundEnd, SnapshotEntry, WITH_ROUNDS};
 use super::pairs::{PairDecoder, Reads};
 use crate::cache::{Encoding, Unallocated};
@@ -16,11 +17,6 @@ use crate::persist::frame::{Fields, Frame, FrameReader, Kind};
 /// More would wait for the one thread that takes their entries in order.
 const MAX_DECODERS: usize = 4;
 const BLOCKS_PER_DECODER: usize = 2;
-/// Blocks with large values are not read ahead, since each is in memory twice until it is decoded.
-const READ_AHEAD_BYTES: usize = 4 << 20;
-
-/// Is asked between blocks how many bytes of memory a load has left. An error ends the load.
-pub(crate) type RoomCheck = Box<dyn FnMut(Unallocated) -> io::Result<i64> + Send>;
 
 /// A snapshot whose header has been read and checked.
 pub(crate) struct Reader<R> {
@@ -43,7 +39,7 @@ impl<R: Read> Reader<R> {
         Ok(Self { frames, header, reads: Reads::Record, room_check: None })
     }
 
-    /// A cache that is built from it takes no more entries once `room_check` is below zero.
+    /// A cache that is built from it leaves out the blocks for which `room_check` is below zero.
     pub fn within(self, room_check: Option<RoomCheck>) -> Self {
         Self { room_check, ..self }
     }
@@ -72,9 +68,9 @@ impl<R: Read> Reader<R> {
     pub fn entries<K: DeserializeOwned, V: DeserializeOwned, T: Send>(
         mut self,
         prepare: impl Fn(SnapshotEntry<K, V>) -> T + Sync,
-        consume: impl FnMut(Vec<T>) -> Result<(), SnapshotError>,
+        mut consume: impl FnMut(Vec<T>) -> Result<(), SnapshotError>,
     ) -> Result<(), SnapshotError> {
-        self.first_entries(prepare, consume)?;
+        self.first_entries(prepare, |entries| consume(entries).map(|()| Unallocated::default()))?;
         self.check_end()
     }
 
@@ -82,10 +78,10 @@ impl<R: Read> Reader<R> {
     pub(super) fn first_entries<K: DeserializeOwned, V: DeserializeOwned, T: Send>(
         &mut self,
         prepare: impl Fn(SnapshotEntry<K, V>) -> T + Sync,
-        mut consume: impl FnMut(Vec<T>) -> Result<(), SnapshotError>,
+        mut consume: impl FnMut(Vec<T>) -> Result<Unallocated, SnapshotError>,
     ) -> Result<(), SnapshotError> {
         let threads = thread::available_parallelism().map_or(1, usize::from).min(MAX_DECODERS);
-        let mut count = 0;
+        let (mut count, mut intake) = (0, Intake::new(self.room_check.as_mut()));
         let footer = thread::scope(|scope| {
             let mut decoders = Vec::new();
             let (mut sent, mut received) = (0, 0);
@@ -93,7 +89,7 @@ impl<R: Read> Reader<R> {
             while footer.is_none() || received < sent {
                 if footer.is_some()
                     || sent - received == threads * BLOCKS_PER_DECODER
-                    || sizes.iter().sum::<usize>() > READ_AHEAD_BYTES
+                    || sizes.iter().sum::<usize>() > intake.read_ahead
                 {
                     sizes.pop_front();
                     let decoder: &Decoder<T> = &decoders[received % threads];
@@ -102,10 +98,11 @@ impl<R: Read> Reader<R> {
                     let entries = entries?;
                     count += entries.len() as u64;
                     received += 1;
-                    consume(entries)?;
+                    intake.unallocated = consume(entries)?;
                     continue;
                 }
-                match self.frames.next()? {
+                match self.frames.next_if(|len| intake.admits(len))? {
+                    Some(Frame { kind: Kind::Block, .. }) if intake.is_skipping => {}
                     Some(block @ Frame { kind: Kind::Block, .. }) => {
                         if decoders.len() < threads {
                             decoders.push(spawn_decoder(
@@ -126,37 +123,40 @@ impl<R: Read> Reader<R> {
             Ok::<_, SnapshotError>(footer)
         })?;
 
+        let has_skipped = intake.has_skipped;
         let stated = self.stated_count(footer)?;
-        if stated != count {
+        if stated != count && !has_skipped {
             return Err(SnapshotError::Decode(format!("read {count} entries, expected {stated}")));
         }
         Ok(())
     }
 
-    /// Gives `take` each block of the next round.
+    /// Gives `take` each block of the next round, and before that gives `expect` its length.
     pub(super) fn round(
         &mut self,
+        expect: impl FnMut(usize) -> io::Result<()>,
         take: impl FnMut(Fields<'_>) -> Result<(), SnapshotError>,
     ) -> Result<RoundEnd, SnapshotError> {
-        let footer = self.blocks(take)?;
+        let footer = self.blocks(expect, take)?;
         RoundEnd::decode(footer.ok_or_else(|| self.footer_is_missing())?.fields())
     }
 
     /// Checks every checksum without decoding, so for any key and value types.
     pub fn check_blocks(mut self) -> Result<(), SnapshotError> {
-        let footer = self.blocks(|_| Ok(()))?;
+        let footer = self.blocks(|_| Ok(()), |_| Ok(()))?;
         self.stated_count(footer)?;
-        while self.has_rounds() && !self.round(|_| Ok(()))?.is_last {}
+        while self.has_rounds() && !self.round(|_| Ok(()), |_| Ok(()))?.is_last {}
         self.check_end()
     }
 
     /// Returns the footer after them, if that is what follows.
     fn blocks(
         &mut self,
+        mut expect: impl FnMut(usize) -> io::Result<()>,
         mut take: impl FnMut(Fields<'_>) -> Result<(), SnapshotError>,
     ) -> Result<Option<Frame>, SnapshotError> {
         loop {
-            match self.frames.next()? {
+            match self.frames.next_if(|len| expect(len).map(|()| true))? {
                 Some(block @ Frame { kind: Kind::Block, .. }) => take(block.fields())?,
                 other => return Ok(other.filter(|frame| frame.kind == Kind::Footer)),
             }

@@ -2,11 +2,18 @@
 
 use std::sync::Arc;
 
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tonic::Status;
 
 use super::budget::Budget;
 use super::in_flight::InFlight;
+use crate::rpc::MAX_BATCH_LEN;
 use crate::server::config::LoadLimits;
+
+/// What a batch's item takes beside its bytes: its request, operation, outcome and reply.
+const ITEM_COST: u64 = 256;
+/// A batch of up to this many items never waits for its turn.
+const SMALL_BATCH: usize = 128;
 
 pub(crate) struct Admission {
     pub connections: Arc<Budget>,
@@ -16,6 +23,8 @@ pub(crate) struct Admission {
     pub watchers: Arc<Budget>,
     pub listings: Arc<Budget>,
     pub bytes: Arc<InFlight>,
+    /// Under a memory limit: the items of batches that may be decoded at once.
+    batch_items: Option<Semaphore>,
 }
 
 impl Admission {
@@ -31,7 +40,17 @@ impl Admission {
                 limits.process_memory,
                 limits.stall_timeout,
             ),
+            batch_items: limits.process_memory.map(|memory| {
+                let items = usize::try_from(memory / 64 / ITEM_COST).unwrap_or(usize::MAX);
+                Semaphore::new(items.clamp(MAX_BATCH_LEN, Semaphore::MAX_PERMITS))
+            }),
         }
+    }
+
+    /// Tiny items take ten times their bytes once decoded, which the bytes in flight do not show.
+    pub async fn turn_for_batch(&self, items: usize) -> Option<SemaphorePermit<'_>> {
+        let turns = self.batch_items.as_ref().filter(|_| items > SMALL_BATCH)?;
+        turns.acquire_many(items.min(MAX_BATCH_LEN) as u32).await.ok()
     }
 
     /// Gets that wait for a lease must leave streams for the put that they are waiting for.

@@ -1,7 +1,7 @@
 //! What callers may allocate before the process is measured again.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -15,6 +15,8 @@ pub(super) struct Credit {
     allowed: AtomicU64,
     /// More is asked for here, so that it usually comes before anyone has to wait.
     halfway: AtomicU64,
+    /// Nobody measures any more, so nobody must wait.
+    is_open: AtomicBool,
     granted: Notify,
     is_wanted: Mutex<bool>,
     wanted: Condvar,
@@ -42,7 +44,7 @@ impl Credit {
     pub async fn repaid(&self, Overdrawn(spent): Overdrawn) {
         loop {
             let granted = self.granted.notified();
-            if self.allowed.load(SeqCst) >= spent {
+            if self.allowed.load(SeqCst) >= spent || self.is_open.load(SeqCst) {
                 return;
             }
             granted.await;
@@ -59,6 +61,18 @@ impl Credit {
         self.halfway.store(measured.saturating_add(more / 2), Relaxed);
         self.allowed.store(measured.saturating_add(more), SeqCst);
         self.granted.notify_waiters();
+    }
+
+    /// For the thread that grants, however it ends.
+    pub fn open_when_dropped(&self) -> impl Drop {
+        struct Opener<'a>(&'a Credit);
+        impl Drop for Opener<'_> {
+            fn drop(&mut self) {
+                self.0.is_open.store(true, SeqCst);
+                self.0.granted.notify_waiters();
+            }
+        }
+        Opener(self)
     }
 
     pub fn wait_until_wanted(&self, patience: Duration) {

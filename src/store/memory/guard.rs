@@ -1,8 +1,8 @@
 //! [`MemoryGuard`]: measuring the process, and making the cache fit what is left.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -11,7 +11,7 @@ use tracing::{debug, trace, warn};
 use super::compact::compact;
 use super::copies::{Copies, Remaining, SharedCopy};
 use super::credit::{Credit, Overdrawn};
-use crate::cache::{Limits, Unallocated};
+use crate::cache::Limits;
 use crate::persist::snapshot::RoomCheck;
 use crate::store::changed_keys::ChangedKeys;
 use crate::store::ops::Op;
@@ -24,6 +24,8 @@ const TICK: Duration = Duration::from_millis(50);
 const LEAST_CREDIT: u64 = 64 << 10;
 /// What a key takes beside its bytes once a running copy has noted it, and in the copy's next round.
 const CHANGED_KEY_COST: u64 = 128;
+/// What looking a changed key up for a round takes. The rest of that cost is measured.
+const UPDATE_COST: u64 = 72;
 /// What journalling a restore takes for each entry.
 const JOURNALLED_ENTRY_COST: u64 = 64;
 /// A restore that has not moved for this long no longer keeps the live cache from being shed.
@@ -59,6 +61,7 @@ pub(crate) struct MemoryGuard {
     shed_entries: AtomicU64,
     restore_moved_at: Mutex<Option<Instant>>,
     adjusting: Mutex<()>,
+    calls_wait: Once,
 }
 
 /// The most bytes of writes that have lately been in flight together.
@@ -123,6 +126,7 @@ impl MemoryGuard {
             shed_entries,
             restore_moved_at,
             adjusting,
+            calls_wait: Once::new(),
         }
     }
 
@@ -162,12 +166,12 @@ impl MemoryGuard {
 impl MemoryGuard {
     /// Adjusts the present cache whenever that is due, until there is none.
     pub(in crate::store) fn run(&self, cache: impl Fn() -> Option<RecordCache>) {
+        let _opens_at_the_end = self.credit.open_when_dropped();
         while let Some(cache) = cache() {
             self.adjust(&cache, 0);
             drop(cache);
             self.credit.wait_until_wanted(TICK);
         }
-        self.credit.grant(0, Some(u64::MAX));
     }
 
     /// For a put that is replayed, while nothing else adjusts the cache.
@@ -192,10 +196,13 @@ impl MemoryGuard {
     /// For the first cache, which keeps as many of the most recent entries as fit.
     pub(in crate::store) fn check_for_start(self: &Arc<Self>) -> RoomCheck {
         let (this, mut has_warned) = (self.clone(), false);
-        Box::new(move |load| {
-            let room = this.room_for_load(load, 0).least;
+        Box::new(move |load, block_len| {
+            // No request has come yet, so the block itself can have their room.
+            let Usage { limit, in_flight_limit, .. } = this.process.usage();
+            let block = block_len.saturating_sub(in_flight_limit);
+            let room = this.room_for_load(load.bytes + block + block_len).least;
             if room < 0 && !std::mem::replace(&mut has_warned, true) {
-                let limit = size(this.limit());
+                let limit = size(limit);
                 warn!(
                     "the entries do not all fit the memory limit of {limit}; keeping the most recent"
                 );
@@ -204,14 +211,16 @@ impl MemoryGuard {
         })
     }
 
-    /// For a cache that is to replace `live`, which must lose nothing if it does not fit.
+    /// For a cache that is to replace `live`, which must lose nothing if it does not fit. So it is
+    /// refused before it would leave the room short.
     pub(in crate::store) fn check_for_restore(self: &Arc<Self>, live: &RecordCache) -> RoomCheck {
         let (this, live) = (self.clone(), live.clone());
-        Box::new(move |load| {
+        Box::new(move |load, block_len| {
             *this.restore_moved_at.lock() = Some(Instant::now());
             let journal = if this.is_journalled { load.entries * JOURNALLED_ENTRY_COST } else { 0 };
-            let room = this.room_for_load(load, journal + live.raw().listing_size());
-            if !room.is_short() {
+            let listing = live.raw().listing_size();
+            let room = this.room_for_load(load.bytes + 2 * block_len + journal + listing);
+            if room.is_restored() {
                 return Ok(room.most);
             }
             let message = format!(
@@ -224,14 +233,13 @@ impl MemoryGuard {
         })
     }
 
-    fn room_for_load(&self, load: Unallocated, more: u64) -> Room {
-        self.burst.lock().note(load.heaviest.into());
-        let room = self.measure(load.bytes + more);
-        if room.least >= room.goal {
+    fn room_for_load(&self, wanted: u64) -> Room {
+        let room = self.measure(wanted);
+        if room.is_restored() {
             return room;
         }
         self.process.trim();
-        self.measure(load.bytes + more)
+        self.measure(wanted)
     }
 }
 
@@ -249,11 +257,11 @@ impl MemoryGuard {
             burst.note(written.min(in_flight))
         };
         // A request is copied into records before it asks for credit, and into the journal after.
+        let updates = self.changed_keys.len() as u64 * UPDATE_COST;
         let for_requests = in_flight_limit
-            + burst.max(in_flight_limit / 2)
+            + (burst + updates).max(in_flight_limit / 2)
             + if self.is_journalled { burst } else { 0 };
-        let changed_keys = self.changed_keys.len() as u64 * CHANGED_KEY_COST;
-        let taken = used + wanted + margin + for_requests + changed_keys;
+        let taken = used + wanted + margin + for_requests;
         let least = limit as i64 - taken as i64;
         Room { least, most: least + in_flight as i64, goal: limit as i64 / 16 }
     }
@@ -274,10 +282,16 @@ impl MemoryGuard {
         let mut room = self.measure_with(cache, wanted);
         if room.is_short() {
             room = self.reclaim(cache, wanted);
+            if room.most < room.goal / 4 && self.changed_keys.is_on() {
+                self.calls_wait.call_once(|| {
+                    warn!("short of memory; calls wait until the copy has caught up")
+                });
+            }
         }
         let ceiling = cache.raw().weight_ceiling();
-        // What a copy will take has not all been measured yet.
-        let spare = if self.copies.count() == 0 { (room.least - room.goal).max(0) } else { 0 };
+        // What a copy that is being made will take has not all been measured yet.
+        let may_grow = self.copies.can_release() && !self.changed_keys.is_on();
+        let spare = if may_grow { (room.least - room.goal).max(0) } else { 0 };
         let allowed = cache.weight() + spare as u64;
         if ceiling == Limits::UNLIMITED || spare > 0 && allowed > ceiling {
             cache.raw().set_weight_ceiling(allowed);
@@ -291,7 +305,7 @@ impl MemoryGuard {
             self.measure_with(cache, wanted)
         };
         let mut room = tidy();
-        while !room.is_restored() && self.may_shed() {
+        while !room.is_restored() && self.may_shed(cache) {
             // A record that is moved takes its room twice until the next trim.
             let Usage { limit, used, .. } = self.process.usage();
             let budget = (limit.saturating_sub(used) / 3).max(limit / 32);
@@ -301,7 +315,7 @@ impl MemoryGuard {
                     continue;
                 }
             }
-            if room.is_restored() || !self.may_shed() {
+            if room.is_restored() || !self.may_shed(cache) {
                 break;
             }
             let used = cache.weight();
@@ -321,9 +335,13 @@ impl MemoryGuard {
     }
 
     /// At other times writers wait instead: shedding would free nothing, or free it for a restore.
-    fn may_shed(&self) -> bool {
+    fn may_shed(&self, cache: &RecordCache) -> bool {
         let is_restoring =
             self.restore_moved_at.lock().is_some_and(|then| then.elapsed() < RESTORE_PATIENCE);
-        self.copies.can_release() && !self.changed_keys.is_on() && !is_restoring
+        // A running copy notes the key of each entry that leaves.
+        let is_worth_noting = cache.weight() > cache.len() as u64 * 4 * CHANGED_KEY_COST;
+        self.copies.can_release()
+            && (is_worth_noting || !self.changed_keys.is_on())
+            && !is_restoring
     }
 }

@@ -36,7 +36,8 @@ fn spawn<T: Send + 'static>(
     let store = node.store()?.clone();
     let permit = node.admission.listings.take()?;
     let (chunks, received) = mpsc::channel(1);
-    let estimate = kept_alive(node, &store.dataset());
+    // Under a memory limit it lets go of those by itself.
+    let estimate = node.memory.is_none().then(|| kept_alive(node, &store.dataset()));
     let producer = tokio::task::spawn_blocking(move || {
         let (_permit, dataset) = (permit, store.dataset());
         produce(&store, dataset, Sink(chunks))
@@ -53,7 +54,7 @@ fn spawn<T: Send + 'static>(
             }
         },
     )));
-    response.extensions_mut().insert(estimate);
+    estimate.map(|estimate| response.extensions_mut().insert(estimate));
     Ok(response)
 }
 
@@ -136,14 +137,24 @@ pub(super) fn export(
     node: &Node,
 ) -> Result<Response<Chunks<proto::ExportSnapshotResponse>>, Status> {
     spawn(node, |_, dataset, sink| {
-        dataset.export_snapshot(sink).map_err(|error| Status::aborted(error.to_string()))
+        let exported = dataset.export_snapshot(&sink);
+        match exported.map_err(|error| Status::aborted(error.to_string()))? {
+            0 => Ok(()),
+            left_out => sink.send(proto::ExportSnapshotResponse {
+                left_out_entries: Some(left_out),
+                ..Default::default()
+            }),
+        }
     })
 }
 
-impl Write for Sink<proto::ExportSnapshotResponse> {
+impl Write for &Sink<proto::ExportSnapshotResponse> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let bytes = &bytes[..bytes.len().min(CHUNK_BYTES)];
-        let sent = self.send(proto::ExportSnapshotResponse { chunk: bytes.to_vec().into() });
+        let sent = self.send(proto::ExportSnapshotResponse {
+            chunk: bytes.to_vec().into(),
+            left_out_entries: None,
+        });
         sent.map(|()| bytes.len()).map_err(|status| io::Error::other(status.message()))
     }
 

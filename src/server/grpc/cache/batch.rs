@@ -2,24 +2,31 @@
 
 use bytes::Bytes;
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+use tokio::sync::SemaphorePermit;
 use tonic::Status;
 
 use crate::rpc::MAX_BATCH_LEN;
-use crate::server::grpc::call::Message;
+use crate::server::grpc::call::{Call, Message};
+use crate::server::node::Node;
 
 /// The field of the items in BatchGetRequest and its like, and in PipelineRequest.
 const ITEMS: u32 = 1;
 const PIPELINE_BATCH: u32 = 15;
 
-/// `field` names the items.
-pub(super) fn decode_batch<T: prost::Message + Default>(
+/// `field` names the items. Hold the permit until the reply is made.
+pub(super) async fn decode_batch<'a, T: prost::Message + Default>(
+    node: &'a Node,
+    call: &mut Call<'_>,
     field: &str,
     message: &mut Message,
-) -> Result<T, Status> {
-    if message.bytes.len() > 2 * MAX_BATCH_LEN {
-        check_count(field, count(&message.bytes, ITEMS))?;
+) -> Result<(T, Option<SemaphorePermit<'a>>), Status> {
+    let mut turn = None;
+    if message.bytes.len() > 2 * MAX_BATCH_LEN || node.memory.is_some() {
+        let count = count(&message.bytes, ITEMS);
+        check_count(field, count)?;
+        turn = call.stream.wait(node.admission.turn_for_batch(count)).await?;
     }
-    message.decode()
+    Ok((message.decode()?, turn))
 }
 
 #[inline]

@@ -94,7 +94,8 @@ async fn answer_other(
             encode::message(&mut replies.output, &proto::ReleaseLeaseResponse { released });
         }
         "BatchGet" => {
-            let request: proto::BatchGetRequest = decode_batch("keys", &mut message)?;
+            let (request, _turn): (proto::BatchGetRequest, _) =
+                decode_batch(node, call, "keys", &mut message).await?;
             let ops = batch("keys", request.keys, |key| validator.read(key, false))?;
             let outcomes = run_all(node, call, ops).await?;
             // Before any is checked for text: a few keys can stand for gigabytes.
@@ -109,12 +110,13 @@ async fn answer_other(
             results.into_iter().for_each(|result| result.write_nested(&mut replies.output));
         }
         "BatchPut" => {
-            let request = decode_batch("puts", &mut message)?;
+            let (request, _turn) = decode_batch(node, call, "puts", &mut message).await?;
             let reply = batch_put(node, call, validator, request).await?;
             call.add_reply(replies, &reply, reply.results.iter().any(|put| put.stored)).await?;
         }
         "BatchRemove" => {
-            let request: proto::BatchRemoveRequest = decode_batch("keys", &mut message)?;
+            let (request, _turn): (proto::BatchRemoveRequest, _) =
+                decode_batch(node, call, "keys", &mut message).await?;
             let ops = batch("keys", request.keys, |key| validator.remove(key, None))?;
             let outcomes = run_all(node, call, ops).await?;
             let removed = outcomes.iter().map(|outcome| u64::from(outcome.applied)).sum();
