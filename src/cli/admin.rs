@@ -93,7 +93,7 @@ impl Clear {
         let effect = |stats: &Stats| match &self.prefix {
             None => format!("this removes all of its {}.", contents(stats)),
             Some(prefix) => format!(
-                "this removes each of its {} whose key begins with {prefix:?}.",
+                "of its {}, this removes those whose keys begin with {prefix:?}.",
                 units::entries(stats.size())
             ),
         };

@@ -32,6 +32,11 @@ impl Backup {
         let mut stream = Stream::open_for_snapshot(&self.file)?;
         if stream.is_none() {
             refuse_to_replace_other_files(&self.file)?;
+            if self.file.extension().is_some_and(|it| it == "gz" || it == "zst" || it == "xz") {
+                warn(
+                    "the backup is not compressed; for that, pipe `warmcache backup -` into gzip, zstd or xz",
+                );
+            }
         }
         let node = remote.only().await?;
         let mut admin = node.admin();
@@ -48,7 +53,12 @@ impl Backup {
         });
         let ((entries, bytes), stream) = downloaded.await??;
         let file = self.file.display().to_string();
-        let text = format!("wrote {file}: {}, {}", units::entries(entries), size(bytes));
+        let text = format!(
+            "wrote {}: {}, {}",
+            destination::name(&self.file),
+            units::entries(entries),
+            size(bytes)
+        );
         let json = json!({ "file": file, "entries": entries, "size_bytes": bytes });
         destination::report(stream.as_ref(), output, &json, &text)
     }
@@ -59,7 +69,9 @@ fn refuse_to_replace_other_files(path: &Path) -> Result<()> {
     if let Ok(existing) = File::open(path)
         && existing.metadata()?.len() > 0
     {
-        let is_other = || format!("{} exists, and is not a snapshot", path.display());
+        let is_other = || {
+            format!("{} exists, and is not a snapshot that a backup may replace", path.display())
+        };
         Reader::open(existing).ok().with_context(is_other)?;
     }
     Ok(())

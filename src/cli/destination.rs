@@ -46,6 +46,10 @@ impl Stream {
     }
 }
 
+pub(super) fn name(path: &Path) -> String {
+    if path == Path::new("-") { "standard output".into() } else { path.display().to_string() }
+}
+
 /// Says what was written: on standard error, if the bytes have gone to standard output.
 pub(super) fn report(
     stream: Option<&Stream>,

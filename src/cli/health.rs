@@ -26,11 +26,6 @@ pub(super) fn is_nearly_out_of_memory(stats: &Stats) -> bool {
     stats.memory_limit.is_some_and(|limit| share(limit) > NEARLY_OUT_OF_MEMORY)
 }
 
-/// `None` unless every node has the figure.
-pub(super) fn sum(nodes: &[&Stats], figure: fn(&Stats) -> Option<u64>) -> Option<u64> {
-    nodes.iter().try_fold(0, |sum: u64, stats| Some(sum.saturating_add(figure(stats)?)))
-}
-
 pub(super) fn summary(problems: &[&str]) -> String {
     if problems.is_empty() { "ok".into() } else { problems.join(", ") }
 }

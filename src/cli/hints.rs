@@ -34,13 +34,51 @@ pub(super) fn for_command(typed: &str) -> Option<&'static str> {
     OTHER_NAMES.iter().find(|(names, _)| names.split(' ').any(is_typed)).map(|it| it.1)
 }
 
-/// A warning for each time or size with a space in it that the shell has split, as in `--ttl 1h 30m`.
-pub(super) fn split_values(arguments: &[String]) -> Vec<String> {
+const OTHER_FLAGS: [(&str, &str); 4] = [
+    (
+        "--max-memory --maxmemory --memory --max-size",
+        "`--memory-limit` for the whole process, or `--max-bytes` for the entries",
+    ),
+    (
+        "--port --host --bind -p",
+        "`--listen HOST:PORT` with serve, or `--addr HOST:PORT` with other commands",
+    ),
+    ("--dir --data-dir", "`--snapshot-dir`"),
+    (
+        "--token --password --requirepass",
+        "`--token-file FILE`, since other users can see a command line",
+    ),
+];
+
+/// For a flag or a word that is not expected among `words`.
+pub(super) fn for_argument(typed: &str, words: &[String]) -> Option<&'static str> {
+    let takes_prefix = words.iter().any(|word| ["keys", "clear", "watch"].contains(&&word[..]));
+    let flag = OTHER_FLAGS.iter().find(|(names, _)| names.split(' ').any(|name| name == typed));
+    flag.map(|it| it.1).or((takes_prefix && !typed.starts_with('-')).then_some("`--prefix TEXT`"))
+}
+
+/// Warnings for what is accepted, but is probably not what was meant.
+pub(super) fn warnings(arguments: &[String]) -> Vec<String> {
     let words: Vec<_> = arguments
         .iter()
         .take_while(|word| *word != "--")
         .flat_map(|word| word.splitn(if word.starts_with("--") { 2 } else { 1 }, '='))
         .collect();
+    let misread_value = |words: &[&str]| match *words {
+        ["--prefix", prefix] if prefix.ends_with('*') => {
+            Some("--prefix is plain text, so its * matches only a star".into())
+        }
+        ["--capacity", list] if list.split(',').map(str::len).take(2).eq([1, 3]) => Some(format!(
+            "commas separate capacities, so {list} is several; for one, write {}",
+            list.replace(',', "_")
+        )),
+        _ => None,
+    };
+    words.windows(2).filter_map(misread_value).chain(split_values(&words)).collect()
+}
+
+/// A warning for each time or size with a space in it that the shell has split, as in `--ttl 1h 30m`.
+fn split_values(words: &[&str]) -> Vec<String> {
     let is_number = |word: &str| word.parse::<f64>().is_ok();
     let is_time = |word: &str| values::time(word).is_ok() && !is_number(word);
     let warning = |words: &[&str]| {

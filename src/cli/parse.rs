@@ -29,7 +29,7 @@ pub(super) fn hide_unused_flags(mut command: Command) -> Command {
 pub(super) fn matches(mut command: Command) -> ArgMatches {
     let words: Vec<_> =
         std::env::args_os().map(|word| word.to_string_lossy().into_owned()).collect();
-    hints::split_values(&words).iter().for_each(failure::warn);
+    hints::warnings(&words).iter().for_each(failure::warn);
     let mut error = match command.try_get_matches_from_mut(std::env::args_os()) {
         Ok(matches) => return matches,
         Err(error) => error,
@@ -44,13 +44,22 @@ pub(super) fn matches(mut command: Command) -> ArgMatches {
         (ErrorKind::InvalidSubcommand, Some(typed)) if !words.iter().any(|it| it == "snapshot") => {
             let own = command.find_subcommand(typed.to_lowercase());
             let hint = own.map(|it| format!("`warmcache {}`", it.get_name()));
-            if let Some(hint) = hint.or(hints::for_command(&typed).map(Into::into)) {
-                error.remove(ContextKind::SuggestedSubcommand);
-                let tip = vec![format!("use {hint}").into()];
-                error.insert(ContextKind::Suggested, ContextValue::StyledStrs(tip));
-            }
+            suggest(&mut error, hint.as_deref().or(hints::for_command(&typed)));
+        }
+        (ErrorKind::UnknownArgument, _) => {
+            let typed = error.get(ContextKind::InvalidArg).map(ToString::to_string);
+            suggest(&mut error, typed.and_then(|typed| hints::for_argument(&typed, &words)));
         }
         _ => {}
     }
     error.exit()
+}
+
+/// In place of clap's own guess.
+fn suggest(error: &mut clap::Error, hint: Option<&str>) {
+    let Some(hint) = hint else { return };
+    error.remove(ContextKind::SuggestedSubcommand);
+    error.remove(ContextKind::SuggestedArg);
+    let tip = vec![format!("use {hint}").into()];
+    error.insert(ContextKind::Suggested, ContextValue::StyledStrs(tip));
 }

@@ -32,12 +32,17 @@ pub(super) fn recommend(advice: &Advice, stats: &Stats) -> Option<String> {
     if best - now >= NEGLIGIBLE {
         let (larger, then) = smallest_with(now + ENOUGH_OF_THE_GAIN * (best - now))?;
         let bytes = bytes_for(larger);
+        // A third of what is added goes to the reserve, and to the entries' own overhead.
+        let memory = stats.memory_ceiling_bytes.filter(|&ceiling| bytes > ceiling).map(|ceiling| {
+            let needed = stats.memory_limit().saturating_add((bytes - ceiling) / 2 * 3);
+            format!("the memory limit to about {}", size(needed))
+        });
         let limits = [
-            (larger > stats.max_capacity(), "--max-capacity"),
-            (bytes > stats.max_bytes(), "--max-bytes"),
-            (stats.memory_ceiling_bytes.is_some_and(|it| bytes > it), "the memory limit"),
+            (larger > stats.max_capacity()).then(|| "--max-capacity".into()),
+            (bytes > stats.max_bytes()).then(|| "--max-bytes".into()),
+            memory,
         ];
-        let limits: Vec<_> = limits.into_iter().filter(|it| it.0).map(|it| it.1).collect();
+        let limits: Vec<String> = limits.into_iter().flatten().collect();
         let how = if limits.is_empty() { "the limits".into() } else { limits.join(" and ") };
         return Some(format!(
             "Raise {how} to hold {}, which would lift the hit rate from {} to {}.",

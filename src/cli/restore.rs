@@ -4,13 +4,15 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use clap::Args;
 use futures_util::stream;
+use tonic::Code;
 
 use super::admin::{contents, done, spinning};
 use super::confirm::Confirm;
 use super::escape::escape;
+use super::failure::{Failure, warn};
 use super::output::Output;
 use super::progress::open_snapshot;
 use super::remote::{DefaultTimeout, Remote};
@@ -42,6 +44,11 @@ impl Restore {
         if is_file {
             return upload(&source, remote, output).await;
         }
+        if !name.is_empty() && FileKind::Snapshot.sequence_of(&name).is_none() {
+            warn(format_args!(
+                "there is no file {name} here, so it is taken for a snapshot's name"
+            ));
+        }
         let request = proto::RestoreSnapshotRequest { name };
         let call = remote.each(DefaultTimeout::WholeCache, async |node| {
             node.admin().restore_snapshot(node.request(request.clone(), None)).await
@@ -51,7 +58,8 @@ impl Restore {
 }
 
 async fn upload(path: &Path, remote: Remote, output: &mut Output) -> Result<()> {
-    let name = path.display().to_string();
+    let name =
+        if path == Path::new("-") { "standard input".into() } else { path.display().to_string() };
     let mut file = open_snapshot(path, "restoring")?;
     let first = read_chunk(&mut file).with_context(|| format!("cannot read {name}"))?;
     Reader::open(&first[..]).with_context(|| name.clone())?;
@@ -67,11 +75,16 @@ async fn upload(path: &Path, remote: Remote, output: &mut Output) -> Result<()> 
 
     let node = remote.only().await?;
     let mut admin = node.admin();
-    let call = admin.import_snapshot(node.request(messages, None));
-    let reply = remote.wait(DefaultTimeout::WholeCache, call).await;
+    let call = async { Ok(admin.import_snapshot(node.request(messages, None)).await) };
+    let reply = remote.wait(DefaultTimeout::WholeCache, call).await?;
     if let (Err(_), Some(error)) = (&reply, read_error.get()) {
         anyhow::bail!("cannot read {name}: {error}");
     }
+    let reply = reply.map_err(|status| match status.code() {
+        // The fault is the file's, though the server found it.
+        Code::DataLoss => anyhow!("{name}: {}", status.message()),
+        _ => Failure::from(status).into(),
+    });
     let snapshot = reply?.into_inner().snapshot.map(|info| proto::SnapshotInfo { name, ..info });
     let (json, text) = done("restored", snapshot);
     output.either(&json, text)

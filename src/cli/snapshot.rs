@@ -212,7 +212,7 @@ impl Import {
             }
         };
         let file = path.display().to_string();
-        let text = format!("wrote {file}: {}", units::entries(total));
+        let text = format!("wrote {}: {}", destination::name(&path), units::entries(total));
         destination::report(
             stream.as_ref(),
             output,

@@ -46,7 +46,9 @@ struct Column {
 }
 
 fn summed(nodes: &[&Stats]) -> Column {
-    let sum = |figure: fn(&Stats) -> Option<u64>| health::sum(nodes, figure);
+    let sum = |figure: fn(&Stats) -> Option<u64>| {
+        nodes.iter().try_fold(0, |sum: u64, node| Some(sum.saturating_add(figure(node)?)))
+    };
     let mut column = Column { json: json!({}), cells: Vec::new() };
     for (name, figure, show) in FIGURES {
         column.add(name, sum(figure).into(), sum(figure).map(show));

@@ -36,7 +36,7 @@ pub fn count(text: &str) -> Result<u64, String> {
     let number = digits.trim().parse::<u64>().ok().and_then(|number| number.checked_mul(scale));
     if number.is_none() && text.ends_with(['b', 'g', 'i', 't']) && size(&text).is_ok() {
         return Err(
-            "this is a number of things, not of bytes; the cache's size is --max-bytes".into()
+            "expected a count, not a size; serve and resize take a size as --max-bytes".into()
         );
     }
     above_zero(number.ok_or("expected a whole number, such as 5000, 1_000_000 or 10k")?)
@@ -54,7 +54,7 @@ pub fn value_size(text: &str) -> Result<u64, String> {
 pub fn memory_limit(text: &str) -> Result<u64, String> {
     // The upper bound leaves sums of such sizes no way to overflow.
     let limit = Some(size(text)?.min(1 << 56)).filter(|&size| size >= 32_000_000);
-    limit.ok_or("it must be at least 32MB; write the unit, as in 512MiB".into())
+    limit.ok_or("it must be at least 32MB, and a plain number is bytes".into())
 }
 
 pub fn time_or_zero(text: &str) -> Result<Duration, String> {

@@ -33,16 +33,17 @@ fn guards(access: &Access) -> &'static str {
 }
 
 /// These can come from the saved cache, so they are known only once it is restored.
-pub(super) fn limits(store: &Store) {
+pub(super) fn limits(store: &Store, config: &Config) {
     let dataset = store.dataset();
     let (limits, policy) = (dataset.limits(), dataset.policy());
     info!(
         max_capacity = limits.max_capacity,
         max_bytes = limits.max_weight,
         %policy,
-        "the cache holds up to {} or {}, whichever comes first",
+        "the cache holds up to {} or {}, whichever comes first{}",
         entries(limits.max_capacity),
         size(limits.max_weight),
+        config.load.process_memory.map_or("", |_| ", and less if the memory limit is nearer"),
     );
 }
 

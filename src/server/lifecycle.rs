@@ -114,7 +114,7 @@ impl Server {
                 None
             }
         };
-        node.store().iter().for_each(|store| announce::limits(store));
+        node.store().iter().for_each(|store| announce::limits(store, &node.config));
         systemd::ready();
         info!(%address, "serving");
         maintenance::start(&node, has_taken_over);

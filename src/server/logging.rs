@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use tracing::error;
 use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::LevelFilter;
 
 use super::config::LogFormat;
 use super::log_queue::LogQueue;
@@ -21,8 +20,9 @@ pub(super) fn start(format: LogFormat) -> io::Result<()> {
     thread::Builder::new()
         .name("warmcache-log".into())
         .spawn(|| QUEUE.write_forever(io::stderr()))?;
-    let filter =
-        EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
+    // A RUST_LOG that is mistyped, or meant for another program, must not silence the log.
+    let directives = std::env::var("RUST_LOG").unwrap_or_default();
+    let filter = EnvFilter::builder().parse_lossy(format!("info,{directives}"));
     let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let log = tracing_subscriber::fmt()
         .with_env_filter(filter)

@@ -102,7 +102,8 @@ def test_top_shows_several_nodes_and_which_one_is_unwell(serve, terminal, traffi
     run(BINARY, "save", "--addr", unwell.address, check=False)
     addresses = f"{well.address},{unwell.address},{gone.address}"
     terminal.type(f"warmcache top --interval 200ms --addr {addresses}; echo status $?")
-    terminal.shows(r"(?s) ok .* saves are failing .* down .*2 of 3 nodes together.*cannot save")
+    terminal.shows(r"(?s) ok .* saves are failing .* down .*2 of 3 nodes are up")
+    terminal.shows(r"(?s)snapshot #2 +cannot save.*q: quit +cannot connect")
     terminal.press("Tab")
     terminal.shows(rf"(?s){well.address}: warmcache .*none yet.*hot\\u")
     terminal.press("C-c")

@@ -237,54 +237,89 @@ async fn a_take_over_and_a_stop_under_writes_stay_within_each_limit() {
     assert!(stat(&restarted, "used_bytes") > 40 * MIB, "{}", restarted.stats());
 }
 
-/// The server sees a directory of the test's own in place of the cgroup files.
-#[tokio::test(flavor = "multi_thread")]
-async fn it_follows_the_cgroups_limit_and_what_others_use_of_it() {
-    let site = Site::new();
-    std::fs::create_dir_all(site.path("cgroup/memory")).unwrap();
-    let set = |limit: u64, used: u64| {
+/// Files that a server sees in place of its cgroup's, of both versions.
+struct Cgroup(Site);
+
+impl Cgroup {
+    fn new(limit: u64, used: u64) -> Option<Self> {
+        let cgroup = Self(Site::new());
+        std::fs::create_dir_all(cgroup.0.path("cgroup/memory")).unwrap();
+        cgroup.set(limit, used);
+        if !cgroup.command("true", "").status().is_ok_and(|status| status.success()) {
+            eprintln!("skipped: a private mount is not allowed");
+            return None;
+        }
+        Some(cgroup)
+    }
+
+    fn set(&self, limit: u64, used: u64) {
         for (name, text) in [
             ("memory.max", limit.to_string()),
             ("memory.stat", format!("anon {used}")),
             ("memory/memory.limit_in_bytes", limit.to_string()),
             ("memory/memory.stat", format!("total_rss {used}")),
         ] {
-            site.write("next", text);
-            std::fs::rename(site.path("next"), site.path("cgroup").join(name)).unwrap();
+            self.0.write("next", text);
+            std::fs::rename(self.0.path("next"), self.0.path("cgroup").join(name)).unwrap();
         }
-    };
-    set(200 * MIB, 0);
-    let in_private_mount = |program: &str| {
-        let mut unshare = Command::new("unshare");
-        unshare.args(["--map-root-user", "--mount", "sh", "-c"]).current_dir(site.path(""));
-        let script = "mount --bind cgroup /sys/fs/cgroup && exec \"$0\" serve --listen 127.0.0.1:0";
-        unshare.args([script, program]);
-        unshare
-    };
-    if !in_private_mount("true").status().is_ok_and(|status| status.success()) {
-        return eprintln!("skipped: a private mount is not allowed");
     }
-    let mut server = site.spawn(&mut in_private_mount(env!("CARGO_BIN_EXE_warmcache")));
-    server.address = server.address_after("serving");
+
+    fn command(&self, program: &str, flags: &str) -> Command {
+        let mut unshare = Command::new("unshare");
+        unshare.args(["--map-root-user", "--mount", "sh", "-c"]).current_dir(self.0.path(""));
+        let serve = format!("exec \"$0\" serve --listen 127.0.0.1:0 {flags}");
+        unshare.args([&format!("mount --bind cgroup /sys/fs/cgroup && {serve}"), program]);
+        unshare
+    }
+
+    fn launch(&self, flags: &str) -> Server {
+        self.0.spawn(&mut self.command(env!("CARGO_BIN_EXE_warmcache"), flags))
+    }
+
+    fn serve(&self, flags: &str) -> Server {
+        let mut server = self.launch(flags);
+        server.address = server.address_after("serving");
+        server
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_full_cache_moves_to_an_equal_cgroup_but_is_not_copied_within_its_own() {
+    let old = Site::new().serve("--memory-limit 400MiB --snapshot-interval 0");
+    Writer::new(&old, 1).write(20_000, 400 * MIB).await;
+    let (used, flags) =
+        (stat(&old, "used_bytes"), format!("--take-over --warm-from {}", old.address));
+    let Some(shared) = Cgroup::new(400 * MIB, used) else { return };
+    shared.launch(&flags).logged("too little memory");
+
+    let new = Cgroup::new(400 * MIB, 0).unwrap().serve(&flags);
+    assert_eq!(stat(&new, "used_bytes"), used);
+    assert_peak_under(&new, 400 * MIB);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn it_follows_the_cgroups_limit_and_what_others_use_of_it() {
+    let Some(cgroup) = Cgroup::new(200 * MIB, 0) else { return };
+    let server = cgroup.serve("");
     server.logged("within 200.0 MiB, from its cgroup");
     let writer = Writer::new(&server, 1);
     writer.write(500, 200 * MIB).await;
     let keys = server.keys();
 
-    set(100 * MIB, 0);
+    cgroup.set(100 * MIB, 0);
     eventually("it shrinks", async || stat(&server, "resident_bytes") < 90 * MIB).await;
     assert_eq!(stat(&server, "memory_limit"), 100 * MIB);
     assert!(stat(&server, "used_bytes") > 30 * MIB, "{}", server.stats());
     assert!(stat(&server, "shed_entries") > 0);
     eventually("it has shed from the LRU end", async || keys.starts_with(&server.keys())).await;
 
-    set(200 * MIB, 0);
+    cgroup.set(200 * MIB, 0);
     eventually("there is room", async || stat(&server, "memory_ceiling_bytes") > 100 * MIB).await;
     writer.write(500, 100 * MIB).await;
     assert!(stat(&server, "used_bytes") > 100 * MIB);
     assert_peak_under(&server, 200 * MIB);
 
-    set(200 * MIB, 300 * MIB);
+    cgroup.set(200 * MIB, 300 * MIB);
     eventually("it gives way", async || stat(&server, "size") == 0).await;
     server.fill("last");
 }

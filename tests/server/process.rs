@@ -101,6 +101,15 @@ fn a_mistyped_variable_gets_a_warning_with_the_nearest_name() {
 }
 
 #[test]
+fn a_mistyped_log_level_does_not_silence_the_log() {
+    for (level, has_info) in [("warning", true), ("other=debug", true), ("warn", false)] {
+        let mut server = Site::new().launch_with("--token-file missing", ("RUST_LOG", level));
+        assert!(!server.wait().success() && server.log().contains("ERROR"), "{level}");
+        assert_eq!(server.log().contains("INFO"), has_info, "{level}");
+    }
+}
+
+#[test]
 fn the_start_log_gives_the_settings_and_json_has_numbers_for_times() {
     let site = Site::new();
     site.write("token", "secret");

@@ -52,6 +52,7 @@ fn every_form_of_one_log_gives_the_same_result_and_is_named() {
         ),
         (log("note\tkey\n", |at, key| format!("{}\t{key}", ["", "x"][at % 2])), "", "tabs"),
         (log("key,note\n", |at, key| format!("{key},\"line\nline {at}\"")), "", "column 1"),
+        (log("at ,op ,key \n", |at, key| format!("10:{at} x,get,{key}")), "", "column 3"),
         (log("\"key\"\n", |_, key| key.into()), "", "column 1"),
         (log("", |at, key| format!("{},{key},10,get", at / 50)), "", "operation in column 4"),
         (log("", |at, key| format!("2026-01-01T00:00:00.{at:04}Z  {key}")), "", "spaces"),
@@ -69,6 +70,23 @@ fn every_form_of_one_log_gives_the_same_result_and_is_named() {
             "--key a.b",
             "a.b",
         ),
+        (log("", |at, key| format!("redis-1  | 1.{at} [0 lua] \"GET\" \"{key}\"")), "", "MONITOR"),
+        (
+            log("", |at, key| format!("2026-12-24 21:00:00,{at:04} INFO cache get {key}")),
+            "",
+            "spaces",
+        ),
+        (
+            log("", |at, key| {
+                format!(
+                    r#"10.0.0.{} - - [{at} +0000] "GET /{key} HTTP/1.1" 200 "a (b; c)""#,
+                    at % 99
+                )
+            }),
+            "",
+            "first key is GET /user:",
+        ),
+        (log("", |_, key| json!({ "auth": { "key": 1 }, "url": key }).to_string()), "", "url"),
         // Keys that only look like rows or objects.
         (log("", |_, key| format!("geo:1.5,{key} x")), "", "one key a line"),
         (log("", |_, key| json!({ "query": key, "page": 1 }).to_string()), "", "one key a line"),
@@ -83,6 +101,24 @@ fn every_form_of_one_log_gives_the_same_result_and_is_named() {
 }
 
 #[test]
+fn no_mix_of_separators_quotes_and_names_makes_it_panic() {
+    let (site, mut random) = (Site::new(), SmallRng::seed_from_u64(2));
+    let pieces = ["key", "op", "get", "a", "1", "2", ",", ",", ";", " ", "\t", "\"", "{", "[", "]"];
+    for _ in 0..300 {
+        let mut line = || {
+            let len = random.random_range(1..8);
+            (0..len).map(|_| *pieces.choose(&mut random).unwrap()).collect::<String>() + "\n"
+        };
+        let file = line() + &line() + &line().repeat(25) + &line();
+        site.write("log", &file);
+        for flags in ["", "--key 2", "--format csv"] {
+            let ran = site.run(&format!("simulate log --capacity 2 {flags}"));
+            assert!([0, 5].contains(&ran.code), "{file:?} {flags}: {}", ran.stderr);
+        }
+    }
+}
+
+#[test]
 fn writes_and_removals_change_the_cache_but_are_no_requests() {
     let commands = ["MSET a 1 b 2", "MGET a b c", "DEL a b", "SELECT 1", "GET a", "GET c"];
     let line = |it: &str| format!("1.5 [0 lua] \"{}\"\n", it.replace(' ', "\" \""));
@@ -90,15 +126,26 @@ fn writes_and_removals_change_the_cache_but_are_no_requests() {
     assert!(ran.stderr.contains("5 gets, 2 writes, 2 removals"), "{}", ran.stderr);
     assert!(ran.stderr.contains("skipped 1 line with no key, from line 7"), "{}", ran.stderr);
     assert_eq!(ran.json()["hits"], 3);
-    let table = simulate("op,key\nSET,a\nGET,a\ndelete,a\nGET,a\n", "").json();
-    assert_eq!([&table["requests"], &table["hits"]], [2, 1]);
+    for log in [
+        "op,key\ncache_set,a\ncache.get,a\nPURGE,a\nGET,a\n",
+        "SET a 1 EX 5\nGET a\nDEL a\nGET a\n",
+        "1.5 [0 a] \"set\" \"a\"\n1.5 [0 a] \"get\" \"a\"\n1.5 [1 a] \"get\" \"a\"\n",
+        "1.5 [0 a] \"set\" \"a\"\n1.5 [1 a] \"flushdb\"\n1.5 [0 a] \"get\" \"a\"\n\
+         1.5 [1 a] \"flushall\"\n1.5 [0 a] \"get\" \"a\"\n",
+    ] {
+        let result = simulate(log, "").json();
+        assert_eq!([&result["requests"], &result["hits"]], [2, 1], "{log}");
+    }
+    simulate("op,key\nPOST,a\nGET,a\n", "").fails(0, "took 1 request of an unknown operation");
 }
 
 #[test]
 fn it_does_not_guess_between_columns_and_warns_if_no_key_repeats() {
     let two_texts = log("at,who,what\n", |at, key| format!("{at},x{at},{key}"));
-    simulate(&two_texts, "").fails(5, "--key a number from 1 to 3, or a name: at, who, what");
-    simulate(&two_texts, "--key nothing").fails(5, "--key");
+    simulate(&two_texts, "").fails(5, "from these: 1 at | 2 who | 3 what");
+    simulate(log("at,size\n", |at, _| format!("{at},{}", at % 97)), "").fails(5, "--key");
+    simulate(&two_texts, "--key nothing").fails(5, "no column nothing");
+    simulate(log("", |at, _| format!("{at},200")), "--key 2").fails(0, "very few different keys");
     simulate(&two_texts, "--format plain").fails(0, "no key comes twice");
     simulate(log("", |at, key| json!({ "a": at, "b": key }).to_string()), "")
         .fails(5, "fields: a, b");

@@ -15,6 +15,11 @@ fn a_slip_of_the_hand_destroys_nothing() {
     two.run("backup notes").fails(5, "not a snapshot");
     two.run("backup snapshots").fails(5, "is a directory");
     (0..2).for_each(|_| _ = two.run("backup copy.wcs").ok());
+    two.run("clear --prefix a*").fails(0, "matches only a star");
+    two.run("backup copy.gz").fails(0, "not compressed");
+    two.run("restore cpoy.wcs").fails(4, "no file cpoy.wcs here");
+    two.site.edit("copy.wcs", |bytes| _ = bytes.pop());
+    two.run("restore copy.wcs").fails(5, "damaged");
     two.run("resize 512MiB").fails(2, "--max-bytes");
 }
 
@@ -34,6 +39,9 @@ fn another_tools_command_is_answered_with_ours() {
         assert!(!ran.stderr.contains("similar"), "{}", ran.stderr);
         ran.fails(2, &format!("use `warmcache {meant}"));
     }
+    site.run("serve --max-memory 1g").fails(2, "use `--memory-limit`");
+    site.run("clear user:").fails(2, "use `--prefix TEXT`");
+    site.run("simulate missing --capacity 1,500").fails(5, "write 1_500");
     site.run("stast").fails(2, "'stats'");
     for (line, listed) in [("", "serve"), ("snapshot", "verify")] {
         let bare = site.command(line).env("WARMCACHE_ADDR", "unix:none").output().unwrap();

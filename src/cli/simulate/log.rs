@@ -31,6 +31,7 @@ pub(super) enum Format {
 enum Reader {
     Plain,
     Monitor,
+    Commands,
     Table(Table),
     Objects(Objects),
 }
@@ -76,6 +77,7 @@ impl<'a> Log<'a> {
         match &self.reader {
             Reader::Plain => "one key a line".into(),
             Reader::Monitor => "Redis MONITOR output".into(),
+            Reader::Commands => "a command on each line".into(),
             Reader::Table(table) => table.describe(),
             Reader::Objects(objects) => objects.describe(),
         }
@@ -98,6 +100,7 @@ impl<'a> Log<'a> {
                     true
                 }
                 Reader::Monitor => monitor::read(&line, on_request),
+                Reader::Commands => monitor::read_bare(&line, on_request),
                 Reader::Table(table) => table.read(&line, on_request),
                 Reader::Objects(objects) => objects.read(&line, on_request),
             };
@@ -125,7 +128,7 @@ impl Reader {
     fn find(sample: &[Vec<u8>], format: Option<Format>, key: Option<&str>) -> Result<Self> {
         let is = |wanted, lines: usize| format.map_or(2 * lines >= sample.len(), |it| it == wanted);
         let objects: Vec<_> = sample.iter().filter_map(|line| objects::parse(line)).collect();
-        let commands = sample.iter().filter(|line| monitor::words(line).is_some()).count();
+        let commands = sample.iter().filter(|line| monitor::parse(line).is_some()).count();
         let whole_lines_repeat =
             || sample.iter().collect::<HashSet<_>>().len() < sample.len() * 9 / 10;
         let reader = if format == Some(Format::Plain) {
@@ -144,6 +147,8 @@ impl Reader {
             && !has_a_document_on_each_line(sample)
         {
             bail!("it is one JSON document; make it JSON Lines, for instance with `jq -c '.[]'`");
+        } else if (format, key) == (None, None) && are_commands(sample) {
+            Self::Commands
         } else {
             match Table::find(sample, key, format.is_some())? {
                 Some(table) => Self::Table(table),
@@ -155,6 +160,14 @@ impl Reader {
         ensure!(key.is_none() || has_fields, "--key is for a file with columns or fields");
         Ok(reader)
     }
+}
+
+/// Gets alone give the same result as whole lines, and may be keys such as `GET /index.html`.
+fn are_commands(sample: &[Vec<u8>]) -> bool {
+    let actions: Option<Vec<_>> = sample.iter().map(|line| monitor::bare_action(line)).collect();
+    actions.is_some_and(|all| {
+        !all.contains(&Action::Unknown) && all.iter().any(|&it| it != Action::Read)
+    })
 }
 
 /// Keys such as `["user",7]` are whole documents, one on each line.

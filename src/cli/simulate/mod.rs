@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `log` | tells the log's form, and goes through it |
 //! | `monitor`, `table`, `objects` | Redis MONITOR output; CSV; JSON Lines |
+//! | `tally` | says what was read, and warns if that looks wrong |
 //! | `request` | what a line asks for, and the names that people give to columns |
 
 mod log;
@@ -11,25 +12,24 @@ mod monitor;
 mod objects;
 mod request;
 mod table;
+mod tally;
 
-use std::collections::HashSet;
-use std::hash::BuildHasher;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::Args;
 use foldhash::fast::FixedState;
-use log::{Format, Log, Skipped};
+use log::{Format, Log};
 use request::Action;
 use serde_json::json;
+use tally::Tally;
 
-use super::failure::{note, warn};
 use super::format::{bar, percent, table};
 use super::output::Output;
 use super::progress::open_with_progress;
 use crate::cache::{Cache, Policy};
 use crate::input::values;
-use crate::units::{count, plural};
+use crate::units::count;
 
 #[derive(Args)]
 pub(super) struct Simulate {
@@ -94,38 +94,18 @@ impl Simulate {
     fn replay(&self, caches: &[Simulated]) -> Result<()> {
         let source = open_with_progress(&self.trace, "replaying")?;
         let log = Log::open(source, self.format, self.key.as_deref())?;
-        let (understood, mut counts) = (log.describe(), [0; 3]);
-        // The keys' hashes, until one comes again.
-        let (mut seen, hasher) = (Some(HashSet::new()), foldhash::quality::FixedState::default());
+        let (understood, mut tally) = (log.describe(), Tally::default());
         let skipped = log.replay(&mut |action, key| {
-            counts[action as usize] += 1;
-            seen.take_if(|seen| !seen.insert(hasher.hash_one(key)));
+            tally.add(action, key);
             for cache in caches {
                 match action {
-                    Action::Read if cache.get(key).is_some() => {}
-                    Action::Read | Action::Write => _ = cache.put(key.into(), ()),
+                    Action::Read | Action::Unknown if cache.get(key).is_some() => {}
+                    Action::Read | Action::Unknown | Action::Write => _ = cache.put(key.into(), ()),
                     Action::Remove => _ = cache.remove(key),
+                    Action::Clear => _ = cache.clear_where(|held, ()| held.starts_with(key)),
                 }
             }
         })?;
-
-        let [reads, writes, removals] = counts;
-        let others = [(writes, "write", "writes"), (removals, "removal", "removals")];
-        let others = others.into_iter().filter(|it| it.0 > 0).map(|it| plural(it.0, it.1, it.2));
-        let found: Vec<_> = [plural(reads, "get", "gets")].into_iter().chain(others).collect();
-        note(format_args!("read as {understood}: {}", found.join(", ")));
-        if let Skipped { count, first: Some(first) } = skipped {
-            warn(format_args!(
-                "skipped {} with no key, from line {first}",
-                plural(count, "line", "lines")
-            ));
-        }
-        ensure!(reads > 0, "it holds no keys that are read");
-        if seen.is_some() {
-            warn(
-                "no key comes twice, so nothing can hit. If each line has more than its key, such as a time, name the key's column with --key",
-            );
-        }
-        Ok(())
+        tally.report(&understood, skipped)
     }
 }

@@ -1,22 +1,17 @@
-//! What `redis-cli monitor` prints: `1700000000.123456 [0 127.0.0.1:50000] "GET" "key"`.
+//! Redis commands: as `redis-cli monitor` prints them, `1700000000.1 [0 127.0.0.1:5000] "GET" "key"`,
+//! or bare, as in `GET key`.
 
 use super::request::{Action, OnRequest, is_among};
 
-/// Commands that read the value of their first argument.
-const READS: &str = "get getex getdel getrange getbit strlen hget hmget hgetall hkeys hvals hexists \
-    hlen lrange lindex llen smembers sismember scard zrange zrevrange zrangebyscore zscore zrank \
-    zcard json.get";
-
-/// The command and its arguments, still escaped. `None` for any other kind of line.
-pub(super) fn words(line: &[u8]) -> Option<Vec<&[u8]>> {
-    // Taken from the wire, each line begins with a plus.
-    let line = line.trim_ascii();
-    let line = line.strip_prefix(b"+").unwrap_or(line);
-    let (time, rest) = line.split_at(line.iter().position(|&byte| byte == b' ')?);
-    let is_time = time.contains(&b'.') && time.iter().all(|it| matches!(it, b'0'..=b'9' | b'.'));
-    let command =
-        rest.windows(3).position(|it| it == b"] \"").filter(|_| rest.starts_with(b" ["))?;
-    let (mut rest, mut words) = (&rest[command + 1..], Vec::new());
+/// The database, and the command with its arguments, still escaped. `None` for any other kind of line.
+pub(super) fn parse(line: &[u8]) -> Option<(&[u8], Vec<&[u8]>)> {
+    let command = line.windows(3).position(|it| it == b"] \"")?;
+    // Whatever collected the lines may have put its own words before the time.
+    let origin =
+        line[..command].windows(3).position(|it| it[0].is_ascii_digit() && &it[1..] == b" [")?;
+    let time = line[..=origin].rsplit(|it| !matches!(it, b'0'..=b'9' | b'.')).next()?;
+    let database = line[origin + 3..command].split(|&byte| byte == b' ').next()?;
+    let (mut rest, mut words) = (&line[command + 1..], Vec::new());
     while let Some(quoted) = rest.strip_prefix(b" \"") {
         let mut is_escaped = false;
         let len = quoted.iter().position(|&byte| {
@@ -27,21 +22,45 @@ pub(super) fn words(line: &[u8]) -> Option<Vec<&[u8]>> {
         words.push(&quoted[..len]);
         rest = &quoted[len + 1..];
     }
-    is_time.then_some(words)
+    let is_number = database.iter().all(u8::is_ascii_digit);
+    (time.contains(&b'.') && is_number).then_some((database, words))
 }
 
 /// Returns whether the line could be read, even if its command uses no value.
 pub(super) fn read(line: &[u8], on_request: OnRequest<'_>) -> bool {
-    let Some(words) = words(line) else { return matches!(line.trim_ascii(), b"OK" | b"+OK") };
+    let Some((database, words)) = parse(line) else { return line.trim_ascii().ends_with(b"OK") };
+    run(&[b"[", database, b"] "].concat(), &words, on_request)
+}
+
+fn bare_words(line: &[u8]) -> Vec<&[u8]> {
+    line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect()
+}
+
+/// `None` unless it has an argument too.
+pub(super) fn bare_action(line: &[u8]) -> Option<Action> {
+    let words = bare_words(line);
+    (words.len() > 1).then(|| Action::named(words[0]))
+}
+
+pub(super) fn read_bare(line: &[u8], on_request: OnRequest<'_>) -> bool {
+    run(b"", &bare_words(line), on_request)
+}
+
+/// `database` is put before each key.
+fn run(database: &[u8], words: &[&[u8]], on_request: OnRequest<'_>) -> bool {
     let Some((command, arguments)) = words.split_first() else { return false };
+    if is_among(command, "flushall flushdb") {
+        on_request(Action::Clear, if is_among(command, "flushdb") { database } else { b"" });
+    }
     let action = Action::named(command);
     let (step, count) = match action {
-        Action::Read if is_among(command, "mget") => (1, usize::MAX),
-        Action::Read => (1, usize::from(is_among(command, READS))),
-        Action::Write if is_among(command, "mset msetnx") => (2, usize::MAX),
-        Action::Write => (1, 1),
-        Action::Remove => (1, usize::MAX),
+        Action::Unknown => (1, 0),
+        _ if is_among(command, "mget del unlink") => (1, usize::MAX),
+        _ if is_among(command, "mset msetnx") => (2, usize::MAX),
+        _ => (1, 1),
     };
-    arguments.iter().step_by(step).take(count).for_each(|key| on_request(action, key));
+    for key in arguments.iter().step_by(step).take(count) {
+        on_request(action, &[database, key].concat());
+    }
     true
 }

@@ -29,7 +29,13 @@ impl Objects {
         let key = match wanted {
             Some(wanted) => (fields.iter().position(|steps| steps.join(".") == wanted))
                 .or_else(|| names().position(|name| name.eq_ignore_ascii_case(wanted))),
-            None => find_key_name(names()).or((fields.len() == 1).then_some(0)),
+            None => {
+                // The outermost fields first, since a deeper "key" is often something else's.
+                let outermost = fields.iter().take_while(|steps| steps.len() == 1).count();
+                let found =
+                    find_key_name(names().take(outermost)).or_else(|| find_key_name(names()));
+                found.or((fields.len() == 1).then_some(0))
+            }
         };
         let Some(key) = key else {
             let listed: Vec<_> = fields.iter().take(20).map(|steps| steps.join(".")).collect();

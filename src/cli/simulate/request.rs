@@ -7,24 +7,27 @@ pub(super) enum Action {
     /// A put, which counts as neither a hit nor a miss.
     Write,
     Remove,
+    /// Removes the keys that begin with the one given.
+    Clear,
+    /// Is taken for a read.
+    Unknown,
 }
 
 /// Redis's and memcached's commands, and the words that applications log.
+const READS: &str = "get gets mget getex getdel getrange getbit strlen hget hmget hgetall hkeys hvals \
+    hexists hlen lrange lindex llen smembers sismember scard zrange zrevrange zrangebyscore zscore \
+    zrank zcard read fetch lookup hit miss";
 const WRITES: &str = "set setex psetex setnx mset msetnx getset put add replace cas append prepend \
     setrange incr incrby incrbyfloat decr decrby hset hmset hsetnx hincrby hincrbyfloat lpush rpush \
-    sadd zadd zincrby setbit pfadd json.set write store insert update";
-const REMOVALS: &str = "del unlink delete remove invalidate";
+    sadd zadd zincrby setbit pfadd write store insert update";
+const REMOVALS: &str = "del unlink delete remove invalidate evict purge";
 
 impl Action {
-    /// Any other name is taken for a read.
+    /// Goes by the last word, as in `cache_set` or `JSON.GET`.
     pub fn named(name: &[u8]) -> Self {
-        if is_among(name, WRITES) {
-            Self::Write
-        } else if is_among(name, REMOVALS) {
-            Self::Remove
-        } else {
-            Self::Read
-        }
+        let word = name.rsplit(|byte| b"_.:- ".contains(byte)).next().unwrap_or(name);
+        let known = [(READS, Self::Read), (WRITES, Self::Write), (REMOVALS, Self::Remove)];
+        known.into_iter().find(|it| is_among(word, it.0)).map_or(Self::Unknown, |it| it.1)
     }
 }
 
@@ -37,6 +40,8 @@ pub(super) fn is_among(word: &[u8], words: &str) -> bool {
 const KEY_NAMES: &str = "key cachekey keyname keyid requestkey rediskey keys k objectid objid \
     object itemid item url uri requesturl requesturi path";
 const ACTION_NAMES: &str = "op operation command cmd action verb";
+/// Parts of the names of other columns that vary from one request to the next.
+const OTHER_NAMES: &str = "size bytes len ttl time date latency duration status value client addr";
 
 fn letters(name: &str) -> String {
     name.chars().filter(char::is_ascii_alphanumeric).collect::<String>().to_ascii_lowercase()
@@ -56,6 +61,10 @@ pub(super) fn find_key_name<'a>(names: impl Iterator<Item = &'a str>) -> Option<
 
 pub(super) fn is_action_name(name: &str) -> bool {
     is_among(letters(name).as_bytes(), ACTION_NAMES)
+}
+
+pub(super) fn names_no_key(name: &str) -> bool {
+    OTHER_NAMES.split(' ').any(|part| letters(name).contains(part))
 }
 
 /// Is given each request of a line.

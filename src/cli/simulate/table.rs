@@ -1,11 +1,12 @@
 //! CSV and its like: a row for each request, perhaps under a header and some lines of title.
 
+use std::cmp::Reverse;
 use std::collections::HashSet;
 
 use anyhow::{Result, bail};
 use csv_core::{ReadFieldResult, ReaderBuilder};
 
-use super::request::{Action, OnRequest, find_key_name, is_action_name, is_among};
+use super::request::{Action, OnRequest, find_key_name, is_action_name, names_no_key};
 
 const SEPARATORS: [(u8, &str); 5] =
     [(b',', "commas"), (b'\t', "tabs"), (b';', "semicolons"), (b'|', "bars"), (b' ', "spaces")];
@@ -46,8 +47,15 @@ impl Table {
     ) -> Result<Option<Self>> {
         let mut layouts: Vec<_> =
             SEPARATORS.iter().filter_map(|it| Layout::of(sample, *it)).collect();
-        // One column fits any separator, so it counts last.
-        layouts.sort_by_key(|it| (it.width == 1, it.header.is_none()));
+        // One column fits any separator, so it counts last. With no header the widest is likeliest,
+        // since a time or a browser's name can have a comma or a semicolon in it.
+        layouts.sort_by_key(|it| {
+            (
+                it.width == 1,
+                it.header.is_none(),
+                Reverse(if it.header.is_none() { it.width } else { 0 }),
+            )
+        });
         let is_wanted = wanted.is_some() || is_certain;
         let Some(layout) = layouts.into_iter().find(|it| is_wanted || it.looks_like_a_table())
         else {
@@ -64,14 +72,19 @@ impl Table {
                         .filter(|&index| index < layout.width)
                 })
             }
-            None => find_key_name(names()).or_else(|| layout.guess_key()),
+            None => find_key_name(names())
+                .or_else(|| layout.request_line())
+                .or_else(|| layout.guess_key()),
         };
         let Some(key) = key else {
-            let (width, names) = (layout.width, names().collect::<Vec<_>>().join(", "));
-            let names = if names.is_empty() { names } else { format!(", or a name: {names}") };
+            let row = layout.header.as_ref().or(layout.rows.first()).into_iter().flatten();
+            let columns: Vec<_> =
+                (1..).zip(row).take(20).map(|(at, it)| format!("{at} {it:.40}")).collect();
+            let problem = wanted
+                .map_or("which column is the key?".into(), |it| format!("it has no column {it}."));
             bail!(
-                "it has columns, but which is the key? Give --key a number from 1 to {width}{names}. \
-                 For whole lines, give --format plain"
+                "{problem} Give --key a number or a name from these: {}. For whole lines, give --format plain",
+                columns.join(" | ")
             );
         };
         let action = names().position(is_action_name).or_else(|| layout.guess_action());
@@ -137,6 +150,9 @@ impl Layout {
             return None;
         }
         let is_header = |(index, row): &(usize, &Row)| {
+            if row.len() != width {
+                return false;
+            }
             let below = || rows[index + 1..].iter().filter(|it| it.len() == width && it != row);
             let names_a_number = |column: usize| {
                 let mut below =
@@ -149,8 +165,7 @@ impl Layout {
                     && below().all(|it| it[key] != row[key])
             });
             let has_names = row.iter().filter(|it| !it.is_empty()).count() >= width.min(2);
-            row.len() == width
-                && has_names
+            has_names
                 && !row.iter().any(|field| is_number_or_time(field))
                 && (is_named || width > 1 && (0..width).any(names_a_number))
         };
@@ -171,7 +186,15 @@ impl Layout {
         self.header.is_some()
             || self.width > 1
                 && self.rows.len() >= FEWEST_TO_GUESS
-                && ((0..self.width).any(|it| self.is_clock(it)) || self.guess_action().is_some())
+                && ((0..self.width).any(|it| self.is_clock(it))
+                    || self.guess_action().is_some()
+                    || self.request_line().is_some())
+    }
+
+    /// The column that has `GET /path HTTP/1.1`, in a web server's log.
+    fn request_line(&self) -> Option<usize> {
+        let lines = |index| self.column(index).filter(|it| it.contains(" HTTP/")).count();
+        (0..self.width).find(|&index| 2 * lines(index) > self.rows.len())
     }
 
     /// Whether the column counts up, as times and line numbers do.
@@ -185,10 +208,7 @@ impl Layout {
     }
 
     fn guess_action(&self) -> Option<usize> {
-        let is_action = |name: &str| {
-            is_among(name.as_bytes(), "get gets read")
-                || Action::named(name.as_bytes()) != Action::Read
-        };
+        let is_action = |name: &str| Action::named(name.as_bytes()) != Action::Unknown;
         (0..self.width)
             .find(|&it| self.width > 1 && !self.rows.is_empty() && self.column(it).all(is_action))
     }
@@ -197,7 +217,11 @@ impl Layout {
     fn guess_key(&self) -> Option<usize> {
         let distinct = |index| self.column(index).collect::<HashSet<_>>().len();
         let varies = |&index: &usize| {
-            !self.is_clock(index) && Some(index) != self.guess_action() && distinct(index) > 1
+            let is_other = self.header.as_ref().is_some_and(|names| names_no_key(&names[index]));
+            !is_other
+                && !self.is_clock(index)
+                && Some(index) != self.guess_action()
+                && distinct(index) > 1
         };
         let varying: Vec<_> = (0..self.width).filter(|it| self.width == 1 || varies(it)).collect();
         let is_text = |&index: &usize| !self.column(index).all(is_number_or_time);

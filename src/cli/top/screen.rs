@@ -11,7 +11,7 @@ use ratatui::text::Line;
 use ratatui::widgets::{Block, Paragraph, RenderDirection, Row, Sparkline, Table, Wrap};
 
 use super::history::{History, Rates};
-use super::state::{self, UNKNOWN};
+use super::state::{self, Node, StateRow, UNKNOWN};
 use crate::cli::escape::escape;
 use crate::cli::format::{duration, percent};
 use crate::cli::health;
@@ -27,7 +27,7 @@ pub(super) struct Screen<'a> {
     pub interval: Duration,
 }
 
-impl Screen<'_> {
+impl<'a> Screen<'a> {
     pub fn draw(&self, frame: &mut Frame<'_>) {
         let node_rows = (self.nodes.len().min(1000) as u16)
             .min(frame.area().height.saturating_sub(OTHER_ROWS).max(1));
@@ -41,10 +41,17 @@ impl Screen<'_> {
         frame.render_widget(self.hot_keys(), hot_keys);
         let choosing = if self.nodes.len() > 1 { "   Tab: next node" } else { "" };
         let every = humantime::format_duration(self.interval);
-        frame.render_widget(Line::from(format!("q: quit{choosing}   every {every}")).dim(), keys);
+        let mut footer = Line::from(format!("q: quit{choosing}   every {every}").dim());
+        // With none up, the box above says why.
+        if self.shown().iter().any(|node| node.latest.is_ok())
+            && let Some(cause) = self.shown().iter().find_map(|node| node.latest.as_ref().err())
+        {
+            footer = Line::from(vec!["q: quit   ".dim(), escape(cause).red()]);
+        }
+        frame.render_widget(footer, keys);
     }
 
-    fn shown(&self) -> &[History] {
+    fn shown(&self) -> &'a [History] {
         self.chosen.map_or(self.nodes, |index| &self.nodes[index..=index])
     }
 
@@ -66,8 +73,10 @@ impl Screen<'_> {
             let figures =
                 figures.map(|it| Line::from(it.unwrap_or(UNKNOWN.into())).right_aligned());
             let health = Line::from(health::summary(&problems)).fg(colour);
+            let number =
+                if self.nodes.len() > 1 { format!("#{} ", index + 1) } else { String::new() };
             let row = Row::new(
-                [escape(&node.address).into_owned().into(), health].into_iter().chain(figures),
+                [(number + &escape(&node.address)).into(), health].into_iter().chain(figures),
             );
             if self.chosen == Some(index) { row.reversed() } else { row }
         };
@@ -91,9 +100,14 @@ impl Screen<'_> {
     }
 
     fn draw_state(&self, frame: &mut Frame<'_>, area: Rect) {
-        let all: Vec<_> = self.shown().iter().filter_map(History::stats).collect();
+        let node = |(number, node): (usize, &'a History)| {
+            let evictions_a_second = node.rates_ago(0).map_or(0, |it| it.evictions.round() as u64);
+            Some(Node { number, stats: node.stats()?, evictions_a_second })
+        };
+        let all: Vec<_> =
+            (self.chosen.unwrap_or(0) + 1..).zip(self.shown()).filter_map(node).collect();
         let title = match (self.shown(), &all[..]) {
-            ([node], [stats]) => {
+            ([node], [Node { stats, .. }]) => {
                 let uptime = stats.uptime.and_then(|it| it.try_into().ok()).map(duration);
                 let connections = plural(stats.connections(), "connection", "connections");
                 let (address, version, policy) = (&node.address, &stats.version, &stats.policy);
@@ -103,7 +117,11 @@ impl Screen<'_> {
                 )
             }
             ([node], _) => node.address.clone(),
-            (nodes, _) => format!("{} of {} nodes together", all.len(), nodes.len()),
+            (nodes, _) => format!(
+                "{} of {} nodes are up; the one that is worst off in each respect",
+                all.len(),
+                nodes.len()
+            ),
         };
         let block = Block::bordered().title(format!(" {} ", escape(&title)));
         if all.is_empty() {
@@ -114,12 +132,14 @@ impl Screen<'_> {
                 area,
             );
         }
-        let evictions = self.rates_ago(0).map_or(0, |rates| rates.evictions.round() as u64);
-        let rows = state::rows(&all, evictions).map(|(name, text, is_bad)| {
-            let row = Row::new([name.into(), escape(&text).into_owned()]);
+        let rows = state::rows(&all).map(|StateRow { name, number, text, is_bad }| {
+            let name =
+                if self.shown().len() > 1 { format!("{name} #{number}") } else { name.into() };
+            let row = Row::new([name, escape(&text).into_owned()]);
             if is_bad { row.red() } else { row }
         });
-        frame.render_widget(Table::new(rows, [Length(8), Fill(1)]).block(block), area);
+        let width = if self.shown().len() > 1 { 12 } else { 8 };
+        frame.render_widget(Table::new(rows, [Length(width), Fill(1)]).block(block), area);
     }
 
     fn draw_graphs(&self, frame: &mut Frame<'_>, left: Rect, right: Rect) {

@@ -1,86 +1,98 @@
-//! The lines of `top` on memory, fullness, snapshots and the journal, for one node or several.
+//! The lines of `top` on memory, fullness, snapshots and the journal.
+
+use std::cmp::Reverse;
 
 use crate::cli::format::duration;
-use crate::cli::health::{self, sum};
+use crate::cli::health;
 use crate::rpc::proto::GetStatsResponse as Stats;
 use crate::units::{count, size};
 
 pub(super) const UNKNOWN: &str = "-";
 
-/// A name, its text, and whether that is bad news.
-type StateRow = (&'static str, String, bool);
-
-pub(super) fn rows(all: &[&Stats], evictions: u64) -> [StateRow; 4] {
-    [memory_row(all), cache_row(all, evictions), snapshot_row(all), journal_row(all)]
+/// A node that has answered.
+pub(super) struct Node<'a> {
+    /// Its place in the table, from 1.
+    pub number: usize,
+    pub stats: &'a Stats,
+    pub evictions_a_second: u64,
 }
 
-fn meter(share: f64) -> String {
+pub(super) struct StateRow {
+    pub name: &'static str,
+    /// The node that it is about.
+    pub number: usize,
+    pub text: String,
+    pub is_bad: bool,
+}
+
+/// Each line is about the node that is worst off in that respect.
+pub(super) fn rows(nodes: &[Node<'_>]) -> impl Iterator<Item = StateRow> {
+    let row = |name, worst: Option<&Node<'_>>, describe: fn(&Node<'_>) -> (String, bool)| {
+        let (text, is_bad) = describe(worst?);
+        Some(StateRow { name, number: worst?.number, text, is_bad })
+    };
+    let highest = |share: fn(&Stats) -> f64| {
+        nodes.iter().max_by(|a, b| share(a.stats).total_cmp(&share(b.stats)))
+    };
+    let stalest = nodes.iter().max_by_key(|Node { stats, .. }| {
+        (!stats.last_snapshot_error.is_empty(), Reverse(health::saved_at(stats)))
+    });
+    let longest = nodes
+        .iter()
+        .max_by_key(|it| it.stats.journal.as_ref().map(|it| (it.failing, it.size_bytes)));
+    [
+        row("memory", highest(memory_share), memory),
+        row("cache", highest(Stats::fullness), cache),
+        row("snapshot", stalest, snapshot),
+        row("journal", longest, journal),
+    ]
+    .into_iter()
+    .flatten()
+}
+
+fn memory_share(stats: &Stats) -> f64 {
+    match stats.memory_limit {
+        Some(limit) => stats.resident_bytes() as f64 / limit as f64,
+        None => stats.used_bytes() as f64 / stats.max_bytes() as f64,
+    }
+}
+
+fn memory(Node { stats, .. }: &Node<'_>) -> (String, bool) {
     const WIDTH: usize = 16;
-    let filled = (share.clamp(0.0, 1.0) * WIDTH as f64).round() as usize;
-    "█".repeat(filled) + &"░".repeat(WIDTH - filled)
-}
-
-fn memory_row(all: &[&Stats]) -> StateRow {
-    let (resident, used) =
-        (sum(all, |it| it.resident_bytes), sum(all, |it| it.used_bytes).unwrap_or(0));
-    let text = match (resident, sum(all, |it| it.memory_limit)) {
-        (Some(resident), Some(limit)) => {
-            let meter = meter(resident as f64 / limit as f64);
-            format!("{meter} {} of {}; entries take {}", size(resident), size(limit), size(used))
+    let filled = (memory_share(stats).clamp(0.0, 1.0) * WIDTH as f64).round() as usize;
+    let (meter, used) =
+        ("█".repeat(filled) + &"░".repeat(WIDTH - filled), size(stats.used_bytes()));
+    let text = match (stats.memory_limit, stats.resident_bytes.map(size)) {
+        (Some(limit), Some(resident)) => {
+            format!("{meter} {resident} of {}; entries {used}", size(limit))
         }
-        (resident, _) => {
-            let limit = sum(all, |it| it.max_bytes).unwrap_or(0);
-            let process = resident.map_or(String::new(), |it| format!("; process {}", size(it)));
-            format!(
-                "{} entries {} of {}{process}",
-                meter(used as f64 / limit as f64),
-                size(used),
-                size(limit)
-            )
+        (_, resident) => {
+            let process = resident.map_or(String::new(), |it| format!("; process {it}"));
+            format!("{meter} entries {used} of {}{process}", size(stats.max_bytes()))
         }
     };
-    ("memory", text, all.iter().any(|it| health::is_nearly_out_of_memory(it)))
+    (text, health::is_nearly_out_of_memory(stats))
 }
 
-/// Of the fullest node.
-fn cache_row(all: &[&Stats], evictions: u64) -> StateRow {
-    let fullest = all.iter().max_by(|a, b| a.fullness().total_cmp(&b.fullness()));
-    let text = fullest.and_then(|stats| {
-        let oldest = stats.oldest_entry_age.and_then(|it| it.try_into().ok()).map(duration);
-        let oldest = oldest.map_or(String::new(), |age| format!("; oldest entry unused for {age}"));
-        Some(format!("{}; evicts {}/s{oldest}", health::fullness(stats)?, count(evictions)))
-    });
-    ("cache", text.unwrap_or(UNKNOWN.into()), false)
+fn cache(Node { stats, evictions_a_second, .. }: &Node<'_>) -> (String, bool) {
+    let oldest = stats.oldest_entry_age.and_then(|it| it.try_into().ok()).map(duration);
+    let oldest = oldest.map_or(String::new(), |age| format!("; oldest unused for {age}"));
+    let fullness = health::fullness(stats).unwrap_or(UNKNOWN.into());
+    (format!("{fullness}; evicts {}/s{oldest}", count(*evictions_a_second)), false)
 }
 
-/// Of the node that is worst off.
-fn snapshot_row(all: &[&Stats]) -> StateRow {
-    if let Some(failing) = all.iter().find(|it| !it.last_snapshot_error.is_empty()) {
-        return ("snapshot", failing.last_snapshot_error.clone(), true);
+fn snapshot(Node { stats, .. }: &Node<'_>) -> (String, bool) {
+    if !stats.last_snapshot_error.is_empty() {
+        return (stats.last_snapshot_error.clone(), true);
     }
-    let oldest = all.iter().min_by_key(|stats| health::saved_at(stats));
-    let text = oldest.and_then(|stats| match health::saved_at(stats) {
-        Some(time) => {
-            let bytes = stats.last_snapshot.as_ref().map_or(0, |it| it.size_bytes());
-            Some(format!(
-                "saved {} ago, {}",
-                duration(time.elapsed().unwrap_or_default()),
-                size(bytes)
-            ))
-        }
-        None => health::last_snapshot(stats),
+    let saved = health::saved_at(stats).zip(stats.last_snapshot.as_ref()).map(|(time, file)| {
+        let age = duration(time.elapsed().unwrap_or_default());
+        format!("saved {age} ago, {}", size(file.size_bytes()))
     });
-    ("snapshot", text.unwrap_or("none yet".into()), false)
+    (saved.or_else(|| health::last_snapshot(stats)).unwrap_or("none yet".into()), false)
 }
 
-/// Likewise.
-fn journal_row(all: &[&Stats]) -> StateRow {
-    let state = |stats: &Stats| stats.journal.as_ref().map(|it| (it.failing(), it.size_bytes()));
-    let worst = all.iter().max_by_key(|stats| state(stats));
-    let is_failing = worst.and_then(|stats| state(stats)).is_some_and(|(is_failing, _)| is_failing);
-    (
-        "journal",
-        worst.and_then(|stats| health::journal(stats)).unwrap_or(UNKNOWN.into()),
-        is_failing,
-    )
+fn journal(Node { stats, .. }: &Node<'_>) -> (String, bool) {
+    let is_failing = stats.journal.as_ref().is_some_and(|journal| journal.failing());
+    (health::journal(stats).unwrap_or(UNKNOWN.into()), is_failing)
 }

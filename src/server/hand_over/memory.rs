@@ -7,8 +7,8 @@ use anyhow::{Result, ensure};
 use rlimit::Resource;
 
 use super::link::proto::Offer;
-use crate::server::config::Config;
-use crate::server::memory::{Cgroups, number_after};
+use crate::server::memory::{Cgroups, number_after, resident};
+use crate::server::node::Node;
 use crate::units::size;
 
 const OOM_SCORE: &str = "/proc/self/oom_score_adj";
@@ -22,16 +22,17 @@ impl Drop for Expendable {
     }
 }
 
-pub(super) fn make_sure_of_room(offer: &Offer, config: &Config) -> Result<Expendable> {
-    let limits = config.limits();
+pub(super) fn make_sure_of_room(offer: &Offer, node: &Node) -> Result<Expendable> {
+    let limits = node.config.limits();
     let mean = offer.used_bytes / offer.entries.max(1);
     let kept = [limits.max_weight, limits.max_capacity.map(|count| count.saturating_mul(mean))];
     let kept = kept.into_iter().flatten().fold(offer.used_bytes, u64::min);
     // As docs/operations.md allows for any server.
-    let needed = kept.saturating_add(kept / 4).min(config.memory_limit.unwrap_or(u64::MAX));
+    let needed =
+        kept.saturating_add(kept / 4).min(node.config.load.process_memory.unwrap_or(u64::MAX));
     let rooms = [
         (kilobytes("/proc/meminfo", "MemAvailable:"), "the machine"),
-        (Cgroups::of_this_process().tightest().map(|group| group.room()), "the cgroup"),
+        (cgroup_room(node, offer), "the cgroup"),
         (rlimit_room(Resource::AS, "VmSize:"), "ulimit -v"),
         (rlimit_room(Resource::DATA, "VmData:"), "ulimit -d"),
     ];
@@ -45,6 +46,17 @@ pub(super) fn make_sure_of_room(offer: &Offer, config: &Config) -> Result<Expend
         );
     }
     Ok(Expendable(read(OOM_SCORE).filter(|_| fs::write(OOM_SCORE, "1000").is_ok())))
+}
+
+/// `None` if there is no limit, or if the old server is clearly not under it. A copy then keeps what
+/// fits, as a start does. But two servers under one limit would make each other shed.
+fn cgroup_room(node: &Node, offer: &Offer) -> Option<u64> {
+    let group = Cgroups::of_this_process().tightest()?;
+    let others = group.used.saturating_sub(resident()?.anonymous);
+    match node.memory.as_ref().filter(|_| node.config.memory_limit.is_none()) {
+        Some(memory) => (others > offer.used_bytes / 2).then(|| memory.spare_bytes()),
+        None => Some(group.room()),
+    }
 }
 
 fn read(path: impl AsRef<Path>) -> Option<String> {

@@ -44,7 +44,7 @@ pub(in crate::server) fn move_in(
     let destination = own_destination(node, listen, source)?;
     let mut side = connect(node, source)?;
     let (offer, now) = side.greet(Some(destination), &node.clock)?;
-    let expendable = make_sure_of_room(&offer, &node.config)?;
+    let expendable = make_sure_of_room(&offer, node)?;
     info!(source, entries = offer.entries, "taking over from another server");
 
     let directory = store.directory();

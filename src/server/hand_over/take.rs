@@ -70,7 +70,7 @@ pub(in crate::server) fn contact(node: &Node) -> Result<Contact> {
 impl Predecessor {
     /// Blocks. After an error, the old server still has the cache.
     pub fn take_over(mut self, node: &Node) -> Result<Taken> {
-        let _expendable = make_sure_of_room(&self.offer, &node.config)?;
+        let _expendable = make_sure_of_room(&self.offer, node)?;
         check_writable(&node.config.durability.snapshot_dir)?;
         info!(entries = self.offer.entries, "taking over from the running server");
         match self.copy_and_commit(node) {

@@ -102,6 +102,10 @@ impl Room {
         self.most >= self.goal / 4 * 3
     }
 
+    fn spare(self) -> u64 {
+        (self.least - self.goal).max(0) as u64
+    }
+
     fn missing(self) -> u64 {
         (self.goal - self.most).max(0) as u64
     }
@@ -132,6 +136,11 @@ impl MemoryGuard {
 
     pub fn limit(&self) -> u64 {
         self.process.usage().limit
+    }
+
+    /// What entries could take beyond what the process has now.
+    pub fn spare_bytes(&self) -> u64 {
+        self.measure(0).spare()
     }
 
     /// Not counting those that puts evict at the ceiling.
@@ -291,8 +300,8 @@ impl MemoryGuard {
         let ceiling = cache.raw().weight_ceiling();
         // What a copy that is being made will take has not all been measured yet.
         let may_grow = self.copies.can_release() && !self.changed_keys.is_on();
-        let spare = if may_grow { (room.least - room.goal).max(0) } else { 0 };
-        let allowed = cache.weight() + spare as u64;
+        let spare = if may_grow { room.spare() } else { 0 };
+        let allowed = cache.weight() + spare;
         if ceiling == Limits::UNLIMITED || spare > 0 && allowed > ceiling {
             cache.raw().set_weight_ceiling(allowed);
         }
