@@ -1,6 +1,7 @@
 """The ways to install warmcache, and the files in deploy/."""
 
 import json
+import os
 import re
 import shutil
 import tarfile
@@ -10,6 +11,13 @@ import yaml
 from harness import BINARY, BUILD, ROOT, need, run
 
 SHARED_BUILD = ["--target-dir", BUILD.parent / "install"]
+# The test is of what gets packaged, and optimizing it would take minutes.
+UNOPTIMIZED = {
+    **os.environ,
+    "CARGO_PROFILE_RELEASE_OPT_LEVEL": "0",
+    "CARGO_PROFILE_RELEASE_LTO": "off",
+    "CARGO_PROFILE_RELEASE_CODEGEN_UNITS": "16",
+}
 
 
 def from_git(tmp_path):
@@ -28,7 +36,7 @@ def test_an_installed_binary_does_the_main_job_elsewhere(serve, tmp_path, source
     flags = ["--locked", "--root", tmp_path / "installed", *SHARED_BUILD]
     # Or cargo reuses the code that it generated from an earlier commit's proto files.
     run("cargo", "clean", "--release", "--package", "warmcache", *SHARED_BUILD, cwd=ROOT)
-    run("cargo", "install", *flags, *source(tmp_path), cwd=tmp_path)
+    run("cargo", "install", *flags, *source(tmp_path), cwd=tmp_path, env=UNOPTIMIZED)
     shutil.rmtree(tmp_path / "crate", ignore_errors=True)
     server = serve(binary=tmp_path / "installed/bin/warmcache")
     for key in "abc":

@@ -53,10 +53,12 @@ impl<T: Iterator> Iterator for SharedCopy<T> {
     }
 }
 
+/// A copy, and the cache that it is of.
+type Made = (Weak<Mutex<dyn Remaining>>, RecordCache);
+
 #[derive(Default)]
 pub(super) struct Copies {
-    /// Each with the cache that it is of.
-    made: Mutex<Vec<(Weak<Mutex<dyn Remaining>>, RecordCache)>>,
+    made: Mutex<Vec<Made>>,
     being_made: AtomicUsize,
 }
 

@@ -31,6 +31,8 @@ const JOURNALLED_ENTRY_COST: u64 = 64;
 /// A restore that has not moved for this long no longer keeps the live cache from being shed.
 const RESTORE_PATIENCE: Duration = Duration::from_secs(1);
 
+/// How long after a shortage the memory is tidied once more.
+const CALM: Duration = Duration::from_millis(500);
 /// Room is kept this long for another burst of writes as large as the largest.
 const BURST_MEMORY: Duration = Duration::from_secs(60);
 
@@ -60,7 +62,8 @@ pub(crate) struct MemoryGuard {
     burst: Mutex<Burst>,
     shed_entries: AtomicU64,
     restore_moved_at: Mutex<Option<Instant>>,
-    adjusting: Mutex<()>,
+    /// Held for an adjustment. It has the time when the room was last short, until that is tidied up.
+    adjusting: Mutex<Option<Instant>>,
     calls_wait: Once,
 }
 
@@ -287,15 +290,21 @@ impl MemoryGuard {
     }
 
     fn adjust(&self, cache: &RecordCache, wanted: u64) {
-        let _one_at_a_time = self.adjusting.lock();
+        let mut short_at = self.adjusting.lock();
         let mut room = self.measure_with(cache, wanted);
         if room.is_short() {
             room = self.reclaim(cache, wanted);
+            *short_at = Some(Instant::now());
             if room.most < room.goal / 4 && self.changed_keys.is_on() {
                 self.calls_wait.call_once(|| {
                     warn!("short of memory; calls wait until the copy has caught up")
                 });
             }
+        }
+        // What was in use then leaves holes, and the cache could not grow back while they count.
+        if short_at.take_if(|then| then.elapsed() > CALM && self.copies.count() == 0).is_some() {
+            self.pack(cache, 0);
+            room = self.tidy(cache, wanted);
         }
         let ceiling = cache.raw().weight_ceiling();
         // What a copy that is being made will take has not all been measured yet.
@@ -307,18 +316,24 @@ impl MemoryGuard {
         }
     }
 
+    fn tidy(&self, cache: &RecordCache, wanted: u64) -> Room {
+        self.copies.release_removed();
+        self.process.trim();
+        self.measure_with(cache, wanted)
+    }
+
+    /// Returns whether it moved anything.
+    fn pack(&self, cache: &RecordCache, missing: u64) -> bool {
+        // A record that is moved takes its room twice until the next trim.
+        let Usage { limit, used, .. } = self.process.usage();
+        compact(cache, missing, (limit.saturating_sub(used) / 3).max(limit / 32))
+    }
+
     fn reclaim(&self, cache: &RecordCache, wanted: u64) -> Room {
-        let tidy = || {
-            self.copies.release_removed();
-            self.process.trim();
-            self.measure_with(cache, wanted)
-        };
+        let tidy = || self.tidy(cache, wanted);
         let mut room = tidy();
         while !room.is_restored() && self.may_shed(cache) {
-            // A record that is moved takes its room twice until the next trim.
-            let Usage { limit, used, .. } = self.process.usage();
-            let budget = (limit.saturating_sub(used) / 3).max(limit / 32);
-            if compact(cache, room.missing(), budget) {
+            if self.pack(cache, room.missing()) {
                 let before = std::mem::replace(&mut room, tidy());
                 if room.most - before.most > room.goal / 32 {
                     continue;
