@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use rand::prelude::*;
 
 use crate::peers::{BOTH_CORES, Kind, Peer};
@@ -48,7 +48,10 @@ pub fn run(report: &mut Report) -> Result<()> {
             let mut peer = Peer::start(Kind::Warmcache, "--max-bytes 64MiB", BOTH_CORES).await?;
             let mut session = Session::open(Protocol::Pipeline, peer.address, 15 << 20).await?;
             session.round(Action::Put, &[1, 2, 3, 4]).await?;
+            peer.save().await?;
             peer.restart().await?;
+            let stats = peer.admin().await?.get_stats(GetStatsRequest {}).await?;
+            ensure!(stats.get_ref().size() == 4, "the start lost entries");
             Ok([peer.process.take_peak_bytes()? / f64::from(1 << 20)])
         })
     })?;

@@ -218,7 +218,7 @@ async fn a_take_over_and_a_stop_under_writes_stay_within_each_limit() {
             if server.log().contains("shutting down") {
                 let _ = tokio::time::timeout(PAUSE, join_all((0..32).map(put))).await;
             } else {
-                join_all((0..32).map(put)).await.into_iter().for_each(|put| _ = put.unwrap());
+                join_all((0..32).map(put)).await.into_iter().for_each(Result::unwrap);
             }
         }
     };
