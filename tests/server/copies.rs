@@ -141,7 +141,7 @@ async fn restore_takes_a_whole_file_or_changes_nothing() {
     let whole = fs::read(site.path("copy.wcs")).unwrap();
     site.write("cut.wcs", &whole[..whole.len() - 1]);
     site.write("text.wcs", "not a snapshot");
-    run("restore cut.wcs").fails(4, "DataLoss");
+    run("restore cut.wcs").fails(5, "cut short");
     run("restore text.wcs").fails(5, "text.wcs");
     run("restore ./missing.wcs").fails(5, "missing.wcs");
     server.run("restore copy.wcs").fails(4, "Unauthenticated");

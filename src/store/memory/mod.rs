@@ -6,7 +6,9 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | `loads` | keeps a start or a restore within the limit |
 //! | `guard` | measures, and decides |
+//! | `room` | what is left after the reserve |
 //! | `credit` | makes writes wait for the next measurement |
 //! | `copies` | keeps saves and listings from holding on to removed entries |
 //! | `compact` | packs small records together |
@@ -15,8 +17,11 @@ mod compact;
 mod copies;
 mod credit;
 mod guard;
+mod loads;
+mod room;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use copies::{Remaining, SharedCopy};
-pub(crate) use guard::{MemoryGuard, Process, Usage};
+pub(crate) use guard::MemoryGuard;
+pub(crate) use room::{Process, Usage};
