@@ -12,7 +12,7 @@ from stubs import connect, pb, services
 
 def test_a_watch_and_envoy_notice_a_node_that_has_gone_silent(serve):
     server = serve()
-    command = [BINARY, "watch", "--addr", server.address]
+    command = [BINARY, "watch", "--no-reconnect", "--addr", server.address]
     with envoy([server]) as proxy, subprocess.Popen(command, stderr=subprocess.PIPE) as watch:
         try:
             assert b"watching" in watch.stderr.readline()

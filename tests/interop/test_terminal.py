@@ -90,7 +90,8 @@ def test_top_fits_80_by_24_and_goes_on_across_a_restart(serve, terminal, traffic
         run(*terminal.tmux, "resize-window", "-x", width, "-y", height)
     terminal.shows(r"└─{158}┘\nq: quit")
     terminal.press("q")
-    assert "hot keys" not in terminal.shows("status 0")
+    terminal.shows("status 0")
+    assert run(*terminal.tmux, "display", "-p", "#{alternate_on} #{cursor_flag}").stdout == "0 1\n"
 
 
 def test_top_shows_several_nodes_and_which_one_is_unwell(serve, terminal, traffic):
