@@ -40,7 +40,12 @@ pub fn run(report: &mut Report) -> Result<()> {
 
     let units = [Unit::Less("highest"), Unit::More("entries, at the emptiest end of a phase")];
     let title = "Shares of --memory-limit 200MiB, through the same puts and a save each second";
-    report.compare(title, units, &contenders, |index| block_on(with_memory_limit(index == 1)))?;
+    report
+        .compare(title, units, &contenders, |index| block_on(with_memory_limit(index == 1, "")))?;
+    let flags = "--journal write --policy tinylfu --default-ttl 1h";
+    report.compare(&format!("The same, {flags}"), units, &contenders, |index| {
+        block_on(with_memory_limit(index == 1, flags))
+    })?;
 
     let title = "A start with 64 MiB of 15 MiB values";
     report.compare(title, [Unit::Less("highest resident MiB")], &["warmcache"], |_| {
@@ -72,9 +77,9 @@ async fn with_max_bytes(in_phases: bool) -> Result<[f64; 4]> {
     Ok([peak, end, shrunk, peer.process.resident_bytes()?].map(|bytes| bytes / LIMIT))
 }
 
-async fn with_memory_limit(in_phases: bool) -> Result<[f64; 2]> {
-    let flags = "--memory-limit 200MiB --max-capacity 100M --snapshot-keep 1";
-    let peer = Peer::start(Kind::Warmcache, flags, BOTH_CORES).await?;
+async fn with_memory_limit(in_phases: bool, flags: &str) -> Result<[f64; 2]> {
+    let flags = format!("--memory-limit 200MiB --max-capacity 100M --snapshot-keep 1 {flags}");
+    let peer = Peer::start(Kind::Warmcache, &flags, BOTH_CORES).await?;
     let save_each_second = async {
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;

@@ -109,14 +109,14 @@ pub fn server(report: &mut Report) -> Result<()> {
         let ratio = load.compare(report, title, contenders)?;
         report.headline(format!("{title}, against {}", contenders[1].0), ratio);
     }
-    let limited =
-        ("--memory-limit 1GiB", Kind::Warmcache, Protocol::Pipeline, "--memory-limit 1GiB");
-    let contenders = [limited, ours(Protocol::Pipeline)];
-    Load { action: Action::Put, ..PIPELINED }.compare(
-        report,
-        "Pipeline puts, under a limit that is not reached",
-        &contenders,
-    )?;
+    for (title, load, protocol) in [
+        ("Pipeline puts", Load { action: Action::Put, ..PIPELINED }, Protocol::Pipeline),
+        ("BatchGet of 100", Load { depth: 100, ..PIPELINED }, Protocol::BatchGet),
+    ] {
+        let limited = ("--memory-limit 1GiB", Kind::Warmcache, protocol, "--memory-limit 1GiB");
+        let title = format!("{title}, under a limit that is not reached");
+        load.compare(report, &title, &[limited, ours(protocol)])?;
+    }
     Load { keys: 1, ..PIPELINED }
         .compare(report, "Pipeline gets of one hot key", &ALL_THREE)
         .map(drop)

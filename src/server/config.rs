@@ -82,6 +82,11 @@ impl Config {
         self.durability.drain_timeout.unwrap_or(Duration::from_secs(10))
     }
 
+    /// Whether the limit came from the cgroup, where other processes count too, and not from the flag.
+    pub(super) fn has_memory_limit_of_cgroup(&self) -> bool {
+        self.load.process_memory.is_some() && self.memory_limit.is_none()
+    }
+
     /// `None` with `--no-persistence`.
     pub(super) fn directory(&self) -> Option<&Path> {
         (!self.durability.no_persistence).then_some(&self.durability.snapshot_dir)

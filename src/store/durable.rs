@@ -307,7 +307,7 @@ impl Store {
 
     fn load_beside_live(&self, source: impl Read) -> Result<(Dataset, Header), SnapshotError> {
         let (live, memory) = (self.dataset(), self.options.memory.as_ref());
-        let room_check = memory.map(|it| it.check_for_restore(&live.cache, self.is_journalled()));
+        let room_check = memory.map(|it| it.check_for_restore(&live.cache));
         self.load(source, Some(live.policy()), room_check)
     }
 

@@ -53,7 +53,7 @@ pub(super) fn make_sure_of_room(offer: &Offer, node: &Node) -> Result<Expendable
 fn cgroup_room(node: &Node, offer: &Offer) -> Option<u64> {
     let group = Cgroups::of_this_process().tightest()?;
     let others = group.used.saturating_sub(resident()?.anonymous);
-    match node.memory.as_ref().filter(|_| node.config.memory_limit.is_none()) {
+    match node.memory.as_ref().filter(|_| node.config.has_memory_limit_of_cgroup()) {
         Some(memory) => (others > offer.used_bytes / 2).then(|| memory.spare_bytes()),
         None => Some(group.room()),
     }

@@ -38,10 +38,10 @@ pub(in crate::server) fn fit_flags_to_memory(config: &mut Config) -> Result<()> 
     info!(
         memory_limit = limit,
         max_value_size = config.max_value_size,
-        max_bytes_in_flight = load.max_bytes_in_flight,
+        max_bytes_in_flight = config.load.max_bytes_in_flight,
         "keeping the process within {}, from {}",
         size(limit),
-        if config.memory_limit.is_some() { "--memory-limit" } else { "its cgroup" },
+        if config.has_memory_limit_of_cgroup() { "its cgroup" } else { "--memory-limit" },
     );
     Ok(())
 }
@@ -71,7 +71,7 @@ impl Gauge {
     ) -> Option<Self> {
         let limit = config.load.process_memory?;
         Some(Self {
-            cgroups: config.memory_limit.is_none().then(Cgroups::of_this_process),
+            cgroups: config.has_memory_limit_of_cgroup().then(Cgroups::of_this_process),
             reading: Mutex::new(Reading { limit, used_by_others: 0, due: Instant::now() }),
             admission: admission.clone(),
             workers: workers.clone(),
@@ -94,6 +94,10 @@ impl Gauge {
 }
 
 impl Process for Gauge {
+    fn limit(&self) -> u64 {
+        self.reading().limit
+    }
+
     fn usage(&self) -> Usage {
         let (Reading { limit, used_by_others, .. }, bytes) =
             (self.reading(), &self.admission.bytes);

@@ -31,16 +31,18 @@ impl Remaining for Capture<Record, ()> {
 }
 
 /// A copy that one thread reads, and that [`Copies::release_removed`] may revise meanwhile.
-pub(crate) struct SharedCopy<T>(Arc<Mutex<T>>);
+pub(crate) enum SharedCopy<T> {
+    Revisable(Arc<Mutex<T>>),
+    /// For a server with no memory limit.
+    Fixed(T),
+}
 
 impl<T> SharedCopy<T> {
-    /// For a server with no memory limit, which never revises it.
-    pub fn new(copy: T) -> Self {
-        Self(Arc::new(Mutex::new(copy)))
-    }
-
     pub fn read<R>(&self, read: impl FnOnce(&T) -> R) -> R {
-        read(&self.0.lock())
+        match self {
+            Self::Revisable(copy) => read(&copy.lock()),
+            Self::Fixed(copy) => read(copy),
+        }
     }
 }
 
@@ -49,7 +51,10 @@ impl<T: Iterator> Iterator for SharedCopy<T> {
 
     #[inline]
     fn next(&mut self) -> Option<T::Item> {
-        self.0.lock().next()
+        match self {
+            Self::Revisable(copy) => copy.lock().next(),
+            Self::Fixed(copy) => copy.next(),
+        }
     }
 }
 
@@ -69,10 +74,10 @@ impl Copies {
         make: impl FnOnce() -> T,
     ) -> SharedCopy<T> {
         self.being_made.fetch_add(1, Relaxed);
-        let copy = SharedCopy::new(make());
-        self.made.lock().push((Arc::downgrade(&copy.0) as _, cache.clone()));
+        let copy = Arc::new(Mutex::new(make()));
+        self.made.lock().push((Arc::downgrade(&copy) as _, cache.clone()));
         self.being_made.fetch_sub(1, Relaxed);
-        copy
+        SharedCopy::Revisable(copy)
     }
 
     pub fn count(&self) -> usize {

@@ -22,6 +22,8 @@ const TICK: Duration = Duration::from_millis(50);
 const LEAST_CREDIT: u64 = 64 << 10;
 /// What a key takes beside its bytes once a running copy has noted it, and in the copy's next round.
 const CHANGED_KEY_COST: u64 = 128;
+/// What a new counter takes beside its key.
+const COUNTER_COST: u64 = 128;
 /// A restore that has not moved for this long no longer keeps the live cache from being shed.
 const RESTORE_PATIENCE: Duration = Duration::from_secs(1);
 /// How long after a shortage the memory is tidied once more.
@@ -29,6 +31,7 @@ const CALM: Duration = Duration::from_millis(500);
 
 pub(crate) struct MemoryGuard {
     pub(super) process: Box<dyn Process>,
+    pub(super) is_journalled: bool,
     changed_keys: Arc<ChangedKeys>,
     credit: Credit,
     copies: Copies,
@@ -49,6 +52,7 @@ impl MemoryGuard {
     ) -> Self {
         Self {
             process,
+            is_journalled,
             changed_keys,
             credit: Credit::default(),
             copies: Copies::default(),
@@ -61,7 +65,7 @@ impl MemoryGuard {
     }
 
     pub fn limit(&self) -> u64 {
-        self.process.usage().limit
+        self.process.limit()
     }
 
     /// What entries could take beyond what the process has now.
@@ -81,7 +85,7 @@ impl MemoryGuard {
         let cost = |op: &Op| {
             let stored = match op {
                 Op::Put { record, .. } => record.weight().into(),
-                Op::Increment { key, .. } => key.len() as u64 + CHANGED_KEY_COST,
+                Op::Increment { key, .. } => key.len() as u64 + COUNTER_COST,
                 _ => 0,
             };
             stored + if is_noted { op.key().len() as u64 + CHANGED_KEY_COST } else { 0 }

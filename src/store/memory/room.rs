@@ -9,6 +9,7 @@ const BURST_MEMORY: Duration = Duration::from_secs(60);
 
 /// The process, as the server measures it.
 pub(crate) trait Process: Send + Sync {
+    fn limit(&self) -> u64;
     fn usage(&self) -> Usage;
     /// Returns all free memory to the system.
     fn trim(&self);

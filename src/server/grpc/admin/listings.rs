@@ -54,7 +54,9 @@ fn spawn<T: Send + 'static>(
             }
         },
     )));
-    estimate.map(|estimate| response.extensions_mut().insert(estimate));
+    if let Some(estimate) = estimate {
+        response.extensions_mut().insert(estimate);
+    }
     Ok(response)
 }
 
