@@ -42,8 +42,14 @@ fn every_form_of_one_log_gives_the_same_result_and_is_named() {
         let start = format!("1700000000.{at:06} [0 127.0.0.1:5000]");
         format!("{start} \"PING\"\n{start} \"get\" \"a \\\"{key}\\\\\"")
     };
+    let quoted = |at, key: &str| {
+        monitor(at, key).lines().map(|line| json!(line).to_string()).collect::<Vec<_>>().join("\n")
+    };
     let forms = [
         (log("OK\n", monitor), "", "Redis MONITOR"),
+        // From redis-cli with --csv or --json, and with --quoted-json.
+        (log("\"OK\"\n", quoted), "", "Redis MONITOR"),
+        (log("\"OK\"\n", |at, key| quoted(at, key).replace('\\', "\\\\")), "", "Redis MONITOR"),
         (log("time,key,size\n", |at, key| format!("{at},{key},10")), "", "column 2 (\"key\")"),
         (
             log("Report\nsep=;\nTime;Cache Key\n", |at, key| format!("{at},5;\"a;{key}\"")),

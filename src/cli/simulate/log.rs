@@ -128,7 +128,7 @@ impl Reader {
     fn find(sample: &[Vec<u8>], format: Option<Format>, key: Option<&str>) -> Result<Self> {
         let is = |wanted, lines: usize| format.map_or(2 * lines >= sample.len(), |it| it == wanted);
         let objects: Vec<_> = sample.iter().filter_map(|line| objects::parse(line)).collect();
-        let commands = sample.iter().filter(|line| monitor::parse(line).is_some()).count();
+        let commands = sample.iter().filter(|line| monitor::is_line(line)).count();
         let whole_lines_repeat =
             || sample.iter().collect::<HashSet<_>>().len() < sample.len() * 9 / 10;
         let reader = if format == Some(Format::Plain) {

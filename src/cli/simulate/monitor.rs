@@ -1,10 +1,29 @@
 //! Redis commands: as `redis-cli monitor` prints them, `1700000000.1 [0 127.0.0.1:5000] "GET" "key"`,
 //! or bare, as in `GET key`.
 
+use std::borrow::Cow;
+
 use super::request::{Action, OnRequest, is_among};
 
+pub(super) fn is_line(line: &[u8]) -> bool {
+    parse(&unquoted(line)).is_some()
+}
+
+/// With `--csv` or `--json`, redis-cli escapes the whole line again, and twice with `--quoted-json`.
+fn unquoted(line: &[u8]) -> Cow<'_, [u8]> {
+    let mut line = Cow::Borrowed(line);
+    while line.windows(3).find(|it| matches!(it, [b']', b' ', b'"' | b'\\'])) == Some(b"] \\") {
+        let mut is_escape = false;
+        line.to_mut().retain(|&byte| {
+            is_escape = byte == b'\\' && !is_escape;
+            !is_escape
+        });
+    }
+    line
+}
+
 /// The database, and the command with its arguments, still escaped. `None` for any other kind of line.
-pub(super) fn parse(line: &[u8]) -> Option<(&[u8], Vec<&[u8]>)> {
+fn parse(line: &[u8]) -> Option<(&[u8], Vec<&[u8]>)> {
     let command = line.windows(3).position(|it| it == b"] \"")?;
     // Whatever collected the lines may have put its own words before the time.
     let origin =
@@ -28,7 +47,10 @@ pub(super) fn parse(line: &[u8]) -> Option<(&[u8], Vec<&[u8]>)> {
 
 /// Returns whether the line could be read, even if its command uses no value.
 pub(super) fn read(line: &[u8], on_request: OnRequest<'_>) -> bool {
-    let Some((database, words)) = parse(line) else { return line.trim_ascii().ends_with(b"OK") };
+    let line = unquoted(line);
+    let Some((database, words)) = parse(&line) else {
+        return matches!(line.trim_ascii(), [.., b'O', b'K'] | b"\"OK\"");
+    };
     run(&[b"[", database, b"] "].concat(), &words, on_request)
 }
 
