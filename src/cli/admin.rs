@@ -71,7 +71,16 @@ fn effect_of_resize(request: proto::SetMaxCapacityRequest, stats: &Stats) -> Str
         0 => "evicts nothing".into(),
         _ => format!("evicts about {} of its {}", count(evicted), units::entries(stats.size())),
     };
-    let hint = if max_bytes.is_none() { " To limit its memory, use --max-bytes." } else { "" };
+    let hint = match (max_bytes, stats.memory_ceiling_bytes) {
+        (None, _) => " To limit its memory, use --max-bytes.".into(),
+        (Some(bytes), Some(ceiling)) if bytes > ceiling => {
+            format!(" Its memory limit leaves room for only about {}.", size(ceiling))
+        }
+        _ if max_capacity.is_none() && stats.size() > 0 && fitting > stats.max_capacity() => {
+            format!(" It will reach its limit of {} first.", units::entries(stats.max_capacity()))
+        }
+        _ => String::new(),
+    };
     format!("this changes its limit from {}, and {effect}.{hint}", changes.join(" and from "))
 }
 

@@ -124,6 +124,7 @@ def test_top_says_why_it_cannot_run(serve, terminal, tmp_path):
     [
         ("resize 512M", "to 512,000,000 entries, and evicts nothing", "max_capacity", 512_000_000),
         ("resize --max-bytes 512", "to 512 B, and evicts about 2 of its 2 entries", "size", 0),
+        ("resize --max-bytes 8GiB", "limit of 1,000,000 entries first", "max_bytes", 8 << 30),
         ("clear", "removes all of its 2 entries", "size", 0),
         ("restore", "replaces its 2 entries", "size", 1),
     ],
@@ -141,6 +142,12 @@ def test_a_command_on_the_whole_cache_asks_first(serve, terminal, command, effec
         assert cli("stats", "--addr", server.address)[figure] == expected
     terminal.type(f"warmcache {command} --yes --addr {server.address}; echo again $?")
     terminal.shows("again 0")
+
+
+def test_resize_says_when_the_memory_limit_is_the_nearer(serve, terminal):
+    server = serve("--memory-limit", "200MiB")
+    terminal.type(f"warmcache resize --max-bytes 8GiB --addr {server.address}")
+    terminal.shows(r"memory limit leaves room for only about 1\d\d\.\d MiB")
 
 
 def test_a_terminal_gets_times_from_watch_and_no_snapshot(serve, terminal):
