@@ -15,21 +15,25 @@ const ENTRIES: u64 = 1_000_000;
 const LIMIT: f64 = (512 << 20) as f64;
 
 pub fn run(report: &mut Report) -> Result<()> {
-    let per_entry = async |kind| {
-        let peer = Peer::start(kind, "", BOTH_CORES).await?;
+    let per_entry = async |(kind, flags)| {
+        let peer = Peer::start(kind, flags, BOTH_CORES).await?;
         peer.fill(ENTRIES, 100).await?;
         let filled = peer.process.resident_bytes()?;
         shuffle(&peer, ENTRIES).await?;
         Ok([filled, peer.process.resident_bytes()?].map(|bytes| bytes / ENTRIES as f64))
     };
-    let kinds = [Kind::Warmcache, Kind::Memcached, Kind::Redis];
+    let kinds = [
+        (Kind::Warmcache, ""),
+        (Kind::Memcached, ""),
+        (Kind::Redis, ""),
+        (Kind::Warmcache, "--policy tinylfu --default-ttl 1h"),
+    ];
+    let names = ["warmcache", "memcached", "Redis", "warmcache, TinyLFU and a TTL"];
     let units =
         ["resident bytes an entry, whole process", "the same, once every key has been read"]
             .map(Unit::Less);
     let [_, ratios] =
-        report.compare("Memory", units, &["warmcache", "memcached", "Redis"], |index| {
-            block_on(per_entry(kinds[index]))
-        })?;
+        report.compare("Memory", units, &names, |index| block_on(per_entry(kinds[index])))?;
     report.headline("Memory an entry, against the smaller peer", ratios[1].min(ratios[2]));
 
     let units =
