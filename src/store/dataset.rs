@@ -192,7 +192,7 @@ impl Dataset {
     fn copy<T: Remaining>(&self, make: impl FnOnce() -> T) -> SharedCopy<T> {
         match &self.memory {
             Some(memory) => memory.copy(&self.cache, make),
-            None => SharedCopy::Fixed(make()),
+            None => SharedCopy::new(make()),
         }
     }
 

@@ -31,18 +31,16 @@ impl Remaining for Capture<Record, ()> {
 }
 
 /// A copy that one thread reads, and that [`Copies::release_removed`] may revise meanwhile.
-pub(crate) enum SharedCopy<T> {
-    Revisable(Arc<Mutex<T>>),
-    /// For a server with no memory limit.
-    Fixed(T),
-}
+pub(crate) struct SharedCopy<T>(Arc<Mutex<T>>);
 
 impl<T> SharedCopy<T> {
+    /// For a server with no memory limit, which never revises it.
+    pub fn new(copy: T) -> Self {
+        Self(Arc::new(Mutex::new(copy)))
+    }
+
     pub fn read<R>(&self, read: impl FnOnce(&T) -> R) -> R {
-        match self {
-            Self::Revisable(copy) => read(&copy.lock()),
-            Self::Fixed(copy) => read(copy),
-        }
+        read(&self.0.lock())
     }
 }
 
@@ -51,10 +49,7 @@ impl<T: Iterator> Iterator for SharedCopy<T> {
 
     #[inline]
     fn next(&mut self) -> Option<T::Item> {
-        match self {
-            Self::Revisable(copy) => copy.lock().next(),
-            Self::Fixed(copy) => copy.next(),
-        }
+        self.0.lock().next()
     }
 }
 
@@ -74,10 +69,10 @@ impl Copies {
         make: impl FnOnce() -> T,
     ) -> SharedCopy<T> {
         self.being_made.fetch_add(1, Relaxed);
-        let copy = Arc::new(Mutex::new(make()));
-        self.made.lock().push((Arc::downgrade(&copy) as _, cache.clone()));
+        let copy = SharedCopy::new(make());
+        self.made.lock().push((Arc::downgrade(&copy.0) as _, cache.clone()));
         self.being_made.fetch_sub(1, Relaxed);
-        SharedCopy::Revisable(copy)
+        copy
     }
 
     pub fn count(&self) -> usize {
