@@ -56,7 +56,7 @@ impl MemoryGuard {
             changed_keys,
             credit: Credit::default(),
             copies: Copies::default(),
-            reserve: Reserve::new(is_journalled).into(),
+            reserve: Reserve::new().into(),
             shed_entries: AtomicU64::new(0),
             restore_moved_at: Mutex::new(None),
             adjusting: Mutex::new(None),
@@ -139,7 +139,12 @@ impl MemoryGuard {
     pub(super) fn measure(&self, wanted: u64) -> Room {
         let mut usage = self.process.usage();
         usage.used += wanted;
-        self.reserve.lock().room(usage, self.credit.spent(), self.changed_keys.len())
+        self.reserve.lock().room(
+            usage,
+            self.credit.spent(),
+            self.changed_keys.len(),
+            self.is_journalled,
+        )
     }
 
     pub(super) fn note_restore_moved(&self) {

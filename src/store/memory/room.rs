@@ -56,7 +56,6 @@ impl Room {
 
 /// The room for what needs no credit: requests, and the next round of a running copy.
 pub(super) struct Reserve {
-    is_journalled: bool,
     /// The most bytes of writes that have lately been in flight together, and when that was.
     burst: u64,
     burst_at: Instant,
@@ -65,12 +64,18 @@ pub(super) struct Reserve {
 }
 
 impl Reserve {
-    pub fn new(is_journalled: bool) -> Self {
-        Self { is_journalled, burst: 0, burst_at: Instant::now(), spent: 0 }
+    pub fn new() -> Self {
+        Self { burst: 0, burst_at: Instant::now(), spent: 0 }
     }
 
     /// `spent` is the credit's count, and `changed_keys` are those that a running copy has noted.
-    pub fn room(&mut self, usage: Usage, spent: u64, changed_keys: usize) -> Room {
+    pub fn room(
+        &mut self,
+        usage: Usage,
+        spent: u64,
+        changed_keys: usize,
+        is_journalled: bool,
+    ) -> Room {
         let Usage { limit, used, in_flight_limit, in_flight } = usage;
         let in_flight = in_flight.min(in_flight_limit);
         let written =
@@ -81,7 +86,7 @@ impl Reserve {
         // A request is copied into records before it asks for credit, so the first large one comes
         // unannounced. A copy's round may borrow that room.
         let for_records = (self.burst + changed_keys as u64 * UPDATE_COST).max(in_flight_limit / 2);
-        let for_journal = if self.is_journalled { self.burst } else { 0 };
+        let for_journal = if is_journalled { self.burst } else { 0 };
         // For what the kernel counts besides, such as page tables and sockets.
         let margin = limit / 32;
         let taken = used + margin + in_flight_limit + for_records + for_journal;
