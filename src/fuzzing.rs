@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
+use super::store::Record;
 use crate::cache::{Cache, Clock, Policy};
 use crate::persist::journal::SegmentReader;
 use crate::persist::reseal;
 use crate::persist::snapshot::Reader;
-use crate::store::Record;
 
 /// The input as it is, and with its checksums put right so that the decoders are reached.
 fn raw_and_resealed(input: &[u8]) -> [Vec<u8>; 2] {

@@ -38,7 +38,8 @@
 //! | `client` | the Rust client |
 //! | `input` | flag values and text files, as people type and save them |
 //! | `rpc` | the messages, limits and headers that client and server share |
-//! | `store` | the server's cache made durable; knows nothing of gRPC or sockets |
+//! | `memory` | keeping the process within its memory limit |
+//! | `store` | one keyspace: a cache, its leases and its files; knows nothing of gRPC or sockets |
 //! | `slot` | which slot of a sharded tier a key is in |
 //! | `units` | counts and sizes, as messages show them |
 //! | `persist` | file formats and the disk |
@@ -56,6 +57,8 @@ pub mod client;
 pub mod fuzzing;
 #[cfg(feature = "server")]
 mod input;
+#[cfg(feature = "server")]
+mod memory;
 #[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 mod persist;
 #[cfg(feature = "client")]
@@ -77,8 +80,8 @@ pub use cache::{
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub use cli::main as __main;
-pub use persist::{PersistentCache, SaveOptions, SnapshotError};
 /// The binary's allocator; not part of the library's API.
 #[cfg(feature = "server")]
 #[doc(hidden)]
-pub use server::Allocator as __Allocator;
+pub use memory::Allocator as __Allocator;
+pub use persist::{PersistentCache, SaveOptions, SnapshotError};

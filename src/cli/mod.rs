@@ -48,7 +48,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use output::Output;
 use remote::{Connect, Remote};
 
-use crate::server;
+use crate::server::{self, Config};
 
 const EXIT_CODES: &str = "Exit status: 0 done; 1 key not found or condition not met; 2 wrong usage; \
                           3 server unreachable; 4 refused by the server; 5 bad or unwritable file.";
@@ -80,7 +80,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the server
-    Serve(Box<server::Config>),
+    Serve(Box<Config>),
     #[command(flatten)]
     Client(Box<ClientCommand>),
     /// Work on snapshot files, without a server

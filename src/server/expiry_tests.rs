@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::Parser;
 
-use super::Config;
+use super::config::Config;
 use super::lifecycle::{Server, prepare};
 use crate::client::{Client, Event, PutOptions};
 use crate::rpc::connect::Target;

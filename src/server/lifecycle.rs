@@ -14,7 +14,7 @@ use tracing::{info, warn};
 use super::config::Config;
 use super::grpc::{ADMIN_SERVICE, CACHE_SERVICE, Router};
 use super::hand_over::await_successor;
-use super::memory::fit_flags_to_memory;
+use super::limits::fit_flags_to_memory;
 use super::metrics::{self, MAX_SCRAPERS};
 use super::net::{self, Endpoint, Listeners, SPARE_CONNECTIONS};
 use super::node::Node;

@@ -6,9 +6,10 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
+use super::announce;
 use super::net::STALL_TICK;
 use super::node::Node;
-use super::{announce, memory};
+use crate::memory::resident;
 use crate::store::Store;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -113,7 +114,7 @@ async fn release_idle_memory(node: Arc<Node>) {
             continue;
         }
         let excess = async || {
-            let resident = tokio::task::spawn_blocking(memory::resident).await;
+            let resident = tokio::task::spawn_blocking(resident).await;
             resident
                 .ok()
                 .flatten()

@@ -17,7 +17,6 @@
 //! | `workers`, `allocator` | the threads, and their memory |
 //! | `config`, `status` | the flags; errors as gRPC statuses |
 
-mod allocator;
 mod announce;
 mod config;
 #[cfg(test)]
@@ -25,10 +24,10 @@ mod expiry_tests;
 mod grpc;
 mod hand_over;
 mod lifecycle;
+mod limits;
 mod log_queue;
 mod logging;
 mod maintenance;
-mod memory;
 mod metrics;
 mod net;
 mod node;
@@ -42,12 +41,12 @@ mod transfer;
 mod warm;
 mod workers;
 
+pub(crate) use config::Config;
+
 use std::io::Write;
 use std::process::ExitCode;
 
-pub use allocator::Allocator;
 use anyhow::Result;
-pub(crate) use config::Config;
 use lifecycle::Server;
 use signals::Signals;
 #[cfg(fuzzing)]

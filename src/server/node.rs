@@ -11,18 +11,19 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::config::Config;
+use super::limits::Gauge;
 use super::logging;
-use super::memory::Gauge;
 use super::metrics::{self, RpcMetrics};
 use super::net::{AccessControl, Admission, SHORTEST_LIFE};
 use super::status::unavailable;
 use super::successor::Successor;
 use super::workers::Workers;
 use crate::cache::Clock;
+use crate::memory::MemoryGuard;
 use crate::rpc::UNAPPLIED_HEADER;
 use crate::store::{
-    ChangedKeys, JournalMode, JournalThread, MemoryGuard, Op, Options, Outcome, Outcomes, Store,
-    StoreError, Watchers,
+    ChangedKeys, JournalMode, JournalThread, Op, Options, Outcome, Outcomes, Store, StoreError,
+    Watchers,
 };
 
 /// Resolves, with the status to end it, when a stream must end.
@@ -105,16 +106,16 @@ impl Node {
             clock: self.clock.clone(),
             watchers: self.watchers.clone(),
             changed_keys: self.changed_keys.clone(),
-            memory: self.memory.clone(),
+            memory: self.memory.clone().map(|memory| memory as _),
         }
     }
 
     pub fn start_serving(&self, store: Arc<Store>) -> std::io::Result<()> {
         let journal =
             store.is_journalled().then(|| JournalThread::spawn(store.clone())).transpose()?;
-        if self.memory.is_some() {
+        if let Some(memory) = self.memory.clone() {
             let (thread, store) = (thread::Builder::new(), store.clone());
-            thread.name("warmcache-memory".into()).spawn(move || store.keep_within_memory())?;
+            thread.name("warmcache-memory".into()).spawn(move || memory.run(&store))?;
         }
         self.serving.get_or_init(|| Some(Serving { store, journal }));
         Ok(())

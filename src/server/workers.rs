@@ -9,7 +9,7 @@ use std::thread;
 use tokio::runtime::{Builder, Handle};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::allocator;
+use crate::memory::{collect_thread, trim};
 
 pub(super) struct Workers {
     runtimes: Vec<Handle>,
@@ -57,11 +57,11 @@ impl Workers {
         let (running, all_done) = mpsc::channel::<()>();
         for (runtime, running) in self.runtimes.iter().zip(std::iter::repeat(running)) {
             runtime.spawn(async move {
-                allocator::collect_thread();
+                collect_thread();
                 drop(running);
             });
         }
         let _ = all_done.recv();
-        allocator::trim();
+        trim();
     }
 }

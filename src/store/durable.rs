@@ -12,19 +12,13 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
-use super::age::warn_if_from_the_future;
-use super::commit::commit;
-use super::dataset::Dataset;
+use super::data::{Dataset, Gate, KeyFilter, Op, Outcome, Outcomes};
+use super::durability::{
+    Demand, JournalStatus, JournalWriter, Recovered, SaveGuard, SaveStatus, SnapshotInfo,
+    Snapshots, Upkeep, commit, recover, resize_change, warn_if_from_the_future,
+};
 use super::error::StoreError;
-use super::gate::Gate;
-use super::journal_health::JournalStatus;
-use super::journal_writer::{JournalWriter, resize_change};
-use super::ops::{KeyFilter, Op, Outcome, Outcomes};
 use super::options::Options;
-use super::recovery::{Recovered, recover};
-use super::room::Demand;
-use super::snapshots::{SaveGuard, SaveStatus, SnapshotInfo, Snapshots};
-use super::upkeep::Upkeep;
 use crate::cache::{LimitChange, Policy, RemovalCause};
 use crate::persist::SnapshotError;
 use crate::persist::disk::Directory;
@@ -139,13 +133,6 @@ impl Store {
         Ok(())
     }
 
-    /// Returns once the store is closed, or at once if there is no memory limit.
-    pub fn keep_within_memory(&self) {
-        if let Some(memory) = &self.options.memory {
-            memory.run(|| (!self.is_closed()).then(|| self.dataset().cache.clone()));
-        }
-    }
-
     pub(super) fn upkeep(&self) -> Upkeep<'_> {
         let Self { dataset, journal, snapshots, gate, .. } = self;
         Upkeep { dataset, journal, snapshots, gate }
@@ -189,7 +176,7 @@ impl Store {
         while found < found_bytes
             && let Some((op, hash)) = rest.next()
         {
-            tally.note(&op);
+            tally.note(op.key(), op.is_write());
             let outcome = dataset.run(op, hash);
             found += outcome.as_ref().map_or(0, Outcome::found_len);
             outcomes.push(outcome);
@@ -306,7 +293,7 @@ impl Store {
     }
 
     fn load_beside_live(&self, source: impl Read) -> Result<(Dataset, Header), SnapshotError> {
-        let (live, memory) = (self.dataset(), self.options.memory.as_ref());
+        let (live, memory) = (self.dataset(), self.options.memory.clone());
         let room_check = memory.map(|it| it.check_for_restore(&live.cache));
         self.load(source, Some(live.policy()), room_check)
     }

@@ -4,10 +4,7 @@ use std::hash::RandomState;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::changed_keys::ChangedKeys;
-use super::events::Watchers;
-use super::memory::MemoryGuard;
-use super::record::Record;
+use super::data::{ChangedKeys, MemoryLimit, Record, Watchers};
 use crate::cache::{Cache, CacheBuilder, Clock, LimitChange, Limits, Policy};
 use crate::persist::snapshot::RoomCheck;
 
@@ -49,13 +46,13 @@ pub(crate) struct Options {
     pub watchers: Arc<Watchers>,
     pub changed_keys: Arc<ChangedKeys>,
     /// `None` if the process has no memory limit.
-    pub memory: Option<Arc<MemoryGuard>>,
+    pub memory: Option<Arc<dyn MemoryLimit>>,
 }
 
 impl Options {
     /// For a load that there is no live cache beside.
     pub(super) fn room_check(&self) -> Option<RoomCheck> {
-        self.memory.as_ref().map(MemoryGuard::check_for_start)
+        self.memory.clone().map(MemoryLimit::check_for_start)
     }
 
     pub(super) fn builder(

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{GetOptions, JournalMode, LeaseAnswer, LeaseToken, Op, Options, Record, Store};
+use super::data::{GetOptions, LeaseAnswer, LeaseToken, Op, Record};
+use super::durable::Store;
+use super::options::{JournalMode, Options};
 use crate::Clock;
 use crate::persist::disk::{Directory, SimulatedDisk};
 

@@ -8,9 +8,9 @@ import pytest
 from harness import ROOT
 
 # Each may import only those after it.
-LAYERS = "fuzzing cli server client input rpc store slot units persist cache".split()
-# The store and all below it.
-TRANSPORT_FREE = LAYERS[LAYERS.index("store") :]
+LAYERS = "fuzzing cli server client input rpc memory store slot units persist cache".split()
+# The memory limit, the store and all below them.
+TRANSPORT_FREE = LAYERS[LAYERS.index("memory") :]
 TRANSPORT_CRATES = {"clap", "h2", "http", "hyper", "prost", "tonic"}
 
 
@@ -39,7 +39,7 @@ def modules():
     found = {}
     for file in (ROOT / "src").rglob("*.rs"):
         parts = file.relative_to(ROOT / "src").with_suffix("").parts
-        if not re.search(r"^main$|^test_|tests$", parts[-1]):
+        if not any(re.search(r"^main$|^test_|tests$", part) for part in parts):
             module = parts[:-1] if parts[-1] in ["mod", "lib"] else parts
             found[module] = [path.split("::") for path in paths_in(file.read_text())]
     return found
@@ -57,7 +57,7 @@ def imports(modules):
             while target not in modules:
                 target = target[:-1]
             pairs.add((module, target))
-    assert (("store", "plan"), ("persist", "journal")) in pairs
+    assert (("store", "durability", "plan"), ("persist", "journal")) in pairs
     return pairs
 
 

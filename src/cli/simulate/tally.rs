@@ -18,7 +18,7 @@ const FEW_KEYS: usize = 8;
 const LONG_LOG: u64 = 200;
 
 #[derive(Default)]
-pub(super) struct Tally {
+pub(crate) struct Tally {
     /// By action.
     counts: [u64; 5],
     first_key: Option<String>,

@@ -11,7 +11,7 @@ use crate::rpc::NODE_HEADER;
 
 pub(super) const METHODS: [&str; 2] = ["Check", "Watch"];
 
-pub(super) struct Health {
+pub(crate) struct Health {
     pub statuses: HealthService,
     pub node_id: u64,
 }

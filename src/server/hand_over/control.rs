@@ -11,7 +11,7 @@ use nix::unistd::geteuid;
 use tokio::net::unix::UCred;
 use tracing::warn;
 
-pub(in crate::server) struct ControlSocket {
+pub(crate) struct ControlSocket {
     directory: PathBuf,
     /// `None` if it could not be made.
     listener: Option<tokio::net::UnixListener>,

@@ -27,7 +27,7 @@ use crate::store::Files;
 const MEND_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Answers whoever asks to take over. Returns true once one has, or false at shutdown.
-pub(in crate::server) async fn await_successor(
+pub(crate) async fn await_successor(
     node: &Arc<Node>,
     mut control: ControlSocket,
     listeners: &Listeners,

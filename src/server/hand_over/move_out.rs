@@ -21,7 +21,7 @@ use crate::server::node::Node;
 use crate::server::successor::Successor;
 
 /// Answers one HandOver call, on a thread of its own.
-pub(in crate::server) fn move_out(
+pub(crate) fn move_out(
     node: Arc<Node>,
     receiver: Streaming<HandOverRequest>,
 ) -> impl Stream<Item = HandOverResponse> {
@@ -38,7 +38,7 @@ pub(in crate::server) fn move_out(
 
 /// Whether the cache has moved to the server that asks. `None` while that may yet happen, or if it
 /// was not this directory's.
-pub(in crate::server) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<bool> {
+pub(crate) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<bool> {
     // In this order, since a hand-over names its successor before it closes the store or ends.
     let is_open = node.turn.available_permits() > 0 && node.store().is_ok_and(|it| !it.is_closed());
     if let Some(successor) = node.successor() {

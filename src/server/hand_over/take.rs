@@ -12,8 +12,8 @@ use tracing::{info, warn};
 use super::control::{self, ControlSocket};
 use super::link::proto::{self, Offer};
 use super::link::{FromNew, FromOld, out_of_step};
-use super::memory::make_sure_of_room;
 use super::new_side::NewSide;
+use super::second_copy::make_sure_of_room;
 use super::steps::reached;
 use super::unix_link::UnixLink;
 use crate::cache::ClockReading;
@@ -34,12 +34,12 @@ pub(in crate::server) struct Predecessor {
     forwarded: UnixStream,
 }
 
-pub(in crate::server) enum Contact {
+pub(crate) enum Contact {
     Running(Box<(Predecessor, Listeners, ControlSocket)>),
     Ended(LockedDirectory),
 }
 
-pub(in crate::server) enum Taken {
+pub(crate) enum Taken {
     /// With the connection on which the old process forwards the calls that it has accepted.
     Over(Box<Store>, UnixStream),
     /// The old process ended first, so its files are all that there is.

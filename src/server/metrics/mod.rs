@@ -4,7 +4,6 @@ mod calls;
 mod http;
 mod scrape;
 
+pub(super) use self::http::{MAX_SCRAPERS, serve};
 pub(super) use calls::RpcMetrics;
 pub(super) use scrape::{Sources, render};
-
-pub(super) use self::http::{MAX_SCRAPERS, serve};

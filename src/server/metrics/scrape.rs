@@ -7,10 +7,10 @@ use prometheus::{
 };
 
 use super::calls::RpcMetrics;
+use crate::memory::{MemoryGuard, resident};
 use crate::server::announce::VERSION;
-use crate::server::memory::resident;
 use crate::server::net::Admission;
-use crate::store::{MemoryGuard, Stats, Store, Watchers};
+use crate::store::{Stats, Store, Watchers};
 
 /// What a scrape reports on.
 pub(crate) struct Sources<'a> {

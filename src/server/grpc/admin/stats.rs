@@ -2,11 +2,12 @@
 
 use tonic::Status;
 
+use crate::memory::resident;
 use crate::rpc::{duration_to_proto, proto};
 use crate::server::announce::VERSION;
 use crate::server::grpc::replies::snapshot;
+use crate::server::logging;
 use crate::server::node::Node;
-use crate::server::{logging, memory};
 use crate::store::{HotKeys, Stats};
 
 const DEFAULT_HOT_KEYS: u32 = 10;
@@ -35,7 +36,7 @@ pub(super) fn stats(node: &Node) -> Result<proto::GetStatsResponse, Status> {
         writes: Some(writes),
         fullness: Some(fullness),
         nearest_limit: nearest_limit.name().into(),
-        resident_bytes: memory::resident().map(|resident| resident.total),
+        resident_bytes: resident().map(|resident| resident.total),
         memory_limit: node.memory.as_ref().map(|memory| memory.limit()),
         memory_ceiling_bytes: dataset.memory_ceiling(),
         shed_entries: Some(node.memory.as_ref().map_or(0, |memory| memory.shed_entries())),

@@ -1,0 +1,65 @@
+//! Packing small records together.
+//!
+//! An allocator can return only whole pages, and the least recently used entries lie scattered over
+//! all of them. Shedding alone would have to empty most of the cache to free a tenth of its memory.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::store::{Record, RecordCache};
+
+/// mimalloc's page for small blocks.
+const REGION: usize = 64 << 10;
+/// A larger record leaves a hole that has whole pages in it.
+const LARGEST_MOVED: usize = 16 << 10;
+/// A region up to this full is always emptied, so that the cache can grow into its holes.
+const SPARSE: usize = REGION / 4 * 3;
+/// One that is fuller than this is never worth it.
+const DENSE: usize = REGION / 8 * 7;
+
+/// Empties the sparsest regions, to free at least `wanted` bytes if it can. It moves about `budget`
+/// bytes at most. Returns whether it moved anything.
+pub(super) fn compact(cache: &RecordCache, wanted: u64, budget: u64) -> bool {
+    let emptied = sparsest_regions(cache, wanted as usize, budget as usize);
+    if emptied.is_empty() {
+        return false;
+    }
+    let is_in_the_way = |record: &Record| emptied.contains(&(record.address() / REGION));
+    let mut records = Vec::new();
+    cache.raw().visit_keys(|record, weight| {
+        if Record::allocated_size(weight) <= LARGEST_MOVED && is_in_the_way(record) {
+            records.push(record.clone());
+        }
+    });
+    // So that one region after another comes free, and the copies need little memory of their own.
+    records.sort_unstable_by_key(Record::address);
+
+    // A copy that lands in a hole of those regions plugs it, until all are empty.
+    let mut plugs = Vec::new();
+    for old in records {
+        let mut new = old.reallocated();
+        while is_in_the_way(&new) {
+            plugs.push(std::mem::replace(&mut new, old.reallocated()));
+        }
+        cache.raw().exchange_key(new, |held| held.address() == old.address());
+    }
+    true
+}
+
+fn sparsest_regions(cache: &RecordCache, wanted: usize, budget: usize) -> HashSet<usize> {
+    let mut used = HashMap::<usize, usize, foldhash::fast::RandomState>::default();
+    cache.raw().visit_keys(|record, weight| {
+        let size = Record::allocated_size(weight);
+        if size <= LARGEST_MOVED {
+            *used.entry(record.address() / REGION).or_default() += size;
+        }
+    });
+    let mut sparse: Vec<_> = used.into_iter().filter(|it| it.1 <= DENSE).collect();
+    sparse.sort_unstable_by_key(|&(_, used)| used);
+    let (mut freed, mut moved) = (0, 0);
+    let is_needed = |&(_, used): &(usize, usize)| {
+        let is_needed = (used <= SPARSE || freed < wanted) && moved < budget;
+        (freed, moved) = (freed + REGION - used, moved + used);
+        is_needed
+    };
+    sparse.into_iter().take_while(is_needed).map(|(region, _)| region).collect()
+}

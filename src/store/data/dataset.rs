@@ -1,0 +1,345 @@
+//! The cache of records, with its leases and statistics. Nothing here touches a file.
+
+use std::io::Write;
+use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, OnceLock};
+use std::thread;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::copies::{Remaining, SharedCopy};
+use super::leases::{LeaseStats, Leases};
+use super::memory_limit::MemoryLimit;
+use super::ops::{Entry, KeyFilter, Op};
+use super::record::{ENTRY_OVERHEAD, Record, RecordCache};
+use crate::cache::{
+    CacheStats, Clock, ClockReading, Item, KeyHash, Limits, Listing, Policy, StripeStats,
+    UnixNanos, Version,
+};
+use crate::persist::SnapshotError;
+use crate::persist::snapshot::{self, Capture, Header, SnapshotEntry};
+use crate::store::insight::{Advice, AdvisedCache, Advisor, HotKeys, Timeline, Traffic};
+
+/// How long [`Dataset::free`] waits for requests before it leaves the work to another thread.
+const FREE_WAIT: Duration = Duration::from_millis(100);
+
+/// All that a restore replaces, which is why the statistics start again from zero.
+pub(crate) struct Dataset {
+    pub cache: RecordCache,
+    pub(in crate::store) leases: Leases,
+    null_hits: AtomicU64,
+    advisor: Advisor,
+    pub(in crate::store) traffic: Traffic,
+    timeline: Timeline,
+    memory: Option<Arc<dyn MemoryLimit>>,
+    /// After `cache`, so that its channel closes only once that handle is gone.
+    dropped: OnceLock<mpsc::Sender<()>>,
+}
+
+pub(crate) struct Stats {
+    pub counters: CacheStats,
+    pub null_hits: u64,
+    pub writes: u64,
+}
+
+/// What can make the cache evict.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Limit {
+    Entries,
+    Bytes,
+    Memory,
+}
+
+impl Limit {
+    /// As the statistics call it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Entries => "max_capacity",
+            Self::Bytes => "max_bytes",
+            Self::Memory => "memory_limit",
+        }
+    }
+}
+
+/// Looking at it. Changes go through the store, which journals them.
+impl Dataset {
+    pub fn len(&self) -> usize {
+        self.cache.len()
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.cache.weight()
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.cache.raw().limits()
+    }
+
+    /// What a put must fit: during a shrink, the limits that it is heading for.
+    pub fn target_limits(&self) -> Limits {
+        self.cache.raw().target_limits()
+    }
+
+    /// How many bytes of entries the memory limit has room for at present.
+    pub fn memory_ceiling(&self) -> Option<u64> {
+        Some(self.cache.raw().weight_ceiling()).filter(|&ceiling| ceiling != Limits::UNLIMITED)
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.cache.policy()
+    }
+
+    pub fn stats(&self) -> Stats {
+        // Read first, so that it is never ahead of the hits.
+        let null_hits = self.null_hits.load(Relaxed);
+        Stats { counters: self.cache.stats(), null_hits, writes: self.traffic.writes() }
+    }
+
+    /// The limit that is nearest, and how much of it is used, from 0 to 1.
+    pub fn fullness(&self) -> (Limit, f64) {
+        let (limits, bytes) = (self.limits(), self.used_bytes() as f64);
+        let shares = [
+            (Limit::Memory, bytes / self.cache.raw().weight_ceiling() as f64),
+            (Limit::Bytes, bytes / limits.max_weight as f64),
+            (Limit::Entries, self.len() as f64 / limits.max_capacity as f64),
+        ];
+        let nearer = |a: (Limit, f64), b: (Limit, f64)| if a.1 > b.1 { a } else { b };
+        let (limit, share) = nearer(nearer(shares[0], shares[1]), shares[2]);
+        (limit, share.min(1.0))
+    }
+
+    /// At least how long the least recently used entry has gone unused in this dataset.
+    pub fn oldest_entry_age(&self) -> Option<Duration> {
+        Some(self.timeline.age(self.cache.raw().oldest_stamp()?, self.clock().now()))
+    }
+
+    pub fn hot_keys(&self, limit: usize) -> HotKeys {
+        self.traffic.hot_keys(limit)
+    }
+
+    pub fn stripe_stats(&self) -> StripeStats {
+        self.cache.raw().stripe_stats()
+    }
+
+    pub fn lease_stats(&self) -> LeaseStats {
+        self.leases.stats()
+    }
+
+    pub fn peek(&self, key: &str) -> Option<Entry> {
+        self.current(key, self.cache.raw().hash(key))
+    }
+
+    /// A copy of the records under `prefix`, most recently used first.
+    pub fn list(&self, prefix: &str) -> SharedCopy<Listing<Record>> {
+        let copy =
+            |record: &Record, _: &()| record.key().starts_with(prefix).then(|| record.clone());
+        self.copy(|| self.cache.raw().list(copy))
+    }
+
+    pub fn changed_since(&self, version: Version) -> bool {
+        self.cache.raw().changed_since(version)
+    }
+
+    /// Returns how many of the entries that its header counts are left out.
+    pub fn export_snapshot(&self, out: impl Write) -> Result<u64, SnapshotError> {
+        let (header, entries) = self.capture(self.clock().reading());
+        // The header has been sent by the time that the copy lets go of an entry. So an entry that
+        // has expired, which no restore keeps, makes up the count.
+        let mut left_out = 0;
+        let filler = || {
+            left_out += 1;
+            let (key, expires_at) = (Record::new("-", None)?, Some(UnixNanos(1)));
+            Some(SnapshotEntry { key, value: (), expires_at, idle_until: None, hint: None })
+        };
+        let entries = entries.chain(std::iter::from_fn(filler)).take(header.entries as usize);
+        snapshot::write(out, &header, entries)?;
+        Ok(left_out)
+    }
+
+    pub fn sizing_advice(&self) -> Advice {
+        self.advisor.advise(self)
+    }
+
+    /// Lets time take effect on the leases and the statistics. Call it every second.
+    pub fn tick(&self) {
+        self.leases.sweep();
+        self.advisor.tick(self);
+        self.traffic.tick();
+        self.timeline.mark(self.cache.raw().upcoming_stamp(), self.clock().now());
+    }
+}
+
+impl Dataset {
+    pub(in crate::store) fn new(cache: RecordCache, memory: Option<Arc<dyn MemoryLimit>>) -> Self {
+        let advisor = Advisor::new(cache.raw().clock().clone());
+        let leases = Leases::new(cache.raw().clock().clone());
+        let (traffic, (null_hits, dropped)) = (Traffic::new(), Default::default());
+        let timeline = Timeline::default();
+        timeline.mark(cache.raw().upcoming_stamp(), cache.raw().clock().now());
+        Self { cache, leases, null_hits, advisor, traffic, timeline, memory, dropped }
+    }
+
+    /// Short of memory, it may come to have fewer entries than its header says.
+    pub(in crate::store) fn capture(
+        &self,
+        now: ClockReading,
+    ) -> (Header, SharedCopy<Capture<Record, ()>>) {
+        let capture = self.copy(|| Capture::dated(&self.cache, now));
+        (capture.read(|capture| capture.header), capture)
+    }
+
+    fn copy<T: Remaining>(&self, make: impl FnOnce() -> T) -> SharedCopy<T> {
+        match &self.memory {
+            Some(memory) => memory.prepare_copy(&self.cache).add(&self.cache, make),
+            None => SharedCopy::new(make()),
+        }
+    }
+
+    #[inline]
+    pub(in crate::store) fn clock(&self) -> &Clock {
+        self.cache.raw().clock()
+    }
+
+    /// The least and the most that a snapshot of it would take.
+    pub(in crate::store) fn snapshot_size(&self) -> RangeInclusive<u64> {
+        let len = self.len() as u64;
+        let data = self.used_bytes().saturating_sub(len * ENTRY_OVERHEAD as u64);
+        // Each entry adds flags and lengths, and perhaps an expiry and a policy hint.
+        data + 3 * len..=data + 20 * len
+    }
+
+    /// Frees a dataset that has been replaced, once its last user is done. Freeing every entry is
+    /// slow, so it is not left to a request that happens to finish last.
+    pub(in crate::store) fn free(self: Arc<Self>) {
+        let (cache, (sender, dropped)) = (self.cache.clone(), mpsc::channel());
+        self.dropped.get_or_init(|| sender);
+        drop(self);
+        if dropped.recv_timeout(FREE_WAIT) == Err(RecvTimeoutError::Timeout) {
+            // Without a thread, the last user frees it after all.
+            let _ = thread::Builder::new().name("warmcache-free".into()).spawn(move || {
+                let _ = dropped.recv();
+                drop(cache);
+            });
+        }
+    }
+
+    /// Hashes the keys, and has their entries loaded a few operations ahead.
+    #[inline]
+    pub(in crate::store) fn with_hashes<L: AsRef<[Op]> + IntoIterator>(
+        &self,
+        ops: L,
+    ) -> impl Iterator<Item = (L::Item, KeyHash)> {
+        const GROUP: usize = 32;
+        let hashes: SmallVec<[_; GROUP]> =
+            ops.as_ref().iter().map(|op| self.cache.raw().hash(op.key())).collect();
+        ops.into_iter().enumerate().map(move |(index, op)| {
+            if index % GROUP == 0 && hashes.len() > 1 {
+                hashes[index..]
+                    .iter()
+                    .take(GROUP)
+                    .for_each(|&hash| self.cache.raw().prefetch(hash));
+            }
+            (op, hashes[index])
+        })
+    }
+
+    #[inline]
+    pub(super) fn current(&self, key: &str, hash: KeyHash) -> Option<Entry> {
+        self.cache.raw().peek(hash, key, Entry::copy_of)
+    }
+
+    /// Promotes the entry, and counts a hit or a miss.
+    #[inline]
+    pub(super) fn get(&self, key: &str, hash: KeyHash) -> Option<Entry> {
+        let found = self.cache.raw().get(hash, key, Entry::copy_of);
+        if found.as_ref().is_some_and(|found| found.record.value().is_none()) {
+            self.null_hits.fetch_add(1, Relaxed);
+        }
+        self.advisor.observe(hash.bits(), self);
+        found
+    }
+
+    pub(in crate::store) fn clear(&self, filter: &KeyFilter) -> usize {
+        // Before, so that no stale fill lands behind the clear. After, for the leases granted on
+        // hits that it had not reached.
+        self.leases.void_where(|key| filter.matches(key));
+        let removed = if filter.prefix.is_empty() && filter.slots.is_none() {
+            self.cache.raw().clear()
+        } else {
+            self.cache.clear_where(|record, ()| filter.matches(record.key()))
+        };
+        self.leases.void_where(|key| filter.matches(key));
+        removed
+    }
+}
+
+impl AdvisedCache for Dataset {
+    fn requests(&self) -> u64 {
+        self.cache.stats().requests
+    }
+
+    /// The entry limit, or as many entries of the present mean size as there are bytes for.
+    fn capacity(&self) -> u64 {
+        let limits = self.cache.raw().limits();
+        let mean_weight = self.cache.weight() as f64 / self.cache.len().max(1) as f64;
+        let max_bytes = limits.max_weight.min(self.cache.raw().weight_ceiling());
+        limits.max_capacity.min((max_bytes as f64 / mean_weight) as u64).max(1)
+    }
+}
+
+impl Entry {
+    #[inline]
+    pub(super) fn copy_of(item: Item<&Record, &()>) -> Self {
+        Self { record: item.key.clone(), deadline: item.deadline }
+    }
+
+    #[inline]
+    pub(super) fn from_item(item: Item<Record, ()>) -> Self {
+        Self { record: item.key, deadline: item.deadline }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::hash::RandomState;
+
+    use super::*;
+    use crate::Cache;
+
+    /// Tells which thread dropped it.
+    struct Probe(mpsc::Sender<thread::ThreadId>);
+
+    impl Drop for Probe {
+        fn drop(&mut self) {
+            self.0.send(thread::current().id()).unwrap();
+        }
+    }
+
+    fn probed() -> (Arc<Dataset>, mpsc::Receiver<thread::ThreadId>) {
+        let (sender, freed_by) = mpsc::channel();
+        let probe = Probe(sender);
+        let builder = Cache::builder().max_capacity(1).hasher(RandomState::new());
+        let cache = builder.removal_listener(move |_, _, _| _ = &probe).build().unwrap();
+        (Arc::new(Dataset::new(cache, None)), freed_by)
+    }
+
+    #[test]
+    fn an_unused_dataset_is_freed_at_once() {
+        let (dataset, freed_by) = probed();
+        dataset.free();
+        assert_eq!(freed_by.try_recv(), Ok(thread::current().id()));
+    }
+
+    #[test]
+    fn a_request_that_outlasts_a_restore_does_not_free_the_old_dataset() {
+        let (dataset, freed_by) = probed();
+        let request = dataset.clone();
+        dataset.free();
+        assert!(freed_by.try_recv().is_err());
+        drop(request);
+        assert_ne!(freed_by.recv().unwrap(), thread::current().id());
+    }
+}

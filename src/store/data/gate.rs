@@ -1,0 +1,77 @@
+//! Holding operations up: a little to slow them down, all of them for a moment, or for good.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use tokio::sync::Notify;
+
+use crate::store::error::StoreError;
+
+#[derive(Default)]
+pub(crate) struct Gate {
+    /// Operations that do not take the journal's lock hold this shared.
+    running: RwLock<()>,
+    resumed: Notify,
+    is_closed: AtomicBool,
+    delay_millis: AtomicU64,
+}
+
+/// While it lives, nothing enters.
+pub(crate) struct Pause<'a> {
+    gate: &'a Gate,
+    guard: Option<RwLockWriteGuard<'a, ()>>,
+}
+
+impl Gate {
+    /// Never blocks, since async threads call it.
+    #[inline]
+    pub fn enter(&self) -> Result<RwLockReadGuard<'_, ()>, StoreError> {
+        let guard = self.running.try_read().ok_or(StoreError::Paused)?;
+        self.check_open().map(|()| guard)
+    }
+
+    #[inline]
+    pub fn check_open(&self) -> Result<(), StoreError> {
+        if self.is_closed.load(SeqCst) { Err(StoreError::Closed) } else { Ok(()) }
+    }
+
+    /// Waits for those that have entered.
+    pub fn pause(&self) -> Pause<'_> {
+        Pause { gate: self, guard: Some(self.running.write()) }
+    }
+
+    pub async fn resumed(&self) {
+        loop {
+            let resumed = self.resumed.notified();
+            if self.running.try_read().is_some() {
+                return;
+            }
+            resumed.await;
+        }
+    }
+
+    /// How long a caller should wait before each operation or batch.
+    #[inline]
+    pub fn delay(&self) -> Duration {
+        Duration::from_millis(self.delay_millis.load(Relaxed))
+    }
+
+    pub fn set_delay(&self, delay: Duration) {
+        self.delay_millis.store(delay.as_millis() as u64, Relaxed);
+    }
+}
+
+impl Pause<'_> {
+    pub fn close(&self) {
+        self.gate.is_closed.store(true, SeqCst);
+    }
+}
+
+impl Drop for Pause<'_> {
+    fn drop(&mut self) {
+        self.guard = None;
+        self.gate.resumed.notify_waiters();
+    }
+}

@@ -1,0 +1,21 @@
+//! What a store asks of the process's memory limit. `crate::memory` answers.
+
+use std::sync::Arc;
+
+use super::copies::Copies;
+use super::record::{Record, RecordCache};
+use crate::persist::snapshot::RoomCheck;
+
+pub(crate) trait MemoryLimit: Send + Sync {
+    /// For loading the first cache, which keeps as many of the most recent entries as fit.
+    fn check_for_start(self: Arc<Self>) -> RoomCheck;
+
+    /// For loading a cache beside `live`. The load fails rather than cost `live` any entry.
+    fn check_for_restore(self: Arc<Self>, live: &RecordCache) -> RoomCheck;
+
+    /// Call this before each put that a start replays.
+    fn make_room_for(&self, cache: &RecordCache, record: &Record);
+
+    /// Makes room for a copy of `cache`, and returns the list to add it to.
+    fn prepare_copy(&self, cache: &RecordCache) -> &Copies;
+}

@@ -1,0 +1,38 @@
+//! The entries in memory, and the operations on them. Nothing here touches a file.
+//!
+//! | module | job |
+//! |---|---|
+//! | `live`, `gate` | the dataset that is being served; holding its callers up |
+//! | `execute`, `decide` | running one operation; what each write means |
+//! | `factory`, `dataset` | making datasets; the cache with its leases and statistics |
+//! | `copies`, `memory_limit` | listings that can let go of entries; what the memory limit is asked |
+//! | `changed_keys`, `events` | telling a running copy, and watchers, of changes |
+//! | `ops`, `leases`, `counter` | operations and outcomes; who may fill a key; counters as text |
+//! | `record`, `bulk_copy` | a key and its value in one allocation; copying a large value into it |
+
+mod bulk_copy;
+mod changed_keys;
+mod copies;
+mod counter;
+mod dataset;
+mod events;
+mod execute;
+mod gate;
+mod leases;
+mod memory_limit;
+mod ops;
+mod record;
+
+pub(crate) use changed_keys::ChangedKeys;
+pub(crate) use copies::{Copies, SharedCopy};
+pub(crate) use counter::counter_value;
+pub(super) use counter::{MAX_COUNTER_LEN, incremented};
+pub(crate) use dataset::{Dataset, Limit, Stats};
+pub(crate) use events::{Event, Watchers};
+pub(super) use gate::{Gate, Pause};
+pub(crate) use leases::{LeaseAnswer, LeaseToken};
+#[cfg(test)]
+pub(super) use leases::{MAX_KEY_BYTES, MAX_LEASES};
+pub(crate) use memory_limit::MemoryLimit;
+pub(crate) use ops::{Condition, Entry, GetOptions, KeyFilter, Op, Outcome, Outcomes};
+pub(crate) use record::{MAX_KEY_LEN, Record, RecordCache, UnfilledRecord};

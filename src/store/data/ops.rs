@@ -1,0 +1,176 @@
+//! The operations on keys, already validated, and their outcomes.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::leases::{LeaseAnswer, LeaseToken};
+use super::record::Record;
+use crate::cache::{Limits, Moment};
+use crate::slot::slot;
+use crate::store::error::StoreError;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Op {
+    Get {
+        key: String,
+        /// Boxed, since most gets have none.
+        options: Option<Box<GetOptions>>,
+    },
+    Peek {
+        key: String,
+    },
+    /// Without a TTL, the default applies.
+    Put {
+        record: Record,
+        ttl: Option<Duration>,
+        /// A present key keeps its deadline.
+        keep_ttl: bool,
+        condition: Option<Condition>,
+    },
+    Remove {
+        key: String,
+        condition: Option<Condition>,
+    },
+    SetTtl {
+        key: String,
+        ttl: Option<Duration>,
+    },
+    /// The TTL is for an absent key, as in a put.
+    Increment {
+        key: String,
+        delta: i64,
+        ttl: Option<Duration>,
+    },
+    /// Makes a lease end `time` from now. Zero releases it.
+    SetLease {
+        key: String,
+        token: LeaseToken,
+        time: Duration,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct GetOptions {
+    pub extend_ttl: Option<Duration>,
+    pub lease: Option<Duration>,
+    /// The lease is asked for on a hit that has less than this left.
+    pub refresh_before: Duration,
+    /// The get has run before and is waiting, so it has been counted.
+    pub is_repeat: bool,
+}
+
+impl Op {
+    pub fn key(&self) -> &str {
+        match self {
+            Self::Put { record, .. } => record.key(),
+            Self::Get { key, .. } | Self::Peek { key } | Self::Remove { key, .. } => key,
+            Self::SetTtl { key, .. } | Self::Increment { key, .. } => key,
+            Self::SetLease { key, .. } => key,
+        }
+    }
+
+    pub fn condition(&self) -> Option<&Condition> {
+        match self {
+            Self::Put { condition, .. } | Self::Remove { condition, .. } => condition.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// Fails for a put of an entry that these limits could never hold.
+    #[inline]
+    pub fn check_fits(&self, limits: Limits) -> Result<(), StoreError> {
+        let Self::Put { record, .. } = self else { return Ok(()) };
+        Ok(limits.check_fits(record.weight())?)
+    }
+
+    /// Whether the journal records it.
+    pub fn is_write(&self) -> bool {
+        !matches!(self, Self::Get { .. } | Self::Peek { .. } | Self::SetLease { .. })
+    }
+
+    /// The lease that is its condition.
+    #[inline]
+    pub(in crate::store) fn required_lease(&self) -> Option<LeaseToken> {
+        match self.condition() {
+            Some(&Condition::Lease(token)) => Some(token),
+            _ => None,
+        }
+    }
+
+    /// Whether it says that the value has changed, even if its condition is not met. One that
+    /// requires a lease says so only if it has that lease.
+    #[inline]
+    pub(in crate::store) fn voids_lease(&self, has_lease: bool) -> bool {
+        matches!(self, Self::Put { .. } | Self::Remove { .. } | Self::Increment { .. })
+            && (has_lease || self.required_lease().is_none())
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Condition {
+    Absent,
+    Present,
+    Equals(Bytes),
+    Lease(LeaseToken),
+}
+
+impl Condition {
+    /// As far as the entry decides it. A lease is checked beforehand, under the key's lock.
+    pub(in crate::store) fn holds(condition: Option<&Self>, current: Option<&Record>) -> bool {
+        match condition {
+            None | Some(Self::Lease(_)) => true,
+            Some(Self::Absent) => current.is_none(),
+            Some(Self::Present) => current.is_some(),
+            Some(Self::Equals(bytes)) => current.and_then(Record::value) == Some(bytes),
+        }
+    }
+}
+
+/// A key with its value and deadline.
+#[derive(Clone, Debug)]
+pub(crate) struct Entry {
+    pub record: Record,
+    pub deadline: Moment,
+}
+
+#[derive(Debug)]
+pub(crate) struct Outcome {
+    /// Whether a write took effect.
+    pub applied: bool,
+    /// What the key held before the operation; for an increment, what it holds afterwards.
+    pub found: Option<Entry>,
+    /// For a get that asked for a lease, and needed one.
+    pub lease: Option<LeaseAnswer>,
+}
+
+impl Outcome {
+    #[inline]
+    pub(in crate::store) fn new(applied: bool, found: Option<Entry>) -> Self {
+        Self { applied, found, lease: None }
+    }
+
+    #[inline]
+    pub fn found_len(&self) -> usize {
+        self.found.as_ref().map_or(0, |found| found.record.data_len())
+    }
+}
+
+pub(crate) type Outcomes = Vec<Result<Outcome, StoreError>>;
+
+/// Which keys a clear removes.
+#[derive(Default)]
+pub(crate) struct KeyFilter {
+    pub prefix: String,
+    /// The number of slots, and those that match, sorted.
+    pub slots: Option<(NonZeroU32, Vec<u32>)>,
+}
+
+impl KeyFilter {
+    pub(super) fn matches(&self, key: &str) -> bool {
+        let in_slots =
+            |(count, slots): &(_, Vec<u32>)| slots.binary_search(&slot(key, *count)).is_ok();
+        key.starts_with(&self.prefix) && self.slots.as_ref().is_none_or(in_slots)
+    }
+}

@@ -1,0 +1,102 @@
+//! The thread that commits writes, so that no async thread touches the disk. Whatever arrives
+//! during one append forms the next group, and shares its sync.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use tokio::sync::oneshot;
+
+use crate::store::data::{MAX_COUNTER_LEN, Op, Outcomes};
+use crate::store::durable::Store;
+use crate::store::error::StoreError;
+
+/// A group stops growing at about this many bytes.
+const GROUP_BYTES: usize = 8 << 20;
+/// A TTL change is journalled with its value, whose size is not known yet.
+const ASSUMED_SET_TTL_BYTES: usize = 1 << 20;
+
+struct Job {
+    ops: Vec<Op>,
+    reply: oneshot::Sender<Result<Outcomes, StoreError>>,
+}
+
+/// The queue needs no bound of its own: each stream has at most one job in it.
+pub(crate) struct JournalThread {
+    jobs: mpsc::Sender<Job>,
+    /// Dropped after `jobs`, so that the thread wakes to find its queue closed.
+    thread: WakeOnDrop,
+}
+
+struct WakeOnDrop(thread::Thread);
+
+impl Drop for WakeOnDrop {
+    fn drop(&mut self) {
+        self.0.unpark();
+    }
+}
+
+impl JournalThread {
+    pub fn spawn(store: Arc<Store>) -> io::Result<Self> {
+        let (jobs, queue) = mpsc::channel();
+        let thread = thread::Builder::new()
+            .name("warmcache-journal".into())
+            .spawn(move || run(&store, &queue))?;
+        Ok(Self { jobs, thread: WakeOnDrop(thread.thread().clone()) })
+    }
+
+    pub async fn execute(&self, ops: Vec<Op>) -> Result<Outcomes, StoreError> {
+        let (reply, outcomes) = oneshot::channel();
+        self.jobs.send(Job { ops, reply }).map_err(|_| StoreError::Closed)?;
+        // The other streams that are ready add theirs first, and share the wake-up and the append.
+        let wake = WakeOnDrop(self.thread.0.clone());
+        tokio::task::yield_now().await;
+        drop(wake);
+        outcomes
+            .await
+            .map_err(|_| StoreError::Journal(io::Error::other("its thread failed").into()))?
+    }
+}
+
+fn run(store: &Store, jobs: &mpsc::Receiver<Job>) {
+    let mut held_over = None;
+    loop {
+        let first = match held_over.take().map_or_else(|| jobs.try_recv(), Ok) {
+            Ok(job) => job,
+            Err(mpsc::TryRecvError::Disconnected) => return,
+            Err(mpsc::TryRecvError::Empty) => {
+                thread::park();
+                continue;
+            }
+        };
+        let (mut ops, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let allowance = store.journal_allowance();
+        for mut job in std::iter::once(first).chain(jobs.try_iter()) {
+            bytes += job.ops.iter().map(journalled_bytes).sum::<usize>();
+            // A group is refused as one if it does not fit, so jobs share only space that is there.
+            if bytes as u64 > allowance && !waiting.is_empty() {
+                held_over = Some(job);
+                break;
+            }
+            waiting.push((job.ops.len(), job.reply));
+            ops.append(&mut job.ops);
+            if bytes >= GROUP_BYTES {
+                break;
+            }
+        }
+        let mut outcomes = store.execute(ops).map(Vec::into_iter);
+        for (count, reply) in waiting {
+            let own = outcomes.as_mut().map(|all| all.take(count).collect());
+            let _ = reply.send(own.map_err(|error| error.clone()));
+        }
+    }
+}
+
+fn journalled_bytes(op: &Op) -> usize {
+    match op {
+        Op::Put { record, .. } => record.data_len(),
+        Op::SetTtl { .. } => ASSUMED_SET_TTL_BYTES,
+        Op::Increment { key, .. } => key.len() + MAX_COUNTER_LEN,
+        _ => op.key().len(),
+    }
+}

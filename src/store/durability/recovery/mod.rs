@@ -1,0 +1,124 @@
+//! Start-up: the newest good snapshot, plus the journal since.
+//!
+//! | module | job |
+//! |---|---|
+//! | `replay` | applies the segments, and deals with what is missing from them |
+//! | `base` | finds and loads the snapshot to start from |
+
+mod base;
+mod replay;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use replay::Replay;
+use tracing::{info, warn};
+
+use super::age::{Age, warn_if_from_the_future};
+use super::journal_writer::JournalWriter;
+use super::snapshots::{SaveState, SnapshotInfo, Snapshots};
+use crate::persist::disk::{Directory, FileKind};
+use crate::store::data::Dataset;
+use crate::store::options::Options;
+
+/// The parts of a store.
+pub(crate) struct Recovered {
+    pub dataset: Dataset,
+    pub journal: JournalWriter,
+    pub snapshots: Snapshots,
+    /// The directory has never held entries, usable or not.
+    pub is_new: bool,
+    /// The files are damaged or misdated, and a save should supersede them.
+    pub needs_save: bool,
+}
+
+pub(crate) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Recovered> {
+    let started = Instant::now();
+    for name in directory.misnamed()? {
+        warn!(name, "ignoring a file that is not named as snapshot-NUMBER.wcs");
+    }
+    let segments = directory.files(FileKind::Segment)?;
+    // It is at least as late as the journal's end, whatever the clock says.
+    let journal_end = segments.last().and_then(|last| base::peek_segment(&directory, last)?.synced);
+    let wall = options.clock.reading().wall;
+    let now = journal_end.map_or(wall, |end| end.written_at.max(wall));
+
+    let (dataset, base) = base::load(&directory, options, &segments, now)?;
+    let mut replay = Replay::new(&directory, options, dataset, base.as_ref(), now);
+    replay.run(&segments)?;
+    replay.check_end(base.as_ref(), &segments);
+    directory.rely_on(base.as_ref().map(|base| &base.file))?;
+    let is_new = !(replay.changed_entries || replay.found_damage || directory.has_held_data()?);
+
+    let mut snapshot = base.map(|base| base.info());
+    let is_misdated = warn_if_from_the_future(replay.latest_time.max(now), wall);
+    let age = replay.current_as_of.map(|then| Age::of(then, if then > wall { wall } else { now }));
+    if let Some((age, limit)) = age.zip(options.max_snapshot_age)
+        && age.exceeds(limit)
+    {
+        let (age_seconds, limit_seconds) = (age.seconds(), limit.as_secs_f64());
+        warn!(
+            age_seconds,
+            limit_seconds, "the saved entries are older than --max-snapshot-age; not restored"
+        );
+        replay.drop_entries();
+        snapshot = None;
+    }
+    // If the marker cannot be read, a journal speaks for itself.
+    if directory
+        .unclean_run
+        .is_some_and(|run| !run.journalled && (run.id != 0 || replay.bytes == 0))
+    {
+        warn_of_unclean_stop(snapshot.as_ref(), age);
+    }
+    let is_overridden = log_overrides(&replay);
+
+    let Replay { dataset, position, bytes, damaged_segments, .. } = replay;
+    let journal = JournalWriter::new(directory.clone(), options, &dataset, position, bytes);
+    journal.lock().start().context("cannot start the journal")?;
+    let is_saved = !(replay.differs_from_snapshot || is_overridden || is_misdated);
+    let saved = is_saved.then(|| dataset.cache.raw().fingerprint());
+    dataset.cache.raw().reset_stats();
+    if replay.found_damage {
+        info!(entries = dataset.len(), "starting with what came after the damage");
+    } else if let Some(SnapshotInfo { name, .. }) = &snapshot {
+        let (entries, took_seconds) = (dataset.len(), started.elapsed().as_secs_f64());
+        info!(name, entries, took_seconds, "restored from a snapshot");
+    } else if dataset.len() == 0 && options.is_persistent {
+        info!("no usable snapshot in the directory; starting empty");
+    }
+    // Left misdated, the files would give the entries the same time again at each start.
+    let needs_save = replay.found_damage || is_misdated && dataset.len() > 0;
+    let state = SaveState { saved, damaged_segments, failure: None };
+    let snapshots = Snapshots::new(directory, options.snapshot_keep, snapshot, state);
+    Ok(Recovered { dataset, journal, snapshots, is_new, needs_save })
+}
+
+fn warn_of_unclean_stop(snapshot: Option<&SnapshotInfo>, age: Option<Age>) {
+    const UNCLEAN: &str = "the last run did not stop cleanly, and had no journal";
+    match age {
+        Some(age) => warn!(
+            name = snapshot.map(|it| &it.name),
+            age_seconds = age.seconds(),
+            "{UNCLEAN}: changes since the last save are lost, and values that were since \
+             replaced, removed or cleared can have come back"
+        ),
+        None => warn!("{UNCLEAN}: whatever it held is lost"),
+    }
+}
+
+/// Returns whether a flag overrides a saved limit.
+fn log_overrides(replay: &Replay<'_>) -> bool {
+    let Some(saved) = replay.saved_limits else { return false };
+    let now = replay.dataset.limits();
+    for (name, saved, flag) in [
+        ("--max-capacity", saved.max_capacity, now.max_capacity),
+        ("--max-bytes", saved.max_weight, now.max_weight),
+    ] {
+        if saved != flag {
+            info!(saved, flag, "{name} overrides the saved limit");
+        }
+    }
+    saved != now
+}

@@ -1,0 +1,101 @@
+//! Sharing the last of the disk. The journal can be retired only by a snapshot, and a snapshot can
+//! be made smaller only by removals, so each leaves space for the next.
+
+use std::io;
+use std::ops::RangeInclusive;
+
+use crate::store::data::Op;
+
+/// What puts leave free, for removals.
+const PUT_RESERVE: u64 = 128 << 10;
+/// What removals leave free, for a clear or a resize and the save after it.
+const REMOVE_RESERVE: u64 = 32 << 10;
+/// How far the journal grows between looks at a roomy disk, and at a tight one.
+const MAX_ALLOWANCE: u64 = 16 << 20;
+const TIGHT_ALLOWANCE: u64 = 64 << 10;
+
+/// Which writes there is space for.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Room {
+    None,
+    Removals,
+    All,
+}
+
+impl Room {
+    pub fn admits(self, op: &Op) -> bool {
+        match op {
+            Op::Get { .. } | Op::Peek { .. } | Op::SetLease { .. } => true,
+            Op::Remove { .. } => self >= Self::Removals,
+            Op::Put { .. } | Op::SetTtl { .. } | Op::Increment { .. } => self == Self::All,
+        }
+    }
+
+    pub fn refusal() -> io::Error {
+        let message = "the disk is full; free some of it, or clear or shrink the cache";
+        io::Error::new(io::ErrorKind::StorageFull, message)
+    }
+}
+
+/// About what a group of writes appends.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Demand {
+    pub bytes: u64,
+    /// The part of that which is removals.
+    pub removal_bytes: u64,
+}
+
+/// Whether a new segment would come out of the reserves. Starts and saves that fail would use them up.
+pub(super) fn is_in_reserve(free: u64) -> bool {
+    free < PUT_RESERVE
+}
+
+/// All in bytes.
+pub(super) struct Budget {
+    pub free: u64,
+    /// With what retiring older files would free.
+    pub obtainable: u64,
+    pub demand: Demand,
+    pub next_snapshot: RangeInclusive<u64>,
+    pub last_snapshot: u64,
+    /// Since that snapshot.
+    pub journal: u64,
+}
+
+impl Budget {
+    pub fn room(&self) -> Room {
+        if self.free >= self.demand.bytes + PUT_RESERVE {
+            Room::All
+        } else if self.free >= self.demand.removal_bytes + REMOVE_RESERVE {
+            Room::Removals
+        } else {
+            Room::None
+        }
+    }
+
+    /// Not for a write that is too large either way.
+    pub fn calls_for_retiring(&self) -> bool {
+        is_in_reserve(self.free)
+            || self.room() < Room::All && self.obtainable >= self.demand.bytes + PUT_RESERVE
+    }
+
+    /// Whether this may be the last chance for a save, and one would replace a fair amount.
+    pub fn calls_for_save(&self) -> bool {
+        let (least, most) = self.next_snapshot.clone().into_inner();
+        let replaced = self.journal + self.last_snapshot.saturating_sub(most);
+        self.slack() == 0 && self.obtainable > least && replaced > REMOVE_RESERVE.max(least / 16)
+    }
+
+    /// What can be appended before any of those answers could change.
+    pub fn allowance(&self) -> u64 {
+        // A byte of journal may add several to the snapshot.
+        let for_save = if self.slack() > 0 { self.slack() / 8 } else { TIGHT_ALLOWANCE };
+        for_save.min(self.free.saturating_sub(PUT_RESERVE)).min(MAX_ALLOWANCE)
+    }
+
+    /// What a save could spare once the demand is in the journal and the cache.
+    fn slack(&self) -> u64 {
+        let incoming = if self.demand.bytes < self.obtainable { self.demand.bytes } else { 0 };
+        self.obtainable.saturating_sub(self.next_snapshot.end() + 2 * incoming + PUT_RESERVE)
+    }
+}

@@ -1,0 +1,7 @@
+//! Whole stores on a simulated disk.
+
+mod copies;
+mod faults;
+mod leases;
+mod model;
+mod recovery;
