@@ -11,6 +11,7 @@ use super::compact::compact;
 use super::credit::{Credit, Overdrawn};
 use super::headroom::{Headroom, Process, Reserve, Usage};
 use crate::cache::Limits;
+use crate::store::ENTRY_OVERHEAD;
 use crate::store::{ChangedKeys, Copies, Op, RecordCache, Store};
 
 /// Connections and other processes take memory without asking, so it is measured this often anyway.
@@ -19,8 +20,6 @@ const TICK: Duration = Duration::from_millis(50);
 const LEAST_CREDIT: u64 = 64 << 10;
 /// What a key takes beside its bytes once a running copy has noted it, and in the copy's next round.
 const CHANGED_KEY_COST: u64 = 128;
-/// What a new counter takes beside its key.
-const COUNTER_COST: u64 = 128;
 /// A restore that has not moved for this long no longer keeps the live cache from being shed.
 const RESTORE_PATIENCE: Duration = Duration::from_secs(1);
 /// How long after a shortage the memory is tidied once more.
@@ -80,11 +79,7 @@ impl MemoryGuard {
     pub fn admit(&self, ops: &[Op]) -> Result<(), Overdrawn> {
         let is_noted = self.changed_keys.is_on();
         let cost = |op: &Op| {
-            let stored = match op {
-                Op::Put { record, .. } => record.weight().into(),
-                Op::Increment { key, .. } => key.len() as u64 + COUNTER_COST,
-                _ => 0,
-            };
+            let stored = op.stored_len().map_or(0, |len| (len + ENTRY_OVERHEAD) as u64);
             stored + if is_noted { op.key().len() as u64 + CHANGED_KEY_COST } else { 0 }
         };
         match ops.iter().map(cost).sum() {

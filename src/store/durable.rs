@@ -12,6 +12,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
+use super::data::run_owned;
 use super::data::{Dataset, Gate, KeyFilter, Op, Outcome, Outcomes};
 use super::durability::{
     Demand, JournalStatus, JournalWriter, Recovered, SaveGuard, SaveStatus, SnapshotInfo,
@@ -177,7 +178,7 @@ impl Store {
             && let Some((op, hash)) = rest.next()
         {
             tally.note(op.key(), op.is_write());
-            let outcome = dataset.run(op, hash);
+            let outcome = run_owned(&dataset, op, hash);
             found += outcome.as_ref().map_or(0, Outcome::found_len);
             outcomes.push(outcome);
         }
@@ -190,9 +191,7 @@ impl Store {
         let (dataset, mut found, mut largest_put) = (self.dataset.load(), 0, 0);
         let is_enough = |op: &Op| {
             found += dataset.peek(op.key()).map_or(0, |it| it.record.data_len()).max(largest_put);
-            if let Op::Put { record, .. } = op {
-                largest_put = record.data_len().max(largest_put);
-            }
+            largest_put = largest_put.max(op.stored_len().unwrap_or(0));
             found >= found_bytes
         };
         ops.iter().position(is_enough).map_or(ops.len(), |last| last + 1)

@@ -25,9 +25,9 @@ mod tests;
 
 pub(crate) use copy::{Files, Follower, Leader, Replica, Standstill};
 pub(crate) use data::{
-    ChangedKeys, Condition, Copies, Dataset, Entry, Event, GetOptions, KeyFilter, LeaseAnswer,
-    LeaseToken, Limit, MAX_KEY_LEN, MemoryLimit, Op, Outcome, Outcomes, Record, RecordCache,
-    SharedCopy, Stats, UnfilledRecord, Watchers, counter_value,
+    ChangedKeys, Condition, Copies, Dataset, ENTRY_OVERHEAD, Entry, Event, GetOptions, KeyFilter,
+    LeaseAnswer, LeaseToken, Limit, MAX_KEY_LEN, MemoryLimit, Op, Outcome, Outcomes, Record,
+    RecordCache, SharedCopy, Stats, UnfilledRecord, Watchers, counter_value,
 };
 pub(crate) use durability::{JournalThread, SnapshotInfo};
 pub(crate) use durable::Store;

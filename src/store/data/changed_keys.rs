@@ -42,9 +42,7 @@ impl ChangedKeys {
     #[inline]
     pub(in crate::store) fn note_all(&self, ops: &[Op]) {
         if self.is_on() {
-            let changing =
-                ops.iter().filter(|op| !matches!(op, Op::Peek { .. } | Op::SetLease { .. }));
-            changing.for_each(|op| self.insert(op.key()));
+            ops.iter().filter(|op| op.can_change_entry()).for_each(|op| self.insert(op.key()));
         }
     }
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::copies::{Remaining, SharedCopy};
-use super::leases::{LeaseStats, Leases};
+use super::leases::{LeaseStats, LeaseToken, Leases};
 use super::memory_limit::MemoryLimit;
 use super::ops::{Entry, KeyFilter, Op};
 use super::record::{ENTRY_OVERHEAD, Record, RecordCache};
@@ -249,6 +249,10 @@ impl Dataset {
     #[inline]
     pub(super) fn current(&self, key: &str, hash: KeyHash) -> Option<Entry> {
         self.cache.raw().peek(hash, key, Entry::copy_of)
+    }
+
+    pub(in crate::store) fn standing_lease(&self, key: &str) -> Option<LeaseToken> {
+        self.leases.lock(key, self.cache.raw().hash(key)).standing()
     }
 
     /// Promotes the entry, and counts a hit or a miss.

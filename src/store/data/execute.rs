@@ -1,199 +1,136 @@
-//! Running one operation on a dataset. `commit` uses the same steps once the journal has them.
+//! Running one operation on a dataset: answering a read, or applying what `decide` makes of a write.
 
-use std::time::Duration;
-
-use super::counter::incremented;
 use super::dataset::Dataset;
-use super::ops::{Condition, Entry, GetOptions, Op, Outcome};
-use super::record::Record;
-use crate::cache::{Item, KeyHash, Moment, PutResult};
+use super::decide::{Decision, Effect, decide, needs_current};
+use super::leases::KeyLock;
+use super::ops::{Entry, GetOptions, Op, Outcome};
+use crate::cache::{Item, KeyHash, PutResult};
 use crate::store::error::StoreError;
 
-/// Whole operations.
-impl Dataset {
-    /// Gives a put's record to the cache, which saves counting a reference.
-    #[inline]
-    pub(in crate::store) fn run(&self, op: Op, hash: KeyHash) -> Result<Outcome, StoreError> {
-        let Op::Put { record, ttl, keep_ttl: false, condition: None } = op else {
-            return self.run_borrowed(&op, hash);
-        };
-        let mut lock = self.leases.lock(record.key(), hash);
-        let outcome = self.put(self.new_entry(record, ttl), hash, None)?;
-        lock.end_lease();
-        Ok(outcome)
-    }
+/// As [`run`], but gives a plain put's record to the cache, which saves counting a reference.
+#[inline]
+pub(crate) fn run_owned(dataset: &Dataset, op: Op, hash: KeyHash) -> Result<Outcome, StoreError> {
+    let Op::Put { record, ttl, keep_ttl: false, condition: None } = op else {
+        return run(dataset, &op, hash);
+    };
+    let mut lock = dataset.leases.lock(record.key(), hash);
+    let new = Entry { record, deadline: dataset.cache.raw().deadline_for(ttl) };
+    put(dataset, new, hash, false).inspect(|_| lock.end_lease())
+}
 
-    #[inline]
-    pub(in crate::store) fn run_borrowed(
-        &self,
-        op: &Op,
-        hash: KeyHash,
-    ) -> Result<Outcome, StoreError> {
-        match op {
-            Op::Get { key, options: None } => Ok(Outcome::new(false, self.get(key, hash))),
-            Op::Peek { key } => Ok(Outcome::new(false, self.current(key, hash))),
-            Op::Get { key, options: Some(options) } => Ok(self.get_with(key, hash, options)),
-            Op::SetLease { key, token, time } => {
-                Ok(Outcome::new(self.leases.lock(key, hash).set_lease(*token, *time), None))
-            }
-            Op::Put { record, ttl, keep_ttl, condition } => self.write(op, hash, || {
-                let put = if *keep_ttl { Self::put_keeping_deadline } else { Self::put };
-                put(self, self.new_entry(record.clone(), *ttl), hash, condition.as_ref())
-            }),
-            Op::Remove { key, condition } => {
-                self.write(op, hash, || Ok(self.remove(key, hash, condition.as_ref())))
-            }
-            Op::SetTtl { key, ttl } => self
-                .write(op, hash, || Ok(self.set_deadline(key, hash, self.clock().deadline(*ttl)))),
-            Op::Increment { key, delta, ttl } => {
-                self.write(op, hash, || self.increment(key, hash, *delta, *ttl))
-            }
+/// It journals nothing.
+#[inline]
+pub(crate) fn run(dataset: &Dataset, op: &Op, hash: KeyHash) -> Result<Outcome, StoreError> {
+    Ok(match op {
+        Op::Get { key, options: None } => Outcome::new(false, dataset.get(key, hash)),
+        Op::Get { key, options: Some(options) } => get_with(dataset, key, hash, options),
+        Op::Peek { key } => Outcome::new(false, dataset.current(key, hash)),
+        Op::SetLease { key, token, time } => {
+            Outcome::new(dataset.leases.lock(key, hash).set_lease(*token, *time), None)
         }
-    }
+        Op::Put { .. } | Op::Remove { .. } | Op::SetTtl { .. } | Op::Increment { .. } => {
+            return write(dataset, op, hash);
+        }
+    })
+}
 
-    /// Runs `change` under the key's lock, unless `op` requires a lease that no longer stands.
-    #[inline]
-    fn write(
-        &self,
-        op: &Op,
-        hash: KeyHash,
-        change: impl FnOnce() -> Result<Outcome, StoreError>,
-    ) -> Result<Outcome, StoreError> {
-        let mut lock = self.leases.lock(op.key(), hash);
-        let is_admitted = lock.admits(op.required_lease());
-        if !is_admitted {
-            return Ok(self.decline(op.key(), hash));
-        }
-        let outcome = change()?;
-        if op.voids_lease(is_admitted) {
-            lock.end_lease();
-        }
-        Ok(outcome)
+fn get_with(dataset: &Dataset, key: &str, hash: KeyHash, options: &GetOptions) -> Outcome {
+    let (mut lock, clock) = (dataset.leases.lock(key, hash), dataset.clock());
+    let read = if options.is_repeat { Dataset::current } else { Dataset::get };
+    let mut found = read(dataset, key, hash);
+    let is_due = |found: &Entry| {
+        !options.refresh_before.is_zero()
+            && clock.remaining(found.deadline).is_some_and(|left| left < options.refresh_before)
+    };
+    let lease = options.lease.filter(|_| found.as_ref().is_none_or(is_due));
+    if let Some(found) = &mut found
+        && let Some(deadline) = options.extension(found.deadline, clock)
+        && dataset.cache.raw().set_deadline(hash, key, deadline)
+    {
+        found.deadline = deadline;
     }
+    Outcome { applied: false, found, lease: lease.map(|time| lock.request_lease(key, time)) }
+}
 
-    pub(in crate::store) fn admits_lease_of(&self, op: &Op) -> bool {
-        self.leases.lock(op.key(), self.cache.raw().hash(op.key())).admits(op.required_lease())
-    }
-
-    fn get_with(&self, key: &str, hash: KeyHash, options: &GetOptions) -> Outcome {
-        let mut lock = self.leases.lock(key, hash);
-        let mut found =
-            if options.is_repeat { self.current(key, hash) } else { self.get(key, hash) };
-        let is_due = |found: &Entry| {
-            !options.refresh_before.is_zero()
-                && self
-                    .clock()
-                    .remaining(found.deadline)
-                    .is_some_and(|left| left < options.refresh_before)
-        };
-        let lease = options.lease.filter(|_| found.as_ref().is_none_or(is_due));
-        if let Some((found, ttl)) = found.as_mut().zip(options.extend_ttl) {
-            let extended = self.clock().now().after(ttl);
-            if extended > found.deadline && self.set_deadline(key, hash, extended).applied {
-                found.deadline = extended;
-            }
+/// Under its lock a key can leave the cache but cannot come back, so it is decided twice at most.
+fn write(dataset: &Dataset, op: &Op, hash: KeyHash) -> Result<Outcome, StoreError> {
+    let key = op.key();
+    let mut lock = dataset.leases.lock(key, hash);
+    loop {
+        let current = needs_current(op).then(|| dataset.current(key, hash)).flatten();
+        let decision = decide(&dataset.cache, op, current, lock.standing());
+        if let Some(outcome) = apply(dataset, &mut lock, key, hash, decision) {
+            return outcome;
         }
-        Outcome { applied: false, found, lease: lease.map(|time| lock.request_lease(key, time)) }
     }
 }
 
-/// The steps of a write, for the holder of the key's lock.
-impl Dataset {
-    #[inline]
-    fn new_entry(&self, record: Record, ttl: Option<Duration>) -> Entry {
-        Entry { record, deadline: self.cache.raw().deadline_for(ttl) }
+/// For a decision that was made earlier, without the key's lock. `None`, with nothing changed, if
+/// the key or the lease that it expects is gone.
+pub(crate) fn apply_planned(
+    dataset: &Dataset,
+    key: &str,
+    hash: KeyHash,
+    mut decision: Decision,
+) -> Option<Result<Outcome, StoreError>> {
+    let mut lock = dataset.leases.lock(key, hash);
+    if decision.expects_lease.is_some_and(|token| lock.standing() != Some(token)) {
+        return None;
     }
-
-    #[inline]
-    pub(in crate::store) fn put(
-        &self,
-        new: Entry,
-        hash: KeyHash,
-        condition: Option<&Condition>,
-    ) -> Result<Outcome, StoreError> {
-        let item = Item { key: new.record, value: (), deadline: new.deadline };
-        let mut kept = None;
-        let put = self.cache.raw().put_if(hash, item, |current| {
-            let met = Condition::holds(condition, current.as_ref().map(|item| item.key));
-            if !met {
-                kept = current.map(Entry::copy_of);
-            }
-            met
-        });
-        match put {
-            PutResult::Inserted => Ok(Outcome::new(true, None)),
-            PutResult::Replaced(old) => Ok(Outcome::new(true, Some(Entry::from_item(old)))),
-            PutResult::Declined => Ok(Outcome::new(false, kept)),
-            PutResult::TooHeavy(_, error) => Err(error.into()),
+    match &mut decision.effect {
+        _ if !decision.expects_key => {}
+        // A get may have extended the deadline meanwhile.
+        Effect::Update(entry) | Effect::Count(entry) | Effect::Decline(entry) => {
+            entry.deadline = dataset.current(key, hash)?.deadline;
         }
+        Effect::Refuse(_) => drop(dataset.current(key, hash)?),
+        Effect::Put(_) | Effect::Retime(_) | Effect::Remove => {}
     }
+    apply(dataset, &mut lock, key, hash, decision)
+}
 
-    /// `new`'s own deadline is for a key that is absent.
-    pub(in crate::store) fn put_keeping_deadline(
-        &self,
-        new: Entry,
-        hash: KeyHash,
-        condition: Option<&Condition>,
-    ) -> Result<Outcome, StoreError> {
-        if let Some(Entry { record, deadline }) = self.current(new.record.key(), hash)
-            && Condition::holds(condition, Some(&record))
-        {
-            let kept = Entry { record: new.record.clone(), deadline };
-            let put = self.put(kept, hash, Some(&Condition::Present))?;
-            if put.applied {
-                return Ok(put);
-            }
+/// `None`, with nothing changed, if it needs the key and that is gone.
+#[inline(always)]
+fn apply(
+    dataset: &Dataset,
+    lock: &mut KeyLock<'_>,
+    key: &str,
+    hash: KeyHash,
+    Decision { effect, expects_key, ends_lease, .. }: Decision,
+) -> Option<Result<Outcome, StoreError>> {
+    let cache = dataset.cache.raw();
+    let outcome = match effect {
+        Effect::Put(new) | Effect::Update(new) => put(dataset, new, hash, expects_key),
+        Effect::Count(new) => put(dataset, new.clone(), hash, expects_key)
+            .map(|put| Outcome::new(put.applied, put.applied.then_some(new))),
+        Effect::Retime(new) => Ok(Outcome::new(cache.set_deadline(hash, key, new.deadline), None)),
+        Effect::Remove => {
+            let removed = cache.remove_if(hash, key, |_| true).map(Entry::from_item);
+            Ok(Outcome::new(removed.is_some(), removed))
         }
-        self.put(new, hash, condition)
+        Effect::Decline(kept) => Ok(Outcome::new(false, Some(kept))),
+        Effect::Refuse(error) => Err(error),
+    };
+    match outcome {
+        Ok(Outcome { applied: false, found: None, .. }) if expects_key => return None,
+        Ok(_) if ends_lease => lock.end_lease(),
+        _ => {}
     }
+    Some(outcome)
+}
 
-    fn increment(
-        &self,
-        key: &str,
-        hash: KeyHash,
-        delta: i64,
-        ttl: Option<Duration>,
-    ) -> Result<Outcome, StoreError> {
-        if let Some(Entry { record, deadline }) = self.current(key, hash) {
-            let new = Entry { record: incremented(key, Some(&record), delta)?, deadline };
-            if self.put(new.clone(), hash, Some(&Condition::Present))?.applied {
-                return Ok(Outcome::new(true, Some(new)));
-            }
-        }
-        let new = self.new_entry(incremented(key, None, delta)?, ttl);
-        self.put(new.clone(), hash, None).map(|_| Outcome::new(true, Some(new)))
-    }
-
-    pub(in crate::store) fn remove(
-        &self,
-        key: &str,
-        hash: KeyHash,
-        condition: Option<&Condition>,
-    ) -> Outcome {
-        self.remove_if(key, hash, |current| Condition::holds(condition, Some(current)))
-    }
-
-    /// What a write does whose condition is not met: it reclaims the key if that has expired.
-    pub(in crate::store) fn decline(&self, key: &str, hash: KeyHash) -> Outcome {
-        self.remove_if(key, hash, |_| false)
-    }
-
-    fn remove_if(&self, key: &str, hash: KeyHash, allow: impl FnOnce(&Record) -> bool) -> Outcome {
-        let mut found = None;
-        let removed = self.cache.raw().remove_if(hash, key, |current| {
-            let met = allow(current.key);
-            found = Some(Entry::copy_of(current));
-            met
-        });
-        Outcome::new(removed.is_some(), found)
-    }
-
-    pub(in crate::store) fn set_deadline(
-        &self,
-        key: &str,
-        hash: KeyHash,
-        deadline: Moment,
-    ) -> Outcome {
-        Outcome::new(self.cache.raw().set_deadline(hash, key, deadline), None)
+#[inline]
+fn put(
+    dataset: &Dataset,
+    new: Entry,
+    hash: KeyHash,
+    if_present: bool,
+) -> Result<Outcome, StoreError> {
+    let item = Item { key: new.record, value: (), deadline: new.deadline };
+    match dataset.cache.raw().put_if(hash, item, |current| current.is_some() || !if_present) {
+        PutResult::Inserted => Ok(Outcome::new(true, None)),
+        PutResult::Replaced(old) => Ok(Outcome::new(true, Some(Entry::from_item(old)))),
+        PutResult::Declined => Ok(Outcome::new(false, None)),
+        PutResult::TooHeavy(_, error) => Err(error.into()),
     }
 }

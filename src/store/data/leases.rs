@@ -162,10 +162,9 @@ impl Shard {
 }
 
 impl KeyLock<'_> {
-    /// Whether a write that requires this lease, or none, may go on.
     #[inline]
-    pub fn admits(&self, required: Option<LeaseToken>) -> bool {
-        required.is_none() || required == self.standing
+    pub fn standing(&self) -> Option<LeaseToken> {
+        self.standing
     }
 
     #[inline]

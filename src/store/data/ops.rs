@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::counter::MAX_COUNTER_LEN;
 use super::leases::{LeaseAnswer, LeaseToken};
 use super::record::Record;
-use crate::cache::{Limits, Moment};
+use crate::cache::{Clock, Limits, Moment};
 use crate::slot::slot;
 use crate::store::error::StoreError;
 
@@ -61,6 +62,13 @@ pub(crate) struct GetOptions {
     pub is_repeat: bool,
 }
 
+impl GetOptions {
+    /// The new deadline of a hit that has `deadline`, if the get puts that off.
+    pub fn extension(&self, deadline: Moment, clock: &Clock) -> Option<Moment> {
+        self.extend_ttl.map(|ttl| clock.now().after(ttl)).filter(|&later| later > deadline)
+    }
+}
+
 impl Op {
     pub fn key(&self) -> &str {
         match self {
@@ -99,12 +107,21 @@ impl Op {
         }
     }
 
-    /// Whether it says that the value has changed, even if its condition is not met. One that
-    /// requires a lease says so only if it has that lease.
+    /// Whether it can change its entry, or that entry's place in the order.
     #[inline]
-    pub(in crate::store) fn voids_lease(&self, has_lease: bool) -> bool {
-        matches!(self, Self::Put { .. } | Self::Remove { .. } | Self::Increment { .. })
-            && (has_lease || self.required_lease().is_none())
+    pub fn can_change_entry(&self) -> bool {
+        !matches!(self, Self::Peek { .. } | Self::SetLease { .. })
+    }
+
+    /// The most bytes of key and value that it stores, if it stores any. All estimates of what a
+    /// write takes, in memory or on the disk, start from this.
+    #[inline]
+    pub fn stored_len(&self) -> Option<usize> {
+        match self {
+            Self::Put { record, .. } => Some(record.data_len()),
+            Self::Increment { key, .. } => Some(key.len() + MAX_COUNTER_LEN),
+            _ => None,
+        }
     }
 }
 
@@ -114,18 +131,6 @@ pub(crate) enum Condition {
     Present,
     Equals(Bytes),
     Lease(LeaseToken),
-}
-
-impl Condition {
-    /// As far as the entry decides it. A lease is checked beforehand, under the key's lock.
-    pub(in crate::store) fn holds(condition: Option<&Self>, current: Option<&Record>) -> bool {
-        match condition {
-            None | Some(Self::Lease(_)) => true,
-            Some(Self::Absent) => current.is_none(),
-            Some(Self::Present) => current.is_some(),
-            Some(Self::Equals(bytes)) => current.and_then(Record::value) == Some(bytes),
-        }
-    }
 }
 
 /// A key with its value and deadline.

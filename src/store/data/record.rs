@@ -40,7 +40,7 @@ const KEY_LEN_AT: usize = 8;
 /// In place of the value's length: known to have no value.
 const NULL: u32 = u32::MAX;
 /// The prefix (10), the cache's node (24), its share of the table, and the allocator's rounding.
-pub(super) const ENTRY_OVERHEAD: usize = 64;
+pub(crate) const ENTRY_OVERHEAD: usize = 64;
 
 /// Compares and hashes as its key, so that the cache can hold it as a key with a value of `()`.
 pub(crate) struct Record(NonNull<u8>);

@@ -7,14 +7,13 @@ use std::thread;
 
 use tokio::sync::oneshot;
 
-use crate::store::data::{MAX_COUNTER_LEN, Op, Outcomes};
+use super::space::Demand;
+use crate::store::data::{Op, Outcomes};
 use crate::store::durable::Store;
 use crate::store::error::StoreError;
 
 /// A group stops growing at about this many bytes.
-const GROUP_BYTES: usize = 8 << 20;
-/// A TTL change is journalled with its value, whose size is not known yet.
-const ASSUMED_SET_TTL_BYTES: usize = 1 << 20;
+const GROUP_BYTES: u64 = 8 << 20;
 
 struct Job {
     ops: Vec<Op>,
@@ -72,9 +71,9 @@ fn run(store: &Store, jobs: &mpsc::Receiver<Job>) {
         let (mut ops, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
         let allowance = store.journal_allowance();
         for mut job in std::iter::once(first).chain(jobs.try_iter()) {
-            bytes += job.ops.iter().map(journalled_bytes).sum::<usize>();
+            bytes += Demand::of(&store.dataset(), &job.ops).bytes;
             // A group is refused as one if it does not fit, so jobs share only space that is there.
-            if bytes as u64 > allowance && !waiting.is_empty() {
+            if bytes > allowance && !waiting.is_empty() {
                 held_over = Some(job);
                 break;
             }
@@ -89,14 +88,5 @@ fn run(store: &Store, jobs: &mpsc::Receiver<Job>) {
             let own = outcomes.as_mut().map(|all| all.take(count).collect());
             let _ = reply.send(own.map_err(|error| error.clone()));
         }
-    }
-}
-
-fn journalled_bytes(op: &Op) -> usize {
-    match op {
-        Op::Put { record, .. } => record.data_len(),
-        Op::SetTtl { .. } => ASSUMED_SET_TTL_BYTES,
-        Op::Increment { key, .. } => key.len() + MAX_COUNTER_LEN,
-        _ => op.key().len(),
     }
 }

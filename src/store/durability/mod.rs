@@ -31,7 +31,7 @@ pub(super) use journal_health::JournalStatus;
 pub(crate) use journal_thread::JournalThread;
 pub(super) use journal_writer::{JournalGuard, JournalWriter, resize_change};
 #[cfg(test)]
-pub(super) use plan::{Action, plan};
+pub(super) use plan::plan;
 pub(super) use recovery::{Recovered, recover};
 pub(crate) use snapshots::SnapshotInfo;
 pub(super) use snapshots::{SaveGuard, SaveState, SaveStatus, Snapshots};

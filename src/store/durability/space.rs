@@ -4,7 +4,7 @@
 use std::io;
 use std::ops::RangeInclusive;
 
-use crate::store::data::Op;
+use crate::store::data::{Dataset, Op};
 
 /// What puts leave free, for removals.
 const PUT_RESERVE: u64 = 128 << 10;
@@ -24,11 +24,8 @@ pub(crate) enum Room {
 
 impl Room {
     pub fn admits(self, op: &Op) -> bool {
-        match op {
-            Op::Get { .. } | Op::Peek { .. } | Op::SetLease { .. } => true,
-            Op::Remove { .. } => self >= Self::Removals,
-            Op::Put { .. } | Op::SetTtl { .. } | Op::Increment { .. } => self == Self::All,
-        }
+        let needed = if matches!(op, Op::Remove { .. }) { Self::Removals } else { Self::All };
+        !op.is_write() || self >= needed
     }
 
     pub fn refusal() -> io::Error {
@@ -43,6 +40,24 @@ pub(crate) struct Demand {
     pub bytes: u64,
     /// The part of that which is removals.
     pub removal_bytes: u64,
+}
+
+impl Demand {
+    pub fn of(dataset: &Dataset, ops: &[Op]) -> Self {
+        const FRAMING: usize = 16;
+        let (mut bytes, mut removal_bytes) = (0, 0);
+        for op in ops.iter().filter(|op| op.is_write()) {
+            let data_len = op.stored_len().unwrap_or_else(|| match op {
+                // A TTL change is journalled with its value.
+                Op::SetTtl { key, .. } => dataset.peek(key).map_or(0, |it| it.record.data_len()),
+                _ => op.key().len(),
+            });
+            let len = (FRAMING + data_len) as u64;
+            bytes += len;
+            removal_bytes += if matches!(op, Op::Remove { .. }) { len } else { 0 };
+        }
+        Self { bytes, removal_bytes }
+    }
 }
 
 /// Whether a new segment would come out of the reserves. Starts and saves that fail would use them up.

@@ -9,10 +9,10 @@ use std::time::Duration;
 use crate::persist::disk::SimulatedDisk;
 use crate::slot::slot;
 use crate::store::data::{
-    Condition, GetOptions, KeyFilter, LeaseToken, MAX_KEY_BYTES, MAX_KEY_LEN, MAX_LEASES, Op,
-    Outcome, Record, counter_value,
+    Condition, Effect, GetOptions, KeyFilter, LeaseToken, MAX_KEY_BYTES, MAX_KEY_LEN, MAX_LEASES,
+    Op, Outcome, Record, counter_value,
 };
-use crate::store::durability::{Action, plan};
+use crate::store::durability::plan;
 use crate::store::durable::Store;
 use crate::store::options::JournalMode;
 use crate::store::test_support::{open, options, put, remove};
@@ -198,7 +198,8 @@ fn a_fill_that_its_own_group_voids_is_never_journalled() {
         let store = store(JournalMode::Write);
         let ops = [write, fill_op("k", "stale", store.lease("k", MINUTE).unwrap())];
         let plan = plan(&store.dataset(), &ops, usize::MAX);
-        assert!(matches!(plan.steps[1].action, Some(Action::Decline | Action::Remove)), "{ops:?}");
+        let effect = &plan.steps[1].decision.as_ref().unwrap().effect;
+        assert!(matches!(effect, Effect::Decline(_) | Effect::Remove), "{ops:?}");
     }
 }
 

@@ -314,7 +314,7 @@ fn a_key_that_expires_during_the_append_meets_no_condition() {
         ] {
             store.run([put("a", "old")]);
             let (dataset, deadline) = (store.dataset(), options.clock.deadline(Some(ttl)));
-            dataset.set_deadline("a", dataset.cache.raw().hash("a"), deadline);
+            dataset.cache.raw().set_deadline(dataset.cache.raw().hash("a"), "a", deadline);
             let outcomes = store.execute(vec![
                 Op::Get { key: "a".into(), options: None },
                 write,
