@@ -1,8 +1,9 @@
 //! [`MemoryGuard`]: measuring the process, and making the cache fit what is left.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Once, OnceLock};
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use parking_lot::Mutex;
 use tracing::{debug, trace, warn};
@@ -28,7 +29,8 @@ const CALM: Duration = Duration::from_millis(500);
 pub(crate) struct MemoryGuard {
     pub(super) process: Box<dyn Process>,
     pub(super) is_journalled: bool,
-    changed_keys: Arc<ChangedKeys>,
+    /// The store's, once that serves.
+    changed_keys: OnceLock<Arc<ChangedKeys>>,
     pub(super) credit: Credit,
     pub(super) copies: Copies,
     reserve: Mutex<Reserve>,
@@ -41,15 +43,11 @@ pub(crate) struct MemoryGuard {
 
 /// For callers.
 impl MemoryGuard {
-    pub fn new(
-        process: Box<dyn Process>,
-        changed_keys: Arc<ChangedKeys>,
-        is_journalled: bool,
-    ) -> Self {
+    pub fn new(process: Box<dyn Process>, is_journalled: bool) -> Self {
         Self {
             process,
             is_journalled,
-            changed_keys,
+            changed_keys: OnceLock::new(),
             credit: Credit::default(),
             copies: Copies::default(),
             reserve: Reserve::new().into(),
@@ -77,7 +75,7 @@ impl MemoryGuard {
     /// After an error, wait for [`Self::room_after`] before running them.
     #[inline]
     pub fn admit(&self, ops: &[Op]) -> Result<(), Overdrawn> {
-        let is_noted = self.changed_keys.is_on();
+        let is_noted = self.is_copy_running();
         let cost = |op: &Op| {
             let stored = op.stored_len().map_or(0, |len| (len + ENTRY_OVERHEAD) as u64);
             stored + if is_noted { op.key().len() as u64 + CHANGED_KEY_COST } else { 0 }
@@ -92,20 +90,29 @@ impl MemoryGuard {
         self.credit.repaid(overdrawn).await;
     }
 
-    /// Adjusts the store's cache whenever that is due, until the store is closed.
-    pub fn run(&self, store: &Store) {
-        let _opens_at_the_end = self.credit.open_when_dropped();
-        while !store.is_closed() {
-            let cache = store.dataset().cache.clone();
-            self.adjust(&cache, 0);
-            drop(cache);
-            self.credit.wait_until_wanted(TICK);
-        }
+    /// Starts a thread that adjusts the store's cache whenever that is due, until the store is closed.
+    pub fn guard(self: Arc<Self>, store: Arc<Store>) -> io::Result<()> {
+        self.changed_keys.get_or_init(|| store.changed_keys().clone());
+        let run = move || {
+            let _opens_at_the_end = self.credit.open_when_dropped();
+            while !store.is_closed() {
+                let cache = store.dataset().cache.clone();
+                self.adjust(&cache, 0);
+                drop(cache);
+                self.credit.wait_until_wanted(TICK);
+            }
+        };
+        thread::Builder::new().name("warmcache-memory".into()).spawn(run).map(drop)
     }
 }
 
 /// Deciding.
 impl MemoryGuard {
+    #[inline]
+    fn is_copy_running(&self) -> bool {
+        self.changed_keys.get().is_some_and(|keys| keys.is_on())
+    }
+
     /// `wanted` bytes are about to be allocated.
     pub(super) fn measure(&self, wanted: u64) -> Headroom {
         let mut usage = self.process.usage();
@@ -113,7 +120,7 @@ impl MemoryGuard {
         self.reserve.lock().room(
             usage,
             self.credit.spent(),
-            self.changed_keys.len(),
+            self.changed_keys.get().map_or(0, |keys| keys.len()),
             self.is_journalled,
         )
     }
@@ -139,7 +146,7 @@ impl MemoryGuard {
         if room.is_short() {
             room = self.reclaim(cache, wanted);
             *short_at = Some(Instant::now());
-            if room.most < room.goal / 4 && self.changed_keys.is_on() {
+            if room.most < room.goal / 4 && self.is_copy_running() {
                 self.calls_wait.call_once(|| {
                     warn!("short of memory; calls wait until the copy has caught up")
                 });
@@ -152,7 +159,7 @@ impl MemoryGuard {
         }
         let ceiling = cache.raw().weight_ceiling();
         // What a copy that is being made will take has not all been measured yet.
-        let may_grow = self.copies.can_release() && !self.changed_keys.is_on();
+        let may_grow = self.copies.can_release() && !self.is_copy_running();
         let spare = if may_grow { room.spare() } else { 0 };
         let allowed = cache.weight() + spare;
         if ceiling == Limits::UNLIMITED || spare > 0 && allowed > ceiling {
@@ -208,8 +215,6 @@ impl MemoryGuard {
             self.restore_moved_at.lock().is_some_and(|then| then.elapsed() < RESTORE_PATIENCE);
         // A running copy notes the key of each entry that leaves.
         let is_worth_noting = cache.weight() > cache.len() as u64 * 4 * CHANGED_KEY_COST;
-        self.copies.can_release()
-            && (is_worth_noting || !self.changed_keys.is_on())
-            && !is_restoring
+        self.copies.can_release() && (is_worth_noting || !self.is_copy_running()) && !is_restoring
     }
 }

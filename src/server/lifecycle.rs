@@ -26,7 +26,7 @@ use super::{announce, maintenance, systemd};
 use crate::cache::Clock;
 use crate::input::values::Address;
 use crate::persist::disk::MoveFile;
-use crate::store::JournalMode;
+use crate::store::{JournalMode, settle_in};
 
 /// For telling the remaining connections which of their calls were not taken.
 const LAST_WORD: Duration = Duration::from_millis(100);
@@ -93,7 +93,7 @@ impl Server {
                 endpoint.serve_predecessor(forwarded, &node.workers);
                 let store = node.store()?.clone();
                 info!(entries = store.dataset().len(), "took over from the old process");
-                spawn_blocking(move || store.settle_in());
+                spawn_blocking(move || settle_in(&store.files));
                 None
             }
             Origin::Directory(directory) if is_ready => Some(directory),
@@ -130,7 +130,7 @@ impl Server {
         let _ = accepting.await;
         // After the sockets, so that whoever gets the directory can have those too.
         drop(held);
-        node.store().iter().for_each(|store| store.directory().release());
+        node.store().iter().for_each(|store| store.files.release());
         drain(&node, &endpoint, patience).await;
         saved.context("the final snapshot failed")?;
         info!("stopped");

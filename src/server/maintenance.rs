@@ -10,7 +10,7 @@ use super::announce;
 use super::net::STALL_TICK;
 use super::node::Node;
 use crate::memory::resident;
-use crate::store::Store;
+use crate::store::{Store, check_files};
 
 const TICK: Duration = Duration::from_millis(250);
 /// A large journal stays large while saves fail, so they are retried only this often.
@@ -19,14 +19,16 @@ const RETRY_PAUSE: Duration = Duration::from_secs(5);
 /// All that needs a store. Each task ends when that is closed.
 pub(super) fn start(node: &Arc<Node>, has_taken_over: bool) {
     // A take-over inherits unsaved changes, and one after another must not put their save off.
-    let saved_at =
-        node.store().ok().and_then(|store| store.save_status().last.as_ref()?.created_at);
+    let saved_at = node
+        .store()
+        .ok()
+        .and_then(|store| store.files.snapshots.status().last.as_ref()?.created_at);
     let age = saved_at.and_then(|time| time.elapsed().ok()).unwrap_or(Duration::MAX);
     let unsaved_for = if has_taken_over { age } else { Duration::ZERO };
     if node.config.directory().is_some() {
         tokio::spawn(save_periodically(node.clone(), unsaved_for));
         tokio::spawn(sync_journal(node.clone()));
-        tokio::spawn(check_files(node.clone()));
+        tokio::spawn(watch_files(node.clone()));
     }
     tokio::spawn(tick_dataset(node.clone()));
     tokio::spawn(tell_which_limit_evicts(node.clone()));
@@ -39,12 +41,12 @@ async fn save_periodically(node: Arc<Node>, unsaved_for: Duration) {
     let tick = if interval.is_zero() { TICK } else { interval.min(TICK) };
     let (mut last, mut due) = (Instant::now(), interval.saturating_sub(unsaved_for));
     while let Some(store) = next_tick(&node, tick).await {
-        let is_large = store.journal_is_large();
+        let is_large = store.files.journal_is_large();
         if is_large || !interval.is_zero() && last.elapsed() >= due {
             (last, due) = (Instant::now(), interval);
             // The store logs and counts a failure.
             let save = node.blocking(move |store| {
-                (is_large || store.has_unsaved_changes()).then(|| store.save()).transpose()
+                (is_large || store.files.have_unsaved_changes()).then(|| store.save()).transpose()
             });
             if save.await.is_err() && is_large {
                 sleep(RETRY_PAUSE).await;
@@ -56,18 +58,18 @@ async fn save_periodically(node: Arc<Node>, unsaved_for: Duration) {
 /// Bounds what a loss of power costs under `--journal write`.
 async fn sync_journal(node: Arc<Node>) {
     while let Some(store) = next_tick(&node, TICK).await {
-        if store.journal_sync_is_due()
-            && let Err(status) = node.blocking(Store::sync_journal).await
+        if store.files.journal.sync_is_due()
+            && let Ok(Err(error)) = node.blocking(|store| Ok(store.files.journal.sync())).await
         {
-            warn!(error = status.message(), "a sync in the background failed");
+            warn!(%error, "a sync in the background failed");
         }
     }
 }
 
 /// Writes check for themselves. This is for a server that has no journal, or no writes.
-async fn check_files(node: Arc<Node>) {
+async fn watch_files(node: Arc<Node>) {
     while next_tick(&node, 4 * TICK).await.is_some() {
-        if node.blocking(Store::check_files).await.is_err() {
+        if node.blocking(|store| check_files(&store.files)).await.is_err() {
             sleep(RETRY_PAUSE).await;
         }
     }

@@ -2,7 +2,6 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, OnceLock};
-use std::thread;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -21,10 +20,7 @@ use super::workers::Workers;
 use crate::cache::Clock;
 use crate::memory::MemoryGuard;
 use crate::rpc::UNAPPLIED_HEADER;
-use crate::store::{
-    ChangedKeys, JournalMode, JournalThread, Op, Options, Outcome, Outcomes, Store, StoreError,
-    Watchers,
-};
+use crate::store::{Factory, JournalMode, Op, Options, Outcome, Outcomes, Store, StoreError};
 
 /// Resolves, with the status to end it, when a stream must end.
 pub(super) type Interruption = futures_util::future::BoxFuture<'static, Status>;
@@ -37,7 +33,7 @@ pub(super) struct Node {
     /// Tells this running server from any other.
     pub id: u64,
     /// Set once the cache is restored, or to `None` if the server was stopped first.
-    serving: OnceLock<Option<Serving>>,
+    serving: OnceLock<Option<Arc<Store>>>,
     successor: OnceLock<Successor>,
     /// Is cancelled once there is a successor.
     handed_over: CancellationToken,
@@ -45,8 +41,6 @@ pub(super) struct Node {
     pub turn: Semaphore,
     pub access: Arc<AccessControl>,
     pub admission: Arc<Admission>,
-    pub watchers: Arc<Watchers>,
-    changed_keys: Arc<ChangedKeys>,
     /// `None` if the process has no memory limit.
     pub memory: Option<Arc<MemoryGuard>>,
     /// Kept only if somebody can read them.
@@ -57,27 +51,19 @@ pub(super) struct Node {
     pub drain: CancellationToken,
 }
 
-struct Serving {
-    store: Arc<Store>,
-    journal: Option<JournalThread>,
-}
-
 impl Node {
     pub fn new(config: Config, clock: Clock, workers: Workers) -> Result<Self> {
         let drain = CancellationToken::new();
         let (admission, workers) = (Admission::new(&config.load).into(), Arc::new(workers));
-        let changed_keys = Arc::<ChangedKeys>::default();
         let is_journalled = config.durability.journal != JournalMode::Off;
-        let memory = Gauge::new(&config, &admission, &workers).map(|gauge| {
-            MemoryGuard::new(Box::new(gauge), changed_keys.clone(), is_journalled).into()
-        });
+        let memory = Gauge::new(&config, &admission, &workers)
+            .map(|gauge| MemoryGuard::new(Box::new(gauge), is_journalled).into());
         Ok(Self {
             access: Arc::new(AccessControl::load(&config.access, &drain)?),
             rpc_metrics: config.metrics_listen.as_ref().map(|_| RpcMetrics::new()).transpose()?,
             id: RandomState::new().hash_one(std::process::id()),
             started: Instant::now(),
             serving: OnceLock::new(),
-            watchers: Arc::default(),
             successor: OnceLock::new(),
             handed_over: CancellationToken::new(),
             turn: Semaphore::new(1),
@@ -86,15 +72,14 @@ impl Node {
             config,
             clock,
             admission,
-            changed_keys,
             memory,
             workers,
         })
     }
 
-    pub fn store_options(&self) -> Options {
+    pub fn store_factory(&self) -> Factory {
         let durability = &self.config.durability;
-        Options {
+        let options = Options {
             limits: self.config.limits(),
             policy: self.config.policy,
             default_ttl: self.config.default_ttl,
@@ -104,21 +89,15 @@ impl Node {
             journal: durability.journal,
             journal_max_size: durability.journal_max_size,
             clock: self.clock.clone(),
-            watchers: self.watchers.clone(),
-            changed_keys: self.changed_keys.clone(),
-            memory: self.memory.clone().map(|memory| memory as _),
-        }
+        };
+        Factory::new(options, self.memory.clone().map(|memory| memory as _))
     }
 
-    pub fn start_serving(&self, store: Arc<Store>) -> std::io::Result<()> {
-        let journal =
-            store.is_journalled().then(|| JournalThread::spawn(store.clone())).transpose()?;
-        if let Some(memory) = self.memory.clone() {
-            let (thread, store) = (thread::Builder::new(), store.clone());
-            thread.name("warmcache-memory".into()).spawn(move || memory.run(&store))?;
-        }
-        self.serving.get_or_init(|| Some(Serving { store, journal }));
-        Ok(())
+    pub fn start_serving(&self, store: Store) -> std::io::Result<Arc<Store>> {
+        let store = store.start()?;
+        self.memory.clone().map(|memory| memory.guard(store.clone())).transpose()?;
+        self.serving.get_or_init(|| Some(store.clone()));
+        Ok(store)
     }
 
     /// Makes sure that the node never serves. False if it has begun to.
@@ -143,16 +122,11 @@ impl Node {
     }
 
     #[inline]
-    fn serving(&self) -> Result<&Serving, Status> {
+    pub fn store(&self) -> Result<&Arc<Store>, Status> {
         self.serving
             .get()
             .and_then(Option::as_ref)
             .ok_or_else(|| unavailable("the server is restoring its cache"))
-    }
-
-    #[inline]
-    pub fn store(&self) -> Result<&Arc<Store>, Status> {
-        Ok(&self.serving()?.store)
     }
 
     /// Runs `ops` in order: at once, or on the journal's thread if they must wait for the disk.
@@ -174,29 +148,13 @@ impl Node {
         ops: &mut Vec<Op>,
         found_bytes: Option<usize>,
     ) -> Result<Outcomes, Status> {
-        let Serving { store, journal } = self.serving()?;
+        let store = self.store()?;
         if let Some(memory) = &self.memory
             && let Err(overdrawn) = memory.admit(ops)
         {
             Box::pin(memory.room_after(overdrawn)).await;
         }
-        if !store.delay().is_zero() {
-            Box::pin(tokio::time::sleep(store.delay())).await;
-        }
-        Ok(match journal {
-            Some(journal) if store.would_block(ops) => {
-                let count = found_bytes.map_or(ops.len(), |it| store.count_until_found(ops, it));
-                let rest = ops.split_off(count);
-                // Boxed, or a read's future would be as large.
-                Box::pin(journal.execute(std::mem::replace(ops, rest))).await?
-            }
-            _ => loop {
-                match store.execute_some(ops, found_bytes.unwrap_or(usize::MAX)) {
-                    Err(StoreError::Paused) => Box::pin(store.resumed()).await,
-                    outcomes => break outcomes?,
-                }
-            },
-        })
+        Ok(store.execute(ops, found_bytes).await?)
     }
 
     /// Runs slow or disk-bound work off the async threads.
@@ -240,7 +198,7 @@ impl Node {
             forwarding: self.successor().is_some(),
             memory: self.memory.as_deref(),
             admission: &self.admission,
-            watchers: &self.watchers,
+            dropped_events: self.store().map_or(0, |store| store.watchers().dropped()),
             calls: self.rpc_metrics.as_ref(),
             store: self.store().ok().map(Arc::as_ref).filter(|_| self.successor().is_none()),
         })

@@ -70,7 +70,7 @@ fn take_over(node: &Node) -> Result<Acquired> {
     };
     let (origin, listeners) = match predecessor.take_over(node)? {
         Taken::Over(store, forwarded) => {
-            node.start_serving(store.into())?;
+            node.start_serving(*store)?;
             (Origin::Predecessor(forwarded), listeners)
         }
         Taken::Ended(disk) => (open(disk)?, listeners.rebind_lost(&node.config)?),

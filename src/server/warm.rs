@@ -11,7 +11,7 @@ use super::transfer::{STALL_TIMEOUT, Transfer};
 use crate::input::{read_first_token, read_pem};
 use crate::rpc::connect::{Credentials, Target, describe};
 use crate::rpc::proto::ExportSnapshotRequest;
-use crate::store::Store;
+use crate::store::{Store, fill_from};
 
 /// Blocks. After an error, the store must not be served.
 pub(super) fn fill(store: &Store, source: &str, config: &Config) -> Result<()> {
@@ -24,7 +24,7 @@ pub(super) fn fill(store: &Store, source: &str, config: &Config) -> Result<()> {
         response.map_err(|status| anyhow!(describe(&status)))
     })?;
     let chunks = chunks.into_inner().map_ok(|message| message.chunk);
-    store.warm_from(Transfer::new(chunks, runtime))?;
+    fill_from(&store.files, Transfer::new(chunks, runtime))?;
     info!(source, entries = store.dataset().len(), "warmed from another node");
     Ok(())
 }

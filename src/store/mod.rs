@@ -14,8 +14,8 @@
 mod copy;
 mod data;
 mod durability;
-mod durable;
 mod error;
+mod handle;
 mod insight;
 mod options;
 #[cfg(test)]
@@ -23,14 +23,14 @@ pub(crate) mod test_support;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use copy::{Files, Follower, Leader, Replica, Standstill};
+pub(crate) use copy::{CopySource, CopyTarget, FilesState, Replica, Standstill, arrive, settle_in};
 pub(crate) use data::{
-    ChangedKeys, Condition, Copies, Dataset, ENTRY_OVERHEAD, Entry, Event, GetOptions, KeyFilter,
-    LeaseAnswer, LeaseToken, Limit, MAX_KEY_LEN, MemoryLimit, Op, Outcome, Outcomes, Record,
-    RecordCache, SharedCopy, Stats, UnfilledRecord, Watchers, counter_value,
+    ChangedKeys, Condition, Copies, Dataset, ENTRY_OVERHEAD, Entry, Event, Factory, GetOptions,
+    KeyFilter, LeaseAnswer, LeaseToken, Limit, MAX_KEY_LEN, MemoryLimit, Op, Outcome, Outcomes,
+    Record, RecordCache, SharedCopy, Stats, UnfilledRecord, counter_value,
 };
-pub(crate) use durability::{JournalThread, SnapshotInfo};
-pub(crate) use durable::Store;
+pub(crate) use durability::{SnapshotInfo, check_files, fill_from};
 pub(crate) use error::StoreError;
+pub(crate) use handle::Store;
 pub(crate) use insight::HotKeys;
 pub(crate) use options::{DEFAULT_LIMITS, JournalMode, Options};

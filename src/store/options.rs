@@ -1,12 +1,8 @@
-//! A store's settings, and the caches that are built from them.
+//! A store's settings.
 
-use std::hash::RandomState;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::data::{ChangedKeys, MemoryLimit, Record, Watchers};
-use crate::cache::{Cache, CacheBuilder, Clock, LimitChange, Limits, Policy};
-use crate::persist::snapshot::RoomCheck;
+use crate::cache::{Clock, LimitChange, Limits, Policy};
 
 pub(crate) const DEFAULT_LIMITS: Limits = Limits { max_capacity: 1_000_000, max_weight: 1 << 30 };
 
@@ -43,40 +39,4 @@ pub(crate) struct Options {
     pub journal: JournalMode,
     pub journal_max_size: u64,
     pub clock: Clock,
-    pub watchers: Arc<Watchers>,
-    pub changed_keys: Arc<ChangedKeys>,
-    /// `None` if the process has no memory limit.
-    pub memory: Option<Arc<dyn MemoryLimit>>,
-}
-
-impl Options {
-    /// For a load that there is no live cache beside.
-    pub(super) fn room_check(&self) -> Option<RoomCheck> {
-        self.memory.clone().map(MemoryLimit::check_for_start)
-    }
-
-    pub(super) fn builder(
-        &self,
-        limits: LimitChange,
-        policy: Option<Policy>,
-    ) -> CacheBuilder<Record, (), RandomState> {
-        let (watchers, changed_keys) = (self.watchers.clone(), self.changed_keys.clone());
-        let mut builder = Cache::builder()
-            .hasher(RandomState::new())
-            .clock(self.clock.clone())
-            .prefetcher(Record::prefetch)
-            .limits(limits)
-            .weigher(|record, ()| record.weight())
-            .removal_listener(move |record, (), cause| {
-                changed_keys.note(record);
-                watchers.publish(record, cause);
-            });
-        if let Some(policy) = policy {
-            builder = builder.policy(policy);
-        }
-        if let Some(ttl) = self.default_ttl {
-            builder = builder.default_ttl(ttl);
-        }
-        builder
-    }
 }

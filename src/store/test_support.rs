@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::data::{GetOptions, LeaseAnswer, LeaseToken, Op, Record};
-use super::durable::Store;
+use super::data::{Factory, GetOptions, LeaseAnswer, LeaseToken, Op, Outcomes, Record};
+use super::error::StoreError;
+use super::handle::Store;
 use super::options::{JournalMode, Options};
 use crate::Clock;
 use crate::persist::disk::{Directory, SimulatedDisk};
@@ -20,15 +21,15 @@ pub fn options(journal: JournalMode) -> Options {
         journal,
         journal_max_size: 1000,
         clock: Clock::manual(),
-        watchers: Arc::default(),
-        changed_keys: Arc::default(),
-        memory: None,
     }
 }
 
 pub fn open(disk: &SimulatedDisk, options: &Options) -> anyhow::Result<Store> {
-    let store = Store::recover(Directory::open(Arc::new(disk.clone()))?, options.clone())?;
-    store.mark_running();
+    let store = Store::recover(
+        Directory::open(Arc::new(disk.clone()))?,
+        Factory::new(options.clone(), None),
+    )?;
+    store.files.mark_running();
     Ok(store)
 }
 
@@ -46,15 +47,19 @@ pub fn remove(key: &str) -> Op {
 }
 
 impl Store {
+    pub fn execute_now(&self, mut ops: Vec<Op>) -> Result<Outcomes, StoreError> {
+        self.try_execute(&mut ops, usize::MAX)
+    }
+
     /// Whether all of it was acknowledged.
     pub fn run(&self, ops: impl IntoIterator<Item = Op>) -> bool {
-        self.execute(ops.into_iter().collect()).unwrap().iter().all(Result::is_ok)
+        self.execute_now(ops.into_iter().collect()).unwrap().iter().all(Result::is_ok)
     }
 
     /// `None` on a hit, or if another caller has it.
     pub fn lease(&self, key: &str, time: Duration) -> Option<LeaseToken> {
         let options = Some(GetOptions { lease: Some(time), ..Default::default() }.into());
-        let mut outcomes = self.execute(vec![Op::Get { key: key.into(), options }]).unwrap();
+        let mut outcomes = self.execute_now(vec![Op::Get { key: key.into(), options }]).unwrap();
         match outcomes.remove(0).unwrap().lease? {
             LeaseAnswer::Granted(token) => Some(token),
             LeaseAnswer::Loading(_) => None,

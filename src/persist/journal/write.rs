@@ -16,6 +16,8 @@ pub(crate) struct Journal {
 }
 
 enum Tail {
+    /// It takes every change and writes none. A restart would end here.
+    Off(Option<Position>),
     /// The first segment is still to be made, which a full disk may put off for long.
     Unstarted {
         follows: Option<Position>,
@@ -30,6 +32,11 @@ impl Journal {
     /// Touches no file until [`Self::start`] or the first append.
     pub fn new(directory: Arc<Directory>, follows: Option<Position>, first: Batch) -> Self {
         Self { directory, tail: Tail::Unstarted { follows, first }, stray: None }
+    }
+
+    /// One that writes nothing, after files that end at `end`.
+    pub fn off(directory: Arc<Directory>, end: Option<Position>) -> Self {
+        Self { directory, tail: Tail::Off(end), stray: None }
     }
 
     pub fn start(&mut self) -> io::Result<()> {
@@ -48,19 +55,23 @@ impl Journal {
     pub fn synced_end(&mut self) -> io::Result<Option<Position>> {
         self.remove_stray()?;
         match &mut self.tail {
-            Tail::Unstarted { follows, .. } => return Ok(*follows),
+            Tail::Off(follows) | Tail::Unstarted { follows, .. } => return Ok(*follows),
             Tail::Open(open) => open.repair().and_then(|()| open.sync_point().sync())?,
             Tail::Abandoned(_) => return Err(abandoned()),
         }
         Ok(self.end())
     }
 
-    /// After an error the batch is not in the journal, and a later append can succeed.
-    pub fn append(&mut self, batch: Batch, sync: bool) -> io::Result<()> {
+    /// Returns the bytes written. After an error there are none, and a later append can succeed.
+    pub fn append(&mut self, batch: Batch, sync: bool) -> io::Result<u64> {
         self.remove_stray()?;
         self.start()?;
-        let Tail::Open(open) = &mut self.tail else { return Err(abandoned()) };
-        open.append(batch, sync)
+        let len = batch.len() as u64;
+        match &mut self.tail {
+            Tail::Off(_) => Ok(0),
+            Tail::Open(open) => open.append(batch, sync).map(|()| len),
+            Tail::Unstarted { .. } | Tail::Abandoned(_) => Err(abandoned()),
+        }
     }
 
     /// Removes the end of the last append, from a place where its batch was split. After an error,
@@ -97,6 +108,7 @@ impl Journal {
             }
             // Recovery takes whatever is missing from an earlier segment for damage.
             Tail::Open(open) => open.repair().and_then(|()| open.sync_point().sync())?,
+            Tail::Off(_) => return Ok(()),
             Tail::Unstarted { .. } => {}
             Tail::Abandoned(_) => return Err(abandoned()),
         }
@@ -111,7 +123,7 @@ impl Journal {
     /// Why a replay would no longer give the cache, if it would not.
     pub fn loss(&self) -> io::Result<Option<String>> {
         Ok(match &self.tail {
-            Tail::Unstarted { .. } => None,
+            Tail::Off(_) | Tail::Unstarted { .. } => None,
             Tail::Open(open) => {
                 open.loss()?.map(|what| format!("{} {what}", FileKind::Segment.name(open.sequence)))
             }
@@ -119,19 +131,38 @@ impl Journal {
         })
     }
 
-    /// Refuses every append until [`Self::resume_after`].
+    /// Refuses every append until the next snapshot has ended.
     pub fn abandon(&mut self, reason: &str) {
-        self.tail = Tail::Abandoned(reason.into());
+        if !matches!(self.tail, Tail::Off(_)) {
+            self.tail = Tail::Abandoned(reason.into());
+        }
     }
 
     pub fn is_abandoned(&self) -> bool {
         matches!(self.tail, Tail::Abandoned(_))
     }
 
-    /// Goes on from a snapshot that holds everything. As with [`Self::new`], no file is touched yet.
-    pub fn resume_after(&mut self, snapshot: u64, first: Batch) {
-        let follows = Some(Position { sequence: snapshot, len: 0 });
-        (self.tail, self.stray) = (Tail::Unstarted { follows, first }, None);
+    /// Returns the number for a snapshot. Whatever its copy misses goes in a new segment with that
+    /// number. An abandoned journal needs none: nothing changes, so the copy misses nothing.
+    pub fn begin_snapshot(&mut self, first: Batch) -> io::Result<u64> {
+        match self.tail {
+            Tail::Off(_) | Tail::Abandoned(_) => self.directory.next_sequence(),
+            Tail::Unstarted { .. } | Tail::Open(_) => self.rotate(first),
+        }
+    }
+
+    /// The snapshot is on disk. An abandoned journal goes on from it.
+    pub fn end_snapshot(&mut self, sequence: u64, first: Batch) {
+        let follows = Some(Position { sequence, len: 0 });
+        match &mut self.tail {
+            Tail::Off(end) => *end = follows,
+            Tail::Abandoned(_) => {
+                (self.tail, self.stray) = (Tail::Unstarted { follows, first }, None);
+                // If this fails, the first append tries again.
+                let _ = self.start();
+            }
+            Tail::Unstarted { .. } | Tail::Open(_) => {}
+        }
     }
 
     fn open(&self) -> Option<&OpenSegment> {

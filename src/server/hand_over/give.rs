@@ -22,7 +22,7 @@ use crate::server::net::Listeners;
 use crate::server::node::Node;
 use crate::server::successor::Successor;
 use crate::server::systemd;
-use crate::store::Files;
+use crate::store::FilesState;
 
 const MEND_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -49,7 +49,7 @@ pub(crate) async fn await_successor(
                 Err(_) => sleep(MEND_INTERVAL / 20).await,
             },
             () = sleep(MEND_INTERVAL), if attempts.is_empty() && node.config.directory().is_some() => {
-                if node.store().is_ok_and(|store| store.directory().holds_path()) {
+                if node.store().is_ok_and(|store| store.files.directory.holds_path()) {
                     let _ = control.mend();
                 }
             }
@@ -116,7 +116,7 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, UnixLink>, sockets: Sockets) 
     Ok(())
 }
 
-fn encode(files: Files) -> proto::Files {
+fn encode(files: FilesState) -> proto::Files {
     proto::Files {
         snapshot: files.snapshot,
         end_sequence: files.end.map(|end| end.sequence),

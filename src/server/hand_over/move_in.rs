@@ -23,7 +23,7 @@ use crate::persist::disk::{Directory, FileKind, Move, MoveFile};
 use crate::rpc::connect::describe;
 use crate::server::node::Node;
 use crate::server::warm;
-use crate::store::Store;
+use crate::store::{Store, arrive};
 
 /// How often, and how patiently, the old server is asked how a move ended.
 const ASK_INTERVAL: Duration = Duration::from_millis(50);
@@ -37,23 +37,23 @@ type Side = NewSide<GrpcLink<HandOverRequest, HandOverResponse>>;
 /// Fills a new `store` from `source`, and starts serving it. After an error, `source` serves on.
 pub(in crate::server) fn move_in(
     node: &Node,
-    store: &Arc<Store>,
+    store: Store,
     source: &str,
     listen: &Address,
-) -> Result<()> {
+) -> Result<Arc<Store>> {
     let destination = own_destination(node, listen, source)?;
     let mut side = connect(node, source)?;
     let (offer, now) = side.greet(Some(destination), &node.clock)?;
     let expendable = make_sure_of_room(&offer, node)?;
     info!(source, entries = offer.entries, "taking over from another server");
 
-    let directory = store.directory();
+    let directory = &store.files.directory;
     let record =
         Move { id: node.id, origin: offer.origin, address: source.into(), ..Move::default() };
     let copy = |side: &mut Side| {
         directory.write_move(MoveFile::MovingIn, &record)?;
         side.send(FromNew::Begin(Default::default()))?;
-        store.arrive(side, now)
+        arrive(&store.files, side, now)
     };
     if let Err(error) = copy(&mut side) {
         // If this fails, the next start asks the old server, and tries again.
@@ -77,14 +77,14 @@ pub(in crate::server) fn move_in(
     if let Err(error) = directory.complete_move_in() {
         warn!(%error, "cannot record the move; the next start will ask the old server again");
     }
-    node.start_serving(store.clone())?;
+    let store = node.start_serving(store)?;
     // Without it, the old server only waits a little longer.
     let _ = side.send(FromNew::Serving(Default::default()));
     reached("confirmed");
     // Dropping the stream sooner could reset it ahead of that message.
     Handle::current().spawn_blocking(move || side.receive());
     info!(source, entries = store.dataset().len(), "took over from another server");
-    Ok(())
+    Ok(store)
 }
 
 /// For a start: if the last run ended in the middle of a move, keeps its copy or removes it.

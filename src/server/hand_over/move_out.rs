@@ -45,8 +45,11 @@ pub(crate) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<boo
         let moved = successor.moved.as_ref().filter(|moved| moved.origin == asked.origin)?;
         return Some(moved.id == asked.node);
     }
-    let begun =
-        node.blocking(|store| Ok(store.directory().read_move(MovingOut))).await.ok()?.ok()??;
+    let begun = node
+        .blocking(|store| Ok(store.files.directory.read_move(MovingOut)))
+        .await
+        .ok()?
+        .ok()??;
     (is_open && begun.origin == asked.origin).then_some(false)
 }
 
@@ -55,7 +58,7 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, impl ToNew>) -> Result<()> {
     let (hello, store) = side.greet()?;
     let Destination { node: id, address, ca, server_name } =
         hello.destination.ok_or_else(out_of_step)?;
-    let directory = store.directory();
+    let directory = &store.files.directory;
     let origin =
         directory.read_move(MovingOut).ok().flatten().map_or(node.id, |earlier| earlier.origin);
     let moved = Move { id, origin, address: address.clone(), ca, server_name };
@@ -91,7 +94,7 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, impl ToNew>) -> Result<()> {
         warn!(%error, "the new server has not confirmed the move; it serves once it can ask this one");
     }
     node.hand_over_to(successor);
-    standstill.close();
+    let _saving = standstill.close();
     let calls_waited_seconds = side.held_for().as_secs_f64();
     info!(to = address, calls_waited_seconds, "the cache has moved; forwarding all calls");
     // The files are out of date, but `moved-to` keeps any start from looking at them.

@@ -9,7 +9,7 @@ use super::link::proto::{Destination, Hello, Offer};
 use super::link::{FromNew, FromOld, ToOld, VERSIONS, out_of_step};
 use super::steps::reached;
 use crate::cache::{Clock, ClockReading, UnixNanos};
-use crate::store::Leader;
+use crate::store::CopySource;
 
 pub(super) struct NewSide<L> {
     pub link: L,
@@ -71,7 +71,7 @@ impl<L: ToOld> Read for NewSide<L> {
     }
 }
 
-impl<L: ToOld> Leader for &mut NewSide<L> {
+impl<L: ToOld> CopySource for &mut NewSide<L> {
     fn acknowledge(&mut self) -> io::Result<()> {
         reached("took-round");
         self.send(FromNew::CaughtUp(Default::default()))

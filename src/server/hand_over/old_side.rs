@@ -13,7 +13,7 @@ use super::link::{CHUNK_LEN, FromNew, FromOld, ToNew, VERSIONS, out_of_step};
 use super::steps::reached;
 use crate::cache::ClockReading;
 use crate::server::node::Node;
-use crate::store::{Follower, Standstill, Store};
+use crate::store::{CopyTarget, Standstill, Store};
 
 /// Callers wait this long for the new server at most, plus a few times what the round before took.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
@@ -111,7 +111,7 @@ impl<'a, L: ToNew> OldSide<'a, L> {
         }))?;
         reached("offered");
         self.expect(FromNew::Begin(Default::default()))?;
-        let standstill = store.feed(self, now)?;
+        let standstill = Standstill::reach(&store.files, self, now)?;
         reached("sent-last-round");
         Ok(standstill)
     }
@@ -136,7 +136,7 @@ impl<L: ToNew> Write for OldSide<'_, L> {
     }
 }
 
-impl<L: ToNew> Follower for &mut OldSide<'_, L> {
+impl<L: ToNew> CopyTarget for &mut OldSide<'_, L> {
     fn settle(&mut self) -> io::Result<()> {
         reached("sent-round");
         self.expect(FromNew::CaughtUp(Default::default()))

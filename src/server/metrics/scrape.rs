@@ -10,7 +10,7 @@ use super::calls::RpcMetrics;
 use crate::memory::{MemoryGuard, resident};
 use crate::server::announce::VERSION;
 use crate::server::net::Admission;
-use crate::store::{Stats, Store, Watchers};
+use crate::store::{Stats, Store};
 
 /// What a scrape reports on.
 pub(crate) struct Sources<'a> {
@@ -20,7 +20,7 @@ pub(crate) struct Sources<'a> {
     pub forwarding: bool,
     pub memory: Option<&'a MemoryGuard>,
     pub admission: &'a Admission,
-    pub watchers: &'a Watchers,
+    pub dropped_events: u64,
     pub calls: Option<&'a RpcMetrics>,
     /// `None` until the cache is restored, and once it has been handed over.
     pub store: Option<&'a Store>,
@@ -74,7 +74,7 @@ impl Scrape {
     }
 
     fn durability(&self, store: &Store) -> Result<()> {
-        let (saves, journal) = (store.save_status(), store.journal_status());
+        let (saves, journal) = (store.files.snapshots.status(), store.files.journal_status());
         self.counter("snapshots_total", "Snapshots saved.", saves.saves)?;
         self.counter("snapshot_failures_total", "Saves that failed.", saves.failures)?;
         self.gauge(
@@ -109,7 +109,7 @@ impl Scrape {
         self.counter("shed_entries_total", help, guard.shed_entries())
     }
 
-    fn load(&self, admission: &Admission, watchers: &Watchers) -> Result<()> {
+    fn load(&self, admission: &Admission, dropped: u64) -> Result<()> {
         let used =
             IntGaugeVec::new(Opts::new("limit_used", "Use of each overload limit."), &["limit"])?;
         let max = IntGaugeVec::new(Opts::new("limit_max", "Each overload limit."), &["limit"])?;
@@ -126,7 +126,6 @@ impl Scrape {
         self.0.register(Box::new(refusals))?;
         let help = "Streams and connections that were ended because their peer stalled.";
         self.counter("stalls_ended_total", help, admission.bytes.ended())?;
-        let dropped = watchers.dropped();
         self.counter("watch_dropped_events_total", "Events that slow watchers missed.", dropped)
     }
 }
@@ -148,7 +147,7 @@ pub(crate) fn render(sources: Sources<'_>) -> Result<String> {
     version.set(1.0);
     scrape.0.register(Box::new(version))?;
     scrape.memory(sources.memory)?;
-    scrape.load(sources.admission, sources.watchers)?;
+    scrape.load(sources.admission, sources.dropped_events)?;
     sources.calls.iter().try_for_each(|calls| calls.register(&scrape.0))?;
     if let Some(store) = sources.store {
         scrape.cache(store)?;

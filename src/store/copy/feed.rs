@@ -14,12 +14,11 @@ use tracing::{debug, info};
 use crate::cache::{ClockReading, Summary, Update};
 use crate::persist::into_io;
 use crate::persist::snapshot::{Header, RoundEnd, SnapshotEntry, Writer};
-use crate::store::data::{Dataset, Pause, Record};
-use crate::store::durability::JournalGuard;
-use crate::store::durable::Store;
+use crate::store::data::{Dataset, Live, Record};
+use crate::store::durability::{Files, Freeze};
 
-/// An update takes about as long as sending this many bytes more.
-const UPDATE_COST: u64 = 1 << 10;
+/// A round's *cost* is its bytes, and this much for each key, which takes about as long to look up.
+const KEY_COST: u64 = 1 << 10;
 /// A round of this cost takes a few milliseconds, so it can be the last.
 const SMALL_COST: u64 = 2 << 20;
 /// Callers are slowed by this much at first, and by twice as much whenever that does not help.
@@ -27,7 +26,7 @@ const FIRST_DELAY: Duration = Duration::from_millis(1);
 const LONGEST_DELAY: Duration = Duration::from_millis(32);
 
 /// Where the copy goes.
-pub(crate) trait Follower: Write {
+pub(crate) trait CopyTarget: Write {
     /// Waits until all that was written has been taken in.
     fn settle(&mut self) -> io::Result<()>;
 
@@ -40,12 +39,11 @@ pub(super) struct Fed<'a, F> {
     pub writer: Writer<F>,
     /// As the cache stands now.
     pub header: Header,
-    pub pause: Pause<'a>,
-    pub journal: JournalGuard<'a>,
+    pub freeze: Freeze<'a>,
 }
 
 struct Feed<'a> {
-    store: &'a Store,
+    live: &'a Live,
     dataset: Arc<Dataset>,
     /// One reading for all rounds, so that setting the date meanwhile changes no TTL.
     now: ClockReading,
@@ -69,72 +67,71 @@ struct Round {
 }
 
 /// `lock_saves` is asked between rounds, until it has taken the snapshots' lock.
-pub(super) fn feed<F: Follower>(
-    store: &Store,
-    follower: F,
+pub(super) fn feed<F: CopyTarget>(
+    files: &Files,
+    target: F,
     now: ClockReading,
     mut lock_saves: impl FnMut() -> bool,
 ) -> io::Result<Fed<'_, F>> {
-    let mut feed = Feed::start(store, now);
+    let mut feed = Feed::start(files, now);
     let (mut header, entries) = feed.dataset.capture(now);
-    let mut writer = Writer::begin(follower, &header, true, entries).map_err(into_io)?;
+    let mut writer = Writer::begin(target, &header, true, entries).map_err(into_io)?;
     let (mut previous, mut started) = (u64::MAX, Instant::now());
-    let mut cost = writer.len + header.entries * UPDATE_COST;
+    let mut cost = writer.len + header.entries * KEY_COST;
     loop {
         // So that little is left to sync while callers wait.
-        store.journal.sync()?;
+        files.journal.sync()?;
         writer.out.settle()?;
         let took = started.elapsed();
         debug!(cost, took_seconds = took.as_secs_f64(), "caught up");
         let has_lock = lock_saves();
         let can_end = has_lock && cost >= previous / 4 * 3 && !feed.slow_down(cost);
 
-        let (journal, budget) = (store.journal.lock(), 2 * cost.max(SMALL_COST));
+        let (freeze, most) = (files.freeze(), 2 * cost.max(SMALL_COST));
         // A clear, which has just let go of the journal, may have left much to send.
-        let changed = store.options.changed_keys.len() as u64;
-        let may_be_last = changed == 0 && has_lock || can_end && changed * UPDATE_COST <= budget;
-        let held = (store.gate.pause(), journal);
+        let changed = files.live.factory.changed_keys.len() as u64;
+        let may_be_last = changed == 0 && has_lock || can_end && changed * KEY_COST <= most;
         let cut = feed.cut()?;
-        let held = may_be_last.then_some(held);
+        let freeze = may_be_last.then_some(freeze);
         (previous, started) = (cost, Instant::now());
         let round = feed.look_up(cut);
         cost = round.cost;
-        if let Some((pause, journal)) = held.filter(|_| cost <= budget && round.left_over == 0) {
+        if let Some(freeze) = freeze.filter(|_| cost <= most && round.left_over == 0) {
             writer.out.expect_last_round(took);
             header.update(&round.summary);
             round.write(&mut writer, true)?;
-            return Ok(Fed { writer, header, pause, journal });
+            return Ok(Fed { writer, header, freeze });
         }
         round.write(&mut writer, false)?;
     }
 }
 
 impl<'a> Feed<'a> {
-    fn start(store: &'a Store, now: ClockReading) -> Self {
-        let (_journal, _pause) = (store.journal.lock(), store.gate.pause());
-        store.options.changed_keys.start();
-        let dataset = store.dataset();
-        Self { store, since: dataset.cache.raw().upcoming_stamp(), dataset, now }
+    fn start(files: &'a Files, now: ClockReading) -> Self {
+        let (_freeze, live) = (files.freeze(), &*files.live);
+        live.factory.changed_keys.start();
+        let dataset = live.dataset();
+        Self { live, since: dataset.cache.raw().upcoming_stamp(), dataset, now }
     }
 
     /// For rounds that have stopped shrinking. False if there is no need, or no more to be gained.
     fn slow_down(&self, cost: u64) -> bool {
-        let delay = FIRST_DELAY.max(2 * self.store.gate.delay());
+        let delay = FIRST_DELAY.max(2 * self.live.gate.delay());
         let helps = cost > SMALL_COST && delay <= LONGEST_DELAY;
         if helps {
             let delay_seconds = delay.as_secs_f64();
             info!(delay_seconds, "the copy is not catching up; slowing calls down until it has");
-            self.store.gate.set_delay(delay);
+            self.live.gate.set_delay(delay);
         }
         helps
     }
 
-    /// Nothing may be running.
+    /// The store must be frozen.
     fn cut(&self) -> io::Result<Cut<impl Iterator<Item = Record> + use<>>> {
-        if !Arc::ptr_eq(&self.dataset, &self.store.dataset()) {
+        if !Arc::ptr_eq(&self.dataset, &self.live.dataset()) {
             return Err(io::Error::other("a restore replaced the cache meanwhile; try again"));
         }
-        let (cache, keys) = (self.dataset.cache.raw(), self.store.options.changed_keys.take());
+        let (cache, keys) = (self.dataset.cache.raw(), self.live.factory.changed_keys.take());
         Ok(Cut { keys, stamp: cache.upcoming_stamp(), summary: cache.summarize() })
     }
 
@@ -144,7 +141,7 @@ impl<'a> Feed<'a> {
             let found = self.dataset.cache.raw().locate(key.key(), |record, ()| record.clone());
             let mut entry =
                 SnapshotEntry { key, value: (), expires_at: None, idle_until: None, hint: None };
-            round.cost += UPDATE_COST;
+            round.cost += KEY_COST;
             let Some((stamp, listed)) = found else {
                 round.updates.push((0, Update::Removed, entry));
                 continue;
@@ -171,7 +168,8 @@ impl Round {
     fn write(self, writer: &mut Writer<impl Write>, is_last: bool) -> io::Result<()> {
         let Self { mut updates, left_over, mut summary, .. } = self;
         updates.sort_unstable_by_key(|&(stamp, ..)| stamp);
-        // The copy may have those in a segment that they had left, and must push no other out.
+        // The copy still has the left-over entries in their old TinyLFU segments. Allowing for them
+        // keeps them from pushing other entries out of those.
         if let Some(policy) = &mut summary.policy {
             policy.window_len += left_over;
             policy.protected_len += left_over;
@@ -183,7 +181,7 @@ impl Round {
 
 impl Drop for Feed<'_> {
     fn drop(&mut self) {
-        self.store.options.changed_keys.stop();
-        self.store.gate.set_delay(Duration::ZERO);
+        self.live.factory.changed_keys.stop();
+        self.live.gate.set_delay(Duration::ZERO);
     }
 }

@@ -7,8 +7,11 @@
 //! | `feed` | the copy itself, in rounds that catch up |
 
 mod feed;
-mod hand_over;
+mod give;
 mod stop;
+mod take;
 
-pub(crate) use feed::Follower;
-pub(crate) use hand_over::{Files, Leader, Replica, Standstill};
+pub(crate) use feed::CopyTarget;
+pub(crate) use give::{FilesState, Standstill};
+pub(super) use stop::save_and_close;
+pub(crate) use take::{CopySource, Replica, arrive, settle_in};

@@ -132,6 +132,17 @@ impl Dataset {
         self.current(key, self.cache.raw().hash(key))
     }
 
+    /// How many of `ops` could find entries of `found_bytes` between them, as things stand.
+    pub fn count_until_found(&self, ops: &[Op], found_bytes: usize) -> usize {
+        let (mut found, mut largest_put) = (0, 0);
+        let is_enough = |op: &Op| {
+            found += self.peek(op.key()).map_or(0, |it| it.record.data_len()).max(largest_put);
+            largest_put = largest_put.max(op.stored_len().unwrap_or(0));
+            found >= found_bytes
+        };
+        ops.iter().position(is_enough).map_or(ops.len(), |last| last + 1)
+    }
+
     /// A copy of the records under `prefix`, most recently used first.
     pub fn list(&self, prefix: &str) -> SharedCopy<Listing<Record>> {
         let copy =

@@ -7,53 +7,78 @@
 
 use std::io;
 
-use super::journal_writer::JournalGuard;
+use super::files::Files;
+use super::journal_writer::{JournalGuard, resize_change};
 use super::plan::{Plan, plan};
-use super::space::{Demand, Room};
-use super::upkeep::Upkeep;
-use crate::store::data::{ChangedKeys, Dataset, Op, Outcomes, apply_planned, run};
+use super::space::{Demand, disk_is_full};
+use super::upkeep::with_journal;
+use crate::cache::LimitChange;
+use crate::persist::journal::Change;
+use crate::store::data::{Dataset, KeyFilter, Op, Outcomes, apply_planned, run};
 use crate::store::error::StoreError;
 
 /// If the journal cannot be written, the writes fail and the reads among them still run.
-pub(crate) fn commit(
-    upkeep: &Upkeep<'_>,
-    changed_keys: &ChangedKeys,
-    ops: &[Op],
-) -> Result<Outcomes, StoreError> {
+pub(crate) fn commit(files: &Files, ops: &[Op]) -> Result<Outcomes, StoreError> {
+    let (live, changed_keys) = (&files.live, &files.live.factory.changed_keys);
     let demand = {
-        let dataset = upkeep.dataset.load();
+        let dataset = live.borrow_dataset();
         let mut tally = dataset.traffic.tally();
         ops.iter().for_each(|op| tally.note(op.key(), op.is_write()));
         Demand::of(&dataset, ops)
     };
     let mut outcomes = Vec::with_capacity(ops.len());
-    let written = upkeep.write(demand, |journal, room| {
+    let written = with_journal(files, demand, |journal, space| {
         changed_keys.note_all(ops);
-        // Loaded under the journal's lock, so that no restore replaces it meanwhile.
-        let dataset = upkeep.dataset.load();
-        while let Some(admitted) = ops[outcomes.len()..].iter().position(|op| !room.admits(op)) {
+        // Taken under the journal's lock, so that no restore replaces it meanwhile.
+        let dataset = live.borrow_dataset();
+        while let Some(admitted) = ops[outcomes.len()..].iter().position(|op| !space.admits(op)) {
             write_ahead(journal, &dataset, &ops[..outcomes.len() + admitted], &mut outcomes)?;
-            upkeep.journal.health.note_refusal(&Room::refusal());
-            outcomes.push(Err(StoreError::journal(Room::refusal())));
+            files.health.note_refusal(&disk_is_full());
+            outcomes.push(Err(StoreError::journal(disk_is_full())));
         }
         write_ahead(journal, &dataset, ops, &mut outcomes)
     });
     if let Err(error) = written {
-        // The reads change the order, so a copy must not miss them either.
-        let _journal = upkeep.journal.lock();
-        if let Err(closed) = upkeep.gate.check_open() {
+        // The reads change the order, so they must not run during a freeze either.
+        let _journal = files.journal.lock();
+        if let Err(closed) = live.gate.check_open() {
             if outcomes.is_empty() {
                 return Err(closed);
             }
             outcomes.resize_with(ops.len(), || Err(closed.clone()));
         }
         changed_keys.note_all(&ops[outcomes.len()..]);
-        let dataset = upkeep.dataset.load();
+        let dataset = live.borrow_dataset();
         for (op, hash) in dataset.with_hashes(&ops[outcomes.len()..]) {
             outcomes.push(if op.is_write() { Err(error.clone()) } else { run(&dataset, op, hash) });
         }
     }
     Ok(outcomes)
+}
+
+/// Returns how many entries were removed.
+pub(crate) fn commit_clear(files: &Files, filter: &KeyFilter) -> Result<usize, StoreError> {
+    let (slot_count, slots) =
+        filter.slots.clone().map_or((0, Vec::new()), |(count, slots)| (count.get(), slots));
+    let change = Change::Clear { prefix: &filter.prefix, slot_count, slots };
+    with_journal(files, Demand::default(), |journal, _| {
+        journal.append_one(&change)?;
+        Ok(files.live.dataset().clear(filter))
+    })
+}
+
+/// Returns how many entries were evicted.
+pub(crate) fn commit_resize(files: &Files, change: LimitChange) -> Result<usize, StoreError> {
+    change.check()?;
+    let dataset = with_journal(files, Demand::default(), |journal, _| {
+        let dataset = files.live.dataset();
+        journal.append_one(&resize_change(dataset.target_limits().changed(change)))?;
+        dataset.cache.raw().set_target_limits(change);
+        files.live.factory.note_resize(change);
+        Ok(dataset)
+    })?;
+    // Evictions need no place in the journal's order, so writes go on during a large shrink.
+    Ok(dataset.cache.raw().shrink_to_target())
 }
 
 /// Runs the operations that have no outcome yet. After an error, some still have none.

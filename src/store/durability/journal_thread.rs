@@ -7,9 +7,10 @@ use std::thread;
 
 use tokio::sync::oneshot;
 
+use super::commit::commit;
+use super::files::Files;
 use super::space::Demand;
 use crate::store::data::{Op, Outcomes};
-use crate::store::durable::Store;
 use crate::store::error::StoreError;
 
 /// A group stops growing at about this many bytes.
@@ -36,11 +37,11 @@ impl Drop for WakeOnDrop {
 }
 
 impl JournalThread {
-    pub fn spawn(store: Arc<Store>) -> io::Result<Self> {
+    pub fn spawn(files: Arc<Files>) -> io::Result<Self> {
         let (jobs, queue) = mpsc::channel();
         let thread = thread::Builder::new()
             .name("warmcache-journal".into())
-            .spawn(move || run(&store, &queue))?;
+            .spawn(move || run(&files, &queue))?;
         Ok(Self { jobs, thread: WakeOnDrop(thread.thread().clone()) })
     }
 
@@ -57,7 +58,7 @@ impl JournalThread {
     }
 }
 
-fn run(store: &Store, jobs: &mpsc::Receiver<Job>) {
+fn run(files: &Files, jobs: &mpsc::Receiver<Job>) {
     let mut held_over = None;
     loop {
         let first = match held_over.take().map_or_else(|| jobs.try_recv(), Ok) {
@@ -69,9 +70,9 @@ fn run(store: &Store, jobs: &mpsc::Receiver<Job>) {
             }
         };
         let (mut ops, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
-        let allowance = store.journal_allowance();
+        let allowance = files.allowance.get();
         for mut job in std::iter::once(first).chain(jobs.try_iter()) {
-            bytes += Demand::of(&store.dataset(), &job.ops).bytes;
+            bytes += Demand::of(&files.live.borrow_dataset(), &job.ops).bytes;
             // A group is refused as one if it does not fit, so jobs share only space that is there.
             if bytes > allowance && !waiting.is_empty() {
                 held_over = Some(job);
@@ -83,7 +84,7 @@ fn run(store: &Store, jobs: &mpsc::Receiver<Job>) {
                 break;
             }
         }
-        let mut outcomes = store.execute(ops).map(Vec::into_iter);
+        let mut outcomes = commit(files, &ops).map(Vec::into_iter);
         for (count, reply) in waiting {
             let own = outcomes.as_mut().map(|all| all.take(count).collect());
             let _ = reply.send(own.map_err(|error| error.clone()));

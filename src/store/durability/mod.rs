@@ -16,24 +16,30 @@
 
 mod age;
 mod commit;
+mod files;
+mod inspector;
 mod journal_health;
 mod journal_thread;
 mod journal_writer;
 mod plan;
 mod recovery;
+mod restore;
+mod save;
 mod snapshots;
 mod space;
 mod upkeep;
 
-pub(super) use age::warn_if_from_the_future;
-pub(super) use commit::commit;
-pub(super) use journal_health::JournalStatus;
-pub(crate) use journal_thread::JournalThread;
-pub(super) use journal_writer::{JournalGuard, JournalWriter, resize_change};
+pub(super) use commit::{commit, commit_clear, commit_resize};
+pub(super) use files::{Files, Freeze};
+pub(super) use journal_thread::JournalThread;
+pub(super) use journal_writer::JournalWriter;
 #[cfg(test)]
 pub(super) use plan::plan;
-pub(super) use recovery::{Recovered, recover};
+pub(super) use recovery::recover;
+pub(crate) use restore::fill_from;
+pub(super) use restore::{install_unsaved, restore_named, restore_sent};
+pub(super) use save::{Saving, publish_caught_up};
 pub(crate) use snapshots::SnapshotInfo;
-pub(super) use snapshots::{SaveGuard, SaveState, SaveStatus, Snapshots};
-pub(super) use space::Demand;
-pub(super) use upkeep::Upkeep;
+pub(super) use snapshots::{SaveState, Snapshots};
+pub(crate) use upkeep::check_files;
+pub(super) use upkeep::{start_journal, with_journal};

@@ -3,6 +3,7 @@
 
 use std::io;
 use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use crate::store::data::{Dataset, Op};
 
@@ -16,21 +17,39 @@ const TIGHT_ALLOWANCE: u64 = 64 << 10;
 
 /// Which writes there is space for.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Room {
-    None,
+pub(crate) enum SpaceFor {
+    Nothing,
     Removals,
     All,
 }
 
-impl Room {
+impl SpaceFor {
     pub fn admits(self, op: &Op) -> bool {
         let needed = if matches!(op, Op::Remove { .. }) { Self::Removals } else { Self::All };
         !op.is_write() || self >= needed
     }
+}
 
-    pub fn refusal() -> io::Error {
-        let message = "the disk is full; free some of it, or clear or shrink the cache";
-        io::Error::new(io::ErrorKind::StorageFull, message)
+pub(super) fn disk_is_full() -> io::Error {
+    let message = "the disk is full; free some of it, or clear or shrink the cache";
+    io::Error::new(io::ErrorKind::StorageFull, message)
+}
+
+/// The bytes that can be appended before the free space needs another look.
+#[derive(Default)]
+pub(super) struct Allowance(AtomicI64);
+
+impl Allowance {
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed).max(0) as u64
+    }
+
+    pub fn set(&self, bytes: u64) {
+        self.0.store(bytes as i64, Relaxed);
+    }
+
+    pub fn spend(&self, bytes: u64) {
+        self.0.fetch_sub(bytes as i64, Relaxed);
     }
 }
 
@@ -60,13 +79,14 @@ impl Demand {
     }
 }
 
-/// Whether a new segment would come out of the reserves. Starts and saves that fail would use them up.
+/// Whether a new segment would come out of the reserves. None is made then, since each start or
+/// failed save would take a little more of them.
 pub(super) fn is_in_reserve(free: u64) -> bool {
     free < PUT_RESERVE
 }
 
-/// All in bytes.
-pub(super) struct Budget {
+/// The disk as it stands before a write, in bytes.
+pub(super) struct DiskSpace {
     pub free: u64,
     /// With what retiring older files would free.
     pub obtainable: u64,
@@ -77,21 +97,22 @@ pub(super) struct Budget {
     pub journal: u64,
 }
 
-impl Budget {
-    pub fn room(&self) -> Room {
+impl DiskSpace {
+    pub fn space_for(&self) -> SpaceFor {
         if self.free >= self.demand.bytes + PUT_RESERVE {
-            Room::All
+            SpaceFor::All
         } else if self.free >= self.demand.removal_bytes + REMOVE_RESERVE {
-            Room::Removals
+            SpaceFor::Removals
         } else {
-            Room::None
+            SpaceFor::Nothing
         }
     }
 
-    /// Not for a write that is too large either way.
+    /// Whether to remove older files. That is not done for a write that would still not fit.
     pub fn calls_for_retiring(&self) -> bool {
         is_in_reserve(self.free)
-            || self.room() < Room::All && self.obtainable >= self.demand.bytes + PUT_RESERVE
+            || self.space_for() < SpaceFor::All
+                && self.obtainable >= self.demand.bytes + PUT_RESERVE
     }
 
     /// Whether this may be the last chance for a save, and one would replace a fair amount.

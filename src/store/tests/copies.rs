@@ -10,10 +10,10 @@ use rand::prelude::*;
 use crate::cache::{LimitChange, Policy};
 use crate::persist::disk::SimulatedDisk;
 use crate::persist::snapshot::Reader;
-use crate::store::copy::{Follower, Leader, Replica};
-use crate::store::data::{KeyFilter, Op, Record};
-use crate::store::durable::Store;
+use crate::store::copy::{CopySource, CopyTarget, Replica, Standstill, arrive, settle_in};
+use crate::store::data::{Factory, KeyFilter, Op, Record};
 use crate::store::error::StoreError;
+use crate::store::handle::Store;
 use crate::store::options::{JournalMode, Options};
 use crate::store::test_support::{open, options, put, remove};
 
@@ -43,7 +43,7 @@ impl<F: FnMut(usize)> Write for Recorder<F> {
     }
 }
 
-impl<F: FnMut(usize)> Follower for &mut Recorder<F> {
+impl<F: FnMut(usize)> CopyTarget for &mut Recorder<F> {
     fn settle(&mut self) -> io::Result<()> {
         self.rounds += 1;
         Ok(())
@@ -58,7 +58,7 @@ fn recorder<F: FnMut(usize)>(traffic: F) -> Recorder<F> {
     Recorder { bytes: Vec::new(), traffic, rounds: 0, is_last: false, last_len: 0 }
 }
 
-impl Leader for &[u8] {
+impl CopySource for &[u8] {
     fn acknowledge(&mut self) -> io::Result<()> {
         Ok(())
     }
@@ -72,10 +72,11 @@ fn take_over(
     traffic: impl FnMut(usize),
 ) -> Store {
     let (mut recorder, now) = (recorder(traffic), options.clock.reading());
-    let mut standstill = old.feed(&mut recorder, now).unwrap();
-    let replica = Replica::follow(&recorder.bytes[..], options, now).unwrap();
+    let mut standstill = Standstill::reach(&old.files, &mut recorder, now).unwrap();
+    let replica =
+        Replica::follow(&recorder.bytes[..], Factory::new(options.clone(), None), now).unwrap();
     let files = standstill.files().unwrap().0;
-    let new = Store::inherit(replica, Arc::new(disk.clone()), files, options.clone()).unwrap();
+    let new = Store::new(replica.inherit(Arc::new(disk.clone()), files).unwrap());
     standstill.release();
     new
 }
@@ -93,15 +94,15 @@ fn random_traffic(store: &Store, random: &mut StdRng, count: usize) {
             0..2 => store.clear(&KeyFilter { prefix: key[..1].into(), slots: None }).map(drop),
             2..5 => store.resize(LimitChange { max_capacity, max_weight: None }).map(drop),
             5..15 => {
-                store.options.clock.advance(Duration::from_secs(1));
+                store.dataset().clock().advance(Duration::from_secs(1));
                 Ok(())
             }
-            15..60 => store.execute(vec![remove(&key)]).map(drop),
-            60..160 => store.execute(vec![Op::SetTtl { key, ttl }]).map(drop),
+            15..60 => store.execute_now(vec![remove(&key)]).map(drop),
+            60..160 => store.execute_now(vec![Op::SetTtl { key, ttl }]).map(drop),
             160..560 => store
-                .execute(vec![Op::Put { record, ttl, keep_ttl: false, condition: None }])
+                .execute_now(vec![Op::Put { record, ttl, keep_ttl: false, condition: None }])
                 .map(drop),
-            _ => store.execute(vec![Op::Get { key, options: None }]).map(drop),
+            _ => store.execute_now(vec![Op::Get { key, options: None }]).map(drop),
         };
     }
 }
@@ -120,11 +121,10 @@ fn a_copy_has_the_entries_order_deadlines_and_segments_of_the_original() {
     let mut most_rounds = 0;
     for seed in 0..120 {
         let (mut random, disk) = (StdRng::seed_from_u64(seed), SimulatedDisk::default());
-        let mut options = options(MODES[seed as usize % 3]);
+        let options = options(MODES[seed as usize % 3]);
         let policy = Some([Policy::Lru, Policy::TinyLfu][seed as usize % 2]);
         let old = open(&disk, &Options { policy, ..options.clone() }).unwrap();
         random_traffic(&old, &mut random, 1500);
-        options.changed_keys = Arc::default();
         let new = take_over(&old, &disk, &options, |round| {
             most_rounds = round.max(most_rounds);
             random_traffic(&old, &mut random, 40 >> round.min(4));
@@ -132,7 +132,7 @@ fn a_copy_has_the_entries_order_deadlines_and_segments_of_the_original() {
             old.dataset().cache.reclaim_expired();
         });
         assert_eq!(state(&new), state(&old), "seed {seed}");
-        assert!(matches!(old.execute(vec![put("late", "1")]), Err(StoreError::Closed)));
+        assert!(matches!(old.execute_now(vec![put("late", "1")]), Err(StoreError::Closed)));
         assert!(matches!(old.save(), Err(StoreError::Closed)));
     }
     assert!(most_rounds > 1, "no copy took several rounds");
@@ -155,7 +155,7 @@ fn the_order_stays_exact_while_other_threads_use_the_cache() {
                         } else {
                             Op::Get { key, options: None }
                         };
-                        let _ = old.execute(vec![op]);
+                        let _ = old.execute_now(vec![op]);
                     }
                 });
             }
@@ -190,11 +190,14 @@ fn callers_are_slowed_only_while_large_rounds_do_not_shrink() {
     let (old, mut delays) = (open(&disk, &options).unwrap(), Vec::new());
     old.run([put("large", &"1".repeat(3 << 20))]);
     take_over(&old, &disk, &options, |_| {
-        delays.push(old.delay().as_millis());
+        delays.push(old.files.live.gate.delay().as_millis());
         old.run([Op::Get { key: "large".into(), options: None }]);
     });
     delays.dedup();
-    assert_eq!((delays, old.delay()), (vec![0, 1, 2, 4, 8, 16, 32], Duration::ZERO));
+    assert_eq!(
+        (delays, old.files.live.gate.delay()),
+        (vec![0, 1, 2, 4, 8, 16, 32], Duration::ZERO)
+    );
 }
 
 #[test]
@@ -209,7 +212,7 @@ fn a_few_large_values_are_not_left_for_the_last_round() {
                 .map(|key| Op::Get { key: key.to_string(), options: None });
             store.run(read.chain([put("small", "1")]));
         });
-        drop(store.feed(&mut recorder, options.clock.reading()).unwrap());
+        drop(Standstill::reach(&store.files, &mut recorder, options.clock.reading()).unwrap());
         assert!(recorder.last_len < 1 << 20, "{} after round {burst_in}", recorder.last_len);
     }
 }
@@ -221,7 +224,7 @@ fn files_that_are_behind_stay_known_as_such_until_a_save() {
     let first = open(&disk, &off).unwrap();
     assert!(first.run([put("a", "old")]) && first.save().is_ok() && first.run([put("a", "new")]));
     let second = take_over(&first, &disk, &fsync, |_| ());
-    take_over(&second, &disk, &fsync, |_| ()).settle_in();
+    settle_in(&take_over(&second, &disk, &fsync, |_| ()).files);
     assert_eq!(open(&disk.after_kill(), &fsync).unwrap().contents(), ["a=new"]);
 }
 
@@ -231,7 +234,8 @@ fn a_restore_during_the_copy_fails_it_and_the_store_serves_on() {
     let store = open(&disk, &options).unwrap();
     store.save().unwrap();
     let mut recorder = recorder(|_| _ = store.restore("").unwrap());
-    let error = store.feed(&mut recorder, options.clock.reading()).err().unwrap();
+    let error =
+        Standstill::reach(&store.files, &mut recorder, options.clock.reading()).err().unwrap();
     assert!(error.to_string().contains("a restore replaced the cache"), "{error}");
     assert!(store.run([put("a", "1")]) && store.save().is_ok());
 }
@@ -265,7 +269,7 @@ fn the_durability_table_holds_across_a_take_over_between_any_two_modes() {
             );
         };
         check(from != JournalMode::Off, "at once");
-        new.settle_in();
+        settle_in(&new.files);
         check(from != JournalMode::Off || to != JournalMode::Off, "once settled");
     }
 }
@@ -275,10 +279,10 @@ fn a_copy_from_another_machine_is_on_the_disk_when_it_has_arrived() {
     let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Fsync));
     let (old, now) = (open(&SimulatedDisk::default(), &options).unwrap(), options.clock.reading());
     let mut recorder = recorder(|round| random_traffic(&old, &mut random, 300 >> round.min(5)));
-    old.feed(&mut recorder, now).unwrap().close();
+    Standstill::reach(&old.files, &mut recorder, now).unwrap().close();
     let (bytes, disk) = (recorder.bytes, SimulatedDisk::default());
     let new = open(&disk, &options).unwrap();
-    new.arrive(&bytes[..], now).unwrap();
+    arrive(&new.files, &bytes[..], now).unwrap();
     assert_eq!(state(&new), state(&old));
     assert!(new.run([put("a", "1")]));
     assert_eq!(state(&open(&disk.after_power_loss(&mut random), &options).unwrap()), state(&new));
@@ -299,7 +303,7 @@ fn stop_under_traffic(seed: u64, disk: &SimulatedDisk, options: &Options) -> (Ve
         }
     });
     store.stop().unwrap();
-    (disk.bytes(&store.save_status().last.as_ref().unwrap().name), store)
+    (disk.bytes(&store.files.snapshots.status().last.as_ref().unwrap().name), store)
 }
 
 #[test]
@@ -320,7 +324,7 @@ fn a_stop_without_traffic_writes_the_format_that_every_release_reads() {
     let (disk, options) = (SimulatedDisk::default(), options(JournalMode::Write));
     let store = open(&disk, &options).unwrap();
     assert!(store.run([put("a", "1")]) && store.stop().is_ok());
-    let bytes = disk.bytes(&store.save_status().last.as_ref().unwrap().name);
+    let bytes = disk.bytes(&store.files.snapshots.status().last.as_ref().unwrap().name);
     let reader = Reader::open(&bytes[..]).unwrap();
     assert_eq!(reader.version(), 1);
     reader.check_blocks().unwrap();

@@ -9,7 +9,7 @@ use rand::prelude::*;
 use crate::cache::{LimitChange, Limits};
 use crate::persist::disk::SimulatedDisk;
 use crate::store::data::{Condition, KeyFilter, Op};
-use crate::store::durable::Store;
+use crate::store::handle::Store;
 use crate::store::options::{JournalMode, Options};
 use crate::store::test_support::{open, options, put, remove};
 
@@ -44,8 +44,15 @@ const STEPS: [fn(&Store) -> bool; 21] = [
     |it| it.run([Op::Remove { key: "c".into(), condition: Some(Condition::Present) }]),
     |it| it.clear(&KeyFilter { prefix: "x/".into(), slots: None }).is_ok(),
     |it| it.run([put("d", "1")]),
-    |it| it.sync_journal().is_ok(),
-    |it| it.list_snapshots().unwrap().pop().is_some_and(|oldest| it.restore(&oldest.name).is_ok()),
+    |it| it.files.journal.sync().is_ok(),
+    |it| {
+        it.files
+            .snapshots
+            .list()
+            .unwrap()
+            .pop()
+            .is_some_and(|oldest| it.restore(&oldest.name).is_ok())
+    },
     |it| it.run([put("e", "1")]),
     |it| it.save().is_ok(),
     |it| it.clear(&KeyFilter::default()).is_ok(),
@@ -53,7 +60,7 @@ const STEPS: [fn(&Store) -> bool; 21] = [
     |it| it.save().is_ok(),
     |it| it.run([put("f", "2")]),
     |it| it.resize(LimitChange { max_capacity: Some(1), max_weight: None }).is_ok(),
-    |it| it.sync_journal().is_ok(),
+    |it| it.files.journal.sync().is_ok(),
     |it| it.run([put("f", "3")]),
 ];
 
@@ -88,7 +95,7 @@ fn sweep(mode: JournalMode, length: u64) {
         let mut since_sync = vec![state(&store)];
         for (index, step) in STEPS.into_iter().enumerate() {
             let (before, if_applied) = (state(&store), state_if_it_succeeds(&disk, &options, step));
-            let (saves, done) = (store.save_status().saves, step(&store));
+            let (saves, done) = (store.files.snapshots.status().saves, step(&store));
             if !done {
                 assert_eq!(state(&store), before, "refused step {index} changed something");
                 in_doubt.extend((length > 1).then_some(if_applied));
@@ -97,7 +104,7 @@ fn sweep(mode: JournalMode, length: u64) {
             }
             if mode == JournalMode::Fsync {
                 since_sync.clear();
-            } else if store.save_status().saves > saves {
+            } else if store.files.snapshots.status().saves > saves {
                 since_sync = vec![before];
             }
             since_sync.push(state(&store));
@@ -167,8 +174,8 @@ fn in_write_mode_a_loss_of_power_costs_only_what_came_after_the_last_sync() {
             }
             5..10 => {
                 options.clock.advance(Duration::from_secs(1));
-                assert_eq!(store.journal_sync_is_due(), count > synced);
-                synced = store.sync_journal().map(|()| count).unwrap();
+                assert_eq!(store.files.journal.sync_is_due(), count > synced);
+                synced = store.files.journal.sync().map(|()| count).unwrap();
             }
             _ => count += usize::from(store.run([put(&count.to_string(), "1")])),
         }
@@ -221,8 +228,8 @@ fn a_failed_sync_of_acknowledged_changes_is_made_good_by_a_snapshot() {
     let store = open(&disk, &options).unwrap();
     store.run([put("a", &"1".repeat(100))]);
     disk.fail(disk.operations()..disk.operations() + 1);
-    assert!(store.sync_journal().is_err() && store.sync_journal().is_err());
-    assert!(store.run([put("b", "1")]) && store.sync_journal().is_ok());
+    assert!(store.files.journal.sync().is_err() && store.files.journal.sync().is_err());
+    assert!(store.run([put("b", "1")]) && store.files.journal.sync().is_ok());
     let restarted = open(&disk.after_power_loss(&mut random), &options).unwrap();
     assert_eq!(restarted.contents(), store.contents());
 }
@@ -293,8 +300,8 @@ fn without_a_journal_a_failed_save_keeps_the_earlier_snapshot() {
         assert!(store.run([put("a", "1")]) && store.save().is_ok() && store.run([put("a", "2")]));
         disk.fail(disk.operations() + offset..u64::MAX);
         let saved = store.save().is_ok();
-        assert_eq!(store.save_status().error.is_none(), saved);
-        assert_eq!(store.has_unsaved_changes(), !saved);
+        assert_eq!(store.files.snapshots.status().error.is_none(), saved);
+        assert_eq!(store.files.have_unsaved_changes(), !saved);
         for _ in 0..8 {
             let crashed = disk.after_power_loss(&mut random);
             let contents = open(&crashed, &options).unwrap().contents();

@@ -13,7 +13,7 @@ use crate::store::data::{
     Op, Outcome, Record, counter_value,
 };
 use crate::store::durability::plan;
-use crate::store::durable::Store;
+use crate::store::handle::Store;
 use crate::store::options::JournalMode;
 use crate::store::test_support::{open, options, put, remove};
 
@@ -30,7 +30,7 @@ fn fill_op(key: &str, value: &str, token: LeaseToken) -> Op {
 }
 
 fn fill(store: &Store, key: &str, value: &str, token: LeaseToken) -> bool {
-    store.execute(vec![fill_op(key, value, token)]).unwrap().remove(0).unwrap().applied
+    store.execute_now(vec![fill_op(key, value, token)]).unwrap().remove(0).unwrap().applied
 }
 
 #[test]
@@ -91,7 +91,7 @@ fn concurrent_increments_each_get_their_own_number() {
         let store = store(mode);
         let count = || {
             let op = Op::Increment { key: "n".into(), delta: 1, ttl: None };
-            let outcomes = (0..500).flat_map(|_| store.execute(vec![op.clone(); 10]).unwrap());
+            let outcomes = (0..500).flat_map(|_| store.execute_now(vec![op.clone(); 10]).unwrap());
             let value = |it: Outcome| counter_value(&it.found.unwrap().record);
             outcomes.map(|outcome| value(outcome.unwrap()).unwrap()).collect::<Vec<_>>()
         };
@@ -126,7 +126,7 @@ fn a_lease_leaves_no_trace_and_its_token_is_not_taken_after_a_restart() {
     let before = disk.operations();
     let token = store.lease("k", MINUTE).unwrap();
     assert_eq!(disk.operations(), before);
-    assert!(store.contents().is_empty() && !store.has_unsaved_changes());
+    assert!(store.contents().is_empty() && !store.files.have_unsaved_changes());
     let store = open(&disk.after_kill(), &options).unwrap();
     let later = store.lease("k", MINUTE).unwrap();
     assert!(!fill(&store, "k", "old", token) && fill(&store, "k", "new", later));
@@ -182,7 +182,7 @@ fn a_crash_takes_a_sliding_expiry_back_to_the_last_write_or_snapshot() {
     assert_eq!(after_crash(), 2 * MINUTE);
     store.save().unwrap();
     extend(3);
-    assert!(store.has_unsaved_changes());
+    assert!(store.files.have_unsaved_changes());
     store.save().unwrap();
     extend(4);
     assert_eq!(after_crash(), 3 * MINUTE);

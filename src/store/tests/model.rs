@@ -9,7 +9,7 @@ use rand::prelude::*;
 use crate::cache::{LimitChange, Limits, Policy};
 use crate::persist::disk::SimulatedDisk;
 use crate::store::data::{Condition, GetOptions, KeyFilter, LeaseAnswer, Op, Outcome, Record};
-use crate::store::durable::Store;
+use crate::store::handle::Store;
 use crate::store::options::{JournalMode, Options};
 use crate::store::test_support::{open, options, put};
 
@@ -243,7 +243,7 @@ fn run(
         let len = random.random_range(1..16);
         let ops: Vec<_> = (0..len).map(|_| random_op(&mut random, traffic, &model)).collect();
         let expected = ops.iter().map(|op| model.run(op)).collect();
-        let answers = store.execute(ops).unwrap().into_iter().map(answer).collect();
+        let answers = store.execute_now(ops).unwrap().into_iter().map(answer).collect();
         check(&disk, &store, &model, (answers, expected));
     }
 }
@@ -277,7 +277,7 @@ fn under_tinylfu_a_condition_sees_what_a_read_just_saw() {
                 Op::Put { record, ttl: None, keep_ttl: false, condition: Some(Condition::Absent) },
             ]
         };
-        let outcomes = store.execute((0..500).flat_map(|_| pair()).collect()).unwrap();
+        let outcomes = store.execute_now((0..500).flat_map(|_| pair()).collect()).unwrap();
         let answers: Vec<_> = outcomes.into_iter().map(|it| answer(it).unwrap()).collect();
         assert!(answers.chunks(2).all(|pair| pair[0].1.is_none() == pair[1].0));
     }
@@ -315,7 +315,7 @@ fn a_key_that_expires_during_the_append_meets_no_condition() {
             store.run([put("a", "old")]);
             let (dataset, deadline) = (store.dataset(), options.clock.deadline(Some(ttl)));
             dataset.cache.raw().set_deadline(dataset.cache.raw().hash("a"), "a", deadline);
-            let outcomes = store.execute(vec![
+            let outcomes = store.execute_now(vec![
                 Op::Get { key: "a".into(), options: None },
                 write,
                 put("b", "1"),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::cache::LimitChange;
 use crate::persist::disk::{Disk, SimulatedDisk};
 use crate::store::data::{Condition, Op, Record};
-use crate::store::durable::Store;
+use crate::store::handle::Store;
 use crate::store::options::JournalMode;
 use crate::store::test_support::{open, options, put, remove};
 
@@ -67,7 +67,7 @@ fn a_hole_costs_the_latest_changes_if_it_was_never_synced_and_is_damage_if_it_wa
         let hole = disk.bytes(segment).len();
         (0..10).for_each(|_| _ = store.run([put("b", "1")]));
         if is_synced {
-            store.sync_journal().unwrap();
+            store.files.journal.sync().unwrap();
         }
         disk.edit(segment, |bytes| bytes[hole..hole + 100].fill(0));
         let expected: &[_] = if is_synced { &[] } else { &["a=1", "saved=1"] };
@@ -160,9 +160,9 @@ fn falling_back_to_an_older_snapshot_replays_everything_since() {
 fn a_large_journal_asks_for_a_snapshot_and_snapshots_retire_segments() {
     let (disk, store) = journalled();
     for round in 0..5 {
-        assert!(!store.journal_is_large());
+        assert!(!store.files.journal_is_large());
         (0..100).for_each(|_| _ = store.run([put("a", &round.to_string())]));
-        assert!(store.journal_is_large());
+        assert!(store.files.journal_is_large());
         store.save().unwrap();
     }
     let kept = [
@@ -256,11 +256,11 @@ fn a_read_that_changes_the_order_is_an_unsaved_change() {
     let (disk, store) = journalled();
     store.run([put("a", "1"), put("b", "1")]);
     store.save().unwrap();
-    assert!(!restart(&disk).1.has_unsaved_changes());
+    assert!(!restart(&disk).1.files.have_unsaved_changes());
     store.run([Op::Peek { key: "a".into() }, Op::Get { key: "missing".into(), options: None }]);
-    assert!(!store.has_unsaved_changes());
+    assert!(!store.files.have_unsaved_changes());
     store.run([Op::Get { key: "a".into(), options: None }]);
-    assert!(store.has_unsaved_changes());
+    assert!(store.files.have_unsaved_changes());
 }
 
 #[test]
@@ -269,7 +269,7 @@ fn a_save_settles_a_large_journal_that_is_now_turned_off() {
     (0..100).for_each(|_| _ = store.run([put("a", "1")]));
     let store = open(&disk.after_kill(), &options(JournalMode::Off)).unwrap();
     store.save().unwrap();
-    assert!(!store.journal_is_large());
+    assert!(!store.files.journal_is_large());
 }
 
 #[test]

@@ -37,7 +37,7 @@ fn spawn<T: Send + 'static>(
     let permit = node.admission.listings.take()?;
     let (chunks, received) = mpsc::channel(1);
     // Under a memory limit it lets go of those by itself.
-    let estimate = node.memory.is_none().then(|| kept_alive(node, &store.dataset()));
+    let estimate = node.memory.is_none().then(|| kept_alive(&store));
     let producer = tokio::task::spawn_blocking(move || {
         let (_permit, dataset) = (permit, store.dataset());
         produce(&store, dataset, Sink(chunks))
@@ -61,8 +61,8 @@ fn spawn<T: Send + 'static>(
 }
 
 /// A copy shares its entries with the cache, so it keeps alive only those that have left since.
-fn kept_alive(node: &Node, dataset: &Dataset) -> Estimate {
-    let (entries, removed) = (dataset.used_bytes(), node.watchers.tally());
+fn kept_alive(store: &Store) -> Estimate {
+    let (entries, removed) = (store.dataset().used_bytes(), store.watchers().tally());
     Arc::new(move || removed.bytes().min(entries))
 }
 

@@ -146,7 +146,8 @@ impl AdminService for Admin {
         &self,
         _: Request<proto::ListSnapshotsRequest>,
     ) -> Reply<proto::ListSnapshotsResponse> {
-        let snapshots = self.node.blocking(Store::list_snapshots).await?.into_iter().map(snapshot);
+        let snapshots = self.node.blocking(|store| store.files.snapshots.list()).await?;
+        let snapshots = snapshots.into_iter().map(snapshot);
         Ok(Response::new(proto::ListSnapshotsResponse { snapshots: snapshots.collect() }))
     }
 

@@ -14,7 +14,8 @@ const DEFAULT_HOT_KEYS: u32 = 10;
 
 pub(super) fn stats(node: &Node) -> Result<proto::GetStatsResponse, Status> {
     let store = node.store()?;
-    let (dataset, saves, journal) = (store.dataset(), store.save_status(), store.journal_status());
+    let (dataset, saves, journal) =
+        (store.dataset(), store.files.snapshots.status(), store.files.journal_status());
     let (Stats { counters, null_hits, writes }, limits) = (dataset.stats(), dataset.limits());
     let (nearest_limit, fullness) = dataset.fullness();
     Ok(proto::GetStatsResponse {

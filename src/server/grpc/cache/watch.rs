@@ -47,7 +47,7 @@ async fn send_events(node: &Node, call: &mut Call<'_>, mut request: Message) -> 
     drop(request);
     requests::check_prefix(&prefix)?;
     let _permit = node.admission.watchers.take()?;
-    let subscription = Arc::new(node.watchers.subscribe(prefix, include_values));
+    let subscription = Arc::new(node.store()?.watchers().subscribe(prefix, include_values));
     let queue = Arc::downgrade(&subscription);
     let queued = move || queue.upgrade().map_or(0, |queue| queue.bytes());
     call.stream.account().count_when_stalled(Arc::new(queued));

@@ -5,14 +5,13 @@ use std::io::Read;
 use anyhow::{Context, Result};
 use tracing::{error, info, warn};
 
-use crate::cache::{Policy, UnixNanos};
+use crate::cache::UnixNanos;
 use crate::persist::SnapshotError;
 use crate::persist::disk::{Directory, FileKind, NumberedFile};
 use crate::persist::journal::SegmentReader;
 use crate::persist::snapshot::{Header, Reader};
-use crate::store::data::Dataset;
+use crate::store::data::{Dataset, Factory};
 use crate::store::durability::snapshots::SnapshotInfo;
-use crate::store::options::{DEFAULT_LIMITS, Options};
 
 pub(super) struct Base {
     pub file: NumberedFile,
@@ -30,12 +29,10 @@ impl Base {
 /// The dataset is empty if no snapshot can be used. Any error but damage stops the start.
 pub(super) fn load(
     directory: &Directory,
-    options: &Options,
+    factory: &Factory,
     segments: &[NumberedFile],
     now: UnixNanos,
 ) -> Result<(Dataset, Option<Base>)> {
-    let builder = || options.builder(options.limits, options.policy);
-    let dataset = |cache| Dataset::new(cache, options.memory.clone());
     let mut is_fallback = false;
     for file in directory.files(FileKind::Snapshot)?.into_iter().rev() {
         let name = &file.file.name;
@@ -49,16 +46,16 @@ pub(super) fn load(
         }
         let loaded = Reader::open(directory.read(name)?).and_then(|reader| {
             check_not_replaced(directory, segments, (file.sequence, reader.header.created_at.0))?;
-            Ok((reader.header, reader.within(options.room_check()).into_cache(builder(), now)?))
+            Ok((reader.header, factory.load(reader, None, now)?))
         });
         match loaded {
-            Ok((header, cache)) => {
+            Ok((header, dataset)) => {
                 directory.sync(name)?;
-                if cache.policy() != header.policy {
-                    let (saved, flag) = (header.policy, cache.policy());
+                if dataset.policy() != header.policy {
+                    let (saved, flag) = (header.policy, dataset.policy());
                     info!(%saved, %flag, "--policy overrides the saved policy");
                 }
-                return Ok((dataset(cache), Some(Base { file, header, is_fallback })));
+                return Ok((dataset, Some(Base { file, header, is_fallback })));
             }
             Err(error) if error.is_damage() => {
                 let kept_as = directory.set_aside(name)?;
@@ -68,14 +65,7 @@ pub(super) fn load(
             Err(error) => return Err(error).context(format!("cannot restore {name}")),
         }
     }
-    Ok((
-        dataset(builder().build_with_defaults(
-            DEFAULT_LIMITS,
-            Policy::default(),
-            Default::default(),
-        )?),
-        None,
-    ))
+    Ok((factory.empty()?, None))
 }
 
 /// A journal's changes on top of another snapshot than their own would leave stale values.

@@ -16,24 +16,17 @@ use replay::Replay;
 use tracing::{info, warn};
 
 use super::age::{Age, warn_if_from_the_future};
+use super::files::Files;
 use super::journal_writer::JournalWriter;
+use super::save::Saving;
 use super::snapshots::{SaveState, SnapshotInfo, Snapshots};
+use super::upkeep::start_journal;
 use crate::persist::disk::{Directory, FileKind};
-use crate::store::data::Dataset;
-use crate::store::options::Options;
+use crate::store::data::{Factory, Live};
 
-/// The parts of a store.
-pub(crate) struct Recovered {
-    pub dataset: Dataset,
-    pub journal: JournalWriter,
-    pub snapshots: Snapshots,
-    /// The directory has never held entries, usable or not.
-    pub is_new: bool,
-    /// The files are damaged or misdated, and a save should supersede them.
-    pub needs_save: bool,
-}
-
-pub(crate) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Recovered> {
+/// Also tells whether the directory is new: it has never held entries, usable or not.
+pub(crate) fn recover(directory: Directory, factory: Factory) -> Result<(Files, bool)> {
+    let (directory, options) = (Arc::new(directory), factory.options.clone());
     let started = Instant::now();
     for name in directory.misnamed()? {
         warn!(name, "ignoring a file that is not named as snapshot-NUMBER.wcs");
@@ -44,8 +37,8 @@ pub(crate) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
     let wall = options.clock.reading().wall;
     let now = journal_end.map_or(wall, |end| end.written_at.max(wall));
 
-    let (dataset, base) = base::load(&directory, options, &segments, now)?;
-    let mut replay = Replay::new(&directory, options, dataset, base.as_ref(), now);
+    let (dataset, base) = base::load(&directory, &factory, &segments, now)?;
+    let mut replay = Replay::new(&directory, &factory, dataset, base.as_ref(), now);
     replay.run(&segments)?;
     replay.check_end(base.as_ref(), &segments);
     directory.rely_on(base.as_ref().map(|base| &base.file))?;
@@ -73,26 +66,31 @@ pub(crate) fn recover(directory: Arc<Directory>, options: &Options) -> Result<Re
         warn_of_unclean_stop(snapshot.as_ref(), age);
     }
     let is_overridden = log_overrides(&replay);
-
-    let Replay { dataset, position, bytes, damaged_segments, .. } = replay;
-    let journal = JournalWriter::new(directory.clone(), options, &dataset, position, bytes);
-    journal.lock().start().context("cannot start the journal")?;
     let is_saved = !(replay.differs_from_snapshot || is_overridden || is_misdated);
-    let saved = is_saved.then(|| dataset.cache.raw().fingerprint());
+
+    let Replay { dataset, position, bytes, damaged_segments, found_damage, .. } = replay;
+    let journal =
+        JournalWriter::new(directory.clone(), options.journal, &dataset, (position, bytes));
+    let (entries, saved) = (dataset.len(), is_saved.then(|| dataset.cache.raw().fingerprint()));
     dataset.cache.raw().reset_stats();
-    if replay.found_damage {
-        info!(entries = dataset.len(), "starting with what came after the damage");
+    let state = SaveState { saved, damaged_segments, failure: None };
+    let snapshots = Snapshots::new(directory.clone(), snapshot.clone(), state);
+    let files = Files::new(Live::new(factory, dataset), directory, journal, snapshots);
+    start_journal(&files, &mut files.journal.lock()).context("cannot start the journal")?;
+    if found_damage {
+        info!(entries, "starting with what came after the damage");
     } else if let Some(SnapshotInfo { name, .. }) = &snapshot {
-        let (entries, took_seconds) = (dataset.len(), started.elapsed().as_secs_f64());
+        let took_seconds = started.elapsed().as_secs_f64();
         info!(name, entries, took_seconds, "restored from a snapshot");
-    } else if dataset.len() == 0 && options.is_persistent {
+    } else if entries == 0 && options.is_persistent {
         info!("no usable snapshot in the directory; starting empty");
     }
     // Left misdated, the files would give the entries the same time again at each start.
-    let needs_save = replay.found_damage || is_misdated && dataset.len() > 0;
-    let state = SaveState { saved, damaged_segments, failure: None };
-    let snapshots = Snapshots::new(directory, options.snapshot_keep, snapshot, state);
-    Ok(Recovered { dataset, journal, snapshots, is_new, needs_save })
+    if found_damage || is_misdated && entries > 0 {
+        // A failure is logged, and the next start finds the same files and tries again.
+        let _ = Saving::lock(&files)?.save();
+    }
+    Ok((files, is_new))
 }
 
 fn warn_of_unclean_stop(snapshot: Option<&SnapshotInfo>, age: Option<Age>) {

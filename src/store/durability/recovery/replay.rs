@@ -12,14 +12,13 @@ use crate::cache::{ClockReading, Item, LimitChange, Limits, UnixNanos};
 use crate::persist::SnapshotError;
 use crate::persist::disk::{Directory, FileKind, NumberedFile};
 use crate::persist::journal::{Change, Position, SegmentReader};
-use crate::store::data::{Dataset, KeyFilter, Record};
-use crate::store::options::Options;
+use crate::store::data::{Dataset, Factory, KeyFilter, Record};
 
 const DROPPING: &str = "dropping the entries from before that point, which may be out of date";
 
 pub(super) struct Replay<'a> {
     directory: &'a Directory,
-    options: &'a Options,
+    factory: &'a Factory,
     now: UnixNanos,
     pub dataset: Dataset,
     /// Where `dataset` stands in the history. `None` for an empty start, or after damage.
@@ -41,14 +40,14 @@ impl<'a> Replay<'a> {
     /// `dataset` holds `base`. The time is at least `now`, whatever the clock says.
     pub fn new(
         directory: &'a Directory,
-        options: &'a Options,
+        factory: &'a Factory,
         dataset: Dataset,
         base: Option<&Base>,
         now: UnixNanos,
     ) -> Self {
         Self {
             directory,
-            options,
+            factory,
             now,
             position: base.map(|base| Position { sequence: base.file.sequence, len: 0 }),
             saved_limits: base.map(|base| base.header.limits),
@@ -135,7 +134,7 @@ impl<'a> Replay<'a> {
                 self.note_damage(shortened.map(|at| FileKind::Segment.name(at.sequence)));
             }
         }
-        let now = self.options.clock.reading().not_before(self.now);
+        let now = self.factory.options.clock.reading().not_before(self.now);
         let ending = reader.replay(|written_at, change| self.apply(change, written_at, now))?;
         // A crash tears only the segment in use, and each start cuts that before making another.
         if ending.torn && !is_last {
@@ -172,7 +171,7 @@ impl<'a> Replay<'a> {
             Change::Put { key, value, expires_at } | Change::SetTtl { key, value, expires_at } => {
                 match Record::new(key, value).zip(deadline(expires_at)) {
                     Some((key, deadline)) => {
-                        self.options.memory.iter().for_each(|it| it.make_room_for(cache, &key));
+                        self.factory.memory.iter().for_each(|it| it.make_room_for(cache, &key));
                         cache.raw().put(Item { key, value: (), deadline })
                     }
                     None => cache.remove(key),
@@ -189,9 +188,9 @@ impl<'a> Replay<'a> {
                 if self.saved_limits.replace(limits) == Some(limits) {
                     return;
                 }
-                cache
-                    .raw()
-                    .set_target_limits(LimitChange::from(limits.changed(self.options.limits)));
+                cache.raw().set_target_limits(LimitChange::from(
+                    limits.changed(self.factory.options.limits),
+                ));
                 cache.raw().shrink_to_target();
             }
         }

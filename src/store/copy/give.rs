@@ -1,0 +1,79 @@
+//! Giving the cache to another server.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+
+use super::feed::{CopyTarget, feed};
+use crate::cache::ClockReading;
+use crate::persist::journal::Position;
+use crate::store::durability::{Files, Freeze, Saving};
+
+/// While a save is under way, a round is sent this often.
+const SAVE_WAIT: Duration = Duration::from_millis(50);
+
+/// How the directory stands, for the server that goes on in it.
+pub(crate) struct FilesState {
+    /// The snapshot that a restart would load, or 0.
+    pub snapshot: u64,
+    /// Where a restart would end. `None` for an empty cache.
+    pub end: Option<Position>,
+    pub journal_bytes: u64,
+    /// If not, the files are behind the cache.
+    pub is_journalled: bool,
+    pub damaged_segments: Vec<String>,
+}
+
+/// A store whose copy has been sent everything. Nothing runs and no file changes until this is
+/// dropped, and then the store serves on, unless it has been closed.
+pub(crate) struct Standstill<'a> {
+    freeze: Freeze<'a>,
+    saving: Saving<'a>,
+}
+
+impl<'a> Standstill<'a> {
+    /// Sends the cache. `now` turns its deadlines into dates. Only one may run at a time.
+    pub fn reach(files: &'a Files, target: impl CopyTarget, now: ClockReading) -> Result<Self> {
+        let mut saving = None;
+        let lock_saves = || {
+            saving = saving.take().or_else(|| Saving::try_lock_for(files, SAVE_WAIT));
+            saving.is_some()
+        };
+        let mut freeze = feed(files, target, now, lock_saves)?.freeze;
+        files.live.gate.check_open()?;
+        files.directory.look_again();
+        if let Some(loss) = files.inspector.find_loss(&mut freeze.journal)? {
+            bail!("{loss}; try again once the cache has been saved");
+        }
+        Ok(Self { freeze, saving: saving.expect("the last round waits for the lock") })
+    }
+
+    /// With a descriptor of the directory that carries its lock.
+    pub fn files(&mut self) -> io::Result<(FilesState, OwnedFd)> {
+        let files = self.saving.files;
+        let state = FilesState {
+            snapshot: files.directory.base(),
+            end: self.freeze.journal.segments.synced_end()?,
+            journal_bytes: files.journal.bytes(),
+            is_journalled: files.hold_every_change(),
+            damaged_segments: self.saving.state.damaged_segments.clone(),
+        };
+        Ok((state, files.directory.share_lock()?))
+    }
+
+    /// Refuses all operations and saves from now on. The directory is not released while the caller
+    /// holds what this returns.
+    pub fn close(mut self) -> Saving<'a> {
+        self.freeze.pause.close();
+        self.freeze.journal.segments.abandon("another server has taken over");
+        self.saving
+    }
+
+    /// As [`Self::close`], and gives up the directory.
+    pub fn release(self) {
+        self.saving.files.directory.release();
+        self.close();
+    }
+}

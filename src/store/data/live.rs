@@ -1,0 +1,71 @@
+//! [`Live`]: the dataset that is being served, and the way in for operations that need no journal.
+
+use std::sync::Arc;
+
+use arc_swap::{ArcSwap, Guard};
+
+use super::dataset::Dataset;
+use super::execute::run_owned;
+use super::factory::Factory;
+use super::gate::Gate;
+use super::ops::{Op, Outcome, Outcomes};
+use crate::cache::RemovalCause;
+use crate::store::error::StoreError;
+
+pub(crate) struct Live {
+    /// Read by every request, and replaced by a restore.
+    dataset: ArcSwap<Dataset>,
+    pub gate: Gate,
+    pub factory: Factory,
+}
+
+impl Live {
+    pub fn new(factory: Factory, dataset: Dataset) -> Self {
+        Self { dataset: ArcSwap::from_pointee(dataset), gate: Gate::default(), factory }
+    }
+
+    /// It stays readable after a restore has replaced it.
+    pub fn dataset(&self) -> Arc<Dataset> {
+        self.dataset.load_full()
+    }
+
+    /// The same, for a short use. It writes to no memory that other threads share.
+    #[inline]
+    pub fn borrow_dataset(&self) -> Guard<Arc<Dataset>> {
+        self.dataset.load()
+    }
+
+    /// Runs `ops` in order, and leaves the rest there once the entries that were found come to
+    /// `found_bytes`. If this fails, none has run.
+    #[inline]
+    pub fn run(&self, ops: &mut Vec<Op>, found_bytes: usize) -> Result<Outcomes, StoreError> {
+        let _entered = self.gate.enter()?;
+        self.factory.changed_keys.note_all(ops);
+        let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
+        let (mut rest, mut found) = (dataset.with_hashes(std::mem::take(ops)), 0);
+        let mut tally = dataset.traffic.tally();
+        while found < found_bytes
+            && let Some((op, hash)) = rest.next()
+        {
+            tally.note(op.key(), op.is_write());
+            let outcome = run_owned(&dataset, op, hash);
+            found += outcome.as_ref().map_or(0, Outcome::found_len);
+            outcomes.push(outcome);
+        }
+        ops.extend(rest.map(|(op, _)| op));
+        Ok(outcomes)
+    }
+
+    /// Serves `new` from now on, and lets go of `lock` before the slow work of ending the old one.
+    pub fn replace(&self, new: Dataset, lock: impl Sized) {
+        let old = self.dataset.swap(Arc::new(new));
+        drop(lock);
+        old.leases.void_where(|_| true);
+        // Not a real clear: a request that still holds the old cache would see it empty.
+        let watchers = &self.factory.watchers;
+        if watchers.count() > 0 {
+            old.list("").for_each(|listed| watchers.publish(&listed.data, RemovalCause::Cleared));
+        }
+        old.free();
+    }
+}

@@ -1,0 +1,123 @@
+//! Replacing the dataset of a running store with a snapshot's.
+
+use std::io::{self, Read};
+
+use tracing::info;
+
+use super::age::warn_if_from_the_future;
+use super::files::Files;
+use super::journal_writer::{JournalGuard, first_batch, put_change};
+use super::save::Saving;
+use super::snapshots::SnapshotInfo;
+use crate::persist::SnapshotError;
+use crate::persist::journal::{Batch, DraftSegment};
+use crate::persist::snapshot::{Header, Reader};
+use crate::store::data::Dataset;
+use crate::store::error::StoreError;
+
+/// A restore is journalled in batches of about this size.
+const BATCH_BYTES: usize = 256 << 10;
+
+/// From the named snapshot, or the newest if `name` is empty.
+pub(crate) fn restore_named(files: &Files, name: &str) -> Result<SnapshotInfo, StoreError> {
+    let mut saving = Saving::lock(files)?;
+    let (file, source) = files.snapshots.open(name)?;
+    let loaded = load(files, source, Some(&files.live.dataset()));
+    let (dataset, header) = loaded.map_err(|error| StoreError::restore(&file.name, error))?;
+    install_journalled(&mut saving, dataset, Some(&file.name)).map_err(StoreError::journal)?;
+    info!(name = file.name, entries = files.live.dataset().len(), "restored a snapshot");
+    Ok(SnapshotInfo::new(&file.name, file.len, Some(header)))
+}
+
+/// From a file that is not in the directory. Its name and size are unknown.
+pub(crate) fn restore_sent(files: &Files, source: impl Read) -> Result<SnapshotInfo, StoreError> {
+    // Before the lock, so that a slow sender holds up no save.
+    let loaded = load(files, source, Some(&files.live.dataset()));
+    let (dataset, header) = loaded.map_err(|error| StoreError::restore("the file", error))?;
+    install_journalled(&mut Saving::lock(files)?, dataset, None).map_err(StoreError::journal)?;
+    info!(entries = files.live.dataset().len(), "restored a snapshot that a caller sent");
+    Ok(SnapshotInfo::new("", 0, Some(header)))
+}
+
+/// Fills a store that has served nothing from another node's snapshot. After an error, it must not
+/// be used.
+pub(crate) fn fill_from(files: &Files, source: impl Read) -> Result<(), StoreError> {
+    let loaded = load(files, source, None);
+    let (dataset, _) = loaded.map_err(|error| StoreError::restore("the transfer", error))?;
+    let mut saving = Saving::lock(files)?;
+    install_unsaved(&mut saving, dataset);
+    // Only this makes it a node with data of its own, so a crash before it leaves a new one.
+    if files.live.factory.options.is_persistent {
+        saving.save()?;
+    }
+    Ok(())
+}
+
+fn load(
+    files: &Files,
+    source: impl Read,
+    live: Option<&Dataset>,
+) -> Result<(Dataset, Header), SnapshotError> {
+    let (reader, factory) = (Reader::open(source)?, &files.live.factory);
+    let (header, now) = (reader.header, factory.options.clock.reading().wall);
+    warn_if_from_the_future(header.created_at, now);
+    Ok((factory.load(reader, live, now)?, header))
+}
+
+/// The one way in which a store gets another dataset. `journal` has been told of the change.
+fn install(saving: &mut Saving<'_>, journal: JournalGuard<'_>, new: Dataset) {
+    // Only one cache's fingerprints can be compared.
+    saving.state.saved = None;
+    saving.files.live.replace(new, journal);
+}
+
+/// The journal takes no write until the caller has saved a snapshot.
+pub(crate) fn install_unsaved(saving: &mut Saving<'_>, new: Dataset) {
+    let mut journal = saving.files.journal.lock();
+    journal.segments.abandon("the cache is unsaved");
+    install(saving, journal, new);
+}
+
+/// `source` is the snapshot that it came from, which is not removed to make space.
+fn install_journalled(
+    saving: &mut Saving<'_>,
+    new: Dataset,
+    source: Option<&str>,
+) -> io::Result<()> {
+    let files = saving.files;
+    if !files.journal.is_on() {
+        install_unsaved(saving, new);
+        return Ok(());
+    }
+    saving.mend()?;
+    let segment = saving.retiring_for_space(source, || draft_segment(files, &new))?;
+    let mut journal = files.journal.lock();
+    if let Some(loss) = files.inspector.find_loss(&mut journal)? {
+        return Err(io::Error::other(loss));
+    }
+    journal.switch_to(segment)?;
+    files.allowance.set(0);
+    install(saving, journal, new);
+    Ok(())
+}
+
+/// A segment that rebuilds `dataset` from nothing, so that the restore survives whichever snapshot
+/// a later recovery starts from.
+fn draft_segment(files: &Files, dataset: &Dataset) -> io::Result<DraftSegment> {
+    // If a write made the journal's first segment later, that would be numbered after this one.
+    files.journal.lock().segments.start()?;
+    let sequence = files.directory.next_sequence()?;
+    let mut segment = DraftSegment::create(&files.directory, sequence, None, first_batch(dataset))?;
+    let now = dataset.clock().reading();
+    let newest_first: Vec<_> = dataset.list("").collect();
+    let mut batch = Batch::new(now.wall);
+    for listed in newest_first.into_iter().rev() {
+        if batch.len() >= BATCH_BYTES {
+            segment.append(std::mem::replace(&mut batch, Batch::new(now.wall)))?;
+        }
+        batch.push(&put_change(&listed.data, listed.expiry.deadline, now));
+    }
+    segment.append(batch)?;
+    segment.sync()?;
+    Ok(segment)
+}
