@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use clap::Parser;
 
-use super::config::Config;
 use super::lifecycle::{Server, prepare};
+use super::process::Config;
 use crate::client::{Client, Event, PutOptions};
 use crate::rpc::connect::Target;
 use crate::rpc::proto::ListKeysRequest;

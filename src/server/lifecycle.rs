@@ -9,20 +9,15 @@ use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
-use tracing::{info, warn};
+use tracing::info;
 
-use super::config::Config;
+use super::auth::refuse_accidental_exposure;
 use super::grpc::{ADMIN_SERVICE, CACHE_SERVICE, Router};
-use super::hand_over::await_successor;
-use super::limits::fit_flags_to_memory;
-use super::metrics::{self, MAX_SCRAPERS};
-use super::net::{self, Endpoint, Listeners, SPARE_CONNECTIONS};
-use super::node::Node;
-use super::restore::restore;
-use super::start::{Acquired, Origin, acquire};
-use super::successor::Successor;
-use super::workers::Workers;
-use super::{announce, maintenance, systemd};
+use super::limits::{fit_connections_to_descriptors, fit_flags_to_memory};
+use super::net::{Endpoint, Listeners};
+use super::process::{Config, Workers, announce, systemd};
+use super::role::{Acquired, Node, Origin, Successor, acquire, await_successor, restore};
+use super::{maintenance, metrics};
 use crate::cache::Clock;
 use crate::input::values::Address;
 use crate::persist::disk::MoveFile;
@@ -40,7 +35,7 @@ pub(super) struct Server {
 
 /// Does all that a wrong flag can fail, before anything slow.
 pub(super) fn prepare(mut config: Config, clock: Clock) -> Result<Arc<Node>> {
-    net::refuse_accidental_exposure(&config)?;
+    refuse_accidental_exposure(&config)?;
     if config.directory().is_none() {
         let needs_files = |flag| format!("{flag} needs a directory, and --no-persistence has none");
         ensure!(config.durability.journal == JournalMode::Off, needs_files("--journal"));
@@ -179,16 +174,5 @@ async fn drain(node: &Node, endpoint: &Endpoint<Router>, patience: Duration) {
 async fn report(health: &HealthReporter, status: ServingStatus) {
     for service in ["", CACHE_SERVICE, ADMIN_SERVICE] {
         health.set_service_status(service, status).await;
-    }
-}
-
-/// Connections must leave descriptors for the snapshots, and for a take-over.
-fn fit_connections_to_descriptors(config: &mut Config, workers: &Workers) {
-    let Ok(available) = rlimit::increase_nofile_limit(u64::MAX) else { return };
-    let reserved = 32 + 4 * workers.count() as u64 + SPARE_CONNECTIONS as u64 + MAX_SCRAPERS;
-    let fitting = available.saturating_sub(reserved).max(available / 8);
-    if config.load.max_connections > fitting {
-        warn!(available, fitting, "too few file descriptors for --max-connections; lowering it");
-        config.load.max_connections = fitting;
     }
 }

@@ -1,4 +1,5 @@
-//! The limit, from `--memory-limit` or from the cgroup, and what is used of it.
+//! The machine's limits on memory and descriptors: fitting the flags to them, and measuring the
+//! memory for `crate::memory`.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,9 +8,9 @@ use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
-use super::config::Config;
-use super::net::Admission;
-use super::workers::Workers;
+use super::metrics::MAX_SCRAPERS;
+use super::net::{Admission, SPARE_CONNECTIONS};
+use super::process::{Config, Workers};
 use crate::memory::{Cgroups, Process, Usage, keep_free_at_most, resident};
 use crate::units::size;
 
@@ -19,7 +20,7 @@ const MESSAGE_ALLOWANCE: u64 = 1 << 20;
 const CGROUP_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Finds the limit, and lowers the flags that could otherwise take all of it.
-pub(in crate::server) fn fit_flags_to_memory(config: &mut Config) -> Result<()> {
+pub(super) fn fit_flags_to_memory(config: &mut Config) -> Result<()> {
     let of_cgroup = Cgroups::of_this_process().tightest().map(|group| group.limit);
     let Some(limit) = config.memory_limit.or(of_cgroup) else { return Ok(()) };
     ensure!(resident().is_some(), "a memory limit needs Linux, with /proc mounted");
@@ -43,8 +44,19 @@ pub(in crate::server) fn fit_flags_to_memory(config: &mut Config) -> Result<()> 
     Ok(())
 }
 
-/// Measures the process for the store.
-pub(in crate::server) struct Gauge {
+/// Connections must leave descriptors for the snapshots, and for a take-over.
+pub(super) fn fit_connections_to_descriptors(config: &mut Config, workers: &Workers) {
+    let Ok(available) = rlimit::increase_nofile_limit(u64::MAX) else { return };
+    let reserved = 32 + 4 * workers.count() as u64 + SPARE_CONNECTIONS as u64 + MAX_SCRAPERS;
+    let fitting = available.saturating_sub(reserved).max(available / 8);
+    if config.load.max_connections > fitting {
+        warn!(available, fitting, "too few file descriptors for --max-connections; lowering it");
+        config.load.max_connections = fitting;
+    }
+}
+
+/// Measures the process for the memory guard.
+pub(super) struct Gauge {
     /// `None` if the flag gave the limit.
     cgroups: Option<Cgroups>,
     reading: Mutex<Reading>,

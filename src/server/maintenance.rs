@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
-use super::announce;
 use super::net::STALL_TICK;
-use super::node::Node;
+use super::process::announce;
+use super::role::Node;
 use crate::memory::resident;
 use crate::store::{Store, check_files};
 

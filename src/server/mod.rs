@@ -1,57 +1,40 @@
-//! The process that `warmcache serve` runs.
+//! The process that `warmcache serve` runs. Each module imports only from those below it.
 //!
 //! | module | job |
 //! |---|---|
-//! | `lifecycle`, `signals` | from the start to the final snapshot |
-//! | `logging`, `log_queue`, `announce` | the log, which never blocks; what it says at a start |
-//! | `start`, `restore` | getting the directory and the sockets; getting the cache |
+//! | `lifecycle`, `maintenance` | from the start to the final snapshot; the work on timers |
 //! | `grpc` | the services |
-//! | `hand_over` | taking over from another server, and being taken over |
-//! | `maintenance`, `warm` | the work on timers; filling from another node |
-//! | `transfer` | reading a snapshot from the network |
-//! | `node` | what all connections and tasks share |
-//! | `successor`, `systemd` | reaching the server that took over; telling systemd |
+//! | `role` | what this node is now, and each change of that: loading, a take-over, a move |
+//! | `limits`, `status` | fitting the flags to the machine; errors as gRPC statuses |
 //! | `metrics` | what Prometheus reads |
-//! | `memory` | the memory limit, and measuring against it |
-//! | `net` | sockets, TLS, HTTP/2, access and admission |
-//! | `workers`, `allocator` | the threads, and their memory |
-//! | `config`, `status` | the flags; errors as gRPC statuses |
+//! | `net` | sockets, HTTP/2, and the limits on load |
+//! | `auth` | tokens, certificates, and what a caller may do |
+//! | `process` | flags, signals, the log, systemd and threads |
 
-mod announce;
-mod config;
+mod auth;
 #[cfg(test)]
 mod expiry_tests;
 mod grpc;
-mod hand_over;
 mod lifecycle;
 mod limits;
-mod log_queue;
-mod logging;
 mod maintenance;
 mod metrics;
 mod net;
-mod node;
-mod restore;
-mod signals;
-mod start;
+mod process;
+mod role;
 mod status;
-mod successor;
-mod systemd;
-mod transfer;
-mod warm;
-mod workers;
 
-pub(crate) use config::Config;
+pub(crate) use process::Config;
 
 use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use lifecycle::Server;
-use signals::Signals;
 #[cfg(fuzzing)]
 pub(crate) use {grpc::check_framing, net::check_rewriting};
 
+use self::process::{Signals, logging};
 use crate::cache::Clock;
 
 /// Runs `warmcache serve`. Errors go to the log, so that a JSON log stays JSON.
@@ -73,7 +56,11 @@ fn run(config: Config) -> Result<()> {
         let node = lifecycle::prepare(config, Clock::default())?;
         // The process is about to end, and freeing every entry first would only delay that.
         std::mem::forget(node.clone());
-        tokio::spawn(signals.obey(node.clone()));
+        let (access, shutdown) = (node.access.clone(), node.shutdown.clone());
+        tokio::spawn(async move {
+            signals.until_stop(move || access.reload()).await;
+            shutdown.cancel();
+        });
         Server::bind(node).await?.run().await
     });
     runtime.shutdown_background();

@@ -8,11 +8,9 @@ use http_body_util::Full;
 use tonic::body::Body;
 use tonic::{Code, Status};
 
-use super::call::{CUT_SHORT, Call, Message};
-use super::compression::GRPC_ENCODING;
 use super::relay::{framed, relay, relay_both_ways, streamed_body};
-use crate::server::node::Interruption;
-use crate::server::successor::Successor;
+use super::wire::{CUT_SHORT, Call, GRPC_ENCODING, Message};
+use crate::server::role::{Interruption, Successor};
 
 /// For a method with one request, which has been read and inflated.
 pub(super) async fn message(

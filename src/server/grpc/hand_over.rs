@@ -6,12 +6,11 @@ use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::server::hand_over::proto::hand_over_service_server::HandOverService;
-use crate::server::hand_over::proto::{
+use crate::server::role::proto::hand_over_service_server::HandOverService;
+use crate::server::role::proto::{
     GetOutcomeRequest, GetOutcomeResponse, HandOverRequest, HandOverResponse,
 };
-use crate::server::hand_over::{move_out, outcome};
-use crate::server::node::Node;
+use crate::server::role::{Node, move_out, outcome};
 
 pub(super) const METHODS: [&str; 2] = ["HandOver", "GetOutcome"];
 

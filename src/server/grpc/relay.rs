@@ -15,8 +15,7 @@ use tokio::sync::mpsc;
 use tonic::body::Body;
 use tonic::{Code, Status};
 
-use super::call::{Call, Replies};
-use super::framing::prefix;
+use super::wire::{Call, Replies, prefix};
 use crate::server::net::{Estimate, Stream};
 
 /// What a request's body is made from.

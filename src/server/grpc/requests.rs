@@ -7,8 +7,10 @@ use http::HeaderMap;
 use tonic::Status;
 
 use crate::rpc::SLOT_HEADER;
-use crate::rpc::proto::{self, condition::Kind, put_request::Payload};
-use crate::server::config::Config;
+use crate::rpc::proto::condition::Kind;
+use crate::rpc::proto::put_request::Payload;
+use crate::rpc::proto::{self};
+use crate::server::process::Config;
 use crate::slot::slot;
 use crate::store::{Condition, GetOptions, LeaseToken, MAX_KEY_LEN, Op, Record};
 

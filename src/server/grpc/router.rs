@@ -11,15 +11,16 @@ use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 
 use super::admin::{self, Admin};
-use super::call::Call;
 use super::hand_over::{self, HandOver};
 use super::health::{self, Health};
 use super::tonic_service::TonicService;
-use super::{cache, forward, headers};
+use super::wire::{Call, headers};
+use super::{cache, forward};
 use crate::rpc::proto::admin_service_server::AdminServiceServer;
-use crate::server::hand_over::proto::hand_over_service_server::HandOverServiceServer;
-use crate::server::net::{AccessLevel, Handler, Output, Stream};
-use crate::server::node::Node;
+use crate::server::auth::AccessLevel;
+use crate::server::net::{Handler, Output, Stream};
+use crate::server::role::Node;
+use crate::server::role::proto::hand_over_service_server::HandOverServiceServer;
 use crate::server::status::unavailable;
 
 pub(crate) const CACHE_SERVICE: &str = "warmcache.v1.CacheService";

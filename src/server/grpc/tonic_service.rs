@@ -14,9 +14,8 @@ use tonic::Status;
 use tonic::body::Body;
 use tower_service::Service;
 
-use super::call::{Call, Message, Received};
-use super::compression::GRPC_ENCODING;
 use super::relay::{framed, relay, relay_both_ways, streamed_body};
+use super::wire::{Call, GRPC_ENCODING, Message, Received};
 
 type Answer = BoxFuture<'static, Response<Body>>;
 

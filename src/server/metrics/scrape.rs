@@ -8,8 +8,8 @@ use prometheus::{
 
 use super::calls::RpcMetrics;
 use crate::memory::{MemoryGuard, resident};
-use crate::server::announce::VERSION;
 use crate::server::net::Admission;
+use crate::server::process::VERSION;
 use crate::store::{Stats, Store};
 
 /// What a scrape reports on.

@@ -17,18 +17,13 @@ use tokio_util::task::TaskTracker;
 use tonic::Status;
 use tracing::debug;
 
-use super::access::AccessControl;
-use super::admission::Admission;
-use super::authority::WithoutAuthority;
-use super::budget::Permit;
-use super::connection::{Connection, Failure, MAX_HEADER_LIST};
+use super::http2::{Connection, Failure, MAX_HEADER_LIST, Stream, WithoutAuthority};
 use super::listener::{Accepted, Listener};
-use super::stream::Stream;
-use super::tls;
+use super::load::{Admission, Permit};
 use super::warnings::Warning;
 use crate::rpc::transport::Transport;
-use crate::server::config::LoadLimits;
-use crate::server::workers::Workers;
+use crate::server::auth::{AccessControl, tls};
+use crate::server::process::{LoadLimits, Workers};
 
 /// Past the limit, this many connections at a time are kept for a moment: to be told why, or to
 /// ask for the server's health.

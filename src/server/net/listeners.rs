@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::listener::Listener;
 use crate::input::values::Address;
-use crate::server::config::Config;
+use crate::server::process::Config;
 
 pub(crate) struct Listeners {
     pub grpc: Listener,

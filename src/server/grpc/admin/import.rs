@@ -9,8 +9,7 @@ use tokio::sync::Semaphore;
 use tonic::{Status, Streaming};
 
 use crate::rpc::proto::ImportSnapshotRequest;
-use crate::server::node::Node;
-use crate::server::transfer::Transfer;
+use crate::server::role::{Node, Transfer};
 use crate::store::SnapshotInfo;
 
 /// `turn` has one permit, since each import builds a second cache.

@@ -13,12 +13,12 @@ use crate::rpc::proto;
 use crate::server::grpc::replies::{self, ENTRY_FRAMING};
 use crate::server::grpc::requests::check_prefix;
 use crate::server::net::Estimate;
-use crate::server::node::Node;
+use crate::server::role::Node;
 use crate::store::{Dataset, Entry, Record, SharedCopy, Store};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
-pub(in crate::server::grpc) type Chunks<T> = BoxStream<'static, Result<T, Status>>;
+pub(crate) type Chunks<T> = BoxStream<'static, Result<T, Status>>;
 
 struct Sink<T>(mpsc::Sender<T>);
 

@@ -17,7 +17,7 @@ use super::requests::check_prefix;
 use crate::cache::LimitChange;
 use crate::rpc::proto::admin_service_server::AdminService;
 use crate::rpc::{NODE_HEADER, proto};
-use crate::server::node::Node;
+use crate::server::role::Node;
 use crate::store::{KeyFilter, Store};
 
 /// The one method whose request is a stream.

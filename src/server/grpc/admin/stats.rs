@@ -4,10 +4,9 @@ use tonic::Status;
 
 use crate::memory::resident;
 use crate::rpc::{duration_to_proto, proto};
-use crate::server::announce::VERSION;
 use crate::server::grpc::replies::snapshot;
-use crate::server::logging;
-use crate::server::node::Node;
+use crate::server::process::{VERSION, logging};
+use crate::server::role::Node;
 use crate::store::{HotKeys, Stats};
 
 const DEFAULT_HOT_KEYS: u32 = 10;

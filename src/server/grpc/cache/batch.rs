@@ -6,8 +6,8 @@ use tokio::sync::SemaphorePermit;
 use tonic::Status;
 
 use crate::rpc::MAX_BATCH_LEN;
-use crate::server::grpc::call::{Call, Message};
-use crate::server::node::Node;
+use crate::server::grpc::wire::{Call, Message};
+use crate::server::role::Node;
 
 /// The field of the items in BatchGetRequest and its like, and in PipelineRequest.
 const ITEMS: u32 = 1;

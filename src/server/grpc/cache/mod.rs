@@ -14,13 +14,12 @@ mod watch;
 use http::request::Parts;
 use tonic::Status;
 
-use super::assembly::RequestKind;
-use super::call::Call;
 use super::forward;
 use super::requests::Validator;
+use super::wire::{Call, RequestKind};
 use crate::rpc::{END_WITH_OK_HEADER, MAX_MESSAGE_LEN, UNAPPLIED_HEADER};
-use crate::server::net::AccessLevel;
-use crate::server::node::Node;
+use crate::server::auth::AccessLevel;
+use crate::server::role::Node;
 
 pub(super) const METHODS: [&str; 13] = [
     "Get",

@@ -13,15 +13,13 @@ use tonic::Status;
 
 use super::batch::{has_pipeline_batch, split_pipeline_batch};
 use super::pipeline_requests::{PendingReply, check, check_batched};
-use crate::rpc::BATCH_HEADER;
-use crate::rpc::proto;
 use crate::rpc::proto::pipeline_response::Result as Reply;
-use crate::server::grpc::call::{Call, Message, Received, Replies};
-use crate::server::grpc::encode::{GetReply, PipelineFramer};
+use crate::rpc::{BATCH_HEADER, proto};
 use crate::server::grpc::replies;
 use crate::server::grpc::requests::Validator;
+use crate::server::grpc::wire::{Call, GetReply, Message, PipelineFramer, Received, Replies};
 use crate::server::net::Share;
-use crate::server::node::{Interruption, Node};
+use crate::server::role::{Interruption, Node};
 use crate::store::{Op, Outcome, Record};
 
 /// One group, after which the thread's other streams get a turn.

@@ -7,9 +7,9 @@ use super::batch::has_pipeline_batch;
 use crate::rpc::proto;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
-use crate::server::grpc::call::decode;
 use crate::server::grpc::replies::ReplyFormat;
 use crate::server::grpc::requests::Validator;
+use crate::server::grpc::wire::decode;
 use crate::store::{Op, Record};
 
 pub(super) enum PendingReply {

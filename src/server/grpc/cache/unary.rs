@@ -6,11 +6,10 @@ use tonic::Status;
 use super::batch::decode_batch;
 use super::waiting;
 use crate::rpc::{MAX_MESSAGE_LEN, NODE_HEADER, proto};
-use crate::server::grpc::call::{Call, Message, Replies, check_len};
-use crate::server::grpc::encode::{self, GetReply};
 use crate::server::grpc::replies::{self, ENTRY_FRAMING, ReplyFormat};
 use crate::server::grpc::requests::{Validator, batch};
-use crate::server::node::Node;
+use crate::server::grpc::wire::{Call, GetReply, Message, Replies, check_len, encode};
+use crate::server::role::Node;
 use crate::store::{Dataset, Op, Outcome};
 
 /// `spare` is the request to forward, should the cache be handed over meanwhile.

@@ -7,8 +7,8 @@ use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
 use crate::rpc::{MAX_TIMEOUT, duration_to_proto, proto};
-use crate::server::grpc::call::{Call, Message};
-use crate::server::node::Node;
+use crate::server::grpc::wire::{Call, Message};
+use crate::server::role::Node;
 use crate::store::{LeaseAnswer, Op, Outcome};
 
 /// Repeats `op` whenever the lease in its way ends, until it hits, gets a lease, or `wait` is over.

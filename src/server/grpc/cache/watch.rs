@@ -10,11 +10,10 @@ use tonic::Status;
 
 use crate::cache::RemovalCause;
 use crate::rpc::proto;
-use crate::server::grpc::call::{Call, Message, Replies};
-use crate::server::grpc::{encode, forward, replies, requests};
-use crate::server::node::{Interruption, Node};
+use crate::server::grpc::wire::{Call, Message, Replies, encode};
+use crate::server::grpc::{forward, replies, requests};
+use crate::server::role::{Interruption, Node, Successor};
 use crate::server::status::unavailable;
-use crate::server::successor::Successor;
 use crate::store::Event;
 
 const FLUSH_BYTES: usize = 64 << 10;

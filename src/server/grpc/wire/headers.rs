@@ -1,0 +1,56 @@
+//! What gRPC's own request headers say.
+
+use std::time::Duration;
+
+use http::header::CONTENT_TYPE;
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use tonic::Status;
+
+use crate::rpc::MAX_TIMEOUT;
+
+pub(super) const GRPC: HeaderValue = HeaderValue::from_static("application/grpc");
+const GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
+
+/// What is not gRPC gets an HTTP error, since its sender would take a 200 for success.
+#[inline]
+pub(crate) fn check_is_grpc(head: &Parts) -> Result<(), (StatusCode, &'static str)> {
+    let content_type = head.headers.get(CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
+    let media_type = content_type.split(|&byte| byte == b';').next().unwrap_or_default();
+    let is_known = |known: &[u8]| media_type.trim_ascii().eq_ignore_ascii_case(known);
+    if !is_known(b"application/grpc") && !is_known(b"application/grpc+proto") {
+        let message = "warmcache speaks gRPC only: the content type must be application/grpc\n";
+        return Err((StatusCode::UNSUPPORTED_MEDIA_TYPE, message));
+    }
+    if head.method != Method::POST {
+        return Err((StatusCode::METHOD_NOT_ALLOWED, "a gRPC call must be a POST\n"));
+    }
+    Ok(())
+}
+
+#[inline]
+pub(crate) fn timeout(headers: &HeaderMap) -> Result<Option<Duration>, Status> {
+    let Some(value) = headers.get(GRPC_TIMEOUT) else { return Ok(None) };
+    parse_timeout(value.as_bytes()).map(Some).ok_or_else(|| {
+        Status::internal(format!(
+            "grpc-timeout: must be digits and one of H, M, S, m, u or n, but {value:?} was given"
+        ))
+    })
+}
+
+/// The protocol allows eight digits, but some clients send more.
+pub(super) fn parse_timeout(text: &[u8]) -> Option<Duration> {
+    let (unit, digits) = text.split_last()?;
+    let unit = match unit {
+        b'H' => Duration::from_secs(3600),
+        b'M' => Duration::from_secs(60),
+        b'S' => Duration::from_secs(1),
+        b'm' => Duration::from_millis(1),
+        b'u' => Duration::from_micros(1),
+        b'n' => Duration::from_nanos(1),
+        _ => return None,
+    };
+    let digits = str::from_utf8(digits).ok().filter(|_| digits.iter().all(u8::is_ascii_digit))?;
+    let nanos = u128::from(digits.parse::<u64>().ok()?) * unit.as_nanos();
+    Some(Duration::from_nanos(nanos.min(MAX_TIMEOUT.as_nanos()) as u64))
+}

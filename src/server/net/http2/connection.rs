@@ -1,0 +1,321 @@
+//! One HTTP/2 connection and all its streams, in one task.
+//!
+//! The work goes in turns. A turn reads what has come, runs every stream that can move, and ends
+//! with one write. If there is more to do, the thread's other connections go first.
+
+use std::future::{pending, poll_fn};
+use std::ops::RangeInclusive;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use h2::{Ping, PingPong, Reason};
+use http::request::Parts;
+use tokio::task::yield_now;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::alarm::Alarm;
+use super::queued::{self, Queued};
+use super::socket::Socket;
+use super::stream::{Sender, Stream};
+use crate::rpc::transport::Transport;
+use crate::server::net::load::{Account, InFlight, Share};
+use crate::server::process::LoadLimits;
+
+/// What a stream can send that has not been asked for. A small memory limit gets the lower bound.
+const STREAM_WINDOW: RangeInclusive<u64> = 64 << 10..=1 << 20;
+/// The largest there is, so that stalled streams cannot use up their neighbours' window. What they
+/// hold is bounded by the bytes in flight instead.
+const CONNECTION_WINDOW: u32 = i32::MAX as u32;
+/// Larger frames make large puts cheaper, but h2 keeps a buffer of the largest that it has seen.
+const MAX_FRAME: u32 = 512 << 10;
+pub(crate) const MAX_HEADER_LIST: u32 = 16 << 10;
+/// How often h2 and the streams may wake each other in one turn.
+const PASSES_PER_TURN: usize = 8;
+/// Calls that are cancelled beyond those answered, in this time, make a flood.
+const FLOOD_INTERVAL: Duration = Duration::from_secs(10);
+const SMALLEST_FLOOD: usize = 10_000;
+
+/// Why a connection ended before its time.
+pub(crate) enum Failure {
+    /// The peer or the network ended it.
+    Lost(String),
+    /// The server did.
+    Ended(String),
+}
+
+impl From<h2::Error> for Failure {
+    fn from(error: h2::Error) -> Self {
+        match error.reason() {
+            Some(reason) if !error.is_remote() => {
+                Self::Ended(format!("it broke the rules of HTTP/2: {reason:?}, {reason}"))
+            }
+            _ => error.into_io().map_or(Self::Lost("the peer went away".into()), Self::from),
+        }
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        match error.kind() {
+            std::io::ErrorKind::InvalidData => Self::Ended(error.to_string()),
+            _ => Self::Lost(error.to_string()),
+        }
+    }
+}
+
+enum Event {
+    Drain,
+    Close,
+    KeepaliveTick,
+    Lingered(Sender),
+}
+
+pub(crate) struct Connection {
+    http: h2::server::Connection<Socket, Box<Queued>>,
+    socket: Socket,
+    in_flight: Arc<InFlight>,
+    /// For what the socket has not taken.
+    account: Arc<Account>,
+    unwritten: Share,
+    /// Since the socket last took anything. h2 still has their last frames.
+    retired_unwritten: usize,
+    /// Streams whose handlers have returned in this turn.
+    answered: Vec<Sender>,
+    events: FuturesUnordered<BoxFuture<'static, Event>>,
+    pings: Option<PingPong>,
+    keepalive: Duration,
+    silent_ticks: u32,
+    cancellations: Cancellations,
+}
+
+/// The keepalive is checked this many times in each of its periods.
+const KEEPALIVE_TICKS: u32 = 4;
+
+impl Connection {
+    pub async fn handshake(
+        transport: Box<dyn Transport>,
+        limits: &LoadLimits,
+        in_flight: &Arc<InFlight>,
+    ) -> Result<Self, Failure> {
+        // Above our own limit, which refuses. At HTTP/2's, clients would queue in silence.
+        let max_streams = u32::try_from(limits.max_streams.saturating_add(128)).unwrap_or(u32::MAX);
+        let flood = SMALLEST_FLOOD.max(max_streams as usize);
+        let window = limits.process_memory.map_or(u64::MAX, |limit| limit / 2048);
+        let window = window.clamp(*STREAM_WINDOW.start(), *STREAM_WINDOW.end()) as u32;
+        let socket = Socket::new(transport);
+        let handshake = h2::server::Builder::new()
+            .max_concurrent_streams(max_streams)
+            .initial_window_size(window)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_frame_size(MAX_FRAME.min(window))
+            .max_header_list_size(MAX_HEADER_LIST)
+            // h2 queues no more than one turn's reading, so its guards on those queues would only
+            // catch honest clients: those that send a frame for each message, or cancel together.
+            .data_frame_budget(usize::MAX)
+            .max_pending_accept_reset_streams(usize::MAX)
+            .max_local_error_reset_streams(Some(flood))
+            .handshake(socket.clone());
+        let mut http = handshake.await.map_err(|error| match Failure::from(error) {
+            Failure::Ended(_) => {
+                Failure::Ended("it does not speak HTTP/2; do both sides agree on TLS?".into())
+            }
+            lost => lost,
+        })?;
+        let account = in_flight.open_account(None);
+        Ok(Self {
+            pings: http.ping_pong(),
+            http,
+            socket,
+            in_flight: in_flight.clone(),
+            unwritten: account.count(0),
+            account,
+            retired_unwritten: 0,
+            answered: Vec::new(),
+            events: FuturesUnordered::new(),
+            keepalive: limits.keepalive,
+            silent_ticks: 0,
+            cancellations: Cancellations { count: 0, flood, since: Instant::now() },
+        })
+    }
+
+    /// Runs `handle` for each request, as one of `calls`. Those that are left there at the end
+    /// find their streams closed. After `drain`, the peer is asked to make no more. After `close`,
+    /// it is told which were not taken, so that it can send those elsewhere.
+    pub async fn serve<F: Future<Output = Sender>>(
+        mut self,
+        calls: &mut FuturesUnordered<F>,
+        handle: impl Fn(Parts, Stream) -> F,
+        drain: impl Future<Output = ()> + Send + 'static,
+        close: CancellationToken,
+        on_stall: impl Fn(&str),
+    ) -> Result<(), Failure> {
+        self.events.push(drain.map(|()| Event::Drain).boxed());
+        self.events.push(close.cancelled_owned().map(|()| Event::Close).boxed());
+        self.schedule_keepalive();
+        let (http_alarm, calls_alarm) = (Alarm::new(), Alarm::new());
+        poll_fn(|task| {
+            let mut passes = 0;
+            calls_alarm.unset();
+            let (http_context, context) = (&mut http_alarm.context(), &mut calls_alarm.context());
+            // What a turn can accept is bounded by what it may read.
+            while passes < PASSES_PER_TURN {
+                http_alarm.clear();
+                match self.http.poll_accept(http_context)? {
+                    Poll::Ready(Some((request, respond))) => {
+                        let (head, body) = request.into_parts();
+                        let account = self.in_flight.open_account(Some(self.account.clone()));
+                        let stream = Stream::new(body, respond, account);
+                        calls.push(handle(head, stream));
+                    }
+                    Poll::Ready(None) => return Poll::Ready(Ok::<_, Failure>(())),
+                    Poll::Pending if http_alarm.has_rung() || calls_alarm.has_rung() => passes += 1,
+                    Poll::Pending => break,
+                }
+                calls_alarm.clear();
+                self.poll_events(context)?;
+                while let Poll::Ready(Some(sender)) = calls.poll_next_unpin(context) {
+                    self.answered.push(sender);
+                }
+            }
+            let leaves_work = self.retire_answered(&on_stall);
+            // h2 rings whenever a stream is dropped, though most leave it nothing to do.
+            http_alarm.clear();
+            let has_more = self.end_turn(http_context)? || leaves_work || passes == PASSES_PER_TURN;
+            if leaves_work {
+                context.waker().wake_by_ref();
+            }
+            if has_more || !(http_alarm.set(task.waker()) && calls_alarm.set(task.waker())) {
+                // Unlike a plain wake, this lets the runtime look for other sockets' input first.
+                let _ = pin!(yield_now()).poll(task);
+            }
+            Poll::Pending
+        })
+        .await?;
+        let (socket, patience) = self.into_socket();
+        let finish_calls = async {
+            while let Some(sender) = calls.next().await {
+                sender.end_reason().map(&on_stall);
+            }
+            pending().await
+        };
+        tokio::select! {
+            _ = timeout(patience, socket.wait_for_peer_to_close()) => Ok(()),
+            never = finish_calls => never,
+        }
+    }
+
+    /// With how long the peer may be silent. The streams that are left find themselves closed.
+    fn into_socket(self) -> (Socket, Duration) {
+        (self.socket, self.keepalive)
+    }
+
+    /// Tells whether another turn is due.
+    #[inline]
+    fn end_turn(&mut self, context: &mut Context) -> Result<bool, Failure> {
+        if self.cancellations.is_flood() {
+            self.http.abrupt_shutdown(Reason::ENHANCE_YOUR_CALM);
+            let _ = self.http.poll_closed(context);
+            let flood = self.cancellations.flood;
+            return Err(Failure::Ended(format!(
+                "it cancelled over {flood} more calls than it completed within {FLOOD_INTERVAL:?}"
+            )));
+        }
+        let turn = self.socket.end_turn(context)?;
+        if turn.wrote || turn.blocked.is_none() {
+            self.account.note_read();
+            self.retired_unwritten = 0;
+        }
+        // A socket that has just drained is about to be filled again if there is more.
+        if turn.blocked.is_some() || !turn.has_more {
+            self.account.set_awaits_reader(turn.blocked.is_some());
+        }
+        let frames = self.retired_unwritten * queued::OVERHEAD;
+        self.unwritten.resize(turn.blocked.map_or(0, |buffer| buffer + frames));
+        let end_reason = match turn.blocked {
+            Some(_) => self.account.watch(context.waker()),
+            None => self.account.end_reason(),
+        };
+        end_reason.map_or(Ok(turn.has_more), |reason| Err(Failure::Ended(reason.into())))
+    }
+
+    /// Tells whether that leaves anything to do.
+    #[inline]
+    fn retire_answered(&mut self, on_stall: impl Fn(&str)) -> bool {
+        let mut leaves_work = false;
+        while let Some(sender) = self.answered.pop() {
+            leaves_work |= !sender.has_closed_cleanly();
+            if sender.is_done() {
+                self.retired_unwritten += 1;
+                self.cancellations.note(sender.was_cancelled);
+                sender.end_reason().map(&on_stall);
+            } else {
+                self.events.push(sender.linger().map(Event::Lingered).boxed());
+            }
+        }
+        leaves_work
+    }
+
+    #[inline]
+    fn poll_events(&mut self, context: &mut Context) -> Result<(), Failure> {
+        while let Poll::Ready(Some(event)) = self.events.poll_next_unpin(context) {
+            match event {
+                Event::Drain => self.http.graceful_shutdown(),
+                Event::Close => self.http.abrupt_shutdown(Reason::NO_ERROR),
+                Event::KeepaliveTick => self.check_alive(context)?,
+                Event::Lingered(sender) => self.answered.push(sender),
+            }
+        }
+        Ok(())
+    }
+
+    fn schedule_keepalive(&mut self) {
+        let tick = tokio::time::sleep(self.keepalive / KEEPALIVE_TICKS);
+        self.events.push(tick.map(|()| Event::KeepaliveTick).boxed());
+    }
+
+    fn check_alive(&mut self, context: &mut Context) -> Result<(), Failure> {
+        self.silent_ticks = if self.socket.take_heard() { 0 } else { self.silent_ticks + 1 };
+        if self.silent_ticks == 2 * KEEPALIVE_TICKS {
+            let keepalive = self.keepalive;
+            return Err(Failure::Ended(format!(
+                "no answer to a ping in --keepalive ({keepalive:?})"
+            )));
+        }
+        if let Some(pings) = self.pings.as_mut().filter(|_| self.silent_ticks == KEEPALIVE_TICKS) {
+            // Any input is an answer. h2 sends another ping only once the last pong is taken.
+            let _ = pings.poll_pong(context);
+            let _ = pings.send_ping(Ping::opaque());
+        }
+        self.schedule_keepalive();
+        Ok(())
+    }
+}
+
+/// Tells callers whose deadlines pass together from a peer that only opens and cancels.
+struct Cancellations {
+    /// Less the calls that were answered.
+    count: usize,
+    flood: usize,
+    since: Instant,
+}
+
+impl Cancellations {
+    #[inline]
+    fn note(&mut self, was_cancelled: bool) {
+        if was_cancelled && self.since.elapsed() > FLOOD_INTERVAL {
+            (self.count, self.since) = (0, Instant::now());
+        }
+        self.count = if was_cancelled { self.count + 1 } else { self.count.saturating_sub(1) };
+    }
+
+    #[inline]
+    fn is_flood(&self) -> bool {
+        self.count > self.flood
+    }
+}

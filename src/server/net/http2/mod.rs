@@ -1,0 +1,22 @@
+//! One HTTP/2 connection and its streams, on the h2 crate.
+//!
+//! | module | job |
+//! |---|---|
+//! | `connection`, `socket`, `alarm` | driving h2 in turns, with one write for each |
+//! | `stream`, `output`, `queued` | one stream's input and output |
+//! | `authority` | letting in the requests that clients send over a Unix socket |
+
+mod alarm;
+mod authority;
+mod connection;
+mod output;
+mod queued;
+mod socket;
+mod stream;
+
+pub(super) use authority::WithoutAuthority;
+#[cfg(fuzzing)]
+pub(crate) use authority::check_rewriting;
+pub(super) use connection::{Connection, Failure, MAX_HEADER_LIST};
+pub(crate) use output::Output;
+pub(crate) use stream::Stream;

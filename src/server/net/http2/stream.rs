@@ -1,0 +1,321 @@
+//! One HTTP/2 stream: its input, its output, and all that can end it early.
+//!
+//! A handler waits only through its stream. While it does, arriving frames are packed into one
+//! buffer, since h2 spends 256 bytes on each however small, and what the stream keeps is counted.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::Bytes;
+use h2::server::SendResponse;
+use h2::{Reason, RecvStream, SendStream};
+use http::{HeaderMap, Response};
+use tokio::time::{Instant, Sleep, sleep_until};
+use tonic::Status;
+
+use super::output::Output;
+use super::queued::{Backlog, Queued};
+use crate::server::net::load::{Account, Permit, Share};
+
+/// The sender's window opens in steps of this much.
+const WINDOW_STEP: usize = 16 << 10;
+/// About what h2, the headers and the handler take. It counts while a request is awaited.
+const STREAM_OVERHEAD: usize = 4 << 10;
+
+pub(crate) struct Stream {
+    /// Received and not yet consumed. [`Self::try_input`] fills it.
+    pub input: Bytes,
+    /// The size of the buffer behind `input`, unless that is h2's.
+    input_buffer: Option<usize>,
+    /// What came after `input` while the handler waited.
+    packed: Vec<u8>,
+    unreleased: usize,
+    kept: Share,
+    body: RecvStream,
+    deadline: Option<Instant>,
+    timer: Option<Pin<Box<Sleep>>>,
+    sender: Sender,
+}
+
+/// The half of a stream that outlives its handler, until the peer has taken all of the response.
+pub(crate) struct Sender {
+    respond: SendResponse<Box<Queued>>,
+    data: Option<SendStream<Box<Queued>>>,
+    backlog: Arc<Backlog>,
+    account: Arc<Account>,
+    permit: Option<Permit>,
+    has_whole_request: bool,
+    may_have_written: bool,
+    pub was_cancelled: bool,
+}
+
+impl Stream {
+    #[inline]
+    pub(super) fn new(
+        body: RecvStream,
+        respond: SendResponse<Box<Queued>>,
+        account: Arc<Account>,
+    ) -> Self {
+        let (input, input_buffer, packed, unreleased, deadline, timer) = Default::default();
+        let (kept, backlog) = (account.count(0), Arc::default());
+        let sender = Sender {
+            respond,
+            data: None,
+            backlog,
+            account,
+            permit: None,
+            has_whole_request: false,
+            may_have_written: false,
+            was_cancelled: false,
+        };
+        Self { input, input_buffer, packed, unreleased, kept, body, deadline, timer, sender }
+    }
+
+    #[inline]
+    pub fn account(&self) -> &Arc<Account> {
+        &self.sender.account
+    }
+
+    /// Keeps the stream's place until its response has been taken.
+    pub fn hold(&mut self, permit: Permit) {
+        self.sender.permit = Some(permit);
+    }
+
+    /// From now on, lost replies must not look like a refusal.
+    pub fn note_write(&mut self) {
+        self.sender.may_have_written = true;
+    }
+
+    pub fn set_deadline(&mut self, deadline: Option<Instant>) {
+        self.deadline = deadline;
+    }
+
+    /// Fails if nobody wants an answer any more.
+    #[inline]
+    pub fn check_wanted(&mut self) -> Result<(), Status> {
+        if self.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            return Err(deadline_passed());
+        }
+        match self.sender.end_reason() {
+            Some(reason) => Err(ended(reason)),
+            None => self.sender.check_open(&mut Context::from_waker(Waker::noop())),
+        }
+    }
+
+    /// Refills `input`, which must be empty. False at the end of the request, and `None` if nothing
+    /// has come yet.
+    #[inline]
+    pub fn try_input(&mut self, context: &mut Context) -> Result<Option<bool>, Status> {
+        if self.packed.is_empty() {
+            match self.body.poll_data(context) {
+                Poll::Ready(Some(Ok(data))) => (self.input, self.input_buffer) = (data, None),
+                Poll::Ready(Some(Err(_))) => return Err(self.sender.cancelled()),
+                Poll::Ready(None) => {
+                    self.sender.has_whole_request = true;
+                    self.sender.account.set_awaits_request(false);
+                    return Ok(Some(false));
+                }
+                Poll::Pending => return Ok(None),
+            }
+        } else {
+            self.input_buffer = Some(self.packed.capacity());
+            self.input = std::mem::take(&mut self.packed).into();
+        }
+        self.unreleased += self.input.len();
+        if self.unreleased >= WINDOW_STEP {
+            // It fails only once the stream has been reset, which the next poll reports.
+            let _ = self.body.flow_control().release_capacity(std::mem::take(&mut self.unreleased));
+        }
+        Ok(Some(true))
+    }
+
+    /// Waits for input, after [`Self::try_input`] found none. If `is_owed`, the peer is stalling
+    /// rather than idle. Ready if the stream must end.
+    pub fn poll_idle(&mut self, context: &mut Context, is_owed: bool) -> Poll<Status> {
+        self.sender.account.set_awaits_request(is_owed);
+        self.poll_end(context)
+    }
+
+    /// Waits for `event`, unless the stream ends first.
+    pub async fn wait<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Status> {
+        let mut event = pin!(event);
+        poll_fn(|context| match event.as_mut().poll(context) {
+            Poll::Ready(value) => Poll::Ready(Ok(value)),
+            Poll::Pending => {
+                self.pack_arrivals(context);
+                self.poll_end(context).map(Err)
+            }
+        })
+        .await
+    }
+
+    /// Waits for `work`, which has begun and so must finish whatever becomes of the stream.
+    pub async fn finish<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        poll_fn(|context| {
+            let polled = work.as_mut().poll(context);
+            if polled.is_pending() {
+                self.pack_arrivals(context);
+                let _ = self.poll_end(context);
+            }
+            polled
+        })
+        .await
+    }
+
+    /// Waits until HTTP/2 has at most `len` bytes of this stream's output.
+    pub async fn wait_for_reader(&mut self, len: usize) -> Result<(), Status> {
+        if self.sender.backlog.len.load(Relaxed) > len {
+            let backlog = self.sender.backlog.clone();
+            self.wait(poll_fn(|_| poll_backlog(&backlog, len))).await?;
+        }
+        Ok(())
+    }
+
+    fn pack_arrivals(&mut self, context: &mut Context) {
+        while let Poll::Ready(Some(Ok(data))) = self.body.poll_data(context) {
+            self.packed.extend_from_slice(&data);
+        }
+    }
+
+    /// What every wait does: counts what is kept meanwhile, and looks out for an end.
+    fn poll_end(&mut self, context: &mut Context) -> Poll<Status> {
+        // A slice of h2's read buffer would keep all of it.
+        if self.input_buffer.is_none() || self.input.is_empty() {
+            self.input = Bytes::copy_from_slice(&self.input);
+            self.input_buffer = Some(self.input.len());
+        }
+        let overhead = if self.sender.account.awaits_request() { STREAM_OVERHEAD } else { 0 };
+        self.kept.resize(overhead + self.input_buffer.unwrap_or(0) + self.packed.capacity());
+        if let Poll::Ready(status) = self.sender.poll_end(context) {
+            return Poll::Ready(status);
+        }
+        let Some(deadline) = self.deadline else { return Poll::Pending };
+        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
+        ready!(timer.as_mut().poll(context));
+        Poll::Ready(deadline_passed())
+    }
+
+    #[inline]
+    pub fn has_begun_response(&self) -> bool {
+        self.sender.data.is_some()
+    }
+
+    /// Sending fails only on a stream that has been reset, which the next wait reports.
+    #[inline]
+    pub fn send_head(&mut self, head: Response<()>, is_last: bool) {
+        match self.sender.respond.send_response(head, is_last) {
+            Ok(data) => self.sender.data = Some(data),
+            Err(_) => self.sender.was_cancelled = true,
+        }
+    }
+
+    /// `reserved` is what has been counted for `output` already.
+    #[inline]
+    pub fn send(&mut self, output: Output, reserved: Option<Share>, is_last: bool) {
+        let Sender { data: Some(data), backlog, account, .. } = &mut self.sender else { return };
+        let share = reserved.unwrap_or_else(|| account.count(0));
+        let _ = data.send_data(Queued::new(output, backlog.clone(), share), is_last);
+    }
+
+    #[inline]
+    pub fn send_trailers(&mut self, trailers: HeaderMap) {
+        if let Some(data) = &mut self.sender.data {
+            let _ = data.send_trailers(trailers);
+        }
+    }
+
+    /// Drops the input, and whatever more arrives.
+    #[inline]
+    pub fn into_sender(self) -> Sender {
+        self.sender.account.set_awaits_request(false);
+        self.sender
+    }
+}
+
+impl Sender {
+    #[inline]
+    pub fn is_done(&self) -> bool {
+        self.backlog.len.load(Relaxed) == 0 || self.was_cancelled || self.end_reason().is_some()
+    }
+
+    /// If not, dropping it may have h2 send a reset.
+    #[inline]
+    pub fn has_closed_cleanly(&self) -> bool {
+        self.has_whole_request && self.backlog.len.load(Relaxed) == 0
+    }
+
+    /// Why the server ended it, if it did.
+    #[inline]
+    pub fn end_reason(&self) -> Option<&str> {
+        self.account.end_reason()
+    }
+
+    /// Until the peer has taken the response, or has stalled.
+    pub async fn linger(mut self) -> Self {
+        poll_fn(|context| match poll_backlog(&self.backlog, 0) {
+            Poll::Ready(()) => Poll::Ready(()),
+            Poll::Pending => self.poll_end(context).map(drop),
+        })
+        .await;
+        self
+    }
+
+    fn poll_end(&mut self, context: &mut Context) -> Poll<Status> {
+        if let Some(reason) = self.account.watch(context.waker()) {
+            let status = ended(reason);
+            self.reset_if_unread();
+            return Poll::Ready(status);
+        }
+        self.check_open(context).err().map_or(Poll::Pending, Poll::Ready)
+    }
+
+    #[inline]
+    fn check_open(&mut self, context: &mut Context) -> Result<(), Status> {
+        let reset = match &mut self.data {
+            Some(data) => data.poll_reset(context),
+            None => self.respond.poll_reset(context),
+        };
+        if reset.is_ready() { Err(self.cancelled()) } else { Ok(()) }
+    }
+
+    fn cancelled(&mut self) -> Status {
+        self.was_cancelled = true;
+        Status::cancelled("the caller ended the call")
+    }
+
+    /// A status cannot overtake unread replies. gRPC reads these resets as CANCELLED and
+    /// RESOURCE_EXHAUSTED.
+    fn reset_if_unread(&mut self) {
+        if self.backlog.len.load(Relaxed) > 0 {
+            let reason =
+                if self.may_have_written { Reason::CANCEL } else { Reason::ENHANCE_YOUR_CALM };
+            self.respond.send_reset(reason);
+        }
+    }
+}
+
+impl Drop for Sender {
+    #[inline]
+    fn drop(&mut self) {
+        self.reset_if_unread();
+    }
+}
+
+/// The account's waker is woken when the backlog shrinks.
+fn poll_backlog(backlog: &Backlog, len: usize) -> Poll<()> {
+    let is_awaited = backlog.len.load(Relaxed) > len;
+    backlog.is_awaited.store(is_awaited, Relaxed);
+    if is_awaited { Poll::Pending } else { Poll::Ready(()) }
+}
+
+fn ended(reason: &str) -> Status {
+    Status::resource_exhausted(format!("the stream was ended: {reason}"))
+}
+
+fn deadline_passed() -> Status {
+    Status::deadline_exceeded("the call's grpc-timeout has passed")
+}

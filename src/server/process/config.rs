@@ -1,0 +1,255 @@
+//! The flags of `warmcache serve`. Each is also an environment variable.
+
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::builder::{BoolishValueParser, PossibleValue};
+use clap::{Args, ValueEnum};
+
+use crate::cache::{LimitChange, Policy};
+use crate::input::values::{self, Address};
+use crate::store::JournalMode;
+
+#[derive(Args, Clone, Debug)]
+pub(crate) struct Config {
+    /// Where to serve gRPC: HOST:PORT, or unix:PATH
+    #[arg(long, env = "WARMCACHE_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:50051", value_parser = values::address)]
+    pub listen: Address,
+
+    /// The most entries to hold [default: the saved limit, else 1_000_000]
+    #[arg(long, env = "WARMCACHE_MAX_CAPACITY", value_name = "N", value_parser = values::count)]
+    pub max_capacity: Option<u64>,
+
+    /// The most memory for keys, values and their overhead [default: the saved limit, else 1GiB]
+    #[arg(long, env = "WARMCACHE_MAX_BYTES", value_name = "SIZE", value_parser = values::size)]
+    pub max_bytes: Option<u64>,
+
+    /// The most memory for the whole process; entries are shed to stay under it [default: the cgroup's limit]
+    #[arg(long, env = "WARMCACHE_MEMORY_LIMIT", value_name = "SIZE", value_parser = values::memory_limit)]
+    pub memory_limit: Option<u64>,
+
+    /// The largest value to accept, at most 63MiB
+    #[arg(long, env = "WARMCACHE_MAX_VALUE_SIZE", value_name = "SIZE", default_value = "16MiB", value_parser = values::value_size)]
+    pub max_value_size: u64,
+
+    /// How entries are chosen for eviction: lru or tinylfu [default: the saved policy, else lru]
+    #[arg(long, env = "WARMCACHE_POLICY", value_parser = values::policy)]
+    pub policy: Option<Policy>,
+
+    /// The TTL of entries that are put without one
+    #[arg(long, env = "WARMCACHE_DEFAULT_TTL", value_name = "TIME", value_parser = values::time)]
+    pub default_ttl: Option<Duration>,
+
+    /// Threads that serve connections [default: one for each core]
+    #[arg(long, env = "WARMCACHE_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub threads: Option<u16>,
+
+    /// Where to serve Prometheus metrics, at /metrics
+    #[arg(long, env = "WARMCACHE_METRICS_LISTEN", value_name = "ADDR", value_parser = values::address)]
+    pub metrics_listen: Option<Address>,
+
+    /// The form of the log on standard error; RUST_LOG sets its level
+    #[arg(long, env = "WARMCACHE_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+
+    /// Replace the server that holds --snapshot-dir, or the one in --warm-from, with no failed call
+    #[arg(long, env = "WARMCACHE_TAKE_OVER", value_parser = BoolishValueParser::new())]
+    pub take_over: bool,
+
+    #[command(flatten, next_help_heading = "Durability")]
+    pub durability: Durability,
+
+    #[command(flatten, next_help_heading = "Access")]
+    pub access: Access,
+
+    #[command(flatten, next_help_heading = "Overload")]
+    pub load: LoadLimits,
+
+    #[command(flatten, next_help_heading = "Several nodes")]
+    pub tier: Tier,
+}
+
+impl Config {
+    /// How long connections get to finish.
+    pub fn drain_at_stop(&self) -> Duration {
+        self.durability.drain_timeout.unwrap_or(Duration::from_secs(2))
+    }
+
+    /// Nothing waits for the old process, and an idle client may take five seconds to notice that
+    /// it should reconnect.
+    pub fn drain_after_take_over(&self) -> Duration {
+        self.durability.drain_timeout.unwrap_or(Duration::from_secs(10))
+    }
+
+    /// Whether the limit came from the cgroup, where other processes count too, and not from the flag.
+    pub fn has_memory_limit_of_cgroup(&self) -> bool {
+        self.load.process_memory.is_some() && self.memory_limit.is_none()
+    }
+
+    /// `None` with `--no-persistence`.
+    pub fn directory(&self) -> Option<&Path> {
+        (!self.durability.no_persistence).then_some(&self.durability.snapshot_dir)
+    }
+
+    pub fn limits(&self) -> LimitChange {
+        LimitChange { max_capacity: self.max_capacity, max_weight: self.max_bytes }
+    }
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Args, Clone, Debug)]
+pub(crate) struct Durability {
+    /// Where snapshots and the journal are kept
+    #[arg(long, env = "WARMCACHE_SNAPSHOT_DIR", value_name = "DIR", default_value = "snapshots")]
+    pub snapshot_dir: PathBuf,
+
+    /// Touch no directory, as on a read-only file system: every start is cold
+    #[arg(long, env = "WARMCACHE_NO_PERSISTENCE", value_parser = BoolishValueParser::new())]
+    pub no_persistence: bool,
+
+    /// How often to save, if anything changed; 0 turns this off
+    #[arg(long, env = "WARMCACHE_SNAPSHOT_INTERVAL", value_name = "TIME", default_value = "60s", value_parser = values::time_or_zero)]
+    pub snapshot_interval: Duration,
+
+    /// How many snapshots to keep
+    #[arg(long, env = "WARMCACHE_SNAPSHOT_KEEP", value_name = "N", default_value = "3", value_parser = values::count)]
+    pub snapshot_keep: u64,
+
+    /// Start empty if the saved entries are older than this
+    #[arg(long, env = "WARMCACHE_MAX_SNAPSHOT_AGE", value_name = "TIME", value_parser = values::time)]
+    pub max_snapshot_age: Option<Duration>,
+
+    /// What is done with each change before it is acknowledged
+    #[arg(long, env = "WARMCACHE_JOURNAL", value_name = "MODE", default_value = "off")]
+    pub journal: JournalMode,
+
+    /// Save once the journal is larger than both this and the last snapshot
+    #[arg(long, env = "WARMCACHE_JOURNAL_MAX_SIZE", value_name = "SIZE", default_value = "64MiB", value_parser = values::size)]
+    pub journal_max_size: u64,
+
+    /// How long connections get to finish at the end [default: 2s, or 10s after a take-over]
+    #[arg(long, env = "WARMCACHE_DRAIN_TIMEOUT", value_name = "TIME", value_parser = values::time_or_zero)]
+    pub drain_timeout: Option<Duration>,
+}
+
+impl ValueEnum for JournalMode {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Off, Self::Write, Self::Fsync]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        let help = match self {
+            Self::Off => "Snapshots only: a crash loses what changed since the last one",
+            Self::Write => "Hand each change to the OS before acknowledging it: survives kill -9",
+            Self::Fsync => "Sync each change to disk before acknowledging it: survives power loss",
+        };
+        Some(PossibleValue::new(self.name()).help(help))
+    }
+}
+
+#[derive(Args, Clone, Debug)]
+pub(crate) struct Access {
+    /// Serve TLS with this PEM certificate chain
+    #[arg(long, env = "WARMCACHE_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The PEM private key of --tls-cert
+    #[arg(long, env = "WARMCACHE_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+
+    /// Require a client certificate signed by one of these PEM certificates
+    #[arg(long, env = "WARMCACHE_TLS_CLIENT_CA", value_name = "FILE", requires = "tls_cert")]
+    pub tls_client_ca: Option<PathBuf>,
+
+    /// Bearer tokens, one a line, that open CacheService
+    #[arg(long, env = "WARMCACHE_TOKEN_FILE", value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+
+    /// Bearer tokens, one a line, that open CacheService and AdminService
+    #[arg(long, env = "WARMCACHE_ADMIN_TOKEN_FILE", value_name = "FILE")]
+    pub admin_token_file: Option<PathBuf>,
+
+    /// Who may connect to a Unix socket, as for chmod: 660 adds its group
+    #[arg(long, env = "WARMCACHE_SOCKET_MODE", value_name = "MODE", default_value = "600", value_parser = values::file_mode)]
+    pub socket_mode: u32,
+
+    /// Listen beyond loopback without a token or a client CA
+    #[arg(long, env = "WARMCACHE_ALLOW_UNAUTHENTICATED", value_parser = BoolishValueParser::new())]
+    pub allow_unauthenticated: bool,
+}
+
+#[derive(Args, Clone, Debug)]
+pub(crate) struct LoadLimits {
+    /// Open connections
+    #[arg(long, env = "WARMCACHE_MAX_CONNECTIONS", value_name = "N", default_value = "4096", value_parser = values::count)]
+    pub max_connections: u64,
+
+    /// Calls and streams in progress, over all connections
+    #[arg(long, env = "WARMCACHE_MAX_STREAMS", value_name = "N", default_value = "65536", value_parser = values::count)]
+    pub max_streams: u64,
+
+    /// Watch streams
+    #[arg(long, env = "WARMCACHE_MAX_WATCHERS", value_name = "N", default_value = "64", value_parser = values::count)]
+    pub max_watchers: u64,
+
+    /// ListKeys, ListEntries and ExportSnapshot streams
+    #[arg(long, env = "WARMCACHE_MAX_LISTINGS", value_name = "N", default_value = "4", value_parser = values::count)]
+    pub max_listings: u64,
+
+    /// Requests and replies in memory at once; stalled streams are ended to make room
+    #[arg(long, env = "WARMCACHE_MAX_BYTES_IN_FLIGHT", value_name = "SIZE", default_value = "512MiB", value_parser = values::size)]
+    pub max_bytes_in_flight: u64,
+
+    /// End a stream whose replies go unread, or whose request stops halfway, for this long
+    #[arg(long, env = "WARMCACHE_STALL_TIMEOUT", value_name = "TIME", default_value = "60s", value_parser = values::timeout)]
+    pub stall_timeout: Duration,
+
+    /// How long a new connection may take over TLS and the HTTP/2 preface
+    #[arg(long, env = "WARMCACHE_HANDSHAKE_TIMEOUT", value_name = "TIME", default_value = "10s", value_parser = values::timeout)]
+    pub handshake_timeout: Duration,
+
+    /// Ping a connection that is silent this long, and close it if no answer comes in as long again
+    #[arg(long, env = "WARMCACHE_KEEPALIVE", value_name = "TIME", default_value = "30s", value_parser = values::timeout)]
+    pub keepalive: Duration,
+
+    /// From the flag or the cgroup. Buffers that have no flag are sized by it.
+    #[arg(skip)]
+    pub process_memory: Option<u64>,
+}
+
+#[derive(Args, Clone, Debug)]
+pub(crate) struct Tier {
+    /// Refuse requests whose warmcache-slot header is missing or is not their keys' slot
+    #[arg(long, env = "WARMCACHE_REQUIRE_SLOT", value_parser = BoolishValueParser::new())]
+    pub require_slot: bool,
+
+    /// The number of slots, for --require-slot
+    #[arg(long, env = "WARMCACHE_SLOTS", value_name = "N", default_value_t = crate::slot::DEFAULT_SLOTS)]
+    pub slots: NonZeroU32,
+
+    /// Fill the cache from this running node before serving
+    #[arg(long, env = "WARMCACHE_WARM_FROM", value_name = "ADDR")]
+    pub warm_from: Option<String>,
+
+    /// That node's admin token [default: --admin-token-file]
+    #[arg(long, env = "WARMCACHE_WARM_FROM_TOKEN_FILE", value_name = "FILE")]
+    pub warm_from_token_file: Option<PathBuf>,
+
+    /// Use TLS to that node, trusting these PEM certificates; --tls-cert is the client certificate
+    #[arg(long, env = "WARMCACHE_WARM_FROM_CA", value_name = "FILE")]
+    pub warm_from_ca: Option<PathBuf>,
+
+    /// The name on that node's certificate, if it is not the one in --warm-from
+    #[arg(long, env = "WARMCACHE_WARM_FROM_SERVER_NAME", value_name = "NAME")]
+    pub warm_from_server_name: Option<String>,
+
+    /// Where that node reaches this one, to forward calls after --take-over [default: --listen]
+    #[arg(long, env = "WARMCACHE_ADVERTISE", value_name = "ADDR")]
+    pub advertise: Option<String>,
+}

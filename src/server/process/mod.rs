@@ -1,0 +1,22 @@
+//! What the process has from its surroundings. It knows nothing of calls or connections.
+//!
+//! | module | job |
+//! |---|---|
+//! | `config` | the flags |
+//! | `signals`, `systemd` | being told to stop or reload; telling how the service stands |
+//! | `logging`, `log_queue`, `announce` | the log, which never blocks; what it says of the settings |
+//! | `workers` | the threads that serve connections |
+
+pub(crate) mod announce;
+mod config;
+mod log_queue;
+pub(crate) mod logging;
+mod signals;
+pub(crate) mod systemd;
+mod workers;
+
+pub(super) use announce::VERSION;
+pub(crate) use config::Config;
+pub(super) use config::{Access, LoadLimits};
+pub(super) use signals::Signals;
+pub(super) use workers::Workers;

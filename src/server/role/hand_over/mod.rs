@@ -1,0 +1,32 @@
+//! Handing the cache to another server, with no gap in service. docs/restarts.md gives the steps.
+//!
+//! | module | job |
+//! |---|---|
+//! | `give`, `take` | on one machine: the old process's part, and the new one's |
+//! | `move_out`, `move_in` | between machines: the same |
+//! | `old_side`, `new_side` | the steps that both kinds share |
+//! | `destination` | where the old machine is to forward, and checking that it can |
+//! | `control`, `unix_link`, `grpc_link`, `link` | how the two reach each other, and their messages |
+//! | `second_copy` | whether a second copy fits in memory |
+//! | `steps` | naming the steps for the log and the crash tests |
+
+mod control;
+mod destination;
+mod give;
+mod grpc_link;
+mod link;
+mod move_in;
+mod move_out;
+mod new_side;
+mod old_side;
+mod second_copy;
+mod steps;
+mod take;
+mod unix_link;
+
+pub(super) use control::ControlSocket;
+pub(crate) use give::await_successor;
+pub(crate) use link::proto;
+pub(super) use move_in::{finish_interrupted_move, move_in};
+pub(crate) use move_out::{move_out, outcome};
+pub(super) use take::{Contact, Taken, contact};

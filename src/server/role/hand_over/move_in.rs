@@ -1,0 +1,169 @@
+//! The new machine's part in a move. All of it blocks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::Code;
+use tracing::{error, info, warn};
+
+use super::destination::own_destination;
+use super::grpc_link::GrpcLink;
+use super::link::proto::hand_over_service_client::HandOverServiceClient;
+use super::link::proto::{GetOutcomeRequest, HandOverRequest, HandOverResponse};
+use super::link::{FromNew, FromOld};
+use super::new_side::NewSide;
+use super::second_copy::make_sure_of_room;
+use super::steps::reached;
+use crate::input::values::Address;
+use crate::persist::disk::{Directory, FileKind, Move, MoveFile};
+use crate::rpc::connect::describe;
+use crate::server::role::node::Node;
+use crate::server::role::warm;
+use crate::store::{Store, arrive};
+
+/// How often, and how patiently, the old server is asked how a move ended.
+const ASK_INTERVAL: Duration = Duration::from_millis(50);
+const ASK_TIMEOUT: Duration = Duration::from_secs(5);
+/// The operator is told after this long without an answer, and then less often.
+const FIRST_COMPLAINT: Duration = Duration::from_secs(1);
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(30);
+
+type Side = NewSide<GrpcLink<HandOverRequest, HandOverResponse>>;
+
+/// Fills a new `store` from `source`, and starts serving it. After an error, `source` serves on.
+pub(crate) fn move_in(
+    node: &Node,
+    store: Store,
+    source: &str,
+    listen: &Address,
+) -> Result<Arc<Store>> {
+    let destination = own_destination(node, listen, source)?;
+    let mut side = connect(node, source)?;
+    let (offer, now) = side.greet(Some(destination), &node.clock)?;
+    let expendable = make_sure_of_room(&offer, node)?;
+    info!(source, entries = offer.entries, "taking over from another server");
+
+    let directory = &store.files.directory;
+    let record =
+        Move { id: node.id, origin: offer.origin, address: source.into(), ..Move::default() };
+    let copy = |side: &mut Side| {
+        directory.write_move(MoveFile::MovingIn, &record)?;
+        side.send(FromNew::Begin(Default::default()))?;
+        arrive(&store.files, side, now)
+    };
+    if let Err(error) = copy(&mut side) {
+        // If this fails, the next start asks the old server, and tries again.
+        let _ = directory.undo_move_in();
+        return Err(error);
+    }
+    drop(expendable);
+    reached("took-last-round");
+
+    let answer = side.send(FromNew::Ready(Default::default())).and_then(|()| {
+        reached("ready");
+        side.receive()
+    });
+    let is_committed = matches!(answer, Ok(FromOld::Committed(_)))
+        || !side.was_refused && ask_whether_committed(node, &record)?;
+    if !is_committed {
+        directory.undo_move_in()?;
+        return Err(answer.err().map_or(anyhow!("the old server keeps the cache"), Into::into));
+    }
+    reached("heard-commitment");
+    if let Err(error) = directory.complete_move_in() {
+        warn!(%error, "cannot record the move; the next start will ask the old server again");
+    }
+    let store = node.start_serving(store)?;
+    // Without it, the old server only waits a little longer.
+    let _ = side.send(FromNew::Serving(Default::default()));
+    reached("confirmed");
+    // Dropping the stream sooner could reset it ahead of that message.
+    Handle::current().spawn_blocking(move || side.receive());
+    info!(source, entries = store.dataset().len(), "took over from another server");
+    Ok(store)
+}
+
+/// For a start: if the last run ended in the middle of a move, keeps its copy or removes it.
+pub(crate) fn finish_interrupted_move(node: &Node, directory: &Directory) -> Result<()> {
+    let record = directory.read_move(MoveFile::MovingIn).context("cannot read moving-in")?;
+    let Some(record) = record else { return Ok(()) };
+    // Without a snapshot it never said that it was ready, so there was no commitment.
+    let has_copy = !directory.files(FileKind::Snapshot)?.is_empty();
+    if has_copy && ask_whether_committed(node, &record)? {
+        info!(source = record.address, "the move that the last run began was committed");
+        return Ok(directory.complete_move_in()?);
+    }
+    warn!(
+        source = record.address,
+        "the move that the last run began has failed; dropping its copy"
+    );
+    Ok(directory.undo_move_in()?)
+}
+
+fn connect(node: &Node, source: &str) -> Result<Side> {
+    let (target, patience) = (warm::target(source, &node.config)?, node.config.load.stall_timeout);
+    let (sender, mut requests) = mpsc::channel(2);
+    let requests = futures_util::stream::poll_fn(move |context| requests.poll_recv(context));
+    let runtime = Handle::current();
+    let receiver = runtime.block_on(async {
+        let connection = target.connect().await.map_err(anyhow::Error::msg)?;
+        let mut client = HandOverServiceClient::new(connection.channel.clone());
+        let response = timeout(patience, client.hand_over(connection.request(requests, None))).await;
+        match response.context("it does not answer")? {
+            Ok(response) => Ok(response.into_inner()),
+            Err(status) if status.code() == Code::Unimplemented => bail!(
+                "it cannot hand over, as the first release cannot; use --warm-from without --take-over"
+            ),
+            Err(status) => bail!(describe(&status)),
+        }
+    })?;
+    Ok(NewSide::new(
+        GrpcLink { sender, receiver, runtime, shutdown: node.shutdown.clone() },
+        patience,
+    ))
+}
+
+/// Asks until there is an answer. Meanwhile this server refuses calls, as it is not serving yet.
+fn ask_whether_committed(node: &Node, record: &Move) -> Result<bool> {
+    let source = node.config.tier.warm_from.as_ref().unwrap_or(&record.address);
+    let ask = async || {
+        let connection =
+            warm::target(source, &node.config)?.connect().await.map_err(anyhow::Error::msg)?;
+        let mut client = HandOverServiceClient::new(connection.channel.clone());
+        let asked = client.get_outcome(
+            connection.request(GetOutcomeRequest { node: record.id, origin: record.origin }, None),
+        );
+        let answer = asked.await.map_err(|status| anyhow!(describe(&status)))?;
+        answer
+            .into_inner()
+            .committed
+            .context("it has not decided yet, or has another directory now")
+    };
+    let keep_asking = async {
+        let mut complain_at = Instant::now() + FIRST_COMPLAINT;
+        loop {
+            match timeout(ASK_TIMEOUT, ask()).await.unwrap_or_else(|_| bail!("it does not answer"))
+            {
+                Ok(is_committed) => return is_committed,
+                Err(error) if Instant::now() >= complain_at => {
+                    complain_at = Instant::now() + COMPLAINT_INTERVAL;
+                    error!(
+                        source, %error,
+                        "cannot learn whether the old server committed to the move, so all calls are \
+                         refused. Make it reachable, or start it again. If it is gone for good, stop \
+                         this server and look in the old one's directory. If that has the file \
+                         moved-to, rename moving-in here to moved-in; if not, empty this directory"
+                    );
+                }
+                Err(_) => {}
+            }
+            sleep(ASK_INTERVAL).await;
+        }
+    };
+    let answer = Handle::current().block_on(node.shutdown.run_until_cancelled(keep_asking));
+    answer.context("stopped before the outcome of the move was known")
+}

@@ -1,0 +1,103 @@
+//! The old machine's part in a move.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use futures_util::Stream;
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tonic::Streaming;
+use tracing::{error, info, warn};
+
+use super::destination::check_forwarding;
+use super::grpc_link::GrpcLink;
+use super::link::proto::{Destination, GetOutcomeRequest, HandOverRequest, HandOverResponse};
+use super::link::{FromNew, FromOld, ToNew, out_of_step};
+use super::old_side::OldSide;
+use super::steps::reached;
+use crate::persist::disk::Move;
+use crate::persist::disk::MoveFile::{MovedTo, MovingOut};
+use crate::server::role::node::Node;
+use crate::server::role::successor::Successor;
+
+/// Answers one HandOver call, on a thread of its own.
+pub(crate) fn move_out(
+    node: Arc<Node>,
+    receiver: Streaming<HandOverRequest>,
+) -> impl Stream<Item = HandOverResponse> {
+    let (sender, mut responses) = mpsc::channel(2);
+    let link =
+        GrpcLink { sender, receiver, runtime: Handle::current(), shutdown: node.shutdown.clone() };
+    tokio::task::spawn_blocking(move || {
+        let mut side = OldSide::new(&node, link);
+        // The entries stay in memory, since freeing millions would hold up the forwarded calls.
+        let _ = give(&node, &mut side).inspect_err(|error| side.refuse(error));
+    });
+    futures_util::stream::poll_fn(move |context| responses.poll_recv(context))
+}
+
+/// Whether the cache has moved to the server that asks. `None` while that may yet happen, or if it
+/// was not this directory's.
+pub(crate) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<bool> {
+    // In this order, since a hand-over names its successor before it closes the store or ends.
+    let is_open = node.turn.available_permits() > 0 && node.store().is_ok_and(|it| !it.is_closed());
+    if let Some(successor) = node.successor() {
+        let moved = successor.moved.as_ref().filter(|moved| moved.origin == asked.origin)?;
+        return Some(moved.id == asked.node);
+    }
+    let begun = node
+        .blocking(|store| Ok(store.files.directory.read_move(MovingOut)))
+        .await
+        .ok()?
+        .ok()??;
+    (is_open && begun.origin == asked.origin).then_some(false)
+}
+
+/// An error means that the cache has not moved.
+fn give<'a>(node: &'a Node, side: &mut OldSide<'a, impl ToNew>) -> Result<()> {
+    let (hello, store) = side.greet()?;
+    let Destination { node: id, address, ca, server_name } =
+        hello.destination.ok_or_else(out_of_step)?;
+    let directory = &store.files.directory;
+    let origin =
+        directory.read_move(MovingOut).ok().flatten().map_or(node.id, |earlier| earlier.origin);
+    let moved = Move { id, origin, address: address.clone(), ca, server_name };
+    let successor = Successor::on_another_machine(moved.clone(), &node.config.access)?;
+    let checked = node.shutdown.run_until_cancelled(check_forwarding(node, &successor, id));
+    let checked = Handle::current().block_on(checked).context("it is shutting down")?;
+    checked.with_context(|| format!("it cannot forward calls to {address} (see --advertise)"))?;
+    directory.write_move(MovingOut, &moved).context("it cannot record the move")?;
+    info!(to = address, "moving the cache to another server");
+
+    let standstill = side.send_cache(store, origin)?;
+    side.expect(FromNew::Ready(Default::default()))?;
+    reached("heard-ready");
+    // The commitment.
+    if let Err(error) = directory.rename_move(MovingOut, MovedTo) {
+        if let Err(undoing) = directory.rename_move(MovedTo, MovingOut) {
+            error!(
+                %error, %undoing,
+                "cannot tell whether the move is on record, so all calls are refused. Mend the disk \
+                 and start this server again: it goes by whether moved-to is there"
+            );
+            standstill.close();
+            node.shutdown.cancel();
+            return Ok(());
+        }
+        return Err(error).context("it cannot record the move");
+    }
+    reached("committed");
+    // Callers wait a little longer, since the new server would refuse them until it has heard.
+    side.wait_anew();
+    let heard = side.send(FromOld::Committed(Default::default()));
+    if let Err(error) = heard.and_then(|()| side.expect(FromNew::Serving(Default::default()))) {
+        warn!(%error, "the new server has not confirmed the move; it serves once it can ask this one");
+    }
+    node.hand_over_to(successor);
+    let _saving = standstill.close();
+    let calls_waited_seconds = side.held_for().as_secs_f64();
+    info!(to = address, calls_waited_seconds, "the cache has moved; forwarding all calls");
+    // The files are out of date, but `moved-to` keeps any start from looking at them.
+    let _ = directory.mark_stopped();
+    Ok(())
+}

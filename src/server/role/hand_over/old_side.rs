@@ -1,0 +1,151 @@
+//! The old server's steps, up to the moment when the new one has been sent everything.
+
+use std::io::{self, Write};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use bytes::Bytes;
+use tokio::sync::SemaphorePermit;
+use tracing::warn;
+
+use super::link::proto::{Hello, Offer};
+use super::link::{CHUNK_LEN, FromNew, FromOld, ToNew, VERSIONS, out_of_step};
+use super::steps::reached;
+use crate::cache::ClockReading;
+use crate::server::role::node::Node;
+use crate::store::{CopyTarget, Standstill, Store};
+
+/// Callers wait this long for the new server at most, plus a few times what the round before took.
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
+/// A socket takes a time-out of zero for none.
+const SHORTEST_WAIT: Duration = Duration::from_millis(1);
+
+pub(super) struct OldSide<'a, L> {
+    node: &'a Node,
+    pub link: L,
+    /// Set once callers are waiting.
+    deadline: Option<Instant>,
+    /// When they began to.
+    held_since: Option<Instant>,
+    version: u32,
+    /// Read as the hello came, since the new server pairs it with the time when that was sent.
+    now: ClockReading,
+    _turn: Option<SemaphorePermit<'a>>,
+}
+
+impl<'a, L: ToNew> OldSide<'a, L> {
+    pub fn new(node: &'a Node, link: L) -> Self {
+        Self {
+            node,
+            link,
+            deadline: None,
+            held_since: None,
+            version: 0,
+            now: node.clock.reading(),
+            _turn: None,
+        }
+    }
+
+    pub fn send(&mut self, step: FromOld) -> io::Result<()> {
+        self.link.send(step.into(), self.patience())
+    }
+
+    pub fn receive(&mut self) -> io::Result<FromNew> {
+        self.link.receive(self.patience())?.step.ok_or_else(out_of_step)
+    }
+
+    /// Waits for a step that carries nothing.
+    pub fn expect(&mut self, step: FromNew) -> io::Result<()> {
+        if self.receive()? == step { Ok(()) } else { Err(out_of_step()) }
+    }
+
+    fn patience(&self) -> Duration {
+        let left = |deadline: Instant| deadline.saturating_duration_since(Instant::now());
+        self.deadline.map_or(self.node.config.load.stall_timeout, left).max(SHORTEST_WAIT)
+    }
+
+    /// After work of this server's own, which may have used the time up.
+    pub fn wait_anew(&mut self) {
+        self.deadline = Some(Instant::now() + LONGEST_WAIT);
+    }
+
+    /// How long callers have waited.
+    pub fn held_for(&self) -> Duration {
+        self.held_since.map(|since| since.elapsed()).unwrap_or_default()
+    }
+
+    /// Reads the new server's first message, and makes this the only hand-over.
+    pub fn greet(&mut self) -> Result<(Hello, &'a Store)> {
+        let FromNew::Hello(hello) = self.receive()? else { return Err(out_of_step().into()) };
+        self.now = self.node.clock.reading();
+        let shared = hello.versions.iter().filter(|version| VERSIONS.contains(version)).max();
+        self.version = *shared.with_context(|| {
+            format!("it speaks versions {VERSIONS:?} of the protocol, not {:?}", hello.versions)
+        })?;
+        let node = self.node;
+        self._turn = Some(
+            node.turn
+                .try_acquire()
+                .map_err(|_| anyhow!("another take-over is under way, or it is shutting down"))?,
+        );
+        match node.successor().map(|successor| &successor.moved) {
+            Some(Some(moved)) => bail!("its cache has moved to {}; stop it instead", moved.address),
+            Some(None) => bail!("another take-over has just finished; try again"),
+            None if node.shutdown.is_cancelled() => bail!("it is shutting down"),
+            None => {
+                Ok((hello, node.store().map_err(|_| anyhow!("it is still restoring its cache"))?))
+            }
+        }
+    }
+
+    pub fn send_cache(&mut self, store: &'a Store, origin: u64) -> Result<Standstill<'a>> {
+        let (dataset, now) = (store.dataset(), self.now);
+        let (entries, used_bytes) = (dataset.len() as u64, dataset.used_bytes());
+        drop(dataset);
+        self.send(FromOld::Offer(Offer {
+            version: self.version,
+            now: now.wall.0,
+            entries,
+            used_bytes,
+            origin,
+        }))?;
+        reached("offered");
+        self.expect(FromNew::Begin(Default::default()))?;
+        let standstill = Standstill::reach(&store.files, self, now)?;
+        reached("sent-last-round");
+        Ok(standstill)
+    }
+
+    /// Tells the log and the new server why this one serves on.
+    pub fn refuse(&mut self, error: &anyhow::Error) {
+        let reason = format!("{error:#}");
+        warn!(reason, "a take-over has failed; this server keeps the cache");
+        self.link.outlast_shutdown();
+        let _ = self.link.send(FromOld::Refusal(reason).into(), LONGEST_WAIT);
+    }
+}
+
+impl<L: ToNew> Write for OldSide<'_, L> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let chunk = &bytes[..bytes.len().min(CHUNK_LEN)];
+        self.send(FromOld::Chunk(Bytes::copy_from_slice(chunk))).map(|()| chunk.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl<L: ToNew> CopyTarget for &mut OldSide<'_, L> {
+    fn settle(&mut self) -> io::Result<()> {
+        reached("sent-round");
+        self.expect(FromNew::CaughtUp(Default::default()))
+    }
+
+    fn expect_last_round(&mut self, previous: Duration) {
+        let now = Instant::now();
+        self.deadline = Some(now + LONGEST_WAIT + 4 * previous.min(LONGEST_WAIT));
+        self.held_since = Some(now);
+        self.link.outlast_shutdown();
+    }
+}

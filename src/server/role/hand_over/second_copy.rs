@@ -1,0 +1,72 @@
+//! Whether a second copy of the cache fits in memory. Only Linux tells.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use rlimit::Resource;
+
+use super::link::proto::Offer;
+use crate::memory::{Cgroups, number_after, resident};
+use crate::server::role::node::Node;
+use crate::units::size;
+
+const OOM_SCORE: &str = "/proc/self/oom_score_adj";
+
+/// While this lives, the kernel ends this process first if memory runs out after all.
+pub(super) struct Expendable(Option<String>);
+
+impl Drop for Expendable {
+    fn drop(&mut self) {
+        let _ = self.0.as_ref().map(|score| fs::write(OOM_SCORE, score));
+    }
+}
+
+pub(super) fn make_sure_of_room(offer: &Offer, node: &Node) -> Result<Expendable> {
+    let limits = node.config.limits();
+    let mean = offer.used_bytes / offer.entries.max(1);
+    let kept = [limits.max_weight, limits.max_capacity.map(|count| count.saturating_mul(mean))];
+    let kept = kept.into_iter().flatten().fold(offer.used_bytes, u64::min);
+    // As docs/operations.md allows for any server.
+    let needed =
+        kept.saturating_add(kept / 4).min(node.config.load.process_memory.unwrap_or(u64::MAX));
+    let rooms = [
+        (kilobytes("/proc/meminfo", "MemAvailable:"), "the machine"),
+        (cgroup_room(node, offer), "the cgroup"),
+        (rlimit_room(Resource::AS, "VmSize:"), "ulimit -v"),
+        (rlimit_room(Resource::DATA, "VmData:"), "ulimit -d"),
+    ];
+    for (room, whose) in rooms.into_iter().filter_map(|(room, whose)| Some((room?, whose))) {
+        ensure!(
+            needed <= room,
+            "too little memory for a copy of the cache: it needs about {}, and {whose} leaves {}; \
+             free some, give a smaller --max-bytes, or stop the old server and start this one",
+            size(needed),
+            size(room)
+        );
+    }
+    Ok(Expendable(read(OOM_SCORE).filter(|_| fs::write(OOM_SCORE, "1000").is_ok())))
+}
+
+/// `None` if there is no limit, or if the old server is clearly not under it. A copy then keeps what
+/// fits, as a start does. But two servers under one limit would make each other shed.
+fn cgroup_room(node: &Node, offer: &Offer) -> Option<u64> {
+    let group = Cgroups::of_this_process().tightest()?;
+    let others = group.used.saturating_sub(resident()?.anonymous);
+    match node.memory.as_ref().filter(|_| node.config.has_memory_limit_of_cgroup()) {
+        Some(memory) => (others > offer.used_bytes / 2).then(|| memory.spare_bytes()),
+        None => Some(group.room()),
+    }
+}
+
+fn read(path: impl AsRef<Path>) -> Option<String> {
+    fs::read_to_string(path).ok()
+}
+
+fn kilobytes(path: &str, name: &str) -> Option<u64> {
+    Some(number_after(&read(path)?, name)? << 10)
+}
+
+fn rlimit_room(resource: Resource, used: &str) -> Option<u64> {
+    Some(resource.get_soft().ok()?.saturating_sub(kilobytes("/proc/self/status", used)?))
+}

@@ -1,0 +1,149 @@
+//! The new process's part in a take-over on one machine.
+
+use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow};
+use tracing::{info, warn};
+
+use super::control::{self, ControlSocket};
+use super::link::proto::{self, Offer};
+use super::link::{FromNew, FromOld, out_of_step};
+use super::new_side::NewSide;
+use super::second_copy::make_sure_of_room;
+use super::steps::reached;
+use super::unix_link::UnixLink;
+use crate::cache::ClockReading;
+use crate::persist::disk::{LockedDirectory, is_out_of_space};
+use crate::persist::journal::Position;
+use crate::server::net::Listeners;
+use crate::server::role::node::Node;
+use crate::store::{FilesState, Replica, Store};
+
+/// A killed process closes its sockets before its directory, and frees its memory before both.
+const DEATH_WAIT: Duration = Duration::from_secs(1);
+
+/// The running server, which has made its offer.
+pub(crate) struct Predecessor {
+    side: NewSide<UnixLink>,
+    offer: Offer,
+    now: ClockReading,
+    forwarded: UnixStream,
+}
+
+pub(crate) enum Contact {
+    Running(Box<(Predecessor, Listeners, ControlSocket)>),
+    Ended(LockedDirectory),
+}
+
+pub(crate) enum Taken {
+    /// With the connection on which the old process forwards the calls that it has accepted.
+    Over(Box<Store>, UnixStream),
+    /// The old process ended first, so its files are all that there is.
+    Ended(LockedDirectory),
+}
+
+/// Asks the server that holds the directory for its sockets. It blocks.
+pub(crate) fn contact(node: &Node) -> Result<Contact> {
+    let path = &node.config.durability.snapshot_dir;
+    let socket = match control::connect(path) {
+        Ok(socket) => socket,
+        Err(error) => return lock_if_ended(path, explain_no_answer(error)).map(Contact::Ended),
+    };
+    let link = UnixLink::new(socket, node.shutdown.clone())?;
+    let mut side = NewSide::new(link, node.config.load.stall_timeout);
+    let (offer, now) = match side.greet(None, &node.clock) {
+        Ok(greeted) => greeted,
+        Err(error) if side.was_refused => return Err(error.into()),
+        Err(error) => return lock_if_ended(path, error.into()).map(Contact::Ended),
+    };
+    let mut descriptors = std::mem::take(&mut side.link.received).into_iter();
+    let forwarded = descriptors.next().ok_or_else(out_of_step)?.into();
+    let control = ControlSocket::inherit(path, descriptors.next().ok_or_else(out_of_step)?)?;
+    let listeners = Listeners::inherit(&node.config, descriptors)?;
+    Ok(Contact::Running((Predecessor { side, offer, now, forwarded }, listeners, control).into()))
+}
+
+impl Predecessor {
+    /// Blocks. After an error, the old server still has the cache.
+    pub fn take_over(mut self, node: &Node) -> Result<Taken> {
+        let _expendable = make_sure_of_room(&self.offer, node)?;
+        check_writable(&node.config.durability.snapshot_dir)?;
+        info!(entries = self.offer.entries, "taking over from the running server");
+        match self.copy_and_commit(node) {
+            Ok(store) => Ok(Taken::Over(store.into(), self.forwarded)),
+            Err(error) if self.side.was_refused || node.shutdown.is_cancelled() => Err(error),
+            Err(error) => {
+                drop(self);
+                lock_if_ended(&node.config.durability.snapshot_dir, error).map(Taken::Ended)
+            }
+        }
+    }
+
+    fn copy_and_commit(&mut self, node: &Node) -> Result<Store> {
+        let side = &mut self.side;
+        side.send(FromNew::Begin(Default::default()))?;
+        let replica = Replica::follow(&mut *side, node.store_factory(), self.now)?;
+        reached("took-last-round");
+        let FromOld::Files(files) = side.receive()? else { return Err(out_of_step().into()) };
+        let lock = side.link.received.pop().ok_or_else(out_of_step)?;
+        let disk = LockedDirectory::inherit(&node.config.durability.snapshot_dir, lock)?;
+        let store = Store::new(replica.inherit(Arc::new(disk), decode(files))?);
+        reached("took-lock");
+        // The commitment: if this is sent, the old process is sure to read it.
+        side.send(FromNew::Ready(Default::default()))?;
+        reached("ready");
+        Ok(store)
+    }
+}
+
+/// With a file that has no name, as the directory is not ours yet. A full disk holds up the old
+/// process just as much.
+fn check_writable(path: &Path) -> Result<()> {
+    match tempfile::tempfile_in(path).and_then(|mut file| file.write_all(b"probe")) {
+        Err(error) if is_out_of_space(&error) => Ok(()),
+        written => written.with_context(|| format!("cannot write in {}", path.display())),
+    }
+}
+
+/// Only the lock can tell an old process that has ended from one that has given up and serves on.
+fn lock_if_ended(path: &Path, cause: anyhow::Error) -> Result<LockedDirectory> {
+    let deadline = Instant::now() + DEATH_WAIT;
+    loop {
+        match LockedDirectory::open(path) {
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
+            locked => {
+                warn!("the old server has ended; starting from its files instead");
+                return locked.with_context(|| format!("{cause:#}"));
+            }
+        }
+        if Instant::now() >= deadline {
+            return Err(cause);
+        }
+        std::thread::sleep(DEATH_WAIT / 100);
+    }
+}
+
+fn explain_no_answer(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        io::ErrorKind::Unsupported => error.into(),
+        _ => anyhow!(
+            "the process that holds the directory does not answer ({error}). It may be shutting \
+             down, be in another network namespace, or be of the first release, which cannot hand \
+             over: stop it, and then start this one"
+        ),
+    }
+}
+
+fn decode(files: proto::Files) -> FilesState {
+    FilesState {
+        snapshot: files.snapshot,
+        end: files.end_sequence.map(|sequence| Position { sequence, len: files.end_length }),
+        journal_bytes: files.journal_bytes,
+        is_journalled: files.journalled,
+        damaged_segments: files.damaged_segments,
+    }
+}

@@ -1,0 +1,126 @@
+//! The server that has taken the cache over, to which calls are forwarded.
+
+use std::future::{Ready, poll_fn, ready};
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::task::{Context, Poll};
+
+use anyhow::Result;
+use http::request::Parts;
+use http::{Request, Response, Uri};
+use hyper_util::rt::TokioIo;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::transport::{Channel, Endpoint};
+use tower_service::Service;
+
+use crate::input::read_pem;
+use crate::persist::disk::Move;
+use crate::rpc::connect::{Credentials, Target, describe, was_not_taken};
+use crate::server::process::Access;
+use crate::server::status::unavailable;
+
+/// A connection that is told to go away refuses the calls that were queued on it.
+const TRIES: usize = 3;
+/// Counts the servers that have forwarded a call, in case their addresses come to form a circle.
+const HOPS_HEADER: &str = "warmcache-hops";
+const MAX_HOPS: u32 = 100;
+
+pub(crate) struct Successor {
+    pub channel: Channel,
+    /// `None` if it took over on this machine.
+    pub moved: Option<Move>,
+}
+
+impl Successor {
+    /// It is shown this server's certificate, and each caller's own token.
+    pub fn on_another_machine(moved: Move, access: &Access) -> Result<Self> {
+        let uses_tls = moved.address.starts_with("https://") || moved.ca.is_some();
+        let credentials = Credentials {
+            token: None,
+            ca: moved.ca.clone().map(String::into_bytes),
+            server_name: moved.server_name.clone(),
+            identity: own_identity(access).filter(|_| uses_tls).transpose()?,
+        };
+        let target = Target::new(&moved.address, credentials).map_err(anyhow::Error::msg)?;
+        Ok(Self { channel: target.connect_lazily().channel, moved: Some(moved) })
+    }
+
+    /// It waits for nothing from the other end, which reads `socket` only once it serves.
+    pub async fn on_this_machine(socket: UnixStream) -> Result<Self> {
+        socket.set_nonblocking(true)?;
+        let connector = Connected(Some(tokio::net::UnixStream::from_std(socket)?));
+        let endpoint = Endpoint::from_static("http://localhost")
+            .initial_connection_window_size(i32::MAX as u32);
+        Ok(Self { channel: endpoint.connect_with_connector(connector).await?, moved: None })
+    }
+
+    /// `body` is called again for each further try, and gives `None` if there can be none.
+    pub async fn call(
+        &self,
+        head: &Parts,
+        mut body: impl FnMut() -> Option<Body>,
+    ) -> Result<Response<Body>, Status> {
+        let (mut head, mut channel) = (head.clone(), self.channel.clone());
+        let hops = head.headers.get(HOPS_HEADER).and_then(|it| it.to_str().ok()?.parse().ok());
+        if hops >= Some(MAX_HOPS) {
+            return Err(unavailable(
+                "the servers that the cache moved between forward in a circle",
+            ));
+        }
+        head.headers.insert(HOPS_HEADER, (hops.unwrap_or(0) + 1).into());
+        head.headers.remove(http::header::HOST);
+        head.headers.remove(http::header::CONTENT_LENGTH);
+        let mut failure = Status::internal("there was nothing to forward");
+        for body in std::iter::from_fn(&mut body).take(TRIES) {
+            let sent = async {
+                poll_fn(|context| channel.poll_ready(context)).await?;
+                channel.call(Request::from_parts(head.clone(), body)).await
+            };
+            match sent.await.map_err(|error| Status::from_error(error.into())) {
+                Ok(response) => return Ok(response),
+                Err(status) if was_not_taken(&status) => {
+                    failure = unavailable(self.explain(&status))
+                }
+                Err(status) => return Err(self.lost(status)),
+            }
+        }
+        Err(failure)
+    }
+
+    /// Leaves the successor's own statuses as they are.
+    pub fn lost(&self, status: Status) -> Status {
+        match std::error::Error::source(&status) {
+            Some(_) => Status::unavailable(self.explain(&status)),
+            None => status,
+        }
+    }
+
+    fn explain(&self, status: &Status) -> String {
+        let name = self.moved.as_ref().map_or("a new process", |moved| &moved.address);
+        format!("the cache has moved to {name}, which does not answer: {}", describe(status))
+    }
+}
+
+/// The certificate and key that this server shows to another, if it has any.
+pub(super) fn own_identity(access: &Access) -> Option<Result<(Vec<u8>, Vec<u8>)>> {
+    let (certificate, key) = access.tls_cert.as_ref().zip(access.tls_key.as_ref())?;
+    Some(read_pem(certificate).and_then(|certificate| Ok((certificate, read_pem(key)?))))
+}
+
+/// A connector with one connection to give.
+struct Connected(Option<tokio::net::UnixStream>);
+
+impl Service<Uri> for Connected {
+    type Response = TokioIo<tokio::net::UnixStream>;
+    type Error = io::Error;
+    type Future = Ready<io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Uri) -> Self::Future {
+        ready(self.0.take().map(TokioIo::new).ok_or_else(|| io::Error::other("it has ended")))
+    }
+}
