@@ -16,6 +16,7 @@ use super::grpc::{ADMIN_SERVICE, CACHE_SERVICE, Router};
 use super::limits::{fit_connections_to_descriptors, fit_flags_to_memory};
 use super::net::{Endpoint, Listeners};
 use super::process::{Config, Workers, announce, systemd};
+use super::role::Role;
 use super::role::{Acquired, Node, Origin, Successor, acquire, await_successor, restore};
 use super::{maintenance, metrics};
 use crate::cache::Clock;
@@ -60,7 +61,7 @@ impl Server {
             )?
         {
             info!(to = moved.address, "the cache has moved; forwarding all calls");
-            node.hand_over_to(Successor::on_another_machine(moved, &node.config.access)?);
+            node.role.forward_to(Successor::on_another_machine(moved, &node.config.access)?);
         }
         Ok(Self { address: acquired.listeners.grpc.address.clone(), node, acquired })
     }
@@ -70,7 +71,7 @@ impl Server {
     pub async fn run(self) -> Result<()> {
         let Self { node, address, acquired: Acquired { origin, listeners, control } } = self;
         let (health, listeners) = (HealthReporter::new(), Arc::new(listeners));
-        let is_ready = node.store().is_ok() || node.successor().is_some();
+        let is_ready = !matches!(**node.role.get(), Role::Loading);
         report(&health, if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing })
             .await;
         let router = Router::new(node.clone(), health.clone())?;
@@ -86,7 +87,7 @@ impl Server {
         let held = match origin {
             Origin::Predecessor(forwarded) => {
                 endpoint.serve_predecessor(forwarded, &node.workers);
-                let store = node.store()?.clone();
+                let store = node.store()?;
                 info!(entries = store.dataset().len(), "took over from the old process");
                 spawn_blocking(move || settle_in(&store.files));
                 None
@@ -99,7 +100,7 @@ impl Server {
                 // A shutdown makes a move fail, and that is no error.
                 match restored.filter(|_| !node.shutdown.is_cancelled()) {
                     Some(restored) => restored??,
-                    None if node.refuse_to_serve() => {
+                    None if node.role.stop_loading() => {
                         info!("stopped before serving; nothing to save");
                         return Ok(());
                     }
@@ -109,10 +110,11 @@ impl Server {
                 None
             }
         };
-        node.store().iter().for_each(|store| announce::limits(store, &node.config));
+        let store = node.store().ok();
+        store.iter().for_each(|store| announce::limits(store, &node.config));
         systemd::ready();
         info!(%address, "serving");
-        maintenance::start(&node, has_taken_over);
+        store.iter().for_each(|store| maintenance::start(&node, store, has_taken_over));
 
         let (saved, patience) = if taken_over.await? {
             endpoint.expect_late_calls();
@@ -125,7 +127,7 @@ impl Server {
         let _ = accepting.await;
         // After the sockets, so that whoever gets the directory can have those too.
         drop(held);
-        node.store().iter().for_each(|store| store.files.release());
+        store.iter().for_each(|store| store.files.release());
         drain(&node, &endpoint, patience).await;
         saved.context("the final snapshot failed")?;
         info!("stopped");
@@ -155,16 +157,13 @@ async fn stop(node: &Node) -> Result<()> {
     systemd::stopping();
     info!("shutting down");
     // A move that is under way gives up, or finishes.
-    let _turn = node.turn.acquire().await?;
-    if node.successor().is_some() {
-        return Ok(());
-    }
-    let store = node.store()?.clone();
+    let Some(store) = node.role.begin_stop().await else { return Ok(()) };
     Ok(spawn_blocking(move || store.stop()).await??)
 }
 
 async fn drain(node: &Node, endpoint: &Endpoint<Router>, patience: Duration) {
-    node.drain.cancel();
+    node.role.end_stop();
+    node.access.drain_all();
     if timeout(patience, endpoint.drained()).await.is_err() {
         info!(connections = endpoint.close_all(), "dropping connections at the drain deadline");
         let _ = timeout(LAST_WORD, endpoint.drained()).await;

@@ -42,12 +42,13 @@ pub(crate) struct AccessControl {
 }
 
 impl AccessControl {
-    pub fn load(files: &Access, last_drain: &CancellationToken) -> Result<Self> {
+    pub fn load(files: &Access) -> Result<Self> {
+        let last_drain = CancellationToken::new();
         Ok(Self {
             credentials: ArcSwap::from_pointee(Credentials::load(files)?),
             files: files.clone(),
-            last_drain: last_drain.clone(),
             drain: Mutex::new(last_drain.child_token()),
+            last_drain,
             reloading: Mutex::new(()),
         })
     }
@@ -70,6 +71,11 @@ impl AccessControl {
     /// so that they do not contend for one lock each time that they wait.
     pub fn drain_signal(&self) -> CancellationToken {
         self.drain.lock().child_token()
+    }
+
+    /// For the end of the process: every connection must drain, now and from now on.
+    pub fn drain_all(&self) {
+        self.last_drain.cancel();
     }
 
     /// Reads files, so it blocks.

@@ -19,8 +19,8 @@ use super::{cache, forward};
 use crate::rpc::proto::admin_service_server::AdminServiceServer;
 use crate::server::auth::AccessLevel;
 use crate::server::net::{Handler, Output, Stream};
-use crate::server::role::Node;
 use crate::server::role::proto::hand_over_service_server::HandOverServiceServer;
+use crate::server::role::{Node, Role};
 use crate::server::status::unavailable;
 
 pub(crate) const CACHE_SERVICE: &str = "warmcache.v1.CacheService";
@@ -114,11 +114,12 @@ impl Router {
             return public.await;
         }
         // It never ends by itself, and would keep an old process from draining.
-        let ended = self.node.drain.child_token();
         tokio::select! {
             biased;
             outcome = public => outcome,
-            () = ended.cancelled() => Err(unavailable("this process is ending; open the stream again")),
+            () = self.node.role.wait_for(Role::is_stopped) => {
+                Err(unavailable("this process is ending; open the stream again"))
+            }
         }
     }
 
@@ -135,7 +136,7 @@ impl Router {
         if method == admin::STREAMED_METHOD {
             call.max_request_len = MAX_IMPORT_CHUNK;
             return match node.successor() {
-                Some(successor) => forward::stream(successor, call, head, None).await,
+                Some(successor) => forward::stream(&successor, call, head, None).await,
                 None => self.admin.answer_stream(call, head).await,
             };
         }
@@ -148,12 +149,12 @@ impl Router {
             call.stream.wait(store.resumed()).await?;
         }
         if let Some(successor) = node.successor() {
-            return forward::message(successor, call, head, message).await;
+            return forward::message(&successor, call, head, message).await;
         }
         let spare = message.spare();
         match self.admin.answer(call, head, message).await {
             Err(status) if let Some(successor) = node.successor_after(&status) => {
-                forward::message(successor, call, head, spare).await
+                forward::message(&successor, call, head, spare).await
             }
             outcome => outcome,
         }

@@ -1,14 +1,14 @@
 //! What all of a server's connections and tasks share.
 
 use std::hash::{BuildHasher, RandomState};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
+use super::state::{Role, RoleCell};
 use super::successor::Successor;
 use crate::cache::Clock;
 use crate::memory::MemoryGuard;
@@ -31,43 +31,30 @@ pub(crate) struct Node {
     pub started: Instant,
     /// Tells this running server from any other.
     pub id: u64,
-    /// Set once the cache is restored, or to `None` if the server was stopped first.
-    serving: OnceLock<Option<Arc<Store>>>,
-    successor: OnceLock<Successor>,
-    /// Is cancelled once there is a successor.
-    handed_over: CancellationToken,
-    /// Its one permit is held by a hand-over, or by the final save.
-    pub turn: Semaphore,
+    pub role: Arc<RoleCell>,
     pub access: Arc<AccessControl>,
     pub admission: Arc<Admission>,
     /// `None` if the process has no memory limit.
     pub memory: Option<Arc<MemoryGuard>>,
     /// Kept only if somebody can read them.
     pub rpc_metrics: Option<RpcMetrics>,
-    /// Is cancelled to stop the server.
+    /// Is cancelled to ask the server to stop, whatever its role.
     pub shutdown: CancellationToken,
-    /// Is cancelled when the cache has been saved or taken over, and connections must end.
-    pub drain: CancellationToken,
 }
 
 impl Node {
     pub fn new(config: Config, clock: Clock, workers: Workers) -> Result<Self> {
-        let drain = CancellationToken::new();
         let (admission, workers) = (Admission::new(&config.load).into(), Arc::new(workers));
         let is_journalled = config.durability.journal != JournalMode::Off;
         let memory = Gauge::new(&config, &admission, &workers)
             .map(|gauge| MemoryGuard::new(Box::new(gauge), is_journalled).into());
         Ok(Self {
-            access: Arc::new(AccessControl::load(&config.access, &drain)?),
+            access: Arc::new(AccessControl::load(&config.access)?),
             rpc_metrics: config.metrics_listen.as_ref().map(|_| RpcMetrics::new()).transpose()?,
             id: RandomState::new().hash_one(std::process::id()),
             started: Instant::now(),
-            serving: OnceLock::new(),
-            successor: OnceLock::new(),
-            handed_over: CancellationToken::new(),
-            turn: Semaphore::new(1),
+            role: Arc::default(),
             shutdown: CancellationToken::new(),
-            drain,
             config,
             clock,
             admission,
@@ -95,37 +82,29 @@ impl Node {
     pub fn start_serving(&self, store: Store) -> std::io::Result<Arc<Store>> {
         let store = store.start()?;
         self.memory.clone().map(|memory| memory.guard(store.clone())).transpose()?;
-        self.serving.get_or_init(|| Some(store.clone()));
+        self.role.serve(store.clone());
         Ok(store)
     }
 
-    /// Makes sure that the node never serves. False if it has begun to.
-    pub fn refuse_to_serve(&self) -> bool {
-        self.serving.get_or_init(|| None).is_none()
-    }
-
-    /// Call this before the store is closed, so that a call which finds it closed is forwarded.
-    pub fn hand_over_to(&self, successor: Successor) {
-        self.successor.get_or_init(|| successor);
-        self.handed_over.cancel();
-    }
-
     #[inline]
-    pub fn successor(&self) -> Option<&Successor> {
-        self.successor.get()
+    pub fn successor(&self) -> Option<Arc<Successor>> {
+        self.role.get().successor().cloned()
     }
 
     /// Who can answer a call that was refused with `status`.
-    pub fn successor_after(&self, status: &Status) -> Option<&Successor> {
+    pub fn successor_after(&self, status: &Status) -> Option<Arc<Successor>> {
         self.successor().filter(|_| status.metadata().contains_key(UNAPPLIED_HEADER))
     }
 
+    /// Where a call goes: to the successor, or for `None` to this node's store.
     #[inline]
-    pub fn store(&self) -> Result<&Arc<Store>, Status> {
-        self.serving
-            .get()
-            .and_then(Option::as_ref)
-            .ok_or_else(|| unavailable("the server is restoring its cache"))
+    pub fn route(&self) -> Result<Option<Arc<Successor>>, Status> {
+        let role = self.role.get();
+        role.successor().map_or_else(|| store_of(&role).map(|_| None), |it| Ok(Some(it.clone())))
+    }
+
+    pub fn store(&self) -> Result<Arc<Store>, Status> {
+        store_of(&self.role.get()).cloned()
     }
 
     /// Runs `ops` in order: at once, or on the journal's thread if they must wait for the disk.
@@ -147,7 +126,8 @@ impl Node {
         ops: &mut Vec<Op>,
         found_bytes: Option<usize>,
     ) -> Result<Outcomes, Status> {
-        let store = self.store()?;
+        let role = self.role.get();
+        let store = store_of(&role)?;
         if let Some(memory) = &self.memory
             && let Err(overdrawn) = memory.admit(ops)
         {
@@ -161,27 +141,29 @@ impl Node {
         &self,
         work: impl FnOnce(&Store) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Status> {
-        let store = self.store()?.clone();
+        let store = self.store()?;
         let done = tokio::task::spawn_blocking(move || work(&store)).await;
         Ok(done.map_err(|error| Status::internal(error.to_string()))??)
     }
 
     /// For a stream that begins now. One that is forwarded has no need to end at a hand-over.
     pub fn stream_interruption(&self, is_forwarded: bool) -> Interruption {
-        let (drain, ending) = (self.access.drain_signal(), self.drain.clone());
-        let (handed_over, shutdown) = (self.handed_over.child_token(), self.shutdown.clone());
+        let (drain, role) = (self.access.drain_signal(), self.role.clone());
+        let shutdown = self.shutdown.clone();
         Box::pin(async move {
             tokio::select! {
                 () = drain.cancelled() => {}
-                () = handed_over.cancelled(), if !is_forwarded => {}
+                () = role.wait_for(|role| role.successor().is_some()), if !is_forwarded => {}
             }
-            if is_forwarded && ending.is_cancelled() && !shutdown.is_cancelled() {
-                // Or its client would open another at once, on a connection that it still takes for good.
+            let is_stopped = role.get().is_stopped();
+            if is_forwarded && is_stopped && !shutdown.is_cancelled() {
+                // The client will open the stream again. Wait until even a new connection has been
+                // told to go away, so that it does so on a connection to the new process.
                 tokio::time::sleep(2 * SHORTEST_LIFE).await;
             }
             if shutdown.is_cancelled() {
                 StoreError::Closed.into()
-            } else if drain.is_cancelled() && !ending.is_cancelled() {
+            } else if drain.is_cancelled() && !is_stopped {
                 unavailable("the server's credentials have changed; open the stream again")
             } else {
                 unavailable("another server has taken over; open the stream again")
@@ -190,16 +172,22 @@ impl Node {
     }
 
     pub fn render_metrics(&self) -> prometheus::Result<String> {
+        let role = self.role.get();
         metrics::render(metrics::Sources {
             uptime: self.started.elapsed(),
             dropped_log_lines: logging::dropped_lines(),
             shutting_down: self.shutdown.is_cancelled(),
-            forwarding: self.successor().is_some(),
+            forwarding: role.successor().is_some(),
             memory: self.memory.as_deref(),
             admission: &self.admission,
-            dropped_events: self.store().map_or(0, |store| store.watchers().dropped()),
+            dropped_events: role.store().map_or(0, |store| store.watchers().dropped()),
             calls: self.rpc_metrics.as_ref(),
-            store: self.store().ok().map(Arc::as_ref).filter(|_| self.successor().is_none()),
+            store: role.store().map(Arc::as_ref).filter(|_| role.successor().is_none()),
         })
     }
+}
+
+#[inline]
+fn store_of(role: &Role) -> Result<&Arc<Store>, Status> {
+    role.store().ok_or_else(|| unavailable("the server is restoring its cache"))
 }

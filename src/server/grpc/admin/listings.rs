@@ -33,7 +33,7 @@ fn spawn<T: Send + 'static>(
     node: &Node,
     produce: impl FnOnce(&Store, Arc<Dataset>, Sink<T>) -> Result<(), Status> + Send + 'static,
 ) -> Result<Response<Chunks<T>>, Status> {
-    let store = node.store()?.clone();
+    let store = node.store()?;
     let permit = node.admission.listings.take()?;
     let (chunks, received) = mpsc::channel(1);
     // Under a memory limit it lets go of those by itself.

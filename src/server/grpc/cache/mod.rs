@@ -44,10 +44,7 @@ pub(super) async fn call(
     method: &str,
     head: &Parts,
 ) -> Result<(), Status> {
-    let (headers, successor) = (&head.headers, node.successor());
-    if successor.is_none() {
-        node.store()?;
-    }
+    let (headers, successor) = (&head.headers, node.route()?);
     call.max_request_len = MAX_MESSAGE_LEN;
     call.request_kind = match method {
         "Put" => RequestKind::Put,
@@ -62,7 +59,7 @@ pub(super) async fn call(
         authorize()?;
         let ended = match successor {
             Some(successor) => {
-                Box::pin(forward::stream(successor, call, head, Some(interruption))).await
+                Box::pin(forward::stream(&successor, call, head, Some(interruption))).await
             }
             None => {
                 let validator = Validator::new(&node.config, headers)?;
@@ -80,7 +77,14 @@ pub(super) async fn call(
     if method == "Watch" {
         let interruption = node.stream_interruption(successor.is_some());
         authorize()?;
-        return Box::pin(watch::serve(node, call, head, message, (successor, interruption))).await;
+        return Box::pin(watch::serve(
+            node,
+            call,
+            head,
+            message,
+            (successor.as_deref(), interruption),
+        ))
+        .await;
     }
     authorize()?;
     if !matches!(method, "Get" | "Contains" | "BatchGet") {
@@ -104,5 +108,5 @@ pub(super) async fn call(
         }
         _ => message,
     };
-    Box::pin(forward::message(successor, call, head, message)).await
+    Box::pin(forward::message(&successor, call, head, message)).await
 }

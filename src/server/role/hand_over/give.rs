@@ -89,7 +89,7 @@ fn answer(node: &Node, socket: UnixStream, sockets: Sockets) -> bool {
     give(node, &mut side, sockets).inspect_err(|error| side.refuse(error)).is_ok()
 }
 
-fn give<'a>(node: &'a Node, side: &mut OldSide<'a, UnixLink>, sockets: Sockets) -> Result<()> {
+fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Sockets) -> Result<()> {
     let (_, store) = side.greet()?;
     info!("a new process is taking over");
     let (control, listeners) = sockets?;
@@ -97,7 +97,7 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, UnixLink>, sockets: Sockets) 
     let successor = Handle::current().block_on(Successor::on_this_machine(ours))?;
     side.link.to_send = [theirs.into(), control].into_iter().chain(listeners).collect();
 
-    let mut standstill = side.send_cache(store, 0)?;
+    let mut standstill = side.send_cache(&store, 0)?;
     let (files, lock) = standstill.files()?;
     side.link.to_send.push(lock);
     side.wait_anew();
@@ -110,7 +110,7 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, UnixLink>, sockets: Sockets) 
         side.expect(ready).map_err(|_| error)?;
     }
     reached("committed");
-    node.hand_over_to(successor);
+    node.role.forward_to(successor);
     standstill.release();
     info!(calls_waited_seconds = side.held_for().as_secs_f64(), "handed over to the new process");
     Ok(())

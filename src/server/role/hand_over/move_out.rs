@@ -18,6 +18,7 @@ use super::steps::reached;
 use crate::persist::disk::Move;
 use crate::persist::disk::MoveFile::{MovedTo, MovingOut};
 use crate::server::role::node::Node;
+use crate::server::role::state::Role;
 use crate::server::role::successor::Successor;
 
 /// Answers one HandOver call, on a thread of its own.
@@ -30,7 +31,6 @@ pub(crate) fn move_out(
         GrpcLink { sender, receiver, runtime: Handle::current(), shutdown: node.shutdown.clone() };
     tokio::task::spawn_blocking(move || {
         let mut side = OldSide::new(&node, link);
-        // The entries stay in memory, since freeing millions would hold up the forwarded calls.
         let _ = give(&node, &mut side).inspect_err(|error| side.refuse(error));
     });
     futures_util::stream::poll_fn(move |context| responses.poll_recv(context))
@@ -39,9 +39,9 @@ pub(crate) fn move_out(
 /// Whether the cache has moved to the server that asks. `None` while that may yet happen, or if it
 /// was not this directory's.
 pub(crate) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<bool> {
-    // In this order, since a hand-over names its successor before it closes the store or ends.
-    let is_open = node.turn.available_permits() > 0 && node.store().is_ok_and(|it| !it.is_closed());
-    if let Some(successor) = node.successor() {
+    let role = node.role.get();
+    let is_open = matches!(&**role, Role::Serving(store) if !store.is_closed());
+    if let Some(successor) = role.successor() {
         let moved = successor.moved.as_ref().filter(|moved| moved.origin == asked.origin)?;
         return Some(moved.id == asked.node);
     }
@@ -54,7 +54,7 @@ pub(crate) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<boo
 }
 
 /// An error means that the cache has not moved.
-fn give<'a>(node: &'a Node, side: &mut OldSide<'a, impl ToNew>) -> Result<()> {
+fn give(node: &Node, side: &mut OldSide<'_, impl ToNew>) -> Result<()> {
     let (hello, store) = side.greet()?;
     let Destination { node: id, address, ca, server_name } =
         hello.destination.ok_or_else(out_of_step)?;
@@ -69,7 +69,7 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, impl ToNew>) -> Result<()> {
     directory.write_move(MovingOut, &moved).context("it cannot record the move")?;
     info!(to = address, "moving the cache to another server");
 
-    let standstill = side.send_cache(store, origin)?;
+    let standstill = side.send_cache(&store, origin)?;
     side.expect(FromNew::Ready(Default::default()))?;
     reached("heard-ready");
     // The commitment.
@@ -93,7 +93,7 @@ fn give<'a>(node: &'a Node, side: &mut OldSide<'a, impl ToNew>) -> Result<()> {
     if let Err(error) = heard.and_then(|()| side.expect(FromNew::Serving(Default::default()))) {
         warn!(%error, "the new server has not confirmed the move; it serves once it can ask this one");
     }
-    node.hand_over_to(successor);
+    node.role.forward_to(successor);
     let _saving = standstill.close();
     let calls_waited_seconds = side.held_for().as_secs_f64();
     info!(to = address, calls_waited_seconds, "the cache has moved; forwarding all calls");

@@ -1,11 +1,11 @@
 //! The old server's steps, up to the moment when the new one has been sent everything.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use tokio::sync::SemaphorePermit;
 use tracing::warn;
 
 use super::link::proto::{Hello, Offer};
@@ -13,6 +13,7 @@ use super::link::{CHUNK_LEN, FromNew, FromOld, ToNew, VERSIONS, out_of_step};
 use super::steps::reached;
 use crate::cache::ClockReading;
 use crate::server::role::node::Node;
+use crate::server::role::state::HandOverTurn;
 use crate::store::{CopyTarget, Standstill, Store};
 
 /// Callers wait this long for the new server at most, plus a few times what the round before took.
@@ -30,7 +31,7 @@ pub(super) struct OldSide<'a, L> {
     version: u32,
     /// Read as the hello came, since the new server pairs it with the time when that was sent.
     now: ClockReading,
-    _turn: Option<SemaphorePermit<'a>>,
+    _turn: Option<HandOverTurn<'a>>,
 }
 
 impl<'a, L: ToNew> OldSide<'a, L> {
@@ -75,30 +76,20 @@ impl<'a, L: ToNew> OldSide<'a, L> {
     }
 
     /// Reads the new server's first message, and makes this the only hand-over.
-    pub fn greet(&mut self) -> Result<(Hello, &'a Store)> {
+    pub fn greet(&mut self) -> Result<(Hello, Arc<Store>)> {
         let FromNew::Hello(hello) = self.receive()? else { return Err(out_of_step().into()) };
         self.now = self.node.clock.reading();
         let shared = hello.versions.iter().filter(|version| VERSIONS.contains(version)).max();
         self.version = *shared.with_context(|| {
             format!("it speaks versions {VERSIONS:?} of the protocol, not {:?}", hello.versions)
         })?;
-        let node = self.node;
-        self._turn = Some(
-            node.turn
-                .try_acquire()
-                .map_err(|_| anyhow!("another take-over is under way, or it is shutting down"))?,
-        );
-        match node.successor().map(|successor| &successor.moved) {
-            Some(Some(moved)) => bail!("its cache has moved to {}; stop it instead", moved.address),
-            Some(None) => bail!("another take-over has just finished; try again"),
-            None if node.shutdown.is_cancelled() => bail!("it is shutting down"),
-            None => {
-                Ok((hello, node.store().map_err(|_| anyhow!("it is still restoring its cache"))?))
-            }
-        }
+        ensure!(!self.node.shutdown.is_cancelled(), "it is shutting down");
+        let (turn, store) = self.node.role.begin_hand_over()?;
+        self._turn = Some(turn);
+        Ok((hello, store))
     }
 
-    pub fn send_cache(&mut self, store: &'a Store, origin: u64) -> Result<Standstill<'a>> {
+    pub fn send_cache<'s>(&mut self, store: &'s Store, origin: u64) -> Result<Standstill<'s>> {
         let (dataset, now) = (store.dataset(), self.now);
         let (entries, used_bytes) = (dataset.len() as u64, dataset.used_bytes());
         drop(dataset);
