@@ -4,8 +4,8 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::Result;
 
-use super::failure::Failure;
 use super::remote::{DefaultTimeout, Remote};
+use super::show::{Failure, failure};
 use crate::rpc::proto::{GetStatsRequest, GetStatsResponse as Stats};
 
 #[derive(clap::Args)]
@@ -31,7 +31,7 @@ impl Confirm {
         let (nodes, outcome) = call.await.split();
         match outcome {
             Err(error) if nodes.is_empty() => return Err(error),
-            Err(error) => super::failure::print(&error),
+            Err(error) => failure::print(&error),
             Ok(()) => {}
         }
         for (address, stats) in &nodes {

@@ -11,7 +11,7 @@ use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
 
-use super::escape::to_json;
+use super::show::to_json;
 use crate::cache::UnixNanos;
 use crate::input::text::Lines;
 use crate::input::values;

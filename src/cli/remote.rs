@@ -9,8 +9,7 @@ use futures_util::future::join_all;
 use serde_json::Value;
 use tonic::{Response, Status};
 
-use super::failure::{self, Failure};
-use super::output::Output;
+use super::show::{Failure, Output, failure};
 use crate::input::{read_first_token, read_pem, values};
 use crate::rpc::connect::{Connection, Credentials, Target};
 use crate::slot::DEFAULT_SLOTS;

@@ -24,9 +24,7 @@ use request::Action;
 use serde_json::json;
 use tally::Tally;
 
-use super::format::{bar, percent, table};
-use super::output::Output;
-use super::progress::open_with_progress;
+use super::show::{Output, bar, open_with_progress, percent, table};
 use crate::cache::{Cache, Policy};
 use crate::input::values;
 use crate::units::count;

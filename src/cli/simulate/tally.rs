@@ -8,7 +8,7 @@ use foldhash::quality::FixedState;
 
 use super::log::Skipped;
 use super::request::Action;
-use crate::cli::failure::{note, warn};
+use crate::cli::show::{note, warn};
 use crate::units::plural;
 
 /// Bounds the memory for telling whether keys repeat.

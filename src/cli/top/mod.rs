@@ -25,8 +25,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
-use super::failure::Failure;
 use super::remote::{DefaultTimeout, Remote};
+use super::show::Failure;
 use crate::input::values;
 use crate::rpc::connect::Connection;
 use crate::rpc::{NODE_HEADER, proto};

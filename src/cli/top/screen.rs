@@ -12,9 +12,7 @@ use ratatui::widgets::{Block, Paragraph, RenderDirection, Row, Sparkline, Table,
 
 use super::history::{History, Rates};
 use super::state::{self, Node, StateRow, UNKNOWN};
-use crate::cli::escape::escape;
-use crate::cli::format::{duration, percent};
-use crate::cli::health;
+use crate::cli::show::{duration, escape, health, percent};
 use crate::units::{count, plural};
 
 /// The rows that the other parts need, however many nodes there are.

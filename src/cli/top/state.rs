@@ -2,8 +2,7 @@
 
 use std::cmp::Reverse;
 
-use crate::cli::format::duration;
-use crate::cli::health;
+use crate::cli::show::{duration, health};
 use crate::rpc::proto::GetStatsResponse as Stats;
 use crate::units::{count, size};
 

@@ -9,13 +9,9 @@ use clap::Args;
 use futures_util::stream;
 use tonic::Code;
 
-use super::admin::{contents, done, spinning};
-use super::confirm::Confirm;
-use super::escape::escape;
-use super::failure::{Failure, warn};
-use super::output::Output;
-use super::progress::open_snapshot;
-use super::remote::{DefaultTimeout, Remote};
+use crate::cli::confirm::Confirm;
+use crate::cli::remote::{DefaultTimeout, Remote};
+use crate::cli::show::{Failure, Output, contents, done, escape, open_snapshot, spinning, warn};
 use crate::persist::disk::FileKind;
 use crate::persist::snapshot::Reader;
 use crate::rpc::proto;

@@ -10,7 +10,7 @@ use serde::Serialize;
 use super::escape::{is_hazard, is_misread_as_line, quote, to_json};
 use super::failure::Failure;
 
-pub(super) struct Output {
+pub(crate) struct Output {
     pub json: bool,
     pub is_terminal: bool,
     stdout: BufWriter<StdoutLock<'static>>,

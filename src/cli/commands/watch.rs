@@ -10,11 +10,8 @@ use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Status, Streaming};
 
-use super::entries::{add_entry, on_one_line};
-use super::escape::escape;
-use super::failure::Failure;
-use super::output::Output;
-use super::remote::{DefaultTimeout, Remote};
+use crate::cli::remote::{DefaultTimeout, Remote};
+use crate::cli::show::{Failure, Output, add_entry, escape, on_one_line};
 use crate::rpc::connect::describe;
 use crate::rpc::proto::{WatchRequest, WatchResponse};
 use crate::units::plural;

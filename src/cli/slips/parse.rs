@@ -5,14 +5,15 @@ use std::io::Write;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
-use super::{failure, hints};
+use super::hints;
+use crate::cli::show::failure;
 
 /// The commands that call no server.
 const WITHOUT_ADDRESS: [&str; 4] = ["serve", "snapshot", "simulate", "completions"];
 
 /// `--addr` and `--json` are taken anywhere on the line. A command that has no use for one gets a
 /// hidden flag in its place, so that its help leaves it out.
-pub(super) fn hide_unused_flags(mut command: Command) -> Command {
+pub(crate) fn hide_unused_flags(mut command: Command) -> Command {
     let hidden = |name| Arg::new(name).long(name).global(true).hide(true);
     for name in WITHOUT_ADDRESS {
         command =
@@ -26,7 +27,7 @@ pub(super) fn hide_unused_flags(mut command: Command) -> Command {
 }
 
 /// Exits if the line is wrong, or asks for help.
-pub(super) fn matches(mut command: Command) -> ArgMatches {
+pub(crate) fn matches(mut command: Command) -> ArgMatches {
     let words: Vec<_> =
         std::env::args_os().map(|word| word.to_string_lossy().into_owned()).collect();
     hints::warnings(&words).iter().for_each(failure::warn);

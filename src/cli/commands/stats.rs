@@ -5,12 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::admin::snapshot_json;
-use super::escape::escape;
-use super::format::{duration, percent, table};
-use super::health;
-use super::output::Output;
-use super::remote::{DefaultTimeout, Remote};
+use crate::cli::remote::{DefaultTimeout, Remote};
+use crate::cli::show::{Output, duration, escape, health, percent, snapshot_json, table};
 use crate::rpc::proto::{GetStatsRequest, GetStatsResponse as Stats};
 use crate::units::{count, size};
 

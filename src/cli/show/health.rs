@@ -10,7 +10,7 @@ use crate::units::size;
 const NEARLY_OUT_OF_MEMORY: f64 = 0.95;
 
 /// What needs an operator now.
-pub(super) fn problems(stats: &Stats) -> Vec<&'static str> {
+pub(crate) fn problems(stats: &Stats) -> Vec<&'static str> {
     [
         (stats.journal.as_ref().is_some_and(|it| it.failing()), "writes are refused"),
         (!stats.last_snapshot_error.is_empty(), "saves are failing"),
@@ -21,20 +21,20 @@ pub(super) fn problems(stats: &Stats) -> Vec<&'static str> {
     .collect()
 }
 
-pub(super) fn is_nearly_out_of_memory(stats: &Stats) -> bool {
+pub(crate) fn is_nearly_out_of_memory(stats: &Stats) -> bool {
     let share = |limit| stats.resident_bytes() as f64 / limit as f64;
     stats.memory_limit.is_some_and(|limit| share(limit) > NEARLY_OUT_OF_MEMORY)
 }
 
-pub(super) fn summary(problems: &[&str]) -> String {
+pub(crate) fn summary(problems: &[&str]) -> String {
     if problems.is_empty() { "ok".into() } else { problems.join(", ") }
 }
 
-pub(super) fn fullness(stats: &Stats) -> Option<String> {
+pub(crate) fn fullness(stats: &Stats) -> Option<String> {
     Some(format!("{} of {}", percent(stats.fullness?), stats.nearest_limit))
 }
 
-pub(super) fn journal(stats: &Stats) -> Option<String> {
+pub(crate) fn journal(stats: &Stats) -> Option<String> {
     let journal = stats.journal.as_ref()?;
     Some(match &journal.mode[..] {
         mode if journal.failing() => format!("{mode}, failing"),
@@ -43,13 +43,13 @@ pub(super) fn journal(stats: &Stats) -> Option<String> {
     })
 }
 
-pub(super) fn last_snapshot(stats: &Stats) -> Option<String> {
+pub(crate) fn last_snapshot(stats: &Stats) -> Option<String> {
     if stats.persistent == Some(false) {
         return Some("off (--no-persistence)".into());
     }
     saved_at(stats).map(timestamp)
 }
 
-pub(super) fn saved_at(stats: &Stats) -> Option<SystemTime> {
+pub(crate) fn saved_at(stats: &Stats) -> Option<SystemTime> {
     stats.last_snapshot.as_ref()?.created_at?.try_into().ok()
 }

@@ -20,11 +20,16 @@ fn progress(message: &'static str, template: &str, len: Option<u64>) -> Progress
     bar
 }
 
-pub(super) fn spinner(message: &'static str) -> ProgressBar {
+pub(crate) fn spinner(message: &'static str) -> ProgressBar {
     progress(message, "{spinner} {msg} {elapsed}", None)
 }
 
-pub(super) fn byte_progress(message: &'static str, len: Option<u64>) -> ProgressBar {
+pub(crate) async fn spinning<T>(message: &'static str, work: impl Future<Output = T>) -> T {
+    let _spinner = spinner(message);
+    work.await
+}
+
+pub(crate) fn byte_progress(message: &'static str, len: Option<u64>) -> ProgressBar {
     match len {
         Some(_) => progress(message, "{msg} {wide_bar} {bytes}/{total_bytes} {eta}", len),
         None => progress(message, "{spinner} {msg} {bytes}", len),
@@ -32,13 +37,13 @@ pub(super) fn byte_progress(message: &'static str, len: Option<u64>) -> Progress
 }
 
 /// As [`open_with_progress`], for a snapshot that may be compressed.
-pub(super) fn open_snapshot(path: &Path, message: &'static str) -> Result<Source<'static>> {
+pub(crate) fn open_snapshot(path: &Path, message: &'static str) -> Result<Source<'static>> {
     let unpacked = unpack(open_with_progress(path, message)?, Wanted::Snapshot);
     Ok(unpacked.with_context(|| path.display().to_string())?.1)
 }
 
 /// Opens a file, or standard input for `-`, showing how much has been read.
-pub(super) fn open_with_progress(path: &Path, message: &'static str) -> Result<Source<'static>> {
+pub(crate) fn open_with_progress(path: &Path, message: &'static str) -> Result<Source<'static>> {
     if path == Path::new("-") {
         return Ok(Box::new(io::stdin()));
     }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 /// What a terminal might obey instead of showing: controls, and overrides of the text's direction.
-pub(super) fn is_hazard(character: char) -> bool {
+pub(crate) fn is_hazard(character: char) -> bool {
     character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
@@ -29,25 +29,25 @@ fn replace_hazards(
     safe.into()
 }
 
-pub(super) fn escape(text: &str) -> Cow<'_, str> {
+pub(crate) fn escape(text: &str) -> Cow<'_, str> {
     replace_hazards(text, |safe, hazard| write!(safe, "{}", hazard.escape_default()))
 }
 
 /// A key as a JSON string, which no other key is shown as.
-pub(super) fn quote(key: &str) -> String {
+pub(crate) fn quote(key: &str) -> String {
     let quoted = to_json(&key).unwrap_or_default();
     quoted.replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029")
 }
 
 /// Whether a program that reads lines could take `key` for another, or for a quoted one.
-pub(super) fn is_misread_as_line(key: &str) -> bool {
+pub(crate) fn is_misread_as_line(key: &str) -> bool {
     let breaks_line =
         |it: char| it.is_control() && it != '\t' || matches!(it, '\u{2028}' | '\u{2029}');
     key.contains(breaks_line) || key.starts_with('"') && key.ends_with('"') && key.contains('\\')
 }
 
 /// On one line, and safe for a terminal: serde_json escapes only what JSON demands.
-pub(super) fn to_json(value: &impl Serialize) -> Result<String> {
+pub(crate) fn to_json(value: &impl Serialize) -> Result<String> {
     let json = serde_json::to_string(value)?;
     Ok(replace_hazards(&json, |safe, hazard| write!(safe, "\\u{:04x}", u32::from(hazard)))
         .into_owned())

@@ -11,11 +11,8 @@ use serde_json::json;
 use tokio::runtime::Handle;
 use tonic::Streaming;
 
-use super::destination::{self, Stream};
-use super::failure::warn;
-use super::output::Output;
-use super::progress::byte_progress;
-use super::remote::{DefaultTimeout, Remote};
+use crate::cli::remote::{DefaultTimeout, Remote};
+use crate::cli::show::{Output, Stream, byte_progress, destination, warn};
 use crate::persist::disk::replace_snapshot_file;
 use crate::persist::snapshot::Reader;
 use crate::rpc::proto;

@@ -11,21 +11,19 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::json;
 
-use super::destination::{self, Stream};
-use super::format::{table, timestamp};
-use super::output::Output;
-use super::progress::{open_snapshot, open_with_progress};
-use super::{failure, json_lines};
 use crate::cache::{Cache, Clock, Limits, Policy, UnixNanos};
-use crate::persist::SnapshotError;
+use crate::cli::json_lines;
+use crate::cli::show::{
+    Output, Stream, destination, failure, open_snapshot, open_with_progress, table, timestamp,
+};
 use crate::persist::disk::{Directory, FileKind, LockedDirectory, replace_snapshot_file};
-use crate::persist::replace_file;
 use crate::persist::snapshot::{self, Capture, Header, Reader, SnapshotEntry};
+use crate::persist::{SnapshotError, replace_file};
 use crate::store::{DEFAULT_LIMITS, Record};
 use crate::units::{self, count, size};
 
 #[derive(Subcommand)]
-pub(super) enum Command {
+pub(crate) enum Command {
     /// Check a snapshot and print what it holds
     Inspect { file: PathBuf },
     /// Check every checksum in a snapshot

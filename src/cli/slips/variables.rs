@@ -5,7 +5,7 @@ use clap::Command;
 const PREFIX: &str = "WARMCACHE";
 
 /// A warning for each.
-pub(super) fn mistyped(command: &Command) -> Vec<String> {
+pub(crate) fn mistyped(command: &Command) -> Vec<String> {
     let mut known = Vec::new();
     add_known(command, &mut known);
     let mut warnings: Vec<_> = std::env::vars_os()

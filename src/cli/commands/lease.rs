@@ -6,9 +6,8 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
-use super::entries::conclude;
-use super::output::Output;
-use super::remote::{DefaultTimeout, Remote};
+use crate::cli::remote::{DefaultTimeout, Remote};
+use crate::cli::show::{Output, conclude};
 use crate::input::values;
 use crate::rpc::{duration_to_proto, proto};
 use crate::slot::slot;

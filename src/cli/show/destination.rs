@@ -13,7 +13,7 @@ use super::failure::{Failure, note};
 use super::output::Output;
 
 /// It cannot be replaced whole, as a file is, so it is written as the bytes come.
-pub(super) struct Stream {
+pub(crate) struct Stream {
     pub file: File,
     is_stdout: bool,
 }
@@ -46,12 +46,12 @@ impl Stream {
     }
 }
 
-pub(super) fn name(path: &Path) -> String {
+pub(crate) fn name(path: &Path) -> String {
     if path == Path::new("-") { "standard output".into() } else { path.display().to_string() }
 }
 
 /// Says what was written: on standard error, if the bytes have gone to standard output.
-pub(super) fn report(
+pub(crate) fn report(
     stream: Option<&Stream>,
     output: &mut Output,
     json: &impl Serialize,

@@ -8,11 +8,8 @@ use clap::Args;
 use serde_json::json;
 use tonic::Response;
 
-use super::failure::Failure;
-use super::format::table;
-use super::output::Output;
-use super::progress::spinner;
-use super::remote::{DefaultTimeout, Remote};
+use crate::cli::remote::{DefaultTimeout, Remote};
+use crate::cli::show::{Failure, Output, spinner, table};
 use crate::rpc::{NODE_HEADER, proto};
 use crate::slot::slot;
 use crate::units::count;

@@ -12,7 +12,7 @@ use crate::rpc::connect::describe;
 
 /// Any other error is taken to be about a file.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub(crate) enum Failure {
     /// The reader has all it wants, as with `| head`.
     #[error("standard output is closed")]
     ClosedPipe,
@@ -60,19 +60,19 @@ fn is_not_http2(status: &Status) -> bool {
         .any(|it| it.is_go_away() && it.is_library())
 }
 
-pub(super) fn note(message: impl Display) {
+pub(crate) fn note(message: impl Display) {
     let _ = writeln!(std::io::stderr(), "warmcache: {}", escape(&message.to_string()));
 }
 
-pub(super) fn warn(message: impl Display) {
+pub(crate) fn warn(message: impl Display) {
     note(format_args!("warning: {message}"));
 }
 
-pub(super) fn print(error: &anyhow::Error) {
+pub(crate) fn print(error: &anyhow::Error) {
     note(format_args!("{error:#}"));
 }
 
-pub(super) fn report(error: &anyhow::Error) -> ExitCode {
+pub(crate) fn report(error: &anyhow::Error) -> ExitCode {
     let code = match error.downcast_ref() {
         Some(Failure::ClosedPipe) => return ExitCode::SUCCESS,
         Some(Failure::NotFoundOrUnmet(_)) => 1,

@@ -3,10 +3,8 @@
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::escape::{is_misread_as_line, quote, to_json};
-use super::failure::{Failure, warn};
-use super::output::Output;
-use super::remote::{DefaultTimeout, Remote};
+use crate::cli::remote::{DefaultTimeout, Remote};
+use crate::cli::show::{Failure, Output, is_misread_as_line, quote, to_json, warn};
 use crate::input::values;
 use crate::rpc::proto;
 use crate::units::plural;

@@ -1,0 +1,111 @@
+//! The commands, one in each file. Those on one key label the request with its slot, so they work
+//! through a proxy.
+
+mod advise;
+mod backup;
+mod clear;
+mod expire;
+mod get;
+mod incr;
+mod keys;
+mod lease;
+mod prune;
+mod put;
+mod remove;
+mod resize;
+mod restore;
+mod save;
+pub(crate) mod snapshot;
+mod snapshots;
+mod stats;
+mod watch;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use super::remote::{Connect, Remote};
+use super::show::Output;
+use super::top::Top;
+
+/// A command's own arguments, and those for reaching the server.
+#[derive(clap::Args)]
+pub(super) struct With<T: clap::Args> {
+    #[command(flatten)]
+    args: T,
+    #[command(flatten, next_help_heading = "Connection")]
+    connect: Connect,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Nothing {}
+
+#[derive(Subcommand)]
+pub(super) enum ClientCommand {
+    /// Print a key's value
+    Get(With<get::Get>),
+    /// Store a value
+    Put(With<put::Put>),
+    /// Remove a key
+    Remove(With<remove::Remove>),
+    /// Change when a key expires
+    Expire(With<expire::Expire>),
+    /// Add to a counter, and print its new value
+    Incr(With<incr::Incr>),
+    /// Renew a lease from `get --lease`, or give it up
+    Lease(With<lease::Lease>),
+    /// Print the counters and limits, summed over the nodes
+    Stats(With<Nothing>),
+    /// Show the nodes live: hit rate, operations, memory, saves and hot keys
+    Top(With<Top>),
+    /// Change the limits of each node
+    Resize(With<resize::Resize>),
+    /// List keys, most recently used first
+    Keys(With<keys::Keys>),
+    /// Remove every entry, or those under a prefix
+    Clear(With<clear::Clear>),
+    /// Print each value that leaves the cache, until interrupted
+    Watch(With<watch::Watch>),
+    /// Save a snapshot on the server
+    Save(With<Nothing>),
+    /// List the server's snapshots, newest first
+    Snapshots(With<Nothing>),
+    /// Replace the cache with one of the server's snapshots, or with a file
+    Restore(With<restore::Restore>),
+    /// Download a snapshot of the live cache
+    Backup(With<backup::Backup>),
+    /// Show the hit rate that recent traffic would get at other capacities
+    Advise(With<Nothing>),
+    /// After a change to a sharded tier: clear from each node the slots that it does not own
+    Prune(With<prune::Prune>),
+}
+
+pub(super) fn run_client(
+    command: ClientCommand,
+    addresses: Vec<String>,
+    output: &mut Output,
+) -> Result<()> {
+    use ClientCommand::*;
+    let remote = |connect| Remote::new(addresses, connect);
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+        match command {
+            Get(it) => it.args.run(remote(it.connect)?, output).await,
+            Put(it) => it.args.run(remote(it.connect)?, output).await,
+            Remove(it) => it.args.run(remote(it.connect)?, output).await,
+            Expire(it) => it.args.run(remote(it.connect)?, output).await,
+            Incr(it) => it.args.run(remote(it.connect)?, output).await,
+            Lease(it) => it.args.run(remote(it.connect)?, output).await,
+            Stats(it) => stats::run(remote(it.connect)?, output).await,
+            Top(it) => it.args.run(remote(it.connect)?).await,
+            Resize(it) => it.args.run(remote(it.connect)?, output).await,
+            Keys(it) => it.args.run(remote(it.connect)?, output).await,
+            Clear(it) => it.args.run(remote(it.connect)?, output).await,
+            Watch(it) => it.args.run(remote(it.connect)?, output).await,
+            Save(it) => save::run(remote(it.connect)?, output).await,
+            Snapshots(it) => snapshots::run(remote(it.connect)?, output).await,
+            Restore(it) => it.args.run(remote(it.connect)?, output).await,
+            Backup(it) => it.args.run(remote(it.connect)?, output).await,
+            Advise(it) => advise::run(remote(it.connect)?, output).await,
+            Prune(it) => it.args.run(remote(it.connect)?, output).await,
+        }
+    })
+}

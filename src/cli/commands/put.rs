@@ -1,0 +1,96 @@
+//! `warmcache put`.
+
+use std::io::{IsTerminal, Read};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use serde_json::json;
+
+use crate::cli::remote::{DefaultTimeout, Remote};
+use crate::cli::show::{Failure, Output, conclude, open_with_progress};
+use crate::input::values;
+use crate::rpc::proto::condition::Kind;
+use crate::rpc::proto::{self, put_request};
+use crate::rpc::{MAX_MESSAGE_LEN, duration_to_proto};
+use crate::slot::slot;
+
+#[derive(Args)]
+pub(super) struct Put {
+    key: String,
+    /// The value; standard input if it is - or left out
+    #[arg(group = "payload", allow_negative_numbers = true)]
+    value: Option<std::ffi::OsString>,
+    /// Take the value from this file, byte for byte
+    #[arg(long, group = "payload", value_name = "FILE")]
+    file: Option<PathBuf>,
+    /// Store "known to have no value"
+    #[arg(long, group = "payload")]
+    null: bool,
+    /// How long the entry lives
+    #[arg(long, value_name = "TIME", value_parser = values::time)]
+    ttl: Option<Duration>,
+    /// Leave a present key's expiry as it is; --ttl is then for an absent one
+    #[arg(long)]
+    keep_ttl: bool,
+    /// Only if the key is absent
+    #[arg(long, group = "condition")]
+    if_absent: bool,
+    /// Only if the key is present
+    #[arg(long, group = "condition")]
+    if_present: bool,
+    /// Only if the key holds this text
+    #[arg(long, group = "condition", value_name = "TEXT")]
+    if_equals: Option<String>,
+    /// Only if this lease, from `get --lease`, still stands
+    #[arg(long, group = "condition", value_name = "TOKEN")]
+    if_lease: Option<u64>,
+}
+
+impl Put {
+    pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
+        let payload = match (self.value, self.file) {
+            _ if self.null => put_request::Payload::IsNull(true),
+            (Some(value), _) if value != "-" => {
+                put_request::Payload::Value(value.into_encoded_bytes().into())
+            }
+            (None, None) if std::io::stdin().is_terminal() => {
+                return Err(Failure::Usage(
+                    "give a value, --file, --null, or - to type one".into(),
+                )
+                .into());
+            }
+            (_, file) => put_request::Payload::Value(
+                read_value(file.as_deref().unwrap_or(Path::new("-")))?.into(),
+            ),
+        };
+        let condition = (self.if_absent.then_some(Kind::Absent(true)))
+            .or(self.if_present.then_some(Kind::Present(true)))
+            .or(self.if_equals.map(Kind::EqualsText))
+            .or(self.if_lease.map(Kind::LeaseToken));
+        let (node, slot) = (remote.only().await?, slot(&self.key, remote.slots));
+        let request = proto::PutRequest {
+            key: self.key,
+            payload: Some(payload),
+            ttl: self.ttl.map(duration_to_proto),
+            keep_ttl: self.keep_ttl,
+            condition: condition.map(|kind| proto::Condition { kind: Some(kind) }),
+            ..Default::default()
+        };
+        let reply = remote
+            .wait(DefaultTimeout::OneKey, node.cache().put(node.request(request, Some(slot))))
+            .await?;
+        let proto::PutResponse { stored, replaced, .. } = reply.into_inner();
+        let json = json!({ "stored": stored, "replaced": replaced });
+        conclude(output, &json, stored, "not stored: the condition is not met")
+    }
+}
+
+fn read_value(path: &Path) -> Result<Vec<u8>> {
+    let mut value = Vec::new();
+    let mut source = open_with_progress(path, "reading")?.take(MAX_MESSAGE_LEN as u64 + 1);
+    source.read_to_end(&mut value).with_context(|| format!("cannot read {}", path.display()))?;
+    anyhow::ensure!(value.len() <= MAX_MESSAGE_LEN, "the value is larger than a message's 64 MiB");
+    Ok(value)
+}

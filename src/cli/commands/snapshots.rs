@@ -1,0 +1,31 @@
+//! `warmcache snapshots`.
+
+use anyhow::Result;
+use serde_json::json;
+
+use crate::cli::remote::{DefaultTimeout, Remote};
+use crate::cli::show::{Output, created_at, escape, snapshot_json, table};
+use crate::rpc::proto::{self};
+use crate::units::{count, size};
+
+pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
+    let call = remote.each(DefaultTimeout::OneKey, async |node| {
+        node.admin().list_snapshots(node.request(proto::ListSnapshotsRequest {}, None)).await
+    });
+    call.await.print(output, |reply| {
+        let row = |info: &proto::SnapshotInfo| {
+            let entries = info.entries.map_or("unreadable".into(), count);
+            let created = created_at(info).unwrap_or_default();
+            vec![escape(&info.name).into(), entries, size(info.size_bytes()), created]
+        };
+        let text = table(
+            &["name", "entries", "size", "created"],
+            &[1, 2],
+            reply.snapshots.iter().map(row),
+        );
+        (
+            json!({ "snapshots": reply.snapshots.iter().map(snapshot_json).collect::<Vec<_>>() }),
+            text,
+        )
+    })
+}
