@@ -4,9 +4,9 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::Result;
 
-use super::remote::{DefaultTimeout, Remote};
+use super::remote::Remote;
 use super::show::{Failure, failure};
-use crate::rpc::proto::{GetStatsRequest, GetStatsResponse as Stats};
+use crate::rpc::proto::GetStatsResponse as Stats;
 
 #[derive(clap::Args)]
 pub(super) struct Confirm {
@@ -25,10 +25,7 @@ impl Confirm {
         {
             return Ok(());
         }
-        let call = remote.each(DefaultTimeout::OneKey, async |node| {
-            node.admin().get_stats(node.request(GetStatsRequest {}, None)).await
-        });
-        let (nodes, outcome) = call.await.split();
+        let (nodes, outcome) = remote.stats().await.split();
         match outcome {
             Err(error) if nodes.is_empty() => return Err(error),
             Err(error) => failure::print(&error),

@@ -24,10 +24,10 @@ use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use self::commands::{ClientCommand, run_client, snapshot};
-use self::show::{Output, failure};
-use self::slips::{parse, variables};
 use crate::server::{self, Config};
+use commands::{ClientCommand, run_client, snapshot};
+use show::{Output, failure};
+use slips::{parse, variables};
 
 const EXIT_CODES: &str = "Exit status: 0 done; 1 key not found or condition not met; 2 wrong usage; \
                           3 server unreachable; 4 refused by the server; 5 bad or unwritable file.";

@@ -7,12 +7,15 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures_util::future::join_all;
 use serde_json::Value;
-use tonic::{Response, Status};
+use tonic::{Request, Response, Status};
 
 use super::show::{Failure, Output, failure};
 use crate::input::{read_first_token, read_pem, values};
 use crate::rpc::connect::{Connection, Credentials, Target};
-use crate::slot::DEFAULT_SLOTS;
+use crate::rpc::proto::{GetStatsRequest, GetStatsResponse, cache_service_client};
+use crate::slot::{DEFAULT_SLOTS, slot};
+
+type CacheClient = cache_service_client::CacheServiceClient<tonic::transport::Channel>;
 
 #[derive(clap::Args)]
 pub(super) struct Connect {
@@ -117,6 +120,25 @@ impl Remote {
             Ok(reply) => Ok(reply.map_err(Failure::from)?),
             Err(_) => Err(Failure::Unreachable(format!("no reply within {timeout:?}")).into()),
         }
+    }
+
+    /// Makes one call about `key`. It is labelled with the key's slot, so it works through a proxy.
+    pub async fn on_key<M, T>(
+        &self,
+        key: &str,
+        message: M,
+        call: impl AsyncFnOnce(CacheClient, Request<M>) -> Result<Response<T>, Status>,
+    ) -> Result<T> {
+        let node = self.only().await?;
+        let request = node.request(message, Some(slot(key, self.slots)));
+        Ok(self.wait(DefaultTimeout::OneKey, call(node.cache(), request)).await?.into_inner())
+    }
+
+    pub async fn stats(&self) -> Replies<Response<GetStatsResponse>> {
+        let call = async |node: Connection| {
+            node.admin().get_stats(node.request(GetStatsRequest {}, None)).await
+        };
+        self.each(DefaultTimeout::OneKey, call).await
     }
 
     /// Makes one call on every node. One that fails does not stop the others.

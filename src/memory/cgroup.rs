@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use procfs_core::{FromBufRead, ProcessCGroups};
+
 /// Version 1 writes "no limit" as a number a little under 2^63.
 const NO_LIMIT: u64 = 1 << 60;
 
@@ -43,16 +45,16 @@ impl Cgroups {
     /// A container may see its own group as the root, so every enclosing path is tried.
     fn find(root: &Path, memberships: &str) -> Self {
         let mut groups = Vec::new();
-        for line in memberships.lines().filter_map(|line| line.split_once(':')?.1.split_once(":/"))
-        {
-            let (root, version) = match line.0 {
-                "" => (root.to_owned(), &VERSION_2),
-                names if names.split(',').any(|name| name == "memory") => {
-                    (root.join(names), &VERSION_1)
+        for group in ProcessCGroups::from_buf_read(memberships.as_bytes()).into_iter().flatten() {
+            let (root, version) = match &group.controllers[..] {
+                [] => (root.to_owned(), &VERSION_2),
+                names if names.contains(&"memory".into()) => {
+                    (root.join(names.join(",")), &VERSION_1)
                 }
                 _ => continue,
             };
-            groups.extend(Path::new(line.1).ancestors().map(|group| (root.join(group), version)));
+            let path = Path::new(group.pathname.trim_start_matches('/'));
+            groups.extend(path.ancestors().map(|group| (root.join(group), version)));
         }
         Self(groups)
     }

@@ -1,25 +1,18 @@
 //! Revising a copy, and packing records, change nothing that a caller can see. tests/server/memory.rs
 //! has the limit itself.
 
-use std::time::Duration;
-
 use super::compact::compact;
 use crate::cache::Moment;
-use crate::persist::disk::SimulatedDisk;
-use crate::store::test_support::{open, options, put, remove};
-use crate::store::{Copies, JournalMode, Op, Store};
-
-fn store() -> Store {
-    open(&SimulatedDisk::default(), &options(JournalMode::Off)).unwrap()
-}
+use crate::store::test_support::*;
+use crate::store::*;
 
 fn expire(key: &str) -> Op {
-    Op::SetTtl { key: key.into(), ttl: Some(Duration::from_secs(60)) }
+    set_ttl(key, 60)
 }
 
 #[test]
 fn a_revised_copy_drops_what_is_gone_and_gives_a_new_value_its_own_deadline() {
-    let (store, copies) = (store(), Copies::default());
+    let (store, copies) = (store(JournalMode::Off), Copies::default());
     assert!(store.run(["a", "b", "c", "d", "e"].map(|key| put(key, "old"))));
     assert!(store.run(["a", "b", "d"].map(expire)));
     let cache = &store.dataset().cache;
@@ -42,7 +35,7 @@ fn a_revised_copy_drops_what_is_gone_and_gives_a_new_value_its_own_deadline() {
 
 #[test]
 fn packing_keeps_every_value_deadline_and_place() {
-    let store = store();
+    let store = store(JournalMode::Off);
     let keys = || (0..20_000).map(|number: u32| (number, number.to_string()));
     assert!(store.run(keys().map(|(_, key)| put(&key, &key.repeat(20)))));
     assert!(store.run(keys().map(|(it, key)| if it % 4 == 0 {

@@ -34,8 +34,8 @@ use lifecycle::Server;
 #[cfg(fuzzing)]
 pub(crate) use {grpc::check_framing, net::check_rewriting};
 
-use self::process::{Signals, logging};
 use crate::cache::Clock;
+use process::{Signals, logging};
 
 /// Runs `warmcache serve`. Errors go to the log, so that a JSON log stays JSON.
 pub(crate) fn main(config: Config, warnings: &[String]) -> ExitCode {

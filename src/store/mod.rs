@@ -23,7 +23,9 @@ pub(crate) mod test_support;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use copy::{CopySource, CopyTarget, FilesState, Replica, Standstill, arrive, settle_in};
+pub(crate) use copy::{
+    CopySource, CopyTarget, FilesState, Standstill, arrive, follow, inherit, settle_in,
+};
 pub(crate) use data::{
     ChangedKeys, Condition, Copies, Dataset, ENTRY_OVERHEAD, Entry, Event, Factory, GetOptions,
     KeyFilter, LeaseAnswer, LeaseToken, Limit, MAX_KEY_LEN, MemoryLimit, Op, Outcome, Outcomes,

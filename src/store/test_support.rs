@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::data::{Factory, GetOptions, LeaseAnswer, LeaseToken, Op, Outcomes, Record};
-use super::error::StoreError;
-use super::handle::Store;
-use super::options::{JournalMode, Options};
+use super::*;
 use crate::Clock;
 use crate::persist::disk::{Directory, SimulatedDisk};
+
+pub const MODES: [JournalMode; 3] = [JournalMode::Off, JournalMode::Write, JournalMode::Fsync];
 
 pub fn options(journal: JournalMode) -> Options {
     Options {
@@ -33,13 +32,26 @@ pub fn open(disk: &SimulatedDisk, options: &Options) -> anyhow::Result<Store> {
     Ok(store)
 }
 
+/// On a disk of its own.
+pub fn store(journal: JournalMode) -> Store {
+    open(&SimulatedDisk::default(), &options(journal)).unwrap()
+}
+
+pub fn get(key: &str) -> Op {
+    Op::Get { key: key.into(), options: None }
+}
+
 pub fn put(key: &str, value: &str) -> Op {
-    Op::Put {
-        record: Record::new(key, Some(value.as_bytes())).unwrap(),
-        ttl: None,
-        keep_ttl: false,
-        condition: None,
-    }
+    put_if(key, value, None)
+}
+
+pub fn put_if(key: &str, value: &str, condition: impl Into<Option<Condition>>) -> Op {
+    let record = Record::new(key, Some(value.as_bytes())).unwrap();
+    Op::Put { record, ttl: None, keep_ttl: false, condition: condition.into() }
+}
+
+pub fn set_ttl(key: &str, seconds: impl Into<Option<u64>>) -> Op {
+    Op::SetTtl { key: key.into(), ttl: seconds.into().map(Duration::from_secs) }
 }
 
 pub fn remove(key: &str) -> Op {

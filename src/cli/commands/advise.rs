@@ -1,12 +1,8 @@
 //! `warmcache advise`: the hit-rate curve, drawn, and the size that it speaks for.
 
-use anyhow::Result;
-use serde_json::json;
-
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Output, bar, escape, percent, table};
-use crate::rpc::proto::{self, GetSizingAdviceResponse as Advice, GetStatsResponse as Stats};
-use crate::units::{count, entries, size};
+use super::prelude::*;
+use crate::rpc::proto::GetSizingAdviceResponse as Advice;
+use crate::units::entries;
 
 /// A difference in the hit rate that is within the estimate's error, or not worth a resize.
 const NEGLIGIBLE: f64 = 0.01;

@@ -2,24 +2,17 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
 use bytes::Bytes;
-use clap::Args;
-use serde_json::json;
 use tokio::runtime::Handle;
 use tonic::Streaming;
 
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Output, Stream, byte_progress, destination, warn};
+use super::prelude::*;
 use crate::persist::disk::replace_snapshot_file;
 use crate::persist::snapshot::Reader;
-use crate::rpc::proto;
-use crate::units::{self, size};
 
 #[derive(Args)]
-pub(super) struct Backup {
+pub(crate) struct Backup {
     /// Where to put it, or - for standard output. A file is replaced only by a whole, checked backup
     file: PathBuf,
 }

@@ -1,17 +1,9 @@
 //! `warmcache clear`.
 
-use anyhow::Result;
-use clap::Args;
-use serde_json::json;
-
-use crate::cli::confirm::Confirm;
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Output, contents, spinning};
-use crate::rpc::proto::{self, GetStatsResponse as Stats};
-use crate::units::{self};
+use super::prelude::*;
 
 #[derive(Args)]
-pub(super) struct Clear {
+pub(crate) struct Clear {
     /// Only keys that start with this
     #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
     prefix: Option<String>,

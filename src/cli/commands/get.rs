@@ -1,21 +1,10 @@
 //! `warmcache get`.
 
-use std::io::{IsTerminal, Read};
-use std::time::Duration;
-
-use anyhow::Result;
-use clap::Args;
-use serde_json::json;
-
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Failure, NOT_FOUND, Output, add_entry, conclude, escape, on_one_line};
-use crate::input::values;
-use crate::rpc::duration_to_proto;
-use crate::rpc::proto::{self, entry};
-use crate::slot::slot;
+use super::prelude::*;
+use crate::rpc::proto::entry;
 
 #[derive(Args)]
-pub(super) struct Get {
+pub(crate) struct Get {
     key: String,
     /// Neither promote the entry nor count a hit or a miss
     #[arg(long)]
@@ -38,12 +27,11 @@ impl Get {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
         if self.refresh_before.is_some() && !output.json {
             let message = "--refresh-before needs --json, to print a value and a token together";
-            return Err(Failure::Usage(message.into()).into());
+            bail!(Failure::Usage(message.into()));
         }
-        let (node, slot) = (remote.only().await?, slot(&self.key, remote.slots));
         let mut json = json!({ "key": self.key });
         let request = proto::GetRequest {
-            key: self.key,
+            key: self.key.clone(),
             peek: self.peek,
             as_text: true,
             extend_ttl: self.extend_ttl.map(duration_to_proto),
@@ -51,11 +39,9 @@ impl Get {
             refresh_before: self.refresh_before.map(duration_to_proto),
             wait: self.wait.map(duration_to_proto),
         };
-        let reply = remote
-            .allowing(self.wait.unwrap_or_default())
-            .wait(DefaultTimeout::OneKey, node.cache().get(node.request(request, Some(slot))))
-            .await?;
-        let proto::GetResponse { found, entry, lease_token, loading } = reply.into_inner();
+        let remote = remote.allowing(self.wait.unwrap_or_default());
+        let call = remote.on_key(&self.key, request, async |mut cache, it| cache.get(it).await);
+        let proto::GetResponse { found, entry, lease_token, loading } = call.await?;
         json["found"] = found.into();
         if self.lease.is_some() {
             json["loading"] = loading.into();

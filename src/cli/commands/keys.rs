@@ -1,16 +1,12 @@
 //! `warmcache keys`.
 
-use anyhow::{Result, ensure};
-use clap::Args;
+use anyhow::ensure;
 
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Failure, Output, is_misread_as_line, quote, to_json, warn};
-use crate::input::values;
-use crate::rpc::proto;
+use super::prelude::*;
 use crate::units::plural;
 
 #[derive(Args)]
-pub(super) struct Keys {
+pub(crate) struct Keys {
     /// Only keys that start with this
     #[arg(long, default_value = "", hide_default_value = true)]
     prefix: String,
@@ -25,7 +21,7 @@ pub(super) struct Keys {
 impl Keys {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
         if self.null && output.json {
-            return Err(Failure::Usage("give -0 or --json, not both".into()).into());
+            bail!(Failure::Usage("give -0 or --json, not both".into()));
         }
         let request =
             proto::ListKeysRequest { prefix: self.prefix.clone(), limit: self.limit.unwrap_or(0) };

@@ -1,19 +1,9 @@
 //! `warmcache lease`: renewing a lease, or giving it up.
 
-use std::time::Duration;
-
-use anyhow::Result;
-use clap::Args;
-use serde_json::json;
-
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Output, conclude};
-use crate::input::values;
-use crate::rpc::{duration_to_proto, proto};
-use crate::slot::slot;
+use super::prelude::*;
 
 #[derive(Args)]
-pub(super) struct Lease {
+pub(crate) struct Lease {
     key: String,
     /// As `get --lease` printed it
     token: u64,
@@ -27,17 +17,17 @@ pub(super) struct Lease {
 
 impl Lease {
     pub async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
-        let (node, slot) = (remote.only().await?, Some(slot(&self.key, remote.slots)));
-        let (key, lease_token, mut cache) = (self.key, self.token, node.cache());
+        let (key, lease_token) = (self.key.clone(), self.token);
         let (field, stood) = if self.release {
-            let request = node.request(proto::ReleaseLeaseRequest { key, lease_token }, slot);
-            let reply = remote.wait(DefaultTimeout::OneKey, cache.release_lease(request)).await?;
-            ("released", reply.get_ref().released)
+            let request = proto::ReleaseLeaseRequest { key, lease_token };
+            let call =
+                remote.on_key(&self.key, request, async |mut c, it| c.release_lease(it).await);
+            ("released", call.await?.released)
         } else {
             let lease = self.time.map(duration_to_proto);
-            let request = node.request(proto::RenewLeaseRequest { key, lease_token, lease }, slot);
-            let reply = remote.wait(DefaultTimeout::OneKey, cache.renew_lease(request)).await?;
-            ("renewed", reply.get_ref().renewed)
+            let request = proto::RenewLeaseRequest { key, lease_token, lease };
+            let call = remote.on_key(&self.key, request, async |mut c, it| c.renew_lease(it).await);
+            ("renewed", call.await?.renewed)
         };
         conclude(output, &json!({ field: stood }), stood, "the lease no longer stands")
     }

@@ -1,5 +1,4 @@
-//! The commands, one in each file. Those on one key label the request with its slot, so they work
-//! through a proxy.
+//! The commands, one in each file.
 
 mod advise;
 mod backup;
@@ -9,6 +8,7 @@ mod get;
 mod incr;
 mod keys;
 mod lease;
+mod prelude;
 mod prune;
 mod put;
 mod remove;
@@ -29,7 +29,7 @@ use super::top::Top;
 
 /// A command's own arguments, and those for reaching the server.
 #[derive(clap::Args)]
-pub(super) struct With<T: clap::Args> {
+pub(crate) struct With<T: clap::Args> {
     #[command(flatten)]
     args: T,
     #[command(flatten, next_help_heading = "Connection")]
@@ -37,10 +37,10 @@ pub(super) struct With<T: clap::Args> {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Nothing {}
+pub(crate) struct Nothing {}
 
 #[derive(Subcommand)]
-pub(super) enum ClientCommand {
+pub(crate) enum ClientCommand {
     /// Print a key's value
     Get(With<get::Get>),
     /// Store a value

@@ -3,19 +3,14 @@
 //!
 //! The proxy is asked who owns each slot, so no ring is computed here.
 
-use anyhow::{Context, Result};
-use clap::Args;
-use serde_json::json;
 use tonic::Response;
 
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Failure, Output, spinner, table};
-use crate::rpc::{NODE_HEADER, proto};
+use super::prelude::*;
+use crate::rpc::NODE_HEADER;
 use crate::slot::slot;
-use crate::units::count;
 
 #[derive(Args)]
-pub(super) struct Prune {
+pub(crate) struct Prune {
     /// The proxy, running the tier's present configuration; --addr lists the nodes
     #[arg(long, value_name = "ADDR")]
     proxy: String,
@@ -33,14 +28,12 @@ impl Prune {
         let owners = self.owners(&remote).await?;
         // A node that restarted in between would seem to own nothing.
         if identify(&remote).await? != before {
-            return Err(
-                Failure::Refused("a node restarted meanwhile; nothing was pruned".into()).into()
-            );
+            bail!(Failure::Refused("a node restarted meanwhile; nothing was pruned".into()));
         }
         if let Some(slot) = owners.iter().position(|owner| !before.contains(owner)) {
             let message =
                 format!("slot {slot} is on a node that --addr does not list; nothing was pruned");
-            return Err(Failure::Usage(message).into());
+            bail!(Failure::Usage(message));
         }
 
         let (mut objects, mut rows) = (Vec::new(), Vec::new());
@@ -79,7 +72,7 @@ impl Prune {
         if remote.wait(DefaultTimeout::OneKey, proxy.admin().get_stats(request)).await.is_ok() {
             let message =
                 format!("--proxy {} is a node, not a proxy; nothing was pruned", self.proxy);
-            return Err(Failure::Usage(message).into());
+            bail!(Failure::Usage(message));
         }
         let mut key_in_slot = std::collections::BTreeMap::new();
         for key in (0u64..).map(|number| number.to_string()) {
@@ -101,8 +94,5 @@ impl Prune {
 }
 
 async fn identify(remote: &Remote) -> Result<Vec<String>> {
-    let call = remote.each(DefaultTimeout::OneKey, async |node| {
-        node.admin().get_stats(node.request(proto::GetStatsRequest {}, None)).await
-    });
-    call.await.all()?.iter().map(|(_, reply)| node_id(reply)).collect()
+    remote.stats().await.all()?.iter().map(|(_, reply)| node_id(reply)).collect()
 }

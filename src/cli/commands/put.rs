@@ -1,23 +1,14 @@
 //! `warmcache put`.
 
 use std::io::{IsTerminal, Read};
-use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use anyhow::{Context, Result};
-use clap::Args;
-use serde_json::json;
-
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Failure, Output, conclude, open_with_progress};
-use crate::input::values;
+use super::prelude::*;
+use crate::rpc::MAX_MESSAGE_LEN;
 use crate::rpc::proto::condition::Kind;
-use crate::rpc::proto::{self, put_request};
-use crate::rpc::{MAX_MESSAGE_LEN, duration_to_proto};
-use crate::slot::slot;
+use crate::rpc::proto::put_request;
 
 #[derive(Args)]
-pub(super) struct Put {
+pub(crate) struct Put {
     key: String,
     /// The value; standard input if it is - or left out
     #[arg(group = "payload", allow_negative_numbers = true)]
@@ -56,10 +47,7 @@ impl Put {
                 put_request::Payload::Value(value.into_encoded_bytes().into())
             }
             (None, None) if std::io::stdin().is_terminal() => {
-                return Err(Failure::Usage(
-                    "give a value, --file, --null, or - to type one".into(),
-                )
-                .into());
+                bail!(Failure::Usage("give a value, --file, --null, or - to type one".into(),));
             }
             (_, file) => put_request::Payload::Value(
                 read_value(file.as_deref().unwrap_or(Path::new("-")))?.into(),
@@ -69,19 +57,16 @@ impl Put {
             .or(self.if_present.then_some(Kind::Present(true)))
             .or(self.if_equals.map(Kind::EqualsText))
             .or(self.if_lease.map(Kind::LeaseToken));
-        let (node, slot) = (remote.only().await?, slot(&self.key, remote.slots));
         let request = proto::PutRequest {
-            key: self.key,
+            key: self.key.clone(),
             payload: Some(payload),
             ttl: self.ttl.map(duration_to_proto),
             keep_ttl: self.keep_ttl,
             condition: condition.map(|kind| proto::Condition { kind: Some(kind) }),
             ..Default::default()
         };
-        let reply = remote
-            .wait(DefaultTimeout::OneKey, node.cache().put(node.request(request, Some(slot))))
-            .await?;
-        let proto::PutResponse { stored, replaced, .. } = reply.into_inner();
+        let call = remote.on_key(&self.key, request, async |mut cache, it| cache.put(it).await);
+        let proto::PutResponse { stored, replaced, .. } = call.await?;
         let json = json!({ "stored": stored, "replaced": replaced });
         conclude(output, &json, stored, "not stored: the condition is not met")
     }

@@ -1,19 +1,12 @@
 //! `warmcache resize`.
 
-use anyhow::Result;
-use clap::{ArgGroup, Args};
-use serde_json::json;
+use clap::ArgGroup;
 
-use crate::cli::confirm::Confirm;
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Output, spinning};
-use crate::input::values;
-use crate::rpc::proto::{self, GetStatsResponse as Stats};
-use crate::units::{self, count, size};
+use super::prelude::*;
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("limits").required(true).multiple(true))]
-pub(super) struct Resize {
+pub(crate) struct Resize {
     /// The most entries to hold
     #[arg(group = "limits", value_name = "N", value_parser = values::count)]
     entries: Option<u64>,

@@ -1,25 +1,20 @@
 //! `warmcache restore`: from one of the server's snapshots, or from a local file.
 
 use std::io::{self, Read};
-use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use anyhow::{Context, Result, anyhow};
-use clap::Args;
+use anyhow::anyhow;
 use futures_util::stream;
 use tonic::Code;
 
-use crate::cli::confirm::Confirm;
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Failure, Output, contents, done, escape, open_snapshot, spinning, warn};
+use super::prelude::*;
 use crate::persist::disk::FileKind;
 use crate::persist::snapshot::Reader;
-use crate::rpc::proto;
 
 const CHUNK_BYTES: u64 = 1 << 20;
 
 #[derive(Args)]
-pub(super) struct Restore {
+pub(crate) struct Restore {
     /// A name that `warmcache snapshots` gives, a local file, or - for standard input. Write a file
     /// that has such a name as ./snapshot-N.wcs [default: the server's newest]
     #[arg(value_name = "NAME|FILE")]

@@ -1,10 +1,6 @@
 //! `warmcache save`.
 
-use anyhow::Result;
-
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Output, done, spinning};
-use crate::rpc::proto::{self};
+use super::prelude::*;
 
 pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
     let call = remote.each(DefaultTimeout::WholeCache, async |node| {

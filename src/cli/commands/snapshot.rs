@@ -3,24 +3,19 @@
 use std::fs::File;
 use std::io::{BufWriter, Read, Write};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use clap::{ArgGroup, Args, Subcommand};
-use serde_json::json;
+use anyhow::{anyhow, ensure};
+use clap::{ArgGroup, Subcommand};
 
+use super::prelude::*;
 use crate::cache::{Cache, Clock, Limits, Policy, UnixNanos};
 use crate::cli::json_lines;
-use crate::cli::show::{
-    Output, Stream, destination, failure, open_snapshot, open_with_progress, table, timestamp,
-};
 use crate::persist::disk::{Directory, FileKind, LockedDirectory, replace_snapshot_file};
 use crate::persist::snapshot::{self, Capture, Header, Reader, SnapshotEntry};
 use crate::persist::{SnapshotError, replace_file};
 use crate::store::{DEFAULT_LIMITS, Record};
-use crate::units::{self, count, size};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -41,7 +36,7 @@ pub(crate) enum Command {
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("destination").required(true))]
-pub(super) struct Import {
+pub(crate) struct Import {
     /// The JSON Lines, or - for standard input
     file: PathBuf,
     /// Write the snapshot to this new file, or to standard output for -

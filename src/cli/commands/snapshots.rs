@@ -1,12 +1,6 @@
 //! `warmcache snapshots`.
 
-use anyhow::Result;
-use serde_json::json;
-
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Output, created_at, escape, snapshot_json, table};
-use crate::rpc::proto::{self};
-use crate::units::{count, size};
+use super::prelude::*;
 
 pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
     let call = remote.each(DefaultTimeout::OneKey, async |node| {

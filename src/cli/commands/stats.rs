@@ -1,14 +1,6 @@
 //! `warmcache stats`.
 
-use std::time::Duration;
-
-use anyhow::Result;
-use serde_json::{Value, json};
-
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Output, duration, escape, health, percent, snapshot_json, table};
-use crate::rpc::proto::{GetStatsRequest, GetStatsResponse as Stats};
-use crate::units::{count, size};
+use super::prelude::*;
 
 /// A figure that adds up over nodes: its name in JSON, where it is, and how it is shown.
 type Figure = (&'static str, fn(&Stats) -> Option<u64>, fn(u64) -> String);
@@ -95,10 +87,7 @@ impl Column {
 }
 
 pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
-    let call = remote.each(DefaultTimeout::OneKey, async |node| {
-        node.admin().get_stats(node.request(GetStatsRequest {}, None)).await
-    });
-    let (replies, outcome) = call.await.split();
+    let (replies, outcome) = remote.stats().await.split();
     if replies.is_empty() {
         return outcome;
     }

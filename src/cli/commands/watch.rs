@@ -1,17 +1,13 @@
 //! `warmcache watch`.
 
 use std::io::Write;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
-use anyhow::{Context, Result};
-use clap::Args;
 use futures_util::{FutureExt, StreamExt, stream};
-use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Status, Streaming};
 
-use crate::cli::remote::{DefaultTimeout, Remote};
-use crate::cli::show::{Failure, Output, add_entry, escape, on_one_line};
+use super::prelude::*;
 use crate::rpc::connect::describe;
 use crate::rpc::proto::{WatchRequest, WatchResponse};
 use crate::units::plural;
@@ -20,7 +16,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const RETRY_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
-pub(super) struct Watch {
+pub(crate) struct Watch {
     /// Only keys that start with this
     #[arg(long, default_value = "", hide_default_value = true)]
     prefix: String,
@@ -92,7 +88,7 @@ impl Watch {
                     Err(status) => describe(&status),
                 };
                 if self.no_reconnect {
-                    return Err(Failure::Unreachable(format!("lost the watch: {cause}")).into());
+                    bail!(Failure::Unreachable(format!("lost the watch: {cause}")));
                 }
                 *link = Link::LostAt(Instant::now());
                 Ok(Event::Lost(cause))
@@ -108,7 +104,7 @@ impl Watch {
                         return Ok(Event::Resumed(then.elapsed()));
                     }
                     Some(Err(status)) if is_for_good(&status) => {
-                        return Err(Failure::from(status).into());
+                        bail!(Failure::from(status));
                     }
                     _ => sleep(RETRY_PAUSE).await,
                 }

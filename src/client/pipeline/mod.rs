@@ -11,8 +11,6 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use self::driver::Driver;
-use self::state::{ABANDONED, Answer, Queued, State};
 use super::error::{Error, Failure, NO_REPLY, NOT_CONNECTED};
 use super::mutex::Mutex;
 use super::outage::Outage;
@@ -20,6 +18,8 @@ use crate::rpc::connect::Connection;
 use crate::rpc::proto::ReleaseLeaseRequest;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
+use driver::Driver;
+use state::{ABANDONED, Answer, Queued, State};
 
 /// A stream that gives no reply for this long, while calls time out, is replaced. Behind a proxy,
 /// the connection can be well while the stream leads nowhere.

@@ -1,10 +1,4 @@
-//! Who gets in, and what they may do.
-//!
-//! | module | job |
-//! |---|---|
-//! | `access` | the credentials that are in force, and reloading them |
-//! | `credentials` | reading tokens and certificates, and checking a token |
-//! | `tls` | the server's side of TLS |
+//! Who gets in, and what they may do: tokens and TLS, and reloading them.
 
 mod access;
 mod credentials;

@@ -17,7 +17,7 @@ use tokio_util::task::TaskTracker;
 use tonic::Status;
 use tracing::debug;
 
-use super::http2::{Connection, Failure, MAX_HEADER_LIST, Stream, WithoutAuthority};
+use super::http2::{Connection, Failure, Stream, without_authority};
 use super::listener::{Accepted, Listener};
 use super::load::{Admission, Permit};
 use super::warnings::Warning;
@@ -221,7 +221,7 @@ impl<H: Handler> Endpoint<H> {
                 transport = tls::accept(acceptor, transport).await?;
             }
             if is_unix {
-                transport = Box::new(WithoutAuthority::new(transport, MAX_HEADER_LIST as usize));
+                transport = Box::new(without_authority(transport));
             }
             Connection::handshake(transport, &self.limits, &self.admission.bytes).await
         };

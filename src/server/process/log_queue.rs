@@ -1,5 +1,6 @@
 //! Log lines on their way to standard error. A thread of their own writes them, so that a reader
-//! who has stopped holds up nothing else.
+//! who has stopped holds up nothing else. tracing-appender would bound them by count rather than
+//! bytes, and can flush only once, with a print to standard output that may block.
 
 use std::io::{self, Write};
 use std::time::Duration;

@@ -16,7 +16,6 @@ pub(crate) mod systemd;
 mod workers;
 
 pub(super) use announce::VERSION;
-pub(crate) use config::Config;
-pub(super) use config::{Access, LoadLimits};
+pub(crate) use config::{Access, Config, LoadLimits};
 pub(super) use signals::Signals;
 pub(super) use workers::Workers;

@@ -1,10 +1,5 @@
-//! Copying the cache while it serves.
-//!
-//! | module | job |
-//! |---|---|
-//! | `stop` | the final save |
-//! | `give`, `take` | giving the cache to another server; taking it from one |
-//! | `feed` | the copy itself, in rounds that catch up |
+//! Copying the cache while it serves. `feed` makes the copy, for the final save in `stop` and for
+//! another server in `give`. `take` receives one.
 
 mod feed;
 mod give;
@@ -14,4 +9,4 @@ mod take;
 pub(crate) use feed::CopyTarget;
 pub(crate) use give::{FilesState, Standstill};
 pub(super) use stop::save_and_close;
-pub(crate) use take::{CopySource, Replica, arrive, settle_in};
+pub(crate) use take::{CopySource, arrive, follow, inherit, settle_in};

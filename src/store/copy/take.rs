@@ -23,39 +23,40 @@ pub(crate) trait CopySource: Read {
     fn acknowledge(&mut self) -> io::Result<()>;
 }
 
-/// A copy of the cache of a server on this machine. It has no files yet.
-pub(crate) struct Replica {
-    factory: Factory,
-    dataset: Dataset,
+/// Copies the cache of a server on this machine. It returns after the last round, which is not
+/// acknowledged. `now` pairs this server's clock with the source's date.
+pub(crate) fn follow(
+    factory: &Factory,
+    source: impl CopySource,
+    now: ClockReading,
+) -> Result<Dataset> {
+    Ok(factory.follow(source, now, CopySource::acknowledge)?.0)
 }
 
-impl Replica {
-    /// Returns after the last round, which is not acknowledged. `now` pairs this server's clock
-    /// with the source's date.
-    pub fn follow(source: impl CopySource, factory: Factory, now: ClockReading) -> Result<Self> {
-        Ok(Self { dataset: factory.follow(source, now, CopySource::acknowledge)?.0, factory })
-    }
-
-    /// Goes on in the other server's directory. It changes no file, since that server may yet serve
-    /// on; once it is known not to, call [`settle_in`].
-    pub fn inherit(self, disk: Arc<dyn Disk>, state: FilesState) -> Result<Files> {
-        let FilesState { snapshot, end, journal_bytes, is_journalled, damaged_segments } = state;
-        let directory = Arc::new(Directory::inherit(disk));
-        let mut snapshots = directory.files(FileKind::Snapshot)?.into_iter();
-        let base = snapshots.find(|file| file.sequence == snapshot);
-        directory.rely_on(base.as_ref())?;
-        let last = base.map(|base| {
-            let header = directory.snapshot_header(&base.file.name).ok();
-            SnapshotInfo::new(&base.file.name, base.file.len, header)
-        });
-        let (Self { factory, dataset }, end) = (self, (end, journal_bytes));
-        let journal = JournalWriter::new(directory.clone(), factory.options.journal, &dataset, end);
-        let state = SaveState { saved: None, damaged_segments, failure: None };
-        let snapshots = Snapshots::new(directory.clone(), last, state);
-        let files = Files::new(Live::new(factory, dataset), directory, journal, snapshots);
-        files.is_behind.store(files.journal.is_on() && !is_journalled, Relaxed);
-        Ok(files)
-    }
+/// Goes on with that copy in the other server's directory. It changes no file, since that server
+/// may yet serve on; once it is known not to, call [`settle_in`].
+pub(crate) fn inherit(
+    factory: Factory,
+    dataset: Dataset,
+    disk: Arc<dyn Disk>,
+    state: FilesState,
+) -> Result<Files> {
+    let FilesState { snapshot, end, journal_bytes, is_journalled, damaged_segments } = state;
+    let directory = Arc::new(Directory::inherit(disk));
+    let mut snapshots = directory.files(FileKind::Snapshot)?.into_iter();
+    let base = snapshots.find(|file| file.sequence == snapshot);
+    directory.rely_on(base.as_ref())?;
+    let last = base.map(|base| {
+        let header = directory.snapshot_header(&base.file.name).ok();
+        SnapshotInfo::new(&base.file.name, base.file.len, header)
+    });
+    let (mode, end) = (factory.options.journal, (end, journal_bytes));
+    let journal = JournalWriter::new(directory.clone(), mode, &dataset, end);
+    let state = SaveState { saved: None, damaged_segments, failure: None };
+    let snapshots = Snapshots::new(directory.clone(), last, state);
+    let files = Files::new(Live::new(factory, dataset), directory, journal, snapshots);
+    files.is_behind.store(files.journal.is_on() && !is_journalled, Relaxed);
+    Ok(files)
 }
 
 /// The slow part of a start, for a store that has taken over and is serving already.

@@ -36,10 +36,7 @@ pub(super) use journal_writer::JournalWriter;
 #[cfg(test)]
 pub(super) use plan::plan;
 pub(super) use recovery::recover;
-pub(crate) use restore::fill_from;
-pub(super) use restore::{install_unsaved, restore_named, restore_sent};
+pub(crate) use restore::{fill_from, install_unsaved, restore_named, restore_sent};
 pub(super) use save::{Saving, publish_caught_up};
-pub(crate) use snapshots::SnapshotInfo;
-pub(super) use snapshots::{SaveState, Snapshots};
-pub(crate) use upkeep::check_files;
-pub(super) use upkeep::{start_journal, with_journal};
+pub(crate) use snapshots::{SaveState, SnapshotInfo, Snapshots};
+pub(crate) use upkeep::{check_files, start_journal, with_journal};

@@ -1,10 +1,4 @@
-//! What a dataset's traffic shows. None of it changes an answer.
-//!
-//! | module | job |
-//! |---|---|
-//! | `advice` | hit rates at other sizes |
-//! | `traffic` | the count of writes, and the hot keys |
-//! | `timeline` | how long ago an entry was used |
+//! What a dataset's traffic shows: sizing advice, hot keys and ages. None of it changes an answer.
 
 mod advice;
 mod timeline;
@@ -12,5 +6,4 @@ mod traffic;
 
 pub(super) use advice::{Advice, AdvisedCache, Advisor};
 pub(super) use timeline::Timeline;
-pub(crate) use traffic::HotKeys;
-pub(super) use traffic::Traffic;
+pub(crate) use traffic::{HotKeys, Traffic};

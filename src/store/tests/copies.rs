@@ -10,14 +10,8 @@ use rand::prelude::*;
 use crate::cache::{LimitChange, Policy};
 use crate::persist::disk::SimulatedDisk;
 use crate::persist::snapshot::Reader;
-use crate::store::copy::{CopySource, CopyTarget, Replica, Standstill, arrive, settle_in};
-use crate::store::data::{Factory, KeyFilter, Op, Record};
-use crate::store::error::StoreError;
-use crate::store::handle::Store;
-use crate::store::options::{JournalMode, Options};
-use crate::store::test_support::{open, options, put, remove};
-
-const MODES: [JournalMode; 3] = [JournalMode::Off, JournalMode::Write, JournalMode::Fsync];
+use crate::store::test_support::*;
+use crate::store::*;
 
 /// Keeps what it is sent, and calls `traffic` with the round's number whenever the store serves.
 struct Recorder<F> {
@@ -73,10 +67,10 @@ fn take_over(
 ) -> Store {
     let (mut recorder, now) = (recorder(traffic), options.clock.reading());
     let mut standstill = Standstill::reach(&old.files, &mut recorder, now).unwrap();
-    let replica =
-        Replica::follow(&recorder.bytes[..], Factory::new(options.clone(), None), now).unwrap();
+    let factory = Factory::new(options.clone(), None);
+    let dataset = follow(&factory, &recorder.bytes[..], now).unwrap();
     let files = standstill.files().unwrap().0;
-    let new = Store::new(replica.inherit(Arc::new(disk.clone()), files).unwrap());
+    let new = Store::new(inherit(factory, dataset, Arc::new(disk.clone()), files).unwrap());
     standstill.release();
     new
 }
@@ -177,9 +171,7 @@ fn a_smaller_copy_keeps_the_most_recent_entries() {
     let old = open(&disk, &options).unwrap();
     old.run((0..100).map(|key| put(&key.to_string(), "1")));
     options.limits.max_capacity = Some(10);
-    let new = take_over(&old, &disk, &options, |round| {
-        _ = old.run([Op::Get { key: round.to_string(), options: None }])
-    });
+    let new = take_over(&old, &disk, &options, |round| _ = old.run([get(&round.to_string())]));
     assert_eq!(new.contents(), old.contents()[..10]);
     assert!(new.contents().contains(&"0=1".into()));
 }
@@ -191,7 +183,7 @@ fn callers_are_slowed_only_while_large_rounds_do_not_shrink() {
     old.run([put("large", &"1".repeat(3 << 20))]);
     take_over(&old, &disk, &options, |_| {
         delays.push(old.files.live.gate.delay().as_millis());
-        old.run([Op::Get { key: "large".into(), options: None }]);
+        old.run([get("large")]);
     });
     delays.dedup();
     assert_eq!(
@@ -207,9 +199,7 @@ fn a_few_large_values_are_not_left_for_the_last_round() {
     store.run((0..8).map(|key| put(&key.to_string(), &"1".repeat(1 << 20))));
     for burst_in in 1..6 {
         let mut recorder = recorder(|round| {
-            let read = (0..8)
-                .filter(|_| round == burst_in)
-                .map(|key| Op::Get { key: key.to_string(), options: None });
+            let read = (0..8).filter(|_| round == burst_in).map(|key| get(&key.to_string()));
             store.run(read.chain([put("small", "1")]));
         });
         drop(Standstill::reach(&store.files, &mut recorder, options.clock.reading()).unwrap());

@@ -8,10 +8,8 @@ use rand::prelude::*;
 
 use crate::cache::{LimitChange, Limits};
 use crate::persist::disk::SimulatedDisk;
-use crate::store::data::{Condition, KeyFilter, Op};
-use crate::store::handle::Store;
-use crate::store::options::{JournalMode, Options};
-use crate::store::test_support::{open, options, put, remove};
+use crate::store::test_support::*;
+use crate::store::*;
 
 type State = (Vec<String>, Limits);
 
@@ -37,7 +35,7 @@ const STEPS: [fn(&Store) -> bool; 21] = [
     |it| it.run([put("a", "1"), put("b", "1"), put("x/1", "1")]),
     |it| it.save().is_ok(),
     |it| it.run([put("a", "2"), remove("b")]),
-    |it| it.run([Op::SetTtl { key: "a".into(), ttl: Some(Duration::from_secs(9)) }]),
+    |it| it.run([set_ttl("a", 9)]),
     |it| it.resize(LimitChange { max_capacity: Some(50), max_weight: None }).is_ok(),
     |it| it.save().is_ok(),
     |it| it.run([put("c", "1")]),
@@ -217,7 +215,7 @@ fn a_wrong_guess_stays_taken_back_after_a_loss_of_power() {
     let disk = SimulatedDisk::default();
     let store = open(&disk, &options).unwrap();
     store.run([put("a", "1"), put("b", "1")]);
-    store.run([put("c", "1"), Op::SetTtl { key: "a".into(), ttl: None }]);
+    store.run([put("c", "1"), set_ttl("a", None)]);
     assert_power_loss_leaves(&disk, &options, &["c=1", "b=1"]);
 }
 
@@ -255,7 +253,7 @@ fn a_failure_while_a_wrong_guess_is_taken_back_leaves_what_was_answered() {
         let store = open(&disk, &options).unwrap();
         store.run([put("a", "1"), put("b", "1")]);
         disk.fail(disk.operations() + offset..disk.operations() + offset + 1);
-        store.run([put("c", "1"), Op::SetTtl { key: "a".into(), ttl: None }, put("d", "1")]);
+        store.run([put("c", "1"), set_ttl("a", None), put("d", "1")]);
         disk.fail(0..0);
         assert!(store.run([remove("other")]));
         let restarted = open(&disk.after_power_loss(&mut random), &options).unwrap();

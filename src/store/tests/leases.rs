@@ -8,29 +8,21 @@ use std::time::Duration;
 
 use crate::persist::disk::SimulatedDisk;
 use crate::slot::slot;
-use crate::store::data::{
-    Condition, Effect, GetOptions, KeyFilter, LeaseToken, MAX_KEY_BYTES, MAX_KEY_LEN, MAX_LEASES,
-    Op, Outcome, Record, counter_value,
-};
+use crate::store::data::{Effect, MAX_KEY_BYTES, MAX_LEASES};
 use crate::store::durability::plan;
-use crate::store::handle::Store;
-use crate::store::options::JournalMode;
-use crate::store::test_support::{open, options, put, remove};
+use crate::store::test_support::*;
+use crate::store::*;
 
 const MODES: [JournalMode; 2] = [JournalMode::Off, JournalMode::Write];
 const MINUTE: Duration = Duration::from_secs(60);
 
-fn store(mode: JournalMode) -> Store {
-    open(&SimulatedDisk::default(), &options(mode)).unwrap()
-}
-
-fn fill_op(key: &str, value: &str, token: LeaseToken) -> Op {
-    let record = Record::new(key, Some(value.as_bytes())).unwrap();
-    Op::Put { record, ttl: None, keep_ttl: false, condition: Some(Condition::Lease(token)) }
-}
-
 fn fill(store: &Store, key: &str, value: &str, token: LeaseToken) -> bool {
-    store.execute_now(vec![fill_op(key, value, token)]).unwrap().remove(0).unwrap().applied
+    store
+        .execute_now(vec![put_if(key, value, Condition::Lease(token))])
+        .unwrap()
+        .remove(0)
+        .unwrap()
+        .applied
 }
 
 #[test]
@@ -191,12 +183,12 @@ fn a_crash_takes_a_sliding_expiry_back_to_the_last_write_or_snapshot() {
 /// A crash could come before the journal was cut back, and the fill would then win.
 #[test]
 fn a_fill_that_its_own_group_voids_is_never_journalled() {
-    let Op::Put { record, .. } = put("k", "v") else { unreachable!() };
-    let unmet = Op::Put { record, ttl: None, keep_ttl: false, condition: Some(Condition::Present) };
+    let unmet = put_if("k", "v", Condition::Present);
     let increment = Op::Increment { key: "k".into(), delta: 1, ttl: None };
     for write in [put("k", "new"), remove("k"), unmet, increment] {
         let store = store(JournalMode::Write);
-        let ops = [write, fill_op("k", "stale", store.lease("k", MINUTE).unwrap())];
+        let lease = Condition::Lease(store.lease("k", MINUTE).unwrap());
+        let ops = [write, put_if("k", "stale", lease)];
         let plan = plan(&store.dataset(), &ops, usize::MAX);
         let effect = &plan.steps[1].decision.as_ref().unwrap().effect;
         assert!(matches!(effect, Effect::Decline(_) | Effect::Remove), "{ops:?}");
@@ -218,7 +210,7 @@ fn a_write_journals_an_extension_that_came_earlier_in_its_group() {
 fn ttl_changes_do_not_copy_a_value_into_one_append_without_end() {
     let store = store(JournalMode::Write);
     let mut ops = vec![put("k", &"v".repeat(1 << 20))];
-    ops.resize(50, Op::SetTtl { key: "k".into(), ttl: None });
+    ops.resize(50, set_ttl("k", None));
     assert!(plan(&store.dataset(), &ops, usize::MAX).batch.len() < 10 << 20);
 }
 

@@ -8,12 +8,9 @@ use rand::prelude::*;
 
 use crate::cache::{LimitChange, Limits, Policy};
 use crate::persist::disk::SimulatedDisk;
-use crate::store::data::{Condition, GetOptions, KeyFilter, LeaseAnswer, Op, Outcome, Record};
-use crate::store::handle::Store;
-use crate::store::options::{JournalMode, Options};
-use crate::store::test_support::{open, options, put};
+use crate::store::test_support::*;
+use crate::store::*;
 
-const MODES: [JournalMode; 3] = [JournalMode::Off, JournalMode::Write, JournalMode::Fsync];
 const LIMITS: Limits = Limits { max_capacity: 5, max_weight: 420 };
 
 /// Whether it was applied, the value that it found, and its lease: a token, or 0 if another caller has
@@ -271,11 +268,7 @@ fn under_tinylfu_a_condition_sees_what_a_read_just_saw() {
         let mut random = StdRng::seed_from_u64(1);
         let mut pair = || {
             let key = random.random_range(0..8).to_string();
-            let Op::Put { record, .. } = put(&key, "v") else { unreachable!() };
-            [
-                Op::Peek { key },
-                Op::Put { record, ttl: None, keep_ttl: false, condition: Some(Condition::Absent) },
-            ]
+            [Op::Peek { key: key.clone() }, put_if(&key, "v", Condition::Absent)]
         };
         let outcomes = store.execute_now((0..500).flat_map(|_| pair()).collect()).unwrap();
         let answers: Vec<_> = outcomes.into_iter().map(|it| answer(it).unwrap()).collect();
@@ -307,19 +300,11 @@ fn a_key_that_expires_during_the_append_meets_no_condition() {
         let store = open(&disk, &options).unwrap();
         let (clock, ttl) = (options.clock.clone(), Duration::from_secs(5));
         disk.during_writes(move || clock.advance(ttl));
-        let record = Record::new("a", Some(b"new")).unwrap();
-        for write in [
-            Op::Put { record, ttl: None, keep_ttl: false, condition: Some(Condition::Present) },
-            Op::SetTtl { key: "a".into(), ttl: None },
-        ] {
+        for write in [put_if("a", "new", Condition::Present), set_ttl("a", None)] {
             store.run([put("a", "old")]);
             let (dataset, deadline) = (store.dataset(), options.clock.deadline(Some(ttl)));
             dataset.cache.raw().set_deadline(dataset.cache.raw().hash("a"), "a", deadline);
-            let outcomes = store.execute_now(vec![
-                Op::Get { key: "a".into(), options: None },
-                write,
-                put("b", "1"),
-            ]);
+            let outcomes = store.execute_now(vec![get("a"), write, put("b", "1")]);
             let answers: Vec<_> = outcomes.unwrap().into_iter().map(answer).collect();
             assert_eq!(answers[..2], [Some((false, None, None)), Some((false, None, None))]);
             assert_eq!(open(&disk.after_kill(), &options).unwrap().contents(), ["b=1"]);

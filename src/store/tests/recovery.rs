@@ -4,10 +4,8 @@ use std::time::Duration;
 
 use crate::cache::LimitChange;
 use crate::persist::disk::{Disk, SimulatedDisk};
-use crate::store::data::{Condition, Op, Record};
-use crate::store::handle::Store;
-use crate::store::options::JournalMode;
-use crate::store::test_support::{open, options, put, remove};
+use crate::store::test_support::*;
+use crate::store::*;
 
 /// Written by each format version and never rewritten: every later release must replay them.
 const GOLDEN: [&[u8]; 2] = [
@@ -193,23 +191,17 @@ fn turning_the_journal_on_and_off_keeps_the_data() {
 
 #[test]
 fn a_key_that_a_writer_found_evicted_does_not_return() {
-    let record = Record::new("a", Some(b"new")).unwrap();
     let writes = [
         remove("a"),
         Op::Remove { key: "a".into(), condition: Some(Condition::Present) },
-        Op::Put { record, ttl: None, keep_ttl: false, condition: Some(Condition::Present) },
-        Op::SetTtl { key: "a".into(), ttl: None },
+        put_if("a", "new", Condition::Present),
+        set_ttl("a", None),
     ];
     for write in writes {
         let (disk, store) = journalled();
         resize(&store, 2);
         // The get is not journalled, so a replay evicts "b" where the live cache evicted "a".
-        store.run([
-            put("b", "1"),
-            put("a", "old"),
-            Op::Get { key: "b".into(), options: None },
-            put("c", "1"),
-        ]);
+        store.run([put("b", "1"), put("a", "old"), get("b"), put("c", "1")]);
         assert_eq!(restart(&disk).1.contents(), ["c=1", "a=old"]);
         store.run([write]);
         assert_eq!(restart(&disk).1.contents(), ["c=1"]);
@@ -220,13 +212,9 @@ fn a_key_that_a_writer_found_evicted_does_not_return() {
 fn a_ttl_that_was_extended_outlives_its_first_deadline() {
     let (disk, options) = (SimulatedDisk::default(), options(JournalMode::Write));
     let store = open(&disk, &options).unwrap();
-    let ttl = |key: &str, seconds: Option<u64>| Op::SetTtl {
-        key: key.into(),
-        ttl: seconds.map(Duration::from_secs),
-    };
-    store.run([put("extended", "1"), ttl("extended", Some(5)), put("shortened", "1")]);
+    store.run([put("extended", "1"), set_ttl("extended", 5), put("shortened", "1")]);
     store.save().unwrap();
-    store.run([ttl("extended", None), ttl("shortened", Some(5))]);
+    store.run([set_ttl("extended", None), set_ttl("shortened", 5)]);
     options.clock.advance(Duration::from_secs(10));
     assert_eq!(open(&disk.after_kill(), &options).unwrap().contents(), ["extended=1"]);
 }
@@ -257,9 +245,9 @@ fn a_read_that_changes_the_order_is_an_unsaved_change() {
     store.run([put("a", "1"), put("b", "1")]);
     store.save().unwrap();
     assert!(!restart(&disk).1.files.have_unsaved_changes());
-    store.run([Op::Peek { key: "a".into() }, Op::Get { key: "missing".into(), options: None }]);
+    store.run([Op::Peek { key: "a".into() }, get("missing")]);
     assert!(!store.files.have_unsaved_changes());
-    store.run([Op::Get { key: "a".into(), options: None }]);
+    store.run([get("a")]);
     assert!(store.files.have_unsaved_changes());
 }
 
@@ -314,7 +302,7 @@ fn a_start_on_a_full_disk_serves_reads_and_then_writes_once_there_is_space() {
     // The marker then takes five.
     disk.fail(counting.operations() - 13..u64::MAX);
     let store = open(&disk, &options(JournalMode::Write)).unwrap();
-    assert!(!store.run([put("b", "1")]) && store.run([Op::Get { key: "a".into(), options: None }]));
+    assert!(!store.run([put("b", "1")]) && store.run([get("a")]));
     disk.fail(0..0);
     assert!(store.run([put("c", "1")]));
     assert_eq!(restart(&disk).1.contents(), ["c=1", "a=1"]);
@@ -325,9 +313,7 @@ fn a_clock_that_is_behind_revives_nothing_that_had_expired_by_the_journals_end()
     let (disk, ahead) = (SimulatedDisk::default(), options(JournalMode::Fsync));
     ahead.clock.advance(Duration::from_secs(30 * 86_400));
     let store = open(&disk, &ahead).unwrap();
-    let timed = |key: &str| {
-        [put(key, "1"), Op::SetTtl { key: key.into(), ttl: Some(Duration::from_secs(2)) }]
-    };
+    let timed = |key: &str| [put(key, "1"), set_ttl(key, 2)];
     store.run(timed("saved"));
     store.save().unwrap();
     store.run(timed("journalled"));

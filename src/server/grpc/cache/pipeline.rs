@@ -231,9 +231,7 @@ impl Group {
                         (Reply::Contains(proto::ContainsResponse { found }), false)
                     }
                     PendingReply::Increment => {
-                        let reply = replies::increment(outcome()?, &node.clock)?;
-                        framer.write_increment(&mut replies.output, &reply, is_batched);
-                        return Ok(());
+                        (Reply::Increment(replies::increment(outcome()?, &node.clock)?), true)
                     }
                     PendingReply::Done(reply) => (reply(outcome()?.applied), true),
                     PendingReply::Refusal(status) => return Err(status),

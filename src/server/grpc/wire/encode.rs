@@ -7,7 +7,6 @@ use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
 use super::framing::{PREFIX_LEN, prefix};
 use crate::cache::Clock;
 use crate::rpc::duration_to_proto;
-use crate::rpc::proto::IncrementResponse;
 use crate::server::net::Output;
 use crate::store::{Entry, LeaseAnswer, Outcome, Record};
 
@@ -26,7 +25,6 @@ const TEXT: u32 = 3;
 const IS_NULL: u32 = 4;
 const TTL: u32 = 5;
 /// In PipelineResponse.
-const INCREMENT: u32 = 6;
 const BATCH: u32 = 15;
 const TRUE_LEN: usize = 2;
 
@@ -163,20 +161,6 @@ impl PipelineFramer {
             (output.bytes.len() - PREFIX_LEN, output.remaining())
         });
         begin_field(BATCH, len, &mut output.bytes);
-    }
-
-    /// Without going through the enum of all replies, which works out the length twice.
-    #[inline]
-    pub fn write_increment(
-        &mut self,
-        output: &mut Output,
-        reply: &IncrementResponse,
-        is_batched: bool,
-    ) {
-        let len = reply.encoded_len();
-        self.begin(output, field_len(len), is_batched);
-        begin_field(INCREMENT, len, &mut output.bytes);
-        reply.encode_raw(&mut output.bytes);
     }
 
     /// Call this after a batch's last reply, and before the output is sent.

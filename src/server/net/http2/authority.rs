@@ -10,7 +10,10 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BufMut, BytesMut};
 use loona_hpack::{Decoder, Encoder};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, ReadBuf, join, split};
+
+use super::connection::MAX_HEADER_LIST;
+use crate::rpc::transport::Transport;
 
 const PREFACE_LEN: usize = 24;
 const FRAME_HEADER_LEN: usize = 9;
@@ -24,15 +27,14 @@ const PRIORITY_LEN: usize = 5;
 /// HPACK's default, which the server does not change.
 const TABLE_SIZE: usize = 4096;
 
-pub(crate) struct WithoutAuthority<T> {
-    transport: T,
-    rewriter: Rewriter,
+pub(crate) fn without_authority(transport: impl Transport) -> impl Transport {
+    let (transport, writer) = split(transport);
+    join(WithoutAuthority { transport, rewriter: Rewriter::new(MAX_HEADER_LIST as usize) }, writer)
 }
 
-impl<T> WithoutAuthority<T> {
-    pub fn new(transport: T, max_header_list: usize) -> Self {
-        Self { transport, rewriter: Rewriter::new(max_header_list) }
-    }
+struct WithoutAuthority<T> {
+    transport: T,
+    rewriter: Rewriter,
 }
 
 /// From a client's bytes to h2's. Frames other than headers pass as they are.
@@ -161,32 +163,6 @@ impl<T: AsyncRead + Unpin> AsyncRead for WithoutAuthority<T> {
         }
         buffer.put_slice(&rewriter.output.split_to(buffer.remaining().min(rewriter.output.len())));
         Poll::Ready(Ok(()))
-    }
-}
-
-impl<T: AsyncWrite + Unpin> AsyncWrite for WithoutAuthority<T> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.transport).poll_write(context, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context,
-        slices: &[io::IoSlice],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.transport).poll_write_vectored(context, slices)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.transport).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.transport).poll_shutdown(context)
     }
 }
 

@@ -34,7 +34,7 @@ const STREAM_WINDOW: RangeInclusive<u64> = 64 << 10..=1 << 20;
 const CONNECTION_WINDOW: u32 = i32::MAX as u32;
 /// Larger frames make large puts cheaper, but h2 keeps a buffer of the largest that it has seen.
 const MAX_FRAME: u32 = 512 << 10;
-pub(crate) const MAX_HEADER_LIST: u32 = 16 << 10;
+pub(super) const MAX_HEADER_LIST: u32 = 16 << 10;
 /// How often h2 and the streams may wake each other in one turn.
 const PASSES_PER_TURN: usize = 8;
 /// Calls that are cancelled beyond those answered, in this time, make a flood.

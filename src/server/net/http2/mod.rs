@@ -14,9 +14,9 @@ mod queued;
 mod socket;
 mod stream;
 
-pub(super) use authority::WithoutAuthority;
 #[cfg(fuzzing)]
 pub(crate) use authority::check_rewriting;
-pub(super) use connection::{Connection, Failure, MAX_HEADER_LIST};
+pub(super) use authority::without_authority;
+pub(super) use connection::{Connection, Failure};
 pub(crate) use output::Output;
 pub(crate) use stream::Stream;

@@ -1,9 +1,4 @@
-//! The limits on load.
-//!
-//! | module | job |
-//! |---|---|
-//! | `admission`, `budget` | the limits, and counting against one |
-//! | `in_flight`, `progress` | the bytes that streams hold, and ending those that stall |
+//! The limits on load: counts of connections and streams, and the bytes that those hold.
 
 mod admission;
 mod budget;
@@ -13,7 +8,5 @@ mod in_flight_tests;
 mod progress;
 
 pub(crate) use admission::Admission;
-pub(crate) use budget::Budget;
-pub(super) use budget::Permit;
-pub(super) use in_flight::{Account, InFlight};
-pub(crate) use in_flight::{Estimate, STALL_TICK, Share};
+pub(crate) use budget::{Budget, Permit};
+pub(crate) use in_flight::{Account, Estimate, InFlight, STALL_TICK, Share};

@@ -1,7 +1,6 @@
 //! Whether a second copy of the cache fits in memory. Only Linux tells.
 
 use std::fs;
-use std::path::Path;
 
 use anyhow::{Result, ensure};
 use rlimit::Resource;
@@ -30,11 +29,14 @@ pub(super) fn make_sure_of_room(offer: &Offer, node: &Node) -> Result<Expendable
     // As docs/operations.md allows for any server.
     let needed =
         kept.saturating_add(kept / 4).min(node.config.load.process_memory.unwrap_or(u64::MAX));
+    let (machine, own) = (fs::read_to_string("/proc/meminfo").unwrap_or_default(), resident());
+    let left =
+        |limit: Resource, used: Option<u64>| Some(limit.get_soft().ok()?.saturating_sub(used?));
     let rooms = [
-        (kilobytes("/proc/meminfo", "MemAvailable:"), "the machine"),
+        (number_after(&machine, "MemAvailable:").map(|kilobytes| kilobytes << 10), "the machine"),
         (cgroup_room(node, offer), "the cgroup"),
-        (rlimit_room(Resource::AS, "VmSize:"), "ulimit -v"),
-        (rlimit_room(Resource::DATA, "VmData:"), "ulimit -d"),
+        (left(Resource::AS, own.map(|it| it.mapped)), "ulimit -v"),
+        (left(Resource::DATA, own.map(|it| it.data)), "ulimit -d"),
     ];
     for (room, whose) in rooms.into_iter().filter_map(|(room, whose)| Some((room?, whose))) {
         ensure!(
@@ -45,11 +47,12 @@ pub(super) fn make_sure_of_room(offer: &Offer, node: &Node) -> Result<Expendable
             size(room)
         );
     }
-    Ok(Expendable(read(OOM_SCORE).filter(|_| fs::write(OOM_SCORE, "1000").is_ok())))
+    let score = fs::read_to_string(OOM_SCORE).ok();
+    Ok(Expendable(score.filter(|_| fs::write(OOM_SCORE, "1000").is_ok())))
 }
 
-/// `None` if there is no limit, or if the old server is clearly not under it. A copy then keeps what
-/// fits, as a start does. But two servers under one limit would make each other shed.
+/// The copy must fit whole if both servers are in one cgroup, or they would make each other shed.
+/// `None` if they are not, or there is no limit: the copy then keeps what fits, as a start does.
 fn cgroup_room(node: &Node, offer: &Offer) -> Option<u64> {
     let group = Cgroups::of_this_process().tightest()?;
     let others = group.used.saturating_sub(resident()?.anonymous);
@@ -57,16 +60,4 @@ fn cgroup_room(node: &Node, offer: &Offer) -> Option<u64> {
         Some(memory) => (others > offer.used_bytes / 2).then(|| memory.spare_bytes()),
         None => Some(group.room()),
     }
-}
-
-fn read(path: impl AsRef<Path>) -> Option<String> {
-    fs::read_to_string(path).ok()
-}
-
-fn kilobytes(path: &str, name: &str) -> Option<u64> {
-    Some(number_after(&read(path)?, name)? << 10)
-}
-
-fn rlimit_room(resource: Resource, used: &str) -> Option<u64> {
-    Some(resource.get_soft().ok()?.saturating_sub(kilobytes("/proc/self/status", used)?))
 }

@@ -21,7 +21,7 @@ use crate::persist::disk::{LockedDirectory, is_out_of_space};
 use crate::persist::journal::Position;
 use crate::server::net::Listeners;
 use crate::server::role::node::Node;
-use crate::store::{FilesState, Replica, Store};
+use crate::store::{FilesState, Store, follow, inherit};
 
 /// A killed process closes its sockets before its directory, and frees its memory before both.
 const DEATH_WAIT: Duration = Duration::from_secs(1);
@@ -84,14 +84,14 @@ impl Predecessor {
     }
 
     fn copy_and_commit(&mut self, node: &Node) -> Result<Store> {
-        let side = &mut self.side;
+        let (side, factory) = (&mut self.side, node.store_factory());
         side.send(FromNew::Begin(Default::default()))?;
-        let replica = Replica::follow(&mut *side, node.store_factory(), self.now)?;
+        let dataset = follow(&factory, &mut *side, self.now)?;
         reached("took-last-round");
         let FromOld::Files(files) = side.receive()? else { return Err(out_of_step().into()) };
         let lock = side.link.received.pop().ok_or_else(out_of_step)?;
         let disk = LockedDirectory::inherit(&node.config.durability.snapshot_dir, lock)?;
-        let store = Store::new(replica.inherit(Arc::new(disk), decode(files))?);
+        let store = Store::new(inherit(factory, dataset, Arc::new(disk), decode(files))?);
         reached("took-lock");
         // The commitment: if this is sent, the old process is sure to read it.
         side.send(FromNew::Ready(Default::default()))?;
