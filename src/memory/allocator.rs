@@ -82,7 +82,7 @@ pub(crate) fn trim() {
 
 /// glibc leaves up to 64 MiB free at the end of each thread's heap, where [`trim`] does not reach.
 pub(crate) fn keep_free_at_most(bytes: u64) {
-    // Its own highest threshold. Beyond that it needs no help.
+    // glibc's own thresholds rise to 32 MiB at most, so a higher bound needs no setting.
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     if let Ok(bytes @ ..0x200_0000) = libc::c_int::try_from(bytes.max(2 << 20)) {
         // SAFETY: it takes no pointers, and locks the allocator's state.

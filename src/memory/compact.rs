@@ -33,7 +33,7 @@ pub(super) fn compact(cache: &RecordCache, wanted: u64, budget: u64) -> bool {
     // So that one region after another comes free, and the copies need little memory of their own.
     records.sort_unstable_by_key(Record::address);
 
-    // A copy that lands in a hole of those regions plugs it, until all are empty.
+    // A copy may land in a region that is being emptied. It is kept there, so that the next cannot.
     let mut plugs = Vec::new();
     for old in records {
         let mut new = old.reallocated();

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
-/// All the counts are of bytes since the start, so they only grow.
+/// The counts are of bytes since the start of the process.
 #[derive(Default)]
 pub(super) struct Credit {
     spent: AtomicU64,

@@ -67,7 +67,7 @@ impl MemoryGuard {
         self.measure(0).spare()
     }
 
-    /// Not counting those that puts evict at the ceiling.
+    /// The entries evicted by lowering the ceiling. Those that puts evict to stay under it are not.
     pub fn shed_entries(&self) -> u64 {
         self.shed_entries.load(Relaxed)
     }
@@ -152,7 +152,7 @@ impl MemoryGuard {
                 });
             }
         }
-        // What was in use then leaves holes, and the cache could not grow back while they count.
+        // Buffers freed since the shortage leave holes, which count as used until they are tidied.
         if short_at.take_if(|then| then.elapsed() > CALM && self.copies.count() == 0).is_some() {
             self.pack(cache, 0);
             room = self.tidy(cache, wanted);
@@ -209,11 +209,11 @@ impl MemoryGuard {
         room
     }
 
-    /// At other times writers wait instead: shedding would free nothing, or free it for a restore.
+    /// Not if it would free nothing, or would only make room for a restore. Writers then wait.
     fn may_shed(&self, cache: &RecordCache) -> bool {
         let is_restoring =
             self.restore_moved_at.lock().is_some_and(|then| then.elapsed() < RESTORE_PATIENCE);
-        // A running copy notes the key of each entry that leaves.
+        // A running copy keeps the key of each entry that leaves, so shedding small ones gains little.
         let is_worth_noting = cache.weight() > cache.len() as u64 * 4 * CHANGED_KEY_COST;
         self.copies.can_release() && (is_worth_noting || !self.is_copy_running()) && !is_restoring
     }

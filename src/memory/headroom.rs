@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-/// What looking a changed key up for a round takes. The rest of that cost is measured.
+/// What a copy's next round will allocate for each changed key.
 const LOOKUP_BYTES: u64 = 72;
 /// Headroom is kept this long for another burst of writes as large as the largest.
 const BURST_MEMORY: Duration = Duration::from_secs(60);
@@ -25,12 +25,12 @@ pub(crate) struct Usage {
     pub in_flight: u64,
 }
 
-/// What is left of the limit once all that needs no credit has been set aside, in bytes.
+/// What is left of the limit beside the [`Reserve`], in bytes. It can be told only within bounds.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Headroom {
-    /// If none of that is in use yet. The cache grows by this.
+    /// If the requests in flight are not yet part of what was measured. The cache grows by this.
     pub least: i64,
-    /// If all of it that may be in use is. The cache shrinks by this.
+    /// If they are all part of it, and so were counted twice. The cache shrinks by this.
     pub most: i64,
     /// How much there should be, so that writes seldom wait.
     pub goal: i64,

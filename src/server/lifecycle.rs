@@ -125,7 +125,7 @@ impl Server {
         };
         accepting.abort();
         let _ = accepting.await;
-        // After the sockets, so that whoever gets the directory can have those too.
+        // The sockets are closed by now, so a server that gets the directory can bind them.
         drop(held);
         store.iter().for_each(|store| store.files.release());
         drain(&node, &endpoint, patience).await;

@@ -135,7 +135,6 @@ impl Store {
     }
 
     fn persistent_files(&self) -> Result<&Files, StoreError> {
-        let is_persistent = self.files.live.factory.options.is_persistent;
-        is_persistent.then_some(&*self.files).ok_or(StoreError::NotPersistent)
+        self.files.options().is_persistent.then_some(&*self.files).ok_or(StoreError::NotPersistent)
     }
 }

@@ -45,7 +45,7 @@ pub(super) async fn stream(
         relay_both_ways(call, pieces, response, async { cause = Some(interruption.await) });
     match (relayed.await.map_err(|status| successor.lost(status)), cause) {
         (Ok(()), Some(cause)) => Err(cause),
-        // The cut fell within a message, which was therefore not run.
+        // The interruption cut a request in half, so the successor did not run that one.
         (Err(status), Some(cause)) if is_cut_short(&status) => Err(cause),
         (outcome, _) => outcome,
     }

@@ -82,7 +82,7 @@ impl Router {
             Service::Admin | Service::HandOver => (AccessLevel::Admin, &admission.streams),
             _ => (AccessLevel::Public, &admission.public_streams),
         };
-        // A busy server is not a dead one, so probes get through. grpcurl's need reflection.
+        // Health checks get through on a busy server, and so does the reflection that grpcurl needs.
         if let Some(refusal) = refusal.filter(|_| level != AccessLevel::Public) {
             return Err(refusal.clone());
         }
@@ -113,7 +113,7 @@ impl Router {
         if method != "Watch" {
             return public.await;
         }
-        // It never ends by itself, and would keep an old process from draining.
+        // A health Watch never ends by itself, and would keep an old process from draining.
         tokio::select! {
             biased;
             outcome = public => outcome,

@@ -77,21 +77,14 @@ impl Scrape {
         let (saves, journal) = (store.files.snapshots.status(), store.files.journal_status());
         self.counter("snapshots_total", "Snapshots saved.", saves.saves)?;
         self.counter("snapshot_failures_total", "Saves that failed.", saves.failures)?;
-        self.gauge(
-            "snapshot_failing",
-            "1 if the latest save failed.",
-            saves.error.is_some().into(),
-        )?;
-        let took = saves.last_duration.as_secs_f64();
+        let (is_failing, took) = (saves.error.is_some(), saves.last_duration.as_secs_f64());
+        self.gauge("snapshot_failing", "1 if the latest save failed.", is_failing.into())?;
         self.gauge("snapshot_duration_seconds", "How long the last good save took.", took)?;
         if let Some(last) = &saves.last {
             let age = last.created_at.unwrap_or(UNIX_EPOCH).elapsed().unwrap_or_default();
             self.gauge("snapshot_age_seconds", "Age of the last snapshot.", age.as_secs_f64())?;
-            self.gauge(
-                "snapshot_size_bytes",
-                "Size of the last snapshot.",
-                last.size_bytes as f64,
-            )?;
+            let size = last.size_bytes as f64;
+            self.gauge("snapshot_size_bytes", "Size of the last snapshot.", size)?;
         }
         let size = journal.bytes as f64;
         self.gauge("journal_size_bytes", "Journal written since the last snapshot.", size)?;
@@ -134,11 +127,8 @@ pub(crate) fn render(sources: Sources<'_>) -> Result<String> {
     let scrape = Scrape(Registry::new_custom(Some("warmcache".into()), None)?);
     let serving = sources.store.is_some() && !sources.shutting_down;
     scrape.gauge("serving", "1 once restored, until shutdown or a move.", serving.into())?;
-    scrape.gauge(
-        "forwarding",
-        "1 once the cache has moved to another server.",
-        sources.forwarding.into(),
-    )?;
+    let help = "1 once the cache has moved to another server.";
+    scrape.gauge("forwarding", help, sources.forwarding.into())?;
     scrape.gauge("uptime_seconds", "Time since the start.", sources.uptime.as_secs_f64())?;
     let help = "Log lines that standard error did not take.";
     scrape.counter("log_dropped_lines_total", help, sources.dropped_log_lines)?;

@@ -28,13 +28,13 @@ pub(crate) fn start(format: LogFormat) -> io::Result<()> {
         .with_env_filter(filter)
         .with_writer(|| &QUEUE)
         .with_target(false)
-        // Those would go straight to standard error, and could block.
+        // The subscriber's own errors would go straight to standard error, and could block.
         .log_internal_errors(false);
     match format {
         LogFormat::Text => log.with_ansi(colour).init(),
         LogFormat::Json => log.json().flatten_event(true).init(),
     }
-    // So would a panic's message.
+    // A panic's message goes through the queue for the same reason.
     std::panic::set_hook(Box::new(|panic| {
         let backtrace = Some(Backtrace::capture());
         let backtrace = backtrace.filter(|it| it.status() == BacktraceStatus::Captured);

@@ -12,7 +12,7 @@ pub(crate) fn ready() {
     notify(&format!("MAINPID={}\nREADY=1\n", std::process::id()));
 }
 
-/// Said by the old main process, so that its exit is never taken for the service's.
+/// The old process says this after a take-over, so that systemd does not take its exit for a stop.
 pub(crate) fn main_process_is(pid: i32) {
     notify(&format!("MAINPID={pid}\n"));
 }

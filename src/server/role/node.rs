@@ -107,21 +107,15 @@ impl Node {
         store_of(&self.role.get()).cloned()
     }
 
-    /// Runs `ops` in order: at once, or on the journal's thread if they must wait for the disk.
-    #[inline]
-    pub async fn execute(&self, mut ops: Vec<Op>) -> Result<Outcomes, Status> {
-        self.execute_some(&mut ops, None).await
-    }
-
     #[inline]
     pub async fn execute_one(&self, op: Op) -> Result<Outcome, Status> {
-        let outcome = self.execute(vec![op]).await?.pop();
+        let outcome = self.execute(&mut vec![op], None).await?.pop();
         Ok(outcome.ok_or_else(|| Status::internal("no outcome"))??)
     }
 
-    /// As [`Self::execute`], but leaves the rest in `ops` once about `found_bytes` have been found.
+    /// As [`Store::execute`], once the memory limit has room for them.
     #[inline]
-    pub async fn execute_some(
+    pub async fn execute(
         &self,
         ops: &mut Vec<Op>,
         found_bytes: Option<usize>,

@@ -16,7 +16,7 @@ pub(crate) fn restore(node: &Node, directory: Directory, listen: &Address) -> Re
     let came_from = directory.read_move(MoveFile::MovedIn).ok().flatten().map(|it| it.address);
     let store = Store::recover(directory, node.store_factory()).with_context(failed)?;
     match (&node.config.tier.warm_from, node.config.take_over) {
-        // The flags outlive the move, and by a later start the source is out of date.
+        // A service keeps its flags after the move, and a later start must not move again.
         (Some(source), true) if came_from.as_ref() == Some(source) => {
             info!(source, "--warm-from is ignored: the cache has moved here from there already");
         }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use tokio::task::spawn_blocking;
 use tracing::warn;
 
-use super::hand_over::{self, Contact, ControlSocket, Taken};
+use super::hand_over::{self, ControlSocket, Taken};
 use super::node::Node;
 use crate::persist::disk::{Directory, LockedDirectory, NoDisk};
 use crate::server::net::Listeners;
@@ -64,16 +64,15 @@ fn with_advice(error: io::Error) -> anyhow::Error {
 }
 
 fn take_over(node: &Node) -> Result<Acquired> {
-    let (predecessor, listeners, control) = match hand_over::contact(node)? {
-        Contact::Running(running) => *running,
-        Contact::Ended(disk) => return bind(node, disk),
-    };
-    let (origin, listeners) = match predecessor.take_over(node)? {
-        Taken::Over(store, forwarded) => {
-            node.start_serving(*store)?;
-            (Origin::Predecessor(forwarded), listeners)
+    let (origin, listeners, control) = match hand_over::take_over(node)? {
+        Taken::Over(store, forwarded, (listeners, control)) => {
+            node.start_serving(store)?;
+            (Origin::Predecessor(forwarded), listeners, control)
         }
-        Taken::Ended(disk) => (open(disk)?, listeners.rebind_lost(&node.config)?),
+        Taken::Ended(disk, Some((listeners, control))) => {
+            (open(disk)?, listeners.rebind_lost(&node.config)?, control)
+        }
+        Taken::Ended(disk, None) => return bind(node, disk),
     };
     if let Err(error) = listeners.claim_files(node.config.access.socket_mode) {
         warn!(%error, "cannot give the socket its --socket-mode");

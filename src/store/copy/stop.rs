@@ -22,7 +22,7 @@ struct FinalSnapshot<'a> {
 /// Saves the cache as it is after the last operation, and refuses all later ones.
 pub(crate) fn save_and_close(files: &Files) -> Result<(), StoreError> {
     let mut saving = Saving::lock(files)?;
-    if !files.live.factory.options.is_persistent {
+    if !files.options().is_persistent {
         files.freeze().pause.close();
         return Ok(());
     }
@@ -42,7 +42,7 @@ pub(crate) fn save_and_close(files: &Files) -> Result<(), StoreError> {
 fn write_final_snapshot(files: &Files) -> io::Result<SnapshotInfo> {
     let (directory, dataset) = (&*files.directory, files.live.dataset());
     let (now, before) = (dataset.clock().reading(), dataset.cache.raw().fingerprint());
-    let kept = files.live.factory.options.snapshot_keep.checked_sub(1).filter(|&kept| kept > 0);
+    let kept = files.options().snapshot_keep.checked_sub(1).filter(|&kept| kept > 0);
     let draft = directory.draft(FileKind::Snapshot, 0)?;
     let file = FinalSnapshot { draft, directory, kept, first_len: 0 };
     let Fed { writer, mut header, freeze } = feed(files, file, now, || true)?;

@@ -38,7 +38,7 @@ impl ChangedKeys {
         self.take().for_each(drop);
     }
 
-    /// For operations that are about to run, with no pause in between.
+    /// For operations that are about to run. No freeze may come between this and them.
     #[inline]
     pub(in crate::store) fn note_all(&self, ops: &[Op]) {
         if self.is_on() {

@@ -84,7 +84,7 @@ impl Copies {
         count
     }
 
-    /// One that is being made cannot let go yet.
+    /// Not while a copy is being made, since that one cannot be revised yet.
     pub fn can_release(&self) -> bool {
         self.being_made.load(Relaxed) == 0
     }
@@ -95,7 +95,7 @@ impl Copies {
         for (copy, cache) in made {
             let Some(copy) = copy.upgrade() else { continue };
             copy.lock().revise(&mut |record, expiry| {
-                // With more holders than there are copies, the cache is most likely one.
+                // If it has more holders than there are copies, it is most likely still in the cache.
                 if record.holders() > count {
                     return true;
                 }

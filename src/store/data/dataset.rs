@@ -16,8 +16,8 @@ use super::memory_limit::MemoryLimit;
 use super::ops::{Entry, KeyFilter, Op};
 use super::record::{ENTRY_OVERHEAD, Record, RecordCache};
 use crate::cache::{
-    CacheStats, Clock, ClockReading, Item, KeyHash, Limits, Listing, Policy, StripeStats,
-    UnixNanos, Version,
+    CacheStats, Clock, ClockReading, KeyHash, Limits, Listing, Policy, StripeStats, UnixNanos,
+    Version,
 };
 use crate::persist::SnapshotError;
 use crate::persist::snapshot::{self, Capture, Header, SnapshotEntry};
@@ -35,7 +35,7 @@ pub(crate) struct Dataset {
     pub(in crate::store) traffic: Traffic,
     timeline: Timeline,
     memory: Option<Arc<dyn MemoryLimit>>,
-    /// After `cache`, so that its channel closes only once that handle is gone.
+    /// Closes when the dataset is dropped. It comes after `cache`, so that is dropped first.
     dropped: OnceLock<mpsc::Sender<()>>,
 }
 
@@ -93,7 +93,7 @@ impl Dataset {
     }
 
     pub fn stats(&self) -> Stats {
-        // Read first, so that it is never ahead of the hits.
+        // Read before the hits, so that it never exceeds them.
         let null_hits = self.null_hits.load(Relaxed);
         Stats { counters: self.cache.stats(), null_hits, writes: self.traffic.writes() }
     }
@@ -157,8 +157,8 @@ impl Dataset {
     /// Returns how many of the entries that its header counts are left out.
     pub fn export_snapshot(&self, out: impl Write) -> Result<u64, SnapshotError> {
         let (header, entries) = self.capture(self.clock().reading());
-        // The header has been sent by the time that the copy lets go of an entry. So an entry that
-        // has expired, which no restore keeps, makes up the count.
+        // Short of memory, the copy may drop entries after the header has counted them. Each is
+        // replaced by one that has expired, which no restore keeps.
         let mut left_out = 0;
         let filler = || {
             left_out += 1;
@@ -181,9 +181,7 @@ impl Dataset {
         self.traffic.tick();
         self.timeline.mark(self.cache.raw().upcoming_stamp(), self.clock().now());
     }
-}
 
-impl Dataset {
     pub(in crate::store) fn new(cache: RecordCache, memory: Option<Arc<dyn MemoryLimit>>) -> Self {
         let advisor = Advisor::new(cache.raw().clock().clone());
         let leases = Leases::new(cache.raw().clock().clone());
@@ -229,7 +227,7 @@ impl Dataset {
         self.dropped.get_or_init(|| sender);
         drop(self);
         if dropped.recv_timeout(FREE_WAIT) == Err(RecvTimeoutError::Timeout) {
-            // Without a thread, the last user frees it after all.
+            // If no thread can be started, the last request frees it.
             let _ = thread::Builder::new().name("warmcache-free".into()).spawn(move || {
                 let _ = dropped.recv();
                 drop(cache);
@@ -278,8 +276,8 @@ impl Dataset {
     }
 
     pub(in crate::store) fn clear(&self, filter: &KeyFilter) -> usize {
-        // Before, so that no stale fill lands behind the clear. After, for the leases granted on
-        // hits that it had not reached.
+        // Leases end before the clear, so that no stale fill lands where it has passed. They end
+        // again after it, since a hit on an entry that it had not reached may have been given one.
         self.leases.void_where(|key| filter.matches(key));
         let removed = if filter.prefix.is_empty() && filter.slots.is_none() {
             self.cache.raw().clear()
@@ -302,18 +300,6 @@ impl AdvisedCache for Dataset {
         let mean_weight = self.cache.weight() as f64 / self.cache.len().max(1) as f64;
         let max_bytes = limits.max_weight.min(self.cache.raw().weight_ceiling());
         limits.max_capacity.min((max_bytes as f64 / mean_weight) as u64).max(1)
-    }
-}
-
-impl Entry {
-    #[inline]
-    pub(super) fn copy_of(item: Item<&Record, &()>) -> Self {
-        Self { record: item.key.clone(), deadline: item.deadline }
-    }
-
-    #[inline]
-    pub(super) fn from_item(item: Item<Record, ()>) -> Self {
-        Self { record: item.key, deadline: item.deadline }
     }
 }
 

@@ -39,17 +39,17 @@ pub(crate) struct LeaseEnd {
 }
 
 impl LeaseEnd {
-    /// Returns early if the lease is renewed meanwhile.
+    /// If the lease is renewed meanwhile, this returns before it has ended.
     pub async fn wait(mut self) {
         let _ = tokio::time::timeout(self.left, self.dropped.changed()).await;
     }
 }
 
 pub(crate) struct LeaseStats {
-    /// With any whose time has been up since the last sweep.
+    /// Including those that have run out since the last sweep.
     pub held: usize,
     pub key_bytes: usize,
-    /// To stay within the bounds.
+    /// Ended early, to stay within the bounds.
     pub dropped: u64,
 }
 
@@ -208,7 +208,7 @@ impl KeyLock<'_> {
             self.end_lease();
         } else if stands && let Some(lease) = self.shard.by_token.get_mut(&token) {
             let ends_at = self.leases.clock.now().after(time);
-            // Its waiters would sleep until the old end.
+            // If it ends sooner, wake its waiters, who would sleep until the old end.
             lease.waiters.take_if(|_| ends_at < lease.ends_at);
             lease.ends_at = ends_at;
         }

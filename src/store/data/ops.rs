@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::counter::MAX_COUNTER_LEN;
 use super::leases::{LeaseAnswer, LeaseToken};
 use super::record::Record;
-use crate::cache::{Clock, Limits, Moment};
+use crate::cache::{Clock, Item, Limits, Moment};
 use crate::slot::slot;
 use crate::store::error::StoreError;
 
@@ -138,6 +138,18 @@ pub(crate) enum Condition {
 pub(crate) struct Entry {
     pub record: Record,
     pub deadline: Moment,
+}
+
+impl Entry {
+    #[inline]
+    pub(super) fn copy_of(item: Item<&Record, &()>) -> Self {
+        Self { record: item.key.clone(), deadline: item.deadline }
+    }
+
+    #[inline]
+    pub(super) fn from_item(item: Item<Record, ()>) -> Self {
+        Self { record: item.key, deadline: item.deadline }
+    }
 }
 
 #[derive(Debug)]

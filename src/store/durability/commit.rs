@@ -94,7 +94,7 @@ fn write_ahead(
         let Plan { steps, batch } = plan(dataset, rest, max_guesses);
         let appended = batch.len();
         journal.append(batch)?;
-        // A cut costs a sync. Guessing again is worth that only if each append costs one too.
+        // A wrong guess costs a sync. After one, guess again only if each append syncs anyway.
         if journal.syncs_each_append() {
             max_guesses = max_guesses.saturating_mul(2).max(1);
         }

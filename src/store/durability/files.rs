@@ -12,6 +12,7 @@ use super::snapshots::Snapshots;
 use super::space::Allowance;
 use crate::persist::disk::Directory;
 use crate::store::data::{Live, Pause};
+use crate::store::options::Options;
 
 pub(crate) struct Files {
     /// What they describe.
@@ -45,6 +46,10 @@ impl Files {
         Self { live, directory, journal, snapshots, inspector, allowance, health, is_behind }
     }
 
+    pub(in crate::store) fn options(&self) -> &Options {
+        &self.live.factory.options
+    }
+
     /// Waits for the operations that are running.
     pub(in crate::store) fn freeze(&self) -> Freeze<'_> {
         let journal = self.journal.lock();
@@ -58,7 +63,7 @@ impl Files {
 
     /// Call this before the first request, so that the next start can tell how this run ended.
     pub fn mark_running(&self) {
-        if self.live.factory.options.is_persistent
+        if self.options().is_persistent
             && let Err(error) = self.directory.mark_running(self.hold_every_change())
         {
             warn!(%error, "cannot note this run; the next start may not tell whether it crashed");
@@ -77,7 +82,7 @@ impl Files {
 
     /// Waiting until the journal is as large as a snapshot keeps saving in proportion to writing.
     pub fn journal_is_large(&self) -> bool {
-        let max_size = self.live.factory.options.journal_max_size;
+        let max_size = self.options().journal_max_size;
         self.journal.bytes() > max_size.max(self.snapshots.last_size())
     }
 

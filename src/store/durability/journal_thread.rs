@@ -73,7 +73,7 @@ fn run(files: &Files, jobs: &mpsc::Receiver<Job>) {
         let allowance = files.allowance.get();
         for mut job in std::iter::once(first).chain(jobs.try_iter()) {
             bytes += Demand::of(&files.live.borrow_dataset(), &job.ops).bytes;
-            // A group is refused as one if it does not fit, so jobs share only space that is there.
+            // A group that does not fit the disk is refused whole, so it grows only while it surely fits.
             if bytes > allowance && !waiting.is_empty() {
                 held_over = Some(job);
                 break;

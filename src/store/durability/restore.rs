@@ -47,7 +47,7 @@ pub(crate) fn fill_from(files: &Files, source: impl Read) -> Result<(), StoreErr
     let mut saving = Saving::lock(files)?;
     install_unsaved(&mut saving, dataset);
     // Only this makes it a node with data of its own, so a crash before it leaves a new one.
-    if files.live.factory.options.is_persistent {
+    if files.options().is_persistent {
         saving.save()?;
     }
     Ok(())

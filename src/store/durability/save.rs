@@ -44,7 +44,7 @@ impl<'a> Saving<'a> {
 
     /// As [`Self::save`], but soon after one has failed it only repeats that error.
     pub fn save_unless_paused(&mut self) -> Result<(), Arc<io::Error>> {
-        let clock = &self.files.live.factory.options.clock;
+        let clock = &self.files.options().clock;
         if self.state.failure.as_ref().is_none_or(|(_, until)| clock.has_passed(*until)) {
             let _ = self.save();
         }
@@ -144,7 +144,7 @@ impl<'a> Saving<'a> {
             let kept_as = self.files.directory.set_aside(&name)?;
             error!(name, kept_as, "set a damaged journal segment aside");
         }
-        self.files.directory.retire(self.files.live.factory.options.snapshot_keep)
+        self.files.directory.retire(self.files.options().snapshot_keep)
     }
 }
 

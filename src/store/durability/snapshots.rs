@@ -42,8 +42,8 @@ pub(crate) struct SaveStatus {
 pub(crate) struct SaveState {
     /// The dataset's fingerprint when it last matched the newest snapshot.
     pub saved: Option<Fingerprint>,
-    /// Set aside only once a snapshot supersedes them. Until then they are the only sign that what
-    /// came before them is out of date.
+    /// They keep their names until the next snapshot. If they were renamed sooner, a restart would
+    /// see no damage, and serve the out-of-date entries from before them.
     pub damaged_segments: Vec<String>,
     /// Why the last save failed, and until when writes set off no other.
     pub failure: Option<(Arc<io::Error>, Moment)>,

@@ -115,7 +115,7 @@ impl DiskSpace {
                 && self.obtainable >= self.demand.bytes + PUT_RESERVE
     }
 
-    /// Whether this may be the last chance for a save, and one would replace a fair amount.
+    /// Whether a snapshot will soon no longer fit, and saving one now would free a fair amount.
     pub fn calls_for_save(&self) -> bool {
         let (least, most) = self.next_snapshot.clone().into_inner();
         let replaced = self.journal + self.last_snapshot.saturating_sub(most);
@@ -129,7 +129,7 @@ impl DiskSpace {
         for_save.min(self.free.saturating_sub(PUT_RESERVE)).min(MAX_ALLOWANCE)
     }
 
-    /// What a save could spare once the demand is in the journal and the cache.
+    /// The space left over if the demand is written, and a snapshot is then saved.
     fn slack(&self) -> u64 {
         let incoming = if self.demand.bytes < self.obtainable { self.demand.bytes } else { 0 };
         self.obtainable.saturating_sub(self.next_snapshot.end() + 2 * incoming + PUT_RESERVE)

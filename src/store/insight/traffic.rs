@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 const SAMPLES_PER_TICK: u64 = 500;
-/// Leaves half after ten ticks.
+/// Each count is multiplied by this at every tick, which halves it in ten.
 const FADE: f64 = 0.933;
 /// A key that has faded below this many requests is forgotten.
 const FAINTEST: f64 = 0.1;
@@ -61,7 +61,7 @@ impl Traffic {
 
     #[inline]
     pub fn tally(&self) -> Tally<'_> {
-        // The interval may have become much shorter.
+        // Capped, since the interval may have shrunk since this thread drew its number.
         let to_skip = TO_SKIP.get().min(2 * (self.interval.load(Relaxed) - 1));
         Tally { traffic: self, writes: 0, to_skip }
     }

@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use tonic::{Response, Status};
 
 use crate::cache::{Clock, Listing};
-use crate::rpc::proto;
+use crate::rpc::proto::{self, ExportSnapshotResponse, ListEntriesResponse, ListKeysResponse};
 use crate::server::grpc::replies::{self, ENTRY_FRAMING};
 use crate::server::grpc::requests::check_prefix;
 use crate::server::net::Estimate;
@@ -19,6 +19,7 @@ use crate::store::{Dataset, Entry, Record, SharedCopy, Store};
 const CHUNK_BYTES: usize = 1 << 20;
 
 pub(crate) type Chunks<T> = BoxStream<'static, Result<T, Status>>;
+type Reply<T> = Result<Response<Chunks<T>>, Status>;
 
 struct Sink<T>(mpsc::Sender<T>);
 
@@ -32,11 +33,11 @@ impl<T> Sink<T> {
 fn spawn<T: Send + 'static>(
     node: &Node,
     produce: impl FnOnce(&Store, Arc<Dataset>, Sink<T>) -> Result<(), Status> + Send + 'static,
-) -> Result<Response<Chunks<T>>, Status> {
+) -> Reply<T> {
     let store = node.store()?;
     let permit = node.admission.listings.take()?;
     let (chunks, received) = mpsc::channel(1);
-    // Under a memory limit it lets go of those by itself.
+    // Under a memory limit the copy lets go of removed entries, so it keeps none alive.
     let estimate = node.memory.is_none().then(|| kept_alive(&store));
     let producer = tokio::task::spawn_blocking(move || {
         let (_permit, dataset) = (permit, store.dataset());
@@ -89,17 +90,14 @@ fn in_chunks(
     if chunk.is_empty() { Ok(()) } else { send(chunk) }
 }
 
-pub(super) fn keys(
-    node: &Node,
-    request: proto::ListKeysRequest,
-) -> Result<Response<Chunks<proto::ListKeysResponse>>, Status> {
+pub(super) fn keys(node: &Node, request: proto::ListKeysRequest) -> Reply<ListKeysResponse> {
     check_prefix(&request.prefix)?;
     let clock = node.clock.clone();
     spawn(node, move |_, dataset, sink| {
         let size = |record: &Record| record.key().len();
         in_chunks(&clock, dataset.list(&request.prefix), request.limit, size, |chunk| {
             let keys = chunk.iter().map(|entry| entry.record.key().to_owned()).collect();
-            sink.send(proto::ListKeysResponse { keys })
+            sink.send(ListKeysResponse { keys })
         })
     })
 }
@@ -107,7 +105,7 @@ pub(super) fn keys(
 pub(super) fn entries(
     node: &Node,
     request: proto::ListEntriesRequest,
-) -> Result<Response<Chunks<proto::ListEntriesResponse>>, Status> {
+) -> Reply<ListEntriesResponse> {
     check_prefix(&request.prefix)?;
     let clock = node.clock.clone();
     spawn(node, move |store, dataset, sink| {
@@ -127,22 +125,18 @@ pub(super) fn entries(
         };
         in_chunks(&clock, listing, request.limit, Record::data_len, |chunk| {
             check_unchanged()?;
-            sink.send(proto::ListEntriesResponse {
-                entries: chunk.into_iter().map(to_proto).collect(),
-            })
+            sink.send(ListEntriesResponse { entries: chunk.into_iter().map(to_proto).collect() })
         })?;
         check_unchanged()
     })
 }
 
-pub(super) fn export(
-    node: &Node,
-) -> Result<Response<Chunks<proto::ExportSnapshotResponse>>, Status> {
+pub(super) fn export(node: &Node) -> Reply<ExportSnapshotResponse> {
     spawn(node, |_, dataset, sink| {
         let exported = dataset.export_snapshot(&sink);
         match exported.map_err(|error| Status::aborted(error.to_string()))? {
             0 => Ok(()),
-            left_out => sink.send(proto::ExportSnapshotResponse {
+            left_out => sink.send(ExportSnapshotResponse {
                 left_out_entries: Some(left_out),
                 ..Default::default()
             }),
@@ -150,13 +144,11 @@ pub(super) fn export(
     })
 }
 
-impl Write for &Sink<proto::ExportSnapshotResponse> {
+impl Write for &Sink<ExportSnapshotResponse> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let bytes = &bytes[..bytes.len().min(CHUNK_BYTES)];
-        let sent = self.send(proto::ExportSnapshotResponse {
-            chunk: bytes.to_vec().into(),
-            left_out_entries: None,
-        });
+        let sent = self
+            .send(ExportSnapshotResponse { chunk: bytes.to_vec().into(), left_out_entries: None });
         sent.map(|()| bytes.len()).map_err(|status| io::Error::other(status.message()))
     }
 

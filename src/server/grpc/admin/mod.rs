@@ -15,8 +15,9 @@ use tracing::info;
 use super::replies::snapshot;
 use super::requests::check_prefix;
 use crate::cache::LimitChange;
+use crate::rpc::NODE_HEADER;
 use crate::rpc::proto::admin_service_server::AdminService;
-use crate::rpc::{NODE_HEADER, proto};
+use crate::rpc::proto::*;
 use crate::server::role::Node;
 use crate::store::{KeyFilter, Store};
 
@@ -56,27 +57,21 @@ impl Admin {
 
 #[tonic::async_trait]
 impl AdminService for Admin {
-    async fn get_stats(
-        &self,
-        _: Request<proto::GetStatsRequest>,
-    ) -> Reply<proto::GetStatsResponse> {
+    async fn get_stats(&self, _: Request<GetStatsRequest>) -> Reply<GetStatsResponse> {
         let mut response = Response::new(stats::stats(&self.node)?);
         response.metadata_mut().insert(NODE_HEADER, self.node.id.into());
         Ok(response)
     }
 
-    async fn get_hot_keys(
-        &self,
-        request: Request<proto::GetHotKeysRequest>,
-    ) -> Reply<proto::GetHotKeysResponse> {
+    async fn get_hot_keys(&self, request: Request<GetHotKeysRequest>) -> Reply<GetHotKeysResponse> {
         stats::hot_keys(&self.node, request.get_ref().limit).map(Response::new)
     }
 
     async fn set_max_capacity(
         &self,
-        request: Request<proto::SetMaxCapacityRequest>,
-    ) -> Reply<proto::SetMaxCapacityResponse> {
-        let proto::SetMaxCapacityRequest { max_capacity, max_bytes } = request.into_inner();
+        request: Request<SetMaxCapacityRequest>,
+    ) -> Reply<SetMaxCapacityResponse> {
+        let SetMaxCapacityRequest { max_capacity, max_bytes } = request.into_inner();
         match (max_capacity, max_bytes) {
             (None, None) => Err("set max_capacity, max_bytes or both"),
             (Some(0), _) => Err("max_capacity: must be at least 1, but 0 was given"),
@@ -90,7 +85,7 @@ impl AdminService for Admin {
         self.node.workers.release_memory().await;
         let dataset = self.node.store()?.dataset();
         let limits = dataset.limits();
-        Ok(Response::new(proto::SetMaxCapacityResponse {
+        Ok(Response::new(SetMaxCapacityResponse {
             evicted: Some(evicted as u64),
             size: Some(dataset.len() as u64),
             max_capacity: Some(limits.max_capacity),
@@ -98,88 +93,82 @@ impl AdminService for Admin {
         }))
     }
 
-    async fn clear(&self, request: Request<proto::ClearRequest>) -> Reply<proto::ClearResponse> {
+    async fn clear(&self, request: Request<ClearRequest>) -> Reply<ClearResponse> {
         let filter = key_filter(request.into_inner())?;
         let prefix = filter.prefix.clone();
         let removed = self.node.blocking(move |store| store.clear(&filter)).await?;
         info!(prefix, removed, "cleared");
         self.node.workers.release_memory().await;
-        Ok(Response::new(proto::ClearResponse { removed: Some(removed as u64) }))
+        Ok(Response::new(ClearResponse { removed: Some(removed as u64) }))
     }
 
-    type ListKeysStream = Chunks<proto::ListKeysResponse>;
+    type ListKeysStream = Chunks<ListKeysResponse>;
 
-    async fn list_keys(
-        &self,
-        request: Request<proto::ListKeysRequest>,
-    ) -> Reply<Self::ListKeysStream> {
+    async fn list_keys(&self, request: Request<ListKeysRequest>) -> Reply<Self::ListKeysStream> {
         listings::keys(&self.node, request.into_inner())
     }
 
-    type ListEntriesStream = Chunks<proto::ListEntriesResponse>;
+    type ListEntriesStream = Chunks<ListEntriesResponse>;
 
     async fn list_entries(
         &self,
-        request: Request<proto::ListEntriesRequest>,
+        request: Request<ListEntriesRequest>,
     ) -> Reply<Self::ListEntriesStream> {
         listings::entries(&self.node, request.into_inner())
     }
 
-    type ExportSnapshotStream = Chunks<proto::ExportSnapshotResponse>;
+    type ExportSnapshotStream = Chunks<ExportSnapshotResponse>;
 
     async fn export_snapshot(
         &self,
-        _: Request<proto::ExportSnapshotRequest>,
+        _: Request<ExportSnapshotRequest>,
     ) -> Reply<Self::ExportSnapshotStream> {
         listings::export(&self.node)
     }
 
-    async fn save_snapshot(
-        &self,
-        _: Request<proto::SaveSnapshotRequest>,
-    ) -> Reply<proto::SaveSnapshotResponse> {
+    async fn save_snapshot(&self, _: Request<SaveSnapshotRequest>) -> Reply<SaveSnapshotResponse> {
         let saved = self.node.blocking(Store::save).await?;
-        Ok(Response::new(proto::SaveSnapshotResponse { snapshot: Some(snapshot(saved)) }))
+        Ok(Response::new(SaveSnapshotResponse { snapshot: Some(snapshot(saved)) }))
     }
 
     async fn list_snapshots(
         &self,
-        _: Request<proto::ListSnapshotsRequest>,
-    ) -> Reply<proto::ListSnapshotsResponse> {
+        _: Request<ListSnapshotsRequest>,
+    ) -> Reply<ListSnapshotsResponse> {
         let snapshots = self.node.blocking(|store| store.files.snapshots.list()).await?;
         let snapshots = snapshots.into_iter().map(snapshot);
-        Ok(Response::new(proto::ListSnapshotsResponse { snapshots: snapshots.collect() }))
+        Ok(Response::new(ListSnapshotsResponse { snapshots: snapshots.collect() }))
     }
 
     async fn restore_snapshot(
         &self,
-        request: Request<proto::RestoreSnapshotRequest>,
-    ) -> Reply<proto::RestoreSnapshotResponse> {
+        request: Request<RestoreSnapshotRequest>,
+    ) -> Reply<RestoreSnapshotResponse> {
         let name = request.into_inner().name;
         let restored = self.node.blocking(move |store| store.restore(&name)).await;
         self.node.workers.release_memory().await;
-        Ok(Response::new(proto::RestoreSnapshotResponse { snapshot: Some(snapshot(restored?)) }))
+        Ok(Response::new(RestoreSnapshotResponse { snapshot: Some(snapshot(restored?)) }))
     }
 
     async fn import_snapshot(
         &self,
-        request: Request<Streaming<proto::ImportSnapshotRequest>>,
-    ) -> Reply<proto::ImportSnapshotResponse> {
+        request: Request<Streaming<ImportSnapshotRequest>>,
+    ) -> Reply<ImportSnapshotResponse> {
         let imported = import::import(&self.node, &self.import_turn, request.into_inner()).await;
         self.node.workers.release_memory().await;
-        Ok(Response::new(proto::ImportSnapshotResponse { snapshot: Some(snapshot(imported?)) }))
+        Ok(Response::new(ImportSnapshotResponse { snapshot: Some(snapshot(imported?)) }))
     }
 
     async fn get_sizing_advice(
         &self,
-        _: Request<proto::GetSizingAdviceRequest>,
-    ) -> Reply<proto::GetSizingAdviceResponse> {
+        _: Request<GetSizingAdviceRequest>,
+    ) -> Reply<GetSizingAdviceResponse> {
         let advice = self.node.store()?.dataset().sizing_advice();
-        let point = |&(capacity, hit_rate): &(u64, f64)| proto::SizingPoint {
+        let point = |&(capacity, hit_rate): &(u64, f64)| SizingPoint {
             capacity: Some(capacity),
             hit_rate: Some(hit_rate),
         };
-        Ok(Response::new(proto::GetSizingAdviceResponse {
+        Ok(Response::new(GetSizingAdviceResponse {
             points: advice.points.iter().flatten().map(point).collect(),
             sampled_requests: Some(advice.sampled_requests),
             note: advice.points.err().unwrap_or_default(),
@@ -188,8 +177,8 @@ impl AdminService for Admin {
     }
 }
 
-fn key_filter(request: proto::ClearRequest) -> Result<KeyFilter, Status> {
-    let proto::ClearRequest { prefix, mut slots, slot_count } = request;
+fn key_filter(request: ClearRequest) -> Result<KeyFilter, Status> {
+    let ClearRequest { prefix, mut slots, slot_count } = request;
     check_prefix(&prefix)?;
     slots.sort_unstable();
     match slots.last() {

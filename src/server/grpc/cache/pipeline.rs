@@ -191,7 +191,7 @@ impl Group {
         let copies_values = self.pending.iter().any(|(it, _)| it.shows_value())
             || self.ops.iter().any(|op| matches!(op, Op::SetTtl { .. }));
         let found_bytes = copies_values.then_some(GROUP_BYTES);
-        let outcomes = call.stream.finish(node.execute_some(&mut self.ops, found_bytes)).await?;
+        let outcomes = call.stream.finish(node.execute(&mut self.ops, found_bytes)).await?;
         let took = started.map(|started| started.elapsed());
         if self.ops.is_empty() {
             self.ops = Vec::new();

@@ -132,7 +132,7 @@ async fn run(node: &Node, call: &mut Call<'_>, op: Op) -> Result<Outcome, Status
 }
 
 async fn run_all(node: &Node, call: &mut Call<'_>, ops: Vec<Op>) -> Result<Vec<Outcome>, Status> {
-    let outcomes = call.stream.finish(node.execute(ops)).await?;
+    let outcomes = call.stream.finish(node.execute(&mut { ops }, None)).await?;
     let applied = outcomes.iter().flatten().filter(|outcome| outcome.applied).count();
     outcomes.into_iter().collect::<Result<_, _>>().map_err(|error| {
         let status = Status::from(error);

@@ -65,7 +65,7 @@ impl ControlSocket {
         Ok((socket.into_std()?, peer))
     }
 
-    /// Anyone can connect. Root and this server's own user can do anything that the owner can.
+    /// Anyone can connect, but only root, this server's user and the directory's owner are let in.
     pub(super) fn admits(&self, peer: &UCred) -> bool {
         let owner = self.directory.metadata().map(|directory| directory.uid());
         [0, geteuid().as_raw()].into_iter().chain(owner).any(|user| user == peer.uid())

@@ -89,7 +89,7 @@ pub(super) async fn check_forwarding(node: &Node, successor: &Successor, id: u64
 
         let mut cache = CacheServiceClient::new(successor.channel.clone());
         let mut admin = AdminServiceClient::new(successor.channel.clone());
-        // It is not serving yet, and says so to those whom it would let in.
+        // It is not serving yet, so it answers UNAVAILABLE to a good token, and refuses a bad one.
         for (level, token) in node.access.ways_in() {
             let refusal = match level {
                 AccessLevel::Admin => {

@@ -64,7 +64,7 @@ pub(crate) async fn await_successor(
     true
 }
 
-/// It takes no thread and writes no log, since any user can connect. A new socket has room for this.
+/// It takes no thread and writes no log, since any user can connect. A new socket never blocks.
 fn turn_away(node: &Node, socket: UnixStream) {
     let refusal = FromOld::Refusal("only the directory's owner can take over".into());
     if let Ok(mut link) = UnixLink::new(socket, node.shutdown.clone()) {
@@ -105,7 +105,7 @@ fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Sockets) -> Resu
     reached("sent-lock");
     let ready = FromNew::Ready(Default::default());
     if let Err(error) = side.expect(ready.clone()) {
-        // It may have been sent just now. If it is not there after this, it never will be.
+        // `Ready` may have been sent just now. Make later sends fail, and look once more.
         side.link.refuse_more();
         side.expect(ready).map_err(|_| error)?;
     }

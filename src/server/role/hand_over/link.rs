@@ -21,7 +21,7 @@ pub(super) trait Link<Sent, Received> {
     fn send(&mut self, message: Sent, patience: Duration) -> io::Result<()>;
     fn receive(&mut self, patience: Duration) -> io::Result<Received>;
 
-    /// For the last messages, which the other server could not ask for once this one has stopped.
+    /// From now on a request to stop does not break the link, so that the outcome gets through.
     fn outlast_shutdown(&mut self) {}
 }
 

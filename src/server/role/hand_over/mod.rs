@@ -29,4 +29,4 @@ pub(crate) use give::await_successor;
 pub(crate) use link::proto;
 pub(super) use move_in::{finish_interrupted_move, move_in};
 pub(crate) use move_out::{move_out, outcome};
-pub(super) use take::{Contact, Taken, contact};
+pub(super) use take::{Taken, take_over};

@@ -78,7 +78,7 @@ pub(crate) fn move_in(
         warn!(%error, "cannot record the move; the next start will ask the old server again");
     }
     let store = node.start_serving(store)?;
-    // Without it, the old server only waits a little longer.
+    // If this is lost, the old server only waits a little longer before it forwards.
     let _ = side.send(FromNew::Serving(Default::default()));
     reached("confirmed");
     // Dropping the stream sooner could reset it ahead of that message.

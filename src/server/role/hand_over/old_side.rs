@@ -18,7 +18,7 @@ use crate::store::{CopyTarget, Standstill, Store};
 
 /// Callers wait this long for the new server at most, plus a few times what the round before took.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
-/// A socket takes a time-out of zero for none.
+/// To a socket, a time-out of zero means waiting for ever.
 const SHORTEST_WAIT: Duration = Duration::from_millis(1);
 
 pub(super) struct OldSide<'a, L> {
@@ -65,7 +65,7 @@ impl<'a, L: ToNew> OldSide<'a, L> {
         self.deadline.map_or(self.node.config.load.stall_timeout, left).max(SHORTEST_WAIT)
     }
 
-    /// After work of this server's own, which may have used the time up.
+    /// Starts the deadline again, after work of this server's own that may have used it up.
     pub fn wait_anew(&mut self) {
         self.deadline = Some(Instant::now() + LONGEST_WAIT);
     }

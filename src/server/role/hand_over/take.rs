@@ -10,8 +10,7 @@ use anyhow::{Context, Result, anyhow};
 use tracing::{info, warn};
 
 use super::control::{self, ControlSocket};
-use super::link::proto::{self, Offer};
-use super::link::{FromNew, FromOld, out_of_step};
+use super::link::{FromNew, FromOld, out_of_step, proto};
 use super::new_side::NewSide;
 use super::second_copy::make_sure_of_room;
 use super::steps::reached;
@@ -26,82 +25,66 @@ use crate::store::{FilesState, Store, follow, inherit};
 /// A killed process closes its sockets before its directory, and frees its memory before both.
 const DEATH_WAIT: Duration = Duration::from_secs(1);
 
-/// The running server, which has made its offer.
-pub(crate) struct Predecessor {
-    side: NewSide<UnixLink>,
-    offer: Offer,
-    now: ClockReading,
-    forwarded: UnixStream,
-}
-
-pub(crate) enum Contact {
-    Running(Box<(Predecessor, Listeners, ControlSocket)>),
-    Ended(LockedDirectory),
-}
+type Sockets = (Listeners, ControlSocket);
 
 pub(crate) enum Taken {
     /// With the connection on which the old process forwards the calls that it has accepted.
-    Over(Box<Store>, UnixStream),
-    /// The old process ended first, so its files are all that there is.
-    Ended(LockedDirectory),
+    Over(Store, UnixStream, Sockets),
+    /// The old process ended first. It left its files, and its sockets if it had sent those.
+    Ended(LockedDirectory, Option<Sockets>),
 }
 
-/// Asks the server that holds the directory for its sockets. It blocks.
-pub(crate) fn contact(node: &Node) -> Result<Contact> {
+/// From the server that holds the directory. It blocks. After an error, that one still has the cache.
+pub(crate) fn take_over(node: &Node) -> Result<Taken> {
     let path = &node.config.durability.snapshot_dir;
-    let socket = match control::connect(path) {
-        Ok(socket) => socket,
-        Err(error) => return lock_if_ended(path, explain_no_answer(error)).map(Contact::Ended),
+    let ended = |cause, sockets| lock_if_ended(path, cause).map(|disk| Taken::Ended(disk, sockets));
+    let link = match control::connect(path) {
+        Ok(socket) => UnixLink::new(socket, node.shutdown.clone())?,
+        Err(error) => return ended(explain_no_answer(error), None),
     };
-    let link = UnixLink::new(socket, node.shutdown.clone())?;
     let mut side = NewSide::new(link, node.config.load.stall_timeout);
     let (offer, now) = match side.greet(None, &node.clock) {
         Ok(greeted) => greeted,
         Err(error) if side.was_refused => return Err(error.into()),
-        Err(error) => return lock_if_ended(path, error.into()).map(Contact::Ended),
+        Err(error) => return ended(error.into(), None),
     };
     let mut descriptors = std::mem::take(&mut side.link.received).into_iter();
     let forwarded = descriptors.next().ok_or_else(out_of_step)?.into();
     let control = ControlSocket::inherit(path, descriptors.next().ok_or_else(out_of_step)?)?;
-    let listeners = Listeners::inherit(&node.config, descriptors)?;
-    Ok(Contact::Running((Predecessor { side, offer, now, forwarded }, listeners, control).into()))
-}
+    let sockets = (Listeners::inherit(&node.config, descriptors)?, control);
 
-impl Predecessor {
-    /// Blocks. After an error, the old server still has the cache.
-    pub fn take_over(mut self, node: &Node) -> Result<Taken> {
-        let _expendable = make_sure_of_room(&self.offer, node)?;
-        check_writable(&node.config.durability.snapshot_dir)?;
-        info!(entries = self.offer.entries, "taking over from the running server");
-        match self.copy_and_commit(node) {
-            Ok(store) => Ok(Taken::Over(store.into(), self.forwarded)),
-            Err(error) if self.side.was_refused || node.shutdown.is_cancelled() => Err(error),
-            Err(error) => {
-                drop(self);
-                lock_if_ended(&node.config.durability.snapshot_dir, error).map(Taken::Ended)
-            }
+    let _expendable = make_sure_of_room(&offer, node)?;
+    check_writable(path)?;
+    info!(entries = offer.entries, "taking over from the running server");
+    match copy_and_commit(node, &mut side, now) {
+        Ok(store) => Ok(Taken::Over(store, forwarded, sockets)),
+        Err(error) if side.was_refused || node.shutdown.is_cancelled() => Err(error),
+        Err(error) => {
+            // An old process that is still running sees this, and serves on.
+            drop((side, forwarded));
+            ended(error, Some(sockets))
         }
     }
-
-    fn copy_and_commit(&mut self, node: &Node) -> Result<Store> {
-        let (side, factory) = (&mut self.side, node.store_factory());
-        side.send(FromNew::Begin(Default::default()))?;
-        let dataset = follow(&factory, &mut *side, self.now)?;
-        reached("took-last-round");
-        let FromOld::Files(files) = side.receive()? else { return Err(out_of_step().into()) };
-        let lock = side.link.received.pop().ok_or_else(out_of_step)?;
-        let disk = LockedDirectory::inherit(&node.config.durability.snapshot_dir, lock)?;
-        let store = Store::new(inherit(factory, dataset, Arc::new(disk), decode(files))?);
-        reached("took-lock");
-        // The commitment: if this is sent, the old process is sure to read it.
-        side.send(FromNew::Ready(Default::default()))?;
-        reached("ready");
-        Ok(store)
-    }
 }
 
-/// With a file that has no name, as the directory is not ours yet. A full disk holds up the old
-/// process just as much.
+fn copy_and_commit(node: &Node, side: &mut NewSide<UnixLink>, now: ClockReading) -> Result<Store> {
+    let factory = node.store_factory();
+    side.send(FromNew::Begin(Default::default()))?;
+    let dataset = follow(&factory, &mut *side, now)?;
+    reached("took-last-round");
+    let FromOld::Files(files) = side.receive()? else { return Err(out_of_step().into()) };
+    let lock = side.link.received.pop().ok_or_else(out_of_step)?;
+    let disk = LockedDirectory::inherit(&node.config.durability.snapshot_dir, lock)?;
+    let store = Store::new(inherit(factory, dataset, Arc::new(disk), decode(files))?);
+    reached("took-lock");
+    // The commitment: if this is sent, the old process is sure to read it.
+    side.send(FromNew::Ready(Default::default()))?;
+    reached("ready");
+    Ok(store)
+}
+
+/// With a file that has no name, as the directory is not ours yet. A full disk is no reason to
+/// refuse, since the old process has the same one.
 fn check_writable(path: &Path) -> Result<()> {
     match tempfile::tempfile_in(path).and_then(|mut file| file.write_all(b"probe")) {
         Err(error) if is_out_of_space(&error) => Ok(()),

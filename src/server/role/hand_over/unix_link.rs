@@ -42,8 +42,8 @@ impl UnixLink {
         Ok(Self { socket, to_send: Vec::new(), received: Vec::new(), _watcher: watcher })
     }
 
-    /// What the peer has sent can still be read, and its later sends fail. So each of them is known
-    /// to both sides to have arrived, or not.
+    /// What the peer has sent can still be read, and its later sends fail. So both sides agree on
+    /// which messages arrived.
     pub fn refuse_more(&self) {
         let _ = self.socket.shutdown(Shutdown::Read);
     }

@@ -32,7 +32,7 @@ pub(crate) fn recover(directory: Directory, factory: Factory) -> Result<(Files, 
         warn!(name, "ignoring a file that is not named as snapshot-NUMBER.wcs");
     }
     let segments = directory.files(FileKind::Segment)?;
-    // It is at least as late as the journal's end, whatever the clock says.
+    // The time now is at least that of the journal's last sync, even if the clock is behind.
     let journal_end = segments.last().and_then(|last| base::peek_segment(&directory, last)?.synced);
     let wall = options.clock.reading().wall;
     let now = journal_end.map_or(wall, |end| end.written_at.max(wall));
@@ -58,7 +58,7 @@ pub(crate) fn recover(directory: Directory, factory: Factory) -> Result<(Files, 
         replay.drop_entries();
         snapshot = None;
     }
-    // If the marker cannot be read, a journal speaks for itself.
+    // An unreadable marker has id 0. If a journal was replayed, the last run is taken to have had one.
     if directory
         .unclean_run
         .is_some_and(|run| !run.journalled && (run.id != 0 || replay.bytes == 0))

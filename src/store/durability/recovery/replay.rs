@@ -27,7 +27,7 @@ pub(super) struct Replay<'a> {
     pub saved_limits: Option<Limits>,
     /// When the snapshot was taken, or the last change to an entry after it was made.
     pub current_as_of: Option<UnixNanos>,
-    /// The greatest of those times, which is another if the clock was set back.
+    /// The latest time in the files. It differs from `current_as_of` if the clock was set back.
     pub latest_time: UnixNanos,
     pub bytes: u64,
     pub changed_entries: bool,
@@ -91,7 +91,7 @@ impl<'a> Replay<'a> {
         let Some(run) = self.directory.unclean_run.filter(|run| run.segment > 0) else { return };
         let (name, last) = (FileKind::Segment.name(run.segment), segments.last());
         let snapshot = base.map_or(0, |base| base.file.sequence);
-        // With no journal at all, any snapshot but that run's was put there by hand.
+        // If all segments are gone, a snapshot that the last run did not write was put there by hand.
         let is_restocked = last.is_none()
             && base.is_some_and(|base| {
                 (snapshot, base.header.created_at.0) != run.snapshot && !base.is_fallback
