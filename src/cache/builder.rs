@@ -125,9 +125,9 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// It runs outside all locks, on the thread that removed the value, and may call the cache.
     /// A panic in it is caught, so that the other values still get their calls.
     ///
-    /// **Calls from different threads are not ordered, even for one key.** By the time that it hears of
-    /// an expired value, another thread may have put a new one, and returned. So act on the value that
-    /// it is given, and do not take the key to be absent.
+    /// **Calls from different threads are not ordered, even for one key.** By the time the listener
+    /// hears of an expired value, another thread's put of that key may have returned. So act on the
+    /// value that the listener is given, and do not assume that the key is absent.
     ///
     /// One background thread reports expiries for all caches, so a listener that blocks delays them.
     pub fn removal_listener(
@@ -144,7 +144,6 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
-    /// Sets both limits, or leaves them unset.
     pub(crate) fn limits(mut self, limits: LimitChange) -> Self {
         self.limits = limits;
         self
@@ -158,7 +157,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self.settings.weigher.is_some()
     }
 
-    /// Leaves nothing for a snapshot to decide.
+    /// Fills in every setting that a loaded snapshot would otherwise supply.
     pub(crate) fn with_all_set(self) -> Result<Self, Error> {
         if self.limits == LimitChange::default() {
             return Err(Error::NoLimit);
@@ -207,7 +206,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         )
     }
 
-    /// Builds with these wherever the builder was given none.
+    /// Builds with these settings wherever the builder was given none.
     pub(crate) fn build_with_defaults(
         self,
         limits: Limits,

@@ -41,7 +41,7 @@ impl Clock {
         }
     }
 
-    /// The [`uptime`] at which it began, unless it is manual.
+    /// The [`uptime`] at which this clock began. `None` for a manual clock.
     pub(super) fn origin(&self) -> Option<Duration> {
         match self.0 {
             Source::System { origin } => Some(origin),
@@ -56,7 +56,7 @@ impl Clock {
         }
     }
 
-    /// When something that lives for `ttl` from now expires. Reads the clock only if there is one.
+    /// When something that lives for `ttl` from now expires. Without a `ttl`, no clock is read.
     #[inline]
     pub(crate) fn deadline(&self, ttl: Option<Duration>) -> Moment {
         ttl.map_or(Moment::NEVER, |ttl| self.now().after(ttl))
@@ -126,7 +126,7 @@ pub(crate) struct ClockReading {
 }
 
 impl ClockReading {
-    /// For what was stored at `time`: a wall clock that is behind that must not extend its TTLs.
+    /// Raises the wall time to `time`, so that a clock that was set back cannot extend saved TTLs.
     #[inline]
     pub fn not_before(self, time: UnixNanos) -> Self {
         Self { wall: self.wall.max(time), ..self }
@@ -147,7 +147,7 @@ impl ClockReading {
     }
 }
 
-/// Monotonic time that goes on while the machine sleeps, as `Instant` does not on these systems.
+/// Monotonic time that counts while the machine sleeps. On these systems `Instant` does not.
 #[cfg(any(target_os = "linux", target_os = "android", target_vendor = "apple"))]
 #[inline]
 pub(super) fn uptime() -> Duration {

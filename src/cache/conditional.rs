@@ -158,7 +158,7 @@ where
             let (seen, claim) = engine::claim(engine, hash, &key);
             let updated = update(seen.as_ref().map(|(value, _)| value));
             let committed = match (&updated, &seen) {
-                // Nothing changes, but a load in progress must not undo the caller's decision.
+                // The key stays absent, but a load in progress must not fill it afterwards.
                 (None, None) => {
                     engine::remove(engine, hash, &key, Some(claim.id), |_| false);
                     true

@@ -119,15 +119,15 @@ impl<K, V, S> Cache<K, V, S> {
     ///
     /// `matches` runs under a lock: keep it quick, and do not call the cache from it.
     ///
-    /// A value that is being loaded may match too. So this waits for the loads that other threads have
-    /// under way, for up to a second in all, and tests their values, perhaps twice. A load that it
-    /// cannot wait for is not stored. [`clear_keys_where`](Self::clear_keys_where) never waits.
+    /// A value that is being loaded may match too. So this waits for other threads' loads, for up
+    /// to a second in all, and tests their values, perhaps twice. A load that it cannot wait for
+    /// does not store its value. [`clear_keys_where`](Self::clear_keys_where) never waits.
     pub fn clear_where(&self, matches: impl FnMut(&K, &V) -> bool) -> usize {
         engine::clear_where(&self.engine, matches)
     }
 
-    /// As [`clear_where`](Self::clear_where), by keys alone. Of the loads that are under way, only those
-    /// whose keys match are not stored.
+    /// As [`clear_where`](Self::clear_where), by keys alone. A load in progress does not store its
+    /// value if its key matches.
     pub fn clear_keys_where(&self, matches: impl FnMut(&K) -> bool) -> usize {
         engine::clear_keys_where(&self.engine, matches)
     }

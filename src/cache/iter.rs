@@ -51,8 +51,8 @@ impl<K: Clone, V: Clone, S> Cache<K, V, S> {
     /// Iterates over a copy of the entries, most recently used first.
     ///
     /// Once the contents change (a put, remove, clear, eviction, expiry or TTL change; not a get),
-    /// the next item is [`ConcurrentModification`], and then the iterator ends. With an idle time, an
-    /// entry counts as expired when it would have been without any get since the copy.
+    /// the next item is [`ConcurrentModification`], and then the iterator ends. With an idle time,
+    /// each entry's expiry is fixed at the copy: later gets do not put it off.
     pub fn entry_iter(&self) -> EntryIter<K, V> {
         EntryIter { engine: self.engine.clone(), listing: Some(engine::list_entries(&self.engine)) }
     }

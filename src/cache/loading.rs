@@ -29,13 +29,13 @@ impl<V> Loaded<V> {
     }
 }
 
-/// What a caller is left with once it need wait no more.
+/// How a wait ends: with a result, or with this caller having to run its loader.
 enum Turn<'a, K, V, E> {
     Done(Result<V, E>),
     Lead(Leader<'a, K, V>),
 }
 
-/// What a waiter makes of another caller's outcome; `None` to try again.
+/// Turns another caller's outcome into a waiter's result; `None` to try again.
 type Accept<V, E> = fn(Outcome<V>) -> Option<Result<V, E>>;
 
 fn value_only<V: Clone, E>(outcome: Outcome<V>) -> Option<Result<V, E>> {

@@ -156,7 +156,7 @@ fn only_one_conditional_put_wins() {
     explore(|| {
         let put: Task<bool> =
             |it| it.try_put(9, 9, PutOptions::default().if_absent()).unwrap().stored;
-        // It makes them wait for the eviction lock, without their stripe's.
+        // This put makes the others release their stripe and wait for the eviction lock.
         let other: Task<bool> = |it| it.put(8, 8).is_some();
         let won = race(&filled(builder(3), 3), &[other, put, put, put]);
         assert_eq!(won.iter().filter(|&&won| won).count(), 1);

@@ -105,7 +105,7 @@ where
         engine::remove(&self.0.engine, hash, key, None, allow)
     }
 
-    /// What a listing would take from this key's entry, after its stamp: higher is more recent.
+    /// The stamp of this key's entry (higher is more recent), and the entry as a listing copies it.
     pub fn locate<Q, T>(
         &self,
         key: &Q,
@@ -118,7 +118,7 @@ where
         engine::locate(&self.0.engine, self.hash(key), key, copy)
     }
 
-    /// Puts `key` in place of its equal, if `allow` accepts that one. Nothing else changes.
+    /// Swaps `key` with the equal stored key, if `allow` accepts that. Nothing else changes.
     pub fn exchange_key(&self, key: K, allow: impl FnOnce(&K) -> bool) {
         drop(engine::exchange_key(&self.0.engine, self.hash(&key), key, allow));
     }
@@ -171,12 +171,12 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
         engine::shrink_to_target(&self.0.engine)
     }
 
-    /// A second limit on the weight. It is not saved, and refuses no entry.
+    /// A second limit on the weight. It is not saved, and never makes a put fail as too heavy.
     pub fn weight_ceiling(&self) -> u64 {
         engine::weight_ceiling(&self.0.engine)
     }
 
-    /// Puts evict for it at once; [`Self::shrink_to_target`] makes the cache fit it.
+    /// Puts stop the cache growing past it at once. [`Self::shrink_to_target`] evicts down to it.
     pub fn set_weight_ceiling(&self, ceiling: u64) {
         engine::set_weight_ceiling(&self.0.engine, ceiling);
     }
@@ -216,7 +216,6 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
         engine::listing_size::<K, V, (K, V)>(&self.0.engine)
     }
 
-    /// Whether the contents have changed since a listing began.
     pub fn changed_since(&self, version: Version) -> bool {
         engine::changed_since(&self.0.engine, version)
     }
@@ -247,7 +246,6 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
         self.0.engine.has_weigher()
     }
 
-    /// What prefetches the memory that a key points to.
     pub fn key_prefetcher(&self) -> fn(&K) {
         self.0.engine.key_prefetcher()
     }

@@ -11,8 +11,8 @@ use super::sync::AtomicU64;
 pub(crate) struct AccessCounter(AtomicU64);
 
 impl AccessCounter {
-    /// A restore hands out the stamps below this, downwards. The 58 bits that eviction compares
-    /// leave 90 years of 100 million accesses a second above it.
+    /// New stamps count up from here, and a restore counts down. Eviction compares 58 bits, which
+    /// is enough for 90 years at 100 million accesses a second.
     pub const FIRST: u64 = 1 << 40;
 
     pub fn new() -> Self {
@@ -55,8 +55,8 @@ impl Revision {
     }
 }
 
-/// How much the cache, or one queue of it, holds. Only the eviction lock's holder adds to the
-/// cache's, so what it found to fit still fits. Anyone may subtract, under the stripe's lock.
+/// How much the cache, or one of its queues, holds. Adding to the cache's total needs the eviction
+/// lock, so room that was found stays free. Subtracting needs only the stripe's lock.
 #[derive(Default)]
 pub(crate) struct Usage {
     len: AtomicU64,
@@ -96,7 +96,7 @@ impl Usage {
         Amount { len: self.len.load(Relaxed), weight: self.weight.load(Relaxed) }
     }
 
-    /// One step for each counter, so that a put that evicts never shows more than the limit.
+    /// Changes each counter in one step, so that readers never see a put go over the limit.
     #[inline]
     pub fn exchange(&self, freed: Amount, added: Amount) {
         if added.len != freed.len {

@@ -2,7 +2,6 @@
 
 use crate::cache::clock::Moment;
 
-/// An entry with its deadline.
 #[derive(Clone, Debug)]
 pub(crate) struct Item<K, V> {
     pub key: K,

@@ -3,10 +3,10 @@
 //! A usual mutex releases with a second atomic operation, to learn whether anyone sleeps. That makes
 //! the CPU wait for all the memory writes before it. docs/performance.md gives the gain.
 //!
-//! Here a waiter sets `wake_wanted` and then looks at `locked`, and the holder clears `locked` and then
-//! looks at `wake_wanted`. Without a fence, each can miss the other's write while it is on its way to
-//! memory. So the waiter spins again after its write, for longer than that takes, and its sleep has a
-//! time limit. Mutual exclusion depends on neither.
+//! Here a waiter sets `wake_wanted` and then reads `locked`, and the holder clears `locked` and
+//! then reads `wake_wanted`. Without a fence, each can miss the other's write, and a wake would be
+//! lost. So the waiter spins again after its write, for longer than a write takes to become
+//! visible, and its sleep has a time limit. Mutual exclusion depends on neither measure.
 #![allow(unsafe_code)]
 
 use std::cell::UnsafeCell;
@@ -21,9 +21,9 @@ use super::sync::{AtomicBool, Condvar, IN_MODEL, Mutex, wait_at_most};
 
 /// The first spins each last twice as long as the one before.
 const SHORT_SPINS: u32 = if IN_MODEL { 1 } else { 5 };
-/// In all they take about as long as a sleep and a wake would.
+/// This many spins take about as long as going to sleep and being woken.
 const MAX_SPINS: u32 = if IN_MODEL { 1 } else { 36 };
-/// A waiter that has been woken this often, and found the lock taken again, has it handed over.
+/// After this many sleeps without getting the lock, a waiter has it handed over directly.
 const SLEEPS_TO_STARVE: u32 = if IN_MODEL { 1 } else { 4 };
 const LONGEST_SLEEP: Duration = Duration::from_millis(50);
 
@@ -42,7 +42,7 @@ pub(crate) struct Lock<T> {
 struct Sleepers {
     count: u32,
     starving: u32,
-    /// Whether the lock was left locked for the next of them that wakes.
+    /// Whether the lock was left locked, for the next sleeper that wakes to own.
     handed_over: bool,
 }
 
@@ -53,7 +53,7 @@ unsafe impl<T: Send> Sync for Lock<T> {}
 
 pub(crate) struct Guard<'a, T> {
     lock: &'a Lock<T>,
-    /// It is `Sync` only if the value is.
+    /// Makes the guard `Sync` only if the value is.
     value: PhantomData<&'a mut T>,
 }
 
@@ -119,7 +119,7 @@ impl<T> Lock<T> {
     }
 
     fn spin(&self, rounds: u32) -> Option<Guard<'_, T>> {
-        // If another thread has given up, the holder is most likely not running.
+        // If another waiter has given up spinning, the holder is most likely not running.
         let is_worth_it = |&round: &u32| round < SHORT_SPINS || !self.wake_wanted.load(Relaxed);
         (0..rounds).take_while(is_worth_it).find_map(|round| {
             (0..1 << round.min(SHORT_SPINS)).for_each(|_| std::hint::spin_loop());
@@ -131,7 +131,7 @@ impl<T> Lock<T> {
     fn wake_one(&self) {
         let mut sleepers = self.sleepers.lock();
         if sleepers.starving > 0 {
-            // If another thread has taken the lock, this falls to that one.
+            // If another thread has taken the lock, its unlock will do the hand-over.
             let Some(guard) = self.try_lock() else { return };
             mem::forget(guard);
             sleepers.handed_over = true;

@@ -1,7 +1,7 @@
 //! Filling a new cache from entries in MRU→LRU order, without the cost of a put for each.
 //!
-//! The entries are gathered in bins by their tags. Once they are counted, the stripes are made, and
-//! filled a bin at a time, whose tables fit the CPU's cache.
+//! Entries are first gathered into bins by tag. Once their number is known, the stripes are created
+//! and filled one bin at a time, so that the tables being filled fit in the CPU's cache.
 
 use super::catch_up::CatchUp;
 use super::prepared::Prepared;
@@ -30,7 +30,7 @@ pub(crate) struct BulkLoad<'a, K, V> {
     full: bool,
 }
 
-/// What a load has taken in, and not yet allocated for.
+/// The entries that a load has gathered, whose tables are not allocated yet.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Unallocated {
     pub entries: u64,
@@ -87,7 +87,7 @@ where
     }
 
     pub fn unallocated(&self) -> Unallocated {
-        // A table has free slots; a timer has its place in a heap; a sketch has up to this much.
+        // Bytes for each entry: its node and a share of free slots, a timer, and sketch counters.
         let (node, timer, frequency) = (size_of::<Node<K, V>>() * 4 / 3, 28, 24);
         let bytes = self.bins.iter().map(|bin| {
             bin.nodes.len() * node + bin.expiries.len() * timer + bin.frequencies.len() * frequency
@@ -108,7 +108,7 @@ where
 }
 
 impl<K: Eq, V> Bin<K, V> {
-    /// Its stripes are the one at `first`, and every 64th after it.
+    /// Moves the nodes into this bin's stripes: number `first`, and every 64th after it.
     fn pour(self, engine: &Engine<K, V>, first: usize) -> Result<(), DuplicateKey> {
         let mut eviction = engine.eviction.lock();
         let indices = (first..engine.stripes.count()).step_by(BINS);

@@ -18,7 +18,7 @@ use crate::cache::stripe::{Access, Node};
 /// What has become of a key since it was copied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Update {
-    /// It was put or read, and is newer than all before it.
+    /// It was put or read, and is now the most recently used entry.
     Used,
     /// It has kept its value and its place, but perhaps not its deadline.
     Retimed,
@@ -44,7 +44,7 @@ pub(crate) fn upcoming_stamp<K, V>(engine: &Engine<K, V>) -> u64 {
     engine.accesses.upcoming()
 }
 
-/// What a listing would take from this key's entry, after its stamp.
+/// The stamp of this key's entry, and the entry as a listing would copy it.
 pub(crate) fn locate<K, V, Q, T>(
     engine: &Engine<K, V>,
     hash: KeyHash,
@@ -62,8 +62,8 @@ where
     Some((node.stamp(), ListedEntry { data: copy(&node.key, &node.value), hint, expiry }))
 }
 
-/// Takes updates into a cache that nothing else uses until [`Self::finish`]. Nothing expires until
-/// then, since a later update may extend its deadline, and the listener is told of nothing.
+/// Applies updates to a cache that nothing else uses until [`Self::finish`]. No entry expires until
+/// then, since a later update may extend its deadline. The listener is never called.
 pub(crate) struct CatchUp<'a, K, V> {
     engine: &'a Engine<K, V>,
 }

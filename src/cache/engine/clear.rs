@@ -12,7 +12,7 @@ use crate::cache::policy::Stripe;
 use crate::cache::removal_cause::RemovalCause;
 use crate::cache::stripe::{ClaimId, PendingLoad, PolicyState, Queue, Slot};
 
-/// The longest that `clear_where` waits for loads, in all. One of them may be waiting for its caller.
+/// The longest that `clear_where` waits for loads, in all. A loader may be waiting on this thread.
 const LOAD_WAIT: Duration = Duration::from_secs(1);
 
 /// Empties one stripe at a time, each by a swap. Returns how many live entries went.
@@ -51,8 +51,8 @@ pub(crate) fn clear<K, V>(engine: &Engine<K, V>) -> usize {
     cleared
 }
 
-/// A load that is under way may have read what the caller is invalidating. Whether it matches is known
-/// only from its value, and `matches` cannot be kept, so this waits for the value.
+/// A load in progress may have read data that the caller is invalidating. `matches` needs the
+/// loaded value, and cannot be stored for later, so this waits for those loads.
 pub(crate) fn clear_where<K, V>(
     engine: &Engine<K, V>,
     mut matches: impl FnMut(&K, &V) -> bool,
@@ -77,7 +77,7 @@ pub(crate) fn clear_keys_where<K, V>(
     mut matches: impl FnMut(&K) -> bool,
 ) -> usize {
     let walk = Walk::begin(engine, &mut engine.eviction.lock());
-    // First, so that one that commits meanwhile is there for the walk.
+    // Loads go first, so that a value that is stored meanwhile is found by the walk.
     for (tag, claim, load) in pending_loads(engine) {
         if matches(&load.key) {
             engine.stripes.lock_for(tag).claims.withdraw(tag, claim);
@@ -86,7 +86,7 @@ pub(crate) fn clear_keys_where<K, V>(
     clear_stored(engine, walk, &mut |key, _| matches(key))
 }
 
-/// A walk must be under way, or a split could show one twice.
+/// Call this during a [`Walk`], which holds off splits. A split could show a load twice.
 #[allow(clippy::type_complexity)]
 fn pending_loads<K, V>(engine: &Engine<K, V>) -> Vec<(Tag, ClaimId, Arc<PendingLoad<K, V>>)> {
     let mut loads = Vec::new();

@@ -11,13 +11,13 @@ use crate::cache::common::sync::{AtomicU64, Mutex};
 use crate::cache::policy::Stripe;
 use crate::cache::stripe::Slot;
 
-/// Lower bounds on the earliest expiry, so that an evictor learns with one load that nothing has
-/// expired, and reads no clock if nothing can.
+/// Lower bounds on the earliest expiry. With them, an evictor needs one atomic load to learn that
+/// nothing has expired, and reads no clock if no entry has an expiry.
 pub(super) struct Deadlines {
     /// A copy of each stripe's `expiry_bound`. No other lock is taken under this one.
     by_stripe: Mutex<MinTree>,
     overall: AtomicU64,
-    /// From the first expiry on, unless the clock is manual.
+    /// Set when an entry first gets an expiry, unless the clock is manual.
     pub alarm: OnceLock<Alarm>,
 }
 

@@ -1,7 +1,7 @@
 //! Making room: finding the oldest entry across all stripes, and removing it.
 //!
-//! Lock order: the eviction lock, then stripes. Only its holder ever waits for a stripe while it
-//! holds another, so it may take them in any order.
+//! Lock order: the eviction lock, then stripes. Only the holder of the eviction lock ever waits for
+//! one stripe while holding another, so it may lock stripes in any order.
 
 use super::eviction_state::EvictionState;
 use super::min_tree::{self, MinTree};
@@ -65,7 +65,7 @@ pub(super) struct EvictionStep<'a, 'r, K, V> {
     /// The stripe that a put has locked already.
     own: Option<&'a mut Stripe<K, V>>,
     removals: &'a mut Removals<'r, K, V>,
-    /// What must fit, and within what.
+    /// What must be added, and the limits that it must fit within.
     incoming: Amount,
     goal: Limits,
     /// Removed, but still counted in the engine's usage.
@@ -155,10 +155,10 @@ impl<K, V> Evictor<StripeState> for EvictionStep<'_, '_, K, V> {
             decide(Oldest { stamp: oldest.stamp, tag, state: &mut stripe.policy });
         match decision {
             Decision::Keep => return Some(result),
-            // Another thread may have removed an entry since, even the one that was to go.
+            // Another thread's remove may have made room meanwhile, so that nothing need go.
             Decision::Evict if fits(engine, self.freed, self.incoming, self.goal) => return None,
             Decision::Evict => {
-                // For the listener and the drop, which follow once the locks are released.
+                // The listener and the drop will read the key once the locks are released.
                 (engine.prefetch_key)(&stripe.entries.table[oldest.slot].key);
                 self.freed +=
                     engine.discard(stripe, oldest.slot, RemovalCause::Evicted, self.removals);
@@ -176,7 +176,7 @@ impl<K, V> Evictor<StripeState> for EvictionStep<'_, '_, K, V> {
     }
 }
 
-/// A put's own stripe must keep its slots until the put is done.
+/// Shrinking moves entries, so it skips the put's own stripe, where the put holds a slot.
 #[inline]
 fn shrink_unless_own<K, V>(other: Option<StripeGuard<'_, K, V>>) {
     if let Some(mut stripe) = other {
@@ -184,8 +184,8 @@ fn shrink_unless_own<K, V>(other: Option<StripeGuard<'_, K, V>>) {
     }
 }
 
-/// For when hits keep outrunning the search: holding every stripe at once ends that. Returns the
-/// stripe with the oldest entry, still locked unless it is `own`.
+/// Finds the oldest entry by locking every stripe at once, for when hits keep making the bounds
+/// stale. Returns that entry's stripe, still locked unless it is `own`.
 #[cold]
 fn least_of_all<'a, K, V>(
     engine: &'a Engine<K, V>,
@@ -210,7 +210,8 @@ fn fits<K, V>(engine: &Engine<K, V>, freed: Amount, incoming: Amount, goal: Limi
         && used.weight - freed.weight + incoming.weight <= goal.max_weight
 }
 
-/// The tightest bound for a locked stripe. Only the eviction lock's holder can invalidate it.
+/// The best lower bound on a locked stripe's oldest stamp. It holds until the holder of the
+/// eviction lock adds an entry to the queue.
 #[inline]
 pub(super) fn oldest_stamp_bound<K, V>(
     engine: &Engine<K, V>,

@@ -10,13 +10,13 @@ use crate::cache::stripe::Queue;
 pub(super) struct EvictionState {
     /// During a shrink these are already the new limits.
     pub limits: Limits,
-    /// A second limit on the weight, which follows the memory that is left. It is not saved, and
-    /// refuses no entry.
+    /// A second limit on the weight, set from the memory that is left. It is not saved, and never
+    /// makes a put fail as too heavy.
     pub weight_ceiling: u64,
     /// By queue, a lower bound on each stripe's oldest stamp. A hit only makes that stamp newer, so
     /// it never writes here. The evictor tightens a bound when it finds it stale.
     pub oldest_stamps: [MinTree; Queue::COUNT],
-    /// How many walks are under way. A split would move entries behind them.
+    /// How many walks are under way. Stripes do not split meanwhile, or a walk would miss entries.
     pub walks: usize,
     pub tuning: Tuning,
 }
@@ -24,7 +24,7 @@ pub(super) struct EvictionState {
 impl EvictionState {
     pub fn new(limits: Limits, policy: &EvictionPolicy) -> Self {
         let mut oldest_stamps = <[MinTree; Queue::COUNT]>::default();
-        // No stripe is ever known to be empty of a queue that fills without this lock.
+        // Hits fill such a queue without this lock, so it must never be recorded as empty.
         for queue in Queue::ALL.into_iter().filter(|&queue| policy.hits_can_fill(queue)) {
             oldest_stamps[queue.index()].set(0, 0);
         }

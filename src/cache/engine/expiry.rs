@@ -45,7 +45,7 @@ impl<K: Send + Sync, V: Send + Sync> Reap for Engine<K, V> {
     }
 }
 
-/// From the first expiry on, the reaper reclaims the entries that nothing touches.
+/// Registers the cache with the reaper thread, which reclaims expired entries in the background.
 #[inline]
 pub(super) fn enlist_reaper<K, V>(engine: &Engine<K, V>)
 where

@@ -14,18 +14,18 @@ pub(crate) struct ListedEntry<T> {
     pub expiry: Expiry,
 }
 
-/// A million of these exist during a save, so they are small: the hint shares a word with the
-/// stamp, and deadlines are kept apart, for only the entries that have one.
+/// A save holds one of these for each entry, so it is small: the hint shares a word with the stamp,
+/// and deadlines are in a separate list, for only the entries that have one.
 struct Copied<T> {
     /// The stamp, above the bits of the hint.
     word: u64,
     data: T,
 }
 
-/// How far ahead of the reader an entry is prefetched.
+/// How many entries ahead of the reader to prefetch.
 const LOOKAHEAD: usize = 24;
 
-/// By stamp, with the most recent last.
+/// The times of the entries that have one, sorted by stamp with the most recent last.
 #[derive(Default)]
 struct Moments(Vec<(u64, Moment)>);
 
@@ -65,7 +65,7 @@ pub(crate) struct Version {
     first_expiry: Moment,
 }
 
-/// Differs from an earlier one if the contents, the order or the limits changed in between.
+/// Two fingerprints differ if the contents, the order or the limits changed between them.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Fingerprint {
     revision: u64,
@@ -134,7 +134,7 @@ pub(crate) fn list<K, V, T>(
     }
 }
 
-/// Takes a listing's marks off the stripes that it did not finish, as after a panic in `copy`.
+/// On drop, clears the newcomer flags in stripes that a listing did not finish, as after a panic.
 struct Marks<'a, K, V>(&'a Engine<K, V>);
 
 impl<K, V> Drop for Marks<'_, K, V> {
@@ -156,7 +156,7 @@ pub(crate) fn list_entries<K: Clone, V: Clone>(engine: &Engine<K, V>) -> Listing
 /// About how much memory a listing would take now, with `T` for each entry.
 pub(crate) fn listing_size<K, V, T>(engine: &Engine<K, V>) -> u64 {
     let has_deadlines = engine.deadlines.earliest() != Moment::NEVER;
-    // Those are added one by one, so half as much again is in use while their list grows.
+    // The list of deadlines grows by reallocation, which needs half as much again.
     let deadline = if has_deadlines { size_of::<(u64, Moment)>() * 3 / 2 } else { 0 };
     engine.usage.get().len * (size_of::<Copied<T>>() + deadline) as u64
 }

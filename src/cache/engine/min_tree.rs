@@ -10,7 +10,7 @@ pub(super) const NONE: u64 = u64::MAX;
 struct Line([u64; FAN]);
 
 impl Line {
-    /// The least number and its position, without a branch, which would be a coin toss.
+    /// The least number and its position. It has no branch, since one would be unpredictable.
     #[inline]
     fn least(&self) -> (u64, usize) {
         let lesser =

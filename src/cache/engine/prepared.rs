@@ -15,7 +15,7 @@ pub(crate) struct Prepared<K, V> {
 }
 
 impl<K, V> Prepared<K, V> {
-    /// The entry has no longer left than `saved` gives it, whatever this cache's idle time.
+    /// The entry expires no later than `saved` says, whatever this cache's idle time.
     #[inline]
     pub(in crate::cache) fn new(
         engine: &Engine<K, V>,

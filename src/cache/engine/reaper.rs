@@ -14,7 +14,7 @@ use crate::cache::clock::{Moment, uptime};
 
 /// Alarms ring at multiples of this, so that one waking serves many entries and many caches.
 const TICK: Duration = Duration::from_millis(100);
-/// A wait does not count the time that the machine sleeps, which TTLs do.
+/// Wakes at least this often, since TTLs count the time that the machine sleeps and waits do not.
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 pub(super) trait Reap: Send + Sync {
@@ -100,7 +100,7 @@ fn run() {
             continue;
         }
         let cache = schedule.cancel(alarm);
-        // This may be the last to hold the cache, and a panic in a `Drop` must not end all expiry.
+        // The cache may be dropped here, and a panic in a user's `Drop` must not end this thread.
         let reap = AssertUnwindSafe(|| cache?.upgrade().map(|cache| cache.reap()));
         MutexGuard::unlocked(&mut schedule, || _ = catch_unwind(reap));
     }

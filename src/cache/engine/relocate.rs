@@ -1,4 +1,4 @@
-//! Moving what keys point to, so that an owner can pack its memory. No entry changes by it.
+//! Replacing keys with equal copies, so that their owner can compact its memory.
 
 use super::state::Engine;
 use super::walk::Walk;
@@ -14,7 +14,7 @@ pub(crate) fn visit_keys<K, V>(engine: &Engine<K, V>, mut visit: impl FnMut(&K, 
     }) {}
 }
 
-/// Puts `key` in place of its equal, if `allow` accepts that one. Returns whichever is left out.
+/// Swaps `key` with the equal stored key, if `allow` accepts that. Returns the one not stored.
 pub(crate) fn exchange_key<K: Eq, V>(
     engine: &Engine<K, V>,
     hash: KeyHash,

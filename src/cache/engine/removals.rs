@@ -48,11 +48,10 @@ impl<'a, K, V> Removals<'a, K, V> {
     #[inline]
     pub(super) fn dispose(&self, key: K, value: V, cause: RemovalCause) {
         self.report(&key, &value, cause);
-        // As for the listener: a clear or a shrink must not stop half way.
+        // A panic in a `Drop` must not stop a clear or a shrink half way.
         let _ = catch_unwind(AssertUnwindSafe(|| drop((key, value))));
     }
 
-    /// Disposes of what has been gathered.
     #[inline]
     pub(super) fn flush(&mut self) {
         if !self.gone.is_empty() {

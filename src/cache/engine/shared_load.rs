@@ -71,7 +71,7 @@ where
     /// Stores a loaded value unless the key was written meanwhile; returns what callers should see.
     pub fn commit(self, key: K, loaded: V, ttl: Option<Duration>) -> V {
         let ClaimGuard { engine, hash, id } = self.claim;
-        // Dropped in reverse, so waiters go before the listener, which may itself ask for this key.
+        // `leader` drops first, ending the load before the listener runs and perhaps gets this key.
         let mut removals = engine.removals();
         let mut leader = self;
         let item = Item { key, value: loaded.clone(), deadline: engine.deadline_for(ttl) };

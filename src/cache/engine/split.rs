@@ -17,7 +17,7 @@ fn split<K, V>(engine: &Engine<K, V>, entries: u64) -> bool {
     let mut eviction = engine.eviction.lock();
     let is_due = eviction.walks == 0 && engine.stripes.are_too_few_for(entries);
     if is_due {
-        // The new half first, or its deadlines would be unknown for a moment.
+        // Publish the new half first, or its deadlines would be missing for a moment.
         for half in &mut engine.stripes.split() {
             publish_bounds(engine, &mut eviction, half);
         }
@@ -25,7 +25,7 @@ fn split<K, V>(engine: &Engine<K, V>, entries: u64) -> bool {
     is_due
 }
 
-/// For a stripe that has been given entries from elsewhere.
+/// Records the oldest stamps and earliest expiry of a stripe that a split or a load has filled.
 pub(super) fn publish_bounds<K, V>(
     engine: &Engine<K, V>,
     eviction: &mut EvictionState,

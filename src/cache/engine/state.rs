@@ -48,7 +48,7 @@ pub(crate) struct Engine<K, V> {
     pub(super) deadlines: Deadlines,
     pub(super) revision: Revision,
     pub(super) published: PublishedLimits,
-    /// One listing copies at a time, since a stripe tracks newcomers for only one.
+    /// Only one listing runs at a time, since a node has only one `Newcomer` flag.
     pub(super) listing: Mutex<()>,
     pub(super) policy: EvictionPolicy,
     pub(in crate::cache) encoding: Encoding,
@@ -193,7 +193,7 @@ impl<K, V> Engine<K, V> {
         let (item, amount) = self.extract(stripe, slot);
         stripe.evictions += u64::from(cause == RemovalCause::Evicted);
         stripe.expirations += u64::from(cause == RemovalCause::Expired);
-        // A listing has seen the expiry by the clock already, or has left the entry out.
+        // Listings notice an expiry from the clock, so it need not count as a change.
         if cause != RemovalCause::Expired {
             self.revision.note_change();
         }

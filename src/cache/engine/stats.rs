@@ -33,7 +33,6 @@ pub(crate) fn stripe_stats<K, V>(engine: &Engine<K, V>) -> StripeStats {
     stats
 }
 
-/// The stamp of the least recently used entry.
 pub(crate) fn oldest_stamp<K, V>(engine: &Engine<K, V>) -> Option<u64> {
     let of_stripe = |index| {
         let stripe = engine.stripes.lock(index);
@@ -42,7 +41,7 @@ pub(crate) fn oldest_stamp<K, V>(engine: &Engine<K, V>) -> Option<u64> {
     engine.stripes.indices().filter_map(of_stripe).min()
 }
 
-/// Forgets what replaying a journal counted.
+/// Zeroes the counters, so that replaying a journal does not show in them.
 pub(crate) fn reset_stats<K, V>(engine: &Engine<K, V>) {
     for mut stripe in engine.stripes.indices().map(|index| engine.stripes.lock(index)) {
         (stripe.hits, stripe.misses, stripe.evictions, stripe.expirations) = (0, 0, 0, 0);

@@ -12,10 +12,10 @@ use crate::cache::common::{Guard, Lock, Tag};
 use crate::cache::policy::Stripe;
 use crate::cache::stripe::Whereabouts;
 
-/// Up to this many stripes are there for threads to share out, and each has few entries.
+/// The first stripes spread threads over locks, so one is added for every few entries.
 const SHARED_OUT: u64 = if IN_MODEL { 3 } else { 64 };
 const FEW_ENTRIES: u64 = if IN_MODEL { 1 } else { 32 };
-/// Further ones keep the work on a whole stripe short. They cost evictions some speed, so they wait.
+/// Later stripes only keep work on a whole stripe short. They slow evictions, so they come late.
 const MANY_ENTRIES: u64 = 1024;
 const ENTRIES_WAITED_FOR: u64 = 65_536;
 
@@ -26,7 +26,7 @@ struct Aligned<K, V>(Lock<Stripe<K, V>>);
 
 struct Place<K, V> {
     stripe: OnceLock<Arc<Aligned<K, V>>>,
-    /// Apart from the lock, so that all cores can keep it in their caches.
+    /// Kept off the lock's cache line, so that all cores can keep it cached.
     table: Whereabouts,
 }
 
@@ -62,7 +62,7 @@ impl Extent {
 
 pub(super) struct Stripes<K, V> {
     extent: AtomicU64,
-    /// Number `n` has places for all indices of up to `n` bits. Earlier ones stay for their readers.
+    /// Directory `n` covers all indices of up to `n` bits. Smaller ones stay for their readers.
     #[allow(clippy::type_complexity)]
     directories: [OnceLock<Box<[Place<K, V>]>>; Tag::STRIPE_BITS as usize + 1],
 }
@@ -110,7 +110,6 @@ impl<K, V> Stripes<K, V> {
         (0..).take_while(|&index| index < self.count())
     }
 
-    /// Whether a cache of this many entries should have another stripe.
     #[inline]
     pub fn are_too_few_for(&self, entries: u64) -> bool {
         let count = self.count() as u64;
@@ -121,7 +120,7 @@ impl<K, V> Stripes<K, V> {
         entries > room && count < 1 << Tag::STRIPE_BITS
     }
 
-    /// It may be split before it is locked.
+    /// The stripe for `tag` at this moment. A split may change that before the stripe is locked.
     #[inline]
     pub fn index_of(&self, tag: Tag) -> usize {
         self.locate(tag).0
@@ -141,7 +140,7 @@ impl<K, V> Stripes<K, V> {
     pub fn lock_for(&self, tag: Tag) -> StripeGuard<'_, K, V> {
         loop {
             let place = self.locate(tag).1;
-            // Taking a lock holds up all later reads from memory, so these start before it.
+            // Taking a lock delays all later memory reads, so start fetching the table first.
             place.table.prefetch::<K, V>(tag);
             let stripe = place.lock();
             if stripe.owns(tag) {
@@ -163,7 +162,7 @@ impl<K, V> Stripes<K, V> {
         let mut new = self.add_last(extent).lock();
         let mut old = self.lock(extent.last() as usize - (1 << extent.bits()) / 2);
         *new = old.split_off();
-        // Before the old one is unlocked, so that whoever waits for it looks again and finds the new.
+        // Publish before unlocking, so that threads waiting for the old stripe find the new one.
         self.extent.store(extent.0, Release);
         [new, old]
     }

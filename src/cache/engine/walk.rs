@@ -12,8 +12,8 @@ use crate::cache::stripe::Slot;
 /// About this many slots are visited under one hold of a lock.
 const PIECE: u64 = if IN_MODEL { 8 } else { 256 };
 
-/// Goes by tags, which a rebuilt table leaves as they were, and holds off splits while it lives. So
-/// an entry that stays is visited exactly once, and no key twice.
+/// Visits entries in order of tag, which survives a table's rebuild, and holds off splits while it
+/// lives. So an entry that stays is visited exactly once, and no key twice.
 pub(super) struct Walk<'a, K, V> {
     engine: &'a Engine<K, V>,
     /// The stripes that are not done, each with the first tag that is left. They take turns.
@@ -22,15 +22,15 @@ pub(super) struct Walk<'a, K, V> {
 }
 
 impl<'a, K, V> Walk<'a, K, V> {
-    /// It must not be dropped under any lock.
+    /// Dropping the walk takes the eviction lock, so no lock may be held then.
     pub fn begin(engine: &'a Engine<K, V>, eviction: &mut EvictionState) -> Self {
         eviction.walks += 1;
         let unfinished = engine.stripes.indices().map(|index| (index, 0)).collect();
         Self { engine, unfinished, slots: Vec::new() }
     }
 
-    /// Visits the next piece under its stripe's lock, with the first tag after it. False once there
-    /// are no more.
+    /// Visits the next piece under its stripe's lock. `visit` also gets the first tag after the
+    /// piece. Returns false once no piece is left.
     pub fn step(&mut self, visit: impl FnOnce(&mut Stripe<K, V>, &[Slot], u64)) -> bool {
         let Some((index, start)) = self.unfinished.pop_front() else { return false };
         let mut stripe = self.engine.stripes.lock(index);

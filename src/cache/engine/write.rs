@@ -26,8 +26,8 @@ pub(crate) enum PutResult<K, V> {
     TooHeavy(K, Error),
 }
 
-/// A heavy put makes its room in steps, and other puts may take it in between. Each time that they
-/// do, its step doubles, so it cannot starve.
+/// How many entries a put may evict before it releases its locks. Other puts may then take the room
+/// that it has made. Each time they do, the step doubles, so a heavy put cannot starve.
 struct StepSize {
     entries: usize,
     weight_after_last: Option<u64>,
@@ -77,7 +77,7 @@ where
         }
 
         let Some(mut eviction) = eviction.or_else(|| engine.eviction.try_lock()) else {
-            // Its holder may be waiting for this stripe.
+            // Release the stripe first: the eviction lock's holder may be waiting for it.
             drop(stripe);
             waited_for = Some(engine.eviction.lock());
             continue;
@@ -92,7 +92,7 @@ where
         let fits =
             reserve(engine, &mut eviction, &mut stripe, found, incoming, &mut step, removals);
         if !fits {
-            // The listener waits for the end: it might ask for this very key.
+            // The listener is not called until the put ends, as it might ask for this key.
             stripe.hand_over();
             eviction.hand_over();
             continue;
@@ -101,7 +101,7 @@ where
             let (usage, accesses) = (&engine.usage, &engine.accesses);
             engine.policy.before_insert(&mut eviction.tuning, hash.tag(), weight, usage, accesses);
         }
-        // Under the eviction lock, so that new entries are in the order in which they evicted.
+        // Stamped under the eviction lock, so that new entries are ordered as their evictions were.
         let stamp = engine.accesses.next();
         drop(eviction);
         let put = match found {
@@ -147,12 +147,12 @@ fn reserve<K, V>(
     step: &mut StepSize,
     removals: &mut Removals<'_, K, V>,
 ) -> bool {
-    // Pinned and without a timer, an entry cannot be its own victim.
+    // Pin a growing entry and stop its timer, so that it is not removed to make its own room.
     let pinned = growing.map(|slot| {
         stripe.entries.pin(slot);
         (slot, stripe.entries.set_expiry(slot, Expiry::NEVER))
     });
-    // During a shrink the cache is over its limits. A put then pays only for itself.
+    // During a shrink the cache is over its limits. A put then evicts only for its own entry.
     let (used, goal) = (engine.usage.get(), eviction.goal());
     let own_weight =
         incoming.weight + growing.map_or(0, |slot| stripe.entries.table[slot].weight.into());
@@ -193,7 +193,7 @@ fn insert<K, V>(
     let slot = stripe.entries.insert(node);
     engine.policy.after_insert(stripe, hash.tag(), weight);
     let expiry = engine.expiry_with(item.deadline);
-    // `set` would wait for the new node's memory, only to learn that it has no timer.
+    // Skipping `set` avoids a cache miss on the new node, which has no timer to remove.
     if expiry != Expiry::NEVER {
         engine.deadlines.set(stripe, slot, expiry);
     }
@@ -282,7 +282,7 @@ mod tests {
         let engine = Engine::new(settings, limits, Default::default(), Default::default());
         let item = |key, value| Item { key, value, deadline: Moment::NEVER };
         let stripe_of = |key| engine.stripes.index_of(KeyHash::new(key).tag());
-        // Not in the heavy key's stripe, which is locked when they are put.
+        // Avoid the heavy key's stripe, which is locked while the light keys are put.
         let mut light_keys = (1..LIGHT_PUTS).filter(|&key| stripe_of(key) != stripe_of(0));
         let mut fill = || {
             while engine.usage().weight < LIMIT {

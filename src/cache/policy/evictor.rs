@@ -22,10 +22,10 @@ pub(crate) trait Evictor<P> {
     /// What the cache held when this step of eviction began, less what other threads have removed.
     fn used(&self) -> Amount;
 
-    /// What must fit besides.
+    /// What is to be added.
     fn incoming(&self) -> Amount;
 
-    /// The limits that both must fit within.
+    /// The limits that `used` and `incoming` together must fit within.
     fn goal(&self) -> Limits;
 
     /// Finds the oldest entry of `queue` in the whole cache, and does with it what `decide` says.

@@ -187,7 +187,7 @@ impl EvictionPolicy {
         }
     }
 
-    /// An entry that the original has just used has joined the default queue.
+    /// Places an entry that the original has just used. It starts in the default queue.
     pub fn follow_entry<K, V>(
         &self,
         stripe: &mut Stripe<K, V>,

@@ -1,6 +1,6 @@
 //! One stripe's entries: the table, the old ends of its queues and its timers, kept in step.
 //!
-//! Only the look-ups run users' code (`Eq`), and they change nothing, so a panic leaves it whole.
+//! Only the look-ups run users' code (`Eq`), and they change nothing, so a panic corrupts nothing.
 
 use std::borrow::Borrow;
 use std::mem;
@@ -80,7 +80,7 @@ impl<K, V> Entries<K, V> {
     }
 }
 
-/// Changing one entry. A stamp must be the highest in the queue that it is for.
+/// Changing one entry. Any stamp given must be higher than all others in the entry's queue.
 impl<K, V> Entries<K, V> {
     /// Adds a node for an absent key, with no timer. Other entries' slots may change.
     #[inline]
@@ -135,7 +135,7 @@ impl<K, V> Entries<K, V> {
         self.old_ends[queue.index()].left(stamp, queue, &self.table);
     }
 
-    /// Puts it back as the newest.
+    /// Puts a pinned entry back in its queue, as the newest.
     pub fn unpin(&mut self, access: Access) {
         let node = &mut self.table[access.slot];
         node.set(Flag::Pinned, false);

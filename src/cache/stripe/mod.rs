@@ -31,7 +31,7 @@ use super::common::Tag;
 /// `repr(C)` puts all that a hit needs on the cache line of the lock, and the one after it.
 #[repr(C)]
 pub(super) struct Stripe<K, V, P> {
-    /// It holds the tags whose bits under `mask` are its index.
+    /// The stripe holds the tags for which `tag & mask == index`.
     index: u32,
     mask: u32,
     pub hits: u64,
@@ -41,7 +41,7 @@ pub(super) struct Stripe<K, V, P> {
     pub claims: Claims<K, V>,
     /// The first tag that a listing has yet to reach, or [`Tag::END`].
     pub unlisted_from: u64,
-    /// As the engine knows it: no entry expires before this.
+    /// No entry expires before this. It is the bound that the engine was last given.
     pub expiry_bound: Moment,
     pub evictions: u64,
     pub expirations: u64,
@@ -54,7 +54,7 @@ pub(super) trait PolicyState: Default {
     /// Gives back the memory that a stripe of this many entries does not need.
     fn shrink_for(&mut self, entries: usize);
 
-    /// Takes out what belongs to the tags that have `bit`, the next that chooses a stripe.
+    /// Takes out the state of the tags that have `bit` set, for a new stripe.
     fn split_off(&mut self, bit: u32) -> Self;
 
     /// Forgets all, and returns the memory for the caller to free.
@@ -62,7 +62,7 @@ pub(super) trait PolicyState: Default {
 }
 
 impl<K, V, P: PolicyState> Stripe<K, V, P> {
-    /// One that holds every tag.
+    /// A stripe that holds every tag.
     pub fn new() -> Self {
         Self {
             index: 0,
@@ -104,7 +104,7 @@ impl<K, V, P: PolicyState> Stripe<K, V, P> {
         }
     }
 
-    /// Slots may change.
+    /// Shrinking moves entries to other slots.
     #[inline]
     pub fn shrink_if_sparse(&mut self) {
         if self.entries.shrink_if_sparse() {

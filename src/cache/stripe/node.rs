@@ -45,12 +45,11 @@ pub(crate) struct Node<K, V> {
     pub value: V,
     pub tag: Tag,
     pub weight: u32,
-    /// From the top: the stamp, the flags, the queue, and a one, so that an `Option` takes no more room.
+    /// From the top: the stamp, the flags, the queue, and a set bit that keeps `Option` small.
     word: NonZeroU64,
 }
 
 impl<K, V> Node<K, V> {
-    /// In the default queue.
     #[inline]
     pub fn new(key: K, value: V, tag: Tag, weight: u32, stamp: u64) -> Self {
         Self { key, value, tag, weight, word: NonZeroU64::MIN | stamp << STAMP_SHIFT }

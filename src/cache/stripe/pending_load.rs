@@ -63,7 +63,7 @@ impl<K, V> PendingLoad<K, V> {
         state.outcome.clone().unwrap_or(Outcome::Abandoned)
     }
 
-    /// Does not wait for a load that this thread began, which may need the thread to go on.
+    /// Does not wait for a load that this thread began, since that could block the load itself.
     pub fn wait_until(&self, deadline: Instant) {
         if self.began_on != thread::current().id() {
             let state = self.state.lock();
@@ -82,7 +82,7 @@ impl<K, V> PendingLoad<K, V> {
             state.tickets += 1;
             let ticket = *waiting.ticket.get_or_insert(state.tickets);
             let _replaced = state.wakers.insert(ticket, waker);
-            // Dropping a waker can drop a task, and with it another waiter.
+            // Unlock first: dropping the old waker can drop another waiter, which takes this lock.
             drop(state);
             Poll::Pending
         })

@@ -1,11 +1,11 @@
 //! The old end of one of a stripe's queues.
 //!
-//! The order itself is only the stamps in the nodes. A scan of the table lists the oldest third, and
-//! they are handed out in turn, skipping any whose stamp has changed. Whatever joins the queue later
-//! is newer than the whole list, so the order is exact.
+//! No linked list is kept: the order is only the stamps in the nodes. A scan of the table lists the
+//! oldest third, and they are handed out in turn, skipping any whose stamp has changed. Whatever
+//! joins the queue later is newer than the whole list, so the order is exact.
 //!
-//! Whoever moves the oldest entry finds the next one at once. Left to the evictor, that work could
-//! pile up in every stripe and fall on one put.
+//! Whoever uses or removes the oldest entry finds the next oldest at once. If that were left to the
+//! evictor, scans could fall due in every stripe together, and all delay one put.
 
 use std::collections::VecDeque;
 
@@ -14,12 +14,12 @@ use super::slots::Slot;
 use super::table::Table;
 use crate::cache::common::sync::IN_MODEL;
 
-/// A scan lists this share of the stripe.
+/// A scan lists one in this many of the stripe's entries.
 const SCANNED_SHARE: usize = 3;
-/// A list that holds its whole queue is added to, until it is this share of the stripe. That spares
-/// a short queue its scans.
+/// While the list holds its whole queue, new entries are appended to it, up to one in this many of
+/// the stripe's entries. So a short queue needs no scans.
 const APPENDED_SHARE: usize = 8;
-/// The next oldest may have been used since, and so may the one after it.
+/// Several listed entries are prefetched, since the first ones may turn out to be stale.
 const PREFETCHED: usize = 3;
 const MIN_LISTED: usize = if IN_MODEL { 1 } else { 8 };
 
@@ -85,7 +85,7 @@ impl OldEnd {
         }
     }
 
-    /// The entry with this stamp has left its place, as `table` shows already.
+    /// The entry with this stamp was used, moved or removed. `table` must show that already.
     #[inline]
     pub fn left<K, V>(&mut self, stamp: u64, queue: Queue, table: &Table<K, V>) {
         if stamp == self.oldest.stamp {

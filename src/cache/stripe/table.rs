@@ -1,9 +1,9 @@
 //! A hash table that holds the nodes themselves.
 //!
-//! A node goes into the first group with a free slot, from the one that its tag names. Each group
-//! counts the nodes that passed it, so a removal leaves no tombstone. The size need not be a power of
-//! two, so a table stays about three quarters full. hashbrown's can be under half full, and here each
-//! free slot wastes a whole entry.
+//! A node goes into the first group with a free slot, starting at the group that its tag picks.
+//! Each group counts the nodes that overflowed past it, so a removal needs no tombstone. The size
+//! need not be a power of two, so a table stays about three quarters full. hashbrown's can be under
+//! half full, and here each free slot wastes a whole entry.
 
 use std::ops::{Index, IndexMut, Range};
 use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
@@ -15,14 +15,14 @@ use super::slots::{Slot, Slots};
 use crate::cache::common::{Tag, prefetch};
 
 const GROUP: usize = 16;
-/// Passing nodes are counted in classes, so that few searches for an absent key must go on.
+/// Overflows are counted apart by fingerprint, so that most searches for an absent key stop early.
 const CLASSES: usize = 8;
 const CACHE_LINE: usize = 64;
-/// Lines of a group's nodes. Its first slots are the first to be filled.
+/// How many cache lines of a group's nodes to prefetch. Its first slots are filled first.
 const MAX_PREFETCHED: usize = 8;
 const FREE: u8 = 0;
 
-/// In percent of the slots: when to grow, when to shrink, and what either leaves.
+/// In percent of the slots: when to grow, when to shrink, and how full a new table is.
 const MAX_LOAD: usize = 85;
 const MIN_LOAD: usize = 30;
 const NEW_LOAD: usize = 68;
@@ -30,7 +30,7 @@ const NEW_LOAD: usize = 68;
 #[derive(Clone, Default)]
 struct Group {
     fingerprints: [u8; GROUP],
-    /// A count that reaches the maximum stays there.
+    /// By class, how many nodes overflowed past this group. A count at the maximum stays there.
     passed: [u8; CLASSES],
 }
 
@@ -67,7 +67,7 @@ fn class(tag: Tag) -> usize {
     usize::from(tag.fingerprint()) % CLASSES
 }
 
-/// Which of `count` groups a tag names. It rises with the tag.
+/// Which of `count` groups a tag picks. A higher tag never picks a lower group.
 #[inline]
 fn scale(tag: Tag, count: usize) -> usize {
     ((u64::from(tag.0) * count as u64) >> 32) as usize
@@ -93,7 +93,7 @@ impl Whereabouts {
         }
     }
 
-    /// A tag's group and that group's nodes, so that the node need not be fetched after the group.
+    /// Prefetches a tag's group and its nodes together, so that the two cache misses overlap.
     #[inline(always)]
     pub fn prefetch<K, V>(&self, tag: Tag) {
         let (group, size) =

@@ -11,7 +11,7 @@ pub(super) struct Timers {
     heap: Vec<(Moment, Slot)>,
     /// By slot, the index in `heap`; meaningful only for nodes marked as timed.
     positions: Vec<u32>,
-    /// By slot. Empty unless entries have an idle time, when `heap` has only the earlier of the two.
+    /// By slot, both deadline and idle end; `heap` has the earlier. Empty without an idle time.
     idle: Vec<Expiry>,
 }
 

@@ -2,7 +2,7 @@
 
 use crate::cache::common::Tag;
 
-/// A longer reach is covered by following only a sample of the keys.
+/// The most keys to remember. Beyond this, only a sample of the keys is followed.
 const MAX_FOLLOWED: u64 = 2048;
 
 #[derive(Default)]
@@ -15,7 +15,7 @@ pub(super) struct Ghosts {
 }
 
 impl Ghosts {
-    /// Notes that an entry left the region: for another, or, with its tag, out of the cache.
+    /// Notes that an entry left the region. `evicted` has its tag if it left the cache too.
     pub fn depart(&mut self, evicted: Option<Tag>) {
         self.departures = self.departures.wrapping_add(1);
         let departures = self.departures;
@@ -26,7 +26,7 @@ impl Ghosts {
         }
     }
 
-    /// If `tag` left within the last `reach` departures: how many keys it stands for. Else zero.
+    /// Zero unless `tag` left within the last `reach` departures. Then 1, scaled up for sampling.
     pub fn take(&mut self, tag: Tag, reach: u64) -> f64 {
         self.sampling_bits = reach.div_ceil(MAX_FOLLOWED).next_power_of_two().ilog2();
         let wanted = (4 * (reach >> self.sampling_bits)).next_power_of_two() as usize;

@@ -36,8 +36,8 @@ pub(crate) struct LoadedHints {
 }
 
 impl LoadedHints {
-    /// Returns the next entry's segment. Segments are left oldest first, so once one entry has left,
-    /// so have the older ones, even if the listing reached them before that.
+    /// Corrects the next entry's saved segment. Entries leave a segment oldest first. So if a newer
+    /// entry had left, this one has too, even if the listing copied it before it moved.
     #[inline]
     pub(super) fn add(&mut self, segment: Segment) -> Segment {
         self.has_admitted |= segment == Segment::Admitted;

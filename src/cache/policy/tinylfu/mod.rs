@@ -33,7 +33,7 @@ const PROTECTED_SHARE: f64 = 0.8;
 pub(crate) struct TinyLfu {
     /// By queue.
     segments: Padded<[Usage; Queue::COUNT]>,
-    /// Each stripe's sketch catches up with this when it is next used.
+    /// How often frequencies have been halved. Each stripe's sketch catches up when next used.
     halvings: AtomicU64,
     demoted_hits: Padded<AtomicU64>,
 }
@@ -160,7 +160,7 @@ impl TinyLfu {
         }
     }
 
-    /// It goes where its last use put it. If it has moved on since, [`Self::follow`] sees to that.
+    /// Puts an entry where its last use did. [`Self::follow`] then moves those that left since.
     pub(super) fn follow_entry<K, V>(
         &self,
         stripe: &mut Stripe<K, V, Sketch>,
@@ -231,7 +231,7 @@ impl TinyLfu {
         };
         let probation = [oldest(Segment::Admitted), oldest(Segment::Demoted)].into_iter().flatten();
         let weakest = probation.min_by_key(|&(_, frequency, stamp)| (frequency, stamp));
-        // Since hits fill it, the engine would lock every stripe to find that it is empty.
+        // Check the count first: the engine would lock every stripe to find this queue empty.
         let any_protected = self.amount(Segment::Protected).len > 0;
         let protected = || any_protected.then(|| oldest(Segment::Protected)).flatten();
         let (segment, frequency, _) = weakest.or_else(protected)?;
@@ -286,8 +286,8 @@ impl Shares {
         let by_weight = u128::from(used.weight) * u128::from(goal.max_capacity)
             > u128::from(used.len) * u128::from(goal.max_weight);
         let total = if by_weight { used.weight } else { used.len } as f64;
-        // A new entry always gets in. One heavier than the window would take its room from the main
-        // region without a duel.
+        // A new entry always gets in. If it outweighed the window, it would evict from the main
+        // region without a duel, so the window has a minimum weight.
         let floor =
             if by_weight { (2.0 * f64::from(tuning.heaviest)).min(total / 4.0) } else { 0.0 };
         let window = (tuning.window_share() * total).max(floor);
@@ -300,8 +300,8 @@ impl Shares {
     }
 }
 
-/// A victim that has been used again must be beaten by two. In a loop the candidate is always one
-/// use ahead, having had its turn, and letting it win would evict the very key that comes next.
+/// A victim that was used more than once must be beaten by two. In a loop over many keys, the
+/// candidate is always one use ahead, and its win would evict the very key that comes next.
 fn wins_duel(candidate: u8, victim: u8) -> bool {
     candidate > victim + u8::from(victim >= 2)
 }

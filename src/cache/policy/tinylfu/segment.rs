@@ -2,8 +2,8 @@
 
 use crate::cache::stripe::Queue;
 
-/// Probation is two segments, because each queue must stay sorted by stamp and they are fed from
-/// the old ends of two others.
+/// Probation is two segments, because each queue must stay sorted by stamp, and entries come to
+/// probation from both the window and the protected segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Segment {
     /// First, so that it is the default queue, where new entries start.

@@ -9,8 +9,8 @@ const MAX_COUNT: u8 = 15;
 /// Keys per block. A block has sixteen counters and 32 doorkeeper bits for each.
 const KEYS_PER_BLOCK: usize = 8;
 const MIN_BLOCKS: usize = 4;
-/// Small stripes differ a lot in size, and see many more keys than they hold. So up to this many
-/// blocks, each is for a quarter of the keys.
+/// Small stripes differ a lot in size, and see many more keys than they hold. So a sketch gets four
+/// times the usual room, up to this many blocks.
 const ROOMY_BLOCKS: usize = 16;
 
 fn blocks_for(entries: usize) -> usize {
@@ -80,7 +80,7 @@ impl Sketch {
         (0..4).map(counter).fold(MAX_COUNT, u8::min)
     }
 
-    /// Counts one use. The first only opens the doorkeeper, so keys seen once crowd no counter.
+    /// Counts one use. A key's first only sets doorkeeper bits, so one-off keys use no counters.
     pub(super) fn record(&mut self, tag: Tag, entries: usize) {
         self.grow_for(entries);
         let probe = self.probe(tag);
@@ -158,7 +158,7 @@ impl PolicyState for Sketch {
         }
     }
 
-    /// That bit is the lowest of a block's index, so each key's counters go with it.
+    /// `bit` is the lowest bit of a block's index, so each key's counters go to its own half.
     fn split_off(&mut self, bit: u32) -> Self {
         self.stripe_bits = bit.ilog2() + 1;
         let half = |first: usize| {

@@ -1,10 +1,10 @@
 //! When to halve the frequencies, and the hill climber that sizes the window.
 //!
-//! The climber measures the slope of the hit rate instead of probing for it. A miss on a key that
-//! the window has just lost would have been a hit with a larger window. A miss on a key that the
-//! main region has just lost, or a hit near its old end, speaks for a smaller one. Each such event
-//! moves the boundary a little. Comparing hit rates between periods needs ten times the capacity
-//! in requests for one step, and takes a change in the traffic for its own doing.
+//! The climber measures the slope of the hit rate directly. A miss on a key that the window has
+//! just lost would have been a hit with a larger window. A miss on a key that the main region has
+//! just lost, or a hit near its old end, favours a smaller window. Each such event moves the
+//! boundary a little. The usual method, comparing hit rates between periods, needs ten times the
+//! capacity in requests for one step, and mistakes changes in the traffic for its own effect.
 
 use super::ghosts::Ghosts;
 use crate::cache::common::{AccessCounter, Tag};
@@ -17,7 +17,7 @@ const ACCESSES_PER_HALVING: u64 = 10;
 const REACH: f64 = 0.125;
 /// How many entries the boundary moves for a slope of one hit per cache's worth of entries.
 const GAIN: f64 = 0.3;
-/// Such hits are spread over all of probation, and only its old end would be given up.
+/// Hits on demoted entries count for less, since a larger window would lose only the oldest.
 const DEMOTED_HIT_WEIGHT: f64 = 0.25;
 
 pub(crate) struct Tuning {
