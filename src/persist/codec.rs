@@ -14,8 +14,8 @@ use super::shape::NEEDS_MESSAGE_PACK;
 /// Part of the file format.
 const CONFIG: Configuration<LittleEndian, Varint, NoLimit> = bincode::config::standard();
 
-/// bincode allocates a string's stated length before reading it, within a limit that is fixed at
-/// compile time. One input byte counts as up to 16 against it.
+/// bincode allocates a string's stated length before reading it, up to a limit that is fixed at
+/// compile time. So small inputs get a small limit. One input byte counts as up to 16 against it.
 const USUAL_INPUT: usize = 1 << 20;
 const USUAL_LIMIT: usize = 16 * USUAL_INPUT;
 const LARGE_LIMIT: usize = u32::MAX as usize;

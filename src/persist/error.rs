@@ -33,10 +33,10 @@ pub enum SnapshotError {
     /// The file is intact, but its entries are not of these key and value types.
     #[error("cannot decode an entry; was it saved with other key or value types? {0}")]
     Decode(String),
-    /// The saved cache had a weigher and a weight limit, which would mean nothing without one.
+    /// The saved cache had a weigher and a weight limit, and the builder has no weigher.
     ///
-    /// With only `max_capacity` set, it loads with no weight limit. So does a file of format version 1
-    /// or 2 that has an entry limit, such as a server's.
+    /// To load it with no weight limit, set only `max_capacity`. A file of format version 1 or 2
+    /// that has an entry limit, such as a server's, loads that way by default.
     #[error(
         "the saved cache was limited by weight: load it with a weigher, or with only max_capacity"
     )]

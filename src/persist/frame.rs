@@ -69,8 +69,8 @@ impl FrameBuf {
         Ok(&self.0)
     }
 
-    /// Seals it for a payload that goes on with what `write_rest` writes. That is not kept, so it
-    /// must be written again after these bytes. Also returns its length.
+    /// Seals a frame whose payload continues with what `write_rest` writes. That rest is only
+    /// checksummed, so the caller must write it after the returned bytes. Also returns its length.
     pub fn seal_before<E: From<io::Error>>(
         &mut self,
         kind: Kind,
@@ -131,7 +131,7 @@ fn fill_head(head: &mut [u8], kind: Kind, offset: u64, payload: Checksum) -> io:
     Ok(())
 }
 
-/// Covering the offset makes a frame valid in one place only, which exposes moved or repeated ones.
+/// The checksum covers the offset, so a frame that was moved or repeated fails it.
 fn head_checksum(head: &[u8], offset: u64) -> u32 {
     let mut covered = [0; 20];
     covered[..12].copy_from_slice(&head[..12]);
@@ -181,7 +181,6 @@ pub struct FrameReader<R> {
 }
 
 impl<R: Read> FrameReader<R> {
-    /// Checks the preamble.
     pub fn open(source: R, format: &Format) -> Result<Self, SnapshotError> {
         let mut reader = Self { source, version: 0, offset: 0, bad_head: Vec::new() };
         let preamble = reader.read_up_to(PREAMBLE_LEN)?;
@@ -281,8 +280,8 @@ impl<R: Read> FrameReader<R> {
         }
     }
 
-    /// Beyond the size of the server's largest block, memory is taken only as the bytes arrive. A
-    /// buffer that grew to that size would leave as much again behind it.
+    /// Allocates at once up to the size of the server's largest block, since growing a buffer
+    /// leaves as much again in freed memory. Beyond that, memory is taken only as bytes arrive.
     fn read_up_to(&mut self, len: usize) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(len.min(80 << 20));
         self.offset += self.source.by_ref().take(len as u64).read_to_end(&mut bytes)? as u64;

@@ -98,7 +98,7 @@ where
     }
 }
 
-/// So that the next save destroys nothing: another version of the program may still want it.
+/// Renames an unusable file so that no save overwrites it. Another version may still read it.
 fn set_aside(file: &Path) -> io::Result<()> {
     let mut name = file.with_added_extension("unusable");
     for number in 2.. {

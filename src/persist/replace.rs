@@ -13,14 +13,14 @@ use super::error::io_context;
 
 const TEMPORARY_PREFIX: &str = ".warmcache-save-";
 const TEMPORARY_SUFFIX: &str = ".tmp";
-/// As Linux allows.
+/// The most symbolic links to follow, as on Linux.
 const MAX_LINKS: usize = 40;
 
 /// The replacements of one file that are under way in this process, numbered as they began.
 #[derive(Default)]
 struct Turns {
     begun: AtomicU64,
-    /// The one whose contents the file has.
+    /// The number of the replacement whose contents the file has now.
     placed: Mutex<u64>,
 }
 
@@ -49,7 +49,7 @@ pub(crate) fn replace_file<T, E: From<io::Error>>(
     let mut builder = tempfile::Builder::new();
     let builder = builder.prefix(TEMPORARY_PREFIX).suffix(TEMPORARY_SUFFIX);
     let mut temporary = builder.tempfile_in(directory).map_err(&failed)?;
-    // Tells `remove_abandoned` that it is in use. Where there are no locks, that removes nothing.
+    // The lock tells `remove_abandoned` that the file is in use. Without locks, it removes nothing.
     let _ = temporary.as_file().lock();
     let result = write(temporary.as_file_mut())?;
     temporary.as_file().sync_all().map_err(&failed)?;
@@ -59,7 +59,7 @@ pub(crate) fn replace_file<T, E: From<io::Error>>(
         *placed = turn;
     }
     drop(placed);
-    // Only Unix can open a directory, and needs to.
+    // Only Unix can sync a directory, and only Unix needs to.
     if cfg!(unix) {
         File::open(directory).and_then(|directory| directory.sync_all()).map_err(&failed)?;
     }
@@ -111,7 +111,7 @@ pub(super) fn remove_abandoned(directory: &Path) {
         let is_ours = name.to_str().is_some_and(|name| {
             name.starts_with(TEMPORARY_PREFIX) && name.ends_with(TEMPORARY_SUFFIX)
         });
-        // An empty one may be about to be locked.
+        // Skip an empty file: a save may have just created it, and not locked it yet.
         if is_ours
             && entry.metadata().is_ok_and(|found| found.is_file() && found.len() > 0)
             && File::open(entry.path()).is_ok_and(|file| file.try_lock().is_ok())

@@ -113,7 +113,7 @@ impl Saver {
 
     /// Returns once the last save is done.
     pub fn stop(&self, tell: Tell) -> Result<(), SnapshotError> {
-        // From within `on_error` it cannot wait for itself.
+        // Called from `on_error`: the saving thread cannot wait for itself.
         if self.thread_id == thread::current().id() {
             let _ = self.stop.send(Tell::OnError);
             return Ok(());

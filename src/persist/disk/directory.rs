@@ -21,10 +21,10 @@ use crate::persist::snapshot::{Header, Reader};
 const WRITE_PROBE: &str = ".warmcache-probe.tmp";
 
 pub(crate) struct Directory {
-    /// Replaced if the path comes to lead elsewhere.
+    /// Replaced if the directory at the path is deleted or replaced.
     disk: RwLock<Arc<dyn Disk>>,
     last_sequence: AtomicU64,
-    /// Held while a file gets or loses its name, so that a check never sees that half done.
+    /// Locked while a file is named or removed, so that a check never sees half of the change.
     inventory: Mutex<Inventory>,
     marker: Mutex<Marker>,
     /// The run before this one, if it did not stop cleanly.
@@ -49,7 +49,7 @@ fn prepare(disk: &dyn Disk) -> io::Result<()> {
         .map(drop)
         .or_else(|error| if is_full(&error) { Ok(()) } else { Err(error) })?;
     disk.remove(WRITE_PROBE)?;
-    // What a killed process left is about to be relied on.
+    // A killed process may have left file names unsynced, and this run will rely on them.
     disk.sync_names()
 }
 
@@ -82,13 +82,13 @@ impl Directory {
         self.disk().share_lock()
     }
 
-    /// Lets another server have it. Nothing in it can be changed through this afterwards.
+    /// Lets another server have the directory. This handle can change nothing afterwards.
     pub fn release(&self) {
         *self.marker.lock() = Marker::default();
         self.disk().release();
     }
 
-    /// Whether its path still leads to it.
+    /// Whether the path still leads to this directory.
     pub fn holds_path(&self) -> bool {
         self.disk().names_version().is_ok_and(|version| version.is_some())
     }
@@ -149,7 +149,7 @@ impl Directory {
         Draft::create(self.disk(), kind.name(sequence))
     }
 
-    /// Syncs the file, gives it its name, and syncs that. After an error it may exist all the same.
+    /// Syncs the file, renames it, and syncs the directory. After an error it may exist anyway.
     pub fn publish(&self, draft: Draft) -> io::Result<Arc<dyn DiskFile>> {
         let (disk, name) = (self.disk(), draft.name.clone());
         draft.sync()?;
@@ -187,7 +187,7 @@ impl Directory {
         self.disk().sync_names()
     }
 
-    /// Renames a damaged file out of the way, over no other, and returns its new name.
+    /// Renames a damaged file out of the way, overwriting nothing, and returns its new name.
     pub fn set_aside(&self, name: &str) -> io::Result<String> {
         let disk = self.disk();
         let mut aside = format!("{name}{DAMAGED}");
@@ -199,9 +199,9 @@ impl Directory {
     }
 }
 
-/// What other programs do to it.
+/// Noticing changes made by other programs.
 impl Directory {
-    /// After recovery: the history is this snapshot, if any, and the segments from there on.
+    /// Records the files that recovery used: this snapshot, if any, and the segments after it.
     pub fn rely_on(&self, snapshot: Option<&NumberedFile>) -> io::Result<()> {
         let (segments, mut inventory) = (self.files(FileKind::Segment)?, self.inventory.lock());
         inventory.close_below(segments.last().map_or(0, |last| last.sequence + 1), &*self.disk());
@@ -223,7 +223,7 @@ impl Directory {
         self.inventory.lock().base()
     }
 
-    /// Cheap enough for every append.
+    /// Whether another program has changed the files. Cheap enough for every append.
     pub fn check(&self) -> io::Result<Finding> {
         self.inventory.lock().check(&*self.disk())
     }

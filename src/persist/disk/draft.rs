@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::files::{Disk, DiskFile};
 use super::names::TEMPORARY;
 
-/// Dropping it unnamed removes it.
+/// Dropping a draft before it is renamed removes its file.
 pub(crate) struct Draft {
     pub name: String,
     file: Arc<dyn DiskFile>,

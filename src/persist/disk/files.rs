@@ -23,18 +23,18 @@ pub(crate) trait Disk: Send + Sync {
     fn sync_names(&self) -> io::Result<()>;
     /// `None` if the file system does not say.
     fn free_bytes(&self) -> Option<u64>;
-    /// Differs after a change to the names, unless that came within a moment of the one before.
-    /// `None` if the directory's path no longer leads to it.
+    /// Changes when a file is added, removed or renamed, though two changes in one clock tick may
+    /// look like one. `None` if the path no longer leads to this directory.
     fn names_version(&self) -> io::Result<Option<u64>>;
-    /// Whatever is at that path now, made and held as this was.
+    /// Opens and locks the directory that is at the path now, creating it if need be.
     fn open_again(&self) -> io::Result<Arc<dyn Disk>>;
     /// A descriptor through which another process holds the directory too.
     fn share_lock(&self) -> io::Result<OwnedFd>;
-    /// Stops holding it. All else fails from then on.
+    /// Gives up the directory. All other operations fail from then on.
     fn release(&self);
 }
 
-/// It has no position, so that one thread can sync it while another writes.
+/// An open file with no cursor, so that one thread can sync it while another writes.
 pub(crate) trait DiskFile: Send + Sync {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use super::files::{Disk, FileInfo};
 use super::names::{FileKind, NumberedFile, numbered};
 
-/// Longer than a tick of the clock that dates a directory's changes. Where that is coarser, a second
-/// change within one tick waits for the next [`Inventory::look_again`].
+/// Longer than a tick of the file system's clock, within which two changes get one version. With a
+/// coarser clock, the second change is noticed only after [`Inventory::look_again`].
 const SETTLING: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Debug)]
@@ -55,7 +55,7 @@ impl Inventory {
         self.files.extend(numbered(file));
     }
 
-    /// The segments below `sequence` are complete, as they are now.
+    /// Records the final lengths of the segments below `sequence`, which will not grow again.
     pub fn close_below(&mut self, sequence: u64, disk: &dyn Disk) {
         for ours in self.files.iter_mut().filter(|it| it.kind == FileKind::Segment) {
             if (self.first_open..sequence).contains(&ours.sequence)
@@ -73,7 +73,7 @@ impl Inventory {
     }
 
     pub fn look_again(&mut self) {
-        // Keeps when the version was first seen, or every check would list until it settled anew.
+        // Keep `first_seen`, or each check would list the directory for another `SETTLING`.
         if let Some(look) = &mut self.last_look {
             look.settled = false;
         }

@@ -210,7 +210,7 @@ impl DiskFile for File {
         self.set_len(len)
     }
 
-    /// Not by `stat`, after which Linux takes a precise time for each write.
+    /// Uses a seek, since after a `stat` Linux takes a precise timestamp for the next write.
     fn len(&self) -> io::Result<u64> {
         (&*self).seek(SeekFrom::End(0))
     }

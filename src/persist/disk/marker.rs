@@ -18,10 +18,10 @@ pub(crate) struct Run {
     /// Tells a copy of this server's directory from another's.
     pub id: u64,
     pub journalled: bool,
-    /// The journal reaches at least this segment, which exposes a missing last one.
+    /// The journal has at least this segment, so recovery can tell if the last one is missing.
     pub segment: u64,
-    /// The number and creation time of the snapshot that the journal goes on from, which tell it
-    /// from one that was put there by hand.
+    /// The number and creation time of the snapshot that the journal continues from. They tell that
+    /// snapshot from one that was put there by hand.
     pub snapshot: (u64, u64),
 }
 
@@ -66,7 +66,7 @@ impl Marker {
         self.file = None;
         let mut draft = Draft::create(disk.clone(), MARKER.into())?;
         let written = draft.write_all(&self.run.encode()?).and_then(|()| draft.sync());
-        // On a full disk, an empty marker says less than an old one but more than none.
+        // On a full disk, keep any old marker. With none, even an empty one shows an unclean stop.
         if written.is_ok() || disk.info(MARKER)?.is_none() {
             self.file = Some(draft.rename()?);
             disk.sync_names()?;
@@ -74,7 +74,8 @@ impl Marker {
         written
     }
 
-    /// Call this once the file is durable. It is not synced: a marker that lags is still true.
+    /// Call this once the file that `change` names is durable. The marker is not synced: if it
+    /// lags, it only names an older file.
     pub fn update(&mut self, change: impl FnOnce(&mut Run)) {
         change(&mut self.run);
         if let Some(file) = &self.file {

@@ -17,7 +17,7 @@ const FORMAT: Format = Format { magic: *b"WARMMOVE", version: 1, name: "record o
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Move {
     pub id: u64,
-    /// The same in all moves out of one directory, so that no other can answer for it.
+    /// Identifies the old server's directory, so that only a server on it can give the outcome.
     pub origin: u64,
     pub address: String,
     /// The PEM certificates to trust, if not the system's.
@@ -41,7 +41,7 @@ impl Directory {
         self.publish(draft).map(drop)
     }
 
-    /// Durably. After an error, it may have either name.
+    /// Renames the record durably. After an error, it may have either name.
     pub fn rename_move(&self, from: MoveFile, to: MoveFile) -> io::Result<()> {
         let disk = self.disk();
         if disk.info(to.name())?.is_none() {
@@ -50,12 +50,12 @@ impl Directory {
         disk.sync_names()
     }
 
-    /// It need not be durable yet: a start that finds it undone only asks again.
+    /// Does not sync: if a crash undoes the rename, the next start asks the old server again.
     pub fn complete_move_in(&self) -> io::Result<()> {
         self.disk().rename(MoveFile::MovingIn.name(), MoveFile::MovedIn.name())
     }
 
-    /// Removes the copy that came, and only then the record that keeps it from being served.
+    /// Removes the received copy first, since the record is what keeps it from being served.
     pub fn undo_move_in(&self) -> io::Result<()> {
         for kind in [FileKind::Segment, FileKind::Snapshot] {
             self.files(kind)?.iter().try_for_each(|it| self.remove_durably(&it.file.name))?;

@@ -12,13 +12,13 @@ pub(super) const MARKER: &str = "running";
 /// The record of a move, by what it says of this directory.
 #[derive(Clone, Copy)]
 pub(crate) enum MoveFile {
-    /// A move was begun, and was not committed to.
+    /// A move to another server was begun, and not committed.
     MovingOut,
     /// The cache has gone, and the files here are out of date.
     MovedTo,
     /// The files here may be served only if the other server has committed to the move.
     MovingIn,
-    /// It has.
+    /// The other server has committed to the move, so the files here may be served.
     MovedIn,
 }
 
@@ -36,7 +36,7 @@ impl MoveFile {
     }
 }
 
-/// Whether it could be ours, or be meant for us. Other files in the directory are never looked at.
+/// Whether a file may be the server's, or copied in for it. Other files are never looked at.
 pub(super) fn is_of_interest(name: &str) -> bool {
     name == MARKER
         || name.ends_with(TEMPORARY)

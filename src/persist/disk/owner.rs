@@ -1,5 +1,5 @@
-//! Whom the files in a data directory belong to. They are private, so a server that runs as the
-//! directory's owner cannot read one that root has kept for itself.
+//! Who owns the files in a data directory. They are private, so those that root creates are given
+//! to the directory's owner, or a server running as that user could not read them.
 
 use std::fs::{File, Metadata};
 use std::io;
@@ -17,12 +17,12 @@ pub(super) fn give_to_owner_of(directory: &Metadata, file: &File) {
     }
 }
 
-/// As [`replace_file`]. A file that is named as a server's snapshot is meant for that server.
+/// As [`replace_file`]. A file named like a server's snapshot goes to the directory's owner.
 pub(crate) fn replace_snapshot_file<T, E: From<io::Error>>(
     path: &Path,
     write: impl FnOnce(&mut File) -> Result<T, E>,
 ) -> Result<T, E> {
-    // The owner is that of the directory where the file lands, or a link could claim any file.
+    // Resolve links first, or a link could make root give away a file in any other directory.
     let path = &resolve(path).map_err(io_context("write", path))?;
     replace_file(path, |file| {
         let name = path.file_name().and_then(|name| name.to_str());

@@ -1,4 +1,4 @@
-//! When old snapshots and segments go. One that was copied in counts only once a save is above it.
+//! When old files are removed. A copied-in snapshot counts only after a save with a higher number.
 
 use std::io;
 
@@ -8,7 +8,7 @@ use crate::persist::snapshot::Reader;
 
 pub(crate) struct Space {
     pub free: u64,
-    /// What a save could have besides: older files, and what it has written already.
+    /// More bytes that a save could use: those of older files, and of drafts being written.
     pub reclaimable: u64,
 }
 

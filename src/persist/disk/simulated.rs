@@ -227,7 +227,7 @@ impl Disk for SimulatedDisk {
         Ok(())
     }
 
-    /// So that a failing operation is the only sign of a full disk.
+    /// Unknown, so that a failing operation is the only sign of a full disk.
     fn free_bytes(&self) -> Option<u64> {
         None
     }

@@ -46,7 +46,6 @@ impl Batch {
         self.len()
     }
 
-    /// The bytes that it takes in the file.
     pub fn len(&self) -> usize {
         self.bytes.len()
     }

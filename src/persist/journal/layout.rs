@@ -22,8 +22,8 @@ const HEADER_LEN: usize = HEAD_LEN + 17;
 pub const MARK_LEN: usize = HEAD_LEN + 16;
 pub const MARKS: usize = 2;
 
-/// A segment's header names the position that it continues from, which exposes a missing or
-/// shortened predecessor. `None` means that it starts from an empty cache.
+/// A segment's header names the position that it continues from, so recovery can tell if the
+/// previous file is missing or short. `None` means that it starts from an empty cache.
 ///
 /// This is all that comes before the blocks, with the marks left blank.
 pub fn encode_start(follows: Option<Position>) -> io::Result<Vec<u8>> {
@@ -63,8 +63,8 @@ impl SyncMark {
     }
 }
 
-/// An effect, with conditions and TTLs resolved, so that replaying it over a snapshot that already
-/// holds it does no harm. The order of the variants and fields is part of the format.
+/// What a write did, with conditions and TTLs resolved, so that replaying it over a snapshot that
+/// already has it does no harm. The order of the variants and fields is part of the format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Change<'a> {
     Put {
@@ -87,8 +87,8 @@ pub(crate) enum Change<'a> {
         max_capacity: u64,
         max_bytes: u64,
     },
-    /// As a put, but a key that is there keeps its place in the order. It has the value since, by
-    /// the time of a replay, the old deadline may have dropped the key.
+    /// As a put, but a present key keeps its place in the order. It carries the value, because a
+    /// replay may already have dropped the key at its old deadline.
     SetTtl {
         key: &'a str,
         #[serde(borrow, serialize_with = "as_bytes")]

@@ -13,7 +13,7 @@ pub(crate) struct SegmentReader<R> {
     frames: FrameReader<R>,
     /// What it continues from; `None` for an empty cache.
     pub follows: Option<Position>,
-    /// Version 1 has none.
+    /// The latest sync mark. Format version 1 has none.
     pub synced: Option<SyncMark>,
 }
 
@@ -61,7 +61,7 @@ impl<R: Read> SegmentReader<R> {
                 Err(damage @ SnapshotError::Damaged { .. }) => {
                     let was_synced = match self.synced {
                         Some(_) => synced_beyond.is_some(),
-                        // Without a mark, a later block is the only sign.
+                        // Without a sync mark, only a later intact block shows that this is damage.
                         None => self.frames.any_frame_follows()?,
                     };
                     return if was_synced {

@@ -11,7 +11,7 @@ use super::layout::{MARKS, Position, SyncMark, encode_start};
 use crate::cache::UnixNanos;
 use crate::persist::disk::{Directory, DiskFile, Draft, FileKind};
 
-/// A segment that is not part of the journal yet. All that is written to it joins at once.
+/// A segment that is not part of the journal yet. Publishing adds all its contents at once.
 pub(crate) struct DraftSegment {
     draft: Draft,
     pub(super) sequence: u64,
@@ -37,7 +37,7 @@ impl DraftSegment {
         self.draft.write_all(batch.seal(self.draft.len())?)
     }
 
-    /// Does the slow part of joining ahead of time, while writers are not waiting.
+    /// Syncs ahead of time, so that writers wait less when the segment is published.
     pub fn sync(&self) -> io::Result<()> {
         self.draft.sync()
     }
@@ -89,8 +89,8 @@ impl OpenSegment {
         done
     }
 
-    /// `len` must be the end of a block of the last append. After an error, nothing more is written
-    /// until a later try has succeeded.
+    /// Cuts the segment to `len`, which must be the end of a block of the last append. After an
+    /// error, nothing more is written until the cut has been retried with success.
     pub fn cut(&mut self, len: u64) -> io::Result<()> {
         self.torn |= len < self.end.len;
         self.end.len = len;
@@ -109,7 +109,7 @@ impl OpenSegment {
         SyncPoint { file: self.file.clone(), mark: self.end }
     }
 
-    /// Why it no longer holds all that was appended, if it does not.
+    /// Why the file no longer holds all that was appended. `None` if it is intact.
     pub fn loss(&self) -> io::Result<Option<&'static str>> {
         if self.end.len > self.file.doubtful_from.load(SeqCst) {
             return Ok(Some("could not be synced"));
@@ -139,7 +139,7 @@ const NO_FAILURE: u64 = u64::MAX;
 
 struct SegmentFile {
     file: Arc<dyn DiskFile>,
-    /// Held during a sync, since the OS tells only one of two overlapping ones of a failure.
+    /// Locked during a sync, since the OS reports a failure to only one of two overlapping syncs.
     syncs: Mutex<Syncs>,
     /// After a failed sync the OS may have dropped the pages from here on, so a retry proves nothing.
     doubtful_from: AtomicU64,
@@ -171,7 +171,7 @@ impl SegmentFile {
         synced.map(|()| syncs.synced = len)
     }
 
-    /// With a sync, or a loss of power could bring the blocks back among those written over them.
+    /// Syncs the cut, or a power loss could bring the removed blocks back among newer ones.
     fn cut(&self, len: u64) -> io::Result<()> {
         let mut syncs = self.syncs.lock();
         syncs.synced = syncs.synced.min(len);
@@ -179,7 +179,7 @@ impl SegmentFile {
         self.sync_locked(&mut syncs, len)
     }
 
-    /// The mark reaches the disk with the next sync. One that lags, or fails, is still true.
+    /// Records a synced length. It reaches the disk with the next sync; an older mark is safe too.
     fn mark(&self, mark: SyncMark) {
         let mut syncs = self.syncs.lock();
         if mark.len > syncs.marked

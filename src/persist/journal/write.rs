@@ -11,14 +11,14 @@ use crate::persist::disk::{Directory, FileKind};
 pub(crate) struct Journal {
     directory: Arc<Directory>,
     tail: Tail,
-    /// A segment that may have got its name although joining failed.
+    /// A segment whose publishing failed, but whose file may exist and must be removed.
     stray: Option<u64>,
 }
 
 enum Tail {
-    /// It takes every change and writes none. A restart would end here.
+    /// Changes are accepted and not written. Holds the position that a restart would recover to.
     Off(Option<Position>),
-    /// The first segment is still to be made, which a full disk may put off for long.
+    /// The first segment is not created yet. A full disk can delay that for a long time.
     Unstarted {
         follows: Option<Position>,
         first: Batch,
@@ -34,7 +34,7 @@ impl Journal {
         Self { directory, tail: Tail::Unstarted { follows, first }, stray: None }
     }
 
-    /// One that writes nothing, after files that end at `end`.
+    /// A journal that writes nothing. The existing files end at `end`.
     pub fn off(directory: Arc<Directory>, end: Option<Position>) -> Self {
         Self { directory, tail: Tail::Off(end), stray: None }
     }
@@ -74,8 +74,8 @@ impl Journal {
         }
     }
 
-    /// Removes the end of the last append, from a place where its batch was split. After an error,
-    /// nothing more is written until that has been done.
+    /// Removes the last `bytes` of the last append, back to a place where its batch was split.
+    /// After an error, nothing more is written until the removal has succeeded.
     pub fn take_back(&mut self, bytes: u64) -> io::Result<()> {
         match &mut self.tail {
             Tail::Open(open) => open.cut(open.len() - bytes),
@@ -83,7 +83,7 @@ impl Journal {
         }
     }
 
-    /// Nothing before it may be taken back afterwards.
+    /// The present end, to be synced. Nothing before it may be taken back afterwards.
     pub fn sync_point(&self) -> Option<SyncPoint> {
         self.open().map(OpenSegment::sync_point)
     }
@@ -99,14 +99,14 @@ impl Journal {
         Ok(sequence)
     }
 
-    /// Goes on in `next`. After an error, it goes on as it was.
+    /// Continues in `next`. After an error, the journal stays in its present segment.
     pub fn switch_to(&mut self, next: DraftSegment) -> io::Result<()> {
         self.remove_stray()?;
         match &mut self.tail {
             Tail::Open(open) if open.sequence > next.sequence => {
                 return Err(io::Error::other("the directory changed meanwhile; try again"));
             }
-            // Recovery takes whatever is missing from an earlier segment for damage.
+            // Sync first: recovery treats bytes missing from any segment but the last as damage.
             Tail::Open(open) => open.repair().and_then(|()| open.sync_point().sync())?,
             Tail::Off(_) => return Ok(()),
             Tail::Unstarted { .. } => {}
@@ -120,7 +120,7 @@ impl Journal {
         Ok(())
     }
 
-    /// Why a replay would no longer give the cache, if it would not.
+    /// Why a replay would no longer rebuild the cache. `None` if it would.
     pub fn loss(&self) -> io::Result<Option<String>> {
         Ok(match &self.tail {
             Tail::Off(_) | Tail::Unstarted { .. } => None,
@@ -142,8 +142,8 @@ impl Journal {
         matches!(self.tail, Tail::Abandoned(_))
     }
 
-    /// Returns the number for a snapshot. Whatever its copy misses goes in a new segment with that
-    /// number. An abandoned journal needs none: nothing changes, so the copy misses nothing.
+    /// Returns the number for a snapshot, and starts a segment with that number for the changes
+    /// made during the save. An abandoned journal refuses all changes, so it needs no segment.
     pub fn begin_snapshot(&mut self, first: Batch) -> io::Result<u64> {
         match self.tail {
             Tail::Off(_) | Tail::Abandoned(_) => self.directory.next_sequence(),

@@ -154,7 +154,7 @@ struct Contents<'s, V> {
     visitor: V,
     at: Cursor<'s>,
     form: &'s Form,
-    /// Those that a struct has now.
+    /// The fields that a struct has now, which may differ from the saved ones.
     fields: Names,
 }
 
@@ -203,13 +203,14 @@ impl<'de, V: Visitor<'de>> Visitor<'de> for Contents<'_, V> {
     }
 }
 
-/// bincode's size hints are exact. They are asked first, since an empty container has no parts.
+/// A container's elements. bincode's size hint is exact, and is checked before the shape, which
+/// records no parts for a container that was always empty.
 struct Parts<'s, A> {
     inner: A,
     at: Cursor<'s>,
     form: &'s Form,
     next: usize,
-    /// Zero if all elements are the same part.
+    /// Zero for a sequence or a map, whose elements all have one shape.
     step: usize,
 }
 
@@ -261,7 +262,7 @@ struct Enum<'s, T> {
     inner: T,
     at: Cursor<'s>,
     name: &'static str,
-    /// Those that it has now.
+    /// The variants that the enum has now.
     variants: Names,
 }
 

@@ -1,4 +1,4 @@
-//! A position in a [`Shape`]: whether it holds what a type asks for, and if not, the words for that.
+//! A position in a [`Shape`]: checks it against what a type asks for, and words any mismatch.
 
 use std::collections::VecDeque;
 use std::fmt::Display;
@@ -18,7 +18,7 @@ pub(super) struct Cursor<'s> {
 }
 
 impl<'s> Cursor<'s> {
-    /// `shape` must be whole.
+    /// `shape` must have passed [`Shape::is_whole`].
     pub fn root(shape: &'s Shape) -> Self {
         Self { shape, place: ROOT }
     }
@@ -56,8 +56,8 @@ impl<'s> Cursor<'s> {
         if form.parts.is_empty() { Ok(()) } else { self.part(form, 0)?.expect_scalar(Scalar::U8) }
     }
 
-    /// A type may be renamed, or read through a helper of another name. But if it was saved somewhere
-    /// else, two types have changed places.
+    /// A type may be renamed, or read through a helper of another name. But if `wanted` was saved
+    /// at another place in the shape, two types have been swapped, which is an error.
     #[inline]
     pub fn expect_not_moved<E: Error>(self, wanted: &str) -> Result<(), E> {
         let has_it = |place: &Place| place.type_names().any(|name| name == wanted);

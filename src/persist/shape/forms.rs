@@ -15,7 +15,7 @@ pub(crate) struct Shape {
     pub(super) places: Vec<Place>,
 }
 
-/// Most hold one thing. An enum has a form for each variant that was seen.
+/// One position in a type, such as a field. An enum has a form for each variant that was seen.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Place {
     /// A bit for each [`Scalar`].
@@ -56,7 +56,7 @@ pub(super) enum Kind {
         index: u32,
         name: Cow<'static, str>,
     },
-    /// Of a newtype or a tuple struct, whose contents are at the same place.
+    /// The name of a newtype or a tuple struct, whose contents are at the same place.
     Name(Cow<'static, str>),
 }
 

@@ -70,7 +70,7 @@ impl Notes {
         place
     }
 
-    /// A type within itself goes back to its first place, so the shape does not grow with its depth.
+    /// A recursive type reuses its outer place, so the shape does not grow with a value's depth.
     #[cold]
     fn add_part(
         &mut self,

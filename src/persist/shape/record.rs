@@ -1,6 +1,6 @@
 //! A serializer round another, which notes the shape of what passes through it.
 //!
-//! It takes one look at each value, since one behind a shared lock could change between two.
+//! It serializes each value only once, since a value behind a lock could change between two passes.
 
 use std::any::type_name;
 use std::cell::RefCell;

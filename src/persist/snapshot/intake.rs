@@ -4,9 +4,9 @@ use std::io;
 
 use crate::cache::Unallocated;
 
-/// Blocks with large values are not read ahead, since each is in memory twice until it is decoded.
+/// The most to read ahead. Kept small, since a block is in memory twice while it is decoded.
 const READ_AHEAD_BYTES: usize = 4 << 20;
-/// A larger block is mostly one value. Smaller entries behind it may fit even if it does not.
+/// A larger block is mostly one value, so later blocks may still fit if it does not.
 const LARGE_BLOCK: usize = 2 << 20;
 
 /// Is given a block's length before it is read, and tells how many bytes of memory would be left once
@@ -34,7 +34,7 @@ impl<'a> Intake<'a> {
     pub fn admits(&mut self, block_len: usize) -> io::Result<bool> {
         if let Some(room_check) = self.room_check.as_mut().filter(|_| !self.is_full) {
             let room = room_check(self.unallocated, block_len as u64)?;
-            // Tiny entries take over ten times their bytes on their way in.
+            // Tiny entries take over ten times their encoded size while they are being loaded.
             self.read_ahead = READ_AHEAD_BYTES.min(usize::try_from(room / 32).unwrap_or(0));
             self.is_skipping = room < 0;
             self.has_skipped |= self.is_skipping;

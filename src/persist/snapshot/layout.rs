@@ -12,7 +12,7 @@ use crate::persist::frame::{Fields, Format};
 /// The newest, which the library writes: it names its encoding, and has no rounds.
 pub const FORMAT: Format = Format { magic: *b"WARMSNAP", version: 3, name: "snapshot" };
 pub const WITH_ROUNDS: Format = Format { version: 2, ..FORMAT };
-/// The server needs no more than this for a plain save, which so stays readable by every release.
+/// What the server writes for a save without rounds, so that every release can read it.
 pub const PLAIN: Format = Format { version: 1, ..FORMAT };
 
 #[derive(Clone, Copy, Debug)]
@@ -162,7 +162,7 @@ impl<K: DeserializeOwned, V: DeserializeOwned> SnapshotEntry<K, V> {
     ) -> Result<Self, SnapshotError> {
         let flags = fields.u8()?;
         if flags & !(HAS_EXPIRY | HAS_HINT | HAS_IDLE_END) != 0 {
-            // The checksum held, so the entry before was most likely read as the wrong type.
+            // The checksum was right, so the previous entry was most likely read as the wrong type.
             return Err(SnapshotError::Decode("an entry does not end where expected".into()));
         }
         let mut time = |flag| (flags & flag != 0).then(|| fields.u64().map(UnixNanos)).transpose();
@@ -177,7 +177,7 @@ impl<K: DeserializeOwned, V: DeserializeOwned> SnapshotEntry<K, V> {
     }
 }
 
-/// Its entry follows.
+/// The byte that comes before an update's entry.
 pub(super) fn encode_update(update: Update) -> u8 {
     match update {
         Update::Used => 0,

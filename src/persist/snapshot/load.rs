@@ -14,7 +14,7 @@ use crate::persist::error::SnapshotError;
 
 impl<R: Read> Reader<R> {
     /// Builds a cache of the entries, with the snapshot's limits and policy wherever `builder` has
-    /// none. It is taken to be no earlier than `not_before`, or than the snapshot's own time.
+    /// none. For expiry, the time now counts as at least `not_before` and the snapshot's own time.
     pub fn into_cache<K, V, S>(
         mut self,
         builder: CacheBuilder<K, V, S>,
@@ -32,7 +32,7 @@ impl<R: Read> Reader<R> {
     }
 
     /// As [`Self::into_cache`], for a snapshot that is still being written. `now` pairs this clock
-    /// with the writer's, and `on_round` is called before each round, once all before it is taken in.
+    /// with the writer's. `on_round` is called before each round, once all earlier data is applied.
     /// Returns the header as the last round leaves it.
     pub fn follow<K, V, S>(
         mut self,
@@ -91,7 +91,7 @@ impl<R: Read> Reader<R> {
         let catch_up =
             load.finish().map_err(|_| SnapshotError::Decode("a key occurs twice".into()))?;
 
-        // An update cannot be left out, or an older value would stay. So older entries make way.
+        // Skipping an update would leave a stale value, so evict older entries to make room for it.
         let mut make_room = |block_len: usize| {
             let Some(room) = &mut room_check else { return Ok(()) };
             let left = room(Unallocated::default(), block_len as u64)?;
@@ -100,7 +100,7 @@ impl<R: Read> Reader<R> {
                 .set_weight_ceiling(cache.weight().saturating_add_signed(left + block_len as i64));
             if left < 0 {
                 catch_up.evict_excess();
-                // Asking is also what returns the freed memory.
+                // The check also returns the freed memory to the system.
                 room(Unallocated::default(), block_len as u64)?;
             }
             Ok(())
@@ -119,7 +119,7 @@ impl<R: Read> Reader<R> {
             self.header.update(&summary);
             is_over = is_last;
         }
-        // Callers are waiting for a copy that is followed, so its reaper does this later.
+        // Callers are waiting during a hand-over, so there the reaper drops expired entries later.
         if has_rounds && on_round.is_none() {
             catch_up.drop_expired();
         }
@@ -140,7 +140,7 @@ fn saved_limits(
     if is_weighed || !header.weighed {
         return Ok(header.limits);
     }
-    // Earlier releases loaded their files if there was an entry limit, and programs rely on that.
+    // A file of version 1 or 2 with an entry limit loads without a weigher: programs rely on that.
     let loaded_before =
         header.encoding.is_none() && header.limits.max_capacity != Limits::UNLIMITED;
     let relies_on_saved =
@@ -153,8 +153,8 @@ fn saved_limits(
     Ok(Limits { max_weight: Limits::UNLIMITED, ..header.limits })
 }
 
-/// The original has said what it evicted, and between rounds a copy can hold a little more than it
-/// did. So only a limit that is tighter than the original's applies.
+/// The rounds carry the original's evictions, and between rounds a copy can hold a little more than
+/// the original did. So the copy applies only those of its limits that are tighter.
 fn limits_while_following(own: LimitChange, original: Limits) -> Limits {
     let tighter = |own: Option<u64>, original| own.filter(|&own| own < original);
     Limits {

@@ -19,14 +19,14 @@ pub(super) enum PairEncoder {
     /// bincode with no shape, for the server, whose types never change.
     Bare,
     Shaped(RefCell<Notes>),
-    /// The notes only show what MessagePack would lose.
+    /// Here the notes serve only to catch values that MessagePack would lose.
     MessagePack(RefCell<Notes>),
 }
 
 #[derive(PartialEq)]
 pub(super) enum Encoded {
     Whole,
-    /// Nothing was added. Only a bare pair is ever left out.
+    /// Nothing was added, and the caller must write the pair itself. Only `Bare` gives this.
     TooLarge,
 }
 
@@ -116,7 +116,7 @@ impl PairEncoder {
     }
 }
 
-/// Its length goes first: the reader that lets a type borrow does not say where a value ended.
+/// Writes the length first, since rmp-serde's borrowing reader does not say where a value ended.
 fn encode_message_pack(pair: &impl Serialize, out: &mut Vec<u8>) -> Result<(), SnapshotError> {
     out.extend(0u32.to_le_bytes());
     let start = out.len();
@@ -137,7 +137,7 @@ fn take_message_pack<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Reads {
     KeyAndValue,
-    /// The key reads both and the value is `()`, as in the server.
+    /// The cache's key type reads both parts, and its value type is `()`, as in the server.
     Record,
 }
 
@@ -148,7 +148,7 @@ pub(super) enum PairDecoder {
 }
 
 impl PairDecoder {
-    /// Leaves only the entries in `block`.
+    /// Takes any shape off the end of `block`, which leaves only its entries.
     pub fn for_block(
         encoding: Option<Encoding>,
         reads: Reads,

@@ -14,7 +14,7 @@ use crate::cache::{Encoding, Unallocated};
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Frame, FrameReader, Kind};
 
-/// More would wait for the one thread that takes their entries in order.
+/// More decoders would only wait for the one thread that takes their entries in order.
 const MAX_DECODERS: usize = 4;
 const BLOCKS_PER_DECODER: usize = 2;
 
@@ -32,7 +32,7 @@ struct Decoder<T> {
 }
 
 impl<R: Read> Reader<R> {
-    /// Its entries are read as the server's records.
+    /// By default, entries are read as the server's records.
     pub fn open(source: R) -> Result<Self, SnapshotError> {
         let mut frames = FrameReader::open(source, &FORMAT)?;
         let header = Header::decode(frames.header()?.fields(), frames.version)?;
@@ -44,7 +44,7 @@ impl<R: Read> Reader<R> {
         Self { room_check, ..self }
     }
 
-    /// Reads them as the library's keys and values instead.
+    /// Reads entries as the library's keys and values instead.
     pub fn of_keys_and_values(self) -> Self {
         Self { reads: Reads::KeyAndValue, ..self }
     }
@@ -63,8 +63,8 @@ impl<R: Read> Reader<R> {
     }
 
     /// Passes each entry through `prepare` on some thread, and then to `consume` on this one, in
-    /// order. The file is known to be whole only once this has returned `Ok`, which it never does
-    /// for one with rounds.
+    /// order. The file is known to be intact only once this returns `Ok`. A snapshot that has
+    /// rounds always gives an error.
     pub fn entries<K: DeserializeOwned, V: DeserializeOwned, T: Send>(
         mut self,
         prepare: impl Fn(SnapshotEntry<K, V>) -> T + Sync,
@@ -74,7 +74,7 @@ impl<R: Read> Reader<R> {
         self.check_end()
     }
 
-    /// As [`Self::entries`], as far as any rounds.
+    /// As [`Self::entries`], but stops before any rounds.
     pub(super) fn first_entries<K: DeserializeOwned, V: DeserializeOwned, T: Send>(
         &mut self,
         prepare: impl Fn(SnapshotEntry<K, V>) -> T + Sync,
@@ -149,7 +149,7 @@ impl<R: Read> Reader<R> {
         self.check_end()
     }
 
-    /// Returns the footer after them, if that is what follows.
+    /// Gives `take` each block up to the next footer, and returns that footer if there is one.
     fn blocks(
         &mut self,
         mut expect: impl FnMut(usize) -> io::Result<()>,

@@ -1,7 +1,7 @@
 //! Writing a snapshot.
 //!
-//! On one thread: a second one that encodes ahead saves a fifth of the time, and takes the core
-//! that requests would have had.
+//! It uses one thread. A second that encodes ahead would save a fifth of the time, but take a core
+//! from requests.
 
 use std::io::{self, Write};
 
@@ -71,7 +71,7 @@ impl<W: Write> Writer<W> {
         Ok(writer)
     }
 
-    /// The entries that were used go from least to most recent.
+    /// Updates of the kind [`Update::Used`] must come in order, from least to most recent.
     pub fn round<K: Serialize, V: Serialize>(
         &mut self,
         updates: impl Iterator<Item = (Update, SnapshotEntry<K, V>)>,
@@ -112,7 +112,7 @@ impl<W: Write> Writer<W> {
         Ok(self.emit(Kind::Block)?)
     }
 
-    /// Writes a bare pair from where it is, so that a save needs no buffer of its size.
+    /// Ends the block with a large pair, written straight to the output to avoid a buffer its size.
     #[cold]
     fn end_block_with(&mut self, pair: &impl Serialize) -> Result<(), SnapshotError> {
         let (start, pair_len) =
