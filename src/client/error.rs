@@ -69,7 +69,7 @@ impl Failure {
             | Code::Cancelled
             | Code::DeadlineExceeded
             | Code::Internal => Self::Lost(describe(status)),
-            // tonic's own word for a reply that is too large, by when the write has happened.
+            // tonic's code for a reply that is too large. The write has happened by then.
             Code::OutOfRange => Self::Lost(describe(status)),
             _ if from_transport => Self::Lost(describe(status)),
             code => Self::Rejected(Error::Rejected {

@@ -21,7 +21,7 @@ use crate::rpc::proto::pipeline_response::Result as Reply;
 use crate::rpc::{MAX_TIMEOUT, duration_to_proto, proto};
 use crate::slot::slot;
 
-/// Gets that wait on the server at once. Each takes a stream, of which a proxy allows only so many.
+/// The most gets that may wait on the server at once. Each takes a stream, and proxies limit those.
 const MAX_WAITING_GETS: usize = 256;
 
 /// A connection to a server, or to the proxy before a sharded tier. Clones are cheap and share it.

@@ -27,8 +27,8 @@ pub struct GetOptions {
 }
 
 impl GetOptions {
-    /// On a hit, leave the entry at least `ttl` to live. A crash takes that back to the key's last
-    /// write or the last snapshot.
+    /// On a hit, leave the entry at least `ttl` to live. After a server crash, the key has the
+    /// expiry of its last write or of the last snapshot.
     pub fn extend_ttl(self, ttl: Duration) -> Self {
         Self { extend_ttl: Some(ttl), ..self }
     }
@@ -132,7 +132,7 @@ impl Client {
         }
     }
 
-    /// `None` if no stream can be spared for it, here or on the server.
+    /// `None` if the client or the server has no stream to spare for the wait.
     async fn wait_on_server(
         &self,
         request: &proto::GetRequest,

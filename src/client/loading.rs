@@ -14,7 +14,7 @@ use super::types::{Entry, PutOptions, Value};
 
 /// A loader that hangs must not keep its key out of the cache for good.
 const LONGEST_RENEWAL: Duration = Duration::from_secs(300);
-/// What a load waits for a server that has been down for longer than the client's time-out.
+/// The time-out for loads once the server has been down for longer than the client's time-out.
 const TIMEOUT_WHILE_DOWN: Duration = Duration::from_millis(50);
 
 /// The settings of [`Client::get_or_load`].
@@ -84,7 +84,7 @@ pub struct Fill {
 #[derive(Debug)]
 struct Lease {
     token: u64,
-    /// Tells the task that renews it that it has ended. Dropped unused, it has that task release it.
+    /// Sending on this stops the task that renews the lease. Dropping it also releases the lease.
     ended: oneshot::Sender<()>,
 }
 
@@ -184,7 +184,7 @@ impl Client {
         Ok(Lookup::Load(fill))
     }
 
-    /// An outage is ridden out for one time-out. After that, loads do not each wait for as long.
+    /// A client whose time-out shrinks as an outage lasts, so that loads do not each wait in full.
     fn impatient(&self, key: &str) -> Self {
         let left = self.timeout().saturating_sub(self.pipeline(self.slot_of(key)).down_for());
         self.with_timeout(left.max(TIMEOUT_WHILE_DOWN).min(self.timeout()))

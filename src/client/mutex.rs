@@ -1,5 +1,5 @@
-//! The client's lock. parking_lot's would share a table with the whole process, and a fork can copy
-//! that while it is locked. Python's servers fork after they have connected.
+//! The client's lock. parking_lot's locks share a process-wide table, which a fork can copy while
+//! it is locked. Python web servers fork after they have connected.
 
 use std::sync::{MutexGuard, PoisonError};
 

@@ -14,7 +14,7 @@ const MEMORY: Duration = Duration::from_secs(60);
 pub(super) struct Outage(Mutex<Option<(Instant, Instant)>>);
 
 impl Outage {
-    /// For an attempt that had led nowhere `since` then.
+    /// Records a failed attempt that began to wait at `since`.
     pub fn note_failure(&self, since: Instant) {
         let mut outage = self.0.lock();
         let began = outage.filter(|(_, latest)| latest.elapsed() < MEMORY).map(|(began, _)| began);
@@ -25,7 +25,7 @@ impl Outage {
         *self.0.lock() = None;
     }
 
-    /// As far as it has been seen.
+    /// From the outage's start to its latest failure.
     pub fn length(&self) -> Duration {
         let outage = self.0.lock().filter(|(_, latest)| latest.elapsed() < MEMORY);
         outage.map(|(began, latest)| latest - began).unwrap_or_default()

@@ -1,5 +1,5 @@
-//! The calls that do not go over Pipeline: batches, split by slot and size, and TTL changes, which
-//! a server of the first release takes only this way.
+//! The calls that do not go over Pipeline: batches, which are split by slot and size, and TTL
+//! changes, which a server of the first release does not accept on a pipeline.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,7 +22,6 @@ use super::mutex::Mutex;
 use super::types::{Entry, PutOptions, PutOutcome, Value};
 use crate::rpc::{MAX_BATCH_LEN, MAX_MESSAGE_LEN, duration_to_proto, proto};
 
-/// A method of CacheService.
 #[derive(Clone, Copy)]
 pub(super) struct Method {
     path: &'static str,
@@ -161,7 +160,7 @@ impl Client {
             Ok(replies)
         });
         let mut results: Vec<Result<Vec<_>, Error>> = join_all(slots).await;
-        // The error that a caller most needs to hear of comes first.
+        // Report `OutcomeUnknown` before other errors, since a write may have been applied.
         results.sort_by_key(|result| !matches!(result, Err(Error::OutcomeUnknown(_))));
         Ok(results.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
     }

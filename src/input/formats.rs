@@ -7,7 +7,7 @@ use lzma_rust2::XzReader;
 use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
-/// Reaches the mark of a tar file.
+/// Enough bytes to include the `ustar` mark of a tar file.
 const START_LEN: u64 = 263;
 
 pub type Source<'a> = Box<dyn Read + Send + 'a>;
@@ -52,7 +52,7 @@ fn sniff<'a>(mut source: impl Read + Send + 'a) -> io::Result<(Vec<u8>, Source<'
     Ok((start.clone(), Box::new(Cursor::new(start).chain(source))))
 }
 
-/// What it is, and what to do with it.
+/// For a format that cannot be read: its name, and advice for the user.
 fn other_format(start: &[u8], wanted: Wanted) -> Option<&'static str> {
     let has = |at: usize, mark: &[u8]| start.get(at..).is_some_and(|rest| rest.starts_with(mark));
     let is_rdb = (has(0, b"REDIS0") || has(0, b"VALKEY0")) && start.get(9) >= Some(&0xf0);
@@ -112,14 +112,14 @@ impl<R: Read> Read for Named<R> {
     }
 }
 
-/// ruzstd's own reader stops after one frame, and checks no checksum.
+/// A zstd reader. ruzstd's own stops after one frame, and checks no checksum.
 struct Zstd<R> {
     source: R,
     frame: Option<FrameDecoder>,
 }
 
 impl<R: BufRead> Zstd<R> {
-    /// `None` if it was one to skip.
+    /// `None` for a skippable frame.
     fn begin_frame(&mut self) -> io::Result<Option<FrameDecoder>> {
         let mut frame = FrameDecoder::new();
         match frame.init(&mut self.source) {

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 
-/// A pipe gives its bytes only once, but tokens and certificates are read again, as at a reload.
+/// Keeps what a pipe gave, since it can be read only once and a reload reads credentials again.
 fn open_credentials(path: &Path) -> io::Result<text::Lines<'static>> {
     const MAX_PIPED: u64 = 16 << 20;
     static PIPED: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());

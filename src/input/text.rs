@@ -46,10 +46,10 @@ impl<'a> Lines<'a> {
         Ok(self.next_with_space()?.map(|(number, line)| (number, line.trim_ascii())))
     }
 
-    /// As [`Self::next`], where a tab at either end may stand for an empty column.
+    /// As [`Self::next`], but untrimmed, since a tab at either end may mark an empty column.
     pub fn next_with_space(&mut self) -> io::Result<Option<(u64, &[u8])>> {
         while self.read_line()? {
-            // On any line, since files get joined.
+            // Any line can begin with a mark, since files get concatenated.
             while self.line.starts_with(BYTE_ORDER_MARK) {
                 self.line.drain(..BYTE_ORDER_MARK.len());
             }

@@ -52,7 +52,7 @@ pub fn value_size(text: &str) -> Result<u64, String> {
 }
 
 pub fn memory_limit(text: &str) -> Result<u64, String> {
-    // The upper bound leaves sums of such sizes no way to overflow.
+    // The cap keeps sums of such sizes from overflowing.
     let limit = Some(size(text)?.min(1 << 56)).filter(|&size| size >= 32_000_000);
     limit.ok_or("it must be at least 32MB, and a plain number is bytes".into())
 }
@@ -107,7 +107,7 @@ pub fn address(text: &str) -> Result<Address, String> {
         format!("expected a host and port, such as 127.0.0.1:50051, or unix:PATH ({error})")
     };
     let addresses = text.trim().to_socket_addrs().map_err(expected)?;
-    // For `localhost`, since clients default to 127.0.0.1.
+    // Prefer IPv4: `localhost` may also give ::1, and clients default to 127.0.0.1.
     let address = addresses.min_by_key(SocketAddr::is_ipv6);
     address.map(Address::Tcp).ok_or("that name has no address".into())
 }

@@ -24,7 +24,7 @@ const VERSION_1: &str = "the certificate is of X.509 version 1; sign it again wi
 const NOT_FOR_CLIENTS: &str = "the client certificate is not one for clients; sign it again with \
      extendedKeyUsage=serverAuth,clientAuth";
 
-/// By what rustls's message holds, since h2 keeps no more of an error than its text.
+/// Text in a rustls message, and its explanation. It goes by text, since h2 keeps only that.
 const CAUSES: [(&str, &str); 16] = [
     (
         "CaUsedAsEndEntity",
@@ -66,7 +66,7 @@ pub(crate) fn explain(error: impl ToString) -> String {
 }
 
 pub(crate) fn provider() -> Arc<CryptoProvider> {
-    // Deprecated for its lack of post-quantum key exchange. It builds with a C compiler alone.
+    // ring is deprecated for lacking post-quantum key exchange, but needs only a C compiler.
     #[allow(deprecated)]
     Arc::new(crypto::ring::default_provider())
 }
@@ -90,16 +90,16 @@ pub(crate) fn parse_identity(certificates: &[u8], key: &[u8]) -> Result<Certifie
 pub(crate) struct Trusted(pub Certificates);
 
 impl Trusted {
-    /// A bundle may hold some that cannot be used.
+    /// Skips any certificate in the bundle that cannot be used.
     pub fn roots(&self) -> Arc<RootCertStore> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(self.0.iter().cloned());
         roots.into()
     }
 
-    /// Whether `error` is only that the peer showed a trusted CA's own certificate, as one made by
-    /// `openssl req -x509` is. That is safe: whoever has its key could sign any other, unless its
-    /// names are constrained. The dates are checked before this error is given.
+    /// Whether `error` is only that the peer showed a trusted CA's own certificate, such as one
+    /// from `openssl req -x509`. Accepting it is safe, since its key could sign any certificate
+    /// anyway, unless the CA has name constraints. Dates are checked before this error is given.
     pub fn excuses(&self, error: &Error, shown: &CertificateDer) -> bool {
         let Error::InvalidCertificate(CertificateError::Other(cause)) = error else { return false };
         let itself = Self(self.0.iter().filter(|&ca| ca == shown).cloned().collect()).roots();
@@ -133,7 +133,7 @@ impl ServerCertVerifier for ServerVerifier {
             verified => return verified,
         }
         match verify_server_name(&ParsedCertificate::try_from(shown)?, name) {
-            // It names no host, and so stands for whichever has its key.
+            // A trusted certificate that names no host is accepted for any host.
             Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext {
                 presented,
                 ..

@@ -46,7 +46,7 @@ impl Target {
             Some(("http", _)) => return Err(format!("{address} is plain text, but TLS is set up")),
             Some((other, _)) => return Err(format!("{address}: use http or https, not {other}")),
         };
-        // Or a forgotten part would be guessed: port 80, or "50051" as the IP address 0.0.195.131.
+        // Refuse a missing part, or it would be guessed: port 80, or "50051" as host 0.0.195.131.
         let parsed = authority.trim_end_matches('/').parse::<http::uri::Authority>().ok();
         let is_whole = parsed.is_some_and(|parsed| {
             let has_host = !parsed.host().bytes().all(|byte| byte.is_ascii_digit());
@@ -67,12 +67,12 @@ impl Target {
             .map_err(invalid)?
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
-            // hyper takes a connection for idle once no new call can be made on it, even while a
-            // watch is open.
+            // hyper treats a connection as idle once no new call can be made on it, even while a
+            // watch is open. Such a connection still needs pings.
             .keep_alive_while_idle(true)
             .max_frame_size(1 << 20)
-            // The largest there is, so that unread watches cannot hold up the others. It is also
-            // what h2 goes by when it limits the small frames that are unread.
+            // The largest window, so that unread watches cannot hold up other streams. h2 also
+            // derives its limit on small unread frames from this size.
             .initial_connection_window_size(i32::MAX as u32);
         if tls {
             endpoint = with_tls(endpoint, &credentials)
@@ -166,7 +166,7 @@ impl Connection {
     }
 }
 
-/// As a server without TLS cuts off a handshake.
+/// Whether the peer closed the connection, as a server without TLS does at a TLS handshake.
 fn was_cut_off(error: &(dyn std::error::Error + 'static)) -> bool {
     use std::io::ErrorKind::{ConnectionReset, UnexpectedEof};
     let mut causes = std::iter::successors(Some(error), |cause| cause.source());
@@ -182,7 +182,7 @@ fn root_cause(mut error: &dyn std::error::Error) -> String {
     while let Some(source) = error.source() {
         error = source;
     }
-    // h2's words for these say nothing of their causes here.
+    // h2's messages for these errors do not tell the user the cause.
     match error.to_string() {
         words if words.contains("excessive load") => {
             "the server ended it, since its replies went unread; see --stall-timeout".into()
@@ -194,8 +194,8 @@ fn root_cause(mut error: &dyn std::error::Error) -> String {
     }
 }
 
-/// Whether the transport shows that no server took the call up: there was no connection, or one that
-/// was going away gave the call back.
+/// Whether the error proves that no server ran the call: there was no connection, or a closing
+/// connection refused the call.
 pub(crate) fn was_not_taken(status: &Status) -> bool {
     let is_refusal = |error: &h2::Error| {
         error.is_remote()

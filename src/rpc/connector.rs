@@ -51,8 +51,8 @@ impl Service<http::Uri> for Connector {
     }
 }
 
-/// Leaves it to a read to report that the server has gone. h2 gives up at a failed write, though the
-/// server's last frames may be waiting to be read, and they say which requests it did not run.
+/// Ignores writes to a closed socket, so that a read reports the close. h2 gives up at a failed
+/// write, but the server's last frames may still be unread, and say which requests it did not run.
 pub(super) struct Socket(Box<dyn Transport>);
 
 fn drop_if_closed(written: io::Result<usize>, len: impl FnOnce() -> usize) -> io::Result<usize> {

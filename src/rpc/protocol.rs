@@ -15,7 +15,7 @@ pub(crate) const UNAPPLIED_HEADER: &str = "warmcache-unapplied";
 /// On Contains, GetStats and health check replies: tells one running server from another.
 #[cfg(feature = "server")]
 pub(crate) const NODE_HEADER: &str = "warmcache-node";
-/// On a Pipeline's response: it takes batches.
+/// On a Pipeline's response: this server accepts the `batch` field.
 #[cfg(feature = "server")]
 pub(crate) const BATCH_HEADER: &str = "warmcache-batch";
 /// On a Pipeline's request: end with OK in place of an "unapplied" UNAVAILABLE. After any other status

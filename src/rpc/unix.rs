@@ -10,7 +10,7 @@ use tokio::net::UnixStream as Socket;
 
 /// The path in `unix:PATH` or `unix:///PATH`, as gRPC writes them. `None` for any other address.
 pub(crate) fn unix_path(address: &str) -> Result<Option<PathBuf>, String> {
-    // `unix:50051` has always been a port on a host of that name.
+    // `unix:50051` means port 50051 on a host named "unix".
     let path = address.strip_prefix("unix:").filter(|rest| rest.parse::<u16>().is_err());
     match path.map(|path| path.strip_prefix("//").unwrap_or(path)) {
         Some("") => Err("expected a path after unix:, such as unix:/run/warmcache.sock".into()),

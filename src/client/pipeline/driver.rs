@@ -67,7 +67,7 @@ impl Driver {
                 }
             }
             failures = if answered_any { 1 } else { failures + 1 };
-            // A server that ends a working stream in good order has most likely been replaced.
+            // A working stream that ends cleanly most likely means a restart, so retry at once.
             if !(answered_any && matches!(failure, Failure::Unapplied(_))) {
                 sleep(backoff::pause(failures)).await;
             }
@@ -86,7 +86,7 @@ impl Driver {
         state.stream
     }
 
-    /// Callers with later deadlines go on waiting for their replies, on a task of the stream's own.
+    /// Moves a silent stream to its own task, so that calls already sent can still get replies.
     fn leave_behind(
         &self,
         number: u64,

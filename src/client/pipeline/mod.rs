@@ -22,10 +22,10 @@ use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
 
 /// A stream that gives no reply for this long, while calls time out, is replaced. Behind a proxy,
-/// the connection can be well while the stream leads nowhere.
+/// the connection can be healthy while the stream's node is gone.
 const LONGEST_SILENCE: Duration = Duration::from_secs(1);
 
-/// How long a lease that nobody wants any more is waited for, so as to release it.
+/// How long to wait for the reply to an abandoned get, in order to release any lease in it.
 const LATE_LEASE_WAIT: Duration = Duration::from_secs(10);
 
 pub(super) struct Pipeline {
@@ -35,7 +35,7 @@ pub(super) struct Pipeline {
 
 struct Ticket {
     number: u64,
-    /// As it stood when the operation was queued.
+    /// [`State::progress`] when the operation was queued.
     progress: u64,
 }
 
@@ -143,7 +143,7 @@ impl Awaited<'_> {
         Failure::Lost(NO_REPLY.into())
     }
 
-    /// Or the key's other callers would wait until it ended.
+    /// Releases any lease granted to an abandoned get, or others would wait for it to expire.
     fn release_late_lease(&mut self) {
         let (Some(answer), Operation::Get(get)) = (self.answer.take(), self.operation) else {
             return;

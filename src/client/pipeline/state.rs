@@ -20,9 +20,9 @@ pub(super) type Sent = VecDeque<oneshot::Sender<Answer>>;
 pub(super) struct State {
     /// Not yet given to any stream, so safe to send on the next.
     pub queued: VecDeque<Queued>,
-    /// On the present stream.
+    /// The operations that await replies on the present stream.
     pub sent: Sent,
-    /// By their stream's number: those on a replaced stream, which may yet be answered.
+    /// The operations that await replies on replaced streams, by stream number.
     pub left_behind: HashMap<u64, Sent>,
     /// Counts the signs of life: replies, and new streams.
     pub progress: u64,
@@ -33,7 +33,7 @@ pub(super) struct State {
     /// Numbers the operations. Those from `next_ticket - queued.len()` on are still queued.
     pub next_ticket: u64,
     pub is_open: bool,
-    /// Counts the streams. One's outbound half may outlive it, and must then take nothing.
+    /// The present stream's number. An older stream's sending half must take no more operations.
     pub stream: u64,
     pub outbound: Option<Waker>,
     pub has_driver: bool,

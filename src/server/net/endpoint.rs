@@ -25,14 +25,14 @@ use crate::rpc::transport::Transport;
 use crate::server::auth::{AccessControl, tls};
 use crate::server::process::{LoadLimits, Workers};
 
-/// Past the limit, this many connections at a time are kept for a moment: to be told why, or to
-/// ask for the server's health.
+/// Past the connection limit, this many *spare* connections are still accepted for a moment, so
+/// that their calls get a clear error and health checks work.
 pub(crate) const SPARE_CONNECTIONS: usize = 64;
 /// A spare connection is asked to leave after this long, and closed after twice as long.
 const SPARE_TIME: Duration = Duration::from_secs(2);
-/// It is closed for a newer one only after this long, in which a probe gets its answer.
+/// A spare connection lasts at least this long before a newer one displaces it, so probes finish.
 const SHORTEST_SPARE_TIME: Duration = Duration::from_millis(50);
-/// A client that is told to go away as it connects may fail the call that it connected for.
+/// After a take-over, a connection is asked to leave only at this age, or its first call may fail.
 pub(crate) const SHORTEST_LIFE: Duration = Duration::from_millis(200);
 
 /// What answers the requests that arrive.
@@ -88,7 +88,7 @@ impl<H: Handler> Endpoint<H> {
         })
     }
 
-    /// For a drain in which calls still succeed, so that a new connection gets to make its first.
+    /// After a take-over calls still succeed, so the drain lets each new connection make its first.
     pub fn expect_late_calls(&self) {
         self.expects_late_calls.store(true, Relaxed);
     }
@@ -105,8 +105,8 @@ impl<H: Handler> Endpoint<H> {
         self.connections.len()
     }
 
-    /// Serves the calls that the old process forwards. It cannot connect again, so it is never asked
-    /// to go away, and it has seen to TLS itself.
+    /// Serves the calls that the old process forwards after a take-over. That process cannot
+    /// reconnect, so it is never asked to leave. There is no TLS, as it has handled that already.
     pub fn serve_predecessor(self: &Arc<Self>, socket: UnixStream, workers: &Workers) {
         let this = self.clone();
         let serve = async move {

@@ -19,7 +19,7 @@ use crate::rpc::transport::Transport;
 const BACKLOG: u32 = 4096;
 /// When descriptors run out, the listener stays ready and retrying at once would spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-/// The kernel would otherwise queue megabytes, and a slow reader would show no progress for long.
+/// Caps the kernel's send queue. With megabytes queued, a slow reader would long seem stalled.
 #[cfg(target_os = "linux")]
 const UNSENT_BYTES: u32 = 256 << 10;
 
@@ -70,7 +70,7 @@ impl Listener {
             let socket = Socket::Tcp(TcpListener::from_std(socket.into())?);
             return Ok(Self::new(socket, Address::Tcp(address)));
         }
-        // A relative path was so to the process that bound it, whose directory may be another.
+        // A relative path depends on the old process's working directory, so compare file names.
         let bound = bound.as_pathname().unwrap_or(Path::new(""));
         let is_same = |path: &Path| match bound.is_absolute() {
             true => file_id(path).is_ok_and(|id| Some(id) == file_id(bound).ok()),
@@ -110,14 +110,14 @@ impl Listener {
         fs::set_permissions(&file.path, Permissions::from_mode(mode))
     }
 
-    /// Another process goes on with it.
+    /// Leaves the socket's file in place at exit, since another process now serves on it.
     pub fn leave_file(&self) {
         if let Socket::Unix { file, .. } = &self.socket {
             file.is_ours.store(false, Relaxed);
         }
     }
 
-    /// Outlasts any error.
+    /// Retries after any error.
     pub async fn accept(&self) -> Accepted {
         loop {
             let accepted = match &self.socket {
@@ -141,7 +141,6 @@ impl Listener {
 }
 
 impl Accepted {
-    /// For the log.
     pub fn peer(&self) -> String {
         match self {
             Self::Tcp(socket) => socket.peer_addr().map_or("unknown".into(), |it| it.to_string()),
@@ -169,7 +168,7 @@ fn bind_unix(path: &Path, mode: u32) -> io::Result<Socket> {
     let socket = UnixSocket::new_stream()?;
     socket.bind(path)?;
     let file = SocketFile { path: path.into(), id: Some(file_id(path)?), is_ours: true.into() };
-    // Nobody can connect before `listen`, so the file's first mode lets nobody in.
+    // Nobody can connect before `listen`, so it is safe to set the mode after `bind`.
     fs::set_permissions(path, Permissions::from_mode(mode))?;
     Ok(Socket::Unix { file, listener: socket.listen(BACKLOG)? })
 }

@@ -8,7 +8,6 @@ use tracing::{debug, warn};
 const INTERVAL: Duration = Duration::from_secs(10);
 const LINES_PER_INTERVAL: u32 = 5;
 
-/// One kind of warning.
 pub(super) struct Warning {
     message: &'static str,
     state: Mutex<State>,

@@ -54,7 +54,7 @@ fn count(message: &[u8], field: u32) -> usize {
     field_numbers(message).filter(|&number| number == field).count()
 }
 
-/// Up to any damage, at which decoding stops too. A field that is cut short still counts.
+/// The numbers of a message's fields, up to and including the first one that is cut short.
 #[inline]
 fn field_numbers(mut message: &[u8]) -> impl Iterator<Item = u32> {
     std::iter::from_fn(move || {

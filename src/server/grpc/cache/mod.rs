@@ -51,8 +51,8 @@ pub(super) async fn call(
         "Pipeline" => RequestKind::Pipeline,
         _ => RequestKind::Other,
     };
-    // Once more when the request is whole or the stream is subscribed to interruptions, so that a
-    // token revoked in between opens nothing.
+    // The token is checked again once the request is whole, or the stream is listening for
+    // interruptions. Otherwise a token revoked since the first check would still get in.
     let authorize = || node.access.authorize(AccessLevel::Cache, headers);
     if method == "Pipeline" {
         let interruption = node.stream_interruption(successor.is_some());

@@ -22,11 +22,11 @@ use crate::server::net::Share;
 use crate::server::role::{Interruption, Node};
 use crate::store::{Op, Outcome, Record};
 
-/// One group, after which the thread's other streams get a turn.
+/// The most operations in one group. After a group, the thread's other streams get a turn.
 const GROUP_OPS: usize = 512;
-/// Of requests; and of the replies to one step of a group, since a few keys can stand for gigabytes.
+/// Caps a group's requests, and also each step's replies, since a few keys can stand for gigabytes.
 const GROUP_BYTES: usize = 1 << 20;
-/// For making room at once. The length is that of a get with a short key.
+/// For reserving capacity up front. The length is that of a get with a short key.
 const USUAL_GROUP_OPS: usize = 64;
 const USUAL_REQUEST_LEN: usize = 24;
 /// Enough for the replies to small values.
@@ -68,7 +68,7 @@ pub(super) async fn serve(
     loop {
         let (ops, pending, share) = (Vec::new(), VecDeque::new(), call.stream.account().count(0));
         let mut group = Group { ops, pending, bytes: 0, share };
-        // It is sent once all before it is answered.
+        // `end` is the stream's final status, sent once all earlier requests are answered.
         let end = tokio::select! {
             biased;
             status = &mut interruption => return Err(status),
@@ -90,7 +90,7 @@ pub(super) async fn serve(
 
 impl Backlog {
     fn new(call: &Call<'_>, message: Message) -> Result<Self, Status> {
-        // The spare of a small one does not keep the connection's buffer.
+        // `spare` copies a small message, so that it does not keep the connection's buffer alive.
         let (bytes, share) = (message.spare().bytes, message.share);
         let requests = split_pipeline_batch(&bytes)?;
         let mut share = share.unwrap_or_else(|| call.stream.account().count(0));
@@ -140,7 +140,7 @@ impl Group {
         end
     }
 
-    /// Returns a batch, which is taken a request at a time.
+    /// Adds one request. A batch is returned instead, to be taken a request at a time.
     #[inline]
     fn add(&mut self, call: &Call<'_>, validator: Validator, message: Message) -> Option<Backlog> {
         if has_pipeline_batch(&message.bytes) {
@@ -155,7 +155,7 @@ impl Group {
         None
     }
 
-    /// Stops at a batch.
+    /// Adds the small requests that have already arrived, up to the first batch.
     fn add_ready(&mut self, call: &mut Call<'_>, validator: Validator) {
         let likely = (call.stream.input.len() / USUAL_REQUEST_LEN).min(USUAL_GROUP_OPS);
         self.ops.reserve(likely);

@@ -97,7 +97,7 @@ async fn answer_other(
                 decode_batch(node, call, "keys", &mut message).await?;
             let ops = batch("keys", request.keys, |key| validator.read(key, false))?;
             let outcomes = run_all(node, call, ops).await?;
-            // Before any is checked for text: a few keys can stand for gigabytes.
+            // Check the size before scanning values as text: a few keys can stand for gigabytes.
             let entries = outcomes.iter().filter_map(|outcome| outcome.found.as_ref());
             let values_len = entries.map(|entry| entry.record.as_ref().len()).sum();
             check_len("reply", values_len, MAX_MESSAGE_LEN)?;
@@ -170,7 +170,7 @@ async fn batch_put(
     Ok(proto::BatchPutResponse { results })
 }
 
-/// The most that the previous values come to, as things stand before the puts are applied.
+/// An upper bound on the size of the previous values, judged before the puts are applied.
 fn previous_len(dataset: &Dataset, ops: &[Op], formats: &[ReplyFormat]) -> usize {
     let mut largest = std::collections::HashMap::new();
     let mut total = 0;

@@ -11,8 +11,8 @@ use crate::server::grpc::wire::{Call, Message};
 use crate::server::role::Node;
 use crate::store::{LeaseAnswer, Op, Outcome};
 
-/// Repeats `op` whenever the lease in its way ends, until it hits, gets a lease, or `wait` is over.
-/// After an error, `spare` asks only for the rest of the wait.
+/// Repeats `op` whenever another caller's lease ends, until it hits, gets a lease, or `wait` is
+/// over. After an error, `spare`, the copy kept for forwarding, asks only for the time left.
 pub(super) async fn get(
     node: &Node,
     call: &mut Call<'_>,
@@ -21,7 +21,7 @@ pub(super) async fn get(
     spare: &mut Message,
 ) -> Result<Outcome, Status> {
     let until = Instant::now() + wait.min(MAX_TIMEOUT);
-    // The key is kept here and in `spare`.
+    // Count the key's two copies, in `op` and in `spare`, as bytes in flight.
     let _share = call.stream.account().count(op.key().len() + spare.bytes.len());
     let outcome = repeat(node, call, op, until).await;
     if outcome.is_err() {

@@ -15,7 +15,6 @@ const VALUE: u8 = 2 << 3 | WireType::LengthDelimited as u8;
 /// PutRequest's fields up to this one are its key and its payloads.
 const LAST_PAYLOAD: u32 = 4;
 
-/// What a method's requests are.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum RequestKind {
     Put,
@@ -87,7 +86,7 @@ impl Assembly {
         Some(Put { record, key_start, key_end, value_at })
     }
 
-    /// After the last piece. With a record, the message has an empty value in place of that one's.
+    /// Call after the last piece. If a record is returned, it has the value, and the message none.
     pub fn finish(self) -> (Bytes, Option<Record>) {
         let Some(Put { record, key_start, key_end, value_at }) = self.put else {
             return (self.whole.unwrap_or_else(|| self.bytes.into()), None);
@@ -122,7 +121,7 @@ fn field_len(first_byte: u8, bytes: &mut &[u8]) -> Option<usize> {
     decode_varint(bytes).ok()?.try_into().ok()
 }
 
-/// A field that comes again replaces the first.
+/// Whether `fields` has no key or payload. In protobuf, a later one would replace the first.
 fn leaves_key_and_value(mut fields: &[u8]) -> bool {
     while let Ok((number, wire_type)) = decode_key(&mut fields) {
         let skipped = skip_field(wire_type, number, &mut fields, DecodeContext::default());

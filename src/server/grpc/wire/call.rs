@@ -23,7 +23,7 @@ use crate::store::Record;
 const UNREAD_BYTES: usize = 128 << 10;
 /// The thread's other streams get a turn after each step.
 const INFLATE_STEP: usize = 256 << 10;
-/// A message has its room from the start, so it makes progress only by this fraction at a time.
+/// A message counts as making progress only for each 1/64 of it, so a trickle cannot hold memory.
 const PROGRESS_STEPS: usize = 64;
 
 pub(crate) const CUT_SHORT: &str = "the request ended in the middle of a message";
@@ -37,7 +37,7 @@ pub(crate) struct Call<'a> {
     deframer: Deframer,
     encoding: Encoding,
     arriving: Option<Box<Arriving>>,
-    /// A stream that has waited for room in vain does not wait again until it has got some.
+    /// False after a wait for memory has failed. The stream waits again only once it has got some.
     may_wait: bool,
 }
 
@@ -50,7 +50,7 @@ struct Arriving {
 }
 
 impl Arriving {
-    /// Tells whether that makes a step of progress.
+    /// Adds a piece, and returns whether enough has now arrived to count as progress.
     fn push(&mut self, piece: Bytes) -> bool {
         self.since_progress += piece.len();
         self.assembly.push(piece);
@@ -66,7 +66,7 @@ pub(crate) struct Message {
     pub bytes: Bytes,
     /// A put's key and value, if they were taken out as they arrived.
     pub record: Option<Record>,
-    /// `None` for a small one that came whole.
+    /// Its count in the bytes in flight. `None` for a small message that came in one piece.
     pub share: Option<Share>,
 }
 
@@ -149,7 +149,7 @@ impl<'a> Call<'a> {
         {
             taken += PREFIX_LEN + len;
         }
-        // As in `receive`, a buffer that is used up is let go.
+        // As in `receive`, `split_to` frees a buffer that is used up.
         drop(input.split_to(taken));
     }
 
@@ -166,7 +166,7 @@ impl<'a> Call<'a> {
             match self.fill_input(wait).await? {
                 Some(true) => {}
                 Some(false) => return self.stream.check_wanted().map(|()| message),
-                // The end comes in a frame of its own, or never.
+                // The stream's end has not arrived yet, and may never.
                 None => {
                     wait = true;
                     // A slice of the connection's buffer would keep all of it.
@@ -181,7 +181,7 @@ impl<'a> Call<'a> {
         Err(Status::internal("this method takes one request, but more came"))
     }
 
-    /// Whether there is more, unless that is not known yet.
+    /// Reads more input. Gives false at the request's end, and `None` if nothing has come yet.
     #[inline]
     fn fill_input(&mut self, wait: bool) -> impl Future<Output = Result<Option<bool>, Status>> {
         let is_owed = !(self.may_idle && self.deframer.is_between_messages());
@@ -221,7 +221,7 @@ impl<'a> Call<'a> {
         Box::pin(self.inflate(flag, message)).await
     }
 
-    /// A refusal is of one message, unless it came of the stream's end.
+    /// Refuses only this message, unless the stream itself has ended.
     fn refused(&mut self, refusal: Status) -> Result<Received, Status> {
         self.stream.check_wanted().map(|()| Received::Refused(refusal))
     }
@@ -332,7 +332,7 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// So that a client that does not read stops being served.
+    /// Waits while many replies are unread, so that a client that does not read stops being served.
     pub async fn wait_for_reader(&mut self) -> Result<(), Status> {
         self.stream.wait_for_reader(UNREAD_BYTES).await
     }
@@ -343,7 +343,7 @@ impl<'a> Call<'a> {
         let mut trailers = HeaderMap::new();
         match &outcome {
             Ok(()) => _ = trailers.insert(Status::GRPC_STATUS, HeaderValue::from_static("0")),
-            // It fails only on a message that cannot be a header, and it escapes those itself.
+            // This cannot fail: `add_header` escapes whatever a header may not hold.
             Err(status) => _ = status.add_header(&mut trailers),
         }
         if self.stream.has_begun_response() {
@@ -357,10 +357,10 @@ impl<'a> Call<'a> {
 }
 
 impl Message {
-    /// For forwarding it, if it turns out that the cache has been handed over.
+    /// A copy to forward, in case the cache turns out to have been handed over.
     #[inline]
     pub fn spare(&self) -> Self {
-        // A small one is a slice of the connection's buffer, and would keep all of that.
+        // A small message is a slice of the connection's buffer, and would keep all of it alive.
         let bytes = if self.share.is_some() {
             self.bytes.clone()
         } else {
@@ -369,7 +369,7 @@ impl Message {
         Self { bytes, record: self.record.clone(), share: None }
     }
 
-    /// As it was sent. This is not for a Pipeline's.
+    /// The message as it was sent, with any value put back. Not for Pipeline requests.
     pub fn whole(&self) -> Bytes {
         self.record.as_ref().map_or_else(|| self.bytes.clone(), |it| with_value(&self.bytes, it))
     }

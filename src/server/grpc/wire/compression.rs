@@ -10,7 +10,7 @@ pub(crate) const GRPC_ENCODING: HeaderName = HeaderName::from_static("grpc-encod
 pub(super) const GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 pub(super) const ENCODINGS: HeaderValue = HeaderValue::from_static("identity,gzip,deflate");
 
-/// Input can take long and give nothing, so a step is bounded by this too.
+/// The most input for one step, since some input takes long to inflate and gives no output.
 const INPUT_STEP: usize = 16 << 10;
 
 /// How a request's compressed messages are compressed. Replies never are.

@@ -38,7 +38,6 @@ pub(crate) fn message(output: &mut Output, reply: &impl Message) {
     reply.encode_raw(&mut output.bytes);
 }
 
-/// A `GetResponse`.
 pub(crate) struct GetReply {
     found: Option<Found>,
     /// The field and its number on the wire, if a lease was needed.
@@ -139,12 +138,12 @@ pub(crate) fn begin_message(output: &mut Output, len: usize) {
 /// Frames a pipeline's replies. Each is a message of its own, unless it answers part of a batch.
 #[derive(Default)]
 pub(crate) struct PipelineFramer {
-    /// Of the message that is being filled: where its prefix is, and the output's length after that.
+    /// For the batch message being filled: its prefix's position, and the output's length after it.
     open: Option<(usize, usize)>,
 }
 
 impl PipelineFramer {
-    /// A batch's replies go on in another message beyond this, which all gRPC clients accept.
+    /// A batch's replies are split into messages of this size, which all gRPC clients accept.
     const BATCH_LEN: usize = 1 << 20;
 
     /// Begins a `PipelineResponse` of `len` bytes.
@@ -165,7 +164,7 @@ impl PipelineFramer {
         begin_field(BATCH, len, &mut output.bytes);
     }
 
-    /// Without going through the enum of all replies, which works out the length twice.
+    /// Writes the reply directly. Going through the `Reply` enum would compute its length twice.
     #[inline]
     pub fn write_increment(
         &mut self,

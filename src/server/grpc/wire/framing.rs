@@ -19,7 +19,7 @@ pub(super) enum Framed {
         flag: u8,
         bytes: Bytes,
     },
-    /// Any other is announced, so that it can be counted or refused before it is in memory.
+    /// The start of any other message, so that it can be counted or refused before it is in memory.
     Begun {
         flag: u8,
         len: usize,
@@ -34,7 +34,7 @@ pub(super) enum Framed {
 pub(super) struct Deframer {
     prefix: [u8; PREFIX_LEN],
     prefix_len: usize,
-    /// Of the message that has begun.
+    /// The bytes still to come of the message that has begun.
     left: usize,
 }
 

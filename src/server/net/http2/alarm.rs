@@ -11,7 +11,7 @@ const RUNG: u8 = 0;
 const CLEAR: u8 = 1;
 const SET: u8 = 2;
 
-/// It wakes the task only once it is set. Until then the task is at work, and asks if it has rung.
+/// Wakes the task only after [`Alarm::set`]. Until then the task is running, and polls `has_rung`.
 pub(super) struct Alarm {
     bell: Arc<Bell>,
     waker: Waker,
@@ -24,7 +24,7 @@ struct Bell {
 }
 
 impl Alarm {
-    /// One that has rung, so that what it stands for gets its first poll.
+    /// It starts as rung, so that the future behind it gets its first poll.
     pub fn new() -> Self {
         let bell = Arc::new(Bell::default());
         Self { waker: bell.clone().into(), bell }
@@ -40,7 +40,7 @@ impl Alarm {
         self.bell.state.swap(CLEAR, AcqRel);
     }
 
-    /// For a task that is back at work. A ring is kept.
+    /// Stops it waking the task, which is running again. A ring is remembered.
     #[inline]
     pub fn unset(&self) {
         let _ = self.bell.state.compare_exchange(SET, CLEAR, AcqRel, Acquire);
@@ -51,7 +51,7 @@ impl Alarm {
         self.bell.state.load(Acquire) == RUNG
     }
 
-    /// False if it has rung since it was cleared.
+    /// Has the next ring wake `task`. Returns false if it has already rung since it was cleared.
     #[inline]
     pub fn set(&self, task: &Waker) -> bool {
         self.bell.task.register(task);

@@ -39,7 +39,7 @@ impl<T> WithoutAuthority<T> {
 struct Rewriter {
     input: BytesMut,
     output: BytesMut,
-    /// The bytes that may pass before the next frame header. `None` once all may.
+    /// How many bytes to pass on before the next frame header. `None` if nothing is rewritten.
     passing: Option<usize>,
     decoder: Decoder<'static>,
     encoder: Encoder<'static>,
@@ -218,7 +218,7 @@ mod tests {
         let request = |authority: &[u8; 2]| {
             let headers = frame(HEADERS, END_STREAM | PADDED | PRIORITY, &padded);
             let rest = frame(CONTINUATION, END_HEADERS, &[&[0x41, 2], &authority[..]].concat());
-            // The second names its authority by the place that the first gave it.
+            // The second request names its authority by an HPACK index that the first one set.
             [headers, rest, data.clone(), frame(HEADERS, END_HEADERS, &[0xbe, POST])].concat()
         };
         let bare = |flags| frame(HEADERS, flags | END_HEADERS, &[POST]);

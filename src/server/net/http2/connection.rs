@@ -27,17 +27,17 @@ use crate::rpc::transport::Transport;
 use crate::server::net::load::{Account, InFlight, Share};
 use crate::server::process::LoadLimits;
 
-/// What a stream can send that has not been asked for. A small memory limit gets the lower bound.
+/// How much a client may send on a stream ahead of the server. A small memory limit lowers it.
 const STREAM_WINDOW: RangeInclusive<u64> = 64 << 10..=1 << 20;
-/// The largest there is, so that stalled streams cannot use up their neighbours' window. What they
-/// hold is bounded by the bytes in flight instead.
+/// The largest window, so that stalled streams cannot use up their neighbours' share. Their memory
+/// is bounded by the limit on bytes in flight instead.
 const CONNECTION_WINDOW: u32 = i32::MAX as u32;
 /// Larger frames make large puts cheaper, but h2 keeps a buffer of the largest that it has seen.
 const MAX_FRAME: u32 = 512 << 10;
 pub(crate) const MAX_HEADER_LIST: u32 = 16 << 10;
 /// How often h2 and the streams may wake each other in one turn.
 const PASSES_PER_TURN: usize = 8;
-/// Calls that are cancelled beyond those answered, in this time, make a flood.
+/// A flood is when, within this time, cancelled calls far outnumber answered ones.
 const FLOOD_INTERVAL: Duration = Duration::from_secs(10);
 const SMALLEST_FLOOD: usize = 10_000;
 
@@ -45,7 +45,7 @@ const SMALLEST_FLOOD: usize = 10_000;
 pub(crate) enum Failure {
     /// The peer or the network ended it.
     Lost(String),
-    /// The server did.
+    /// The server ended it.
     Ended(String),
 }
 
@@ -80,10 +80,10 @@ pub(crate) struct Connection {
     http: h2::server::Connection<Socket, Box<Queued>>,
     socket: Socket,
     in_flight: Arc<InFlight>,
-    /// For what the socket has not taken.
+    /// Counts the output that the socket has not taken yet.
     account: Arc<Account>,
     unwritten: Share,
-    /// Since the socket last took anything. h2 still has their last frames.
+    /// Streams that finished since the socket last took anything. h2 still holds their last frames.
     retired_unwritten: usize,
     /// Streams whose handlers have returned in this turn.
     answered: Vec<Sender>,
@@ -103,7 +103,7 @@ impl Connection {
         limits: &LoadLimits,
         in_flight: &Arc<InFlight>,
     ) -> Result<Self, Failure> {
-        // Above our own limit, which refuses. At HTTP/2's, clients would queue in silence.
+        // Above our own limit, which gives an error. At HTTP/2's limit, clients queue silently.
         let max_streams = u32::try_from(limits.max_streams.saturating_add(128)).unwrap_or(u32::MAX);
         let flood = SMALLEST_FLOOD.max(max_streams as usize);
         let window = limits.process_memory.map_or(u64::MAX, |limit| limit / 2048);
@@ -115,8 +115,8 @@ impl Connection {
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(MAX_FRAME.min(window))
             .max_header_list_size(MAX_HEADER_LIST)
-            // h2 queues no more than one turn's reading, so its guards on those queues would only
-            // catch honest clients: those that send a frame for each message, or cancel together.
+            // h2 queues no more than one turn's input, so its flood guards would only catch honest
+            // clients: those that send a frame for each message, or cancel many calls at once.
             .data_frame_budget(usize::MAX)
             .max_pending_accept_reset_streams(usize::MAX)
             .max_local_error_reset_streams(Some(flood))
@@ -144,9 +144,9 @@ impl Connection {
         })
     }
 
-    /// Runs `handle` for each request, as one of `calls`. Those that are left there at the end
-    /// find their streams closed. After `drain`, the peer is asked to make no more. After `close`,
-    /// it is told which were not taken, so that it can send those elsewhere.
+    /// Runs `handle` for each request, in `calls`. Calls still there at the end find their streams
+    /// closed. After `drain`, the peer is asked to make no more calls. After `close`, it is told
+    /// which requests were not taken, so that it can send them elsewhere.
     pub async fn serve<F: Future<Output = Sender>>(
         mut self,
         calls: &mut FuturesUnordered<F>,
@@ -163,7 +163,7 @@ impl Connection {
             let mut passes = 0;
             calls_alarm.unset();
             let (http_context, context) = (&mut http_alarm.context(), &mut calls_alarm.context());
-            // What a turn can accept is bounded by what it may read.
+            // Accepting does not count as a pass, since a turn's reading is limited anyway.
             while passes < PASSES_PER_TURN {
                 http_alarm.clear();
                 match self.http.poll_accept(http_context)? {
@@ -184,7 +184,7 @@ impl Connection {
                 }
             }
             let leaves_work = self.retire_answered(&on_stall);
-            // h2 rings whenever a stream is dropped, though most leave it nothing to do.
+            // h2 rings the alarm whenever a stream is dropped, though it seldom has work then.
             http_alarm.clear();
             let has_more = self.end_turn(http_context)? || leaves_work || passes == PASSES_PER_TURN;
             if leaves_work {
@@ -210,7 +210,7 @@ impl Connection {
         }
     }
 
-    /// With how long the peer may be silent. The streams that are left find themselves closed.
+    /// Closes the remaining streams. Returns the socket, and how long the peer may be silent.
     fn into_socket(self) -> (Socket, Duration) {
         (self.socket, self.keepalive)
     }
@@ -231,7 +231,7 @@ impl Connection {
             self.account.note_read();
             self.retired_unwritten = 0;
         }
-        // A socket that has just drained is about to be filled again if there is more.
+        // If the socket has just drained but more output is due, the wait for the reader goes on.
         if turn.blocked.is_some() || !turn.has_more {
             self.account.set_awaits_reader(turn.blocked.is_some());
         }
@@ -244,7 +244,7 @@ impl Connection {
         end_reason.map_or(Ok(turn.has_more), |reason| Err(Failure::Ended(reason.into())))
     }
 
-    /// Tells whether that leaves anything to do.
+    /// Drops answered streams, or has them linger until read. Returns whether more work may be due.
     #[inline]
     fn retire_answered(&mut self, on_stall: impl Fn(&str)) -> bool {
         let mut leaves_work = false;
@@ -297,9 +297,9 @@ impl Connection {
     }
 }
 
-/// Tells callers whose deadlines pass together from a peer that only opens and cancels.
+/// Tells a flood of opened and cancelled calls from many deadlines that pass together.
 struct Cancellations {
-    /// Less the calls that were answered.
+    /// Cancelled calls, less the calls that were answered.
     count: usize,
     flood: usize,
     since: Instant,

@@ -31,7 +31,6 @@ impl Output {
         self.attached.front().filter(|(at, _)| *at == self.position).map(|(_, piece)| piece)
     }
 
-    /// The memory that it keeps.
     #[inline]
     pub(super) fn size(&self) -> usize {
         self.bytes.capacity() + self.attached_len

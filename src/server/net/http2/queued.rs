@@ -21,7 +21,7 @@ pub(super) struct Backlog {
     pub is_awaited: AtomicBool,
 }
 
-/// It counts, and shows the reader's progress, until h2 drops it.
+/// Output that h2 holds. It counts as bytes in flight, and reports each read as progress.
 pub(super) struct Queued {
     output: Output,
     len: usize,

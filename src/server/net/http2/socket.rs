@@ -15,7 +15,7 @@ use super::output::Output;
 use crate::rpc::transport::Transport;
 
 const WRITE_PER_TURN: usize = 1 << 20;
-/// Of which this much may be copied.
+/// How much of a turn's output may be copied. The rest is lent: see [`lend`].
 const COPY_PER_TURN: usize = 256 << 10;
 /// A smaller piece costs the kernel more as a slice of its own than it costs to copy.
 const SMALLEST_LOAN: usize = 8 << 10;
@@ -30,8 +30,8 @@ thread_local! {
     static LOAN: Cell<Option<Bytes>> = const { Cell::new(None) };
 }
 
-/// Offers the owner of the slice that h2 is about to write, so that it need not be copied. h2 itself
-/// passes on only the slice.
+/// Offers the `Bytes` behind the slice that h2 is about to write, so that the socket can keep a
+/// reference instead of a copy. h2 itself passes on only the slice.
 #[inline]
 pub(super) fn lend(piece: &Bytes) {
     if piece.len() >= SMALLEST_LOAN {
@@ -55,7 +55,7 @@ struct State {
     gathered: Option<Output>,
     needs_flush: bool,
     read_this_turn: usize,
-    /// Input cannot be noticed during a turn, so asking again would be in vain.
+    /// A read found nothing. New input is not noticed during a turn, so reading again is useless.
     is_drained: bool,
     /// False during the handshake.
     takes_turns: bool,
@@ -65,7 +65,6 @@ struct State {
     has_heard: bool,
 }
 
-/// How a turn left the socket.
 pub(super) struct TurnEnd {
     /// h2 has more to read or write, and nothing will wake it for that.
     pub has_more: bool,
@@ -98,7 +97,7 @@ impl Socket {
         let is_blocked = state.poll_write_gathered(context)?.is_pending();
         let wrote = state.unwritten() < before;
         LOAN.take();
-        // Only the peer can make room in a full socket.
+        // A full socket that takes bytes again shows that the peer is alive.
         state.has_heard |= std::mem::replace(&mut state.was_blocked, is_blocked) && wrote;
         (state.read_this_turn, state.is_drained, state.takes_turns) = (0, false, true);
         let can_write_more = !is_blocked && std::mem::take(&mut state.write_was_cut);
@@ -114,8 +113,8 @@ impl Socket {
         std::mem::take(&mut self.0.lock().has_heard)
     }
 
-    /// Drops all input until then. Input to a closed socket would reset the connection, and the peer
-    /// would lose the last replies.
+    /// Reads and drops input until the peer closes. If the server closed first, further input would
+    /// reset the connection, and the peer would lose the last replies.
     pub async fn wait_for_peer_to_close(self) {
         if let Some(state) = Arc::into_inner(self.0) {
             let _ = copy(&mut state.into_inner().transport, &mut sink()).await;
@@ -129,7 +128,7 @@ impl State {
         self.gathered.as_ref().map_or(0, Output::remaining)
     }
 
-    /// Copies what was lent, since a small piece can keep a large value. Returns the size kept.
+    /// Copies lent pieces, since a small one can keep a large value alive. Returns the size kept.
     fn keep_unwritten(&mut self) -> usize {
         let Some(gathered) = &mut self.gathered else { return 0 };
         if gathered.has_pieces() {

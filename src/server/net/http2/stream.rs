@@ -1,7 +1,7 @@
 //! One HTTP/2 stream: its input, its output, and all that can end it early.
 //!
-//! A handler waits only through its stream. While it does, arriving frames are packed into one
-//! buffer, since h2 spends 256 bytes on each however small, and what the stream keeps is counted.
+//! A handler waits only through its stream. During a wait, the stream's memory is counted, and
+//! arriving frames are packed into one buffer, since h2 spends 256 bytes on even the smallest.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -22,7 +22,7 @@ use crate::server::net::load::{Account, Permit, Share};
 
 /// The sender's window opens in steps of this much.
 const WINDOW_STEP: usize = 16 << 10;
-/// About what h2, the headers and the handler take. It counts while a request is awaited.
+/// About what h2, the headers and the handler take for a stream. Counted while it awaits a request.
 const STREAM_OVERHEAD: usize = 4 << 10;
 
 pub(crate) struct Stream {
@@ -79,12 +79,12 @@ impl Stream {
         &self.sender.account
     }
 
-    /// Keeps the stream's place until its response has been taken.
+    /// Keeps the stream counted against its limit until the peer has taken the response.
     pub fn hold(&mut self, permit: Permit) {
         self.sender.permit = Some(permit);
     }
 
-    /// From now on, lost replies must not look like a refusal.
+    /// A write may have run, so lost replies must be reported as CANCELLED, and not as a refusal.
     pub fn note_write(&mut self) {
         self.sender.may_have_written = true;
     }
@@ -242,7 +242,7 @@ impl Sender {
         self.backlog.len.load(Relaxed) == 0 || self.was_cancelled || self.end_reason().is_some()
     }
 
-    /// If not, dropping it may have h2 send a reset.
+    /// Whether the request ended and the response was taken. If not, a drop may send a reset.
     #[inline]
     pub fn has_closed_cleanly(&self) -> bool {
         self.has_whole_request && self.backlog.len.load(Relaxed) == 0
@@ -287,8 +287,8 @@ impl Sender {
         Status::cancelled("the caller ended the call")
     }
 
-    /// A status cannot overtake unread replies. gRPC reads these resets as CANCELLED and
-    /// RESOURCE_EXHAUSTED.
+    /// Resets a stream that has unread replies, since a status would queue behind them. gRPC reads
+    /// the two reasons as CANCELLED and RESOURCE_EXHAUSTED.
     fn reset_if_unread(&mut self) {
         if self.backlog.len.load(Relaxed) > 0 {
             let reason =

@@ -47,7 +47,7 @@ impl Admission {
         }
     }
 
-    /// Tiny items take ten times their bytes once decoded, which the bytes in flight do not show.
+    /// Limits the batches decoded at once. Tiny items grow tenfold, which bytes in flight miss.
     pub async fn turn_for_batch(&self, items: usize) -> Option<SemaphorePermit<'_>> {
         let turns = self.batch_items.as_ref().filter(|_| items > SMALL_BATCH)?;
         turns.acquire_many(items.min(MAX_BATCH_LEN) as u32).await.ok()

@@ -26,7 +26,6 @@ impl Budget {
         self.refusals.load(Relaxed)
     }
 
-    /// Takes one place.
     #[inline]
     pub fn take(self: &Arc<Self>) -> Result<Permit, Status> {
         if self.try_add_within(1, self.limit) {
@@ -42,7 +41,7 @@ impl Budget {
         self.used.fetch_update(Relaxed, Relaxed, add).is_ok()
     }
 
-    /// Whatever the limit says. It wraps, so a negated amount is given back.
+    /// Adds without checking the limit. It wraps, so adding a negated amount subtracts.
     #[inline]
     pub(super) fn add(&self, amount: u64) {
         self.used.fetch_add(amount, Relaxed);

@@ -1,4 +1,4 @@
-//! Which streams are ended, and when. The tests give the ticks.
+//! Which streams are ended, and when. The tests advance the time themselves, by ticks.
 
 use std::pin::pin;
 use std::sync::Arc;

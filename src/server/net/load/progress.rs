@@ -18,7 +18,7 @@ impl Default for Progress {
 }
 
 impl Progress {
-    /// A wait that is under way goes on.
+    /// Starts or ends a wait. A wait that is under way keeps its start time.
     #[inline]
     pub fn set_waiting(&self, waiting: bool, now: u64) {
         if waiting != self.is_waiting() {
@@ -26,7 +26,7 @@ impl Progress {
         }
     }
 
-    /// The peer has moved, so the wait begins again.
+    /// The peer has sent or read something, so the wait begins again.
     #[inline]
     pub fn advance(&self, now: u64) {
         if self.waited(now) > 0 {
@@ -45,7 +45,7 @@ impl Progress {
         now.saturating_sub(self.since.load(Relaxed))
     }
 
-    /// The longest wait that the peer has ended by moving.
+    /// The longest wait that ended with the peer sending or reading.
     pub fn longest_wait(&self) -> u64 {
         self.longest_wait.load(Relaxed)
     }
