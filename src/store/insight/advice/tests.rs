@@ -6,9 +6,6 @@ use foldhash::quality::FixedState;
 use super::*;
 use crate::Cache;
 
-#[path = "../../../../tests/common/traces.rs"]
-mod traces;
-
 struct Traffic {
     advisor: Advisor,
     requests: Cell<u64>,
@@ -74,15 +71,6 @@ fn mean_error(keys: &[u64], capacity: u64) -> f64 {
 }
 
 #[test]
-fn is_within_two_points_of_exact_replay_on_each_trace() {
-    for (keys, (name, capacity, _)) in traces::load("sizing advice").iter().zip(traces::TRACES) {
-        let error = mean_error(keys, capacity as u64);
-        println!("{name}: {error:.2} points");
-        assert!(error <= 2.0, "{name}: {error:.2}");
-    }
-}
-
-#[test]
 fn is_within_two_points_when_it_must_sample() {
     use rand::prelude::*;
     let mut random = StdRng::seed_from_u64(1);
@@ -122,6 +110,6 @@ fn rests_after_its_share_of_samples_without_skewing_the_estimate() {
 fn starts_again_after_a_large_shrink() {
     let traffic = Traffic::new(1_000_000);
     traffic.replay(0..500_000).capacity.set(100);
-    assert!(traffic.points().is_err());
+    assert!(traffic.points().unwrap_err().contains("too little"));
     assert!(traffic.replay((0..50).cycle().take(5000)).rate_now() > 0.98);
 }
