@@ -67,7 +67,7 @@ impl MemoryGuard {
         self.measure(0).spare()
     }
 
-    /// The entries evicted by lowering the ceiling. Those that puts evict to stay under it are not.
+    /// Entries evicted by lowering the ceiling, not counting those that puts evict.
     pub fn shed_entries(&self) -> u64 {
         self.shed_entries.load(Relaxed)
     }
@@ -117,12 +117,8 @@ impl MemoryGuard {
     pub(super) fn measure(&self, wanted: u64) -> Headroom {
         let mut usage = self.process.usage();
         usage.used += wanted;
-        self.reserve.lock().room(
-            usage,
-            self.credit.spent(),
-            self.changed_keys.get().map_or(0, |keys| keys.len()),
-            self.is_journalled,
-        )
+        let changed_keys = self.changed_keys.get().map_or(0, |keys| keys.len());
+        self.reserve.lock().room(usage, self.credit.spent(), changed_keys, self.is_journalled)
     }
 
     pub(super) fn note_restore_moved(&self) {

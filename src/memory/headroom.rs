@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 /// What a copy's next round will allocate for each changed key.
 const LOOKUP_BYTES: u64 = 72;
-/// Headroom is kept this long for another burst of writes as large as the largest.
+/// The reserve remembers the largest burst of writes for this long.
 const BURST_MEMORY: Duration = Duration::from_secs(60);
 
 /// The process, as the server measures it.

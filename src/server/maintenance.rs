@@ -17,7 +17,7 @@ const TICK: Duration = Duration::from_millis(250);
 /// A large journal stays large while saves fail, so they are retried only this often.
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
-/// All that a store needs. Each task ends when that is closed.
+/// Starts a store's timers. Each ends when the store is closed.
 pub(super) fn start(node: &Arc<Node>, store: &Arc<Store>, has_taken_over: bool) {
     // A take-over inherits unsaved changes, and one after another must not put their save off.
     let saved_at = store.files.snapshots.status().last.as_ref().and_then(|last| last.created_at);

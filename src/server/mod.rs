@@ -5,7 +5,7 @@
 //! | `lifecycle`, `maintenance` | from the start to the final snapshot; the work on timers |
 //! | `grpc` | the services |
 //! | `role` | what this node is now, and each change of that: loading, a take-over, a move |
-//! | `limits`, `status` | fitting the flags to the machine; errors as gRPC statuses |
+//! | `limits`, `status` | the machine's memory and descriptors; errors as gRPC statuses |
 //! | `metrics` | what Prometheus reads |
 //! | `net` | sockets, HTTP/2, and the limits on load |
 //! | `auth` | tokens, certificates, and what a caller may do |

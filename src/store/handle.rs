@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::sync::Arc;
 
 use super::copy::save_and_close;
-use super::data::{ChangedKeys, Dataset, Factory, KeyFilter, Op, Outcomes, Watchers};
+use super::data::{ChangedKeys, Dataset, Executed, Factory, KeyFilter, Op, Watchers};
 use super::durability::{
     Files, JournalThread, Saving, SnapshotInfo, commit, commit_clear, commit_resize, recover,
     restore_named, restore_sent,
@@ -62,38 +62,35 @@ impl Store {
     }
 
     /// Runs `ops` in order, with an outcome for each, and leaves the rest there once entries of about
-    /// `found_bytes` have been found. If this fails, none has run.
-    #[inline]
-    pub async fn execute(
-        &self,
-        ops: &mut Vec<Op>,
-        found_bytes: Option<usize>,
-    ) -> Result<Outcomes, StoreError> {
-        // Each wait is boxed, or the future of a call that never waits would be as large.
-        let delay = self.files.live.gate.delay();
-        if !delay.is_zero() {
-            Box::pin(tokio::time::sleep(delay)).await;
+    /// `found_bytes` have been found.
+    pub async fn execute(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Executed {
+        let live = &self.files.live;
+        if !live.gate.delay().is_zero() {
+            tokio::time::sleep(live.gate.delay()).await;
         }
         if let Some(thread) = self.journal_thread.as_ref().filter(|_| self.needs_journal(ops)) {
-            let count = |bytes| self.files.live.borrow_dataset().count_until_found(ops, bytes);
+            let count = |bytes| live.borrow_dataset().count_until_found(ops, bytes);
             let rest = ops.split_off(found_bytes.map_or(ops.len(), count));
-            return Box::pin(thread.execute(std::mem::replace(ops, rest))).await;
+            return thread.execute(std::mem::replace(ops, rest)).await;
         }
         loop {
-            match self.try_execute(ops, found_bytes.unwrap_or(usize::MAX)) {
-                Err(StoreError::Paused) => Box::pin(self.resumed()).await,
+            match self.execute_here(ops, found_bytes) {
+                Err(StoreError::Paused) => self.resumed().await,
                 outcomes => return outcomes,
             }
         }
     }
 
-    /// As [`Self::execute`], on this thread. A group for the journal runs whole.
+    /// As [`Self::execute`], or `None` with nothing run if that would have to wait.
     #[inline]
-    pub(super) fn try_execute(
-        &self,
-        ops: &mut Vec<Op>,
-        found_bytes: usize,
-    ) -> Result<Outcomes, StoreError> {
+    pub fn try_execute(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Option<Executed> {
+        let must_wait = !self.files.live.gate.delay().is_zero() || self.needs_journal(ops);
+        let outcomes = (!must_wait).then(|| self.files.live.run(ops, found_bytes));
+        outcomes.filter(|outcomes| !matches!(outcomes, Err(StoreError::Paused)))
+    }
+
+    /// On this thread, even if it waits for the disk. A group for the journal runs whole.
+    pub(super) fn execute_here(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Executed {
         match self.needs_journal(ops) {
             true => commit(&self.files, &std::mem::take(ops)),
             false => self.files.live.run(ops, found_bytes),

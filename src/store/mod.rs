@@ -4,7 +4,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `handle` | [`Store`], which the server calls |
+//! | `handle` | [`Store`]: the operations, and `Store::files` for the state of the files |
 //! | `copy` | a copy that catches up while the cache serves: for a stop, a take-over or a move |
 //! | `durability` | the files: journal, snapshots, recovery and disk space |
 //! | `data` | the entries in memory, the operations on them, and leases |
@@ -23,15 +23,13 @@ pub(crate) mod test_support;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use copy::{
-    CopySource, CopyTarget, FilesState, Standstill, arrive, follow, inherit, settle_in,
-};
+pub(crate) use copy::{CopyTarget, Standstill, arrive, inherit, settle_in};
 pub(crate) use data::{
-    ChangedKeys, Condition, Copies, Dataset, ENTRY_OVERHEAD, Entry, Event, Factory, GetOptions,
-    KeyFilter, LeaseAnswer, LeaseToken, Limit, MAX_KEY_LEN, MemoryLimit, Op, Outcome, Outcomes,
-    Record, RecordCache, SharedCopy, Stats, UnfilledRecord, counter_value,
+    ChangedKeys, Condition, Copies, CopySource, Dataset, ENTRY_OVERHEAD, Entry, Event, Factory,
+    GetOptions, KeyFilter, LeaseAnswer, LeaseToken, Limit, MAX_KEY_LEN, MemoryLimit, Op, Outcome,
+    Outcomes, Record, RecordCache, SharedCopy, Stats, UnfilledRecord, counter_value,
 };
-pub(crate) use durability::{SnapshotInfo, check_files, fill_from};
+pub(crate) use durability::{FilesState, SnapshotInfo, check_files, fill_from};
 pub(crate) use error::StoreError;
 pub(crate) use handle::Store;
 pub(crate) use insight::HotKeys;

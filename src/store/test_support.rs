@@ -59,8 +59,8 @@ pub fn remove(key: &str) -> Op {
 }
 
 impl Store {
-    pub fn execute_now(&self, mut ops: Vec<Op>) -> Result<Outcomes, StoreError> {
-        self.try_execute(&mut ops, usize::MAX)
+    pub fn execute_now(&self, mut ops: Vec<Op>) -> data::Executed {
+        self.execute_here(&mut ops, None)
     }
 
     /// Whether all of it was acknowledged.

@@ -123,7 +123,7 @@ fn control_characters_do_not_reach_the_log() {
 #[test]
 fn every_serve_flag_is_an_environment_variable() {
     let help = Site::new().run("serve --help").ok().split_whitespace().collect::<String>();
-    let source = include_str!("../../src/server/config.rs");
+    let source = include_str!("../../src/server/process/config.rs");
     let fields = source
         .split("#[arg(long")
         .skip(1)

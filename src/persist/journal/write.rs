@@ -108,9 +108,8 @@ impl Journal {
             }
             // Sync first: recovery treats bytes missing from any segment but the last as damage.
             Tail::Open(open) => open.repair().and_then(|()| open.sync_point().sync())?,
-            Tail::Off(_) => return Ok(()),
             Tail::Unstarted { .. } => {}
-            Tail::Abandoned(_) => return Err(abandoned()),
+            Tail::Off(_) | Tail::Abandoned(_) => return Err(abandoned()),
         }
         let sequence = next.sequence;
         self.tail = Tail::Open(next.publish(&self.directory).inspect_err(|_| {

@@ -44,7 +44,7 @@ impl Scrape {
     fn cache(&self, store: &Store) -> Result<()> {
         let dataset = store.dataset();
         let Stats { counters: stats, null_hits, writes } = dataset.stats();
-        let (limits, stripes) = (dataset.limits(), dataset.stripe_stats());
+        let (limits, stripes) = (dataset.limits(), dataset.cache.raw().stripe_stats());
         self.counter("hits_total", "Gets that found their key.", stats.hits)?;
         self.counter("misses_total", "Gets that did not find their key.", stats.misses)?;
         self.counter("null_hits_total", "Hits on a stored null.", null_hits)?;

@@ -96,11 +96,12 @@ impl Node {
         self.successor().filter(|_| status.metadata().contains_key(UNAPPLIED_HEADER))
     }
 
-    /// Where a call goes: to the successor, or for `None` to this node's store.
+    /// The successor, if calls go there. It fails if there is neither that nor a store.
     #[inline]
     pub fn route(&self) -> Result<Option<Arc<Successor>>, Status> {
         let role = self.role.get();
-        role.successor().map_or_else(|| store_of(&role).map(|_| None), |it| Ok(Some(it.clone())))
+        let successor = role.successor().cloned();
+        if successor.is_none() { store_of(&role).map(|_| None) } else { Ok(successor) }
     }
 
     pub fn store(&self) -> Result<Arc<Store>, Status> {
@@ -120,14 +121,17 @@ impl Node {
         ops: &mut Vec<Op>,
         found_bytes: Option<usize>,
     ) -> Result<Outcomes, Status> {
-        let role = self.role.get();
-        let store = store_of(&role)?;
+        // Each wait is boxed, or the future of a call that never waits would be as large.
         if let Some(memory) = &self.memory
             && let Err(overdrawn) = memory.admit(ops)
         {
             Box::pin(memory.room_after(overdrawn)).await;
         }
-        Ok(store.execute(ops, found_bytes).await?)
+        // The role is borrowed only briefly, so a call that must wait takes a handle of its own.
+        if let Some(outcomes) = store_of(&self.role.get())?.try_execute(ops, found_bytes) {
+            return Ok(outcomes?);
+        }
+        Ok(Box::pin(self.store()?.execute(ops, found_bytes)).await?)
     }
 
     /// Runs slow or disk-bound work off the async threads.

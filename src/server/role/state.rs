@@ -99,7 +99,7 @@ impl RoleCell {
         }
     }
 
-    /// Returns the role that `next` replaced, or else the role that it left as it was.
+    /// Returns the role from before, whether or not `next` changed it.
     fn change(&self, next: impl FnOnce(&Role) -> Option<Role>) -> Arc<Role> {
         let (mut changed, before) = (self.changed.lock(), self.role.load_full());
         if let Some(role) = next(&before) {

@@ -66,7 +66,7 @@ struct Round {
     cost: u64,
 }
 
-/// `lock_saves` is asked between rounds, until it has taken the snapshots' lock.
+/// `lock_saves` is asked between rounds, until it has taken the saves' lock.
 pub(super) fn feed<F: CopyTarget>(
     files: &Files,
     target: F,
@@ -108,7 +108,7 @@ pub(super) fn feed<F: CopyTarget>(
 
 impl<'a> Feed<'a> {
     fn start(files: &'a Files, now: ClockReading) -> Self {
-        let (_freeze, live) = (files.freeze(), &*files.live);
+        let (_freeze, live) = (files.freeze(), &files.live);
         live.factory.changed_keys.start();
         let dataset = live.dataset();
         Self { live, since: dataset.cache.raw().upcoming_stamp(), dataset, now }

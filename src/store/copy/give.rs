@@ -8,23 +8,10 @@ use anyhow::{Result, bail};
 
 use super::feed::{CopyTarget, feed};
 use crate::cache::ClockReading;
-use crate::persist::journal::Position;
-use crate::store::durability::{Files, Freeze, Saving};
+use crate::store::durability::{Files, FilesState, Freeze, Saving, find_loss};
 
 /// While a save is under way, a round is sent this often.
 const SAVE_WAIT: Duration = Duration::from_millis(50);
-
-/// How the directory stands, for the server that goes on in it.
-pub(crate) struct FilesState {
-    /// The snapshot that a restart would load, or 0.
-    pub snapshot: u64,
-    /// Where a restart would end. `None` for an empty cache.
-    pub end: Option<Position>,
-    pub journal_bytes: u64,
-    /// If not, the files are behind the cache.
-    pub is_journalled: bool,
-    pub damaged_segments: Vec<String>,
-}
 
 /// A store whose copy has been sent everything. Nothing runs and no file changes until this is
 /// dropped, and then the store serves on, unless it has been closed.
@@ -44,7 +31,7 @@ impl<'a> Standstill<'a> {
         let mut freeze = feed(files, target, now, lock_saves)?.freeze;
         files.live.gate.check_open()?;
         files.directory.look_again();
-        if let Some(loss) = files.inspector.find_loss(&mut freeze.journal)? {
+        if let Some(loss) = find_loss(files, &mut freeze.journal)? {
             bail!("{loss}; try again once the cache has been saved");
         }
         Ok(Self { freeze, saving: saving.expect("the last round waits for the lock") })
@@ -63,8 +50,8 @@ impl<'a> Standstill<'a> {
         Ok((state, files.directory.share_lock()?))
     }
 
-    /// Refuses all operations and saves from now on. The directory is not released while the caller
-    /// holds what this returns.
+    /// Refuses all operations and saves from now on. Returns the saves' lock: hold it to write in
+    /// the directory, so that [`Files::release`] waits.
     pub fn close(mut self) -> Saving<'a> {
         self.freeze.pause.close();
         self.freeze.journal.segments.abandon("another server has taken over");

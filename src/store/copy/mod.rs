@@ -7,6 +7,6 @@ mod stop;
 mod take;
 
 pub(crate) use feed::CopyTarget;
-pub(crate) use give::{FilesState, Standstill};
+pub(crate) use give::Standstill;
 pub(super) use stop::save_and_close;
-pub(crate) use take::{CopySource, arrive, follow, inherit, settle_in};
+pub(crate) use take::{arrive, inherit, settle_in};

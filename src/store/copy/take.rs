@@ -7,33 +7,16 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use super::give::FilesState;
 use crate::cache::ClockReading;
 use crate::persist::disk::{Directory, Disk, Draft, FileKind};
 use crate::persist::snapshot::encode_start;
-use crate::store::data::{Dataset, Factory, Live};
+use crate::store::data::{CopySource, Dataset, Factory, Live};
 use crate::store::durability::{
-    Files, JournalWriter, SaveState, Saving, SnapshotInfo, Snapshots, install_unsaved,
-    publish_caught_up, start_journal, with_journal,
+    Files, FilesState, Saving, SnapshotInfo, install_unsaved, publish_caught_up, start_journal,
+    with_journal,
 };
 
-/// Where a copy comes from.
-pub(crate) trait CopySource: Read {
-    /// Says that all that was read has been taken in.
-    fn acknowledge(&mut self) -> io::Result<()>;
-}
-
-/// Copies the cache of a server on this machine. It returns after the last round, which is not
-/// acknowledged. `now` pairs this server's clock with the source's date.
-pub(crate) fn follow(
-    factory: &Factory,
-    source: impl CopySource,
-    now: ClockReading,
-) -> Result<Dataset> {
-    Ok(factory.follow(source, now, CopySource::acknowledge)?.0)
-}
-
-/// Goes on with that copy in the other server's directory. It changes no file, since that server
+/// Goes on with a copy in the other server's directory. It changes no file, since that server
 /// may yet serve on; once it is known not to, call [`settle_in`].
 pub(crate) fn inherit(
     factory: Factory,
@@ -41,22 +24,15 @@ pub(crate) fn inherit(
     disk: Arc<dyn Disk>,
     state: FilesState,
 ) -> Result<Files> {
-    let FilesState { snapshot, end, journal_bytes, is_journalled, damaged_segments } = state;
     let directory = Arc::new(Directory::inherit(disk));
     let mut snapshots = directory.files(FileKind::Snapshot)?.into_iter();
-    let base = snapshots.find(|file| file.sequence == snapshot);
+    let base = snapshots.find(|file| file.sequence == state.snapshot);
     directory.rely_on(base.as_ref())?;
     let last = base.map(|base| {
         let header = directory.snapshot_header(&base.file.name).ok();
         SnapshotInfo::new(&base.file.name, base.file.len, header)
     });
-    let (mode, end) = (factory.options.journal, (end, journal_bytes));
-    let journal = JournalWriter::new(directory.clone(), mode, &dataset, end);
-    let state = SaveState { saved: None, damaged_segments, failure: None };
-    let snapshots = Snapshots::new(directory.clone(), last, state);
-    let files = Files::new(Live::new(factory, dataset), directory, journal, snapshots);
-    files.is_behind.store(files.journal.is_on() && !is_journalled, Relaxed);
-    Ok(files)
+    Ok(Files::new(Live::new(factory, dataset), directory, state, (last, false)))
 }
 
 /// The slow part of a start, for a store that has taken over and is serving already.
@@ -77,7 +53,7 @@ pub(crate) fn arrive(files: &Files, source: impl CopySource, now: ClockReading) 
     let (mut saving, started) = (Saving::lock(files)?, Instant::now());
     let mut draft = files.directory.draft(FileKind::Snapshot, 0)?;
     let source = SavedSource { source, draft: &mut draft };
-    let (dataset, header) = files.live.factory.follow(source, now, CopySource::acknowledge)?;
+    let (dataset, header) = files.live.factory.follow(source, now)?;
     draft.overwrite(0, &encode_start(&header, true)?)?;
     install_unsaved(&mut saving, dataset);
     saving.note_success(publish_caught_up(files, draft, header)?, started);

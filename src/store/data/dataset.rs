@@ -15,10 +15,7 @@ use super::leases::{LeaseStats, LeaseToken, Leases};
 use super::memory_limit::MemoryLimit;
 use super::ops::{Entry, KeyFilter, Op};
 use super::record::{ENTRY_OVERHEAD, Record, RecordCache};
-use crate::cache::{
-    CacheStats, Clock, ClockReading, KeyHash, Limits, Listing, Policy, StripeStats, UnixNanos,
-    Version,
-};
+use crate::cache::{CacheStats, Clock, ClockReading, KeyHash, Limits, Listing, Policy, UnixNanos};
 use crate::persist::SnapshotError;
 use crate::persist::snapshot::{self, Capture, Header, SnapshotEntry};
 use crate::store::insight::{Advice, AdvisedCache, Advisor, HotKeys, Timeline, Traffic};
@@ -64,7 +61,7 @@ impl Limit {
     }
 }
 
-/// Looking at it. Changes go through the store, which journals them.
+/// Outside the store, only look at it. Changes go through the store, which journals them.
 impl Dataset {
     pub fn len(&self) -> usize {
         self.cache.len()
@@ -120,10 +117,6 @@ impl Dataset {
         self.traffic.hot_keys(limit)
     }
 
-    pub fn stripe_stats(&self) -> StripeStats {
-        self.cache.raw().stripe_stats()
-    }
-
     pub fn lease_stats(&self) -> LeaseStats {
         self.leases.stats()
     }
@@ -148,10 +141,6 @@ impl Dataset {
         let copy =
             |record: &Record, _: &()| record.key().starts_with(prefix).then(|| record.clone());
         self.copy(|| self.cache.raw().list(copy))
-    }
-
-    pub fn changed_since(&self, version: Version) -> bool {
-        self.cache.raw().changed_since(version)
     }
 
     /// Returns how many of the entries that its header counts are left out.

@@ -1,6 +1,6 @@
 //! What each write means: from the operation and what its key holds, to one effect.
 //!
-//! Nothing else says so. `execute` applies the effect, and with a journal `plan` records it first.
+//! `execute` applies the effect, and with a journal `plan` records it first.
 
 use super::counter::incremented;
 use super::leases::LeaseToken;
@@ -14,7 +14,7 @@ pub(crate) struct Decision {
     pub expects_key: bool,
     /// It holds only if this lease still stands then.
     pub expects_lease: Option<LeaseToken>,
-    /// The caller knows of a new value, so a load that is under way may have read an old one.
+    /// Whether it ends the key's lease, since the value that the holder is loading may now be stale.
     pub ends_lease: bool,
 }
 

@@ -7,7 +7,7 @@ use super::ops::{Entry, GetOptions, Op, Outcome};
 use crate::cache::{Item, KeyHash, PutResult};
 use crate::store::error::StoreError;
 
-/// As [`run`], but gives a plain put's record to the cache, which saves counting a reference.
+/// As [`run`], with a shortcut for a plain put: its record is moved into the cache, not shared.
 #[inline]
 pub(crate) fn run_owned(dataset: &Dataset, op: Op, hash: KeyHash) -> Result<Outcome, StoreError> {
     let Op::Put { record, ttl, keep_ttl: false, condition: None } = op else {

@@ -16,7 +16,13 @@ use crate::persist::SnapshotError;
 use crate::persist::snapshot::{Header, Reader};
 use crate::store::options::{DEFAULT_LIMITS, Options};
 
-/// It holds what they all share, and so what outlasts a restore.
+/// Where another server's copy comes from.
+pub(crate) trait CopySource: Read {
+    /// Says that all that was read has been taken in.
+    fn acknowledge(&mut self) -> io::Result<()>;
+}
+
+/// It holds what outlasts a restore: the options, the watchers and the memory limit.
 pub(crate) struct Factory {
     pub options: Options,
     pub watchers: Arc<Watchers>,
@@ -56,15 +62,16 @@ impl Factory {
         Ok(Dataset::new(cache, self.memory.clone()))
     }
 
-    /// For a snapshot that arrives in rounds. `on_round` is called between them.
-    pub fn follow<R: Read>(
+    /// Returns after the copy's last round, which is not acknowledged. `now` pairs this server's
+    /// clock with the source's date.
+    pub fn follow(
         &self,
-        source: R,
+        source: impl CopySource,
         now: ClockReading,
-        mut on_round: fn(&mut R) -> io::Result<()>,
     ) -> Result<(Dataset, Header), SnapshotError> {
         let reader = self.within_memory(Reader::open(source)?, None);
-        let (cache, header) = reader.follow(self.builder(None), now, &mut on_round)?;
+        let (cache, header) =
+            reader.follow(self.builder(None), now, &mut CopySource::acknowledge)?;
         Ok((Dataset::new(cache, self.memory.clone()), header))
     }
 

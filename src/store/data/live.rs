@@ -8,9 +8,8 @@ use super::dataset::Dataset;
 use super::execute::run_owned;
 use super::factory::Factory;
 use super::gate::Gate;
-use super::ops::{Op, Outcome, Outcomes};
+use super::ops::{Executed, Op, Outcome};
 use crate::cache::RemovalCause;
-use crate::store::error::StoreError;
 
 pub(crate) struct Live {
     /// Read by every request, and replaced by a restore.
@@ -36,15 +35,15 @@ impl Live {
     }
 
     /// Runs `ops` in order, and leaves the rest there once the entries that were found come to
-    /// `found_bytes`. If this fails, none has run.
+    /// `found_bytes`.
     #[inline]
-    pub fn run(&self, ops: &mut Vec<Op>, found_bytes: usize) -> Result<Outcomes, StoreError> {
+    pub fn run(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Executed {
         let _entered = self.gate.enter()?;
         self.factory.changed_keys.note_all(ops);
         let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
         let (mut rest, mut found) = (dataset.with_hashes(std::mem::take(ops)), 0);
         let mut tally = dataset.traffic.tally();
-        while found < found_bytes
+        while found < found_bytes.unwrap_or(usize::MAX)
             && let Some((op, hash)) = rest.next()
         {
             tally.note(op.key(), op.is_write());
@@ -56,7 +55,8 @@ impl Live {
         Ok(outcomes)
     }
 
-    /// Serves `new` from now on, and lets go of `lock` before the slow work of ending the old one.
+    /// Serves `new` from now on. `lock` is the journal's: it is dropped right after the swap, before
+    /// the slow work of ending the old dataset.
     pub fn replace(&self, new: Dataset, lock: impl Sized) {
         let old = self.dataset.swap(Arc::new(new));
         drop(lock);

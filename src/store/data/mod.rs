@@ -1,4 +1,4 @@
-//! The entries in memory, and the operations on them. Nothing here touches a file.
+//! The entries in memory, and the operations on them. Nothing here opens a file.
 //!
 //! | module | job |
 //! |---|---|
@@ -33,12 +33,12 @@ pub(crate) use dataset::{Dataset, Limit, Stats};
 pub(super) use decide::{Decision, Effect, decide, needs_current};
 pub(crate) use events::{Event, Watchers};
 pub(super) use execute::{apply_planned, run};
-pub(crate) use factory::Factory;
+pub(crate) use factory::{CopySource, Factory};
 pub(super) use gate::Pause;
 pub(crate) use leases::{LeaseAnswer, LeaseToken};
 #[cfg(test)]
 pub(super) use leases::{MAX_KEY_BYTES, MAX_LEASES};
 pub(super) use live::Live;
 pub(crate) use memory_limit::MemoryLimit;
-pub(crate) use ops::{Condition, Entry, GetOptions, KeyFilter, Op, Outcome, Outcomes};
+pub(crate) use ops::{Condition, Entry, Executed, GetOptions, KeyFilter, Op, Outcome, Outcomes};
 pub(crate) use record::{ENTRY_OVERHEAD, MAX_KEY_LEN, Record, RecordCache, UnfilledRecord};

@@ -113,8 +113,7 @@ impl Op {
         !matches!(self, Self::Peek { .. } | Self::SetLease { .. })
     }
 
-    /// The most bytes of key and value that it stores, if it stores any. All estimates of what a
-    /// write takes, in memory or on the disk, start from this.
+    /// The most bytes of key and value that it stores, if it stores any.
     #[inline]
     pub fn stored_len(&self) -> Option<usize> {
         match self {
@@ -175,6 +174,8 @@ impl Outcome {
 }
 
 pub(crate) type Outcomes = Vec<Result<Outcome, StoreError>>;
+/// After an error, none of the operations has run.
+pub(crate) type Executed = Result<Outcomes, StoreError>;
 
 /// Which keys a clear removes.
 #[derive(Default)]

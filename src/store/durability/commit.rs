@@ -14,17 +14,17 @@ use super::space::{Demand, disk_is_full};
 use super::upkeep::with_journal;
 use crate::cache::LimitChange;
 use crate::persist::journal::Change;
-use crate::store::data::{Dataset, KeyFilter, Op, Outcomes, apply_planned, run};
+use crate::store::data::{Dataset, Executed, KeyFilter, Op, Outcomes, apply_planned, run};
 use crate::store::error::StoreError;
 
 /// If the journal cannot be written, the writes fail and the reads among them still run.
-pub(crate) fn commit(files: &Files, ops: &[Op]) -> Result<Outcomes, StoreError> {
+pub(crate) fn commit(files: &Files, ops: &[Op]) -> Executed {
     let (live, changed_keys) = (&files.live, &files.live.factory.changed_keys);
     let demand = {
         let dataset = live.borrow_dataset();
         let mut tally = dataset.traffic.tally();
         ops.iter().for_each(|op| tally.note(op.key(), op.is_write()));
-        Demand::of(&dataset, ops)
+        Demand::of(ops, |key| dataset.peek(key).map_or(0, |it| it.record.data_len()))
     };
     let mut outcomes = Vec::with_capacity(ops.len());
     let written = with_journal(files, demand, |journal, space| {

@@ -5,26 +5,37 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tracing::warn;
 
-use super::inspector::Inspector;
 use super::journal_health::{Health, JournalStatus};
 use super::journal_writer::{JournalGuard, JournalWriter};
-use super::snapshots::Snapshots;
+use super::snapshots::{SaveState, SnapshotInfo, Snapshots};
 use super::space::Allowance;
 use crate::persist::disk::Directory;
+use crate::persist::journal::Position;
 use crate::store::data::{Live, Pause};
 use crate::store::options::Options;
 
 pub(crate) struct Files {
-    /// What they describe.
-    pub(in crate::store) live: Arc<Live>,
+    /// The cache that they record.
+    pub(in crate::store) live: Live,
     pub directory: Arc<Directory>,
     pub journal: JournalWriter,
     pub snapshots: Snapshots,
-    pub(in crate::store) inspector: Inspector,
     pub(super) allowance: Allowance,
     pub(super) health: Health,
-    /// They lack changes that a server without a journal made, until the next snapshot.
+    /// Set if they came from a server with no journal. The next snapshot clears it.
     pub(in crate::store) is_behind: AtomicBool,
+}
+
+/// How the directory stands, for the store that goes on in it.
+pub(crate) struct FilesState {
+    /// The snapshot that a restart would load, or 0.
+    pub snapshot: u64,
+    /// Where a restart would end. `None` for an empty cache.
+    pub end: Option<Position>,
+    pub journal_bytes: u64,
+    /// If not, the files are behind the cache.
+    pub is_journalled: bool,
+    pub damaged_segments: Vec<String>,
 }
 
 /// While it lives, no operation runs: each holds the journal's lock, or has entered the gate.
@@ -34,16 +45,22 @@ pub(crate) struct Freeze<'a> {
 }
 
 impl Files {
+    /// `last` is the newest snapshot, and `is_saved` tells whether the dataset is the same as that.
     pub(in crate::store) fn new(
         live: Live,
         directory: Arc<Directory>,
-        journal: JournalWriter,
-        snapshots: Snapshots,
+        state: FilesState,
+        (last, is_saved): (Option<SnapshotInfo>, bool),
     ) -> Self {
-        let (health, live) = (Health::new(live.factory.options.clock.clone()), Arc::new(live));
-        let inspector = Inspector::new(directory.clone(), live.clone());
-        let (allowance, is_behind) = Default::default();
-        Self { live, directory, journal, snapshots, inspector, allowance, health, is_behind }
+        let (dataset, mode) = (live.dataset(), live.factory.options.journal);
+        let journal =
+            JournalWriter::new(directory.clone(), mode, &dataset, state.end, state.journal_bytes);
+        let saved = is_saved.then(|| dataset.cache.raw().fingerprint());
+        let saves = SaveState { saved, damaged_segments: state.damaged_segments, failure: None };
+        let snapshots = Snapshots::new(directory.clone(), last, saves);
+        let (allowance, health) = (Allowance::default(), Health::new(dataset.clock().clone()));
+        let is_behind = AtomicBool::new(journal.is_on() && !state.is_journalled);
+        Self { live, directory, journal, snapshots, allowance, health, is_behind }
     }
 
     pub(in crate::store) fn options(&self) -> &Options {

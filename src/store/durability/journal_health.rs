@@ -1,4 +1,4 @@
-//! Whether writes are being refused, for the log and the metrics.
+//! Whether writes are being refused, and what the log has been told of the files.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -25,6 +25,9 @@ pub(crate) struct Health {
     failures: AtomicU64,
     failing: AtomicBool,
     logged: Mutex<Logged>,
+    /// So that it hears of one loss between saves, and of each copied-in snapshot once.
+    pub has_told_of_loss: AtomicBool,
+    pub told_of_copy: AtomicU64,
 }
 
 struct Logged {
@@ -35,7 +38,8 @@ struct Logged {
 impl Health {
     pub fn new(clock: Clock) -> Self {
         let logged = Mutex::new(Logged { failing: false, quiet_until: clock.now() });
-        Self { clock, failures: AtomicU64::new(0), failing: AtomicBool::new(false), logged }
+        let (failures, failing, has_told_of_loss, told_of_copy) = Default::default();
+        Self { clock, failures, failing, logged, has_told_of_loss, told_of_copy }
     }
 
     pub fn status(&self, bytes: u64) -> JournalStatus {

@@ -10,15 +10,17 @@ use tokio::sync::oneshot;
 use super::commit::commit;
 use super::files::Files;
 use super::space::Demand;
-use crate::store::data::{Op, Outcomes};
+use crate::store::data::{Executed, Op};
 use crate::store::error::StoreError;
 
 /// A group stops growing at about this many bytes.
 const GROUP_BYTES: u64 = 8 << 20;
+/// For a TTL change, whose entry an earlier job of the group may yet replace.
+const ASSUMED_ENTRY_LEN: usize = 1 << 20;
 
 struct Job {
     ops: Vec<Op>,
-    reply: oneshot::Sender<Result<Outcomes, StoreError>>,
+    reply: oneshot::Sender<Executed>,
 }
 
 /// The queue needs no bound of its own: each stream has at most one job in it.
@@ -45,7 +47,7 @@ impl JournalThread {
         Ok(Self { jobs, thread: WakeOnDrop(thread.thread().clone()) })
     }
 
-    pub async fn execute(&self, ops: Vec<Op>) -> Result<Outcomes, StoreError> {
+    pub async fn execute(&self, ops: Vec<Op>) -> Executed {
         let (reply, outcomes) = oneshot::channel();
         self.jobs.send(Job { ops, reply }).map_err(|_| StoreError::Closed)?;
         // The other streams that are ready add theirs first, and share the wake-up and the append.
@@ -72,8 +74,8 @@ fn run(files: &Files, jobs: &mpsc::Receiver<Job>) {
         let (mut ops, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
         let allowance = files.allowance.get();
         for mut job in std::iter::once(first).chain(jobs.try_iter()) {
-            bytes += Demand::of(&files.live.borrow_dataset(), &job.ops).bytes;
-            // A group that does not fit the disk is refused whole, so it grows only while it surely fits.
+            bytes += Demand::of(&job.ops, |_| ASSUMED_ENTRY_LEN).bytes;
+            // A group that does not fit the disk is refused whole, so it stays within the allowance.
             if bytes > allowance && !waiting.is_empty() {
                 held_over = Some(job);
                 break;

@@ -45,7 +45,8 @@ impl JournalWriter {
         directory: Arc<Directory>,
         mode: JournalMode,
         dataset: &Dataset,
-        (end, bytes): (Option<Position>, u64),
+        end: Option<Position>,
+        bytes: u64,
     ) -> Self {
         let segments = Mutex::new(match mode {
             JournalMode::Off => Journal::off(directory, end),

@@ -8,10 +8,10 @@
 //! | `restore` | replacing the dataset of a running store |
 //! | `journal_thread` | gathering callers' writes into groups |
 //! | `commit`, `plan` | journalling changes and then applying them; deciding a group beforehand |
-//! | `upkeep`, `space` | keeping the journal able to take writes; sharing the last of the disk |
-//! | `save`, `snapshots` | writing a snapshot; the ones that there are |
-//! | `files` | [`Files`], which holds the parts below |
+//! | `upkeep`, `space` | starting the journal and keeping it able to take writes; sharing the last of the disk |
+//! | `save`, `snapshots` | writing and publishing a snapshot; the ones that there are |
 //! | `inspector` | noticing what other programs do to the files |
+//! | `files` | [`Files`]: the directory, the journal and the snapshots together |
 //! | `journal_writer`, `journal_health` | appending and syncing; whether writes are being refused |
 
 mod age;
@@ -30,13 +30,13 @@ mod space;
 mod upkeep;
 
 pub(super) use commit::{commit, commit_clear, commit_resize};
-pub(super) use files::{Files, Freeze};
+pub(crate) use files::{Files, FilesState, Freeze};
+pub(super) use inspector::find_loss;
 pub(super) use journal_thread::JournalThread;
-pub(super) use journal_writer::JournalWriter;
 #[cfg(test)]
 pub(super) use plan::plan;
 pub(super) use recovery::recover;
 pub(crate) use restore::{fill_from, install_unsaved, restore_named, restore_sent};
 pub(super) use save::{Saving, publish_caught_up};
-pub(crate) use snapshots::{SaveState, SnapshotInfo, Snapshots};
+pub(crate) use snapshots::SnapshotInfo;
 pub(crate) use upkeep::{check_files, start_journal, with_journal};

@@ -6,6 +6,7 @@ use tracing::info;
 
 use super::age::warn_if_from_the_future;
 use super::files::Files;
+use super::inspector::find_loss;
 use super::journal_writer::{JournalGuard, first_batch, put_change};
 use super::save::Saving;
 use super::snapshots::SnapshotInfo;
@@ -71,7 +72,7 @@ fn install(saving: &mut Saving<'_>, journal: JournalGuard<'_>, new: Dataset) {
     saving.files.live.replace(new, journal);
 }
 
-/// The journal takes no write until the caller has saved a snapshot.
+/// With a journal, no write is taken until the caller has saved a snapshot.
 pub(crate) fn install_unsaved(saving: &mut Saving<'_>, new: Dataset) {
     let mut journal = saving.files.journal.lock();
     journal.segments.abandon("the cache is unsaved");
@@ -92,7 +93,7 @@ fn install_journalled(
     saving.mend()?;
     let segment = saving.retiring_for_space(source, || draft_segment(files, &new))?;
     let mut journal = files.journal.lock();
-    if let Some(loss) = files.inspector.find_loss(&mut journal)? {
+    if let Some(loss) = find_loss(files, &mut journal)? {
         return Err(io::Error::other(loss));
     }
     journal.switch_to(segment)?;

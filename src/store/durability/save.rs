@@ -9,6 +9,7 @@ use parking_lot::MutexGuard;
 use tracing::{error, info, warn};
 
 use super::files::Files;
+use super::inspector::abandon_if_broken;
 use super::journal_writer::SnapshotStart;
 use super::snapshots::{SaveState, SaveStatus, SnapshotInfo};
 use super::space::{disk_is_full, is_in_reserve};
@@ -53,7 +54,7 @@ impl<'a> Saving<'a> {
 
     /// If a restart would not find all that it should, saves a snapshot that needs no other file.
     pub fn mend(&mut self) -> io::Result<()> {
-        let Some(loss) = self.abandon_if_broken()? else { return Ok(()) };
+        let Some(loss) = abandon_if_broken(self.files)? else { return Ok(()) };
         self.save_unless_paused().map_err(|error| {
             io::Error::new(error.kind(), format!("{loss}, and a save failed: {error}"))
         })
@@ -123,14 +124,10 @@ impl<'a> Saving<'a> {
         retired.unwrap_or(false)
     }
 
-    fn abandon_if_broken(&self) -> io::Result<Option<String>> {
-        self.files.inspector.abandon_if_broken(&mut self.files.journal.lock())
-    }
-
     fn write_with_retries(&self, write: Write) -> io::Result<SnapshotInfo> {
         let write = || check_space(self.files).and_then(|()| write(self.files));
         let attempt = || self.retiring_for_space(None, write);
-        let find_loss = || self.retiring_for_space(None, || self.abandon_if_broken());
+        let find_loss = || self.retiring_for_space(None, || abandon_if_broken(self.files));
         let was_whole = find_loss()?.is_none();
         attempt().or_else(|error| {
             // The files broke during the save. For a final one, there is no later chance.
@@ -191,7 +188,7 @@ fn publish(
 ) -> io::Result<SnapshotInfo> {
     let info = SnapshotInfo::new(&draft.name, draft.len(), Some(header));
     files.directory.publish(draft)?;
-    files.inspector.note_saved();
+    files.health.has_told_of_loss.store(false, Relaxed);
     if files.is_behind.swap(false, Relaxed) {
         files.directory.mark_journalled();
     }

@@ -5,7 +5,7 @@ use std::io;
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
-use crate::store::data::{Dataset, Op};
+use crate::store::data::Op;
 
 /// What puts leave free, for removals.
 const PUT_RESERVE: u64 = 128 << 10;
@@ -62,13 +62,13 @@ pub(crate) struct Demand {
 }
 
 impl Demand {
-    pub fn of(dataset: &Dataset, ops: &[Op]) -> Self {
+    /// A TTL change is journalled with its key and value, whose length `entry_len` gives.
+    pub fn of(ops: &[Op], entry_len: impl Fn(&str) -> usize) -> Self {
         const FRAMING: usize = 16;
         let (mut bytes, mut removal_bytes) = (0, 0);
         for op in ops.iter().filter(|op| op.is_write()) {
             let data_len = op.stored_len().unwrap_or_else(|| match op {
-                // A TTL change is journalled with its value.
-                Op::SetTtl { key, .. } => dataset.peek(key).map_or(0, |it| it.record.data_len()),
+                Op::SetTtl { key, .. } => entry_len(key),
                 _ => op.key().len(),
             });
             let len = (FRAMING + data_len) as u64;

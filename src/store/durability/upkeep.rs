@@ -4,6 +4,7 @@
 use std::io;
 
 use super::files::Files;
+use super::inspector::find_loss;
 use super::journal_writer::JournalGuard;
 use super::save::Saving;
 use super::space::{Demand, DiskSpace, SpaceFor, disk_is_full, is_in_reserve};
@@ -76,13 +77,13 @@ fn lock_whole_journal(files: &Files) -> io::Result<JournalGuard<'_>> {
         files.live.gate.check_open().map(|()| journal).map_err(io::Error::other)
     };
     let mut journal = lock()?;
-    if !files.journal.is_on() || files.inspector.find_loss(&mut journal)?.is_none() {
+    if !files.journal.is_on() || find_loss(files, &mut journal)?.is_none() {
         return Ok(journal);
     }
     drop(journal);
     Saving::lock(files).map_err(io::Error::other)?.mend()?;
     let mut journal = lock()?;
-    files.inspector.find_loss(&mut journal)?.map_or(Ok(journal), |loss| Err(io::Error::other(loss)))
+    find_loss(files, &mut journal)?.map_or(Ok(journal), |loss| Err(io::Error::other(loss)))
 }
 
 /// Saves while a snapshot still fits, and removes older files if the journal needs their space.

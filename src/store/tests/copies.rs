@@ -68,7 +68,7 @@ fn take_over(
     let (mut recorder, now) = (recorder(traffic), options.clock.reading());
     let mut standstill = Standstill::reach(&old.files, &mut recorder, now).unwrap();
     let factory = Factory::new(options.clone(), None);
-    let dataset = follow(&factory, &recorder.bytes[..], now).unwrap();
+    let (dataset, _) = factory.follow(&recorder.bytes[..], now).unwrap();
     let files = standstill.files().unwrap().0;
     let new = Store::new(inherit(factory, dataset, Arc::new(disk.clone()), files).unwrap());
     standstill.release();

@@ -19,14 +19,15 @@ fn state(store: &Store) -> State {
     (contents, store.dataset().cache.raw().limits())
 }
 
+fn after_power_loss(disk: &SimulatedDisk, options: &Options, random: &mut StdRng) -> Vec<String> {
+    open(&disk.after_power_loss(random), options).unwrap().contents()
+}
+
 #[track_caller]
 fn assert_power_loss_leaves(disk: &SimulatedDisk, options: &Options, contents: &[&str]) {
     let mut random = StdRng::seed_from_u64(1);
     for _ in 0..8 {
-        assert_eq!(
-            open(&disk.after_power_loss(&mut random), options).unwrap().contents(),
-            contents
-        );
+        assert_eq!(after_power_loss(disk, options, &mut random), contents);
     }
 }
 
@@ -81,10 +82,7 @@ fn sweep(mode: JournalMode, length: u64) {
         let disk = SimulatedDisk::default();
         disk.fail(first..first + length);
         let Ok(store) = open(&disk, &options) else {
-            assert_eq!(
-                open(&disk.after_power_loss(&mut random), &options).unwrap().contents(),
-                [""; 0]
-            );
+            assert_eq!(after_power_loss(&disk, &options, &mut random), [""; 0]);
             continue;
         };
         // A refused step may survive a crash for as long as the disk also refuses to undo it.
@@ -123,10 +121,7 @@ fn sweep(mode: JournalMode, length: u64) {
         disk.fail(0..0);
         options.clock.advance(Duration::from_secs(2));
         assert!(store.run([put("z", "1")]) && store.save().is_ok(), "it recovers with the disk");
-        assert_eq!(
-            open(&disk.after_power_loss(&mut random), &options).unwrap().contents(),
-            store.contents()
-        );
+        assert_eq!(after_power_loss(&disk, &options, &mut random), store.contents());
     }
 }
 
@@ -228,8 +223,7 @@ fn a_failed_sync_of_acknowledged_changes_is_made_good_by_a_snapshot() {
     disk.fail(disk.operations()..disk.operations() + 1);
     assert!(store.files.journal.sync().is_err() && store.files.journal.sync().is_err());
     assert!(store.run([put("b", "1")]) && store.files.journal.sync().is_ok());
-    let restarted = open(&disk.after_power_loss(&mut random), &options).unwrap();
-    assert_eq!(restarted.contents(), store.contents());
+    assert_eq!(after_power_loss(&disk, &options, &mut random), store.contents());
 }
 
 #[test]
@@ -240,8 +234,7 @@ fn the_final_save_outlives_a_journal_that_fails_during_it() {
     store.run([put("a", &"1".repeat(100))]);
     disk.fail(disk.operations()..disk.operations() + 1);
     store.stop().unwrap();
-    let restarted = open(&disk.after_power_loss(&mut random), &options).unwrap();
-    assert_eq!(restarted.contents(), store.contents());
+    assert_eq!(after_power_loss(&disk, &options, &mut random), store.contents());
 }
 
 #[test]
@@ -256,8 +249,7 @@ fn a_failure_while_a_wrong_guess_is_taken_back_leaves_what_was_answered() {
         store.run([put("c", "1"), set_ttl("a", None), put("d", "1")]);
         disk.fail(0..0);
         assert!(store.run([remove("other")]));
-        let restarted = open(&disk.after_power_loss(&mut random), &options).unwrap();
-        assert_eq!(restarted.contents(), store.contents(), "at {offset}");
+        assert_eq!(after_power_loss(&disk, &options, &mut random), store.contents(), "at {offset}");
     }
 }
 

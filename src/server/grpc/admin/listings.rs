@@ -112,9 +112,8 @@ pub(super) fn entries(
         let listing = dataset.list(&request.prefix);
         let version = listing.read(|listing| listing.version);
         let check_unchanged = || {
-            if request.fail_fast
-                && (dataset.changed_since(version) || !Arc::ptr_eq(&dataset, &store.dataset()))
-            {
+            let is_replaced = || !Arc::ptr_eq(&dataset, &store.dataset());
+            if request.fail_fast && (dataset.cache.raw().changed_since(version) || is_replaced()) {
                 return Err(Status::aborted("the cache's contents changed during the listing"));
             }
             Ok(())

@@ -77,14 +77,8 @@ pub(super) async fn call(
     if method == "Watch" {
         let interruption = node.stream_interruption(successor.is_some());
         authorize()?;
-        return Box::pin(watch::serve(
-            node,
-            call,
-            head,
-            message,
-            (successor.as_deref(), interruption),
-        ))
-        .await;
+        let route = (successor.as_deref(), interruption);
+        return Box::pin(watch::serve(node, call, head, message, route)).await;
     }
     authorize()?;
     if !matches!(method, "Get" | "Contains" | "BatchGet") {

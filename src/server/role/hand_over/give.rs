@@ -77,10 +77,10 @@ fn turn_away(node: &Node, socket: UnixStream) {
 }
 
 /// The control socket, and the listeners.
-type Sockets = io::Result<(OwnedFd, Vec<OwnedFd>)>;
+type Shared = io::Result<(OwnedFd, Vec<OwnedFd>)>;
 
 /// Blocks. Returns whether the caller has taken over.
-fn answer(node: &Node, socket: UnixStream, sockets: Sockets) -> bool {
+fn answer(node: &Node, socket: UnixStream, sockets: Shared) -> bool {
     let link = UnixLink::new(socket, node.shutdown.clone());
     let Ok(link) = link.inspect_err(|error| warn!(%error, "cannot answer a take-over")) else {
         return false;
@@ -89,7 +89,7 @@ fn answer(node: &Node, socket: UnixStream, sockets: Sockets) -> bool {
     give(node, &mut side, sockets).inspect_err(|error| side.refuse(error)).is_ok()
 }
 
-fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Sockets) -> Result<()> {
+fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Shared) -> Result<()> {
     let (_, store) = side.greet()?;
     info!("a new process is taking over");
     let (control, listeners) = sockets?;

@@ -39,17 +39,14 @@ pub(crate) fn move_out(
 /// Whether the cache has moved to the server that asks. `None` while that may yet happen, or if it
 /// was not this directory's.
 pub(crate) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<bool> {
-    let role = node.role.get();
-    let is_open = matches!(&**role, Role::Serving(store) if !store.is_closed());
+    let role = node.role.get().clone();
+    let is_open = matches!(&*role, Role::Serving(store) if !store.is_closed());
     if let Some(successor) = role.successor() {
         let moved = successor.moved.as_ref().filter(|moved| moved.origin == asked.origin)?;
         return Some(moved.id == asked.node);
     }
-    let begun = node
-        .blocking(|store| Ok(store.files.directory.read_move(MovingOut)))
-        .await
-        .ok()?
-        .ok()??;
+    let read = node.blocking(|store| Ok(store.files.directory.read_move(MovingOut)));
+    let begun = read.await.ok()?.ok()??;
     (is_open && begun.origin == asked.origin).then_some(false)
 }
 

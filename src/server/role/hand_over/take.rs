@@ -20,7 +20,7 @@ use crate::persist::disk::{LockedDirectory, is_out_of_space};
 use crate::persist::journal::Position;
 use crate::server::net::Listeners;
 use crate::server::role::node::Node;
-use crate::store::{FilesState, Store, follow, inherit};
+use crate::store::{FilesState, Store, inherit};
 
 /// A killed process closes its sockets before its directory, and frees its memory before both.
 const DEATH_WAIT: Duration = Duration::from_secs(1);
@@ -70,7 +70,7 @@ pub(crate) fn take_over(node: &Node) -> Result<Taken> {
 fn copy_and_commit(node: &Node, side: &mut NewSide<UnixLink>, now: ClockReading) -> Result<Store> {
     let factory = node.store_factory();
     side.send(FromNew::Begin(Default::default()))?;
-    let dataset = follow(&factory, &mut *side, now)?;
+    let (dataset, _) = factory.follow(&mut *side, now)?;
     reached("took-last-round");
     let FromOld::Files(files) = side.receive()? else { return Err(out_of_step().into()) };
     let lock = side.link.received.pop().ok_or_else(out_of_step)?;

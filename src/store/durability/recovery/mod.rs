@@ -16,10 +16,9 @@ use replay::Replay;
 use tracing::{info, warn};
 
 use super::age::{Age, warn_if_from_the_future};
-use super::files::Files;
-use super::journal_writer::JournalWriter;
+use super::files::{Files, FilesState};
 use super::save::Saving;
-use super::snapshots::{SaveState, SnapshotInfo, Snapshots};
+use super::snapshots::SnapshotInfo;
 use super::upkeep::start_journal;
 use crate::persist::disk::{Directory, FileKind};
 use crate::store::data::{Factory, Live};
@@ -69,13 +68,16 @@ pub(crate) fn recover(directory: Directory, factory: Factory) -> Result<(Files, 
     let is_saved = !(replay.differs_from_snapshot || is_overridden || is_misdated);
 
     let Replay { dataset, position, bytes, damaged_segments, found_damage, .. } = replay;
-    let journal =
-        JournalWriter::new(directory.clone(), options.journal, &dataset, (position, bytes));
-    let (entries, saved) = (dataset.len(), is_saved.then(|| dataset.cache.raw().fingerprint()));
-    dataset.cache.raw().reset_stats();
-    let state = SaveState { saved, damaged_segments, failure: None };
-    let snapshots = Snapshots::new(directory.clone(), snapshot.clone(), state);
-    let files = Files::new(Live::new(factory, dataset), directory, journal, snapshots);
+    let state = FilesState {
+        snapshot: directory.base(),
+        end: position,
+        journal_bytes: bytes,
+        is_journalled: true,
+        damaged_segments,
+    };
+    let (entries, live) = (dataset.len(), Live::new(factory, dataset));
+    let files = Files::new(live, directory, state, (snapshot.clone(), is_saved));
+    files.live.dataset().cache.raw().reset_stats();
     start_journal(&files, &mut files.journal.lock()).context("cannot start the journal")?;
     if found_damage {
         info!(entries, "starting with what came after the damage");
