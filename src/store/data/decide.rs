@@ -1,22 +1,13 @@
-//! What each write means: from the operation and what its key holds, to one effect.
+//! What each write means: when it goes ahead, what it then does, and whether it ends a lease.
 //!
-//! `execute` applies the effect, and with a journal `plan` records it first.
+//! `execute` acts on the answers. With a journal, `plan` asks for them first, and records them.
 
 use super::counter::incremented;
 use super::leases::LeaseToken;
 use super::ops::{Condition, Entry, Op};
-use super::record::RecordCache;
+use super::record::{Record, RecordCache};
+use crate::cache::Moment;
 use crate::store::error::StoreError;
-
-pub(crate) struct Decision {
-    pub effect: Effect,
-    /// It holds only if the key has not expired or been evicted by the time that it is applied.
-    pub expects_key: bool,
-    /// It holds only if this lease still stands then.
-    pub expects_lease: Option<LeaseToken>,
-    /// Whether it ends the key's lease, since the value that the holder is loading may now be stale.
-    pub ends_lease: bool,
-}
 
 pub(crate) enum Effect {
     Put(Entry),
@@ -24,64 +15,65 @@ pub(crate) enum Effect {
     Update(Entry),
     /// An update that answers with the new entry, not the old one.
     Count(Entry),
-    /// The entry that is there, with its new deadline.
-    Retime(Entry),
-    /// Also for any write that needs the key and finds none. A replay could bring an evicted key
-    /// back, which must not happen once a writer has been told that it is absent.
+    Retime(Moment),
     Remove,
-    /// The condition is not met, and the key keeps this entry.
-    Decline(Entry),
-    Refuse(StoreError),
+    /// Of a write that does not go ahead. It only answers with what the key holds.
+    Nothing,
 }
 
-/// Whether [`decide`] needs to know what the key holds.
+/// Whether [`is_met`] or [`effect_of`] needs to know what the key holds.
 #[inline]
 pub(crate) fn needs_current(op: &Op) -> bool {
-    op.condition().is_some()
-        || matches!(op, Op::SetTtl { .. } | Op::Increment { .. } | Op::Put { keep_ttl: true, .. })
+    op.condition().is_some() || matches!(op, Op::SetTtl { .. }) || builds_on_current(op)
 }
 
-/// `op` is a write, whose key has the entry `current` and the lease `standing`.
+/// Whether [`effect_of`] does.
 #[inline]
-pub(crate) fn decide(
+pub(super) fn builds_on_current(op: &Op) -> bool {
+    matches!(op, Op::Increment { .. } | Op::Put { keep_ttl: true, .. })
+}
+
+/// Whether a write goes ahead, if its key has the record `current` and the lease `standing`.
+#[inline]
+pub(crate) fn is_met(op: &Op, current: Option<&Record>, standing: Option<LeaseToken>) -> bool {
+    match op.condition() {
+        None => current.is_some() || !matches!(op, Op::SetTtl { .. }),
+        Some(Condition::Absent) => current.is_none(),
+        Some(Condition::Present) => current.is_some(),
+        Some(Condition::Equals(bytes)) => current.and_then(Record::value) == Some(bytes),
+        Some(&Condition::Lease(token)) => standing == Some(token),
+    }
+}
+
+/// What a write does if it goes ahead.
+#[inline(always)]
+pub(crate) fn effect_of(
     cache: &RecordCache,
     op: &Op,
-    current: Option<Entry>,
-    standing: Option<LeaseToken>,
-) -> Decision {
-    let record = current.as_ref().map(|current| &current.record);
-    let is_met = match op.condition() {
-        None => true,
-        Some(Condition::Absent) => record.is_none(),
-        Some(Condition::Present) => record.is_some(),
-        Some(Condition::Equals(bytes)) => record.and_then(|it| it.value()) == Some(bytes),
-        Some(&Condition::Lease(token)) => standing == Some(token),
-    };
-    // A key that is to be removed is gone either way.
-    let expects_key = current.is_some() && !(is_met && matches!(op, Op::Remove { .. }));
-    let entry = |record, kept: Option<Entry>, ttl| {
+    current: Option<&Entry>,
+) -> Result<Effect, StoreError> {
+    let entry = |record, kept: Option<&Entry>, ttl| {
         let deadline = kept.map_or_else(|| cache.raw().deadline_for(ttl), |kept| kept.deadline);
         Entry { record, deadline }
     };
-    let effect = match (op, current) {
-        (_, Some(current)) if !is_met => Effect::Decline(current),
-        (Op::Put { record, ttl, keep_ttl, .. }, current) if is_met => match keep_ttl {
-            true => Effect::Update(entry(record.clone(), current, *ttl)),
-            false => Effect::Put(entry(record.clone(), None, *ttl)),
-        },
-        (Op::Increment { key, delta, ttl }, current) => {
-            match incremented(key, current.as_ref().map(|it| &it.record), *delta) {
-                Ok(record) => Effect::Count(entry(record, current, *ttl)),
-                Err(error) => Effect::Refuse(error),
-            }
+    Ok(match op {
+        Op::Put { record, ttl, keep_ttl: false, .. } => {
+            Effect::Put(entry(record.clone(), None, *ttl))
         }
-        (Op::SetTtl { ttl, .. }, Some(Entry { record, .. })) => {
-            Effect::Retime(Entry { record, deadline: cache.raw().clock().deadline(*ttl) })
+        Op::Put { record, ttl, .. } => Effect::Update(entry(record.clone(), current, *ttl)),
+        Op::Increment { key, delta, ttl } => {
+            let sum = incremented(key, current.map(|it| &it.record), *delta)?;
+            Effect::Count(entry(sum, current, *ttl))
         }
-        _ => Effect::Remove,
-    };
-    let required = op.required_lease();
-    // A fill that comes too late must not end its successor's lease.
-    let ends_lease = (is_met || required.is_none()) && !matches!(op, Op::SetTtl { .. });
-    Decision { effect, expects_key, expects_lease: required.filter(|_| is_met), ends_lease }
+        Op::SetTtl { ttl, .. } => Effect::Retime(cache.raw().clock().deadline(*ttl)),
+        Op::Remove { .. } => Effect::Remove,
+        Op::Get { .. } | Op::Peek { .. } | Op::SetLease { .. } => Effect::Nothing,
+    })
+}
+
+/// A write that is not refused shows that the value which a holder is loading may be stale, even if
+/// it does not go ahead. But a fill that comes too late must not end a newer lease.
+#[inline]
+pub(crate) fn ends_lease(op: &Op, standing: Option<LeaseToken>) -> bool {
+    !matches!(op, Op::SetTtl { .. }) && op.required_lease().is_none_or(|it| standing == Some(it))
 }

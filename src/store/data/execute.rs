@@ -1,9 +1,10 @@
 //! Running one operation on a dataset: answering a read, or applying what `decide` makes of a write.
 
 use super::dataset::Dataset;
-use super::decide::{Decision, Effect, decide, needs_current};
+use super::decide::{Effect, builds_on_current, effect_of, ends_lease, is_met};
 use super::leases::KeyLock;
 use super::ops::{Entry, GetOptions, Op, Outcome};
+use super::record::Record;
 use crate::cache::{Item, KeyHash, PutResult};
 use crate::store::error::StoreError;
 
@@ -15,7 +16,7 @@ pub(crate) fn run_owned(dataset: &Dataset, op: Op, hash: KeyHash) -> Result<Outc
     };
     let mut lock = dataset.leases.lock(record.key(), hash);
     let new = Entry { record, deadline: dataset.cache.raw().deadline_for(ttl) };
-    put(dataset, new, hash, false).inspect(|_| lock.end_lease())
+    put_if(dataset, new, hash, |_| true).inspect(|_| lock.end_lease())
 }
 
 /// It journals nothing.
@@ -52,85 +53,103 @@ fn get_with(dataset: &Dataset, key: &str, hash: KeyHash, options: &GetOptions) -
     Outcome { applied: false, found, lease: lease.map(|time| lock.request_lease(key, time)) }
 }
 
-/// Under its lock a key can leave the cache but cannot come back, so it is decided twice at most.
+/// Under its lock a key can leave the cache but cannot come back, so this tries twice at most.
 fn write(dataset: &Dataset, op: &Op, hash: KeyHash) -> Result<Outcome, StoreError> {
-    let key = op.key();
-    let mut lock = dataset.leases.lock(key, hash);
+    let mut lock = dataset.leases.lock(op.key(), hash);
     loop {
-        let current = needs_current(op).then(|| dataset.current(key, hash)).flatten();
-        let decision = decide(&dataset.cache, op, current, lock.standing());
-        if let Some(outcome) = apply(dataset, &mut lock, key, hash, decision) {
+        let current = builds_on_current(op).then(|| dataset.current(op.key(), hash)).flatten();
+        let effect = effect_of(&dataset.cache, op, current.as_ref())?;
+        if let Some(outcome) = apply(dataset, &mut lock, (op, hash), effect, current.is_some()) {
             return outcome;
         }
     }
 }
 
-/// For a decision that was made earlier, without the key's lock. `None`, with nothing changed, if
-/// the key or the lease that it expects is gone.
-pub(crate) fn apply_planned(
-    dataset: &Dataset,
-    key: &str,
-    hash: KeyHash,
-    mut decision: Decision,
-) -> Option<Result<Outcome, StoreError>> {
-    let mut lock = dataset.leases.lock(key, hash);
-    if decision.expects_lease.is_some_and(|token| lock.standing() != Some(token)) {
-        return None;
-    }
-    match &mut decision.effect {
-        _ if !decision.expects_key => {}
-        // A get may have extended the deadline meanwhile.
-        Effect::Update(entry) | Effect::Count(entry) | Effect::Decline(entry) => {
-            entry.deadline = dataset.current(key, hash)?.deadline;
-        }
-        Effect::Refuse(_) => drop(dataset.current(key, hash)?),
-        Effect::Put(_) | Effect::Retime(_) | Effect::Remove => {}
-    }
-    apply(dataset, &mut lock, key, hash, decision)
+/// A write that was decided before its turn, without its key's lock.
+pub(crate) struct Decision {
+    pub effect: Result<Effect, StoreError>,
+    /// It holds only if the key has not expired or been evicted by the time that it is applied.
+    pub expects_key: bool,
+    /// It holds only if the write's lease still stands then.
+    pub expects_lease: bool,
 }
 
-/// `None`, with nothing changed, if it needs the key and that is gone.
+/// `None`, with nothing changed, if the key or the lease that `decision` expects is gone.
+#[inline]
+pub(crate) fn apply_planned(
+    dataset: &Dataset,
+    op: &Op,
+    hash: KeyHash,
+    Decision { mut effect, expects_key, expects_lease }: Decision,
+) -> Option<Result<Outcome, StoreError>> {
+    let mut lock = dataset.leases.lock(op.key(), hash);
+    if expects_lease && lock.standing() != op.required_lease() {
+        return None;
+    }
+    if expects_key && let Ok(Effect::Update(new) | Effect::Count(new)) = &mut effect {
+        // A get may have extended the deadline meanwhile.
+        new.deadline = dataset.current(op.key(), hash)?.deadline;
+    }
+    match effect {
+        Ok(effect) => apply(dataset, &mut lock, (op, hash), effect, expects_key),
+        Err(_) if expects_key && dataset.current(op.key(), hash).is_none() => None,
+        Err(error) => Some(Err(error)),
+    }
+}
+
+/// The condition is checked in the same look-up that makes the change. `None`, with nothing changed,
+/// if it expects the key and that is gone.
 #[inline(always)]
 fn apply(
     dataset: &Dataset,
     lock: &mut KeyLock<'_>,
-    key: &str,
-    hash: KeyHash,
-    Decision { effect, expects_key, ends_lease, .. }: Decision,
+    (op, hash): (&Op, KeyHash),
+    effect: Effect,
+    expects_key: bool,
 ) -> Option<Result<Outcome, StoreError>> {
-    let cache = dataset.cache.raw();
+    let (cache, key, standing) = (dataset.cache.raw(), op.key(), lock.standing());
+    let allow = |current: Option<&Record>| {
+        (current.is_some() || !expects_key) && is_met(op, current, standing)
+    };
     let outcome = match effect {
-        Effect::Put(new) | Effect::Update(new) => put(dataset, new, hash, expects_key),
-        Effect::Count(new) => put(dataset, new.clone(), hash, expects_key)
+        Effect::Put(new) | Effect::Update(new) => put_if(dataset, new, hash, allow),
+        Effect::Count(new) => put_if(dataset, new.clone(), hash, allow)
             .map(|put| Outcome::new(put.applied, put.applied.then_some(new))),
-        Effect::Retime(new) => Ok(Outcome::new(cache.set_deadline(hash, key, new.deadline), None)),
+        Effect::Retime(deadline) => Ok(Outcome::new(cache.set_deadline(hash, key, deadline), None)),
         Effect::Remove => {
-            let removed = cache.remove_if(hash, key, |_| true).map(Entry::from_item);
-            Ok(Outcome::new(removed.is_some(), removed))
+            let mut found = None;
+            let removed = cache.remove_if(hash, key, |current| {
+                allow(Some(&found.insert(Entry::copy_of(current)).record))
+            });
+            Ok(Outcome::new(removed.is_some(), found))
         }
-        Effect::Decline(kept) => Ok(Outcome::new(false, Some(kept))),
-        Effect::Refuse(error) => Err(error),
+        Effect::Nothing => Ok(Outcome::new(false, dataset.current(key, hash))),
     };
     match outcome {
         Ok(Outcome { applied: false, found: None, .. }) if expects_key => return None,
-        Ok(_) if ends_lease => lock.end_lease(),
+        Ok(_) if standing.is_some() && ends_lease(op, standing) => lock.end_lease(),
         _ => {}
     }
     Some(outcome)
 }
 
 #[inline]
-fn put(
+fn put_if(
     dataset: &Dataset,
     new: Entry,
     hash: KeyHash,
-    if_present: bool,
+    allow: impl Fn(Option<&Record>) -> bool,
 ) -> Result<Outcome, StoreError> {
-    let item = Item { key: new.record, value: (), deadline: new.deadline };
-    match dataset.cache.raw().put_if(hash, item, |current| current.is_some() || !if_present) {
+    let (item, mut kept) = (Item { key: new.record, value: (), deadline: new.deadline }, None);
+    let put = dataset.cache.raw().put_if(hash, item, |current| {
+        let is_allowed = allow(current.as_ref().map(|item| item.key));
+        kept = current.filter(|_| !is_allowed).map(Entry::copy_of);
+        is_allowed
+    });
+    match put {
         PutResult::Inserted => Ok(Outcome::new(true, None)),
         PutResult::Replaced(old) => Ok(Outcome::new(true, Some(Entry::from_item(old)))),
-        PutResult::Declined => Ok(Outcome::new(false, None)),
+        PutResult::Declined => Ok(Outcome::new(false, kept)),
         PutResult::TooHeavy(_, error) => Err(error.into()),
     }
 }

@@ -100,7 +100,7 @@ fn write_ahead(
         }
         for ((op, hash), step) in dataset.with_hashes(&rest[..steps.len()]).zip(steps) {
             let outcome = match step.decision {
-                Some(decision) => apply_planned(dataset, op.key(), hash, decision),
+                Some(decision) => apply_planned(dataset, op, hash, decision),
                 None => Some(run(dataset, op, hash)),
             };
             let Some(outcome) = outcome else {

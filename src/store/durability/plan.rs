@@ -9,7 +9,9 @@ use std::collections::{HashMap, HashSet};
 use super::journal_writer::put_change;
 use crate::cache::{ClockReading, Limits};
 use crate::persist::journal::{Batch, Change};
-use crate::store::data::{Dataset, Decision, Effect, Entry, Op, decide, needs_current};
+use crate::store::data::{
+    Dataset, Decision, Effect, Entry, Op, effect_of, ends_lease, is_met, needs_current,
+};
 
 /// A TTL change is journalled with its value, so a few bytes of requests can stand for gigabytes. A
 /// plan takes no more of them once it is this large.
@@ -45,16 +47,16 @@ pub(crate) fn plan(dataset: &Dataset, ops: &[Op], mut max_guesses: usize) -> Pla
         if planner.batch.len() >= BATCH_BYTES && matches!(op, Op::SetTtl { .. }) {
             break;
         }
-        let decision = op.is_write().then(|| planner.decide(op));
-        let is_guess =
-            decision.as_ref().is_some_and(|it| it.expects_key || it.expects_lease.is_some());
+        let current = needs_current(op).then(|| planner.current(op.key())).flatten();
+        let decision = op.is_write().then(|| planner.decide(op, current.as_ref()));
+        let is_guess = decision.as_ref().is_some_and(|it| it.expects_key || it.expects_lease);
         if is_guess && !steps.is_empty() {
             let Some(left) = max_guesses.checked_sub(1) else { break };
             max_guesses = left;
         }
         let starts_at = if is_guess { planner.batch.split() } else { planner.batch.len() };
         match &decision {
-            Some(decision) => planner.record(op.key(), decision),
+            Some(decision) => planner.record(op, decision, current),
             None => planner.note_extension(op),
         }
         steps.push(Step { decision, starts_at });
@@ -82,41 +84,50 @@ impl<'a> Planner<'a> {
         }
     }
 
-    fn decide(&self, op: &Op) -> Decision {
-        let key = op.key();
-        let current = needs_current(op).then(|| self.current(key)).flatten();
+    fn decide(&self, op: &Op, current: Option<&Entry>) -> Decision {
         let may_have_lease = op.required_lease().is_some()
-            && !self.voided.as_ref().is_some_and(|voided| voided.contains(key));
-        let standing = may_have_lease.then(|| self.dataset.standing_lease(key)).flatten();
-        let mut decision = decide(&self.dataset.cache, op, current, standing);
+            && !self.voided.as_ref().is_some_and(|voided| voided.contains(op.key()));
+        let standing = may_have_lease.then(|| self.dataset.standing_lease(op.key())).flatten();
+        let is_met = is_met(op, current.map(|it| &it.record), standing);
+        let mut effect = match current {
+            _ if is_met => effect_of(&self.dataset.cache, op, current),
+            Some(_) => Ok(Effect::Nothing),
+            // Evictions are not journalled, so a replay could bring this key back. That must not
+            // happen once a writer has been told that it is absent.
+            None => Ok(Effect::Remove),
+        };
         // The cache would refuse it too, but only once it was in the journal.
-        if let Effect::Put(new) | Effect::Update(new) | Effect::Count(new) = &decision.effect
+        if let Ok(Effect::Put(new) | Effect::Update(new) | Effect::Count(new)) = &effect
             && let Err(error) = self.limits.check_fits(new.record.weight())
         {
-            decision.effect = Effect::Refuse(error.into());
+            effect = Err(error.into());
         }
-        decision
+        // A key that is to be removed is gone either way.
+        let expects_key = current.is_some() && !matches!(effect, Ok(Effect::Remove));
+        Decision { effect, expects_key, expects_lease: is_met && standing.is_some() }
     }
 
-    fn record(&mut self, key: &'a str, decision: &Decision) {
-        match &decision.effect {
-            Effect::Put(new) | Effect::Update(new) | Effect::Count(new) => {
+    fn record(&mut self, op: &'a Op, decision: &Decision, current: Option<Entry>) {
+        let (key, Ok(effect)) = (op.key(), &decision.effect) else { return };
+        match (effect, current) {
+            (Effect::Put(new) | Effect::Update(new) | Effect::Count(new), _) => {
                 self.batch.push(&put_change(&new.record, new.deadline, self.now));
                 self.expect(key, Some(new));
             }
-            Effect::Retime(new) => {
-                let expires_at = self.now.to_wall(new.deadline).map(|time| time.0);
-                self.batch.push(&Change::SetTtl { key, value: new.record.value(), expires_at });
-                self.expect(key, Some(new));
+            (&Effect::Retime(deadline), Some(Entry { record, .. })) => {
+                let expires_at = self.now.to_wall(deadline).map(|time| time.0);
+                self.batch.push(&Change::SetTtl { key, value: record.value(), expires_at });
+                self.expect(key, Some(&Entry { record, deadline }));
             }
-            Effect::Remove => {
+            (Effect::Remove | Effect::Retime(_), _) => {
                 self.batch.push(&Change::Remove { key });
                 self.expect(key, None);
             }
-            Effect::Decline(_) => {}
-            Effect::Refuse(_) => return,
+            (Effect::Nothing, _) => {}
         }
-        if let Some(voided) = self.voided.as_mut().filter(|_| decision.ends_lease) {
+        if let Some(voided) = &mut self.voided
+            && ends_lease(op, op.required_lease().filter(|_| decision.expects_lease))
+        {
             voided.insert(key);
         }
     }

@@ -191,7 +191,7 @@ fn a_fill_that_its_own_group_voids_is_never_journalled() {
         let ops = [write, put_if("k", "stale", lease)];
         let plan = plan(&store.dataset(), &ops, usize::MAX);
         let effect = &plan.steps[1].decision.as_ref().unwrap().effect;
-        assert!(matches!(effect, Effect::Decline(_) | Effect::Remove), "{ops:?}");
+        assert!(matches!(effect, Ok(Effect::Nothing | Effect::Remove)), "{ops:?}");
     }
 }
 
