@@ -4,9 +4,12 @@ WORKDIR /source
 COPY Cargo.toml Cargo.lock build.rs ./
 COPY proto proto
 COPY src src
-# The manifest names the tests and examples, so cargo wants them present.
+# The manifest names the tests, the examples and the other packages, so cargo wants them present.
 COPY tests tests
 COPY examples examples
+COPY bench bench
+COPY clients/python clients/python
+COPY fuzz fuzz
 RUN cargo install --locked --path . --root /installed
 
 FROM debian:bookworm-slim

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import tarfile
+from pathlib import Path
 
 import pytest
 import yaml
@@ -59,6 +60,17 @@ def test_another_project_builds_the_readme_example_without_tokio_or_tonic(tmp_pa
     shutil.copy(ROOT / "Cargo.lock", tmp_path)
     run("cargo", "run", *SHARED_BUILD, cwd=tmp_path)
     assert not re.search("tokio|tonic|prost", run("cargo", "tree", cwd=tmp_path).stdout)
+
+
+def test_the_dockerfile_copies_all_that_cargo_reads(tmp_path):
+    """As Docker would, but without Docker."""
+    allowed = re.findall(r"(?m)^!(.*)", (ROOT / "deploy/Dockerfile.dockerignore").read_text())
+    copies = re.findall(r"(?m)^COPY ([^-].*) \S+$", (ROOT / "deploy/Dockerfile").read_text())
+    copied = " ".join(copies).split()
+    assert [it for it in copied if not any(Path(path).is_relative_to(it) for path in allowed)] == []
+    present = [path for path in allowed if any(Path(path).is_relative_to(it) for it in copied)]
+    run("cp", "--recursive", "--parents", *present, tmp_path, cwd=ROOT)
+    assert run("cargo", "tree", "--locked", cwd=tmp_path).stdout.startswith("warmcache ")
 
 
 def test_the_systemd_unit_verifies(tmp_path):
