@@ -1,4 +1,5 @@
 import pytest
+from builds import build_once  # noqa: F401
 from harness import BINARY, Server
 from packages import connect, connect_in, node_project, python  # noqa: F401
 
@@ -8,10 +9,10 @@ def serve(tmp_path):
     """Starts servers, each in a directory of its own, and ends them with the test."""
     servers = []
 
-    def start(*flags, binary=BINARY, listen="127.0.0.1:0"):
+    def start(*flags, binary=BINARY, listen=None):
         servers.append(Server(tmp_path / f"node-{len(servers)}", flags, binary, listen))
         return servers[-1]
 
     yield start
     for server in servers:
-        server.kill()
+        server.close()

@@ -4,6 +4,7 @@ import shutil
 import sys
 
 import pytest
+from builds import outside_build
 from driving import Driver
 from harness import BUILD, ROOT, need, run
 
@@ -12,28 +13,31 @@ LANGUAGES = ["rust", "python", "asyncio", "node"]
 
 
 @pytest.fixture(scope="session")
-def python(tmp_path_factory):
+def python(build_once):
     """An interpreter that has the wheel, and nothing else."""
-    site = tmp_path_factory.mktemp("python")
-    flags = ["--locked", "--target-dir", BUILD.parent, "--out", site]
-    run("maturin", "build", *flags, cwd=ROOT / "clients/python")
-    [wheel] = site.glob("warmcache-*-abi3-*.whl")
-    run(sys.executable, "-m", "venv", "--without-pip", site / "venv")
-    interpreter = site / "venv/bin/python"
-    run(sys.executable, "-m", "pip", "--python", interpreter, "install", "--no-index", wheel)
-    return interpreter
+
+    def install(site):
+        with outside_build() as build:
+            build("maturin", "build", "--locked", "--out", site, cwd=ROOT / "clients/python")
+        [wheel] = site.glob("warmcache-*-abi3-*.whl")
+        run(sys.executable, "-m", "venv", "--without-pip", site / "venv")
+        run(sys.executable, "-m", "pip", "--python", site / "venv", "install", "--no-index", wheel)
+
+    return build_once("python", install) / "venv/bin/python"
 
 
 @pytest.fixture(scope="session")
-def node_project(tmp_path_factory):
+def node_project(build_once):
     """A directory in which `warmcache` can be imported."""
     need("npm")
-    site = tmp_path_factory.mktemp("node")
-    run("npm", "pack", "--pack-destination", site, cwd=ROOT / "clients/node")
-    (site / "package.json").write_text("{}")
-    run("npm", "install", "--ignore-scripts", "--no-audit", *site.glob("*.tgz"), cwd=site)
-    shutil.copy(DRIVERS / "driver.mjs", site)
-    return site
+
+    def install(site):
+        run("npm", "pack", "--pack-destination", site, cwd=ROOT / "clients/node")
+        (site / "package.json").write_text("{}")
+        run("npm", "install", "--ignore-scripts", "--no-audit", *site.glob("*.tgz"), cwd=site)
+        shutil.copy(DRIVERS / "driver.mjs", site)
+
+    return build_once("node", install)
 
 
 @pytest.fixture

@@ -69,17 +69,21 @@ def grpc_js(address, gets):
     )
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+def hold_port():
+    """A socket that keeps a port from other tests, while a server can still listen on it."""
+    held = socket.socket()
+    held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    held.bind(("127.0.0.1", 0))
+    return held
 
 
 class Server:
     def __init__(self, directory, flags, binary, listen):
         directory.mkdir(exist_ok=True)
         self.directory, self.flags, self.binary = directory, flags, binary
-        self.address = listen
+        # So that its port is still free for a restart, and reaches no other server meanwhile.
+        self.held = hold_port()
+        self.address = listen or f"127.0.0.1:{self.held.getsockname()[1]}"
         self.start()
 
     def start(self):
@@ -123,6 +127,10 @@ class Server:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+    def close(self):
+        self.kill()
+        self.held.close()
 
     def grpcurl(self, method, request=None, flags=("-plaintext",), **options):
         data = json.dumps(request or {})

@@ -10,7 +10,7 @@ import subprocess
 
 import stubs
 import yaml
-from harness import ROOT, eventually, fetch, free_port
+from harness import ROOT, eventually, fetch, hold_port
 
 
 def configuration(nodes, port, admin_port):
@@ -46,7 +46,8 @@ class Proxy:
 
 @contextlib.contextmanager
 def envoy(nodes, healthy=None):
-    port, admin_port = free_port(), free_port()
+    held = [hold_port(), hold_port()]
+    port, admin_port = (it.getsockname()[1] for it in held)
     config = json.dumps(configuration(nodes, port, admin_port))
     flags = ["--disable-hot-restart", "--concurrency", "1", "--log-level", "error"]
     # In a group of its own, since the command is a wrapper round the real program.
@@ -58,3 +59,5 @@ def envoy(nodes, healthy=None):
     finally:
         os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+        for it in held:
+            it.close()

@@ -1,7 +1,6 @@
 """The ways to install warmcache, and the files in deploy/."""
 
 import json
-import os
 import re
 import shutil
 import tarfile
@@ -9,35 +8,33 @@ from pathlib import Path
 
 import pytest
 import yaml
-from harness import BINARY, BUILD, ROOT, need, run
+from builds import OUTSIDE, outside_build
+from harness import BINARY, ROOT, need, run
 
-SHARED_BUILD = ["--target-dir", BUILD.parent / "install"]
-# The test is of what gets packaged, and optimizing it would take minutes.
-UNOPTIMIZED = {
-    **os.environ,
-    "CARGO_PROFILE_RELEASE_OPT_LEVEL": "0",
-    "CARGO_PROFILE_RELEASE_LTO": "off",
-    "CARGO_PROFILE_RELEASE_CODEGEN_UNITS": "16",
-}
+# The test is of what gets packaged, so only warmcache itself needs a release's settings.
+LIKE_A_RELEASE = [
+    "--debug",
+    "--config=profile.dev.package.warmcache.debug-assertions=false",
+    "--config=profile.dev.package.warmcache.overflow-checks=false",
+]
 
 
-def from_git(tmp_path):
+def from_git(build, tmp_path):
     return ["--git", ROOT.as_uri(), "warmcache"]
 
 
-def from_crate(tmp_path):
-    run("cargo", "package", "--locked", "--allow-dirty", "--no-verify", *SHARED_BUILD, cwd=ROOT)
-    with tarfile.open(max((SHARED_BUILD[1] / "package").glob("*.crate"))) as crate:
+def from_crate(build, tmp_path):
+    build("cargo", "package", "--locked", "--allow-dirty", "--no-verify", cwd=ROOT)
+    with tarfile.open(max((OUTSIDE / "package").glob("*.crate"))) as crate:
         crate.extractall(tmp_path / "crate", filter="data")
     return ["--path", next((tmp_path / "crate").iterdir())]
 
 
 @pytest.mark.parametrize("source", [from_git, from_crate])
 def test_an_installed_binary_does_the_main_job_elsewhere(serve, tmp_path, source):
-    flags = ["--locked", "--root", tmp_path / "installed", *SHARED_BUILD]
-    # Or cargo reuses the code that it generated from an earlier commit's proto files.
-    run("cargo", "clean", "--release", "--package", "warmcache", *SHARED_BUILD, cwd=ROOT)
-    run("cargo", "install", *flags, *source(tmp_path), cwd=tmp_path, env=UNOPTIMIZED)
+    flags = ["--locked", "--root", tmp_path / "installed", *LIKE_A_RELEASE]
+    with outside_build() as build:
+        build("cargo", "install", *flags, *source(build, tmp_path), cwd=tmp_path)
     shutil.rmtree(tmp_path / "crate", ignore_errors=True)
     server = serve(binary=tmp_path / "installed/bin/warmcache")
     for key in "abc":
@@ -58,7 +55,8 @@ def test_another_project_builds_the_readme_example_without_tokio_or_tonic(tmp_pa
         f'warmcache = {{ path = "{ROOT}", default-features = false }}\n'
     )
     shutil.copy(ROOT / "Cargo.lock", tmp_path)
-    run("cargo", "run", *SHARED_BUILD, cwd=tmp_path)
+    with outside_build() as build:
+        build("cargo", "run", cwd=tmp_path)
     assert not re.search("tokio|tonic|prost", run("cargo", "tree", cwd=tmp_path).stdout)
 
 

@@ -9,7 +9,7 @@ import threading
 import grpc
 import pytest
 import stubs
-from harness import BINARY, cli, eventually, free_port, need, run
+from harness import BINARY, cli, eventually, need, run
 
 
 class Terminal:
@@ -74,7 +74,7 @@ def traffic():
 
 
 def test_top_fits_80_by_24_and_goes_on_across_a_restart(serve, terminal, traffic):
-    server = serve("--memory-limit=200MiB", "--journal=write", listen=f"127.0.0.1:{free_port()}")
+    server = serve("--memory-limit=200MiB", "--journal=write")
     traffic(server.address)
     terminal.type(f"warmcache top --interval 200ms --addr {server.address}; echo status $?")
     screen = terminal.shows(r"(?s)hit rate 7[45]\.\d%.*ops/s [1-9].*█.*7\d\.\d%.*hot\\u\{1b\}\[2J")
