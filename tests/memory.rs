@@ -1,7 +1,7 @@
 //! What the cache allocates. One test, because the allocator's counts are the whole process's.
 
 use peak_alloc::PeakAlloc;
-use warmcache::{Cache, Policy};
+use warmcache::{Cache, Policy, SnapshotError};
 
 #[global_allocator]
 static HEAP: PeakAlloc = PeakAlloc;
@@ -37,7 +37,8 @@ fn memory_follows_the_entries_and_not_the_limits_or_a_damaged_file() {
         let mut file = golden.to_vec();
         file[at] ^= 0xff;
         for damaged in [&file[..], &golden[..at]] {
-            assert!(Cache::<String, Option<Vec<u8>>>::load_from_reader(damaged).is_err());
+            let error = Cache::<String, Option<Vec<u8>>>::load_from_reader(damaged).unwrap_err();
+            assert!(matches!(error, SnapshotError::Damaged { .. }), "at {at}: {error}");
         }
     }
     assert!(HEAP.peak_usage() - start < 1 << 20);

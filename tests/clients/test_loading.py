@@ -42,7 +42,9 @@ def test_a_slow_load_does_not_outlast_an_invalidation(serve, connect, write):
     client = connect(server.address)
     slow = client.start("get_or_load", **PATIENT)
     assert slow.loads()
-    run(BINARY, *write, "--addr", server.address, check=False)
+    done = run(BINARY, *write, "--addr", server.address, check=False)
+    # A key that is only being loaded is not found.
+    assert done.returncode == (1 if "remove" in write else 0), done.stderr
     assert slow.finish(value="stale") == "stale"
     assert client("get", key="k") == ("new" if "new" in write else None)
 

@@ -8,6 +8,7 @@ from harness import BINARY, ROOT, cli, need, run
 
 KEY = "-newkey ec -pkeyopt ec_paramgen_curve:P-256"
 NAMES = "subjectAltName=IP:127.0.0.1"
+WRONG_USAGE, UNREACHABLE = 2, 3
 
 
 @pytest.fixture(autouse=True)
@@ -29,14 +30,14 @@ def identity(name):
     return ["--tls-cert", f"{Path.cwd()}/{name}.pem", "--tls-key", f"{Path.cwd()}/{name}.key"]
 
 
-def failure(*arguments):
+def failure(*arguments, status=UNREACHABLE):
     done = run(BINARY, *arguments, check=False, timeout=60)
-    assert done.returncode != 0
+    assert done.returncode == status, done.stderr
     return done.stderr
 
 
 def start_failure(*flags):
-    return failure("serve", "--listen", "127.0.0.1:0", *flags)
+    return failure("serve", "--listen", "127.0.0.1:0", *flags, status=1)
 
 
 def test_the_manuals_certificates_serve_every_client_and_a_hand_over(serve, tmp_path):
@@ -93,7 +94,7 @@ def test_an_unusable_certificate_is_refused_with_its_cause_and_cure(serve, tmp_p
     stats = ["stats", "--addr", serve(*identity("node")).address, "--tls-ca", "ca.pem"]
     for name, cause in [("p521", "P-521; use P-256"), ("v1", "version 1; sign it again")]:
         assert cause in start_failure(*identity(name))
-        assert cause in failure(*stats, *identity(name))
+        assert cause in failure(*stats, *identity(name), status=WRONG_USAGE)
 
     leaf = f"{KEY} -addext {NAMES} -addext basicConstraints=CA:FALSE -CA p521.pem -CAkey p521.key"
     make("leaf", leaf)

@@ -72,7 +72,9 @@ def test_grpcurl_with_mutual_tls_and_tokens(serve, tmp_path):
     bearer = [*known, "-H", "authorization: Bearer secret"]
     put = (f"{CACHE}/Put", {"key": "a", "text": "1"})
 
-    assert server.grpcurl(HEALTH, flags=anonymous, check=False).returncode != 0
+    assert server.grpcurl(HEALTH, flags=anonymous, check=False).returncode == 1
+    # grpcurl may report only that it could not dial, so the cause is taken from the server.
+    server.logged("WARN ended a connection.*no certificates")
     assert "SERVING" in server.grpcurl(HEALTH, flags=known).stdout
     assert "Unauthenticated" in server.grpcurl(*put, flags=known, check=False).stderr
     assert json.loads(server.grpcurl(*put, flags=bearer).stdout) == {"stored": True}

@@ -62,7 +62,8 @@ def test_compressed_input_is_read_whole_or_refused(shell, tmp_path, program):
     flipped = whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :]
     for damaged in [whole[:-9], flipped]:
         (tmp_path / "log").write_bytes(damaged)
-        assert shell(simulate, check=False).returncode == 5
+        refused = shell(simulate, check=False)
+        assert refused.returncode == 5 and "compression is damaged" in refused.stderr
 
 
 def test_keys_piped_into_remove_remove_no_other_key(shell):

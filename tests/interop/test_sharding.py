@@ -53,7 +53,7 @@ def test_a_node_restarts_under_load_and_no_key_moves_or_goes_stale(serve, size):
         proxy.cache.put_many(dict.fromkeys(KEYS, b"0"))
         before = [set(keys_on(node)) for node in nodes]
         acknowledged, failed, stale = dict.fromkeys(KEYS, 0), set(), []
-        rounds, done = [0], threading.Event()
+        rounds, done, codes = [0], threading.Event(), set()
 
         def load():
             while not done.is_set() and rounds[0] < 10_000:
@@ -63,8 +63,9 @@ def test_a_node_restarts_under_load_and_no_key_moves_or_goes_stale(serve, size):
                             stale.append(key)
                         proxy.cache.put(key, str(rounds[0]).encode())
                         acknowledged[key] = rounds[0]
-                    except grpc.RpcError:
+                    except grpc.RpcError as error:
                         failed.add(key)
+                        codes.add(error.code())
                 rounds[0] += 1
 
         def full_round():
@@ -85,6 +86,7 @@ def test_a_node_restarts_under_load_and_no_key_moves_or_goes_stale(serve, size):
             done.set()
             loader.join()
         assert not stale
+        assert codes == {grpc.StatusCode.UNAVAILABLE}
         assert failed == before[1] & set(ONE_IN_EACH_SLOT)
         assert [set(keys_on(node)) for node in nodes] == before
 
@@ -113,8 +115,9 @@ def test_a_node_is_replaced_warm_under_its_name(serve):
     new.stop()
     shutil.rmtree(new.directory / "snapshots")
     with envoy([nodes[0], new, nodes[2]], healthy=2) as proxy:
-        with pytest.raises(grpc.RpcError):
+        with pytest.raises(grpc.RpcError) as refused:
             proxy.cache.put(keys_on(old)[0], b"missed")
+        assert refused.value.code() == grpc.StatusCode.UNAVAILABLE
         new.flags += ("--warm-from", old.address)
         new.start()
         assert keys_on(new) == keys_on(old)

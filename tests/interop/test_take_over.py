@@ -140,7 +140,8 @@ def test_the_units_reload_command_replaces_the_server_or_fails(serve, tmp_path):
             options = {"env": environment, "stderr": log, "start_new_session": True}
             return subprocess.Popen(shlex.split(line), **options)
 
-    assert reload(WARMCACHE_MAX_BYTES="lots").wait() != 0
+    assert reload(WARMCACHE_MAX_BYTES="lots").wait(60) == 1
+    assert "invalid value 'lots'" in (tmp_path / "log").read_text()
     shell = reload(WARMCACHE_MAX_CAPACITY="7")
     try:
         assert server.process.wait() == 0

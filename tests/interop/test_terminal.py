@@ -100,7 +100,7 @@ def test_top_shows_several_nodes_and_which_one_is_unwell(serve, terminal, traffi
     gone.stop()
     (unwell.directory / "snapshots").rename(unwell.directory / "moved")
     (unwell.directory / "snapshots").write_text("not a directory")
-    run(BINARY, "save", "--addr", unwell.address, check=False)
+    assert "cannot save" in run(BINARY, "save", "--addr", unwell.address, check=False).stderr
     addresses = f"{well.address},{unwell.address},{gone.address}"
     terminal.type(f"warmcache top --interval 200ms --addr {addresses}; echo status $?")
     terminal.shows(r"(?s) ok .* saves are failing .* down .*2 of 3 nodes are up")

@@ -9,7 +9,8 @@ use warmcache::{Cache, CacheStats, Clock, Error, PutOptions, RemovalCause};
 #[test]
 fn a_limit_of_zero_is_refused() {
     type Numbers = Cache<u8, u8>;
-    assert!(std::panic::catch_unwind(|| Numbers::new(0)).is_err());
+    let panic = std::panic::catch_unwind(|| Numbers::new(0)).unwrap_err();
+    assert_eq!(panic.downcast_ref(), Some(&Error::ZeroCapacity.to_string()));
     assert_eq!(Numbers::builder().max_capacity(0).build().unwrap_err(), Error::ZeroCapacity);
     assert_eq!(Numbers::builder().max_weight(0).build().unwrap_err(), Error::ZeroWeight);
     assert_eq!(Numbers::builder().build().unwrap_err(), Error::NoLimit);

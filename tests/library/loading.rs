@@ -30,8 +30,9 @@ type Loader = oneshot::Sender<Result<u32, &'static str>>;
 impl<'a> Caller<'a> {
     fn start(cache: &'a Cache<u8, u32>) -> (Self, Loader) {
         let (loader, loaded) = oneshot::channel();
-        let future =
-            Box::pin(cache.try_get_or_insert_with_async(0, async { loaded.await.unwrap() }));
+        let future = Box::pin(
+            cache.try_get_or_insert_with_async(0, async { loaded.await.expect("sent nothing") }),
+        );
         let mut caller = Self { future, wakes: Arc::default() };
         assert!(caller.poll().is_pending());
         (caller, loader)
@@ -66,7 +67,8 @@ fn a_waiter_takes_over_from_a_load_that_fails_panics_or_is_cancelled() {
             }
             "panics" => {
                 drop(loader);
-                assert!(catch_unwind(AssertUnwindSafe(|| leader.poll())).is_err());
+                let panic = catch_unwind(AssertUnwindSafe(|| leader.poll())).unwrap_err();
+                assert!(panic.downcast_ref::<String>().unwrap().contains("sent nothing"));
             }
             _ => drop(leader),
         }

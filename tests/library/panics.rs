@@ -78,7 +78,9 @@ fn the_cache_is_usable_after_a_panic_at_any_point() {
                 .build()
                 .unwrap();
             FUSE.set(Some(fuse));
-            let _ = catch_unwind(|| exercise(&cache));
+            if let Err(panic) = catch_unwind(|| exercise(&cache)) {
+                assert_eq!(panic.downcast_ref(), Some(&"the fuse"), "fuse {fuse}");
+            }
             if FUSE.take().is_some() {
                 assert!(fuse > 100, "the exercise reaches users' code often");
                 break;
