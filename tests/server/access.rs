@@ -29,6 +29,11 @@ fn with_tokens() -> Site {
     site
 }
 
+/// A time-out is `Unavailable` too, so only the cause shows a refusal.
+fn is_unavailable<T>(answer: &Result<T, Error>, cause: &str) -> bool {
+    matches!(answer, Err(Error::Unavailable(reason)) if reason.contains(cause))
+}
+
 #[test]
 fn each_token_opens_only_what_it_should() {
     const OPEN: Option<&str> = None;
@@ -78,7 +83,7 @@ fn unsafe_or_unusable_settings_stop_the_start() {
         ("--listen 0.0.0.0:0", "--allow-unauthenticated"),
         ("--listen [::]:0 --tls-cert one.pem --tls-key one.key", "--allow-unauthenticated"),
         ("--token-file empty", "it is empty"),
-        ("--admin-token-file missing", "missing"),
+        ("--admin-token-file missing", "missing: No such file"),
         ("--tls-cert one.pem", "--tls-key"),
         ("--tls-cert one.pem --tls-key two.key", "cannot use one.pem with two.key"),
         ("--tls-cert one.key --tls-key one.key", "no certificate"),
@@ -97,11 +102,12 @@ async fn mutual_tls_lets_in_only_clients_of_the_right_ca() {
     let server =
         site.serve("--tls-cert server.pem --tls-key server.key --tls-client-ca client-ca.pem");
     let put = |flags: &str| server.run(&format!("put a 1 {flags}"));
-    put("").fails(3, "TLS");
-    put("--tls-ca server-ca.pem").fails(3, "");
-    put("--tls-ca server-ca.pem --tls-cert stranger.pem --tls-key stranger.key").fails(3, "");
+    put("").fails(3, "agree on TLS");
+    put("--tls-ca server-ca.pem").fails(3, "wants a client certificate");
+    put("--tls-ca server-ca.pem --tls-cert stranger.pem --tls-key stranger.key")
+        .fails(3, "does not trust the CA that signed this side");
     put("--tls-ca stranger-ca.pem --tls-cert client.pem --tls-key client.key")
-        .fails(3, "certificate");
+        .fails(3, "not signed by a trusted CA");
     put("--if-absent --tls-ca server-ca.pem --tls-cert client.pem --tls-key client.key").ok();
 
     let read = |name| std::fs::read(site.path(name)).unwrap();
@@ -132,14 +138,17 @@ async fn sighup_reloads_good_files_keeps_the_old_for_bad_and_ends_revoked_stream
     issue(&site, "server");
     server.signal("HUP");
     server.logged("reloaded");
-    assert!(watch.next().await.is_err());
+    let ended = watch.next().await;
+    assert!(is_unavailable(&ended, "credentials have changed"), "{ended:?}");
     let builder =
         Client::builder(&server.address).tls_ca(std::fs::read(site.path("server-ca.pem")).unwrap());
     let client = builder.token("data-secret").connect().await.unwrap();
     assert!(matches!(client.get("a").await, Err(Error::Rejected { code: 16, .. })));
     assert_eq!(server.run("get a --token-file data --tls-ca server-ca.pem").ok(), "1");
     site.write("old-ca.pem", old_ca);
-    server.run("get a --token-file data --tls-ca old-ca.pem").fails(3, "certificate");
+    server
+        .run("get a --token-file data --tls-ca old-ca.pem")
+        .fails(3, "not signed by a trusted CA");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -173,7 +182,7 @@ async fn a_call_begun_before_its_token_was_revoked_is_refused() {
     server.logged("reloaded");
     revoked.send(()).unwrap();
     for call in calls {
-        assert_refused(call.await.unwrap(), tonic::Code::Unauthenticated, &[]);
+        assert_refused(call.await.unwrap(), tonic::Code::Unauthenticated, &["token"]);
     }
 }
 
@@ -192,8 +201,17 @@ async fn dropping_a_client_ca_ends_the_connections_that_it_let_in() {
     server.signal("HUP");
     server.logged("reloaded");
     let client = client.with_timeout(Duration::from_millis(300));
-    eventually("it is shut out", async || client.get_many(["a"]).await.is_err()).await;
-    assert!(client.get("a").await.is_err());
+    // The new CA has the old one's name, so it is the signature that fails.
+    let alert = "alert: DecryptError";
+    eventually("it is shut out", async || is_unavailable(&client.get_many(["a"]).await, alert))
+        .await;
+    eventually("its pipeline is shut out", async || {
+        let answer = client.get("a").await;
+        assert!(matches!(answer, Err(Error::Unavailable(_))), "{answer:?}");
+        is_unavailable(&answer, alert)
+    })
+    .await;
+    server.logged("not signed by a trusted CA");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -50,7 +50,7 @@ fn admin_commands_and_watch_take_several_nodes() {
     one.fill("a b");
     two.fill("c");
     one.run("get a").ok();
-    two.run("get a").fails(1, "");
+    two.run("get a").fails(1, "not in the cache");
     assert_eq!(one.site.run(&resize).json().as_array().unwrap().len(), 2);
     let total = one.site.run(&stats).json();
     assert_eq!([&total["size"], &total["max_capacity"], &total["nodes"][1]["size"]], [3, 10, 1]);

@@ -156,7 +156,8 @@ async fn time_outs_on_a_silent_stream_open_another_and_cost_no_patient_caller_it
         server.signal("CONT");
     };
     let patient = async {
-        eventually("it has stopped", async || hurried.get("a").await.is_err()).await;
+        let times_out = async || matches!(hurried.get("a").await, Err(Error::Unavailable(_)));
+        eventually("it has stopped", times_out).await;
         client.put("patient", "1").await
     };
     assert_eq!(tokio::join!(patient, time_outs).0, Ok(()));

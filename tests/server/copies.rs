@@ -64,7 +64,7 @@ async fn a_broken_transfer_loads_and_writes_nothing() {
     let log = site.refusal(&format!("--journal write --warm-from {address}"));
     assert!(log.contains("cannot warm from") && !log.contains(" serving"), "{log}");
     assert_eq!(site.serve("").keys(), "");
-    assert_ne!(site.run(&format!("backup copy.wcs --addr {address}")).code, 0);
+    site.run(&format!("backup copy.wcs --addr {address}")).fails(3, "broke off");
     assert!(!site.path("copy.wcs").exists());
 }
 

@@ -35,20 +35,23 @@ impl Writer {
             let index = self.random.random_range(0..KEYS_EACH);
             let (key, next) = (self.key(index), &mut self.if_applied);
             self.changes += 1;
-            let done = match self.random.random_range(0..100) {
+            let answer = match self.random.random_range(0..100) {
                 0 => {
                     next.fill(None);
                     let prefix = format!("{}/", self.id);
-                    admin.clear(proto::ClearRequest { prefix, ..Default::default() }).await.is_ok()
+                    admin
+                        .clear(proto::ClearRequest { prefix, ..Default::default() })
+                        .await
+                        .map(drop)
                 }
                 1..20 => {
                     next[index] = None;
-                    cache.remove(proto::RemoveRequest { key, ..Default::default() }).await.is_ok()
+                    cache.remove(proto::RemoveRequest { key, ..Default::default() }).await.map(drop)
                 }
                 20..30 => {
                     next[index] = next[index].map(|(version, _)| (version, true));
                     let ttl = Some(prost_types::Duration { seconds: 86_400, nanos: 0 });
-                    cache.set_ttl(proto::SetTtlRequest { key, ttl }).await.is_ok()
+                    cache.set_ttl(proto::SetTtlRequest { key, ttl }).await.map(drop)
                 }
                 _ => {
                     next[index] = Some((self.changes, false));
@@ -56,10 +59,10 @@ impl Writer {
                     cache
                         .put(put(&key, format!("{}{}", self.changes, " ".repeat(padding))))
                         .await
-                        .is_ok()
+                        .map(drop)
                 }
             };
-            if !done {
+            if unless_killed(server, answer).is_none() {
                 return;
             }
             self.acknowledged.clone_from(&self.if_applied);
@@ -91,14 +94,21 @@ async fn administer_until_killed(server: &Server, capacity: &mut u64) {
     loop {
         let resize =
             proto::SetMaxCapacityRequest { max_capacity: Some(*capacity + 1), max_bytes: None };
-        if admin.set_max_capacity(resize).await.is_err() {
+        if unless_killed(server, admin.set_max_capacity(resize).await).is_none() {
             return;
         }
         *capacity += 1;
-        if admin.save_snapshot(proto::SaveSnapshotRequest {}).await.is_err() {
+        if unless_killed(server, admin.save_snapshot(proto::SaveSnapshotRequest {}).await).is_none()
+        {
             return;
         }
     }
+}
+
+/// The answer to a call, which may fail only because of the kill.
+#[track_caller]
+pub fn unless_killed<T>(server: &Server, answer: Result<T, tonic::Status>) -> Option<T> {
+    answer.inspect_err(|status| assert!(server.was_sent_kill(), "before the kill: {status}")).ok()
 }
 
 pub fn kills() -> u32 {

@@ -6,7 +6,7 @@ use std::cell::Cell;
 use futures_util::future::join_all;
 use rand::prelude::*;
 
-use crate::crash::{kill_soon, kills, restart};
+use crate::crash::{kill_soon, kills, restart, unless_killed};
 use crate::harness::{Server, Site, get, put};
 use crate::proto::{self, condition::Kind, entry::Payload};
 
@@ -66,7 +66,8 @@ impl Writer {
             let len = self.random.random_range(1..=MAX_BATCH);
             let batch: Vec<_> = (0..len).map(|_| self.random_put()).collect();
             let puts = batch.iter().map(|(.., put)| put.clone()).collect();
-            let Ok(reply) = cache.batch_put(proto::BatchPutRequest { puts }).await else { return };
+            let answer = cache.batch_put(proto::BatchPutRequest { puts }).await;
+            let Some(reply) = unless_killed(server, answer) else { return };
             for ((index, value, put), result) in batch.into_iter().zip(reply.into_inner().results) {
                 let (key, previous) = (&mut self.keys[index], text(result.previous));
                 assert!(previous.is_none() || previous == key.value, "{}", put.key);

@@ -2,6 +2,7 @@
 //! either server, and the loss of their link.
 #![cfg(all(target_os = "linux", debug_assertions))]
 
+use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 
 use tokio::io::copy_bidirectional;
@@ -9,8 +10,8 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::task::{JoinHandle, JoinSet};
 use tonic::Code;
 
-use crate::harness::{Server, Site, eventually};
-use crate::traffic::{Traffic, client};
+use crate::harness::{Server, Site, assert_refused, client, eventually, get};
+use crate::traffic::Traffic;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fault {
@@ -49,6 +50,17 @@ const MOVE_STEPS: [(&str, bool); 11] = [
 /// A server that suspends itself at `step`, if that is one of its own.
 fn launch(site: &Site, flags: &str, step: &str, is_own: bool) -> Server {
     site.launch_suspending(flags, if is_own { step } else { "" })
+}
+
+/// A new server that was not handed the cache ends without serving, and says so if it can.
+#[track_caller]
+fn assert_gives_up(new: &mut Server, fault: Fault) {
+    if fault == Fault::KillNew {
+        assert_eq!(new.wait().signal(), Some(libc::SIGKILL), "{}", new.log());
+    } else {
+        assert!(new.failure().contains("cannot take over"), "{}", new.log());
+    }
+    assert!(!new.log().contains("serving"), "{}", new.log());
 }
 
 async fn begin_traffic(old: &Server, address: &str, may_forget: bool) -> Traffic {
@@ -95,7 +107,7 @@ async fn interrupt_take_over(mode: &str, (step, is_olds): (&str, bool), fault: F
     let (mut survivor, has_crashed) = match fault {
         Fault::KillOld => (new, true),
         _ if !has_committed => {
-            assert!(!new.wait().success() && !new.log().contains("serving"), "{}", new.log());
+            assert_gives_up(&mut new, fault);
             (old, false)
         }
         _ => {
@@ -199,7 +211,7 @@ async fn interrupt_move(mode: &str, (step, is_olds): (&str, bool), fault: Fault)
     assert!(has_moved || position(step) < position("committed"), "{}", old.log());
     assert!(!has_moved || position(step) >= position("sent-last-round"), "{}", old.log());
     if !has_moved {
-        assert!(!new.wait().success() && !new.log().contains("serving"), "{}", new.log());
+        assert_gives_up(&mut new, fault);
         traffic.goes_on().await;
     }
     // The same command serves the copy if the move was committed, and otherwise moves again.
@@ -265,10 +277,7 @@ async fn a_new_node_that_cannot_learn_the_outcome_refuses_calls_and_says_what_to
         let channel =
             tonic::transport::Endpoint::from_shared(new_address.clone()).unwrap().connect_lazy();
         let mut cache = crate::proto::cache_service_client::CacheServiceClient::new(channel);
-        assert_eq!(
-            cache.get(crate::harness::get("a")).await.unwrap_err().code(),
-            Code::Unavailable
-        );
+        assert_refused(cache.get(get("a")).await, Code::Unavailable, &["restoring"]);
         new.stop();
         new = site.launch(new_flags);
     }
@@ -316,7 +325,7 @@ async fn an_old_server_that_is_stopped_during_a_move_says_how_it_ended() {
         if site.path("old/moved-to").exists() {
             new.logged("serving");
         } else {
-            assert!(!new.wait().success() && new.log().contains("shutting down"), "{}", new.log());
+            assert!(new.failure().contains("shutting down"), "{}", new.log());
         }
     }
 }

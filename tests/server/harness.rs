@@ -4,12 +4,14 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
+use warmcache::client::Client;
 
 use crate::proto::admin_service_client::AdminServiceClient;
 use crate::proto::cache_service_client::CacheServiceClient;
@@ -17,6 +19,7 @@ use crate::proto::{self, put_request::Payload};
 
 /// Reached only when a test fails.
 pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const NOBODY: u32 = 65534;
 
 /// A directory for one test, in which servers and commands run.
 #[derive(Clone)]
@@ -39,8 +42,7 @@ impl Site {
 
     /// The same directory, for a user whom permissions bind.
     pub fn unprivileged(&self) -> Self {
-        const NOBODY: u32 = 65534;
-        if !self.is_root() {
+        if !nix::unistd::geteuid().is_root() {
             return self.clone();
         }
         // That user may not reach the build directory. A copy made by this process could be open in
@@ -122,7 +124,13 @@ impl Site {
                 writer.grown.notify_all();
             }
         });
-        Server { child, log, site: self.clone(), address: String::new() }
+        Server {
+            child,
+            log,
+            was_sent_kill: false.into(),
+            site: self.clone(),
+            address: String::new(),
+        }
     }
 
     pub fn serve(&self, flags: &str) -> Server {
@@ -132,10 +140,9 @@ impl Site {
     }
 
     /// The log of a server that must not start.
+    #[track_caller]
     pub fn refusal(&self, flags: &str) -> String {
-        let mut server = self.launch(flags);
-        assert!(!server.wait().success());
-        server.log()
+        self.launch(flags).failure()
     }
 }
 
@@ -152,6 +159,7 @@ struct Log {
 pub struct Server {
     child: Child,
     log: Arc<Log>,
+    was_sent_kill: AtomicBool,
     pub site: Site,
     pub address: String,
 }
@@ -200,8 +208,13 @@ impl Server {
     }
 
     pub fn signal(&self, name: &str) {
+        self.was_sent_kill.fetch_or(name == "KILL", SeqCst);
         let kill = format!("kill -{name} {}", self.pid());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    pub fn was_sent_kill(&self) -> bool {
+        self.was_sent_kill.load(SeqCst)
     }
 
     /// It can run on for a moment after SIGSTOP is sent, so this waits until it stops.
@@ -238,6 +251,15 @@ impl Server {
     pub fn wait(&mut self) -> ExitStatus {
         self.logged(END);
         self.child.wait().unwrap()
+    }
+
+    /// Waits for it to end with an error of its own, not a panic or a signal, and gives the log.
+    #[track_caller]
+    pub fn failure(&mut self) -> String {
+        const WRONG_USAGE: i32 = 2;
+        let (status, log) = (self.wait(), self.log());
+        assert!(matches!(status.code(), Some(1 | WRONG_USAGE)), "{status}: {log}");
+        log
     }
 
     pub fn stop(&mut self) {
@@ -321,6 +343,7 @@ impl Ran {
 
     #[track_caller]
     pub fn fails(self, code: i32, message: &str) {
+        assert!(!message.is_empty(), "a status alone has many causes");
         assert!(
             self.code == code && self.stderr.contains(message),
             "{}: {}",
@@ -336,6 +359,10 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         assert!(Instant::now() < deadline, "never happened: {what}");
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
+}
+
+pub fn client(address: &str) -> Client {
+    Client::builder(address).timeout(PATIENCE).connect_lazily().unwrap()
 }
 
 pub fn put(key: &str, value: impl Into<Vec<u8>>) -> proto::PutRequest {

@@ -10,9 +10,8 @@ use rand::prelude::*;
 use tonic::Code;
 use warmcache::client::{Client, PutOptions};
 
-use crate::harness::{Server, Site, assert_refused, eventually};
+use crate::harness::{Server, Site, assert_refused, client, eventually};
 use crate::proto::{ExportSnapshotRequest, RestoreSnapshotRequest};
-use crate::traffic::client;
 
 const MIB: u64 = 1 << 20;
 /// For calls to a server that may have stopped.

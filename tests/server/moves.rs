@@ -169,5 +169,6 @@ async fn revoking_the_admin_token_ends_a_move() {
     old.signal("HUP");
     old.logged("keeps the cache");
     new.signal("CONT");
-    assert!(!new.wait().success());
+    let log = new.failure();
+    assert!(log.contains("the old server keeps the cache"), "{log}");
 }

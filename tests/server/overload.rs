@@ -5,9 +5,11 @@ use std::net::TcpStream;
 
 use futures_util::stream;
 use tonic::Code;
+use tonic::transport::Channel;
 
 use crate::harness::{PATIENCE, Site, assert_refused, eventually, get, put};
 use crate::proto;
+use crate::proto::cache_service_client::CacheServiceClient;
 use crate::streams::fill_40_mb;
 
 #[tokio::test]
@@ -66,9 +68,13 @@ async fn an_unread_reply_gives_way_to_a_neighbour_that_needs_its_room() {
     let large = || put("large", vec![0; 12_000_000]);
     server.cache().put(large()).await.unwrap();
     let one_get = crate::pipeline::request(proto::pipeline_request::Operation::Get(get("large")));
-    let mut unread = server.cache().pipeline(stream::iter([one_get])).await.unwrap().into_inner();
+    // With no window at all. One that took its first bytes late would pass for a slow reader.
+    let endpoint = Channel::from_shared(format!("http://{}", server.address)).unwrap();
+    let mut deaf = CacheServiceClient::new(endpoint.initial_stream_window_size(0).connect_lazy());
+    let mut unread = deaf.pipeline(stream::iter([one_get])).await.unwrap().into_inner();
     eventually("the reply waits", async || {
-        server.metric(r#"limit_used{limit="bytes-in-flight"}"#) > 0.0
+        server.metric("hits_total") > 0.0
+            && server.metric(r#"limit_used{limit="bytes-in-flight"}"#) >= 12e6
     })
     .await;
     assert_refused(
@@ -78,7 +84,7 @@ async fn an_unread_reply_gives_way_to_a_neighbour_that_needs_its_room() {
     );
     assert!(server.cache().get(get("large")).await.unwrap().get_ref().found);
     server.logged("ended a stream");
-    assert!(unread.message().await.is_err());
+    assert_refused(unread.message().await, Code::ResourceExhausted, &["h2 protocol error"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

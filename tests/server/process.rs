@@ -104,8 +104,9 @@ fn a_mistyped_variable_gets_a_warning_with_the_nearest_name() {
 fn a_mistyped_log_level_does_not_silence_the_log() {
     for (level, has_info) in [("warning", true), ("other=debug", true), ("warn", false)] {
         let mut server = Site::new().launch_with("--token-file missing", ("RUST_LOG", level));
-        assert!(!server.wait().success() && server.log().contains("ERROR"), "{level}");
-        assert_eq!(server.log().contains("INFO"), has_info, "{level}");
+        let log = server.failure();
+        assert!(log.contains("ERROR") && log.contains("missing: No such file"), "{level}: {log}");
+        assert_eq!(log.contains("INFO"), has_info, "{level}");
     }
 }
 

@@ -92,7 +92,7 @@ fn tls_is_blamed_only_when_the_sides_disagree_on_it() {
     let mut plain = site.serve("--metrics-listen 127.0.0.1:0");
     plain.run("stats --tls-ca cert").fails(3, "agree on TLS");
 
-    plain.run("get a --lease 1m").fails(1, "");
+    plain.run("get a --lease 1m").fails(1, "--if-lease");
     let mut waiting = site.command(&format!("get a --lease 1m --wait 1m --addr {}", plain.address));
     let waiting = waiting.stderr(std::process::Stdio::piped()).spawn().unwrap();
     while plain.metric("misses_total") < 2.0 {

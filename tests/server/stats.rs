@@ -6,7 +6,7 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 use warmcache::client::Client;
 
-use crate::harness::{Site, eventually};
+use crate::harness::{Site, assert_refused, eventually};
 use crate::proto::GetHotKeysRequest;
 
 #[tokio::test]
@@ -56,11 +56,13 @@ async fn hot_keys_are_found_and_only_the_admin_token_gets_them() {
     site.write("data", "d");
     site.write("admin", "a");
     let guarded = site.serve("--token-file data --admin-token-file admin");
-    for (token, is_let_in) in [("d", false), ("a", true)] {
+    let ask = async |token| {
         let mut request = tonic::Request::new(GetHotKeysRequest::default());
         request.metadata_mut().insert("authorization", format!("Bearer {token}").parse().unwrap());
-        assert_eq!(guarded.admin().get_hot_keys(request).await.is_ok(), is_let_in);
-    }
+        guarded.admin().get_hot_keys(request).await
+    };
+    assert_refused(ask("d").await, tonic::Code::PermissionDenied, &["admin"]);
+    ask("a").await.unwrap();
 }
 
 #[test]

@@ -9,7 +9,7 @@ use rand::prelude::*;
 use tokio::task::JoinHandle;
 use warmcache::client::{Client, Entry, Error, PutOptions};
 
-use crate::harness::{PATIENCE, eventually};
+use crate::harness::{client, eventually};
 
 const CALLERS: u64 = 4;
 const KEYS_EACH: usize = 10;
@@ -35,10 +35,6 @@ struct Caller {
     versions: Vec<RangeInclusive<u64>>,
     failures: Vec<Error>,
     shared: Arc<Shared>,
-}
-
-pub fn client(address: &str) -> Client {
-    Client::builder(address).timeout(PATIENCE).connect_lazily().unwrap()
 }
 
 impl Traffic {
