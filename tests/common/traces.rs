@@ -1,7 +1,7 @@
 //! The public traces, which live outside the project.
 
 use std::io::Read;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// Name, capacity, and the hits of an exact LRU.
 pub const TRACES: [(&str, usize, u64); 6] = [
@@ -13,17 +13,25 @@ pub const TRACES: [(&str, usize, u64); 6] = [
     ("loop", 500, 0),
 ];
 
-/// Each trace's keys, or nothing, with a word to say so, if the folder is absent.
-pub fn load(test: &str) -> Vec<Vec<u64>> {
+/// Where they are, or why they cannot be had.
+pub fn folder() -> Result<PathBuf, String> {
     // Tests and benchmarks run in the project's root.
     let default = PathBuf::from("../shared/traces");
     let folder = std::env::var_os("WARMCACHE_TRACES").map_or(default, PathBuf::from);
     if !folder.is_dir() {
-        use std::io::Write;
-        // Straight to the stream, which the test runner does not capture.
-        let _ = writeln!(std::io::stderr(), "skipped {test}: no traces in {}", folder.display());
-        return Vec::new();
+        return Err(format!("no traces in {}; set WARMCACHE_TRACES", folder.display()));
     }
+    Ok(folder)
+}
+
+/// For benchmarks: the traces, or nothing, with a word to say so. A test would pass on nothing.
+pub fn load(what: &str) -> Vec<Vec<u64>> {
+    let folder = folder().inspect_err(|reason| eprintln!("skipped {what}: {reason}"));
+    folder.map(|folder| read(&folder)).unwrap_or_default()
+}
+
+/// Each trace's keys.
+pub fn read(folder: &Path) -> Vec<Vec<u64>> {
     let read = |(name, ..): &(&str, usize, u64)| {
         let file = std::fs::File::open(folder.join(format!("{name}.txt.gz"))).unwrap();
         let mut text = String::new();

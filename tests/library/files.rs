@@ -1,7 +1,7 @@
 //! Saving to a path, and caches that are opened at one.
 
 use std::fs;
-use std::os::unix::fs::{PermissionsExt, lchown, symlink};
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::sync::{Arc, Barrier, OnceLock};
@@ -103,20 +103,6 @@ fn symbolic_links_are_followed_even_to_a_file_that_is_not_there_yet() {
     }
     builder().open(&link).unwrap().put(3, 3u8);
     assert_eq!((link.is_symlink(), keys_at(&file)), (true, vec![3, 2]));
-}
-
-#[test]
-fn another_users_link_in_a_directory_like_tmp_is_not_followed() {
-    let ((shared, link), (_elsewhere, victim)) = (new_path(), new_path());
-    fs::set_permissions(shared.path(), fs::Permissions::from_mode(0o1777)).unwrap();
-    symlink(&victim, &link).unwrap();
-    holding(1).save(&link).unwrap();
-    if lchown(&link, Some(65_534), None).is_err() {
-        return eprintln!("skipped: only root can give a link away");
-    }
-    let errors = [holding(2).save(&link).unwrap_err(), builder::<u8>().open(&link).unwrap_err()];
-    assert!(errors.iter().all(|error| error.to_string().contains("another user")), "{errors:?}");
-    assert_eq!(keys_at(&victim), [1]);
 }
 
 #[test]
@@ -263,7 +249,9 @@ fn a_good_file_is_not_replaced_by_one_that_would_not_load() {
     let saved = || Cache::<u8, Option<serde_json::Value>>::load(&path);
     wait_until(|| saved().is_ok_and(|saved| saved.len() == 1));
     cache.put(2, Some(serde_json::json!(1)));
-    assert!(cache.close().is_err() && saved().is_ok());
+    let error = cache.close().unwrap_err();
+    assert!(error.to_string().contains("Encoding::MessagePack"), "{error}");
+    assert_eq!(saved().unwrap().keys_snapshot(), [1]);
 }
 
 #[test]

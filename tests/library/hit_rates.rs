@@ -1,61 +1,10 @@
-//! Replays of the public traces: get the key, and put it on a miss.
+//! Hit rates on made-up traffic. Those on the public traces are in tests/conditional.
 
 use foldhash::fast::FixedState;
 use rand::prelude::*;
 use warmcache::{Cache, Policy};
 
-use crate::traces::{self, TRACES};
-
-fn replay(cache: &Cache<u64, (), FixedState>, keys: &[u64]) -> u64 {
-    for &key in keys {
-        if cache.get(&key).is_none() {
-            cache.put(key, ());
-        }
-    }
-    cache.stats().hits
-}
-
-/// The hasher is seeded, so the test is repeatable, and differently after the restart.
-fn hits(keys: &[u64], capacity: usize, policy: Policy, restart_at: usize) -> u64 {
-    let builder = |seed| Cache::builder().hasher(FixedState::with_seed(seed));
-    let before = builder(1).max_capacity(capacity).policy(policy).build().unwrap();
-    let first = replay(&before, &keys[..restart_at]);
-    let mut file = Vec::new();
-    before.save_to_writer(&mut file).unwrap();
-    first + replay(&builder(2).load_from_reader(&file[..]).unwrap(), &keys[restart_at..])
-}
-
-#[test]
-fn lru_gives_the_exact_hits_with_or_without_a_restart() {
-    for (keys, (name, capacity, expected)) in traces::load("exact LRU hits").iter().zip(TRACES) {
-        assert_eq!(hits(keys, capacity, Policy::Lru, keys.len()), expected, "{name}");
-        assert_eq!(
-            hits(keys, capacity, Policy::Lru, keys.len() / 2),
-            expected,
-            "{name}, restarted"
-        );
-    }
-}
-
-#[test]
-fn tinylfu_meets_its_targets_and_keeps_them_across_a_restart() {
-    let traces = traces::load("W-TinyLFU hit rates");
-    let (mut mean, mut mean_restarted) = (0.0, 0.0);
-    for (keys, (name, capacity, _)) in traces.iter().zip(TRACES) {
-        let rate = |capacity, policy, restart_at| {
-            100.0 * hits(keys, capacity, policy, restart_at) as f64 / keys.len() as f64
-        };
-        for size in [capacity / 2, capacity, capacity * 2] {
-            let (lru, tinylfu) =
-                (rate(size, Policy::Lru, keys.len()), rate(size, Policy::TinyLfu, keys.len()));
-            assert!(tinylfu >= lru - 3.0, "{name} at {size}: {tinylfu:.1} against LRU's {lru:.1}");
-            mean += if size == capacity { tinylfu / 6.0 } else { 0.0 };
-        }
-        mean_restarted += rate(capacity, Policy::TinyLfu, keys.len() / 2) / 6.0;
-    }
-    assert!(traces.is_empty() || mean >= 60.4, "{mean:.2}");
-    assert!(mean_restarted >= mean - 0.5, "{mean_restarted:.2} against {mean:.2}");
-}
+use crate::replay::{hits, replay};
 
 #[test]
 fn tinylfu_keeps_its_frequent_keys_through_a_scan_and_a_restart() {

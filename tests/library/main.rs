@@ -10,6 +10,6 @@ mod loading;
 mod model;
 mod naive;
 mod panics;
+#[path = "../common/replay.rs"]
+mod replay;
 mod snapshots;
-#[path = "../common/traces.rs"]
-mod traces;

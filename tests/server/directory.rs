@@ -202,26 +202,6 @@ fn an_unwritable_directory_stops_a_start_and_fails_a_save_with_the_cause() {
 }
 
 #[test]
-fn what_root_writes_in_a_servers_directory_belongs_to_that_server() {
-    let root = Site::new();
-    if !root.is_root() {
-        return eprintln!("skipped: needs root");
-    }
-    let user = root.unprivileged();
-    user.serve("").stop();
-    root.write("in.jsonl", r#"{"key":"imported","text":"1"}"#);
-    for destination in ["--snapshot-dir snapshots", "-o snapshots/snapshot-50.wcs"] {
-        root.run(&format!("snapshot import in.jsonl {destination}")).ok();
-        assert_eq!(user.serve("").keys(), "imported");
-    }
-    root.serve("--journal write").fill("by-root");
-    let server = user.serve("");
-    root.run(&format!("backup snapshots/snapshot-99.wcs --addr {}", server.address)).ok();
-    server.run("restore").ok();
-    assert_eq!(server.keys(), "by-root imported");
-}
-
-#[test]
 fn a_link_in_place_of_the_servers_own_file_is_not_written_through() {
     let site = Site::new();
     site.write("other", "untouched");

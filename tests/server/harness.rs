@@ -36,10 +36,6 @@ impl Site {
         Self { directory: Arc::new(TempDir::new().unwrap()), program, user: None }
     }
 
-    pub fn is_root(&self) -> bool {
-        nix::unistd::geteuid().is_root()
-    }
-
     /// The same directory, for a user whom permissions bind.
     pub fn unprivileged(&self) -> Self {
         if !nix::unistd::geteuid().is_root() {

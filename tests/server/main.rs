@@ -9,7 +9,8 @@ mod copies;
 mod crash;
 mod crash_evicting;
 mod directory;
-mod full_disk;
+#[cfg(target_os = "linux")]
+mod filling;
 mod hand_over_crashes;
 mod harness;
 mod journal;

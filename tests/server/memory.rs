@@ -1,78 +1,18 @@
 //! The memory limit: the process's peak stays under it, and the cache gets most of it.
 #![cfg(target_os = "linux")]
 
-use std::process::Command;
-use std::sync::Mutex;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use rand::prelude::*;
 use tonic::Code;
-use warmcache::client::{Client, PutOptions};
+use warmcache::client::PutOptions;
 
-use crate::harness::{Server, Site, assert_refused, client, eventually};
+use crate::filling::{MIB, Writer, assert_peak_under, newest_keys, stat};
+use crate::harness::{Server, Site, assert_refused, client};
 use crate::proto::{ExportSnapshotRequest, RestoreSnapshotRequest};
 
-const MIB: u64 = 1 << 20;
 /// For calls to a server that may have stopped.
 const PAUSE: Duration = Duration::from_millis(200);
-
-struct Writer {
-    clients: Vec<Client>,
-    /// Keys are numbers, and this is the next.
-    next: Mutex<u64>,
-}
-
-impl Writer {
-    fn new(server: &Server, connections: usize) -> Self {
-        let clients = (0..connections).map(|_| client(&server.address)).collect();
-        Self { clients, next: Mutex::new(0) }
-    }
-
-    /// Puts about `total` bytes under new keys. Gets of older ones scatter the order over memory.
-    async fn write(&self, value_len: u64, total: u64) {
-        let batch = (MIB / 4 / (value_len + 80)).max(1);
-        let end = *self.next.lock().unwrap() + total / (value_len + 80);
-        let take = || {
-            let mut next = self.next.lock().unwrap();
-            let keys = *next..end.min(*next + batch);
-            *next = keys.end;
-            Some(keys).filter(|keys| !keys.is_empty())
-        };
-        let value = bytes::Bytes::from(vec![b'v'; value_len as usize]);
-        let write = async |client: &Client| {
-            let mut random = SmallRng::seed_from_u64(end);
-            while let Some(keys) = take() {
-                let entries = keys.clone().map(|key| (key.to_string(), value.clone()));
-                client.put_many(entries, PutOptions::default()).await.unwrap();
-                let older = (0..batch / 4).map(|_| random.random_range(0..keys.end).to_string());
-                client.get_many(older.collect::<Vec<_>>()).await.unwrap();
-            }
-        };
-        join_all(self.clients.iter().map(write)).await;
-    }
-
-    fn last_key(&self) -> String {
-        (*self.next.lock().unwrap() - 1).to_string()
-    }
-}
-
-#[track_caller]
-fn assert_peak_under(server: &Server, limit: u64) {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
-    let kilobytes = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
-    let peak = kilobytes.parse::<u64>().unwrap() << 10;
-    assert!(peak < limit, "the peak was {} MiB: {}", peak / MIB, server.stats());
-}
-
-/// Shedding at the other end can go on for a moment after a write, a listing or a start.
-fn newest_keys(server: &Server) -> String {
-    server.run("keys --limit 20000").ok()
-}
-
-fn stat(server: &Server, name: &str) -> u64 {
-    server.stats()[name].as_u64().unwrap()
-}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_peak_stays_under_the_limit_as_sizes_shift_during_saves() {
@@ -245,93 +185,4 @@ async fn a_take_over_and_a_stop_under_writes_stay_within_each_limit() {
     let restarted = site.serve(flags);
     assert_peak_under(&restarted, 128 * MIB);
     assert!(stat(&restarted, "used_bytes") > 40 * MIB, "{}", restarted.stats());
-}
-
-/// Files that a server sees in place of its cgroup's, of both versions.
-struct Cgroup(Site);
-
-impl Cgroup {
-    fn new(limit: u64, used: u64) -> Option<Self> {
-        let cgroup = Self(Site::new());
-        std::fs::create_dir_all(cgroup.0.path("cgroup/memory")).unwrap();
-        cgroup.set(limit, used);
-        if !cgroup.command("true", "").status().is_ok_and(|status| status.success()) {
-            eprintln!("skipped: a private mount is not allowed");
-            return None;
-        }
-        Some(cgroup)
-    }
-
-    fn set(&self, limit: u64, used: u64) {
-        for (name, text) in [
-            ("memory.max", limit.to_string()),
-            ("memory.stat", format!("anon {used}")),
-            ("memory/memory.limit_in_bytes", limit.to_string()),
-            ("memory/memory.stat", format!("total_rss {used}")),
-        ] {
-            self.0.write("next", text);
-            std::fs::rename(self.0.path("next"), self.0.path("cgroup").join(name)).unwrap();
-        }
-    }
-
-    fn command(&self, program: &str, flags: &str) -> Command {
-        let mut unshare = Command::new("unshare");
-        unshare.args(["--map-root-user", "--mount", "sh", "-c"]).current_dir(self.0.path(""));
-        let serve = format!("exec \"$0\" serve --listen 127.0.0.1:0 {flags}");
-        unshare.args([&format!("mount --bind cgroup /sys/fs/cgroup && {serve}"), program]);
-        unshare
-    }
-
-    fn launch(&self, flags: &str) -> Server {
-        self.0.spawn(&mut self.command(env!("CARGO_BIN_EXE_warmcache"), flags))
-    }
-
-    fn serve(&self, flags: &str) -> Server {
-        let mut server = self.launch(flags);
-        server.address = server.address_after("serving");
-        server
-    }
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_full_cache_moves_to_an_equal_cgroup_but_is_not_copied_within_its_own() {
-    let old = Site::new().serve("--memory-limit 400MiB --snapshot-interval 0");
-    Writer::new(&old, 1).write(20_000, 400 * MIB).await;
-    let (used, flags) =
-        (stat(&old, "used_bytes"), format!("--take-over --warm-from {}", old.address));
-    let Some(shared) = Cgroup::new(400 * MIB, used) else { return };
-    shared.launch(&flags).logged("too little memory");
-
-    let new = Cgroup::new(400 * MIB, 0).unwrap().serve(&flags);
-    // The old one may be right at the edge, where either can shed a step.
-    assert!(stat(&new, "used_bytes") > used / 10 * 9, "of {used}: {}", new.stats());
-    assert_peak_under(&new, 400 * MIB);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn it_follows_the_cgroups_limit_and_what_others_use_of_it() {
-    let Some(cgroup) = Cgroup::new(200 * MIB, 0) else { return };
-    let server = cgroup.serve("");
-    server.logged("within 200.0 MiB, from its cgroup");
-    let writer = Writer::new(&server, 1);
-    writer.write(500, 200 * MIB).await;
-    let keys = newest_keys(&server);
-
-    cgroup.set(100 * MIB, 0);
-    eventually("it shrinks", async || stat(&server, "resident_bytes") < 90 * MIB).await;
-    assert_eq!(stat(&server, "memory_limit"), 100 * MIB);
-    // The reserve for requests is still that of the first limit, so this leaves about 30 MiB.
-    assert!(stat(&server, "used_bytes") > 15 * MIB, "{}", server.stats());
-    assert!(stat(&server, "shed_entries") > 0);
-    assert!(newest_keys(&server) == keys, "it sheds from the LRU end");
-
-    cgroup.set(200 * MIB, 0);
-    eventually("there is room", async || stat(&server, "memory_ceiling_bytes") > 100 * MIB).await;
-    writer.write(500, 100 * MIB).await;
-    assert!(stat(&server, "used_bytes") > 100 * MIB);
-    assert_peak_under(&server, 200 * MIB);
-
-    cgroup.set(200 * MIB, 300 * MIB);
-    eventually("it gives way", async || stat(&server, "size") == 0).await;
-    server.fill("last");
 }

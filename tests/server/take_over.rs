@@ -3,7 +3,7 @@
 
 use std::io::{Read, Write};
 use std::os::linux::net::SocketAddrExt;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
 
 use futures_util::stream;
@@ -138,7 +138,9 @@ async fn a_reply_over_a_slow_link_outlasts_its_connections_drain() {
     let (response, mut request) = sender.send_request(head, false).unwrap();
 
     let _new = old.site.serve("--take-over");
-    eventually("GOAWAY", async || sender.clone().ready().await.is_err()).await;
+    let is_graceful =
+        |error: h2::Error| error.is_go_away() && error.reason() == Some(h2::Reason::NO_ERROR);
+    eventually("GOAWAY", async || sender.clone().ready().await.is_err_and(is_graceful)).await;
     request.send_data(b"\0\0\0\0\x03\n\x01a", true).unwrap();
     let mut reply = response.await.unwrap().into_body();
     let mut len = 0;
@@ -273,19 +275,6 @@ async fn stopping_either_process_during_the_copy_loses_nothing() {
         };
         assert_eq!(running.keys(), "b a");
     }
-}
-
-#[test]
-fn only_the_directorys_owner_can_take_over() {
-    let site = Site::new();
-    if !site.is_root() {
-        return eprintln!("skipped: only root can act as a second user");
-    }
-    let (other, old) = (site.unprivileged(), site.serve(""));
-    assert!(other.refusal("--take-over").contains("Permission denied"));
-    std::fs::set_permissions(site.path("snapshots"), PermissionsExt::from_mode(0o777)).unwrap();
-    assert!(other.refusal("--take-over").contains("only the directory's owner"));
-    assert_serves_on(&old);
 }
 
 #[test]

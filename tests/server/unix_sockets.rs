@@ -22,9 +22,6 @@ async fn the_socket_is_private_outlasts_a_kill_and_goes_with_a_stop() {
     let site = Site::new();
     let server = serve(&site, "--journal write");
     assert_eq!(mode(&site), 0o600);
-    if site.is_root() {
-        site.unprivileged().run("get a --addr unix:cache.sock").fails(3, "Permission denied");
-    }
     let client = Client::builder(&server.address).timeout(PATIENCE).connect().await.unwrap();
     client.put("a", "1").await.unwrap();
 

@@ -1,4 +1,4 @@
-//! A volume that really fills. These are skipped where a private mount is not allowed.
+//! A volume that really fills.
 
 use std::cell::Cell;
 use std::io::{BufRead, BufReader};
@@ -17,24 +17,19 @@ struct SmallVolume {
 }
 
 impl SmallVolume {
-    fn mount() -> Option<Self> {
+    fn mount() -> Self {
         let site = Site::new();
         let volume = site.path("volume");
         std::fs::create_dir(&volume).unwrap();
         let mut unshare = Command::new("unshare");
         unshare.args(["--map-root-user", "--mount", "sh", "-c"]);
         unshare.arg("mount -t tmpfs -o size=20m tmpfs \"$0\" && echo mounted && cat").arg(&volume);
-        let holder = unshare.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().ok();
-        let mounted = holder
-            .map(|holder| Self { site, holder })
-            .and_then(|mut it| BufReader::new(it.holder.stdout.take()?).lines().next().map(|_| it));
-        let Some(Self { site, holder }) = &mounted else {
-            eprintln!("skipped: a private mount is not allowed");
-            return None;
-        };
+        let mut holder = unshare.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let said = BufReader::new(holder.stdout.take().unwrap()).lines().next();
+        assert_eq!(said.unwrap().unwrap(), "mounted");
         let inside = format!("/proc/{}/root{}", holder.id(), volume.display());
         std::os::unix::fs::symlink(inside, site.path("snapshots")).unwrap();
-        mounted
+        Self { site, holder }
     }
 
     /// Takes all the space that is left.
@@ -69,10 +64,10 @@ fn assert_restarts_with(site: &Site, entries: usize, version: u8) {
     assert!(!server.log().contains("ERROR"), "{}", server.log());
 }
 
-#[tokio::test]
-async fn saves_go_on_when_old_snapshots_fill_the_volume() {
+#[tokio::main(flavor = "current_thread")]
+pub async fn saves_go_on_when_old_snapshots_fill_the_volume() {
     for mode in ["off", "write", "fsync"] {
-        let Some(volume) = SmallVolume::mount() else { return };
+        let volume = SmallVolume::mount();
         let server = volume.site.serve(&format!("--journal {mode}"));
         for version in 0..6 {
             put_megabytes(&server, 6, version).await.unwrap();
@@ -84,9 +79,9 @@ async fn saves_go_on_when_old_snapshots_fill_the_volume() {
     }
 }
 
-#[tokio::test]
-async fn the_journal_leaves_room_for_the_snapshot_that_will_replace_it() {
-    let Some(volume) = SmallVolume::mount() else { return };
+#[tokio::main(flavor = "current_thread")]
+pub async fn the_journal_leaves_room_for_the_snapshot_that_will_replace_it() {
+    let volume = SmallVolume::mount();
     let server = volume.site.serve("--journal write --snapshot-interval 0");
     for version in 0..10 {
         put_megabytes(&server, 6, version).await.unwrap();
@@ -95,9 +90,9 @@ async fn the_journal_leaves_room_for_the_snapshot_that_will_replace_it() {
     assert_restarts_with(&volume.site, 600, 9);
 }
 
-#[tokio::test]
-async fn the_journal_leaves_room_for_a_snapshot_of_tiny_entries() {
-    let Some(volume) = SmallVolume::mount() else { return };
+#[tokio::main(flavor = "current_thread")]
+pub async fn the_journal_leaves_room_for_a_snapshot_of_tiny_entries() {
+    let volume = SmallVolume::mount();
     volume.site.write("snapshots/filler", vec![1; 16 << 20]);
     let server = volume.site.serve("--journal write --snapshot-interval 0");
     let mut cache = server.cache();
@@ -111,9 +106,9 @@ async fn the_journal_leaves_room_for_a_snapshot_of_tiny_entries() {
     server.run("save").ok();
 }
 
-#[tokio::test]
-async fn a_put_that_can_never_fit_costs_no_snapshot_and_no_other_caller() {
-    let Some(volume) = SmallVolume::mount() else { return };
+#[tokio::main(flavor = "current_thread")]
+pub async fn a_put_that_can_never_fit_costs_no_snapshot_and_no_other_caller() {
+    let volume = SmallVolume::mount();
     volume.site.write("snapshots/filler", vec![1; 19 << 20]);
     let server = volume.site.serve("--journal fsync");
     (0..3).for_each(|_| _ = server.run("save").ok());
@@ -137,12 +132,14 @@ async fn a_put_that_can_never_fit_costs_no_snapshot_and_no_other_caller() {
     assert!(server.log().matches("refusing writes").count() < 5, "{}", server.log());
 }
 
-#[tokio::test]
-async fn a_cache_that_outgrew_its_volume_can_be_cleared_and_used_again() {
-    let Some(volume) = SmallVolume::mount() else { return };
+#[tokio::main(flavor = "current_thread")]
+pub async fn a_cache_that_outgrew_its_volume_can_be_cleared_and_used_again() {
+    let volume = SmallVolume::mount();
     let mut server = volume.site.serve("--journal write");
-    assert_eq!(put_megabytes(&server, 30, 1).await.unwrap_err().code(), Code::ResourceExhausted);
-    while server.run(&format!("put small {}", "x".repeat(4000))).code == 0 {}
+    assert_refused(put_megabytes(&server, 30, 1).await, Code::ResourceExhausted, &["disk is full"]);
+    // Together these are more than the volume holds.
+    let mut puts = (0..6000).map(|_| server.run(&format!("put small {}", "x".repeat(4000))));
+    puts.find(|ran| ran.code != 0).expect("a refusal").fails(4, "disk is full");
     // More of each than there are pages left.
     for _ in 0..40 {
         server.run("save").fails(4, "ResourceExhausted");
@@ -156,9 +153,9 @@ async fn a_cache_that_outgrew_its_volume_can_be_cleared_and_used_again() {
     assert_restarts_with(&volume.site, 600, 2);
 }
 
-#[tokio::test]
-async fn the_newest_good_snapshot_is_never_given_up_for_space() {
-    let Some(volume) = SmallVolume::mount() else { return };
+#[tokio::main(flavor = "current_thread")]
+pub async fn the_newest_good_snapshot_is_never_given_up_for_space() {
+    let volume = SmallVolume::mount();
     let server = volume.site.serve("");
     for version in 1..=3 {
         put_megabytes(&server, 2, version).await.unwrap();
@@ -175,9 +172,9 @@ async fn the_newest_good_snapshot_is_never_given_up_for_space() {
     assert_eq!(volume.site.serve("--journal write").run("get 0").stdout, [2; 10_000]);
 }
 
-#[tokio::test]
-async fn a_backup_that_fills_the_volume_does_not_fail_the_final_save() {
-    let Some(volume) = SmallVolume::mount() else { return };
+#[tokio::main(flavor = "current_thread")]
+pub async fn a_backup_that_fills_the_volume_does_not_fail_the_final_save() {
+    let volume = SmallVolume::mount();
     let mut server = volume.site.serve("--journal write");
     put_megabytes(&server, 2, 1).await.unwrap();
     (0..3).for_each(|_| _ = server.run("save").ok());
@@ -190,12 +187,12 @@ async fn a_backup_that_fills_the_volume_does_not_fail_the_final_save() {
     assert_restarts_with(&volume.site, 200, 1);
 }
 
-#[tokio::test]
-async fn a_warm_that_cannot_be_saved_is_not_served() {
+#[tokio::main(flavor = "current_thread")]
+pub async fn a_warm_that_cannot_be_saved_is_not_served() {
     let old = Site::new().serve("");
     put_megabytes(&old, 30, 1).await.unwrap();
     for mode in ["off", "write"] {
-        let Some(volume) = SmallVolume::mount() else { return };
+        let volume = SmallVolume::mount();
         let log = volume.site.refusal(&format!("--journal {mode} --warm-from {}", old.address));
         assert!(log.contains("cannot warm from") && log.contains("No space left"), "{log}");
     }

@@ -1,0 +1,79 @@
+//! Every test that needs what a machine may lack. Rust's own runner cannot skip a test once it is
+//! compiled, so these have one that reports them as ignored, with the reason.
+
+mod cgroup;
+mod full_disk;
+mod hit_rates;
+mod needs;
+mod users;
+
+#[allow(dead_code)]
+#[path = "../server/filling.rs"]
+mod filling;
+#[allow(dead_code)]
+#[path = "../server/harness.rs"]
+mod harness;
+#[path = "../common/replay.rs"]
+mod replay;
+#[allow(dead_code)]
+#[path = "../common/traces.rs"]
+mod traces;
+
+#[allow(clippy::all, dead_code, missing_docs)]
+mod proto {
+    tonic::include_proto!("warmcache.v1");
+}
+
+use std::process::ExitCode;
+
+use libtest_mimic::{Arguments, Completion, Trial};
+
+fn trial(name: &str, need: fn() -> Result<(), String>, test: fn()) -> Trial {
+    Trial::ignorable_test(name, move || {
+        if let Err(reason) = need() {
+            return Ok(Completion::ignored_with(reason));
+        }
+        test();
+        Ok(Completion::Completed)
+    })
+}
+
+macro_rules! trials {
+    ($($need:path => [$($test:path,)+])+) => {
+        vec![$($(trial(stringify!($test), $need, $test),)+)+]
+    };
+}
+
+fn main() -> ExitCode {
+    // A test that is left out of this list is dead code, which fails the lints.
+    let trials = trials! {
+        needs::private_cgroup_files => [
+            cgroup::a_full_cache_moves_to_an_equal_cgroup_but_is_not_copied_within_its_own,
+            cgroup::it_follows_the_cgroups_limit_and_what_others_use_of_it,
+        ]
+        needs::private_volume => [
+            full_disk::saves_go_on_when_old_snapshots_fill_the_volume,
+            full_disk::the_journal_leaves_room_for_the_snapshot_that_will_replace_it,
+            full_disk::the_journal_leaves_room_for_a_snapshot_of_tiny_entries,
+            full_disk::a_put_that_can_never_fit_costs_no_snapshot_and_no_other_caller,
+            full_disk::a_cache_that_outgrew_its_volume_can_be_cleared_and_used_again,
+            full_disk::the_newest_good_snapshot_is_never_given_up_for_space,
+            full_disk::a_backup_that_fills_the_volume_does_not_fail_the_final_save,
+            full_disk::a_warm_that_cannot_be_saved_is_not_served,
+        ]
+        needs::second_user => [
+            users::what_root_writes_in_a_servers_directory_belongs_to_that_server,
+            users::a_unix_socket_shuts_other_users_out,
+            users::another_users_link_in_a_directory_like_tmp_is_not_followed,
+        ]
+        needs::second_user_on_linux => [
+            users::only_the_directorys_owner_can_take_over,
+        ]
+        needs::traces => [
+            hit_rates::lru_gives_the_exact_hits_with_or_without_a_restart,
+            hit_rates::tinylfu_meets_its_targets_and_keeps_them_across_a_restart,
+            hit_rates::advice_is_within_two_points_of_exact_replay,
+        ]
+    };
+    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+}

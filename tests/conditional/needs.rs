@@ -1,0 +1,42 @@
+//! Whether this machine can run a test. Each gives the reason if it cannot.
+
+use std::path::Path;
+use std::process::Command;
+
+use crate::harness::{NOBODY, Site};
+
+pub fn traces() -> Result<(), String> {
+    crate::traces::folder().map(drop)
+}
+
+pub fn second_user() -> Result<(), String> {
+    if !nix::unistd::geteuid().is_root() {
+        return Err("needs root, to act as a second user".into());
+    }
+    // In a user namespace, root may be the only user.
+    std::os::unix::fs::chown(Site::new().path(""), Some(NOBODY), Some(NOBODY))
+        .map_err(|error| format!("needs a second user: {error}"))
+}
+
+pub fn second_user_on_linux() -> Result<(), String> {
+    if cfg!(target_os = "linux") { second_user() } else { Err("needs Linux".into()) }
+}
+
+pub fn private_volume() -> Result<(), String> {
+    private_mount(&Site::new().path(""))
+}
+
+pub fn private_cgroup_files() -> Result<(), String> {
+    private_mount(Path::new("/sys/fs/cgroup"))
+}
+
+fn private_mount(at: &Path) -> Result<(), String> {
+    let mut unshare = Command::new("unshare");
+    unshare.args(["--map-root-user", "--mount", "mount", "-t", "tmpfs", "tmpfs"]).arg(at);
+    let cause = match unshare.output() {
+        Ok(output) if output.status.success() => return Ok(()),
+        Ok(output) => String::from_utf8_lossy(&output.stderr).trim().replace('\n', " "),
+        Err(error) => format!("cannot run unshare: {error}"),
+    };
+    Err(format!("needs a private mount: {cause}"))
+}
