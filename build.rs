@@ -2,11 +2,6 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    // Set here, since RUSTFLAGS would rebuild every dependency. The other features' tests use real
-    // threads, and must still pass under `--all-features`.
-    if cfg!(all(feature = "_shuttle", not(feature = "client"))) {
-        println!("cargo::rustc-cfg=shuttle");
-    }
     #[cfg(feature = "client")]
     compile_protos()?;
     Ok(())

@@ -1,5 +1,5 @@
 //! shuttle explores the interleavings of the real engine:
-//! `cargo test --lib --no-default-features --features _shuttle race_tests`.
+//! `cargo test -p warmcache-races --lib race_tests`.
 
 use std::collections::HashSet;
 use std::sync::Arc;

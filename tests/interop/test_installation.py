@@ -24,7 +24,8 @@ def from_git(build, tmp_path):
 
 
 def from_crate(build, tmp_path):
-    build("cargo", "package", "--locked", "--allow-dirty", "--no-verify", cwd=ROOT)
+    flags = ["--package", "warmcache", "--locked", "--allow-dirty", "--no-verify"]
+    build("cargo", "package", *flags, cwd=ROOT)
     with tarfile.open(max((OUTSIDE / "package").glob("*.crate"))) as crate:
         crate.extractall(tmp_path / "crate", filter="data")
     return ["--path", next((tmp_path / "crate").iterdir())]
