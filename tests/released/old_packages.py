@@ -1,0 +1,46 @@
+"""The Python and Node packages of a release, built from its source."""
+
+import filecmp
+import shutil
+import sys
+
+from builds import outside_build
+from harness import ROOT, need, run
+from sources import kept, source_of
+from workspace import todays_profiles, write_toml
+
+
+def python_of(release):
+    """An interpreter that has the release's wheel, and nothing else."""
+
+    def install(site):
+        source = source_of(release) / "clients/python"
+        # So that it shares its dependencies' builds with today's wheel.
+        write_toml(source / ".cargo/config.toml", {"profile": todays_profiles()})
+        with outside_build() as build:
+            build("maturin", "build", "--locked", "--out", site, cwd=source)
+        [wheel] = site.glob("*.whl")
+        run(sys.executable, "-m", "venv", "--without-pip", site / "venv")
+        run(sys.executable, "-m", "pip", "--python", site / "venv", "install", "--no-index", wheel)
+
+    return kept(f"python-{release}", install) / "venv/bin/python"
+
+
+def node_project_of(release):
+    """A directory in which `warmcache` is the release's package."""
+    need("npm")
+
+    def install(site):
+        # Where the build finds the protos.
+        (site / "proto").symlink_to(source_of(release) / "proto")
+        package, todays = site / "clients/node", ROOT / "clients/node"
+        shutil.copytree(source_of(release) / "clients/node", package)
+        if filecmp.cmp(package / "package-lock.json", todays / "package-lock.json", shallow=False):
+            shutil.copytree(todays / "node_modules", package / "node_modules", symlinks=True)
+        else:
+            run("npm", "ci", "--ignore-scripts", "--no-audit", cwd=package, timeout=600)
+        run("npm", "run", "build", cwd=package, timeout=600)
+        (site / "node_modules").mkdir()
+        (site / "node_modules/warmcache").symlink_to(package)
+
+    return kept(f"node-{release}", install)
