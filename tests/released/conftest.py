@@ -1,15 +1,12 @@
 """The builds that the tests of a `release` use."""
 
-import io
 import os
 import shutil
-import subprocess
-import tarfile
 
 import pytest
 from compiling import compile_today
 from driving import Driver
-from harness import BUILD, RELEASED_BUILD, ROOT, run
+from harness import BUILD
 from old_packages import node_project_of, python_of
 from sources import source_of
 from workspace import build_releases
@@ -74,23 +71,3 @@ def old_driver(request, release, copy_into):
     yield start
     for driver in drivers:
         driver.kill()
-
-
-COMMIT = "dbeecc464994badacffbd7791dcd7dc44698f7d3"
-
-
-@pytest.fixture(scope="session")
-def released_source():
-    source = RELEASED_BUILD / COMMIT
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, capture_output=True)
-    assert archive.returncode == 0, f"needs the whole git history: {archive.stderr.decode()}"
-    # The files keep the commit's time, so cargo builds them only once.
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(source, filter="data")
-    return source
-
-
-@pytest.fixture(scope="session")
-def released_binary(released_source):
-    run("cargo", "build", "--locked", "--target-dir", RELEASED_BUILD, cwd=released_source)
-    return RELEASED_BUILD / "debug/warmcache"

@@ -1,102 +1,121 @@
-"""A directory that the released server wrote, a snapshot and a journal after it, opens whole."""
+"""The directories and files that a released server wrote open whole."""
 
-import base64
-import json
 import shutil
-import time
 
+import grpc
 import pytest
-from harness import json_messages
+from harness import BINARY, cli, run
+from history import contents, write_history
+from releases import each_release
+from traffic import Repeating, Traffic
 
-CACHE, ADMIN = "warmcache.v1.CacheService", "warmcache.v1.AdminService"
-HOUR = 3600
-
-
-def put(key, text, ttl=None):
-    return {"key": key, "text": text, "ttl": ttl and f"{ttl}s"}
+POLICIES = pytest.mark.parametrize("policy", ["lru", "tinylfu"])
 
 
-def write_history(server):
-    """Every kind of entry on both sides of a save, and every kind of change after it."""
-
-    def put_all(*puts):
-        server.grpcurl(f"{CACHE}/BatchPut", {"puts": puts})
-
-    def put_each_kind(side):
-        put_all(
-            put(f"{side}/ключ", "значение"),
-            put(f"{side}/empty", ""),
-            put(f"{side}/timed", "1", 2 * HOUR),
-            put(f"{side}/expired", "1", 0.001),
-            {"key": f"{side}/null", "is_null": True},
-            {"key": f"{side}/bytes", "value": base64.b64encode(bytes(range(256))).decode()},
-        )
-
-    put_each_kind("saved")
-    # More than one block of the snapshot.
-    for start in range(0, 3000, 500):
-        put_all(*(put(f"bulk/{number}", f"{number:100}") for number in range(start, start + 500)))
-    put_all(*(put(key, "old") for key in ["replaced", "removed", "cleared/1", "shortened"]))
-    put_all(put("extended", "old", HOUR), put("kept", "old", HOUR))
-    server.grpcurl(f"{CACHE}/BatchGet", {"keys": ["bulk/7", "saved/null", "bulk/7"]})
-    server.grpcurl(f"{ADMIN}/SaveSnapshot")
-
-    put_each_kind("journalled")
-    put_all(put("replaced", "new"))
-    server.grpcurl(f"{CACHE}/Remove", {"key": "removed"})
-    server.grpcurl(f"{ADMIN}/Clear", {"prefix": "cleared/"})
-    server.grpcurl(f"{ADMIN}/Clear", {"prefix": "bulk/", "slot_count": 16, "slots": [3, 5]})
-    for key, ttl in [("extended", f"{9 * HOUR}s"), ("shortened", f"{HOUR}s"), ("kept", None)]:
-        server.grpcurl(f"{CACHE}/SetTtl", {"key": key, "ttl": ttl})
-    server.grpcurl(f"{ADMIN}/SetMaxCapacity", {"max_capacity": 4000})
+def check_opens_as(server, expected):
+    for _ in ["from the released files", "from what a stop then wrote"]:
+        contents(server).check_against(expected)
+        server.stop()
+        server.start()
+    assert not list(server.directory.parent.glob("**/*.damaged"))
 
 
-def contents(server):
-    """The entries from most to least recent, their deadlines by key, and the settings."""
-    began = time.time()
-    chunks = json_messages(server.grpcurl(f"{ADMIN}/ListEntries").stdout)
-    entries = [entry for chunk in chunks for entry in chunk["entries"]]
-    timed = [entry for entry in entries if "ttl" in entry]
-    # Each lies between these two times, however slow the listing was.
-    moments = (began, time.time())
-    deadlines = {it["key"]: [at + float(it["ttl"][:-1]) for at in moments] for it in timed}
-    for entry in timed:
-        del entry["ttl"]
-    stats = json.loads(server.grpcurl(f"{ADMIN}/GetStats").stdout)
-    return entries, deadlines, (stats["maxCapacity"], stats["maxBytes"], stats["policy"])
-
-
-def by_key(entries):
-    return {entry["key"]: entry for entry in entries}
-
-
-@pytest.mark.parametrize("policy", ["lru", "tinylfu"])
-@pytest.mark.parametrize("journal", ["off", "write"])
-def test_every_entry_deadline_and_limit_and_the_policy_come_back(
-    serve, released_binary, tmp_path, policy, journal
-):
+@each_release()
+@POLICIES
+def test_a_snapshot_and_the_journal_after_it(release, old_binary, serve, tmp_path, policy):
     written = tmp_path / "written"
     flags = ["--journal=write", "--max-capacity=5000", "--max-bytes=7000000", f"--policy={policy}"]
-    old = serve(*flags, f"--snapshot-dir={written}", binary=released_binary)
+    old = serve(*flags, f"--snapshot-dir={written}", binary=old_binary)
     write_history(old)
-    entries, deadlines, _ = contents(old)
+    expected = contents(old)
     old.kill()
-    assert {path.suffix for path in written.iterdir()} == {".wcs", ".wcj"}
-    assert len(entries) > 2000 and len(deadlines) == 4
+    assert {path.suffix for path in written.iterdir()} >= {".wcs", ".wcj"}
+    assert len(expected.entries) > 2000 and len(expected.deadlines) == 4
+    assert expected.settings == ("400000", "7000000", policy)
+
+    def open_copy(name, *flags, **options):
+        copy = shutil.copytree(written, tmp_path / name)
+        return serve(f"--snapshot-dir={copy}", *flags, **options)
 
     # Reads are not journalled, so the order to expect is the one that the release recovers.
-    shutil.copytree(written, tmp_path / "copy")
-    recovered = contents(serve(f"--snapshot-dir={tmp_path}/copy", binary=released_binary))[0]
-    assert by_key(recovered) == by_key(entries)
+    recovered = contents(open_copy("released", binary=old_binary))
+    assert recovered.by_key() == expected.by_key()
+    expected.entries = recovered.entries
+    for journal in ["off", "write"]:
+        check_opens_as(open_copy(journal, f"--journal={journal}"), expected)
 
-    new = serve(f"--journal={journal}", f"--snapshot-dir={written}")
-    for _ in ["from the released files", "from what a stop then wrote"]:
-        found, found_deadlines, settings = contents(new)
-        assert found == recovered
-        assert settings == ("4000", "7000000", policy)
-        assert found_deadlines.keys() == deadlines.keys()
-        for key, (earliest, latest) in found_deadlines.items():
-            assert earliest - 1 < deadlines[key][1] and deadlines[key][0] < latest + 1, key
-        new.stop()
-        new.start()
-    assert not list(written.glob("*.damaged"))
+
+@each_release("rounds")
+@POLICIES
+def test_a_snapshot_with_rounds_from_a_stop_under_traffic(release, old_binary, serve, policy):
+    # It has rounds only if a call came during the save, which is likely and not certain.
+    for _ in range(20):
+        old = serve(f"--policy={policy}", binary=old_binary)
+        write_history(old)
+        traffic = Traffic(old.address, contents(old))
+        with pytest.raises(grpc.RpcError, match="UNAVAILABLE"), Repeating(traffic.step) as calls:
+            calls.go_on()
+            old.stop()
+            calls.thread.result(60)
+        newest = max(old.directory.glob("snapshots/*.wcs"))
+        if has_rounds := newest.read_bytes()[8:12] != (1).to_bytes(4, "little"):
+            break
+    assert has_rounds
+    check_opens_as(serve(f"--snapshot-dir={newest.parent}"), traffic.expected())
+
+
+@each_release("marker")
+def test_the_marker_shows_that_the_last_segment_is_missing(release, old_binary, serve):
+    old = serve("--journal=write", binary=old_binary)
+    cli("put", "a", "old", "--addr", old.address)
+    cli("save", "--addr", old.address)
+    cli("put", "a", "new", "--addr", old.address)
+    old.kill()
+    files = old.directory / "snapshots"
+    max(files.glob("*.wcj")).unlink()
+    new = serve("--journal=write", f"--snapshot-dir={files}")
+    assert "last segment is missing" in new.log()
+    assert cli("keys", "--addr", new.address) == []
+
+
+@each_release("marker")
+@pytest.mark.parametrize("journal", ["off", "write"])
+def test_the_marker_shows_whether_a_crash_lost_writes(release, old_binary, serve, journal):
+    old = serve(f"--journal={journal}", binary=old_binary)
+    old.kill()
+    new = serve(f"--snapshot-dir={old.directory}/snapshots")
+    assert ("did not stop cleanly" in new.log()) == (journal == "off")
+
+
+@each_release("hand-over")
+def test_both_directories_of_a_move(release, old_binary, serve):
+    origin = serve(binary=old_binary)
+    write_history(origin)
+    expected = contents(origin)
+    destination = serve("--take-over", f"--warm-from={origin.address}", binary=old_binary)
+    for server, record in [(origin, "moved-to"), (destination, "moved-in")]:
+        server.stop()
+        assert (server.directory / "snapshots" / record).exists()
+        server.binary = BINARY
+
+    # With the same flags, and nobody at the origin to ask.
+    destination.start()
+    check_opens_as(destination, expected)
+    origin.start()
+    cli("put", "replaced", "after the move", "--addr", destination.address)
+    assert cli("get", "replaced", "--addr", origin.address)["text"] == "after the move"
+
+
+@each_release()
+def test_a_backup_and_an_export(release, old_binary, serve, tmp_path):
+    old, backup, lines = serve(binary=old_binary), tmp_path / "backup.wcs", tmp_path / "lines"
+    write_history(old)
+    expected = contents(old)
+    run(old_binary, "backup", backup, "--addr", old.address, timeout=60)
+    run(old_binary, "snapshot", "export", backup, "--output", lines, timeout=60)
+    run(BINARY, "snapshot", "import", lines, "--output", tmp_path / "imported.wcs", timeout=60)
+    for file in [backup, tmp_path / "imported.wcs"]:
+        # Lines carry no limits.
+        new = serve("--max-capacity=400000")
+        cli("restore", file, "--addr", new.address)
+        contents(new).check_against(expected)

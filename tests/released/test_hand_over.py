@@ -1,10 +1,117 @@
-"""The first release cannot hand over. It must be left as it was, with a clear error."""
+"""Upgrading a running server of a release, by a take-over or by a move."""
 
-from harness import BINARY, cli, run
+import contextlib
+import os
+import signal
+import subprocess
+
+import pytest
+from harness import BINARY, cli, eventually, hold_port, run
+from history import contents, write_history
+from packages import LANGUAGES
+from releases import each_release
+from traffic import Repeating, Traffic
+
+WAYS = pytest.mark.parametrize("way", ["take-over", "move"])
 
 
-def test_the_first_release_is_named_and_serves_on(serve, released_binary, tmp_path):
-    old = serve(binary=released_binary)
+def is_suspended(process):
+    event = os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOHANG | os.WNOWAIT)
+    return event is not None
+
+
+@pytest.fixture
+def upgrade(tmp_path):
+    """Puts today's binary in a server's place, while `calls` go on.
+
+    It is suspended after the first copy, so that a round has changes to carry.
+    """
+    with contextlib.ExitStack() as stack:
+
+        def upgrade(server, way, calls, *flags):
+            old, directory, address = server.process, server.directory, server.address
+            if way == "move":
+                flags += (f"--warm-from={address}",)
+                directory = tmp_path / "destination"
+                directory.mkdir()
+                address = f"127.0.0.1:{stack.enter_context(hold_port()).getsockname()[1]}"
+            command = [BINARY, "serve", "--take-over", f"--listen={address}", *flags]
+            log = stack.enter_context(open(directory / "new-log", "w"))
+            environment = os.environ | {"WARMCACHE_SUSPEND_AT": "took-round"}
+            new = subprocess.Popen(command, cwd=directory, stderr=log, env=environment)
+            stack.enter_context(new)
+            stack.callback(new.kill)
+            stack.callback(old.kill)
+
+            def is_serving():
+                logged = (directory / "new-log").read_text()
+                assert new.poll() is None, logged
+                return "serving address=" in logged
+
+            eventually(lambda: is_suspended(new))
+            calls.go_on()
+            new.send_signal(signal.SIGCONT)
+            eventually(is_serving)
+            calls.go_on()
+            if way == "take-over":
+                assert old.wait(60) == 0
+                calls.go_on()
+            return new, address
+
+        yield upgrade
+
+
+@each_release("hand-over")
+@WAYS
+@pytest.mark.parametrize(("policy", "journal"), [("lru", "write"), ("tinylfu", "off")])
+def test_no_call_fails_and_every_entry_keeps_its_place_and_deadline(
+    release, old_binary, serve, upgrade, way, policy, journal
+):
+    flags = [f"--journal={journal}", "--snapshot-interval=0"]
+    server = serve(f"--policy={policy}", "--max-bytes=70000000", *flags, binary=old_binary)
+    write_history(server)
+    traffic = Traffic(server.address, contents(server))
+    with Repeating(traffic.step) as calls:
+        new, address = upgrade(server, way, calls, *flags)
+    # After a move, the old server forwards this.
+    contents(server).check_against(traffic.expected())
+
+    # Today's files must go on from where the release left them.
+    server.kill()
+    new.send_signal(signal.SIGKILL if journal == "write" else signal.SIGTERM)
+    new.wait(60)
+    files = server.directory if way == "take-over" else server.directory.parent / "destination"
+    found, expected = contents(serve(f"--snapshot-dir={files}/snapshots")), traffic.expected()
+    if journal == "write":
+        # Reads are not journalled, so a crash loses part of the order.
+        for it in [found, expected]:
+            it.entries.sort(key=lambda entry: entry["key"])
+    found.check_against(expected)
+
+
+@each_release("hand-over")
+@WAYS
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_a_released_client_counts_on(
+    release, old_binary, old_driver, serve, upgrade, way, language
+):
+    server = serve(binary=old_binary)
+    client = old_driver(language, server.address)
+
+    def count(number):
+        counts = sum(client("count", keys=["n"] * 4, times=5), [])
+        assert sorted(counts) == list(range(20 * number + 1, 20 * number + 21))
+
+    with Repeating(count) as calls:
+        _, address = upgrade(server, way, calls)
+    assert cli("get", "n", "--addr", address)["text"] == str(20 * calls.steps)
+
+
+@each_release(lacking="hand-over")
+def test_a_release_that_cannot_hand_over_is_named_and_serves_on(
+    release, old_binary, serve, tmp_path
+):
+    old = serve(binary=old_binary)
     cli("put", "a", "1", "--addr", old.address)
     for flags in [
         ["--listen", old.address, "--snapshot-dir", old.directory / "snapshots"],
