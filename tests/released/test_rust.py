@@ -10,7 +10,6 @@ from rust_uses import PRELUDE, Uses
 from sources import crate_in, features_with, packages_in, public_features, source_of
 
 CHECK = "--emit=metadata"
-KINDS = [["example"], ["test"]]
 
 
 def crate_of(release):
@@ -74,8 +73,10 @@ def test_the_examples_and_library_tests_compile(release, todays_library, tmp_pat
     packages = packages_in(source_of(release))
     names = packages.keys() & {"warmcache", "warmcache-library-tests"}
     targets = [it for name in sorted(names) for it in packages[name]["targets"]]
-    # The server's tests are of the binary, which has checks of its own.
-    programs = [it for it in targets if it["kind"] in KINDS and it["name"] != "server"]
+    # A test that needs the server is of the binary, which has checks of its own.
+    tests = [it for it in targets if "server" not in it.get("required-features", [])]
+    programs = [it for it in targets if it["kind"] == ["example"]]
+    programs += [it for it in tests if it["kind"] == ["test"]]
     assert {"library", "embedded"} <= {it["name"] for it in programs}
     for it in programs:
         library = todays_library(it.get("required-features", []))
