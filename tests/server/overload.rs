@@ -1,5 +1,6 @@
 //! Past each limit comes a refusal that names it, and service resumes when the load goes.
 
+use std::error::Error;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
@@ -84,7 +85,10 @@ async fn an_unread_reply_gives_way_to_a_neighbour_that_needs_its_room() {
     );
     assert!(server.cache().get(get("large")).await.unwrap().get_ref().found);
     server.logged("ended a stream");
-    assert_refused(unread.message().await, Code::ResourceExhausted, &["h2 protocol error"]);
+    let ended = unread.message().await.unwrap_err();
+    let mut causes = std::iter::successors(ended.source(), |&cause| cause.source());
+    let reason = causes.find_map(|cause| cause.downcast_ref::<h2::Error>()?.reason());
+    assert_eq!(reason, Some(h2::Reason::ENHANCE_YOUR_CALM), "{ended:?}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
