@@ -1,6 +1,7 @@
 """A client on Python's h2, for what gRPC's own clients do not let a test control."""
 
 import socket
+import time
 from collections import defaultdict
 from dataclasses import dataclass, field
 from urllib.parse import unquote
@@ -43,11 +44,16 @@ class Raw:
         self.answers, self.goaway, self.closed, self.pongs = defaultdict(Answer), None, False, 0
         self.round_trip()
 
-    def open(self, path, body=b"", end=True, headers=None):
+    def begin(self, path, headers=None):
+        """Queues a call's headers, and sends nothing yet."""
         stream = self.http.get_next_available_stream_id()
         fields = {":method": "POST", ":scheme": "http", ":authority": "test", ":path": path}
         fields |= {"content-type": "application/grpc", "te": "trailers", **(headers or {})}
         self.http.send_headers(stream, list(fields.items()))
+        return stream
+
+    def open(self, path, body=b"", end=True, headers=None):
+        stream = self.begin(path, headers)
         self.send(stream, body, end)
         return stream
 
@@ -76,7 +82,10 @@ class Raw:
             self.socket.sendall(data)
 
     def until(self, condition):
+        # The socket's own timeout is not enough, since the server's pings keep it from passing.
+        deadline = time.monotonic() + 60
         while not condition():
+            assert time.monotonic() < deadline, "it never happened"
             assert not self.closed, f"the connection was closed, with GOAWAY {self.goaway}"
             self.flush()
             self.read(1 << 20)

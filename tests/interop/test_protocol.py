@@ -136,9 +136,10 @@ def test_probes_are_answered_at_the_limit_on_connections(serve):
 def test_an_endless_flood_of_cancelled_calls_is_cut_off(serve):
     server = serve("--max-streams", "100")
     raw = Raw(server.address)
+    # Sent at once: a flood is a rate, which Python on a busy machine would not reach.
+    for _ in range(30_000):
+        raw.http.reset_stream(raw.begin(f"{CACHE}/Get"))
     with contextlib.suppress(ConnectionError):
-        for _ in range(30_000):
-            raw.http.reset_stream(raw.open(f"{CACHE}/Get", end=False))
         raw.until(lambda: raw.goaway is not None)
         assert raw.goaway == ENHANCE_YOUR_CALM
     server.logged("WARN ended a connection.*cancelled over")
