@@ -13,6 +13,10 @@ from pathlib import Path
 
 import pytest
 
+# The binary would take a developer's own as settings, or warn of them.
+for name in [it for it in os.environ if it.startswith("WARMCACHE_")]:
+    del os.environ[name]
+
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug"
 BINARY = BUILD / "warmcache"
