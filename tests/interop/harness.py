@@ -20,8 +20,6 @@ for name in [it for it in os.environ if it.startswith("WARMCACHE_")]:
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug"
 BINARY = BUILD / "warmcache"
-# Apart from today's build, since the released binary has the same name.
-RELEASED_BUILD = BUILD.parent / "released"
 NODE_ENVIRONMENT = {**os.environ, "NODE_PATH": str(ROOT / "target/tools/node/node_modules")}
 
 

@@ -44,13 +44,11 @@ impl RpcMetrics {
         let durations = HistogramVec::new(durations, &["method"])?;
         let calls = Opts::new("rpc_requests_total", "Calls and streams that have ended.");
         let errors = Opts::new("pipeline_errors_total", "Pipeline operations that were refused.");
+        let operations = Opts::new("pipeline_operations_total", "Pipeline operations.");
         Ok(Self {
             calls: IntCounterVec::new(calls, &["method", "code"])?,
             pipeline_durations: durations.with_label_values(&["Pipeline"]),
-            pipeline_operations: IntCounter::new(
-                "pipeline_operations_total",
-                "Pipeline operations.",
-            )?,
+            pipeline_operations: IntCounter::with_opts(operations)?,
             pipeline_errors: IntCounterVec::new(errors, &["code"])?,
             durations,
         })

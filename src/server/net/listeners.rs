@@ -17,10 +17,8 @@ pub(crate) struct Listeners {
 impl Listeners {
     pub fn bind(config: &Config) -> Result<Self> {
         let grpc = bind(&config.listen, config)?;
-        Ok(Self {
-            grpc,
-            metrics: config.metrics_listen.as_ref().map(|it| bind(it, config)).transpose()?,
-        })
+        let metrics = config.metrics_listen.as_ref().map(|it| bind(it, config)).transpose()?;
+        Ok(Self { grpc, metrics })
     }
 
     /// Takes what [`Self::share`] gave. Their files stay the other server's until [`Self::claim_files`].

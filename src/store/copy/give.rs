@@ -57,10 +57,4 @@ impl<'a> Standstill<'a> {
         self.freeze.journal.segments.abandon("another server has taken over");
         self.saving
     }
-
-    /// As [`Self::close`], and gives up the directory.
-    pub fn release(self) {
-        self.saving.files.directory.release();
-        self.close();
-    }
 }

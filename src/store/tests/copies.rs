@@ -71,7 +71,8 @@ fn take_over(
     let (dataset, _) = factory.follow(&recorder.bytes[..], now).unwrap();
     let files = standstill.files().unwrap().0;
     let new = Store::new(inherit(factory, dataset, Arc::new(disk.clone()), files).unwrap());
-    standstill.release();
+    old.files.directory.release();
+    standstill.close();
     new
 }
 

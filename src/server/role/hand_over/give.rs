@@ -111,7 +111,8 @@ fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Shared) -> Resul
     }
     reached("committed");
     node.role.forward_to(successor);
-    standstill.release();
+    store.files.directory.release();
+    standstill.close();
     info!(calls_waited_seconds = side.held_for().as_secs_f64(), "handed over to the new process");
     Ok(())
 }

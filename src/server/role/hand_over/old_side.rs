@@ -36,15 +36,8 @@ pub(super) struct OldSide<'a, L> {
 
 impl<'a, L: ToNew> OldSide<'a, L> {
     pub fn new(node: &'a Node, link: L) -> Self {
-        Self {
-            node,
-            link,
-            deadline: None,
-            held_since: None,
-            version: 0,
-            now: node.clock.reading(),
-            _turn: None,
-        }
+        let now = node.clock.reading();
+        Self { node, link, deadline: None, held_since: None, version: 0, now, _turn: None }
     }
 
     pub fn send(&mut self, step: FromOld) -> io::Result<()> {
@@ -93,13 +86,8 @@ impl<'a, L: ToNew> OldSide<'a, L> {
         let (dataset, now) = (store.dataset(), self.now);
         let (entries, used_bytes) = (dataset.len() as u64, dataset.used_bytes());
         drop(dataset);
-        self.send(FromOld::Offer(Offer {
-            version: self.version,
-            now: now.wall.0,
-            entries,
-            used_bytes,
-            origin,
-        }))?;
+        let offer = Offer { version: self.version, now: now.wall.0, entries, used_bytes, origin };
+        self.send(FromOld::Offer(offer))?;
         reached("offered");
         self.expect(FromNew::Begin(Default::default()))?;
         let standstill = Standstill::reach(&store.files, self, now)?;
