@@ -12,8 +12,7 @@ use super::compact::compact;
 use super::credit::{Credit, Overdrawn};
 use super::headroom::{Headroom, Process, Reserve, Usage};
 use crate::cache::Limits;
-use crate::store::ENTRY_OVERHEAD;
-use crate::store::{ChangedKeys, Copies, Op, RecordCache, Store};
+use crate::store::{ChangedKeys, Copies, ENTRY_OVERHEAD, Op, RecordCache, Store};
 
 /// Connections and other processes take memory without asking, so it is measured this often anyway.
 const TICK: Duration = Duration::from_millis(50);

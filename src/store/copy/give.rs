@@ -31,7 +31,7 @@ impl<'a> Standstill<'a> {
         let mut freeze = feed(files, target, now, lock_saves)?.freeze;
         files.live.gate.check_open()?;
         files.directory.look_again();
-        if let Some(loss) = find_loss(files, &mut freeze.journal)? {
+        if let Some(loss) = find_loss(files, &mut freeze.journal.segments)? {
             bail!("{loss}; try again once the cache has been saved");
         }
         Ok(Self { freeze, saving: saving.expect("the last round waits for the lock") })

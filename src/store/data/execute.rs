@@ -143,7 +143,9 @@ fn put_if(
     let (item, mut kept) = (Item { key: new.record, value: (), deadline: new.deadline }, None);
     let put = dataset.cache.raw().put_if(hash, item, |current| {
         let is_allowed = allow(current.as_ref().map(|item| item.key));
-        kept = current.filter(|_| !is_allowed).map(Entry::copy_of);
+        if !is_allowed {
+            kept = current.map(Entry::copy_of);
+        }
         is_allowed
     });
     match put {

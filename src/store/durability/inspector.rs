@@ -6,21 +6,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use tracing::{error, warn};
 
 use super::files::Files;
-use super::journal_writer::{JournalGuard, first_batch};
+use super::journal_writer::first_batch;
 use crate::persist::disk::{Finding, NumberedFile};
+use crate::persist::journal::Journal;
 use crate::store::options::JournalMode;
 
 /// Returns why a restart would not find all that it should, if it would not.
-pub(crate) fn find_loss(
-    files: &Files,
-    journal: &mut JournalGuard<'_>,
-) -> io::Result<Option<String>> {
+pub(crate) fn find_loss(files: &Files, journal: &mut Journal) -> io::Result<Option<String>> {
     match files.directory.check()? {
         Finding::Broken(loss) => return Ok(Some(loss)),
         Finding::CopiedIn(snapshot) => pass_over(files, &snapshot, journal)?,
         Finding::Intact => {}
     }
-    journal.segments.loss()
+    journal.loss()
 }
 
 /// As [`find_loss`], but looks at every file. After a loss, all changes are refused until
@@ -28,7 +26,7 @@ pub(crate) fn find_loss(
 pub(crate) fn abandon_if_broken(files: &Files) -> io::Result<Option<String>> {
     let mut journal = files.journal.lock();
     files.directory.look_again();
-    let Some(loss) = find_loss(files, &mut journal)? else { return Ok(None) };
+    let Some(loss) = find_loss(files, &mut journal.segments)? else { return Ok(None) };
     if !journal.segments.is_abandoned() && !files.health.has_told_of_loss.swap(true, Relaxed) {
         error!("{loss}, so a restart would lose data; saving the whole cache again");
     }
@@ -40,16 +38,11 @@ pub(crate) fn abandon_if_broken(files: &Files) -> io::Result<Option<String>> {
 
 /// Goes on in a segment above the snapshot, which shows a restart that it is not part of the
 /// history. A save would too, but then `warmcache restore` would take that for the newest.
-fn pass_over(
-    files: &Files,
-    snapshot: &NumberedFile,
-    journal: &mut JournalGuard<'_>,
-) -> io::Result<()> {
-    let segments = &mut journal.segments;
-    if segments.end().is_some_and(|end| end.sequence < snapshot.sequence)
-        && segments.loss()?.is_none()
+fn pass_over(files: &Files, snapshot: &NumberedFile, journal: &mut Journal) -> io::Result<()> {
+    if journal.end().is_some_and(|end| end.sequence < snapshot.sequence)
+        && journal.loss()?.is_none()
     {
-        segments.rotate(first_batch(&files.live.dataset()))?;
+        journal.rotate(first_batch(&files.live.dataset()))?;
     }
     if files.health.told_of_copy.swap(snapshot.sequence, Relaxed) != snapshot.sequence {
         let otherwise = match files.options().journal {

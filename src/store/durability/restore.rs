@@ -93,7 +93,7 @@ fn install_journalled(
     saving.mend()?;
     let segment = saving.retiring_for_space(source, || draft_segment(files, &new))?;
     let mut journal = files.journal.lock();
-    if let Some(loss) = find_loss(files, &mut journal)? {
+    if let Some(loss) = find_loss(files, &mut journal.segments)? {
         return Err(io::Error::other(loss));
     }
     journal.switch_to(segment)?;

@@ -77,13 +77,13 @@ fn lock_whole_journal(files: &Files) -> io::Result<JournalGuard<'_>> {
         files.live.gate.check_open().map(|()| journal).map_err(io::Error::other)
     };
     let mut journal = lock()?;
-    if !files.journal.is_on() || find_loss(files, &mut journal)?.is_none() {
+    if !files.journal.is_on() || find_loss(files, &mut journal.segments)?.is_none() {
         return Ok(journal);
     }
     drop(journal);
     Saving::lock(files).map_err(io::Error::other)?.mend()?;
     let mut journal = lock()?;
-    find_loss(files, &mut journal)?.map_or(Ok(journal), |loss| Err(io::Error::other(loss)))
+    find_loss(files, &mut journal.segments)?.map_or(Ok(journal), |loss| Err(io::Error::other(loss)))
 }
 
 /// Saves while a snapshot still fits, and removes older files if the journal needs their space.

@@ -231,7 +231,9 @@ impl Group {
                         (Reply::Contains(proto::ContainsResponse { found }), false)
                     }
                     PendingReply::Increment => {
-                        (Reply::Increment(replies::increment(outcome()?, &node.clock)?), true)
+                        let reply = replies::increment(outcome()?, &node.clock)?;
+                        framer.write_increment(&mut replies.output, &reply, is_batched);
+                        return Ok(());
                     }
                     PendingReply::Done(reply) => (reply(outcome()?.applied), true),
                     PendingReply::Refusal(status) => return Err(status),

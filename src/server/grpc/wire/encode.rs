@@ -7,6 +7,7 @@ use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
 use super::framing::{PREFIX_LEN, prefix};
 use crate::cache::Clock;
 use crate::rpc::duration_to_proto;
+use crate::rpc::proto::IncrementResponse;
 use crate::server::net::Output;
 use crate::store::{Entry, LeaseAnswer, Outcome, Record};
 
@@ -25,6 +26,7 @@ const TEXT: u32 = 3;
 const IS_NULL: u32 = 4;
 const TTL: u32 = 5;
 /// In PipelineResponse.
+const INCREMENT: u32 = 6;
 const BATCH: u32 = 15;
 const TRUE_LEN: usize = 2;
 
@@ -160,6 +162,15 @@ impl PipelineFramer {
             (output.bytes.len() - PREFIX_LEN, output.remaining())
         });
         begin_field(BATCH, len, &mut output.bytes);
+    }
+
+    /// Going through the enum of all replies would cost an increment 3% more instructions.
+    #[inline]
+    pub fn write_increment(&mut self, to: &mut Output, reply: &IncrementResponse, batched: bool) {
+        let len = reply.encoded_len();
+        self.begin(to, field_len(len), batched);
+        begin_field(INCREMENT, len, &mut to.bytes);
+        reply.encode_raw(&mut to.bytes);
     }
 
     /// Call this after a batch's last reply, and before the output is sent.
