@@ -1,6 +1,7 @@
 import pytest
 from builds import build_once  # noqa: F401
 from harness import BINARY, Server
+from manuals import redis_url  # noqa: F401
 from packages import connect, connect_in, node_project, python  # noqa: F401
 
 

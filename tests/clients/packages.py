@@ -12,18 +12,20 @@ DRIVERS = ROOT / "tests/clients/drivers"
 LANGUAGES = ["rust", "python", "asyncio", "node"]
 
 
+def install_wheel(source, site):
+    """Builds the Python package in `source`, and makes `site/venv` with that and nothing else."""
+    with outside_build() as build:
+        build("maturin", "build", "--locked", "--out", site, cwd=source)
+    [wheel] = site.glob("warmcache-*-abi3-*.whl")
+    run(sys.executable, "-m", "venv", "--without-pip", site / "venv")
+    run(sys.executable, "-m", "pip", "--python", site / "venv", "install", "--no-index", wheel)
+
+
 @pytest.fixture(scope="session")
 def python(build_once):
-    """An interpreter that has the wheel, and nothing else."""
-
-    def install(site):
-        with outside_build() as build:
-            build("maturin", "build", "--locked", "--out", site, cwd=ROOT / "clients/python")
-        [wheel] = site.glob("warmcache-*-abi3-*.whl")
-        run(sys.executable, "-m", "venv", "--without-pip", site / "venv")
-        run(sys.executable, "-m", "pip", "--python", site / "venv", "install", "--no-index", wheel)
-
-    return build_once("python", install) / "venv/bin/python"
+    """An interpreter that has the wheel."""
+    site = build_once("python", lambda site: install_wheel(ROOT / "clients/python", site))
+    return site / "venv/bin/python"
 
 
 @pytest.fixture(scope="session")

@@ -3,29 +3,16 @@
 import os
 import re
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import redis
-from harness import ROOT, cli, eventually, need, run
+from harness import ROOT, cli, run
+from manuals import code_in, with_package
 
 HERE = Path(__file__).parent
 PYTHON_CHECKS = re.findall(r"(?m)^def (check_\w+)", (HERE / "python_checks.py").read_text())
-
-
-def code_in(page, language, address):
-    """All of a page's examples, as one program."""
-    blocks = re.findall(rf"(?s)```{language}\n(.*?)```", (ROOT / page).read_text())
-    assert blocks
-    return "\n".join(blocks).replace("127.0.0.1:50051", address)
-
-
-def with_package(python):
-    """For the tests' own interpreter, which has mypy and redis-py."""
-    [packages] = python.parents[1].glob("lib/*/site-packages")
-    return {**os.environ, "PYTHONPATH": str(packages)}
 
 
 @pytest.mark.parametrize("check", PYTHON_CHECKS)
@@ -43,7 +30,7 @@ def test_node(serve, node_project):
 
 def test_the_python_manual_runs_and_type_checks(serve, python, tmp_path):
     (tmp_path / "manual.py").write_text(
-        code_in("clients/python/README.md", "python", serve().address)
+        code_in(ROOT / "clients/python/README.md", "python", serve().address)
     )
     run(python, "manual.py", cwd=tmp_path)
     run("mypy", "--strict", "--python-executable", python, "manual.py", cwd=tmp_path)
@@ -52,7 +39,7 @@ def test_the_python_manual_runs_and_type_checks(serve, python, tmp_path):
 
 def test_the_node_manual_runs_and_type_checks(serve, node_project):
     (node_project / "manual.mts").write_text(
-        code_in("clients/node/README.md", "ts", serve().address)
+        code_in(ROOT / "clients/node/README.md", "ts", serve().address)
     )
     tsc = ROOT / "clients/node/node_modules/.bin/tsc"
     run(tsc, "--strict", "--module", "nodenext", "manual.mts", cwd=node_project)
@@ -61,7 +48,7 @@ def test_the_node_manual_runs_and_type_checks(serve, node_project):
 
 def test_the_readmes_python_example(serve, python):
     server = serve()
-    run(python, "-c", code_in("README.md", "python", server.address))
+    run(python, "-c", code_in(ROOT / "README.md", "python", server.address))
     assert cli("keys", "--addr", server.address) == ["user:7", "requests:user-7"]
 
 
@@ -77,26 +64,15 @@ def test_the_rate_limiter_example(serve, node_project):
     assert (printed.count("allowed"), printed.count("refused")) == (5, 3)
 
 
-def test_copying_from_a_live_redis(serve, python, tmp_path):
-    need("redis-server")
-    server, socket = serve("--max-value-size", "1000"), tmp_path / "redis.sock"
-    flags = ["--port", "0", "--unixsocket", socket, "--save", "", "--logfile", tmp_path / "log"]
-    process = subprocess.Popen(["redis-server", *flags])
-    try:
-        eventually(socket.exists)
-        source = redis.Redis(unix_socket_path=str(socket))
-        source.mset({f"key:{number}": number for number in range(2500)})
-        source.mset({b"\xff": "binary key", "large": bytes(2000), "newer": "old"})
-        source.set("timed", b"\x00\xff", ex=3600)
-        source.hset("hash", "a", "1")
-        cli("put", "newer", "new", "--addr", server.address)
-        example = ROOT / "clients/python/examples/copy_from_redis.py"
-        done = run(
-            sys.executable, example, f"unix://{socket}", server.address, env=with_package(python)
-        )
-    finally:
-        process.kill()
-        process.wait()
+def test_copying_from_a_live_redis(serve, python, redis_url):
+    server, source = serve("--max-value-size", "1000"), redis.from_url(redis_url)
+    source.mset({f"key:{number}": number for number in range(2500)})
+    source.mset({b"\xff": "binary key", "large": bytes(2000), "newer": "old"})
+    source.set("timed", b"\x00\xff", ex=3600)
+    source.hset("hash", "a", "1")
+    cli("put", "newer", "new", "--addr", server.address)
+    example = ROOT / "clients/python/examples/copy_from_redis.py"
+    done = run(sys.executable, example, redis_url, server.address, env=with_package(python))
     assert sorted(done.stdout.splitlines()) == [
         "copied: 2501",
         "skipped, already in warmcache: 1",

@@ -2,10 +2,9 @@
 
 import filecmp
 import shutil
-import sys
 
-from builds import outside_build
 from harness import ROOT, need, run
+from packages import install_wheel
 from sources import kept, source_of
 from workspace import todays_profiles, write_toml
 
@@ -17,11 +16,7 @@ def python_of(release):
         source = source_of(release) / "clients/python"
         # So that it shares its dependencies' builds with today's wheel.
         write_toml(source / ".cargo/config.toml", {"profile": todays_profiles()})
-        with outside_build() as build:
-            build("maturin", "build", "--locked", "--out", site, cwd=source)
-        [wheel] = site.glob("*.whl")
-        run(sys.executable, "-m", "venv", "--without-pip", site / "venv")
-        run(sys.executable, "-m", "pip", "--python", site / "venv", "install", "--no-index", wheel)
+        install_wheel(source, site)
 
     return kept(f"python-{release}", install) / "venv/bin/python"
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 from harness import ROOT, run
+from manuals import code_in, outline
 from old_packages import node_project_of
-from programs import code_in, outline
 from releases import RELEASES, each_release
 from sources import source_of
 

@@ -1,15 +1,13 @@
 """Python programs that were written against a release run on today's package."""
 
-import os
 import re
-import subprocess
 import sys
 
 import pytest
 import redis
-from harness import eventually, need, run
+from harness import run
+from manuals import code_in, outline, with_package
 from old_packages import python_of
-from programs import code_in, outline
 from python_uses import uses_of
 from releases import RELEASES, each_release
 from sources import source_of
@@ -46,19 +44,11 @@ def test_the_released_checks_pass(release, check, python, serve):
 
 
 @pytest.fixture
-def redis_url(tmp_path):
-    need("redis-server")
-    socket = tmp_path / "redis.sock"
-    flags = ["--port", "0", "--unixsocket", socket, "--save", "", "--logfile", tmp_path / "log"]
-    with subprocess.Popen(["redis-server", *flags]) as process:
-        try:
-            eventually(socket.exists)
-            source = redis.Redis(unix_socket_path=str(socket))
-            source.mset({"plain": "1", b"\xff": "binary key", "": "refused"})
-            source.set("timed", "2", ex=3600)
-            yield f"unix://{socket}"
-        finally:
-            process.kill()
+def filled_redis(redis_url):
+    source = redis.from_url(redis_url)
+    source.mset({"plain": "1", b"\xff": "binary key", "": "refused"})
+    source.set("timed", "2", ex=3600)
+    return redis_url
 
 
 @pytest.mark.parametrize(
@@ -70,12 +60,10 @@ def redis_url(tmp_path):
     ],
 )
 def test_an_example_prints_what_it_did(release, example, python, serve, old_binary, request):
-    first = [request.getfixturevalue("redis_url")] if "redis" in example.stem else []
+    first = [request.getfixturevalue("filled_redis")] if "redis" in example.stem else []
 
     def output(interpreter, server):
-        # The tests' own interpreter has redis-py.
-        [packages] = interpreter.parents[1].glob("lib/*/site-packages")
-        environment = os.environ | {"PYTHONPATH": str(packages)}
+        environment = with_package(interpreter)
         done = run(sys.executable, example, *first, server.address, env=environment, timeout=120)
         return outline(done.stdout)
 
