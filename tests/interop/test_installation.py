@@ -17,6 +17,8 @@ LIKE_A_RELEASE = [
     "--config=profile.dev.package.warmcache.debug-assertions=false",
     "--config=profile.dev.package.warmcache.overflow-checks=false",
 ]
+# As the tests' build has it, so that all that depends on tokio is compiled already.
+SAME_TOKIO = "--features=tokio/rt-multi-thread"
 
 
 def from_git(build, tmp_path):
@@ -33,7 +35,7 @@ def from_crate(build, tmp_path):
 
 @pytest.mark.parametrize("source", [from_git, from_crate])
 def test_an_installed_binary_does_the_main_job_elsewhere(serve, tmp_path, source):
-    flags = ["--locked", "--root", tmp_path / "installed", *LIKE_A_RELEASE]
+    flags = ["--locked", "--root", tmp_path / "installed", *LIKE_A_RELEASE, SAME_TOKIO]
     with outside_build() as build:
         build("cargo", "install", *flags, *source(build, tmp_path), cwd=tmp_path)
     shutil.rmtree(tmp_path / "crate", ignore_errors=True)

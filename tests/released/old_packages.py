@@ -6,19 +6,12 @@ import shutil
 from harness import ROOT, need, run
 from packages import install_wheel
 from sources import kept, source_of
-from workspace import todays_profiles, write_toml
 
 
 def python_of(release):
     """An interpreter that has the release's wheel, and nothing else."""
-
-    def install(site):
-        source = source_of(release) / "clients/python"
-        # So that it shares its dependencies' builds with today's wheel.
-        write_toml(source / ".cargo/config.toml", {"profile": todays_profiles()})
-        install_wheel(source, site)
-
-    return kept(f"python-{release}", install) / "venv/bin/python"
+    source = source_of(release) / "clients/python"
+    return kept(f"python-{release}", lambda site: install_wheel(source, site)) / "venv/bin/python"
 
 
 def node_project_of(release):

@@ -5,36 +5,19 @@ workspace has today's lock file and profiles, and an empty package that depends 
 does. Whatever it builds has a commit in its name, and so cannot replace a build of today's.
 """
 
-import json
 import os
 import tomllib
 from pathlib import Path
 
 from builds import PATIENCE
 from harness import BUILD, ROOT, run
+from manifests import profiles_for, write_toml
 from releases import RELEASES
 from sources import HOME, crate_in, public_features, source_of, targets_of
 
 WORKSPACE = HOME / "workspace"
 TODAY = "warmcache-today"
 TABLES = {None: "dependencies", "dev": "dependencies", "build": "build-dependencies"}
-
-
-def toml(value):
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{json.dumps(k)} = {toml(v)}" for k, v in value.items()) + " }"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(toml, value)) + "]"
-    return json.dumps(value)
-
-
-def write_toml(path, tables):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text("".join(f"{name} = {toml(value)}\n" for name, value in tables.items()))
-
-
-def todays_profiles():
-    return tomllib.loads((ROOT / "Cargo.toml").read_text())["profile"]
 
 
 def dependencies(crate, kinds, keep_optional=False):
@@ -118,11 +101,8 @@ def write_lock_file():
 def write_workspace():
     WORKSPACE.mkdir(parents=True, exist_ok=True)
     members = write_today() + [it for release in RELEASES for it in write_release(release)]
-    profiles = todays_profiles()
-    quick = {"opt-level": 0, "debug": False, "incremental": False}
-    profiles["dev"].setdefault("package", {}).update(dict.fromkeys(members, quick))
     workspace = {"members": members, "resolver": "3"}
-    write_toml(WORKSPACE / "Cargo.toml", {"workspace": workspace, "profile": profiles})
+    write_toml(WORKSPACE / "Cargo.toml", {"workspace": workspace, "profile": profiles_for(members)})
     write_lock_file()
 
 
