@@ -92,7 +92,7 @@ class Server:
         with open(self.directory / "log", "w") as log:
             command = [self.binary, "serve", "--listen", self.address, *self.flags]
             self.process = subprocess.Popen(command, cwd=self.directory, stderr=log)
-        self.address = self.logged_address("serving")
+        self.address = self.logged_address("(?:serving|forwarding)")
 
     def take_over(self, *flags):
         old, self.flags = self.process, ("--take-over", *flags)
