@@ -16,7 +16,9 @@ use super::grpc::{ADMIN_SERVICE, CACHE_SERVICE, Router};
 use super::limits::{fit_connections_to_descriptors, fit_flags_to_memory};
 use super::net::{Endpoint, Listeners};
 use super::process::{Config, Workers, announce, systemd};
-use super::role::{Acquired, Node, Origin, Role, Successor, acquire, await_successor, restore};
+use super::role::{
+    Acquired, Node, Origin, Role, Successor, acquire, await_successor, check_moved_out, restore,
+};
 use super::{maintenance, metrics};
 use crate::cache::Clock;
 use crate::input::values::Address;
@@ -59,6 +61,8 @@ impl Server {
                  start afresh",
             )?
         {
+            let moved_in = directory.read_move(MoveFile::MovedIn).ok().flatten();
+            check_moved_out(&node, moved_in, &moved).await?;
             info!(to = moved.address, "the cache has moved; forwarding all calls");
             node.role.forward_to(Successor::on_another_machine(moved, &node.config.access)?);
         }
@@ -83,6 +87,7 @@ impl Server {
         }));
 
         let has_taken_over = matches!(origin, Origin::Predecessor(_));
+        // Only a forwarder holds the directory here. Otherwise the store does.
         let held = match origin {
             Origin::Predecessor(forwarded) => {
                 endpoint.serve_predecessor(forwarded, &node.workers);
@@ -112,7 +117,11 @@ impl Server {
         let store = node.store().ok();
         store.iter().for_each(|store| announce::limits(store, &node.config));
         systemd::ready();
-        info!(%address, "serving");
+        if held.is_some() {
+            info!(%address, "forwarding");
+        } else {
+            info!(%address, "serving");
+        }
         store.iter().for_each(|store| maintenance::start(&node, store, has_taken_over));
 
         let (saved, patience) = if taken_over.await? {

@@ -102,6 +102,7 @@ def test_both_directories_of_a_move(release, old_binary, serve):
     destination.start()
     check_opens_as(destination, expected)
     origin.start()
+    assert "forwarding address=" in origin.log()
     cli("put", "replaced", "after the move", "--addr", destination.address)
     assert cli("get", "replaced", "--addr", origin.address)["text"] == "after the move"
 

@@ -200,7 +200,11 @@ async fn interrupt_move(mode: &str, (step, is_olds): (&str, bool), fault: Fault)
     [&old, &new].into_iter().filter(|it| it.is_suspended()).for_each(|it| it.signal("CONT"));
     if fault == Fault::KillOld {
         old = site.launch(old_flags);
-        old.logged("serving");
+        old.logged(if site.path("old/moved-to").exists() {
+            "forwarding address"
+        } else {
+            "serving"
+        });
     } else {
         let has_decided =
             async || ["keeps the cache", "has moved"].iter().any(|it| old.log().contains(it));
@@ -233,7 +237,8 @@ async fn interrupt_move(mode: &str, (step, is_olds): (&str, bool), fault: Fault)
         new.kill()
     }
     let restarted = [site.launch(old_flags), site.launch(new_flags)];
-    restarted.iter().for_each(|server| _ = server.logged("serving"));
+    restarted[0].logged("forwarding address");
+    restarted[1].logged("serving");
     history.check(old_address).await;
     client(new_address).put("last", "new").await.unwrap();
     assert!(client(old_address).contains("last").await.unwrap());

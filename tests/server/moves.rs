@@ -13,6 +13,134 @@ fn move_from(old: &Server, flags: &str) -> Server {
     Site::new().serve(&format!("--take-over --warm-from {} {flags}", old.address))
 }
 
+fn forward(site: &Site, flags: &str) -> Server {
+    let mut server = site.launch(flags);
+    server.address = server.address_after("forwarding address");
+    assert!(!server.log().contains("serving"), "{}", server.log());
+    server
+}
+
+/// A machine that keeps its address from one start to the next.
+struct Machine {
+    site: Site,
+    address: String,
+}
+
+impl Machine {
+    fn new() -> Self {
+        let site = Site::new();
+        Self { address: format!("unix:{}", site.path("cache.sock").display()), site }
+    }
+
+    fn start(&self, flags: &str, last_line: &str) -> Server {
+        let mut server = self.site.launch(&format!("--listen {} {flags}", self.address));
+        server.logged(&format!("{last_line} address"));
+        server.address = self.address.clone();
+        server
+    }
+
+    #[track_caller]
+    fn refuses(&self, flags: &str, cause: &str) {
+        let mut server = self.site.launch(&format!("--listen {} {flags}", self.address));
+        server.logged(cause);
+        assert!(!server.failure().contains("serving"), "{}", server.log());
+    }
+
+    fn empty(&self) {
+        std::fs::remove_dir_all(self.site.path("snapshots")).unwrap();
+    }
+
+    /// The flags that move its cache.
+    fn take(&self) -> String {
+        format!("--take-over --warm-from {}", self.address)
+    }
+}
+
+#[test]
+fn a_directory_that_the_cache_has_left_must_be_emptied_before_it_comes_back() {
+    const MOVED: &str = "its files are out of date. To bring the cache here";
+    let (a, b) = (Machine::new(), Machine::new());
+    let mut on_a = a.start("", "serving");
+    on_a.fill("first");
+    let mut on_b = b.start(&a.take(), "serving");
+    on_b.fill("second");
+    a.refuses(&b.take(), MOVED);
+    a.refuses("--take-over", "has moved");
+    on_a.stop();
+    a.refuses(&b.take(), MOVED);
+    a.refuses(&format!("--warm-from {}", b.address), MOVED);
+    assert_eq!(a.start("--take-over", "forwarding").keys(), "second first");
+
+    a.empty();
+    let mut on_a = a.start(&b.take(), "serving");
+    on_a.fill("third");
+    on_b.stop();
+    // These flags once brought the cache, and are still in the unit file.
+    b.refuses(&a.take(), MOVED);
+    on_a.stop();
+    b.refuses(&a.take(), MOVED);
+    let _on_a = a.start(&b.take(), "serving");
+    b.empty();
+    assert_eq!(b.start(&a.take(), "serving").keys(), "third second first");
+}
+
+#[test]
+fn flags_that_are_left_from_a_move_stop_a_start_only_if_another_cache_is_there() {
+    const ANOTHER: &str = "has another cache now, of 1 entry";
+    let (a, b, c) = (Machine::new(), Machine::new(), Machine::new());
+    let mut on_a = a.start("", "serving");
+    on_a.fill("moved");
+    b.start(&a.take(), "serving").stop();
+    let restart = || {
+        let mut server = b.start(&a.take(), "serving");
+        assert!(server.log().contains("--warm-from is ignored"), "{}", server.log());
+        assert_eq!(server.keys(), "moved");
+        server.stop();
+    };
+    restart();
+    on_a.stop();
+    restart();
+    a.empty();
+    let mut on_a = a.start("", "serving");
+    restart();
+    on_a.fill("newer");
+    b.refuses(&a.take(), ANOTHER);
+    // Likewise in a take-over on one machine, and once the cache has moved on.
+    let mut on_b = b.start("", "serving");
+    b.refuses(&a.take(), ANOTHER);
+    let _on_c = c.start(&b.take(), "serving");
+    on_b.stop();
+    b.refuses(&a.take(), ANOTHER);
+    assert_eq!(on_a.keys(), "newer");
+    on_a.stop();
+    assert_eq!(b.start(&a.take(), "forwarding").keys(), "moved");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn the_old_address_may_come_to_lead_to_the_new_server() {
+    let (a, b) = (Machine::new(), Machine::new());
+    let mut on_a = a.start("", "serving");
+    on_a.fill("moved");
+    let mut on_b = b.start(&a.take(), "serving");
+    on_a.stop();
+    std::os::unix::fs::symlink(b.site.path("cache.sock"), a.site.path("cache.sock")).unwrap();
+    let mut next = b.start(&a.take(), "serving");
+    assert!(on_b.wait().success());
+    next.stop();
+    assert_eq!(b.start(&a.take(), "serving").keys(), "moved");
+}
+
+#[test]
+fn a_move_to_a_directory_in_use_does_not_become_a_take_over_of_that() {
+    let (a, b) = (Machine::new(), Machine::new());
+    let (on_a, on_b) = (a.start("", "serving"), b.start("--take-over", "serving"));
+    on_b.logged("--take-over is ignored");
+    on_a.fill("a");
+    b.refuses(&a.take(), "its cache did not move here from");
+    assert_eq!((on_a.keys(), on_b.keys()), ("a".into(), "".into()));
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn no_call_fails_through_two_moves_and_a_take_over_of_the_last_node() {
     let first = Site::new().serve("--journal write --metrics-listen 127.0.0.1:0");
@@ -76,7 +204,7 @@ async fn the_old_node_never_serves_its_own_copy_again() {
             .contains("has moved")
     );
     old.stop();
-    let mut old = old.site.serve("");
+    let mut old = forward(&old.site, "");
     assert_eq!(old.run("get a").ok(), "new");
 
     new.stop();

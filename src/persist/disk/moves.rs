@@ -1,6 +1,8 @@
 //! The files that record a move of the cache between two machines. docs/formats.md gives the bytes.
 
-use std::io::{self, Write};
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
@@ -25,13 +27,27 @@ pub(crate) struct Move {
     pub server_name: Option<String>,
 }
 
+impl Move {
+    /// For a directory that another process holds.
+    pub fn read_in(directory: &Path, file: MoveFile) -> Result<Option<Self>, SnapshotError> {
+        match File::open(directory.join(file.name())) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            opened => Self::decode(opened?).map(Some),
+        }
+    }
+
+    fn decode(source: impl Read) -> Result<Self, SnapshotError> {
+        let header = FrameReader::open(source, &FORMAT)?.header()?;
+        codec::decode(&mut header.fields().rest)
+    }
+}
+
 impl Directory {
     pub fn read_move(&self, file: MoveFile) -> Result<Option<Move>, SnapshotError> {
         if self.disk().info(file.name())?.is_none() {
             return Ok(None);
         }
-        let header = FrameReader::open(self.read(file.name())?, &FORMAT)?.header()?;
-        codec::decode(&mut header.fields().rest).map(Some)
+        Move::decode(self.read(file.name())?).map(Some)
     }
 
     pub fn write_move(&self, file: MoveFile, record: &Move) -> io::Result<()> {

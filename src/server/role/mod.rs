@@ -18,7 +18,7 @@ mod successor;
 mod transfer;
 mod warm;
 
-pub(super) use hand_over::{await_successor, move_out, outcome, proto};
+pub(super) use hand_over::{await_successor, check_moved_out, move_out, outcome, proto};
 pub(super) use node::{Interruption, Node};
 pub(super) use restore::restore;
 pub(super) use start::{Acquired, Origin, acquire};

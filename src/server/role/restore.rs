@@ -1,6 +1,7 @@
 //! Getting a cache to serve from the directory, or from another machine.
 
 use anyhow::{Context, Result, bail};
+use tokio::runtime::Handle;
 use tracing::{info, warn};
 
 use super::node::Node;
@@ -13,12 +14,15 @@ use crate::store::{Store, settle_in};
 pub(crate) fn restore(node: &Node, directory: Directory, listen: &Address) -> Result<()> {
     let failed = || format!("cannot start from {}", node.config.durability.snapshot_dir.display());
     hand_over::finish_interrupted_move(node, &directory).with_context(failed)?;
-    let came_from = directory.read_move(MoveFile::MovedIn).ok().flatten().map(|it| it.address);
+    let moved_in = directory.read_move(MoveFile::MovedIn).ok().flatten();
     let store = Store::recover(directory, node.store_factory()).with_context(failed)?;
     match (&node.config.tier.warm_from, node.config.take_over) {
         // A service keeps its flags after the move, and a later start must not move again.
-        (Some(source), true) if came_from.as_ref() == Some(source) => {
-            info!(source, "--warm-from is ignored: the cache has moved here from there already");
+        (Some(source), true)
+            if let Some(moved_in) = moved_in.as_ref().filter(|it| it.address == *source) =>
+        {
+            let checked = Handle::current().block_on(hand_over::check_moved_in(node, moved_in));
+            checked.context(format!("cannot take over from {source}"))?;
         }
         (Some(source), true) if !store.is_new => bail!(
             "cannot take over from {source}: this node has data of its own; empty its directory, \
@@ -34,7 +38,8 @@ pub(crate) fn restore(node: &Node, directory: Directory, listen: &Address) -> Re
         ),
         (Some(source), false) => warm::fill(&store, source, &node.config)
             .context(format!("cannot warm from {source}"))?,
-        (None, _) => {}
+        (None, true) => info!("--take-over is ignored: no server holds this directory"),
+        (None, false) => {}
     }
     store.files.mark_running();
     node.start_serving(store)?;

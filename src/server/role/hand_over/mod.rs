@@ -6,6 +6,7 @@
 //! | `move_out`, `move_in` | between machines: the same |
 //! | `old_side`, `new_side` | the steps that both kinds share |
 //! | `destination` | where the old machine is to forward, and checking that it can |
+//! | `left_over` | whether a start may ignore `--warm-from` |
 //! | `control`, `unix_link`, `grpc_link`, `link` | how the two reach each other, and their messages |
 //! | `second_copy` | whether a second copy fits in memory |
 //! | `steps` | naming the steps for the log and the crash tests |
@@ -14,6 +15,7 @@ mod control;
 mod destination;
 mod give;
 mod grpc_link;
+mod left_over;
 mod link;
 mod move_in;
 mod move_out;
@@ -26,6 +28,7 @@ mod unix_link;
 
 pub(super) use control::ControlSocket;
 pub(crate) use give::await_successor;
+pub(crate) use left_over::{check_held, check_moved_in, check_moved_out};
 pub(crate) use link::proto;
 pub(super) use move_in::{finish_interrupted_move, move_in};
 pub(crate) use move_out::{move_out, outcome};

@@ -16,7 +16,7 @@ use super::link::{FromNew, FromOld, ToNew, out_of_step};
 use super::old_side::OldSide;
 use super::steps::reached;
 use crate::persist::disk::Move;
-use crate::persist::disk::MoveFile::{MovedTo, MovingOut};
+use crate::persist::disk::MoveFile::{MovedIn, MovedTo, MovingOut};
 use crate::server::role::node::Node;
 use crate::server::role::state::Role;
 use crate::server::role::successor::Successor;
@@ -45,8 +45,15 @@ pub(crate) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<boo
         let moved = successor.moved.as_ref().filter(|moved| moved.origin == asked.origin)?;
         return Some(moved.id == asked.node);
     }
-    let read = node.blocking(|store| Ok(store.files.directory.read_move(MovingOut)));
-    let begun = read.await.ok()?.ok()??;
+    let read = async |file| {
+        let read = node.blocking(move |store| Ok(store.files.directory.read_move(file)));
+        read.await.ok()?.ok()?
+    };
+    // The old server's name may have been given to the new one, which is then asked in its place.
+    if read(MovedIn).await.is_some_and(|it| (it.id, it.origin) == (asked.node, asked.origin)) {
+        return Some(true);
+    }
+    let begun = read(MovingOut).await?;
     (is_open && begun.origin == asked.origin).then_some(false)
 }
 
