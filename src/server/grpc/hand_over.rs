@@ -24,7 +24,7 @@ impl HandOverService for HandOver {
         &self,
         request: Request<Streaming<HandOverRequest>>,
     ) -> Result<Response<Self::HandOverStream>, Status> {
-        Ok(Response::new(move_out(self.0.clone(), request.into_inner()).map(Ok).boxed()))
+        Ok(Response::new(move_out(self.0.clone(), request).map(Ok).boxed()))
     }
 
     async fn get_outcome(

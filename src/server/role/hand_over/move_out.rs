@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use futures_util::Stream;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
-use tonic::Streaming;
+use tonic::{Request, Streaming};
 use tracing::{error, info, warn};
 
 use super::destination::check_forwarding;
@@ -24,8 +24,9 @@ use crate::server::role::successor::Successor;
 /// Answers one HandOver call, on a thread of its own.
 pub(crate) fn move_out(
     node: Arc<Node>,
-    receiver: Streaming<HandOverRequest>,
+    request: Request<Streaming<HandOverRequest>>,
 ) -> impl Stream<Item = HandOverResponse> {
+    let receiver = request.into_inner();
     let (sender, mut responses) = mpsc::channel(2);
     let link =
         GrpcLink { sender, receiver, runtime: Handle::current(), shutdown: node.shutdown.clone() };
