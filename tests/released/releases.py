@@ -22,6 +22,7 @@ SIGNS = {
     "node": "clients/node/package.json",
     "python": "clients/python/pyproject.toml",
     "rounds": "tests/golden/snapshot-v2.wcs",
+    "token proofs": "src/server/auth/proof.rs",
 }
 
 

@@ -107,6 +107,42 @@ def test_a_released_client_counts_on(
     assert cli("get", "n", "--addr", address)["text"] == str(20 * calls.steps)
 
 
+def token_flags(directory, *names):
+    for name in names:
+        (directory / name).write_text(f"{name}-secret")
+    return [f"--{name}-file={directory / name}" for name in names]
+
+
+@each_release("hand-over")
+def test_a_released_server_with_tokens_moves_to_todays(release, old_binary, serve, tmp_path):
+    flags = token_flags(tmp_path, "token", "admin-token")
+    old = serve(*flags, binary=old_binary)
+    cli("put", "a", "1", "--addr", old.address, flags[0])
+    new = serve(*flags, "--take-over", f"--warm-from={old.address}")
+    for server in [old, new]:
+        assert cli("get", "a", "--addr", server.address, flags[0])["text"] == "1"
+
+
+@each_release("hand-over", lacking="token proofs")
+def test_a_release_that_proves_no_tokens_gets_the_cache_only_if_it_has_shown_them_all(
+    release, old_binary, serve, tmp_path
+):
+    flags = token_flags(tmp_path, "token", "admin-token")
+    old = serve(*flags)
+    move = ["--take-over", f"--warm-from={old.address}"]
+    place = ["--listen=127.0.0.1:0", f"--snapshot-dir={tmp_path / 'new'}"]
+    refused = run(old_binary, "serve", *place, *flags, *move, check=False, timeout=60)
+    assert refused.returncode == 1
+    assert "cannot prove that it has the old server's tokens" in refused.stderr
+
+    for own, shown in [([], []), (flags[1:], [f"--token-file={tmp_path / 'admin-token'}"])]:
+        old = serve(*own)
+        cli("put", "a", "1", "--addr", old.address, *shown)
+        new = serve(*own, "--take-over", f"--warm-from={old.address}", binary=old_binary)
+        for server in [old, new]:
+            assert cli("get", "a", "--addr", server.address, *shown)["text"] == "1"
+
+
 @each_release(lacking="hand-over")
 def test_a_release_that_cannot_hand_over_is_named_and_serves_on(
     release, old_binary, serve, tmp_path

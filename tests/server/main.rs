@@ -16,6 +16,7 @@ mod harness;
 mod journal;
 mod leases;
 mod memory;
+mod move_tokens;
 mod moves;
 mod overload;
 mod pipeline;

@@ -2,7 +2,9 @@
 
 mod access;
 mod credentials;
+mod proof;
 pub(crate) mod tls;
 
 pub(super) use access::{AccessControl, refuse_accidental_exposure};
 pub(super) use credentials::AccessLevel;
+pub(super) use proof::{Purpose, new_challenge};

@@ -1,15 +1,17 @@
 //! Where the old machine is to forward calls: working that out, and checking it before the move.
 
+use std::error::Error;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use tokio_rustls::rustls::client::verify_server_name;
 use tokio_rustls::rustls::server::ParsedCertificate;
-use tonic::{Code, Request};
+use tonic::Code;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_client::HealthClient;
+use tracing::warn;
 
 use super::link::proto::Destination;
 use crate::input::read_pem;
@@ -17,10 +19,8 @@ use crate::input::values::Address;
 use crate::rpc::NODE_HEADER;
 use crate::rpc::certificates::{Certificates, parse_certificates};
 use crate::rpc::connect::describe;
-use crate::rpc::proto::admin_service_client::AdminServiceClient;
+use crate::rpc::proto::ContainsRequest;
 use crate::rpc::proto::cache_service_client::CacheServiceClient;
-use crate::rpc::proto::{ContainsRequest, GetStatsRequest};
-use crate::server::auth::AccessLevel;
 use crate::server::role::node::Node;
 use crate::server::role::successor::Successor;
 
@@ -56,7 +56,7 @@ pub(super) fn own_destination(node: &Node, listen: &Address, source: &str) -> Re
             address.insert_str(0, "https://");
         }
     }
-    Ok(Destination { node: node.id, address, ca, server_name })
+    Ok(Destination { node: node.id, address, ca, server_name, proves_tokens: true })
 }
 
 /// Asks the routing table. Connecting a datagram socket sends nothing.
@@ -77,39 +77,36 @@ fn pem(certificate: &[u8]) -> String {
     format!("-----BEGIN CERTIFICATE-----\n{text}\n-----END CERTIFICATE-----\n")
 }
 
-/// Fails unless forwarded calls would reach the server with this `id`, and be let in.
-pub(super) async fn check_forwarding(node: &Node, successor: &Successor, id: u64) -> Result<()> {
+/// Fails unless forwarded calls would reach the server with this `id`. It sends no token.
+pub(super) async fn check_forwarding(
+    successor: &Successor,
+    id: u64,
+    must_be_open: bool,
+) -> Result<()> {
     let check = async {
         let mut health = HealthClient::new(successor.channel.clone());
-        let checked = health.check(HealthCheckRequest::default()).await;
-        let checked = checked.map_err(|status| anyhow!(describe(&status)))?;
-        let found =
-            checked.metadata().get(NODE_HEADER).and_then(|it| it.to_str().ok()?.parse().ok());
-        ensure!(found == Some(id), "another server answers there");
-
-        let mut cache = CacheServiceClient::new(successor.channel.clone());
-        let mut admin = AdminServiceClient::new(successor.channel.clone());
-        // It is not serving yet, so it answers UNAVAILABLE to a good token, and refuses a bad one.
-        for (level, token) in node.access.ways_in() {
-            let refusal = match level {
-                AccessLevel::Admin => {
-                    admin.get_stats(request::<GetStatsRequest>(token)?).await.err()
-                }
-                _ => cache.contains(request::<ContainsRequest>(token)?).await.err(),
-            };
-            if let Some(status) = refusal.filter(|status| status.code() != Code::Unavailable) {
-                bail!("it must take every token that the old server does: {}", status.message());
+        let found = match health.check(HealthCheckRequest::default()).await {
+            Ok(reply) => {
+                reply.metadata().get(NODE_HEADER).and_then(|it| it.to_str().ok()?.parse().ok())
             }
+            Err(status) if status.source().is_some() => bail!(describe(&status)),
+            // The caller is not told what a server says that only this one may be able to reach.
+            Err(status) => {
+                warn!(answer = status.message(), "the address of a move refuses a health check");
+                None
+            }
+        };
+        ensure!(found == Some(id), "another server answers there");
+        if must_be_open {
+            let mut cache = CacheServiceClient::new(successor.channel.clone());
+            // It is not serving yet, so it answers UNAVAILABLE to a caller that it lets in.
+            let refusal = cache.contains(ContainsRequest::default()).await.err();
+            ensure!(
+                refusal.is_none_or(|status| status.code() == Code::Unavailable),
+                "it must take every token that the old server does, and ask for none if that has none"
+            );
         }
         Ok(())
     };
     tokio::time::timeout(CHECK_TIMEOUT, check).await.context("there was no answer")?
-}
-
-fn request<T: Default>(token: Option<String>) -> Result<Request<T>> {
-    let mut request = Request::new(T::default());
-    if let Some(token) = token {
-        request.metadata_mut().insert("authorization", format!("Bearer {token}").parse()?);
-    }
-    Ok(request)
 }

@@ -6,6 +6,7 @@
 //! | `move_out`, `move_in` | between machines: the same |
 //! | `old_side`, `new_side` | the steps that both kinds share |
 //! | `destination` | where the old machine is to forward, and checking that it can |
+//! | `tokens` | whether the new machine has the old one's tokens |
 //! | `left_over` | whether a start may ignore `--warm-from` |
 //! | `control`, `unix_link`, `grpc_link`, `link` | how the two reach each other, and their messages |
 //! | `second_copy` | whether a second copy fits in memory |
@@ -24,6 +25,7 @@ mod old_side;
 mod second_copy;
 mod steps;
 mod take;
+mod tokens;
 mod unix_link;
 
 pub(super) use control::ControlSocket;

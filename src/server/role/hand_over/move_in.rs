@@ -43,7 +43,7 @@ pub(crate) fn move_in(
 ) -> Result<Arc<Store>> {
     let destination = own_destination(node, listen, source)?;
     let mut side = connect(node, source)?;
-    let (offer, now) = side.greet(Some(destination), &node.clock)?;
+    let (offer, now) = side.greet(Some((destination, &node.access)), &node.clock)?;
     let expendable = make_sure_of_room(&offer, node)?;
     info!(source, entries = offer.entries, "taking over from another server");
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use futures_util::Stream;
+use http::HeaderMap;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tonic::{Request, Streaming};
@@ -15,6 +16,7 @@ use super::link::proto::{Destination, GetOutcomeRequest, HandOverRequest, HandOv
 use super::link::{FromNew, FromOld, ToNew, out_of_step};
 use super::old_side::OldSide;
 use super::steps::reached;
+use super::tokens::{Doubt, Evidence};
 use crate::persist::disk::Move;
 use crate::persist::disk::MoveFile::{MovedIn, MovedTo, MovingOut};
 use crate::server::role::node::Node;
@@ -26,13 +28,14 @@ pub(crate) fn move_out(
     node: Arc<Node>,
     request: Request<Streaming<HandOverRequest>>,
 ) -> impl Stream<Item = HandOverResponse> {
-    let receiver = request.into_inner();
+    let (metadata, _, receiver) = request.into_parts();
     let (sender, mut responses) = mpsc::channel(2);
     let link =
         GrpcLink { sender, receiver, runtime: Handle::current(), shutdown: node.shutdown.clone() };
     tokio::task::spawn_blocking(move || {
         let mut side = OldSide::new(&node, link);
-        let _ = give(&node, &mut side).inspect_err(|error| side.refuse(error));
+        let _ =
+            give(&node, &mut side, metadata.into_headers()).inspect_err(|error| side.refuse(error));
     });
     futures_util::stream::poll_fn(move |context| responses.poll_recv(context))
 }
@@ -59,24 +62,32 @@ pub(crate) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<boo
 }
 
 /// An error means that the cache has not moved.
-fn give(node: &Node, side: &mut OldSide<'_, impl ToNew>) -> Result<()> {
+fn give(node: &Node, side: &mut OldSide<'_, impl ToNew>, headers: HeaderMap) -> Result<()> {
     let (hello, store) = side.greet()?;
-    let Destination { node: id, address, ca, server_name } =
-        hello.destination.ok_or_else(out_of_step)?;
+    let destination = hello.destination.ok_or_else(out_of_step)?;
+    // Before this server connects to an address that the caller has chosen.
+    let evidence = Evidence::gather(side, &node.access, &destination, headers)?;
+    let doubt = evidence.check(&node.access)?;
+    let Destination { node: id, address, ca, server_name, .. } = destination;
     let directory = &store.files.directory;
     let origin =
         directory.read_move(MovingOut).ok().flatten().map_or(node.id, |earlier| earlier.origin);
     let moved = Move { id, origin, address: address.clone(), ca, server_name };
     let successor = Successor::on_another_machine(moved.clone(), &node.config.access)?;
-    let checked = node.shutdown.run_until_cancelled(check_forwarding(node, &successor, id));
+    let checked = check_forwarding(&successor, id, doubt == Doubt::MustBeOpen);
+    let checked = node.shutdown.run_until_cancelled(checked);
     let checked = Handle::current().block_on(checked).context("it is shutting down")?;
     checked.with_context(|| format!("it cannot forward calls to {address} (see --advertise)"))?;
     directory.write_move(MovingOut, &moved).context("it cannot record the move")?;
     info!(to = address, "moving the cache to another server");
+    if doubt == Doubt::CannotTell {
+        warn!("the new server's release cannot say whether it accepts this server's token");
+    }
 
     let standstill = side.send_cache(&store, origin)?;
     side.expect(FromNew::Ready(Default::default()))?;
     reached("heard-ready");
+    evidence.check(&node.access).context("its tokens were reloaded during the move")?;
     // The commitment.
     if let Err(error) = directory.rename_move(MovingOut, MovedTo) {
         if let Err(undoing) = directory.rename_move(MovedTo, MovingOut) {

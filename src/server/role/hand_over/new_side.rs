@@ -8,7 +8,9 @@ use bytes::{Buf, Bytes};
 use super::link::proto::{Destination, Hello, Offer};
 use super::link::{FromNew, FromOld, ToOld, VERSIONS, out_of_step};
 use super::steps::reached;
+use super::tokens::prove;
 use crate::cache::{Clock, ClockReading, UnixNanos};
+use crate::server::auth::AccessControl;
 use crate::store::CopySource;
 
 pub(super) struct NewSide<L> {
@@ -45,12 +47,17 @@ impl<L: ToOld> NewSide<L> {
     /// TTL grows, however far the machines' dates are apart.
     pub fn greet(
         &mut self,
-        destination: Option<Destination>,
+        moving: Option<(Destination, &AccessControl)>,
         clock: &Clock,
     ) -> io::Result<(Offer, ClockReading)> {
-        let now = clock.now();
+        let (now, destination) = (clock.now(), moving.as_ref().map(|it| it.0.clone()));
         self.send(FromNew::Hello(Hello { versions: VERSIONS.into(), destination }))?;
-        let FromOld::Offer(offer) = self.receive()? else { return Err(out_of_step()) };
+        let mut step = self.receive()?;
+        if let (FromOld::Challenge(challenge), Some((destination, access))) = (&step, &moving) {
+            self.send(FromNew::Proofs(prove(access, challenge, destination)))?;
+            step = self.receive()?;
+        }
+        let FromOld::Offer(offer) = step else { return Err(out_of_step()) };
         if !VERSIONS.contains(&offer.version) {
             return Err(out_of_step());
         }
