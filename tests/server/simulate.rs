@@ -130,7 +130,7 @@ fn writes_and_removals_change_the_cache_but_are_no_requests() {
     let line = |it: &str| format!("1.5 [0 lua] \"{}\"\n", it.replace(' ', "\" \""));
     let ran = simulate(commands.map(line).concat() + "Error: gone\n", "");
     assert!(ran.stderr.contains("5 gets, 2 writes, 2 removals"), "{}", ran.stderr);
-    assert!(ran.stderr.contains("skipped 1 line with no key, from line 7"), "{}", ran.stderr);
+    assert!(ran.stderr.contains("1 line that could not be read, from line 7"), "{}", ran.stderr);
     assert_eq!(ran.json()["hits"], 3);
     for log in [
         "op,key\ncache_set,a\ncache.get,a\nPURGE,a\nGET,a\n",
@@ -142,7 +142,122 @@ fn writes_and_removals_change_the_cache_but_are_no_requests() {
         let result = simulate(log, "").json();
         assert_eq!([&result["requests"], &result["hits"]], [2, 1], "{log}");
     }
-    simulate("op,key\nPOST,a\nGET,a\n", "").fails(0, "took 1 request of an unknown operation");
+    simulate("op,key\nPOST,a\nGET,a\n", "").fails(0, "took 1 line of an unknown operation");
+}
+
+/// Checks the requests and the hits, and that standard error has each of `said`.
+#[track_caller]
+fn assert_replays(log: &str, flags: &str, expected: [u64; 2], said: &[&str]) -> String {
+    let ran = simulate(log, flags);
+    let stderr = ran.stderr.clone();
+    let result = ran.json();
+    assert_eq!([&result["requests"], &result["hits"]], expected, "{log}{stderr}");
+    said.iter().for_each(|it| assert!(stderr.contains(it), "no {it:?} for\n{log}{stderr}"));
+    stderr
+}
+
+#[test]
+fn cachelibs_traces_are_read_with_their_counts_and_operations() {
+    let steps = [(1, 0, 3), (2, 1, 2), (2, 2, 4), (3, 3, 1), (3, 0, 1), (1, 4, 1), (1, 2, 2)];
+    let kv = ["GET", "SET", "GET_LEASE", "SET_LEASE", "DELETE"];
+    let block = ["getChunkData", "putChunk", "getChunkData.NotInterested", "putChunk", "delete"];
+    for (header, row, names, unused) in [
+        ("key,op,size,op_count,key_size", "K,O,9,N,40", kv, "column 5 (\"key_size\")"),
+        (
+            "op_time,key,key_size,op,op_count,size,cache_hits,ttl,usecase,sub_usecase",
+            "1700000000,K,40,O,N,9,1,0,5,6",
+            kv,
+            "column 7 (\"cache_hits\")",
+        ),
+        (
+            "op_time,block_id,block_id_size,io_size,io_offset,op_name,op_count,rs_shard_id",
+            "1700000000,K,40,9,0,O,N,2",
+            block,
+            "column 5 (\"io_offset\")",
+        ),
+        ("", r#"{"key":K,"op_name":"O","op_count":N,"size":9}"#, kv, "did not use \"size\""),
+    ] {
+        let row = |(key, name, count): (u8, usize, u8)| {
+            let row = row.replace('K', &key.to_string()).replace('N', &count.to_string());
+            row.replace('O', names[name]) + "\n"
+        };
+        let log = format!("{header}\n{}", steps.map(row).concat());
+        let said = assert_replays(&log, "", [10, 8], &["3 writes, 1 removal", "the count", unused]);
+        assert!(!said.contains("warning"), "{said}");
+    }
+    let counts = "key,op_count\na,2.0\na,\na,0\na,-1\na,x\na,1.5\na,99999999999\n";
+    let said =
+        ["skipped 5 lines with a count that is not", "for 1 in 1 line with none, from line 3"];
+    assert_replays(counts, "", [3, 2], &said);
+}
+
+#[test]
+fn it_says_what_it_took_each_operation_for() {
+    let log =
+        "op,key\nhGetAll,a\nupdate_ttl,b\ndelete_miss,a\nget_or_set,a\n,b\ngetdel,b\nMISS,b\n";
+    let said = [
+        r#"took "MISS", "hGetAll" for gets; "update_ttl" for writes; "delete_miss" for removals"#,
+        r#"took 2 lines of an unknown operation for gets, from line 5: "", "get_or_set""#,
+    ];
+    assert_replays(log, "", [5, 2], &said);
+    let objects = "{\"key\":1,\"op\":\"get\"}\n{\"key\":1}\n{\"key\":1,\"op\":2}\n";
+    assert_replays(objects, "", [3, 2], &["2 lines of an unknown operation"]);
+    let late = "{\"key\":1}\n".repeat(1000) + "{\"key\":1,\"op\":\"del\",\"x\":0}\n{\"key\":1}\n";
+    assert_replays(&late, "", [1001, 999], &["1 removal", "did not use \"x\""]);
+    // With no header: one odd name, or a column of outcomes, does not hide the operations.
+    let bare = "hit,a,get\nhit,a,del\nmiss,a,touch\n";
+    assert_replays(bare, "--key 2", [2, 0], &["\"touch\"", "did not use column 1"]);
+
+    let commands = ["GET a", "RENAME a b", "PING", "JSON.MGET a b $", "GETDEL a", "GET a", "GET"];
+    let line = |it: &str| format!("1.5 [0 [::1]:5] \"{}\"\n", it.replace(' ', "\" \""));
+    let said = [r#"cannot replay, from line 2: "JSON.MGET", "RENAME""#, "no key, from line 7"];
+    assert_replays(&commands.map(line).concat(), "", [3, 1], &said);
+    let bare = "SET \"a b\" 1\nGET \"a c\"\nSELECT 1\nget \"a b\" d\n";
+    assert_replays(bare, "", [2, 1], &["\"SELECT\"", "first key of a get in 1 line, from line 4"]);
+}
+
+#[test]
+fn a_damaged_line_is_reported_and_costs_no_other_line() {
+    let rows =
+        |middle: &str| format!("key,op,size\na,get,1\n{middle}\na,get,1\nb,get,1\na,get,1\n");
+    for (middle, expected, said) in [
+        ("\"a,get,1", [4, 2], "skipped 1 line that could not be read, from line 3"),
+        ("\"a,get,1\n\"a,get,1", [4, 2], "skipped 2 lines that could not be read, from line 3"),
+        ("a,get,\"1\n2\"", [5, 3], "past the end of 1 line, from line 3"),
+        ("a,get,1b,get,1", [5, 3], "1 line with more or fewer columns"),
+        ("a", [5, 3], "1 line with more or fewer columns"),
+        (",get,1", [4, 2], "1 line with no key, from line 3"),
+        ("x_key,get,none", [5, 2], "column 1 (\"key\")"),
+        ("key,op,size", [4, 2], "1 line with the header again, from line 3"),
+        ("1.23457E+17,get,1", [5, 2], "rounded number"),
+        ("a\u{fffd},get,1", [5, 2], "lost character"),
+    ] {
+        assert_replays(&rows(middle), "", expected, &[said]);
+    }
+    simulate(rows("b,get,1\n".repeat(10).as_str()) + "op,key,size\nget,a,1\n", "")
+        .fails(5, "line 17 is a header with other columns");
+    assert_replays(&format!("c,get,1\n{}", rows("")), "", [4, 2], &["1 line above the header"]);
+
+    let sound = r#"1.5 [0 a:1] "GET" "a""#;
+    for damaged in [
+        format!("{sound}{sound}"),
+        format!("{sound}1."),
+        format!(r#"1.5 [0 a:1] "GET" "b{sound}"#),
+        format!("1.5 [0 a:{sound}"),
+        r#"1.5 [0 a:1] "GET" "BOOK"#.into(),
+    ] {
+        let log = format!("OK\n{sound}\n{damaged}\n{sound}\n");
+        assert_replays(&log, "", [2, 1], &["skipped 1 line that could not be read, from line 3"]);
+    }
+    for (damaged, expected, said) in [
+        ("[]", [2, 1], "no key"),
+        ("[null]", [2, 1], "no key"),
+        ("123456789012345678901234567890", [3, 1], "rounded number"),
+        ("\"a", [2, 1], "could not be read"),
+    ] {
+        let log = format!("{{\"key\":1}}\n{{\"key\":{damaged}}}\n{{\"key\":1}}\n");
+        assert_replays(&log, "", expected, &[said, "from line 2"]);
+    }
 }
 
 #[test]

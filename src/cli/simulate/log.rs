@@ -1,15 +1,16 @@
 //! A log of requests, in whichever form it was saved.
 
-use std::collections::HashSet;
+use std::collections::{HashSet, VecDeque};
 use std::io::Read;
 
 use anyhow::{Result, bail, ensure};
 use clap::ValueEnum;
 
+use super::findings::{Findings, Oddity, Report, list};
 use super::monitor;
 use super::objects::{self, Objects};
-use super::request::{Action, OnRequest};
-use super::table::{MAX_LINES_IN_ROW, Table};
+use super::request::{Action, Meaning};
+use super::table::{MAX_LINES_IN_ROW, Row, Table};
 use crate::input::text::Lines;
 
 /// The form is told from this many lines, or this many bytes.
@@ -38,16 +39,13 @@ enum Reader {
 
 pub(super) struct Log<'a> {
     reader: Reader,
-    /// The first lines, which have been read already, with their numbers.
-    sample: std::vec::IntoIter<(u64, Vec<u8>)>,
-    lines: Lines<'a>,
+    lines: LookAhead<'a>,
 }
 
-/// The lines that gave no request, though they should have.
-#[derive(Default)]
-pub(super) struct Skipped {
-    pub count: u64,
-    pub first: Option<u64>,
+struct LookAhead<'a> {
+    /// The lines that have been read and not yet replayed, with their numbers.
+    ahead: VecDeque<(u64, Vec<u8>)>,
+    rest: Lines<'a>,
 }
 
 impl<'a> Log<'a> {
@@ -68,63 +66,112 @@ impl<'a> Log<'a> {
         }
         ensure!(!sample.is_empty(), "it holds no keys");
         let reader = Reader::find(&sample, format, key)?;
-        let above = if let Reader::Table(table) = &reader { table.lines_above } else { 0 };
-        let sample: Vec<_> = numbers.into_iter().zip(sample).skip(above).collect();
-        Ok(Self { reader, sample: sample.into_iter(), lines })
+        let ahead = numbers.into_iter().zip(sample).collect();
+        Ok(Self { reader, lines: LookAhead { ahead, rest: lines } })
     }
 
-    pub fn describe(&self) -> String {
-        match &self.reader {
-            Reader::Plain => "one key a line".into(),
-            Reader::Monitor => "Redis MONITOR output".into(),
-            Reader::Commands => "a command on each line".into(),
-            Reader::Table(table) => table.describe(),
-            Reader::Objects(objects) => objects.describe(),
-        }
-    }
-
-    pub fn replay(mut self, on_request: OnRequest<'_>) -> Result<Skipped> {
-        let (mut skipped, mut line) = (Skipped::default(), Vec::new());
-        while let Some(number) = self.append_line(&mut line)? {
-            for _ in 1..MAX_LINES_IN_ROW {
-                let Reader::Table(table) = &mut self.reader else { break };
-                if !table.is_unfinished(&line) {
-                    break;
-                }
-                line.push(b'\n');
-                self.append_line(&mut line)?;
+    /// Returns what it took the file for, and what else there is to say.
+    pub fn replay(self, on_request: &mut dyn FnMut(Action, &[u8])) -> Result<(String, Report)> {
+        let (Self { mut reader, mut lines }, mut findings) = (self, Findings::new(on_request));
+        if let Reader::Table(table) = &reader {
+            for (number, _) in lines.ahead.drain(..table.title_lines) {
+                findings.line = number;
+                findings.remark(Oddity::AboveHeader);
             }
-            let is_read = match &mut self.reader {
+            lines.ahead.drain(..table.header_lines);
+        }
+        let mut line = Vec::new();
+        while let Some(number) = lines.next(&mut line)? {
+            findings.line = number;
+            let findings = &mut findings;
+            let read = match &mut reader {
                 Reader::Plain => {
-                    on_request(Action::Read, line.trim_ascii());
-                    true
+                    findings.request(Meaning::Read, line.trim_ascii(), 1);
+                    Ok(())
                 }
-                Reader::Monitor => monitor::read(&line, on_request),
-                Reader::Commands => monitor::read_bare(&line, on_request),
-                Reader::Table(table) => table.read(&line, on_request),
-                Reader::Objects(objects) => objects.read(&line, on_request),
+                Reader::Monitor => monitor::read(&line, findings),
+                Reader::Commands => monitor::read_bare(&line, findings),
+                Reader::Table(table) => match lines.row(table, &mut line, findings)? {
+                    Some(row) if table.is_another_header(&row) => {
+                        bail!("line {number} is a header with other columns; split the file there")
+                    }
+                    Some(row) => table.read(&row, findings),
+                    None => Err(Oddity::Unreadable),
+                },
+                Reader::Objects(objects) => objects.read(&line, findings),
             };
-            if !is_read {
-                skipped.count += 1;
-                skipped.first.get_or_insert(number);
-            }
-            line.clear();
+            read.unwrap_or_else(|oddity| findings.remark(oddity));
         }
-        Ok(skipped)
+        let (understood, unused) = reader.describe();
+        let mut report = findings.into_report();
+        if !unused.is_empty() {
+            report.notes.insert(0, format!("did not use {}", list(unused.into_iter())));
+        }
+        Ok((understood, report))
+    }
+}
+
+impl LookAhead<'_> {
+    /// Puts the line in `out`, and returns its number.
+    fn next(&mut self, out: &mut Vec<u8>) -> Result<Option<u64>> {
+        if let Some((number, line)) = self.ahead.pop_front() {
+            *out = line;
+            return Ok(Some(number));
+        }
+        let Some((number, line)) = self.rest.next_with_space()? else { return Ok(None) };
+        line.clone_into(out);
+        Ok(Some(number))
     }
 
-    /// Returns its number.
-    fn append_line(&mut self, out: &mut Vec<u8>) -> Result<Option<u64>> {
-        let sampled = self.sample.next();
-        let next = match &sampled {
-            Some((number, line)) => Some((*number, &line[..])),
-            None => self.lines.next_with_space()?,
-        };
-        Ok(next.inspect(|(_, line)| out.extend_from_slice(line)).map(|(number, _)| number))
+    fn peek(&mut self, index: usize) -> Result<Option<&[u8]>> {
+        while self.ahead.len() <= index
+            && let Some((number, line)) = self.rest.next_with_space()?
+        {
+            self.ahead.push_back((number, line.to_vec()));
+        }
+        Ok(self.ahead.get(index).map(|it| &it.1[..]))
+    }
+
+    /// The row that `line` begins. If an open quote leads to no sound row, only this line is lost.
+    fn row(
+        &mut self,
+        table: &mut Table,
+        line: &mut Vec<u8>,
+        findings: &mut Findings,
+    ) -> Result<Option<Row>> {
+        if let Some(row) = table.split(line) {
+            return Ok(Some(row));
+        }
+        for index in 0..MAX_LINES_IN_ROW - 1 {
+            let Some(next) = self.peek(index)? else { break };
+            line.push(b'\n');
+            line.extend(next);
+            let Some(row) = next.contains(&b'"').then(|| table.split(line)).flatten() else {
+                continue;
+            };
+            if !table.may_span_lines(&row) {
+                break;
+            }
+            self.ahead.drain(..=index);
+            findings.remark(Oddity::ManyLines);
+            return Ok(Some(row));
+        }
+        Ok(None)
     }
 }
 
 impl Reader {
+    /// Also gives the columns or fields that play no part.
+    fn describe(&self) -> (String, Vec<String>) {
+        match self {
+            Self::Plain => ("one key a line".into(), Vec::new()),
+            Self::Monitor => ("Redis MONITOR output".into(), Vec::new()),
+            Self::Commands => ("a command on each line".into(), Vec::new()),
+            Self::Table(table) => table.describe(),
+            Self::Objects(objects) => objects.describe(),
+        }
+    }
+
     fn find(sample: &[Vec<u8>], format: Option<Format>, key: Option<&str>) -> Result<Self> {
         let is = |wanted, lines: usize| format.map_or(2 * lines >= sample.len(), |it| it == wanted);
         let objects: Vec<_> = sample.iter().filter_map(|line| objects::parse(line)).collect();
@@ -164,10 +211,8 @@ impl Reader {
 
 /// Gets alone give the same result as whole lines, and may be keys such as `GET /index.html`.
 fn are_commands(sample: &[Vec<u8>]) -> bool {
-    let actions: Option<Vec<_>> = sample.iter().map(|line| monitor::bare_action(line)).collect();
-    actions.is_some_and(|all| {
-        !all.contains(&Action::Unknown) && all.iter().any(|&it| it != Action::Read)
-    })
+    let known: Vec<_> = sample.iter().filter_map(|line| monitor::bare_meaning(line)).collect();
+    2 * known.len() > sample.len() && known.iter().any(|&it| it != Meaning::Read)
 }
 
 /// Keys such as `["user",7]` are whole documents, one on each line.

@@ -5,8 +5,10 @@
 //! | `log` | tells the log's form, and goes through it |
 //! | `monitor`, `table`, `objects` | Redis MONITOR output; CSV; JSON Lines |
 //! | `tally` | says what was read, and warns if that looks wrong |
+//! | `findings` | keeps all that was guessed at or left out |
 //! | `request` | what a line asks for, and the names that people give to columns |
 
+mod findings;
 mod log;
 mod monitor;
 mod objects;
@@ -92,18 +94,18 @@ impl Simulate {
     fn replay(&self, caches: &[Simulated]) -> Result<()> {
         let source = open_with_progress(&self.trace, "replaying")?;
         let log = Log::open(source, self.format, self.key.as_deref())?;
-        let (understood, mut tally) = (log.describe(), Tally::default());
-        let skipped = log.replay(&mut |action, key| {
+        let mut tally = Tally::default();
+        let (understood, report) = log.replay(&mut |action, key| {
             tally.add(action, key);
             for cache in caches {
                 match action {
-                    Action::Read | Action::Unknown if cache.get(key).is_some() => {}
-                    Action::Read | Action::Unknown | Action::Write => _ = cache.put(key.into(), ()),
+                    Action::Read if cache.get(key).is_some() => {}
+                    Action::Read | Action::Write => _ = cache.put(key.into(), ()),
                     Action::Remove => _ = cache.remove(key),
                     Action::Clear => _ = cache.clear_where(|held, ()| held.starts_with(key)),
                 }
             }
         })?;
-        tally.report(&understood, skipped)
+        tally.report(&understood, &report)
     }
 }

@@ -1,16 +1,37 @@
 //! JSON Lines: an object for each request.
 
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
 use anyhow::{Result, bail};
 use serde_json::{Map, Value};
 
-use super::request::{Action, OnRequest, find_key_name, is_action_name};
+use super::findings::{Findings, Oddity};
+use super::request::{Meaning, describe_places, find_action_name, find_count_name, find_key_name};
+
+const MAX_FIELDS: usize = 1000;
 
 type Object = Map<String, Value>;
+/// The names on the way to a field.
+type Steps = Vec<String>;
 
+#[derive(Default)]
 pub(super) struct Objects {
-    /// The steps to each field.
-    key: Vec<String>,
-    action: Option<Vec<String>>,
+    key: Steps,
+    action: Option<Steps>,
+    count: Option<Steps>,
+    /// All that have come so far, the outermost first.
+    fields: Vec<Steps>,
+    seen: Seen,
+    /// How many names `seen` holds.
+    names: usize,
+}
+
+/// The same fields as a tree, against which each line is checked.
+#[derive(Default)]
+struct Seen {
+    has_value: bool,
+    inner: BTreeMap<String, Seen>,
 }
 
 pub(super) fn parse(line: &[u8]) -> Option<Object> {
@@ -22,10 +43,10 @@ pub(super) fn parse(line: &[u8]) -> Option<Object> {
 impl Objects {
     /// `wanted` is a field's name, or the names on the way to it with dots between.
     pub fn find(sample: &[Object], wanted: Option<&str>) -> Result<Self> {
-        let mut fields = Vec::new();
-        sample.iter().for_each(|object| add_fields(object, &[], &mut fields));
-        fields.sort_by_key(Vec::len);
-        let names = || fields.iter().map(|steps| steps.last().map_or("", String::as_str));
+        let mut objects = Self::default();
+        sample.iter().for_each(|object| objects.learn(object));
+        let fields = &objects.fields;
+        let names = || names(fields);
         let key = match wanted {
             Some(wanted) => (fields.iter().position(|steps| steps.join(".") == wanted))
                 .or_else(|| names().position(|name| name.eq_ignore_ascii_case(wanted))),
@@ -41,52 +62,106 @@ impl Objects {
             let listed: Vec<_> = fields.iter().take(20).map(|steps| steps.join(".")).collect();
             bail!("it is JSON Lines; give --key one of its fields: {}", listed.join(", "));
         };
-        let action = names().position(is_action_name).map(|index| fields[index].clone());
-        Ok(Self { key: fields.swap_remove(key), action })
+        objects.key = fields[key].clone();
+        objects.find_other_fields();
+        Ok(objects)
     }
 
-    pub fn describe(&self) -> String {
-        let action =
-            self.action.as_ref().map(|it| format!(", and the operation in {:?}", it.join(".")));
-        format!(
-            "JSON Lines, with the key in {:?}{}",
-            self.key.join("."),
-            action.unwrap_or_default()
-        )
-    }
-
-    /// Returns whether the line has a key.
-    pub fn read(&self, line: &[u8], on_request: OnRequest<'_>) -> bool {
-        let Some(object) = parse(line).map(Value::Object) else {
-            return matches!(line.trim_ascii(), b"[" | b"]");
-        };
-        let field =
-            |steps: &[String]| steps.iter().try_fold(&object, |value, step| value.get(step));
-        let action = self.action.as_deref().and_then(field).and_then(Value::as_str);
-        let action = action.map_or(Action::Read, |name| Action::named(name.as_bytes()));
-        let keys = match field(&self.key) {
-            Some(Value::Array(keys)) => keys.as_slice(),
-            Some(Value::Null) | None => return false,
-            Some(key) => std::slice::from_ref(key),
-        };
-        for key in keys {
-            match key {
-                Value::String(key) => on_request(action, key.as_bytes()),
-                other => on_request(action, other.to_string().as_bytes()),
+    /// A field may first come long after the sample.
+    fn learn(&mut self, object: &Object) {
+        let known = self.fields.len();
+        self.seen.add(object, &mut Vec::new(), &mut self.fields, &mut self.names);
+        if self.fields.len() > known {
+            self.fields.sort_by_key(Vec::len);
+            if !self.key.is_empty() {
+                self.find_other_fields();
             }
         }
-        true
+    }
+
+    fn find_other_fields(&mut self) {
+        let field = |index: Option<usize>| {
+            Some(&self.fields[index?]).filter(|&it| *it != self.key).cloned()
+        };
+        self.action = self.action.take().or_else(|| field(find_action_name(names(&self.fields))));
+        self.count = self.count.take().or_else(|| field(find_count_name(names(&self.fields))));
+    }
+
+    /// Also gives the fields that play no part.
+    pub fn describe(&self) -> (String, Vec<String>) {
+        let name = |steps: &Steps| format!("{:?}", steps.join("."));
+        let others = [self.action.as_ref(), self.count.as_ref()];
+        let unused =
+            self.fields.iter().filter(|&it| *it != self.key && !others.contains(&Some(it)));
+        let places = describe_places(name(&self.key), others.map(|it| it.map(name)));
+        (format!("JSON Lines, {places}"), unused.map(name).collect())
+    }
+
+    pub fn read(&mut self, line: &[u8], findings: &mut Findings) -> Result<(), Oddity> {
+        let Some(object) = parse(line) else {
+            let is_bracket = matches!(line.trim_ascii(), b"[" | b"]");
+            return if is_bracket { Ok(()) } else { Err(Oddity::Unreadable) };
+        };
+        self.learn(&object);
+        let object = Value::Object(object);
+        let field = |steps: &Steps| {
+            steps.iter().try_fold(&object, |value, step| value.get(step)).unwrap_or(&Value::Null)
+        };
+        let values = match field(&self.key) {
+            Value::Array(keys) => keys.as_slice(),
+            key => std::slice::from_ref(key),
+        };
+        let keys: Vec<_> = values.iter().map(text).collect();
+        if keys.is_empty() || keys.iter().any(|key| key.is_empty()) {
+            return Err(Oddity::NoKey);
+        }
+        // A number of over 64 bits loses digits when it is parsed.
+        if values.iter().any(|it| it.is_f64() && it.as_f64().is_some_and(|it| it.abs() > 1e15)) {
+            findings.remark(Oddity::MangledKey);
+        }
+        let repeats = self.count.as_ref().map_or(Ok(1), |it| findings.repeats(&text(field(it))))?;
+        let meaning = (self.action.as_ref()).map_or(Meaning::Read, |it| {
+            findings.operation(text(field(it)).as_bytes(), Meaning::of)
+        });
+        keys.iter().for_each(|key| findings.request(meaning, key.as_bytes(), repeats));
+        Ok(())
     }
 }
 
-fn add_fields(object: &Object, steps: &[String], fields: &mut Vec<Vec<String>>) {
-    const MAX_FIELDS: usize = 1000;
-    for (name, value) in object {
-        let steps = [steps, std::slice::from_ref(name)].concat();
-        match value {
-            Value::Object(inner) => add_fields(inner, &steps, fields),
-            _ if fields.len() < MAX_FIELDS && !fields.contains(&steps) => fields.push(steps),
-            _ => {}
+fn names(fields: &[Steps]) -> impl Iterator<Item = &str> {
+    fields.iter().map(|steps| steps.last().map_or("", String::as_str))
+}
+
+fn text(value: &Value) -> Cow<'_, str> {
+    match value {
+        Value::Null => "".into(),
+        Value::String(text) => text.into(),
+        other => other.to_string().into(),
+    }
+}
+
+impl Seen {
+    /// Adds to `fields` those that are new. `steps` lead to `object`.
+    fn add<'a>(
+        &mut self,
+        object: &'a Object,
+        steps: &mut Vec<&'a str>,
+        fields: &mut Vec<Steps>,
+        names: &mut usize,
+    ) {
+        for (name, value) in object {
+            if !self.inner.contains_key(name) && *names < MAX_FIELDS {
+                *names += 1;
+                self.inner.insert(name.clone(), Self::default());
+            }
+            let Some(seen) = self.inner.get_mut(name) else { continue };
+            steps.push(name);
+            if let Value::Object(inner) = value {
+                seen.add(inner, steps, fields, names);
+            } else if !std::mem::replace(&mut seen.has_value, true) {
+                fields.push(steps.iter().map(|&it| it.into()).collect());
+            }
+            steps.pop();
         }
     }
 }

@@ -6,7 +6,11 @@ use std::collections::HashSet;
 use anyhow::{Result, bail};
 use csv_core::{ReadFieldResult, ReaderBuilder};
 
-use super::request::{Action, OnRequest, find_key_name, is_action_name, names_no_key};
+use super::findings::{Findings, Oddity};
+use super::request::{
+    Meaning, describe_places, find_action_name, find_count_name, find_key_name,
+    is_surely_an_operation, names_no_key,
+};
 
 const SEPARATORS: [(u8, &str); 5] =
     [(b',', "commas"), (b'\t', "tabs"), (b';', "semicolons"), (b'|', "bars"), (b' ', "spaces")];
@@ -17,22 +21,26 @@ pub(super) const MAX_LINES_IN_ROW: usize = 100;
 /// Fewer rows than this say too little about their columns to guess from.
 const FEWEST_TO_GUESS: usize = 20;
 
-type Row = Vec<String>;
+pub(super) type Row = Vec<String>;
 
 pub(super) struct Table {
     splitter: Splitter,
     header: Option<Row>,
-    /// The lines before the first row of requests.
-    pub lines_above: usize,
+    /// The lines above the header.
+    pub title_lines: usize,
+    pub header_lines: usize,
+    width: usize,
     key: usize,
     action: Option<usize>,
+    count: Option<usize>,
 }
 
 /// A sample, split at one separator.
 struct Layout {
     splitter: Splitter,
     header: Option<Row>,
-    lines_above: usize,
+    title_lines: usize,
+    header_lines: usize,
     rows: Vec<Row>,
     width: usize,
 }
@@ -87,43 +95,79 @@ impl Table {
                 columns.join(" | ")
             );
         };
-        let action = names().position(is_action_name).or_else(|| layout.guess_action());
-        let Layout { splitter, header, lines_above, .. } = layout;
-        Ok(Some(Self {
-            splitter,
-            header,
-            lines_above,
-            key,
-            action: action.filter(|&it| it != key),
-        }))
+        let action = find_action_name(names()).or_else(|| layout.guess_action());
+        let [action, count] =
+            [action, find_count_name(names())].map(|it| it.filter(|&it| it != key));
+        let Layout { splitter, header, title_lines, header_lines, width, .. } = layout;
+        Ok(Some(Self { splitter, header, title_lines, header_lines, width, key, action, count }))
     }
 
-    pub fn describe(&self) -> String {
+    fn used(&self) -> impl Iterator<Item = usize> {
+        [self.key].into_iter().chain(self.action).chain(self.count)
+    }
+
+    /// Also gives the columns that play no part.
+    pub fn describe(&self) -> (String, Vec<String>) {
         let column = |index: usize| match &self.header {
             Some(names) => format!("column {} ({:?})", index + 1, names[index]),
             None => format!("column {}", index + 1),
         };
-        let action = self.action.map(|index| format!(", and the operation in {}", column(index)));
-        let (separator, key) = (self.splitter.separator.1, column(self.key));
-        format!("columns between {separator}, with the key in {key}{}", action.unwrap_or_default())
+        let unused = (0..self.width).filter(|&index| self.used().all(|it| it != index));
+        let places =
+            describe_places(column(self.key), [self.action, self.count].map(|it| it.map(column)));
+        (
+            format!("columns between {}, {places}", self.splitter.separator.1),
+            unused.map(column).collect(),
+        )
     }
 
-    /// Whether a quoted field goes on in the next line.
-    pub fn is_unfinished(&mut self, line: &[u8]) -> bool {
-        line.contains(&b'"') && self.splitter.split(line).is_none()
+    /// `None` if a quoted field goes on in the next line.
+    pub fn split(&mut self, line: &[u8]) -> Option<Row> {
+        self.splitter.split(line)
     }
 
-    /// Returns whether the line has a key, or need not have one.
-    pub fn read(&mut self, line: &[u8], on_request: OnRequest<'_>) -> bool {
-        let Some(row) = self.splitter.split(line) else { return false };
-        // Files get joined with their headers, and spreadsheets save empty rows.
-        if Some(&row) == self.header.as_ref() || row.iter().all(String::is_empty) {
-            return true;
+    /// A note may have several lines. If a key seems to, a stray quote has joined two rows.
+    pub fn may_span_lines(&self, row: &Row) -> bool {
+        row.len() == self.width && self.used().all(|index| !row[index].contains('\n'))
+    }
+
+    /// As where files of different layouts were joined.
+    pub fn is_another_header(&self, row: &Row) -> bool {
+        self.header.as_ref().is_some_and(|header| {
+            let is_name = |field: &&String| header.iter().any(|it| it.eq_ignore_ascii_case(field));
+            row.iter().any(|field| field.eq_ignore_ascii_case(&header[self.key]))
+                && row.iter().filter(|it| !it.is_empty()).filter(is_name).count() > 1
+                && !self.is_header(row)
+        })
+    }
+
+    fn is_header(&self, row: &Row) -> bool {
+        self.header.as_ref().is_some_and(|header| {
+            header.len() == row.len()
+                && header.iter().zip(row).all(|(a, b)| a.eq_ignore_ascii_case(b))
+        })
+    }
+
+    pub fn read(&self, row: &Row, findings: &mut Findings) -> Result<(), Oddity> {
+        // Spreadsheets save empty rows, and files get joined with their headers.
+        if row.iter().all(String::is_empty) {
+            return Ok(());
+        } else if self.is_header(row) {
+            return Err(Oddity::HeaderAgain);
         }
-        let action = self.action.and_then(|index| row.get(index));
-        let action = action.map_or(Action::Read, |name| Action::named(name.as_bytes()));
-        let key = row.get(self.key).filter(|key| !key.is_empty());
-        key.map(|key| on_request(action, key.as_bytes())).is_some()
+        let field = |index: usize| row.get(index).map_or("", String::as_str);
+        if field(self.key).is_empty() {
+            return Err(Oddity::NoKey);
+        }
+        let repeats = self.count.map_or(Ok(1), |index| findings.repeats(field(index)))?;
+        if row.len() < self.width || row[self.width..].iter().any(|it| !it.is_empty()) {
+            findings.remark(Oddity::OtherWidth);
+        }
+        let meaning = (self.action).map_or(Meaning::Read, |index| {
+            findings.operation(field(index).as_bytes(), Meaning::of)
+        });
+        findings.request(meaning, field(self.key).as_bytes(), repeats);
+        Ok(())
     }
 }
 
@@ -170,12 +214,21 @@ impl Layout {
                 && (is_named || width > 1 && (0..width).any(names_a_number))
         };
         let first = || rows.iter().enumerate().take(if width > 1 { MAX_TITLE_LINES } else { 1 });
-        // A title may pass for a header too, and the header is then the later one.
-        let found = first().rfind(is_header).map(|(index, _)| index);
-        let lines_above = found.map_or(0, |index| ends[index]);
+        let known_names = |row: &Row| {
+            let names = || row.iter().map(String::as_str);
+            let found =
+                [find_key_name(names()), find_action_name(names()), find_count_name(names())];
+            found.iter().flatten().count()
+        };
+        // A title or a damaged row may pass for a header too. Of two alike, the title comes first.
+        let found = first().filter(is_header).max_by_key(|(_, row)| known_names(row));
+        // Short files that were joined have it more than once.
+        let found = found.and_then(|(_, header)| rows.iter().position(|row| row == header));
+        let title_lines = found.and_then(|index| index.checked_sub(1)).map_or(0, |it| ends[it]);
+        let header_lines = found.map_or(0, |index| ends[index] - title_lines);
         let header = found.and_then(|index| rows.drain(..=index).next_back());
         rows.retain(|row| row.len() == width && !row.iter().all(String::is_empty));
-        Some(Self { splitter, header, lines_above, rows, width })
+        Some(Self { splitter, header, title_lines, header_lines, rows, width })
     }
 
     fn column(&self, index: usize) -> impl Iterator<Item = &str> {
@@ -207,20 +260,25 @@ impl Layout {
             && falls <= values.len() / 10
     }
 
+    /// A column that mostly has operations. One with writes comes before one of hits and misses.
     fn guess_action(&self) -> Option<usize> {
-        let is_action = |name: &str| Action::named(name.as_bytes()) != Action::Unknown;
+        let known =
+            |index| self.column(index).map(str::as_bytes).filter(|it| is_surely_an_operation(it));
         (0..self.width)
-            .find(|&it| self.width > 1 && !self.rows.is_empty() && self.column(it).all(is_action))
+            .filter(|&it| self.width > 1 && 2 * known(it).count() > self.rows.len())
+            .min_by_key(|&it| known(it).all(|name| Meaning::of(name) == Meaning::Read))
     }
 
     /// The one column that could be it, if there is just one.
     fn guess_key(&self) -> Option<usize> {
         let distinct = |index| self.column(index).collect::<HashSet<_>>().len();
+        let action = self.guess_action();
+        let count = find_count_name(self.header.iter().flatten().map(String::as_str));
         let varies = |&index: &usize| {
             let is_other = self.header.as_ref().is_some_and(|names| names_no_key(&names[index]));
             !is_other
                 && !self.is_clock(index)
-                && Some(index) != self.guess_action()
+                && ![action, count].contains(&Some(index))
                 && distinct(index) > 1
         };
         let varying: Vec<_> = (0..self.width).filter(|it| self.width == 1 || varies(it)).collect();

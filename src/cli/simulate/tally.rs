@@ -6,7 +6,7 @@ use std::hash::BuildHasher;
 use anyhow::{Result, ensure};
 use foldhash::quality::FixedState;
 
-use super::log::Skipped;
+use super::findings::Report;
 use super::request::Action;
 use crate::cli::show::{note, warn};
 use crate::units::plural;
@@ -20,7 +20,7 @@ const LONG_LOG: u64 = 200;
 #[derive(Default)]
 pub(crate) struct Tally {
     /// By action.
-    counts: [u64; 5],
+    counts: [u64; 4],
     first_key: Option<String>,
     /// The keys' hashes.
     seen: HashSet<u64, FixedState>,
@@ -42,9 +42,8 @@ impl Tally {
         }
     }
 
-    pub fn report(self, understood: &str, skipped: Skipped) -> Result<()> {
-        let [reads, writes, removals, clears, unknown] = self.counts;
-        let gets = reads + unknown;
+    pub fn report(self, understood: &str, report: &Report) -> Result<()> {
+        let [gets, writes, removals, clears] = self.counts;
         let others = [
             (writes, "write", "writes"),
             (removals, "removal", "removals"),
@@ -55,15 +54,8 @@ impl Tally {
         let first =
             self.first_key.map_or(String::new(), |key| format!("; the first key is {key:.80}"));
         note(format_args!("read as {understood}: {}{first}", found.join(", ")));
-        if let Skipped { count, first: Some(first) } = skipped {
-            let lines = plural(count, "line", "lines");
-            warn(format_args!("skipped {lines} with no key, from line {first}"));
-        }
+        report.print();
         ensure!(gets > 0, "it holds no keys that are read");
-        if unknown > 0 {
-            let requests = plural(unknown, "request", "requests");
-            warn(format_args!("took {requests} of an unknown operation for gets"));
-        }
         let doubt = match self.repeats {
             0 => "no key comes twice",
             repeats if repeats < gets / 100 => "hardly any key comes twice",
