@@ -43,6 +43,29 @@ fn values_pass_through_byte_for_byte_and_the_exit_status_tells_the_outcome() {
 }
 
 #[test]
+fn health_succeeds_only_if_every_node_is_serving() {
+    let site = Site::new();
+    site.write("token", "secret");
+    let mut server = site.serve("--token-file token");
+    assert_eq!(server.run("health").ok(), "serving\n");
+    assert_eq!(server.run("health --json").json(), json!({ "serving": true }));
+
+    // A source that accepts and never answers keeps a server loading.
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let source = silent.local_addr().unwrap();
+    let loading = Site::new().launch(&format!("--listen unix:s --warm-from {source}"));
+    loading.logged("listening");
+    loading.site.run("health --addr unix:s").fails(3, "it is not serving");
+    let both = loading.site.run(&format!("health --addr unix:s,{}", server.address));
+    assert_eq!(both.stdout, format!("{}: serving\n", server.address).as_bytes());
+    both.fails(3, "unix:s");
+
+    server.paused(|| server.run("health --timeout 50ms").fails(3, "no reply within 50ms"));
+    server.stop();
+    server.run("health").fails(3, "cannot connect");
+}
+
+#[test]
 fn admin_commands_and_watch_take_several_nodes() {
     let [one, mut two] = [(); 2].map(|()| Site::new().serve(""));
     let both = |command: &str| format!("{command} --addr {},{}", one.address, two.address);

@@ -5,6 +5,7 @@ mod backup;
 mod clear;
 mod expire;
 mod get;
+mod health;
 mod incr;
 mod keys;
 mod lease;
@@ -53,6 +54,8 @@ pub(crate) enum ClientCommand {
     Incr(With<incr::Incr>),
     /// Renew a lease from `get --lease`, or give it up
     Lease(With<lease::Lease>),
+    /// Exit with 0 if every node is serving, and with 3 if not; for probes
+    Health(With<Nothing>),
     /// Print the counters and limits, summed over the nodes
     Stats(With<Nothing>),
     /// Show the nodes live: hit rate, operations, memory, saves and hot keys
@@ -94,6 +97,7 @@ pub(super) fn run_client(
             Expire(it) => it.args.run(remote(it.connect)?, output).await,
             Incr(it) => it.args.run(remote(it.connect)?, output).await,
             Lease(it) => it.args.run(remote(it.connect)?, output).await,
+            Health(it) => health::run(remote(it.connect)?, output).await,
             Stats(it) => stats::run(remote(it.connect)?, output).await,
             Top(it) => it.args.run(remote(it.connect)?).await,
             Resize(it) => it.args.run(remote(it.connect)?, output).await,
