@@ -8,7 +8,7 @@
 //! | `disk` | the server's data directory, on a real or a simulated disk |
 //! | `snapshot` | a cache's entries as one file |
 //! | `shape` | the types that a snapshot was saved with, and checking others against them |
-//! | `replace` | replacing a file whole |
+//! | `replace`, `sync` | replacing a file whole; syncing a directory |
 //! | `frame`, `codec`, `error` | checksummed blocks; keys and values as bytes; what can go wrong |
 
 mod codec;
@@ -24,6 +24,7 @@ mod save_load;
 mod saver;
 mod shape;
 pub(crate) mod snapshot;
+mod sync;
 
 pub(crate) use codec::RawBytes;
 pub use error::SnapshotError;

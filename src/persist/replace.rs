@@ -10,6 +10,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::error::io_context;
+use super::sync::sync_directory;
 
 const TEMPORARY_PREFIX: &str = ".warmcache-save-";
 const TEMPORARY_SUFFIX: &str = ".tmp";
@@ -61,7 +62,8 @@ pub(crate) fn replace_file<T, E: From<io::Error>>(
     drop(placed);
     // Only Unix can sync a directory, and only Unix needs to.
     if cfg!(unix) {
-        File::open(directory).and_then(|directory| directory.sync_all()).map_err(&failed)?;
+        let synced = File::open(directory).and_then(|directory| sync_directory(&directory));
+        synced.map_err(io_context("sync the directory of", path))?;
     }
     Ok(result)
 }

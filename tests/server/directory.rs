@@ -1,14 +1,27 @@
 //! The data directory when others change it, own it, or may not write it.
 
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::process::Command;
 
-use crate::harness::Site;
+use crate::harness::{Site, eventually};
+
+const LOCK: &str = "snapshots/warmcache.lock";
 
 fn shell(site: &Site, script: &str) {
     let status = Command::new("sh").args(["-ec", script]).current_dir(site.path("")).status();
     assert!(status.unwrap().success(), "{script}");
+}
+
+fn is_locked(site: &Site) -> bool {
+    File::open(site.path(LOCK)).is_ok_and(|file| file.try_lock().is_err())
+}
+
+/// All that is seen of a server on another machine, over NFS.
+fn lock_from_elsewhere(site: &Site) -> File {
+    let file = File::create(site.path(LOCK)).unwrap();
+    file.lock().unwrap();
+    file
 }
 
 #[test]
@@ -26,6 +39,8 @@ fn no_write_is_lost_to_files_that_change_under_the_server() {
         "cp snapshots/journal-0000000002.wcj snapshots/journal-99.wcj",
         "mv snapshots moved",
         "mv snapshots moved; ln -sT moved snapshots",
+        "rm snapshots/warmcache.lock",
+        "mkdir new; mv snapshots/* new; mv -T new snapshots",
         // What a move to another file system comes to.
         "cp -a snapshots moved; ln -s moved link; mv snapshots gone; mv -T link snapshots; rm -r gone",
     ];
@@ -39,6 +54,7 @@ fn no_write_is_lost_to_files_that_change_under_the_server() {
         server.paused(|| shell(&site, change));
         server.fill("after");
         assert!(site.refusal("").contains("in use by another warmcache"), "{change}");
+        assert!(is_locked(&site), "{change}");
         drop(server);
         assert_eq!(site.serve("").keys(), "after before saved", "{change}");
     }
@@ -209,4 +225,80 @@ fn a_link_in_place_of_the_servers_own_file_is_not_written_through() {
     symlink("../other", site.path("snapshots/running")).unwrap();
     site.serve("--journal write").run("save").ok();
     assert_eq!(fs::read_to_string(site.path("other")).unwrap(), "untouched");
+}
+
+#[test]
+fn a_directory_that_another_machine_holds_is_left_alone() {
+    let site = Site::new();
+    site.serve("").stop();
+    site.write("snapshots/snapshot-2.wcs.tmp", "being saved");
+    site.write("in.jsonl", r#"{"key":"k","text":"1"}"#);
+    let (files, elsewhere) = (site.files(), lock_from_elsewhere(&site));
+    for flags in ["", "--take-over"] {
+        assert!(site.refusal(flags).contains("on another machine"), "{flags}");
+    }
+    site.run("snapshot import in.jsonl --snapshot-dir snapshots").fails(5, "on another machine");
+    assert_eq!(site.files(), files);
+    elsewhere.unlock().unwrap();
+    site.serve("").stop();
+}
+
+#[tokio::test]
+async fn an_idle_server_makes_its_lock_file_again() {
+    let site = Site::new();
+    let server = site.serve("");
+    fs::remove_file(site.path(LOCK)).unwrap();
+    // Not by trying the lock, which the server could take for another server's.
+    eventually("it is back", async || site.path(LOCK).exists()).await;
+    server.run("save").ok();
+    assert!(is_locked(&site));
+    assert!(!server.log().contains("ERROR"), "{}", server.log());
+}
+
+#[test]
+fn a_server_that_lost_its_lock_file_to_another_machine_changes_nothing() {
+    let site = Site::new();
+    let server = site.serve("--journal write");
+    server.fill("a");
+    server.suspend();
+    fs::remove_file(site.path(LOCK)).unwrap();
+    let (files, elsewhere) = (site.files(), lock_from_elsewhere(&site));
+    site.write("snapshots/running", "the other server's");
+    server.signal("CONT");
+    server.run("put b 1").fails(4, "on another machine");
+    server.run("save").fails(4, "on another machine");
+    elsewhere.unlock().unwrap();
+    server.run("save").fails(4, "another server's files");
+    assert_eq!(site.files(), files);
+
+    server.paused(|| shell(&site, "rm snapshots/*"));
+    server.run("save").ok();
+    server.fill("b");
+    assert!(is_locked(&site));
+    drop(server);
+    assert_eq!(site.serve("").keys(), "b a");
+}
+
+#[test]
+fn a_lock_file_that_another_user_left_is_replaced_only_if_it_is_free() {
+    let owner = Site::new();
+    let site = owner.unprivileged();
+    site.serve("--journal write").fill("a");
+    fs::remove_file(site.path(LOCK)).unwrap();
+    let elsewhere = lock_from_elsewhere(&owner);
+    elsewhere.set_permissions(Permissions::from_mode(0o444)).unwrap();
+    assert!(site.refusal("").contains("on another machine"));
+    elsewhere.unlock().unwrap();
+    let server = site.serve("");
+    assert!(is_locked(&site));
+    assert_eq!(server.keys(), "a");
+}
+
+#[test]
+fn a_link_in_place_of_the_lock_file_is_named_and_not_followed() {
+    let site = Site::new();
+    fs::create_dir(site.path("snapshots")).unwrap();
+    symlink("../other", site.path(LOCK)).unwrap();
+    assert!(site.refusal("").contains("cannot lock snapshots/warmcache.lock"));
+    assert!(!site.path("other").exists());
 }

@@ -71,11 +71,12 @@ impl Site {
         format!("snapshots/{}", self.files().iter().rfind(|it| it.ends_with(".wcj")).unwrap())
     }
 
-    /// The names in the snapshot directory, sorted.
+    /// The names in the snapshot directory, sorted, but for the lock file that is always there.
     pub fn files(&self) -> Vec<String> {
         let entries = self.path("snapshots").read_dir().unwrap();
         let mut names: Vec<_> =
             entries.map(|it| it.unwrap().file_name().into_string().unwrap()).collect();
+        names.retain(|name| name != "warmcache.lock");
         names.sort();
         names
     }

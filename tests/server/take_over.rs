@@ -56,6 +56,23 @@ fn the_new_process_has_the_entries_limits_policy_and_ports() {
     assert!(!restarted.log().contains("WARN"), "{}", restarted.log());
 }
 
+#[test]
+fn the_lock_file_is_never_free_between_two_servers() {
+    let mut server = Site::new().serve("");
+    let path = server.site.path("snapshots/warmcache.lock");
+    // It would get the lock in any gap, and keep it.
+    let file = std::fs::File::open(&path).unwrap();
+    let waiter = std::thread::spawn(move || file.lock().map(|()| file));
+    for _ in 0..3 {
+        server = replace(&mut server, "");
+        server.run("save").ok();
+        assert!(!waiter.is_finished());
+    }
+    server.stop();
+    let locked = waiter.join().unwrap().unwrap();
+    assert_eq!(locked.metadata().unwrap().ino(), path.metadata().unwrap().ino());
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_hundred_take_overs_fail_no_call_and_leak_nothing() {
     let flags = |round: usize| {

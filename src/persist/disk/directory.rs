@@ -82,6 +82,10 @@ impl Directory {
         self.disk().share_lock()
     }
 
+    pub fn share_lock_file(&self) -> io::Result<Option<OwnedFd>> {
+        self.disk().share_lock_file()
+    }
+
     /// Lets another server have the directory. This handle can change nothing afterwards.
     pub fn release(&self) {
         *self.marker.lock() = Marker::default();
@@ -237,11 +241,11 @@ impl Directory {
     pub fn reclaim_path(&self) -> io::Result<()> {
         let mut marker = self.marker.lock();
         let is_ours = |disk: &dyn Disk| Run::read(disk).is_some_and(|run| run.id == marker.run.id);
-        let has_moved = self.disk().names_version()?.is_none();
-        if has_moved {
+        let was_lost = self.disk().names_version()?.is_none() || !self.disk().keep_lock();
+        if was_lost {
             let disk = self.disk().open_again()?;
             if !is_ours(&*disk) && disk.list()?.into_iter().any(|file| numbered(file).is_some()) {
-                let message = "the one in its place holds another server's files; \
+                let message = "the path now leads to another server's files; \
                                move them away, or restart to use them";
                 return Err(io::Error::other(message));
             }
@@ -249,7 +253,7 @@ impl Directory {
             *self.disk.write() = disk;
         }
         let disk = self.disk();
-        if marker.run.id != 0 && (has_moved || disk.info(MARKER)?.is_none()) {
+        if marker.run.id != 0 && (was_lost || disk.info(MARKER)?.is_none()) {
             // The save that follows reports what is wrong with the disk.
             let _ = marker.create(&disk);
         }

@@ -30,6 +30,15 @@ pub(crate) trait Disk: Send + Sync {
     fn open_again(&self) -> io::Result<Arc<dyn Disk>>;
     /// A descriptor through which another process holds the directory too.
     fn share_lock(&self) -> io::Result<OwnedFd>;
+    /// Likewise for the lock file, if there is one.
+    fn share_lock_file(&self) -> io::Result<Option<OwnedFd>> {
+        Ok(None)
+    }
+    /// Makes the lock file again if it has gone. False from when another server is found to have
+    /// it: nothing can be changed then, but through [`Disk::open_again`].
+    fn keep_lock(&self) -> bool {
+        true
+    }
     /// Gives up the directory. All other operations fail from then on.
     fn release(&self);
 }

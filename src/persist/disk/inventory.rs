@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::files::{Disk, FileInfo};
-use super::names::{FileKind, NumberedFile, numbered};
+use super::names::{FileKind, LOCK, NumberedFile, numbered};
 
 /// Longer than a tick of the file system's clock, within which two changes get one version. With a
 /// coarser clock, the second change is noticed only after [`Inventory::look_again`].
@@ -92,7 +92,10 @@ impl Inventory {
             _ => Instant::now(),
         };
         let settled = first_seen.elapsed() > SETTLING;
-        let finding = self.compare(disk.list()?);
+        let finding = match disk.keep_lock() {
+            true => self.compare(disk.list()?),
+            false => Finding::Broken(format!("another server has taken {LOCK}")),
+        };
         self.last_look = Some(Look { version, first_seen, settled, finding: finding.clone() });
         Ok(finding)
     }

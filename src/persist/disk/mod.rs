@@ -7,6 +7,7 @@
 //! | `directory` | listing, adding and removing snapshots and segments |
 //! | `inventory`, `marker` | noticing what other programs change; noticing an unclean stop |
 //! | `names`, `draft`, `owner` | what a file is called; how it is made; whose it is |
+//! | `lock_file` | keeping out a server on another machine |
 //! | `files`, `locked`, `absent`, `simulated` | the operations that are needed; the real disk; none; one for tests |
 
 mod absent;
@@ -14,6 +15,7 @@ mod directory;
 mod draft;
 mod files;
 mod inventory;
+mod lock_file;
 mod locked;
 mod marker;
 mod moves;

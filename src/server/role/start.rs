@@ -59,6 +59,9 @@ fn with_advice(error: io::Error) -> anyhow::Error {
         io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied => {
             anyhow!("{error}; give a --snapshot-dir that can be written, or --no-persistence")
         }
+        io::ErrorKind::Unsupported => {
+            anyhow!("{error}; give another --snapshot-dir, or --no-persistence")
+        }
         _ => error.into(),
     }
 }

@@ -99,7 +99,8 @@ fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Shared) -> Resul
 
     let mut standstill = side.send_cache(&store, 0)?;
     let (files, lock) = standstill.files()?;
-    side.link.to_send.push(lock);
+    // The directory goes last, which is where a release that has no lock file looks for it.
+    side.link.to_send.extend(store.files.directory.share_lock_file()?.into_iter().chain([lock]));
     side.wait_anew();
     side.send(FromOld::Files(encode(files)))?;
     reached("sent-lock");

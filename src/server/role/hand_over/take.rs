@@ -74,7 +74,9 @@ fn copy_and_commit(node: &Node, side: &mut NewSide<UnixLink>, now: ClockReading)
     reached("took-last-round");
     let FromOld::Files(files) = side.receive()? else { return Err(out_of_step().into()) };
     let lock = side.link.received.pop().ok_or_else(out_of_step)?;
-    let disk = LockedDirectory::inherit(&node.config.durability.snapshot_dir, lock)?;
+    // An earlier release sends no lock file.
+    let lock_file = side.link.received.pop();
+    let disk = LockedDirectory::inherit(&node.config.durability.snapshot_dir, lock, lock_file)?;
     let store = Store::new(inherit(factory, dataset, Arc::new(disk), decode(files))?);
     reached("took-lock");
     // The commitment: if this is sent, the old process is sure to read it.
@@ -115,8 +117,8 @@ fn explain_no_answer(error: io::Error) -> anyhow::Error {
         io::ErrorKind::Unsupported => error.into(),
         _ => anyhow!(
             "the process that holds the directory does not answer ({error}). It may be shutting \
-             down, be in another network namespace, or be of the first release, which cannot hand \
-             over: stop it, and then start this one"
+             down, be on another machine or in another network namespace, or be of the first \
+             release, which cannot hand over: stop it, and then start this one"
         ),
     }
 }
