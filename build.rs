@@ -19,6 +19,8 @@ fn compile_protos() -> Result<(), Box<dyn std::error::Error>> {
 
     tonic_prost_build::configure()
         .build_server(cfg!(feature = "server"))
+        // The server answers some methods straight from their streams.
+        .generate_default_stubs(true)
         .bytes(".")
         .compile_fds(compiler.file_descriptor_set())?;
 

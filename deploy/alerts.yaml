@@ -14,7 +14,7 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: Shedding entries no longer frees enough. Raise the limit, or lower --max-connections.
+          summary: Shedding entries no longer frees enough. Raise the limit.
       - alert: WarmcacheNotServing
         expr: warmcache_serving == 0 and warmcache_forwarding == 0
         for: 10m
@@ -44,7 +44,7 @@ groups:
         expr: increase(warmcache_limit_refusals_total[5m]) > 0
         labels: { severity: warning }
         annotations:
-          summary: Clients are being turned away at --max-{{ $labels.limit }}.
+          summary: Clients are being turned away at the limit on {{ $labels.limit }}.
       - alert: WarmcacheClientStalled
         expr: increase(warmcache_stalls_ended_total[5m]) > 0
         labels: { severity: info }

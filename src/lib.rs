@@ -41,10 +41,13 @@
 //! | `memory` | keeping the process within its memory limit |
 //! | `store` | one keyspace: a cache, its leases and its files; knows nothing of gRPC or sockets |
 //! | `slot` | which slot of a sharded tier a key is in |
+//! | `budget` | an amount in use, and its limit |
 //! | `units` | counts and sizes, as messages show them |
 //! | `persist` | file formats and the disk |
 //! | `cache` | the cache itself; knows nothing of files, tokio or gRPC |
 
+#[cfg(feature = "server")]
+mod budget;
 // Only the server uses parts of `cache` and `persist`. Its build still finds what nothing uses.
 #[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 mod cache;

@@ -37,7 +37,9 @@ pub(crate) use clock::{ClockReading, Moment, UnixNanos};
 pub(crate) use common::{Expiry, Item, KeyHash, LimitChange, Limits, prefetch};
 pub use conditional::{PutOptions, PutOutcome};
 pub use encoding::Encoding;
-pub(crate) use engine::{Fingerprint, Listing, PutResult, Summary, Unallocated, Update};
+pub(crate) use engine::{
+    Fingerprint, ListedEntry, Listing, PutResult, Summary, Unallocated, Update,
+};
 pub use error::{ConcurrentModification, Error};
 pub use handle::Cache;
 pub use hasher::DefaultHashBuilder;

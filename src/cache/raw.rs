@@ -2,6 +2,7 @@
 
 use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
+use std::ops::Range;
 use std::time::Duration;
 
 use super::clock::{Clock, Moment};
@@ -123,6 +124,15 @@ where
         drop(engine::exchange_key(&self.0.engine, self.hash(&key), key, allow));
     }
 
+    /// Clears the key if it was last used before `stamp`. Returns whether a live entry went.
+    pub fn clear_key_before<Q>(&self, stamp: u64, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        engine::clear_key_before(&self.0.engine, stamp, self.hash(key), key)
+    }
+
     /// Returns whether the key was there.
     pub fn set_deadline<Q>(&self, hash: KeyHash, key: &Q, deadline: Moment) -> bool
     where
@@ -146,9 +156,14 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
         self.0.engine.deadline_for(ttl)
     }
 
-    /// Returns how many unexpired entries were removed.
-    pub fn clear(&self) -> usize {
-        engine::clear(&self.0.engine)
+    /// Clears the matching entries that were last used before `stamp`, and counts the live ones.
+    pub fn clear_before(&self, stamp: u64, matches: impl Fn(&K) -> bool) -> usize {
+        engine::clear_before(&self.0.engine, stamp, matches)
+    }
+
+    /// A quicker way to clear most of those, if all keys match.
+    pub fn clear_stripes_before(&self, stamp: u64) -> usize {
+        engine::clear_stripes_before(&self.0.engine, stamp)
     }
 
     /// The limits that the cache is within.
@@ -200,6 +215,11 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
     /// `copy` runs under a lock, and leaves an entry out by returning `None`.
     pub fn list<T>(&self, copy: impl FnMut(&K, &V) -> Option<T>) -> Listing<T> {
         engine::list(&self.0.engine, copy)
+    }
+
+    /// As [`Self::list`], for the entries whose stamps are in `stamps`.
+    pub fn list_between<T>(&self, stamps: Range<u64>, copy: impl Fn(&K) -> T) -> Listing<T> {
+        engine::list_between(&self.0.engine, stamps, |key, _| Some(copy(key)))
     }
 
     /// As [`Self::list`], with a clone of each key and value.

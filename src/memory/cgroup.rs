@@ -8,32 +8,50 @@ use procfs_core::{FromBufRead, ProcessCGroups};
 /// Version 1 writes "no limit" as a number a little under 2^63.
 const NO_LIMIT: u64 = 1 << 60;
 
-/// The names of one version.
+/// The names of one version. All but the files are lines of `memory.stat`.
 struct Version {
     limit_files: &'static [&'static str],
-    /// The lines of `memory.stat` that the kernel cannot take back, as it can cached files.
-    used_fields: &'static [&'static str],
+    /// The lowest limit of the enclosing groups, which a container may be unable to see.
+    inherited_limit: Option<&'static str>,
+    /// These three are what the kernel cannot take back, as it can cached files.
+    anonymous: &'static str,
+    tmpfs: &'static str,
+    sockets: Option<&'static str>,
 }
 
-const VERSION_1: Version =
-    Version { limit_files: &["memory.limit_in_bytes"], used_fields: &["total_rss", "total_shmem"] };
-const VERSION_2: Version =
-    Version { limit_files: &["memory.max", "memory.high"], used_fields: &["anon", "shmem"] };
+const VERSION_1: Version = Version {
+    limit_files: &["memory.limit_in_bytes"],
+    inherited_limit: Some("hierarchical_memory_limit"),
+    anonymous: "total_rss",
+    tmpfs: "total_shmem",
+    sockets: None,
+};
+const VERSION_2: Version = Version {
+    limit_files: &["memory.max", "memory.high"],
+    inherited_limit: None,
+    anonymous: "anon",
+    tmpfs: "shmem",
+    sockets: Some("sock"),
+};
 
 /// The process's own groups, and those that enclose them.
 pub(crate) struct Cgroups(Vec<(PathBuf, &'static Version)>);
 
-/// In bytes, for all the processes of one group.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct GroupMemory {
-    pub limit: u64,
-    pub used: u64,
+/// The most of a group's memory that is this process's doing, in bytes.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Own {
+    pub anonymous: u64,
+    pub tmpfs: u64,
+    pub sockets: u64,
 }
 
-impl GroupMemory {
-    pub fn room(self) -> u64 {
-        self.limit.saturating_sub(self.used)
-    }
+/// In bytes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Allowed {
+    /// The lowest of the groups' limits.
+    pub limit: u64,
+    /// The least that other processes leave of any group's limit.
+    pub available: u64,
 }
 
 impl Cgroups {
@@ -59,17 +77,27 @@ impl Cgroups {
         Self(groups)
     }
 
-    /// The group with the least room, if any has a limit.
-    pub fn tightest(&self) -> Option<GroupMemory> {
-        let memory = |(directory, version): &(PathBuf, &Version)| {
+    /// `None` if no group has a limit. `own` is asked just after each group is read.
+    pub fn allowed(&self, own: impl Fn() -> Own) -> Option<Allowed> {
+        let allowed = |(directory, version): &(PathBuf, &Version)| {
             let read = |name| fs::read_to_string(directory.join(name)).ok();
-            let limits = version.limit_files.iter().filter_map(|it| read(*it)?.trim().parse().ok());
-            let limit = limits.min().filter(|&limit: &u64| limit < NO_LIMIT)?;
             let stat = read("memory.stat").unwrap_or_default();
-            let used = version.used_fields.iter().filter_map(|name| number_after(&stat, name));
-            Some(GroupMemory { limit, used: used.fold(0, u64::saturating_add) })
+            let line = |name: Option<&str>| number_after(&stat, name?);
+            let limits = version.limit_files.iter().filter_map(|it| read(*it)?.trim().parse().ok());
+            let limit =
+                limits.chain(line(version.inherited_limit)).min().filter(|&it| it < NO_LIMIT)?;
+            let (own, beyond) = (own(), |name, own| line(name).unwrap_or(0).saturating_sub(own));
+            let others = [
+                beyond(Some(version.anonymous), own.anonymous),
+                beyond(Some(version.tmpfs), own.tmpfs),
+                beyond(version.sockets, own.sockets),
+            ];
+            Some(Allowed { limit, available: others.into_iter().fold(limit, u64::saturating_sub) })
         };
-        self.0.iter().filter_map(memory).min_by_key(|memory| memory.room())
+        self.0.iter().filter_map(allowed).reduce(|a, b| Allowed {
+            limit: a.limit.min(b.limit),
+            available: a.available.min(b.available),
+        })
     }
 }
 
@@ -93,22 +121,29 @@ mod tests {
             ("a/c/memory.max", "800\n"),
             ("a/c/memory.high", "300\n"),
             ("a/memory.max", "1000\n"),
-            ("a/memory.stat", "anon 500\nanon_thp 9\nshmem 100\nactive_file 300\n"),
+            ("a/memory.stat", "anon 500\nanon_thp 9\nshmem 100\nsock 50\nactive_file 300\n"),
             ("memory/memory.limit_in_bytes", "500\n"),
             ("memory/memory.stat", "rss 1\ntotal_rss 430\ntotal_cache 20\n"),
             ("cpu,memory/memory.limit_in_bytes", "9223372036854771712\n"),
+            ("io,memory/memory.limit_in_bytes", "9223372036854771712\n"),
+            ("io,memory/memory.stat", "hierarchical_memory_limit 700\ntotal_rss 30\n"),
         ] {
             let path = root.path().join(name);
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, text).unwrap();
         }
-        let tightest = |memberships| {
-            Cgroups::find(root.path(), memberships).tightest().map(|it| (it.limit, it.used))
+        let allowed = |memberships, own| {
+            Cgroups::find(root.path(), memberships)
+                .allowed(|| own)
+                .map(|it| (it.limit, it.available))
         };
-        assert_eq!(tightest("0::/a/b\n"), Some((1000, 600)));
-        assert_eq!(tightest("0::/a/c\n"), Some((300, 0)));
+        let (none, own) = (Own::default(), Own { anonymous: 400, tmpfs: 1000, sockets: 20 });
+        assert_eq!(allowed("0::/a/b\n", none), Some((1000, 350)));
+        assert_eq!(allowed("0::/a/b\n", own), Some((1000, 870)));
+        assert_eq!(allowed("0::/a/c\n", none), Some((300, 300)));
         // A container sees its own group as the root.
-        assert_eq!(tightest("5:cpu:/a\n4:memory:/docker/1\n0::/\n"), Some((500, 430)));
-        assert_eq!(tightest("4:cpu,memory:/\n0::/other\n"), None);
+        assert_eq!(allowed("5:cpu:/a\n4:memory:/docker/1\n0::/\n", none), Some((500, 70)));
+        assert_eq!(allowed("4:io,memory:/task/container\n", none), Some((700, 670)));
+        assert_eq!(allowed("4:cpu,memory:/\n0::/other\n", none), None);
     }
 }

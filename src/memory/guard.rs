@@ -1,69 +1,70 @@
 //! [`MemoryGuard`]: measuring the process, and making the cache fit what is left.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Once, OnceLock};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use parking_lot::Mutex;
-use tracing::{debug, trace, warn};
+use tracing::{debug, info, trace};
 
+use super::budgets::Budgets;
 use super::compact::compact;
 use super::credit::{Credit, Overdrawn};
-use super::headroom::{Headroom, Process, Reserve, Usage};
+use super::room::{Process, Room, Usage};
 use crate::cache::Limits;
-use crate::store::{ChangedKeys, Copies, ENTRY_OVERHEAD, Op, RecordCache, Store};
+use crate::store::{ENTRY_OVERHEAD, Listings, Op, RecordCache, Store};
 
-/// Connections and other processes take memory without asking, so it is measured this often anyway.
+/// The limit can change, and others can take of it, so it is measured this often anyway.
 const TICK: Duration = Duration::from_millis(50);
-/// Lets writes go on when nothing more can be freed. Each then evicts as much as it adds.
-const LEAST_CREDIT: u64 = 64 << 10;
-/// What a key takes beside its bytes once a running copy has noted it, and in the copy's next round.
-const CHANGED_KEY_COST: u64 = 128;
-/// A restore that has not moved for this long no longer keeps the live cache from being shed.
-const RESTORE_PATIENCE: Duration = Duration::from_secs(1);
 /// How long after a shortage the memory is tidied once more.
 const CALM: Duration = Duration::from_millis(500);
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct MemoryGuard {
     pub(super) process: Box<dyn Process>,
-    pub(super) is_journalled: bool,
-    /// The store's, once that serves.
-    changed_keys: OnceLock<Arc<ChangedKeys>>,
+    pub(super) budgets: Arc<Budgets>,
     pub(super) credit: Credit,
-    pub(super) copies: Copies,
-    reserve: Mutex<Reserve>,
+    pub(super) listings: Listings,
     shed_entries: AtomicU64,
-    restore_moved_at: Mutex<Option<Instant>>,
-    /// Held for an adjustment. It has the time when the room was last short, until that is tidied up.
-    adjusting: Mutex<Option<Instant>>,
-    calls_wait: Once,
+    /// Held for an adjustment.
+    history: Mutex<History>,
+}
+
+#[derive(Default)]
+struct History {
+    /// The credit's count and the available memory, when the entries last had room or gave it.
+    fitted: (u64, u64),
+    /// The most that the entries have weighed since any were shed.
+    highest_weight: u64,
+    /// When the room was last short, or the cache was loaded, until that is tidied up.
+    short_at: Option<Instant>,
+    /// The count of shed entries that the log has been told, and when.
+    logged: (u64, Option<Instant>),
 }
 
 /// For callers.
 impl MemoryGuard {
-    pub fn new(process: Box<dyn Process>, is_journalled: bool) -> Self {
-        Self {
-            process,
-            is_journalled,
-            changed_keys: OnceLock::new(),
-            credit: Credit::default(),
-            copies: Copies::default(),
-            reserve: Reserve::new().into(),
-            shed_entries: AtomicU64::new(0),
-            restore_moved_at: Mutex::new(None),
-            adjusting: Mutex::new(None),
-            calls_wait: Once::new(),
+    pub fn new(process: Box<dyn Process>, budgets: Arc<Budgets>) -> Self {
+        let (available, (credit, listings, shed_entries)) =
+            (process.usage().available, Default::default());
+        let history = History {
+            fitted: (0, available),
+            short_at: Some(Instant::now()),
+            ..Default::default()
         }
+        .into();
+        budgets.follow(available, 0);
+        Self { process, budgets, credit, listings, shed_entries, history }
     }
 
     pub fn limit(&self) -> u64 {
-        self.process.limit()
+        self.process.usage().limit
     }
 
     /// What entries could take beyond what the process has now.
     pub fn spare_bytes(&self) -> u64 {
-        self.measure(0).spare()
+        self.measure(0, 0).1.spare
     }
 
     /// Entries evicted by lowering the ceiling, not counting those that puts evict.
@@ -74,11 +75,7 @@ impl MemoryGuard {
     /// After an error, wait for [`Self::room_after`] before running them.
     #[inline]
     pub fn admit(&self, ops: &[Op]) -> Result<(), Overdrawn> {
-        let is_noted = self.is_copy_running();
-        let cost = |op: &Op| {
-            let stored = op.stored_len().map_or(0, |len| (len + ENTRY_OVERHEAD) as u64);
-            stored + if is_noted { op.key().len() as u64 + CHANGED_KEY_COST } else { 0 }
-        };
+        let cost = |op: &Op| op.stored_len().map_or(0, |len| (len + ENTRY_OVERHEAD) as u64);
         match ops.iter().map(cost).sum() {
             0 => Ok(()),
             bytes => self.credit.spend(bytes),
@@ -89,15 +86,24 @@ impl MemoryGuard {
         self.credit.repaid(overdrawn).await;
     }
 
-    /// Starts a thread that adjusts the store's cache whenever that is due, until the store is closed.
-    pub fn guard(self: Arc<Self>, store: Arc<Store>) -> io::Result<()> {
-        self.changed_keys.get_or_init(|| store.changed_keys().clone());
+    /// Starts a thread that adjusts the store's cache whenever that is due. It goes on after the
+    /// store has closed, since the budgets must still follow the limit.
+    pub fn guard(self: Arc<Self>, store: Weak<Store>) -> io::Result<()> {
         let run = move || {
             let _opens_at_the_end = self.credit.open_when_dropped();
-            while !store.is_closed() {
-                let cache = store.dataset().cache.clone();
-                self.adjust(&cache, 0);
-                drop(cache);
+            while let Some(store) = store.upgrade() {
+                if store.is_closed() {
+                    self.listings.count();
+                    self.budgets
+                        .has_room_for_large_requests
+                        .store(self.budgets.is_large_request_due.load(Relaxed), Relaxed);
+                    self.credit
+                        .grant(self.credit.spent(), Some(self.measure(0, 0).1.least_credit()));
+                } else {
+                    let cache = store.dataset().cache.clone();
+                    self.adjust(&cache);
+                }
+                drop(store);
                 self.credit.wait_until_wanted(TICK);
             }
         };
@@ -107,109 +113,126 @@ impl MemoryGuard {
 
 /// Deciding.
 impl MemoryGuard {
-    #[inline]
-    fn is_copy_running(&self) -> bool {
-        self.changed_keys.get().is_some_and(|keys| keys.is_on())
+    /// For entries whose listing takes `listing` bytes, and which are about to allocate `wanted`.
+    pub(super) fn measure(&self, listing: u64, wanted: i64) -> (Usage, Room) {
+        self.measure_since(self.budgets.charged(), listing, wanted)
     }
 
-    /// `wanted` bytes are about to be allocated.
-    pub(super) fn measure(&self, wanted: u64) -> Headroom {
+    /// What was `charged` a moment ago may have been freed since, and still be resident.
+    fn measure_since(&self, charged: u64, listing: u64, wanted: i64) -> (Usage, Room) {
         let mut usage = self.process.usage();
-        usage.used += wanted;
-        let changed_keys = self.changed_keys.get().map_or(0, |keys| keys.len());
-        self.reserve.lock().room(usage, self.credit.spent(), changed_keys, self.is_journalled)
+        usage.resident = usage.resident.saturating_add_signed(wanted);
+        let reserved = self.budgets.follow(usage.available, listing);
+        let room = Room::new(usage, reserved, charged.max(self.budgets.charged()));
+        trace!(usage.resident, reserved, charged, ?room, "measured the process");
+        (usage, room)
     }
 
-    pub(super) fn note_restore_moved(&self) {
-        *self.restore_moved_at.lock() = Some(Instant::now());
-    }
-
-    /// Also tells writers how much they may go on with.
-    fn measure_with(&self, cache: &RecordCache, wanted: u64) -> Headroom {
-        let next_copy = if self.copies.count() == 0 { cache.raw().listing_size() } else { 0 };
-        let (spent, room) = (self.credit.spent(), self.measure(wanted + next_copy));
-        // An entry can take twice its weight.
-        let more = u64::try_from(room.most - room.goal / 4).ok().map(|spare| spare / 3);
-        self.credit.grant(spent, more);
-        trace!(?room, more, "measured the process");
-        room
-    }
-
-    pub(super) fn adjust(&self, cache: &RecordCache, wanted: u64) {
-        let mut short_at = self.adjusting.lock();
-        let mut room = self.measure_with(cache, wanted);
-        if room.is_short() {
-            room = self.reclaim(cache, wanted);
-            *short_at = Some(Instant::now());
-            if room.most < room.goal / 4 && self.is_copy_running() {
-                self.calls_wait.call_once(|| {
-                    warn!("short of memory; calls wait until the copy has caught up")
-                });
-            }
-        }
-        // Buffers freed since the shortage leave holes, which count as used until they are tidied.
-        if short_at.take_if(|then| then.elapsed() > CALM && self.copies.count() == 0).is_some() {
-            self.pack(cache, 0);
-            room = self.tidy(cache, wanted);
-        }
-        let ceiling = cache.raw().weight_ceiling();
-        // What a copy that is being made will take has not all been measured yet.
-        let may_grow = self.copies.can_release() && !self.is_copy_running();
-        let spare = if may_grow { room.spare() } else { 0 };
-        let allowed = cache.weight() + spare;
-        if ceiling == Limits::UNLIMITED || spare > 0 && allowed > ceiling {
-            cache.raw().set_weight_ceiling(allowed);
-        }
-    }
-
-    fn tidy(&self, cache: &RecordCache, wanted: u64) -> Headroom {
-        self.copies.release_removed();
+    /// Measures once all free memory has been returned.
+    pub(super) fn measure_tidied(&self, listing: u64, wanted: i64) -> (Usage, Room) {
+        let charged = self.budgets.charged();
+        self.listings.release_removed();
         self.process.trim();
-        self.measure_with(cache, wanted)
+        self.measure_since(charged, listing, wanted)
+    }
+
+    pub(super) fn adjust(&self, cache: &RecordCache) {
+        let (history, listing) = (&mut *self.history.lock(), cache.raw().listing_size());
+        let (mut spent, budgets) = (self.credit.spent(), &self.budgets);
+        let is_large_due = budgets.is_large_request_due.load(Relaxed)
+            && !budgets.has_room_for_large_requests.load(Relaxed);
+        let (usage, mut room) = self.measure(listing, 0);
+        self.credit.grant(spent, room.credit());
+        // Beyond what writes can have allocated, and what has been taken from the entries, a
+        // shortage is another holder's.
+        let taken = history.fitted.1.saturating_sub(usage.available)
+            + if is_large_due { budgets.replies.limit() } else { 0 };
+        let has_cause = spent > history.fitted.0 || taken > room.band as u64 / 4;
+        let mut has_fitted = room.left >= 0;
+        if is_large_due || has_cause && room.credit().is_none() {
+            spent = self.credit.spent();
+            (room, has_fitted) = self
+                .reclaim(cache, (spent - history.fitted.0).saturating_add(taken).saturating_mul(2));
+            (history.short_at, history.highest_weight) = (Some(Instant::now()), cache.weight());
+        } else if self.listings.count() == 0
+            && history.short_at.take_if(|then| then.elapsed() > CALM).is_some()
+        {
+            // Buffers freed since the shortage leave holes, which count as used until then.
+            self.pack(cache, 0);
+            room = self.measure_tidied(listing, 0).1;
+        } else if cache.weight() > history.highest_weight && room.growth() < room.band as u64 {
+            // The ceiling is about to be settled, and free memory must not lower it.
+            room = self.measure_tidied(listing, 0).1;
+        }
+        if has_fitted {
+            history.fitted = (spent, usage.available);
+            budgets.has_room_for_large_requests.fetch_or(is_large_due, Relaxed);
+        }
+        self.set_ceiling(cache, room, history);
+        self.credit.grant(spent, room.credit().or(has_fitted.then_some(room.least_credit())));
+        self.log_shedding(&mut history.logged, cache);
+    }
+
+    fn set_ceiling(&self, cache: &RecordCache, room: Room, history: &mut History) {
+        let (ceiling, weight) = (cache.raw().weight_ceiling(), cache.weight());
+        // Entries take more than they weigh, so a cache that grows finds its ceiling too high.
+        let mut new = ceiling;
+        if weight > history.highest_weight && weight + room.growth() < ceiling {
+            new = weight + room.growth();
+            history.short_at = history.short_at.or((room.growth() == 0).then(Instant::now));
+        }
+        history.highest_weight = history.highest_weight.max(weight);
+        if ceiling == Limits::UNLIMITED || room.spare > 0 && weight + room.spare > new {
+            new = weight + room.spare;
+        }
+        cache.raw().set_weight_ceiling(new.min(self.budgets.weight_for_files()));
     }
 
     /// Returns whether it moved anything.
     fn pack(&self, cache: &RecordCache, missing: u64) -> bool {
         // A record that is moved takes its room twice until the next trim.
-        let Usage { limit, used, .. } = self.process.usage();
-        compact(cache, missing, (limit.saturating_sub(used) / 3).max(limit / 32))
+        let Usage { available, resident, .. } = self.process.usage();
+        compact(cache, missing, (available.saturating_sub(resident) / 4).max(available / 64))
     }
 
-    fn reclaim(&self, cache: &RecordCache, wanted: u64) -> Headroom {
-        let tidy = || self.tidy(cache, wanted);
+    /// Sheds for at most `most` bytes. Also tells whether that is done, or there is no more to shed.
+    fn reclaim(&self, cache: &RecordCache, most: u64) -> (Room, bool) {
+        let most = most.min(cache.weight().saturating_mul(2)) as i64;
+        let tidy = || self.measure_tidied(cache.raw().listing_size(), 0).1;
         let mut room = tidy();
-        while !room.is_restored() && self.may_shed(cache) {
-            if self.pack(cache, room.missing()) {
+        let enough = room.left.saturating_add(most).min(0);
+        let least_weight = cache.weight().saturating_sub(most as u64);
+        while room.left < enough && cache.weight() > least_weight {
+            // A listing that is being made would keep what is shed. Writers wait for it.
+            if !self.listings.can_release() {
+                return (room, false);
+            }
+            let missing = (enough - room.left + most.min(room.band / 4)).min(most) as u64;
+            if self.pack(cache, missing) {
                 let before = std::mem::replace(&mut room, tidy());
-                if room.most - before.most > room.goal / 32 {
+                if room.left >= enough || room.left - before.left > room.band / 16 {
                     continue;
                 }
             }
-            if room.is_restored() || !self.may_shed(cache) {
-                break;
-            }
-            let used = cache.weight();
             // An entry may free more than its weight, so a long way is gone in several steps.
-            let step = room.missing().min(room.missing() / 2 + room.goal as u64 / 2);
-            cache.raw().set_weight_ceiling(used.saturating_sub(step));
+            let step = missing.min(missing / 2 + room.band as u64 / 4);
+            cache.raw().set_weight_ceiling(cache.weight().saturating_sub(step).max(least_weight));
             let shed = cache.raw().shrink_to_target();
             self.shed_entries.fetch_add(shed as u64, Relaxed);
-            debug!(used, shed, ?room, "short of memory");
+            debug!(shed, ?room, "short of memory");
             room = tidy();
             if shed == 0 {
-                self.credit.grant(self.credit.spent(), Some(LEAST_CREDIT));
                 break;
             }
         }
-        room
+        (room, true)
     }
 
-    /// Not if it would free nothing, or would only make room for a restore. Writers then wait.
-    fn may_shed(&self, cache: &RecordCache) -> bool {
-        let is_restoring =
-            self.restore_moved_at.lock().is_some_and(|then| then.elapsed() < RESTORE_PATIENCE);
-        // A running copy keeps the key of each entry that leaves, so shedding small ones gains little.
-        let is_worth_noting = cache.weight() > cache.len() as u64 * 4 * CHANGED_KEY_COST;
-        self.copies.can_release() && (is_worth_noting || !self.is_copy_running()) && !is_restoring
+    fn log_shedding(&self, (logged, at): &mut (u64, Option<Instant>), cache: &RecordCache) {
+        if self.shed_entries() > *logged && at.is_none_or(|at| at.elapsed() > LOG_INTERVAL) {
+            let shed = self.shed_entries() - std::mem::replace(logged, self.shed_entries());
+            info!(shed, kept = cache.len(), "shed entries to stay within the memory limit");
+            *at = Some(Instant::now());
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Keeping the store's own work within the limit: loading a snapshot, replaying and copying.
+//! Keeping the loading of a snapshot, and the replay of a journal, within the limit.
 
 use std::io;
 use std::sync::Arc;
@@ -6,41 +6,40 @@ use std::sync::Arc;
 use tracing::warn;
 
 use super::guard::MemoryGuard;
-use super::headroom::{Headroom, Usage};
+use super::room::Room;
+use crate::cache::Unallocated;
 use crate::persist::snapshot::RoomCheck;
-use crate::store::{Copies, MemoryLimit, Record, RecordCache};
+use crate::store::{Listings, MemoryLimit, Record, RecordCache, StoreBudgets};
 use crate::units::size;
-
-/// What journalling a restore takes for each entry.
-const JOURNALLED_ENTRY_COST: u64 = 64;
 
 impl MemoryLimit for MemoryGuard {
     fn check_for_start(self: Arc<Self>) -> RoomCheck {
         let mut has_warned = false;
-        let Usage { in_flight_limit, .. } = self.process.usage();
         Box::new(move |load, block_len| {
-            // No request has come yet, so the block itself can have their room.
-            let block = block_len.saturating_sub(in_flight_limit);
-            let room = self.room_for_load(load.bytes + block + block_len).least;
-            if room < 0 && !std::mem::replace(&mut has_warned, true) {
+            let left = self.room_for_load(load, block_len, 0).0;
+            if left < 0 && !std::mem::replace(&mut has_warned, true) {
                 let limit = size(self.limit());
                 warn!(
                     "the entries do not all fit the memory limit of {limit}; keeping the most recent"
                 );
             }
-            Ok(room)
+            Ok(left)
         })
     }
 
     fn check_for_restore(self: Arc<Self>, live: &RecordCache) -> RoomCheck {
         let live = live.clone();
         Box::new(move |load, block_len| {
-            self.note_restore_moved();
-            let journal = if self.is_journalled { load.entries * JOURNALLED_ENTRY_COST } else { 0 };
-            let listing = live.raw().listing_size();
-            let room = self.room_for_load(load.bytes + 2 * block_len + journal + listing);
-            if room.is_restored() {
-                return Ok(room.most);
+            let listing_bytes = load.listing_bytes.max(live.raw().listing_size());
+            // Even a cleared cache has its tables, and scattered pages, until it is replaced.
+            let (load, replaced) =
+                (Unallocated { listing_bytes, ..load }, load.bytes + self.limit() / 16);
+            let (left, room) = self.room_for_load(load, block_len, replaced);
+            if left >= 0 {
+                // The room that the restore has taken is no longer there for puts.
+                let ceiling = live.weight() + room.growth();
+                live.raw().set_weight_ceiling(ceiling.min(live.raw().weight_ceiling()));
+                return Ok(left);
             }
             let message = format!(
                 "it does not fit the memory limit of {} beside the live cache, which takes {}; \
@@ -54,26 +53,33 @@ impl MemoryLimit for MemoryGuard {
 
     fn make_room_for(&self, cache: &RecordCache, record: &Record) {
         if self.credit.spend(record.weight().into()).is_err() {
-            self.adjust(cache, 0);
+            self.adjust(cache);
         }
     }
 
-    fn prepare_copy(&self, cache: &RecordCache) -> &Copies {
-        // The reserve has room for one copy only.
-        if self.copies.count() > 0 {
-            self.adjust(cache, cache.raw().listing_size());
-        }
-        &self.copies
+    fn budgets(&self) -> &StoreBudgets {
+        &self.budgets.store
+    }
+
+    fn listings(&self) -> &Listings {
+        &self.listings
     }
 }
 
 impl MemoryGuard {
-    fn room_for_load(&self, wanted: u64) -> Headroom {
-        let room = self.measure(wanted);
-        if room.is_restored() {
-            return room;
+    /// With what is left for the load itself.
+    fn room_for_load(&self, load: Unallocated, block_len: u64, replaced: u64) -> (i64, Room) {
+        // What it soon frees again can have the room that the replies leave: the block itself, the
+        // lists that the tables are filled from, and what it has `replaced`.
+        let replies = &self.budgets.replies;
+        let passing = (block_len + load.bytes / 4 * 3 + replaced)
+            .min(replies.limit().saturating_sub(replies.used()));
+        let wanted = (load.bytes + 2 * block_len) as i64 - passing as i64;
+        let mut room = self.measure(load.listing_bytes, wanted).1;
+        if room.left < 0 {
+            room = self.measure_tidied(load.listing_bytes, wanted).1;
         }
-        self.process.trim();
-        self.measure(wanted)
+        // The cache that was saved may have had no room to spare, and a load has buffers of its own.
+        (room.left + room.band / 2, room)
     }
 }

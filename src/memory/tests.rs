@@ -1,18 +1,162 @@
-//! Revising a copy, and packing records, change nothing that a caller can see. tests/server/memory.rs
-//! has the limit itself.
+//! The guard's decisions, on a made-up process. Revising a listing, and packing records, change
+//! nothing that a caller can see. tests/server/memory.rs has a real process.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::compact::compact;
+use super::{Budgets, Demands, MemoryGuard, Process, Usage};
+use crate::budget::Budget;
 use crate::cache::Moment;
 use crate::store::test_support::*;
 use crate::store::*;
 
+const MIB: u64 = 1 << 20;
+const DEMANDS: Demands = Demands {
+    max_bytes_in_flight: 1 << 30,
+    max_value_size: 16 * MIB,
+    connections: None,
+    has_files_in_memory: false,
+};
+
+/// Its entries take a fifth more than they weigh.
+struct Simulated {
+    cache: RecordCache,
+    available: AtomicU64,
+    others: AtomicU64,
+}
+
+impl Process for Arc<Simulated> {
+    fn usage(&self) -> Usage {
+        let resident = 12 * MIB + self.cache.weight() / 5 * 6 + self.others.load(Relaxed);
+        Usage { limit: 8 << 30, available: self.available.load(Relaxed), resident }
+    }
+
+    fn trim(&self) {}
+}
+
+struct Guarded {
+    store: Store,
+    process: Arc<Simulated>,
+    guard: MemoryGuard,
+}
+
+impl Guarded {
+    fn new(available: u64, demands: Demands) -> Self {
+        let (store, others) = (store(JournalMode::Off), 0.into());
+        let cache = store.dataset().cache.clone();
+        let process = Arc::new(Simulated { cache, available: available.into(), others });
+        let guard = MemoryGuard::new(Box::new(process.clone()), Budgets::new(demands).into());
+        Self { store, process, guard }
+    }
+
+    fn write(&self, prefix: &str, bytes: u64) -> &Self {
+        let value = "1".repeat(100_000);
+        for key in 0..bytes / 100_000 {
+            let ops = [put(&format!("{prefix}{key}"), &value)];
+            if self.guard.admit(&ops).is_err() {
+                self.adjust();
+            }
+            assert!(self.store.run(ops));
+            let Usage { resident, available, .. } = self.process.usage();
+            assert!(resident <= available, "{resident}");
+        }
+        self
+    }
+
+    /// Returns how many entries are left.
+    fn adjust(&self) -> usize {
+        self.guard.adjust(&self.process.cache);
+        self.process.cache.len()
+    }
+}
+
+#[test]
+fn holders_that_spend_their_whole_budgets_fit_the_limit_and_cost_no_entry() {
+    let full = Guarded::new(64 * MIB, DEMANDS);
+    let (entries, budgets) = (full.write("a", 64 * MIB).adjust(), &full.guard.budgets);
+    let all = budgets.refusing().into_iter().chain([&budgets.requests, &budgets.replies]);
+    let charges: Vec<_> = all.map(|budget| budget.charge(budget.limit())).collect();
+    full.process.others.store(budgets.charged(), Relaxed);
+    assert_eq!(full.write("b", 10 * MIB).adjust(), entries);
+    // Memory that is charged and not yet used is no room for more entries either.
+    full.process.others.store(0, Relaxed);
+    assert_eq!(full.write("c", 10 * MIB).adjust(), entries);
+    drop(charges);
+    assert!(entries > 100 && full.guard.shed_entries() == 0, "{entries}");
+}
+
+#[test]
+fn with_no_write_only_a_lower_limit_sheds_and_it_takes_the_oldest() {
+    let full = Guarded::new(200 * MIB, DEMANDS);
+    let entries = full.write("a", 200 * MIB).adjust();
+    full.process.others.store(100 * MIB, Relaxed);
+    assert_eq!(full.adjust(), entries);
+    full.process.others.store(0, Relaxed);
+    full.process.available.store(150 * MIB, Relaxed);
+    let left = full.adjust();
+    assert!(left < entries && left > entries / 2, "{left} of {entries}");
+    assert_eq!(full.guard.shed_entries(), (entries - left) as u64);
+    let newest = 200 * MIB as usize / 100_000 - 1;
+    assert!(
+        (0..left).all(|age| full.store.dataset().peek(&format!("a{}", newest - age)).is_some())
+    );
+}
+
+#[test]
+fn a_write_sheds_for_its_own_memory_alone_until_a_lasting_shortage_is_made_up() {
+    let full = Guarded::new(200 * MIB, DEMANDS);
+    let entries = full.write("a", 200 * MIB).adjust();
+    full.process.others.store(20 * MIB, Relaxed);
+    assert_eq!(full.write("b", 100_000).adjust(), entries - 2);
+    let left = full.write("c", 20 * MIB).adjust();
+    assert!((12 * MIB..20 * MIB).contains(&((entries - left) as u64 * 120_000)), "{left}");
+    assert_eq!(full.write("d", 20 * MIB).adjust(), left);
+}
+
+#[test]
+fn the_budgets_follow_what_is_available_and_leave_most_of_it() {
+    let budgets = Budgets::new(DEMANDS);
+    for (limit, most_reserved) in [(128 * MIB, 0.46), (1 << 30, 0.26), (64 << 30, 0.12)] {
+        let reserved = budgets.follow(limit, 0) as f64 / limit as f64;
+        assert!(reserved < most_reserved, "{reserved} of {limit}");
+        assert!(budgets.replies.limit() > 16 * MIB);
+    }
+    assert_eq!(budgets.store.files.limit(), Budget::UNLIMITED);
+    let crowded = Guarded::new(130 * MIB, DEMANDS);
+    assert_eq!(crowded.write("a", 30 * MIB).adjust() as u64, 30 * MIB / 100_000);
+}
+
+#[test]
+fn the_first_large_request_is_let_in_only_once_the_entries_have_left_its_room() {
+    let full = Guarded::new(128 * MIB, DEMANDS);
+    let (entries, budgets) = (full.write("a", 128 * MIB).adjust() as u64, &full.guard.budgets);
+    budgets.is_large_request_due.store(true, Relaxed);
+    full.guard.spare_bytes();
+    assert!(budgets.requests.limit() < 4 * MIB);
+    let left = full.adjust() as u64;
+    assert!((8 * MIB..14 * MIB).contains(&((entries - left) * 100_000)), "{left} of {entries}");
+    assert!(full.adjust() as u64 == left && budgets.requests.limit() > 16 * MIB);
+}
+
+#[test]
+fn files_in_memory_have_room_for_two_snapshots() {
+    let full = Guarded::new(200 * MIB, Demands { has_files_in_memory: true, ..DEMANDS });
+    full.write("a", 100 * MIB).adjust();
+    let (weight, files) = (full.process.cache.weight(), full.guard.budgets.store.files.limit());
+    assert!(weight > 25 * MIB && 2 * weight < files, "{weight} and {files}");
+    assert!(full.process.usage().resident + files < 200 * MIB);
+}
+
 #[test]
 fn a_revised_copy_drops_what_is_gone_and_gives_a_new_value_its_own_deadline() {
-    let (store, copies) = (store(JournalMode::Off), Copies::default());
+    let (store, copies) = (store(JournalMode::Off), Listings::default());
     assert!(store.run(["a", "b", "c", "d", "e"].map(|key| put(key, "old"))));
     assert!(store.run(["a", "b", "d"].map(|key| set_ttl(key, 60))));
     let cache = &store.dataset().cache;
-    let both = [(); 2].map(|()| copies.add(cache, || cache.raw().list(|it, ()| Some(it.clone()))));
+    let both = [(); 2].map(|()| {
+        copies.add(cache, Default::default(), || cache.raw().list(|it, ()| Some(it.clone())))
+    });
     assert!(store.run([remove("d"), put("b", "new"), put("c", "new"), set_ttl("c", 60)]));
     copies.release_removed();
     for copy in both {
@@ -37,7 +181,7 @@ fn packing_keeps_every_value_deadline_and_place() {
     let dataset = store.dataset();
     let (before, fingerprint) = (store.contents(), dataset.cache.raw().fingerprint());
     let regions = || {
-        let regions = dataset.list("").map(|it| it.data.address() >> 16);
+        let regions = dataset.list(Default::default(), "").map(|it| it.data.address() >> 16);
         regions.collect::<std::collections::HashSet<_>>().len()
     };
     let scattered = regions();

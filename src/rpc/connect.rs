@@ -91,6 +91,12 @@ impl Target {
         Ok(Self { endpoint, connector, authorization })
     }
 
+    /// How much the server may send on a stream before it is read.
+    #[cfg(feature = "server")]
+    pub fn with_window(self, bytes: u32) -> Self {
+        Self { endpoint: self.endpoint.initial_stream_window_size(bytes), ..self }
+    }
+
     pub async fn connect(self) -> Result<Connection, String> {
         match self.endpoint.connect_with_connector(self.connector.clone()).await {
             Ok(channel) => Ok(Connection { channel, authorization: self.authorization }),

@@ -64,7 +64,7 @@ impl Server {
             let moved_in = directory.read_move(MoveFile::MovedIn).ok().flatten();
             check_moved_out(&node, moved_in, &moved).await?;
             info!(to = moved.address, "the cache has moved; forwarding all calls");
-            node.role.forward_to(Successor::on_another_machine(moved, &node.config.access)?);
+            node.role.forward_to(Successor::on_another_machine(moved, &node.config)?);
         }
         Ok(Self { address: acquired.listeners.grpc.address.clone(), node, acquired })
     }
@@ -150,7 +150,7 @@ fn accept(
     listeners: &Arc<Listeners>,
 ) -> AbortOnDropHandle<()> {
     tokio::spawn(maintenance::end_stalled_streams(node.clone()));
-    info!(address = %listeners.grpc.address, tls = node.access.tls().is_some(), "listening");
+    info!(address = %listeners.grpc.address, tls = node.access.has_tls(), "listening");
     listeners.metrics.iter().for_each(|it| info!(address = %it.address, "metrics are on"));
     let (node, endpoint, listeners) = (node.clone(), endpoint.clone(), listeners.clone());
     AbortOnDropHandle::new(tokio::spawn(async move {
@@ -171,7 +171,7 @@ async fn stop(node: &Node) -> Result<()> {
 
 async fn drain(node: &Node, endpoint: &Endpoint<Router>, patience: Duration) {
     node.role.end_stop();
-    node.access.drain_all();
+    endpoint.drain();
     if timeout(patience, endpoint.drained()).await.is_err() {
         info!(connections = endpoint.close_all(), "dropping connections at the drain deadline");
         let _ = timeout(LAST_WORD, endpoint.drained()).await;

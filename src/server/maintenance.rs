@@ -7,7 +7,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
-use super::net::STALL_TICK;
+use super::net::{STALL_TICK, end_stalled};
 use super::process::announce;
 use super::role::{Node, Role};
 use crate::memory::resident;
@@ -75,7 +75,7 @@ async fn watch_files(store: Arc<Store>) {
 pub(super) async fn end_stalled_streams(node: Arc<Node>) {
     loop {
         sleep(STALL_TICK).await;
-        node.admission.bytes.tick();
+        end_stalled(&node.admission.bytes, node.config.load.stall_timeout);
     }
 }
 
@@ -97,7 +97,7 @@ async fn tick_dataset(store: Arc<Store>) {
 }
 
 /// Gives memory back when much more is resident than the entries account for: after mass expiry, or
-/// when the traffic moves to values of another size.
+/// when the traffic moves to values of another size. After a move, it frees the entries.
 async fn release_idle_memory(node: Arc<Node>, store: Arc<Store>) {
     const TOLERATED_BYTES: u64 = 32 << 20;
     // What the last attempt could not free, so that it is not tried again and again.
@@ -117,6 +117,11 @@ async fn release_idle_memory(node: Arc<Node>, store: Arc<Store>) {
             node.workers.release_memory().await;
             unfreeable = excess().await;
         }
+    }
+    // A server whose cache has moved may go on forwarding for weeks.
+    if node.successor().is_some_and(|successor| successor.moved.is_some()) {
+        let _ = spawn_blocking(move || store.discard()).await;
+        node.workers.release_memory().await;
     }
 }
 

@@ -21,7 +21,8 @@ impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
         let code = match &error {
             StoreError::Closed | StoreError::Paused => return unavailable(error.to_string()),
-            StoreError::TooLarge { .. } => Code::ResourceExhausted,
+            StoreError::Abandoned => Code::DeadlineExceeded,
+            StoreError::TooLarge { .. } | StoreError::NoRoomForListing => Code::ResourceExhausted,
             StoreError::Limit(_) => Code::InvalidArgument,
             StoreError::NotACounter(_) | StoreError::NotPersistent => Code::FailedPrecondition,
             StoreError::Overflow { .. } => Code::OutOfRange,

@@ -13,6 +13,10 @@ pub(crate) enum StoreError {
     /// Only for a moment. Nothing was run.
     #[error("the cache is being copied")]
     Paused,
+    #[error("its deadline passed or its caller left while it waited, so it was not run")]
+    Abandoned,
+    #[error("the memory limit has no room for another listing now; try again when one has ended")]
+    NoRoomForListing,
     #[error("value: the entry takes {bytes} bytes with its overhead, but max_bytes is {max_bytes}")]
     TooLarge { bytes: u64, max_bytes: u64 },
     #[error("{0}")]

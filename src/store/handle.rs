@@ -2,9 +2,10 @@
 
 use std::io::{self, Read};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::copy::save_and_close;
-use super::data::{ChangedKeys, Dataset, Executed, Factory, KeyFilter, Op, Watchers};
+use super::data::{Caller, Dataset, Executed, Factory, KeyFilter, Op, Watchers};
 use super::durability::{
     Files, JournalThread, Saving, SnapshotInfo, commit, commit_clear, commit_resize, recover,
     restore_named, restore_sent,
@@ -12,6 +13,12 @@ use super::durability::{
 use super::error::StoreError;
 use crate::cache::LimitChange;
 use crate::persist::disk::Directory;
+
+/// A call that a copy holds up looks again this often.
+const HOLD_STEP: Duration = Duration::from_millis(5);
+/// A batch is delayed once for each this many operations, up to the longest delay.
+const OPS_PER_DELAY: usize = 128;
+const LONGEST_DELAY: Duration = Duration::from_millis(250);
 
 pub(crate) struct Store {
     pub files: Arc<Files>,
@@ -47,10 +54,6 @@ impl Store {
         &self.files.live.factory.watchers
     }
 
-    pub fn changed_keys(&self) -> &Arc<ChangedKeys> {
-        &self.files.live.factory.changed_keys
-    }
-
     /// Whether it has stopped, or been handed over.
     pub fn is_closed(&self) -> bool {
         self.files.live.gate.check_open().is_err()
@@ -63,17 +66,30 @@ impl Store {
 
     /// Runs `ops` in order, with an outcome for each, and leaves the rest there once entries of about
     /// `found_bytes` have been found.
-    pub async fn execute(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Executed {
+    pub async fn execute(
+        &self,
+        ops: &mut Vec<Op>,
+        found_bytes: Option<usize>,
+        caller: Caller,
+    ) -> Executed {
         let live = &self.files.live;
-        if !live.gate.delay().is_zero() {
-            tokio::time::sleep(live.gate.delay()).await;
+        let delay = live.gate.delay() * ops.len().div_ceil(OPS_PER_DELAY) as u32;
+        let mut waited = delay.min(LONGEST_DELAY);
+        if !waited.is_zero() {
+            tokio::time::sleep(waited).await;
+        }
+        while live.factory.changed_keys.holds_up(ops, waited) && !self.is_closed() {
+            caller.check()?;
+            tokio::time::sleep(HOLD_STEP).await;
+            waited += HOLD_STEP;
         }
         if let Some(thread) = self.journal_thread.as_ref().filter(|_| self.needs_journal(ops)) {
             let count = |bytes| live.borrow_dataset().count_until_found(ops, bytes);
             let rest = ops.split_off(found_bytes.map_or(ops.len(), count));
-            return thread.execute(std::mem::replace(ops, rest)).await;
+            return thread.execute(std::mem::replace(ops, rest), caller).await;
         }
         loop {
+            caller.check()?;
             match self.execute_here(ops, found_bytes) {
                 Err(StoreError::Paused) => self.resumed().await,
                 outcomes => return outcomes,
@@ -81,18 +97,19 @@ impl Store {
         }
     }
 
-    /// As [`Self::execute`], or `None` with nothing run if that would have to wait.
+    /// As [`Self::execute`], or `None` with nothing run if that might have to wait.
     #[inline]
     pub fn try_execute(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Option<Executed> {
-        let must_wait = !self.files.live.gate.delay().is_zero() || self.needs_journal(ops);
-        let outcomes = (!must_wait).then(|| self.files.live.run(ops, found_bytes));
+        let live = &self.files.live;
+        let may_wait = live.factory.changed_keys.is_on() || self.needs_journal(ops);
+        let outcomes = (!may_wait).then(|| live.run(ops, found_bytes));
         outcomes.filter(|outcomes| !matches!(outcomes, Err(StoreError::Paused)))
     }
 
     /// On this thread, even if it waits for the disk. A group for the journal runs whole.
     pub(super) fn execute_here(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Executed {
         match self.needs_journal(ops) {
-            true => commit(&self.files, &std::mem::take(ops)),
+            true => commit(&self.files, &std::mem::take(ops), &[]),
             false => self.files.live.run(ops, found_bytes),
         }
     }
@@ -103,13 +120,13 @@ impl Store {
     }
 
     /// Returns how many entries were removed. This and all that follow can block.
-    pub fn clear(&self, filter: &KeyFilter) -> Result<usize, StoreError> {
-        commit_clear(&self.files, filter)
+    pub fn clear(&self, filter: &KeyFilter, caller: &Caller) -> Result<usize, StoreError> {
+        commit_clear(&self.files, filter, caller)
     }
 
     /// Returns how many entries were evicted.
-    pub fn resize(&self, change: LimitChange) -> Result<usize, StoreError> {
-        commit_resize(&self.files, change)
+    pub fn resize(&self, change: LimitChange, caller: &Caller) -> Result<usize, StoreError> {
+        commit_resize(&self.files, change, caller)
     }
 
     pub fn save(&self) -> Result<SnapshotInfo, StoreError> {
@@ -117,18 +134,29 @@ impl Store {
     }
 
     /// Replaces the dataset with the named snapshot, or the newest if `name` is empty.
-    pub fn restore(&self, name: &str) -> Result<SnapshotInfo, StoreError> {
-        restore_named(self.persistent_files()?, name)
+    pub fn restore(&self, name: &str, caller: &Caller) -> Result<SnapshotInfo, StoreError> {
+        restore_named(self.persistent_files()?, name, caller)
     }
 
     /// As [`Self::restore`], from a file that is not in the directory.
-    pub fn restore_from(&self, source: impl Read) -> Result<SnapshotInfo, StoreError> {
-        restore_sent(&self.files, source)
+    pub fn restore_from(
+        &self,
+        source: impl Read,
+        caller: &Caller,
+    ) -> Result<SnapshotInfo, StoreError> {
+        restore_sent(&self.files, source, caller)
     }
 
     /// Saves the cache as it is after the last operation, and refuses all later ones.
     pub fn stop(&self) -> Result<(), StoreError> {
         save_and_close(&self.files)
+    }
+
+    /// Frees the entries, if it is closed.
+    pub fn discard(&self) {
+        if self.is_closed() {
+            self.files.live.discard();
+        }
     }
 
     fn persistent_files(&self) -> Result<&Files, StoreError> {

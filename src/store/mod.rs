@@ -9,8 +9,9 @@
 //! | `durability` | the files: journal, snapshots, recovery and disk space |
 //! | `data` | the entries in memory, the operations on them, and leases |
 //! | `insight` | what the traffic shows: hot keys, ages and sizing advice |
-//! | `options`, `error` | the settings; what can be refused |
+//! | `options`, `budgets`, `error` | the settings; the bounds on all but the entries; what can be refused |
 
+mod budgets;
 mod copy;
 mod data;
 mod durability;
@@ -23,11 +24,12 @@ pub(crate) mod test_support;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use budgets::StoreBudgets;
 pub(crate) use copy::{CopyTarget, Standstill, arrive, inherit, settle_in};
 pub(crate) use data::{
-    ChangedKeys, Condition, Copies, CopySource, Dataset, ENTRY_OVERHEAD, Entry, Event, Factory,
-    GetOptions, KeyFilter, LeaseAnswer, LeaseToken, Limit, MAX_KEY_LEN, MemoryLimit, Op, Outcome,
-    Outcomes, Record, RecordCache, SharedCopy, Stats, UnfilledRecord, counter_value,
+    Caller, Condition, CopySource, Dataset, ENTRY_OVERHEAD, Entry, Event, Factory, GetOptions,
+    KeyFilter, LeaseAnswer, LeaseToken, Limit, ListingRoom, Listings, MAX_KEY_LEN, MemoryLimit, Op,
+    Outcome, Outcomes, Record, RecordCache, SharedListing, Stats, UnfilledRecord, counter_value,
 };
 pub(crate) use durability::{FilesState, SnapshotInfo, check_files, fill_from};
 pub(crate) use error::StoreError;

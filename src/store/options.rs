@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::budgets::StoreBudgets;
 use crate::cache::{Clock, LimitChange, Limits, Policy};
 
 pub(crate) const DEFAULT_LIMITS: Limits = Limits { max_capacity: 1_000_000, max_weight: 1 << 30 };
@@ -39,4 +40,5 @@ pub(crate) struct Options {
     pub journal: JournalMode,
     pub journal_max_size: u64,
     pub clock: Clock,
+    pub budgets: StoreBudgets,
 }

@@ -20,6 +20,7 @@ pub fn options(journal: JournalMode) -> Options {
         journal,
         journal_max_size: 1000,
         clock: Clock::manual(),
+        budgets: Default::default(),
     }
 }
 
@@ -63,6 +64,13 @@ impl Store {
         self.execute_here(&mut ops, None)
     }
 
+    /// Waits out a clear on another thread.
+    pub fn execute_one(&self, op: Op) -> Outcome {
+        let mut tries = std::iter::repeat_with(|| self.execute_now(vec![op.clone()]));
+        let executed = tries.find(|it| !matches!(it, Err(StoreError::Paused))).unwrap();
+        executed.unwrap().remove(0).unwrap()
+    }
+
     /// Whether all of it was acknowledged.
     pub fn run(&self, ops: impl IntoIterator<Item = Op>) -> bool {
         self.execute_now(ops.into_iter().collect()).unwrap().iter().all(Result::is_ok)
@@ -71,8 +79,7 @@ impl Store {
     /// `None` on a hit, or if another caller has it.
     pub fn lease(&self, key: &str, time: Duration) -> Option<LeaseToken> {
         let options = Some(GetOptions { lease: Some(time), ..Default::default() }.into());
-        let mut outcomes = self.execute_now(vec![Op::Get { key: key.into(), options }]).unwrap();
-        match outcomes.remove(0).unwrap().lease? {
+        match self.execute_one(Op::Get { key: key.into(), options }).lease? {
             LeaseAnswer::Granted(token) => Some(token),
             LeaseAnswer::Loading(_) => None,
         }
@@ -81,7 +88,7 @@ impl Store {
     /// "key=value", with "~" after an entry that expires, from most to least recent.
     pub fn contents(&self) -> Vec<String> {
         let mut contents = Vec::new();
-        for listed in self.dataset().list("") {
+        for listed in self.dataset().list(Default::default(), "") {
             let (record, timed) =
                 (listed.data, listed.expiry.deadline != crate::cache::Moment::NEVER);
             let value = record.value().map_or("null".into(), String::from_utf8_lossy);

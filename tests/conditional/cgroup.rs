@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::filling::{MIB, Writer, assert_peak_under, newest_keys, stat};
+use crate::filling::{MIB, Writer, assert_peak_under, stat};
 use crate::harness::{Server, Site, eventually};
 
 /// Files that a server sees in place of its cgroup's, of both versions.
@@ -53,8 +53,7 @@ pub async fn a_full_cache_moves_to_an_equal_cgroup_but_is_not_copied_within_its_
     shared.launch(&flags).logged("too little memory");
 
     let new = Cgroup::new(400 * MIB, 0).serve(&flags);
-    // The old one may be right at the edge, where either can shed a step.
-    assert!(stat(&new, "used_bytes") > used / 10 * 9, "of {used}: {}", new.stats());
+    assert_eq!(stat(&new, "used_bytes"), used);
     assert_peak_under(&new, 400 * MIB);
 }
 
@@ -65,20 +64,19 @@ pub async fn it_follows_the_cgroups_limit_and_what_others_use_of_it() {
     server.logged("within 200.0 MiB, from its cgroup");
     let writer = Writer::new(&server, 1);
     writer.write(500, 200 * MIB).await;
-    let keys = newest_keys(&server);
+    let (keys, used) = (server.keys(), stat(&server, "used_bytes"));
 
     cgroup.set(100 * MIB, 0);
     eventually("it shrinks", async || stat(&server, "resident_bytes") < 90 * MIB).await;
     assert_eq!(stat(&server, "memory_limit"), 100 * MIB);
-    // The reserve for requests is still that of the first limit, so this leaves about 30 MiB.
-    assert!(stat(&server, "used_bytes") > 15 * MIB, "{}", server.stats());
+    assert!(stat(&server, "used_bytes") > 30 * MIB, "{}", server.stats());
     assert!(stat(&server, "shed_entries") > 0);
-    assert!(newest_keys(&server) == keys, "it sheds from the LRU end");
+    eventually("it has shed from the LRU end", async || keys.starts_with(&server.keys())).await;
 
     cgroup.set(200 * MIB, 0);
-    eventually("there is room", async || stat(&server, "memory_ceiling_bytes") > 100 * MIB).await;
+    eventually("there is room", async || stat(&server, "memory_ceiling_bytes") > used).await;
     writer.write(500, 100 * MIB).await;
-    assert!(stat(&server, "used_bytes") > 100 * MIB);
+    assert!(stat(&server, "used_bytes") > used / 8 * 7, "of {used}: {}", server.stats());
     assert_peak_under(&server, 200 * MIB);
 
     cgroup.set(200 * MIB, 300 * MIB);

@@ -34,9 +34,11 @@ class Answer:
 class Raw:
     """It opens no stream's window unless told to, so each takes `window` bytes and then stalls."""
 
-    def __init__(self, address, window=65535):
+    def __init__(self, address, window=65535, tls=None):
         host, port = address.split(":")
         self.socket = socket.create_connection((host, int(port)), timeout=60)
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_hostname=host)
         self.http = h2.connection.H2Connection()
         self.http.initiate_connection()
         self.http.update_settings({h2.settings.SettingCodes.INITIAL_WINDOW_SIZE: window})

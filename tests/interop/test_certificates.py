@@ -1,10 +1,15 @@
 """Certificates as openssl makes them: the manual's, and the usual mistakes."""
 
+import contextlib
 import re
+import signal
+import ssl
 from pathlib import Path
 
 import pytest
 from harness import BINARY, ROOT, cli, need, run
+from raw import ADMIN, CACHE, Raw, frame
+from stubs import pb
 
 KEY = "-newkey ec -pkeyopt ec_paramgen_curve:P-256"
 NAMES = "subjectAltName=IP:127.0.0.1"
@@ -109,3 +114,56 @@ def test_a_server_only_certificate_warms_only_from_a_node_that_asks_for_none(ser
     strict = serve(*identity("node"), "--tls-client-ca", tmp_path / "ca.pem")
     assert "extendedKeyUsage=serverAuth,clientAuth" in start_failure(*warm, strict.address)
     strict.logged("WARN ended a connection.*clientAuth")
+
+
+@pytest.mark.parametrize("revoked", ["CA", "token"])
+def test_what_a_reload_takes_is_gone_at_once_even_from_open_streams(serve, tmp_path, revoked):
+    make("other")
+    cas, tokens = tmp_path / "cas.pem", tmp_path / "tokens"
+    cas.write_text(Path("ca.pem").read_text() + Path("other.pem").read_text())
+    tokens.write_text("kept\nrevoked\n")
+    server = serve(*identity("node"), "--tls-client-ca", cas, "--admin-token-file", tokens)
+
+    def connect(name, token):
+        tls, headers = (
+            ssl.create_default_context(cafile="ca.pem"),
+            {"authorization": f"Bearer {token}"},
+        )
+        tls.load_cert_chain(f"{name}.pem", f"{name}.key")
+        tls.set_alpn_protocols(["h2"])
+        raw = Raw(server.address, tls=tls)
+        pipeline = raw.open(f"{CACHE}/Pipeline", end=False, headers=headers)
+        raw.round_trip()
+        return raw, pipeline, headers
+
+    def put(key):
+        return frame(pb.PipelineRequest(put={"key": key, "text": "1"}))
+
+    kept, kept_pipeline, _ = connect("client", "kept")
+    raw, pipeline, headers = connect(
+        *(("other", "kept") if revoked == "CA" else ("client", "revoked"))
+    )
+    raw.call(
+        f"{CACHE}/Put", frame(pb.PutRequest(key="kept", value=bytes(100_000))), headers=headers
+    )
+    unread = raw.open(f"{CACHE}/Get", frame(pb.GetRequest(key="kept")), headers=headers)
+    raw.until(lambda: raw.answers[unread].body)
+    raw.answers.clear()
+    begun = raw.open(f"{ADMIN}/Clear", end=False, headers=headers)
+    raw.round_trip()
+    cas.write_text(Path("ca.pem").read_text())
+    tokens.write_text("kept\n")
+    server.process.send_signal(signal.SIGHUP)
+    server.logged("reloaded")
+    kept.send(kept_pipeline, put("kept"))
+    assert kept.answer(kept_pipeline).status[0] == 0
+
+    # It has read nothing since the reload, so it knows of no reason to stop.
+    with contextlib.suppress(OSError):
+        raw.send(pipeline, put("late"))
+        raw.send(begun, frame(b""))
+        calls = [pipeline, begun, unread, raw.open(f"{ADMIN}/Clear", frame(b""), headers=headers)]
+        raw.until(lambda: raw.closed or all(raw.answers[it].ended for it in calls))
+    assert all(it.headers.get("grpc-status") != "0" for it in raw.answers.values())
+    caller = ["--tls-ca", "ca.pem", *identity("client"), "--token-file", tokens]
+    assert cli("keys", "--addr", server.address, *caller) == ["kept"]

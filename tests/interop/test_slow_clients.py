@@ -14,6 +14,9 @@ from stubs import pb, services
 
 METRICS = ("--metrics-listen", "127.0.0.1:0")
 IN_FLIGHT = 'limit_used{limit="bytes-in-flight"}'
+STREAMS, PUBLIC, EVENTS = (
+    f'limit_used{{limit="{name}-memory"}}' for name in ["stream", "public-stream", "event"]
+)
 SLOT = [("warmcache-slot", "0")]
 GET = pb.PipelineRequest(get={"key": "a"})
 
@@ -196,9 +199,9 @@ def test_calls_that_never_finish_or_that_trickle_give_way(serve):
     raw = Raw(server.address)
     for _ in range(1000):
         raw.open("/grpc.health.v1.Health/Check", end=False)
-    eventually(lambda: server.metric(IN_FLIGHT) > 4e6)
+    eventually(lambda: server.metric(PUBLIC) > 4e6)
     upload = raw.open(f"{CACHE}/Put", frame(bytes(12 << 20))[:1000], end=False)
-    eventually(lambda: server.metric(IN_FLIGHT) > 16e6)
+    eventually(lambda: server.metric(IN_FLIGHT) > 12e6)
     neighbour = stub(server.address).Put.future(pb.PutRequest(key="a", value=bytes(8 << 20)))
     eventually(lambda: raw.send(upload, bytes(1000), end=False) or neighbour.done())
     assert neighbour.result().stored
@@ -210,17 +213,20 @@ def test_what_a_stalled_listing_or_watch_keeps_alive_is_counted(serve):
     server = serve(*METRICS)
     cache, raw = stub(server.address), Raw(server.address)
     watch = frame(pb.WatchRequest(include_values=True))
-    for method, request, kept in [(f"{CACHE}/Watch", watch, 4), (f"{ADMIN}/ListEntries", None, 40)]:
+    for method, request, budget, kept in [
+        (f"{CACHE}/Watch", watch, EVENTS, 4),
+        (f"{ADMIN}/ListEntries", frame(b""), IN_FLIGHT, 40),
+    ]:
         for key in range(40):
             put(cache, str(key), 1 << 20)
-        stream = raw.open(method, request or frame(b""))
+        stream = raw.open(method, request)
         raw.until(lambda stream=stream: raw.answers[stream].headers)
         for key in range(40):
             put(cache, str(key), 0)
-        eventually(lambda kept=kept: server.metric(IN_FLIGHT) >= kept << 20)
+        eventually(lambda budget=budget, kept=kept: server.metric(budget) >= kept << 20)
         raw.http.reset_stream(stream)
         raw.flush()
-        eventually(lambda: server.metric(IN_FLIGHT) == 0)
+        eventually(lambda: server.metric(IN_FLIGHT) == server.metric(EVENTS) == 0)
 
 
 @pytest.mark.parametrize("limit", ["512MiB", "64MiB"])
@@ -252,7 +258,7 @@ def test_unread_pipelines_of_puts_leave_room_on_a_shared_connection(node):
         return server.metric("pipeline_operations_total")
 
     settled(fill)
-    assert server.metric(IN_FLIGHT) > 12 << 20
+    assert server.metric(IN_FLIGHT) + server.metric(STREAMS) > 12 << 20
     for _ in range(200):
         neighbour.check()
     put(stub(address), "large", 3 << 20)

@@ -8,10 +8,11 @@ use warmcache::{Cache, Clock, Encoding, Policy, SnapshotError};
 
 type Bytes = Cache<String, Option<Vec<u8>>>;
 
-/// Format versions 1, 2 and 3, never rewritten: every later release must open them.
+/// Format versions 1 to 4, never rewritten: every later release must open them.
 const GOLDEN: &[u8] = include_bytes!("../golden/snapshot-v1.wcs");
 const GOLDEN_WITH_ROUNDS: &[u8] = include_bytes!("../golden/snapshot-v2.wcs");
 const GOLDEN_WITH_SHAPE: &[u8] = include_bytes!("../golden/snapshot-v3.wcs");
+const GOLDEN_WITH_READS: &[u8] = include_bytes!("../golden/snapshot-v4.wcs");
 const GOLDEN_MESSAGE_PACK: &[u8] = include_bytes!("../golden/snapshot-v3-messagepack.wcs");
 
 pub fn saved<K: Clone + Serialize, V: Clone + Serialize>(cache: &Cache<K, V>) -> Vec<u8> {
@@ -72,21 +73,29 @@ fn the_golden_files_of_each_encoding_open_whole_and_are_still_what_a_save_writes
 }
 
 #[test]
-fn the_golden_file_with_rounds_opens_as_they_leave_it() {
-    let cache = Bytes::load_from_reader(GOLDEN_WITH_ROUNDS).unwrap();
-    assert_eq!(cache.keys_snapshot(), ["read", "added", "replaced", "extended", "untouched"]);
-    assert_eq!((cache.len(), cache.max_capacity(), cache.policy()), (5, 12, Policy::TinyLfu));
-    assert_eq!(cache.stats(), Default::default());
-    assert!(cache.ttl("extended").is_some());
-    let values = ["replaced", "extended", "untouched"].map(|key| cache.get(key).unwrap());
-    assert_eq!(values, [Some(b"new".to_vec()), Some(b"2".to_vec()), None]);
+fn the_golden_files_with_rounds_open_as_those_leave_them() {
+    for golden in [GOLDEN_WITH_ROUNDS, GOLDEN_WITH_READS] {
+        let cache = Bytes::load_from_reader(golden).unwrap();
+        assert_eq!(cache.keys_snapshot(), ["read", "added", "replaced", "extended", "untouched"]);
+        assert_eq!((cache.len(), cache.max_capacity(), cache.policy()), (5, 12, Policy::TinyLfu));
+        assert_eq!(cache.stats(), Default::default());
+        assert!(cache.ttl("extended").is_some());
+        let values = ["replaced", "extended", "untouched"].map(|key| cache.get(key).unwrap());
+        assert_eq!(values, [Some(b"new".to_vec()), Some(b"2".to_vec()), None]);
+        assert!(cache.get("read").unwrap().is_some());
+    }
 }
 
 #[test]
 fn every_cut_and_every_flipped_bit_is_refused_as_damage() {
     let refused =
         |file: &[u8]| matches!(Bytes::load_from_reader(file), Err(SnapshotError::Damaged { .. }));
-    for golden in [GOLDEN, GOLDEN_WITH_ROUNDS, &saved(&Bytes::load_from_reader(GOLDEN).unwrap())] {
+    for golden in [
+        GOLDEN,
+        GOLDEN_WITH_ROUNDS,
+        GOLDEN_WITH_READS,
+        &saved(&Bytes::load_from_reader(GOLDEN).unwrap()),
+    ] {
         for len in 0..golden.len() {
             assert!(refused(&golden[..len]), "cut at {len}");
             for mask in [1, 2, 4, 8, 16, 32, 64, 128, 255] {
@@ -113,11 +122,11 @@ fn blocks_that_changed_places_are_refused() {
 #[test]
 fn a_newer_format_is_named_as_such() {
     let mut file = GOLDEN.to_vec();
-    file[8] = 4;
+    file[8] = 5;
     let checksum = crc32fast::hash(&file[..12]);
     file[12..16].copy_from_slice(&checksum.to_le_bytes());
     let error = Bytes::load_from_reader(&file[..]).unwrap_err();
-    assert!(matches!(error, SnapshotError::NewerFormat { found: 4, supported: 3, .. }));
+    assert!(matches!(error, SnapshotError::NewerFormat { found: 5, supported: 4, .. }));
 }
 
 #[test]

@@ -159,7 +159,13 @@ async fn bad_requests_name_their_cause_and_change_nothing() {
     }
     let too_many = proto::BatchGetRequest { keys: vec!["a".into(); 10_001], as_text: false };
     assert_refused(cache.batch_get(too_many).await, exhausted, &["keys", "10000", "10001"]);
-    assert_refused(cache.put(put("a", vec![0; 65 << 20])).await, exhausted, &["67108864"]);
+    assert_refused(cache.put(put("a", vec![0; 2 << 20])).await, exhausted, &["--max-value-size"]);
+    let puts = vec![put("a", vec![0; 65 << 20])];
+    assert_refused(
+        cache.batch_put(proto::BatchPutRequest { puts }).await,
+        exhausted,
+        &["67108864"],
+    );
     for (max_capacity, max_bytes) in [(None, None), (Some(0), Some(5)), (Some(5), Some(0))] {
         let request = proto::SetMaxCapacityRequest { max_capacity, max_bytes };
         assert_refused(admin.set_max_capacity(request).await, invalid, &["max_"]);

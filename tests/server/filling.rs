@@ -50,17 +50,17 @@ impl Writer {
     }
 }
 
-#[track_caller]
-pub fn assert_peak_under(server: &Server, limit: u64) {
+/// A line of its /proc/PID/status.
+pub fn memory(server: &Server, name: &str) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
-    let kilobytes = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
-    let peak = kilobytes.parse::<u64>().unwrap() << 10;
-    assert!(peak < limit, "the peak was {} MiB: {}", peak / MIB, server.stats());
+    let kilobytes = status.split(name).nth(1).unwrap().split_whitespace().nth(1).unwrap();
+    kilobytes.parse::<u64>().unwrap() << 10
 }
 
-/// Shedding at the other end can go on for a moment after a write, a listing or a start.
-pub fn newest_keys(server: &Server) -> String {
-    server.run("keys --limit 20000").ok()
+#[track_caller]
+pub fn assert_peak_under(server: &Server, limit: u64) {
+    let peak = memory(server, "VmHWM");
+    assert!(peak < limit, "the peak was {} MiB: {}", peak / MIB, server.stats());
 }
 
 pub fn stat(server: &Server, name: &str) -> u64 {

@@ -7,8 +7,8 @@ use futures_util::future::join_all;
 use tonic::Code;
 use warmcache::client::PutOptions;
 
-use crate::filling::{MIB, Writer, assert_peak_under, newest_keys, stat};
-use crate::harness::{Server, Site, assert_refused, client};
+use crate::filling::{MIB, Writer, assert_peak_under, memory, stat};
+use crate::harness::{Server, Site, assert_refused, client, eventually};
 use crate::proto::{ExportSnapshotRequest, RestoreSnapshotRequest};
 
 /// For calls to a server that may have stopped.
@@ -39,26 +39,21 @@ async fn half_of_the_limit_is_cache_and_all_of_that_comes_back() {
         let (site, flags) = (Site::new(), "--memory-limit 200MiB --snapshot-interval 0");
         let mut server = site.serve(flags);
         Writer::new(&server, 1).write(value_len, 200 * MIB).await;
-        let (keys, used) = (newest_keys(&server), stat(&server, "used_bytes"));
+        let (used, keys) = (stat(&server, "used_bytes"), server.keys());
         assert!(used > 100 * MIB, "{}", server.stats());
         assert_peak_under(&server, 200 * MIB);
         server.stop();
-        let entries = |line: String| {
-            line.split(' ').find(|it| it.starts_with("entries=")).unwrap().to_owned()
-        };
-        let saved = entries(server.logged("saved a snapshot"));
 
         let mut server = site.serve(flags);
         assert_peak_under(&server, 200 * MIB);
-        assert_eq!(entries(server.logged("restored from a snapshot")), saved);
-        assert!(newest_keys(&server) == keys && stat(&server, "used_bytes") > 100 * MIB);
+        assert!(server.keys() == keys, "of {used}: {}", server.stats());
         server.kill();
 
         let server = site.serve("--memory-limit 100MiB");
         assert_peak_under(&server, 100 * MIB);
         server.logged("keeping the most recent");
         assert!(stat(&server, "used_bytes") > 25 * MIB, "{}", server.stats());
-        assert!(keys.starts_with(&newest_keys(&server)));
+        assert!(keys.starts_with(&server.keys()));
     }
 }
 
@@ -185,4 +180,21 @@ async fn a_take_over_and_a_stop_under_writes_stay_within_each_limit() {
     let restarted = site.serve(flags);
     assert_peak_under(&restarted, 128 * MIB);
     assert!(stat(&restarted, "used_bytes") > 40 * MIB, "{}", restarted.stats());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_whose_cache_has_moved_frees_it_says_so_and_keeps_its_limit() {
+    let old = Site::new().serve("--memory-limit 128MiB --snapshot-interval 0");
+    let writer = Writer::new(&old, 32);
+    writer.write(10_000, 128 * MIB).await;
+    let size = stat(&old, "size");
+    let new = Site::new().serve(&format!("--take-over --warm-from {}", old.address));
+    assert_eq!((stat(&old, "size"), &old.stats()["forwards_to"]), (size, &new.address[..].into()));
+    assert!(new.stats()["forwards_to"].is_null());
+    eventually("it frees its entries", async || memory(&old, "VmRSS") < 40 * MIB).await;
+    writer.write(MIB, 200 * MIB).await;
+    let keys: Vec<_> = new.keys().split(' ').take(8).map(String::from).collect();
+    let reads = writer.clients.iter().map(|client| client.get_many(keys.clone()));
+    assert!(join_all(reads).await.into_iter().flat_map(Result::unwrap).all(|it| it.is_some()));
+    assert_peak_under(&old, 128 * MIB);
 }

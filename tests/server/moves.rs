@@ -298,5 +298,5 @@ async fn revoking_the_admin_token_ends_a_move() {
     old.logged("keeps the cache");
     new.signal("CONT");
     let log = new.failure();
-    assert!(log.contains("the old server keeps the cache"), "{log}");
+    assert!(log.contains("credentials have changed"), "{log}");
 }

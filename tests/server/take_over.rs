@@ -326,7 +326,7 @@ fn a_version_is_agreed_on_and_nonsense_is_refused() {
         answer
     };
     let says = |request, text| String::from_utf8_lossy(&answer(request)).contains(text);
-    assert!(says(&[5, 0, 0, 0, 10, 3, 10, 1, 99], "versions [1] of the protocol, not [99]"));
+    assert!(says(&[5, 0, 0, 0, 10, 3, 10, 1, 99], "versions [1, 2] of the protocol, not [99]"));
     assert!(says(&[255; 4], "did not follow the protocol"));
     assert!(says(&[2, 0, 0, 0, 34, 0], "did not follow the protocol"));
     let offer = answer(&[6, 0, 0, 0, 10, 4, 10, 2, 1, 99]);
@@ -372,4 +372,34 @@ fn a_process_that_cannot_write_does_not_take_over() {
         crate::harness::Ran::from(command.env("WARMCACHE_LISTEN", &old.address).output().unwrap());
     ran.fails(1, "cannot write");
     assert_serves_on(&old);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_frozen_new_process_is_given_up_and_no_write_begins_after_its_deadline() {
+    for journal in ["off", "write"] {
+        let old = Site::new().serve(&format!("--journal {journal}"));
+        old.fill("a");
+        let flags = format!("--take-over --listen {}", old.address);
+        let new = old.site.launch_suspending(&flags, "took-last-round");
+        eventually("calls are held", async || new.is_suspended()).await;
+        // Only the header tells of the deadline: this client does not cancel the call.
+        let (mut grpc, path) = (raw_client(&old).await, "/warmcache.v1.CacheService/Put");
+        let request = http::Request::post(format!("http://{}{path}", old.address))
+            .header("content-type", "application/grpc")
+            .header("grpc-timeout", "50m");
+        let (response, mut body) = grpc.send_request(request.body(()).unwrap(), false).unwrap();
+        let late = prost::Message::encode_to_vec(&crate::harness::put("a", "late"));
+        body.send_data([&[0, 0, 0, 0, late.len() as u8], &late[..]].concat().into(), true).unwrap();
+        assert_eq!(response.await.unwrap().headers()["grpc-status"], "4");
+        old.logged("keeps the cache");
+        assert_eq!(old.run("get a").ok(), "a-value");
+    }
+}
+
+async fn raw_client(server: &Server) -> h2::client::SendRequest<bytes::Bytes> {
+    let socket = tokio::net::TcpStream::connect(&server.address).await.unwrap();
+    socket.set_nodelay(true).unwrap();
+    let (client, connection) = h2::client::handshake(socket).await.unwrap();
+    tokio::spawn(connection);
+    client.ready().await.unwrap()
 }

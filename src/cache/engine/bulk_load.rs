@@ -4,6 +4,7 @@
 //! and filled one bin at a time, so that the tables being filled fit in the CPU's cache.
 
 use super::catch_up::CatchUp;
+use super::listing::listing_size_of;
 use super::prepared::Prepared;
 use super::split::{publish_bounds, split_if_crowded};
 use super::state::Engine;
@@ -33,9 +34,10 @@ pub(crate) struct BulkLoad<'a, K, V> {
 /// The entries that a load has gathered, whose tables are not allocated yet.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Unallocated {
-    pub entries: u64,
     /// About what their tables will take.
     pub bytes: u64,
+    /// What a listing of them would take.
+    pub listing_bytes: u64,
 }
 
 pub(crate) struct DuplicateKey;
@@ -93,7 +95,11 @@ where
             bin.nodes.len() * node + bin.expiries.len() * timer + bin.frequencies.len() * frequency
         });
         let bytes = bytes.sum::<usize>() as u64;
-        Unallocated { entries: self.used.len, bytes }
+        let has_deadlines = self.bins.iter().any(|bin| !bin.expiries.is_empty());
+        Unallocated {
+            bytes,
+            listing_bytes: listing_size_of::<(K, V)>(self.used.len, has_deadlines),
+        }
     }
 
     pub fn finish(self) -> Result<CatchUp<'a, K, V>, DuplicateKey> {

@@ -18,8 +18,10 @@ use crate::cache::stripe::{Access, Node};
 /// What has become of a key since it was copied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Update {
-    /// It was put or read, and is now the most recently used entry.
+    /// It has this value, and is now the most recently used entry.
     Used,
+    /// It has kept its value, and is now the most recently used entry.
+    Read,
     /// It has kept its value and its place, but perhaps not its deadline.
     Retimed,
     Removed,
@@ -78,18 +80,26 @@ where
     }
 
     pub fn apply(&self, update: Update, entry: Prepared<K, V>) {
-        let Prepared { key, value, expiry, hash, weight, hint } = entry;
+        let Prepared { mut key, mut value, expiry, hash, mut weight, hint } = entry;
         let engine = self.engine;
         let mut eviction = engine.eviction.lock();
         let mut stripe = engine.stripes.lock_for(hash.tag());
+        let mut is_stored = update == Update::Used;
         match stripe.entries.find(hash.tag(), &key) {
             Some(slot) if update == Update::Retimed => {
                 engine.deadlines.set(&mut stripe, slot, expiry);
             }
-            Some(slot) => engine.usage.release(engine.extract(&mut stripe, slot).1),
+            Some(slot) => {
+                let (old, amount) = engine.extract(&mut stripe, slot);
+                engine.usage.release(amount);
+                if update == Update::Read {
+                    (key, value, weight, is_stored) =
+                        (old.key, old.value, amount.weight as u32, true);
+                }
+            }
             None => {}
         }
-        if update != Update::Used || eviction.limits.check_fits(weight).is_err() {
+        if !is_stored || eviction.limits.check_fits(weight).is_err() {
             return stripe.shrink_if_sparse();
         }
         let stamp = engine.accesses.next();

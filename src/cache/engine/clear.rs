@@ -1,5 +1,6 @@
 //! Removing many entries while other threads go on.
 
+use std::borrow::Borrow;
 use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,20 +8,32 @@ use std::time::{Duration, Instant};
 use super::removals::Removals;
 use super::state::Engine;
 use super::walk::Walk;
-use crate::cache::common::{Amount, Tag};
+use crate::cache::common::{Amount, KeyHash, Tag};
 use crate::cache::policy::Stripe;
 use crate::cache::removal_cause::RemovalCause;
-use crate::cache::stripe::{ClaimId, PendingLoad, PolicyState, Queue, Slot};
+use crate::cache::stripe::{ClaimId, Node, PendingLoad, PolicyState, Queue, Slot};
 
 /// The longest that `clear_where` waits for loads, in all. A loader may be waiting on this thread.
 const LOAD_WAIT: Duration = Duration::from_secs(1);
 
 /// Empties one stripe at a time, each by a swap. Returns how many live entries went.
 pub(crate) fn clear<K, V>(engine: &Engine<K, V>) -> usize {
+    clear_stripes(engine, |_| true)
+}
+
+/// As [`clear`], but for the stripes in which an entry has been used since `stamp`.
+pub(crate) fn clear_stripes_before<K, V>(engine: &Engine<K, V>, stamp: u64) -> usize {
+    clear_stripes(engine, |stripe| stripe.entries.table.nodes().all(|(_, it)| it.stamp() < stamp))
+}
+
+fn clear_stripes<K, V>(engine: &Engine<K, V>, is_cleared: impl Fn(&Stripe<K, V>) -> bool) -> usize {
     let removals = engine.removals();
     let mut cleared = 0;
     for index in engine.stripes.indices() {
         let mut stripe = engine.stripes.lock(index);
+        if !is_cleared(&stripe) {
+            continue;
+        }
         let entries = mem::take(&mut stripe.entries);
         let policy_state = stripe.policy.take();
         for queue in Queue::ALL {
@@ -57,6 +70,7 @@ pub(crate) fn clear_where<K, V>(
     engine: &Engine<K, V>,
     mut matches: impl FnMut(&K, &V) -> bool,
 ) -> usize {
+    let mut matches = |node: &Node<K, V>| matches(&node.key, &node.value);
     let walk = Walk::begin(engine, &mut engine.eviction.lock());
     let (loads, deadline) = (pending_loads(engine), Instant::now() + LOAD_WAIT);
     let mut cleared = clear_stored(engine, walk, &mut matches);
@@ -83,7 +97,31 @@ pub(crate) fn clear_keys_where<K, V>(
             engine.stripes.lock_for(tag).claims.withdraw(tag, claim);
         }
     }
-    clear_stored(engine, walk, &mut |key, _| matches(key))
+    clear_stored(engine, walk, &mut |node| matches(&node.key))
+}
+
+/// Removes the matching entries that were last used before `stamp`. Loads go on.
+pub(crate) fn clear_before<K, V>(
+    engine: &Engine<K, V>,
+    stamp: u64,
+    matches: impl Fn(&K) -> bool,
+) -> usize {
+    let walk = Walk::begin(engine, &mut engine.eviction.lock());
+    clear_stored(engine, walk, &mut |node| node.stamp() < stamp && matches(&node.key))
+}
+
+/// As [`clear_before`], for one key.
+pub(crate) fn clear_key_before<K: Borrow<Q>, V, Q: Eq + ?Sized>(
+    engine: &Engine<K, V>,
+    stamp: u64,
+    hash: KeyHash,
+    key: &Q,
+) -> bool {
+    let mut removals = engine.removals();
+    let mut stripe = engine.stripes.lock_for(hash.tag());
+    let slot = stripe.entries.find(hash.tag(), key);
+    let is_older = &mut |node: &Node<K, V>| node.stamp() < stamp;
+    clear_slots(engine, &mut stripe, slot.as_slice(), is_older, &mut removals) > 0
 }
 
 /// Call this during a [`Walk`], which holds off splits. A split could show a load twice.
@@ -100,7 +138,7 @@ fn pending_loads<K, V>(engine: &Engine<K, V>) -> Vec<(Tag, ClaimId, Arc<PendingL
 fn clear_stored<K, V>(
     engine: &Engine<K, V>,
     mut walk: Walk<'_, K, V>,
-    matches: &mut impl FnMut(&K, &V) -> bool,
+    matches: &mut impl FnMut(&Node<K, V>) -> bool,
 ) -> usize {
     let (mut cleared, mut removals) = (0, engine.removals());
     while walk.step(|stripe, slots, _| {
@@ -116,13 +154,13 @@ fn clear_slots<K, V>(
     engine: &Engine<K, V>,
     stripe: &mut Stripe<K, V>,
     slots: &[Slot],
-    matches: &mut impl FnMut(&K, &V) -> bool,
+    matches: &mut impl FnMut(&Node<K, V>) -> bool,
     removals: &mut Removals<'_, K, V>,
 ) -> usize {
     let mut cleared = 0;
     for &slot in slots {
         let node = &stripe.entries.table[slot];
-        if !matches(&node.key, &node.value) {
+        if !matches(node) {
             continue;
         }
         let expired = engine.clock.has_passed(stripe.entries.expiry(slot).moment());

@@ -1,5 +1,7 @@
 //! Copying the entries in MRU→LRU order while traffic goes on.
 
+use std::ops::Range;
+
 use super::state::Engine;
 use super::walk::Walk;
 use crate::cache::clock::Moment;
@@ -76,6 +78,15 @@ pub(crate) struct Fingerprint {
 /// `copy` runs under a stripe's lock, and leaves an entry out by returning `None`.
 pub(crate) fn list<K, V, T>(
     engine: &Engine<K, V>,
+    copy: impl FnMut(&K, &V) -> Option<T>,
+) -> Listing<T> {
+    list_between(engine, 0..u64::MAX, copy)
+}
+
+/// As [`list`], for the entries whose stamps are in `stamps`.
+pub(crate) fn list_between<K, V, T>(
+    engine: &Engine<K, V>,
+    stamps: Range<u64>,
     mut copy: impl FnMut(&K, &V) -> Option<T>,
 ) -> Listing<T> {
     // Declared before the lock, so that a panic drops users' values outside it.
@@ -99,6 +110,9 @@ pub(crate) fn list<K, V, T>(
             let (expiry, node) = (stripe.entries.expiry(slot), &mut stripe.entries.table[slot]);
             if node.is(Flag::Newcomer) {
                 node.set(Flag::Newcomer, false);
+                continue;
+            }
+            if !stamps.contains(&node.stamp()) {
                 continue;
             }
             if node.is(Flag::Timed)
@@ -155,10 +169,12 @@ pub(crate) fn list_entries<K: Clone, V: Clone>(engine: &Engine<K, V>) -> Listing
 
 /// About how much memory a listing would take now, with `T` for each entry.
 pub(crate) fn listing_size<K, V, T>(engine: &Engine<K, V>) -> u64 {
-    let has_deadlines = engine.deadlines.earliest() != Moment::NEVER;
-    // The list of deadlines grows by reallocation, which needs half as much again.
-    let deadline = if has_deadlines { size_of::<(u64, Moment)>() * 3 / 2 } else { 0 };
-    engine.usage.get().len * (size_of::<Copied<T>>() + deadline) as u64
+    listing_size_of::<T>(engine.usage.get().len, engine.deadlines.earliest() != Moment::NEVER)
+}
+
+pub(super) fn listing_size_of<T>(len: u64, has_deadlines: bool) -> u64 {
+    let deadline = if has_deadlines { size_of::<(u64, Moment)>() } else { 0 };
+    len * (size_of::<Copied<T>>() + deadline) as u64
 }
 
 pub(crate) fn changed_since<K, V>(engine: &Engine<K, V>, version: Version) -> bool {
@@ -174,6 +190,14 @@ pub(crate) fn fingerprint<K, V>(engine: &Engine<K, V>) -> Fingerprint {
 }
 
 impl<T> Listing<T> {
+    /// It then gives the least recent first.
+    pub fn reversed(mut self) -> Self {
+        self.copies.reverse();
+        self.deadlines.0.reverse();
+        self.idle_ends.0.reverse();
+        self
+    }
+
     /// Leaves out the entries for which `keep` returns false. It may change the others.
     pub fn retain(&mut self, mut keep: impl FnMut(&mut T, &mut Expiry) -> bool) {
         let [mut deadlines, mut idle_ends] = [&mut self.deadlines, &mut self.idle_ends]

@@ -52,10 +52,14 @@ pub(crate) use bulk_load::Unallocated;
 pub(crate) use catch_up::{Summary, Update};
 pub(super) use catch_up::{locate, summarize, upcoming_stamp};
 pub(super) use claims::claim;
-pub(super) use clear::{clear, clear_keys_where, clear_where};
+pub(super) use clear::{
+    clear, clear_before, clear_key_before, clear_keys_where, clear_stripes_before, clear_where,
+};
 pub(super) use expiry::{expires_at, reclaim_expired, set_deadline};
 pub(crate) use listing::{Fingerprint, ListedEntry, Listing, Version};
-pub(super) use listing::{changed_since, fingerprint, list, list_entries, listing_size};
+pub(super) use listing::{
+    changed_since, fingerprint, list, list_between, list_entries, listing_size,
+};
 pub(super) use prepared::Prepared;
 pub(super) use read::{get, peek, prefetch};
 pub(super) use relocate::{exchange_key, visit_keys};

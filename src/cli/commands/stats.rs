@@ -66,6 +66,7 @@ fn of_node(stats: &Stats) -> Column {
     column.add("last_snapshot_error", error.clone().into(), error);
     column.json["persistent"] = stats.persistent.into();
     column.json["dropped_log_lines"] = stats.dropped_log_lines.into();
+    column.add("forwards_to", text(&stats.forwards_to).into(), text(&stats.forwards_to));
     let problems = health::problems(stats);
     column.cells.push(("health", health::summary(&problems)));
     column.json["problems"] = problems.into();

@@ -41,10 +41,11 @@ impl Directory {
         self.remove_unneeded_segments().map(|_| true)
     }
 
-    /// `None` if it cannot be told.
-    pub fn space(&self) -> Option<Space> {
+    /// With all the files taking at most `quota`. `None` if it cannot be told.
+    pub fn space(&self, quota: u64) -> Option<Space> {
         let (disk, base) = (self.disk(), self.base());
         let (files, free) = (disk.list().ok()?, disk.free_bytes()?);
+        let free = free.min(quota.saturating_sub(files.iter().map(|file| file.len).sum()));
         let reclaimable = files.iter().filter(|file| match file.name.strip_suffix(TEMPORARY) {
             Some(draft) => any_sequence_of(draft).is_some(),
             None => any_sequence_of(&file.name).is_some_and(|sequence| sequence < base),

@@ -7,7 +7,7 @@ use crate::cache::Unallocated;
 /// The most to read ahead. Kept small, since a block is in memory twice while it is decoded.
 const READ_AHEAD_BYTES: usize = 4 << 20;
 /// A larger block is mostly one value, so later blocks may still fit if it does not.
-const LARGE_BLOCK: usize = 2 << 20;
+pub(super) const LARGE_BLOCK: usize = 2 << 20;
 
 /// Is given a block's length before it is read, and tells how many bytes of memory would be left once
 /// it is decoded. An error ends the load.

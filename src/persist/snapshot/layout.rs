@@ -9,11 +9,30 @@ use crate::cache::{
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Format};
 
-/// The newest, which the library writes: it names its encoding, and has no rounds.
-pub const FORMAT: Format = Format { magic: *b"WARMSNAP", version: 3, name: "snapshot" };
+/// The newest: it has rounds, in which a read is only a key.
+pub const FORMAT: Format = Format { magic: *b"WARMSNAP", version: 4, name: "snapshot" };
+/// What the library writes: it names its encoding, and has no rounds.
+pub const WITH_ENCODING: Format = Format { version: 3, ..FORMAT };
 pub const WITH_ROUNDS: Format = Format { version: 2, ..FORMAT };
 /// What the server writes for a save without rounds, so that every release can read it.
 pub const PLAIN: Format = Format { version: 1, ..FORMAT };
+
+/// The rounds that follow a snapshot's entries, by what they say of an entry that was read.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Rounds {
+    /// Its value, as for a put. Earlier releases know only these.
+    ReadsAsPuts,
+    ReadsAsKeys,
+}
+
+impl Rounds {
+    pub(super) fn format(self) -> Format {
+        match self {
+            Self::ReadsAsPuts => WITH_ROUNDS,
+            Self::ReadsAsKeys => FORMAT,
+        }
+    }
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Header {
@@ -25,7 +44,7 @@ pub(crate) struct Header {
     pub policy: Policy,
     /// W-TinyLFU's window, as a share of the cache.
     pub window_share: Option<f64>,
-    /// `None` before version 3, for bincode with no shape.
+    /// `None` but in version 3, for bincode with no shape.
     pub encoding: Option<Encoding>,
 }
 
@@ -61,7 +80,7 @@ impl Header {
         let policy = if fields.u8()? == 1 { Policy::TinyLfu } else { Policy::Lru };
         let share = f64::from_bits(fields.u64()?);
         let window_share = (policy == Policy::TinyLfu).then_some(share);
-        let encoding = match (version > WITH_ROUNDS.version).then(|| fields.u8()).transpose()? {
+        let encoding = match (version == WITH_ENCODING.version).then(|| fields.u8()).transpose()? {
             None => None,
             Some(0) => Some(Encoding::Bincode),
             Some(1) => Some(Encoding::MessagePack),
@@ -183,6 +202,7 @@ pub(super) fn encode_update(update: Update) -> u8 {
         Update::Used => 0,
         Update::Retimed => 1,
         Update::Removed => 2,
+        Update::Read => 3,
     }
 }
 
@@ -193,6 +213,7 @@ pub(super) fn decode_update<K: DeserializeOwned, V: DeserializeOwned>(
         0 => Update::Used,
         1 => Update::Retimed,
         2 => Update::Removed,
+        3 => Update::Read,
         _ => return Err(fields.malformed("an unknown update")),
     };
     Ok((update, SnapshotEntry::decode(&PairDecoder::Bare, fields)?))

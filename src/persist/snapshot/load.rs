@@ -1,16 +1,22 @@
 //! Building a cache from a snapshot: its entries, and then any rounds of updates that follow them.
 
+use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
 use std::io::Read;
 
 use serde::de::DeserializeOwned;
 
+use super::intake::LARGE_BLOCK;
 use super::layout::{Header, RoundEnd, SnapshotEntry, decode_update};
 use super::read::Reader;
 use crate::cache::{
     Cache, CacheBuilder, Clock, ClockReading, Expiry, LimitChange, Limits, Unallocated, UnixNanos,
+    Update,
 };
 use crate::persist::error::SnapshotError;
+
+/// About what an entry takes in memory beyond its bytes in the file.
+const ENTRY_COST: usize = 64;
 
 impl<R: Read> Reader<R> {
     /// Builds a cache of the entries, with the snapshot's limits and policy wherever `builder` has
@@ -92,16 +98,19 @@ impl<R: Read> Reader<R> {
             load.finish().map_err(|_| SnapshotError::Decode("a key occurs twice".into()))?;
 
         // Skipping an update would leave a stale value, so evict older entries to make room for it.
+        // Only for values, though: evicting scattered entries frees little, and reads add nothing.
+        let stored = Cell::new(0);
         let mut make_room = |block_len: usize| {
             let Some(room) = &mut room_check else { return Ok(()) };
-            let left = room(Unallocated::default(), block_len as u64)?;
-            cache
-                .raw()
-                .set_weight_ceiling(cache.weight().saturating_add_signed(left + block_len as i64));
+            let loaded = Unallocated { bytes: 0, listing_bytes: cache.raw().listing_size() };
+            let left = room(loaded, block_len as u64)?;
+            let large_value = if block_len > LARGE_BLOCK { block_len } else { 0 };
+            let growth = (left + block_len as i64).max(-2 * (stored.take() + large_value) as i64);
+            cache.raw().set_weight_ceiling(cache.weight().saturating_add_signed(growth));
             if left < 0 {
                 catch_up.evict_excess();
                 // The check also returns the freed memory to the system.
-                room(Unallocated::default(), block_len as u64)?;
+                room(loaded, block_len as u64)?;
             }
             Ok(())
         };
@@ -110,7 +119,11 @@ impl<R: Read> Reader<R> {
             on_round.as_mut().map_or(Ok(()), |on_round| on_round(self.source()))?;
             let RoundEnd { summary, is_last } = self.round(&mut make_room, |mut fields| {
                 while !fields.rest.is_empty() {
+                    let before = fields.rest.len();
                     let (update, entry) = decode_update(&mut fields)?;
+                    if matches!(update, Update::Used) {
+                        stored.set(stored.get() + before - fields.rest.len() + ENTRY_COST);
+                    }
                     prepare(entry).into_iter().for_each(|entry| catch_up.apply(update, entry));
                 }
                 Ok(())

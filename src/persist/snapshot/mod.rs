@@ -16,6 +16,6 @@ mod write;
 
 pub(crate) use capture::Capture;
 pub(crate) use intake::RoomCheck;
-pub(crate) use layout::{Header, RoundEnd, SnapshotEntry};
+pub(crate) use layout::{Header, RoundEnd, Rounds, SnapshotEntry};
 pub(crate) use read::Reader;
 pub(crate) use write::{Writer, encode_start, write};

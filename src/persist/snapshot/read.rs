@@ -8,7 +8,7 @@ use std::thread;
 use serde::de::DeserializeOwned;
 
 use super::intake::{Intake, RoomCheck};
-use super::layout::{FORMAT, Header, RoundEnd, SnapshotEntry, WITH_ROUNDS};
+use super::layout::{FORMAT, Header, RoundEnd, Rounds, SnapshotEntry};
 use super::pairs::{PairDecoder, Reads};
 use crate::cache::{Encoding, Unallocated};
 use crate::persist::error::SnapshotError;
@@ -55,7 +55,12 @@ impl<R: Read> Reader<R> {
 
     /// Whether updates follow the entries, so that only a cache built from it shows what it holds.
     pub fn has_rounds(&self) -> bool {
-        self.version() == WITH_ROUNDS.version
+        self.rounds().is_some()
+    }
+
+    pub fn rounds(&self) -> Option<Rounds> {
+        let kinds = [Rounds::ReadsAsPuts, Rounds::ReadsAsKeys];
+        kinds.into_iter().find(|rounds| rounds.format().version == self.version())
     }
 
     pub(super) fn source(&mut self) -> &mut R {

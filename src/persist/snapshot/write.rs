@@ -7,7 +7,7 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::layout::{FORMAT, Header, PLAIN, RoundEnd, SnapshotEntry, WITH_ROUNDS, encode_update};
+use super::layout::{Header, PLAIN, RoundEnd, Rounds, SnapshotEntry, WITH_ENCODING, encode_update};
 use super::pairs::{Encoded, PairEncoder};
 use crate::cache::Update;
 use crate::persist::codec;
@@ -24,16 +24,15 @@ pub(crate) fn write<K: Serialize, V: Serialize>(
     header: &Header,
     entries: impl Iterator<Item = SnapshotEntry<K, V>>,
 ) -> Result<u64, SnapshotError> {
-    Ok(Writer::begin(out, header, false, entries)?.len)
+    Ok(Writer::begin(out, header, None, entries)?.len)
 }
 
 /// The start of a snapshot. Its length is fixed, so it can be written over once the rounds have
 /// shown what the header should say.
-pub(crate) fn encode_start(header: &Header, has_rounds: bool) -> io::Result<Vec<u8>> {
+pub(crate) fn encode_start(header: &Header, rounds: Option<Rounds>) -> io::Result<Vec<u8>> {
     let format = match header.encoding {
-        Some(_) => FORMAT,
-        None if has_rounds => WITH_ROUNDS,
-        None => PLAIN,
+        Some(_) => WITH_ENCODING,
+        None => rounds.map_or(PLAIN, Rounds::format),
     };
     let mut fields = Vec::new();
     header.encode(&mut fields);
@@ -53,10 +52,10 @@ impl<W: Write> Writer<W> {
     pub fn begin<K: Serialize, V: Serialize>(
         mut out: W,
         header: &Header,
-        has_rounds: bool,
+        rounds: Option<Rounds>,
         entries: impl Iterator<Item = SnapshotEntry<K, V>>,
     ) -> Result<Self, SnapshotError> {
-        let start = encode_start(header, has_rounds)?;
+        let start = encode_start(header, rounds)?;
         out.write_all(&start)?;
         let mut writer = Self {
             out,
@@ -71,15 +70,17 @@ impl<W: Write> Writer<W> {
         Ok(writer)
     }
 
-    /// Updates of the kind [`Update::Used`] must come in order, from least to most recent.
-    pub fn round<K: Serialize, V: Serialize>(
+    /// Adds to the present round. Entries that were used must come from least to most recent.
+    pub fn updates<K: Serialize, V: Serialize>(
         &mut self,
         updates: impl Iterator<Item = (Update, SnapshotEntry<K, V>)>,
-        end: RoundEnd,
     ) -> Result<(), SnapshotError> {
-        self.blocks(updates.map(|(update, entry)| (Some(update), entry)))?;
+        self.blocks(updates.map(|(update, entry)| (Some(update), entry))).map(drop)
+    }
+
+    pub fn end_round(&mut self, end: RoundEnd) -> io::Result<()> {
         end.encode(self.frame.tail());
-        Ok(self.end_with_footer()?)
+        self.end_with_footer()
     }
 
     /// Returns the number of entries.

@@ -1,18 +1,20 @@
 //! Who is let in, which can change while the server runs.
 
-use std::sync::Arc;
+use std::io;
+use std::sync::{Arc, Weak};
 
 use anyhow::{Result, ensure};
 use arc_swap::ArcSwap;
 use http::HeaderMap;
 use parking_lot::Mutex;
-use tokio_rustls::TlsAcceptor;
-use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tracing::{error, info};
 
-use super::credentials::{AccessLevel, Credentials};
+use super::credentials::Credentials;
+use super::grant::{AccessLevel, Grant, Rights};
 use crate::input::values::Address;
+use crate::rpc::certificates::Certificates;
+use crate::rpc::transport::Transport;
 use crate::server::process::{Access, Config};
 
 pub(crate) fn refuse_accidental_exposure(config: &Config) -> Result<()> {
@@ -35,30 +37,51 @@ pub(crate) struct AccessControl {
     files: Access,
     /// Read by every request, and replaced by a reload.
     credentials: ArcSwap<Credentials>,
-    last_drain: CancellationToken,
-    /// A child of `last_drain`, also cancelled and replaced when a token or a CA is revoked.
-    drain: Mutex<CancellationToken>,
+    /// The chains that the open connections showed. A reload holds this while it takes effect.
+    clients: Mutex<Vec<(Certificates, Weak<Rights>)>>,
     reloading: Mutex<()>,
 }
 
 impl AccessControl {
     pub fn load(files: &Access) -> Result<Self> {
-        let last_drain = CancellationToken::new();
-        Ok(Self {
-            credentials: ArcSwap::from_pointee(Credentials::load(files)?),
-            files: files.clone(),
-            drain: Mutex::new(last_drain.child_token()),
-            last_drain,
-            reloading: Mutex::new(()),
-        })
+        let (credentials, (clients, reloading)) = (Credentials::load(files)?, Default::default());
+        let credentials = ArcSwap::from_pointee(credentials);
+        Ok(Self { files: files.clone(), credentials, clients, reloading })
     }
 
-    pub fn tls(&self) -> Option<TlsAcceptor> {
-        self.credentials.load().tls.clone()
+    pub fn has_tls(&self) -> bool {
+        self.credentials.load().tls.is_some()
     }
 
+    /// Sets TLS up, if it is on. There is a grant if the client had to show a certificate.
+    pub async fn secure(
+        &self,
+        transport: Box<dyn Transport>,
+    ) -> io::Result<(Box<dyn Transport>, Option<Grant>)> {
+        let before = self.credentials.load_full();
+        let Some(tls) = &before.tls else { return Ok((transport, None)) };
+        let (transport, chain) = tls.accept(transport).await?;
+        let Some(chain) = chain else { return Ok((transport, None)) };
+        let (mut clients, now) = (self.clients.lock(), self.credentials.load());
+        let rights = Rights::new(AccessLevel::Cache);
+        // A reload may have come during the handshake.
+        if now.drops_a_ca_of(&before) {
+            check_again(&now, &chain, &rights);
+        }
+        if clients.len() == clients.capacity() {
+            clients.retain(|(_, rights)| rights.strong_count() > 0);
+        }
+        clients.push((chain, Arc::downgrade(&rights)));
+        Ok((transport, Some(Grant { rights, needed: AccessLevel::Cache })))
+    }
+
+    /// `None` if no token is needed.
     #[inline]
-    pub fn authorize(&self, level: AccessLevel, headers: &HeaderMap) -> Result<(), Status> {
+    pub fn authorize(
+        &self,
+        level: AccessLevel,
+        headers: &HeaderMap,
+    ) -> Result<Option<Grant>, Status> {
         self.credentials.load().authorize(level, headers)
     }
 
@@ -67,33 +90,31 @@ impl AccessControl {
         self.credentials.load().ways_in()
     }
 
-    /// Is cancelled when connections and streams that are opened now must drain. Each has its own,
-    /// so that they do not contend for one lock each time that they wait.
-    pub fn drain_signal(&self) -> CancellationToken {
-        self.drain.lock().child_token()
-    }
-
-    /// For the end of the process: every connection must drain, now and from now on.
-    pub fn drain_all(&self) {
-        self.last_drain.cancel();
-    }
-
-    /// Reads files, so it blocks.
+    /// Reads files, so it blocks. Every grant that the new files do not give has ended by the time
+    /// that it is logged.
     pub fn reload(&self) {
         let _one_at_a_time = self.reloading.lock();
-        match Credentials::load(&self.files) {
-            Ok(new) => {
-                let revokes = new.revokes_any_of(&self.credentials.load());
-                self.credentials.store(Arc::new(new));
-                if revokes {
-                    std::mem::replace(&mut *self.drain.lock(), self.last_drain.child_token())
-                        .cancel();
-                }
-                info!("reloaded the tokens and certificates");
-            }
+        let mut new = match Credentials::load(&self.files) {
+            Ok(new) => new,
             Err(error) => {
-                error!("reload failed; keeping the old tokens and certificates: {error:#}")
+                return error!("reload failed; keeping the old tokens and certificates: {error:#}");
             }
-        }
+        };
+        let (clients, old) = (self.clients.lock(), self.credentials.load_full());
+        new.succeed(&old);
+        let new = Arc::new(new);
+        self.credentials.store(new.clone());
+        let open = clients.iter().filter(|_| new.drops_a_ca_of(&old));
+        let open: Vec<_> = open.filter_map(|it| Some((it.0.clone(), it.1.upgrade()?))).collect();
+        // Checking thousands of signatures must not hold up the threads that accept connections.
+        drop(clients);
+        open.iter().for_each(|(chain, rights)| check_again(&new, chain, rights));
+        info!("reloaded the tokens and certificates");
+    }
+}
+
+fn check_again(credentials: &Credentials, chain: &Certificates, rights: &Rights) {
+    if !credentials.tls.as_ref().is_some_and(|tls| tls.trusts(chain)) {
+        rights.set(AccessLevel::Public);
     }
 }

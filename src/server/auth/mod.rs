@@ -2,9 +2,10 @@
 
 mod access;
 mod credentials;
+mod grant;
 mod proof;
-pub(crate) mod tls;
+mod tls;
 
 pub(super) use access::{AccessControl, refuse_accidental_exposure};
-pub(super) use credentials::AccessLevel;
+pub(super) use grant::{AccessLevel, Grant};
 pub(super) use proof::{Purpose, new_challenge};

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use ring::hmac;
 use ring::rand::SystemRandom;
 
-use super::credentials::AccessLevel;
+use super::grant::AccessLevel;
 
 const LABEL: &[u8] = b"warmcache token proof";
 

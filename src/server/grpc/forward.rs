@@ -3,13 +3,19 @@
 use std::future::pending;
 
 use futures_util::FutureExt;
+use http::Response;
 use http::request::Parts;
-use http_body_util::Full;
+use http_body::Frame;
+use http_body_util::BodyExt;
+use prost::Message as _;
+use tokio::time::Instant;
 use tonic::body::Body;
 use tonic::{Code, Status};
 
-use super::relay::{framed, relay, relay_both_ways, streamed_body};
-use super::wire::{CUT_SHORT, Call, GRPC_ENCODING, Message};
+use super::relay::{body_of, relay, relay_both_ways, streamed_body};
+use super::wire::{CUT_SHORT, Call, GRPC_ENCODING, Message, PREFIX_LEN, headers};
+use crate::rpc::proto::GetStatsResponse;
+use crate::server::net::Kind;
 use crate::server::role::{Interruption, Successor};
 
 /// For a method with one request, which has been read and inflated.
@@ -19,13 +25,59 @@ pub(super) async fn message(
     head: &Parts,
     message: Message,
 ) -> Result<(), Status> {
-    let (mut head, bytes) = (head.clone(), framed(&message.whole()));
+    let relayed = match send(successor, call, head, message).await {
+        Ok(response) => {
+            relay(call, response, successor.window as usize).await.map_err(|it| successor.lost(it))
+        }
+        Err(status) => Err(status),
+    };
+    relayed.map_err(|status| call.stream.with_outcome_unknown(status))
+}
+
+/// For GetStats. The figures are the successor's, and the reply says so.
+pub(super) async fn stats(
+    successor: &Successor,
+    call: &mut Call<'_>,
+    head: &Parts,
+    message: Message,
+) -> Result<(), Status> {
+    let (head, body) = send(successor, call, head, message).await?.into_parts();
+    let body = call.stream.wait(body.collect()).await?.map_err(|status| successor.lost(status))?;
+    let (trailers, stats) = (body.trailers().cloned().unwrap_or_default(), body.to_bytes());
+    // Fields that are added at the end of a message replace earlier ones, and keep unknown ones.
+    let forwards_to =
+        successor.moved.as_ref().map(|moved| moved.address.clone()).unwrap_or_default();
+    let added = GetStatsResponse { forwards_to, ..Default::default() }.encode_to_vec();
+    let stats = stats.get(PREFIX_LEN..).map(|stats| [stats, &added].concat().into());
+    let pieces = stats.map(|bytes| Message { bytes, record: None, share: None }.framed());
+    let frames = pieces.into_iter().flatten().map(Frame::data).chain([Frame::trailers(trailers)]);
+    relay(call, Response::from_parts(head, body_of(frames.collect())), 0).await
+}
+
+async fn send(
+    successor: &Successor,
+    call: &mut Call<'_>,
+    head: &Parts,
+    mut message: Message,
+) -> Result<Response<Body>, Status> {
+    let (mut head, pieces) = (onward(call, head)?, message.framed());
+    // A spare has lost its share, and a small request is counted by its call.
+    let lost = || call.stream.account().count(Kind::Request, message.len());
+    let _share = (message.share.is_none() && pieces.len() > 1).then(lost).or(message.share.take());
     drop(message);
-    let _share = call.stream.account().count(bytes.len());
     head.headers.remove(GRPC_ENCODING);
-    let body = || Some(Body::new(Full::new(bytes.clone())));
-    let response = call.stream.wait(successor.call(&head, body)).await??;
-    relay(call, response).await.map_err(|status| successor.lost(status))
+    let body = || Some(body_of(pieces.iter().cloned().map(Frame::data).collect()));
+    call.stream.wait(successor.call(&head, body)).await?
+}
+
+/// The successor must not begin what this server no longer would.
+fn onward(call: &mut Call<'_>, head: &Parts) -> Result<Parts, Status> {
+    call.stream.check_wanted()?;
+    let mut head = head.clone();
+    if let Some(&deadline) = call.stream.account().deadline.get() {
+        headers::set_timeout(&mut head.headers, deadline - Instant::now());
+    }
+    Ok(head)
 }
 
 /// For a method with a stream of requests. After an `interruption` the successor is sent no more,
@@ -37,17 +89,18 @@ pub(super) async fn stream(
     interruption: Option<Interruption>,
 ) -> Result<(), Status> {
     let interruption = interruption.unwrap_or_else(|| pending().boxed());
+    let head = onward(call, head)?;
     call.stream.note_write();
     let ((pieces, body), mut cause) = (streamed_body(), None);
     let mut body = Some(body);
-    let response = successor.call(head, || body.take());
-    let relayed =
-        relay_both_ways(call, pieces, response, async { cause = Some(interruption.await) });
+    let response = successor.call(&head, || body.take());
+    let cut_off = async { cause = Some(interruption.await) };
+    let relayed = relay_both_ways(call, pieces, response, cut_off, 3 * successor.window as usize);
     match (relayed.await.map_err(|status| successor.lost(status)), cause) {
         (Ok(()), Some(cause)) => Err(cause),
         // The interruption cut a request in half, so the successor did not run that one.
         (Err(status), Some(cause)) if is_cut_short(&status) => Err(cause),
-        (outcome, _) => outcome,
+        (outcome, _) => outcome.map_err(|status| call.stream.with_outcome_unknown(status)),
     }
 }
 

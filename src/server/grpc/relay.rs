@@ -1,9 +1,10 @@
 //! Passing a call on as HTTP bodies, and its response back: for tonic's services, and for a
 //! successor.
 
+use std::collections::VecDeque;
 use std::future::{pending, poll_fn};
-use std::pin::pin;
-use std::task::Poll;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -15,14 +16,31 @@ use tokio::sync::mpsc;
 use tonic::body::Body;
 use tonic::{Code, Status};
 
-use super::wire::{Call, Replies, prefix};
-use crate::server::net::{Estimate, Stream};
+use super::wire::{Call, Replies};
+use crate::server::net::Stream;
 
 /// What a request's body is made from.
 pub(super) type Pieces = mpsc::Sender<Result<Frame<Bytes>, Status>>;
 
-pub(super) fn framed(message: &[u8]) -> Bytes {
-    [&prefix(message.len())[..], message].concat().into()
+/// It knows when it has ended, so its last frame carries the end of the stream.
+pub(super) fn body_of(frames: VecDeque<Frame<Bytes>>) -> Body {
+    struct Frames(VecDeque<Frame<Bytes>>);
+    impl http_body::Body for Frames {
+        type Data = Bytes;
+        type Error = Status;
+
+        fn poll_frame(
+            mut self: Pin<&mut Self>,
+            _: &mut Context,
+        ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+            Poll::Ready(self.0.pop_front().map(Ok))
+        }
+
+        fn is_end_stream(&self) -> bool {
+            self.0.is_empty()
+        }
+    }
+    Body::new(Frames(frames))
 }
 
 pub(super) fn streamed_body() -> (Pieces, Body) {
@@ -30,12 +48,17 @@ pub(super) fn streamed_body() -> (Pieces, Body) {
     (pieces, Body::new(StreamBody::new(stream::poll_fn(move |it| received.poll_recv(it)))))
 }
 
-/// For a call whose request has been read.
-pub(super) async fn relay(call: &mut Call<'_>, response: Response<Body>) -> Result<(), Status> {
+/// For a call whose request has been read. `buffered` is how much the other side keeps for it while
+/// its caller does not read.
+pub(super) async fn relay(
+    call: &mut Call<'_>,
+    response: Response<Body>,
+    buffered: usize,
+) -> Result<(), Status> {
     let Some(mut body) = relay_head(call, response)? else { return Ok(()) };
     loop {
         let frame = call.stream.wait(body.frame()).await?;
-        if relay_frame(call, frame).await? {
+        if relay_frame(call, frame, buffered).await? {
             return Ok(());
         }
     }
@@ -48,6 +71,7 @@ pub(super) async fn relay_both_ways(
     pieces: Pieces,
     response: impl Future<Output = Result<Response<Body>, Status>>,
     cut_off: impl Future<Output = ()>,
+    buffered: usize,
 ) -> Result<(), Status> {
     let (mut pieces, mut cut_off, mut response) =
         (Some(pieces), pin!(cut_off.fuse()), pin!(response));
@@ -62,7 +86,7 @@ pub(super) async fn relay_both_ways(
         tokio::select! {
             biased;
             () = &mut cut_off => pieces = None,
-            frame = body.frame() => if relay_frame(call, frame).await? {
+            frame = body.frame() => if relay_frame(call, frame, buffered).await? {
                 return Ok(());
             },
             passed = pass_input(call.stream, &mut pieces) => passed?,
@@ -80,6 +104,7 @@ async fn pass_input(stream: &mut Stream, pieces: &mut Option<Pieces>) -> Result<
             None => stream.poll_idle(context, false).map(Err),
         });
         if has_more.await? {
+            stream.check_wanted()?;
             room.send(Ok(Frame::data(std::mem::take(&mut stream.input))));
             return Ok(());
         }
@@ -90,12 +115,9 @@ async fn pass_input(stream: &mut Stream, pieces: &mut Option<Pieces>) -> Result<
 
 /// Returns the body, unless the head has ended the response.
 fn relay_head(call: &mut Call<'_>, response: Response<Body>) -> Result<Option<Body>, Status> {
-    let (mut head, body) = response.into_parts();
+    let (head, body) = response.into_parts();
     if check_status(&head.headers)? {
         return Ok(None);
-    }
-    if let Some(estimate) = head.extensions.remove::<Estimate>() {
-        call.stream.account().count_when_stalled(estimate);
     }
     if !call.stream.has_begun_response() {
         call.begin_response(head.headers);
@@ -107,15 +129,23 @@ fn relay_head(call: &mut Call<'_>, response: Response<Body>) -> Result<Option<Bo
 async fn relay_frame(
     call: &mut Call<'_>,
     frame: Option<Result<Frame<Bytes>, Status>>,
+    buffered: usize,
 ) -> Result<bool, Status> {
     let frame = frame.ok_or_else(|| Status::internal("the response ended without a status"))??;
     if let Some(trailers) = frame.trailers_ref() {
         return check_status(trailers);
     }
-    let mut replies = Replies::default();
-    replies.output.attach(frame.into_data().unwrap_or_default());
+    let (data, mut replies) = (frame.into_data().unwrap_or_default(), Replies::default());
+    call.stream.also_kept = data.len() + buffered;
+    // It may tell of a write, so it is sent even if no room comes.
+    let _ = call.prepay(&mut replies, data.len()).await;
+    call.stream.check_wanted()?;
+    replies.output.attach(data);
     call.send(replies);
-    call.wait_for_reader().await.map(|()| false)
+    call.stream.also_kept = buffered;
+    call.wait_for_reader().await?;
+    call.stream.also_kept = 0;
+    Ok(false)
 }
 
 /// Returns whether there is one.

@@ -6,7 +6,7 @@ use anyhow::Result;
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use tokio::time::Instant;
-use tonic::Status;
+use tonic::{Code, Status};
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 
@@ -16,9 +16,10 @@ use super::health::{self, Health};
 use super::tonic_service::TonicService;
 use super::wire::{Call, headers};
 use super::{cache, forward};
+use crate::rpc::UNAPPLIED_HEADER;
 use crate::rpc::proto::admin_service_server::AdminServiceServer;
 use crate::server::auth::AccessLevel;
-use crate::server::net::{Handler, Output, Stream};
+use crate::server::net::{Handler, Output, REVOKED, Stream};
 use crate::server::role::proto::hand_over_service_server::HandOverServiceServer;
 use crate::server::role::{Node, Role};
 use crate::server::status::unavailable;
@@ -38,6 +39,16 @@ enum Service {
     Health,
     Reflection,
     AlphaReflection,
+}
+
+impl Service {
+    fn access_level(self) -> AccessLevel {
+        match self {
+            Self::Cache => AccessLevel::Cache,
+            Self::Admin | Self::HandOver => AccessLevel::Admin,
+            Self::Health | Self::Reflection | Self::AlphaReflection => AccessLevel::Public,
+        }
+    }
 }
 
 pub(crate) struct Router {
@@ -77,21 +88,41 @@ impl Router {
         refusal: Option<&Status>,
     ) -> Result<(), Status> {
         let admission = &self.node.admission;
-        let (level, streams) = match service {
-            Service::Cache => (AccessLevel::Cache, &admission.streams),
-            Service::Admin | Service::HandOver => (AccessLevel::Admin, &admission.streams),
-            _ => (AccessLevel::Public, &admission.public_streams),
-        };
+        let (level, account) = (service.access_level(), stream.account());
         // Health checks get through on a busy server, and so does the reflection that grpcurl needs.
-        if let Some(refusal) = refusal.filter(|_| level != AccessLevel::Public) {
-            return Err(refusal.clone());
+        match refusal {
+            _ if level == AccessLevel::Public => admission.note_public(account),
+            // An operator must be able to see why.
+            Some(refusal) if method != "GetStats" => return Err(refusal.clone()),
+            _ => {}
         }
-        self.node.access.authorize(level, &head.headers)?;
-        if (service, method) != (Service::Health, "Check") {
-            stream.hold(streams.take()?);
+        if let Some(grant) = self.node.access.authorize(level, &head.headers)? {
+            let _ = account.grant.set(grant);
         }
-        stream.set_deadline(headers::timeout(&head.headers)?.map(|it| Instant::now() + it));
+        if let Some(timeout) = headers::timeout(&head.headers)? {
+            let _ = account.deadline.set(Instant::now() + timeout);
+        }
+        stream.hold(match (service, method) {
+            (Service::Health, "Check") => admission.admit_health_check(&head.headers),
+            _ => admission.admit_stream(account, &head.headers)?,
+        });
         Ok(())
+    }
+
+    /// A call that had done nothing is answered as if the reload had come just before it.
+    fn explain_revocation(
+        &self,
+        status: Status,
+        call: &Call<'_>,
+        head: &Parts,
+        service: Service,
+    ) -> Status {
+        let has_begun =
+            call.stream.has_begun_response() || !status.metadata().contains_key(UNAPPLIED_HEADER);
+        if status.message() != REVOKED || has_begun {
+            return status;
+        }
+        self.node.access.authorize(service.access_level(), &head.headers).err().unwrap_or(status)
     }
 
     async fn call_public(
@@ -130,10 +161,8 @@ impl Router {
         method: &str,
     ) -> Result<(), Status> {
         let node = &self.node;
-        if admin::WRITES.contains(&method) {
-            call.stream.note_write();
-        }
         if method == admin::STREAMED_METHOD {
+            call.stream.note_write();
             call.max_request_len = MAX_IMPORT_CHUNK;
             return match node.successor() {
                 Some(successor) => forward::stream(&successor, call, head, None).await,
@@ -142,21 +171,37 @@ impl Router {
         }
         call.max_request_len = MAX_ADMIN_REQUEST;
         let message = call.only_message().await?;
-        // Again, in case the token was revoked while the request arrived.
-        node.access.authorize(AccessLevel::Admin, &head.headers)?;
         // Listings and statistics do not pass the store's gate, and the cache may be leaving.
         if let Ok(store) = node.store() {
             call.stream.wait(store.resumed()).await?;
         }
-        if let Some(successor) = node.successor() {
-            return forward::message(&successor, call, head, message).await;
+        call.stream.check_wanted()?;
+        if admin::WRITES.contains(&method) {
+            call.stream.note_write();
         }
-        let spare = message.spare();
-        match self.admin.answer(call, head, message).await {
-            Err(status) if let Some(successor) = node.successor_after(&status) => {
-                forward::message(&successor, call, head, spare).await
+        let (successor, message) = match node.successor() {
+            Some(successor) => (successor, message),
+            None => {
+                let spare = message.spare();
+                let answered = match admin::LISTINGS.contains(&method) {
+                    true => admin::list(node, call, method, message).await,
+                    false => self.admin.answer(call, head, message).await,
+                };
+                match answered {
+                    Err(status) if let Some(successor) = node.successor_after(&status) => {
+                        (successor, spare)
+                    }
+                    // The store knows only that the caller has left, and the stream knows why.
+                    Err(status) if status.code() == Code::DeadlineExceeded => {
+                        return call.stream.check_wanted().and(Err(status));
+                    }
+                    outcome => return outcome,
+                }
             }
-            outcome => outcome,
+        };
+        match method {
+            "GetStats" => forward::stats(&successor, call, head, message).await,
+            _ => forward::message(&successor, call, head, message).await,
         }
     }
 }
@@ -187,11 +232,13 @@ impl Handler for Router {
                 Box::pin(self.call_admin(&mut call, head, method)).await
             }
             Ok(()) if service == Service::HandOver => {
-                let revoked = self.node.access.drain_signal().cancelled_owned();
-                Box::pin(self.hand_over.converse(&mut call, head, revoked)).await
+                let stopped = self.node.role.wait_for(Role::is_stopped);
+                Box::pin(self.hand_over.converse(&mut call, head, stopped)).await
             }
             Ok(()) => Box::pin(self.call_public(&mut call, head, route)).await,
         };
+        let outcome =
+            outcome.map_err(|status| self.explain_revocation(status, &call, head, service));
         let code = call.end(outcome);
         if let Some((metrics, started)) = timed {
             metrics.record_call(method, code, started.elapsed());

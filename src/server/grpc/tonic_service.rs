@@ -9,13 +9,13 @@ use futures_util::future::BoxFuture;
 use http::request::Parts;
 use http::{HeaderMap, Request, Response};
 use http_body::Frame;
-use http_body_util::Full;
 use tonic::Status;
 use tonic::body::Body;
 use tower_service::Service;
 
-use super::relay::{framed, relay, relay_both_ways, streamed_body};
+use super::relay::{body_of, relay, relay_both_ways, streamed_body};
 use super::wire::{Call, GRPC_ENCODING, Message, Received};
+use crate::server::role::caller_of;
 
 type Answer = BoxFuture<'static, Response<Body>>;
 
@@ -35,8 +35,9 @@ impl TonicService {
         }))
     }
 
-    fn start(&self, head: &Parts, body: Body) -> Answer {
+    fn start(&self, call: &Call<'_>, head: &Parts, body: Body) -> Answer {
         let mut request = Request::from_parts(head.clone(), body);
+        request.extensions_mut().insert(caller_of(call.stream));
         request.headers_mut().remove(GRPC_ENCODING);
         self.0(request)
     }
@@ -48,10 +49,10 @@ impl TonicService {
         head: &Parts,
         message: Message,
     ) -> Result<(), Status> {
-        let body = Body::new(Full::new(framed(&message.bytes)));
-        let response = call.stream.finish(self.start(head, body)).await;
+        let body = body_of(message.framed().into_iter().map(Frame::data).collect());
+        let response = call.stream.finish(self.start(call, head, body)).await;
         drop(message);
-        relay(call, response).await
+        relay(call, response, 0).await.map_err(|status| call.stream.with_outcome_unknown(status))
     }
 
     /// For a method that answers each of its requests by itself, as reflection does.
@@ -73,16 +74,17 @@ impl TonicService {
         cut_off: impl Future<Output = ()>,
     ) -> Result<(), Status> {
         let (pieces, body) = streamed_body();
-        relay_both_ways(call, pieces, self.start(head, body).map(Ok), cut_off).await
+        let response = self.start(call, head, body).map(Ok);
+        relay_both_ways(call, pieces, response, cut_off, 0).await
     }
 
     /// For a method that takes a stream of requests.
     pub async fn answer_stream(&self, call: &mut Call<'_>, head: &Parts) -> Result<(), Status> {
         let (sender, body) = streamed_body();
-        let mut response = pin!(self.start(head, body));
+        let mut response = pin!(self.start(call, head, body));
         let feed = async {
             while let Some(message) = next_message(call).await? {
-                let frame = Ok(Frame::data(framed(&message.bytes)));
+                let frame = Ok(Frame::data(message.framed().concat().into()));
                 // If the service has stopped reading, its response is on its way.
                 let _ = call.stream.wait(sender.send(frame)).await?;
             }
@@ -90,7 +92,7 @@ impl TonicService {
         };
         let fed = tokio::select! {
             biased;
-            response = &mut response => return relay(call, response).await,
+            response = &mut response => return relay(call, response, 0).await,
             fed = feed => fed,
         };
         let failure = fed.clone().err();
@@ -102,7 +104,7 @@ impl TonicService {
         };
         let (response, ()) = call.stream.finish(async { tokio::join!(response, close) }).await;
         fed?;
-        relay(call, response).await
+        relay(call, response, 0).await
     }
 }
 

@@ -9,7 +9,8 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use prometheus::Result;
 
-use crate::server::net::{Budget, Listener};
+use crate::budget::Budget;
+use crate::server::net::{Buffers, Listener};
 
 pub(crate) const MAX_SCRAPERS: u64 = 8;
 const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -34,7 +35,9 @@ pub(crate) async fn serve(
     let scrapers = Budget::new("scrapers", MAX_SCRAPERS);
     loop {
         let accepted = listener.accept().await;
-        let (Ok(permit), Ok(socket)) = (scrapers.take(), accepted.into_transport()) else {
+        let (Some(permit), Ok(socket)) =
+            (scrapers.charge_within(1, MAX_SCRAPERS), accepted.into_transport(Buffers::UNLIMITED))
+        else {
             continue;
         };
         let render = render.clone();

@@ -1,5 +1,6 @@
 //! The text of one scrape. All but the calls is read at that moment.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, UNIX_EPOCH};
 
 use prometheus::{
@@ -7,6 +8,7 @@ use prometheus::{
 };
 
 use super::calls::RpcMetrics;
+use crate::budget::Budget;
 use crate::memory::{MemoryGuard, resident};
 use crate::server::net::Admission;
 use crate::server::process::VERSION;
@@ -108,17 +110,25 @@ impl Scrape {
         let max = IntGaugeVec::new(Opts::new("limit_max", "Each overload limit."), &["limit"])?;
         let refusals = Opts::new("limit_refusals_total", "Refusals at each overload limit.");
         let refusals = IntCounterVec::new(refusals, &["limit"])?;
-        for budget in admission.all() {
+        let budgets = &admission.bytes.budgets;
+        let shares = budgets.refusing().into_iter().filter(|it| it.limit() < Budget::UNLIMITED);
+        // Requests and replies have one name, and add up under it.
+        for budget in admission
+            .counts()
+            .into_iter()
+            .chain([&budgets.requests, &budgets.replies])
+            .chain(shares)
+        {
             let clamped = |value| i64::try_from(value).unwrap_or(i64::MAX);
-            used.with_label_values(&[budget.name]).set(clamped(budget.used()));
-            max.with_label_values(&[budget.name]).set(clamped(budget.limit));
+            used.with_label_values(&[budget.name]).add(clamped(budget.used()));
+            max.with_label_values(&[budget.name]).set(clamped(budget.limit()));
             refusals.with_label_values(&[budget.name]).inc_by(budget.refusals());
         }
         self.0.register(Box::new(used))?;
         self.0.register(Box::new(max))?;
         self.0.register(Box::new(refusals))?;
         let help = "Streams and connections that were ended because their peer stalled.";
-        self.counter("stalls_ended_total", help, admission.bytes.ended())?;
+        self.counter("stalls_ended_total", help, admission.bytes.stalls_ended.load(Relaxed))?;
         self.counter("watch_dropped_events_total", "Events that slow watchers missed.", dropped)
     }
 }

@@ -19,10 +19,9 @@ use tracing::debug;
 
 use super::http2::{Connection, Failure, Stream, without_authority};
 use super::listener::{Accepted, Listener};
-use super::load::{Admission, Permit};
+use super::load::{Admission, Buffers, Place};
 use super::warnings::Warning;
-use crate::rpc::transport::Transport;
-use crate::server::auth::{AccessControl, tls};
+use crate::server::auth::AccessControl;
 use crate::server::process::{LoadLimits, Workers};
 
 /// Past the connection limit, this many *spare* connections are still accepted for a moment, so
@@ -37,7 +36,7 @@ pub(crate) const SHORTEST_LIFE: Duration = Duration::from_millis(200);
 
 /// What answers the requests that arrive.
 pub(crate) trait Handler: Send + Sync + 'static {
-    /// `refusal` is set on a connection that is past the limit.
+    /// `refusal` is set if the connection is past a limit.
     fn handle(
         &self,
         head: &Parts,
@@ -54,16 +53,18 @@ pub(crate) struct Endpoint<H> {
     limits: LoadLimits,
     connections: TaskTracker,
     expects_late_calls: AtomicBool,
+    /// Is cancelled when connections must drain. Each has a child, so that they share no lock.
+    drain: CancellationToken,
     /// Is cancelled when the time for draining is up.
     close: CancellationToken,
     ended_connection: Warning,
     ended_stream: Warning,
 }
 
-enum Place {
-    Counted(Permit),
-    Exempt,
-    Spare { refusal: Status, close: CancellationToken },
+/// What a connection past the limit has.
+struct Spare {
+    refusal: Status,
+    close: CancellationToken,
 }
 
 impl<H: Handler> Endpoint<H> {
@@ -82,6 +83,7 @@ impl<H: Handler> Endpoint<H> {
             limits,
             connections: TaskTracker::new(),
             expects_late_calls: false.into(),
+            drain: CancellationToken::new(),
             close: CancellationToken::new(),
             ended_connection,
             ended_stream,
@@ -91,6 +93,11 @@ impl<H: Handler> Endpoint<H> {
     /// After a take-over calls still succeed, so the drain lets each new connection make its first.
     pub fn expect_late_calls(&self) {
         self.expects_late_calls.store(true, Relaxed);
+    }
+
+    /// Asks every connection to leave, now and from now on.
+    pub fn drain(&self) {
+        self.drain.cancel();
     }
 
     /// Waits for the last connection to end. No more may be accepted.
@@ -112,12 +119,13 @@ impl<H: Handler> Endpoint<H> {
         let serve = async move {
             let handshake = async {
                 socket.set_nonblocking(true)?;
-                let transport = Accepted::Unix(socket).into_transport()?;
-                Connection::handshake(transport, &this.limits, &this.admission.bytes)
+                let (admitted, bytes) = (this.admission.extra_connection(), &this.admission.bytes);
+                let transport = Accepted::Unix(socket).into_transport(Buffers::UNLIMITED)?;
+                Connection::handshake((transport, None), admitted, &this.limits, bytes)
                     .await
                     .map(Some)
             };
-            this.serve_calls("the old process", handshake, pending(), Place::Exempt).await;
+            this.serve_calls("the old process", handshake, pending(), None).await;
         };
         self.connections.spawn_on(serve, workers.next());
     }
@@ -127,8 +135,8 @@ impl<H: Handler> Endpoint<H> {
         let mut spares = VecDeque::<(Instant, CancellationToken)>::new();
         loop {
             let accepted = listener.accept().await;
-            let place = match self.admission.connections.take() {
-                Ok(permit) => Place::Counted(permit),
+            let (admitted, spare) = match self.admission.admit_connection() {
+                Ok(admitted) => (admitted, None),
                 Err(refusal) => {
                     spares.retain(|(_, close)| !close.is_cancelled());
                     if spares.len() == SPARE_CONNECTIONS
@@ -139,25 +147,30 @@ impl<H: Handler> Endpoint<H> {
                     }
                     let close = CancellationToken::new();
                     spares.push_back((Instant::now(), close.clone()));
-                    Place::Spare { refusal, close }
+                    (self.admission.extra_connection(), Some(Spare { refusal, close }))
                 }
             };
-            self.connections.spawn_on(self.clone().serve(accepted, place), workers.next());
+            self.connections
+                .spawn_on(self.clone().serve(accepted, admitted, spare), workers.next());
         }
     }
 
-    async fn serve(self: Arc<Self>, accepted: Accepted, place: Place) {
-        let (peer, drain, opened) = (accepted.peer(), self.access.drain_signal(), Instant::now());
+    async fn serve(
+        self: Arc<Self>,
+        accepted: Accepted,
+        admitted: (Place, Buffers),
+        spare: Option<Spare>,
+    ) {
+        let (peer, drain, opened) = (accepted.peer(), self.drain.child_token(), Instant::now());
         let handshake = async {
-            let mut handshake = pin!(self.handshake(accepted));
+            let mut handshake = pin!(self.handshake(accepted, admitted));
             match drain.run_until_cancelled(&mut handshake).await {
                 Some(connection) => connection.map(Some),
                 None if self.expects_late_calls.load(Relaxed) => handshake.await.map(Some),
                 None => Ok(None),
             }
         };
-        let (this, signal, is_spare) =
-            (self.clone(), drain.clone(), matches!(place, Place::Spare { .. }));
+        let (this, signal, is_spare) = (self.clone(), drain.clone(), spare.is_some());
         let go_away = async move {
             if is_spare {
                 signal.run_until_cancelled(sleep_until(opened + SPARE_TIME)).await;
@@ -168,7 +181,7 @@ impl<H: Handler> Endpoint<H> {
                 sleep_until(opened + SHORTEST_LIFE).await;
             }
         };
-        self.serve_calls(&peer, handshake, go_away, place).await;
+        self.serve_calls(&peer, handshake, go_away, spare).await;
     }
 
     async fn serve_calls(
@@ -176,16 +189,12 @@ impl<H: Handler> Endpoint<H> {
         peer: &str,
         handshake: impl Future<Output = Result<Option<Connection>, Failure>>,
         go_away: impl Future<Output = ()> + Send + 'static,
-        place: Place,
+        spare: Option<Spare>,
     ) {
-        let (permit, refusal, close) = match place {
-            Place::Counted(permit) => (Some(permit), None, None),
-            Place::Exempt => (None, None, None),
-            Place::Spare { refusal, close } => (None, Some(refusal), Some(close)),
-        };
+        let (refusal, close) = spare.map(|spare| (spare.refusal, spare.close)).unzip();
         let (handler, refusal) = (&self.handler, refusal.as_ref());
-        let handle = |head, mut stream: Stream| async move {
-            handler.handle(&head, &mut stream, refusal).await;
+        let handle = |head, mut stream: Stream, own_refusal: Option<Status>| async move {
+            handler.handle(&head, &mut stream, refusal.or(own_refusal.as_ref())).await;
             stream.into_sender()
         };
         let mut calls = FuturesUnordered::new();
@@ -201,7 +210,6 @@ impl<H: Handler> Endpoint<H> {
                 _ = close.run_until_cancelled(sleep(2 * SPARE_TIME)) => { close.cancel(); Ok(()) }
             },
         };
-        drop(permit);
         match ended {
             Ok(()) => {}
             Err(Failure::Lost(error)) => debug!(peer, error, "lost a connection"),
@@ -213,17 +221,20 @@ impl<H: Handler> Endpoint<H> {
         }
     }
 
-    async fn handshake(&self, accepted: Accepted) -> Result<Connection, Failure> {
+    async fn handshake(
+        &self,
+        accepted: Accepted,
+        admitted: (Place, Buffers),
+    ) -> Result<Connection, Failure> {
         let is_unix = matches!(accepted, Accepted::Unix(_));
         let handshake = async {
-            let mut transport: Box<dyn Transport> = accepted.into_transport()?;
-            if let Some(acceptor) = self.access.tls() {
-                transport = tls::accept(acceptor, transport).await?;
-            }
+            let (mut transport, grant) =
+                self.access.secure(accepted.into_transport(admitted.1)?).await?;
             if is_unix {
                 transport = Box::new(without_authority(transport));
             }
-            Connection::handshake(transport, &self.limits, &self.admission.bytes).await
+            Connection::handshake((transport, grant), admitted, &self.limits, &self.admission.bytes)
+                .await
         };
         let limit = self.limits.handshake_timeout;
         let too_slow =

@@ -11,6 +11,8 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
 use tokio::time::sleep;
 
+use super::load::Buffers;
+use super::tcp::Resetting;
 use super::warnings::Warning;
 use crate::input::values::Address;
 use crate::rpc::transport::Transport;
@@ -19,9 +21,6 @@ use crate::rpc::transport::Transport;
 const BACKLOG: u32 = 4096;
 /// When descriptors run out, the listener stays ready and retrying at once would spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-/// Caps the kernel's send queue. With megabytes queued, a slow reader would long seem stalled.
-#[cfg(target_os = "linux")]
-const UNSENT_BYTES: u32 = 256 << 10;
 
 pub(crate) struct Listener {
     socket: Socket,
@@ -149,16 +148,27 @@ impl Accepted {
     }
 
     /// Joins it to the present runtime.
-    pub fn into_transport(self) -> io::Result<Box<dyn Transport>> {
+    pub fn into_transport(self, buffers: Buffers) -> io::Result<Box<dyn Transport>> {
         Ok(match self {
             Self::Tcp(socket) => {
                 // Without this, a small reply waits 40 ms for the client's delayed acknowledgement.
                 socket.set_nodelay(true)?;
                 #[cfg(target_os = "linux")]
-                socket2::SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_BYTES)?;
-                Box::new(TcpStream::from_std(socket)?)
+                socket2::SockRef::from(&socket).set_tcp_notsent_lowat(buffers.unsent)?;
+                let socket = TcpStream::from_std(socket)?;
+                if buffers.is_limited() {
+                    Box::new(Resetting::new(socket))
+                } else {
+                    Box::new(socket)
+                }
             }
-            Self::Unix(socket) => Box::new(UnixStream::from_std(socket)?),
+            Self::Unix(socket) => {
+                if buffers.is_limited() {
+                    socket2::SockRef::from(&socket)
+                        .set_send_buffer_size(buffers.unsent as usize)?;
+                }
+                Box::new(UnixStream::from_std(socket)?)
+            }
         })
     }
 }

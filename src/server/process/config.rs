@@ -186,9 +186,9 @@ pub(crate) struct Access {
 
 #[derive(Args, Clone, Debug)]
 pub(crate) struct LoadLimits {
-    /// Open connections
-    #[arg(long, env = "WARMCACHE_MAX_CONNECTIONS", value_name = "N", default_value = "4096", value_parser = values::count)]
-    pub max_connections: u64,
+    /// Open connections; under a memory limit, giving it sets memory aside for them [default: 4096]
+    #[arg(long, env = "WARMCACHE_MAX_CONNECTIONS", value_name = "N", value_parser = values::count)]
+    pub max_connections: Option<u64>,
 
     /// Calls and streams in progress, over all connections
     #[arg(long, env = "WARMCACHE_MAX_STREAMS", value_name = "N", default_value = "65536", value_parser = values::count)]
@@ -202,7 +202,7 @@ pub(crate) struct LoadLimits {
     #[arg(long, env = "WARMCACHE_MAX_LISTINGS", value_name = "N", default_value = "4", value_parser = values::count)]
     pub max_listings: u64,
 
-    /// Requests and replies in memory at once; stalled streams are ended to make room
+    /// Requests in memory at once, and likewise replies; stalled streams are ended to make room
     #[arg(long, env = "WARMCACHE_MAX_BYTES_IN_FLIGHT", value_name = "SIZE", default_value = "512MiB", value_parser = values::size)]
     pub max_bytes_in_flight: u64,
 
@@ -221,6 +221,16 @@ pub(crate) struct LoadLimits {
     /// From the flag or the cgroup. Buffers that have no flag are sized by it.
     #[arg(skip)]
     pub process_memory: Option<u64>,
+
+    /// Set if there are descriptors for fewer connections than the flag allows.
+    #[arg(skip)]
+    pub connections_with_descriptors: Option<u64>,
+}
+
+impl LoadLimits {
+    pub fn connection_limit(&self) -> u64 {
+        self.connections_with_descriptors.or(self.max_connections).unwrap_or(4096)
+    }
 }
 
 #[derive(Args, Clone, Debug)]

@@ -19,7 +19,7 @@ mod transfer;
 mod warm;
 
 pub(super) use hand_over::{await_successor, check_moved_out, move_out, outcome, proto};
-pub(super) use node::{Interruption, Node};
+pub(super) use node::{Interruption, Node, caller_of};
 pub(super) use restore::restore;
 pub(super) use start::{Acquired, Origin, acquire};
 pub(super) use state::Role;

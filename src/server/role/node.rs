@@ -14,12 +14,12 @@ use crate::cache::Clock;
 use crate::memory::MemoryGuard;
 use crate::rpc::UNAPPLIED_HEADER;
 use crate::server::auth::AccessControl;
-use crate::server::limits::Gauge;
+use crate::server::limits::{Gauge, budgets};
 use crate::server::metrics::{self, RpcMetrics};
-use crate::server::net::{Admission, SHORTEST_LIFE};
+use crate::server::net::{Admission, SHORTEST_LIFE, Stream};
 use crate::server::process::{Config, Workers, logging};
 use crate::server::status::unavailable;
-use crate::store::{Factory, JournalMode, Op, Options, Outcome, Outcomes, Store, StoreError};
+use crate::store::{Caller, Factory, Op, Options, Outcomes, Store, StoreError};
 
 /// Resolves, with the status to end it, when a stream must end.
 pub(crate) type Interruption = futures_util::future::BoxFuture<'static, Status>;
@@ -44,10 +44,10 @@ pub(crate) struct Node {
 
 impl Node {
     pub fn new(config: Config, clock: Clock, workers: Workers) -> Result<Self> {
-        let (admission, workers) = (Admission::new(&config.load).into(), Arc::new(workers));
-        let is_journalled = config.durability.journal != JournalMode::Off;
-        let memory = Gauge::new(&config, &admission, &workers)
-            .map(|gauge| MemoryGuard::new(Box::new(gauge), is_journalled).into());
+        let (budgets, workers) = (Arc::new(budgets(&config)), Arc::new(workers));
+        let memory = Gauge::new(&config, &budgets, &workers)
+            .map(|gauge| MemoryGuard::new(Box::new(gauge), budgets.clone()).into());
+        let admission = Admission::new(&config, budgets).into();
         Ok(Self {
             access: Arc::new(AccessControl::load(&config.access)?),
             rpc_metrics: config.metrics_listen.as_ref().map(|_| RpcMetrics::new()).transpose()?,
@@ -75,13 +75,14 @@ impl Node {
             journal: durability.journal,
             journal_max_size: durability.journal_max_size,
             clock: self.clock.clone(),
+            budgets: self.admission.bytes.budgets.store.clone(),
         };
         Factory::new(options, self.memory.clone().map(|memory| memory as _))
     }
 
     pub fn start_serving(&self, store: Store) -> std::io::Result<Arc<Store>> {
         let store = store.start()?;
-        self.memory.clone().map(|memory| memory.guard(store.clone())).transpose()?;
+        self.memory.clone().map(|memory| memory.guard(Arc::downgrade(&store))).transpose()?;
         self.role.serve(store.clone());
         Ok(store)
     }
@@ -108,16 +109,11 @@ impl Node {
         store_of(&self.role.get()).cloned()
     }
 
-    #[inline]
-    pub async fn execute_one(&self, op: Op) -> Result<Outcome, Status> {
-        let outcome = self.execute(&mut vec![op], None).await?.pop();
-        Ok(outcome.ok_or_else(|| Status::internal("no outcome"))??)
-    }
-
     /// As [`Store::execute`], once the memory limit has room for them.
     #[inline]
     pub async fn execute(
         &self,
+        stream: &mut Stream,
         ops: &mut Vec<Op>,
         found_bytes: Option<usize>,
     ) -> Result<Outcomes, Status> {
@@ -125,13 +121,18 @@ impl Node {
         if let Some(memory) = &self.memory
             && let Err(overdrawn) = memory.admit(ops)
         {
-            Box::pin(memory.room_after(overdrawn)).await;
+            Box::pin(stream.wait(memory.room_after(overdrawn))).await?;
+            stream.check_wanted()?;
         }
         // The role is borrowed only briefly, so a call that must wait takes a handle of its own.
         if let Some(outcomes) = store_of(&self.role.get())?.try_execute(ops, found_bytes) {
             return Ok(outcomes?);
         }
-        Ok(Box::pin(self.store()?.execute(ops, found_bytes)).await?)
+        let (store, caller) = (self.store()?, caller_of(stream));
+        match Box::pin(stream.finish(store.execute(ops, found_bytes, caller))).await {
+            Err(error @ StoreError::Abandoned) => stream.check_wanted().and(Err(error.into())),
+            executed => Ok(executed?),
+        }
     }
 
     /// Runs slow or disk-bound work off the async threads.
@@ -146,23 +147,17 @@ impl Node {
 
     /// For a stream that begins now. One that is forwarded has no need to end at a hand-over.
     pub fn stream_interruption(&self, is_forwarded: bool) -> Interruption {
-        let (drain, role) = (self.access.drain_signal(), self.role.clone());
-        let shutdown = self.shutdown.clone();
+        let (role, shutdown) = (self.role.clone(), self.shutdown.clone());
         Box::pin(async move {
-            tokio::select! {
-                () = drain.cancelled() => {}
-                () = role.wait_for(|role| role.successor().is_some()), if !is_forwarded => {}
-            }
-            let is_stopped = role.get().is_stopped();
-            if is_forwarded && is_stopped && !shutdown.is_cancelled() {
+            role.wait_for(|role| role.is_stopped() || !is_forwarded && role.successor().is_some())
+                .await;
+            if is_forwarded && !shutdown.is_cancelled() {
                 // The client will open the stream again. Wait until even a new connection has been
                 // told to go away, so that it does so on a connection to the new process.
                 tokio::time::sleep(2 * SHORTEST_LIFE).await;
             }
             if shutdown.is_cancelled() {
                 StoreError::Closed.into()
-            } else if drain.is_cancelled() && !is_stopped {
-                unavailable("the server's credentials have changed; open the stream again")
             } else {
                 unavailable("another server has taken over; open the stream again")
             }
@@ -183,6 +178,12 @@ impl Node {
             store: role.store().map(Arc::as_ref).filter(|_| role.successor().is_none()),
         })
     }
+}
+
+/// For the store, which asks after each of its waits.
+pub(crate) fn caller_of(stream: &Stream) -> Caller {
+    let account = stream.account().clone();
+    Caller::new(move || account.is_over())
 }
 
 #[inline]

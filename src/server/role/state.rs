@@ -29,8 +29,8 @@ pub(crate) enum Role {
     HandingOver(Arc<Store>),
     /// It serves during most of the final save.
     Stopping(Arc<Store>),
-    /// Another server has the cache. The closed store is kept, since freeing millions of entries
-    /// would hold up the forwarded calls.
+    /// Another server has the cache. The closed store is kept, so that no call's thread has to
+    /// free its entries.
     Forwarding {
         successor: Arc<Successor>,
         closed: Option<Arc<Store>>,

@@ -17,7 +17,7 @@ use tower_service::Service;
 use crate::input::read_pem;
 use crate::persist::disk::Move;
 use crate::rpc::connect::{Credentials, Target, describe, was_not_taken};
-use crate::server::process::Access;
+use crate::server::process::{Access, Config};
 use crate::server::status::unavailable;
 
 /// A connection that is told to go away refuses the calls that were queued on it.
@@ -28,13 +28,16 @@ const MAX_HOPS: u32 = 100;
 
 pub(crate) struct Successor {
     pub channel: Channel,
+    /// How much of a response it may send ahead of the caller's reading.
+    pub window: u32,
     /// `None` if it took over on this machine.
     pub moved: Option<Move>,
 }
 
 impl Successor {
     /// It is shown this server's certificate, and each caller's own token.
-    pub fn on_another_machine(moved: Move, access: &Access) -> Result<Self> {
+    pub fn on_another_machine(moved: Move, config: &Config) -> Result<Self> {
+        let (access, window) = (&config.access, window(config));
         let uses_tls = moved.address.starts_with("https://") || moved.ca.is_some();
         let credentials = Credentials {
             token: None,
@@ -43,16 +46,22 @@ impl Successor {
             identity: own_identity(access).filter(|_| uses_tls).transpose()?,
         };
         let target = Target::new(&moved.address, credentials).map_err(anyhow::Error::msg)?;
-        Ok(Self { channel: target.connect_lazily().channel, moved: Some(moved) })
+        Ok(Self {
+            channel: target.with_window(window).connect_lazily().channel,
+            window,
+            moved: Some(moved),
+        })
     }
 
     /// It waits for nothing from the other end, which reads `socket` only once it serves.
-    pub async fn on_this_machine(socket: UnixStream) -> Result<Self> {
+    pub async fn on_this_machine(socket: UnixStream, config: &Config) -> Result<Self> {
+        let window = window(config);
         socket.set_nonblocking(true)?;
         let connector = Connected(Some(tokio::net::UnixStream::from_std(socket)?));
         let endpoint = Endpoint::from_static("http://localhost")
+            .initial_stream_window_size(window)
             .initial_connection_window_size(i32::MAX as u32);
-        Ok(Self { channel: endpoint.connect_with_connector(connector).await?, moved: None })
+        Ok(Self { channel: endpoint.connect_with_connector(connector).await?, window, moved: None })
     }
 
     /// `body` is called again for each further try, and gives `None` if there can be none.
@@ -100,6 +109,10 @@ impl Successor {
         let name = self.moved.as_ref().map_or("a new process", |moved| &moved.address);
         format!("the cache has moved to {name}, which does not answer: {}", describe(status))
     }
+}
+
+fn window(config: &Config) -> u32 {
+    if config.load.process_memory.is_some() { 64 << 10 } else { 512 << 10 }
 }
 
 /// The certificate and key that this server shows to another, if it has any.

@@ -6,7 +6,7 @@ use tracing::warn;
 
 use super::feed::{CopyTarget, Fed, feed};
 use crate::persist::disk::{Directory, Draft, FileKind};
-use crate::persist::snapshot::encode_start;
+use crate::persist::snapshot::{Rounds, encode_start};
 use crate::store::durability::{Files, Saving, SnapshotInfo, publish_caught_up};
 use crate::store::error::StoreError;
 
@@ -30,7 +30,7 @@ pub(crate) fn save_and_close(files: &Files) -> Result<(), StoreError> {
     if saved.is_err() {
         let was_serving = files.live.gate.check_open().is_ok();
         files.freeze().pause.close();
-        // Without the rounds it is smaller, and may fit.
+        // Without the rounds it needs less of the disk, and no memory for changes.
         if was_serving { saving.save() } else { saved }?;
     }
     if let Err(error) = files.directory.mark_stopped() {
@@ -58,7 +58,7 @@ fn write_final_snapshot(files: &Files) -> io::Result<SnapshotInfo> {
         header = writer.header;
         draft.truncate(first_len)?;
     }
-    draft.overwrite(0, &encode_start(&header, has_changed)?)?;
+    draft.overwrite(0, &encode_start(&header, has_changed.then_some(Rounds::ReadsAsKeys))?)?;
     publish_caught_up(files, draft, header)
 }
 
@@ -73,6 +73,10 @@ impl Write for FinalSnapshot<'_> {
 }
 
 impl CopyTarget for FinalSnapshot<'_> {
+    fn holds_writes(&self) -> bool {
+        true
+    }
+
     fn settle(&mut self) -> io::Result<()> {
         if self.first_len == 0 {
             self.first_len = self.draft.len();

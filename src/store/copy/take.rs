@@ -53,8 +53,8 @@ pub(crate) fn arrive(files: &Files, source: impl CopySource, now: ClockReading) 
     let (mut saving, started) = (Saving::lock(files)?, Instant::now());
     let mut draft = files.directory.draft(FileKind::Snapshot, 0)?;
     let source = SavedSource { source, draft: &mut draft };
-    let (dataset, header) = files.live.factory.follow(source, now)?;
-    draft.overwrite(0, &encode_start(&header, true)?)?;
+    let (dataset, header, rounds) = files.live.factory.follow(source, now)?;
+    draft.overwrite(0, &encode_start(&header, rounds)?)?;
     install_unsaved(&mut saving, dataset);
     saving.note_success(publish_caught_up(files, draft, header)?, started);
     Ok(())

@@ -1,7 +1,7 @@
 //! The cache of records, with its leases and statistics. Nothing here touches a file.
 
 use std::io::Write;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
@@ -10,14 +10,17 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::copies::{Remaining, SharedCopy};
+use super::clears::{Clear, Clears};
 use super::leases::{LeaseStats, LeaseToken, Leases};
+use super::listings::{ListingRoom, Remaining, SharedListing};
 use super::memory_limit::MemoryLimit;
 use super::ops::{Entry, KeyFilter, Op};
 use super::record::{ENTRY_OVERHEAD, Record, RecordCache};
 use crate::cache::{CacheStats, Clock, ClockReading, KeyHash, Limits, Listing, Policy, UnixNanos};
 use crate::persist::SnapshotError;
 use crate::persist::snapshot::{self, Capture, Header, SnapshotEntry};
+use crate::store::budgets::StoreBudgets;
+use crate::store::error::StoreError;
 use crate::store::insight::{Advice, AdvisedCache, Advisor, HotKeys, Timeline, Traffic};
 
 /// How long [`Dataset::free`] waits for requests before it leaves the work to another thread.
@@ -27,6 +30,7 @@ const FREE_WAIT: Duration = Duration::from_millis(100);
 pub(crate) struct Dataset {
     pub cache: RecordCache,
     pub(in crate::store) leases: Leases,
+    pub(in crate::store) clears: Clears,
     null_hits: AtomicU64,
     advisor: Advisor,
     pub(in crate::store) traffic: Traffic,
@@ -136,17 +140,43 @@ impl Dataset {
         ops.iter().position(is_enough).map_or(ops.len(), |last| last + 1)
     }
 
-    /// A copy of the records under `prefix`, most recently used first.
-    pub fn list(&self, prefix: &str) -> SharedCopy<Listing<Record>> {
+    /// The size of the entries that `ops` would find now, which stops growing at `enough`.
+    pub fn found_len(&self, ops: &[Op], enough: usize) -> usize {
+        let lens = ops.iter().filter_map(|op| self.peek(op.key())).map(|it| it.record.data_len());
+        lens.scan(0, |sum, len| {
+            (*sum < enough).then(|| {
+                *sum += len;
+                *sum
+            })
+        })
+        .last()
+        .unwrap_or(0)
+    }
+
+    /// Blocks until there is memory for a caller's listing or export.
+    pub fn room_for_caller(&self) -> Result<ListingRoom, StoreError> {
+        let Some(memory) = &self.memory else { return Ok(ListingRoom::default()) };
+        let budget = &memory.budgets().copies;
+        let room =
+            ListingRoom::wait(budget, || self.listing_size() + StoreBudgets::LISTING_BUFFERS);
+        room.ok_or(StoreError::NoRoomForListing).inspect_err(|_| budget.note_refusal())
+    }
+
+    /// The records under `prefix`, most recently used first.
+    pub fn list(&self, room: ListingRoom, prefix: &str) -> SharedListing<Listing<Record>> {
         let copy =
             |record: &Record, _: &()| record.key().starts_with(prefix).then(|| record.clone());
-        self.copy(|| self.cache.raw().list(copy))
+        self.share(room, || self.cache.raw().list(copy))
     }
 
     /// Returns how many of the entries that its header counts are left out.
-    pub fn export_snapshot(&self, out: impl Write) -> Result<u64, SnapshotError> {
-        let (header, entries) = self.capture(self.clock().reading());
-        // Short of memory, the copy may drop entries after the header has counted them. Each is
+    pub fn export_snapshot(
+        &self,
+        room: ListingRoom,
+        out: impl Write,
+    ) -> Result<u64, SnapshotError> {
+        let (header, entries) = self.capture(room, self.clock().reading());
+        // Short of memory, the listing may drop entries after the header has counted them. Each is
         // replaced by one that has expired, which no restore keeps.
         let mut left_out = 0;
         let filler = || {
@@ -173,26 +203,50 @@ impl Dataset {
 
     pub(in crate::store) fn new(cache: RecordCache, memory: Option<Arc<dyn MemoryLimit>>) -> Self {
         let advisor = Advisor::new(cache.raw().clock().clone());
-        let leases = Leases::new(cache.raw().clock().clone());
-        let (traffic, (null_hits, dropped)) = (Traffic::new(), Default::default());
+        let budget = memory
+            .as_ref()
+            .map_or(StoreBudgets::default().leases, |it| it.budgets().leases.clone());
+        let leases = Leases::new(cache.raw().clock().clone(), budget);
+        let (traffic, (clears, null_hits, dropped)) = (Traffic::new(), Default::default());
         let timeline = Timeline::default();
         timeline.mark(cache.raw().upcoming_stamp(), cache.raw().clock().now());
-        Self { cache, leases, null_hits, advisor, traffic, timeline, memory, dropped }
+        Self { cache, leases, clears, null_hits, advisor, traffic, timeline, memory, dropped }
+    }
+
+    /// Waits while the server has another listing of its own, if it has a memory limit. A save must
+    /// not wait for all of a slow move, nor a move for a slow save, so in the end both run.
+    pub(in crate::store) fn own_room(&self) -> ListingRoom {
+        let Some(memory) = &self.memory else { return ListingRoom::default() };
+        let (budget, size) = (&memory.budgets().saves, || self.listing_size());
+        ListingRoom::wait(budget, size).unwrap_or_else(|| ListingRoom::overdrawn(budget, size()))
     }
 
     /// Short of memory, it may come to have fewer entries than its header says.
     pub(in crate::store) fn capture(
         &self,
+        room: ListingRoom,
         now: ClockReading,
-    ) -> (Header, SharedCopy<Capture<Record, ()>>) {
-        let capture = self.copy(|| Capture::dated(&self.cache, now));
+    ) -> (Header, SharedListing<Capture<Record, ()>>) {
+        let capture = self.share(room, || Capture::dated(&self.cache, now));
         (capture.read(|capture| capture.header), capture)
     }
 
-    fn copy<T: Remaining>(&self, make: impl FnOnce() -> T) -> SharedCopy<T> {
+    /// The records whose last use has one of these stamps, least recent first.
+    pub(in crate::store) fn list_used(&self, stamps: Range<u64>) -> SharedListing<Listing<Record>> {
+        self.share(self.own_room(), || {
+            self.cache.raw().list_between(stamps, Record::clone).reversed()
+        })
+    }
+
+    fn listing_size(&self) -> u64 {
+        self.cache.raw().listing_size()
+    }
+
+    fn share<T: Remaining>(&self, room: ListingRoom, make: impl FnOnce() -> T) -> SharedListing<T> {
+        self.finish_clears();
         match &self.memory {
-            Some(memory) => memory.prepare_copy(&self.cache).add(&self.cache, make),
-            None => SharedCopy::new(make()),
+            Some(memory) => memory.listings().add(&self.cache, room, make),
+            None => SharedListing::new(make(), room),
         }
     }
 
@@ -264,17 +318,20 @@ impl Dataset {
         found
     }
 
-    pub(in crate::store) fn clear(&self, filter: &KeyFilter) -> usize {
-        // Leases end before the clear, so that no stale fill lands where it has passed. They end
-        // again after it, since a hit on an entry that it had not reached may have been given one.
+    /// Makes a clear take effect. No operation may be running.
+    pub(in crate::store) fn begin_clear(&self, filter: KeyFilter) -> Arc<Clear> {
         self.leases.void_where(|key| filter.matches(key));
-        let removed = if filter.prefix.is_empty() && filter.slots.is_none() {
-            self.cache.raw().clear()
-        } else {
-            self.cache.clear_where(|record, ()| filter.matches(record.key()))
-        };
-        self.leases.void_where(|key| filter.matches(key));
-        removed
+        self.clears.begin(&self.cache, filter)
+    }
+
+    /// Blocks until the entries of all pending clears are gone.
+    pub(in crate::store) fn finish_clears(&self) {
+        self.clears.apply_to_all(&self.cache);
+    }
+
+    /// The slow part, during which operations go on. Returns how many entries were removed.
+    pub(in crate::store) fn finish_clear(&self, clear: &Arc<Clear>) -> usize {
+        self.clears.finish(&self.cache, clear)
     }
 }
 

@@ -1,47 +1,63 @@
-//! Removal events for Watch streams. Each watcher has a bounded queue; what does not fit is counted.
+//! Removal events for Watch streams. All watchers read one queue, each from its own place. When the
+//! queue's budget is spent, the oldest events are dropped, and counted for those who miss them.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::record::Record;
+use crate::budget::{Budget, Charge};
 use crate::cache::RemovalCause;
 
-const QUEUE_EVENTS: usize = 16_384;
-const QUEUE_BYTES: usize = 4 << 20;
+/// What a queued event takes beside its key and value, and at most what its message does.
+pub(crate) const EVENT_OVERHEAD: usize = 64;
 
-#[derive(Default)]
 pub(crate) struct Watchers {
-    /// Read at every removal, and replaced when a watcher comes or goes.
-    all: ArcSwap<Vec<Arc<Watcher>>>,
+    /// Lets a removal skip the lock while nobody watches.
+    count: AtomicUsize,
+    queue: Mutex<Queue>,
+    budget: Arc<Budget>,
+    /// Whether a value that is larger than the whole budget is queued, by itself.
+    keeps_any_value: bool,
     dropped: AtomicU64,
+}
+
+struct Queue {
+    events: VecDeque<Removal>,
+    /// The number of the first event. Each removal that a watcher wants gets the next number.
+    first: u64,
+    watchers: Vec<Watcher>,
+    charge: Charge,
+}
+
+struct Removal {
+    record: Record,
+    has_value: bool,
+    cause: RemovalCause,
 }
 
 struct Watcher {
     prefix: String,
     keeps: Keeps,
-    queue: Mutex<Queue>,
-    ready: Notify,
+    /// The number of the next event to look at.
+    next: u64,
+    /// Missed since the last event that it took.
+    missed: u64,
+    /// For [`Keeps::Weight`].
+    weight: u64,
+    /// Also tells it from the others.
+    ready: Arc<Notify>,
 }
 
-/// What a watcher keeps of each removal.
-#[derive(PartialEq)]
+/// What a watcher wants of each removal.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Keeps {
     Weight,
     Key,
     KeyAndValue,
-}
-
-#[derive(Default)]
-struct Queue {
-    events: VecDeque<Event>,
-    bytes: usize,
-    /// Missed since the last event that was queued.
-    dropped: u64,
 }
 
 pub(crate) struct Event {
@@ -51,8 +67,15 @@ pub(crate) struct Event {
 }
 
 impl Watchers {
+    pub fn new(budget: Arc<Budget>, keeps_any_value: bool) -> Self {
+        let (events, watchers, count, dropped) = Default::default();
+        let queue = Mutex::new(Queue { events, first: 0, watchers, charge: budget.charge(0) });
+        Self { count, queue, budget, keeps_any_value, dropped }
+    }
+
+    #[inline]
     pub fn count(&self) -> usize {
-        self.all.load().len()
+        self.count.load(Relaxed)
     }
 
     /// How many events slow watchers have missed.
@@ -62,98 +85,250 @@ impl Watchers {
 
     #[inline]
     pub fn publish(&self, record: &Record, cause: RemovalCause) {
-        for watcher in self.all.load().iter() {
-            if record.key().starts_with(&watcher.prefix) && !watcher.offer(record, cause) {
-                self.dropped.fetch_add(1, Relaxed);
+        if self.count() > 0 {
+            self.enqueue(record, cause);
+        }
+    }
+
+    fn enqueue(&self, record: &Record, cause: RemovalCause) {
+        let (queue, limit) = (&mut *self.queue.lock(), self.budget.limit());
+        let (number, mut most) = (queue.end(), Keeps::Weight);
+        for watcher in &mut queue.watchers {
+            watcher.weight = watcher.weight.saturating_add(record.weight().into());
+            if watcher.wants(record) && watcher.keeps > most {
+                most = watcher.keeps;
             }
         }
+        if most == Keeps::Weight {
+            return;
+        }
+        for watcher in queue.watchers.iter_mut().filter(|watcher| watcher.next == number) {
+            if watcher.wants(record) { watcher.ready.notify_one() } else { watcher.next += 1 }
+        }
+        let fits = self.keeps_any_value || (record.data_len() + EVENT_OVERHEAD) as u64 <= limit;
+        let has_value = most == Keeps::KeyAndValue && fits;
+        let key_only = (!has_value).then(|| Record::new(record.key(), None)).flatten();
+        let removal =
+            Removal { record: key_only.unwrap_or_else(|| record.clone()), has_value, cause };
+        while queue.charge.amount() + removal.size() > limit && !queue.events.is_empty() {
+            self.dropped.fetch_add(queue.pop(), Relaxed);
+        }
+        queue.charge.resize(queue.charge.amount() + removal.size());
+        queue.events.push_back(removal);
     }
 
     pub fn subscribe(self: &Arc<Self>, prefix: String, include_values: bool) -> Subscription {
         self.add(prefix, if include_values { Keeps::KeyAndValue } else { Keeps::Key })
     }
 
-    /// A subscription with no events, whose bytes are the weight of all that is removed.
+    /// A subscription with no events, which only adds up the weight of all that is removed.
     pub fn tally(self: &Arc<Self>) -> Subscription {
         self.add(String::new(), Keeps::Weight)
     }
 
     fn add(self: &Arc<Self>, prefix: String, keeps: Keeps) -> Subscription {
-        let watcher =
-            Arc::new(Watcher { prefix, keeps, queue: Mutex::default(), ready: Notify::new() });
-        self.all.rcu(|all| all.iter().chain([&watcher]).cloned().collect::<Vec<_>>());
-        Subscription { watchers: self.clone(), watcher }
+        let (mut queue, ready) = (self.queue.lock(), Arc::new(Notify::new()));
+        let next = queue.end();
+        queue.watchers.push(Watcher {
+            prefix,
+            keeps,
+            next,
+            missed: 0,
+            weight: 0,
+            ready: ready.clone(),
+        });
+        self.count.store(queue.watchers.len(), Relaxed);
+        Subscription { watchers: self.clone(), ready }
+    }
+}
+
+impl Removal {
+    fn size(&self) -> u64 {
+        (self.record.data_len() + EVENT_OVERHEAD) as u64
     }
 }
 
 impl Watcher {
-    fn offer(&self, record: &Record, cause: RemovalCause) -> bool {
-        let mut queue = self.queue.lock();
-        let bytes = match self.keeps {
-            Keeps::KeyAndValue => record.data_len(),
-            Keeps::Key => record.key().len(),
-            Keeps::Weight => {
-                queue.bytes = queue.bytes.saturating_add(record.weight() as usize);
-                return true;
-            }
-        };
-        let full = queue.events.len() == QUEUE_EVENTS || queue.bytes + bytes > QUEUE_BYTES;
-        // An empty queue takes anything, so that a large value can be watched at all.
-        if full && !queue.events.is_empty() {
-            queue.dropped += 1;
-            return false;
-        }
-        // Without the value, so that the queue does not keep it in memory.
-        let key_only =
-            (self.keeps == Keeps::Key).then(|| Record::new(record.key(), None)).flatten();
-        let removal = Some((key_only.unwrap_or_else(|| record.clone()), cause));
-        let dropped = std::mem::take(&mut queue.dropped);
-        queue.events.push_back(Event { removal, dropped });
-        queue.bytes += bytes;
-        let was_empty = queue.events.len() == 1;
-        drop(queue);
-        if was_empty {
-            self.ready.notify_one();
-        }
-        true
+    fn wants(&self, record: &Record) -> bool {
+        self.keeps != Keeps::Weight && record.key().starts_with(&self.prefix)
     }
 
-    fn take(&self) -> Option<Event> {
-        let mut queue = self.queue.lock();
-        let Some(event) = queue.events.pop_front() else {
-            let dropped = std::mem::take(&mut queue.dropped);
-            return (dropped > 0).then_some(Event { removal: None, dropped });
-        };
-        queue.bytes -= event.removal.as_ref().map_or(0, |(record, _)| record.data_len());
-        Some(event)
+    /// The events that it has still to take, each with its number and the size of its message.
+    fn unread<'a>(
+        &self,
+        events: &'a VecDeque<Removal>,
+        first: u64,
+    ) -> impl Iterator<Item = (u64, &'a Removal, usize)> {
+        let numbered = (self.next..).zip(events.range((self.next - first) as usize..));
+        numbered.filter(|(_, removal)| self.wants(&removal.record)).map(|(number, removal)| {
+            let record = &removal.record;
+            let len = if self.keeps == Keeps::Key { record.key().len() } else { record.data_len() };
+            (number, removal, len + EVENT_OVERHEAD)
+        })
+    }
+}
+
+impl Queue {
+    fn end(&self) -> u64 {
+        self.first + self.events.len() as u64
+    }
+
+    fn index_of(&self, subscription: &Subscription) -> usize {
+        let is_it = |watcher: &Watcher| Arc::ptr_eq(&watcher.ready, &subscription.ready);
+        self.watchers.iter().position(is_it).expect("a watcher stays until its subscription ends")
+    }
+
+    /// Drops the oldest event. Returns how many watchers miss it.
+    fn pop(&mut self) -> u64 {
+        let Some(removal) = self.events.pop_front() else { return 0 };
+        let mut missed = 0;
+        for watcher in self.watchers.iter_mut().filter(|watcher| watcher.next == self.first) {
+            let is_missed = u64::from(watcher.wants(&removal.record));
+            (watcher.next, watcher.missed) = (watcher.next + 1, watcher.missed + is_missed);
+            missed += is_missed;
+        }
+        self.first += 1;
+        self.charge.resize(self.charge.amount() - removal.size());
+        missed
+    }
+
+    /// Drops the events that all have passed.
+    fn trim(&mut self) {
+        let wanted = self.watchers.iter().map(|watcher| watcher.next).min().unwrap_or(self.end());
+        for removal in self.events.drain(..(wanted - self.first) as usize) {
+            self.charge.resize(self.charge.amount() - removal.size());
+        }
+        self.first = wanted;
+        if self.events.is_empty() {
+            self.events.shrink_to(1024);
+        }
     }
 }
 
 pub(crate) struct Subscription {
     watchers: Arc<Watchers>,
-    watcher: Arc<Watcher>,
+    ready: Arc<Notify>,
 }
 
 impl Subscription {
-    /// What its queue holds.
-    pub fn bytes(&self) -> u64 {
-        let queue = self.watcher.queue.lock();
-        (queue.bytes + queue.events.capacity() * size_of::<Event>()) as u64
+    /// The weight of all that has been removed since it began.
+    pub fn removed_weight(&self) -> u64 {
+        let queue = self.watchers.queue.lock();
+        queue.watchers[queue.index_of(self)].weight
     }
 
-    pub async fn next(&self) -> Event {
+    /// Waits for events. Returns the size of the next few, which stops growing at `enough`.
+    pub async fn wait(&self, enough: usize) -> usize {
         loop {
-            match self.watcher.take() {
-                Some(event) => return event,
-                None => self.watcher.ready.notified().await,
+            match self.unread_size(enough) {
+                0 => self.ready.notified().await,
+                size => return size,
             }
         }
+    }
+
+    fn unread_size(&self, enough: usize) -> usize {
+        let queue = &mut *self.watchers.queue.lock();
+        let (index, end) = (queue.index_of(self), queue.end());
+        let watcher = &mut queue.watchers[index];
+        let mut size = if watcher.missed > 0 { EVENT_OVERHEAD } else { 0 };
+        for (.., len) in watcher.unread(&queue.events, queue.first) {
+            size += len;
+            if size >= enough {
+                break;
+            }
+        }
+        if size == 0 {
+            watcher.next = end;
+            queue.trim();
+        }
+        size
+    }
+
+    /// The next events, up to a size of `room`.
+    pub fn take(&self, mut room: usize) -> Vec<Event> {
+        let queue = &mut *self.watchers.queue.lock();
+        let (index, mut next, mut events) = (queue.index_of(self), queue.end(), Vec::new());
+        let watcher = &mut queue.watchers[index];
+        let mut dropped = std::mem::take(&mut watcher.missed);
+        for (number, Removal { record, has_value, cause }, len) in
+            watcher.unread(&queue.events, queue.first)
+        {
+            let Some(left) = room.checked_sub(len) else {
+                next = number;
+                break;
+            };
+            room = left;
+            if watcher.keeps == Keeps::KeyAndValue && !has_value {
+                self.watchers.dropped.fetch_add(1, Relaxed);
+                dropped += 1;
+            } else {
+                let removal = Some((record.clone(), *cause));
+                events.push(Event { removal, dropped: std::mem::take(&mut dropped) });
+            }
+        }
+        events.extend((dropped > 0).then_some(Event { removal: None, dropped }));
+        watcher.next = next;
+        queue.trim();
+        events
     }
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        let is_other = |other: &&Arc<Watcher>| !Arc::ptr_eq(other, &self.watcher);
-        self.watchers.all.rcu(|all| all.iter().filter(is_other).cloned().collect::<Vec<_>>());
+        let mut queue = self.watchers.queue.lock();
+        let index = queue.index_of(self);
+        queue.watchers.swap_remove(index);
+        self.watchers.count.store(queue.watchers.len(), Relaxed);
+        queue.trim();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn publish(watchers: &Watchers, keys: &str, value_len: usize) {
+        for key in keys.split(' ') {
+            watchers.publish(
+                &Record::new(key, Some(&vec![0; value_len])).unwrap(),
+                RemovalCause::Removed,
+            );
+        }
+    }
+
+    /// Each key, after the count of those that were dropped before it.
+    fn take_all(subscription: &Subscription) -> String {
+        let show = |it: &Event| {
+            format!(
+                "{}{}",
+                "-".repeat(it.dropped as usize),
+                it.removal.as_ref().map_or("", |it| it.0.key())
+            )
+        };
+        subscription.take(usize::MAX).iter().map(show).collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn watchers_share_one_copy_and_each_is_told_what_it_missed() {
+        let budget = Budget::new("events", 3 * (2 + EVENT_OVERHEAD as u64));
+        let watchers = Arc::new(Watchers::new(budget.clone(), false));
+        let [quick, slow, only_b] = ["", "", "b"].map(|it| watchers.subscribe(it.into(), false));
+        publish(&watchers, "a1 b1 a2", 1000);
+        assert_eq!((take_all(&quick), budget.used()), ("a1 b1 a2".into(), budget.limit()));
+        publish(&watchers, "b2 a3", 1000);
+        assert_eq!([&quick, &slow, &only_b].map(take_all), ["b2 a3", "--a2 b2 a3", "-b2"]);
+        assert_eq!((budget.used(), watchers.dropped()), (0, 3));
+    }
+
+    #[test]
+    fn a_value_beyond_the_budget_is_missed_only_by_those_who_want_values() {
+        let budget = Budget::new("events", 1000);
+        let watchers = Arc::new(Watchers::new(budget.clone(), false));
+        let both = [false, true].map(|values| watchers.subscribe(String::new(), values));
+        publish(&watchers, "large", 1000);
+        publish(&watchers, "small", 10);
+        assert!(budget.used() < 200);
+        assert_eq!(both.each_ref().map(take_all), ["large small", "-small"]);
     }
 }

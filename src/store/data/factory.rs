@@ -13,7 +13,7 @@ use super::memory_limit::MemoryLimit;
 use super::record::Record;
 use crate::cache::{Cache, CacheBuilder, ClockReading, Error, LimitChange, Policy, UnixNanos};
 use crate::persist::SnapshotError;
-use crate::persist::snapshot::{Header, Reader};
+use crate::persist::snapshot::{Header, Reader, Rounds};
 use crate::store::options::{DEFAULT_LIMITS, Options};
 
 /// Where another server's copy comes from.
@@ -26,7 +26,7 @@ pub(crate) trait CopySource: Read {
 pub(crate) struct Factory {
     pub options: Options,
     pub watchers: Arc<Watchers>,
-    pub changed_keys: Arc<ChangedKeys>,
+    pub(in crate::store) changed_keys: Arc<ChangedKeys>,
     /// `None` if the process has no memory limit.
     pub memory: Option<Arc<dyn MemoryLimit>>,
     /// The options' limits that no resize has superseded. They override a snapshot's.
@@ -35,7 +35,9 @@ pub(crate) struct Factory {
 
 impl Factory {
     pub fn new(options: Options, memory: Option<Arc<dyn MemoryLimit>>) -> Self {
-        let (watchers, changed_keys) = Default::default();
+        let budgets = &options.budgets;
+        let watchers = Watchers::new(budgets.events.clone(), memory.is_none()).into();
+        let changed_keys = ChangedKeys::new(budgets.copies.clone(), options.clock.clone()).into();
         Self { limits: options.limits.into(), options, watchers, changed_keys, memory }
     }
 
@@ -68,11 +70,12 @@ impl Factory {
         &self,
         source: impl CopySource,
         now: ClockReading,
-    ) -> Result<(Dataset, Header), SnapshotError> {
+    ) -> Result<(Dataset, Header, Option<Rounds>), SnapshotError> {
         let reader = self.within_memory(Reader::open(source)?, None);
+        let rounds = reader.rounds();
         let (cache, header) =
             reader.follow(self.builder(None), now, &mut CopySource::acknowledge)?;
-        Ok((Dataset::new(cache, self.memory.clone()), header))
+        Ok((Dataset::new(cache, self.memory.clone()), header, rounds))
     }
 
     fn within_memory<R: Read>(&self, reader: Reader<R>, live: Option<&Dataset>) -> Reader<R> {

@@ -52,7 +52,7 @@ impl Gate {
         }
     }
 
-    /// How long a caller should wait before each operation or batch.
+    /// How long a caller should wait before an operation, or a few.
     #[inline]
     pub fn delay(&self) -> Duration {
         Duration::from_millis(self.delay_millis.load(Relaxed))

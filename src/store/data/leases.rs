@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -13,13 +14,16 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 
 use super::record::Record;
+use crate::budget::{Budget, Charge};
 use crate::cache::{Clock, KeyHash, Moment};
 
 const SHARDS: usize = 64;
-/// The bounds over all shards. Beyond either, the oldest that stands is dropped, so that abandoned leases
-/// can never keep the cache from being filled.
+/// The bounds over all shards. Beyond either, or the budget, the oldest that stands is dropped, so
+/// that abandoned leases can never keep the cache from being filled.
 pub(crate) const MAX_LEASES: usize = 65_536;
 pub(crate) const MAX_KEY_BYTES: usize = 16 << 20;
+/// What a lease takes beside its key's bytes.
+const LEASE_COST: usize = 192;
 
 /// Never zero.
 pub(crate) type LeaseToken = u64;
@@ -57,6 +61,7 @@ pub(crate) struct Leases {
     shards: Box<[Padded; SHARDS]>,
     next_token: AtomicU64,
     dropped: AtomicU64,
+    budget: Arc<Budget>,
     clock: Clock,
 }
 
@@ -77,6 +82,7 @@ struct Lease {
     ends_at: Moment,
     /// Nothing is sent on it. Dropping it wakes the waiters.
     waiters: Option<watch::Sender<()>>,
+    _charge: Charge,
 }
 
 /// The lock of one key.
@@ -88,12 +94,12 @@ pub(crate) struct KeyLock<'a> {
 }
 
 impl Leases {
-    pub fn new(clock: Clock) -> Self {
+    pub fn new(clock: Clock, budget: Arc<Budget>) -> Self {
         // A random start keeps the tokens of other processes, and from before a restore, from
         // matching. It leaves room to count up within 63 bits, for languages with no unsigned type.
         let first_token = (RandomState::new().hash_one(()) >> 2) + 1;
         let shards = Box::new(std::array::from_fn(|_| Padded::default()));
-        Self { shards, next_token: first_token.into(), dropped: 0.into(), clock }
+        Self { shards, next_token: first_token.into(), dropped: 0.into(), budget, clock }
     }
 
     #[inline]
@@ -156,8 +162,12 @@ impl Shard {
         tokens.into_iter().for_each(|token| self.end(token));
     }
 
-    fn is_over_bounds(&self) -> bool {
-        self.tokens.len() > MAX_LEASES / SHARDS || self.key_bytes > MAX_KEY_BYTES / SHARDS
+    /// One lease always fits, or its key could never be filled.
+    fn is_over_bounds(&self, budget: &Budget) -> bool {
+        let (len, bytes) = (self.tokens.len(), self.key_bytes);
+        len > MAX_LEASES / SHARDS
+            || bytes > MAX_KEY_BYTES / SHARDS
+            || len > 1 && (bytes + len * LEASE_COST) as u64 > budget.limit() / SHARDS as u64
     }
 }
 
@@ -176,7 +186,8 @@ impl KeyLock<'_> {
 
     /// `key` is the one that was locked.
     pub fn request_lease(&mut self, key: &str, time: Duration) -> LeaseAnswer {
-        let (shard, Leases { clock, next_token, dropped, .. }) = (&mut *self.shard, self.leases);
+        let (shard, Leases { clock, next_token, dropped, budget, .. }) =
+            (&mut *self.shard, self.leases);
         if let Some(lease) = self.standing.and_then(|token| shard.by_token.get_mut(&token)) {
             return LeaseAnswer::Loading(Box::new(LeaseEnd {
                 left: clock.remaining(lease.ends_at).unwrap_or_default(),
@@ -187,11 +198,14 @@ impl KeyLock<'_> {
         let key = Record::new(key, None).expect("an operation's key has been checked");
         shard.key_bytes += key.data_len();
         shard.tokens.insert(key.clone(), token);
-        shard.by_token.insert(token, Lease { key, ends_at: now.after(time), waiters: None });
-        if shard.is_over_bounds() {
+        let _charge = budget.charge((key.data_len() + LEASE_COST) as u64);
+        shard
+            .by_token
+            .insert(token, Lease { key, ends_at: now.after(time), waiters: None, _charge });
+        if shard.is_over_bounds(budget) {
             shard.end_where(|lease| lease.ends_at <= now);
         }
-        while shard.is_over_bounds()
+        while shard.is_over_bounds(budget)
             && let Some((&oldest, _)) = shard.by_token.first_key_value()
         {
             dropped.fetch_add(1, Relaxed);

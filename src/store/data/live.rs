@@ -39,8 +39,8 @@ impl Live {
     #[inline]
     pub fn run(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Executed {
         let _entered = self.gate.enter()?;
-        self.factory.changed_keys.note_all(ops);
         let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
+        self.prepare(&dataset, ops);
         let (mut rest, mut found) = (dataset.with_hashes(std::mem::take(ops)), 0);
         let mut tally = dataset.traffic.tally();
         while found < found_bytes.unwrap_or(usize::MAX)
@@ -55,6 +55,20 @@ impl Live {
         Ok(outcomes)
     }
 
+    /// For operations that are about to be decided or run. No freeze may come between this and them.
+    #[inline]
+    pub fn prepare(&self, dataset: &Dataset, ops: &[Op]) {
+        self.factory.changed_keys.note_all(ops);
+        dataset.clears.apply_to(&dataset.cache, ops);
+    }
+
+    /// Frees the entries of a store that is closed. Watchers are not told.
+    pub fn discard(&self) {
+        if let Ok(empty) = self.factory.empty() {
+            self.dataset.swap(Arc::new(empty)).free();
+        }
+    }
+
     /// Serves `new` from now on. `lock` is the journal's: it is dropped right after the swap, before
     /// the slow work of ending the old dataset.
     pub fn replace(&self, new: Dataset, lock: impl Sized) {
@@ -64,7 +78,8 @@ impl Live {
         // Not a real clear: a request that still holds the old cache would see it empty.
         let watchers = &self.factory.watchers;
         if watchers.count() > 0 {
-            old.list("").for_each(|listed| watchers.publish(&listed.data, RemovalCause::Cleared));
+            let listing = old.list(old.own_room(), "");
+            listing.for_each(|listed| watchers.publish(&listed.data, RemovalCause::Cleared));
         }
         old.free();
     }

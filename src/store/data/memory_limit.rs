@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::copies::Copies;
+use super::listings::Listings;
 use super::record::{Record, RecordCache};
 use crate::persist::snapshot::RoomCheck;
+use crate::store::budgets::StoreBudgets;
 
 pub(crate) trait MemoryLimit: Send + Sync {
     /// For loading the first cache, which keeps as many of the most recent entries as fit.
@@ -16,6 +17,7 @@ pub(crate) trait MemoryLimit: Send + Sync {
     /// Call this before each put that a start replays.
     fn make_room_for(&self, cache: &RecordCache, record: &Record);
 
-    /// Makes room for a copy of `cache`, and returns the list to add it to.
-    fn prepare_copy(&self, cache: &RecordCache) -> &Copies;
+    fn budgets(&self) -> &StoreBudgets;
+
+    fn listings(&self) -> &Listings;
 }

@@ -5,14 +5,16 @@
 //! | `live`, `gate` | the dataset that is being served; holding its callers up |
 //! | `execute`, `decide` | running one operation; what each write means |
 //! | `factory`, `dataset` | making datasets; the cache with its leases and statistics |
-//! | `copies`, `memory_limit` | listings that can let go of entries; what the memory limit is asked |
+//! | `clears`, `caller` | clears that are still removing entries; whether a call is still wanted |
+//! | `listings`, `memory_limit` | listings that can let go of entries; what the memory limit is asked |
 //! | `changed_keys`, `events` | telling a running copy, and watchers, of changes |
 //! | `ops`, `leases`, `counter` | operations and outcomes; who may fill a key; counters as text |
 //! | `record`, `bulk_copy` | a key and its value in one allocation; copying a large value into it |
 
 mod bulk_copy;
+mod caller;
 mod changed_keys;
-mod copies;
+mod clears;
 mod counter;
 mod dataset;
 mod decide;
@@ -21,13 +23,14 @@ mod execute;
 mod factory;
 mod gate;
 mod leases;
+mod listings;
 mod live;
 mod memory_limit;
 mod ops;
 mod record;
 
-pub(crate) use changed_keys::ChangedKeys;
-pub(crate) use copies::{Copies, SharedCopy};
+pub(crate) use caller::Caller;
+pub(super) use changed_keys::{Change, Notes};
 pub(crate) use counter::counter_value;
 pub(crate) use dataset::{Dataset, Limit, Stats};
 pub(super) use decide::{Effect, effect_of, ends_lease, is_met, needs_current};
@@ -38,6 +41,7 @@ pub(super) use gate::Pause;
 pub(crate) use leases::{LeaseAnswer, LeaseToken};
 #[cfg(test)]
 pub(super) use leases::{MAX_KEY_BYTES, MAX_LEASES};
+pub(crate) use listings::{ListingRoom, Listings, SharedListing};
 pub(super) use live::Live;
 pub(crate) use memory_limit::MemoryLimit;
 pub(crate) use ops::{Condition, Entry, Executed, GetOptions, KeyFilter, Op, Outcome, Outcomes};

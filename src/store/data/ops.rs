@@ -178,7 +178,7 @@ pub(crate) type Outcomes = Vec<Result<Outcome, StoreError>>;
 pub(crate) type Executed = Result<Outcomes, StoreError>;
 
 /// Which keys a clear removes.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct KeyFilter {
     pub prefix: String,
     /// The number of slots, and those that match, sorted.
@@ -186,6 +186,10 @@ pub(crate) struct KeyFilter {
 }
 
 impl KeyFilter {
+    pub(super) fn matches_all(&self) -> bool {
+        self.prefix.is_empty() && self.slots.is_none()
+    }
+
     pub(super) fn matches(&self, key: &str) -> bool {
         let in_slots =
             |(count, slots): &(_, Vec<u32>)| slots.binary_search(&slot(key, *count)).is_ok();

@@ -6,6 +6,9 @@
 //! no journal.
 
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::files::Files;
 use super::journal_writer::{JournalGuard, resize_change};
@@ -14,12 +17,15 @@ use super::space::{Demand, disk_is_full};
 use super::upkeep::with_journal;
 use crate::cache::LimitChange;
 use crate::persist::journal::Change;
-use crate::store::data::{Dataset, Executed, KeyFilter, Op, Outcomes, apply_planned, run};
+use crate::store::data::{Caller, Dataset, Executed, KeyFilter, Op, Outcomes, apply_planned, run};
 use crate::store::error::StoreError;
 
-/// If the journal cannot be written, the writes fail and the reads among them still run.
-pub(crate) fn commit(files: &Files, ops: &[Op]) -> Executed {
-    let (live, changed_keys) = (&files.live, &files.live.factory.changed_keys);
+const HELD_OFF_RETRY: Duration = Duration::from_millis(5);
+
+/// If the journal cannot be written, the writes fail and the reads among them still run. If
+/// one of `callers` has left by the time that the journal is free, nothing runs.
+pub(crate) fn commit(files: &Files, ops: &[Op], callers: &[Caller]) -> Executed {
+    let live = &files.live;
     let demand = {
         let dataset = live.borrow_dataset();
         let mut tally = dataset.traffic.tally();
@@ -28,16 +34,25 @@ pub(crate) fn commit(files: &Files, ops: &[Op]) -> Executed {
     };
     let mut outcomes = Vec::with_capacity(ops.len());
     let written = with_journal(files, demand, |journal, space| {
-        changed_keys.note_all(ops);
+        if callers.iter().any(|caller| caller.check().is_err()) {
+            return Ok(false);
+        }
         // Taken under the journal's lock, so that no restore replaces it meanwhile.
         let dataset = live.borrow_dataset();
+        live.prepare(&dataset, ops);
         while let Some(admitted) = ops[outcomes.len()..].iter().position(|op| !space.admits(op)) {
             write_ahead(journal, &dataset, &ops[..outcomes.len() + admitted], &mut outcomes)?;
             files.health.note_refusal(&disk_is_full());
             outcomes.push(Err(StoreError::journal(disk_is_full())));
         }
-        write_ahead(journal, &dataset, ops, &mut outcomes)
+        write_ahead(journal, &dataset, ops, &mut outcomes).map(|()| true)
     });
+    let written = match written {
+        Ok(false) if outcomes.is_empty() => return Err(StoreError::Abandoned),
+        // A part has run, and the rest has waited for space.
+        Ok(false) => Err(StoreError::journal(disk_is_full())),
+        written => written,
+    };
     if let Err(error) = written {
         // The reads change the order, so they must not run during a freeze either.
         let _journal = files.journal.lock();
@@ -47,8 +62,8 @@ pub(crate) fn commit(files: &Files, ops: &[Op]) -> Executed {
             }
             outcomes.resize_with(ops.len(), || Err(closed.clone()));
         }
-        changed_keys.note_all(&ops[outcomes.len()..]);
         let dataset = live.borrow_dataset();
+        live.prepare(&dataset, &ops[outcomes.len()..]);
         for (op, hash) in dataset.with_hashes(&ops[outcomes.len()..]) {
             outcomes.push(if op.is_write() { Err(error.clone()) } else { run(&dataset, op, hash) });
         }
@@ -57,28 +72,56 @@ pub(crate) fn commit(files: &Files, ops: &[Op]) -> Executed {
 }
 
 /// Returns how many entries were removed.
-pub(crate) fn commit_clear(files: &Files, filter: &KeyFilter) -> Result<usize, StoreError> {
+pub(crate) fn commit_clear(
+    files: &Files,
+    filter: &KeyFilter,
+    caller: &Caller,
+) -> Result<usize, StoreError> {
     let (slot_count, slots) =
         filter.slots.clone().map_or((0, Vec::new()), |(count, slots)| (count.get(), slots));
     let change = Change::Clear { prefix: &filter.prefix, slot_count, slots };
-    with_journal(files, Demand::default(), |journal, _| {
+    while files.live.borrow_dataset().clears.are_held_off.load(Relaxed) {
+        caller.check()?;
+        std::thread::sleep(HELD_OFF_RETRY);
+    }
+    let (dataset, clear) = commit_one(files, caller, |journal, dataset| {
         journal.append_one(&change)?;
-        Ok(files.live.dataset().clear(filter))
-    })
+        let _pause = files.live.gate.pause();
+        Ok(dataset.begin_clear(filter.clone()))
+    })?;
+    Ok(dataset.finish_clear(&clear))
 }
 
 /// Returns how many entries were evicted.
-pub(crate) fn commit_resize(files: &Files, change: LimitChange) -> Result<usize, StoreError> {
+pub(crate) fn commit_resize(
+    files: &Files,
+    change: LimitChange,
+    caller: &Caller,
+) -> Result<usize, StoreError> {
     change.check()?;
-    let dataset = with_journal(files, Demand::default(), |journal, _| {
-        let dataset = files.live.dataset();
+    let (dataset, ()) = commit_one(files, caller, |journal, dataset| {
         journal.append_one(&resize_change(dataset.target_limits().changed(change)))?;
         dataset.cache.raw().set_target_limits(change);
         files.live.factory.note_resize(change);
-        Ok(dataset)
+        Ok(())
     })?;
     // Evictions need no place in the journal's order, so writes go on during a large shrink.
     Ok(dataset.cache.raw().shrink_to_target())
+}
+
+/// For a change to the whole cache. Returns the dataset that it was made to.
+fn commit_one<T>(
+    files: &Files,
+    caller: &Caller,
+    mut change: impl FnMut(&mut JournalGuard<'_>, &Dataset) -> io::Result<T>,
+) -> Result<(Arc<Dataset>, T), StoreError> {
+    with_journal(files, Demand::default(), |journal, _| {
+        let dataset = files.live.dataset();
+        match caller.check() {
+            Ok(()) => change(journal, &dataset).map(|changed| Ok((dataset, changed))),
+            Err(abandoned) => Ok(Err(abandoned)),
+        }
+    })?
 }
 
 /// Runs the operations that have no outcome yet. After an error, some still have none.

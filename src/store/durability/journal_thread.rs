@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::commit::commit;
 use super::files::Files;
 use super::space::Demand;
-use crate::store::data::{Executed, Op};
+use crate::store::data::{Caller, Executed, Op};
 use crate::store::error::StoreError;
 
 /// A group stops growing at about this many bytes.
@@ -20,6 +20,7 @@ const ASSUMED_ENTRY_LEN: usize = 1 << 20;
 
 struct Job {
     ops: Vec<Op>,
+    caller: Caller,
     reply: oneshot::Sender<Executed>,
 }
 
@@ -47,9 +48,9 @@ impl JournalThread {
         Ok(Self { jobs, thread: WakeOnDrop(thread.thread().clone()) })
     }
 
-    pub async fn execute(&self, ops: Vec<Op>) -> Executed {
+    pub async fn execute(&self, ops: Vec<Op>, caller: Caller) -> Executed {
         let (reply, outcomes) = oneshot::channel();
-        self.jobs.send(Job { ops, reply }).map_err(|_| StoreError::Closed)?;
+        self.jobs.send(Job { ops, caller, reply }).map_err(|_| StoreError::Closed)?;
         // The other streams that are ready add theirs first, and share the wake-up and the append.
         let wake = WakeOnDrop(self.thread.0.clone());
         tokio::task::yield_now().await;
@@ -71,25 +72,61 @@ fn run(files: &Files, jobs: &mpsc::Receiver<Job>) {
                 continue;
             }
         };
-        let (mut ops, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let (mut group, mut bytes) = (Group::default(), 0);
         let allowance = files.allowance.get();
-        for mut job in std::iter::once(first).chain(jobs.try_iter()) {
+        for job in std::iter::once(first).chain(jobs.try_iter()) {
             bytes += Demand::of(&job.ops, |_| ASSUMED_ENTRY_LEN).bytes;
             // A group that does not fit the disk is refused whole, so it stays within the allowance.
-            if bytes > allowance && !waiting.is_empty() {
+            if bytes > allowance && !group.replies.is_empty() {
                 held_over = Some(job);
                 break;
             }
-            waiting.push((job.ops.len(), job.reply));
-            ops.append(&mut job.ops);
+            group.add(job);
             if bytes >= GROUP_BYTES {
                 break;
             }
         }
-        let mut outcomes = commit(files, &ops).map(Vec::into_iter);
-        for (count, reply) in waiting {
+        group.commit(files);
+    }
+}
+
+#[derive(Default)]
+struct Group {
+    ops: Vec<Op>,
+    /// For each job, as are the replies, which come with the number of its operations.
+    callers: Vec<Caller>,
+    replies: Vec<(usize, oneshot::Sender<Executed>)>,
+}
+
+impl Group {
+    fn add(&mut self, Job { mut ops, caller, reply }: Job) {
+        self.callers.push(caller);
+        self.replies.push((ops.len(), reply));
+        self.ops.append(&mut ops);
+    }
+
+    fn commit(mut self, files: &Files) {
+        let mut outcomes = loop {
+            match commit(files, &self.ops, &self.callers) {
+                Err(StoreError::Abandoned) => self = self.without_abandoned(),
+                outcomes => break outcomes.map(Vec::into_iter),
+            }
+        };
+        for (count, reply) in self.replies {
             let own = outcomes.as_mut().map(|all| all.take(count).collect());
             let _ = reply.send(own.map_err(|error| error.clone()));
         }
+    }
+
+    fn without_abandoned(self) -> Self {
+        let (mut ops, mut rest) = (self.ops.into_iter(), Self::default());
+        for (caller, (count, reply)) in self.callers.into_iter().zip(self.replies) {
+            let ops = ops.by_ref().take(count).collect();
+            match caller.check() {
+                Ok(()) => rest.add(Job { ops, caller, reply }),
+                Err(abandoned) => _ = reply.send(Err(abandoned)),
+            }
+        }
+        rest
     }
 }

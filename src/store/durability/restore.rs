@@ -13,29 +13,39 @@ use super::snapshots::SnapshotInfo;
 use crate::persist::SnapshotError;
 use crate::persist::journal::{Batch, DraftSegment};
 use crate::persist::snapshot::{Header, Reader};
-use crate::store::data::Dataset;
+use crate::store::data::{Caller, Dataset};
 use crate::store::error::StoreError;
 
 /// A restore is journalled in batches of about this size.
 const BATCH_BYTES: usize = 256 << 10;
 
 /// From the named snapshot, or the newest if `name` is empty.
-pub(crate) fn restore_named(files: &Files, name: &str) -> Result<SnapshotInfo, StoreError> {
+pub(crate) fn restore_named(
+    files: &Files,
+    name: &str,
+    caller: &Caller,
+) -> Result<SnapshotInfo, StoreError> {
     let mut saving = Saving::lock(files)?;
+    caller.check()?;
     let (file, source) = files.snapshots.open(name)?;
     let loaded = load(files, source, Some(&files.live.dataset()));
     let (dataset, header) = loaded.map_err(|error| StoreError::restore(&file.name, error))?;
-    install_journalled(&mut saving, dataset, Some(&file.name)).map_err(StoreError::journal)?;
+    install_journalled(&mut saving, dataset, Some(&file.name), caller)?;
     info!(name = file.name, entries = files.live.dataset().len(), "restored a snapshot");
     Ok(SnapshotInfo::new(&file.name, file.len, Some(header)))
 }
 
 /// From a file that is not in the directory. Its name and size are unknown.
-pub(crate) fn restore_sent(files: &Files, source: impl Read) -> Result<SnapshotInfo, StoreError> {
+pub(crate) fn restore_sent(
+    files: &Files,
+    source: impl Read,
+    caller: &Caller,
+) -> Result<SnapshotInfo, StoreError> {
     // Before the lock, so that a slow sender holds up no save.
     let loaded = load(files, source, Some(&files.live.dataset()));
     let (dataset, header) = loaded.map_err(|error| StoreError::restore("the file", error))?;
-    install_journalled(&mut Saving::lock(files)?, dataset, None).map_err(StoreError::journal)?;
+    let mut saving = Saving::lock(files)?;
+    install_journalled(&mut saving, dataset, None, caller)?;
     info!(entries = files.live.dataset().len(), "restored a snapshot that a caller sent");
     Ok(SnapshotInfo::new("", 0, Some(header)))
 }
@@ -84,19 +94,25 @@ fn install_journalled(
     saving: &mut Saving<'_>,
     new: Dataset,
     source: Option<&str>,
-) -> io::Result<()> {
+    caller: &Caller,
+) -> Result<(), StoreError> {
     let files = saving.files;
+    caller.check()?;
     if !files.journal.is_on() {
         install_unsaved(saving, new);
         return Ok(());
     }
-    saving.mend()?;
-    let segment = saving.retiring_for_space(source, || draft_segment(files, &new))?;
-    let mut journal = files.journal.lock();
-    if let Some(loss) = find_loss(files, &mut journal.segments)? {
-        return Err(io::Error::other(loss));
-    }
-    journal.switch_to(segment)?;
+    let drafted = saving
+        .mend()
+        .and_then(|()| saving.retiring_for_space(source, || draft_segment(files, &new)));
+    let (segment, mut journal) = (drafted.map_err(StoreError::journal)?, files.journal.lock());
+    // Again, since the draft takes as long as a save.
+    caller.check()?;
+    let switched = find_loss(files, &mut journal.segments).and_then(|loss| match loss {
+        Some(loss) => Err(io::Error::other(loss)),
+        None => journal.switch_to(segment),
+    });
+    switched.map_err(StoreError::journal)?;
     files.allowance.set(0);
     install(saving, journal, new);
     Ok(())
@@ -110,9 +126,8 @@ fn draft_segment(files: &Files, dataset: &Dataset) -> io::Result<DraftSegment> {
     let sequence = files.directory.next_sequence()?;
     let mut segment = DraftSegment::create(&files.directory, sequence, None, first_batch(dataset))?;
     let now = dataset.clock().reading();
-    let newest_first: Vec<_> = dataset.list("").collect();
     let mut batch = Batch::new(now.wall);
-    for listed in newest_first.into_iter().rev() {
+    for listed in dataset.list_used(0..u64::MAX) {
         if batch.len() >= BATCH_BYTES {
             segment.append(std::mem::replace(&mut batch, Batch::new(now.wall)))?;
         }

@@ -158,10 +158,10 @@ fn write(files: &Files) -> io::Result<SnapshotInfo> {
     let dataset = files.live.dataset();
     let start = files.journal.begin_snapshot(&dataset)?;
     let mut draft = files.directory.draft(FileKind::Snapshot, start.sequence)?;
-    let (captured, entries) = dataset.capture(dataset.clock().reading());
-    let header = Writer::begin(&mut draft, &captured, false, entries).map_err(into_io)?.header;
+    let (captured, entries) = dataset.capture(dataset.own_room(), dataset.clock().reading());
+    let header = Writer::begin(&mut draft, &captured, None, entries).map_err(into_io)?.header;
     if header.entries != captured.entries {
-        draft.overwrite(0, &encode_start(&header, false)?)?;
+        draft.overwrite(0, &encode_start(&header, None)?)?;
     }
     // The copy has some of the changes made during it. The journal must not lose the others.
     files.journal.sync()?;

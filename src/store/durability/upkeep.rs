@@ -107,7 +107,7 @@ fn make_room(files: &Files, demand: Demand) -> SpaceFor {
 }
 
 fn measure(files: &Files, demand: Demand) -> DiskSpace {
-    let space = files.directory.space();
+    let space = files.directory.space(files.options().budgets.files.limit());
     let (free, reclaimable) = space.map_or((u64::MAX, 0), |it| (it.free, it.reclaimable));
     DiskSpace {
         free,

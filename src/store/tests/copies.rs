@@ -9,7 +9,7 @@ use rand::prelude::*;
 
 use crate::cache::{LimitChange, Policy};
 use crate::persist::disk::SimulatedDisk;
-use crate::persist::snapshot::Reader;
+use crate::persist::snapshot::{Reader, Rounds};
 use crate::store::test_support::*;
 use crate::store::*;
 
@@ -20,6 +20,7 @@ struct Recorder<F> {
     rounds: usize,
     is_last: bool,
     last_len: usize,
+    kind: Rounds,
 }
 
 impl<F: FnMut(usize)> Write for Recorder<F> {
@@ -38,6 +39,10 @@ impl<F: FnMut(usize)> Write for Recorder<F> {
 }
 
 impl<F: FnMut(usize)> CopyTarget for &mut Recorder<F> {
+    fn rounds(&self) -> Rounds {
+        self.kind
+    }
+
     fn settle(&mut self) -> io::Result<()> {
         self.rounds += 1;
         Ok(())
@@ -49,7 +54,14 @@ impl<F: FnMut(usize)> CopyTarget for &mut Recorder<F> {
 }
 
 fn recorder<F: FnMut(usize)>(traffic: F) -> Recorder<F> {
-    Recorder { bytes: Vec::new(), traffic, rounds: 0, is_last: false, last_len: 0 }
+    Recorder {
+        bytes: Vec::new(),
+        traffic,
+        rounds: 0,
+        is_last: false,
+        last_len: 0,
+        kind: Rounds::ReadsAsKeys,
+    }
 }
 
 impl CopySource for &[u8] {
@@ -68,7 +80,7 @@ fn take_over(
     let (mut recorder, now) = (recorder(traffic), options.clock.reading());
     let mut standstill = Standstill::reach(&old.files, &mut recorder, now).unwrap();
     let factory = Factory::new(options.clone(), None);
-    let (dataset, _) = factory.follow(&recorder.bytes[..], now).unwrap();
+    let (dataset, ..) = factory.follow(&recorder.bytes[..], now).unwrap();
     let files = standstill.files().unwrap().0;
     let new = Store::new(inherit(factory, dataset, Arc::new(disk.clone()), files).unwrap());
     old.files.directory.release();
@@ -86,8 +98,12 @@ fn random_traffic(store: &Store, random: &mut StdRng, count: usize) {
         let max_capacity = Some(random.random_range(60..200));
         // A store that is standing still refuses.
         let _ = match random.random_range(0..1000) {
-            0..2 => store.clear(&KeyFilter { prefix: key[..1].into(), slots: None }).map(drop),
-            2..5 => store.resize(LimitChange { max_capacity, max_weight: None }).map(drop),
+            0..2 => store
+                .clear(&KeyFilter { prefix: key[..1].into(), slots: None }, &Caller::default())
+                .map(drop),
+            2..5 => store
+                .resize(LimitChange { max_capacity, max_weight: None }, &Caller::default())
+                .map(drop),
             5..15 => {
                 store.dataset().clock().advance(Duration::from_secs(1));
                 Ok(())
@@ -104,7 +120,7 @@ fn random_traffic(store: &Store, random: &mut StdRng, count: usize) {
 
 /// All but the frequencies, which are estimates that depend on the hash seed.
 fn state(store: &Store) -> impl PartialEq + std::fmt::Debug + use<> {
-    let listing = store.dataset().list("");
+    let listing = store.dataset().list(Default::default(), "");
     let settings = listing.read(|it| (it.limits, it.policy, it.window_share));
     let rest: Vec<_> =
         listing.map(|it| (it.expiry.deadline, it.hint.map(|hint| hint.segment))).collect();
@@ -131,6 +147,130 @@ fn a_copy_has_the_entries_order_deadlines_and_segments_of_the_original() {
         assert!(matches!(old.save(), Err(StoreError::Closed)));
     }
     assert!(most_rounds > 1, "no copy took several rounds");
+}
+
+/// With the copy's length.
+fn copy_of(old: &Store, kind: Rounds, traffic: impl FnMut(usize)) -> io::Result<(Store, usize)> {
+    let (mut recorder, options) = (Recorder { kind, ..recorder(traffic) }, old.files.options());
+    let now = options.clock.reading();
+    Standstill::reach(&old.files, &mut recorder, now).map_err(io::Error::other)?.close();
+    let new = open(&SimulatedDisk::default(), options).unwrap();
+    arrive(&new.files, &recorder.bytes[..], now).unwrap();
+    Ok((new, recorder.bytes.len()))
+}
+
+#[test]
+fn a_read_sends_its_key_unless_the_reader_is_too_old_for_that() {
+    for (kind, megabytes) in [(Rounds::ReadsAsKeys, 1), (Rounds::ReadsAsPuts, 2)] {
+        let old = store(JournalMode::Off);
+        old.run([put("large", &"1".repeat(1 << 20)), put("small", "1")]);
+        let (new, len) =
+            copy_of(&old, kind, |round| _ = round == 0 && old.run([get("large")])).unwrap();
+        assert_eq!(len >> 20, megabytes);
+        assert_eq!(state(&new), state(&old));
+    }
+}
+
+#[test]
+fn reads_never_spend_the_budget_of_a_copy_and_its_order_stays_exact() {
+    for seed in 0..40 {
+        let (mut random, old) = (StdRng::seed_from_u64(seed), store(MODES[seed as usize % 3]));
+        let budget = &old.files.options().budgets.copies;
+        budget.set_limit(80_000);
+        old.run((0..1000).map(|key| put(&key.to_string(), "1")));
+        let traffic = |round: usize| {
+            for turn in 0..2000 >> round.min(11) {
+                let key = random.random_range(0..1000).to_string();
+                let written = format!("{}", turn % 5);
+                old.run([if turn % 100 == 0 { put(&written, &key) } else { get(&key) }]);
+            }
+            assert!(budget.used() <= budget.limit());
+        };
+        let kind = [Rounds::ReadsAsKeys, Rounds::ReadsAsPuts][seed as usize % 2];
+        let (new, _) = copy_of(&old, kind, traffic).unwrap();
+        assert_eq!((state(&new), budget.used()), (state(&old), 0), "seed {seed}");
+    }
+}
+
+#[test]
+fn many_reads_that_were_not_noted_are_not_left_for_the_last_round() {
+    let store = store(JournalMode::Off);
+    store.files.options().budgets.copies.set_limit(1);
+    store.run((0..5000).map(|key| put(&key.to_string(), "1")));
+    let mut recorder =
+        recorder(|round| _ = round == 0 && store.run((0..5000).map(|key| get(&key.to_string()))));
+    drop(
+        Standstill::reach(&store.files, &mut recorder, store.files.options().clock.reading())
+            .unwrap(),
+    );
+    assert!(recorder.last_len < 1000, "{}", recorder.last_len);
+}
+
+#[test]
+fn a_ttl_that_a_waiting_get_extends_is_copied_while_reads_are_not_noted() {
+    let old = store(JournalMode::Off);
+    old.files.options().budgets.copies.set_limit(1000);
+    old.run([put("a", "1"), set_ttl("a", 1)]);
+    let options = GetOptions {
+        extend_ttl: Some(Duration::from_secs(60)),
+        is_repeat: true,
+        ..Default::default()
+    };
+    let extend = Op::Get { key: "a".into(), options: Some(options.into()) };
+    let reads = || (0..100).map(|key| get(&key.to_string())).chain([extend.clone()]);
+    let (new, _) =
+        copy_of(&old, Rounds::ReadsAsKeys, |round| _ = round == 0 && old.run(reads())).unwrap();
+    assert_eq!(state(&new), state(&old));
+}
+
+#[test]
+fn clears_that_overlap_without_end_do_not_keep_a_copy_from_ending() {
+    let old = store(JournalMode::Off);
+    let (dataset, mut pending) = (old.dataset(), None);
+    let traffic = |round| {
+        assert!(round < 10, "it never ends");
+        let is_held_off = dataset.clears.are_held_off.load(std::sync::atomic::Ordering::Relaxed);
+        let next = (!is_held_off).then(|| dataset.begin_clear(KeyFilter::default()));
+        std::mem::replace(&mut pending, next).map(|clear| dataset.finish_clear(&clear));
+    };
+    copy_of(&old, Rounds::ReadsAsKeys, traffic).unwrap();
+    assert!(matches!(
+        old.clear(&KeyFilter::default(), &Caller::default()),
+        Err(StoreError::Closed)
+    ));
+}
+
+#[test]
+fn writes_that_spend_the_budget_end_the_copy_and_cost_no_entry() {
+    let old = store(JournalMode::Off);
+    let budget = &old.files.options().budgets.copies;
+    budget.set_limit(4000);
+    let traffic = |_| assert!(old.run((0..100).map(|key| put(&key.to_string(), "1"))));
+    let error = copy_of(&old, Rounds::ReadsAsKeys, traffic).err().unwrap();
+    assert!(error.to_string().contains("no more room in memory"), "{error}");
+    assert_eq!((old.dataset().len(), budget.used(), budget.refusals()), (100, 0, 1));
+    assert!(copy_of(&old, Rounds::ReadsAsKeys, |_| ()).is_ok());
+}
+
+#[test]
+fn writes_are_slowed_as_the_budget_fills_and_only_a_stop_holds_them_for_good() {
+    for holds_writes in [false, true] {
+        let store = store(JournalMode::Off);
+        let (keys, millis) = (&store.files.live.factory.changed_keys, Duration::from_millis);
+        let fill = |count| store.run((0..count).map(|key| put(&format!("{key:020}"), "1")));
+        let (read, write) = ([get("key")], [put("key", "1")]);
+        keys.start(10_000, holds_writes);
+        fill(50);
+        assert!(!keys.holds_up(&write, millis(0)));
+        fill(75);
+        assert!(keys.holds_up(&write, millis(120)) && !keys.holds_up(&write, millis(130)));
+        fill(100);
+        assert!(keys.holds_up(&write, millis(740)) && !keys.holds_up(&read, millis(0)));
+        assert_eq!(
+            (keys.holds_up(&write, millis(750)), keys.is_on()),
+            (holds_writes, holds_writes)
+        );
+    }
 }
 
 #[test]
@@ -172,19 +312,24 @@ fn a_smaller_copy_keeps_the_most_recent_entries() {
     let old = open(&disk, &options).unwrap();
     old.run((0..100).map(|key| put(&key.to_string(), "1")));
     options.limits.max_capacity = Some(10);
-    let new = take_over(&old, &disk, &options, |round| _ = old.run([get(&round.to_string())]));
-    assert_eq!(new.contents(), old.contents()[..10]);
-    assert!(new.contents().contains(&"0=1".into()));
+    // A read sends no value, so it cannot bring back an entry that the copy has had to drop.
+    let new =
+        take_over(&old, &disk, &options, |_| _ = old.run([put("0", "2"), get("1"), get("95")]));
+    let mut expected = old.contents();
+    expected.retain(|entry| entry != "1=1");
+    assert_eq!(new.contents(), expected[..10]);
+    assert_eq!(expected[..2], ["95=1", "0=2"]);
 }
 
 #[test]
 fn callers_are_slowed_only_while_large_rounds_do_not_shrink() {
     let (disk, options) = (SimulatedDisk::default(), options(JournalMode::Off));
     let (old, mut delays) = (open(&disk, &options).unwrap(), Vec::new());
-    old.run([put("large", &"1".repeat(3 << 20))]);
+    let large = put("large", &"1".repeat(3 << 20));
+    old.run([large.clone()]);
     take_over(&old, &disk, &options, |_| {
         delays.push(old.files.live.gate.delay().as_millis());
-        old.run([get("large")]);
+        old.run([large.clone()]);
     });
     delays.dedup();
     assert_eq!(
@@ -197,11 +342,13 @@ fn callers_are_slowed_only_while_large_rounds_do_not_shrink() {
 fn a_few_large_values_are_not_left_for_the_last_round() {
     let (disk, options) = (SimulatedDisk::default(), options(JournalMode::Off));
     let store = open(&disk, &options).unwrap();
-    store.run((0..8).map(|key| put(&key.to_string(), &"1".repeat(1 << 20))));
+    let large: Vec<_> = (0..8).map(|key| put(&key.to_string(), &"1".repeat(1 << 20))).collect();
+    store.run(large.clone());
     for burst_in in 1..6 {
         let mut recorder = recorder(|round| {
-            let read = (0..8).filter(|_| round == burst_in).map(|key| get(&key.to_string()));
-            store.run(read.chain([put("small", "1")]));
+            store.run(
+                large.iter().filter(|_| round == burst_in).cloned().chain([put("small", "1")]),
+            );
         });
         drop(Standstill::reach(&store.files, &mut recorder, options.clock.reading()).unwrap());
         assert!(recorder.last_len < 1 << 20, "{} after round {burst_in}", recorder.last_len);
@@ -224,7 +371,7 @@ fn a_restore_during_the_copy_fails_it_and_the_store_serves_on() {
     let (disk, options) = (SimulatedDisk::default(), options(JournalMode::Write));
     let store = open(&disk, &options).unwrap();
     store.save().unwrap();
-    let mut recorder = recorder(|_| _ = store.restore("").unwrap());
+    let mut recorder = recorder(|_| _ = store.restore("", &Caller::default()).unwrap());
     let error =
         Standstill::reach(&store.files, &mut recorder, options.clock.reading()).err().unwrap();
     assert!(error.to_string().contains("a restore replaced the cache"), "{error}");
@@ -304,7 +451,7 @@ fn a_stop_saves_what_was_done_during_it_in_exact_order() {
         options.policy = Some([Policy::Lru, Policy::TinyLfu][seed as usize % 2]);
         let (bytes, stopped) = stop_under_traffic(seed, &disk, &options);
         let reader = Reader::open(&bytes[..]).unwrap();
-        assert_eq!((reader.version(), reader.header.entries), (2, stopped.dataset().len() as u64));
+        assert_eq!((reader.version(), reader.header.entries), (4, stopped.dataset().len() as u64));
         let disk = disk.after_power_loss(&mut StdRng::seed_from_u64(seed));
         assert_eq!(state(&open(&disk, &options).unwrap()), state(&stopped), "seed {seed}");
     }

@@ -37,11 +37,14 @@ const STEPS: [fn(&Store) -> bool; 21] = [
     |it| it.save().is_ok(),
     |it| it.run([put("a", "2"), remove("b")]),
     |it| it.run([set_ttl("a", 9)]),
-    |it| it.resize(LimitChange { max_capacity: Some(50), max_weight: None }).is_ok(),
+    |it| {
+        it.resize(LimitChange { max_capacity: Some(50), max_weight: None }, &Caller::default())
+            .is_ok()
+    },
     |it| it.save().is_ok(),
     |it| it.run([put("c", "1")]),
     |it| it.run([Op::Remove { key: "c".into(), condition: Some(Condition::Present) }]),
-    |it| it.clear(&KeyFilter { prefix: "x/".into(), slots: None }).is_ok(),
+    |it| it.clear(&KeyFilter { prefix: "x/".into(), slots: None }, &Caller::default()).is_ok(),
     |it| it.run([put("d", "1")]),
     |it| it.files.journal.sync().is_ok(),
     |it| {
@@ -50,15 +53,18 @@ const STEPS: [fn(&Store) -> bool; 21] = [
             .list()
             .unwrap()
             .pop()
-            .is_some_and(|oldest| it.restore(&oldest.name).is_ok())
+            .is_some_and(|oldest| it.restore(&oldest.name, &Caller::default()).is_ok())
     },
     |it| it.run([put("e", "1")]),
     |it| it.save().is_ok(),
-    |it| it.clear(&KeyFilter::default()).is_ok(),
+    |it| it.clear(&KeyFilter::default(), &Caller::default()).is_ok(),
     |it| it.run([put("f", "1")]),
     |it| it.save().is_ok(),
     |it| it.run([put("f", "2")]),
-    |it| it.resize(LimitChange { max_capacity: Some(1), max_weight: None }).is_ok(),
+    |it| {
+        it.resize(LimitChange { max_capacity: Some(1), max_weight: None }, &Caller::default())
+            .is_ok()
+    },
     |it| it.files.journal.sync().is_ok(),
     |it| it.run([put("f", "3")]),
 ];

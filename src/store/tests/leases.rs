@@ -17,12 +17,7 @@ const MODES: [JournalMode; 2] = [JournalMode::Off, JournalMode::Write];
 const MINUTE: Duration = Duration::from_secs(60);
 
 fn fill(store: &Store, key: &str, value: &str, token: LeaseToken) -> bool {
-    store
-        .execute_now(vec![put_if(key, value, Condition::Lease(token))])
-        .unwrap()
-        .remove(0)
-        .unwrap()
-        .applied
+    store.execute_one(put_if(key, value, Condition::Lease(token))).applied
 }
 
 #[test]
@@ -63,7 +58,7 @@ fn no_fill_outlives_an_invalidation() {
             for version in 1..=VERSIONS {
                 database.store(version, SeqCst);
                 match version % 50 {
-                    0 => _ = store.clear(&KeyFilter::default()),
+                    0 => _ = store.clear(&KeyFilter::default(), &Caller::default()),
                     1..25 => _ = store.run([put("k", &version.to_string())]),
                     _ => _ = store.run([remove("k")]),
                 }
@@ -101,12 +96,12 @@ fn a_clear_voids_the_leases_that_it_matches_and_a_restore_voids_all() {
     let (store, count) = (store(JournalMode::Write), NonZeroU32::new(256).unwrap());
     store.save().unwrap();
     let [a, b, c, d] = ["a:1", "b:1", "c:1", "d:1"].map(|key| store.lease(key, MINUTE).unwrap());
-    store.clear(&KeyFilter { prefix: "a:".into(), slots: None }).unwrap();
+    store.clear(&KeyFilter { prefix: "a:".into(), slots: None }, &Caller::default()).unwrap();
     let slots = Some((count, vec![slot("b:1", count)]));
-    store.clear(&KeyFilter { prefix: String::new(), slots }).unwrap();
+    store.clear(&KeyFilter { prefix: String::new(), slots }, &Caller::default()).unwrap();
     assert!(!fill(&store, "a:1", "v", a) && !fill(&store, "b:1", "v", b));
     assert!(fill(&store, "c:1", "v", c));
-    store.restore("").unwrap();
+    store.restore("", &Caller::default()).unwrap();
     assert!(store.lease("d:1", MINUTE).is_some() && !fill(&store, "d:1", "v", d));
 }
 

@@ -1,5 +1,6 @@
 //! Whole stores on a simulated disk.
 
+mod clears;
 mod copies;
 mod faults;
 mod leases;

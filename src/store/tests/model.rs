@@ -152,7 +152,7 @@ impl Model {
 fn deadlines(store: &Store) -> Vec<Option<u128>> {
     let dataset = store.dataset();
     let left = |deadline| dataset.clock().remaining(deadline).map(|left| left.as_millis());
-    dataset.list("").map(|listed| left(listed.expiry.deadline)).collect()
+    dataset.list(Default::default(), "").map(|listed| left(listed.expiry.deadline)).collect()
 }
 
 /// What a replay does not repeat.
@@ -216,18 +216,20 @@ fn run(
     let next_token = store.lease("first", Duration::from_secs(1)).unwrap() + 1;
     let (entries, leases, last_tokens) = Default::default();
     let mut model = Model { entries, leases, last_tokens, next_token, limits: LIMITS, now: 0 };
-    store.resize(LIMITS.into()).unwrap();
+    store.resize(LIMITS.into(), &Caller::default()).unwrap();
     for _ in 0..60 {
         match random.random_range(0..20) {
             0 => _ = store.save().unwrap(),
             1 => {
                 model.limits.max_capacity = random.random_range(1..7);
                 model.limits.max_weight = random.random_range(200..600);
-                store.resize(model.limits.into()).unwrap();
+                store.resize(model.limits.into(), &Caller::default()).unwrap();
                 model.evict();
             }
             2 => {
-                store.clear(&KeyFilter { prefix: "3".into(), slots: None }).unwrap();
+                store
+                    .clear(&KeyFilter { prefix: "3".into(), slots: None }, &Caller::default())
+                    .unwrap();
                 model.entries.retain(|(record, _)| record.key() != "3");
                 model.leases.remove("3");
             }

@@ -27,7 +27,12 @@ fn restart(disk: &SimulatedDisk) -> (SimulatedDisk, Store) {
 }
 
 fn resize(store: &Store, max_capacity: u64) {
-    store.resize(LimitChange { max_capacity: Some(max_capacity), max_weight: None }).unwrap();
+    store
+        .resize(
+            LimitChange { max_capacity: Some(max_capacity), max_weight: None },
+            &Caller::default(),
+        )
+        .unwrap();
 }
 
 #[test]
@@ -144,7 +149,7 @@ fn falling_back_to_an_older_snapshot_replays_everything_since() {
     store.run([put("a", "1"), put("b", "1")]);
     let oldest = store.save().unwrap();
     store.run([put("undone by the restore", "1")]);
-    store.restore(&oldest.name).unwrap();
+    store.restore(&oldest.name, &Caller::default()).unwrap();
     store.run([put("a", "2"), remove("b")]);
     let newest = store.save().unwrap();
     store.run([put("c", "3")]);

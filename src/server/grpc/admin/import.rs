@@ -10,26 +10,25 @@ use tonic::{Status, Streaming};
 
 use crate::rpc::proto::ImportSnapshotRequest;
 use crate::server::role::{Node, Transfer};
-use crate::store::SnapshotInfo;
+use crate::store::{Caller, SnapshotInfo};
 
 /// `turn` has one permit, since each import builds a second cache.
 pub(super) async fn import(
     node: &Node,
     turn: &Arc<Semaphore>,
-    messages: Streaming<ImportSnapshotRequest>,
+    (caller, messages): (Caller, Streaming<ImportSnapshotRequest>),
 ) -> Result<SnapshotInfo, Status> {
     let busy = |_| Status::resource_exhausted("another ImportSnapshot is under way");
     let permit = turn.clone().try_acquire_owned().map_err(busy)?;
     let mut interruption = node.stream_interruption(false).fuse();
     let mut chunks = messages.map_ok(|message| message.chunk);
-    // Asked first and at the end too, so that a revoked token replaces nothing.
     let chunks = stream::poll_fn(move |context| match interruption.poll_unpin(context) {
         Poll::Ready(status) => Poll::Ready(Some(Err(status))),
         Poll::Pending => chunks.poll_next_unpin(context),
     });
     let mut transfer = Transfer::new(chunks, Handle::current());
     let imported = node.blocking(move |store| {
-        let (_permit, restored) = (permit, store.restore_from(&mut transfer));
+        let (_permit, restored) = (permit, store.restore_from(&mut transfer, &caller));
         match transfer.failure {
             Some(status) => Ok(Err(status)),
             None => restored.map(|info| Ok(SnapshotInfo { size_bytes: transfer.len, ..info })),

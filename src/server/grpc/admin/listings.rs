@@ -4,76 +4,94 @@
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use futures_util::stream::{self, BoxStream};
+use http::HeaderMap;
 use tokio::sync::mpsc;
-use tonic::{Response, Status};
+use tonic::Status;
 
 use crate::cache::{Clock, Listing};
 use crate::rpc::proto::{self, ExportSnapshotResponse, ListEntriesResponse, ListKeysResponse};
 use crate::server::grpc::replies::{self, ENTRY_FRAMING};
 use crate::server::grpc::requests::check_prefix;
-use crate::server::net::Estimate;
+use crate::server::grpc::wire::{Call, Message, Replies, encode};
 use crate::server::role::Node;
-use crate::store::{Dataset, Entry, Record, SharedCopy, Store};
+use crate::store::{Dataset, Entry, ListingRoom, Record, SharedListing, Store, StoreError};
 
-const CHUNK_BYTES: usize = 1 << 20;
+pub(crate) const LISTINGS: [&str; 3] = ["ListKeys", "ListEntries", "ExportSnapshot"];
+const CHUNK_BYTES: usize = 128 << 10;
 
-pub(crate) type Chunks<T> = BoxStream<'static, Result<T, Status>>;
-type Reply<T> = Result<Response<Chunks<T>>, Status>;
+pub(crate) async fn list(
+    node: &Node,
+    call: &mut Call<'_>,
+    method: &str,
+    request: Message,
+) -> Result<(), Status> {
+    match method {
+        "ListKeys" => keys(node, call, { request }.decode()?).await,
+        "ListEntries" => entries(node, call, { request }.decode()?).await,
+        _ => export(node, call).await,
+    }
+}
 
-struct Sink<T>(mpsc::Sender<T>);
+/// Takes each chunk with about the length of its message.
+struct Sink<T>(mpsc::Sender<(T, usize)>);
 
 impl<T> Sink<T> {
-    fn send(&self, chunk: T) -> Result<(), Status> {
-        self.0.blocking_send(chunk).map_err(|_| Status::cancelled("the stream has ended"))
+    fn send(&self, chunk: T, len: usize) -> Result<(), Status> {
+        self.0.blocking_send((chunk, len)).map_err(|_| Status::cancelled("the stream has ended"))
     }
+}
+
+/// What a listing is made from.
+struct Source {
+    store: Arc<Store>,
+    dataset: Arc<Dataset>,
+    room: ListingRoom,
 }
 
 /// Ends with OK only if `produce` did, so that a listing cut short never looks whole.
-fn spawn<T: Send + 'static>(
+async fn send_all<T: Send + 'static, R: prost::Message>(
     node: &Node,
-    produce: impl FnOnce(&Store, Arc<Dataset>, Sink<T>) -> Result<(), Status> + Send + 'static,
-) -> Reply<T> {
-    let store = node.store()?;
-    let permit = node.admission.listings.take()?;
-    let (chunks, received) = mpsc::channel(1);
-    // Under a memory limit the copy lets go of removed entries, so it keeps none alive.
-    let estimate = node.memory.is_none().then(|| kept_alive(&store));
-    let producer = tokio::task::spawn_blocking(move || {
-        let (_permit, dataset) = (permit, store.dataset());
-        produce(&store, dataset, Sink(chunks))
-    });
-    let mut response: Response<Chunks<T>> = Response::new(Box::pin(stream::try_unfold(
-        (received, producer),
-        |(mut received, producer)| async {
-            match received.recv().await {
-                Some(chunk) => Ok(Some((chunk, (received, producer)))),
-                None => producer
-                    .await
-                    .map_err(|error| Status::internal(error.to_string()))?
-                    .map(|()| None),
-            }
-        },
-    )));
-    if let Some(estimate) = estimate {
-        response.extensions_mut().insert(estimate);
+    call: &mut Call<'_>,
+    produce: impl FnOnce(Source, Sink<T>) -> Result<(), Status> + Send + 'static,
+    reply: impl Fn(T) -> R,
+) -> Result<(), Status> {
+    let (store, place) = (node.store()?, node.admission.admit_listing()?);
+    let dataset = store.dataset();
+    // The entries of a cache that has moved may have been freed already.
+    if node.successor().is_some() {
+        return Err(StoreError::Closed.into());
     }
-    Ok(response)
+    // Under a memory limit the listing lets go of removed entries. Without one it keeps them alive.
+    if node.memory.is_none() {
+        let (entries, removed) = (dataset.used_bytes(), store.watchers().tally());
+        call.stream
+            .account()
+            .count_when_stalled(Box::new(move || removed.removed_weight().min(entries)));
+    }
+    let (chunks, mut received) = mpsc::channel(1);
+    let producer = tokio::task::spawn_blocking(move || {
+        let (_place, room) = (place, dataset.room_for_caller()?);
+        produce(Source { store, dataset, room }, Sink(chunks))
+    });
+    call.begin_response(HeaderMap::new());
+    while let Some((chunk, len)) = call.stream.wait(received.recv()).await? {
+        let mut replies = Replies::default();
+        call.prepay(&mut replies, len).await?;
+        call.stream.check_wanted()?;
+        encode::message(&mut replies.output, &reply(chunk));
+        call.send(replies);
+        call.wait_for_reader().await?;
+    }
+    producer.await.map_err(|error| Status::internal(error.to_string()))?
 }
 
-/// A copy shares its entries with the cache, so it keeps alive only those that have left since.
-fn kept_alive(store: &Store) -> Estimate {
-    let (entries, removed) = (store.dataset().used_bytes(), store.watchers().tally());
-    Arc::new(move || removed.bytes().min(entries))
-}
-
-/// Calls `send` with the first `limit` unexpired entries, in chunks of about 1 MiB by `size`.
+/// Calls `send` with the first `limit` unexpired entries, in chunks of about [`CHUNK_BYTES`] by `size`.
 fn in_chunks(
     clock: &Clock,
-    listing: SharedCopy<Listing<Record>>,
+    listing: SharedListing<Listing<Record>>,
     limit: u64,
     size: impl Fn(&Record) -> usize,
-    mut send: impl FnMut(Vec<Entry>) -> Result<(), Status>,
+    mut send: impl FnMut(Vec<Entry>, usize) -> Result<(), Status>,
 ) -> Result<(), Status> {
     let limit = usize::try_from(limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
     let unexpired = listing.filter(|listed| !clock.has_passed(listed.expiry.deadline));
@@ -81,35 +99,39 @@ fn in_chunks(
     for listed in unexpired.take(limit) {
         let added = size(&listed.data) + ENTRY_FRAMING;
         if bytes > 0 && bytes + added > CHUNK_BYTES {
-            send(std::mem::take(&mut chunk))?;
-            bytes = 0;
+            send(std::mem::take(&mut chunk), std::mem::take(&mut bytes))?;
         }
         bytes += added;
         chunk.push(Entry { record: listed.data, deadline: listed.expiry.deadline });
     }
-    if chunk.is_empty() { Ok(()) } else { send(chunk) }
+    if chunk.is_empty() { Ok(()) } else { send(chunk, bytes) }
 }
 
-pub(super) fn keys(node: &Node, request: proto::ListKeysRequest) -> Reply<ListKeysResponse> {
-    check_prefix(&request.prefix)?;
-    let clock = node.clock.clone();
-    spawn(node, move |_, dataset, sink| {
-        let size = |record: &Record| record.key().len();
-        in_chunks(&clock, dataset.list(&request.prefix), request.limit, size, |chunk| {
-            let keys = chunk.iter().map(|entry| entry.record.key().to_owned()).collect();
-            sink.send(ListKeysResponse { keys })
-        })
-    })
-}
-
-pub(super) fn entries(
+async fn keys(
     node: &Node,
-    request: proto::ListEntriesRequest,
-) -> Reply<ListEntriesResponse> {
+    call: &mut Call<'_>,
+    request: proto::ListKeysRequest,
+) -> Result<(), Status> {
     check_prefix(&request.prefix)?;
     let clock = node.clock.clone();
-    spawn(node, move |store, dataset, sink| {
-        let listing = dataset.list(&request.prefix);
+    let produce = move |Source { dataset, room, .. }, sink: Sink<_>| {
+        let size = |record: &Record| record.key().len();
+        in_chunks(&clock, dataset.list(room, &request.prefix), request.limit, size, |chunk, len| {
+            sink.send(chunk.into_iter().map(|entry| entry.record.key().to_owned()).collect(), len)
+        })
+    };
+    send_all(node, call, produce, |keys| ListKeysResponse { keys }).await
+}
+
+async fn entries(
+    node: &Node,
+    call: &mut Call<'_>,
+    request: proto::ListEntriesRequest,
+) -> Result<(), Status> {
+    check_prefix(&request.prefix)?;
+    let (clock, as_text) = (node.clock.clone(), request.as_text);
+    let produce = move |Source { store, dataset, room }, sink: Sink<_>| {
+        let listing = dataset.list(room, &request.prefix);
         let version = listing.read(|listing| listing.version);
         let check_unchanged = || {
             let is_replaced = || !Arc::ptr_eq(&dataset, &store.dataset());
@@ -118,36 +140,40 @@ pub(super) fn entries(
             }
             Ok(())
         };
-        let to_proto = |entry: Entry| proto::Entry {
-            key: entry.record.key().to_owned(),
-            ..replies::entry(entry, request.as_text, &clock)
-        };
-        in_chunks(&clock, listing, request.limit, Record::data_len, |chunk| {
+        in_chunks(&clock, listing, request.limit, Record::data_len, |chunk, len| {
             check_unchanged()?;
-            sink.send(ListEntriesResponse { entries: chunk.into_iter().map(to_proto).collect() })
+            sink.send(chunk, len)
         })?;
         check_unchanged()
-    })
+    };
+    let to_proto = |entry: Entry| proto::Entry {
+        key: entry.record.key().to_owned(),
+        ..replies::entry(entry, as_text, &node.clock)
+    };
+    let reply =
+        |chunk: Vec<_>| ListEntriesResponse { entries: chunk.into_iter().map(to_proto).collect() };
+    send_all(node, call, produce, reply).await
 }
 
-pub(super) fn export(node: &Node) -> Reply<ExportSnapshotResponse> {
-    spawn(node, |_, dataset, sink| {
-        let exported = dataset.export_snapshot(&sink);
+async fn export(node: &Node, call: &mut Call<'_>) -> Result<(), Status> {
+    let produce = |Source { dataset, room, .. }, sink: Sink<_>| {
+        let exported = dataset.export_snapshot(room, &sink);
         match exported.map_err(|error| Status::aborted(error.to_string()))? {
             0 => Ok(()),
-            left_out => sink.send(ExportSnapshotResponse {
-                left_out_entries: Some(left_out),
-                ..Default::default()
-            }),
+            left_out => {
+                let left_out_entries = Some(left_out);
+                sink.send(ExportSnapshotResponse { left_out_entries, ..Default::default() }, 0)
+            }
         }
-    })
+    };
+    send_all(node, call, produce, |response| response).await
 }
 
 impl Write for &Sink<ExportSnapshotResponse> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let bytes = &bytes[..bytes.len().min(CHUNK_BYTES)];
-        let sent = self
-            .send(ExportSnapshotResponse { chunk: bytes.to_vec().into(), left_out_entries: None });
+        let chunk = ExportSnapshotResponse { chunk: bytes.to_vec().into(), left_out_entries: None };
+        let sent = self.send(chunk, bytes.len());
         sent.map(|()| bytes.len()).map_err(|status| io::Error::other(status.message()))
     }
 

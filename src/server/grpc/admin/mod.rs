@@ -7,7 +7,7 @@ mod stats;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use listings::Chunks;
+pub(super) use listings::{LISTINGS, list};
 use tokio::sync::Semaphore;
 use tonic::{Request, Response, Status, Streaming};
 use tracing::info;
@@ -19,7 +19,7 @@ use crate::rpc::NODE_HEADER;
 use crate::rpc::proto::admin_service_server::AdminService;
 use crate::rpc::proto::*;
 use crate::server::role::Node;
-use crate::store::{KeyFilter, Store};
+use crate::store::{Caller, KeyFilter, Store};
 
 /// The one method whose request is a stream.
 pub(super) const STREAMED_METHOD: &str = "ImportSnapshot";
@@ -39,8 +39,7 @@ pub(super) const METHODS: [&str; 12] = [
     "GetHotKeys",
 ];
 
-pub(super) const WRITES: [&str; 5] =
-    ["SetMaxCapacity", "Clear", "SaveSnapshot", "RestoreSnapshot", STREAMED_METHOD];
+pub(super) const WRITES: [&str; 4] = ["SetMaxCapacity", "Clear", "SaveSnapshot", "RestoreSnapshot"];
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -55,6 +54,7 @@ impl Admin {
     }
 }
 
+/// All but the listings.
 #[tonic::async_trait]
 impl AdminService for Admin {
     async fn get_stats(&self, _: Request<GetStatsRequest>) -> Reply<GetStatsResponse> {
@@ -71,7 +71,7 @@ impl AdminService for Admin {
         &self,
         request: Request<SetMaxCapacityRequest>,
     ) -> Reply<SetMaxCapacityResponse> {
-        let SetMaxCapacityRequest { max_capacity, max_bytes } = request.into_inner();
+        let (caller, SetMaxCapacityRequest { max_capacity, max_bytes }) = split(request);
         match (max_capacity, max_bytes) {
             (None, None) => Err("set max_capacity, max_bytes or both"),
             (Some(0), _) => Err("max_capacity: must be at least 1, but 0 was given"),
@@ -80,7 +80,7 @@ impl AdminService for Admin {
         }
         .map_err(Status::invalid_argument)?;
         let change = LimitChange { max_capacity, max_weight: max_bytes };
-        let evicted = self.node.blocking(move |store| store.resize(change)).await?;
+        let evicted = self.node.blocking(move |store| store.resize(change, &caller)).await?;
         info!(max_capacity, max_bytes, evicted, "resized");
         self.node.workers.release_memory().await;
         let dataset = self.node.store()?.dataset();
@@ -94,36 +94,13 @@ impl AdminService for Admin {
     }
 
     async fn clear(&self, request: Request<ClearRequest>) -> Reply<ClearResponse> {
-        let filter = key_filter(request.into_inner())?;
+        let (caller, request) = split(request);
+        let filter = key_filter(request)?;
         let prefix = filter.prefix.clone();
-        let removed = self.node.blocking(move |store| store.clear(&filter)).await?;
+        let removed = self.node.blocking(move |store| store.clear(&filter, &caller)).await?;
         info!(prefix, removed, "cleared");
         self.node.workers.release_memory().await;
         Ok(Response::new(ClearResponse { removed: Some(removed as u64) }))
-    }
-
-    type ListKeysStream = Chunks<ListKeysResponse>;
-
-    async fn list_keys(&self, request: Request<ListKeysRequest>) -> Reply<Self::ListKeysStream> {
-        listings::keys(&self.node, request.into_inner())
-    }
-
-    type ListEntriesStream = Chunks<ListEntriesResponse>;
-
-    async fn list_entries(
-        &self,
-        request: Request<ListEntriesRequest>,
-    ) -> Reply<Self::ListEntriesStream> {
-        listings::entries(&self.node, request.into_inner())
-    }
-
-    type ExportSnapshotStream = Chunks<ExportSnapshotResponse>;
-
-    async fn export_snapshot(
-        &self,
-        _: Request<ExportSnapshotRequest>,
-    ) -> Reply<Self::ExportSnapshotStream> {
-        listings::export(&self.node)
     }
 
     async fn save_snapshot(&self, _: Request<SaveSnapshotRequest>) -> Reply<SaveSnapshotResponse> {
@@ -144,8 +121,8 @@ impl AdminService for Admin {
         &self,
         request: Request<RestoreSnapshotRequest>,
     ) -> Reply<RestoreSnapshotResponse> {
-        let name = request.into_inner().name;
-        let restored = self.node.blocking(move |store| store.restore(&name)).await;
+        let (caller, RestoreSnapshotRequest { name }) = split(request);
+        let restored = self.node.blocking(move |store| store.restore(&name, &caller)).await;
         self.node.workers.release_memory().await;
         Ok(Response::new(RestoreSnapshotResponse { snapshot: Some(snapshot(restored?)) }))
     }
@@ -154,7 +131,7 @@ impl AdminService for Admin {
         &self,
         request: Request<Streaming<ImportSnapshotRequest>>,
     ) -> Reply<ImportSnapshotResponse> {
-        let imported = import::import(&self.node, &self.import_turn, request.into_inner()).await;
+        let imported = import::import(&self.node, &self.import_turn, split(request)).await;
         self.node.workers.release_memory().await;
         Ok(Response::new(ImportSnapshotResponse { snapshot: Some(snapshot(imported?)) }))
     }
@@ -175,6 +152,10 @@ impl AdminService for Admin {
             capacity: Some(advice.capacity),
         }))
     }
+}
+
+fn split<T>(request: Request<T>) -> (Caller, T) {
+    (request.extensions().get().cloned().unwrap_or_default(), request.into_inner())
 }
 
 fn key_filter(request: ClearRequest) -> Result<KeyFilter, Status> {

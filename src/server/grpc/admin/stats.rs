@@ -50,6 +50,7 @@ pub(super) fn stats(node: &Node) -> Result<proto::GetStatsResponse, Status> {
         version: VERSION.into(),
         persistent: Some(node.config.directory().is_some()),
         dropped_log_lines: Some(logging::dropped_lines()),
+        forwards_to: String::new(),
     })
 }
 

@@ -1,6 +1,6 @@
 //! Decoding batches. Their items are counted first, since millions of empty ones would take gigabytes.
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
 use tokio::sync::SemaphorePermit;
 use tonic::Status;
@@ -25,6 +25,7 @@ pub(super) async fn decode_batch<'a, T: prost::Message + Default>(
         let count = count(&message.bytes, ITEMS);
         check_count(field, count)?;
         turn = call.stream.wait(node.admission.turn_for_batch(count)).await?;
+        call.stream.check_wanted()?;
     }
     Ok((message.decode()?, turn))
 }
@@ -35,19 +36,36 @@ pub(super) fn has_pipeline_batch(message: &[u8]) -> bool {
 }
 
 /// The requests in a `PipelineRequest`'s batch, still encoded.
-pub(super) fn split_pipeline_batch(message: &Bytes) -> Result<Vec<Bytes>, Status> {
-    let count = count(message, PIPELINE_BATCH);
-    check_count("batch", count)?;
-    let (mut rest, mut requests) = (&message[..], Vec::with_capacity(count));
-    while !rest.is_empty() {
-        let is_item = decode_key(&mut rest) == Ok((PIPELINE_BATCH, WireType::LengthDelimited));
-        let len = decode_varint(&mut rest).ok().and_then(|len| usize::try_from(len).ok());
-        let Some(request) = len.filter(|_| is_item).and_then(|len| rest.split_off(..len)) else {
-            return Err(Status::invalid_argument("batch: its message must hold nothing else"));
-        };
-        requests.push(message.slice_ref(request));
+pub(super) struct PipelineBatch(Bytes);
+
+impl PipelineBatch {
+    pub fn new(message: Bytes) -> Result<Self, Status> {
+        check_count("batch", count(&message, PIPELINE_BATCH))?;
+        let mut rest = &message[..];
+        while !rest.is_empty() {
+            next_item(&mut rest).ok_or_else(|| {
+                Status::invalid_argument("batch: its message must hold nothing else")
+            })?;
+        }
+        Ok(Self(message))
     }
-    Ok(requests)
+
+    /// Also tells whether it is the last.
+    #[inline]
+    pub fn next(&mut self) -> Option<(Bytes, bool)> {
+        let mut rest = &self.0[..];
+        let len = next_item(&mut rest)?.len();
+        self.0.advance(self.0.len() - rest.len() - len);
+        Some((self.0.split_to(len), self.0.is_empty()))
+    }
+}
+
+#[inline]
+fn next_item<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let is_item =
+        !rest.is_empty() && decode_key(rest).ok()? == (PIPELINE_BATCH, WireType::LengthDelimited);
+    let len = is_item.then(|| decode_varint(rest).ok())??;
+    rest.split_off(..usize::try_from(len).ok()?)
 }
 
 fn count(message: &[u8], field: u32) -> usize {

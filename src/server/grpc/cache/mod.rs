@@ -7,6 +7,7 @@
 mod batch;
 mod pipeline;
 mod pipeline_requests;
+mod run;
 mod unary;
 mod waiting;
 mod watch;
@@ -18,8 +19,12 @@ use super::forward;
 use super::requests::Validator;
 use super::wire::{Call, RequestKind};
 use crate::rpc::{END_WITH_OK_HEADER, MAX_MESSAGE_LEN, UNAPPLIED_HEADER};
-use crate::server::auth::AccessLevel;
+use crate::server::net::REVOKED;
 use crate::server::role::Node;
+use crate::server::status::unavailable;
+
+/// A stream's place covers a request of this size.
+const TINY_REQUEST_LEN: usize = 256;
 
 pub(super) const METHODS: [&str; 13] = [
     "Get",
@@ -45,25 +50,25 @@ pub(super) async fn call(
     head: &Parts,
 ) -> Result<(), Status> {
     let (headers, successor) = (&head.headers, node.route()?);
-    call.max_request_len = MAX_MESSAGE_LEN;
+    call.max_request_len =
+        if successor.is_some() { MAX_MESSAGE_LEN } else { longest_request(node, call, method) };
     call.request_kind = match method {
         "Put" => RequestKind::Put,
         "Pipeline" => RequestKind::Pipeline,
         _ => RequestKind::Other,
     };
-    // The token is checked again once the request is whole, or the stream is listening for
-    // interruptions. Otherwise a token revoked since the first check would still get in.
-    let authorize = || node.access.authorize(AccessLevel::Cache, headers);
+    call.may_store = successor.is_none() && matches!(method, "Put" | "BatchPut" | "Pipeline");
     if method == "Pipeline" {
         let interruption = node.stream_interruption(successor.is_some());
-        authorize()?;
         let ended = match successor {
             Some(successor) => {
                 Box::pin(forward::stream(&successor, call, head, Some(interruption))).await
             }
             None => {
                 let validator = Validator::new(&node.config, headers)?;
-                Box::pin(pipeline::serve(node, call, validator, interruption)).await
+                let ended = Box::pin(pipeline::serve(node, call, validator, interruption)).await;
+                // All that has run has been answered.
+                ended.map_err(|it| if it.message() == REVOKED { unavailable(REVOKED) } else { it })
             }
         };
         let may_be_ok =
@@ -76,13 +81,18 @@ pub(super) async fn call(
     let message = call.only_message().await?;
     if method == "Watch" {
         let interruption = node.stream_interruption(successor.is_some());
-        authorize()?;
         let route = (successor.as_deref(), interruption);
         return Box::pin(watch::serve(node, call, head, message, route)).await;
     }
-    authorize()?;
     if !matches!(method, "Get" | "Contains" | "BatchGet") {
         call.stream.note_write();
+    }
+    // For the operation and the spare. A get may wait for minutes, so it takes no room from puts.
+    let (mut _kept, len) = (None, 2 * message.bytes.len());
+    if method == "Get" && len > 2 * TINY_REQUEST_LEN {
+        call.stream.also_kept = len;
+    } else if message.share.is_none() && len > 2 * TINY_REQUEST_LEN {
+        _kept = call.keep(len);
     }
     let (successor, message) = match successor {
         Some(successor) => (successor, message),
@@ -103,4 +113,19 @@ pub(super) async fn call(
         _ => message,
     };
     Box::pin(forward::message(&successor, call, head, message)).await
+}
+
+/// Decoding copies a request's keys, so one that could never be valid is not read.
+#[inline]
+fn longest_request(node: &Node, call: &Call<'_>, method: &str) -> usize {
+    const WITHOUT_VALUES: usize = 1 << 20;
+    let longest = match method {
+        "BatchPut" | "Pipeline" => MAX_MESSAGE_LEN,
+        "BatchGet" | "BatchRemove" if node.memory.is_some() => call.stream.account().most() / 2,
+        "BatchGet" | "BatchRemove" => MAX_MESSAGE_LEN,
+        // A value, and the one that it is compared with.
+        "Put" | "Remove" => 2 * node.config.max_value_size as usize + WITHOUT_VALUES,
+        _ => WITHOUT_VALUES,
+    };
+    longest.min(MAX_MESSAGE_LEN)
 }

@@ -6,21 +6,21 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use bytes::Bytes;
 use http::{HeaderMap, HeaderValue};
 use tokio::task::yield_now;
 use tonic::Status;
 
-use super::batch::{has_pipeline_batch, split_pipeline_batch};
+use super::batch::{PipelineBatch, has_pipeline_batch};
 use super::pipeline_requests::{PendingReply, check, check_batched};
+use super::run::{Values, run_some};
 use crate::rpc::proto::pipeline_response::Result as Reply;
 use crate::rpc::{BATCH_HEADER, proto};
-use crate::server::grpc::replies;
+use crate::server::grpc::replies::{self, ENTRY_FRAMING};
 use crate::server::grpc::requests::Validator;
 use crate::server::grpc::wire::{Call, GetReply, Message, PipelineFramer, Received, Replies};
-use crate::server::net::Share;
+use crate::server::net::{Kind, SMALL_MESSAGE_LEN, Share};
 use crate::server::role::{Interruption, Node};
-use crate::store::{Op, Outcome, Record};
+use crate::store::{Op, Outcome, Outcomes};
 
 /// The most operations in one group. After a group, the thread's other streams get a turn.
 const GROUP_OPS: usize = 512;
@@ -42,16 +42,21 @@ enum Packing {
 
 /// The requests of a batch that no group has taken yet.
 struct Backlog {
-    requests: std::vec::IntoIter<Bytes>,
-    _share: Share,
+    requests: PipelineBatch,
+    share: Option<Share>,
+    /// What it takes beyond its share.
+    unshared: usize,
 }
 
+#[derive(Default)]
 struct Group {
     /// One for each pending reply that is not a refusal.
     ops: Vec<Op>,
     pending: VecDeque<(PendingReply, Packing)>,
     bytes: usize,
-    share: Share,
+    shares: Vec<Share>,
+    /// The part of `bytes` that those are for.
+    shared: usize,
 }
 
 pub(super) async fn serve(
@@ -66,8 +71,7 @@ pub(super) async fn serve(
     call.begin_response(headers);
     let mut backlog = None;
     loop {
-        let (ops, pending, share) = (Vec::new(), VecDeque::new(), call.stream.account().count(0));
-        let mut group = Group { ops, pending, bytes: 0, share };
+        let mut group = Group::default();
         // `end` is the stream's final status, sent once all earlier requests are answered.
         let end = tokio::select! {
             biased;
@@ -75,8 +79,14 @@ pub(super) async fn serve(
             end = group.gather(call, validator, &mut backlog) => end,
         };
         let was_full = group.is_full();
+        let in_backlog = backlog.as_ref().map_or(0, |it: &Backlog| it.unshared);
+        let mut kept = call.keep(group.unshared() + in_backlog);
         while !group.pending.is_empty() {
             group.run_step(node, call).await?;
+            if group.pending.is_empty() {
+                (group, call.stream.also_kept) = (Group::default(), in_backlog);
+                drop(kept.take());
+            }
             call.wait_for_reader().await?;
         }
         if let Some(end) = end {
@@ -89,19 +99,21 @@ pub(super) async fn serve(
 }
 
 impl Backlog {
-    fn new(call: &Call<'_>, message: Message) -> Result<Self, Status> {
+    fn new(message: Message) -> Result<Self, Status> {
         // `spare` copies a small message, so that it does not keep the connection's buffer alive.
         let (bytes, share) = (message.spare().bytes, message.share);
-        let requests = split_pipeline_batch(&bytes)?;
-        let mut share = share.unwrap_or_else(|| call.stream.account().count(0));
-        share.resize(bytes.len() + size_of_val(&requests[..]));
-        Ok(Self { requests: requests.into_iter(), _share: share })
+        let unshared = if share.is_some() { 0 } else { bytes.len() };
+        Ok(Self { requests: PipelineBatch::new(bytes)?, share, unshared })
     }
 }
 
 impl Group {
     fn is_full(&self) -> bool {
         self.pending.len() >= GROUP_OPS || self.bytes >= GROUP_BYTES
+    }
+
+    fn unshared(&self) -> usize {
+        self.bytes - self.shared + self.ops.capacity() * size_of::<Op>()
     }
 
     /// Waits for a request, and takes those that have arrived with it.
@@ -114,18 +126,20 @@ impl Group {
         let mut end = None;
         while end.is_none() && !self.is_full() {
             if let Some(Backlog { requests, .. }) = backlog
-                && let Some(request) = requests.next()
+                && let Some((request, is_last)) = requests.next()
             {
-                let packing =
-                    if requests.len() > 0 { Packing::InBatch } else { Packing::LastInBatch };
+                let packing = if is_last { Packing::LastInBatch } else { Packing::InBatch };
                 self.bytes += request.len();
                 self.push(check_batched(validator, request), packing);
                 continue;
             }
-            *backlog = None;
+            // Its last requests must run before its share is given back.
+            self.shares.extend(
+                backlog.take().and_then(|it| it.share).filter(|_| !self.pending.is_empty()),
+            );
             match call.receive(self.pending.is_empty()).await {
                 Ok(Received::Message(message)) => {
-                    *backlog = self.add(call, validator, message);
+                    *backlog = self.add(validator, message);
                     if backlog.is_none() {
                         self.add_ready(call, validator);
                     }
@@ -136,21 +150,22 @@ impl Group {
                 Err(status) => end = Some(Err(status)),
             }
         }
-        self.share.resize(self.bytes + self.ops.capacity() * size_of::<Op>());
         end
     }
 
     /// Adds one request. A batch is returned instead, to be taken a request at a time.
     #[inline]
-    fn add(&mut self, call: &Call<'_>, validator: Validator, message: Message) -> Option<Backlog> {
+    fn add(&mut self, validator: Validator, message: Message) -> Option<Backlog> {
         if has_pipeline_batch(&message.bytes) {
-            let backlog = Backlog::new(call, message);
+            let backlog = Backlog::new(message);
             return backlog.map_err(|status| self.push(Err(status), Packing::Alone)).ok();
         }
-        self.bytes += message.bytes.len() + message.record.as_ref().map_or(0, Record::data_len);
+        let len = message.len();
+        self.bytes += len;
         self.push(check(validator, message.bytes, message.record), Packing::Alone);
         if let Some(share) = message.share {
-            self.share.merge(share);
+            self.shared += len;
+            self.shares.push(share);
         }
         None
     }
@@ -179,6 +194,13 @@ impl Group {
         self.pending.push_back((pending, packing));
     }
 
+    /// About how long the replies that show values will be.
+    fn values_len(&self, outcomes: &Outcomes) -> usize {
+        let run = self.pending.iter().filter(|(it, _)| !matches!(it, PendingReply::Refusal(_)));
+        let shown = run.zip(outcomes).filter(|((pending, _), _)| pending.shows_value());
+        shown.filter_map(|(_, it)| it.as_ref().ok()).map(|it| it.found_len() + ENTRY_FRAMING).sum()
+    }
+
     /// Runs the first operations, and answers them.
     async fn run_step(&mut self, node: &Node, call: &mut Call<'_>) -> Result<(), Status> {
         call.stream.check_wanted()?;
@@ -190,14 +212,19 @@ impl Group {
         // A TTL change copies its value too, into the journal.
         let copies_values = self.pending.iter().any(|(it, _)| it.shows_value())
             || self.ops.iter().any(|op| matches!(op, Op::SetTtl { .. }));
-        let found_bytes = copies_values.then_some(GROUP_BYTES);
-        let outcomes = call.stream.finish(node.execute(&mut self.ops, found_bytes)).await?;
-        let took = started.map(|started| started.elapsed());
-        if self.ops.is_empty() {
-            self.ops = Vec::new();
-            self.share.resize(0);
-        }
+        let values = if copies_values { Values::SentUpTo(GROUP_BYTES) } else { Values::Unused };
         let (mut replies, mut framer) = (Replies::default(), PipelineFramer::default());
+        let outcomes = run_some(node, call, &mut replies, &mut self.ops, values).await?;
+        let took = started.map(|started| started.elapsed());
+        let (longest, len) = (call.stream.account().most(), self.values_len(&outcomes));
+        let refusal = call.admit_reply(&mut replies, len.min(longest)).await.err();
+        // Only a reply that tells of no change can be refused.
+        let account = call.stream.account();
+        let admit = |len| match &refusal {
+            _ if len <= SMALL_MESSAGE_LEN => Ok(()),
+            _ if len > longest => Err(account.refusal(Kind::Reply, len)),
+            refusal => refusal.clone().map_or(Ok(()), Err),
+        };
         replies.output.bytes.reserve(outcomes.len() * USUAL_REPLY_LEN);
         let mut outcomes = outcomes.into_iter();
         while let Some((pending, packing)) = self.pending.pop_front_if(|(next, _)| {
@@ -207,11 +234,11 @@ impl Group {
             let mut outcome = || -> Result<Outcome, Status> {
                 Ok(outcomes.next().ok_or_else(|| Status::internal("no outcome"))??)
             };
-            let answered = async {
+            let answer = || {
                 let (reply, changed) = match pending {
                     PendingReply::Get { as_text } => {
                         let reply = GetReply::new(outcome()?, as_text, &node.clock);
-                        call.admit_reply(&mut replies, reply.nested_len()).await?;
+                        admit(reply.nested_len())?;
                         framer.begin(&mut replies.output, reply.nested_len(), is_batched);
                         reply.write_nested(&mut replies.output);
                         return Ok(());
@@ -239,12 +266,12 @@ impl Group {
                     PendingReply::Refusal(status) => return Err(status),
                 };
                 if !changed {
-                    call.admit_reply(&mut replies, reply.encoded_len()).await?;
+                    admit(reply.encoded_len())?;
                 }
                 write(reply, &mut framer, &mut replies, is_batched);
                 Ok(())
             };
-            if let Err(status) = answered.await {
+            if let Err(status) = answer() {
                 write(error(node, &status), &mut framer, &mut replies, is_batched);
             }
             if packing == Packing::LastInBatch {

@@ -4,11 +4,13 @@ use http::HeaderMap;
 use tonic::Status;
 
 use super::batch::decode_batch;
+use super::run::{Values, run, run_all};
 use super::waiting;
 use crate::rpc::{MAX_MESSAGE_LEN, NODE_HEADER, proto};
 use crate::server::grpc::replies::{self, ENTRY_FRAMING, ReplyFormat};
 use crate::server::grpc::requests::{Validator, batch};
 use crate::server::grpc::wire::{Call, GetReply, Message, Replies, check_len, encode};
+use crate::server::net::SMALL_MESSAGE_LEN;
 use crate::server::role::Node;
 use crate::store::{Dataset, Op, Outcome};
 
@@ -25,11 +27,12 @@ pub(super) async fn answer(
     let mut replies = Replies::default();
     if method == "Get" {
         let request: proto::GetRequest = message.decode()?;
+        drop(message);
         let (as_text, (op, wait)) = (request.as_text, validator.get(request)?);
         let outcome = if wait.is_zero() {
-            run(node, call, op).await?
+            run(node, call, &mut replies, op, Values::Sent).await?
         } else {
-            Box::pin(waiting::get(node, call, op, wait, spare)).await?
+            Box::pin(waiting::get(node, call, &mut replies, op, wait, spare)).await?
         };
         let reply = GetReply::new(outcome, as_text, &node.clock);
         call.admit_reply(&mut replies, reply.len()).await?;
@@ -55,48 +58,57 @@ async fn answer_other(
     match method {
         "Contains" => {
             let request: proto::ContainsRequest = message.decode()?;
-            let found = run(node, call, validator.read(request.key, true)?).await?.found.is_some();
+            let op = validator.read(request.key, true)?;
+            let found = run(node, call, replies, op, Values::Unused).await?.found.is_some();
             let mut headers = HeaderMap::new();
             headers.insert(NODE_HEADER, node.id.into());
             call.begin_response(headers);
             encode::message(&mut replies.output, &proto::ContainsResponse { found });
         }
         "Put" => {
+            if node.memory.is_some() && message.bytes.len() > SMALL_MESSAGE_LEN {
+                // For its record, until the memory limit has counted that as an entry.
+                call.prepay(replies, message.len()).await?;
+            }
             let request = message.decode()?;
             let format = ReplyFormat::of_put(&request);
             let op = validator.put(request, message.record.take())?;
-            let reply = format.put(run(node, call, op).await?, clock);
+            let reply = format.put(run(node, call, replies, op, shown_in(&[format])).await?, clock);
             call.add_reply(replies, &reply, reply.stored).await?;
         }
         "Remove" => {
             let request = message.decode()?;
             let format = ReplyFormat::of_remove(&request);
             let op = validator.remove(request.key, request.condition)?;
-            let reply = format.remove(run(node, call, op).await?, clock);
+            let reply =
+                format.remove(run(node, call, replies, op, shown_in(&[format])).await?, clock);
             call.add_reply(replies, &reply, reply.removed).await?;
         }
         "SetTtl" => {
-            let found = run(node, call, validator.set_ttl(message.decode()?)?).await?.applied;
+            let op = validator.set_ttl(message.decode()?)?;
+            let found = run(node, call, replies, op, Values::Unused).await?.applied;
             encode::message(&mut replies.output, &proto::SetTtlResponse { found });
         }
         "Increment" => {
-            let outcome = run(node, call, validator.increment(message.decode()?)?).await?;
+            let op = validator.increment(message.decode()?)?;
+            let outcome = run(node, call, replies, op, Values::Unused).await?;
             encode::message(&mut replies.output, &replies::increment(outcome, clock)?);
         }
         "RenewLease" => {
-            let renewed = run(node, call, validator.renew_lease(message.decode()?)?).await?.applied;
+            let op = validator.renew_lease(message.decode()?)?;
+            let renewed = run(node, call, replies, op, Values::Unused).await?.applied;
             encode::message(&mut replies.output, &proto::RenewLeaseResponse { renewed });
         }
         "ReleaseLease" => {
             let op = validator.release_lease(message.decode()?)?;
-            let released = run(node, call, op).await?.applied;
+            let released = run(node, call, replies, op, Values::Unused).await?.applied;
             encode::message(&mut replies.output, &proto::ReleaseLeaseResponse { released });
         }
         "BatchGet" => {
             let (request, _turn): (proto::BatchGetRequest, _) =
                 decode_batch(node, call, "keys", &mut message).await?;
             let ops = batch("keys", request.keys, |key| validator.read(key, false))?;
-            let outcomes = run_all(node, call, ops).await?;
+            let outcomes = run_all(node, call, replies, ops, Values::Sent).await?;
             // Check the size before scanning values as text: a few keys can stand for gigabytes.
             let entries = outcomes.iter().filter_map(|outcome| outcome.found.as_ref());
             let values_len = entries.map(|entry| entry.record.as_ref().len()).sum();
@@ -109,15 +121,20 @@ async fn answer_other(
             results.into_iter().for_each(|result| result.write_nested(&mut replies.output));
         }
         "BatchPut" => {
+            let len = message.len();
             let (request, _turn) = decode_batch(node, call, "puts", &mut message).await?;
-            let reply = batch_put(node, call, validator, request).await?;
+            if node.memory.is_some() {
+                // For its records, until the memory limit has counted them as entries.
+                call.prepay(replies, len).await?;
+            }
+            let reply = batch_put(node, call, replies, validator, request).await?;
             call.add_reply(replies, &reply, reply.results.iter().any(|put| put.stored)).await?;
         }
         "BatchRemove" => {
             let (request, _turn): (proto::BatchRemoveRequest, _) =
                 decode_batch(node, call, "keys", &mut message).await?;
             let ops = batch("keys", request.keys, |key| validator.remove(key, None))?;
-            let outcomes = run_all(node, call, ops).await?;
+            let outcomes = run_all(node, call, replies, ops, Values::Unused).await?;
             let removed = outcomes.iter().map(|outcome| u64::from(outcome.applied)).sum();
             encode::message(&mut replies.output, &proto::BatchRemoveResponse { removed });
         }
@@ -126,27 +143,14 @@ async fn answer_other(
     Ok(())
 }
 
-#[inline]
-async fn run(node: &Node, call: &mut Call<'_>, op: Op) -> Result<Outcome, Status> {
-    call.stream.finish(node.execute_one(op)).await
-}
-
-async fn run_all(node: &Node, call: &mut Call<'_>, ops: Vec<Op>) -> Result<Vec<Outcome>, Status> {
-    let outcomes = call.stream.finish(node.execute(&mut { ops }, None)).await?;
-    let applied = outcomes.iter().flatten().filter(|outcome| outcome.applied).count();
-    outcomes.into_iter().collect::<Result<_, _>>().map_err(|error| {
-        let status = Status::from(error);
-        if applied == 0 {
-            return status;
-        }
-        let message = format!("{applied} items were applied; for another, {}", status.message());
-        Status::new(status.code(), message)
-    })
+fn shown_in(formats: &[ReplyFormat]) -> Values {
+    if formats.iter().any(|format| format.with_entry) { Values::Sent } else { Values::Unused }
 }
 
 async fn batch_put(
     node: &Node,
     call: &mut Call<'_>,
+    replies: &mut Replies,
     validator: Validator,
     request: proto::BatchPutRequest,
 ) -> Result<proto::BatchPutResponse, Status> {
@@ -158,13 +162,13 @@ async fn batch_put(
         op.check_fits(limits)?;
         Ok(op)
     })?;
-    let mut _room = None;
-    if formats.iter().any(|format| format.with_entry) {
+    if shown_in(&formats) == Values::Sent {
         let len = previous_len(&dataset, &ops, &formats) + ops.len() * ENTRY_FRAMING;
         check_len("reply, with the previous values", len, MAX_MESSAGE_LEN)?;
-        _room = Some(call.reserve(len).await?);
+        call.admit_reply(replies, len).await?;
     }
-    let outcomes = run_all(node, call, ops).await?.into_iter();
+    drop(dataset);
+    let outcomes = run_all(node, call, replies, ops, Values::Unused).await?.into_iter();
     let results =
         outcomes.zip(formats).map(|(outcome, format)| format.put(outcome, &node.clock)).collect();
     Ok(proto::BatchPutResponse { results })

@@ -6,8 +6,9 @@ use prost::Message as _;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
+use super::run::{Values, run};
 use crate::rpc::{MAX_TIMEOUT, duration_to_proto, proto};
-use crate::server::grpc::wire::{Call, Message};
+use crate::server::grpc::wire::{Call, Message, Replies};
 use crate::server::role::Node;
 use crate::store::{LeaseAnswer, Op, Outcome};
 
@@ -16,14 +17,13 @@ use crate::store::{LeaseAnswer, Op, Outcome};
 pub(super) async fn get(
     node: &Node,
     call: &mut Call<'_>,
+    replies: &mut Replies,
     op: Op,
     wait: Duration,
     spare: &mut Message,
 ) -> Result<Outcome, Status> {
     let until = Instant::now() + wait.min(MAX_TIMEOUT);
-    // Count the key's two copies, in `op` and in `spare`, as bytes in flight.
-    let _share = call.stream.account().count(op.key().len() + spare.bytes.len());
-    let outcome = repeat(node, call, op, until).await;
+    let outcome = repeat(node, call, replies, op, until).await;
     if outcome.is_err() {
         *spare = shorten(spare.spare(), until - Instant::now());
     }
@@ -33,12 +33,13 @@ pub(super) async fn get(
 async fn repeat(
     node: &Node,
     call: &mut Call<'_>,
+    replies: &mut Replies,
     mut op: Op,
     until: Instant,
 ) -> Result<Outcome, Status> {
     let (mut interruption, mut is_waiting) = (node.stream_interruption(false), false);
     loop {
-        let outcome = call.stream.finish(node.execute_one(op.clone())).await?;
+        let outcome = run(node, call, replies, op.clone(), Values::Sent).await?;
         let lease_end = match outcome.lease {
             Some(LeaseAnswer::Loading(end))
                 if outcome.found.is_none() && Instant::now() < until =>
@@ -47,6 +48,7 @@ async fn repeat(
             }
             _ => return Ok(outcome),
         };
+        *replies = Replies::default();
         if !is_waiting {
             node.admission.check_may_wait()?;
             is_waiting = true;

@@ -1,9 +1,5 @@
 //! Watch: a subscription's events as a response.
 
-use std::sync::Arc;
-
-use bytes::Buf;
-use futures_util::FutureExt;
 use http::HeaderMap;
 use http::request::Parts;
 use tonic::Status;
@@ -44,22 +40,20 @@ pub(super) async fn serve(
 async fn send_events(node: &Node, call: &mut Call<'_>, mut request: Message) -> Result<(), Status> {
     let proto::WatchRequest { prefix, include_values, as_text } = request.decode()?;
     drop(request);
+    call.stream.also_kept = prefix.len();
     requests::check_prefix(&prefix)?;
-    let _permit = node.admission.watchers.take()?;
-    let subscription = Arc::new(node.store()?.watchers().subscribe(prefix, include_values));
-    let queue = Arc::downgrade(&subscription);
-    let queued = move || queue.upgrade().map_or(0, |queue| queue.bytes());
-    call.stream.account().count_when_stalled(Arc::new(queued));
+    let _place = node.admission.admit_watcher()?;
+    let subscription = node.store()?.watchers().subscribe(prefix, include_values);
     call.begin_response(HeaderMap::new());
     loop {
-        let mut event = Some(call.stream.wait(subscription.next()).await?);
-        let mut replies = Replies::default();
-        while let Some(next) = event {
-            encode::message(&mut replies.output, &message(next, include_values, as_text));
-            let has_room = replies.output.remaining() < FLUSH_BYTES;
-            event = has_room.then(|| subscription.next().now_or_never()).flatten();
-        }
+        let (size, mut replies) =
+            (call.stream.wait(subscription.wait(FLUSH_BYTES)).await?, Replies::default());
+        call.prepay(&mut replies, size).await?;
         call.stream.check_wanted()?;
+        replies.output.bytes.reserve_exact(size);
+        for event in subscription.take(size) {
+            encode::message(&mut replies.output, &message(event, include_values, as_text));
+        }
         call.send(replies);
         call.wait_for_reader().await?;
     }

@@ -107,12 +107,11 @@ impl Assembly {
     }
 }
 
-/// Puts a record's value back into the put that it was taken from.
-pub(super) fn with_value(put: &[u8], record: &Record) -> Bytes {
-    let (mut whole, value) = ([put, &[VALUE]].concat(), record.as_ref());
-    encode_varint(value.len() as u64, &mut whole);
-    whole.extend_from_slice(value);
-    whole.into()
+/// What goes between a put and its record's value, to put the value back.
+pub(super) fn before_value(record: &Record) -> Bytes {
+    let mut start = vec![VALUE];
+    encode_varint(record.as_ref().len() as u64, &mut start);
+    start.into()
 }
 
 /// Takes the start of a field, if it is the one expected.

@@ -2,10 +2,10 @@
 
 use bytes::{Buf, Bytes};
 
+use crate::server::net::SMALL_MESSAGE_LEN;
+
 /// A byte that says whether the message is compressed, and four for its length.
-pub(super) const PREFIX_LEN: usize = 5;
-/// Messages up to this size are counted, but never refused for lack of room.
-pub(super) const SMALL_MESSAGE_LEN: usize = 16 << 10;
+pub(crate) const PREFIX_LEN: usize = 5;
 
 #[inline]
 pub(crate) fn prefix(len: usize) -> [u8; PREFIX_LEN] {

@@ -38,6 +38,14 @@ pub(crate) fn timeout(headers: &HeaderMap) -> Result<Option<Duration>, Status> {
     })
 }
 
+/// Says in a forwarded call's headers how much of its time is left.
+pub(crate) fn set_timeout(headers: &mut HeaderMap, left: Duration) {
+    let units = [(left.as_micros(), 'u'), (left.as_millis(), 'm'), (left.as_secs().into(), 'S')];
+    let (count, unit) =
+        units.into_iter().find(|it| it.0 < 100_000_000).unwrap_or((99_999_999, 'S'));
+    headers.extend(HeaderValue::try_from(format!("{count}{unit}")).map(|it| (GRPC_TIMEOUT, it)));
+}
+
 /// The protocol allows eight digits, but some clients send more.
 pub(super) fn parse_timeout(text: &[u8]) -> Option<Duration> {
     let (unit, digits) = text.split_last()?;

@@ -4,7 +4,6 @@
 //! with one write. If there is more to do, the thread's other connections go first.
 
 use std::future::{pending, poll_fn};
-use std::ops::RangeInclusive;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -18,22 +17,24 @@ use http::request::Parts;
 use tokio::task::yield_now;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
+use tonic::Status;
 
 use super::alarm::Alarm;
 use super::queued::{self, Queued};
 use super::socket::Socket;
 use super::stream::{Sender, Stream};
 use crate::rpc::transport::Transport;
-use crate::server::net::load::{Account, InFlight, Share};
+use crate::server::auth::Grant;
+use crate::server::net::load::{Account, Buffers, InFlight, Kind, Place, Share, no_memory};
 use crate::server::process::LoadLimits;
 
-/// How much a client may send on a stream ahead of the server. A small memory limit lowers it.
-const STREAM_WINDOW: RangeInclusive<u64> = 64 << 10..=1 << 20;
 /// The largest window, so that stalled streams cannot use up their neighbours' share. Their memory
-/// is bounded by the limit on bytes in flight instead.
+/// is bounded by the budgets instead.
 const CONNECTION_WINDOW: u32 = i32::MAX as u32;
-/// Larger frames make large puts cheaper, but h2 keeps a buffer of the largest that it has seen.
-const MAX_FRAME: u32 = 512 << 10;
+/// What h2 keeps, for the connection's life, for each stream that has been open at once. A
+/// connection's first charge covers a few.
+const STREAM_SLOT_COST: u64 = 768;
+const FIRST_STREAM_SLOTS: usize = 16;
 pub(super) const MAX_HEADER_LIST: u32 = 16 << 10;
 /// How often h2 and the streams may wake each other in one turn.
 const PASSES_PER_TURN: usize = 8;
@@ -83,6 +84,9 @@ pub(crate) struct Connection {
     /// Counts the output that the socket has not taken yet.
     account: Arc<Account>,
     unwritten: Share,
+    full_socket_cost: usize,
+    place: Place,
+    stream_slots: usize,
     /// Streams that finished since the socket last took anything. h2 still holds their last frames.
     retired_unwritten: usize,
     /// Streams whose handlers have returned in this turn.
@@ -99,21 +103,20 @@ const KEEPALIVE_TICKS: u32 = 4;
 
 impl Connection {
     pub async fn handshake(
-        transport: Box<dyn Transport>,
+        (transport, grant): (Box<dyn Transport>, Option<Grant>),
+        (place, buffers): (Place, Buffers),
         limits: &LoadLimits,
         in_flight: &Arc<InFlight>,
     ) -> Result<Self, Failure> {
         // Above our own limit, which gives an error. At HTTP/2's limit, clients queue silently.
         let max_streams = u32::try_from(limits.max_streams.saturating_add(128)).unwrap_or(u32::MAX);
         let flood = SMALLEST_FLOOD.max(max_streams as usize);
-        let window = limits.process_memory.map_or(u64::MAX, |limit| limit / 2048);
-        let window = window.clamp(*STREAM_WINDOW.start(), *STREAM_WINDOW.end()) as u32;
-        let socket = Socket::new(transport);
+        let socket = Socket::new(transport, buffers.frames_per_turn);
         let handshake = h2::server::Builder::new()
             .max_concurrent_streams(max_streams)
-            .initial_window_size(window)
+            .initial_window_size(buffers.stream_window)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .max_frame_size(MAX_FRAME.min(window))
+            .max_frame_size(buffers.max_frame)
             .max_header_list_size(MAX_HEADER_LIST)
             // h2 queues no more than one turn's input, so its flood guards would only catch honest
             // clients: those that send a frame for each message, or cancel many calls at once.
@@ -128,12 +131,16 @@ impl Connection {
             lost => lost,
         })?;
         let account = in_flight.open_account(None);
+        let _ = grant.map(|grant| account.grant.set(grant));
         Ok(Self {
             pings: http.ping_pong(),
             http,
             socket,
             in_flight: in_flight.clone(),
-            unwritten: account.count(0),
+            unwritten: account.count(Kind::Reply, 0),
+            full_socket_cost: buffers.full_socket_cost(),
+            place,
+            stream_slots: FIRST_STREAM_SLOTS,
             account,
             retired_unwritten: 0,
             answered: Vec::new(),
@@ -150,7 +157,7 @@ impl Connection {
     pub async fn serve<F: Future<Output = Sender>>(
         mut self,
         calls: &mut FuturesUnordered<F>,
-        handle: impl Fn(Parts, Stream) -> F,
+        handle: impl Fn(Parts, Stream, Option<Status>) -> F,
         drain: impl Future<Output = ()> + Send + 'static,
         close: CancellationToken,
         on_stall: impl Fn(&str),
@@ -171,7 +178,8 @@ impl Connection {
                         let (head, body) = request.into_parts();
                         let account = self.in_flight.open_account(Some(self.account.clone()));
                         let stream = Stream::new(body, respond, account);
-                        calls.push(handle(head, stream));
+                        let refusal = self.find_stream_slot(calls.len()).err();
+                        calls.push(handle(head, stream, refusal));
                     }
                     Poll::Ready(None) => return Poll::Ready(Ok::<_, Failure>(())),
                     Poll::Pending if http_alarm.has_rung() || calls_alarm.has_rung() => passes += 1,
@@ -197,7 +205,7 @@ impl Connection {
             Poll::Pending
         })
         .await?;
-        let (socket, patience) = self.into_socket();
+        let (socket, _place, patience) = self.into_socket();
         let finish_calls = async {
             while let Some(sender) = calls.next().await {
                 sender.end_reason().map(&on_stall);
@@ -210,9 +218,22 @@ impl Connection {
         }
     }
 
-    /// Closes the remaining streams. Returns the socket, and how long the peer may be silent.
-    fn into_socket(self) -> (Socket, Duration) {
-        (self.socket, self.keepalive)
+    #[inline]
+    fn find_stream_slot(&mut self, calls: usize) -> Result<(), Status> {
+        let Some(memory) = &mut self.place.memory else { return Ok(()) };
+        if calls + self.events.len() >= self.stream_slots {
+            if !memory.try_resize(memory.amount() + STREAM_SLOT_COST) {
+                let holders = "connections, so this one can have no more calls at once";
+                return Err(no_memory(&self.in_flight.budgets.connections, holders));
+            }
+            self.stream_slots += 1;
+        }
+        Ok(())
+    }
+
+    /// Closes the remaining streams. Returns the socket with its place, and how long the peer may be silent.
+    fn into_socket(self) -> (Socket, Place, Duration) {
+        (self.socket, self.place, self.keepalive)
     }
 
     /// Tells whether another turn is due.
@@ -235,12 +256,15 @@ impl Connection {
         if turn.blocked.is_some() || !turn.has_more {
             self.account.set_awaits_reader(turn.blocked.is_some());
         }
-        let frames = self.retired_unwritten * queued::OVERHEAD;
-        self.unwritten.resize(turn.blocked.map_or(0, |buffer| buffer + frames));
-        let end_reason = match turn.blocked {
-            Some(_) => self.account.watch(context.waker()),
-            None => self.account.end_reason(),
+        let besides = self.retired_unwritten * queued::OVERHEAD + self.full_socket_cost;
+        self.unwritten.resize(turn.blocked.map_or(0, |buffer| buffer + besides));
+        let end_reason = match turn.blocked.is_some() || self.account.grant.get().is_some() {
+            true => self.account.watch(context.waker()),
+            false => self.account.end_reason(),
         };
+        if self.account.is_revoked() {
+            return Err(Failure::Ended("its certificate's CA is no longer trusted".into()));
+        }
         end_reason.map_or(Ok(turn.has_more), |reason| Err(Failure::Ended(reason.into())))
     }
 

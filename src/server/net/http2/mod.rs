@@ -2,7 +2,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `connection`, `socket`, `alarm` | driving h2 in turns, with one write for each |
+//! | `connection`, `socket`, `ration`, `alarm` | driving h2 in turns, with one write for each |
 //! | `stream`, `output`, `queued` | one stream's input and output |
 //! | `authority` | letting in the requests that clients send over a Unix socket |
 
@@ -11,6 +11,7 @@ mod authority;
 mod connection;
 mod output;
 mod queued;
+mod ration;
 mod socket;
 mod stream;
 
@@ -19,4 +20,4 @@ pub(crate) use authority::check_rewriting;
 pub(super) use authority::without_authority;
 pub(super) use connection::{Connection, Failure};
 pub(crate) use output::Output;
-pub(crate) use stream::Stream;
+pub(crate) use stream::{REVOKED, Stream};

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf, copy, sink};
 
 use super::output::Output;
+use super::ration::Ration;
 use crate::rpc::transport::Transport;
 
 const WRITE_PER_TURN: usize = 1 << 20;
@@ -55,6 +56,7 @@ struct State {
     gathered: Option<Output>,
     needs_flush: bool,
     read_this_turn: usize,
+    ration: Option<Ration>,
     /// A read found nothing. New input is not noticed during a turn, so reading again is useless.
     is_drained: bool,
     /// False during the handshake.
@@ -74,12 +76,13 @@ pub(super) struct TurnEnd {
 }
 
 impl Socket {
-    pub fn new(transport: Box<dyn Transport>) -> Self {
+    pub fn new(transport: Box<dyn Transport>, frames_per_turn: Option<u32>) -> Self {
         Self(Arc::new(Mutex::new(State {
             transport,
             gathered: None,
             needs_flush: false,
             read_this_turn: 0,
+            ration: frames_per_turn.map(Ration::new),
             is_drained: false,
             takes_turns: false,
             read_was_cut: false,
@@ -100,6 +103,7 @@ impl Socket {
         // A full socket that takes bytes again shows that the peer is alive.
         state.has_heard |= std::mem::replace(&mut state.was_blocked, is_blocked) && wrote;
         (state.read_this_turn, state.is_drained, state.takes_turns) = (0, false, true);
+        state.ration.iter_mut().for_each(Ration::begin_turn);
         let can_write_more = !is_blocked && std::mem::take(&mut state.write_was_cut);
         Ok(TurnEnd {
             has_more: std::mem::take(&mut state.read_was_cut) || can_write_more,
@@ -177,15 +181,20 @@ impl AsyncRead for Socket {
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
         let state = &mut *self.0.lock();
-        if state.is_drained || state.read_this_turn >= READ_PER_TURN {
+        let is_spent = state.ration.as_ref().is_some_and(Ration::is_spent);
+        if state.is_drained || state.read_this_turn >= READ_PER_TURN || is_spent {
             state.read_was_cut = !state.is_drained;
             return Poll::Pending;
+        }
+        if state.ration.as_mut().is_some_and(|ration| ration.give_held_over(buffer)) {
+            return Poll::Ready(Ok(()));
         }
         let before = buffer.filled().len();
         let polled = Pin::new(&mut state.transport).poll_read(context, buffer)?;
         state.is_drained = polled.is_pending() && state.takes_turns;
         ready!(polled);
         state.read_this_turn += buffer.filled().len() - before;
+        state.ration.iter_mut().for_each(|ration| ration.hold_over(buffer, before));
         state.has_heard = true;
         Poll::Ready(Ok(()))
     }

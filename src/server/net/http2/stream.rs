@@ -13,17 +13,22 @@ use bytes::Bytes;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
 use http::{HeaderMap, Response};
-use tokio::time::{Instant, Sleep, sleep_until};
+use tokio::time::{Sleep, sleep_until};
 use tonic::Status;
 
 use super::output::Output;
 use super::queued::{Backlog, Queued};
-use crate::server::net::load::{Account, Permit, Share};
+use crate::budget::Charge;
+use crate::rpc::UNAPPLIED_HEADER;
+use crate::server::net::load::{Account, Kind, Place, Share, no_memory};
 
 /// The sender's window opens in steps of this much.
 const WINDOW_STEP: usize = 16 << 10;
-/// About what h2, the headers and the handler take for a stream. Counted while it awaits a request.
+/// About what h2, the headers and the handler take for a stream. Charged while it awaits a request,
+/// unless its place was charged already.
 const STREAM_OVERHEAD: usize = 4 << 10;
+
+pub(crate) const REVOKED: &str = "the server's credentials have changed; open the stream again";
 
 pub(crate) struct Stream {
     /// Received and not yet consumed. [`Self::try_input`] fills it.
@@ -33,9 +38,11 @@ pub(crate) struct Stream {
     /// What came after `input` while the handler waited.
     packed: Vec<u8>,
     unreleased: usize,
-    kept: Share,
+    /// For its input, from its first wait on.
+    kept: Option<Charge>,
+    /// What else the handler keeps and has no share for. It is charged with the input.
+    pub also_kept: usize,
     body: RecvStream,
-    deadline: Option<Instant>,
     timer: Option<Pin<Box<Sleep>>>,
     sender: Sender,
 }
@@ -46,7 +53,7 @@ pub(crate) struct Sender {
     data: Option<SendStream<Box<Queued>>>,
     backlog: Arc<Backlog>,
     account: Arc<Account>,
-    permit: Option<Permit>,
+    place: Place,
     has_whole_request: bool,
     may_have_written: bool,
     pub was_cancelled: bool,
@@ -59,19 +66,19 @@ impl Stream {
         respond: SendResponse<Box<Queued>>,
         account: Arc<Account>,
     ) -> Self {
-        let (input, input_buffer, packed, unreleased, deadline, timer) = Default::default();
-        let (kept, backlog) = (account.count(0), Arc::default());
+        let (input, input_buffer, packed, unreleased, kept, also_kept, timer) = Default::default();
+        let (backlog, place) = Default::default();
         let sender = Sender {
             respond,
             data: None,
             backlog,
             account,
-            permit: None,
+            place,
             has_whole_request: false,
             may_have_written: false,
             was_cancelled: false,
         };
-        Self { input, input_buffer, packed, unreleased, kept, body, deadline, timer, sender }
+        Self { input, input_buffer, packed, unreleased, kept, also_kept, body, timer, sender }
     }
 
     #[inline]
@@ -80,8 +87,8 @@ impl Stream {
     }
 
     /// Keeps the stream counted against its limit until the peer has taken the response.
-    pub fn hold(&mut self, permit: Permit) {
-        self.sender.permit = Some(permit);
+    pub fn hold(&mut self, place: Place) {
+        self.sender.place = place;
     }
 
     /// A write may have run, so lost replies must be reported as CANCELLED, and not as a refusal.
@@ -89,14 +96,18 @@ impl Stream {
         self.sender.may_have_written = true;
     }
 
-    pub fn set_deadline(&mut self, deadline: Option<Instant>) {
-        self.deadline = deadline;
+    /// For a write that was handed on, and may have run. To end it is then no refusal.
+    pub fn with_outcome_unknown(&self, status: Status) -> Status {
+        match self.sender.may_have_written && self.sender.end_reason().is_some() {
+            true => Status::cancelled(status.message()),
+            false => status,
+        }
     }
 
-    /// Fails if nobody wants an answer any more.
+    /// Fails if nobody wants an answer any more, or the caller may no longer have one.
     #[inline]
     pub fn check_wanted(&mut self) -> Result<(), Status> {
-        if self.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+        if self.sender.account.is_past_deadline() {
             return Err(deadline_passed());
         }
         match self.sender.end_reason() {
@@ -177,6 +188,10 @@ impl Stream {
 
     fn pack_arrivals(&mut self, context: &mut Context) {
         while let Poll::Ready(Some(Ok(data))) = self.body.poll_data(context) {
+            if data.len() > self.packed.capacity() - self.packed.len() {
+                // It is charged by its capacity, so it does not double.
+                self.packed.reserve_exact(data.len().max(self.packed.len() / 4));
+            }
             self.packed.extend_from_slice(&data);
         }
     }
@@ -188,15 +203,33 @@ impl Stream {
             self.input = Bytes::copy_from_slice(&self.input);
             self.input_buffer = Some(self.input.len());
         }
-        let overhead = if self.sender.account.awaits_request() { STREAM_OVERHEAD } else { 0 };
-        self.kept.resize(overhead + self.input_buffer.unwrap_or(0) + self.packed.capacity());
+        self.charge_kept();
         if let Poll::Ready(status) = self.sender.poll_end(context) {
             return Poll::Ready(status);
         }
-        let Some(deadline) = self.deadline else { return Poll::Pending };
+        let Some(&deadline) = self.sender.account.deadline.get() else { return Poll::Pending };
         let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
         ready!(timer.as_mut().poll(context));
         Poll::Ready(deadline_passed())
+    }
+
+    /// A stream cannot refuse input that its window has let in. So it ends if that has no room.
+    fn charge_kept(&mut self) {
+        let Sender { account, place, .. } = &self.sender;
+        let overhead = if account.awaits_request() && place.memory.is_none() {
+            STREAM_OVERHEAD + place.headers
+        } else {
+            0
+        };
+        let len =
+            overhead + self.input_buffer.unwrap_or(0) + self.packed.capacity() + self.also_kept;
+        if len > 0 || self.kept.is_some() {
+            let kept = self.kept.get_or_insert_with(|| account.stream_budget().charge(0));
+            if !kept.try_resize(len as u64) {
+                kept.resize(len as u64);
+                account.end(no_memory(account.stream_budget(), "waiting streams").message().into());
+            }
+        }
     }
 
     #[inline]
@@ -217,7 +250,7 @@ impl Stream {
     #[inline]
     pub fn send(&mut self, output: Output, reserved: Option<Share>, is_last: bool) {
         let Sender { data: Some(data), backlog, account, .. } = &mut self.sender else { return };
-        let share = reserved.unwrap_or_else(|| account.count(0));
+        let share = reserved.unwrap_or_else(|| account.count(Kind::Reply, 0));
         let _ = data.send_data(Queued::new(output, backlog.clone(), share), is_last);
     }
 
@@ -239,7 +272,8 @@ impl Stream {
 impl Sender {
     #[inline]
     pub fn is_done(&self) -> bool {
-        self.backlog.len.load(Relaxed) == 0 || self.was_cancelled || self.end_reason().is_some()
+        let is_cut_off = self.was_cancelled || self.end_reason().is_some();
+        self.backlog.len.load(Relaxed) == 0 || is_cut_off || self.account.is_revoked()
     }
 
     /// Whether the request ended and the response was taken. If not, a drop may send a reset.
@@ -275,6 +309,9 @@ impl Sender {
 
     #[inline]
     fn check_open(&mut self, context: &mut Context) -> Result<(), Status> {
+        if self.account.is_revoked() {
+            return Err(self.revoked());
+        }
         let reset = match &mut self.data {
             Some(data) => data.poll_reset(context),
             None => self.respond.poll_reset(context),
@@ -284,7 +321,17 @@ impl Sender {
 
     fn cancelled(&mut self) -> Status {
         self.was_cancelled = true;
+        self.account.is_cancelled.store(true, Relaxed);
         Status::cancelled("the caller ended the call")
+    }
+
+    /// A client that has a new token by now can go on with it.
+    fn revoked(&self) -> Status {
+        let mut status = Status::unavailable(REVOKED);
+        if !self.may_have_written {
+            status.metadata_mut().insert(UNAPPLIED_HEADER, 1.into());
+        }
+        status
     }
 
     /// Resets a stream that has unread replies, since a status would queue behind them. gRPC reads

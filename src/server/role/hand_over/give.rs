@@ -94,7 +94,7 @@ fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Shared) -> Resul
     info!("a new process is taking over");
     let (control, listeners) = sockets?;
     let (ours, theirs) = UnixStream::pair()?;
-    let successor = Handle::current().block_on(Successor::on_this_machine(ours))?;
+    let successor = Handle::current().block_on(Successor::on_this_machine(ours, &node.config))?;
     side.link.to_send = [theirs.into(), control].into_iter().chain(listeners).collect();
 
     let mut standstill = side.send_cache(&store, 0)?;

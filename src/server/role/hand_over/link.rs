@@ -11,8 +11,9 @@ pub(crate) mod proto {
     tonic::include_proto!("warmcache.handover.v1");
 }
 
-/// The versions of the protocol that this release speaks. A later one must keep them.
-pub(super) const VERSIONS: [u32; 1] = [1];
+/// The versions of the protocol that this release speaks. A later one must keep them. From
+/// version 2, the rounds have only the key of an entry that was read.
+pub(super) const VERSIONS: [u32; 2] = [1, 2];
 /// Of a snapshot, in one message.
 pub(super) const CHUNK_LEN: usize = 512 << 10;
 

@@ -73,7 +73,7 @@ fn give(node: &Node, side: &mut OldSide<'_, impl ToNew>, headers: HeaderMap) -> 
     let origin =
         directory.read_move(MovingOut).ok().flatten().map_or(node.id, |earlier| earlier.origin);
     let moved = Move { id, origin, address: address.clone(), ca, server_name };
-    let successor = Successor::on_another_machine(moved.clone(), &node.config.access)?;
+    let successor = Successor::on_another_machine(moved.clone(), &node.config)?;
     let checked = check_forwarding(&successor, id, doubt == Doubt::MustBeOpen);
     let checked = node.shutdown.run_until_cancelled(checked);
     let checked = Handle::current().block_on(checked).context("it is shutting down")?;

@@ -12,12 +12,13 @@ use super::link::proto::{Hello, Offer};
 use super::link::{CHUNK_LEN, FromNew, FromOld, ToNew, VERSIONS, out_of_step};
 use super::steps::reached;
 use crate::cache::ClockReading;
+use crate::persist::snapshot::Rounds;
 use crate::server::role::node::Node;
 use crate::server::role::state::HandOverTurn;
 use crate::store::{CopyTarget, Standstill, Store};
 
 /// Callers wait this long for the new server at most, plus a few times what the round before took.
-const LONGEST_WAIT: Duration = Duration::from_secs(1);
+const LONGEST_WAIT: Duration = Duration::from_millis(750);
 /// To a socket, a time-out of zero means waiting for ever.
 const SHORTEST_WAIT: Duration = Duration::from_millis(1);
 
@@ -26,6 +27,8 @@ pub(super) struct OldSide<'a, L> {
     pub link: L,
     /// Set once callers are waiting.
     deadline: Option<Instant>,
+    /// How long the new server may then be silent.
+    longest_silence: Duration,
     /// When they began to.
     held_since: Option<Instant>,
     version: u32,
@@ -37,7 +40,16 @@ pub(super) struct OldSide<'a, L> {
 impl<'a, L: ToNew> OldSide<'a, L> {
     pub fn new(node: &'a Node, link: L) -> Self {
         let now = node.clock.reading();
-        Self { node, link, deadline: None, held_since: None, version: 0, now, _turn: None }
+        Self {
+            node,
+            link,
+            deadline: None,
+            longest_silence: LONGEST_WAIT,
+            held_since: None,
+            version: 0,
+            now,
+            _turn: None,
+        }
     }
 
     pub fn send(&mut self, step: FromOld) -> io::Result<()> {
@@ -54,7 +66,9 @@ impl<'a, L: ToNew> OldSide<'a, L> {
     }
 
     fn patience(&self) -> Duration {
-        let left = |deadline: Instant| deadline.saturating_duration_since(Instant::now());
+        let left = |deadline: Instant| {
+            deadline.saturating_duration_since(Instant::now()).min(self.longest_silence)
+        };
         self.deadline.map_or(self.node.config.load.stall_timeout, left).max(SHORTEST_WAIT)
     }
 
@@ -116,6 +130,10 @@ impl<L: ToNew> Write for OldSide<'_, L> {
 }
 
 impl<L: ToNew> CopyTarget for &mut OldSide<'_, L> {
+    fn rounds(&self) -> Rounds {
+        if self.version == 1 { Rounds::ReadsAsPuts } else { Rounds::ReadsAsKeys }
+    }
+
     fn settle(&mut self) -> io::Result<()> {
         reached("sent-round");
         self.expect(FromNew::CaughtUp(Default::default()))
@@ -123,7 +141,9 @@ impl<L: ToNew> CopyTarget for &mut OldSide<'_, L> {
 
     fn expect_last_round(&mut self, previous: Duration) {
         let now = Instant::now();
-        self.deadline = Some(now + LONGEST_WAIT + 4 * previous.min(LONGEST_WAIT));
+        let previous = previous.min(Duration::from_secs(1));
+        self.deadline = Some(now + LONGEST_WAIT + 4 * previous);
+        self.longest_silence = LONGEST_WAIT.max(2 * previous);
         self.held_since = Some(now);
         self.link.outlast_shutdown();
     }

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use rlimit::Resource;
 
 use super::link::proto::Offer;
-use crate::memory::{Cgroups, number_after, resident};
+use crate::memory::{Cgroups, Own, number_after, resident};
 use crate::server::role::node::Node;
 use crate::units::size;
 
@@ -54,10 +54,11 @@ pub(super) fn make_sure_of_room(offer: &Offer, node: &Node) -> Result<Expendable
 /// The copy must fit whole if both servers are in one cgroup, or they would make each other shed.
 /// `None` if they are not, or there is no limit: the copy then keeps what fits, as a start does.
 fn cgroup_room(node: &Node, offer: &Offer) -> Option<u64> {
-    let group = Cgroups::of_this_process().tightest()?;
-    let others = group.used.saturating_sub(resident()?.anonymous);
+    let own = Own { anonymous: resident()?.anonymous, ..Own::default() };
+    let group = Cgroups::of_this_process().allowed(|| own)?;
+    let others = group.limit - group.available.min(group.limit);
     match node.memory.as_ref().filter(|_| node.config.has_memory_limit_of_cgroup()) {
         Some(memory) => (others > offer.used_bytes / 2).then(|| memory.spare_bytes()),
-        None => Some(group.room()),
+        None => Some(group.available.saturating_sub(own.anonymous)),
     }
 }

@@ -70,7 +70,7 @@ pub(crate) fn take_over(node: &Node) -> Result<Taken> {
 fn copy_and_commit(node: &Node, side: &mut NewSide<UnixLink>, now: ClockReading) -> Result<Store> {
     let factory = node.store_factory();
     side.send(FromNew::Begin(Default::default()))?;
-    let (dataset, _) = factory.follow(&mut *side, now)?;
+    let (dataset, ..) = factory.follow(&mut *side, now)?;
     reached("took-last-round");
     let FromOld::Files(files) = side.receive()? else { return Err(out_of_step().into()) };
     let lock = side.link.received.pop().ok_or_else(out_of_step)?;

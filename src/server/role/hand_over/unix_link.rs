@@ -1,15 +1,15 @@
 //! Messages and descriptors over a Unix socket.
 
-use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::io::{self, IoSlice, IoSliceMut, Read};
 use std::mem::MaybeUninit;
 use std::net::Shutdown;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use prost::Message;
-use rustix::io::{FdFlags, fcntl_setfd, retry_on_intr};
+use rustix::io::{Errno, FdFlags, fcntl_setfd, retry_on_intr};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
@@ -48,7 +48,7 @@ impl UnixLink {
         let _ = self.socket.shutdown(Shutdown::Read);
     }
 
-    fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+    fn write(&mut self, mut bytes: &[u8], deadline: Instant) -> io::Result<()> {
         let descriptors = std::mem::take(&mut self.to_send);
         let descriptors: Vec<_> = descriptors.iter().map(AsFd::as_fd).collect();
         let mut space = [MaybeUninit::uninit(); CONTROL_LEN];
@@ -56,10 +56,18 @@ impl UnixLink {
         if !descriptors.is_empty() {
             control.push(SendAncillaryMessage::ScmRights(&descriptors));
         }
-        let data = [IoSlice::new(bytes)];
-        let sent =
-            retry_on_intr(|| sendmsg(&self.socket, &data, &mut control, SendFlags::empty()))?;
-        self.socket.write_all(&bytes[sent..])
+        while !bytes.is_empty() {
+            // A send that times out halfway succeeds, so each gets only the time that is left.
+            let left = deadline.checked_duration_since(Instant::now()).filter(|it| !it.is_zero());
+            self.socket.set_write_timeout(Some(left.ok_or(io::ErrorKind::TimedOut)?))?;
+            match sendmsg(&self.socket, &[IoSlice::new(bytes)], &mut control, SendFlags::empty()) {
+                Ok(sent) => bytes = &bytes[sent..],
+                Err(Errno::INTR) => continue,
+                Err(errno) => return Err(errno.into()),
+            }
+            control.clear();
+        }
+        Ok(())
     }
 
     fn read(&mut self) -> io::Result<Bytes> {
@@ -86,8 +94,7 @@ impl<Sent: Message, Received: Message + Default> Link<Sent, Received> for UnixLi
         let mut bytes = Vec::with_capacity(4 + message.encoded_len());
         bytes.extend((message.encoded_len() as u32).to_le_bytes());
         message.encode(&mut bytes)?;
-        let sent = self.socket.set_write_timeout(Some(patience)).and_then(|()| self.write(&bytes));
-        sent.map_err(|error| explain(error, patience))
+        self.write(&bytes, Instant::now() + patience).map_err(|error| explain(error, patience))
     }
 
     fn receive(&mut self, patience: Duration) -> io::Result<Received> {

@@ -180,7 +180,8 @@ impl<'a> Replay<'a> {
             Change::Remove { key } => _ = cache.remove(key),
             Change::Clear { prefix, slot_count, slots } => {
                 let slots = NonZeroU32::new(slot_count).map(|count| (count, slots));
-                self.dataset.clear(&KeyFilter { prefix: prefix.into(), slots });
+                let clear = self.dataset.begin_clear(KeyFilter { prefix: prefix.into(), slots });
+                self.dataset.finish_clear(&clear);
             }
             Change::Resize { max_capacity, max_bytes } => {
                 let limits =
