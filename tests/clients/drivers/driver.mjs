@@ -19,7 +19,9 @@ const read = (value) => (value?.hex ? Buffer.from(value.hex, "hex") : value);
 const show = (value) =>
   !value ? null : isUtf8(value) ? `${value}` : { hex: value.toString("hex") };
 const showEntry = (entry) =>
-  entry ? { value: show(entry.value), ttl: entry.ttlMs ? entry.ttlMs / 1000 : null } : null;
+  entry
+    ? { value: show(entry.value), ttl: entry.ttlMs === undefined ? null : entry.ttlMs / 1000 }
+    : null;
 const say = (message) => console.log(JSON.stringify(message));
 
 /** From the shared names to this client's. */

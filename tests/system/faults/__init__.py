@@ -1,0 +1,32 @@
+"""Each fault is a function of the Run, and leaves one server serving at `run.servers.place`.
+
+It notes in `run.history` what it may do to keys, and which errors callers may see meanwhile.
+Anything else that they see is a problem.
+"""
+
+from . import greedy, hand_overs, restarts, upkeep
+
+FAULTS = {
+    fault.__name__: fault
+    for fault in [
+        restarts.kill,
+        restarts.stop,
+        restarts.pause,
+        restarts.stop_under_gets,
+        hand_overs.take_over,
+        hand_overs.move,
+        hand_overs.kill_successor,
+        hand_overs.freeze_successor,
+        hand_overs.freeze_successor_under_gets,
+        hand_overs.take_over_under_gets,
+        hand_overs.move_under_gets,
+        upkeep.save,
+        upkeep.restore,
+        upkeep.resize,
+        upkeep.rotate_tokens,
+        greedy.health_watches,
+        greedy.watchers_and_clear,
+        greedy.lease_waiters,
+        greedy.unread_replies,
+    ]
+}

@@ -1,0 +1,40 @@
+"""The server processes of a run, and which of them has the cache."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from harness import hold_port
+
+from .process import Process
+
+
+@dataclass
+class Place:
+    """It stands for a machine."""
+
+    address: str
+    directory: Path
+
+
+class Servers:
+    def __init__(self, directory, arguments, cleanup):
+        self.directory, self.arguments, self.cleanup = directory, arguments, cleanup
+        self.processes = []
+        self.place = self.new_place()
+        self.start()
+
+    def new_place(self):
+        port = self.cleanup.enter_context(hold_port()).getsockname()[1]
+        return Place(f"127.0.0.1:{port}", self.directory / f"data-{port}")
+
+    def launch(self, place, *more, **variables):
+        own = ["--listen", place.address, "--snapshot-dir", place.directory, *more]
+        log = self.directory / f"server-{len(self.processes)}.log"
+        process = Process([*self.arguments, *own], log, variables)
+        self.cleanup.callback(process.close)
+        self.processes.append(process)
+        return process
+
+    def start(self):
+        self.current = self.launch(self.place)
+        assert self.current.serves(), self.current.log()
