@@ -1,4 +1,4 @@
-//! Latency under an open-loop load, with and without a save.
+//! Latency under an open-loop load, with and without a save, and during a clear.
 //!
 //! Operations fall due on a fixed schedule whatever the server does, and each is timed from when it
 //! fell due. So a stall counts against every operation that it delays, sent yet or not.
@@ -10,8 +10,9 @@ use rand::prelude::*;
 
 use crate::peers::{BOTH_CORES, Kind, Peer};
 use crate::persistence::shuffle;
+use crate::proto::ClearRequest;
 use crate::report::{Report, Unit};
-use crate::wire::{Action, Session, block_on};
+use crate::wire::{Action, Session, block_on, key};
 
 const ENTRIES: u64 = 1_000_000;
 /// 50 operations each millisecond, every fourth burst of them puts.
@@ -91,4 +92,39 @@ pub fn run(report: &mut Report) -> Result<()> {
     report
         .compare("50,000 operations a second on a million entries", units, &names, measure)
         .map(drop)
+}
+
+/// Clears by slots, as `prune` does, and by a prefix.
+pub fn clears(report: &mut Report) -> Result<()> {
+    let measure = |index: usize| {
+        let request = [
+            None,
+            Some(ClearRequest { slots: (0..128).collect(), slot_count: 256, ..Default::default() }),
+            Some(ClearRequest { prefix: key(0)[..9].into(), ..Default::default() }),
+        ][index]
+            .clone();
+        let peer = block_on(async {
+            let flags =
+                "--journal write --journal-max-size 8GiB --max-capacity 20M --max-bytes 8GiB";
+            let peer = Peer::start(Kind::Warmcache, flags, BOTH_CORES).await?;
+            peer.fill(10 * ENTRIES, 100).await?;
+            Ok(peer)
+        })?;
+        let clear = async {
+            tokio::time::sleep(QUIET_TIME).await;
+            let Some(request) = request else { return Ok(0) };
+            Ok(peer.admin().await?.clear(request).await?.into_inner().removed())
+        };
+        let (latencies, removed) = std::thread::scope(|scope| {
+            let beside = scope.spawn(|| block_on(clear));
+            anyhow::Ok((
+                open_loop(&peer, || !beside.is_finished())?,
+                beside.join().expect("no panic")?,
+            ))
+        })?;
+        Ok([latencies.into_iter().fold(0.0, f64::max), removed as f64 / 1e6])
+    };
+    let units = [Unit::Less("longest stall, ms"), Unit::More("million removed")];
+    let title = "50,000 operations a second on ten million entries, with --journal write";
+    report.compare(title, units, &["no clear", "by slots", "by prefix"], measure).map(drop)
 }
