@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use http::Response;
 use http::request::Parts;
 use http_body::Frame;
-use http_body_util::BodyExt;
+use http_body_util::{BodyExt, Limited};
 use prost::Message as _;
 use tokio::time::Instant;
 use tonic::body::Body;
@@ -17,6 +17,8 @@ use super::wire::{CUT_SHORT, Call, GRPC_ENCODING, Message, PREFIX_LEN, headers};
 use crate::rpc::proto::GetStatsResponse;
 use crate::server::net::Kind;
 use crate::server::role::{Interruption, Successor};
+
+const MAX_STATS_LEN: usize = 64 << 10;
 
 /// For a method with one request, which has been read and inflated.
 pub(super) async fn message(
@@ -42,7 +44,8 @@ pub(super) async fn stats(
     message: Message,
 ) -> Result<(), Status> {
     let (head, body) = send(successor, call, head, message).await?.into_parts();
-    let body = call.stream.wait(body.collect()).await?.map_err(|status| successor.lost(status))?;
+    let body = call.stream.wait(Limited::new(body, MAX_STATS_LEN).collect()).await?;
+    let body = body.map_err(|error| successor.lost(Status::from_error(error)))?;
     let (trailers, stats) = (body.trailers().cloned().unwrap_or_default(), body.to_bytes());
     // Fields that are added at the end of a message replace earlier ones, and keep unknown ones.
     let forwards_to =
