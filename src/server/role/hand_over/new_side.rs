@@ -1,7 +1,8 @@
 //! The new server's steps, up to the moment when it has been sent everything.
 
 use std::io::{self, Read};
-use std::time::Duration;
+use std::iter;
+use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes};
 
@@ -28,9 +29,18 @@ impl<L: ToOld> NewSide<L> {
 
     /// If the old server has hung up, the error has any reason that it gave.
     pub fn send(&mut self, step: FromNew) -> io::Result<()> {
-        let Err(error) = self.link.send(step.into(), self.patience) else { return Ok(()) };
-        let last_word = (error.kind() == io::ErrorKind::BrokenPipe).then(|| self.receive().err());
-        Err(last_word.flatten().filter(|_| self.was_refused).unwrap_or(error))
+        self.link.send(step.into(), self.patience).map_err(|error| match error.kind() {
+            io::ErrorKind::BrokenPipe => self.last_word().unwrap_or(error),
+            _ => error,
+        })
+    }
+
+    /// Reads on to the end of a closed link, where a refusal or a gRPC status says why it closed.
+    fn last_word(&mut self) -> Option<io::Error> {
+        let (started, patience) = (Instant::now(), self.patience);
+        let mut unread = iter::from_fn(|| (started.elapsed() < patience).then(|| self.receive()));
+        let error = unread.find_map(Result::err)?;
+        (self.was_refused || error.kind() == io::ErrorKind::BrokenPipe).then_some(error)
     }
 
     pub fn receive(&mut self) -> io::Result<FromOld> {
@@ -82,5 +92,45 @@ impl<L: ToOld> CopySource for &mut NewSide<L> {
     fn acknowledge(&mut self) -> io::Result<()> {
         reached("took-round");
         self.send(FromNew::CaughtUp(Default::default()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::link::proto::{HandOverRequest, HandOverResponse};
+    use super::super::link::{Link, gone};
+    use super::*;
+
+    /// A link whose other end has hung up, with what it left unread.
+    struct HungUp(std::vec::IntoIter<io::Result<FromOld>>);
+
+    impl Link<HandOverRequest, HandOverResponse> for HungUp {
+        fn send(&mut self, _: HandOverRequest, _: Duration) -> io::Result<()> {
+            Err(gone())
+        }
+
+        fn receive(&mut self, _: Duration) -> io::Result<HandOverResponse> {
+            self.0.next().unwrap_or_else(|| Err(gone())).map(Into::into)
+        }
+    }
+
+    /// Between real servers, it is a race whether a send or a receive first meets the closed link.
+    #[test]
+    fn a_failed_send_gives_the_reason_that_was_left_unread() {
+        let chunk = || Ok(FromOld::Chunk(Bytes::new()));
+        let refusal = || Ok(FromOld::Refusal("the reason".into()));
+        let status = || Err(io::Error::new(io::ErrorKind::BrokenPipe, "the reason"));
+        for (unread, expected, was_refused) in [
+            (vec![refusal()], "the reason", true),
+            (vec![status()], "the reason", false),
+            (vec![chunk(), chunk(), refusal()], "the reason", true),
+            (vec![chunk(), status()], "the reason", false),
+            (vec![chunk()], "has ended", false),
+        ] {
+            let mut side = NewSide::new(HungUp(unread.into_iter()), Duration::MAX);
+            let error = side.send(FromNew::CaughtUp(Default::default())).unwrap_err();
+            assert!(error.to_string().contains(expected), "{error}");
+            assert_eq!(side.was_refused, was_refused);
+        }
     }
 }
