@@ -15,7 +15,6 @@ use tonic::{Code, Status};
 use super::relay::{body_of, relay, relay_both_ways, streamed_body};
 use super::wire::{CUT_SHORT, Call, GRPC_ENCODING, Message, PREFIX_LEN, headers};
 use crate::rpc::proto::GetStatsResponse;
-use crate::server::net::Kind;
 use crate::server::role::{Interruption, Successor};
 
 const MAX_STATS_LEN: usize = 64 << 10;
@@ -61,13 +60,9 @@ async fn send(
     successor: &Successor,
     call: &mut Call<'_>,
     head: &Parts,
-    mut message: Message,
+    message: Message,
 ) -> Result<Response<Body>, Status> {
     let (mut head, pieces) = (onward(call, head)?, message.framed());
-    // A spare has lost its share, and a small request is counted by its call.
-    let lost = || call.stream.account().count(Kind::Request, message.len());
-    let _share = (message.share.is_none() && pieces.len() > 1).then(lost).or(message.share.take());
-    drop(message);
     head.headers.remove(GRPC_ENCODING);
     let body = || Some(body_of(pieces.iter().cloned().map(Frame::data).collect()));
     call.stream.wait(successor.call(&head, body)).await?

@@ -170,7 +170,7 @@ impl Router {
             };
         }
         call.max_request_len = MAX_ADMIN_REQUEST;
-        let message = call.only_message().await?;
+        let mut message = call.only_message().await?;
         // Listings and statistics do not pass the store's gate, and the cache may be leaving.
         if let Ok(store) = node.store() {
             call.stream.wait(store.resumed()).await?;

@@ -78,7 +78,7 @@ pub(super) async fn call(
             ended => ended,
         };
     }
-    let message = call.only_message().await?;
+    let mut message = call.only_message().await?;
     if method == "Watch" {
         let interruption = node.stream_interruption(successor.is_some());
         let route = (successor.as_deref(), interruption);
@@ -98,6 +98,10 @@ pub(super) async fn call(
         Some(successor) => (successor, message),
         None => {
             let (validator, mut spare) = (Validator::new(&node.config, headers)?, message.spare());
+            if method == "Get" {
+                // The stream counts it instead.
+                spare.share = None;
+            }
             match unary::answer(node, call, validator, method, message, &mut spare).await {
                 Err(status) if let Some(successor) = node.successor_after(&status) => {
                     (successor, spare)

@@ -100,8 +100,7 @@ pub(super) async fn serve(
 
 impl Backlog {
     fn new(message: Message) -> Result<Self, Status> {
-        // `spare` copies a small message, so that it does not keep the connection's buffer alive.
-        let (bytes, share) = (message.spare().bytes, message.share);
+        let (bytes, share) = (message.bytes_to_keep(), message.share);
         let unshared = if share.is_some() { 0 } else { bytes.len() };
         Ok(Self { requests: PipelineBatch::new(bytes)?, share, unshared })
     }

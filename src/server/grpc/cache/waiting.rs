@@ -25,7 +25,7 @@ pub(super) async fn get(
     let until = Instant::now() + wait.min(MAX_TIMEOUT);
     let outcome = repeat(node, call, replies, op, until).await;
     if outcome.is_err() {
-        *spare = shorten(spare.spare(), until - Instant::now());
+        *spare = shorten(std::mem::take(spare), until - Instant::now());
     }
     outcome
 }

@@ -14,20 +14,24 @@ pub(crate) struct Message {
     /// A put's key and value, if they were taken out as they arrived.
     pub record: Option<Record>,
     /// Its count in the bytes in flight. `None` for a small message that came in one piece.
+    /// It is the last field, so that it is given back only once the others are freed.
     pub share: Option<Share>,
 }
 
 impl Message {
     /// A copy to forward, in case the cache turns out to have been handed over.
+    ///
+    /// It is the last to hold the bytes, so it takes the share. The memory limit would take bytes
+    /// that outlive their share for entries, and lower the cache's ceiling.
     #[inline]
-    pub fn spare(&self) -> Self {
-        // A small message is a slice of the connection's buffer, and would keep all of it alive.
-        let bytes = if self.share.is_some() {
-            self.bytes.clone()
-        } else {
-            Bytes::copy_from_slice(&self.bytes)
-        };
-        Self { bytes, record: self.record.clone(), share: None }
+    pub fn spare(&mut self) -> Self {
+        Self { bytes: self.bytes_to_keep(), record: self.record.clone(), share: self.share.take() }
+    }
+
+    /// A small message is a slice of the connection's buffer, and would keep all of it alive.
+    #[inline]
+    pub fn bytes_to_keep(&self) -> Bytes {
+        if self.share.is_some() { self.bytes.clone() } else { Bytes::copy_from_slice(&self.bytes) }
     }
 
     pub fn len(&self) -> usize {

@@ -67,8 +67,7 @@ impl Call<'_> {
             if flag == 0 && !self.receiving.is_oversize {
                 return Ok(Received::Message(message));
             }
-            // A slice of the connection's buffer would keep all of it.
-            let message = Message { bytes: message.spare().bytes, ..message };
+            let message = Message { bytes: message.bytes_to_keep(), ..message };
             let received = Box::pin(self.go_on(Postponed::Whole { flag, message }, wait)).await?;
             return Ok(received.unwrap_or(Received::Nothing));
         }
