@@ -60,9 +60,14 @@ async fn send(
     successor: &Successor,
     call: &mut Call<'_>,
     head: &Parts,
-    message: Message,
+    mut message: Message,
 ) -> Result<Response<Body>, Status> {
-    let (mut head, pieces) = (onward(call, head)?, message.framed());
+    // Declared first, so that it outlives the bytes.
+    let _share = message.share.take();
+    let pieces = message.framed();
+    // A small message would keep the connection's buffer alive during the wait.
+    drop(message);
+    let mut head = onward(call, head)?;
     head.headers.remove(GRPC_ENCODING);
     let body = || Some(body_of(pieces.iter().cloned().map(Frame::data).collect()));
     call.stream.wait(successor.call(&head, body)).await?
