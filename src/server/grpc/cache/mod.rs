@@ -98,10 +98,6 @@ pub(super) async fn call(
         Some(successor) => (successor, message),
         None => {
             let (validator, mut spare) = (Validator::new(&node.config, headers)?, message.spare());
-            if method == "Get" {
-                // The stream counts it instead.
-                spare.share = None;
-            }
             match unary::answer(node, call, validator, method, message, &mut spare).await {
                 Err(status) if let Some(successor) = node.successor_after(&status) => {
                     (successor, spare)

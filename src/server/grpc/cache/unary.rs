@@ -28,6 +28,8 @@ pub(super) async fn answer(
     if method == "Get" {
         let request: proto::GetRequest = message.decode()?;
         drop(message);
+        // A get may wait for minutes, so its stream counts the spare instead.
+        spare.share = None;
         let (as_text, (op, wait)) = (request.as_text, validator.get(request)?);
         let outcome = if wait.is_zero() {
             run(node, call, &mut replies, op, Values::Sent).await?
