@@ -2,11 +2,15 @@
 
 use std::fmt;
 use std::num::NonZeroU32;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::error::Error;
 use super::handle::Client;
-use crate::rpc::connect::{Credentials, Target};
+use super::observer::{CallReport, Observer, Reporting};
+use super::routing::Link;
+use crate::rpc::connect::{Connection, Credentials, Target};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -18,6 +22,7 @@ pub struct ClientBuilder {
     credentials: Credentials,
     timeout: Duration,
     slots: Option<NonZeroU32>,
+    reporting: Reporting,
 }
 
 impl Client {
@@ -38,7 +43,8 @@ impl Client {
 
 impl ClientBuilder {
     fn new(address: String) -> Self {
-        Self { address, credentials: Credentials::default(), timeout: DEFAULT_TIMEOUT, slots: None }
+        let (credentials, reporting) = Default::default();
+        Self { address, credentials, timeout: DEFAULT_TIMEOUT, slots: None, reporting }
     }
 
     /// The deadline of each call, reconnecting and retries included. The default is 5 seconds.
@@ -83,13 +89,38 @@ impl ClientBuilder {
         self
     }
 
+    /// Calls `hook` as each call ends, on the caller's task. It should be quick.
+    ///
+    /// ```no_run
+    /// let builder = warmcache::client::Client::builder("127.0.0.1:50051")
+    ///     .on_call(|call| println!("{} took {:?}", call.operation, call.duration));
+    /// ```
+    pub fn on_call(mut self, hook: impl Fn(&CallReport) + Send + Sync + 'static) -> Self {
+        self.reporting.hook = Some(Arc::new(AssertUnwindSafe(Box::new(hook))));
+        self
+    }
+
+    /// Makes a [`tracing`] span for each call, at the level INFO and with OpenTelemetry's names.
+    pub fn spans(mut self) -> Self {
+        self.reporting.has_spans = true;
+        self
+    }
+
+    /// Shows keys to the hook and in spans. They are left out by default, since they often hold
+    /// personal data.
+    pub fn report_keys(mut self) -> Self {
+        self.reporting.has_keys = true;
+        self
+    }
+
     /// Connects now, so that a wrong address shows at once.
     ///
     /// # Errors
     /// If the settings cannot be used, or the server cannot be reached.
     pub async fn connect(self) -> Result<Client, Error> {
-        let connection = self.target()?.connect().await.map_err(Error::Unavailable)?;
-        Ok(Client::new(connection, self.slots, self.timeout))
+        let target = self.target()?;
+        let connection = target.connect().await.map_err(Error::Unavailable)?;
+        Ok(self.build(target, connection))
     }
 
     /// Connects at the first call, so that a service can start while its cache is down.
@@ -98,8 +129,14 @@ impl ClientBuilder {
     /// If the settings cannot be used, or this is called outside a tokio runtime.
     pub fn connect_lazily(self) -> Result<Client, Error> {
         tokio::runtime::Handle::try_current().map_err(|error| Error::Config(error.to_string()))?;
-        let connection = self.target()?.connect_lazily();
-        Ok(Client::new(connection, self.slots, self.timeout))
+        let target = self.target()?;
+        let connection = target.connect_lazily();
+        Ok(self.build(target, connection))
+    }
+
+    fn build(self, target: Target, connection: Connection) -> Client {
+        let observer = Observer::new(self.address, self.reporting);
+        Client::new(Link::new(target, connection), self.slots, self.timeout, observer)
     }
 
     fn target(&self) -> Result<Target, Error> {

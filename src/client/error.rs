@@ -2,17 +2,18 @@
 
 use tonic::{Code, Status};
 
-use crate::rpc::UNAPPLIED_HEADER;
 use crate::rpc::connect::{describe, was_not_taken};
+use crate::rpc::{SLOT_HEADER, UNAPPLIED_HEADER};
 
 pub(super) const NOT_CONNECTED: &str = "not connected before the deadline";
+pub(super) const WENT_SILENT: &str = "the connection went silent";
 pub(super) const NO_REPLY: &str = "no reply came before the deadline";
 
 /// Why a call failed. Only after [`OutcomeUnknown`](Self::OutcomeUnknown) may a write have happened.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The address, token or TLS settings cannot be used.
+    /// The address, token or TLS settings cannot be used, or a proxy needs `slots` to be set.
     #[error("{0}")]
     Config(String),
     /// No answer came before the deadline. If it was a write, it was not applied.
@@ -34,11 +35,32 @@ pub enum Error {
     /// A typed value could not be turned into JSON or back.
     #[error("{0}")]
     Serde(String),
+    /// The load that this caller waited for has failed, and it asked to
+    /// [share that](super::LoadOptions::share_failure).
+    #[error("another caller's loader failed")]
+    LoadFailed,
 }
 
 impl Error {
     pub(super) fn invalid(message: &str) -> Self {
         Self::Rejected { code: Code::InvalidArgument.into(), message: message.into() }
+    }
+
+    /// Its name in spans, which leave out the message.
+    pub(super) fn kind(&self) -> &'static str {
+        match self {
+            Self::Config(_) => "Config",
+            Self::Unavailable(_) => "Unavailable",
+            Self::OutcomeUnknown(_) => "OutcomeUnknown",
+            Self::Rejected { .. } => "Rejected",
+            Self::Serde(_) => "Serde",
+            Self::LoadFailed => "LoadFailed",
+        }
+    }
+
+    /// Whether the cache is down or busy, as against the call being wrong.
+    pub(super) fn is_passing(&self) -> bool {
+        matches!(self, Self::Unavailable(_) | Self::OutcomeUnknown(_)) || self.is_overload()
     }
 
     pub(super) fn is_overload(&self) -> bool {
@@ -63,6 +85,11 @@ impl Failure {
             return Self::Unapplied(describe(status));
         }
         match status.code() {
+            // gRPC has no better code for the "400 Bad Request" of deploy/envoy.yaml.
+            Code::Internal if status.message().contains(SLOT_HEADER) => {
+                let hint = "this address is the proxy of a sharded tier, so set slots";
+                Self::Rejected(Error::Config(format!("{hint} ({})", status.message())))
+            }
             // These can come from a proxy or a broken stream as well as from the server.
             Code::Unavailable
             | Code::Unknown

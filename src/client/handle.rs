@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use tokio::sync::Semaphore;
-use tokio::time::Instant;
 
 use super::error::{Error, unexpected_reply};
 use super::mutex::Mutex;
-use super::outage::Outage;
+use super::observer::{Counters, Observer};
 use super::pipeline::Pipeline;
+use super::routing::{Link, Monitor, Route, Slot};
 use super::types::{self, Counter, Entry, PutOptions, PutOutcome, Value};
-use crate::rpc::connect::Connection;
+use super::waiters::Waiters;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
 use crate::rpc::{MAX_TIMEOUT, duration_to_proto, proto};
@@ -29,6 +29,7 @@ const MAX_WAITING_GETS: usize = 256;
 /// Concurrent callers' operations travel together over the Pipeline method. When the connection
 /// breaks, a call waits for it to come back until its deadline. Reads, and writes that certainly
 /// were not applied, are sent again; any other write fails with [`Error::OutcomeUnknown`].
+/// Once a node has been down for longer than a call's deadline, that call fails at once.
 #[derive(Clone)]
 pub struct Client {
     shared: Arc<Shared>,
@@ -36,30 +37,44 @@ pub struct Client {
 }
 
 struct Shared {
-    connection: Connection,
+    monitor: Arc<Monitor>,
     slots: Option<NonZeroU32>,
     /// One for each slot in use, or a single one without slots.
-    pipelines: Mutex<HashMap<Option<u32>, Arc<Pipeline>, foldhash::fast::RandomState>>,
+    pipelines: Mutex<HashMap<Slot, Arc<Pipeline>, foldhash::fast::RandomState>>,
     waiting_gets: Semaphore,
-    outage: Arc<Outage>,
+    waiters: Waiters,
+    observer: Observer,
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.monitor.close();
+    }
 }
 
 impl Client {
     pub(super) fn new(
-        connection: Connection,
+        link: Link,
         slots: Option<NonZeroU32>,
         timeout: Duration,
+        observer: Observer,
     ) -> Self {
         Self {
             shared: Arc::new(Shared {
-                connection,
+                monitor: Monitor::new(link, slots).into(),
                 slots,
                 pipelines: Default::default(),
                 waiting_gets: Semaphore::new(MAX_WAITING_GETS),
-                outage: Arc::default(),
+                waiters: Waiters::default(),
+                observer,
             }),
             timeout: timeout.min(MAX_TIMEOUT),
         }
+    }
+
+    /// Totals of the calls that this client and its clones have made.
+    pub fn counters(&self) -> Counters {
+        self.observer().counters()
     }
 
     /// A handle to the same connection whose calls have another deadline.
@@ -100,14 +115,14 @@ impl Client {
     /// # Errors
     /// See [`Error`].
     pub async fn contains(&self, key: impl Into<String>) -> Result<bool, Error> {
-        let key = key.into();
-        match self
-            .call(self.slot_of(&key), Operation::Contains(proto::ContainsRequest { key }))
-            .await?
+        let request = proto::ContainsRequest { key: key.into() };
+        let call = self.observer().begin("contains", Some(&request.key));
+        let found = match self.call(self.slot_of(&request.key), Operation::Contains(request)).await
         {
-            Reply::Contains(reply) => Ok(reply.found),
-            _ => Err(unexpected_reply()),
-        }
+            Ok(Reply::Contains(reply)) => Ok(reply.found),
+            other => Err(error_in(other)),
+        };
+        self.observer().end(call, found)
     }
 
     /// Stores a value, with the server's default TTL if it has one.
@@ -129,10 +144,8 @@ impl Client {
         options: PutOptions,
     ) -> Result<PutOutcome, Error> {
         let request = options.into_request(key.into(), value.into());
-        match self.call(self.slot_of(&request.key), Operation::Put(request)).await? {
-            Reply::Put(reply) => Ok(PutOutcome::from_proto(reply)),
-            _ => Err(unexpected_reply()),
-        }
+        let call = self.observer().begin("put", Some(&request.key));
+        self.observer().end(call, self.put_now(request).await)
     }
 
     /// Removes a key, and returns whether it was there.
@@ -169,15 +182,29 @@ impl Client {
     ) -> Result<Counter, Error> {
         let (key, delta, ttl) = (key.into(), Some(delta), ttl.map(duration_to_proto));
         let request = proto::IncrementRequest { key, delta, ttl };
-        match self.call(self.slot_of(&request.key), Operation::Increment(request)).await? {
-            Reply::Increment(reply) => Ok(Counter::from_proto(reply)),
-            _ => Err(unexpected_reply()),
-        }
+        let call = self.observer().begin("increment", Some(&request.key));
+        let counter =
+            match self.call(self.slot_of(&request.key), Operation::Increment(request)).await {
+                Ok(Reply::Increment(reply)) => Ok(Counter::from_proto(reply)),
+                other => Err(error_in(other)),
+            };
+        self.observer().end(call, counter)
     }
 
     async fn read(&self, key: String, peek: bool) -> Result<Option<Entry>, Error> {
-        let request = proto::GetRequest { key, peek, ..Default::default() };
-        Ok(self.get_now(request).await?.entry.map(Entry::from_proto))
+        let mut call = self.observer().begin(if peek { "peek" } else { "get" }, Some(&key));
+        let reply = self.get_now(proto::GetRequest { key, peek, ..Default::default() }).await;
+        if let Some(reply) = reply.as_ref().ok().filter(|_| !peek) {
+            call.note_read(reply.found);
+        }
+        self.observer().end(call, reply.map(|reply| reply.entry.map(Entry::from_proto)))
+    }
+
+    pub(super) async fn put_now(&self, request: proto::PutRequest) -> Result<PutOutcome, Error> {
+        match self.call(self.slot_of(&request.key), Operation::Put(request)).await? {
+            Reply::Put(reply) => Ok(PutOutcome::from_proto(reply)),
+            _ => Err(unexpected_reply()),
+        }
     }
 
     /// Over the pipeline, where a get cannot wait.
@@ -197,26 +224,30 @@ impl Client {
         condition: Option<proto::Condition>,
     ) -> Result<bool, Error> {
         let request = proto::RemoveRequest { key, condition, ..Default::default() };
-        match self.call(self.slot_of(&request.key), Operation::Remove(request)).await? {
-            Reply::Remove(reply) => Ok(reply.removed),
-            _ => Err(unexpected_reply()),
-        }
+        let call = self.observer().begin("remove", Some(&request.key));
+        let removed = match self.call(self.slot_of(&request.key), Operation::Remove(request)).await
+        {
+            Ok(Reply::Remove(reply)) => Ok(reply.removed),
+            other => Err(error_in(other)),
+        };
+        self.observer().end(call, removed)
     }
 
-    pub(super) async fn call(
-        &self,
-        slot: Option<u32>,
-        operation: Operation,
-    ) -> Result<Reply, Error> {
-        self.pipeline(slot).call(&self.shared.connection, operation, self.timeout).await
+    pub(super) async fn call(&self, slot: Slot, operation: Operation) -> Result<Reply, Error> {
+        self.pipeline(slot).call(operation, self.timeout).await
     }
 
-    pub(super) fn pipeline(&self, slot: Option<u32>) -> Arc<Pipeline> {
-        let mut pipelines = self.shared.pipelines.lock();
-        pipelines
-            .entry(slot)
-            .or_insert_with(|| Arc::new(Pipeline::new(slot, self.shared.outage.clone())))
-            .clone()
+    pub(super) fn pipeline(&self, slot: Slot) -> Arc<Pipeline> {
+        let new = || Pipeline::new(Route::new(slot, self.shared.monitor.clone())).into();
+        self.shared.pipelines.lock().entry(slot).or_insert_with(new).clone()
+    }
+
+    pub(super) fn observer(&self) -> &Observer {
+        &self.shared.observer
+    }
+
+    pub(super) fn waiters(&self) -> &Waiters {
+        &self.shared.waiters
     }
 
     pub(super) fn waiting_gets(&self) -> &Semaphore {
@@ -227,17 +258,14 @@ impl Client {
         self.timeout
     }
 
-    pub(super) fn connection(&self) -> &Connection {
-        &self.shared.connection
-    }
-
-    pub(super) fn slot_of(&self, key: &str) -> Option<u32> {
+    pub(super) fn slot_of(&self, key: &str) -> Slot {
         self.shared.slots.map(|slots| slot(key, slots))
     }
+}
 
-    pub(super) fn deadline(&self) -> Instant {
-        Instant::now() + self.timeout
-    }
+/// For a result that is not the reply that was asked for.
+fn error_in(result: Result<Reply, Error>) -> Error {
+    result.err().unwrap_or_else(unexpected_reply)
 }
 
 impl fmt::Debug for Client {

@@ -1,21 +1,26 @@
 //! Loading a missing key once, across all the processes that share the cache.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::sync::oneshot;
-use tokio::time::{sleep, timeout};
+use tokio::time::Instant;
+use tracing::Instrument;
 
 use super::error::Error;
+use super::fill::{Fill, Load};
+use super::get_with::GetOptions;
 use super::handle::Client;
-use super::leases::{GetOptions, GetOutcome};
+use super::leases::Lease;
 use super::types::{Entry, PutOptions, Value};
+use super::waiting::{Sharing, Waited};
+use crate::rpc::MAX_TIMEOUT;
 
-/// A loader that hangs must not keep its key out of the cache for good.
-const LONGEST_RENEWAL: Duration = Duration::from_secs(300);
-/// The time-out for loads once the server has been down for longer than the client's time-out.
-const TIMEOUT_WHILE_DOWN: Duration = Duration::from_millis(50);
+tokio::task_local! {
+    /// The address and the key of each load that the running code is part of.
+    static LOADING: Vec<(String, String)>;
+}
 
 /// The settings of [`Client::get_or_load`].
 #[derive(Clone, Copy, Debug)]
@@ -25,12 +30,13 @@ pub struct LoadOptions {
     refresh_before: Duration,
     lease: Duration,
     wait: Duration,
+    shares_failure: bool,
 }
 
 impl Default for LoadOptions {
     fn default() -> Self {
         let (lease, wait) = (Duration::from_secs(10), Duration::from_secs(30));
-        Self { ttl: None, refresh_before: Duration::ZERO, lease, wait }
+        Self { ttl: None, refresh_before: Duration::ZERO, lease, wait, shares_failure: false }
     }
 }
 
@@ -54,7 +60,13 @@ impl LoadOptions {
     /// How long to wait for another caller's load, before loading without storing. The default is
     /// 30 seconds.
     pub fn wait(self, time: Duration) -> Self {
-        Self { wait: time, ..self }
+        Self { wait: time.min(MAX_TIMEOUT), ..self }
+    }
+
+    /// If this caller waits for a load by the same client and that fails, return
+    /// [`Error::LoadFailed`]. Without this, the waiting callers run their loaders one after another.
+    pub fn share_failure(self) -> Self {
+        Self { shares_failure: true, ..self }
     }
 }
 
@@ -66,26 +78,8 @@ pub enum Lookup {
     Hit(Entry),
     /// It is for this caller to load.
     Load(Fill),
-}
-
-/// A load that has yet to be stored. Dropping it lets another caller load.
-#[derive(Debug)]
-#[must_use]
-pub struct Fill {
-    client: Client,
-    key: String,
-    /// `None` if the value must not be stored.
-    put: Option<PutOptions>,
-    lease: Option<Lease>,
-    cached: Option<Entry>,
-    error: Option<Error>,
-}
-
-#[derive(Debug)]
-struct Lease {
-    token: u64,
-    /// Sending on this stops the task that renews the lease. Dropping it also releases the lease.
-    ended: oneshot::Sender<()>,
+    /// With [`LoadOptions::share_failure`]: what another caller gave to [`Fill::fail`].
+    Failed(Arc<dyn std::error::Error + Send + Sync>),
 }
 
 impl Client {
@@ -95,6 +89,7 @@ impl Client {
     /// A value is not stored if the key was put or removed during its load. If the cache is
     /// unreachable or overloaded, `loader` runs and its value is returned unstored. If `loader` fails
     /// in a [refresh](LoadOptions::refresh_before), the value that is still cached is returned.
+    /// A loader that asks for its own key does not wait for itself: the inner call loads too.
     ///
     /// ```no_run
     /// # use warmcache::client::{Client, Error, LoadOptions};
@@ -116,13 +111,17 @@ impl Client {
         let fill = match self.look_up(key, options).await? {
             Lookup::Hit(entry) => return Ok(entry.value),
             Lookup::Load(fill) => fill,
+            Lookup::Failed(_) => return Err(Error::LoadFailed.into()),
         };
-        match loader().await.map(Into::<Value>::into) {
+        let mut loading = LOADING.try_with(Vec::clone).unwrap_or_default();
+        loading.push((self.observer().address.clone(), fill.0.key.clone()));
+        let load = async { loader().await.map(Into::<Value>::into) };
+        match LOADING.scope(loading, load).instrument(fill.0.call.span.clone()).await {
             Ok(value) => {
                 let _ = fill.store(value.clone()).await;
                 Ok(value)
             }
-            Err(error) => fill.abandon().await.map(|cached| cached.value).ok_or(error),
+            Err(error) => fill.fail(Error::LoadFailed).await.map(|it| it.value).ok_or(error),
         }
     }
 
@@ -158,89 +157,65 @@ impl Client {
         if options.ttl == Some(Duration::ZERO) {
             return Err(Error::invalid("ttl: must be a time above zero"));
         }
-        let LoadOptions { ttl, refresh_before, lease, wait } = options;
-        let (key, get) =
-            (key.into(), GetOptions::default().lease(lease).refresh_before(refresh_before));
-        let (found, error) = match self.impatient(&key).get_with(&key, get.wait(wait)).await {
-            Ok(GetOutcome { entry: Some(entry), lease_token: None, .. }) => {
-                return Ok(Lookup::Hit(entry));
-            }
-            Ok(found) => (Some(found), None),
-            Err(error @ Error::Rejected { .. }) if !error.is_overload() => return Err(error),
-            Err(error) => (None, Some(error)),
-        };
-        let mut fill =
-            Fill { client: self.clone(), key, put: None, lease: None, cached: None, error };
-        if let Some(GetOutcome { entry, lease_token, loading: false }) = found {
-            let put = ttl.map_or_else(PutOptions::default, |ttl| PutOptions::default().ttl(ttl));
-            fill.put = Some(match lease_token {
-                Some(token) => put.if_lease(token),
-                // A server of the first release grants no leases.
-                None => put.if_absent(),
-            });
-            fill.lease = lease_token.map(|token| self.keep_lease(fill.key.clone(), token, lease));
-            fill.cached = entry;
-        }
-        Ok(Lookup::Load(fill))
-    }
-
-    /// A client whose time-out shrinks as an outage lasts, so that loads do not each wait in full.
-    fn impatient(&self, key: &str) -> Self {
-        let left = self.timeout().saturating_sub(self.pipeline(self.slot_of(key)).down_for());
-        self.with_timeout(left.max(TIMEOUT_WHILE_DOWN).min(self.timeout()))
-    }
-
-    fn keep_lease(&self, key: String, token: u64, time: Duration) -> Lease {
-        let (client, (ended, has_ended)) = (self.clone(), oneshot::channel());
-        tokio::spawn(async move {
-            let renewing = timeout(LONGEST_RENEWAL, async {
-                sleep(time / 3).await;
-                while client.renew_lease(&key, token, time).await != Ok(false) {
-                    sleep(time / 3).await;
+        let (key, LoadOptions { ttl, refresh_before, lease, wait, shares_failure }) =
+            (key.into(), options);
+        let mut call = self.observer().begin("get_or_load", Some(&key));
+        let get = GetOptions::default().lease(lease).refresh_before(refresh_before);
+        let wait = if self.is_inside_load_of(&key) { Duration::ZERO } else { wait };
+        let sharing = if shares_failure { Sharing::ValuesAndFailures } else { Sharing::Values };
+        let (reply, error) =
+            match self.get_waiting(get.into_request(key.clone()), wait, sharing).await {
+                Ok(Waited::Replied(reply)) => {
+                    call.note_read(reply.found);
+                    (Some(reply), None)
                 }
-            });
-            let renewing = async {
-                let _ = renewing.await;
-                std::future::pending().await
+                Ok(Waited::Loaded(value)) => {
+                    call.note_read(false);
+                    return self.observer().end(call, Ok(Lookup::Hit(Entry { value, ttl: None })));
+                }
+                Ok(Waited::Failed(cause)) => {
+                    call.note_read(false);
+                    return self.observer().end(call, Ok(Lookup::Failed(cause)));
+                }
+                Err(error) if error.is_passing() => {
+                    call.note_error(&error);
+                    (None, Some(error))
+                }
+                Err(error) => return self.observer().end(call, Err(error)),
             };
-            let was_dropped = tokio::select! {
-                ended = has_ended => ended.is_err(),
-                never = renewing => never,
-            };
-            if was_dropped {
-                let _ = client.release_lease(&key, token).await;
+        let may_store = reply.as_ref().is_some_and(|reply| !reply.loading);
+        let reply = reply.unwrap_or_default();
+        let token = Some(reply.lease_token).filter(|&token| token != 0);
+        let cached = match reply.entry.map(Entry::from_proto) {
+            Some(entry) if token.is_none() => {
+                return self.observer().end(call, Ok(Lookup::Hit(entry)));
             }
-        });
-        Lease { token, ended }
+            cached => cached,
+        };
+        Ok(Lookup::Load(Fill(Box::new(Load {
+            client: self.clone(),
+            put: may_store.then(|| put_options(ttl, token)),
+            lease: token.map(|token| Lease::new(self, &key, token).renewed(lease)),
+            lease_time: lease,
+            key,
+            cached,
+            error,
+            call,
+            started: Instant::now(),
+        }))))
+    }
+
+    fn is_inside_load_of(&self, key: &str) -> bool {
+        let is_it = |load: &(String, String)| load.0 == self.observer().address && load.1 == key;
+        LOADING.try_with(|loads| loads.iter().any(is_it)).unwrap_or(false)
     }
 }
 
-impl Fill {
-    /// Why the cache could not be asked, if it could not. Nothing will be stored then.
-    pub fn error(&self) -> Option<&Error> {
-        self.error.as_ref()
-    }
-
-    /// Stores the loaded value unless the key has been written meanwhile. Returns whether it did.
-    ///
-    /// # Errors
-    /// See [`Error`].
-    pub async fn store(self, value: impl Into<Value>) -> Result<bool, Error> {
-        let Some(put) = self.put else { return Ok(false) };
-        let outcome = self.client.impatient(&self.key).put_with(self.key, value, put).await?;
-        if let Some(lease) = self.lease {
-            let _ = lease.ended.send(());
-        }
-        Ok(outcome.stored)
-    }
-
-    /// Lets another caller load. In a refresh, returns the entry that is still cached.
-    pub async fn abandon(self) -> Option<Entry> {
-        if let Some(lease) = self.lease {
-            // If this fails, the lease ends by itself.
-            let _ = self.client.impatient(&self.key).release_lease(self.key, lease.token).await;
-            let _ = lease.ended.send(());
-        }
-        self.cached
+fn put_options(ttl: Option<Duration>, lease_token: Option<u64>) -> PutOptions {
+    let put = ttl.into_iter().fold(PutOptions::default(), PutOptions::ttl);
+    match lease_token {
+        Some(token) => put.if_lease(token),
+        // A server of the first release grants no leases.
+        None => put.if_absent(),
     }
 }

@@ -10,26 +10,36 @@
 //! # }
 //! ```
 
-// `handle`, `unary`, `leases`, `loading` and `watch` hold the calls, and `builder` makes a client.
-// Single-key calls share a `pipeline`, which reconnects after a `backoff` and notes any `outage`.
+// `builder` makes a client. `handle`, `batches`, `unary`, `get_with`, `leases`, `loading`, `fill` and
+// `watch` hold its calls, and the `observer` counts them. Single-key calls share a `pipeline`.
+// `routing` knows which nodes are down. Callers that are `waiting` for one key queue in `waiters`.
 mod backoff;
+mod batches;
 mod builder;
 mod error;
+mod fill;
+mod get_with;
 mod handle;
+mod json;
 mod leases;
 mod loading;
 mod mutex;
-mod outage;
+mod observer;
 mod pipeline;
+mod routing;
 mod types;
 mod unary;
+mod waiters;
+mod waiting;
 mod watch;
 
 pub use builder::ClientBuilder;
 pub use error::Error;
+pub use fill::Fill;
+pub use get_with::{GetOptions, GetOutcome};
 pub use handle::Client;
-pub use leases::{GetOptions, GetOutcome};
-pub use loading::{Fill, LoadOptions, Lookup};
+pub use loading::{LoadOptions, Lookup};
+pub use observer::{CallReport, Counters};
 pub use types::{Counter, Entry, PutOptions, PutOutcome, Value};
 pub use watch::{Event, Watch};
 

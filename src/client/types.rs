@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::error::Error;
+use super::json;
 use crate::rpc::proto::{self, condition::Kind, entry, put_request};
 
 /// What a key holds: bytes, or the marker for "known to have no value".
@@ -30,11 +31,12 @@ impl Value {
     }
 
     /// Reads the bytes as JSON. [`NULL`](Self::NULL) reads as JSON's `null`, so as `None`.
+    /// Half of a surrogate pair, which JavaScript and Python can store, reads as U+FFFD.
     ///
     /// # Errors
     /// If they are not the JSON of a `T`.
     pub fn parse_json<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        serde_json::from_slice(self.bytes().unwrap_or(b"null"))
+        json::parse(self.bytes().unwrap_or(b"null"))
             .map_err(|error| Error::Serde(format!("cannot decode the value: {error}")))
     }
 

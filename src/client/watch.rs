@@ -1,10 +1,11 @@
 //! Following the values that leave a node.
 
-use tokio::time::timeout_at;
+use tokio::time::Instant;
 use tonic::Streaming;
 
-use super::error::{Error, Failure, NOT_CONNECTED};
+use super::error::{Error, Failure};
 use super::handle::Client;
+use super::routing::Patience;
 use super::types::Value;
 use crate::cache::RemovalCause;
 use crate::rpc::proto;
@@ -46,17 +47,30 @@ impl Client {
         prefix: impl Into<String>,
         include_values: bool,
     ) -> Result<Watch, Error> {
-        let connection = self.connection();
         let request = proto::WatchRequest { prefix: prefix.into(), include_values, as_text: false };
-        match timeout_at(
-            self.deadline(),
-            connection.cache().watch(connection.request(request, None)),
-        )
-        .await
-        {
-            Ok(Ok(response)) => Ok(Watch { messages: response.into_inner(), next: None }),
-            Ok(Err(status)) => Err(Failure::of(&status).into_error(false)),
-            Err(_) => Err(Error::Unavailable(NOT_CONNECTED.into())),
+        let call = self.observer().begin("watch", None);
+        self.observer().end(call, self.open_watch(request).await)
+    }
+
+    async fn open_watch(&self, request: proto::WatchRequest) -> Result<Watch, Error> {
+        let route = self.pipeline(None).route.clone();
+        let mut patience = Patience::new(&route, Instant::now(), self.timeout());
+        patience.check().await?;
+        let opening = async {
+            loop {
+                let connection = route.link().current();
+                let mut cache = connection.cache();
+                tokio::select! {
+                    biased;
+                    opened = cache.watch(connection.request(request.clone(), None)) => break opened,
+                    () = route.link().replaces(&connection) => {}
+                }
+            }
+        };
+        match patience.wait(opening).await {
+            Some(Ok(response)) => Ok(Watch { messages: response.into_inner(), next: None }),
+            Some(Err(status)) => Err(Failure::of(&status).into_error(false)),
+            None => Err(Error::Unavailable(route.cause())),
         }
     }
 }

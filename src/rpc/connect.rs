@@ -1,5 +1,9 @@
 //! Reaching a server: its address, TLS and a bearer token.
 
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tonic::metadata::AsciiMetadataValue;
@@ -29,7 +33,7 @@ pub(crate) struct Credentials {
 /// A server to connect to, with its settings checked.
 pub(crate) struct Target {
     endpoint: Endpoint,
-    connector: Connector,
+    unix_path: Option<PathBuf>,
     authorization: Option<AsciiMetadataValue>,
 }
 
@@ -37,9 +41,9 @@ impl Target {
     pub fn new(address: &str, credentials: Credentials) -> Result<Self, String> {
         let Credentials { token, ca, identity, server_name } = &credentials;
         let asks_for_tls = ca.is_some() || identity.is_some() || server_name.is_some();
-        let connector = unix_path(address)?.map_or(Connector::Tcp, Connector::Unix);
+        let unix_path = unix_path(address)?;
         let (tls, authority) = match address.split_once("://") {
-            _ if matches!(connector, Connector::Unix(_)) => (asks_for_tls, "localhost:0"),
+            _ if unix_path.is_some() => (asks_for_tls, "localhost:0"),
             None => (asks_for_tls, address),
             Some(("https", authority)) => (true, authority),
             Some(("http", authority)) if !asks_for_tls => (false, authority),
@@ -88,7 +92,7 @@ impl Target {
             .as_ref()
             .map(|token| header(token).ok_or("the token holds characters that a header cannot"))
             .transpose()?;
-        Ok(Self { endpoint, connector, authorization })
+        Ok(Self { endpoint, unix_path, authorization })
     }
 
     /// How much the server may send on a stream before it is read.
@@ -97,15 +101,14 @@ impl Target {
         Self { endpoint: self.endpoint.initial_stream_window_size(bytes), ..self }
     }
 
-    pub async fn connect(self) -> Result<Connection, String> {
-        match self.endpoint.connect_with_connector(self.connector.clone()).await {
-            Ok(channel) => Ok(Connection { channel, authorization: self.authorization }),
+    pub async fn connect(&self) -> Result<Connection, String> {
+        let connector = self.connector();
+        match self.endpoint.connect_with_connector(connector.clone()).await {
+            Ok(channel) => Ok(self.connection(channel, connector)),
             Err(error) => {
-                let server = match self.connector {
-                    Connector::Unix(path) => format!("unix:{}", path.display()),
-                    Connector::Tcp => {
-                        self.endpoint.uri().authority().map_or("", |it| it.as_str()).into()
-                    }
+                let server = match &self.unix_path {
+                    Some(path) => format!("unix:{}", path.display()),
+                    None => self.endpoint.uri().authority().map_or("", |it| it.as_str()).into(),
                 };
                 let hint = match self.endpoint.uri().scheme_str() {
                     Some("https") if was_cut_off(&error) => " (do both sides agree on TLS?)",
@@ -116,9 +119,17 @@ impl Target {
         }
     }
 
-    pub fn connect_lazily(self) -> Connection {
-        let channel = self.endpoint.connect_with_connector_lazy(self.connector);
-        Connection { channel, authorization: self.authorization }
+    pub fn connect_lazily(&self) -> Connection {
+        let connector = self.connector();
+        self.connection(self.endpoint.connect_with_connector_lazy(connector.clone()), connector)
+    }
+
+    fn connector(&self) -> Connector {
+        Connector { unix_path: self.unix_path.clone(), reads: Arc::default() }
+    }
+
+    fn connection(&self, channel: Channel, connector: Connector) -> Connection {
+        Connection { channel, authorization: self.authorization.clone(), reads: connector.reads }
     }
 }
 
@@ -148,9 +159,19 @@ fn with_tls(endpoint: Endpoint, credentials: &Credentials) -> Result<Endpoint, S
 pub(crate) struct Connection {
     pub channel: Channel,
     authorization: Option<AsciiMetadataValue>,
+    reads: Arc<AtomicU64>,
 }
 
 impl Connection {
+    /// Grows whenever the peer sends anything.
+    pub fn reads(&self) -> u64 {
+        self.reads.load(Relaxed)
+    }
+
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.reads, &other.reads)
+    }
+
     pub fn cache(&self) -> CacheServiceClient<Channel> {
         CacheServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_LEN)
     }

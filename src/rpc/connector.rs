@@ -4,6 +4,9 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::path::PathBuf;
 use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -19,9 +22,11 @@ use super::unix;
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-pub(super) enum Connector {
-    Tcp,
-    Unix(PathBuf),
+pub(super) struct Connector {
+    /// `None` for TCP.
+    pub unix_path: Option<PathBuf>,
+    /// Counts the reads that brought bytes, on all the sockets that it has opened.
+    pub reads: Arc<AtomicU64>,
 }
 
 impl Service<http::Uri> for Connector {
@@ -34,11 +39,11 @@ impl Service<http::Uri> for Connector {
     }
 
     fn call(&mut self, uri: http::Uri) -> Self::Future {
-        let connector = self.clone();
+        let Self { unix_path, reads } = self.clone();
         Box::pin(async {
-            let transport: Box<dyn Transport> = match connector {
-                Self::Unix(path) => Box::new(unix::connect(path).await?),
-                Self::Tcp => {
+            let transport: Box<dyn Transport> = match unix_path {
+                Some(path) => Box::new(unix::connect(path).await?),
+                None => {
                     let mut tcp = HttpConnector::new();
                     tcp.enforce_http(false);
                     tcp.set_nodelay(true);
@@ -46,14 +51,17 @@ impl Service<http::Uri> for Connector {
                     Box::new(tcp.call(uri).await?.into_inner())
                 }
             };
-            Ok(TokioIo::new(Socket(transport)))
+            Ok(TokioIo::new(Socket { transport, reads }))
         })
     }
 }
 
 /// Ignores writes to a closed socket, so that a read reports the close. h2 gives up at a failed
 /// write, but the server's last frames may still be unread, and say which requests it did not run.
-pub(super) struct Socket(Box<dyn Transport>);
+pub(super) struct Socket {
+    transport: Box<dyn Transport>,
+    reads: Arc<AtomicU64>,
+}
 
 fn drop_if_closed(written: io::Result<usize>, len: impl FnOnce() -> usize) -> io::Result<usize> {
     written.or_else(|error| match error.kind() {
@@ -68,7 +76,12 @@ impl AsyncRead for Socket {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(context, buffer)
+        let had = buffer.filled().len();
+        let read = Pin::new(&mut self.transport).poll_read(context, buffer);
+        if buffer.filled().len() > had {
+            self.reads.fetch_add(1, Relaxed);
+        }
+        read
     }
 }
 
@@ -78,7 +91,7 @@ impl AsyncWrite for Socket {
         context: &mut Context,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let written = ready!(Pin::new(&mut self.0).poll_write(context, bytes));
+        let written = ready!(Pin::new(&mut self.transport).poll_write(context, bytes));
         Poll::Ready(drop_if_closed(written, || bytes.len()))
     }
 
@@ -87,19 +100,19 @@ impl AsyncWrite for Socket {
         context: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        let written = ready!(Pin::new(&mut self.0).poll_write_vectored(context, slices));
+        let written = ready!(Pin::new(&mut self.transport).poll_write_vectored(context, slices));
         Poll::Ready(drop_if_closed(written, || slices.iter().map(|slice| slice.len()).sum()))
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.0.is_write_vectored()
+        self.transport.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(context)
+        Pin::new(&mut self.transport).poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(context)
+        Pin::new(&mut self.transport).poll_shutdown(context)
     }
 }

@@ -9,7 +9,7 @@ pub(crate) mod transport;
 pub(crate) mod unix;
 
 #[cfg(feature = "server")]
-pub(crate) use protocol::{BATCH_HEADER, END_WITH_OK_HEADER, NODE_HEADER, SLOT_HEADER};
+pub(crate) use protocol::{BATCH_HEADER, END_WITH_OK_HEADER, NODE_HEADER};
 pub(crate) use protocol::{
-    MAX_BATCH_LEN, MAX_MESSAGE_LEN, MAX_TIMEOUT, UNAPPLIED_HEADER, duration_to_proto,
+    MAX_BATCH_LEN, MAX_MESSAGE_LEN, MAX_TIMEOUT, SLOT_HEADER, UNAPPLIED_HEADER, duration_to_proto,
 };

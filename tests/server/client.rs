@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
-use warmcache::client::{Client, DEFAULT_SLOTS, Error, PutOptions, Value, slot};
+use tempfile::NamedTempFile;
+use tracing::subscriber::DefaultGuard;
+use tracing_subscriber::fmt::format::FmtSpan;
+use warmcache::client::{Client, DEFAULT_SLOTS, Error, LoadOptions, PutOptions, Value, slot};
 
 use crate::harness::{PATIENCE, Site, eventually};
 
@@ -119,26 +122,51 @@ async fn calls_wait_out_a_restart() {
     assert_eq!(restart.await.unwrap().keys(), "after before");
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_write_without_an_answer_is_not_repeated_but_a_read_is() {
-    let site = Site::new();
-    let server = site.serve("");
-    let client = Client::builder(&server.address).timeout(PATIENCE).connect().await.unwrap();
-    client.put("warm-up", "1").await.unwrap();
-    server.suspend();
+/// What this thread traces goes to the file, until the guard is dropped.
+fn trace_to_file() -> (NamedTempFile, DefaultGuard) {
+    let log = NamedTempFile::new().unwrap();
+    let subscriber = tracing_subscriber::fmt()
+        .with_env_filter("warmcache=info")
+        .with_span_events(FmtSpan::CLOSE)
+        .with_ansi(false)
+        .with_writer(log.reopen().unwrap());
+    (log, tracing::subscriber::set_default(subscriber.finish()))
+}
 
-    let flags = format!("--listen {}", server.address);
-    let crash = async {
-        // Queued behind the other two, so they have been sent once this one has.
-        let late = client.with_timeout(Duration::from_millis(500)).put("late", "1").await;
-        assert!(matches!(late, Err(Error::OutcomeUnknown(_))));
-        drop(server);
-        site.serve(&flags)
+#[tokio::test]
+async fn a_lease_that_ran_out_while_the_runtime_was_blocked_is_warned_of() {
+    let (server, (log, _guard)) = (Site::new().serve(""), trace_to_file());
+    let client = Client::builder(&server.address).timeout(PATIENCE).connect().await.unwrap();
+    let invalidates = || async { client.remove("a").await.map(|_| "stale") };
+    client.get_or_load("a", LoadOptions::default().lease(PATIENCE), invalidates).await.unwrap();
+    let lease = Duration::from_millis(50);
+    let blocks = || async {
+        std::thread::sleep(2 * lease);
+        Ok::<_, Error>("late")
     };
-    let (write, read, server) =
-        tokio::join!(biased; client.put("in doubt", "1"), client.get("a"), crash);
-    assert!(matches!(write, Err(Error::OutcomeUnknown(_))), "{write:?}");
-    assert_eq!((read, server.keys()), (Ok(None), "".into()));
+    client.get_or_load("a", LoadOptions::default().lease(lease), blocks).await.unwrap();
+
+    let log = std::fs::read_to_string(log.path()).unwrap();
+    assert_eq!((log.lines().count(), server.keys()), (1, "".into()), "{log}");
+    assert!(log.contains("its lease of 50ms ran out"), "{log}");
+}
+
+#[tokio::test]
+async fn spans_have_opentelemetrys_names_and_no_key() {
+    let (server, (log, _guard)) = (Site::new().serve(""), trace_to_file());
+    let builder = Client::builder(&server.address).timeout(PATIENCE);
+    builder.clone().connect().await.unwrap().get("no span").await.unwrap();
+    let client = builder.spans().connect().await.unwrap();
+    client.get("secret").await.unwrap();
+    client.put("", "1").await.unwrap_err();
+
+    let log = std::fs::read_to_string(log.path()).unwrap();
+    let [get, put] = log.lines().collect::<Vec<_>>()[..] else { panic!("{log}") };
+    for field in [r#"otel.name="get""#, r#"db.system.name="warmcache""#, "warmcache.misses=1"] {
+        assert!(get.contains(field), "{get}");
+    }
+    assert!(put.contains(r#"otel.status_code="ERROR" error.type="Rejected""#), "{put}");
+    assert!(!log.contains("secret"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -2,21 +2,24 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 
 use futures_util::stream;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
-use super::state::{ABANDONED, Queued, State, fail};
+use super::state::{ABANDONED, Answer, Queued, State, fail};
 use crate::client::backoff;
 use crate::client::error::{Failure, unexpected_reply};
 use crate::client::mutex::Mutex;
+use crate::client::routing::Route;
 use crate::rpc::connect::Connection;
 use crate::rpc::proto::PipelineRequest;
 
 /// The task that keeps a stream open for as long as operations want one.
 pub(super) struct Driver {
+    route: Arc<Route>,
     shared: Arc<Mutex<State>>,
     retired: bool,
 }
@@ -33,43 +36,20 @@ impl Drop for Driver {
 }
 
 impl Driver {
-    pub fn spawn(shared: Arc<Mutex<State>>, connection: Connection, slot: Option<u32>) {
-        tokio::spawn(Self { shared, retired: false }.run(connection, slot));
+    pub fn spawn(route: Arc<Route>, shared: Arc<Mutex<State>>) {
+        tokio::spawn(Self { route, shared, retired: false }.run());
     }
 
-    async fn run(mut self, connection: Connection, slot: Option<u32>) {
+    async fn run(mut self) {
         let mut failures = 0;
         loop {
-            let number = self.begin_stream();
-            let mut stream =
-                Box::pin(run_stream(self.shared.clone(), number, connection.clone(), slot));
-            let (failure, answered_any) = tokio::select! {
-                biased;
-                ended = &mut stream => ended,
-                () = poll_fn(|context| self.shared.lock().poll_went_silent(context)) => {
-                    self.leave_behind(number, stream);
-                    (Failure::Lost("the stream went silent".into()), false)
+            if let Some((failure, answered_any)) = self.run_until_replaced().await {
+                self.end_stream(&failure);
+                failures = if answered_any { 1 } else { failures + 1 };
+                // A working stream that ends cleanly most likely means a restart, so retry at once.
+                if !(answered_any && matches!(failure, Failure::Unapplied(_))) {
+                    sleep(backoff::pause(failures)).await;
                 }
-            };
-            {
-                let mut state = self.shared.lock();
-                fail(state.close_stream(), &failure);
-                match &failure {
-                    Failure::Rejected(_) => state.fail_queued(&failure),
-                    Failure::Lost(why) | Failure::Unapplied(why) => {
-                        state.last_failure = Some(why.clone());
-                        if !answered_any {
-                            state
-                                .outage
-                                .note_failure(state.silent_since.unwrap_or_else(Instant::now));
-                        }
-                    }
-                }
-            }
-            failures = if answered_any { 1 } else { failures + 1 };
-            // A working stream that ends cleanly most likely means a restart, so retry at once.
-            if !(answered_any && matches!(failure, Failure::Unapplied(_))) {
-                sleep(backoff::pause(failures)).await;
             }
             let mut state = self.shared.lock();
             state.forget_abandoned();
@@ -77,6 +57,35 @@ impl Driver {
                 (state.has_driver, self.retired) = (false, true);
                 return;
             }
+        }
+    }
+
+    /// Runs one stream. `None` if it was left behind before it ended.
+    async fn run_until_replaced(&self) -> Option<(Failure, bool)> {
+        let (number, connection) = (self.begin_stream(), self.route.link().current());
+        let (route, shared) = (self.route.clone(), self.shared.clone());
+        let mut stream = Box::pin(run_stream(route, shared, number, connection.clone()));
+        tokio::select! {
+            biased;
+            ended = &mut stream => return Some(ended),
+            () = poll_fn(|context| self.shared.lock().poll_went_silent(context)) => {}
+            () = self.route.link().replaces(&connection) => {}
+        }
+        self.leave_behind(number, stream, connection);
+        None
+    }
+
+    fn end_stream(&self, failure: &Failure) {
+        let was_open = self.shared.lock().is_open;
+        match failure {
+            Failure::Rejected(_) => self.route.note_answer(),
+            _ if was_open => self.route.doubt(),
+            Failure::Lost(cause) | Failure::Unapplied(cause) => self.route.note_failure(cause),
+        }
+        let mut state = self.shared.lock();
+        fail(state.close_stream(), failure);
+        if matches!(failure, Failure::Rejected(_)) {
+            state.fail_queued(failure);
         }
     }
 
@@ -91,16 +100,25 @@ impl Driver {
         &self,
         number: u64,
         stream: impl Future<Output = (Failure, bool)> + Send + 'static,
+        connection: Connection,
     ) {
-        let (shared, mut state) = (self.shared.clone(), self.shared.lock());
+        let (route, shared) = (self.route.clone(), self.shared.clone());
+        let mut state = self.shared.lock();
         let sent = state.close_stream();
         state.left_behind.insert(number, sent);
         drop(state);
         tokio::spawn(async move {
-            let failure = tokio::select! {
-                (failure, _) = stream => failure,
-                () = poll_fn(|context| shared.lock().poll_deserted(number, context)) => {
-                    Failure::Lost(ABANDONED.into())
+            let (mut stream, mut is_stranded) = (pin!(stream), false);
+            let failure = loop {
+                tokio::select! {
+                    (failure, _) = &mut stream => break failure,
+                    () = poll_fn(|context| shared.lock().poll_deserted(number, context)) => {
+                        break Failure::Lost(ABANDONED.into());
+                    }
+                    () = route.link().replaces(&connection), if !is_stranded => {
+                        shared.lock().strand(number);
+                        is_stranded = true;
+                    }
                 }
             };
             fail(shared.lock().left_behind.remove(&number).unwrap_or_default(), &failure);
@@ -110,10 +128,10 @@ impl Driver {
 
 /// Returns how it ended, and whether it answered anything.
 async fn run_stream(
+    route: Arc<Route>,
     shared: Arc<Mutex<State>>,
     number: u64,
     connection: Connection,
-    slot: Option<u32>,
 ) -> (Failure, bool) {
     let for_outbound = shared.clone();
     let outbound = stream::poll_fn(move |context| {
@@ -136,24 +154,26 @@ async fn run_stream(
         state.outbound = Some(context.waker().clone());
         Poll::Pending
     });
-    let mut replies = match connection.cache().pipeline(connection.request(outbound, slot)).await {
+    let request = connection.request(outbound, route.slot);
+    let mut replies = match connection.cache().pipeline(request).await {
         Ok(response) => response.into_inner(),
         Err(status) => return (Failure::of(&status), false),
     };
+    route.note_answer();
     {
         let mut state = shared.lock();
         if state.stream == number {
             state.is_open = true;
-            if state.last_failure.take().is_some() {
-                state.outage.end();
-            }
             state.wake_outbound();
         }
     }
     let mut answered_any = false;
     loop {
         let reply = match replies.message().await {
-            Ok(Some(reply)) => reply.result.ok_or_else(|| Failure::Rejected(unexpected_reply())),
+            Ok(Some(reply)) => {
+                let mismatch = || Answer::Failed(Failure::Rejected(unexpected_reply()));
+                reply.result.map_or_else(mismatch, Answer::Replied)
+            }
             Ok(None) => {
                 return (Failure::Lost("the server ended the stream".into()), answered_any);
             }
@@ -167,6 +187,7 @@ async fn run_stream(
             }
         };
         answered_any = true;
+        route.note_answer();
         let mut state = shared.lock();
         if state.stream == number {
             state.note_progress();

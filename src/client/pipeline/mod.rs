@@ -9,12 +9,11 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout};
 
-use super::error::{Error, Failure, NO_REPLY, NOT_CONNECTED};
+use super::error::{Error, Failure, NO_REPLY, WENT_SILENT};
 use super::mutex::Mutex;
-use super::outage::Outage;
-use crate::rpc::connect::Connection;
+use super::routing::{Patience, Route};
 use crate::rpc::proto::ReleaseLeaseRequest;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
@@ -29,7 +28,7 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(1);
 const LATE_LEASE_WAIT: Duration = Duration::from_secs(10);
 
 pub(super) struct Pipeline {
-    slot: Option<u32>,
+    pub route: Arc<Route>,
     shared: Arc<Mutex<State>>,
 }
 
@@ -42,7 +41,6 @@ struct Ticket {
 /// An operation that has no answer yet. Dropping it gives it up.
 struct Awaited<'a> {
     pipeline: &'a Arc<Pipeline>,
-    connection: &'a Connection,
     operation: &'a Operation,
     started: Instant,
     ticket: Ticket,
@@ -50,58 +48,44 @@ struct Awaited<'a> {
 }
 
 impl Pipeline {
-    pub fn new(slot: Option<u32>, outage: Arc<Outage>) -> Self {
-        let pipeline = Self { slot, shared: Arc::default() };
-        pipeline.shared.lock().outage = outage;
-        pipeline
-    }
-
-    /// The length of the client's outage, unless this stream is open.
-    pub fn down_for(&self) -> Duration {
-        let state = self.shared.lock();
-        if state.is_open { Duration::ZERO } else { state.outage.length() }
+    pub fn new(route: Route) -> Self {
+        Self { route: route.into(), shared: Arc::default() }
     }
 
     pub async fn call(
         self: &Arc<Self>,
-        connection: &Connection,
         operation: Operation,
         timeout: Duration,
     ) -> Result<Reply, Error> {
-        let started = Instant::now();
-        let deadline = started + timeout;
+        let (route, started) = (&self.route, Instant::now());
+        let mut patience = Patience::new(route, started, timeout);
+        patience.check().await?;
         let is_write =
             matches!(operation, Operation::Put(_) | Operation::Remove(_) | Operation::Increment(_));
+        // Opening a stream shows just as well that the connection is alive.
+        if is_write && !route.link().was_alive_near(started) && self.shared.lock().is_open {
+            patience.confirm(started).await?;
+        }
         loop {
-            let (ticket, answer) = self.enqueue(connection, operation.clone());
-            let operation = &operation;
-            let mut awaited =
-                Awaited { pipeline: self, connection, operation, started, ticket, answer: None };
-            let Ok(answered) = timeout_at(deadline, awaited.answer.insert(answer)).await else {
-                return Err(awaited.give_up().into_error(is_write));
-            };
-            awaited.answer = None;
-            let answered = answered.unwrap_or_else(|_| Err(Failure::Lost(ABANDONED.into())));
-            match answered {
-                Ok(Reply::Error(error)) => {
+            let (ticket, answer) = self.enqueue(operation.clone());
+            let (operation, answer) = (&operation, Some(answer));
+            let mut awaited = Awaited { pipeline: self, operation, started, ticket, answer };
+            let failure = match awaited.reply(&mut patience, is_write).await {
+                Ok(reply) => {
+                    route.link().note_alive(started);
+                    let Reply::Error(error) = reply else { return Ok(reply) };
                     return Err(Error::Rejected { code: error.code, message: error.message });
                 }
-                Ok(reply) => return Ok(reply),
-                Err(failure) => {
-                    let reason = failure.into_retry(is_write)?;
-                    if Instant::now() >= deadline {
-                        return Err(Error::Unavailable(reason));
-                    }
-                }
+                Err(failure) => failure,
+            };
+            let reason = failure.into_retry(is_write)?;
+            if patience.is_over() {
+                return Err(Error::Unavailable(reason));
             }
         }
     }
 
-    fn enqueue(
-        &self,
-        connection: &Connection,
-        operation: Operation,
-    ) -> (Ticket, oneshot::Receiver<Answer>) {
+    fn enqueue(&self, operation: Operation) -> (Ticket, oneshot::Receiver<Answer>) {
         let (answer, answered) = oneshot::channel();
         let mut state = self.shared.lock();
         state.forget_abandoned();
@@ -112,7 +96,7 @@ impl Pipeline {
             (state.outbound.take(), std::mem::replace(&mut state.has_driver, true));
         drop(state);
         if !had_driver {
-            Driver::spawn(self.shared.clone(), connection.clone(), self.slot);
+            Driver::spawn(self.route.clone(), self.shared.clone());
         }
         if let Some(outbound) = outbound {
             outbound.wake();
@@ -122,6 +106,28 @@ impl Pipeline {
 }
 
 impl Awaited<'_> {
+    async fn reply(
+        &mut self,
+        patience: &mut Patience<'_>,
+        is_write: bool,
+    ) -> Result<Reply, Failure> {
+        while let Some(answer) = &mut self.answer {
+            let Some(answer) = patience.wait(answer).await else { return Err(self.give_up()) };
+            self.answer = None;
+            match answer {
+                Ok(Answer::Replied(reply)) => return Ok(reply),
+                Ok(Answer::Failed(failure)) => return Err(failure),
+                Ok(Answer::Stranded(late)) => self.answer = Some(late),
+                Err(_) => return Err(Failure::Lost(ABANDONED.into())),
+            }
+            // A read is sent again on the new connection. A write can only hope for its reply.
+            if !is_write {
+                self.release_late_lease();
+            }
+        }
+        Err(Failure::Lost(WENT_SILENT.into()))
+    }
+
     /// Dropping the receiver under the lock means that an operation still queued is never sent.
     fn give_up(&mut self) -> Failure {
         let mut state = self.pipeline.shared.lock();
@@ -135,8 +141,8 @@ impl Awaited<'_> {
         }
         if self.ticket.number >= state.next_ticket - state.queued.len() as u64 {
             self.answer = None;
-            let reason = state.last_failure.as_deref().unwrap_or(NOT_CONNECTED);
-            return Failure::Unapplied(reason.into());
+            drop(state);
+            return Failure::Unapplied(self.pipeline.route.cause());
         }
         drop(state);
         self.release_late_lease();
@@ -149,18 +155,25 @@ impl Awaited<'_> {
             return;
         };
         let Some(runtime) = get.lease.and_then(|_| Handle::try_current().ok()) else { return };
-        let (pipeline, connection, key) =
-            (self.pipeline.clone(), self.connection.clone(), get.key.clone());
+        let (pipeline, key) = (self.pipeline.clone(), get.key.clone());
         runtime.spawn(async move {
-            if let Ok(Ok(Ok(Reply::Get(late)))) = timeout(LATE_LEASE_WAIT, answer).await
+            if let Ok(Some(Reply::Get(late))) = timeout(LATE_LEASE_WAIT, late_reply(answer)).await
                 && late.lease_token != 0
             {
                 let release = ReleaseLeaseRequest { key, lease_token: late.lease_token };
-                let _ = pipeline
-                    .call(&connection, Operation::ReleaseLease(release), LATE_LEASE_WAIT)
-                    .await;
+                let _ = pipeline.call(Operation::ReleaseLease(release), LATE_LEASE_WAIT).await;
             }
         });
+    }
+}
+
+async fn late_reply(mut answer: oneshot::Receiver<Answer>) -> Option<Reply> {
+    loop {
+        match answer.await.ok()? {
+            Answer::Replied(reply) => return Some(reply),
+            Answer::Failed(_) => return None,
+            Answer::Stranded(late) => answer = late,
+        }
     }
 }
 

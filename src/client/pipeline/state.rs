@@ -1,18 +1,22 @@
 //! The operations that wait to be sent or answered, and how the stream stands.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use crate::client::error::Failure;
-use crate::client::outage::Outage;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
 
-pub(super) type Answer = Result<Reply, Failure>;
+pub(super) enum Answer {
+    Replied(Reply),
+    Failed(Failure),
+    /// It was sent on a connection that has been replaced. If that was only slow, the reply comes here.
+    Stranded(oneshot::Receiver<Answer>),
+}
+
 /// In the order that the replies will come.
 pub(super) type Sent = VecDeque<oneshot::Sender<Answer>>;
 
@@ -37,8 +41,6 @@ pub(super) struct State {
     pub stream: u64,
     pub outbound: Option<Waker>,
     pub has_driver: bool,
-    pub last_failure: Option<String>,
-    pub outage: Arc<Outage>,
     pub pipeline_dropped: bool,
 }
 
@@ -61,7 +63,7 @@ impl State {
     }
 
     pub fn fail_queued(&mut self, failure: &Failure) {
-        self.queued.drain(..).for_each(|queued| _ = queued.answer.send(Err(failure.clone())));
+        fail(self.queued.drain(..).map(|queued| queued.answer), failure);
     }
 
     pub fn note_progress(&mut self) {
@@ -86,6 +88,14 @@ impl State {
         if self.went_silent { Poll::Ready(()) } else { Poll::Pending }
     }
 
+    /// Tells the callers on `stream` that its connection has been replaced.
+    pub fn strand(&mut self, stream: u64) {
+        for answer in self.sent_on(stream).into_iter().flatten() {
+            let (late, receiver) = oneshot::channel();
+            let _ = std::mem::replace(answer, late).send(Answer::Stranded(receiver));
+        }
+    }
+
     /// Ready once no caller waits for a reply on `stream`.
     pub fn poll_deserted(&mut self, stream: u64, context: &mut Context) -> Poll<()> {
         let mut sent = self.sent_on(stream).into_iter().flatten().rev();
@@ -94,6 +104,6 @@ impl State {
     }
 }
 
-pub(super) fn fail(sent: Sent, failure: &Failure) {
-    sent.into_iter().for_each(|answer| _ = answer.send(Err(failure.clone())));
+pub(super) fn fail(answers: impl IntoIterator<Item = oneshot::Sender<Answer>>, failure: &Failure) {
+    answers.into_iter().for_each(|answer| _ = answer.send(Answer::Failed(failure.clone())));
 }

@@ -88,8 +88,8 @@ pub(crate) async fn check_moved_in(node: &Node, moved_in: &Move) -> Result<()> {
 
 /// How many entries the address has that are not the ones which moved here.
 async fn other_entries(node: &Node, moved_in: &Move) -> Result<u64> {
-    let connection =
-        timeout(CONNECT_TIMEOUT, warm::target(&moved_in.address, &node.config)?.connect());
+    let target = warm::target(&moved_in.address, &node.config)?;
+    let connection = timeout(CONNECT_TIMEOUT, target.connect());
     let connection = connection.await.context("it does not answer")?.map_err(anyhow::Error::msg)?;
     let ask = async {
         let asked = GetOutcomeRequest { node: moved_in.id, origin: moved_in.origin };

@@ -1,0 +1,179 @@
+//! The calls on many keys, which are split by slot and by size.
+
+use std::collections::BTreeMap;
+
+use futures_util::future::{join_all, try_join_all};
+use prost::Message;
+use tokio::time::Instant;
+
+use super::error::{Error, unexpected_reply};
+use super::handle::Client;
+use super::routing::Slot;
+use super::types::{Entry, PutOptions, PutOutcome, Value};
+use super::unary::Method;
+use crate::rpc::{MAX_BATCH_LEN, MAX_MESSAGE_LEN, proto};
+
+/// One request's worth of a batch, with each item's place in the whole.
+struct Part<T> {
+    slot: Slot,
+    positions: Vec<usize>,
+    items: Vec<T>,
+}
+
+impl Client {
+    /// Reads any number of keys, and returns their entries in the same order.
+    ///
+    /// # Errors
+    /// See [`Error`]. If one node of a tier is down, the whole call fails.
+    pub async fn get_many(
+        &self,
+        keys: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<Vec<Option<Entry>>, Error> {
+        let keys = keys.into_iter().map(Into::into).collect();
+        let mut call = self.observer().begin("get_many", None);
+        let send = |slot, started, keys| self.get_part(slot, started, keys);
+        let found = self.in_parts(keys, String::as_str, String::len, send).await.and_then(in_order);
+        found.iter().flatten().for_each(|entry| call.note_read(entry.is_some()));
+        self.observer().end(call, found)
+    }
+
+    /// As [`get_many`](Self::get_many), but gives what it could get: a key whose node is down or
+    /// overloaded has an error of its own.
+    ///
+    /// # Errors
+    /// If a key, the token or the settings are refused.
+    pub async fn get_many_partial(
+        &self,
+        keys: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<Vec<Result<Option<Entry>, Error>>, Error> {
+        let keys = keys.into_iter().map(Into::into).collect();
+        let mut call = self.observer().begin("get_many", None);
+        let send = |slot, started, keys: Vec<String>| async move {
+            let count = keys.len();
+            match self.get_part(slot, started, keys).await {
+                Err(error) if error.is_passing() => Ok(vec![Err(error); count]),
+                found => Ok(found?.into_iter().map(Ok).collect()),
+            }
+        };
+        let found = self.in_parts(keys, String::as_str, String::len, send).await.and_then(in_order);
+        for each in found.iter().flatten() {
+            match each {
+                Ok(entry) => call.note_read(entry.is_some()),
+                Err(error) => call.note_error(error),
+            }
+        }
+        self.observer().end(call, found)
+    }
+
+    /// Stores any number of values with the same options. Those of one key are applied in order.
+    ///
+    /// # Errors
+    /// See [`Error`]. If the batch had to be split, by slot or for its size, the other parts may
+    /// have been applied.
+    pub async fn put_many(
+        &self,
+        entries: impl IntoIterator<Item = (impl Into<String>, impl Into<Value>)>,
+        options: PutOptions,
+    ) -> Result<Vec<PutOutcome>, Error> {
+        let put =
+            |(key, value): (_, _)| options.clone().into_request(Into::into(key), Into::into(value));
+        let puts: Vec<proto::PutRequest> = entries.into_iter().map(put).collect();
+        let send = |slot, started, puts| async move {
+            let request = proto::BatchPutRequest { puts };
+            let reply: proto::BatchPutResponse =
+                self.unary(Method::BATCH_PUT, slot, started, || request.clone()).await?;
+            Ok(reply.results.into_iter().map(PutOutcome::from_proto).collect())
+        };
+        let call = self.observer().begin("put_many", None);
+        let parts = self.in_parts(puts, |put| &put.key, Message::encoded_len, send).await;
+        self.observer().end(call, parts.and_then(in_order))
+    }
+
+    /// Removes any number of keys, and returns how many were there.
+    ///
+    /// # Errors
+    /// As [`put_many`](Self::put_many).
+    pub async fn remove_many(
+        &self,
+        keys: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<u64, Error> {
+        let keys = keys.into_iter().map(Into::into).collect();
+        let send = |slot, started, keys| async move {
+            let request = proto::BatchRemoveRequest { keys };
+            let reply: proto::BatchRemoveResponse =
+                self.unary(Method::BATCH_REMOVE, slot, started, || request.clone()).await?;
+            Ok(reply.removed)
+        };
+        let call = self.observer().begin("remove_many", None);
+        let parts = self.in_parts(keys, String::as_str, String::len, send).await;
+        let removed = parts.map(|parts| parts.into_iter().map(|(_, removed)| removed).sum());
+        self.observer().end(call, removed)
+    }
+
+    async fn get_part(
+        &self,
+        slot: Slot,
+        started: Instant,
+        keys: Vec<String>,
+    ) -> Result<Vec<Option<Entry>>, Error> {
+        let request = proto::BatchGetRequest { keys, as_text: false };
+        let replies = match self.unary(Method::BATCH_GET, slot, started, || request.clone()).await {
+            // The values may not fit in one message.
+            Err(error) if error.is_overload() => {
+                let client = self.with_timeout(self.timeout().saturating_sub(started.elapsed()));
+                let get = |key| client.get_now(proto::GetRequest { key, ..Default::default() });
+                try_join_all(request.keys.into_iter().map(get)).await?
+            }
+            reply => reply.map(|reply: proto::BatchGetResponse| reply.results)?,
+        };
+        Ok(replies.into_iter().map(|reply| reply.entry.map(Entry::from_proto)).collect())
+    }
+
+    /// Sends the slots side by side, and each slot's parts one after another.
+    async fn in_parts<T, R, F: Future<Output = Result<R, Error>>>(
+        &self,
+        items: Vec<T>,
+        key: fn(&T) -> &str,
+        size: fn(&T) -> usize,
+        send: impl Fn(Slot, Instant, Vec<T>) -> F,
+    ) -> Result<Vec<(Vec<usize>, R)>, Error> {
+        let mut by_slot: BTreeMap<_, (Vec<Part<T>>, usize)> = BTreeMap::new();
+        for (position, item) in items.into_iter().enumerate() {
+            let slot = self.slot_of(key(&item));
+            let (parts, bytes) = by_slot.entry(slot).or_default();
+            *bytes += size(&item);
+            match parts.last_mut() {
+                Some(part) if part.items.len() < MAX_BATCH_LEN && *bytes <= MAX_MESSAGE_LEN / 2 => {
+                    part.positions.push(position);
+                    part.items.push(item);
+                }
+                _ => {
+                    *bytes = size(&item);
+                    parts.push(Part { slot, positions: vec![position], items: vec![item] });
+                }
+            }
+        }
+        let (started, send) = (Instant::now(), &send);
+        let slots = by_slot.into_values().map(|(parts, _)| async move {
+            let mut replies = Vec::new();
+            for part in parts {
+                replies.push((part.positions, send(part.slot, started, part.items).await?));
+            }
+            Ok(replies)
+        });
+        let mut results: Vec<Result<Vec<_>, Error>> = join_all(slots).await;
+        // Report `OutcomeUnknown` before other errors, since a write may have been applied.
+        results.sort_by_key(|result| !matches!(result, Err(Error::OutcomeUnknown(_))));
+        Ok(results.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
+    }
+}
+
+fn in_order<R>(parts: Vec<(Vec<usize>, Vec<R>)>) -> Result<Vec<R>, Error> {
+    if parts.iter().any(|(positions, results)| positions.len() != results.len()) {
+        return Err(unexpected_reply());
+    }
+    let mut placed: Vec<_> =
+        parts.into_iter().flat_map(|(at, results)| at.into_iter().zip(results)).collect();
+    placed.sort_unstable_by_key(|(position, _)| *position);
+    Ok(placed.into_iter().map(|(_, result)| result).collect())
+}

@@ -1,0 +1,61 @@
+//! A client's connection. tonic reconnects when it breaks, and this replaces one that goes silent.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use crate::rpc::connect::{Connection, Target};
+
+/// After a longer pause, the connection may have been dropped without a word, or closed while this
+/// process was frozen.
+const TRUSTED_FOR: Duration = Duration::from_millis(500);
+
+pub(in crate::client) struct Link {
+    target: Target,
+    current: watch::Sender<Connection>,
+    epoch: Instant,
+    /// In microseconds since `epoch`.
+    trusted_until: AtomicU64,
+}
+
+impl Link {
+    pub fn new(target: Target, first: Connection) -> Self {
+        let current = watch::Sender::new(first);
+        Self { target, current, epoch: Instant::now(), trusted_until: AtomicU64::new(0) }
+    }
+
+    pub fn current(&self) -> Connection {
+        self.current.borrow().clone()
+    }
+
+    /// Another connection to the same address.
+    pub(super) fn dial(&self) -> Connection {
+        self.target.connect_lazily()
+    }
+
+    pub(super) fn replace(&self, connection: Connection) {
+        self.current.send_replace(connection);
+    }
+
+    /// Returns once `old` is no longer the current connection.
+    pub async fn replaces(&self, old: &Connection) {
+        let _ = self.current.subscribe().wait_for(|current| !current.is_same(old)).await;
+    }
+
+    /// Notes a reply to something that was sent at `sent_at` or later. The time of its arrival would
+    /// prove nothing, since it may have lain unread in the socket.
+    pub fn note_alive(&self, sent_at: Instant) {
+        self.trusted_until.fetch_max(self.micros(sent_at + TRUSTED_FOR), Relaxed);
+    }
+
+    pub fn was_alive_near(&self, time: Instant) -> bool {
+        self.micros(time) < self.trusted_until.load(Relaxed)
+    }
+
+    fn micros(&self, time: Instant) -> u64 {
+        (time - self.epoch).as_micros() as u64
+    }
+}

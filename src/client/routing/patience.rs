@@ -1,0 +1,111 @@
+//! How long one call waits: until its deadline, or until its node has been down for that long.
+
+use std::pin::pin;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::task::yield_now;
+use tokio::time::{Instant, timeout_at};
+
+use super::outages::SILENCE;
+use super::route::Route;
+use crate::client::error::{Error, NO_REPLY};
+
+/// A timer that is later than this shows that the process was not running.
+const LONGEST_LAG: Duration = Duration::from_millis(50);
+const LONGEST_EXTENSION: Duration = Duration::from_secs(1);
+
+pub(in crate::client) struct Patience<'a> {
+    route: &'a Route,
+    timeout: Duration,
+    deadline: Instant,
+    was_extended: bool,
+    /// The node has owed a reply since then, and has given none on this route.
+    quiet_since: Instant,
+    /// The route's count of replies at that time.
+    answers: u64,
+    next_look: Instant,
+}
+
+impl<'a> Patience<'a> {
+    /// For a call whose reply is `due` then. That is its start, unless it asks the server to wait.
+    pub fn new(route: &'a Route, due: Instant, timeout: Duration) -> Self {
+        let (deadline, answers) = (due + timeout, route.answers.load(Relaxed));
+        let (quiet_since, next_look) = (due, due + SILENCE);
+        Self { route, timeout, deadline, was_extended: false, quiet_since, answers, next_look }
+    }
+
+    /// Fails if the node has been down for longer than the call would wait.
+    pub async fn check(&self) -> Result<(), Error> {
+        if self.outage_end().is_none_or(|end| end > Instant::now()) {
+            return Ok(());
+        }
+        let cause = self.route.monitor.cause(self.route.slot);
+        // Or a caller that tries again at once would keep the probes from running.
+        yield_now().await;
+        Err(Error::Unavailable(cause.unwrap_or_else(|| NO_REPLY.into())))
+    }
+
+    /// For a write that is about to be sent. See [`Route::confirm`].
+    pub async fn confirm(&mut self, now: Instant) -> Result<(), Error> {
+        let route = self.route;
+        if route.link().was_alive_near(now) {
+            return Ok(());
+        }
+        let confirmed = self.wait(Box::pin(route.confirm(now))).await;
+        confirmed.ok_or_else(|| Error::Unavailable(route.cause()))
+    }
+
+    pub fn is_over(&self) -> bool {
+        Instant::now() >= self.end()
+    }
+
+    /// `None` if the time ran out. Meanwhile it reports a node that is silent.
+    pub async fn wait<F: Future>(&mut self, future: F) -> Option<F::Output> {
+        let mut future = pin!(future);
+        loop {
+            let wake_at = self.end().min(self.next_look);
+            if let Ok(output) = timeout_at(wake_at, &mut future).await {
+                return Some(output);
+            }
+            let now = Instant::now();
+            self.next_look = now + SILENCE;
+            if !self.excuses(now - wake_at, now) {
+                self.report_silence(now);
+            }
+            if now >= self.end() {
+                return None;
+            }
+        }
+    }
+
+    /// The reply may have come while this process was frozen or busy, so it gets time to read it.
+    fn excuses(&mut self, lag: Duration, now: Instant) -> bool {
+        if lag <= LONGEST_LAG {
+            return false;
+        }
+        self.quiet_since += lag;
+        let extended = now + lag.min(LONGEST_EXTENSION);
+        if !self.was_extended && extended > self.deadline {
+            (self.deadline, self.was_extended) = (extended, true);
+        }
+        true
+    }
+
+    fn report_silence(&mut self, now: Instant) {
+        let answers = self.route.answers.load(Relaxed);
+        if answers != self.answers {
+            (self.answers, self.quiet_since) = (answers, now.max(self.quiet_since));
+        } else if now > self.quiet_since {
+            self.route.monitor.note_failure(self.route.slot, self.quiet_since, None);
+        }
+    }
+
+    fn end(&self) -> Instant {
+        self.outage_end().map_or(self.deadline, |end| end.min(self.deadline))
+    }
+
+    fn outage_end(&self) -> Option<Instant> {
+        self.route.monitor.down_for(self.route.slot, self.timeout)
+    }
+}

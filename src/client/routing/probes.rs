@@ -1,0 +1,124 @@
+//! Asking nodes for a sign of life, and finding a new connection when the present one is silent.
+
+use std::collections::HashSet;
+use std::future::poll_fn;
+use std::task::Poll;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::stream::{self, FuturesUnordered, StreamExt};
+use tokio::time::{Instant, timeout};
+
+use super::link::Link;
+use super::outages::Slot;
+use crate::client::error::Failure;
+use crate::rpc::connect::Connection;
+
+/// A frozen node answers a probe as soon as it runs again, so there is no hurry to send another.
+const LONGEST_PROBE: Duration = Duration::from_secs(30);
+/// TCP pauses for seconds between its own tries, so a machine that is back is found by a new one.
+const DIAL_INTERVAL: Duration = Duration::from_millis(400);
+const LONGEST_DIAL: Duration = Duration::from_secs(5);
+
+/// An empty pipeline: it needs no key, reaches the slot's node through a proxy, and changes nothing.
+pub(super) async fn probe(connection: &Connection, slot: Slot) -> Result<(), String> {
+    let ended = async {
+        let request = connection.request(stream::empty(), slot);
+        connection.cache().pipeline(request).await?.into_inner().message().await
+    };
+    match ended.await.map_err(|status| Failure::of(&status)) {
+        Ok(_) | Err(Failure::Rejected(_)) => Ok(()),
+        Err(Failure::Lost(cause) | Failure::Unapplied(cause)) => Err(cause),
+    }
+}
+
+pub(super) enum Finding {
+    Up(Slot),
+    Down(Slot, String),
+    /// The link has a new connection, and the probes on the old one are forgotten.
+    Reconnected,
+}
+
+/// `None` if the probe's deadline came first.
+type Outcome = Option<Result<(), String>>;
+
+/// The probes that have no answer yet.
+pub(super) struct Probes<'a> {
+    link: &'a Link,
+    asked: HashSet<Slot>,
+    pending: FuturesUnordered<BoxFuture<'static, (Slot, Outcome)>>,
+    /// The current connection's reads at the last round.
+    reads: u64,
+    /// The oldest, which a slow handshake needs, and the newest.
+    dials: Vec<Dial>,
+}
+
+struct Dial {
+    connection: Connection,
+    started: Instant,
+    ended: BoxFuture<'static, ()>,
+}
+
+impl<'a> Probes<'a> {
+    pub fn new(link: &'a Link) -> Self {
+        let (asked, pending, dials) = Default::default();
+        Self { link, asked, pending, reads: link.current().reads(), dials }
+    }
+
+    pub fn send(&mut self, slots: Vec<Slot>) {
+        for slot in slots.into_iter().filter(|&slot| self.asked.insert(slot)) {
+            let connection = self.link.current();
+            self.pending.push(Box::pin(async move {
+                (slot, timeout(LONGEST_PROBE, probe(&connection, slot)).await.ok())
+            }));
+        }
+    }
+
+    /// Tries a new connection, if probes wait and nothing at all has come since the last round.
+    pub fn dial_if_silent(&mut self) {
+        let reads = self.link.current().reads();
+        let is_silent = std::mem::replace(&mut self.reads, reads) == reads;
+        let Some(&slot) = self.asked.iter().next().filter(|_| is_silent) else {
+            return self.dials.clear();
+        };
+        if self.dials.last().is_some_and(|dial| dial.started.elapsed() < DIAL_INTERVAL) {
+            return;
+        }
+        self.dials.truncate(1);
+        let connection = self.link.dial();
+        let probed = connection.clone();
+        let ended = Box::pin(async move { _ = timeout(LONGEST_DIAL, probe(&probed, slot)).await });
+        self.dials.push(Dial { connection, started: Instant::now(), ended });
+    }
+
+    /// Cancelling it loses nothing.
+    pub async fn next(&mut self) -> Finding {
+        loop {
+            let dialled = poll_fn(|context| {
+                let mut dials = self.dials.iter_mut();
+                let ended = dials.position(|dial| dial.ended.poll_unpin(context).is_ready());
+                ended.map_or(Poll::Pending, Poll::Ready)
+            });
+            tokio::select! {
+                biased;
+                Some((slot, outcome)) = self.pending.next() => {
+                    self.asked.remove(&slot);
+                    match outcome {
+                        Some(Ok(())) => return Finding::Up(slot),
+                        Some(Err(cause)) => return Finding::Down(slot, cause),
+                        None => {}
+                    }
+                }
+                index = dialled => {
+                    // Even a proxy's error shows that the new connection works.
+                    let Dial { connection, .. } = self.dials.remove(index);
+                    if connection.reads() > 0 && self.link.current().reads() == self.reads {
+                        self.link.replace(connection);
+                        *self = Self::new(self.link);
+                        return Finding::Reconnected;
+                    }
+                }
+            }
+        }
+    }
+}
