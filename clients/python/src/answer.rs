@@ -22,6 +22,14 @@ pub fn exception(error: Error) -> PyErr {
     }
 }
 
+/// Adds the address, since a service may use several caches.
+pub fn naming(address: &str, error: Error) -> Error {
+    match error {
+        Error::Unavailable(cause) => Error::Unavailable(format!("{address}: {cause}")),
+        other => other,
+    }
+}
+
 /// What a call gives, until a thread with the GIL can convert it.
 pub trait Answer: Send + 'static {
     fn into_python(self: Box<Self>, py: Python<'_>) -> PyResult<Bound<'_, PyAny>>;

@@ -108,11 +108,15 @@ pub fn load_options(given: &Bound<'_, PyDict>) -> PyResult<LoadOptions> {
     for (name, given) in given {
         let name = name.extract::<&str>()?;
         let set = match name {
+            "share_failure" => {
+                options = if given.is_truthy()? { options.share_failure() } else { options };
+                continue;
+            }
             "ttl" => LoadOptions::ttl,
             "refresh_before" => LoadOptions::refresh_before,
             "lease" => LoadOptions::lease,
             "wait" => LoadOptions::wait,
-            _ => return Err(unknown(name, "ttl, refresh_before, lease and wait")),
+            _ => return Err(unknown(name, "ttl, refresh_before, lease, wait and share_failure")),
         };
         if !given.is_none() {
             options = set(options, time(name, &given)?);

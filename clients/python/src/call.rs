@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use tokio::runtime::Handle;
-use warmcache::client::Error;
+use warmcache::client::{CallReport, Error};
 
 use crate::answer::{Answer, exception};
 use crate::doorbell::Doorbell;
 use crate::process::{ProcessLocal, lock};
+use crate::report::{self, Report};
+use crate::runtime::{Passenger, Runtime};
 
 /// How often a waiting thread lets Python handle signals such as Ctrl-C.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
@@ -21,24 +22,36 @@ const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 type Outcome = Result<Box<dyn Answer>, Error>;
 
 #[pyclass(frozen)]
-pub struct Call(Mutex<ProcessLocal<Running>>);
+pub struct Call {
+    running: Mutex<ProcessLocal<Running>>,
+    report: Mutex<Option<Box<CallReport>>>,
+}
 
 struct Running {
-    runtime: Handle,
+    runtime: &'static Runtime,
     future: Pin<Box<dyn Future<Output = Outcome> + Send>>,
+    has_ended: bool,
+    /// For a call on an event loop.
+    passenger: Option<Passenger>,
 }
 
 impl Call {
     pub fn new<T: Answer>(
-        runtime: Handle,
+        runtime: &'static Runtime,
         future: impl Future<Output = Result<T, Error>> + Send + 'static,
     ) -> Self {
         let future = Box::pin(async { Ok(Box::new(future.await?) as _) });
-        Self(ProcessLocal::new(Running { runtime, future }).into())
+        let running = Running { runtime, future, has_ended: false, passenger: None };
+        Self { running: ProcessLocal::new(running).into(), report: Mutex::default() }
     }
 
     fn take(&self) -> ProcessLocal<Running> {
-        std::mem::take(&mut lock(&self.0))
+        std::mem::take(&mut lock(&self.running))
+    }
+
+    fn end<'py>(&self, py: Python<'py>, outcome: Outcome) -> PyResult<Bound<'py, PyAny>> {
+        *lock(&self.report) = report::take();
+        outcome.map_err(exception)?.into_python(py)
     }
 }
 
@@ -49,8 +62,8 @@ impl Call {
         let mut call = self.take();
         loop {
             let running = call.get().ok_or_else(not_running)?;
-            match py.detach(|| running.poll_for(SIGNAL_INTERVAL)) {
-                Poll::Ready(outcome) => return outcome.map_err(exception)?.into_python(py),
+            match py.detach(|| running.wait_for(SIGNAL_INTERVAL)) {
+                Poll::Ready(outcome) => return self.end(py, outcome),
                 Poll::Pending => py.check_signals()?,
             }
         }
@@ -63,15 +76,24 @@ impl Call {
         doorbell: &Doorbell,
         ticket: u64,
     ) -> PyResult<Option<(Bound<'py, PyAny>,)>> {
-        let polled = lock(&self.0).get().ok_or_else(not_running)?.poll(&doorbell.waker(ticket));
-        let Poll::Ready(outcome) = polled else { return Ok(None) };
+        let mut call = lock(&self.running);
+        let running = call.get().ok_or_else(not_running)?;
+        running.passenger.get_or_insert_with(|| running.runtime.board());
+        let Poll::Ready(outcome) = running.poll(&doorbell.waker(ticket)) else { return Ok(None) };
+        drop(call);
         self.cancel();
-        Ok(Some((outcome.map_err(exception)?.into_python(py)?,)))
+        Ok(Some((self.end(py, outcome)?,)))
     }
 
     /// An operation that has not been sent yet never will be.
     fn cancel(&self) {
         drop(self.take());
+    }
+
+    /// For the client's hook, once it has ended.
+    fn report(&self, py: Python<'_>) -> Option<Report> {
+        let report = lock(&self.report).take();
+        report.map(|report| report::to_python(py, *report))
     }
 }
 
@@ -82,18 +104,24 @@ fn not_running() -> PyErr {
 impl Drop for Running {
     /// Within the runtime, since a cancelled call may leave it a lease to release.
     fn drop(&mut self) {
-        let _context = self.runtime.enter();
-        self.future = Box::pin(std::future::pending());
+        if !self.has_ended {
+            let _context = self.runtime.enter();
+            self.future = Box::pin(std::future::pending());
+            self.runtime.hurry();
+        }
     }
 }
 
 impl Running {
-    fn poll(&mut self, waker: &Waker) -> Poll<Outcome> {
-        let _context = self.runtime.enter();
-        self.future.as_mut().poll(&mut Context::from_waker(waker))
+    fn wait_for(&mut self, time: Duration) -> Poll<Outcome> {
+        let Some(turn) = self.runtime.take_turn() else { return self.park_for(time) };
+        let polled = turn.run(&mut self.future, time);
+        self.has_ended = polled.is_ready();
+        polled
     }
 
-    fn poll_for(&mut self, time: Duration) -> Poll<Outcome> {
+    fn park_for(&mut self, time: Duration) -> Poll<Outcome> {
+        let _passenger = self.runtime.board();
         let (waker, until) = (Arc::new(Unpark(thread::current())).into(), Instant::now() + time);
         loop {
             let (polled, left) = (self.poll(&waker), until - Instant::now());
@@ -102,6 +130,13 @@ impl Running {
             }
             thread::park_timeout(left);
         }
+    }
+
+    fn poll(&mut self, waker: &Waker) -> Poll<Outcome> {
+        let _context = self.runtime.enter();
+        let polled = self.future.as_mut().poll(&mut Context::from_waker(waker));
+        self.has_ended = polled.is_ready();
+        polled
     }
 }
 

@@ -1,4 +1,4 @@
-//! The methods of a client, and of the fills and watches that it gives out.
+//! The methods of a client.
 
 use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex};
@@ -7,13 +7,16 @@ use std::time::Duration;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyInt};
-use tokio::runtime::Handle;
-use warmcache::client::{self, Client, ClientBuilder, Error, Event, GetOptions, Lookup};
+use warmcache::client::{self, Client, ClientBuilder, Counters, Error, GetOptions, Lookup};
 
-use crate::answer::{self, Answer, Bytes, exception};
+use crate::answer::{self, Answer, exception, naming};
 use crate::arguments::{self, optional_time, put_options};
 use crate::call::Call;
-use crate::process::{ProcessLocal, lock, runtime};
+use crate::fill::Found;
+use crate::process::{ProcessLocal, lock};
+use crate::report;
+use crate::runtime::Runtime;
+use crate::watch::Watch;
 
 type Any<'py> = Bound<'py, PyAny>;
 type Options<'py> = Bound<'py, PyDict>;
@@ -27,21 +30,37 @@ pub struct Connection {
 struct Shared {
     address: Arc<str>,
     builder: ClientBuilder,
-    client: Mutex<ProcessLocal<(Handle, Client)>>,
+    client: Mutex<ProcessLocal<(&'static Runtime, Client)>>,
+    /// The counters of this process's clients that have been closed.
+    closed: Mutex<ProcessLocal<Counters>>,
 }
 
 impl Connection {
     /// Makes a new one after a fork or a close.
-    fn client(&self) -> PyResult<(Handle, Client)> {
+    fn client(&self) -> PyResult<(&'static Runtime, Client)> {
         let mut current = lock(&self.shared.client);
         if let Some((runtime, client)) = current.get() {
-            return Ok((runtime.clone(), client.with_timeout(self.timeout)));
+            return Ok((runtime, client.with_timeout(self.timeout)));
         }
-        let runtime = runtime()?;
+        let runtime = Runtime::get()?;
         let _context = runtime.enter();
         let client = self.shared.builder.clone().connect_lazily().map_err(exception)?;
-        *current = ProcessLocal::new((runtime.clone(), client.clone()));
-        Ok((runtime.clone(), client.with_timeout(self.timeout)))
+        *current = ProcessLocal::new((runtime, client.clone()));
+        Ok((runtime, client.with_timeout(self.timeout)))
+    }
+
+    fn totals(&self) -> Counters {
+        let mut totals = lock(&self.shared.closed).get().copied().unwrap_or_default();
+        if let Some((_, client)) = lock(&self.shared.client).get() {
+            let more = client.counters();
+            totals.calls += more.calls;
+            totals.errors += more.errors;
+            totals.hits += more.hits;
+            totals.misses += more.misses;
+            totals.loads += more.loads;
+            totals.time += more.time;
+        }
+        totals
     }
 
     fn call<T: Answer, F>(&self, start: impl FnOnce(Client) -> F) -> PyResult<Call>
@@ -54,24 +73,20 @@ impl Connection {
     }
 }
 
-fn naming(address: &str, error: Error) -> Error {
-    match error {
-        Error::Unavailable(cause) => Error::Unavailable(format!("{address}: {cause}")),
-        other => other,
-    }
-}
-
 #[pymethods]
 impl Connection {
     #[new]
+    #[allow(clippy::too_many_arguments)]
     fn new(
-        address: String,
         timeout: &Any,
+        address: String,
         token: Option<String>,
         tls_ca: Option<Vec<u8>>,
         tls_identity: Option<(Vec<u8>, Vec<u8>)>,
         tls_server_name: Option<String>,
         slots: Option<u32>,
+        has_hook: bool,
+        report_keys: bool,
     ) -> PyResult<Self> {
         let mut builder = Client::builder(&address);
         builder = token.into_iter().fold(builder, ClientBuilder::token);
@@ -83,8 +98,15 @@ impl Connection {
         if let Some(slots) = slots {
             builder = builder.slots(slot_count(slots)?);
         }
-        let shared =
-            Arc::new(Shared { address: address.into(), builder, client: Mutex::default() });
+        if has_hook {
+            let address = address.clone();
+            builder = builder.on_call(move |call| report::keep(&address, call));
+        }
+        if report_keys {
+            builder = builder.report_keys();
+        }
+        let (client, closed) = Default::default();
+        let shared = Arc::new(Shared { address: address.into(), builder, client, closed });
         let connection = Self { shared, timeout: arguments::timeout(timeout)? };
         // So that bad settings show now.
         connection.client()?;
@@ -96,7 +118,14 @@ impl Connection {
     }
 
     fn close(&self) {
+        let totals = self.totals();
+        *lock(&self.shared.closed) = ProcessLocal::new(totals);
         *lock(&self.shared.client) = ProcessLocal::default();
+    }
+
+    fn counters(&self) -> (u64, u64, u64, u64, u64, f64) {
+        let Counters { calls, errors, hits, misses, loads, time, .. } = self.totals();
+        (calls, errors, hits, misses, loads, time.as_secs_f64())
     }
 
     fn get(&self, key: String, extend_ttl: Option<&Any>) -> PyResult<Call> {
@@ -165,6 +194,18 @@ impl Connection {
         })
     }
 
+    /// Gives the entries, and why some could not be read.
+    fn get_partial(&self, keys: Vec<String>) -> PyResult<Call> {
+        let address = self.shared.address.clone();
+        self.call(async move |client| {
+            let found = client.get_many_partial(keys).await?;
+            let error = found.iter().find_map(|each| each.as_ref().err());
+            let error = error.map(|error| naming(&address, error.clone()).to_string());
+            let entries = found.into_iter().map(|each| answer::entry(each.unwrap_or_default()));
+            Ok((Vec::from_iter(entries), error))
+        })
+    }
+
     fn put_many(&self, entries: Vec<(String, Any)>, options: &Options) -> PyResult<Call> {
         let entries = entries.into_iter().map(|(key, value)| Ok((key, arguments::value(&value)?)));
         let (entries, options) = (entries.collect::<PyResult<Vec<_>>>()?, put_options(options)?);
@@ -177,25 +218,19 @@ impl Connection {
         self.call(async |client| client.remove_many(keys).await)
     }
 
-    /// Gives the value of a hit, or else a fill.
-    fn look_up(&self, key: String, options: &Options) -> PyResult<Call> {
+    fn look_up(&self, key: String, options: &Options, may_wait: bool) -> PyResult<Call> {
         let (options, address) = (arguments::load_options(options)?, self.shared.address.clone());
-        self.call(async move |client| match client.look_up(key, options).await? {
-            Lookup::Hit(entry) => Ok((Some(Bytes(entry.value)), None)),
-            Lookup::Load(fill) => {
-                let error = fill.error().map(|error| naming(&address, error.clone()).to_string());
-                Ok((None, Some(Fill { error, fill: ProcessLocal::new(fill).into() })))
-            }
-            other => Err(Error::Config(format!("this package cannot handle {other:?}"))),
+        let options = if may_wait { options } else { options.wait(Duration::ZERO) };
+        self.call(async move |client| {
+            let lookup = client.look_up(key, options).await?;
+            let error = if let Lookup::Load(fill) = &lookup { fill.error() } else { None };
+            let error = error.map(|error| naming(&address, error.clone()).to_string());
+            Ok(Found { lookup, error })
         })
     }
 
     fn watch(&self, prefix: String, include_values: bool) -> PyResult<Call> {
-        self.call(async move |client| {
-            let watch = client.watch(prefix, include_values).await?;
-            let open = OpenWatch { events: Arc::new(watch.into()), closed: Default::default() };
-            Ok(Watch(ProcessLocal::new(open).into()))
-        })
+        self.call(async move |client| client.watch(prefix, include_values).await.map(Watch::new))
     }
 }
 
@@ -207,76 +242,6 @@ async fn read(
     match extend_ttl {
         Some(ttl) => Ok(client.get_with(key, GetOptions::default().extend_ttl(ttl)).await?.entry),
         None => client.get(key).await,
-    }
-}
-
-#[pyclass(frozen)]
-pub struct Fill {
-    /// Why the cache could not be asked.
-    #[pyo3(get)]
-    error: Option<String>,
-    fill: Mutex<ProcessLocal<client::Fill>>,
-}
-
-#[pymethods]
-impl Fill {
-    /// Gives the error, if there is one.
-    fn store(&self, value: &Any) -> PyResult<Call> {
-        let (value, fill) = (arguments::value(value)?, lock(&self.fill).take());
-        Ok(Call::new(runtime()?, async {
-            let Some(fill) = fill else { return Ok(None) };
-            Ok(fill.store(value).await.err().map(|error| error.to_string()))
-        }))
-    }
-
-    /// Gives the entry that is still cached, in a refresh.
-    fn abandon(&self) -> PyResult<Call> {
-        let fill = lock(&self.fill).take();
-        Ok(Call::new(runtime()?, async {
-            let Some(fill) = fill else { return Ok(None) };
-            Ok(answer::entry(fill.abandon().await))
-        }))
-    }
-
-    /// Releases any lease without waiting. A traceback could otherwise keep it, and renew it.
-    fn close(&self) {
-        drop(lock(&self.fill).take());
-    }
-}
-
-#[pyclass(frozen)]
-pub struct Watch(Mutex<ProcessLocal<OpenWatch>>);
-
-struct OpenWatch {
-    events: Arc<tokio::sync::Mutex<client::Watch>>,
-    /// Dropping it ends the calls that wait.
-    closed: tokio::sync::watch::Sender<()>,
-}
-
-#[pymethods]
-impl Watch {
-    /// Gives a removal's key, cause and value, or else how many were missed. Gives `None` once it
-    /// is closed, as it is in a forked child.
-    fn next(&self) -> PyResult<Call> {
-        let open = lock(&self.0).get().map(|open| (open.events.clone(), open.closed.subscribe()));
-        Ok(Call::new(runtime()?, async move {
-            let Some((events, mut closed)) = open else { return Ok(None) };
-            let event = tokio::select! {
-                event = async { events.lock().await.next().await } => event?,
-                _ = closed.changed() => return Ok(None),
-            };
-            Ok(Some(match event {
-                Event::Removal { key, value, cause, .. } => {
-                    (Some((key, format!("{cause:?}").to_lowercase(), value.map(Bytes))), 0)
-                }
-                Event::Missed(count) => (None, count),
-                _ => (None, 1),
-            }))
-        }))
-    }
-
-    fn close(&self) {
-        drop(lock(&self.0).take());
     }
 }
 

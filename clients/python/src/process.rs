@@ -1,13 +1,11 @@
-//! The runtime, and keeping a forked child away from its parent's.
+//! Keeping a forked child away from its parent's connections.
 //!
 //! A child has copies of the parent's sockets, epoll and locks, but not of its thread. Using or even
 //! dropping them would disturb the parent's connections, or wait for ever. So the child leaks them,
-//! and makes its own. The locks in this crate are taken only with the GIL, so no fork finds one held.
+//! and makes its own. The locks that it shares are taken only with the GIL, so no fork finds one held.
 
+use std::process;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::{io, process, thread};
-
-use tokio::runtime::{Builder, Handle};
 
 /// A value that only the process that made it may use or drop.
 pub struct ProcessLocal<T> {
@@ -44,20 +42,4 @@ impl<T> Drop for ProcessLocal<T> {
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// This process's runtime, which starts when it is first needed.
-pub fn runtime() -> io::Result<Handle> {
-    static RUNTIME: Mutex<Option<ProcessLocal<Handle>>> = Mutex::new(None);
-    let mut current = lock(&RUNTIME);
-    if let Some(handle) = current.as_mut().and_then(ProcessLocal::get) {
-        return Ok(handle.clone());
-    }
-    let runtime = Builder::new_current_thread().enable_io().enable_time().build()?;
-    let handle = runtime.handle().clone();
-    thread::Builder::new()
-        .name("warmcache".into())
-        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-    *current = Some(ProcessLocal::new(handle.clone()));
-    Ok(handle)
 }

@@ -11,14 +11,27 @@ from ._async_client import AsyncClient, AsyncWatch
 from ._client import Client, Watch
 from ._errors import ConfigError, Error, OutcomeUnknownError, RejectedError, UnavailableError
 from ._native import DEFAULT_SLOTS, slot
-from ._types import Entry, LoadOptions, Missed, PutOptions, PutOutcome, Removal, Time, Value
+from ._types import (
+    CallReport,
+    Counters,
+    Entry,
+    LoadOptions,
+    Missed,
+    PutOptions,
+    PutOutcome,
+    Removal,
+    Time,
+    Value,
+)
 
 __all__ = [
     "DEFAULT_SLOTS",
     "AsyncClient",
     "AsyncWatch",
+    "CallReport",
     "Client",
     "ConfigError",
+    "Counters",
     "Entry",
     "Error",
     "LoadOptions",

@@ -1,11 +1,10 @@
 """The client for asyncio."""
 
 from collections.abc import Awaitable, Callable, Iterable, Mapping
-from typing import Any, Self, Unpack
+from typing import Any, Self, TypeVar, Unpack
 
-from . import _convert, _native
+from . import _asyncio, _convert, _loading, _native
 from ._base import BaseClient
-from ._loop import run
 from ._types import (
     Entry,
     LoadOptions,
@@ -18,6 +17,8 @@ from ._types import (
     Value,
 )
 
+T = TypeVar("T")
+
 
 class AsyncWatch:
     """An iterator of removals. It raises once its stream has ended, and is not reopened."""
@@ -29,7 +30,7 @@ class AsyncWatch:
         return self
 
     async def __anext__(self) -> Removal | Missed:
-        if (event := await run(self._watch.next())) is None:
+        if (event := await _asyncio.run(self._watch.next())) is None:
             raise StopAsyncIteration
         return _convert.event(*event)
 
@@ -52,59 +53,70 @@ class AsyncClient(BaseClient):
 
     async def get(self, key: str, *, extend_ttl: Time | None = None) -> bytes | None:
         """As Client.get."""
-        return await run(self._connection.get(key, extend_ttl))
+        return await self._run(self._connection.get(key, extend_ttl))
 
     async def get_entry(self, key: str, *, extend_ttl: Time | None = None) -> Entry | None:
         """As Client.get_entry."""
-        return _convert.entry(await run(self._connection.get_entry(key, extend_ttl)))
+        return _convert.entry(await self._run(self._connection.get_entry(key, extend_ttl)))
 
     async def get_json(
         self, key: str, default: Any = None, *, extend_ttl: Time | None = None
     ) -> Any:
         """As Client.get_json."""
-        found = await run(self._connection.get_entry(key, extend_ttl))
+        found = await self._run(self._connection.get_entry(key, extend_ttl))
         return default if found is None else _convert.from_json(key, found[0])
 
     async def peek(self, key: str) -> Entry | None:
         """As Client.peek."""
-        return _convert.entry(await run(self._connection.peek(key)))
+        return _convert.entry(await self._run(self._connection.peek(key)))
 
     async def contains(self, key: str) -> bool:
         """As Client.contains."""
-        return await run(self._connection.contains(key))
+        return await self._run(self._connection.contains(key))
 
     async def put(self, key: str, value: Value, **options: Unpack[PutOptions]) -> bool:
         """As Client.put."""
-        return await run(self._connection.put(key, value, options))
+        return await self._run(self._connection.put(key, value, options))
 
     async def put_json(self, key: str, value: object, **options: Unpack[PutOptions]) -> bool:
         """As Client.put_json."""
-        return await run(self._connection.put(key, _convert.to_json(value), options))
+        return await self._run(self._connection.put(key, _convert.to_json(value), options))
 
     async def swap(self, key: str, value: Value, **options: Unpack[PutOptions]) -> PutOutcome:
         """As Client.swap."""
-        stored, previous = await run(self._connection.swap(key, value, options))
+        stored, previous = await self._run(self._connection.swap(key, value, options))
         return PutOutcome(stored, _convert.entry(previous))
 
     async def remove(self, key: str, **options: Unpack[RemoveOptions]) -> bool:
         """As Client.remove."""
-        return await run(self._connection.remove(key, options))
+        return await self._run(self._connection.remove(key, options))
 
     async def set_ttl(self, key: str, ttl: Time | None) -> bool:
         """As Client.set_ttl."""
-        return await run(self._connection.set_ttl(key, ttl))
+        return await self._run(self._connection.set_ttl(key, ttl))
 
     async def increment(self, key: str, delta: int = 1, *, ttl: Time | None = None) -> int:
         """As Client.increment."""
-        return await run(self._connection.increment(key, delta, ttl))
+        return await self._run(self._connection.increment(key, delta, ttl))
 
-    async def get_many(self, keys: Iterable[str]) -> list[bytes | None]:
+    async def get_many(self, keys: Iterable[str], *, partial: bool = False) -> list[bytes | None]:
         """As Client.get_many."""
-        return await run(self._connection.get_many(_convert.keys(keys)))
+        if partial:
+            return [
+                None if it is None else it.value
+                for it in await self.get_entries(keys, partial=True)
+            ]
+        return await self._run(self._connection.get_many(_convert.keys(keys)))
 
-    async def get_entries(self, keys: Iterable[str]) -> list[Entry | None]:
+    async def get_entries(
+        self, keys: Iterable[str], *, partial: bool = False
+    ) -> list[Entry | None]:
         """As Client.get_entries."""
-        found = await run(self._connection.get_entries(_convert.keys(keys)))
+        if partial:
+            found, error = await self._run(self._connection.get_partial(_convert.keys(keys)))
+            self._warnings.not_read(error)
+        else:
+            found = await self._run(self._connection.get_entries(_convert.keys(keys)))
         return [_convert.entry(entry) for entry in found]
 
     async def put_many(
@@ -113,29 +125,31 @@ class AsyncClient(BaseClient):
         **options: Unpack[PutOptions],
     ) -> list[bool]:
         """As Client.put_many."""
-        return await run(self._connection.put_many(_convert.pairs(entries), options))
+        return await self._run(self._connection.put_many(_convert.pairs(entries), options))
 
     async def remove_many(self, keys: Iterable[str]) -> int:
         """As Client.remove_many."""
-        return await run(self._connection.remove_many(_convert.keys(keys)))
+        return await self._run(self._connection.remove_many(_convert.keys(keys)))
 
     async def get_or_load(
         self, key: str, loader: Callable[[], Awaitable[Value]], **options: Unpack[LoadOptions]
     ) -> bytes | None:
         """As Client.get_or_load."""
         _convert.check_loader(loader)
-        value, fill = await run(self._connection.look_up(key, options))
+        may_wait = not _loading.is_inside(self._address, key)
+        value, fill = await self._run(self._connection.look_up(key, options, may_wait))
         if fill is None:
             return value
         try:
             try:
-                value = _native.as_bytes(await _convert.load_async(loader))
+                with _loading.inside(self._address, key):
+                    value = _native.as_bytes(await _convert.load_async(loader))
             except Exception as error:
-                if (cached := await run(fill.abandon())) is None:
+                if (cached := await self._run(fill.fail(error))) is None:
                     raise
                 self._warnings.refresh_failed(error)
                 return cached[0]
-            self._warnings.not_cached(fill.error or await run(fill.store(value)))
+            self._warnings.not_cached(await self._run(fill.store(value)) or fill.error)
             return value
         finally:
             fill.close()
@@ -145,7 +159,7 @@ class AsyncClient(BaseClient):
     ) -> Any:
         """As Client.get_or_load_json."""
 
-        async def load() -> str:
+        async def load() -> bytes:
             return _convert.to_json(await _convert.load_async(loader))
 
         _convert.check_loader(loader)
@@ -153,4 +167,11 @@ class AsyncClient(BaseClient):
 
     async def watch(self, prefix: str = "", *, include_values: bool = False) -> AsyncWatch:
         """Follows the removals under `prefix` from now on. In a sharded tier, watch each node."""
-        return AsyncWatch(await run(self._connection.watch(prefix, include_values)))
+        return AsyncWatch(await self._run(self._connection.watch(prefix, include_values)))
+
+    async def _run(self, call: "_native.Call[T]") -> T:
+        try:
+            return await _asyncio.run(call)
+        finally:
+            if self._on_call is not None:
+                self._report(call)

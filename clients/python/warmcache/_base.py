@@ -1,15 +1,16 @@
-"""What the two clients share: their settings, and their log."""
+"""What the two clients share: their settings, their hook and their log."""
 
 import copy
 import logging
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 from . import _native
 from ._errors import ConfigError
-from ._types import Time
+from ._types import CallReport, Counters, Time
 
 Pem: TypeAlias = bytes | str | os.PathLike[str]
 
@@ -39,6 +40,8 @@ class BaseClient:
         tls_key: Pem | None = None,
         tls_server_name: str | None = None,
         slots: int | None = None,
+        on_call: Callable[[CallReport], object] | None = None,
+        report_keys: bool = False,
     ) -> None:
         """Connects at the first call, so that a service can start while its cache is down.
 
@@ -52,6 +55,8 @@ class BaseClient:
             tls_key: Its private key.
             tls_server_name: The name on the server's certificate, if it is not the one in `addr`.
             slots: For a sharded tier behind a proxy: DEFAULT_SLOTS, unless it uses another number.
+            on_call: Told of each call as it ends, on the caller's thread or task.
+            report_keys: Show keys to `on_call`. They often hold personal data.
         """
         identity = None
         if tls_cert is not None and tls_key is not None:
@@ -59,24 +64,54 @@ class BaseClient:
         elif tls_cert is not None or tls_key is not None:
             raise ConfigError("give tls_cert and tls_key together")
         ca = None if tls_ca is None else read_pem("tls_ca", tls_ca)
-        self._connection = _native.Connection(
-            addr, timeout, token, ca, identity, tls_server_name, slots
-        )
+        if not (on_call is None or callable(on_call)):
+            raise TypeError(f"on_call must be a function, not {type(on_call).__name__}")
+        self._address, self._timeout, self._on_call = addr, timeout, on_call
+        reporting = on_call is not None, report_keys
+        self._settings = (addr, token, ca, identity, tls_server_name, slots, *reporting)
+        self._open()
+
+    def _open(self) -> None:
+        self._connection = _native.Connection(self._timeout, *self._settings)
         self._warnings = Warnings()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the settings, with the token and the TLS key. It connects by itself."""
+        return {**vars(self), "_connection": None, "_warnings": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._open()
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     def with_timeout(self, timeout: Time) -> Self:
         """A client on the same connection whose calls have another deadline."""
         other = copy.copy(self)
-        other._connection = self._connection.with_timeout(timeout)
+        other._connection, other._timeout = self._connection.with_timeout(timeout), timeout
         return other
 
     def close(self) -> None:
         """Disconnects once the calls in progress have ended. A later call connects again."""
         self._connection.close()
 
+    def counters(self) -> Counters:
+        """Totals of the calls that this client and its with_timeout copies have made."""
+        return Counters(*self._connection.counters())
+
+    def _report(self, call: "_native.Call[Any]") -> None:
+        if self._on_call is not None and (fields := call.report()) is not None:
+            try:
+                self._on_call(CallReport(self._address, *fields))
+            except Exception as error:
+                self._warnings.note("on_call failed", repr(error))
+
 
 class Warnings:
-    """Logs the failures that get_or_load hides from its caller, but not for each call."""
+    """Logs the failures that callers are spared, but not for each call."""
 
     # So that an outage does not flood the log.
     INTERVAL = 60.0
@@ -91,6 +126,9 @@ class Warnings:
 
     def not_cached(self, cause: str | None) -> None:
         self.note("a loaded value was not cached", cause)
+
+    def not_read(self, cause: str | None) -> None:
+        self.note("keys that could not be read were taken for misses", cause)
 
     def refresh_failed(self, cause: Exception) -> None:
         self.note("a refresh failed, so the cached value was returned", repr(cause))

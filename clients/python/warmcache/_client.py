@@ -1,9 +1,9 @@
-"""The client for threads."""
+"""The client for threads and greenlets."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self, Unpack
+from typing import Any, Self, TypeVar, Unpack
 
-from . import _convert, _native
+from . import _blocking, _convert, _loading, _native
 from ._base import BaseClient
 from ._types import (
     Entry,
@@ -17,6 +17,8 @@ from ._types import (
     Value,
 )
 
+T = TypeVar("T")
+
 
 class Watch:
     """An iterator of removals. It raises once its stream has ended, and is not reopened."""
@@ -28,7 +30,7 @@ class Watch:
         return self
 
     def __next__(self) -> Removal | Missed:
-        if (event := self._watch.next().wait()) is None:
+        if (event := _blocking.run(self._watch.next())) is None:
             raise StopIteration
         return _convert.event(*event)
 
@@ -40,8 +42,9 @@ class Watch:
 class Client(BaseClient):
     """A connection to a server, or to the proxy before a sharded tier.
 
-    Share one between all threads. It goes on working after a fork. When the connection breaks, a
-    call waits for it to come back until its deadline.
+    Share one between all threads and greenlets. It goes on working after a fork. When the
+    connection breaks, a call waits for it to come back until its deadline. Once a node has been
+    down for longer than that, the call fails at once.
     """
 
     def __enter__(self) -> Self:
@@ -55,60 +58,69 @@ class Client(BaseClient):
 
         With `extend_ttl`, a hit has at least that long to live afterwards.
         """
-        return self._connection.get(key, extend_ttl).wait()
+        return self._run(self._connection.get(key, extend_ttl))
 
     def get_entry(self, key: str, *, extend_ttl: Time | None = None) -> Entry | None:
         """As get, with the time that is left. None is a miss."""
-        return _convert.entry(self._connection.get_entry(key, extend_ttl).wait())
+        return _convert.entry(self._run(self._connection.get_entry(key, extend_ttl)))
 
     def get_json(self, key: str, default: Any = None, *, extend_ttl: Time | None = None) -> Any:
         """Reads a value as JSON, or returns `default` on a miss."""
-        found = self._connection.get_entry(key, extend_ttl).wait()
+        found = self._run(self._connection.get_entry(key, extend_ttl))
         return default if found is None else _convert.from_json(key, found[0])
 
     def peek(self, key: str) -> Entry | None:
         """As get_entry, without promoting the key or counting a hit or a miss."""
-        return _convert.entry(self._connection.peek(key).wait())
+        return _convert.entry(self._run(self._connection.peek(key)))
 
     def contains(self, key: str) -> bool:
         """Whether a key is present, without promoting it or counting."""
-        return self._connection.contains(key).wait()
+        return self._run(self._connection.contains(key))
 
     def put(self, key: str, value: Value, **options: Unpack[PutOptions]) -> bool:
         """Stores a value. Returns False if a condition was not met."""
-        return self._connection.put(key, value, options).wait()
+        return self._run(self._connection.put(key, value, options))
 
     def put_json(self, key: str, value: object, **options: Unpack[PutOptions]) -> bool:
         """As put, with the value as JSON."""
-        return self._connection.put(key, _convert.to_json(value), options).wait()
+        return self._run(self._connection.put(key, _convert.to_json(value), options))
 
     def swap(self, key: str, value: Value, **options: Unpack[PutOptions]) -> PutOutcome:
         """As put, and returns what the key held."""
-        stored, previous = self._connection.swap(key, value, options).wait()
+        stored, previous = self._run(self._connection.swap(key, value, options))
         return PutOutcome(stored, _convert.entry(previous))
 
     def remove(self, key: str, **options: Unpack[RemoveOptions]) -> bool:
         """Removes a key, and returns whether it did."""
-        return self._connection.remove(key, options).wait()
+        return self._run(self._connection.remove(key, options))
 
     def set_ttl(self, key: str, ttl: Time | None) -> bool:
         """Makes a key expire `ttl` from now, or never for None. Returns whether it was there."""
-        return self._connection.set_ttl(key, ttl).wait()
+        return self._run(self._connection.set_ttl(key, ttl))
 
     def increment(self, key: str, delta: int = 1, *, ttl: Time | None = None) -> int:
         """Adds to a 64-bit counter, and returns its new value.
 
         An absent key starts from 0 and lives for `ttl`. A present one keeps its expiry.
         """
-        return self._connection.increment(key, delta, ttl).wait()
+        return self._run(self._connection.increment(key, delta, ttl))
 
-    def get_many(self, keys: Iterable[str]) -> list[bytes | None]:
-        """As get for each key, in the same order."""
-        return self._connection.get_many(_convert.keys(keys)).wait()
+    def get_many(self, keys: Iterable[str], *, partial: bool = False) -> list[bytes | None]:
+        """As get for each key, in the same order.
 
-    def get_entries(self, keys: Iterable[str]) -> list[Entry | None]:
-        """As get_entry for each key, in the same order."""
-        found = self._connection.get_entries(_convert.keys(keys)).wait()
+        With `partial`, a key whose node is down or overloaded is a miss, and a warning is logged.
+        """
+        if partial:
+            return [None if it is None else it.value for it in self.get_entries(keys, partial=True)]
+        return self._run(self._connection.get_many(_convert.keys(keys)))
+
+    def get_entries(self, keys: Iterable[str], *, partial: bool = False) -> list[Entry | None]:
+        """As get_many, with an Entry for each hit."""
+        if partial:
+            found, error = self._run(self._connection.get_partial(_convert.keys(keys)))
+            self._warnings.not_read(error)
+        else:
+            found = self._run(self._connection.get_entries(_convert.keys(keys)))
         return [_convert.entry(entry) for entry in found]
 
     def put_many(
@@ -117,11 +129,11 @@ class Client(BaseClient):
         **options: Unpack[PutOptions],
     ) -> list[bool]:
         """As put for each entry. After an error, some of a large or sharded batch may be stored."""
-        return self._connection.put_many(_convert.pairs(entries), options).wait()
+        return self._run(self._connection.put_many(_convert.pairs(entries), options))
 
     def remove_many(self, keys: Iterable[str]) -> int:
         """Removes the keys, and returns how many were there."""
-        return self._connection.remove_many(_convert.keys(keys)).wait()
+        return self._run(self._connection.remove_many(_convert.keys(keys)))
 
     def get_or_load(
         self, key: str, loader: Callable[[], Value], **options: Unpack[LoadOptions]
@@ -134,18 +146,20 @@ class Client(BaseClient):
         value that is still cached is returned.
         """
         _convert.check_loader(loader)
-        value, fill = self._connection.look_up(key, options).wait()
+        may_wait = not _loading.is_inside(self._address, key)
+        value, fill = self._run(self._connection.look_up(key, options, may_wait))
         if fill is None:
             return value
         try:
             try:
-                value = _native.as_bytes(_convert.load(loader))
+                with _loading.inside(self._address, key):
+                    value = _native.as_bytes(_convert.load(loader))
             except Exception as error:
-                if (cached := fill.abandon().wait()) is None:
+                if (cached := self._run(fill.fail(error))) is None:
                     raise
                 self._warnings.refresh_failed(error)
                 return cached[0]
-            self._warnings.not_cached(fill.error or fill.store(value).wait())
+            self._warnings.not_cached(self._run(fill.store(value)) or fill.error)
             return value
         finally:
             fill.close()
@@ -160,4 +174,11 @@ class Client(BaseClient):
 
     def watch(self, prefix: str = "", *, include_values: bool = False) -> Watch:
         """Follows the removals under `prefix` from now on. In a sharded tier, watch each node."""
-        return Watch(self._connection.watch(prefix, include_values).wait())
+        return Watch(self._run(self._connection.watch(prefix, include_values)))
+
+    def _run(self, call: "_native.Call[T]") -> T:
+        try:
+            return _blocking.run(call)
+        finally:
+            if self._on_call is not None:
+                self._report(call)

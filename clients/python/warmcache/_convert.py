@@ -47,9 +47,11 @@ def load_async(loader: Callable[[], Awaitable[T]]) -> Awaitable[T]:
     return value
 
 
-def to_json(value: object) -> str:
+def to_json(value: object) -> bytes:
     # NaN is not JSON, and other languages could not read it.
-    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+    text = json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+    # Half of a surrogate pair, as JavaScript stores them, has no UTF-8. This writes JSON's escape.
+    return text.encode(errors="backslashreplace")
 
 
 def from_json(key: str, value: bytes | None) -> Any:

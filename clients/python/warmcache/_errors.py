@@ -6,7 +6,7 @@ class Error(Exception):
 
 
 class ConfigError(Error, ValueError):
-    """The address, token or TLS settings cannot be used."""
+    """The address, token or TLS settings cannot be used, or a proxy needs `slots` to be set."""
 
 
 class UnavailableError(Error):

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Literal, TypeAlias, TypedDict
 
+from ._errors import Error
+
 Time: TypeAlias = float | timedelta
 """A number is in seconds."""
 
@@ -40,6 +42,8 @@ class LoadOptions(TypedDict, total=False):
     """How long others are held up if this process dies during the load. The default is 10 s."""
     wait: Time | None
     """How long to wait for another's load, before loading without storing. The default is 30 s."""
+    share_failure: bool
+    """If the load that this call waits for fails in this client, raise its exception too."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,3 +78,38 @@ class Missed:
     """This many removals were missed here, because the watch was read too slowly."""
 
     count: int
+
+
+@dataclass(frozen=True, slots=True)
+class Counters:
+    """Totals of a client's calls in this process."""
+
+    calls: int
+    """A call on many keys is one."""
+    errors: int
+    """The calls in which the cache failed, even if the caller was spared the error."""
+    hits: int
+    misses: int
+    loads: int
+    """How often a loader ran."""
+    time: float
+    """The seconds spent in calls, without those of their own loaders."""
+
+
+@dataclass(frozen=True, slots=True)
+class CallReport:
+    """A call that has ended, as `on_call` gets it."""
+
+    address: str
+    operation: str
+    """Such as "get", "put", "get_many" or "get_or_load"."""
+    key: str | None
+    """Only with `report_keys`, and for a call on one key."""
+    duration: float
+    """The seconds that the caller waited."""
+    load_duration: float | None
+    """The part of those for which its loader ran, if it did."""
+    hits: int
+    misses: int
+    error: Error | None
+    """How the cache failed, even if the caller was spared the error."""
