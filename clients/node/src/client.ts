@@ -1,13 +1,16 @@
 import { checkKey, checkLoader, checkOptions, checkTime, checkTimeout } from "./convert";
 import { condition, duration, fromJson, keyList, optionalDuration, pairList } from "./convert";
-import { putRequest, toEntry, toJson, valueOf } from "./convert";
+import { putRequest, toEntry, toJson, toValueOrMiss } from "./convert";
 import { OutcomeUnknownError } from "./errors";
-import { Load } from "./loading";
-import { type GetRequest, toBigInt } from "./messages";
+import { Load } from "./loading/load";
+import { type GetRequest, type Kind, type Requests, type Responses, toBigInt } from "./messages";
+import type * as messages from "./messages";
+import { Observation } from "./observer";
 import { Session } from "./session";
-import type { ClientOptions, Entries, Entry, GetOptions, IncrementOptions } from "./types";
-import type { LoadOptions, PutOptions, PutOutcome, RemoveOptions, Value } from "./types";
-import type { Watch, WatchOptions } from "./types";
+import { isPassing } from "./transport/status";
+import type { ClientOptions, Counters, Entries, Entry, GetManyOptions, GetOptions } from "./types";
+import type { IncrementOptions, LoadOptions, PutOptions, PutOutcome, RemoveOptions } from "./types";
+import type { Value, Watch, WatchOptions } from "./types";
 import { openWatch } from "./watch";
 
 /**
@@ -16,6 +19,7 @@ import { openWatch } from "./watch";
  * Calls are sent in the order in which they are made, and concurrent ones travel together. When the
  * connection breaks, a call waits for it to come back until its deadline. Reads, and writes that
  * certainly were not applied, are sent again; any other write fails with OutcomeUnknownError.
+ * Once a node has been down for longer than a call's deadline, that call fails at once.
  */
 export class Client {
   readonly #session: Session;
@@ -39,6 +43,8 @@ export class Client {
       "tlsServerName",
       "slots",
       "onWarning",
+      "onCall",
+      "reportKeys",
     ]);
     this.#timeoutMs = checkTimeout(options.timeoutMs ?? 5000);
     this.#session = target instanceof Session ? target : new Session(target, options);
@@ -57,16 +63,19 @@ export class Client {
     return this.#session.close();
   }
 
+  /** Totals of the calls that this client and its withTimeout copies have made. */
+  counters(): Counters {
+    return this.#session.observer.counters();
+  }
+
   /** Reads a key. `undefined` is a miss, and `null` a stored null. */
-  async get(key: string, options?: GetOptions): Promise<Buffer | null | undefined> {
-    const { entry } = await this.#session.call("get", getRequest(key, options), this.#timeoutMs);
-    return entry ? valueOf(entry) : undefined;
+  get(key: string, options?: GetOptions): Promise<Buffer | null | undefined> {
+    return this.#get(key, options, toValueOrMiss);
   }
 
   /** As get, with the time that is left. */
-  async getEntry(key: string, options?: GetOptions): Promise<Entry | undefined> {
-    const found = await this.#session.call("get", getRequest(key, options), this.#timeoutMs);
-    return toEntry(found.entry);
+  getEntry(key: string, options?: GetOptions): Promise<Entry | undefined> {
+    return this.#get(key, options, toEntry);
   }
 
   /** As get, with the value as JSON. Nothing checks that it is a `T`. */
@@ -77,18 +86,18 @@ export class Client {
 
   /** As getEntry, without promoting the key or counting a hit or a miss. */
   async peek(key: string): Promise<Entry | undefined> {
-    return toEntry((await this.#session.call("get", { key, peek: true }, this.#timeoutMs)).entry);
+    return toEntry((await this.#call("peek", "get", { key, peek: true })).entry);
   }
 
   /** Whether a key is present, without promoting it or counting. */
   async contains(key: string): Promise<boolean> {
-    return (await this.#session.call("contains", { key }, this.#timeoutMs)).found;
+    return (await this.#call("contains", "contains", { key })).found;
   }
 
   /** Stores a value. Gives false if a condition was not met. */
   async put(key: string, value: Value, options: PutOptions = {}): Promise<boolean> {
     const request = putRequest(key, value, options);
-    return (await this.#session.call("put", request, this.#timeoutMs)).stored;
+    return (await this.#call("put", "put", request)).stored;
   }
 
   /** As put, with the value as JSON. */
@@ -99,7 +108,7 @@ export class Client {
   /** As put, and gives what the key held. */
   async swap(key: string, value: Value, options: PutOptions = {}): Promise<PutOutcome> {
     const request = { ...putRequest(key, value, options), returnPrevious: true };
-    const { stored, previous } = await this.#session.call("put", request, this.#timeoutMs);
+    const { stored, previous } = await this.#call("put", "put", request);
     return { stored, previous: toEntry(previous) };
   }
 
@@ -107,13 +116,13 @@ export class Client {
   async remove(key: string, options: RemoveOptions = {}): Promise<boolean> {
     checkOptions(options, ["ifEquals"]);
     const request = { key, condition: condition(options) };
-    return (await this.#session.call("remove", request, this.#timeoutMs)).removed;
+    return (await this.#call("remove", "remove", request)).removed;
   }
 
   /** Makes a key expire `ttlMs` from now, or never for `null`. Gives whether it was there. */
   async setTtl(key: string, ttlMs: number | null): Promise<boolean> {
     const ttl = ttlMs === null ? undefined : duration(checkTime("ttlMs", ttlMs));
-    return (await this.#session.call("setTtl", { key, ttl }, this.#timeoutMs)).found;
+    return (await this.#call("set_ttl", "setTtl", { key, ttl })).found;
   }
 
   /**
@@ -137,7 +146,7 @@ export class Client {
     }
     const ttl = optionalDuration("ttlMs", options.ttlMs);
     const request = { key, delta: isBig ? String(delta) : delta, ttl };
-    const value = toBigInt((await this.#session.call("increment", request, this.#timeoutMs)).value);
+    const value = toBigInt((await this.#call("increment", "increment", request)).value);
     if (!isBig && !Number.isSafeInteger(Number(value))) {
       throw new RangeError(
         `the counter is now ${value}, too large for a number; pass a bigint delta`,
@@ -147,26 +156,34 @@ export class Client {
   }
 
   /** As get for each key, in the same order. */
-  async getMany(keys: Iterable<string>): Promise<(Buffer | null | undefined)[]> {
-    return Promise.all(keyList(keys).map((key) => this.get(key)));
+  async getMany(
+    keys: Iterable<string>,
+    options?: GetManyOptions,
+  ): Promise<(Buffer | null | undefined)[]> {
+    return (await this.#getMany(keys, options)).map(toValueOrMiss);
   }
 
   /** As getEntry for each key, in the same order. */
-  async getEntries(keys: Iterable<string>): Promise<(Entry | undefined)[]> {
-    return Promise.all(keyList(keys).map((key) => this.getEntry(key)));
+  async getEntries(
+    keys: Iterable<string>,
+    options?: GetManyOptions,
+  ): Promise<(Entry | undefined)[]> {
+    return (await this.#getMany(keys, options)).map(toEntry);
   }
 
   /** As put for each entry. After an error, the other entries may have been stored. */
   async putMany(entries: Entries, options: PutOptions = {}): Promise<boolean[]> {
     const requests = pairList(entries).map(([key, value]) => putRequest(key, value, options));
     for (const { key } of requests) checkKey(key);
-    const puts = requests.map((request) => this.#session.call("put", request, this.#timeoutMs));
-    return (await allWrites(puts)).map((put) => put.stored);
+    const puts = await this.#observe("put_many", () => this.#writeAll("put", requests));
+    return puts.map((put) => put.stored);
   }
 
   /** Removes the keys, and gives how many were there. */
   async removeMany(keys: Iterable<string>): Promise<number> {
-    return (await allWrites(keyList(keys).map((key) => this.remove(key)))).filter(Boolean).length;
+    const requests = keyList(keys).map((key) => ({ key }));
+    const removes = await this.#observe("remove_many", () => this.#writeAll("remove", requests));
+    return removes.filter((remove) => remove.removed).length;
   }
 
   /**
@@ -183,7 +200,7 @@ export class Client {
     options: LoadOptions = {},
   ): Promise<Buffer | null> {
     checkLoader(loader);
-    return new Load(this.#session, this.#timeoutMs, key, options).run(loader);
+    return new Load(this.#session, this.#timeoutMs, key, loader, options).run();
   }
 
   /** As getOrLoad, with the value as JSON. What it gives has been through JSON, even on a miss. */
@@ -201,7 +218,82 @@ export class Client {
   async watch(prefix = "", options: WatchOptions = {}): Promise<Watch> {
     if (typeof prefix !== "string") throw new TypeError("the prefix must be a string");
     checkOptions(options, ["includeValues"]);
-    return openWatch(this.#session, { prefix, ...options }, this.#timeoutMs);
+    const request = { prefix, ...options };
+    return this.#observe("watch", () => openWatch(this.#session, request, this.#timeoutMs));
+  }
+
+  /** As #call, for the most frequent call, without its extra promise and closure. */
+  async #get<T>(
+    key: string,
+    options: GetOptions | undefined,
+    convert: (entry: messages.Entry | null) => T,
+  ): Promise<T> {
+    checkKey(key);
+    const request = getRequest(key, options);
+    const call = new Observation("get", key);
+    try {
+      const { entry } = await this.#session.call("get", request, this.#timeoutMs, call.startedAt);
+      call.noteRead(entry !== null);
+      return convert(entry);
+    } catch (error) {
+      call.noteError(error);
+      throw error;
+    } finally {
+      this.#session.observer.finish(call);
+    }
+  }
+
+  #call<K extends Kind>(operation: string, kind: K, request: Requests[K]): Promise<Responses[K]> {
+    checkKey(request.key);
+    const send = () => this.#session.call(kind, request, this.#timeoutMs);
+    return this.#observe(operation, send, request.key);
+  }
+
+  async #observe<T>(
+    operation: string,
+    work: (call: Observation) => Promise<T>,
+    key?: string,
+  ): Promise<T> {
+    const call = new Observation(operation, key);
+    try {
+      return await work(call);
+    } catch (error) {
+      call.noteError(error);
+      throw error;
+    } finally {
+      this.#session.observer.finish(call);
+    }
+  }
+
+  #getMany(
+    keys: Iterable<string>,
+    options: GetManyOptions = {},
+  ): Promise<(messages.Entry | null)[]> {
+    checkOptions(options, ["partial"]);
+    const list = keyList(keys);
+    return this.#observe("get_many", async (call) => {
+      const spare = (error: unknown) => {
+        if (!isPassing(error)) throw error;
+        call.noteError(error);
+        return null;
+      };
+      const gets = list.map((key) => this.#session.call("get", { key }, this.#timeoutMs));
+      const replies = await Promise.all(options.partial ? gets.map((it) => it.catch(spare)) : gets);
+      if (call.error) this.#session.warn(call.error);
+      for (const reply of replies) if (reply) call.noteRead(reply.entry !== null);
+      return replies.map((reply) => reply?.entry ?? null);
+    });
+  }
+
+  /** Waits for all. The error that a caller most needs to hear of comes first. */
+  async #writeAll<K extends Kind>(kind: K, requests: Requests[K][]): Promise<Responses[K][]> {
+    const writes = requests.map((request) => this.#session.call(kind, request, this.#timeoutMs));
+    for (const result of await Promise.allSettled(writes)) {
+      if (result.status === "rejected" && result.reason instanceof OutcomeUnknownError) {
+        throw result.reason;
+      }
+    }
+    return Promise.all(writes);
   }
 }
 
@@ -209,14 +301,4 @@ function getRequest(key: string, options: GetOptions | undefined): GetRequest {
   if (options === undefined) return { key };
   checkOptions(options, ["extendTtlMs"]);
   return { key, extendTtl: optionalDuration("extendTtlMs", options.extendTtlMs) };
-}
-
-/** Waits for all. The error that a caller most needs to hear of comes first. */
-async function allWrites<T>(writes: Promise<T>[]): Promise<T[]> {
-  for (const result of await Promise.allSettled(writes)) {
-    if (result.status === "rejected" && result.reason instanceof OutcomeUnknownError) {
-      throw result.reason;
-    }
-  }
-  return Promise.all(writes);
 }

@@ -1,5 +1,7 @@
 // Checking what callers give, which JavaScript does not, and converting it to messages and back.
 
+import { isUint8Array } from "node:util/types";
+
 import { type Condition, type Duration, type PutRequest, toNumber } from "./messages";
 import type * as messages from "./messages";
 import type { Entries, Entry, PutOptions, Value } from "./types";
@@ -73,7 +75,7 @@ export function optionalDuration(name: string, ms: number | undefined): Duration
 
 export function toBuffer(value: unknown, expected: string): Buffer {
   if (typeof value === "string") return Buffer.from(value);
-  if (value instanceof Uint8Array) return Buffer.from(value.buffer, value.byteOffset, value.length);
+  if (isUint8Array(value)) return Buffer.from(value.buffer, value.byteOffset, value.length);
   throw new TypeError(`${expected}, not ${value === null ? "null" : typeof value}`);
 }
 
@@ -126,6 +128,10 @@ export function valueOf(entry: messages.Entry): Buffer | null {
   // It is a slice of its message, and would keep all of that in memory.
   const { value } = entry;
   return value.buffer.byteLength > 4 * value.length + 65_536 ? Buffer.from(value) : value;
+}
+
+export function toValueOrMiss(entry: messages.Entry | null): Buffer | null | undefined {
+  return entry ? valueOf(entry) : undefined;
 }
 
 export function toEntry(entry: messages.Entry | null): Entry | undefined {

@@ -5,7 +5,7 @@ export class CacheError extends Error {
   override name = "CacheError";
 }
 
-/** The address, token or TLS settings cannot be used, or the client is closed. */
+/** The address, token or TLS settings cannot be used, a proxy needs `slots`, or the client is closed. */
 export class ConfigError extends CacheError {
   override name = "ConfigError";
 }

@@ -1,27 +1,28 @@
-// The queue that all callers share, with their deadlines. Its stream is opened on demand, and again
-// after it breaks or goes silent.
+// The queue that all callers of a slot share, with their deadlines. Its stream is opened on demand,
+// and again after it breaks or goes silent.
 
-import * as grpc from "@grpc/grpc-js";
-
-import { LONGEST_TIMER_MS, pauseMs } from "./backoff";
-import { type Connection, errorOf } from "./connection";
-import { OutcomeUnknownError, RejectedError, UnavailableError } from "./errors";
+import { pauseMs } from "./backoff";
+import { type Timer, after, clearTimeout, now, setImmediate, soon } from "./clock";
+import { OutcomeUnknownError, UnavailableError } from "./errors";
 import type { GetResponse, Kind, Requests, Responses } from "./messages";
 import { pipelineRequest, toBigInt } from "./messages";
-import type { Outage } from "./outage";
-import { type Operation, Stream } from "./stream";
+import { Operation } from "./operation";
+import type { Monitor } from "./routing/monitor";
+import { SILENCE_MS, type Slot } from "./routing/outages";
+import { Stream } from "./stream";
+import { type Status, errorOf } from "./transport/status";
 
 /**
  * A stream that gives no reply for this long, while calls time out, is replaced. Behind a proxy,
  * the connection can be well while the stream leads nowhere.
  */
 const LONGEST_SILENCE_MS = 1000;
-
-/** In an outage the queue is long, and some call in it is always about to time out. */
+/** How often the calls that wait are looked over. */
 const SWEEP_INTERVAL_MS = 25;
+/** A sweep that is later than this shows that the event loop was blocked. */
+const LONGEST_LAG_MS = 20;
 const RELEASE_TIMEOUT_MS = 1000;
-
-const WRITES = new Set<Kind>(["put", "remove", "setTtl", "increment"]);
+const NO_REPLY = "no reply came before the deadline";
 
 export class Pipeline {
   /** Not yet given to any stream, so safe to send on the next. */
@@ -31,46 +32,39 @@ export class Pipeline {
   readonly #leftBehind = new Set<Stream>();
   #willFlush = false;
   #failures = 0;
-  #lastFailure: UnavailableError | undefined;
-  #pause: NodeJS.Timeout | undefined;
+  #pause: Timer | undefined;
+  #answeredAt = 0;
   /** The start of the first call that timed out with no sign of life from the stream. */
   #silentSince = 0;
   /** One for all the deadlines. */
-  #timer: NodeJS.Timeout | undefined;
-  #timerAt = Infinity;
+  #timer: Timer | undefined;
+  #sweepAt = Infinity;
   #onIdle: (() => void) | undefined;
 
   constructor(
-    private readonly connection: Connection,
-    private readonly slot: number | undefined,
-    private readonly outage: Outage,
+    private readonly monitor: Monitor,
+    private readonly slot: Slot,
   ) {}
 
-  /** The length of the client's outage, unless this stream is open. */
-  get downForMs(): number {
-    return this.#stream?.isOpen ? 0 : this.outage.lengthMs;
-  }
-
-  call<K extends Kind>(kind: K, request: Requests[K], timeoutMs: number): Promise<Responses[K]> {
+  call<K extends Kind>(
+    kind: K,
+    request: Requests[K],
+    timeoutMs: number,
+    startedAt: number,
+  ): Promise<Responses[K]> {
+    if (this.monitor.isDownFor(this.slot, timeoutMs, startedAt)) {
+      const error = this.monitor.cause(this.slot) ?? new UnavailableError(NO_REPLY);
+      // Or a caller that tries again at once would block the event loop, and so the probes.
+      return new Promise((_, reject) => setImmediate(reject, error));
+    }
     const message: Partial<Requests> = {};
     message[kind] = request;
     const bytes = pipelineRequest.encode(message);
+    const late = kind === "get" && "lease" in request ? this.#releaser(request.key) : undefined;
     return new Promise((resolve, reject) => {
-      const startedAt = performance.now();
-      const deadline = startedAt + timeoutMs;
-      const onLateReply =
-        "lease" in request && kind === "get" ? this.#releaser(request.key) : undefined;
-      this.#queued.push({
-        kind,
-        bytes,
-        startedAt,
-        deadline,
-        resolve,
-        reject,
-        isOver: false,
-        onLateReply,
-      });
-      this.#expireAt(deadline);
+      const answer = late ? this.#releaseIfClosing(late, resolve) : resolve;
+      this.#queued.push(new Operation(kind, bytes, startedAt, timeoutMs, answer, reject, late));
+      this.#sweepBy(startedAt + Math.min(timeoutMs, SWEEP_INTERVAL_MS));
       this.#flushSoon();
     });
   }
@@ -92,7 +86,15 @@ export class Pipeline {
   #releaser(key: string): (late: GetResponse) => void {
     return ({ leaseToken }) => {
       if (toBigInt(leaseToken) === 0n) return;
-      this.call("releaseLease", { key, leaseToken }, RELEASE_TIMEOUT_MS).catch(() => false);
+      this.call("releaseLease", { key, leaseToken }, RELEASE_TIMEOUT_MS, now()).catch(() => false);
+    };
+  }
+
+  /** A closed client can neither store the value nor release the lease later. */
+  #releaseIfClosing(release: (reply: GetResponse) => void, resolve: (reply: never) => void) {
+    return (reply: never): void => {
+      if (this.#onIdle) release(reply);
+      resolve(reply);
     };
   }
 
@@ -100,43 +102,58 @@ export class Pipeline {
     return this.#stream ? [this.#stream, ...this.#leftBehind] : [...this.#leftBehind];
   }
 
-  readonly #checkIdle = (): void => {
-    if (this.#onIdle && this.#queued.length === 0 && this.#streams().every(isDeserted)) {
+  #checkIdle(): void {
+    if (this.#onIdle && this.#queued.length === 0 && this.#streams().every((it) => it.isDeserted)) {
       this.#onIdle();
     }
-  };
+  }
 
   /** Once the callers that are ready have run, so that their calls share a message. */
   #flushSoon(): void {
     if (!this.#willFlush && this.#queued.length > 0) {
       this.#willFlush = true;
-      process.nextTick(this.#flush);
+      soon(this.#flush);
     }
   }
 
   readonly #flush = (): void => {
     this.#willFlush = false;
     if (this.#queued.length === 0 || this.#pause) return;
-    this.#stream ??= this.#open();
-    if (!this.#stream.canSend || this.#leftBehind.size > 0) return;
-    // The timer is late if the event loop was busy, and what has timed out must not be sent.
-    const now = performance.now();
-    if (now >= this.#timerAt - SWEEP_INTERVAL_MS) this.#expireQueued(now);
-    if (this.#queued.length > 0) this.#stream.send(this.#queued);
+    const stream = (this.#stream ??= this.#open());
+    if (!stream.canSend || this.#leftBehind.size > 0) return;
+    // The sweep is late if the event loop was busy, and a write that has timed out must not be sent.
+    const time = now();
+    if (time >= this.#sweepAt) this.#endQueued((it) => it.isWrite && it.deadline <= time);
+    if (stream.connection.wasAliveNear(time) || this.#mayWrite(stream)) stream.send(this.#queued);
   };
 
+  /** A write that is sent into a dead connection has an unknown outcome, so it waits for a ping. */
+  #mayWrite(stream: Stream): boolean {
+    const write = this.#queued.find((it) => it.isWrite);
+    if (!write || stream.connection.wasAliveNear(write.startedAt)) return true;
+    void stream.connection.ping().then((isAlive) => {
+      if (!isAlive && stream === this.#stream) this.#leaveBehind(stream);
+      this.#flushSoon();
+    });
+    return false;
+  }
+
   #open(): Stream {
-    const stream: Stream = new Stream(this.connection, this.slot, {
+    const stream: Stream = new Stream(this.monitor.link.current(), this.slot, {
+      onAlive: (time) => {
+        this.#answeredAt = time;
+        this.monitor.noteAnswer(this.slot, time);
+      },
       onReady: () => {
-        if (stream === this.#stream && stream.isOpen) {
-          if (this.#lastFailure) this.outage.end();
-          this.#lastFailure = undefined;
-          this.#flushSoon();
-        }
+        this.#flushSoon();
       },
       onReplies: () => {
-        if (this.#leftBehind.has(stream) && isDeserted(stream)) stream.cancel("it was replaced");
-        this.#checkIdle();
+        this.#dropDeserted();
+      },
+      onStranded: () => {
+        this.#queued = stream.takeLastReads().concat(this.#queued);
+        if (stream === this.#stream) this.#leaveBehind(stream);
+        this.#dropDeserted();
       },
       onEnd: (status) => {
         this.#onEnd(stream, status);
@@ -145,95 +162,115 @@ export class Pipeline {
     return stream;
   }
 
-  #onEnd(stream: Stream, status: grpc.StatusObject): void {
-    // After OK, the server has answered all that it ran.
-    const isOrderly = status.code === grpc.status.OK;
+  #leaveBehind(stream: Stream): void {
+    this.#leftBehind.add(stream);
+    this.#stream = undefined;
+    this.#dropDeserted();
+  }
+
+  #dropDeserted(): void {
+    for (const stream of this.#leftBehind) {
+      if (!stream.isDeserted) continue;
+      this.#leftBehind.delete(stream);
+      stream.abandon();
+      this.#flushSoon();
+    }
+    this.#checkIdle();
+  }
+
+  #onEnd(stream: Stream, status: Status): void {
     const again: Operation[] = [];
-    for (const operation of stream.unanswered().filter((it) => !it.isOver)) {
-      if (isOrderly || !WRITES.has(operation.kind)) again.push(operation);
-      else operation.reject(new OutcomeUnknownError(status.details));
+    for (const operation of stream.awaited()) {
+      if (status.isUnapplied || !operation.isWrite) again.push(operation);
+      else operation.reject(new OutcomeUnknownError(status.message));
     }
     this.#queued = again.concat(this.#queued);
     this.#leftBehind.delete(stream);
     if (stream === this.#stream) {
       this.#stream = undefined;
-      const error = errorOf(status);
-      if (!stream.isOpen && error instanceof RejectedError) {
-        for (const operation of this.#queued.splice(0)) operation.reject(error);
-      } else {
-        const cause = status.details.replace(/ Resolution note: $/, "");
-        this.#lastFailure = new UnavailableError(cause || "the server ended the stream");
-        if (!stream.hasAnswered) this.outage.noteFailure(performance.now());
-      }
+      this.#noteEnd(stream, status);
       this.#failures = stream.hasAnswered ? 1 : this.#failures + 1;
       // A server that ends a working stream in good order has most likely been replaced.
-      if (!(stream.hasAnswered && isOrderly)) {
-        this.#pause = setTimeout(() => {
+      if (!(stream.hasAnswered && status.isUnapplied)) {
+        this.#pause = after(pauseMs(this.#failures), () => {
           this.#pause = undefined;
           this.#flush();
-        }, pauseMs(this.#failures));
+        });
       }
     }
     this.#flushSoon();
     this.#checkIdle();
   }
 
-  #expireAt(deadline: number): void {
-    if (deadline >= this.#timerAt) return;
-    clearTimeout(this.#timer);
-    this.#timerAt = deadline;
-    // Replies that came while the event loop was busy are read first.
-    const expire = () => setImmediate(this.#expire);
-    const ms = Math.max(deadline - performance.now(), 1);
-    this.#timer = setTimeout(expire, Math.min(Math.ceil(ms), LONGEST_TIMER_MS));
+  #noteEnd(stream: Stream, status: Status): void {
+    const error = errorOf(status);
+    if (stream.isOpen) {
+      this.monitor.doubt(this.slot);
+    } else if (error instanceof UnavailableError) {
+      this.monitor.noteFailure(this.slot, now(), error);
+    } else {
+      this.monitor.noteAnswer(this.slot, now());
+      for (const operation of this.#queued.splice(0)) operation.reject(error);
+    }
   }
 
-  readonly #expire = (): void => {
-    const [now, stream] = [performance.now(), this.#stream];
-    const sent = this.#streams().flatMap((it) => it.unanswered());
-    for (const operation of sent) {
-      if (!operation.isOver && operation.deadline <= now) this.#timeOut(operation, true);
-    }
-    this.#expireQueued(now);
-    const waiting = sent.filter((it) => !it.isOver).concat(this.#queued);
-    const next = waiting.reduce((earliest, it) => Math.min(earliest, it.deadline), Infinity);
-    this.#timerAt = Infinity;
-    this.#expireAt(Math.max(next, now + SWEEP_INTERVAL_MS));
+  #sweepBy(time: number): void {
+    if (time >= this.#sweepAt) return;
+    clearTimeout(this.#timer);
+    this.#sweepAt = time;
+    // Replies that came while the event loop was busy are read first.
+    this.#timer = after(time - now(), () => setImmediate(this.#sweep));
+  }
 
-    const silentSince = this.#silentSince;
-    if (stream && silentSince >= stream.aliveAt && now - silentSince >= LONGEST_SILENCE_MS) {
-      this.#leftBehind.add(stream);
-      this.#stream = undefined;
-      this.#lastFailure = new UnavailableError("the stream went silent");
-      this.outage.noteFailure(silentSince);
-      this.#flushSoon();
+  readonly #sweep = (): void => {
+    const time = now();
+    const [lagMs, sent] = [time - this.#sweepAt, this.#streams().flatMap((it) => it.awaited())];
+    const waiting = sent.concat(this.#queued);
+    if (lagMs > LONGEST_LAG_MS) for (const operation of waiting) operation.noteLag(lagMs, time);
+    this.#reportSilence(waiting, time);
+
+    const isDue = (it: Operation) =>
+      it.hasTimedOut(time) || this.monitor.isDownFor(this.slot, it.timeoutMs, time);
+    for (const operation of sent.filter(isDue)) {
+      this.#giveUp(
+        operation,
+        new (operation.isWrite ? OutcomeUnknownError : UnavailableError)(NO_REPLY),
+      );
     }
-    for (const old of [...this.#leftBehind].filter(isDeserted)) old.cancel("it was replaced");
-    this.#checkIdle();
+    this.#endQueued(isDue);
+    this.#sweepAt = Infinity;
+    if (waiting.some((it) => !it.isOver)) this.#sweepBy(time + SWEEP_INTERVAL_MS);
+
+    const [stream, silentSince] = [this.#stream, this.#silentSince];
+    if (stream && silentSince >= stream.aliveAt && time - silentSince >= LONGEST_SILENCE_MS) {
+      this.#leaveBehind(stream);
+    }
+    this.#dropDeserted();
   };
 
-  #expireQueued(now: number): void {
-    for (const operation of this.#queued) {
-      if (operation.deadline <= now) this.#timeOut(operation, false);
+  #reportSilence(waiting: Operation[], time: number): void {
+    let since = Infinity;
+    for (const operation of waiting) {
+      const quietSince = Math.max(operation.owedSince, this.#answeredAt);
+      const isUnheard = this.#answeredAt < operation.owedSince && operation.hasTimedOut(time);
+      if (isUnheard || time - quietSince >= SILENCE_MS) since = Math.min(since, quietSince);
+    }
+    if (since < time) this.monitor.noteFailure(this.slot, since);
+  }
+
+  #endQueued(isDue: (operation: Operation) => boolean): void {
+    for (const operation of this.#queued.filter(isDue)) {
+      const unsent = "the call could not be sent before its deadline";
+      this.#giveUp(operation, this.monitor.cause(this.slot) ?? new UnavailableError(unsent));
     }
     this.#queued = this.#queued.filter((it) => !it.isOver);
   }
 
-  #timeOut(operation: Operation, wasSent: boolean): void {
+  #giveUp(operation: Operation, error: UnavailableError | OutcomeUnknownError): void {
     operation.isOver = true;
-    if (this.#stream && this.#silentSince < this.#stream.aliveAt)
-      this.#silentSince = operation.startedAt;
-    if (wasSent) {
-      const type = WRITES.has(operation.kind) ? OutcomeUnknownError : UnavailableError;
-      operation.reject(new type("no reply came before the deadline"));
-    } else {
-      operation.reject(
-        this.#lastFailure ?? new UnavailableError("the call could not be sent before its deadline"),
-      );
+    if (this.#stream && this.#silentSince < this.#stream.aliveAt) {
+      this.#silentSince = operation.owedSince;
     }
+    operation.reject(error);
   }
-}
-
-function isDeserted(stream: Stream): boolean {
-  return stream.unanswered().every((operation) => operation.isOver);
 }

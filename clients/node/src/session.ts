@@ -1,27 +1,33 @@
 // What a client and its withTimeout copies share: the connection, and a pipeline for each slot.
 
-import { Connection } from "./connection";
-import { checkKey } from "./convert";
+import { now } from "./clock";
 import { ConfigError } from "./errors";
 import type { Kind, Requests, Responses } from "./messages";
-import { Outage } from "./outage";
+import { Observer } from "./observer";
 import { Pipeline } from "./pipeline";
+import { Link } from "./routing/link";
+import { Monitor } from "./routing/monitor";
+import type { Slot } from "./routing/outages";
 import { slot } from "./slot";
+import type { Connection } from "./transport/connection";
+import { Target } from "./transport/target";
 import type { ClientOptions } from "./types";
+import { Waiters } from "./waiters";
 
 const WARNING_INTERVAL_MS = 60_000;
 
 export class Session {
-  /** Told of the failures that getOrLoad hides. */
+  /** Told of the failures that callers are spared. */
   readonly warn: (error: unknown) => void;
   /** Gets that are waiting on the server. */
   waitingGets = 0;
   /** What ends each watch, each waiting get and each lease. */
   readonly onClose = new Set<() => void>();
-  readonly #connection: Connection;
+  readonly waiters = new Waiters();
+  readonly observer: Observer;
+  readonly monitor: Monitor;
   readonly #slots: number | undefined;
-  readonly #pipelines = new Map<number | undefined, Pipeline>();
-  readonly #outage = new Outage();
+  readonly #pipelines = new Map<Slot, Pipeline>();
   #closed: Promise<void> | undefined;
   #quietUntil = 0;
 
@@ -31,48 +37,50 @@ export class Session {
       throw new RangeError("slots must be a whole number, 1 or more");
     }
     this.#slots = slots;
-    this.#connection = new Connection(address, options);
+    this.monitor = new Monitor(new Link(new Target(address, options)), slots);
     this.warn = options.onWarning ?? this.#emitWarning;
+    this.observer = new Observer(address, options, this.warn);
   }
 
   connection(): Connection {
-    if (this.#closed) throw new ConfigError("the client is closed");
-    return this.#connection;
+    this.#checkOpen();
+    return this.monitor.link.current();
   }
 
-  slotOf(key: string): number | undefined {
+  slotOf(key: string): Slot {
     return this.#slots === undefined ? undefined : slot(key, this.#slots);
   }
 
-  pipeline(key: string): Pipeline {
-    checkKey(key);
-    const [connection, slot] = [this.connection(), this.slotOf(key)];
+  call<K extends Kind>(
+    kind: K,
+    request: Requests[K],
+    timeoutMs: number,
+    startedAt = now(),
+  ): Promise<Responses[K]> {
+    this.#checkOpen();
+    const slot = this.slotOf(request.key);
     let pipeline = this.#pipelines.get(slot);
-    if (!pipeline)
-      this.#pipelines.set(slot, (pipeline = new Pipeline(connection, slot, this.#outage)));
-    return pipeline;
-  }
-
-  call<K extends Kind>(kind: K, request: Requests[K], timeoutMs: number): Promise<Responses[K]> {
-    return this.pipeline(request.key).call(kind, request, timeoutMs);
+    if (!pipeline) this.#pipelines.set(slot, (pipeline = new Pipeline(this.monitor, slot)));
+    return pipeline.call(kind, request, timeoutMs, startedAt);
   }
 
   close(): Promise<void> {
     for (const end of this.onClose) end();
     this.onClose.clear();
     this.#closed ??= Promise.all([...this.#pipelines.values()].map((it) => it.close())).then(() => {
-      this.#connection.stub.close();
+      this.monitor.close();
     });
     return this.#closed;
   }
 
+  #checkOpen(): void {
+    if (this.#closed) throw new ConfigError("the client is closed");
+  }
+
   readonly #emitWarning = (error: unknown): void => {
-    if (performance.now() >= this.#quietUntil) {
-      this.#quietUntil = performance.now() + WARNING_INTERVAL_MS;
-      process.emitWarning(
-        `getOrLoad went on after a failure: ${String(error)}`,
-        "WarmcacheWarning",
-      );
+    if (now() >= this.#quietUntil) {
+      this.#quietUntil = now() + WARNING_INTERVAL_MS;
+      process.emitWarning(`a call went on after a failure: ${String(error)}`, "WarmcacheWarning");
     }
   };
 }

@@ -1,33 +1,28 @@
 // One Pipeline stream: requests out in batches, and replies matched to them in order.
 
-import * as grpc from "@grpc/grpc-js";
-
-import { type Connection, SERVICE } from "./connection";
-import { type CacheError, OutcomeUnknownError, RejectedError } from "./errors";
-import { type Kind, type PipelineResponse, batch, pipelineResponse } from "./messages";
+import { after, now } from "./clock";
+import { OutcomeUnknownError, RejectedError } from "./errors";
+import { type PipelineResponse, batch, pipelineResponse } from "./messages";
+import type { Operation } from "./operation";
+import type { Slot } from "./routing/outages";
+import { Call } from "./transport/call";
+import type { Connection } from "./transport/connection";
+import type { Status } from "./transport/status";
 
 const BATCH_OPERATIONS = 1000;
 const BATCH_BYTES = 1 << 20;
-
-export interface Operation {
-  readonly kind: Kind;
-  /** Its PipelineRequest. */
-  readonly bytes: Buffer;
-  readonly startedAt: number;
-  readonly deadline: number;
-  readonly resolve: (response: never) => void;
-  readonly reject: (error: CacheError) => void;
-  /** Its caller has been told that it timed out. */
-  isOver: boolean;
-  /** Gets a reply that comes after that. */
-  readonly onLateReply: ((response: never) => void) | undefined;
-}
+/** How long to wait for the reply to an abandoned get, in order to release any lease in it. */
+const LATE_LEASE_WAIT_MS = 10_000;
 
 export interface StreamListener {
+  /** The node has sent something. */
+  onAlive(time: number): void;
   /** It has opened, or can take the next message. */
   onReady(): void;
   onReplies(): void;
-  onEnd(status: grpc.StatusObject): void;
+  /** Its connection has been replaced. If that was only slow, replies may still come. */
+  onStranded(): void;
+  onEnd(status: Status): void;
 }
 
 /** The operations of one message. */
@@ -40,44 +35,48 @@ export class Stream {
   /** Nothing is sent until the server has accepted it, so a failure to connect leaves no doubt. */
   isOpen = false;
   hasAnswered = false;
-  /** When it began, opened or last gave a reply. */
-  aliveAt = performance.now();
+  /** When it began, opened or last brought any bytes. */
+  aliveAt = now();
   #isWriting = false;
   #takesBatches = false;
   readonly #sent: Sent[] = [];
-  // The call itself, since Node's stream classes would buffer replies behind the status.
-  readonly #call: ReturnType<grpc.Channel["createCall"]>;
+  readonly #call: Call;
 
   constructor(
-    connection: Connection,
-    slot: number | undefined,
+    readonly connection: Connection,
+    slot: Slot,
     private readonly listener: StreamListener,
   ) {
-    const metadata = connection.metadata(slot);
-    // After any status but OK, grpc-js drops the replies that it has not yet delivered.
-    metadata.set("warmcache-end-with-ok", "1");
-    const channel = connection.stub.getChannel();
-    this.#call = channel.createCall(`${SERVICE}/Pipeline`, Infinity, null, null, null);
-    this.#call.start(metadata, {
-      onReceiveMetadata: (headers) => {
-        // A proxy's own error page has headers too.
-        this.isOpen = String(headers.get("content-type")[0]).startsWith("application/grpc");
-        this.#takesBatches = headers.get("warmcache-batch").length > 0;
-        this.aliveAt = performance.now();
+    const onStranded = listener.onStranded.bind(listener);
+    connection.onReplaced.add(onStranded);
+    this.#call = new Call(connection, "Pipeline", slot, {
+      onOpen: (headers) => {
+        this.isOpen = true;
+        this.#takesBatches = "warmcache-batch" in headers;
+        connection.noteAlive(this.aliveAt);
+        listener.onAlive((this.aliveAt = now()));
         listener.onReady();
       },
-      onReceiveMessage: (bytes: Buffer) => {
-        this.#receive(bytes);
+      onBytes: () => {
+        listener.onAlive((this.aliveAt = now()));
       },
-      onReceiveStatus: (status) => {
+      onMessage: (bytes) => {
+        this.#receive(pipelineResponse.decode(bytes));
+      },
+      onEnd: (status) => {
+        connection.onReplaced.delete(onStranded);
         listener.onEnd(status);
       },
     });
-    this.#call.startRead();
   }
 
   get canSend(): boolean {
     return this.isOpen && !this.#isWriting;
+  }
+
+  /** Whether no caller waits for it. */
+  get isDeserted(): boolean {
+    return this.awaited().length === 0;
   }
 
   /** Takes one message's worth from the front of `queued`. */
@@ -89,23 +88,42 @@ export class Stream {
       if (count === most || (count > 0 && bytes > BATCH_BYTES)) break;
       count++;
     }
+    if (count === 0) return;
     const operations = queued.splice(0, count);
     this.#sent.push({ operations, answered: 0 });
     this.#isWriting = true;
     const only = count === 1 ? operations[0] : undefined;
-    this.#call.sendMessageWithContext(
-      { callback: this.#onWritten },
-      only?.bytes ?? batch(operations),
-    );
+    this.#call.send(only?.bytes ?? batch(operations), this.#onWritten);
   }
 
-  /** In the order sent, with those that have timed out. */
-  unanswered(): Operation[] {
-    return this.#sent.flatMap(({ operations, answered }) => operations.slice(answered));
+  /** The operations whose callers wait for a reply, in the order sent. */
+  awaited(): Operation[] {
+    return this.#unanswered().filter((it) => !it.isOver);
+  }
+
+  /** To be sent elsewhere. A read before a write stays, or it could see that later write. */
+  takeLastReads(): Operation[] {
+    const awaited = this.awaited();
+    return awaited.slice(awaited.findLastIndex((it) => it.isWrite) + 1).map((it) => it.again());
+  }
+
+  /** Ends it, though not while a late reply could bring a lease. */
+  abandon(): void {
+    const cancel = this.cancel.bind(this, "it was replaced");
+    if (this.#unanswered().some((it) => it.onLateReply)) {
+      this.#call.finish();
+      after(LATE_LEASE_WAIT_MS, cancel).unref();
+    } else {
+      cancel();
+    }
   }
 
   cancel(cause: string): void {
-    this.#call.cancelWithStatus(grpc.status.CANCELLED, cause);
+    this.#call.cancel(cause);
+  }
+
+  #unanswered(): Operation[] {
+    return this.#sent.flatMap(({ operations, answered }) => operations.slice(answered));
   }
 
   readonly #onWritten = (): void => {
@@ -113,24 +131,16 @@ export class Stream {
     this.listener.onReady();
   };
 
-  #receive(bytes: Buffer): void {
-    let response: PipelineResponse;
-    try {
-      response = pipelineResponse.decode(bytes);
-    } catch (error) {
-      this.cancel(`a reply cannot be read: ${String(error)}`);
-      return;
-    }
+  #receive(response: PipelineResponse): void {
+    const message = this.#sent[0];
+    this.connection.noteAlive(message?.operations.at(-1)?.startedAt ?? 0);
     if (response.batch.length > 0) {
       for (const each of response.batch) this.#answer(each);
     } else {
       // The reply to a single request, or the refusal of a whole batch.
-      const message = this.#sent[0];
       while (message && this.#sent[0] === message) this.#answer(response);
     }
     this.hasAnswered = true;
-    this.aliveAt = performance.now();
-    this.#call.startRead();
     this.listener.onReplies();
   }
 

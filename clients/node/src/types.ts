@@ -1,5 +1,7 @@
 // What the calls take and return.
 
+import type { CacheError } from "./errors";
+
 /** Text is stored as UTF-8. `null` is stored as "known to have no value". */
 export type Value = Uint8Array | string | null;
 
@@ -22,8 +24,48 @@ export interface ClientOptions {
   tlsServerName?: string;
   /** For a sharded tier behind a proxy: DEFAULT_SLOTS, unless it uses another number. */
   slots?: number;
-  /** Told of each failure that getOrLoad hides. By default one a minute is a process warning. */
+  /** Told of each failure that a caller is spared. By default one a minute is a process warning. */
   onWarning?: (error: unknown) => void;
+  /** Told of each call as it ends, in its caller's async context. */
+  onCall?: (call: CallReport) => void;
+  /** Show keys to `onCall`. They often hold personal data. */
+  reportKeys?: boolean;
+}
+
+/** A call that has ended. */
+export interface CallReport {
+  readonly address: string;
+  /** Such as "get", "put", "get_many" or "get_or_load", as in the other languages. */
+  readonly operation: string;
+  /** Only with `reportKeys`, and for a call on one key. */
+  readonly key: string | undefined;
+  /** How long the caller waited. */
+  readonly durationMs: number;
+  /** The part of that for which its loader ran, if it did. */
+  readonly loadDurationMs: number | undefined;
+  readonly hits: number;
+  readonly misses: number;
+  /** How the cache failed, even if the caller was spared the error. */
+  readonly error: CacheError | undefined;
+}
+
+/** Totals of a client's calls. */
+export interface Counters {
+  /** A call on many keys is one. */
+  readonly calls: number;
+  /** The calls in which the cache failed, even if the caller was spared the error. */
+  readonly errors: number;
+  readonly hits: number;
+  readonly misses: number;
+  /** How often a loader ran. */
+  readonly loads: number;
+  /** The time spent in calls, without that of their own loaders. */
+  readonly timeMs: number;
+}
+
+export interface GetManyOptions {
+  /** A key whose node is down or overloaded is a miss, and `onWarning` is told. */
+  partial?: boolean;
 }
 
 export interface GetOptions {
@@ -60,6 +102,8 @@ export interface LoadOptions {
   leaseMs?: number;
   /** How long to wait for another's load, before loading without storing. The default is 30,000. */
   waitMs?: number;
+  /** If the load that this call waits for fails in this client, reject with its error too. */
+  shareFailure?: boolean;
 }
 
 export interface WatchOptions {

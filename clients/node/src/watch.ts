@@ -1,79 +1,129 @@
 // Following the values that leave a node.
 
-import type * as grpc from "@grpc/grpc-js";
-
-import { LONGEST_TIMER_MS } from "./backoff";
-import { SERVICE, errorOf } from "./connection";
+import { after, clearTimeout, now } from "./clock";
 import { valueOf } from "./convert";
 import { UnavailableError } from "./errors";
 import { type WatchResponse, toNumber, watchRequest, watchResponse } from "./messages";
+import { SILENCE_MS } from "./routing/outages";
 import type { Session } from "./session";
+import { Call } from "./transport/call";
+import { Code, type Status, errorOf } from "./transport/status";
 import type { RemovalCause, Watch, WatchEvent } from "./types";
 
 /** By their number in cache.proto. A cause that a later server adds is still a removal. */
 const CAUSES: RemovalCause[] = ["removed", "evicted", "expired", "removed", "replaced", "cleared"];
+const NOT_CONNECTED = "not connected before the deadline";
+
+interface Request {
+  prefix: string;
+  includeValues?: boolean;
+}
 
 /** Resolves once the server has begun to note removals. */
 export async function openWatch(
   session: Session,
-  request: { prefix: string; includeValues?: boolean },
+  request: Request,
   timeoutMs: number,
 ): Promise<Watch> {
-  const connection = session.connection();
-  const [path, metadata] = [`${SERVICE}/Watch`, connection.metadata(undefined)];
-  const { stub } = connection;
-  const call = stub.makeServerStreamRequest(
-    path,
-    watchRequest.encode,
-    watchResponse.decode,
-    request,
-    metadata,
-  );
-  let isClosed = false;
-  const close = () => {
-    isClosed = true;
-    session.onClose.delete(close);
-    call.cancel();
-  };
-  session.onClose.add(close);
+  const [{ monitor }, startedAt] = [session, now()];
+  let events = new Events(session, request);
+  for (;;) {
+    const leftMs = monitor.isDownFor(undefined, timeoutMs, now())
+      ? 0
+      : startedAt + timeoutMs - now();
+    await events.change(Math.min(leftMs, SILENCE_MS));
+    if (events.isOpen) return events.watch();
+    if (events.status) throw errorOf(events.status);
+    if (leftMs <= 0 || events.isStranded) events.close();
+    if (leftMs <= 0) throw monitor.cause(undefined) ?? new UnavailableError(NOT_CONNECTED);
+    if (events.isStranded) events = new Events(session, request);
+    else monitor.noteFailure(undefined, startedAt);
+  }
+}
 
-  let failure: Error | undefined;
-  let timer: NodeJS.Timeout | undefined;
-  await new Promise<void>((resolve) => {
-    call.on("metadata", () => {
-      resolve();
-    });
-    call.on("error", (status: grpc.ServiceError) => {
-      failure ??= errorOf(status);
-      resolve();
-    });
-    timer = setTimeout(
-      () => {
-        failure ??= new UnavailableError("not connected before the deadline");
-        resolve();
+/** One Watch call, and the events that have come and are not yet read. */
+class Events {
+  isOpen = false;
+  /** Its connection has been replaced. */
+  isStranded = false;
+  status: Status | undefined;
+  #isClosed = false;
+  #unread: WatchEvent[] = [];
+  readonly #waiting = new Set<() => void>();
+  readonly #call: Call;
+
+  constructor(session: Session, request: Request) {
+    const connection = session.connection();
+    const onStranded = () => {
+      this.isStranded = true;
+      this.#wake();
+    };
+    this.#call = new Call(connection, "Watch", undefined, {
+      onOpen: () => {
+        this.isOpen = true;
+        this.#wake();
       },
-      Math.min(timeoutMs, LONGEST_TIMER_MS),
-    );
-  });
-  clearTimeout(timer);
-  if (failure) {
-    close();
-    throw failure;
+      onMessage: (bytes) => {
+        this.#unread.push(...eventsOf(watchResponse.decode(bytes)));
+        this.#call.pause();
+        this.#wake();
+      },
+      onEnd: (status) => {
+        session.onClose.delete(this.close);
+        connection.onReplaced.delete(onStranded);
+        this.status =
+          status.code === Code.OK ? { ...status, message: "the watch has ended" } : status;
+        this.#wake();
+      },
+    });
+    session.onClose.add(this.close);
+    connection.onReplaced.add(onStranded);
+    this.#call.finish(watchRequest.encode(request));
   }
 
-  async function* events(): AsyncGenerator<WatchEvent> {
-    try {
-      for await (const message of call as AsyncIterable<WatchResponse>) yield* eventsOf(message);
-    } catch (error) {
-      failure ??= new UnavailableError(String(error));
-    } finally {
-      // For a loop that is left early, too.
-      session.onClose.delete(close);
-      call.cancel();
-    }
-    if (!isClosed) throw failure ?? new UnavailableError("the watch has ended");
+  watch(): Watch {
+    return { [Symbol.asyncIterator]: () => this.#read(), close: this.close };
   }
-  return { [Symbol.asyncIterator]: events, close };
+
+  readonly close = (): void => {
+    this.#isClosed = true;
+    this.#call.cancel("the watch is closed");
+  };
+
+  /** Resolves once anything happens, or after `ms`. */
+  async change(ms?: number): Promise<void> {
+    await new Promise<void>((resolve) => {
+      const timer = ms === undefined ? undefined : after(ms, resolve);
+      this.#waiting.add(() => {
+        clearTimeout(timer);
+        resolve();
+      });
+    });
+  }
+
+  #wake(): void {
+    for (const wake of this.#waiting) wake();
+    this.#waiting.clear();
+  }
+
+  async *#read(): AsyncGenerator<WatchEvent> {
+    try {
+      while (!this.#isClosed) {
+        if (this.#unread.length > 0) {
+          yield* this.#unread.splice(0);
+        } else if (this.status) {
+          throw errorOf(this.status);
+        } else {
+          const changed = this.change();
+          this.#call.resume();
+          await changed;
+        }
+      }
+    } finally {
+      // For a loop that is left early.
+      this.#call.cancel("the watch has ended");
+    }
+  }
 }
 
 function* eventsOf({ cause, entry, dropped }: WatchResponse): Generator<WatchEvent> {

@@ -1,0 +1,86 @@
+// A server to connect to: its address, TLS and a bearer token, all checked.
+
+import { X509Certificate } from "node:crypto";
+import * as net from "node:net";
+import * as tls from "node:tls";
+
+import { toBuffer } from "../convert";
+import { ConfigError } from "../errors";
+import type { ClientOptions } from "../types";
+
+type Place = { path: string } | { host: string; port: number };
+
+export class Target {
+  readonly url: string;
+  readonly authorization: string | undefined;
+  readonly #place: Place;
+  readonly #tls: tls.ConnectionOptions | undefined;
+
+  constructor(address: string, options: ClientOptions) {
+    const { tlsCa, tlsCert, tlsKey, tlsServerName, token } = options;
+    const asksForTls = [tlsCa, tlsCert, tlsKey, tlsServerName].some((it) => it !== undefined);
+    const { place, authority, isTls } = parseAddress(address, asksForTls);
+    if (token !== undefined && !/^[ -~]*$/.test(token.trim())) {
+      throw new ConfigError("the token holds characters that a header cannot");
+    }
+    this.url = `${isTls ? "https" : "http"}://${authority}`;
+    this.authorization = token === undefined ? undefined : `Bearer ${token.trim()}`;
+    this.#place = place;
+    const name = tlsServerName ?? ("host" in place ? place.host : "localhost");
+    this.#tls = isTls ? tlsOptions(name, options) : undefined;
+  }
+
+  connect(): net.Socket {
+    return this.#tls ? tls.connect({ ...this.#place, ...this.#tls }) : net.connect(this.#place);
+  }
+}
+
+/** Takes what the Rust client takes, and guesses at no missing part. */
+function parseAddress(address: string, asksForTls: boolean) {
+  const path = /^unix:(?!\d+$)(?:\/\/)?(.*)$/.exec(address)?.[1];
+  if (path) return { place: { path }, authority: "localhost", isTls: asksForTls };
+  const parts = /^(?:(https?):\/\/)?(\[[\da-f:.]+\]|[\w.-]+)(?::(\d+))?\/?$/i.exec(address) ?? [];
+  const [scheme, host] = [parts[1]?.toLowerCase(), parts[2]];
+  const port = Number(parts[3] ?? { http: "80", https: "443" }[scheme ?? ""]);
+  const authority = `${host ?? ""}:${port}`;
+  if (host === undefined || /^\d+$/.test(host) || !URL.canParse(`http://${authority}`)) {
+    const expected = "expected HOST:PORT, such as 127.0.0.1:50051, or unix:PATH";
+    throw new ConfigError(`${expected}, but got ${JSON.stringify(address)}`);
+  }
+  if (scheme === "http" && asksForTls) {
+    throw new ConfigError(`${address} is plain text, but TLS is set up`);
+  }
+  const place = { host: host.replace(/^\[|\]$/g, ""), port };
+  return { place, authority, isTls: asksForTls || scheme === "https" };
+}
+
+function tlsOptions(name: string, options: ClientOptions): tls.ConnectionOptions {
+  return {
+    secureContext: secureContext(options),
+    ALPNProtocols: ["h2"],
+    // TLS allows no IP address here, but the certificate is still checked against it.
+    servername: net.isIP(name) ? "" : name,
+    checkServerIdentity: (_, certificate) => tls.checkServerIdentity(name, certificate),
+  };
+}
+
+function secureContext({ tlsCa, tlsCert, tlsKey }: ClientOptions): tls.SecureContext {
+  if ((tlsCert === undefined) !== (tlsKey === undefined)) {
+    throw new ConfigError("give tlsCert and tlsKey together");
+  }
+  const [ca, key, cert] = Object.entries({ tlsCa, tlsKey, tlsCert }).map(([name, given]) => {
+    if (given === undefined) return undefined;
+    const pem = toBuffer(given, `${name} must be a Buffer or a string`);
+    if (!pem.includes("-----BEGIN")) {
+      throw new ConfigError(`${name} must be the PEM itself; read a file with readFileSync`);
+    }
+    return pem;
+  });
+  try {
+    // Node would ignore a damaged CA file, and then trust nobody.
+    if (ca) new X509Certificate(ca);
+    return tls.createSecureContext({ ca, key, cert });
+  } catch (cause) {
+    throw new ConfigError(`cannot set up TLS: ${String(cause)}`, { cause });
+  }
+}
