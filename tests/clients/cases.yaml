@@ -78,6 +78,8 @@ many keys:
   - { call: remove_many, keys: [a, missing, b, a], gives: 2 }
   - { call: get_many, keys: [], gives: [] }
   - { call: get_many, keys: [c, ""], fails: rejected 3 }
+  - { call: get_many, keys: [c, missing], partial: true, gives: ["4", null] }
+  - { call: get_many, keys: [c, ""], partial: true, fails: rejected 3 }
 
 loading:
   - { call: get_or_load, key: a, loader_fails: true, fails: loader }
@@ -88,6 +90,9 @@ loading:
   - { call: get_or_load, key: none, gives: null }
   - { call: get_or_load_json, key: j, loads: [1, { a: true }], gives: [1, { a: true }] }
   - { call: get_or_load_json, key: j, gives: [1, { a: true }] }
+  - { call: get_or_load, key: s, share_failure: true, loader_fails: true, fails: loader }
+  - { call: get_or_load, key: s, share_failure: true, loads: "1", gives: "1" }
+  - { call: get_or_load, key: own, inner: "1", gives: "outer 1" }
   - { call: get_or_load, key: "", fails: rejected 3 }
   - { call: get_or_load, key: b, ttl: 0, fails: rejected 3 }
 

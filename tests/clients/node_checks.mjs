@@ -14,6 +14,10 @@ async function suspendServer() {
   while (!(await readFile(`/proc/${process.env.SERVER_PID}/stat`, "utf8")).includes(") T "));
 }
 
+function blockFor(ms) {
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+}
+
 test("require gives the same classes as import", () => {
   assert.equal(createRequire(import.meta.url)("warmcache").Client, Client);
   assert.equal(slot("ключ", DEFAULT_SLOTS), 26);
@@ -115,7 +119,7 @@ test("close gives up the leases of loads in progress", async () => {
 
 test("a call whose deadline passes before it is sent is not sent", async () => {
   const late = client.withTimeout(10).increment("late");
-  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20);
+  blockFor(20);
   await assert.rejects(late, UnavailableError);
   assert.equal(await client.contains("late"), false);
 });
@@ -137,9 +141,98 @@ test("a small value does not keep a large reply in memory", async () => {
   assert(small.buffer.byteLength < 100_000);
 });
 
-test("more callers wait for one load than there are streams for", async () => {
+test("a thousand callers wait for one load", async () => {
   let loads = 0;
   const loader = async () => `${++loads} ${await client.contains("x")}`;
   const calls = Array.from({ length: 1000 }, () => client.getOrLoad("shared", loader));
   assert.deepEqual(new Set((await Promise.all(calls)).map(String)), new Set(["1 false"]));
+});
+
+test("more keys are waited for than there are streams for", async () => {
+  const keys = Array.from({ length: 300 }, (_, number) => `waited:${number}`);
+  let finish;
+  const finished = new Promise((resolve) => (finish = resolve));
+  const holders = keys.map((key) => client.getOrLoad(key, () => finished));
+  const waiters = keys.map((key) => client.getOrLoad(key, () => "own"));
+  await client.contains("a round trip");
+  finish("first");
+  const values = await Promise.all([...holders, ...waiters]);
+  assert.deepEqual(new Set(values.map(String)), new Set(["first"]));
+});
+
+test("close gives up a lease that is on its way, and those of waiting callers", async () => {
+  const [other, patient] = [
+    new Client(process.env.ADDR, { onWarning() {} }),
+    { leaseMs: 3_600_000 },
+  ];
+  const hang = () => new Promise(() => {});
+  await new Promise((loading) => void other.getOrLoad("held", () => hang(loading()), patient));
+  const waiter = other.getOrLoad("held", hang, patient).catch((error) => error);
+  await other.contains("a round trip");
+  void other.getOrLoad("coming", hang, patient);
+  await other.close();
+  assert((await waiter) instanceof ConfigError);
+  for (const key of ["held", "coming"]) await client.getOrLoad(key, () => "1");
+  assert.deepEqual((await client.getMany(["held", "coming"])).map(String), ["1", "1"]);
+});
+
+test("a lease that ran out while the loop was blocked is warned of, but an invalidation is not", async () => {
+  const warnings = [];
+  const other = new Client(process.env.ADDR, {
+    timeoutMs: 30_000,
+    onWarning: (it) => warnings.push(it),
+  });
+  await other.getOrLoad("invalidated", async () => `${await other.remove("invalidated")}`);
+  assert.deepEqual([warnings, await other.contains("invalidated")], [[], false]);
+  await other.getOrLoad("blocked", () => `${blockFor(300)}`, { leaseMs: 100 });
+  assert.match(String(warnings), /not cached.*lease of 100 ms.*blocks the event loop/);
+  await other.close();
+});
+
+test("a large reply that arrives while the loop is blocked past the deadline is read", async () => {
+  await client.put("5 MB", Buffer.alloc(5 << 20));
+  const hurried = client.withTimeout(600);
+  const large = hurried.get("5 MB");
+  await new Promise(setImmediate);
+  blockFor(1500);
+  const next = hurried.contains("5 MB");
+  assert.deepEqual([(await large).length, await next], [5 << 20, true]);
+});
+
+test("a loader that asks for its own key without end gets an error", async () => {
+  const load = () => client.getOrLoad("endless", load);
+  await assert.rejects(load, /its own key/);
+});
+
+test("calls that fail at once let the event loop turn", async () => {
+  const hurried = client.withTimeout(100);
+  await suspendServer();
+  let turns = 0;
+  try {
+    await assert.rejects(hurried.get("a"), UnavailableError);
+    setImmediate(() => turns++);
+    for (let left = 3; left > 0; left--) await assert.rejects(hurried.get("a"), UnavailableError);
+  } finally {
+    process.kill(process.env.SERVER_PID, "SIGCONT");
+  }
+  assert.equal(turns, 1);
+});
+
+test("a hook that throws costs no call", async () => {
+  const warnings = [];
+  const onCall = () => assert.fail("the hook");
+  const other = new Client(process.env.ADDR, { onCall, onWarning: (it) => warnings.push(it) });
+  assert.equal(await other.contains("missing"), false);
+  assert.match(String(warnings), /the hook/);
+  await other.close();
+});
+
+test("a watch that is read late loses nothing, and holds up no call", async () => {
+  const watch = await client.watch("late:", { includeValues: true });
+  for (let left = 201; left > 0; left--) await client.put("late:", Buffer.alloc(left * 100));
+  let expected = 201;
+  for await (const { value } of watch) {
+    assert.equal(value.length, expected-- * 100);
+    if (expected === 1) break;
+  }
 });

@@ -1,8 +1,10 @@
 """What only the Python package has to get right. Usage: python_checks.py CHECK ADDR SERVER_PID."""
 
 import asyncio
+import copy
 import gc
 import logging.handlers
+import multiprocessing
 import os
 import pickle
 import signal
@@ -155,6 +157,94 @@ def check_closing_a_watch_ends_its_loop():
     asyncio.run(main())
 
 
+def count_with(client):
+    return client.increment("n"), client.counters().calls
+
+
+def check_a_pickle_has_the_settings():
+    client = warmcache.Client(ADDRESS, timeout=HOUR, slots=7)
+    client.increment("n")
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        assert pool.map(count_with, [client]) == [(2, 1)]
+    assert count_with(copy.copy(client)) == (3, 2)
+    assert asyncio.run(copy.deepcopy(warmcache.AsyncClient(ADDRESS)).get("n")) == b"3"
+    stall_server()
+    raises(warmcache.UnavailableError, "", copy.deepcopy(client.with_timeout(0.1)).get, "n")
+
+
+def check_a_lone_caller_shares_the_connection_with_whatever_else_goes_on():
+    client = warmcache.Client(ADDRESS, timeout=HOUR)
+    watch, seen = client.watch("watched"), []
+    watcher = threading.Thread(target=lambda: seen.append(next(watch).key))
+    watcher.start()
+
+    def outlast_the_lease():
+        return client.get_or_load("other", lambda: "1") and time.sleep(2)
+
+    client.get_or_load("k", outlast_the_lease, lease=1)
+    assert client.contains("k")
+    client.put_many([("watched", "1"), ("watched", "2")])
+    watcher.join()
+    assert seen == ["watched"]
+
+
+def check_a_long_call_of_many_parts_goes_on_after_each_pause_for_signals():
+    client = warmcache.Client(ADDRESS, timeout=HOUR, slots=900)
+    entries = {f"key:{number}": "1" for number in range(20_000)}
+    for _ in range(10):
+        assert all(client.put_many(entries))
+
+
+def check_a_task_that_outlives_its_loader_waits_as_others_do():
+    client = warmcache.AsyncClient(ADDRESS, timeout=HOUR)
+
+    async def main():
+        again, spawned = asyncio.Event(), []
+
+        async def later():
+            await again.wait()
+            return await client.get_or_load("k", lambda: asyncio.sleep(0, "own"), wait=HOUR)
+
+        async def first():
+            spawned.append(asyncio.create_task(later()))
+
+        async def second():
+            again.set()
+            await asyncio.wait(spawned, timeout=0.2)
+            return "second"
+
+        await client.get_or_load("k", first)
+        await client.remove("k")
+        assert await client.get_or_load("k", second) == await spawned[0] == b"second"
+
+    asyncio.run(main())
+
+
+def check_calls_that_fail_at_once_let_other_tasks_run():
+    client = warmcache.AsyncClient(ADDRESS, timeout=0.1)
+
+    async def main():
+        stall_server()
+        await client.get_many(["a"], partial=True)
+        other = asyncio.create_task(asyncio.sleep(0))
+        for _ in range(5):
+            await client.get_many(["a"], partial=True)
+        assert other.done()
+
+    asyncio.run(main())
+
+
+def check_a_hook_that_fails_costs_no_call_and_counters_outlast_a_close():
+    log = logging.handlers.BufferingHandler(10)
+    logging.getLogger("warmcache").addHandler(log)
+    with warmcache.Client(ADDRESS, on_call=lambda call: 1 / 0) as client:
+        assert client.put("a", "1") and client.get("a") == b"1"
+    [record] = log.buffer
+    assert "on_call failed: ZeroDivisionError" in record.getMessage()
+    assert count_with(client) == (1, 3)
+    raises(TypeError, "on_call", warmcache.Client, ADDRESS, on_call=True)
+
+
 def check_arguments():
     with warmcache.Client(ADDRESS) as client:
         assert client.put_many({"a": bytearray(b"1"), "b": memoryview(b"x2y")[1:2], "c": None})
@@ -201,4 +291,5 @@ def check_arguments():
     raises(ValueError, "slots", warmcache.Client, ADDRESS, slots=0)
 
 
-globals()[sys.argv[1]]()
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()

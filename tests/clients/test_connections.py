@@ -8,6 +8,7 @@ import pytest
 from driving import PATIENCE, CallError
 from harness import eventually, need, run, suspend
 from proxy import envoy
+from relay import Relay
 
 
 def count_across(client, restart, times):
@@ -58,19 +59,31 @@ def test_counting_across_take_overs_behind_envoy(serve, connect):
 
 def test_a_write_without_an_answer_is_not_repeated_but_a_read_is(serve, connect):
     server = serve("--journal", "write")
-    client = connect(server.address)
-    assert client("increment", key="n", delta="1") == "1"
-    suspend(server.process)
-    write, read = client.start("increment", key="n", delta="1"), client.start("get", key="n")
-    with pytest.raises(CallError, match="^outcome unknown"):
-        client("put", key="probe", value="", timeout=0.5)
-    server.kill()
-    assert write.exception(PATIENCE).kind == "outcome unknown"
-    with pytest.raises(CallError, match="^unavailable"):
-        client("put", key="never sent", value="", timeout=0.2)
-    server.start()
-    assert read.result(PATIENCE) == "1"
-    assert client("get_many", keys=["n", "never sent"]) == ["1", None]
+    with Relay(server) as relay:
+        client = connect(relay.address)
+        assert client("increment", key="counter", delta="1") == "1"
+        relay.before(b"counter", relay.drop)
+        write = client.start("increment", key="counter", delta="1")
+        eventually(lambda: b"counter" in relay.lost)
+        server.kill()
+        read = client.start("get", key="counter")
+        relay.cut()
+        assert write.exception(PATIENCE).kind == "outcome unknown"
+        with pytest.raises(CallError, match="^unavailable"):
+            client("put", key="never sent", value="", timeout=0.2)
+        server.start()
+        assert read.result(PATIENCE) == "1"
+        assert client("get_many", keys=["counter", "never sent"]) == ["1", None]
+
+
+def test_a_write_that_times_out_after_it_was_sent_has_an_unknown_outcome(serve, connect):
+    with Relay(serve()) as relay:
+        client = connect(relay.address)
+        client("get", key="open")
+        relay.before(b"in doubt", relay.drop)
+        with pytest.raises(CallError, match="^outcome unknown"):
+            client("put", key="in doubt", value="", timeout=3)
+        assert client("get", key="in doubt") is None
 
 
 def test_time_outs_on_a_stalled_server_cost_no_patient_caller_its_answer(serve, connect):

@@ -13,14 +13,14 @@ PATIENT = {"key": "k", "lease": HOUR, "wait": HOUR}
 
 
 def start_waiting(clients, nodes, **options):
-    """Returns once each has been told that the key is loading."""
+    """Returns once each has been told that the key is loading, and one for each client waits."""
 
     def misses():
         return sum(cli("stats", "--addr", node.address)["misses"] for node in nodes)
 
     before = misses()
     calls = [client.start("get_or_load", **{**PATIENT, **options}) for client in clients]
-    eventually(lambda: misses() >= before + 2 * len(calls))
+    eventually(lambda: misses() >= before + len(calls) + len(set(clients)))
     return calls
 
 
@@ -30,7 +30,7 @@ def test_callers_in_all_languages_share_one_load_through_envoy(serve, connect_in
         clients = [connect_in(language, proxy.address, slots=256) for language in LANGUAGES]
         calls = [client.start("get_or_load", **PATIENT) for client in clients * 13]
         addresses = ",".join(node.address for node in nodes)
-        eventually(lambda: cli("stats", "--addr", addresses)["misses"] >= 2 * len(calls) - 1)
+        eventually(lambda: cli("stats", "--addr", addresses)["misses"] >= len(calls) + len(clients))
         [loading] = eventually(lambda: [call for call in calls if call.is_loading])
         loading.finish(value="once")
         assert {call.result(PATIENCE) for call in calls} == {"once"}
@@ -132,3 +132,67 @@ def test_a_value_that_the_cache_refuses_is_returned_and_holds_nobody_up(serve, c
     for value in ["far too long to store", "short"]:
         assert client.start("get_or_load", **PATIENT).finish(value=value) == value
     assert client("get", key="k") == "short"
+
+
+def test_a_clients_callers_share_one_wait(serve, connect):
+    server = serve("--metrics-listen", "127.0.0.1:0")
+    holder = connect(server.address).start("get_or_load", **PATIENT)
+    assert holder.loads()
+    waiters = start_waiting([connect(server.address)] * 40, [server])
+    # Two pipelines and one waiting get.
+    eventually(lambda: server.metric('limit_used{limit="streams"}') == 3)
+    holder.finish(value="once")
+    assert {call.result(PATIENCE) for call in waiters} == {"once"}
+
+
+def test_a_failure_is_shared_with_the_callers_that_ask_for_that(serve, connect):
+    server = serve()
+    client = connect(server.address)
+    holder = client.start("get_or_load", **PATIENT)
+    assert holder.loads()
+    sharing = start_waiting([client] * 39, [server], share_failure=True)
+    misses = cli("stats", "--addr", server.address)["misses"]
+    own = client.start("get_or_load", **PATIENT)
+    eventually(lambda: cli("stats", "--addr", server.address)["misses"] > misses)
+    with pytest.raises(CallError, match="^loader"):
+        holder.finish()
+    assert {call.exception(PATIENCE).kind for call in sharing} == {"loader"}
+    assert not any(call.is_loading for call in sharing)
+    assert own.finish(value="own") == client("get", key="k") == "own"
+
+
+@pytest.mark.parametrize("is_invalidated", [False, True])
+def test_a_refused_value_goes_to_the_clients_waiters_unless_it_is_stale(
+    serve, connect, is_invalidated
+):
+    server = serve("--max-value-size", "10")
+    client, large = connect(server.address), "far too long to store"
+    holder = client.start("get_or_load", **PATIENT)
+    assert holder.loads()
+    if is_invalidated:
+        client("remove", key="k")
+        later = connect(server.address).start("get_or_load", **PATIENT)
+        assert later.loads()
+    waiters = start_waiting([client] * 5, [server])
+    assert holder.finish(value=large) == large
+    if is_invalidated:
+        later.finish(value="fresh")
+    assert {call.result(PATIENCE) for call in waiters} == {"fresh" if is_invalidated else large}
+
+
+def test_a_loader_that_asks_for_its_own_key_does_not_wait_for_itself(serve, connect):
+    client = connect(serve().address)
+    assert client("get_or_load", **PATIENT, inner="1") == client("get", key="k") == "outer 1"
+
+
+@pytest.mark.parametrize("language", ["rust", "asyncio"])
+def test_a_cancelled_holder_and_waiter_hold_nobody_up(serve, connect_in, language):
+    server = serve()
+    client = connect_in(language, server.address)
+    for key in map(str, range(10)):
+        holder = client.start("get_or_load", **PATIENT | {"key": key})
+        assert holder.loads()
+        [waiter] = start_waiting([client], [server], key=key)
+        client("cancel", ids=[holder.number, waiter.number])
+        assert client.start("get_or_load", **PATIENT | {"key": key}).finish(value="1") == "1"
+        assert client("get", key=key) == "1"

@@ -101,6 +101,17 @@ def get_many(caller, keys=None):
             caller.note(key, register.get, period, value)
 
 
+@operation(2)
+def get_many_partially(caller):
+    keys = caller.keys()
+    period, values = caller.call("get_many", keys=keys, partial=True)
+    if not caller.has_failed(period, values):
+        for key, value in zip(keys, values, strict=True):
+            # It takes a key that could not be read for a miss.
+            if value is not None or not caller.history.may_have_failed(period):
+                caller.note(key, register.get, period, value)
+
+
 @operation(3)
 def put_many(caller):
     entries = [[key, caller.value(key)] for key in caller.keys()]
@@ -129,9 +140,12 @@ def get_or_load(caller):
     value, load_time = caller.value(key), caller.random.choice([0, 0.005, 0.03])
     start = history.now()
     # No lease runs out, so each that ends has a cause in the history.
-    call = caller.client.start("get_or_load", key=key, lease=600, **ttl)
+    sharing = caller.random.choice([{}, {"share_failure": True}])
+    call = caller.client.start("get_or_load", key=key, lease=600, **ttl, **sharing)
     if not call.loads():
         _, hit = caller.attempt(lambda: call.result(PATIENCE))
+        if sharing and isinstance(hit, CallError) and hit.kind == "loader":
+            return
         if not caller.has_failed(period := history.since(start), hit):
             caller.note(key, register.get, period, hit)
         return
@@ -143,6 +157,11 @@ def get_or_load(caller):
 
     note_step(register.take_lease, history.since(start))
     time.sleep(load_time)
+    if caller.random.random() < 0.1:
+        period, result = caller.attempt(call.finish)
+        assert result.kind == "loader"
+        note_step(register.release_lease, period)
+        return
     period, result = caller.attempt(lambda: call.finish(value=value))
     assert caller.has_failed(period, result) or result == value
     note_step(register.fill, period, **caller.with_default_ttl(ttl))

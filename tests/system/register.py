@@ -116,6 +116,10 @@ def fill(state, call, value, ttl=None):
     yield None, State(new_entry(value, call, ttl)) if state.lease == value else state
 
 
+def release_lease(state, call, value):
+    yield None, state._replace(lease=None) if state.lease == value else state
+
+
 def clear(state, call):
     yield None, State()
 

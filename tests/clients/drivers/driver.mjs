@@ -34,15 +34,22 @@ function translate(options) {
   return Object.fromEntries(pairs);
 }
 
-const { addr, ...settings } = JSON.parse(process.argv[2]);
+const { addr, on_call: hasHook, ...settings } = JSON.parse(process.argv[2]);
 const loads = new Map();
+const reports = [];
 let shared, events;
 
+function keepReport({ operation, key = null, hits, misses, loadDurationMs, error }) {
+  const [loaded, failed] = [loadDurationMs !== undefined, error !== undefined];
+  reports.push({ operation, key, hits, misses, loaded, failed });
+}
+
 async function run({ id, call, timeout, key, keys, value, ...rest }) {
-  shared ??= new warmcache.Client(addr, translate(settings));
+  shared ??= new warmcache.Client(addr, { ...translate(settings), onCall: hasHook && keepReport });
   const client = timeout ? shared.withTimeout(timeout * 1000) : shared;
-  const { delta, entries, times, prefix, ...options } = translate(rest);
+  const { delta, entries, times, prefix, inner, ...options } = translate(rest);
   const loader = async () => {
+    if (inner) return `outer ${await client.getOrLoad(key, () => inner, { waitMs: 3_600_000 })}`;
     say({ id, loading: true });
     const finish = await new Promise((resolve) => loads.set(id, resolve));
     if (!("value" in finish)) throw new EvalError("the loader failed");
@@ -68,7 +75,7 @@ async function run({ id, call, timeout, key, keys, value, ...rest }) {
     remove: () => client.remove(key, options),
     set_ttl: () => client.setTtl(key, options.ttlMs),
     increment: async () => `${await client.increment(key, BigInt(delta), options)}`,
-    get_many: async () => (await client.getMany(keys)).map(show),
+    get_many: async () => (await client.getMany(keys, options)).map(show),
     put_many: () =>
       client.putMany(
         entries.map(([key, value]) => [key, read(value)]),
@@ -79,6 +86,12 @@ async function run({ id, call, timeout, key, keys, value, ...rest }) {
       show(await client.getOrLoad(key, async () => read(await loader()), options)),
     get_or_load_json: () => client.getOrLoadJson(key, loader, options),
     count: () => Promise.all(keys.map(count)),
+    store_again: async () => client.putJson(key, await client.getJson(key)),
+    counters: () => {
+      const { timeMs, ...counts } = client.counters();
+      return { ...counts, time: timeMs / 1000 };
+    },
+    reports: () => reports,
     watch: async () => {
       events = (await client.watch(prefix, options))[Symbol.asyncIterator]();
       return null;

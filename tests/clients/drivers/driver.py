@@ -17,7 +17,7 @@ ERRORS = {
     json.JSONDecodeError: "json",
     LookupError: "loader",
 }
-threads, loads, watches = ThreadPoolExecutor(200), {}, []
+threads, loads, tasks, watches, reports = ThreadPoolExecutor(200), {}, {}, [], []
 
 
 def read(value):
@@ -37,8 +37,15 @@ def say(**message):
     print(json.dumps(message, default=show), flush=True)
 
 
+def keep_report(call):
+    fields = {name: getattr(call, name) for name in ["operation", "key", "hits", "misses"]}
+    reports.append({**fields, "loaded": call.load_duration is not None, "failed": bool(call.error)})
+
+
 @functools.cache
 def connect():
+    if "on_call" in SETTINGS:
+        SETTINGS["on_call"] = keep_report
     return (warmcache.AsyncClient if IS_ASYNC else warmcache.Client)(**SETTINGS)
 
 
@@ -60,6 +67,15 @@ def loader_of(number, convert):
     return load if IS_ASYNC else lambda: asyncio.run_coroutine_threadsafe(load(), loop).result()
 
 
+def nested_loader(client, key, inner):
+    async def load():
+        return b"outer " + await client.get_or_load(key, lambda: asyncio.sleep(0, inner), wait=3600)
+
+    if IS_ASYNC:
+        return load
+    return lambda: b"outer " + client.get_or_load(key, lambda: inner, wait=3600)
+
+
 async def count(client, key, times):
     if IS_ASYNC:
         return [await client.increment(key) for _ in range(times)]
@@ -73,6 +89,8 @@ async def run(number, name, options):
     for field in {"value", "if_equals"} & options.keys():
         options[field] = options[field] if name == "put_json" else read(options[field])
     match name:
+        case "get_or_load" if "inner" in options:
+            options["loader"] = nested_loader(client, options["key"], options.pop("inner"))
         case "get_or_load":
             options["loader"] = loader_of(number, read)
         case "get_or_load_json":
@@ -84,6 +102,13 @@ async def run(number, name, options):
         case "count":
             callers = [count(client, key, options["times"]) for key in options["keys"]]
             return await asyncio.gather(*callers)
+        case "store_again":
+            value = await call(client.get_json, **options)
+            return await call(client.put_json, value=value, **options)
+        case "cancel":
+            return all(tasks[it].cancel() for it in options["ids"])
+        case "reports":
+            return reports
         case "watch":
             return watches.append(await call(client.watch, **options))
         case "next_event":
@@ -100,16 +125,18 @@ async def answer(command):
     except Exception as error:
         kind = next((name for it, name in ERRORS.items() if isinstance(error, it)), "other")
         say(id=number, error=kind, message=repr(error))
+    finally:
+        del tasks[number]
 
 
 async def main():
-    async with asyncio.TaskGroup() as tasks:
+    async with asyncio.TaskGroup() as group:
         while line := await call(sys.stdin.readline):
             command = json.loads(line)
             if "finish" in command:
                 loads.pop(command["finish"]).set_result(command)
             else:
-                tasks.create_task(answer(command))
+                tasks[command["id"]] = group.create_task(answer(command))
 
 
 asyncio.run(main())

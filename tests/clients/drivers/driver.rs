@@ -7,13 +7,18 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use serde_json::{Value as Json, json};
 use tokio::sync::oneshot;
+use tokio::task::AbortHandle;
 use warmcache::client::{
-    Client, Entry, Error, Event, GetOptions, LoadOptions, PutOptions, Value, Watch,
+    CallReport, Client, Counters, Entry, Error, Event, GetOptions, LoadOptions, PutOptions, Value,
+    Watch,
 };
+
+static REPORTS: Mutex<Vec<Json>> = Mutex::new(Vec::new());
 
 struct Driver {
     client: Result<Client, Error>,
     loads: Mutex<HashMap<u64, oneshot::Sender<Json>>>,
+    tasks: Mutex<HashMap<u64, AbortHandle>>,
     watch: tokio::sync::Mutex<Option<Watch>>,
 }
 
@@ -27,6 +32,7 @@ impl From<Error> for Failure {
             Error::Unavailable(_) => "unavailable".into(),
             Error::OutcomeUnknown(_) => "outcome unknown".into(),
             Error::Rejected { code, .. } => format!("rejected {code}"),
+            Error::LoadFailed => "loader".into(),
             _ => "json".into(),
         };
         Self(kind, error.to_string())
@@ -70,6 +76,13 @@ fn show_entry(found: Option<Entry>) -> Json {
         .into()
 }
 
+fn keep_report(call: &CallReport) {
+    REPORTS.lock().unwrap().push(json!({
+        "operation": call.operation, "key": call.key, "hits": call.hits, "misses": call.misses,
+        "loaded": call.load_duration.is_some(), "failed": call.error.is_some(),
+    }));
+}
+
 fn connect(settings: &Json) -> Result<Client, Error> {
     let pem = |path: &Json| std::fs::read(text(path)).unwrap();
     let mut builder = Client::builder(text(&settings["addr"]));
@@ -81,6 +94,8 @@ fn connect(settings: &Json) -> Result<Client, Error> {
             "tls_cert" => builder.tls_identity(pem(given), pem(&settings["tls_key"])),
             "tls_server_name" => builder.tls_server_name(text(given)),
             "slots" => builder.slots(serde_json::from_value(given.clone()).unwrap()),
+            "on_call" => builder.on_call(keep_report),
+            "report_keys" => builder.report_keys(),
             _ => builder,
         };
     }
@@ -100,6 +115,7 @@ fn options(command: &Json) -> (PutOptions, LoadOptions, GetOptions) {
             ("refresh_before", Some(time)) => load = load.refresh_before(time),
             ("lease", Some(time)) => load = load.lease(time),
             ("wait", Some(time)) => load = load.wait(time),
+            ("share_failure", _) => load = load.share_failure(),
             ("extend_ttl", Some(time)) => get = get.extend_ttl(time),
             _ => {}
         }
@@ -143,6 +159,10 @@ impl Driver {
                 let delta = text(&command["delta"]).parse().unwrap();
                 client.increment(key, delta, ttl).await?.value.to_string().into()
             }
+            "get_many" if command["partial"] == true => {
+                let found = client.get_many_partial(keys).await?;
+                found.into_iter().map(|each| show_value(each.unwrap_or_default())).collect()
+            }
             "get_many" => client.get_many(keys).await?.into_iter().map(show_value).collect(),
             "put_many" => {
                 let pairs = command["entries"].as_array().unwrap();
@@ -151,6 +171,14 @@ impl Driver {
                 client.put_many(entries, put).await?.iter().map(|outcome| outcome.stored).collect()
             }
             "remove_many" => client.remove_many(keys).await?.into(),
+            "get_or_load" if command["inner"].is_string() => {
+                let inner = || async { Ok::<_, Error>(text(&command["inner"])) };
+                let outer = || async {
+                    let value = client.get_or_load(key, load, inner).await?;
+                    Ok::<_, Error>(format!("outer {}", value.text().unwrap()))
+                };
+                show(&client.get_or_load(key, load, outer).await?)
+            }
             "get_or_load" => {
                 let loader = || async { self.load(command).await.map(|value| read(&value)) };
                 show(&client.get_or_load(key, load, loader).await?)
@@ -160,6 +188,23 @@ impl Driver {
                 let times = command["times"].as_u64().unwrap();
                 try_join_all(keys.into_iter().map(|key| count(&client, key, times))).await?.into()
             }
+            "store_again" => {
+                let value = Value::json(&client.get_json::<Json>(key).await?)?;
+                client.put_with(key, value, put).await?.stored.into()
+            }
+            "cancel" => {
+                let (tasks, ids) = (self.tasks.lock().unwrap(), command["ids"].as_array().unwrap());
+                ids.iter().for_each(|id| tasks[&id.as_u64().unwrap()].abort());
+                Json::Null
+            }
+            "counters" => {
+                let Counters { calls, errors, hits, misses, loads, time, .. } = client.counters();
+                json!({
+                    "calls": calls, "errors": errors, "hits": hits, "misses": misses,
+                    "loads": loads, "time": time.as_secs_f64(),
+                })
+            }
+            "reports" => REPORTS.lock().unwrap().clone().into(),
             "watch" => {
                 *self.watch.lock().await =
                     Some(client.watch(text(&command["prefix"]), true).await?);
@@ -188,8 +233,8 @@ async fn count(client: &Client, key: String, times: u64) -> Result<Vec<i64>, Err
 #[tokio::main]
 async fn main() {
     let settings = serde_json::from_str(&std::env::args().nth(1).unwrap()).unwrap();
-    let (loads, watch) = Default::default();
-    let driver = Arc::new(Driver { client: connect(&settings), loads, watch });
+    let (loads, tasks, watch) = Default::default();
+    let driver = Arc::new(Driver { client: connect(&settings), loads, tasks, watch });
     for line in std::io::stdin().lines() {
         let (command, driver): (Json, _) =
             (serde_json::from_str(&line.unwrap()).unwrap(), driver.clone());
@@ -197,14 +242,16 @@ async fn main() {
             driver.loads.lock().unwrap().remove(&id).unwrap().send(command).unwrap();
             continue;
         }
-        tokio::spawn(async move {
-            let reply = match driver.run(&command).await {
-                Ok(result) => json!({ "id": command["id"], "result": result }),
-                Err(Failure(kind, message)) => {
-                    json!({ "id": command["id"], "error": kind, "message": message })
-                }
-            };
-            println!("{reply}");
-        });
+        let (id, mut tasks) = (command["id"].as_u64().unwrap(), driver.tasks.lock().unwrap());
+        tasks.insert(id, tokio::spawn(answer(driver.clone(), id, command)).abort_handle());
     }
+}
+
+async fn answer(driver: Arc<Driver>, id: u64, command: Json) {
+    let reply = match driver.run(&command).await {
+        Ok(result) => json!({ "id": id, "result": result }),
+        Err(Failure(kind, message)) => json!({ "id": id, "error": kind, "message": message }),
+    };
+    driver.tasks.lock().unwrap().remove(&id);
+    println!("{reply}");
 }
