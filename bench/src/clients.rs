@@ -1,11 +1,11 @@
 //! Gets a second in one Python or Node process, beside that language's usual Redis client.
+//! Neither side is pinned to a core, since what a client does with its threads is part of its speed.
 
 use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::peers::{FIRST_CORE, Kind, Peer};
-use crate::process::on_second_core;
+use crate::peers::{BOTH_CORES, Kind, Peer};
 use crate::report::{Report, Unit};
 use crate::wire::block_on;
 
@@ -30,7 +30,7 @@ pub fn run(report: &Report) -> Result<()> {
     for (title, ([program, script], libraries), load) in rows {
         let measure = async |index: usize| {
             let kind = if index == 0 { Kind::Warmcache } else { Kind::Redis };
-            let peer = Peer::start(kind, "", FIRST_CORE).await?;
+            let peer = Peer::start(kind, "", BOTH_CORES).await?;
             peer.fill(KEYS, 100).await?;
             let mut command = Command::new(program);
             command.args([script, libraries[index]]).args(load);
@@ -39,9 +39,7 @@ pub fn run(report: &Report) -> Result<()> {
             Ok([str::from_utf8(&output.stdout)?.trim().parse::<f64>()? / 1e3])
         };
         let units = [Unit::More("thousand gets a second")];
-        on_second_core(|| {
-            report.compare(title, units, libraries, |index| block_on(measure(index)))
-        })?;
+        report.compare(title, units, libraries, |index| block_on(measure(index)))?;
     }
     Ok(())
 }
