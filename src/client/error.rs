@@ -87,7 +87,7 @@ impl Failure {
         match status.code() {
             // gRPC has no better code for the "400 Bad Request" of deploy/envoy.yaml.
             Code::Internal if status.message().contains(SLOT_HEADER) => {
-                let hint = "this address is the proxy of a sharded tier, so set slots";
+                let hint = "this is the proxy of a sharded tier: set slots, and watch its nodes";
                 Self::Rejected(Error::Config(format!("{hint} ({})", status.message())))
             }
             // These can come from a proxy or a broken stream as well as from the server.

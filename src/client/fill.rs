@@ -88,7 +88,10 @@ impl Load {
                 }
                 lease.keep();
             }
-            (Some(lease), Err(Error::Rejected { .. })) => self.share(value, &lease).await,
+            (Some(lease), Err(Error::Rejected { .. })) => {
+                self.share(value, &lease).await;
+                lease.release().await;
+            }
             _ => {}
         }
         Ok(outcome?.stored)

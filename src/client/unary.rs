@@ -59,19 +59,20 @@ impl Client {
         self.observer().end(call, reply.map(|reply: proto::SetTtlResponse| reply.found))
     }
 
-    /// The time-out counts from when the reply is `due`. `request` makes the message for each try.
+    /// The time-out counts from `start`. `request` makes the message for each try.
     pub(super) async fn unary<Q: Message + 'static, R: Message + Default + 'static>(
         &self,
         method: Method,
         slot: Slot,
-        due: Instant,
+        start: Instant,
         request: impl Fn() -> Q,
     ) -> Result<R, Error> {
         let route = self.pipeline(slot).route.clone();
-        let (mut patience, mut failures) = (Patience::new(&route, due, self.timeout()), 0);
+        let (now, mut failures) = (Instant::now(), 0);
+        let mut patience = Patience::new(&route, start, self.timeout(), now);
         patience.check().await?;
         if method.is_write {
-            patience.confirm(Instant::now()).await?;
+            patience.confirm(now).await?;
         }
         loop {
             let (unsent, sent_at) = (Arc::new(Mutex::new(Some(request()))), Instant::now());

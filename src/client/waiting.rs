@@ -19,6 +19,16 @@ const LONGEST_WAIT: Duration = Duration::from_secs(5);
 /// A wait asks for a lease this short, and renews it at once. The server may grant it just as the
 /// caller is cancelled, and then nobody knows the token that would release it.
 const FIRST_LEASE: Duration = Duration::from_millis(200);
+/// On a slow link or a busy event loop, that lease is this many round trips instead.
+const FIRST_LEASE_ROUND_TRIPS: u32 = 4;
+
+/// What the steps of one wait share.
+struct Steps {
+    until: Instant,
+    polls: u32,
+    /// `None` once a renewal has come too late. The wait then asks for the whole lease.
+    first_lease: Option<Duration>,
+}
 
 /// What a waiting caller takes from the other callers of its client.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,7 +78,8 @@ impl Client {
             News::Failed(_) => sharing == Sharing::ValuesAndFailures,
         };
         let mut waiter = self.waiters().join(&request.key);
-        let (turn, mut polls) = (waiter.turn.clone(), 0);
+        let first_lease = Some(FIRST_LEASE.max(FIRST_LEASE_ROUND_TRIPS * started.elapsed()));
+        let (turn, mut steps) = (waiter.turn.clone(), Steps { until, polls: 0, first_lease });
         loop {
             let waited = tokio::select! {
                 biased;
@@ -77,7 +88,7 @@ impl Client {
                     News::Loaded { value, .. } => return Ok(Waited::Loaded(value)),
                     News::Failed(cause) => return Ok(Waited::Failed(cause)),
                 },
-                waited = self.wait_in_turn(request, &turn, until, &mut polls) => waited?,
+                waited = self.wait_in_turn(request, &turn, &mut steps) => waited?,
             };
             let reply = match waited {
                 Some(reply) => reply,
@@ -94,18 +105,17 @@ impl Client {
         &self,
         request: &proto::GetRequest,
         turn: &Semaphore,
-        until: Instant,
-        polls: &mut u32,
+        steps: &mut Steps,
     ) -> Result<Option<proto::GetResponse>, Error> {
-        let until = until.min(Instant::now() + LONGEST_WAIT);
+        let until = steps.until.min(Instant::now() + LONGEST_WAIT);
         let Ok(_turn) = timeout_at(until, turn.acquire()).await else { return Ok(None) };
-        let waited = self.wait_on_server(request, until).await;
+        let waited = self.wait_on_server(request, steps.first_lease, until).await;
         if waited.as_ref().map_or(true, |reply| reply.as_ref().is_some_and(|it| it.found)) {
             self.waiters().tell(&request.key, News::Changed);
         }
         let Some(reply) = waited? else {
-            *polls += 1;
-            sleep(backoff::pause(*polls).min(until - Instant::now())).await;
+            steps.polls += 1;
+            sleep(backoff::pause(steps.polls).min(until - Instant::now())).await;
             return Ok(None);
         };
         if reply.lease_token == 0 {
@@ -114,6 +124,7 @@ impl Client {
         let lease = Lease::new(self, &request.key, reply.lease_token);
         let stands = self.renew(&request.key, reply.lease_token, request.lease).await?;
         lease.keep();
+        steps.first_lease = None;
         Ok(stands.then_some(reply))
     }
 
@@ -121,12 +132,13 @@ impl Client {
     async fn wait_on_server(
         &self,
         request: &proto::GetRequest,
+        first_lease: Option<Duration>,
         until: Instant,
     ) -> Result<Option<proto::GetResponse>, Error> {
         let Ok(_stream) = self.waiting_gets().try_acquire() else { return Ok(None) };
         let slot = self.slot_of(&request.key);
         let request = || proto::GetRequest {
-            lease: Some(duration_to_proto(FIRST_LEASE)),
+            lease: first_lease.map(duration_to_proto).or(request.lease),
             // A second try waits only for what is left.
             wait: Some(duration_to_proto(until - Instant::now())),
             ..request.clone()

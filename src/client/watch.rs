@@ -54,7 +54,8 @@ impl Client {
 
     async fn open_watch(&self, request: proto::WatchRequest) -> Result<Watch, Error> {
         let route = self.pipeline(None).route.clone();
-        let mut patience = Patience::new(&route, Instant::now(), self.timeout());
+        let now = Instant::now();
+        let mut patience = Patience::new(&route, now, self.timeout(), now);
         patience.check().await?;
         let opening = async {
             loop {

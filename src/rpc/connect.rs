@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use tonic::transport::{Channel, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Request, Status};
 
 use super::certificates::{Trusted, explain, parse_certificates, parse_identity};
-use super::connector::{CONNECT_TIMEOUT, Connector};
+use super::connector::{Activity, CONNECT_TIMEOUT, Connector};
 #[cfg(feature = "server")]
 use super::proto::admin_service_client::AdminServiceClient;
 use super::proto::cache_service_client::CacheServiceClient;
@@ -125,11 +124,15 @@ impl Target {
     }
 
     fn connector(&self) -> Connector {
-        Connector { unix_path: self.unix_path.clone(), reads: Arc::default() }
+        Connector { unix_path: self.unix_path.clone(), activity: Arc::default() }
     }
 
     fn connection(&self, channel: Channel, connector: Connector) -> Connection {
-        Connection { channel, authorization: self.authorization.clone(), reads: connector.reads }
+        Connection {
+            channel,
+            authorization: self.authorization.clone(),
+            activity: connector.activity,
+        }
     }
 }
 
@@ -159,17 +162,22 @@ fn with_tls(endpoint: Endpoint, credentials: &Credentials) -> Result<Endpoint, S
 pub(crate) struct Connection {
     pub channel: Channel,
     authorization: Option<AsciiMetadataValue>,
-    reads: Arc<AtomicU64>,
+    activity: Arc<Activity>,
 }
 
 impl Connection {
     /// Grows whenever the peer sends anything.
     pub fn reads(&self) -> u64 {
-        self.reads.load(Relaxed)
+        self.activity.reads.load(Relaxed)
+    }
+
+    /// Whether the peer's machine has ever accepted it.
+    pub fn has_connected(&self) -> bool {
+        self.activity.has_connected.load(Relaxed)
     }
 
     pub fn is_same(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.reads, &other.reads)
+        Arc::ptr_eq(&self.activity, &other.activity)
     }
 
     pub fn cache(&self) -> CacheServiceClient<Channel> {

@@ -5,8 +5,8 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -25,8 +25,15 @@ pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 pub(super) struct Connector {
     /// `None` for TCP.
     pub unix_path: Option<PathBuf>,
-    /// Counts the reads that brought bytes, on all the sockets that it has opened.
-    pub reads: Arc<AtomicU64>,
+    pub activity: Arc<Activity>,
+}
+
+/// Of all the sockets that a connector has opened.
+#[derive(Default)]
+pub(super) struct Activity {
+    pub has_connected: AtomicBool,
+    /// Those that brought bytes.
+    pub reads: AtomicU64,
 }
 
 impl Service<http::Uri> for Connector {
@@ -39,7 +46,7 @@ impl Service<http::Uri> for Connector {
     }
 
     fn call(&mut self, uri: http::Uri) -> Self::Future {
-        let Self { unix_path, reads } = self.clone();
+        let Self { unix_path, activity } = self.clone();
         Box::pin(async {
             let transport: Box<dyn Transport> = match unix_path {
                 Some(path) => Box::new(unix::connect(path).await?),
@@ -51,7 +58,8 @@ impl Service<http::Uri> for Connector {
                     Box::new(tcp.call(uri).await?.into_inner())
                 }
             };
-            Ok(TokioIo::new(Socket { transport, reads }))
+            activity.has_connected.store(true, Relaxed);
+            Ok(TokioIo::new(Socket { transport, activity }))
         })
     }
 }
@@ -60,7 +68,7 @@ impl Service<http::Uri> for Connector {
 /// write, but the server's last frames may still be unread, and say which requests it did not run.
 pub(super) struct Socket {
     transport: Box<dyn Transport>,
-    reads: Arc<AtomicU64>,
+    activity: Arc<Activity>,
 }
 
 fn drop_if_closed(written: io::Result<usize>, len: impl FnOnce() -> usize) -> io::Result<usize> {
@@ -79,7 +87,7 @@ impl AsyncRead for Socket {
         let had = buffer.filled().len();
         let read = Pin::new(&mut self.transport).poll_read(context, buffer);
         if buffer.filled().len() > had {
-            self.reads.fetch_add(1, Relaxed);
+            self.activity.reads.fetch_add(1, Relaxed);
         }
         read
     }

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 from pathlib import Path
 
 import gevent
@@ -41,6 +42,24 @@ def check_killed_greenlets_give_their_lease_back():
     gevent.spawn(client.get, "a round trip").join()
     gevent.killall(callers)
     assert client.get_or_load("k", lambda: "1", wait=HOUR) == client.get("k") == b"1"
+
+
+def check_the_main_greenlet_lets_the_others_run():
+    holder = gevent.spawn(client.get_or_load, "k", lambda: gevent.sleep(0.1) or "1", lease=HOUR)
+    gevent.sleep(0)
+    assert client.get_or_load("k", lambda: "own", wait=HOUR) == holder.get() == b"1"
+
+
+def check_threads_without_greenlets_keep_no_descriptor():
+    gevent.monkey.patch_all(thread=False)
+    client.get("a")
+    before = len(os.listdir("/proc/self/fd"))
+    for _ in range(20):
+        thread = threading.Thread(target=client.increment, args=["n"])
+        thread.start()
+        thread.join()
+    assert client.get("n") == b"20"
+    assert len(os.listdir("/proc/self/fd")) == before
 
 
 def check_the_main_greenlet_once_sockets_are_patched():

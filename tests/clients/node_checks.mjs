@@ -1,6 +1,7 @@
 // What only the Node package has to get right. ADDR and SERVER_PID name a server.
 
 import assert from "node:assert/strict";
+import dns from "node:dns";
 import { readFile } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { after, test } from "node:test";
@@ -235,4 +236,42 @@ test("a watch that is read late loses nothing, and holds up no call", async () =
     assert.equal(value.length, expected-- * 100);
     if (expected === 1) break;
   }
+});
+
+test("a lease that comes as the client closes opens no connection", async () => {
+  const sockets = () =>
+    process.getActiveResourcesInfo().filter((it) => it === "TCPSocketWrap").length;
+  await client.contains("open");
+  const [before, other] = [
+    sockets(),
+    new Client(process.env.ADDR, { timeoutMs: 30_000, onWarning() {} }),
+  ];
+  await other.contains("open");
+  await suspendServer();
+  const read = other.get("any");
+  await other.withTimeout(100).getOrLoad("closing", () => "1", { leaseMs: 3_600_000 });
+  const closed = other.close();
+  process.kill(process.env.SERVER_PID, "SIGCONT");
+  await Promise.all([read, closed]);
+  for (let left = 20; left > 0; left--) await client.contains("a round trip");
+  assert(sockets() <= before);
+});
+
+test("a write that waits for a ping, and a watch, get back the time that the loop was blocked", async () => {
+  const hurried = client.withTimeout(600);
+  blockFor(600);
+  const calls = [hurried.put("pinged", "1"), hurried.watch("pinged")];
+  await new Promise(setImmediate);
+  blockFor(1500);
+  const [stored, watch] = await Promise.all(calls);
+  watch.close();
+  assert(stored);
+});
+
+test("a resolver that hangs is asked once", async (context) => {
+  const lookup = context.mock.method(dns, "lookup", () => {});
+  const other = new Client("localhost:1", { timeoutMs: 2000 });
+  await assert.rejects(other.get("a"), UnavailableError);
+  await other.close();
+  assert.equal(lookup.mock.callCount(), 1);
 });

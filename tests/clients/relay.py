@@ -1,17 +1,18 @@
-"""A TCP relay before a server, which can lose a connection's bytes without closing it."""
+"""A TCP relay before a server, which can delay a connection's bytes or lose them in silence."""
 
 import contextlib
 import socket
 import threading
+import time
 
 
 class Relay:
-    def __init__(self, server):
+    def __init__(self, server, delay=0):
         host, port = server.address.split(":")
         self.target, self.listener = (host, int(port)), socket.create_server(("127.0.0.1", 0))
         self.address = f"127.0.0.1:{self.listener.getsockname()[1]}"
         self.sockets, self.dropped, self.lost = [], set(), b""
-        self.trigger = None
+        self.trigger, self.delay = None, delay
         threading.Thread(target=self.accept, daemon=True).start()
 
     def __enter__(self):
@@ -60,6 +61,7 @@ class Relay:
                 if source in self.dropped:
                     self.lost += data
                 else:
+                    time.sleep(self.delay)
                     sink.sendall(data)
         if source not in self.dropped:
             with contextlib.suppress(OSError):

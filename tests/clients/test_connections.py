@@ -86,6 +86,17 @@ def test_a_write_that_times_out_after_it_was_sent_has_an_unknown_outcome(serve, 
         assert client("get", key="in doubt") is None
 
 
+def test_a_patient_write_on_a_dead_connection_holds_up_no_other_call(serve, connect):
+    with Relay(serve()) as relay:
+        client = connect(relay.address)
+        client("get", key="open")
+        relay.before(b"in doubt", relay.drop)
+        client.start("put", key="in doubt", value="", timeout=PATIENCE)
+        eventually(lambda: relay.lost)
+        # The client's own pings would take 20 seconds to find it out.
+        assert client("get", key="other", timeout=10) is None
+
+
 def test_time_outs_on_a_stalled_server_cost_no_patient_caller_its_answer(serve, connect):
     server = serve()
     client = connect(server.address)

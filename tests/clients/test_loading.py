@@ -7,6 +7,7 @@ from driving import PATIENCE, CallError
 from harness import BINARY, cli, eventually, run, suspend
 from packages import LANGUAGES
 from proxy import envoy
+from relay import Relay
 
 HOUR = 3600
 PATIENT = {"key": "k", "lease": HOUR, "wait": HOUR}
@@ -196,3 +197,17 @@ def test_a_cancelled_holder_and_waiter_hold_nobody_up(serve, connect_in, languag
         client("cancel", ids=[holder.number, waiter.number])
         assert client.start("get_or_load", **PATIENT | {"key": key}).finish(value="1") == "1"
         assert client("get", key=key) == "1"
+
+
+def test_on_a_slow_link_one_of_the_waiters_gets_to_load(serve, connect):
+    server = serve()
+    holder = connect(server.address).start("get_or_load", **PATIENT)
+    assert holder.loads()
+    with Relay(server) as relay:
+        waiters = start_waiting([connect(relay.address) for _ in range(4)], [server])
+        relay.delay = 0.2
+        with pytest.raises(CallError, match="^loader"):
+            holder.finish()
+        [loading] = eventually(lambda: [call for call in waiters if call.is_loading])
+        loading.finish(value="once")
+        assert {call.result(PATIENCE) for call in waiters} == {"once"}

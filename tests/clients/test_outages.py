@@ -181,3 +181,22 @@ def test_a_proxy_without_slots_is_a_configuration_error(serve, connect):
         ]:
             with pytest.raises(CallError, match="^config.*set slots"):
                 client(call, **arguments)
+
+
+def test_a_frozen_node_behind_a_proxy_is_no_reason_for_new_connections(serve, connect):
+    node = serve("--require-slot")
+    with envoy([node]) as proxy, Relay(proxy) as relay:
+        client = connect(relay.address, slots=256, timeout=DEADLINE)
+        client("get", key="a", timeout=PATIENCE)
+        with down(node, "frozen"):
+            assert kind_of(client, "get", key="a") == "unavailable"
+            opened = len(relay.sockets)
+            assert kind_of(client, "get", key="a", timeout=2 * DEADLINE) == "unavailable"
+            # Each has two sockets. One is in order if a busy machine made the proxy silent too.
+            assert len(relay.sockets) <= opened + 2
+
+
+def test_the_parts_of_a_batch_share_one_deadline(serve, connect):
+    with Relay(serve(), delay=0.05) as relay:
+        keys = [str(number) for number in range(300_000)]
+        assert kind_of(connect(relay.address), "get_many", keys=keys, timeout=1) == "unavailable"

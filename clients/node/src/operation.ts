@@ -51,6 +51,11 @@ export class Operation {
     return now >= this.#deadline;
   }
 
+  /** After a ping that took `pingMs`. With less than a round trip left, a write would be in doubt. */
+  leaveRoundTrip(pingMs: number, now: number): void {
+    this.#deadline = Math.max(this.#deadline, now + Math.min(2 * pingMs, this.timeoutMs));
+  }
+
   /** Ends it, and gives a copy that its caller waits for instead. */
   again(): Operation {
     const { kind, bytes, startedAt, timeoutMs, resolve, reject, onLateReply } = this;

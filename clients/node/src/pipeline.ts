@@ -8,7 +8,7 @@ import type { GetResponse, Kind, Requests, Responses } from "./messages";
 import { pipelineRequest, toBigInt } from "./messages";
 import { Operation } from "./operation";
 import type { Monitor } from "./routing/monitor";
-import { SILENCE_MS, type Slot } from "./routing/outages";
+import { SILENCE_MS, type Slot, graceMs } from "./routing/outages";
 import { Stream } from "./stream";
 import { type Status, errorOf } from "./transport/status";
 
@@ -31,15 +31,20 @@ export class Pipeline {
   /** Replaced, but callers with later deadlines may yet be answered. Later calls wait for that. */
   readonly #leftBehind = new Set<Stream>();
   #willFlush = false;
+  #flushedAt = 0;
+  /** The stream whose writes wait for a ping. */
+  #pinged: Stream | undefined;
   #failures = 0;
   #pause: Timer | undefined;
   #answeredAt = 0;
+  #doubtedAt = 0;
   /** The start of the first call that timed out with no sign of life from the stream. */
   #silentSince = 0;
   /** One for all the deadlines. */
   #timer: Timer | undefined;
   #sweepAt = Infinity;
   #onIdle: (() => void) | undefined;
+  #isClosed = false;
 
   constructor(
     private readonly monitor: Monitor,
@@ -71,10 +76,9 @@ export class Pipeline {
 
   /** Waits for the calls in progress. */
   async close(): Promise<void> {
-    await new Promise<void>((resolve) => {
-      this.#onIdle = resolve;
-      this.#checkIdle();
-    });
+    // A late lease can add a call just after the last has ended.
+    while (!this.#isIdle()) await new Promise<void>((resolve) => (this.#onIdle = resolve));
+    this.#isClosed = true;
     clearTimeout(this.#timer);
     clearTimeout(this.#pause);
     const streams = this.#streams();
@@ -85,7 +89,7 @@ export class Pipeline {
   /** For a lease that comes too late. The key's other callers would wait until it ended. */
   #releaser(key: string): (late: GetResponse) => void {
     return ({ leaseToken }) => {
-      if (toBigInt(leaseToken) === 0n) return;
+      if (toBigInt(leaseToken) === 0n || this.#isClosed) return;
       this.call("releaseLease", { key, leaseToken }, RELEASE_TIMEOUT_MS, now()).catch(() => false);
     };
   }
@@ -102,10 +106,12 @@ export class Pipeline {
     return this.#stream ? [this.#stream, ...this.#leftBehind] : [...this.#leftBehind];
   }
 
+  #isIdle(): boolean {
+    return this.#queued.length === 0 && this.#streams().every((it) => it.isDeserted);
+  }
+
   #checkIdle(): void {
-    if (this.#onIdle && this.#queued.length === 0 && this.#streams().every((it) => it.isDeserted)) {
-      this.#onIdle();
-    }
+    if (this.#onIdle && this.#isIdle()) this.#onIdle();
   }
 
   /** Once the callers that are ready have run, so that their calls share a message. */
@@ -118,24 +124,38 @@ export class Pipeline {
 
   readonly #flush = (): void => {
     this.#willFlush = false;
+    const time = now();
+    if (time >= this.#sweepAt) this.#dropLateWrites(time);
+    this.#flushedAt = time;
     if (this.#queued.length === 0 || this.#pause) return;
     const stream = (this.#stream ??= this.#open());
     if (!stream.canSend || this.#leftBehind.size > 0) return;
-    // The sweep is late if the event loop was busy, and a write that has timed out must not be sent.
-    const time = now();
-    if (time >= this.#sweepAt) this.#endQueued((it) => it.isWrite && it.deadline <= time);
     if (stream.connection.wasAliveNear(time) || this.#mayWrite(stream)) stream.send(this.#queued);
   };
+
+  /** A write that has timed out is not sent, unless it was on its way when the loop was blocked. */
+  #dropLateWrites(time: number): void {
+    const since = time - this.#sweepAt > LONGEST_LAG_MS ? this.#flushedAt : 0;
+    this.#endQueued((it) => it.isWrite && it.deadline <= time && it.startedAt >= since);
+  }
 
   /** A write that is sent into a dead connection has an unknown outcome, so it waits for a ping. */
   #mayWrite(stream: Stream): boolean {
     const write = this.#queued.find((it) => it.isWrite);
     if (!write || stream.connection.wasAliveNear(write.startedAt)) return true;
-    void stream.connection.ping().then((isAlive) => {
-      if (!isAlive && stream === this.#stream) this.#leaveBehind(stream);
-      this.#flushSoon();
-    });
+    if (this.#pinged !== stream) void this.#ping(stream);
     return false;
+  }
+
+  async #ping(stream: Stream): Promise<void> {
+    const sentAt = now();
+    this.#pinged = stream;
+    const isAlive = await stream.connection.ping();
+    if (this.#pinged === stream) this.#pinged = undefined;
+    if (stream !== this.#stream) return;
+    if (!isAlive) this.#leaveBehind(stream);
+    for (const operation of this.#queued) operation.leaveRoundTrip(now() - sentAt, now());
+    this.#flushSoon();
   }
 
   #open(): Stream {
@@ -205,9 +225,9 @@ export class Pipeline {
   #noteEnd(stream: Stream, status: Status): void {
     const error = errorOf(status);
     if (stream.isOpen) {
-      this.monitor.doubt(this.slot);
+      this.monitor.doubt(this.slot, now(), SILENCE_MS);
     } else if (error instanceof UnavailableError) {
-      this.monitor.noteFailure(this.slot, now(), error);
+      this.monitor.noteFailure(this.slot, error);
     } else {
       this.monitor.noteAnswer(this.slot, now());
       for (const operation of this.#queued.splice(0)) operation.reject(error);
@@ -249,13 +269,13 @@ export class Pipeline {
   };
 
   #reportSilence(waiting: Operation[], time: number): void {
-    let since = Infinity;
     for (const operation of waiting) {
-      const quietSince = Math.max(operation.owedSince, this.#answeredAt);
-      const isUnheard = this.#answeredAt < operation.owedSince && operation.hasTimedOut(time);
-      if (isUnheard || time - quietSince >= SILENCE_MS) since = Math.min(since, quietSince);
+      const since = Math.max(operation.owedSince, this.#answeredAt);
+      const grace = graceMs(operation.timeoutMs);
+      if (time - Math.max(since, this.#doubtedAt) < grace) continue;
+      this.#doubtedAt = time;
+      this.monitor.doubt(this.slot, since, grace);
     }
-    if (since < time) this.monitor.noteFailure(this.slot, since);
   }
 
   #endQueued(isDue: (operation: Operation) => boolean): void {

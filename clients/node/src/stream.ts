@@ -13,6 +13,8 @@ const BATCH_OPERATIONS = 1000;
 const BATCH_BYTES = 1 << 20;
 /** How long to wait for the reply to an abandoned get, in order to release any lease in it. */
 const LATE_LEASE_WAIT_MS = 10_000;
+/** A write on a connection that has been replaced holds up later calls, so it gets only this long. */
+const STRANDED_WAIT_MS = 1000;
 
 export interface StreamListener {
   /** The node has sent something. */
@@ -47,7 +49,14 @@ export class Stream {
     slot: Slot,
     private readonly listener: StreamListener,
   ) {
-    const onStranded = listener.onStranded.bind(listener);
+    const onStranded = () => {
+      const { reads } = connection;
+      after(STRANDED_WAIT_MS, () => {
+        const isDead = connection.reads === reads && !this.isDeserted;
+        if (isDead) this.cancel("the connection went silent");
+      }).unref();
+      listener.onStranded();
+    };
     connection.onReplaced.add(onStranded);
     this.#call = new Call(connection, "Pipeline", slot, {
       onOpen: (headers) => {

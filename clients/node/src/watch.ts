@@ -4,7 +4,7 @@ import { after, clearTimeout, now } from "./clock";
 import { valueOf } from "./convert";
 import { UnavailableError } from "./errors";
 import { type WatchResponse, toNumber, watchRequest, watchResponse } from "./messages";
-import { SILENCE_MS } from "./routing/outages";
+import { graceMs } from "./routing/outages";
 import type { Session } from "./session";
 import { Call } from "./transport/call";
 import { Code, type Status, errorOf } from "./transport/status";
@@ -25,19 +25,21 @@ export async function openWatch(
   request: Request,
   timeoutMs: number,
 ): Promise<Watch> {
-  const [{ monitor }, startedAt] = [session, now()];
-  let events = new Events(session, request);
+  const [{ monitor }, grace] = [session, graceMs(timeoutMs)];
+  let [events, since, leftMs] = [new Events(session, request), now(), timeoutMs];
   for (;;) {
-    const leftMs = monitor.isDownFor(undefined, timeoutMs, now())
-      ? 0
-      : startedAt + timeoutMs - now();
-    await events.change(Math.min(leftMs, SILENCE_MS));
+    const [stepMs, stepAt] = [Math.min(leftMs, grace), now()];
+    const isOver = leftMs <= 0 || monitor.isDownFor(undefined, timeoutMs, stepAt);
+    await events.change(isOver ? 0 : stepMs);
     if (events.isOpen) return events.watch();
     if (events.status) throw errorOf(events.status);
-    if (leftMs <= 0 || events.isStranded) events.close();
-    if (leftMs <= 0) throw monitor.cause(undefined) ?? new UnavailableError(NOT_CONNECTED);
+    if (isOver || events.isStranded) events.close();
+    if (isOver) throw monitor.cause(undefined) ?? new UnavailableError(NOT_CONNECTED);
+    // What a step takes beyond its time was lost to a blocked event loop, and does not count.
+    const tookMs = Math.min(now() - stepAt, stepMs);
+    [since, leftMs] = [since + (now() - stepAt - tookMs), leftMs - tookMs];
     if (events.isStranded) events = new Events(session, request);
-    else monitor.noteFailure(undefined, startedAt);
+    else monitor.doubt(undefined, since, grace);
   }
 }
 

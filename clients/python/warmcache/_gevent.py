@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import gevent
 import gevent.event
 import gevent.hub
-import gevent.monkey
+from gevent._hub_local import get_hub_if_exists
 
 from . import _native
 
@@ -47,7 +47,7 @@ by_hub: WeakKeyDictionary[gevent.hub.Hub, Waiters] = WeakKeyDictionary()
 
 def leave_parent() -> None:
     """Greenlets live on in a forked child, where they would take the parent's wake-ups."""
-    waiters = by_hub.get(gevent.get_hub()) if by_hub else None
+    waiters = by_hub.get(gevent.get_hub()) if get_hub_if_exists() is not None else None
     by_hub.clear()
     if waiters is not None:
         for ticket, event in list(waiters.events.items()):
@@ -59,11 +59,9 @@ os.register_at_fork(after_in_child=leave_parent)
 
 
 def is_in_charge() -> bool:
-    """The hub itself, in which callbacks run, has no other greenlet to switch to."""
-    current = gevent.getcurrent()
-    return isinstance(current, gevent.Greenlet) or (
-        gevent.monkey.is_module_patched("socket") and not isinstance(current, gevent.hub.Hub)
-    )
+    """A thread without a hub has no other greenlet, and the hub itself cannot switch to one."""
+    hub = get_hub_if_exists()
+    return hub is not None and gevent.getcurrent() is not hub
 
 
 def run(call: "_native.Call[T]") -> T:

@@ -58,7 +58,7 @@ impl Pipeline {
         timeout: Duration,
     ) -> Result<Reply, Error> {
         let (route, started) = (&self.route, Instant::now());
-        let mut patience = Patience::new(route, started, timeout);
+        let mut patience = Patience::new(route, started, timeout, started);
         patience.check().await?;
         let is_write =
             matches!(operation, Operation::Put(_) | Operation::Remove(_) | Operation::Increment(_));

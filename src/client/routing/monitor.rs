@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::runtime::Handle;
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
 use super::link::Link;
@@ -21,6 +22,7 @@ pub(in crate::client) struct Monitor {
     /// While all is well, calls read this and take no lock.
     has_suspects: AtomicBool,
     state: Mutex<State>,
+    new_suspect: Notify,
 }
 
 struct State {
@@ -39,7 +41,7 @@ impl Monitor {
     pub fn new(link: Link, slots: Option<NonZeroU32>) -> Self {
         let outages = Outages::new(slots, Instant::now());
         let state = Mutex::new(State { outages, has_prober: false, is_closed: false });
-        Self { link, has_suspects: AtomicBool::new(false), state }
+        Self { link, has_suspects: AtomicBool::new(false), state, new_suspect: Notify::new() }
     }
 
     /// Ends the probing.
@@ -53,12 +55,13 @@ impl Monitor {
         }
     }
 
-    pub(super) fn note_failure(self: &Arc<Self>, slot: Slot, since: Instant, cause: Option<&str>) {
-        self.update(|outages, now| outages.note_failure(slot, since, cause, now));
+    pub(super) fn note_failure(self: &Arc<Self>, slot: Slot, cause: &str) {
+        self.update(|outages, now| outages.note_failure(slot, cause, now));
     }
 
-    pub(super) fn doubt(self: &Arc<Self>, slot: Slot) {
-        self.update(|outages, now| outages.doubt(slot, now));
+    /// The node has given no answer `since` then. It has `grace` to answer a probe.
+    pub(super) fn doubt(self: &Arc<Self>, slot: Slot, since: Instant, grace: Duration) {
+        self.update(|outages, now| outages.doubt(slot, since, grace, now));
     }
 
     /// If the slot is down, when it will have been so for `timeout`.
@@ -76,7 +79,12 @@ impl Monitor {
         let mut state = self.state.lock();
         let result = change(&mut state.outages, Instant::now());
         self.has_suspects.store(!state.outages.is_empty(), Relaxed);
-        if !(state.outages.is_empty() || state.has_prober || state.is_closed)
+        let has_work = !(state.outages.is_empty() || state.is_closed);
+        if state.has_prober && state.outages.has_new() {
+            drop(state);
+            self.new_suspect.notify_one();
+        } else if has_work
+            && !state.has_prober
             && let Ok(runtime) = Handle::try_current()
         {
             state.has_prober = true;
@@ -92,17 +100,18 @@ impl Prober {
         let monitor = self.monitor.clone();
         let (mut probes, mut rounds) = (Probes::new(&monitor.link), 0);
         while !self.retires() {
-            probes.dial_if_silent();
-            probes.send(monitor.update(Outages::round));
             rounds += 1;
-            let mut pause = pin!(sleep(backoff::pause(rounds)));
+            let pause = backoff::pause(rounds);
+            probes.dial_if_silent();
+            probes.send(monitor.update(|outages, now| outages.round(pause, now)));
+            let mut pause = pin!(sleep(pause));
             loop {
-                tokio::select! {
+                let slots = tokio::select! {
                     () = &mut pause => break,
-                    finding = probes.next() => {
-                        probes.send(monitor.update(|outages, now| record(outages, finding, now)));
-                    }
-                }
+                    () = monitor.new_suspect.notified() => monitor.update(Outages::urgent),
+                    found = probes.next() => monitor.update(|it, now| record(it, found, now)),
+                };
+                probes.send(slots);
                 if self.retires() {
                     return;
                 }
@@ -124,12 +133,12 @@ fn record(outages: &mut Outages, finding: Finding, now: Instant) -> Vec<Slot> {
         Finding::Reconnected => return outages.all(),
         Finding::Up(slot) => outages.note_answer(slot, now),
         Finding::Down(slot, cause) if outages.is_suspect(slot) => {
-            outages.note_failure(slot, now, Some(&cause), now);
+            outages.note_failure(slot, &cause, now);
         }
         // A call has been answered since the probe was sent.
         Finding::Down(..) => {}
     }
-    outages.sweep(now)
+    outages.urgent(now)
 }
 
 impl Drop for Prober {

@@ -24,20 +24,21 @@ pub(in crate::client) struct Patience<'a> {
     quiet_since: Instant,
     /// The route's count of replies at that time.
     answers: u64,
-    next_look: Instant,
+    looked_at: Instant,
 }
 
 impl<'a> Patience<'a> {
-    /// For a call whose reply is `due` then. That is its start, unless it asks the server to wait.
-    pub fn new(route: &'a Route, due: Instant, timeout: Duration) -> Self {
-        let (deadline, answers) = (due + timeout, route.answers.load(Relaxed));
-        let (quiet_since, next_look) = (due, due + SILENCE);
-        Self { route, timeout, deadline, was_extended: false, quiet_since, answers, next_look }
+    /// The time-out counts from `start`. That is earlier than `now` for a later part of a batch, and
+    /// later for a call that asks the server to wait.
+    pub fn new(route: &'a Route, start: Instant, timeout: Duration, now: Instant) -> Self {
+        let (deadline, answers) = (start + timeout, route.answers.load(Relaxed));
+        let (quiet_since, looked_at) = (start.max(now), now);
+        Self { route, timeout, deadline, was_extended: false, quiet_since, answers, looked_at }
     }
 
-    /// Fails if the node has been down for longer than the call would wait.
+    /// Fails if the time is up already, as when the node has been down for longer than the time-out.
     pub async fn check(&self) -> Result<(), Error> {
-        if self.outage_end().is_none_or(|end| end > Instant::now()) {
+        if self.end() > self.looked_at {
             return Ok(());
         }
         let cause = self.route.monitor.cause(self.route.slot);
@@ -53,7 +54,11 @@ impl<'a> Patience<'a> {
             return Ok(());
         }
         let confirmed = self.wait(Box::pin(route.confirm(now))).await;
-        confirmed.ok_or_else(|| Error::Unavailable(route.cause()))
+        confirmed.ok_or_else(|| Error::Unavailable(route.cause()))?;
+        // With less than a round trip left, the write would be in doubt after all.
+        let needed = (2 * now.elapsed()).min(self.timeout);
+        self.deadline = self.deadline.max(Instant::now() + needed);
+        Ok(())
     }
 
     pub fn is_over(&self) -> bool {
@@ -64,12 +69,13 @@ impl<'a> Patience<'a> {
     pub async fn wait<F: Future>(&mut self, future: F) -> Option<F::Output> {
         let mut future = pin!(future);
         loop {
-            let wake_at = self.end().min(self.next_look);
+            let next_look = self.looked_at.max(self.quiet_since) + self.grace();
+            let wake_at = self.end().min(next_look).max(self.looked_at);
             if let Ok(output) = timeout_at(wake_at, &mut future).await {
                 return Some(output);
             }
             let now = Instant::now();
-            self.next_look = now + SILENCE;
+            self.looked_at = now;
             if !self.excuses(now - wake_at, now) {
                 self.report_silence(now);
             }
@@ -97,15 +103,17 @@ impl<'a> Patience<'a> {
         if answers != self.answers {
             (self.answers, self.quiet_since) = (answers, now.max(self.quiet_since));
         } else if now > self.quiet_since {
-            self.route.monitor.note_failure(self.route.slot, self.quiet_since, None);
+            self.route.monitor.doubt(self.route.slot, self.quiet_since, self.grace());
         }
     }
 
-    fn end(&self) -> Instant {
-        self.outage_end().map_or(self.deadline, |end| end.min(self.deadline))
+    /// The call's wait before a probe, and the probe's before the node is down: both fit its time-out.
+    fn grace(&self) -> Duration {
+        (self.timeout / 2).min(SILENCE)
     }
 
-    fn outage_end(&self) -> Option<Instant> {
-        self.route.monitor.down_for(self.route.slot, self.timeout)
+    fn end(&self) -> Instant {
+        let outage_end = self.route.monitor.down_for(self.route.slot, self.timeout);
+        outage_end.map_or(self.deadline, |end| end.min(self.deadline))
     }
 }

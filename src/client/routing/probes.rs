@@ -18,7 +18,8 @@ use crate::rpc::connect::Connection;
 const LONGEST_PROBE: Duration = Duration::from_secs(30);
 /// TCP pauses for seconds between its own tries, so a machine that is back is found by a new one.
 const DIAL_INTERVAL: Duration = Duration::from_millis(400);
-const LONGEST_DIAL: Duration = Duration::from_secs(5);
+const LONGEST_DIAL_INTERVAL: Duration = Duration::from_secs(5);
+const LONGEST_DIAL: Duration = Duration::from_secs(10);
 
 /// An empty pipeline: it needs no key, reaches the slot's node through a proxy, and changes nothing.
 pub(super) async fn probe(connection: &Connection, slot: Slot) -> Result<(), String> {
@@ -51,18 +52,27 @@ pub(super) struct Probes<'a> {
     reads: u64,
     /// The oldest, which a slow handshake needs, and the newest.
     dials: Vec<Dial>,
+    dial_interval: Duration,
+    next_dial: Instant,
 }
 
 struct Dial {
     connection: Connection,
-    started: Instant,
     ended: BoxFuture<'static, ()>,
 }
 
 impl<'a> Probes<'a> {
     pub fn new(link: &'a Link) -> Self {
         let (asked, pending, dials) = Default::default();
-        Self { link, asked, pending, reads: link.current().reads(), dials }
+        Self {
+            link,
+            asked,
+            pending,
+            reads: link.current().reads(),
+            dials,
+            dial_interval: DIAL_INTERVAL,
+            next_dial: Instant::now(),
+        }
     }
 
     pub fn send(&mut self, slots: Vec<Slot>) {
@@ -78,17 +88,29 @@ impl<'a> Probes<'a> {
     pub fn dial_if_silent(&mut self) {
         let reads = self.link.current().reads();
         let is_silent = std::mem::replace(&mut self.reads, reads) == reads;
-        let Some(&slot) = self.asked.iter().next().filter(|_| is_silent) else {
+        if !is_silent || self.asked.is_empty() {
+            self.dial_interval = DIAL_INTERVAL;
             return self.dials.clear();
-        };
-        if self.dials.last().is_some_and(|dial| dial.started.elapsed() < DIAL_INTERVAL) {
+        }
+        // A proxy answers a probe without a slot itself, and so shows that only its node is silent.
+        if !self.asked.contains(&None) {
+            return self.send(vec![None]);
+        }
+        if Instant::now() < self.next_dial {
             return;
         }
+        // A frozen server's machine queues each connection for it.
+        if self.dials.last().is_some_and(|dial| dial.connection.has_connected()) {
+            self.dial_interval = self.dial_interval.mul_f32(1.5).min(LONGEST_DIAL_INTERVAL);
+        } else if !self.dials.is_empty() {
+            self.dial_interval = DIAL_INTERVAL;
+        }
+        self.next_dial = Instant::now() + self.dial_interval;
         self.dials.truncate(1);
         let connection = self.link.dial();
         let probed = connection.clone();
-        let ended = Box::pin(async move { _ = timeout(LONGEST_DIAL, probe(&probed, slot)).await });
-        self.dials.push(Dial { connection, started: Instant::now(), ended });
+        let ended = Box::pin(async move { _ = timeout(LONGEST_DIAL, probe(&probed, None)).await });
+        self.dials.push(Dial { connection, ended });
     }
 
     /// Cancelling it loses nothing.

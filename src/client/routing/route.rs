@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::link::Link;
 use super::monitor::Monitor;
-use super::outages::Slot;
+use super::outages::{SILENCE, Slot};
 use super::probes;
 use crate::client::backoff;
 use crate::client::error::NOT_CONNECTED;
@@ -39,12 +39,12 @@ impl Route {
 
     /// An attempt to reach the node has just failed.
     pub fn note_failure(&self, cause: &str) {
-        self.monitor.note_failure(self.slot, Instant::now(), Some(cause));
+        self.monitor.note_failure(self.slot, cause);
     }
 
     /// A stream that worked has ended. A probe finds out whether the node went with it.
     pub fn doubt(&self) {
-        self.monitor.doubt(self.slot);
+        self.monitor.doubt(self.slot, Instant::now(), SILENCE);
     }
 
     /// Why a call could not be sent.

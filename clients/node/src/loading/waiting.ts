@@ -19,6 +19,8 @@ const MAX_WAITING_GETS = 256;
  * wait is cancelled, and then nobody knows the token that would release it.
  */
 const FIRST_LEASE_MS = 200;
+/** On a slow link or a busy event loop, that lease is this many round trips instead. */
+const FIRST_LEASE_ROUND_TRIPS = 4;
 
 /** The server's last word, with the lease if it granted one. */
 export interface Reply {
@@ -31,6 +33,7 @@ export type Waited = Reply | Exclude<News, { type: "changed" }>;
 
 export class WaitingGet {
   #polls = 0;
+  #firstLeaseMs = FIRST_LEASE_MS;
 
   constructor(
     private readonly session: Session,
@@ -44,6 +47,7 @@ export class WaitingGet {
     const startedAt = now();
     let reply = await this.#getNow();
     if (!isLoading(reply) || waitMs === 0) return reply;
+    this.#firstLeaseMs = Math.max(FIRST_LEASE_MS, FIRST_LEASE_ROUND_TRIPS * (now() - startedAt));
     const [{ waiters }, { key }, until] = [this.session, this.request, now() + waitMs];
     const waiter = new Waiter((news) =>
       // For a call that began later than `validAt`, the key may have been invalidated in between.
@@ -93,6 +97,8 @@ export class WaitingGet {
     const reply = this.#toReply(response, now());
     if (!reply.lease || (await reply.lease.renew())) return reply;
     reply.lease.end();
+    // Or slow clients could pass short leases round, and none of them load.
+    this.#firstLeaseMs = this.leaseMs;
     return undefined;
   }
 
@@ -121,7 +127,7 @@ export class WaitingGet {
       const timer = after(waitMs + Math.min(this.timeoutMs, SILENCE_MS), cancel);
       for (const listeners of [session.onClose, connection.onReplaced]) listeners.add(cancel);
       session.waitingGets++;
-      const [lease, wait] = [duration(FIRST_LEASE_MS), duration(waitMs)];
+      const [lease, wait] = [duration(this.#firstLeaseMs), duration(waitMs)];
       call.finish(getRequest.encode({ ...this.request, lease, wait }));
     });
   }

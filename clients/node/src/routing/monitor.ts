@@ -23,8 +23,8 @@ export class Monitor {
       onFinding: (slot, failure) => {
         // A failure does not count if a call has been answered since the probe was sent.
         if (!failure) outages.noteAnswer(slot, now());
-        else if (outages.isSuspect(slot)) outages.noteFailure(slot, now(), failure, now());
-        this.#probes.send(outages.sweep(now()));
+        else if (outages.isSuspect(slot)) outages.noteFailure(slot, failure, now());
+        this.#probes.send(outages.urgent(now()));
         if (outages.isEmpty) this.#stop();
       },
       onReconnected: () => {
@@ -38,16 +38,16 @@ export class Monitor {
     if (!this.#outages.isEmpty) this.#outages.noteAnswer(slot, time);
   }
 
-  /** The node has given no answer `since` then. There is no `cause` for silence. */
-  noteFailure(slot: Slot, since: number, cause?: UnavailableError): void {
-    this.#outages.noteFailure(slot, since, cause, now());
-    this.#start();
+  /** An attempt to reach the node has just failed. */
+  noteFailure(slot: Slot, cause: UnavailableError): void {
+    this.#outages.noteFailure(slot, cause, now());
+    this.#probe();
   }
 
-  /** A stream that worked has ended. A probe finds out whether the node went with it. */
-  doubt(slot: Slot): void {
-    this.#outages.doubt(slot, now());
-    this.#start();
+  /** The node has given no answer `since` then. It has `graceMs` to answer a probe. */
+  doubt(slot: Slot, since: number, graceMs: number): void {
+    this.#outages.doubt(slot, since, graceMs, now());
+    this.#probe();
   }
 
   isDownFor(slot: Slot, timeoutMs: number, time: number): boolean {
@@ -64,8 +64,10 @@ export class Monitor {
     this.link.close();
   }
 
-  #start(): void {
-    if (!this.#isClosed) this.#timer ??= after(0, this.#round).unref();
+  #probe(): void {
+    if (this.#isClosed) return;
+    if (this.#timer) this.#probes.send(this.#outages.urgent(now()));
+    else this.#round();
   }
 
   #stop(): void {
@@ -80,8 +82,9 @@ export class Monitor {
       this.#stop();
       return;
     }
-    this.#timer = after(pauseMs(++this.#rounds), this.#round).unref();
+    const pause = pauseMs(++this.#rounds);
+    this.#timer = after(pause, this.#round).unref();
     this.#probes.dialIfSilent();
-    this.#probes.send(this.#outages.round(now()));
+    this.#probes.send(this.#outages.round(pause, now()));
   };
 }

@@ -8,36 +8,52 @@ import type { UnavailableError } from "../errors";
 /** `undefined` for a client without slots. */
 export type Slot = number | undefined;
 
-/** A node that says nothing for this long, when asked, is taken to be down. */
+/** A node that leaves a probe unanswered for this long is taken to be down. */
 export const SILENCE_MS = 500;
-/** Rounds are at most half as far apart. After a longer gap, this process has not been running. */
-const LONGEST_GAP_MS = 1000;
+/** A round that is later than this shows that the process was not running. */
+const LONGEST_LAG_MS = 100;
 /** With several nodes down, a few probes are likely to include the one that is back. */
-const PROBES_A_ROUND = 4;
+const PROBES_IN_TURN = 3;
 /** These keep a whole fleet's probes from loading the proxy, at a blip or when a node is slow. */
 const SURVEY_AFTER_MS = 100;
 const SURVEY_INTERVAL_MS = 5000;
 const SURVEY_SLOTS = 256;
 const SWEEP_INTERVAL_MS = 250;
+/** A survey that had to wait may find another node's restart, which must not seem older than it is. */
+const LONGEST_BACKDATING_MS = 2000;
+
+/** A call's wait before a probe, and the probe's before the node is down: both fit its time-out. */
+export function graceMs(timeoutMs: number): number {
+  return Math.min(timeoutMs / 2, SILENCE_MS);
+}
 
 /** A slot that is down, or may be. */
 interface Suspect {
   readonly since: number;
-  /** When it counts as down. Infinity until it has been probed. */
-  downFrom: number;
-  /** Undefined for silence. */
+  firstProbed: number;
+  /** It is down once its first probe has had no answer for this long, or there is a `cause`. */
+  graceMs: number;
   cause?: UnavailableError;
   wantsSurvey: boolean;
+}
+
+function isDown(suspect: Suspect | undefined, now: number): suspect is Suspect {
+  if (!suspect) return false;
+  return suspect.cause !== undefined || suspect.firstProbed + suspect.graceMs <= now;
 }
 
 export class Outages {
   /** In the order in which they are to be probed. */
   readonly #suspects = new Map<Slot, Suspect>();
+  /** Those that have not been probed. */
+  readonly #new = new Map<Slot, Suspect>();
+  /** The latest that a call has found to be down. */
+  #wanted: Slot;
   #nextSurveyed = 0;
   #nextSurvey = 0;
   #wantsSweep = false;
   #nextSweep = 0;
-  #lastRound = 0;
+  #nextRound = 0;
   /** Until then, what is known dates from before this process was frozen. */
   #outdatedUntil = 0;
 
@@ -51,20 +67,20 @@ export class Outages {
     return this.#suspects.has(slot);
   }
 
-  doubt(slot: Slot, now: number): void {
-    this.#suspect(slot, now, now);
+  /** The node has given no answer `since` then. It has `graceMs` to answer a probe. */
+  doubt(slot: Slot, since: number, graceMs: number, now: number): void {
+    const suspect = this.#suspect(slot, since, now);
+    suspect.graceMs = Math.min(suspect.graceMs, graceMs);
   }
 
-  /** The node has given no answer `since` then. */
-  noteFailure(slot: Slot, since: number, cause: UnavailableError | undefined, now: number): void {
-    const suspect = this.#suspect(slot, since, now);
-    suspect.downFrom = now;
-    suspect.cause = cause ?? suspect.cause;
+  noteFailure(slot: Slot, cause: UnavailableError, now: number): void {
+    this.#suspect(slot, now, now).cause = cause;
   }
 
   noteAnswer(slot: Slot, now: number): void {
-    const wasDown = (this.#suspects.get(slot)?.downFrom ?? Infinity) <= now;
+    const wasDown = isDown(this.#suspects.get(slot), now);
     this.#suspects.delete(slot);
+    this.#new.delete(slot);
     this.#wantsSweep = (this.#wantsSweep || wasDown) && !this.isEmpty;
   }
 
@@ -74,34 +90,36 @@ export class Outages {
 
   isDownFor(slot: Slot, timeoutMs: number, now: number): boolean {
     const suspect = this.#suspects.get(slot);
-    if (!suspect || suspect.downFrom > now) return false;
-    this.#noticeGap(now);
+    if (!isDown(suspect, now)) return false;
+    this.#wanted = slot;
+    this.#noticeLag(now);
     return now >= Math.max(this.#outdatedUntil, suspect.since + timeoutMs);
   }
 
-  /** The slots to probe in this round. */
-  round(now: number): Slot[] {
-    this.#noticeGap(now);
-    this.#lastRound = now;
+  /** The slots to probe in this round. The next comes after `pauseMs`. */
+  round(pauseMs: number, now: number): Slot[] {
+    this.#noticeLag(now);
+    this.#nextRound = now + pauseMs;
     this.#survey(now);
-    const slots = this.sweep(now);
-    const down = [...this.#suspects].filter(([, it]) => it.downFrom <= now);
-    for (const [slot, suspect] of down.slice(0, PROBES_A_ROUND)) {
-      slots.push(slot);
+    const suspects = [...this.#suspects];
+    const inTurn = suspects.slice(0, PROBES_IN_TURN);
+    for (const [slot, suspect] of inTurn) {
       this.#suspects.delete(slot);
       this.#suspects.set(slot, suspect);
     }
-    for (const [slot, suspect] of this.#suspects) {
-      if (suspect.downFrom !== Infinity) continue;
-      suspect.downFrom = now + SILENCE_MS;
-      slots.push(slot);
-    }
-    return slots;
+    // Or a node that only a few slots know to be down would wait behind another's many.
+    const youngest = suspects.sort(([, a], [, b]) => b.since - a.since).slice(0, 1);
+    const wanted = this.isSuspect(this.#wanted) ? [this.#wanted] : [];
+    this.#wanted = undefined;
+    return [...inTurn, ...youngest].map(([slot]) => slot).concat(wanted, this.urgent(now));
   }
 
-  /** Every suspect, if one that was down has answered. */
-  sweep(now: number): Slot[] {
-    if (!this.#wantsSweep || now < this.#nextSweep) return [];
+  /** The slots to probe without waiting for a round: new suspects, or all for a sweep. */
+  urgent(now: number): Slot[] {
+    const slots = [...this.#new.keys()];
+    for (const suspect of this.#new.values()) suspect.firstProbed = now;
+    this.#new.clear();
+    if (!this.#wantsSweep || now < this.#nextSweep) return slots;
     this.#wantsSweep = false;
     this.#nextSweep = now + SWEEP_INTERVAL_MS;
     return this.all();
@@ -112,31 +130,36 @@ export class Outages {
   }
 
   #suspect(slot: Slot, since: number, now: number): Suspect {
-    if (this.isEmpty) this.#lastRound = now;
-    const suspect = this.#suspects.get(slot) ?? { since, downFrom: Infinity, wantsSurvey: true };
-    this.#suspects.set(slot, suspect);
+    if (this.isEmpty) this.#nextRound = Math.max(this.#nextRound, now);
+    let suspect = this.#suspects.get(slot);
+    if (!suspect) {
+      suspect = { since, firstProbed: Infinity, graceMs: SILENCE_MS, wantsSurvey: true };
+      this.#suspects.set(slot, suspect);
+      this.#new.set(slot, suspect);
+    }
     return suspect;
   }
 
   /** Doubts the other slots. Those that fail are taken to have gone down with the first. */
   #survey(now: number): void {
     if (this.slots === undefined || now < this.#nextSurvey) return;
-    const asking = [...this.#suspects.values()].filter(
-      (it) => it.wantsSurvey && it.downFrom <= now,
-    );
-    const since = asking.reduce((earliest, it) => Math.min(earliest, it.since), Infinity);
-    if (now - since < SURVEY_AFTER_MS) return;
+    const asks = (it: Suspect) => it.wantsSurvey && it.firstProbed + SURVEY_AFTER_MS <= now;
+    const asking = [...this.#suspects.values()].filter(asks);
+    if (asking.length === 0) return;
+    const first = asking.reduce((earliest, it) => Math.min(earliest, it.since), now);
     this.#nextSurvey = now + SURVEY_INTERVAL_MS;
     for (let left = Math.min(this.slots, SURVEY_SLOTS); left > 0; left--) {
-      this.#suspect(this.#nextSurveyed, since, now);
+      this.#suspect(this.#nextSurveyed, Math.max(first, now - LONGEST_BACKDATING_MS), now);
       this.#nextSurveyed = (this.#nextSurveyed + 1) % this.slots;
     }
     for (const suspect of this.#suspects.values()) suspect.wantsSurvey = false;
   }
 
-  #noticeGap(now: number): void {
-    if (now - this.#lastRound <= LONGEST_GAP_MS) return;
-    this.#lastRound = now;
-    this.#outdatedUntil = now + SILENCE_MS;
+  /** The probes' answers may be waiting to be read. */
+  #noticeLag(now: number): void {
+    const lagMs = now - this.#nextRound;
+    if (lagMs <= LONGEST_LAG_MS) return;
+    this.#nextRound = now;
+    this.#outdatedUntil = now + Math.min(lagMs, SILENCE_MS);
   }
 }

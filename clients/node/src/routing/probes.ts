@@ -12,7 +12,8 @@ import type { Slot } from "./outages";
 const LONGEST_PROBE_MS = 30_000;
 /** TCP pauses for seconds between its own tries, so a machine that is back is found by a new one. */
 const DIAL_INTERVAL_MS = 400;
-const LONGEST_DIAL_MS = 5000;
+const LONGEST_DIAL_INTERVAL_MS = 5000;
+const LONGEST_DIAL_MS = 10_000;
 
 export interface ProbeListener {
   /** `failure` is undefined if the node answered. */
@@ -21,18 +22,16 @@ export interface ProbeListener {
   onReconnected(): void;
 }
 
-interface Dial {
-  readonly connection: Connection;
-  readonly startedAt: number;
-}
-
 /** The probes that have no answer yet. */
 export class Probes {
   readonly #pending = new Map<Slot, Call>();
   /** The current connection at the last round, and its reads then. */
   #seen: [Connection, number] | undefined;
   /** The oldest, which a slow handshake needs, and the newest. */
-  readonly #dials = new Set<Dial>();
+  readonly #dials = new Set<Connection>();
+  #dialIntervalMs = DIAL_INTERVAL_MS;
+  #nextDial = 0;
+  #hasPinged = false;
 
   constructor(
     private readonly link: Link,
@@ -55,18 +54,27 @@ export class Probes {
   dialIfSilent(): void {
     const [current, isSilent] = [this.link.current(), this.#isSilent()];
     this.#seen = [current, current.reads];
+    const dials = [...this.#dials];
     if (!isSilent || this.#pending.size === 0) {
-      this.#hangUp([...this.#dials]);
+      this.#hangUp(dials);
+      this.#hasPinged = false;
       return;
     }
-    if ([...this.#dials].some((it) => now() - it.startedAt < DIAL_INTERVAL_MS)) return;
-    this.#hangUp([...this.#dials].slice(1));
-    const [dial, [slot]] = [
-      { connection: this.link.dial(), startedAt: now() },
-      this.#pending.keys(),
-    ];
+    // A proxy answers a ping itself, and so shows that only its node is silent.
+    if (!this.#hasPinged) {
+      this.#hasPinged = true;
+      void current.ping();
+      return;
+    }
+    if (now() < this.#nextDial) return;
+    // A frozen server's machine queues each connection for it.
+    const longer = Math.min(1.5 * this.#dialIntervalMs, LONGEST_DIAL_INTERVAL_MS);
+    this.#dialIntervalMs = dials.at(-1)?.hasConnected ? longer : DIAL_INTERVAL_MS;
+    this.#nextDial = now() + this.#dialIntervalMs;
+    this.#hangUp(dials.slice(1));
+    const dial = this.link.dial();
     this.#dials.add(dial);
-    probe(dial.connection, slot, LONGEST_DIAL_MS, () => {
+    probe(dial, undefined, LONGEST_DIAL_MS, () => {
       this.#onDialled(dial);
     });
   }
@@ -76,6 +84,7 @@ export class Probes {
     this.#pending.clear();
     for (const call of calls) call.cancel("it is not needed");
     this.#hangUp([...this.#dials]);
+    this.#nextDial = 0;
   }
 
   #isSilent(): boolean {
@@ -83,23 +92,23 @@ export class Probes {
     return this.#seen?.[0] === current && this.#seen[1] === current.reads;
   }
 
-  #onDialled(dial: Dial): void {
+  #onDialled(dial: Connection): void {
     if (!this.#dials.has(dial)) return;
     // Even a proxy's error shows that the new connection works.
-    if (dial.connection.reads > 0 && dial.connection.isUsable && this.#isSilent()) {
+    if (dial.reads > 0 && dial.isUsable && this.#isSilent()) {
       this.#dials.delete(dial);
       this.clear();
-      this.link.replace(dial.connection);
+      this.link.replace(dial);
       this.listener.onReconnected();
     } else {
       this.#hangUp([dial]);
     }
   }
 
-  #hangUp(dials: Dial[]): void {
+  #hangUp(dials: Connection[]): void {
     for (const dial of dials) {
       this.#dials.delete(dial);
-      dial.connection.destroy("it is not needed");
+      dial.destroy("it is not needed");
     }
   }
 }

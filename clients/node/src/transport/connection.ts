@@ -16,6 +16,8 @@ const KEEPALIVE_MS = 10_000;
 const TRUSTED_FOR_MS = 500;
 
 export class Connection {
+  /** Whether the peer's machine has accepted it. */
+  hasConnected = false;
   /** Told if another connection takes this one's place because it is silent. */
   readonly onReplaced = new Set<() => void>();
   readonly #socket: Socket;
@@ -25,10 +27,14 @@ export class Connection {
   #trustedUntil = 0;
   #pinged: Promise<boolean> | undefined;
   #failure: unknown;
+  #streams = 0;
+  #isRetired = false;
 
   constructor(target: Target, onClose: () => void) {
     this.#authorization = target.authorization;
-    this.#socket = target.connect();
+    // Node cannot ping once the peer has begun to close the connection, though a watch may go on.
+    this.#socket = target.connect().setKeepAlive(true, KEEPALIVE_MS);
+    this.#socket.once("connect", () => (this.hasConnected = true));
     this.#session = http2.connect(target.url, {
       createConnection: () => this.#socket,
       // In megabytes. Node would refuse new streams while a large value is in flight.
@@ -72,7 +78,11 @@ export class Connection {
 
   open(headers: http2.OutgoingHttpHeaders): http2.ClientHttp2Stream {
     if (this.#authorization !== undefined) headers.authorization = this.#authorization;
-    return this.#session.request(headers);
+    this.#streams++;
+    return this.#session.request(headers).once("close", () => {
+      this.#streams--;
+      this.#closeIfDone();
+    });
   }
 
   /**
@@ -87,9 +97,9 @@ export class Connection {
     return time < this.#trustedUntil;
   }
 
-  /** Gives false if the connection is closing or has broken. Callers share one ping. */
+  /** Gives false if the connection is not open. Callers share one ping. */
   ping(): Promise<boolean> {
-    if (!this.isUsable) return Promise.resolve(false);
+    if (!this.isUsable || this.#session.connecting) return Promise.resolve(false);
     const sentAt = now();
     return (this.#pinged ??= new Promise((resolve) => {
       this.#session.ping((error) => {
@@ -103,7 +113,8 @@ export class Connection {
   /** Its streams may still be answered, and it closes after the last. */
   retire(): void {
     for (const listener of [...this.onReplaced]) listener();
-    this.#session.close();
+    this.#isRetired = true;
+    this.#closeIfDone();
   }
 
   destroy(cause: string): void {
@@ -111,6 +122,10 @@ export class Connection {
     this.#session.destroy();
     // The session would wait for a frozen peer to take what is left to send.
     this.#socket.destroy();
+  }
+
+  #closeIfDone(): void {
+    if (this.#isRetired && this.#streams === 0) this.destroy("it was replaced");
   }
 
   #keepAlive(hasPinged: boolean): void {
@@ -124,7 +139,7 @@ export class Connection {
         return;
       }
       if (isSilent) void this.ping();
-      this.#keepAlive(isSilent);
+      this.#keepAlive(isSilent && this.isUsable);
     }).unref();
   }
 }

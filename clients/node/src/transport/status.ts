@@ -64,7 +64,7 @@ export function statusOfHttp(status: number): Status {
 export function errorOf({ code, message }: Status): CacheError {
   // gRPC has no better code for the "400 Bad Request" of deploy/envoy.yaml.
   if (code === Code.INTERNAL && message.includes(SLOT_HEADER)) {
-    const hint = "this address is the proxy of a sharded tier, so set slots";
+    const hint = "this is the proxy of a sharded tier: set slots, and watch its nodes";
     return new ConfigError(`${hint} (${message})`);
   }
   if (!TRANSIENT.has(code)) return new RejectedError(message, code);

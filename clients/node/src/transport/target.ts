@@ -1,6 +1,7 @@
 // A server to connect to: its address, TLS and a bearer token, all checked.
 
 import { X509Certificate } from "node:crypto";
+import dns from "node:dns";
 import * as net from "node:net";
 import * as tls from "node:tls";
 
@@ -15,6 +16,7 @@ export class Target {
   readonly authorization: string | undefined;
   readonly #place: Place;
   readonly #tls: tls.ConnectionOptions | undefined;
+  readonly #resolving: Parameters<net.LookupFunction>[2][] = [];
 
   constructor(address: string, options: ClientOptions) {
     const { tlsCa, tlsCert, tlsKey, tlsServerName, token } = options;
@@ -31,8 +33,18 @@ export class Target {
   }
 
   connect(): net.Socket {
-    return this.#tls ? tls.connect({ ...this.#place, ...this.#tls }) : net.connect(this.#place);
+    const place = { ...this.#place, lookup: this.#lookUp };
+    return this.#tls ? tls.connect({ ...place, ...this.#tls }) : net.connect(place);
   }
+
+  /** One at a time. None can be cancelled, so a resolver that hangs would fill Node's thread pool. */
+  readonly #lookUp: net.LookupFunction = (host, options, callback) => {
+    this.#resolving.push(callback);
+    if (this.#resolving.length > 1) return;
+    dns.lookup(host, options, (error, address, family) => {
+      for (const each of this.#resolving.splice(0)) each(error, address, family);
+    });
+  };
 }
 
 /** Takes what the Rust client takes, and guesses at no missing part. */
