@@ -4,7 +4,7 @@ import { now } from "./clock";
 import { ConfigError } from "./errors";
 import type { Kind, Requests, Responses } from "./messages";
 import { Observer } from "./observer";
-import { Pipeline } from "./pipeline";
+import { Pipeline } from "./pipeline/pipeline";
 import { Link } from "./routing/link";
 import { Monitor } from "./routing/monitor";
 import type { Slot } from "./routing/outages";

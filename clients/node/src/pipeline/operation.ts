@@ -1,7 +1,7 @@
 // One request on a pipeline, and how long its caller waits.
 
-import type { CacheError } from "./errors";
-import type { Kind } from "./messages";
+import type { CacheError } from "../errors";
+import type { Kind } from "../messages";
 
 const LONGEST_EXTENSION_MS = 1000;
 

@@ -1,13 +1,13 @@
 // One Pipeline stream: requests out in batches, and replies matched to them in order.
 
-import { after, now } from "./clock";
-import { OutcomeUnknownError, RejectedError } from "./errors";
-import { type PipelineResponse, batch, pipelineResponse } from "./messages";
+import { after, now } from "../clock";
+import { OutcomeUnknownError, RejectedError } from "../errors";
+import { type PipelineResponse, batch, pipelineResponse } from "../messages";
 import type { Operation } from "./operation";
-import type { Slot } from "./routing/outages";
-import { Call } from "./transport/call";
-import type { Connection } from "./transport/connection";
-import type { Status } from "./transport/status";
+import type { Slot } from "../routing/outages";
+import { Call } from "../transport/call";
+import type { Connection } from "../transport/connection";
+import type { Status } from "../transport/status";
 
 const BATCH_OPERATIONS = 1000;
 const BATCH_BYTES = 1 << 20;

@@ -1,26 +1,23 @@
-// The queue that all callers of a slot share, with their deadlines. Its stream is opened on demand,
-// and again after it breaks or goes silent.
+// The queue that all callers of a slot share. Its stream is opened on demand, and again after it
+// breaks or goes silent.
 
-import { pauseMs } from "./backoff";
-import { type Timer, after, clearTimeout, now, setImmediate, soon } from "./clock";
-import { OutcomeUnknownError, UnavailableError } from "./errors";
-import type { GetResponse, Kind, Requests, Responses } from "./messages";
-import { pipelineRequest, toBigInt } from "./messages";
+import { pauseMs } from "../backoff";
+import { type Timer, after, clearTimeout, now, setImmediate, soon } from "../clock";
+import { OutcomeUnknownError, UnavailableError } from "../errors";
+import type { GetResponse, Kind, Requests, Responses } from "../messages";
+import { pipelineRequest, toBigInt } from "../messages";
+import { Deadlines } from "./deadlines";
 import { Operation } from "./operation";
-import type { Monitor } from "./routing/monitor";
-import { SILENCE_MS, type Slot, graceMs } from "./routing/outages";
+import type { Monitor } from "../routing/monitor";
+import { SILENCE_MS, type Slot } from "../routing/outages";
 import { Stream } from "./stream";
-import { type Status, errorOf } from "./transport/status";
+import { type Status, errorOf } from "../transport/status";
 
 /**
  * A stream that gives no reply for this long, while calls time out, is replaced. Behind a proxy,
  * the connection can be well while the stream leads nowhere.
  */
 const LONGEST_SILENCE_MS = 1000;
-/** How often the calls that wait are looked over. */
-const SWEEP_INTERVAL_MS = 25;
-/** A sweep that is later than this shows that the event loop was blocked. */
-const LONGEST_LAG_MS = 20;
 const RELEASE_TIMEOUT_MS = 1000;
 const NO_REPLY = "no reply came before the deadline";
 
@@ -31,25 +28,23 @@ export class Pipeline {
   /** Replaced, but callers with later deadlines may yet be answered. Later calls wait for that. */
   readonly #leftBehind = new Set<Stream>();
   #willFlush = false;
-  #flushedAt = 0;
   /** The stream whose writes wait for a ping. */
   #pinged: Stream | undefined;
   #failures = 0;
   #pause: Timer | undefined;
-  #answeredAt = 0;
-  #doubtedAt = 0;
   /** The start of the first call that timed out with no sign of life from the stream. */
   #silentSince = 0;
-  /** One for all the deadlines. */
-  #timer: Timer | undefined;
-  #sweepAt = Infinity;
+  readonly #deadlines: Deadlines;
   #onIdle: (() => void) | undefined;
   #isClosed = false;
 
   constructor(
     private readonly monitor: Monitor,
     private readonly slot: Slot,
-  ) {}
+  ) {
+    const waiting = () => this.#sent().concat(this.#queued);
+    this.#deadlines = new Deadlines(monitor, slot, { waiting, expire: this.#expire });
+  }
 
   call<K extends Kind>(
     kind: K,
@@ -68,8 +63,9 @@ export class Pipeline {
     const late = kind === "get" && "lease" in request ? this.#releaser(request.key) : undefined;
     return new Promise((resolve, reject) => {
       const answer = late ? this.#releaseIfClosing(late, resolve) : resolve;
-      this.#queued.push(new Operation(kind, bytes, startedAt, timeoutMs, answer, reject, late));
-      this.#sweepBy(startedAt + Math.min(timeoutMs, SWEEP_INTERVAL_MS));
+      const operation = new Operation(kind, bytes, startedAt, timeoutMs, answer, reject, late);
+      this.#queued.push(operation);
+      this.#deadlines.add(operation);
       this.#flushSoon();
     });
   }
@@ -79,7 +75,7 @@ export class Pipeline {
     // A late lease can add a call just after the last has ended.
     while (!this.#isIdle()) await new Promise<void>((resolve) => (this.#onIdle = resolve));
     this.#isClosed = true;
-    clearTimeout(this.#timer);
+    this.#deadlines.stop();
     clearTimeout(this.#pause);
     const streams = this.#streams();
     this.#stream = undefined;
@@ -106,8 +102,12 @@ export class Pipeline {
     return this.#stream ? [this.#stream, ...this.#leftBehind] : [...this.#leftBehind];
   }
 
+  #sent(): Operation[] {
+    return this.#streams().flatMap((it) => it.awaited());
+  }
+
   #isIdle(): boolean {
-    return this.#queued.length === 0 && this.#streams().every((it) => it.isDeserted);
+    return this.#queued.length === 0 && this.#sent().length === 0;
   }
 
   #checkIdle(): void {
@@ -125,19 +125,13 @@ export class Pipeline {
   readonly #flush = (): void => {
     this.#willFlush = false;
     const time = now();
-    if (time >= this.#sweepAt) this.#dropLateWrites(time);
-    this.#flushedAt = time;
+    const isLate = this.#deadlines.lateWrites(time);
+    if (isLate) this.#endQueued(isLate);
     if (this.#queued.length === 0 || this.#pause) return;
     const stream = (this.#stream ??= this.#open());
     if (!stream.canSend || this.#leftBehind.size > 0) return;
     if (stream.connection.wasAliveNear(time) || this.#mayWrite(stream)) stream.send(this.#queued);
   };
-
-  /** A write that has timed out is not sent, unless it was on its way when the loop was blocked. */
-  #dropLateWrites(time: number): void {
-    const since = time - this.#sweepAt > LONGEST_LAG_MS ? this.#flushedAt : 0;
-    this.#endQueued((it) => it.isWrite && it.deadline <= time && it.startedAt >= since);
-  }
 
   /** A write that is sent into a dead connection has an unknown outcome, so it waits for a ping. */
   #mayWrite(stream: Stream): boolean {
@@ -161,8 +155,7 @@ export class Pipeline {
   #open(): Stream {
     const stream: Stream = new Stream(this.monitor.link.current(), this.slot, {
       onAlive: (time) => {
-        this.#answeredAt = time;
-        this.monitor.noteAnswer(this.slot, time);
+        this.#deadlines.noteAnswer(time);
       },
       onReady: () => {
         this.#flushSoon();
@@ -234,49 +227,18 @@ export class Pipeline {
     }
   }
 
-  #sweepBy(time: number): void {
-    if (time >= this.#sweepAt) return;
-    clearTimeout(this.#timer);
-    this.#sweepAt = time;
-    // Replies that came while the event loop was busy are read first.
-    this.#timer = after(time - now(), () => setImmediate(this.#sweep));
-  }
-
-  readonly #sweep = (): void => {
-    const time = now();
-    const [lagMs, sent] = [time - this.#sweepAt, this.#streams().flatMap((it) => it.awaited())];
-    const waiting = sent.concat(this.#queued);
-    if (lagMs > LONGEST_LAG_MS) for (const operation of waiting) operation.noteLag(lagMs, time);
-    this.#reportSilence(waiting, time);
-
-    const isDue = (it: Operation) =>
-      it.hasTimedOut(time) || this.monitor.isDownFor(this.slot, it.timeoutMs, time);
-    for (const operation of sent.filter(isDue)) {
-      this.#giveUp(
-        operation,
-        new (operation.isWrite ? OutcomeUnknownError : UnavailableError)(NO_REPLY),
-      );
+  readonly #expire = (isDue: (operation: Operation) => boolean): void => {
+    for (const operation of this.#sent().filter(isDue)) {
+      const type = operation.isWrite ? OutcomeUnknownError : UnavailableError;
+      this.#giveUp(operation, new type(NO_REPLY));
     }
     this.#endQueued(isDue);
-    this.#sweepAt = Infinity;
-    if (waiting.some((it) => !it.isOver)) this.#sweepBy(time + SWEEP_INTERVAL_MS);
-
     const [stream, silentSince] = [this.#stream, this.#silentSince];
-    if (stream && silentSince >= stream.aliveAt && time - silentSince >= LONGEST_SILENCE_MS) {
+    if (stream && silentSince >= stream.aliveAt && now() - silentSince >= LONGEST_SILENCE_MS) {
       this.#leaveBehind(stream);
     }
     this.#dropDeserted();
   };
-
-  #reportSilence(waiting: Operation[], time: number): void {
-    for (const operation of waiting) {
-      const since = Math.max(operation.owedSince, this.#answeredAt);
-      const grace = graceMs(operation.timeoutMs);
-      if (time - Math.max(since, this.#doubtedAt) < grace) continue;
-      this.#doubtedAt = time;
-      this.monitor.doubt(this.slot, since, grace);
-    }
-  }
 
   #endQueued(isDue: (operation: Operation) => boolean): void {
     for (const operation of this.#queued.filter(isDue)) {
