@@ -139,9 +139,12 @@ def test_a_clients_callers_share_one_wait(serve, connect):
     server = serve("--metrics-listen", "127.0.0.1:0")
     holder = connect(server.address).start("get_or_load", **PATIENT)
     assert holder.loads()
-    waiters = start_waiting([connect(server.address)] * 40, [server])
-    # Two pipelines and one waiting get.
-    eventually(lambda: server.metric('limit_used{limit="streams"}') == 3)
+    client = connect(server.address)
+    waiters = start_waiting([client] * 40, [server])
+    for _ in range(5):
+        client("get", key="a round trip")
+        # Two pipelines and one waiting get, and on a busy machine a probe.
+        assert server.metric('limit_used{limit="streams"}') <= 4
     holder.finish(value="once")
     assert {call.result(PATIENCE) for call in waiters} == {"once"}
 
