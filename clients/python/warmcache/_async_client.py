@@ -169,9 +169,12 @@ class AsyncClient(BaseClient):
         """Follows the removals under `prefix` from now on. In a sharded tier, watch each node."""
         return AsyncWatch(await self._run(self._connection.watch(prefix, include_values)))
 
-    async def _run(self, call: "_native.Call[T]") -> T:
+    def _run(self, call: "_native.Call[T]") -> Awaitable[T]:
+        # Not async itself, since one more coroutine would slow every call.
+        return _asyncio.run(call) if self._on_call is None else self._run_and_report(call)
+
+    async def _run_and_report(self, call: "_native.Call[T]") -> T:
         try:
             return await _asyncio.run(call)
         finally:
-            if self._on_call is not None:
-                self._report(call)
+            self._report(call)
