@@ -76,8 +76,10 @@ def test_jests_fake_timers(serve, node_project, tmp_path):
 
 @pytest.fixture
 def node_26():
-    need("micromamba")
-    return ROOT / "target/tools/node-26/bin/node"
+    node = ROOT / "target/tools/node-26/bin/node"
+    if not node.exists():
+        pytest.skip("Node 26 is not installed, which takes micromamba")
+    return node
 
 
 def test_the_node_checks_on_node_26(serve, node_project, node_26):
