@@ -78,7 +78,9 @@ impl Client {
             News::Failed(_) => sharing == Sharing::ValuesAndFailures,
         };
         let mut waiter = self.waiters().join(&request.key);
-        let first_lease = Some(FIRST_LEASE.max(FIRST_LEASE_ROUND_TRIPS * started.elapsed()));
+        let short = FIRST_LEASE.max(FIRST_LEASE_ROUND_TRIPS * started.elapsed());
+        let whole = request.lease.and_then(|lease| Duration::try_from(lease).ok());
+        let first_lease = whole.map(|whole| whole.min(short));
         let (turn, mut steps) = (waiter.turn.clone(), Steps { until, polls: 0, first_lease });
         loop {
             let waited = tokio::select! {

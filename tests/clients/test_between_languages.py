@@ -30,6 +30,17 @@ def test_json_is_the_same_after_each_has_stored_it_again(clients):
         assert json.loads(client("get", key="k")) == value, language
 
 
+def test_64_bit_ids_are_not_rounded(serve, connect_in):
+    server, ids = serve(), [2**53 - 1, 2**53 + 1, -(2**63), 2**64 - 1]
+    value = {"ids": ids, "not ids": [f'"{2**63}', f"\\{2**63}", 0.12345678901234568, 1e300]}
+    for language in LANGUAGES:
+        settings = {"bigints": True} if language == "node" else {}
+        client = connect_in(language, server.address, **settings)
+        client("put", key="k", value=json.dumps(value))
+        client("store_again", key="k")
+        assert json.loads(client("get", key="k")) == value, language
+
+
 def test_a_string_that_was_cut_inside_an_emoji(clients):
     for language, client in clients.items():
         clients["node"]("put_json", key="k", value=["cut \ud83d", "🔑"])

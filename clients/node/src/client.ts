@@ -1,7 +1,8 @@
 import { checkKey, checkLoader, checkOptions, checkTime, checkTimeout } from "./convert";
-import { condition, duration, fromJson, keyList, optionalDuration, pairList } from "./convert";
-import { putRequest, toEntry, toJson, toValueOrMiss } from "./convert";
+import { condition, duration, keyList, optionalDuration, pairList } from "./convert";
+import { putRequest, toEntry, toValueOrMiss } from "./convert";
 import { OutcomeUnknownError } from "./errors";
+import { fromJson, toJson } from "./json";
 import { Load } from "./loading/load";
 import { type GetRequest, type Kind, type Requests, type Responses, toBigInt } from "./messages";
 import type * as messages from "./messages";
@@ -42,6 +43,7 @@ export class Client {
       "tlsKey",
       "tlsServerName",
       "slots",
+      "bigints",
       "onWarning",
       "onCall",
       "reportKeys",
@@ -81,7 +83,7 @@ export class Client {
   /** As get, with the value as JSON. Nothing checks that it is a `T`. */
   async getJson<T = unknown>(key: string, options?: GetOptions): Promise<T | undefined> {
     const value = await this.get(key, options);
-    return value === undefined ? undefined : (fromJson(key, value) as T);
+    return value === undefined ? undefined : (fromJson(key, value, this.#session.hasBigints) as T);
   }
 
   /** As getEntry, without promoting the key or counting a hit or a miss. */
@@ -211,7 +213,7 @@ export class Client {
   ): Promise<T> {
     checkLoader(loader);
     const value = await this.getOrLoad(key, async () => toJson(await loader()), options);
-    return fromJson(key, value) as T;
+    return fromJson(key, value, this.#session.hasBigints) as T;
   }
 
   /** Follows the removals under `prefix` from now on. In a sharded tier, watch each node. */

@@ -84,20 +84,6 @@ export function toValue(value: Value): Buffer | null {
   return toBuffer(value, "outside the Json methods, a value must be a Buffer, a string or null");
 }
 
-export function toJson(value: unknown): string {
-  const json = JSON.stringify(value) as string | undefined;
-  if (json === undefined) throw new TypeError(`JSON cannot hold ${typeof value}; use null`);
-  return json;
-}
-
-export function fromJson(key: string, value: Buffer | null): unknown {
-  try {
-    return value === null ? null : JSON.parse(value.toString());
-  } catch (cause) {
-    throw new SyntaxError(`the cached value of ${JSON.stringify(key)} is not JSON`, { cause });
-  }
-}
-
 /** An `ifEquals` of undefined is not taken for no condition, which would turn a miss into a write. */
 export function condition(options: PutOptions): Condition | undefined {
   const given: Condition[] = [];

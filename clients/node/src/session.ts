@@ -23,6 +23,7 @@ export class Session {
   waitingGets = 0;
   /** What ends each watch, each waiting get and each lease. */
   readonly onClose = new Set<() => void>();
+  readonly hasBigints: boolean;
   readonly waiters = new Waiters();
   readonly observer: Observer;
   readonly monitor: Monitor;
@@ -37,6 +38,7 @@ export class Session {
       throw new RangeError("slots must be a whole number, 1 or more");
     }
     this.#slots = slots;
+    this.hasBigints = options.bigints === true;
     this.monitor = new Monitor(new Link(new Target(address, options)), slots);
     this.warn = options.onWarning ?? this.#emitWarning;
     this.observer = new Observer(address, options, this.warn);

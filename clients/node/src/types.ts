@@ -24,6 +24,8 @@ export interface ClientOptions {
   tlsServerName?: string;
   /** For a sharded tier behind a proxy: DEFAULT_SLOTS, unless it uses another number. */
   slots?: number;
+  /** In JSON, read an integer beyond 2^53 as a bigint, where it would be rounded. */
+  bigints?: boolean;
   /** Told of each failure that a caller is spared. By default one a minute is a process warning. */
   onWarning?: (error: unknown) => void;
   /** Told of each call as it ends, in its caller's async context. */

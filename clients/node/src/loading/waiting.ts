@@ -47,7 +47,8 @@ export class WaitingGet {
     const startedAt = now();
     let reply = await this.#getNow();
     if (!isLoading(reply) || waitMs === 0) return reply;
-    this.#firstLeaseMs = Math.max(FIRST_LEASE_MS, FIRST_LEASE_ROUND_TRIPS * (now() - startedAt));
+    const shortMs = Math.max(FIRST_LEASE_MS, FIRST_LEASE_ROUND_TRIPS * (now() - startedAt));
+    this.#firstLeaseMs = Math.min(shortMs, this.leaseMs);
     const [{ waiters }, { key }, until] = [this.session, this.request, now() + waitMs];
     const waiter = new Waiter((news) =>
       // For a call that began later than `validAt`, the key may have been invalidated in between.
