@@ -65,6 +65,16 @@ pub struct GetOutcome {
     pub loading: bool,
 }
 
+impl GetOutcome {
+    pub(super) fn from_proto(reply: proto::GetResponse) -> Self {
+        Self {
+            entry: reply.entry.map(Entry::from_proto),
+            lease_token: Some(reply.lease_token).filter(|&token| token != 0),
+            loading: reply.loading,
+        }
+    }
+}
+
 impl Client {
     /// As [`get`](Self::get), with sliding expiry or a lease.
     ///
@@ -83,11 +93,7 @@ impl Client {
         let outcome = match self.get_waiting(request, options.wait, Sharing::Nothing).await {
             Ok(Waited::Replied(reply)) => {
                 call.note_read(reply.found);
-                Ok(GetOutcome {
-                    entry: reply.entry.map(Entry::from_proto),
-                    lease_token: Some(reply.lease_token).filter(|&token| token != 0),
-                    loading: reply.loading,
-                })
+                Ok(GetOutcome::from_proto(reply))
             }
             Ok(_) => Err(unexpected_reply()),
             Err(error) => Err(error),

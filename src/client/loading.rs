@@ -10,7 +10,7 @@ use tracing::Instrument;
 
 use super::error::Error;
 use super::fill::{Fill, Load};
-use super::get_with::GetOptions;
+use super::get_with::{GetOptions, GetOutcome};
 use super::handle::Client;
 use super::leases::Lease;
 use super::types::{Entry, PutOptions, Value};
@@ -163,11 +163,11 @@ impl Client {
         let get = GetOptions::default().lease(lease).refresh_before(refresh_before);
         let wait = if self.is_inside_load_of(&key) { Duration::ZERO } else { wait };
         let sharing = if shares_failure { Sharing::ValuesAndFailures } else { Sharing::Values };
-        let (reply, error) =
+        let (found, error) =
             match self.get_waiting(get.into_request(key.clone()), wait, sharing).await {
                 Ok(Waited::Replied(reply)) => {
                     call.note_read(reply.found);
-                    (Some(reply), None)
+                    (Some(GetOutcome::from_proto(reply)), None)
                 }
                 Ok(Waited::Loaded(value)) => {
                     call.note_read(false);
@@ -183,14 +183,12 @@ impl Client {
                 }
                 Err(error) => return self.observer().end(call, Err(error)),
             };
-        let may_store = reply.as_ref().is_some_and(|reply| !reply.loading);
-        let reply = reply.unwrap_or_default();
-        let token = Some(reply.lease_token).filter(|&token| token != 0);
-        let cached = match reply.entry.map(Entry::from_proto) {
-            Some(entry) if token.is_none() => {
+        let (cached, token, may_store) = match found {
+            Some(GetOutcome { entry: Some(entry), lease_token: None, .. }) => {
                 return self.observer().end(call, Ok(Lookup::Hit(entry)));
             }
-            cached => cached,
+            Some(GetOutcome { entry, lease_token, loading }) => (entry, lease_token, !loading),
+            None => (None, None, false),
         };
         Ok(Lookup::Load(Fill(Box::new(Load {
             client: self.clone(),
