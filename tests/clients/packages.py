@@ -1,5 +1,6 @@
 """The Python and Node packages, built here and installed outside the checkout."""
 
+import os
 import shutil
 import sys
 
@@ -40,6 +41,11 @@ def node_project(build_once):
         shutil.copy(DRIVERS / "driver.mjs", site)
 
     return build_once("node", install)
+
+
+def run_node_checks(checks, server, node="node"):
+    settings = {"ADDR": server.address, "SERVER_PID": str(server.process.pid)}
+    run(node, checks, env=os.environ | settings, timeout=120)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from driving import PATIENCE, CallError
-from harness import eventually, need, run, suspend
+from harness import eventually, self_signed, suspend
 from proxy import envoy
 from relay import Relay
 
@@ -125,12 +125,7 @@ def test_values_up_to_the_limit(serve, connect):
 
 
 def test_tls_and_tokens(serve, connect, tmp_path):
-    need("openssl")
-    pem, key = tmp_path / "node.pem", tmp_path / "node.key"
-    run(
-        *"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=node".split(),
-        *["-addext", "subjectAltName=DNS:node.test", "-keyout", key, "-out", pem],
-    )
+    pem, key = self_signed(tmp_path, "DNS:node.test")
     (tmp_path / "token").write_text("secret")
     tls = ["--tls-cert", pem, "--tls-key", key, "--tls-client-ca", pem]
     address = serve(*tls, "--token-file", tmp_path / "token").address

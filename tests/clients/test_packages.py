@@ -1,6 +1,5 @@
 """What is particular to the Python package or the Node one, with their examples and manuals."""
 
-import os
 import re
 import shutil
 import sys
@@ -10,6 +9,7 @@ import pytest
 import redis
 from harness import ROOT, cli, run
 from manuals import code_in, with_package
+from packages import run_node_checks
 
 HERE = Path(__file__).parent
 PYTHON_CHECKS = re.findall(r"(?m)^def (check_\w+)", (HERE / "python_checks.py").read_text())
@@ -23,9 +23,7 @@ def test_python(serve, python, check):
 
 def test_node(serve, node_project):
     checks = shutil.copy(HERE / "node_checks.mjs", node_project)
-    server = serve()
-    settings = {"ADDR": server.address, "SERVER_PID": str(server.process.pid)}
-    run("node", checks, env={**os.environ, **settings}, timeout=120)
+    run_node_checks(checks, serve())
 
 
 def test_the_python_manual_runs_and_type_checks(serve, python, tmp_path):

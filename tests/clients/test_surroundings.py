@@ -12,8 +12,9 @@ from pathlib import Path
 
 import pytest
 from driving import PATIENCE, CallError, Driver
-from harness import NODE_ENVIRONMENT, ROOT, cli, eventually, fetch, need, run, suspend
+from harness import NODE_ENVIRONMENT, ROOT, cli, eventually, fetch, run, self_signed, suspend
 from manuals import with_package
+from packages import run_node_checks
 
 HERE = Path(__file__).parent
 GEVENT_CHECKS = re.findall(r"(?m)^def (check_\w+)", (HERE / "gevent_checks.py").read_text())
@@ -84,19 +85,12 @@ def node_26():
 
 def test_the_node_checks_on_node_26(serve, node_project, node_26):
     checks = shutil.copy(HERE / "node_checks.mjs", node_project / "node_26_checks.mjs")
-    server = serve()
-    settings = {"ADDR": server.address, "SERVER_PID": str(server.process.pid)}
-    run(node_26, checks, env=os.environ | settings, timeout=120)
+    run_node_checks(checks, serve(), node_26)
 
 
 @pytest.mark.parametrize("certified", ["127.0.0.1", "127.0.0.2"])
 def test_tls_to_an_ip_address_on_node_26(serve, node_project, node_26, tmp_path, certified):
-    need("openssl")
-    pem, key = tmp_path / "node.pem", tmp_path / "node.key"
-    run(
-        *"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=node".split(),
-        *["-addext", f"subjectAltName=IP:{certified}", "-keyout", key, "-out", pem],
-    )
+    pem, key = self_signed(tmp_path, f"IP:{certified}")
     address = serve("--tls-cert", pem, "--tls-key", key).address
     client = Driver([node_26, node_project / "driver.mjs"], {"addr": address, "tls_ca": pem})
     try:

@@ -45,6 +45,17 @@ def need(program):
         pytest.skip(f"{program} is not installed")
 
 
+def self_signed(directory, names):
+    """The paths of a new certificate for these subjectAltNames, and of its key."""
+    need("openssl")
+    pem, key = directory / "node.pem", directory / "node.key"
+    run(
+        *"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=node".split(),
+        *["-addext", f"subjectAltName={names}", "-keyout", key, "-out", pem],
+    )
+    return pem, key
+
+
 def eventually(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not (result := condition()):

@@ -1,12 +1,12 @@
 """Node programs that were written against a release run on today's package."""
 
-import os
 from pathlib import Path
 
 import pytest
 from harness import ROOT, run
 from manuals import code_in, outline
 from old_packages import node_project_of
+from packages import run_node_checks
 from releases import RELEASES, each_release
 from sources import source_of
 
@@ -32,9 +32,7 @@ def test_every_export_keeps_its_types(release, node_project, serve, copy_into, t
 @each_release("node")
 def test_the_released_checks_pass(release, node_project, serve, copy_into):
     checks = copy_into(node_project, source_of(release) / "tests/clients/node_checks.mjs")
-    server = serve()
-    settings = {"ADDR": server.address, "SERVER_PID": str(server.process.pid)}
-    run("node", checks, env=os.environ | settings, timeout=120)
+    run_node_checks(checks, serve())
 
 
 @pytest.mark.parametrize(
