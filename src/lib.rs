@@ -39,7 +39,8 @@
 //! | `input` | flag values and text files, as people type and save them |
 //! | `rpc` | the messages, limits and headers that client and server share |
 //! | `memory` | keeping the process within its memory limit |
-//! | `store` | one keyspace: a cache, its leases and its files; knows nothing of gRPC or sockets |
+//! | `store` | keyspaces, each a cache with its leases and its files; knows nothing of gRPC or sockets |
+//! | `cache_name` | the names that a server's caches may have |
 //! | `slot` | which slot of a sharded tier a key is in |
 //! | `budget` | an amount in use, and its limit |
 //! | `units` | counts and sizes, as messages show them |
@@ -51,6 +52,8 @@ mod budget;
 // Only the server uses parts of `cache` and `persist`. Its build still finds what nothing uses.
 #[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 mod cache;
+#[cfg(feature = "client")]
+mod cache_name;
 #[cfg(feature = "server")]
 mod cli;
 #[cfg(feature = "client")]

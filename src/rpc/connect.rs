@@ -11,11 +11,13 @@ use tonic::{Request, Status};
 
 use super::certificates::{Trusted, explain, parse_certificates, parse_identity};
 use super::connector::{Activity, CONNECT_TIMEOUT, Connector};
+use super::features::Features;
 #[cfg(feature = "server")]
 use super::proto::admin_service_client::AdminServiceClient;
 use super::proto::cache_service_client::CacheServiceClient;
-use super::protocol::{MAX_MESSAGE_LEN, SLOT_HEADER};
+use super::protocol::{CACHE_HEADER, MAX_MESSAGE_LEN, SLOT_HEADER};
 use super::unix::unix_path;
+use crate::cache_name::CacheName;
 
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -34,6 +36,7 @@ pub(crate) struct Target {
     endpoint: Endpoint,
     unix_path: Option<PathBuf>,
     authorization: Option<AsciiMetadataValue>,
+    cache: Option<AsciiMetadataValue>,
 }
 
 impl Target {
@@ -91,7 +94,11 @@ impl Target {
             .as_ref()
             .map(|token| header(token).ok_or("the token holds characters that a header cannot"))
             .transpose()?;
-        Ok(Self { endpoint, unix_path, authorization })
+        Ok(Self { endpoint, unix_path, authorization, cache: None })
+    }
+
+    pub fn for_cache(self, name: &CacheName) -> Self {
+        Self { cache: cache_header(name), ..self }
     }
 
     /// How much the server may send on a stream before it is read.
@@ -131,6 +138,7 @@ impl Target {
         Connection {
             channel,
             authorization: self.authorization.clone(),
+            cache: self.cache.clone(),
             activity: connector.activity,
         }
     }
@@ -162,6 +170,7 @@ fn with_tls(endpoint: Endpoint, credentials: &Credentials) -> Result<Endpoint, S
 pub(crate) struct Connection {
     pub channel: Channel,
     authorization: Option<AsciiMetadataValue>,
+    cache: Option<AsciiMetadataValue>,
     activity: Arc<Activity>,
 }
 
@@ -174,6 +183,26 @@ impl Connection {
     /// Whether the peer's machine has ever accepted it.
     pub fn has_connected(&self) -> bool {
         self.activity.has_connected.load(Relaxed)
+    }
+
+    /// The same connection, for calls to another cache.
+    #[cfg(feature = "server")]
+    pub fn for_cache(&self, name: &CacheName) -> Self {
+        Self { cache: cache_header(name), ..self.clone() }
+    }
+
+    /// What every call on it needs of the server.
+    pub fn needs(&self) -> Features {
+        Features::CACHES.only_if(self.cache.is_some())
+    }
+
+    /// Opens an empty pipeline. That needs no key, reaches the slot's node through a proxy, and
+    /// changes nothing.
+    pub async fn probe(&self, slot: Option<u32>) -> Result<Features, Status> {
+        let response =
+            self.cache().pipeline(self.request(futures_util::stream::empty(), slot)).await?;
+        let features = Features::of_server(response.metadata());
+        response.into_inner().message().await.map(|_| features)
     }
 
     pub fn is_same(&self, other: &Self) -> bool {
@@ -194,11 +223,18 @@ impl Connection {
         if let Some(authorization) = &self.authorization {
             request.metadata_mut().insert("authorization", authorization.clone());
         }
+        if let Some(cache) = &self.cache {
+            request.metadata_mut().insert(CACHE_HEADER, cache.clone());
+        }
         if let Some(slot) = slot {
             request.metadata_mut().insert(SLOT_HEADER, slot.into());
         }
         request
     }
+}
+
+fn cache_header(name: &CacheName) -> Option<AsciiMetadataValue> {
+    (!name.is_default()).then(|| name.as_str().try_into().expect("a name is safe as a header"))
 }
 
 /// Whether the peer closed the connection, as a server without TLS does at a TLS handshake.

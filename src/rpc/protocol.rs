@@ -9,6 +9,8 @@ pub(crate) const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Names the slot of every key in a request, for a proxy to route by.
 pub(crate) const SLOT_HEADER: &str = "warmcache-slot";
+/// Names the cache that a call is for.
+pub(crate) const CACHE_HEADER: &str = "warmcache-cache";
 /// On an UNAVAILABLE status from the server itself: nothing unanswered was applied, so even writes
 /// may be sent again. A proxy's UNAVAILABLE promises no such thing.
 pub(crate) const UNAPPLIED_HEADER: &str = "warmcache-unapplied";
