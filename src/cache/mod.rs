@@ -38,7 +38,7 @@ pub(crate) use common::{Expiry, Item, KeyHash, LimitChange, Limits, prefetch};
 pub use conditional::{PutOptions, PutOutcome};
 pub use encoding::Encoding;
 pub(crate) use engine::{
-    Fingerprint, ListedEntry, Listing, PutResult, Summary, Unallocated, Update,
+    Fingerprint, ListedEntry, Listener, Listing, Prepared, PutResult, Summary, Unallocated, Update,
 };
 pub use error::{ConcurrentModification, Error};
 pub use handle::Cache;

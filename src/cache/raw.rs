@@ -9,8 +9,8 @@ use super::clock::{Clock, Moment};
 use super::common::{Expiry, Item, KeyHash, LimitChange, Limits};
 use super::encoding::Encoding;
 use super::engine::{
-    self, BulkLoad, Fingerprint, ListedEntry, Listing, Prepared, PutResult, StripeStats, Summary,
-    Version,
+    self, BulkLoad, CatchUp, Fingerprint, ListedEntry, Listener, Listing, Prepared, PutResult,
+    StripeStats, Summary, Version,
 };
 use super::handle::Cache;
 use super::policy::PolicyHint;
@@ -25,18 +25,21 @@ impl<K, V, S> Cache<K, V, S> {
     }
 }
 
-/// One key. Hashing is a step of its own, so that a batch can prefetch before it runs.
+/// Hashing is a step of its own, so that a batch can prefetch before it runs.
+impl<K, V, S: BuildHasher> RawCache<'_, K, V, S> {
+    #[inline]
+    pub fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
+        self.0.hash(key)
+    }
+}
+
+/// One key.
 impl<K, V, S> RawCache<'_, K, V, S>
 where
     K: Hash + Eq + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
     S: BuildHasher,
 {
-    #[inline]
-    pub fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
-        self.0.hash(key)
-    }
-
     /// Starts loading what an operation on this key will need. Calls in a row overlap their cache
     /// misses, which whole operations cannot.
     #[inline]
@@ -84,11 +87,6 @@ where
         allow: impl FnMut(Option<Item<&K, &V>>) -> bool,
     ) -> PutResult<K, V> {
         engine::put(&self.0.engine, hash, item, None, allow)
-    }
-
-    /// As [`Cache::put`], with the item's own deadline.
-    pub fn put(&self, item: Item<K, V>) -> Option<V> {
-        self.0.put_or_remove(item)
     }
 
     /// Removes a key if `allow` accepts what it holds. `allow` runs under a lock.
@@ -161,6 +159,11 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
         engine::clear_before(&self.0.engine, stamp, matches)
     }
 
+    /// Clears the entry that `matches`, of those with this [`KeyHash::short`]. Returns its weight.
+    pub fn clear_by_hash(&self, short_hash: u32, matches: impl Fn(&K) -> bool) -> Option<u32> {
+        engine::clear_by_hash(&self.0.engine, short_hash, matches)
+    }
+
     /// A quicker way to clear most of those, if all keys match.
     pub fn clear_stripes_before(&self, stamp: u64) -> usize {
         engine::clear_stripes_before(&self.0.engine, stamp)
@@ -196,9 +199,14 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
         engine::set_weight_ceiling(&self.0.engine, ceiling);
     }
 
-    /// Shows `visit` each key with its weight, under a lock and in no order.
-    pub fn visit_keys(&self, visit: impl FnMut(&K, u32)) {
+    /// Shows `visit` each key, under a lock and in no order.
+    pub fn visit_keys(&self, visit: impl FnMut(&K)) {
         engine::visit_keys(&self.0.engine, visit);
+    }
+
+    /// Tells it from any other cache that exists at the same time.
+    pub fn identity(&self) -> usize {
+        std::sync::Arc::as_ptr(&self.0.engine).addr()
     }
 
     pub fn stripe_stats(&self) -> StripeStats {
@@ -272,20 +280,32 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
 
     /// The part of a bulk load that any thread may do.
     #[inline]
-    pub fn prepare(&self, entry: (K, V), expiry: Expiry, hint: Option<PolicyHint>) -> Prepared<K, V>
-    where
-        K: Hash,
-        S: BuildHasher,
-    {
-        Prepared::new(&self.0.engine, self.0.hash(&entry.0), entry, expiry, hint)
+    pub fn prepare(
+        &self,
+        hash: KeyHash,
+        entry: (K, V),
+        expiry: Expiry,
+        hint: Option<PolicyHint>,
+    ) -> Prepared<K, V> {
+        Prepared::new(&self.0.engine, hash, entry, expiry, hint)
     }
 
-    /// The cache must be new, and stay unused until the load has finished.
-    pub fn bulk_load(&self, window_share: Option<f64>) -> BulkLoad<'a, K, V>
+    /// The cache must be new, and stay unused until the load has finished. `dropped` hears of the
+    /// entries that it does not keep.
+    pub fn bulk_load(
+        &self,
+        window_share: Option<f64>,
+        dropped: Option<&'a Listener<K, V>>,
+    ) -> BulkLoad<'a, K, V>
     where
         K: Eq + Send + Sync + 'static,
         V: Send + Sync + 'static,
     {
-        BulkLoad::new(&self.0.engine, window_share)
+        BulkLoad::new(&self.0.engine, window_share, dropped)
+    }
+
+    /// For a cache that a bulk load has filled, and that is still unused.
+    pub fn catch_up(&self, dropped: Option<&'a Listener<K, V>>) -> CatchUp<'a, K, V> {
+        CatchUp { engine: &self.0.engine, dropped }
     }
 }

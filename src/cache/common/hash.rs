@@ -15,6 +15,11 @@ impl KeyHash {
         Tag((self.0 >> 32) as u32)
     }
 
+    /// Enough of it to find its entry without the key.
+    pub(crate) fn short(self) -> u32 {
+        self.tag().0
+    }
+
     #[inline]
     pub(crate) fn bits(self) -> u64 {
         self.0

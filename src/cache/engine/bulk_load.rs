@@ -3,13 +3,14 @@
 //! Entries are first gathered into bins by tag. Once their number is known, the stripes are created
 //! and filled one bin at a time, so that the tables being filled fit in the CPU's cache.
 
-use super::catch_up::CatchUp;
 use super::listing::listing_size_of;
 use super::prepared::Prepared;
+use super::removals::{Listener, Removals};
 use super::split::{publish_bounds, split_if_crowded};
 use super::state::Engine;
 use crate::cache::common::{AccessCounter, Amount, Expiry, Limits, Tag};
 use crate::cache::policy::LoadState;
+use crate::cache::removal_cause::RemovalCause;
 use crate::cache::stripe::{Flag, Node};
 
 const BINS: usize = 64;
@@ -24,6 +25,7 @@ struct Bin<K, V> {
 
 pub(crate) struct BulkLoad<'a, K, V> {
     engine: &'a Engine<K, V>,
+    dropped: Option<&'a Listener<K, V>>,
     bins: Vec<Bin<K, V>>,
     policy_state: LoadState,
     limits: Limits,
@@ -48,7 +50,11 @@ where
     V: Send + Sync + 'static,
 {
     /// `engine` must be new, and unused until [`Self::finish`].
-    pub(in crate::cache) fn new(engine: &'a Engine<K, V>, window_share: Option<f64>) -> Self {
+    pub(in crate::cache) fn new(
+        engine: &'a Engine<K, V>,
+        window_share: Option<f64>,
+        dropped: Option<&'a Listener<K, V>>,
+    ) -> Self {
         engine.policy.load_window_share(&mut engine.eviction.lock().tuning, window_share);
         let bin = |_| Bin { nodes: Vec::new(), expiries: Vec::new(), frequencies: Vec::new() };
         Self {
@@ -58,6 +64,7 @@ where
             used: Amount::default(),
             full: false,
             engine,
+            dropped,
         }
     }
 
@@ -65,14 +72,12 @@ where
     /// the most recent entries. One that could never fit is skipped.
     #[inline]
     pub fn push(&mut self, Prepared { key, value, expiry, hash, weight, hint }: Prepared<K, V>) {
-        if self.full || self.limits.check_fits(weight).is_err() {
-            return;
-        }
-        if self.used.len == self.limits.max_capacity
-            || self.used.weight + u64::from(weight) > self.limits.max_weight
-        {
-            self.full = true;
-            return;
+        let could_fit = self.limits.check_fits(weight).is_ok();
+        self.full |= could_fit
+            && (self.used.len == self.limits.max_capacity
+                || self.used.weight + u64::from(weight) > self.limits.max_weight);
+        if self.full || !could_fit {
+            return Removals::new(self.dropped).report(&key, &value, RemovalCause::Evicted);
         }
         self.used += Amount::entry(weight);
 
@@ -102,14 +107,14 @@ where
         }
     }
 
-    pub fn finish(self) -> Result<CatchUp<'a, K, V>, DuplicateKey> {
+    pub fn finish(self) -> Result<(), DuplicateKey> {
         let engine = self.engine;
         while split_if_crowded(engine, self.used.len) {}
         for (low_bits, bin) in (0..).zip(self.bins) {
             bin.pour(engine, engine.stripes.index_of(Tag(low_bits)))?;
         }
         engine.usage.exchange(Amount::default(), self.used);
-        Ok(CatchUp::new(engine))
+        Ok(())
     }
 }
 

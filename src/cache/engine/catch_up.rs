@@ -7,12 +7,13 @@ use super::evict::{STEP, make_room, with_evictor};
 use super::expiry::{enlist_reaper, reclaim_into};
 use super::listing::ListedEntry;
 use super::prepared::Prepared;
-use super::removals::Removals;
+use super::removals::{Listener, Removals};
 use super::split::split_if_crowded;
 use super::state::Engine;
 use crate::cache::clock::Moment;
 use crate::cache::common::{Amount, KeyHash, Limits};
 use crate::cache::policy::PolicySummary;
+use crate::cache::removal_cause::RemovalCause;
 use crate::cache::stripe::{Access, Node};
 
 /// What has become of a key since it was copied.
@@ -65,23 +66,21 @@ where
 }
 
 /// Applies updates to a cache that nothing else uses until [`Self::finish`]. No entry expires until
-/// then, since a later update may extend its deadline. The listener is never called.
+/// then, since a later update may extend its deadline. The cache's listener is never called.
 pub(crate) struct CatchUp<'a, K, V> {
-    engine: &'a Engine<K, V>,
+    pub(in crate::cache) engine: &'a Engine<K, V>,
+    /// Hears of each entry that leaves, or is not kept.
+    pub(in crate::cache) dropped: Option<&'a Listener<K, V>>,
 }
 
-impl<'a, K, V> CatchUp<'a, K, V>
+impl<K, V> CatchUp<'_, K, V>
 where
     K: Eq + Send + Sync + 'static,
     V: Send + Sync + 'static,
 {
-    pub(super) fn new(engine: &'a Engine<K, V>) -> Self {
-        Self { engine }
-    }
-
     pub fn apply(&self, update: Update, entry: Prepared<K, V>) {
         let Prepared { mut key, mut value, expiry, hash, mut weight, hint } = entry;
-        let engine = self.engine;
+        let (engine, mut removals) = (self.engine, Removals::new(self.dropped));
         let mut eviction = engine.eviction.lock();
         let mut stripe = engine.stripes.lock_for(hash.tag());
         let mut is_stored = update == Update::Used;
@@ -95,11 +94,14 @@ where
                 if update == Update::Read {
                     (key, value, weight, is_stored) =
                         (old.key, old.value, amount.weight as u32, true);
+                } else {
+                    removals.push(old.key, old.value, RemovalCause::Replaced);
                 }
             }
             None => {}
         }
         if !is_stored || eviction.limits.check_fits(weight).is_err() {
+            removals.push(key, value, RemovalCause::Evicted);
             return stripe.shrink_if_sparse();
         }
         let stamp = engine.accesses.next();
@@ -121,7 +123,7 @@ where
 
     /// Takes time in proportion to the entries that have expired, so it is not part of `finish`.
     pub fn drop_expired(&self) {
-        reclaim_into(self.engine, &mut Removals::new(None));
+        reclaim_into(self.engine, &mut Removals::new(self.dropped));
     }
 
     pub fn finish(self, limits: Limits) {
@@ -137,7 +139,8 @@ where
     pub fn evict_excess(&self) {
         let engine = self.engine;
         loop {
-            let (mut removals, mut eviction) = (Removals::new(None), engine.eviction.lock());
+            let (mut removals, mut eviction) =
+                (Removals::new(self.dropped), engine.eviction.lock());
             let (used, goal) = (engine.usage.get(), eviction.goal());
             if used.len <= goal.max_capacity && used.weight <= goal.max_weight {
                 return;

@@ -124,6 +124,20 @@ pub(crate) fn clear_key_before<K: Borrow<Q>, V, Q: Eq + ?Sized>(
     clear_slots(engine, &mut stripe, slot.as_slice(), is_older, &mut removals) > 0
 }
 
+/// Clears the entry that `matches`, of those whose keys have this short hash. Returns its weight.
+pub(crate) fn clear_by_hash<K, V>(
+    engine: &Engine<K, V>,
+    short_hash: u32,
+    matches: impl Fn(&K) -> bool,
+) -> Option<u32> {
+    let (tag, mut removals) = (Tag(short_hash), engine.removals());
+    let mut stripe = engine.stripes.lock_for(tag);
+    let slot = stripe.entries.find_where(tag, matches)?;
+    let weight = stripe.entries.table[slot].weight;
+    clear_slots(engine, &mut stripe, &[slot], &mut |_| true, &mut removals);
+    Some(weight)
+}
+
 /// Call this during a [`Walk`], which holds off splits. A split could show a load twice.
 #[allow(clippy::type_complexity)]
 fn pending_loads<K, V>(engine: &Engine<K, V>) -> Vec<(Tag, ClaimId, Arc<PendingLoad<K, V>>)> {

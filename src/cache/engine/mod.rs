@@ -49,20 +49,23 @@ mod write;
 
 pub(super) use bulk_load::BulkLoad;
 pub(crate) use bulk_load::Unallocated;
+pub(super) use catch_up::CatchUp;
 pub(crate) use catch_up::{Summary, Update};
 pub(super) use catch_up::{locate, summarize, upcoming_stamp};
 pub(super) use claims::claim;
 pub(super) use clear::{
-    clear, clear_before, clear_key_before, clear_keys_where, clear_stripes_before, clear_where,
+    clear, clear_before, clear_by_hash, clear_key_before, clear_keys_where, clear_stripes_before,
+    clear_where,
 };
 pub(super) use expiry::{expires_at, reclaim_expired, set_deadline};
 pub(crate) use listing::{Fingerprint, ListedEntry, Listing, Version};
 pub(super) use listing::{
     changed_since, fingerprint, list, list_between, list_entries, listing_size,
 };
-pub(super) use prepared::Prepared;
+pub(crate) use prepared::Prepared;
 pub(super) use read::{get, peek, prefetch};
 pub(super) use relocate::{exchange_key, visit_keys};
+pub(crate) use removals::Listener;
 pub(super) use resize::{
     resize, set_target_limits, set_weight_ceiling, shrink_to_target, weight_ceiling,
 };

@@ -4,12 +4,12 @@ use super::state::Engine;
 use super::walk::Walk;
 use crate::cache::common::KeyHash;
 
-/// Shows `visit` each key with its weight, under a stripe's lock and in no order.
-pub(crate) fn visit_keys<K, V>(engine: &Engine<K, V>, mut visit: impl FnMut(&K, u32)) {
+/// Shows `visit` each key, under a stripe's lock and in no order.
+pub(crate) fn visit_keys<K, V>(engine: &Engine<K, V>, mut visit: impl FnMut(&K)) {
     let mut walk = Walk::begin(engine, &mut engine.eviction.lock());
     while walk.step(|stripe, slots, _| {
         for node in slots.iter().map(|&slot| &stripe.entries.table[slot]) {
-            visit(&node.key, node.weight);
+            visit(&node.key);
         }
     }) {}
 }

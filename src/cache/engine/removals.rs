@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use crate::cache::removal_cause::RemovalCause;
 
-pub(super) type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
+pub(crate) type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
 
 /// Reports what it holds when dropped. Declare it before any lock guard, so that it outlives them.
 pub(super) struct Removals<'a, K, V> {

@@ -45,6 +45,10 @@ impl<K, V> Entries<K, V> {
         self.table.find(tag, |node| node.tag == tag && node.key.borrow() == key)
     }
 
+    pub fn find_where(&self, tag: Tag, matches: impl Fn(&K) -> bool) -> Option<Slot> {
+        self.table.find(tag, |node| node.tag == tag && matches(&node.key))
+    }
+
     /// The first candidate in the table, which is nearly always the key if that is present.
     #[inline]
     pub fn likely_key(&self, tag: Tag) -> Option<&K> {
