@@ -66,7 +66,7 @@ pub fn import(input: &[u8]) {
         let line = format(&entry).expect("an entry exports");
         let again = read(line.as_bytes(), now).expect("an export imports").remove(0);
         assert_eq!((again.key.key(), again.key.value()), (entry.key.key(), entry.key.value()));
-        assert_eq!(again.expires_at, entry.expires_at);
+        assert_eq!((again.expires_at, again.tags), (entry.expires_at, entry.tags));
     }
 }
 

@@ -9,7 +9,7 @@
 //! | `snapshot` | a cache's entries as one file |
 //! | `shape` | the types that a snapshot was saved with, and checking others against them |
 //! | `replace`, `sync` | replacing a file whole; syncing a directory |
-//! | `frame`, `codec`, `error` | checksummed blocks; keys and values as bytes; what can go wrong |
+//! | `frame`, `codec`, `tags`, `error` | checksummed blocks; keys, values and tags as bytes; what can go wrong |
 
 mod codec;
 #[cfg(feature = "server")]
@@ -25,6 +25,7 @@ mod saver;
 mod shape;
 pub(crate) mod snapshot;
 mod sync;
+pub(crate) mod tags;
 
 pub(crate) use codec::RawBytes;
 pub use error::SnapshotError;

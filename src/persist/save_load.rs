@@ -96,6 +96,6 @@ where
     /// # Errors
     /// As [`load`](Self::load).
     pub fn load_from_reader(self, reader: impl Read) -> Result<Cache<K, V, S>, SnapshotError> {
-        Reader::open(reader)?.of_keys_and_values().into_cache(self, UnixNanos(0))
+        Reader::open(reader)?.of_keys_and_values().into_cache(self, None, UnixNanos(0))
     }
 }

@@ -13,6 +13,7 @@ const GOLDEN: &[u8] = include_bytes!("../golden/snapshot-v1.wcs");
 const GOLDEN_WITH_ROUNDS: &[u8] = include_bytes!("../golden/snapshot-v2.wcs");
 const GOLDEN_WITH_SHAPE: &[u8] = include_bytes!("../golden/snapshot-v3.wcs");
 const GOLDEN_WITH_READS: &[u8] = include_bytes!("../golden/snapshot-v4.wcs");
+const GOLDEN_WITH_TAGS: &[u8] = include_bytes!("../golden/snapshot-v5.wcs");
 const GOLDEN_MESSAGE_PACK: &[u8] = include_bytes!("../golden/snapshot-v3-messagepack.wcs");
 
 pub fn saved<K: Clone + Serialize, V: Clone + Serialize>(cache: &Cache<K, V>) -> Vec<u8> {
@@ -87,6 +88,15 @@ fn the_golden_files_with_rounds_open_as_those_leave_them() {
 }
 
 #[test]
+fn a_servers_file_with_tags_opens_without_them() {
+    for golden in [GOLDEN_WITH_TAGS, include_bytes!("../golden/snapshot-v4-tags.wcs")] {
+        let cache = Bytes::load_from_reader(golden).unwrap();
+        assert_eq!(cache.keys_snapshot(), ["page", "plain", "list"]);
+        assert_eq!(cache.get("page"), Some(Some(b"1".to_vec())));
+    }
+}
+
+#[test]
 fn every_cut_and_every_flipped_bit_is_refused_as_damage() {
     let refused =
         |file: &[u8]| matches!(Bytes::load_from_reader(file), Err(SnapshotError::Damaged { .. }));
@@ -94,6 +104,7 @@ fn every_cut_and_every_flipped_bit_is_refused_as_damage() {
         GOLDEN,
         GOLDEN_WITH_ROUNDS,
         GOLDEN_WITH_READS,
+        GOLDEN_WITH_TAGS,
         &saved(&Bytes::load_from_reader(GOLDEN).unwrap()),
     ] {
         for len in 0..golden.len() {
@@ -122,11 +133,11 @@ fn blocks_that_changed_places_are_refused() {
 #[test]
 fn a_newer_format_is_named_as_such() {
     let mut file = GOLDEN.to_vec();
-    file[8] = 5;
+    file[8] = 6;
     let checksum = crc32fast::hash(&file[..12]);
     file[12..16].copy_from_slice(&checksum.to_le_bytes());
     let error = Bytes::load_from_reader(&file[..]).unwrap_err();
-    assert!(matches!(error, SnapshotError::NewerFormat { found: 5, supported: 4, .. }));
+    assert!(matches!(error, SnapshotError::NewerFormat { found: 6, supported: 5, .. }));
 }
 
 #[test]

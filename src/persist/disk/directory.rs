@@ -1,7 +1,7 @@
 //! The data directory: listing, adding and removing its snapshots and journal segments.
 
 use std::hash::{BuildHasher, RandomState};
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,8 +13,10 @@ use super::files::{Disk, DiskFile, FileInfo, is_full};
 use super::inventory::{Finding, Inventory};
 use super::marker::{Marker, Run};
 use super::names::{
-    DAMAGED, FileKind, MARKER, MoveFile, NumberedFile, TEMPORARY, any_sequence_of, numbered,
+    DAMAGED, FileKind, MARKER, MoveFile, NumberedFile, SETTINGS, TEMPORARY, any_sequence_of,
+    numbered,
 };
+use super::settings::CacheSettings;
 use crate::persist::error::SnapshotError;
 use crate::persist::snapshot::{Header, Reader};
 
@@ -29,6 +31,8 @@ pub(crate) struct Directory {
     marker: Mutex<Marker>,
     /// The run before this one, if it did not stop cleanly.
     pub unclean_run: Option<Run>,
+    /// For a named cache: the server's directory, which this one is in, and the settings to keep.
+    named: Option<(Arc<Self>, CacheSettings)>,
 }
 
 /// Removes leftover temporary files, and checks that the directory can be written.
@@ -37,6 +41,7 @@ fn prepare(disk: &dyn Disk) -> io::Result<()> {
         let is_ours = |stem: &str| {
             any_sequence_of(stem).is_some()
                 || stem == MARKER
+                || stem == SETTINGS
                 || stem.starts_with(".warmcache-")
                 || MoveFile::ALL.iter().any(|file| file.name() == stem)
         };
@@ -75,7 +80,13 @@ impl Directory {
             inventory: Mutex::default(),
             marker: Mutex::new(Marker::new(run)),
             unclean_run: None,
+            named: None,
         }
+    }
+
+    /// Makes it a named cache's.
+    pub fn within(self, server: Arc<Self>, settings: CacheSettings) -> Self {
+        Self { named: Some((server, settings)), ..self }
     }
 
     pub fn share_lock(&self) -> io::Result<OwnedFd> {
@@ -243,6 +254,10 @@ impl Directory {
         let is_ours = |disk: &dyn Disk| Run::read(disk).is_some_and(|run| run.id == marker.run.id);
         let was_lost = self.disk().names_version()?.is_none() || !self.disk().keep_lock();
         if was_lost {
+            // What is at the path now may be another server's. The default cache finds that out.
+            if self.named.as_ref().is_some_and(|(server, _)| !server.holds_path()) {
+                return Err(io::Error::other("the server's directory is not back yet"));
+            }
             let disk = self.disk().open_again()?;
             if !is_ours(&*disk) && disk.list()?.into_iter().any(|file| numbered(file).is_some()) {
                 let message = "the path now leads to another server's files; \
@@ -257,7 +272,23 @@ impl Directory {
             // The save that follows reports what is wrong with the disk.
             let _ = marker.create(&disk);
         }
-        Ok(())
+        self.keep_settings()
+    }
+
+    /// Writes a named cache's settings, unless its file has them.
+    pub fn keep_settings(&self) -> io::Result<()> {
+        let (Some((_, settings)), disk) = (&self.named, self.disk()) else { return Ok(()) };
+        if disk
+            .read(SETTINGS)
+            .is_ok_and(|file| CacheSettings::read(file).is_ok_and(|it| it == *settings))
+        {
+            return Ok(());
+        }
+        let mut draft = Draft::create(disk.clone(), SETTINGS.into())?;
+        draft.write_all(&settings.encode()?)?;
+        draft.sync()?;
+        draft.rename()?;
+        disk.sync_names()
     }
 
     pub fn mark_running(&self, journalled: bool) -> io::Result<()> {

@@ -3,6 +3,7 @@
 //! | module | job |
 //! |---|---|
 //! | `retention` | when old files go, and how much space there is |
+//! | `folders`, `settings` | the named caches' own directories; what each was made with |
 //! | `moves` | the record of a move between machines |
 //! | `directory` | listing, adding and removing snapshots and segments |
 //! | `inventory`, `marker` | noticing what other programs change; noticing an unclean stop |
@@ -14,6 +15,7 @@ mod absent;
 mod directory;
 mod draft;
 mod files;
+mod folders;
 mod inventory;
 mod lock_file;
 mod locked;
@@ -22,17 +24,22 @@ mod moves;
 mod names;
 mod owner;
 mod retention;
+mod settings;
 #[cfg(test)]
 mod simulated;
 
 pub(crate) use absent::NoDisk;
 pub(crate) use directory::Directory;
 pub(crate) use draft::Draft;
-pub(crate) use files::{Disk, DiskFile, FileInfo, is_full, is_out_of_space};
+#[cfg(test)]
+pub(crate) use files::Disk;
+pub(crate) use files::{DiskFile, FileInfo, is_full, is_out_of_space};
+pub(crate) use folders::CacheFolders;
 pub(crate) use inventory::Finding;
 pub(crate) use locked::LockedDirectory;
 pub(crate) use moves::Move;
 pub(crate) use names::{FileKind, MoveFile, NumberedFile};
 pub(crate) use owner::replace_snapshot_file;
+pub(crate) use settings::CacheSettings;
 #[cfg(test)]
 pub(crate) use simulated::SimulatedDisk;

@@ -16,12 +16,14 @@ pub(crate) struct Batch {
     bytes: Vec<u8>,
     block_starts: SmallVec<[usize; 4]>,
     in_block: bool,
+    /// If so, call `Journal::allow_tags` before it is appended.
+    pub has_tags: bool,
 }
 
 impl Batch {
     pub fn new(written_at: UnixNanos) -> Self {
         let bytes = Vec::with_capacity(4096);
-        Self { written_at, bytes, block_starts: SmallVec::new(), in_block: false }
+        Self { written_at, bytes, block_starts: SmallVec::new(), in_block: false, has_tags: false }
     }
 
     pub fn with(mut self, change: &Change<'_>) -> Self {
@@ -36,6 +38,7 @@ impl Batch {
             self.bytes.extend([0; HEAD_LEN]);
             self.bytes.extend(self.written_at.0.to_le_bytes());
         }
+        self.has_tags |= matches!(change, Change::Tagged { .. } | Change::Invalidate { .. });
         codec::encode(change, &mut self.bytes)
             .expect("strings and numbers always encode into memory");
     }

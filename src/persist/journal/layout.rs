@@ -9,7 +9,9 @@ use crate::persist::codec;
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Format, FrameBuf, HEAD_LEN, Kind, PREAMBLE_LEN};
 
-pub const FORMAT: Format = Format { magic: *b"WARMJRNL", version: 2, name: "journal" };
+pub const FORMAT: Format = Format { magic: *b"WARMJRNL", version: 3, name: "journal" };
+/// What is written until a change has tags, so that earlier releases can read it.
+const WITHOUT_TAGS: Format = Format { version: 2, ..FORMAT };
 
 /// A point in the history: the end of a segment or, with a length of zero, a snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,11 +28,11 @@ pub const MARKS: usize = 2;
 /// previous file is missing or short. `None` means that it starts from an empty cache.
 ///
 /// This is all that comes before the blocks, with the marks left blank.
-pub fn encode_start(follows: Option<Position>) -> io::Result<Vec<u8>> {
+pub fn encode_start(follows: Option<Position>, takes_tags: bool) -> io::Result<Vec<u8>> {
     let Position { sequence, len } = follows.unwrap_or(Position { sequence: 0, len: 0 });
     let fields: [&[u8]; _] =
         [&[follows.is_some().into()], &sequence.to_le_bytes(), &len.to_le_bytes()];
-    let mut bytes = FORMAT.with_header(&fields)?;
+    let mut bytes = if takes_tags { FORMAT } else { WITHOUT_TAGS }.with_header(&fields)?;
     bytes.extend([0; MARKS * MARK_LEN]);
     Ok(bytes)
 }
@@ -95,6 +97,25 @@ pub(crate) enum Change<'a> {
         value: Option<&'a [u8]>,
         expires_at: Option<u64>,
     },
+    /// A put with tags or, if it keeps the key's place, a TTL change of an entry that has some.
+    Tagged {
+        key: &'a str,
+        #[serde(borrow, serialize_with = "as_bytes")]
+        value: Option<&'a [u8]>,
+        expires_at: Option<u64>,
+        #[serde(serialize_with = "tags_as_bytes")]
+        tags: &'a [u8],
+        keeps_place: bool,
+    },
+    /// Removes the entries that have any of these tags.
+    Invalidate {
+        #[serde(serialize_with = "tags_as_bytes")]
+        tags: &'a [u8],
+    },
+}
+
+fn tags_as_bytes<S: Serializer>(tags: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_bytes(tags)
 }
 
 /// The same bytes as serde's default, in one copy instead of one call for each.

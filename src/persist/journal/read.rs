@@ -7,6 +7,7 @@ use crate::cache::UnixNanos;
 use crate::persist::codec;
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{FrameReader, Kind};
+use crate::persist::tags::TagList;
 
 /// A segment whose header has been read and checked.
 pub(crate) struct SegmentReader<R> {
@@ -54,7 +55,13 @@ impl<R: Read> SegmentReader<R> {
                     let (written_at, mut rest) = (UnixNanos(fields.u64()?), fields.rest);
                     while !rest.is_empty() {
                         let malformed = |_| frame.fields().malformed("an unknown change");
-                        apply(written_at, codec::decode(&mut rest).map_err(malformed)?);
+                        let change = codec::decode(&mut rest).map_err(malformed)?;
+                        if let Change::Tagged { tags, .. } | Change::Invalidate { tags } = change
+                            && TagList::decode(tags).is_none()
+                        {
+                            return Err(frame.fields().malformed("tags that cannot be read"));
+                        }
+                        apply(written_at, change);
                     }
                 }
                 Ok(Some(frame)) => return Err(frame.fields().malformed("no changes")),

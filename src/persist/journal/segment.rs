@@ -16,6 +16,7 @@ pub(crate) struct DraftSegment {
     draft: Draft,
     pub(super) sequence: u64,
     written_at: UnixNanos,
+    takes_tags: bool,
 }
 
 impl DraftSegment {
@@ -24,10 +25,11 @@ impl DraftSegment {
         sequence: u64,
         follows: Option<Position>,
         first: Batch,
+        takes_tags: bool,
     ) -> io::Result<Self> {
         let mut draft = directory.draft(FileKind::Segment, sequence)?;
-        draft.write_all(&encode_start(follows)?)?;
-        let mut segment = Self { draft, sequence, written_at: first.written_at };
+        draft.write_all(&encode_start(follows, takes_tags)?)?;
+        let mut segment = Self { draft, sequence, written_at: first.written_at, takes_tags };
         segment.append(first)?;
         Ok(segment)
     }
@@ -57,12 +59,19 @@ impl DraftSegment {
         });
         let file = directory.publish(self.draft)?;
         let file = Arc::new(SegmentFile { file, syncs, doubtful_from: NO_FAILURE.into() });
-        Ok(OpenSegment { sequence: self.sequence, file, end, torn: false })
+        Ok(OpenSegment {
+            sequence: self.sequence,
+            takes_tags: self.takes_tags,
+            file,
+            end,
+            torn: false,
+        })
     }
 }
 
 pub(super) struct OpenSegment {
     pub sequence: u64,
+    pub takes_tags: bool,
     file: Arc<SegmentFile>,
     /// What the mark will be once all is synced.
     end: SyncMark,

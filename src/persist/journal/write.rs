@@ -13,6 +13,8 @@ pub(crate) struct Journal {
     tail: Tail,
     /// A segment whose publishing failed, but whose file may exist and must be removed.
     stray: Option<u64>,
+    /// Whether new segments are of the version that has tags.
+    pub takes_tags: bool,
 }
 
 enum Tail {
@@ -31,12 +33,12 @@ enum Tail {
 impl Journal {
     /// Touches no file until [`Self::start`] or the first append.
     pub fn new(directory: Arc<Directory>, follows: Option<Position>, first: Batch) -> Self {
-        Self { directory, tail: Tail::Unstarted { follows, first }, stray: None }
+        Self { directory, tail: Tail::Unstarted { follows, first }, stray: None, takes_tags: false }
     }
 
     /// A journal that writes nothing. The existing files end at `end`.
     pub fn off(directory: Arc<Directory>, end: Option<Position>) -> Self {
-        Self { directory, tail: Tail::Off(end), stray: None }
+        Self { directory, tail: Tail::Off(end), stray: None, takes_tags: false }
     }
 
     pub fn start(&mut self) -> io::Result<()> {
@@ -44,6 +46,15 @@ impl Journal {
             Tail::Unstarted { first, .. } => self.rotate(first.clone()).map(drop),
             _ => Ok(()),
         }
+    }
+
+    /// Goes on in a segment that begins with `first`, if the open one cannot hold tags.
+    pub fn allow_tags(&mut self, first: impl FnOnce() -> Batch) -> io::Result<()> {
+        self.takes_tags = true;
+        if self.open().is_some_and(|open| !open.takes_tags) {
+            self.rotate(first())?;
+        }
+        Ok(())
     }
 
     /// The end of the open segment.
@@ -95,7 +106,13 @@ impl Journal {
             _ => Some(self.end().ok_or_else(abandoned)?),
         };
         let sequence = self.directory.next_sequence()?;
-        self.switch_to(DraftSegment::create(&self.directory, sequence, follows, first)?)?;
+        self.switch_to(DraftSegment::create(
+            &self.directory,
+            sequence,
+            follows,
+            first,
+            self.takes_tags,
+        )?)?;
         Ok(sequence)
     }
 

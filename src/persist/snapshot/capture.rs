@@ -36,6 +36,7 @@ where
             policy: listing.policy,
             window_share: listing.window_share,
             encoding: None,
+            has_tags: false,
         };
         Self { header, listing, taken_at, prefetch: cache.raw().key_prefetcher() }
     }
@@ -65,6 +66,7 @@ impl<K, V> Iterator for Capture<K, V> {
             expires_at: self.taken_at.to_wall(listed.expiry.deadline),
             idle_until: self.taken_at.to_wall(listed.expiry.idle_until),
             hint: listed.hint,
+            tags: None,
         })
     }
 }

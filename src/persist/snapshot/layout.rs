@@ -8,19 +8,22 @@ use crate::cache::{
 };
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Format};
+use crate::persist::tags::TagList;
 
-/// The newest: it has rounds, in which a read is only a key.
-pub const FORMAT: Format = Format { magic: *b"WARMSNAP", version: 4, name: "snapshot" };
+/// The newest: it has tags, and no rounds.
+pub const FORMAT: Format = Format { magic: *b"WARMSNAP", version: 5, name: "snapshot" };
+/// It has rounds, in which a read is only a key, and may have tags.
+pub const WITH_READS: Format = Format { version: 4, ..FORMAT };
 /// What the library writes: it names its encoding, and has no rounds.
 pub const WITH_ENCODING: Format = Format { version: 3, ..FORMAT };
 pub const WITH_ROUNDS: Format = Format { version: 2, ..FORMAT };
-/// What the server writes for a save without rounds, so that every release can read it.
+/// What the server writes for a save without rounds or tags, so that every release can read it.
 pub const PLAIN: Format = Format { version: 1, ..FORMAT };
 
 /// The rounds that follow a snapshot's entries, by what they say of an entry that was read.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Rounds {
-    /// Its value, as for a put. Earlier releases know only these.
+    /// Its value, as for a put. Earlier releases know only these, and no tags.
     ReadsAsPuts,
     ReadsAsKeys,
 }
@@ -29,7 +32,7 @@ impl Rounds {
     pub(super) fn format(self) -> Format {
         match self {
             Self::ReadsAsPuts => WITH_ROUNDS,
-            Self::ReadsAsKeys => FORMAT,
+            Self::ReadsAsKeys => WITH_READS,
         }
     }
 }
@@ -46,6 +49,8 @@ pub(crate) struct Header {
     pub window_share: Option<f64>,
     /// `None` but in version 3, for bincode with no shape.
     pub encoding: Option<Encoding>,
+    /// Whether its entries may have tags. Only the format's version tells.
+    pub has_tags: bool,
 }
 
 impl Header {
@@ -86,7 +91,8 @@ impl Header {
             Some(1) => Some(Encoding::MessagePack),
             Some(_) => return Err(fields.malformed("an unknown encoding")),
         };
-        Ok(Self { created_at, limits, entries, weighed, policy, window_share, encoding })
+        let has_tags = version >= WITH_READS.version;
+        Ok(Self { created_at, limits, entries, weighed, policy, window_share, encoding, has_tags })
     }
 }
 
@@ -141,24 +147,31 @@ pub(crate) struct SnapshotEntry<K, V> {
     /// When it expires unless it is used.
     pub idle_until: Option<UnixNanos>,
     pub hint: Option<PolicyHint>,
+    pub tags: Option<TagList>,
 }
 
 const HAS_EXPIRY: u8 = 1;
 const HAS_HINT: u8 = 2;
 const HAS_IDLE_END: u8 = 4;
+const HAS_TAGS: u8 = 8;
 
 /// By their numbers in the file.
 const SEGMENTS: [Segment; 4] =
     [Segment::Window, Segment::Admitted, Segment::Demoted, Segment::Protected];
 
 impl<K, V> SnapshotEntry<K, V> {
+    pub fn new(key: K, value: V) -> Self {
+        Self { key, value, expires_at: None, idle_until: None, hint: None, tags: None }
+    }
+
     /// All but the key and the value, which follow.
     #[inline]
     pub(super) fn encode_start(&self, out: &mut Vec<u8>) {
         out.push(
             self.expires_at.map_or(0, |_| HAS_EXPIRY)
                 | self.idle_until.map_or(0, |_| HAS_IDLE_END)
-                | self.hint.map_or(0, |_| HAS_HINT),
+                | self.hint.map_or(0, |_| HAS_HINT)
+                | self.tags.as_ref().map_or(0, |_| HAS_TAGS),
         );
         if let Some(expires_at) = self.expires_at {
             out.extend(expires_at.0.to_le_bytes());
@@ -170,6 +183,10 @@ impl<K, V> SnapshotEntry<K, V> {
             let number = SEGMENTS.iter().position(|&known| known == segment).unwrap_or_default();
             out.extend([number as u8, frequency]);
         }
+        if let Some(bytes) = self.tags.as_ref().map(|list| list.tags().0) {
+            out.extend((bytes.len() as u16).to_le_bytes());
+            out.extend(bytes);
+        }
     }
 }
 
@@ -180,7 +197,7 @@ impl<K: DeserializeOwned, V: DeserializeOwned> SnapshotEntry<K, V> {
         fields: &mut Fields<'_>,
     ) -> Result<Self, SnapshotError> {
         let flags = fields.u8()?;
-        if flags & !(HAS_EXPIRY | HAS_HINT | HAS_IDLE_END) != 0 {
+        if flags & !(HAS_EXPIRY | HAS_HINT | HAS_IDLE_END | HAS_TAGS) != 0 {
             // The checksum was right, so the previous entry was most likely read as the wrong type.
             return Err(SnapshotError::Decode("an entry does not end where expected".into()));
         }
@@ -191,9 +208,16 @@ impl<K: DeserializeOwned, V: DeserializeOwned> SnapshotEntry<K, V> {
             let (number, frequency) = (fields.u8()?, fields.u8()?);
             hint = SEGMENTS.get(number as usize).map(|&segment| PolicyHint { segment, frequency });
         }
+        let tags = (flags & HAS_TAGS != 0).then(|| decode_tags(fields)).transpose()?;
         let (key, value) = pairs.decode(&mut fields.rest)?;
-        Ok(Self { key, value, expires_at, idle_until, hint })
+        Ok(Self { key, value, expires_at, idle_until, hint, tags })
     }
+}
+
+fn decode_tags(fields: &mut Fields<'_>) -> Result<TagList, SnapshotError> {
+    let len = u16::from_le_bytes([fields.u8()?, fields.u8()?]);
+    let list = fields.rest.split_off(..len.into()).and_then(TagList::decode);
+    list.ok_or_else(|| SnapshotError::Decode("an entry's tags cannot be read".into()))
 }
 
 /// The byte that comes before an update's entry.

@@ -17,5 +17,6 @@ mod write;
 pub(crate) use capture::Capture;
 pub(crate) use intake::RoomCheck;
 pub(crate) use layout::{Header, RoundEnd, Rounds, SnapshotEntry};
+pub(crate) use load::{Load, TagKeeper};
 pub(crate) use read::Reader;
 pub(crate) use write::{Writer, encode_start, write};

@@ -63,10 +63,6 @@ impl<R: Read> Reader<R> {
         kinds.into_iter().find(|rounds| rounds.format().version == self.version())
     }
 
-    pub(super) fn source(&mut self) -> &mut R {
-        &mut self.frames.source
-    }
-
     /// Passes each entry through `prepare` on some thread, and then to `consume` on this one, in
     /// order. The file is known to be intact only once this returns `Ok`. A snapshot that has
     /// rounds always gives an error.

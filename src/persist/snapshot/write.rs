@@ -7,7 +7,9 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::layout::{Header, PLAIN, RoundEnd, Rounds, SnapshotEntry, WITH_ENCODING, encode_update};
+use super::layout::{
+    FORMAT, Header, PLAIN, RoundEnd, Rounds, SnapshotEntry, WITH_ENCODING, encode_update,
+};
 use super::pairs::{Encoded, PairEncoder};
 use crate::cache::Update;
 use crate::persist::codec;
@@ -32,7 +34,7 @@ pub(crate) fn write<K: Serialize, V: Serialize>(
 pub(crate) fn encode_start(header: &Header, rounds: Option<Rounds>) -> io::Result<Vec<u8>> {
     let format = match header.encoding {
         Some(_) => WITH_ENCODING,
-        None => rounds.map_or(PLAIN, Rounds::format),
+        None => rounds.map_or(if header.has_tags { FORMAT } else { PLAIN }, Rounds::format),
     };
     let mut fields = Vec::new();
     header.encode(&mut fields);
@@ -43,8 +45,9 @@ pub(crate) fn encode_start(header: &Header, rounds: Option<Rounds>) -> io::Resul
 pub(crate) struct Writer<W> {
     pub out: W,
     pub len: u64,
-    /// With the count of the entries that were written.
+    /// With the count of the entries that were written, and whether any had tags.
     pub header: Header,
+    takes_tags: bool,
     frame: FrameBuf,
 }
 
@@ -60,7 +63,8 @@ impl<W: Write> Writer<W> {
         let mut writer = Self {
             out,
             len: start.len() as u64,
-            header: *header,
+            header: Header { has_tags: false, ..*header },
+            takes_tags: rounds.map_or(header.has_tags, |it| it == Rounds::ReadsAsKeys),
             frame: FrameBuf::with_capacity(4096),
         };
         let count = writer.blocks(entries.map(|entry| (None, entry)))?;
@@ -91,6 +95,9 @@ impl<W: Write> Writer<W> {
     ) -> Result<u64, SnapshotError> {
         let (mut count, mut pairs) = (0, PairEncoder::new(self.header.encoding));
         for (update, entry) in entries {
+            if entry.tags.is_some() {
+                self.note_tags()?;
+            }
             self.frame.tail().extend(update.map(encode_update));
             entry.encode_start(self.frame.tail());
             let pair = (&entry.key, &entry.value);
@@ -105,6 +112,13 @@ impl<W: Write> Writer<W> {
             self.end_block(&mut pairs)?;
         }
         Ok(count)
+    }
+
+    fn note_tags(&mut self) -> io::Result<()> {
+        self.header.has_tags = true;
+        let refusal =
+            || io::Error::other("an entry has tags, which the reader's release would lose");
+        self.takes_tags.then_some(()).ok_or_else(refusal)
     }
 
     fn end_block(&mut self, pairs: &mut PairEncoder) -> Result<(), SnapshotError> {
