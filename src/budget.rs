@@ -9,6 +9,7 @@ pub(crate) struct Budget {
     limit: AtomicU64,
     used: AtomicU64,
     refusals: AtomicU64,
+    sharers: AtomicU64,
 }
 
 impl Budget {
@@ -16,13 +17,24 @@ impl Budget {
     pub const UNLIMITED: u64 = 1 << 58;
 
     pub fn new(name: &'static str, limit: u64) -> Arc<Self> {
-        let (used, refusals) = Default::default();
-        Arc::new(Self { name, limit: limit.into(), used, refusals })
+        let (used, refusals, sharers) = Default::default();
+        Arc::new(Self { name, limit: limit.into(), used, refusals, sharers })
     }
 
     #[inline]
     pub fn limit(&self) -> u64 {
         self.limit.load(Relaxed)
+    }
+
+    /// The limit for each of those that have joined, so that none can take it all from the others.
+    #[inline]
+    pub fn share(&self) -> u64 {
+        self.limit() / self.sharers.load(Relaxed).max(1)
+    }
+
+    pub fn join(self: &Arc<Self>) -> Sharer {
+        self.sharers.fetch_add(1, Relaxed);
+        Sharer(self.clone())
     }
 
     /// What is charged already stays.
@@ -69,6 +81,15 @@ impl Budget {
         if old != new {
             self.used.fetch_add(new.wrapping_sub(old), Relaxed);
         }
+    }
+}
+
+/// It has a share of a budget until it is dropped.
+pub(crate) struct Sharer(Arc<Budget>);
+
+impl Drop for Sharer {
+    fn drop(&mut self) {
+        self.0.sharers.fetch_sub(1, Relaxed);
     }
 }
 

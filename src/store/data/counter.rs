@@ -34,7 +34,7 @@ fn not_a_counter(record: &Record) -> StoreError {
     })
 }
 
-/// An absent key counts as 0.
+/// An absent key counts as 0. A present one keeps its tags.
 #[inline]
 pub(crate) fn incremented(
     key: &str,
@@ -46,7 +46,11 @@ pub(crate) fn incremented(
         return Err(StoreError::Overflow { value, delta });
     };
     let record = Record::new(key, Some(itoa::Buffer::new().format(sum).as_bytes()));
-    Ok(record.expect("an operation's key has been checked"))
+    let record = record.expect("an operation's key has been checked");
+    Ok(match current.filter(|it| it.has_tags()) {
+        Some(tagged) => record.with_tags(tagged.tags()),
+        None => record,
+    })
 }
 
 #[cfg(test)]

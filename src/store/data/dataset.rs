@@ -11,17 +11,21 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::clears::{Clear, Clears};
-use super::leases::{LeaseStats, LeaseToken, Leases};
+use super::leases::{KeyLock, LeaseStats, LeaseToken, Leases};
 use super::listings::{ListingRoom, Remaining, SharedListing};
 use super::memory_limit::MemoryLimit;
 use super::ops::{Entry, KeyFilter, Op};
-use super::record::{ENTRY_OVERHEAD, Record, RecordCache};
+use super::record::{ENTRY_OVERHEAD, Record, RecordCache, TAG_OVERHEAD};
+use super::tag_index::TagIndex;
 use crate::cache::{CacheStats, Clock, ClockReading, KeyHash, Limits, Listing, Policy, UnixNanos};
 use crate::persist::SnapshotError;
 use crate::persist::snapshot::{self, Capture, Header, SnapshotEntry};
+use crate::persist::tags::Tags;
 use crate::store::budgets::StoreBudgets;
 use crate::store::error::StoreError;
-use crate::store::insight::{Advice, AdvisedCache, Advisor, HotKeys, Timeline, Traffic};
+use crate::store::insight::{
+    Advice, AdvisedCache, Advisor, HotKeys, Timeline, Traffic, Usage, UsageCount, UsageQuery,
+};
 
 /// How long [`Dataset::free`] waits for requests before it leaves the work to another thread.
 const FREE_WAIT: Duration = Duration::from_millis(100);
@@ -31,7 +35,9 @@ pub(crate) struct Dataset {
     pub cache: RecordCache,
     pub(in crate::store) leases: Leases,
     pub(in crate::store) clears: Clears,
+    pub(in crate::store) tags: Arc<TagIndex>,
     null_hits: AtomicU64,
+    invalidations: AtomicU64,
     advisor: Advisor,
     pub(in crate::store) traffic: Traffic,
     timeline: Timeline,
@@ -44,6 +50,8 @@ pub(crate) struct Stats {
     pub counters: CacheStats,
     pub null_hits: u64,
     pub writes: u64,
+    /// Of one tag each.
+    pub invalidations: u64,
 }
 
 /// What can make the cache evict.
@@ -89,6 +97,10 @@ impl Dataset {
         Some(self.cache.raw().weight_ceiling()).filter(|&ceiling| ceiling != Limits::UNLIMITED)
     }
 
+    pub fn has_tags(&self) -> bool {
+        self.tags.len() > 0
+    }
+
     pub fn policy(&self) -> Policy {
         self.cache.policy()
     }
@@ -96,7 +108,13 @@ impl Dataset {
     pub fn stats(&self) -> Stats {
         // Read before the hits, so that it never exceeds them.
         let null_hits = self.null_hits.load(Relaxed);
-        Stats { counters: self.cache.stats(), null_hits, writes: self.traffic.writes() }
+        let (writes, invalidations) = (self.traffic.writes(), self.invalidations.load(Relaxed));
+        Stats { counters: self.cache.stats(), null_hits, writes, invalidations }
+    }
+
+    pub(in crate::store) fn reset_stats(&self) {
+        self.cache.raw().reset_stats();
+        self.invalidations.store(0, Relaxed);
     }
 
     /// The limit that is nearest, and how much of it is used, from 0 to 1.
@@ -126,7 +144,9 @@ impl Dataset {
     }
 
     pub fn peek(&self, key: &str) -> Option<Entry> {
-        self.current(key, self.cache.raw().hash(key))
+        let hash = self.cache.raw().hash(key);
+        self.drop_if_invalidated(key, hash);
+        self.current(key, hash)
     }
 
     /// How many of `ops` could find entries of `found_bytes` between them, as things stand.
@@ -175,18 +195,31 @@ impl Dataset {
         room: ListingRoom,
         out: impl Write,
     ) -> Result<u64, SnapshotError> {
-        let (header, entries) = self.capture(room, self.clock().reading());
+        let (mut header, entries) = self.capture(room, self.clock().reading());
+        // The format is chosen before the entries are seen. If no entry has tags now, any that was
+        // copied with some has been changed since, and can be left out.
+        header.has_tags = self.has_tags();
+        let entries = entries.filter(|entry| header.has_tags || entry.tags.is_none());
         // Short of memory, the listing may drop entries after the header has counted them. Each is
         // replaced by one that has expired, which no restore keeps.
         let mut left_out = 0;
         let filler = || {
             left_out += 1;
-            let (key, expires_at) = (Record::new("-", None)?, Some(UnixNanos(1)));
-            Some(SnapshotEntry { key, value: (), expires_at, idle_until: None, hint: None })
+            let entry = SnapshotEntry::new(Record::new("-", None)?, ());
+            Some(SnapshotEntry { expires_at: Some(UnixNanos(1)), ..entry })
         };
         let entries = entries.chain(std::iter::from_fn(filler)).take(header.entries as usize);
         snapshot::write(out, &header, entries)?;
         Ok(left_out)
+    }
+
+    /// It reads every key, and blocks meanwhile.
+    pub fn usage(&self, query: &UsageQuery) -> Usage {
+        self.finish_removals();
+        let mut count = UsageCount::new(query);
+        self.cache.raw().visit_keys(|record| count.add_entry(record.key(), record.weight().into()));
+        self.traffic.visit_gets(|key, gets, is_hit| count.add_get(key, gets, is_hit));
+        count.finish()
     }
 
     pub fn sizing_advice(&self) -> Advice {
@@ -196,21 +229,38 @@ impl Dataset {
     /// Lets time take effect on the leases and the statistics. Call it every second.
     pub fn tick(&self) {
         self.leases.sweep();
+        self.tags.reclaim_soon(&self.cache);
         self.advisor.tick(self);
         self.traffic.tick();
         self.timeline.mark(self.cache.raw().upcoming_stamp(), self.clock().now());
     }
 
-    pub(in crate::store) fn new(cache: RecordCache, memory: Option<Arc<dyn MemoryLimit>>) -> Self {
+    pub(in crate::store) fn new(
+        (cache, tags): (RecordCache, Arc<TagIndex>),
+        memory: Option<Arc<dyn MemoryLimit>>,
+    ) -> Self {
         let advisor = Advisor::new(cache.raw().clock().clone());
         let budget = memory
             .as_ref()
             .map_or(StoreBudgets::default().leases, |it| it.budgets().leases.clone());
         let leases = Leases::new(cache.raw().clock().clone(), budget);
-        let (traffic, (clears, null_hits, dropped)) = (Traffic::new(), Default::default());
+        let (traffic, (clears, null_hits, invalidations, dropped)) =
+            (Traffic::new(), Default::default());
         let timeline = Timeline::default();
         timeline.mark(cache.raw().upcoming_stamp(), cache.raw().clock().now());
-        Self { cache, leases, clears, null_hits, advisor, traffic, timeline, memory, dropped }
+        Self {
+            cache,
+            leases,
+            clears,
+            tags,
+            null_hits,
+            invalidations,
+            advisor,
+            traffic,
+            timeline,
+            memory,
+            dropped,
+        }
     }
 
     /// Waits while the server has another listing of its own, if it has a memory limit. A save must
@@ -226,9 +276,10 @@ impl Dataset {
         &self,
         room: ListingRoom,
         now: ClockReading,
-    ) -> (Header, SharedListing<Capture<Record, ()>>) {
+    ) -> (Header, impl Iterator<Item = SnapshotEntry<Record, ()>> + use<>) {
         let capture = self.share(room, || Capture::dated(&self.cache, now));
-        (capture.read(|capture| capture.header), capture)
+        let header = Header { has_tags: true, ..capture.read(|capture| capture.header) };
+        (header, capture.map(SnapshotEntry::with_own_tags))
     }
 
     /// The records whose last use has one of these stamps, least recent first.
@@ -243,7 +294,7 @@ impl Dataset {
     }
 
     fn share<T: Remaining>(&self, room: ListingRoom, make: impl FnOnce() -> T) -> SharedListing<T> {
-        self.finish_clears();
+        self.finish_removals();
         match &self.memory {
             Some(memory) => memory.listings().add(&self.cache, room, make),
             None => SharedListing::new(make(), room),
@@ -258,7 +309,8 @@ impl Dataset {
     /// The least and the most that a snapshot of it would take.
     pub(in crate::store) fn snapshot_size(&self) -> RangeInclusive<u64> {
         let len = self.len() as u64;
-        let data = self.used_bytes().saturating_sub(len * ENTRY_OVERHEAD as u64);
+        let overhead = self.len() * ENTRY_OVERHEAD + self.tags.len() * (TAG_OVERHEAD - 1);
+        let data = self.used_bytes().saturating_sub(overhead as u64);
         // Each entry adds flags and lengths, and perhaps an expiry and a policy hint.
         data + 3 * len..=data + 20 * len
     }
@@ -303,8 +355,53 @@ impl Dataset {
         self.cache.raw().peek(hash, key, Entry::copy_of)
     }
 
-    pub(in crate::store) fn standing_lease(&self, key: &str) -> Option<LeaseToken> {
-        self.leases.lock(key, self.cache.raw().hash(key)).standing()
+    /// `None` unless it is a get that counts as a hit or a miss.
+    #[cold]
+    pub(in crate::store) fn would_hit(&self, op: &Op) -> Option<bool> {
+        let Op::Get { key, options } = op else { return None };
+        options.as_ref().is_none_or(|it| !it.is_repeat).then(|| self.peek(key).is_some())
+    }
+
+    /// Its key's lease, unless `op` is a fill that an invalidation has outdated.
+    pub(in crate::store) fn standing_lease(&self, op: &Op) -> Option<LeaseToken> {
+        let standing = self.leases.lock(op.key(), self.cache.raw().hash(op.key())).standing();
+        standing.filter(|&standing| !self.outdates(op, standing))
+    }
+
+    pub(super) fn outdates(&self, op: &Op, standing: LeaseToken) -> bool {
+        op.required_lease() == Some(standing) && self.leases.is_outdated(standing, op.new_tags())
+    }
+
+    /// While it is held, the key has no invalidated entry.
+    #[inline]
+    pub(super) fn lock_key(&self, key: &str, hash: KeyHash) -> KeyLock<'_> {
+        let lock = self.leases.lock(key, hash);
+        self.drop_if_invalidated(key, hash);
+        lock
+    }
+
+    /// Call this before a key is read.
+    #[inline]
+    pub(super) fn drop_if_invalidated(&self, key: &str, hash: KeyHash) {
+        #[cold]
+        fn drop_if_covered(Dataset { cache, tags, .. }: &Dataset, key: &str, hash: KeyHash) {
+            let tagged =
+                cache.raw().peek(hash, key, |it| it.key.has_tags().then(|| it.key.clone()));
+            if let Some(number) =
+                tagged.flatten().filter(|it| tags.covers(it)).map(|it| it.number())
+            {
+                cache.raw().clear_by_hash(hash.short(), |record| record.number() == number);
+            }
+        }
+        if self.tags.is_pending() {
+            drop_if_covered(self, key, hash);
+        }
+    }
+
+    pub(in crate::store) fn invalidate(&self, tags: Tags<'_>) {
+        self.leases.invalidate(tags, || self.tags.invalidate(tags));
+        self.invalidations.fetch_add(tags.iter().count() as u64, Relaxed);
+        self.tags.reclaim_soon(&self.cache);
     }
 
     /// Promotes the entry, and counts a hit or a miss.
@@ -324,13 +421,23 @@ impl Dataset {
         self.clears.begin(&self.cache, filter)
     }
 
-    /// Blocks until the entries of all pending clears are gone.
-    pub(in crate::store) fn finish_clears(&self) {
+    /// Blocks until the entries of all pending clears and invalidations are gone.
+    pub fn finish_removals(&self) {
+        self.tags.reclaim(&self.cache, u64::MAX);
         self.clears.apply_to_all(&self.cache);
+    }
+
+    /// Removes invalidated entries of up to about this weight. Returns whether there were any.
+    pub fn reclaim_invalidated(&self, weight: u64) -> bool {
+        let is_pending = self.tags.is_pending();
+        self.tags.reclaim(&self.cache, weight.max(1));
+        is_pending
     }
 
     /// The slow part, during which operations go on. Returns how many entries were removed.
     pub(in crate::store) fn finish_clear(&self, clear: &Arc<Clear>) -> usize {
+        // Or it would count entries that were gone before it.
+        self.tags.reclaim(&self.cache, u64::MAX);
         self.clears.finish(&self.cache, clear)
     }
 }
@@ -370,7 +477,7 @@ mod tests {
         let probe = Probe(sender);
         let builder = Cache::builder().max_capacity(1).hasher(RandomState::new());
         let cache = builder.removal_listener(move |_, _, _| _ = &probe).build().unwrap();
-        (Arc::new(Dataset::new(cache, None)), freed_by)
+        (Arc::new(Dataset::new((cache, Arc::default()), None)), freed_by)
     }
 
     #[test]

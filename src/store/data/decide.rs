@@ -2,9 +2,11 @@
 //!
 //! `execute` acts on the answers. With a journal, `plan` asks for them first, and records them.
 
+use std::time::Duration;
+
 use super::counter::incremented;
 use super::leases::LeaseToken;
-use super::ops::{Condition, Entry, Op};
+use super::ops::{Condition, Entry, NO_EXPIRY, Op};
 use super::record::{Record, RecordCache};
 use crate::cache::Moment;
 use crate::store::error::StoreError;
@@ -17,6 +19,7 @@ pub(crate) enum Effect {
     Count(Entry),
     Retime(Moment),
     Remove,
+    Invalidate,
     /// Of a write that does not go ahead. It only answers with what the key holds.
     Nothing,
 }
@@ -53,7 +56,7 @@ pub(crate) fn effect_of(
     current: Option<&Entry>,
 ) -> Result<Effect, StoreError> {
     let entry = |record, kept: Option<&Entry>, ttl| {
-        let deadline = kept.map_or_else(|| cache.raw().deadline_for(ttl), |kept| kept.deadline);
+        let deadline = kept.map_or_else(|| deadline_for(cache, ttl), |kept| kept.deadline);
         Entry { record, deadline }
     };
     Ok(match op {
@@ -61,14 +64,20 @@ pub(crate) fn effect_of(
             Effect::Put(entry(record.clone(), None, *ttl))
         }
         Op::Put { record, ttl, .. } => Effect::Update(entry(record.clone(), current, *ttl)),
-        Op::Increment { key, delta, ttl } => {
+        Op::Increment { key, delta, ttl, .. } => {
             let sum = incremented(key, current.map(|it| &it.record), *delta)?;
             Effect::Count(entry(sum, current, *ttl))
         }
         Op::SetTtl { ttl, .. } => Effect::Retime(cache.raw().clock().deadline(*ttl)),
         Op::Remove { .. } => Effect::Remove,
+        Op::Invalidate { .. } => Effect::Invalidate,
         Op::Get { .. } | Op::Peek { .. } | Op::SetLease { .. } => Effect::Nothing,
     })
+}
+
+#[inline]
+pub(super) fn deadline_for(cache: &RecordCache, ttl: Option<Duration>) -> Moment {
+    if ttl == Some(NO_EXPIRY) { Moment::NEVER } else { cache.raw().deadline_for(ttl) }
 }
 
 /// A write that is not refused shows that the value which a holder is loading may be stale, even if

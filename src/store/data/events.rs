@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::record::Record;
-use crate::budget::{Budget, Charge};
+use crate::budget::{Budget, Charge, Sharer};
 use crate::cache::RemovalCause;
 
-/// What a queued event takes beside its key and value, and at most what its message does.
+/// The most that an event's message takes beside its key and value.
 pub(crate) const EVENT_OVERHEAD: usize = 64;
 
 pub(crate) struct Watchers {
@@ -31,6 +31,8 @@ struct Queue {
     first: u64,
     watchers: Vec<Watcher>,
     charge: Charge,
+    /// While there are watchers.
+    sharer: Option<Sharer>,
 }
 
 struct Removal {
@@ -69,7 +71,13 @@ pub(crate) struct Event {
 impl Watchers {
     pub fn new(budget: Arc<Budget>, keeps_any_value: bool) -> Self {
         let (events, watchers, count, dropped) = Default::default();
-        let queue = Mutex::new(Queue { events, first: 0, watchers, charge: budget.charge(0) });
+        let queue = Mutex::new(Queue {
+            events,
+            first: 0,
+            watchers,
+            charge: budget.charge(0),
+            sharer: None,
+        });
         Self { count, queue, budget, keeps_any_value, dropped }
     }
 
@@ -91,7 +99,7 @@ impl Watchers {
     }
 
     fn enqueue(&self, record: &Record, cause: RemovalCause) {
-        let (queue, limit) = (&mut *self.queue.lock(), self.budget.limit());
+        let (queue, limit) = (&mut *self.queue.lock(), self.budget.share());
         let (number, mut most) = (queue.end(), Keeps::Weight);
         for watcher in &mut queue.watchers {
             watcher.weight = watcher.weight.saturating_add(record.weight().into());
@@ -105,7 +113,7 @@ impl Watchers {
         for watcher in queue.watchers.iter_mut().filter(|watcher| watcher.next == number) {
             if watcher.wants(record) { watcher.ready.notify_one() } else { watcher.next += 1 }
         }
-        let fits = self.keeps_any_value || (record.data_len() + EVENT_OVERHEAD) as u64 <= limit;
+        let fits = self.keeps_any_value || u64::from(record.weight()) <= limit;
         let has_value = most == Keeps::KeyAndValue && fits;
         let key_only = (!has_value).then(|| Record::new(record.key(), None)).flatten();
         let removal =
@@ -115,6 +123,14 @@ impl Watchers {
         }
         queue.charge.resize(queue.charge.amount() + removal.size());
         queue.events.push_back(removal);
+    }
+
+    /// Its share of the budget shrinks when another cache gets watchers. Call this every second.
+    pub fn tick(&self) {
+        let mut queue = self.queue.lock();
+        while queue.charge.amount() > self.budget.share() && queue.events.len() > 1 {
+            self.dropped.fetch_add(queue.pop(), Relaxed);
+        }
     }
 
     pub fn subscribe(self: &Arc<Self>, prefix: String, include_values: bool) -> Subscription {
@@ -129,6 +145,7 @@ impl Watchers {
     fn add(self: &Arc<Self>, prefix: String, keeps: Keeps) -> Subscription {
         let (mut queue, ready) = (self.queue.lock(), Arc::new(Notify::new()));
         let next = queue.end();
+        queue.sharer.get_or_insert_with(|| self.budget.join());
         queue.watchers.push(Watcher {
             prefix,
             keeps,
@@ -144,7 +161,7 @@ impl Watchers {
 
 impl Removal {
     fn size(&self) -> u64 {
-        (self.record.data_len() + EVENT_OVERHEAD) as u64
+        self.record.weight().into()
     }
 }
 
@@ -280,6 +297,9 @@ impl Drop for Subscription {
         let index = queue.index_of(self);
         queue.watchers.swap_remove(index);
         self.watchers.count.store(queue.watchers.len(), Relaxed);
+        if queue.watchers.is_empty() {
+            queue.sharer = None;
+        }
         queue.trim();
     }
 }

@@ -1,7 +1,7 @@
 //! Running one operation on a dataset: answering a read, or applying what `decide` makes of a write.
 
 use super::dataset::Dataset;
-use super::decide::{Effect, builds_on_current, effect_of, ends_lease, is_met};
+use super::decide::{Effect, builds_on_current, deadline_for, effect_of, ends_lease, is_met};
 use super::leases::KeyLock;
 use super::ops::{Entry, GetOptions, Op, Outcome};
 use super::record::Record;
@@ -14,18 +14,28 @@ pub(crate) fn run_owned(dataset: &Dataset, op: Op, hash: KeyHash) -> Result<Outc
     let Op::Put { record, ttl, keep_ttl: false, condition: None } = op else {
         return run(dataset, &op, hash);
     };
-    let mut lock = dataset.leases.lock(record.key(), hash);
-    let new = Entry { record, deadline: dataset.cache.raw().deadline_for(ttl) };
-    put_if(dataset, new, hash, |_| true).inspect(|_| lock.end_lease())
+    let mut lock = dataset.lock_key(record.key(), hash);
+    let new = Entry { record, deadline: deadline_for(&dataset.cache, ttl) };
+    store(dataset, new, hash, |_| true).inspect(|_| lock.end_lease())
 }
 
 /// It journals nothing.
 #[inline]
 pub(crate) fn run(dataset: &Dataset, op: &Op, hash: KeyHash) -> Result<Outcome, StoreError> {
     Ok(match op {
-        Op::Get { key, options: None } => Outcome::new(false, dataset.get(key, hash)),
+        Op::Get { key, options: None } => {
+            dataset.drop_if_invalidated(key, hash);
+            Outcome::new(false, dataset.get(key, hash))
+        }
         Op::Get { key, options: Some(options) } => get_with(dataset, key, hash, options),
-        Op::Peek { key } => Outcome::new(false, dataset.current(key, hash)),
+        Op::Peek { key } => {
+            dataset.drop_if_invalidated(key, hash);
+            Outcome::new(false, dataset.current(key, hash))
+        }
+        Op::Invalidate { tags } => {
+            dataset.invalidate(tags.tags());
+            Outcome::new(true, None)
+        }
         Op::SetLease { key, token, time } => {
             Outcome::new(dataset.leases.lock(key, hash).set_lease(*token, *time), None)
         }
@@ -36,7 +46,7 @@ pub(crate) fn run(dataset: &Dataset, op: &Op, hash: KeyHash) -> Result<Outcome, 
 }
 
 fn get_with(dataset: &Dataset, key: &str, hash: KeyHash, options: &GetOptions) -> Outcome {
-    let (mut lock, clock) = (dataset.leases.lock(key, hash), dataset.clock());
+    let (mut lock, clock) = (dataset.lock_key(key, hash), dataset.clock());
     let read = if options.is_repeat { Dataset::current } else { Dataset::get };
     let mut found = read(dataset, key, hash);
     let is_due = |found: &Entry| {
@@ -53,9 +63,19 @@ fn get_with(dataset: &Dataset, key: &str, hash: KeyHash, options: &GetOptions) -
     Outcome { applied: false, found, lease: lease.map(|time| lock.request_lease(key, time)) }
 }
 
+/// A fill that an invalidation has outdated ends its lease, so that a waiting caller loads anew.
+#[inline]
+fn lock_for_write<'a>(dataset: &'a Dataset, op: &Op, hash: KeyHash) -> KeyLock<'a> {
+    let mut lock = dataset.lock_key(op.key(), hash);
+    if lock.standing().is_some_and(|standing| dataset.outdates(op, standing)) {
+        lock.end_lease();
+    }
+    lock
+}
+
 /// Under its lock a key can leave the cache but cannot come back, so this tries twice at most.
 fn write(dataset: &Dataset, op: &Op, hash: KeyHash) -> Result<Outcome, StoreError> {
-    let mut lock = dataset.leases.lock(op.key(), hash);
+    let mut lock = lock_for_write(dataset, op, hash);
     loop {
         let current = builds_on_current(op).then(|| dataset.current(op.key(), hash)).flatten();
         let effect = effect_of(&dataset.cache, op, current.as_ref())?;
@@ -82,7 +102,10 @@ pub(crate) fn apply_planned(
     hash: KeyHash,
     Decision { mut effect, expects_key, expects_lease }: Decision,
 ) -> Option<Result<Outcome, StoreError>> {
-    let mut lock = dataset.leases.lock(op.key(), hash);
+    if let Ok(Effect::Invalidate) = effect {
+        return Some(run(dataset, op, hash));
+    }
+    let mut lock = lock_for_write(dataset, op, hash);
     if expects_lease && lock.standing() != op.required_lease() {
         return None;
     }
@@ -112,8 +135,8 @@ fn apply(
         (current.is_some() || !expects_key) && is_met(op, current, standing)
     };
     let outcome = match effect {
-        Effect::Put(new) | Effect::Update(new) => put_if(dataset, new, hash, allow),
-        Effect::Count(new) => put_if(dataset, new.clone(), hash, allow)
+        Effect::Put(new) | Effect::Update(new) => store(dataset, new, hash, allow),
+        Effect::Count(new) => store(dataset, new.clone(), hash, allow)
             .map(|put| Outcome::new(put.applied, put.applied.then_some(new))),
         Effect::Retime(deadline) => Ok(Outcome::new(cache.set_deadline(hash, key, deadline), None)),
         Effect::Remove => {
@@ -123,7 +146,7 @@ fn apply(
             });
             Ok(Outcome::new(removed.is_some(), found))
         }
-        Effect::Nothing => Ok(Outcome::new(false, dataset.current(key, hash))),
+        Effect::Nothing | Effect::Invalidate => Ok(Outcome::new(false, dataset.current(key, hash))),
     };
     match outcome {
         Ok(Outcome { applied: false, found: None, .. }) if expects_key => return None,
@@ -131,6 +154,38 @@ fn apply(
         _ => {}
     }
     Some(outcome)
+}
+
+/// The one way into the cache. The caller has the key's lock, or nothing else is running.
+#[inline]
+pub(crate) fn store(
+    dataset: &Dataset,
+    new: Entry,
+    hash: KeyHash,
+    allow: impl Fn(Option<&Record>) -> bool,
+) -> Result<Outcome, StoreError> {
+    if new.record.has_tags() || dataset.tags.is_pending() {
+        return store_with_tags(dataset, new, hash, &allow);
+    }
+    put_if(dataset, new, hash, allow)
+}
+
+#[inline(never)]
+fn store_with_tags(
+    dataset: &Dataset,
+    mut new: Entry,
+    hash: KeyHash,
+    allow: &dyn Fn(Option<&Record>) -> bool,
+) -> Result<Outcome, StoreError> {
+    dataset.tags.reclaim(&dataset.cache, new.record.weight().into());
+    if new.record.has_tags() {
+        new.record = dataset.tags.add(new.record, hash);
+    }
+    let (record, outcome) = (new.record.clone(), put_if(dataset, new, hash, allow));
+    if !outcome.as_ref().is_ok_and(|outcome| outcome.applied) {
+        dataset.tags.remove(&record);
+    }
+    outcome
 }
 
 #[inline]

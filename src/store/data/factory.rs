@@ -1,7 +1,7 @@
 //! Making a store's datasets: empty, from a snapshot, or from another server's copy.
 
 use std::hash::RandomState;
-use std::io::{self, Read};
+use std::io::Read;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -9,17 +9,27 @@ use parking_lot::Mutex;
 use super::changed_keys::ChangedKeys;
 use super::dataset::Dataset;
 use super::events::Watchers;
-use super::memory_limit::MemoryLimit;
-use super::record::Record;
-use crate::cache::{Cache, CacheBuilder, ClockReading, Error, LimitChange, Policy, UnixNanos};
+use super::memory_limit::{Claim, MemoryLimit};
+use super::record::{Record, RecordCache};
+use super::tag_index::TagIndex;
+use crate::cache::{Cache, CacheBuilder, ClockReading, Error, LimitChange, UnixNanos};
 use crate::persist::SnapshotError;
-use crate::persist::snapshot::{Header, Reader, Rounds};
+use crate::persist::snapshot::{Header, Load, Reader, Rounds};
 use crate::store::options::{DEFAULT_LIMITS, Options};
 
-/// Where another server's copy comes from.
-pub(crate) trait CopySource: Read {
-    /// Says that all that was read has been taken in.
-    fn acknowledge(&mut self) -> io::Result<()>;
+/// A dataset that takes the rounds of another server's copy.
+pub(crate) struct Follower<R> {
+    pub load: Load<R, Record, (), RandomState>,
+    pub rounds: Option<Rounds>,
+    tags: Arc<TagIndex>,
+    memory: Option<Arc<dyn MemoryLimit>>,
+}
+
+impl<R: Read> Follower<R> {
+    pub fn finish(self) -> Result<(Dataset, Header), SnapshotError> {
+        let (cache, header) = self.load.finish()?;
+        Ok((Dataset::new((cache, self.tags), self.memory), header))
+    }
 }
 
 /// It holds what outlasts a restore: the options, the watchers and the memory limit.
@@ -47,10 +57,24 @@ impl Factory {
         limits.max_weight.take_if(|_| change.max_weight.is_some());
     }
 
+    /// Call this before each of a start's caches is loaded, with it and those that come after it.
+    pub fn expect_loads<'a>(
+        &self,
+        loaded: impl Iterator<Item = &'a RecordCache>,
+        coming: &[Claim],
+    ) {
+        if let Some(memory) = &self.memory {
+            memory.expect_loads(loaded.map(|cache| cache.raw().listing_size()).sum(), coming);
+        }
+    }
+
     pub fn empty(&self) -> Result<Dataset, Error> {
-        let (builder, policy) = (self.builder(None), Policy::default());
-        let cache = builder.build_with_defaults(DEFAULT_LIMITS, policy, Default::default())?;
-        Ok(Dataset::new(cache, self.memory.clone()))
+        let ((builder, tags), made_with) =
+            (self.builder(None), self.options.made_with.unwrap_or_default());
+        let (limits, policy) =
+            (DEFAULT_LIMITS.changed(made_with.limits), made_with.policy.unwrap_or_default());
+        let cache = builder.build_with_defaults(limits, policy, Default::default())?;
+        Ok(Dataset::new((cache, tags), self.memory.clone()))
     }
 
     /// If it is to replace a dataset that is being served, that is `live`, whose policy it takes.
@@ -60,22 +84,24 @@ impl Factory {
         live: Option<&Dataset>,
         now: UnixNanos,
     ) -> Result<Dataset, SnapshotError> {
-        let cache = self.within_memory(reader, live).into_cache(self.builder(live), now)?;
-        Ok(Dataset::new(cache, self.memory.clone()))
+        let (builder, tags) = self.builder(live);
+        let cache =
+            self.within_memory(reader, live).into_cache(builder, Some(tags.clone()), now)?;
+        Ok(Dataset::new((cache, tags), self.memory.clone()))
     }
 
-    /// Returns after the copy's last round, which is not acknowledged. `now` pairs this server's
-    /// clock with the source's date.
-    pub fn follow(
+    /// Takes the entries of another server's copy, up to its first round. `now` pairs this
+    /// server's clock with the source's date.
+    pub fn follow<R: Read>(
         &self,
-        source: impl CopySource,
+        source: R,
         now: ClockReading,
-    ) -> Result<(Dataset, Header, Option<Rounds>), SnapshotError> {
-        let reader = self.within_memory(Reader::open(source)?, None);
+    ) -> Result<Follower<R>, SnapshotError> {
+        let (reader, (builder, tags)) =
+            (self.within_memory(Reader::open(source)?, None), self.builder(None));
         let rounds = reader.rounds();
-        let (cache, header) =
-            reader.follow(self.builder(None), now, &mut CopySource::acknowledge)?;
-        Ok((Dataset::new(cache, self.memory.clone()), header, rounds))
+        let load = reader.begin(builder, Some(tags.clone()), |_| now)?;
+        Ok(Follower { load, rounds, tags, memory: self.memory.clone() })
     }
 
     fn within_memory<R: Read>(&self, reader: Reader<R>, live: Option<&Dataset>) -> Reader<R> {
@@ -85,17 +111,26 @@ impl Factory {
         }))
     }
 
-    fn builder(&self, live: Option<&Dataset>) -> CacheBuilder<Record, (), RandomState> {
+    fn builder(
+        &self,
+        live: Option<&Dataset>,
+    ) -> (CacheBuilder<Record, (), RandomState>, Arc<TagIndex>) {
         let (watchers, changed_keys) = (self.watchers.clone(), self.changed_keys.clone());
+        let tags = Arc::new(TagIndex::default());
+        let index = tags.clone();
+        // A named cache's limits are its quota, which a file must not change.
+        let kept = live.filter(|_| self.options.made_with.is_some()).map(Dataset::target_limits);
         let mut builder = Cache::builder()
             .hasher(RandomState::new())
             .clock(self.options.clock.clone())
             .prefetcher(Record::prefetch)
-            .limits(*self.limits.lock())
+            .limits(kept.map_or_else(|| *self.limits.lock(), LimitChange::from))
             .weigher(|record, ()| record.weight())
             .removal_listener(move |record, (), cause| {
                 changed_keys.note(record);
                 watchers.publish(record, cause);
+                // Last, since an invalidation counts as finished once its entries have left this.
+                index.remove(record);
             });
         if let Some(policy) = live.map(Dataset::policy).or(self.options.policy) {
             builder = builder.policy(policy);
@@ -103,6 +138,6 @@ impl Factory {
         if let Some(ttl) = self.options.default_ttl {
             builder = builder.default_ttl(ttl);
         }
-        builder
+        (builder, tags)
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use crate::store::error::StoreError;
 
@@ -15,6 +16,8 @@ pub(crate) struct Gate {
     running: RwLock<()>,
     resumed: Notify,
     is_closed: AtomicBool,
+    /// Is cancelled before it is closed, if that is the reason.
+    pub deleted: CancellationToken,
     delay_millis: AtomicU64,
 }
 
@@ -34,7 +37,12 @@ impl Gate {
 
     #[inline]
     pub fn check_open(&self) -> Result<(), StoreError> {
-        if self.is_closed.load(SeqCst) { Err(StoreError::Closed) } else { Ok(()) }
+        if self.is_closed.load(SeqCst) { Err(self.refusal()) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn refusal(&self) -> StoreError {
+        if self.deleted.is_cancelled() { StoreError::Deleted } else { StoreError::Closed }
     }
 
     /// Waits for those that have entered.

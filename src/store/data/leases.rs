@@ -3,6 +3,7 @@
 //! The table's locks are also the locks of its keys. Whatever writes a key, or decides on its lease,
 //! holds that lock throughout. So a fill's check and its put are one step, and so are an increment's
 //! read and its write. Under the lock a key can still leave the cache, but it cannot come or change.
+//! An invalidation of tags takes all the locks for an instant.
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
@@ -13,9 +14,11 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 
+use super::recent_tags::{RECENT_TAG_COST, RecentTags};
 use super::record::Record;
-use crate::budget::{Budget, Charge};
+use crate::budget::{Budget, Charge, Sharer};
 use crate::cache::{Clock, KeyHash, Moment};
+use crate::persist::tags::Tags;
 
 const SHARDS: usize = 64;
 /// The bounds over all shards. Beyond either, or the budget, the oldest that stands is dropped, so
@@ -24,6 +27,8 @@ pub(crate) const MAX_LEASES: usize = 65_536;
 pub(crate) const MAX_KEY_BYTES: usize = 16 << 20;
 /// What a lease takes beside its key's bytes.
 const LEASE_COST: usize = 192;
+/// Beyond this, or a quarter of the budget, the oldest leases can no longer store tags.
+pub(crate) const MAX_RECENT_TAGS: usize = 65_536;
 
 /// Never zero.
 pub(crate) type LeaseToken = u64;
@@ -60,8 +65,11 @@ pub(crate) struct LeaseStats {
 pub(crate) struct Leases {
     shards: Box<[Padded; SHARDS]>,
     next_token: AtomicU64,
+    recent_tags: Mutex<(RecentTags, Charge)>,
     dropped: AtomicU64,
     budget: Arc<Budget>,
+    /// From the first lease until a sweep finds none.
+    sharer: Mutex<Option<Sharer>>,
     clock: Clock,
 }
 
@@ -99,7 +107,16 @@ impl Leases {
         // matching. It leaves room to count up within 63 bits, for languages with no unsigned type.
         let first_token = (RandomState::new().hash_one(()) >> 2) + 1;
         let shards = Box::new(std::array::from_fn(|_| Padded::default()));
-        Self { shards, next_token: first_token.into(), dropped: 0.into(), budget, clock }
+        let recent_tags = Mutex::new((RecentTags::default(), budget.charge(0)));
+        Self {
+            shards,
+            next_token: first_token.into(),
+            recent_tags,
+            dropped: 0.into(),
+            budget,
+            sharer: None.into(),
+            clock,
+        }
     }
 
     #[inline]
@@ -116,6 +133,42 @@ impl Leases {
     pub fn sweep(&self) {
         let now = self.clock.now();
         self.end_where(|lease| lease.ends_at <= now);
+        let mut oldest = self.next_token.load(Relaxed);
+        for mut shard in self.shards.iter().map(|shard| shard.0.lock()) {
+            // Its share of the budget shrinks when another cache gets leases.
+            self.dropped.fetch_add(shard.drop_excess(&self.budget), Relaxed);
+            oldest = shard.by_token.keys().copied().take(1).fold(oldest, u64::min);
+        }
+        self.note_tags(Tags::default(), oldest);
+        let mut sharer = self.sharer.lock();
+        sharer.take_if(|_| oldest == self.next_token.load(Relaxed));
+    }
+
+    #[cfg(test)]
+    pub fn budget(&self) -> &Budget {
+        &self.budget
+    }
+
+    /// Runs `invalidate` while no key is locked, and outdates the loads that have begun.
+    pub fn invalidate(&self, tags: Tags<'_>, invalidate: impl FnOnce()) {
+        let shards = self.shards.each_ref().map(|shard| shard.0.lock());
+        if shards.iter().any(|shard| !shard.tokens.is_empty()) {
+            self.note_tags(tags, 0);
+        }
+        invalidate();
+    }
+
+    fn note_tags(&self, tags: Tags<'_>, oldest_token: LeaseToken) {
+        let (recent, charge) = &mut *self.recent_tags.lock();
+        recent.add(tags, self.next_token.load(Relaxed));
+        let fitting = self.budget.share() / 4 / RECENT_TAG_COST as u64;
+        recent.trim(fitting.min(MAX_RECENT_TAGS as u64) as usize, oldest_token);
+        charge.resize((recent.len() * RECENT_TAG_COST) as u64);
+    }
+
+    /// Whether any of `tags` may have been invalidated since the lease was granted.
+    pub fn is_outdated(&self, token: LeaseToken, tags: Tags<'_>) -> bool {
+        !tags.is_empty() && self.recent_tags.lock().0.outdate(token, tags)
     }
 
     fn end_where(&self, matches: impl Fn(&Lease) -> bool) {
@@ -162,12 +215,24 @@ impl Shard {
         tokens.into_iter().for_each(|token| self.end(token));
     }
 
+    /// Ends the oldest until it is within its bounds. Returns how many.
+    fn drop_excess(&mut self, budget: &Budget) -> u64 {
+        let mut count = 0;
+        while self.is_over_bounds(budget)
+            && let Some((&oldest, _)) = self.by_token.first_key_value()
+        {
+            self.end(oldest);
+            count += 1;
+        }
+        count
+    }
+
     /// One lease always fits, or its key could never be filled.
     fn is_over_bounds(&self, budget: &Budget) -> bool {
         let (len, bytes) = (self.tokens.len(), self.key_bytes);
         len > MAX_LEASES / SHARDS
             || bytes > MAX_KEY_BYTES / SHARDS
-            || len > 1 && (bytes + len * LEASE_COST) as u64 > budget.limit() / SHARDS as u64
+            || len > 1 && (bytes + len * LEASE_COST) as u64 > budget.share() / SHARDS as u64
     }
 }
 
@@ -186,7 +251,7 @@ impl KeyLock<'_> {
 
     /// `key` is the one that was locked.
     pub fn request_lease(&mut self, key: &str, time: Duration) -> LeaseAnswer {
-        let (shard, Leases { clock, next_token, dropped, budget, .. }) =
+        let (shard, Leases { clock, next_token, dropped, budget, sharer, .. }) =
             (&mut *self.shard, self.leases);
         if let Some(lease) = self.standing.and_then(|token| shard.by_token.get_mut(&token)) {
             return LeaseAnswer::Loading(Box::new(LeaseEnd {
@@ -195,6 +260,9 @@ impl KeyLock<'_> {
             }));
         }
         let (token, now) = (next_token.fetch_add(1, Relaxed), clock.now());
+        if shard.tokens.is_empty() {
+            sharer.lock().get_or_insert_with(|| budget.join());
+        }
         let key = Record::new(key, None).expect("an operation's key has been checked");
         shard.key_bytes += key.data_len();
         shard.tokens.insert(key.clone(), token);
@@ -205,11 +273,8 @@ impl KeyLock<'_> {
         if shard.is_over_bounds(budget) {
             shard.end_where(|lease| lease.ends_at <= now);
         }
-        while shard.is_over_bounds(budget)
-            && let Some((&oldest, _)) = shard.by_token.first_key_value()
-        {
-            dropped.fetch_add(1, Relaxed);
-            shard.end(oldest);
+        if let count @ 1.. = shard.drop_excess(budget) {
+            dropped.fetch_add(count, Relaxed);
         }
         self.standing = Some(token);
         LeaseAnswer::Granted(token)

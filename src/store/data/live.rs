@@ -46,7 +46,7 @@ impl Live {
         while found < found_bytes.unwrap_or(usize::MAX)
             && let Some((op, hash)) = rest.next()
         {
-            tally.note(op.key(), op.is_write());
+            tally.note(op.key(), op.is_write(), || dataset.would_hit(&op));
             let outcome = run_owned(&dataset, op, hash);
             found += outcome.as_ref().map_or(0, Outcome::found_len);
             outcomes.push(outcome);

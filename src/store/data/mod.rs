@@ -6,6 +6,7 @@
 //! | `execute`, `decide` | running one operation; what each write means |
 //! | `factory`, `dataset` | making datasets; the cache with its leases and statistics |
 //! | `clears`, `caller` | clears that are still removing entries; whether a call is still wanted |
+//! | `tag_index`, `recent_tags` | the entries of each tag, and invalidating them; the loads that this outdates |
 //! | `listings`, `memory_limit` | listings that can let go of entries; what the memory limit is asked |
 //! | `changed_keys`, `events` | telling a running copy, and watchers, of changes |
 //! | `ops`, `leases`, `counter` | operations and outcomes; who may fill a key; counters as text |
@@ -27,7 +28,9 @@ mod listings;
 mod live;
 mod memory_limit;
 mod ops;
+mod recent_tags;
 mod record;
+mod tag_index;
 
 pub(crate) use caller::Caller;
 pub(super) use changed_keys::{Change, Notes};
@@ -35,14 +38,18 @@ pub(crate) use counter::counter_value;
 pub(crate) use dataset::{Dataset, Limit, Stats};
 pub(super) use decide::{Effect, effect_of, ends_lease, is_met, needs_current};
 pub(crate) use events::{Event, Watchers};
-pub(super) use execute::{Decision, apply_planned, run};
-pub(crate) use factory::{CopySource, Factory};
+pub(super) use execute::{Decision, apply_planned, run, store};
+pub(crate) use factory::{Factory, Follower};
 pub(super) use gate::Pause;
 pub(crate) use leases::{LeaseAnswer, LeaseToken};
 #[cfg(test)]
 pub(super) use leases::{MAX_KEY_BYTES, MAX_LEASES};
 pub(crate) use listings::{ListingRoom, Listings, SharedListing};
 pub(super) use live::Live;
-pub(crate) use memory_limit::MemoryLimit;
-pub(crate) use ops::{Condition, Entry, Executed, GetOptions, KeyFilter, Op, Outcome, Outcomes};
+pub(crate) use memory_limit::{Claim, MemoryLimit};
+pub(crate) use ops::{
+    Condition, Entry, Executed, GetOptions, KeyFilter, NO_EXPIRY, Op, Outcome, Outcomes,
+};
 pub(crate) use record::{ENTRY_OVERHEAD, MAX_KEY_LEN, Record, RecordCache, UnfilledRecord};
+pub(super) use tag_index::STEP as RECLAIM_STEP;
+pub(crate) use tag_index::TagIndex;

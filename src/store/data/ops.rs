@@ -7,10 +7,14 @@ use bytes::Bytes;
 
 use super::counter::MAX_COUNTER_LEN;
 use super::leases::{LeaseAnswer, LeaseToken};
-use super::record::Record;
+use super::record::{ENTRY_OVERHEAD, Record};
 use crate::cache::{Clock, Item, Limits, Moment};
+use crate::persist::tags::{TagList, Tags};
 use crate::slot::slot;
 use crate::store::error::StoreError;
+
+/// As a TTL: the entry never expires, whatever the default. No request can give this long a time.
+pub(crate) const NO_EXPIRY: Duration = Duration::MAX;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Op {
@@ -43,12 +47,17 @@ pub(crate) enum Op {
         key: String,
         delta: i64,
         ttl: Option<Duration>,
+        if_present: bool,
     },
     /// Makes a lease end `time` from now. Zero releases it.
     SetLease {
         key: String,
         token: LeaseToken,
         time: Duration,
+    },
+    /// Removes the entries that have any of the tags. Its key is empty, as no entry's is.
+    Invalidate {
+        tags: TagList,
     },
 }
 
@@ -76,12 +85,14 @@ impl Op {
             Self::Get { key, .. } | Self::Peek { key } | Self::Remove { key, .. } => key,
             Self::SetTtl { key, .. } | Self::Increment { key, .. } => key,
             Self::SetLease { key, .. } => key,
+            Self::Invalidate { .. } => "",
         }
     }
 
     pub fn condition(&self) -> Option<&Condition> {
         match self {
             Self::Put { condition, .. } | Self::Remove { condition, .. } => condition.as_ref(),
+            Self::Increment { if_present: true, .. } => Some(&Condition::Present),
             _ => None,
         }
     }
@@ -107,17 +118,27 @@ impl Op {
         }
     }
 
+    /// Those that it stores.
+    pub(in crate::store) fn new_tags(&self) -> Tags<'_> {
+        if let Self::Put { record, .. } = self { record.tags() } else { Tags::default() }
+    }
+
+    /// Whether it can only take entries away.
+    pub(in crate::store) fn is_removal(&self) -> bool {
+        matches!(self, Self::Remove { .. } | Self::Invalidate { .. })
+    }
+
     /// Whether it can change its entry, or that entry's place in the order.
     #[inline]
     pub fn can_change_entry(&self) -> bool {
-        !matches!(self, Self::Peek { .. } | Self::SetLease { .. })
+        !matches!(self, Self::Peek { .. } | Self::SetLease { .. } | Self::Invalidate { .. })
     }
 
-    /// The most bytes of key and value that it stores, if it stores any.
+    /// About how many bytes it stores, if any.
     #[inline]
     pub fn stored_len(&self) -> Option<usize> {
         match self {
-            Self::Put { record, .. } => Some(record.data_len()),
+            Self::Put { record, .. } => Some(record.weight() as usize - ENTRY_OVERHEAD),
             Self::Increment { key, .. } => Some(key.len() + MAX_COUNTER_LEN),
             _ => None,
         }

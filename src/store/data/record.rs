@@ -4,12 +4,16 @@
 //! entry in counts and fat pointers, and two allocations; this takes 18 and one. With 16-byte keys
 //! and 100-byte values, that is the difference between beating memcached's memory use and not.
 //!
+//! A record with tags has a [`Trailer`] and their bytes after its value, and a bit of its count says
+//! so. One without pays nothing for them.
+//!
 //! Safety: the pointer always comes from [`UnfilledRecord::finish`], once all of its
-//! `PREFIX + key + value` bytes are initialized. After that only the count changes, atomically, and
-//! it is managed as `Arc` manages its own. The key's bytes were copied from a `str`.
+//! `PREFIX + key + value` bytes are initialized. Only a sole holder adds the trailer. After that
+//! only atomics change, and the count is managed as `Arc` manages its own. The key's bytes were
+//! copied from a `str`.
 #![allow(unsafe_code)]
 
-use std::alloc::{GlobalAlloc, Layout, System, alloc, dealloc, handle_alloc_error};
+use std::alloc::{GlobalAlloc, Layout, System, alloc, dealloc, handle_alloc_error, realloc};
 use std::borrow::Borrow;
 use std::hash::{Hash, Hasher, RandomState};
 use std::mem::ManuallyDrop;
@@ -23,6 +27,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use super::bulk_copy::copy_uncached;
 use crate::cache::Cache;
 use crate::persist::RawBytes;
+use crate::persist::snapshot::SnapshotEntry;
+use crate::persist::tags::Tags;
 
 /// Keys come from the network, so they are hashed with SipHash under a random key.
 pub(crate) type RecordCache = Cache<Record, (), RandomState>;
@@ -41,6 +47,18 @@ const KEY_LEN_AT: usize = 8;
 const NULL: u32 = u32::MAX;
 /// The prefix (10), the cache's node (24), its share of the table, and the allocator's rounding.
 pub(crate) const ENTRY_OVERHEAD: usize = 64;
+/// What a tag counts for beside its bytes: its place in the index, and its share of the trailer.
+pub(crate) const TAG_OVERHEAD: usize = 48;
+/// In the count: the bit for a trailer, and what each handle adds.
+const HAS_TAGS: u32 = 1;
+const HOLDER: u32 = 2;
+
+struct Trailer {
+    /// In two halves, since records are aligned to four bytes. Zero until it is stored.
+    number: [AtomicU32; 2],
+    tags_len: u16,
+    tag_count: u16,
+}
 
 /// Compares and hashes as its key, so that the cache can hold it as a key with a value of `()`.
 pub(crate) struct Record(NonNull<u8>);
@@ -68,13 +86,11 @@ impl UnfilledRecord {
         if key.is_empty() || key.len() > MAX_KEY_LEN || value_len > MAX_VALUE_LEN {
             return None;
         }
-        let layout = layout(key.len(), value_len);
+        let layout = layout(PREFIX + key.len() + value_len);
         // SAFETY: the layout is not empty, and each write lies within it, suitably aligned.
         unsafe {
-            let start =
-                NonNull::new(if is_large(layout) { System.alloc(layout) } else { alloc(layout) })
-                    .unwrap_or_else(|| handle_alloc_error(layout));
-            start.cast().write(AtomicU32::new(1));
+            let start = allocate(layout);
+            start.cast().write(AtomicU32::new(HOLDER));
             start.add(VALUE_LEN_AT).cast().write(value_len as u32);
             start.add(KEY_LEN_AT).cast().write(key.len() as u16);
             ptr::copy_nonoverlapping(key.as_ptr(), start.add(PREFIX).as_ptr(), key.len());
@@ -170,13 +186,100 @@ impl Record {
     /// What it counts for against the byte limit.
     #[inline]
     pub fn weight(&self) -> u32 {
-        (self.data_len() + ENTRY_OVERHEAD) as u32
+        // The tags' bytes have one for each one's length.
+        let of_tags =
+            |it: &Trailer| it.tags_len as usize + it.tag_count as usize * (TAG_OVERHEAD - 1);
+        (self.data_len() + ENTRY_OVERHEAD + self.trailer().map_or(0, of_tags)) as u32
     }
 
     /// The bytes of key and value together.
     #[inline]
     pub fn data_len(&self) -> usize {
         self.key().len() + self.as_ref().len()
+    }
+}
+
+/// Its tags.
+impl Record {
+    #[inline]
+    pub fn has_tags(&self) -> bool {
+        self.count().load(Relaxed) & HAS_TAGS != 0
+    }
+
+    #[inline]
+    fn trailer(&self) -> Option<&Trailer> {
+        // SAFETY: `with_tags` wrote it there before it set the bit.
+        self.has_tags().then(|| unsafe { self.0.add(self.trailer_at()).cast().as_ref() })
+    }
+
+    fn trailer_at(&self) -> usize {
+        (PREFIX + self.data_len()).next_multiple_of(align_of::<Trailer>())
+    }
+
+    #[inline]
+    pub fn tags(&self) -> Tags<'_> {
+        let Some(trailer) = self.trailer() else { return Tags::default() };
+        // SAFETY: `with_tags` wrote that many bytes after the trailer.
+        unsafe {
+            let start = self.0.add(self.trailer_at() + size_of::<Trailer>());
+            Tags(slice::from_raw_parts(start.as_ptr(), trailer.tags_len.into()))
+        }
+    }
+
+    /// For a record that has none. A large value is not copied, unless the record is shared.
+    pub fn with_tags(self, tags: Tags<'_>) -> Self {
+        if tags.is_empty() {
+            return self;
+        }
+        let is_alone = self.count().load(Acquire) == HOLDER;
+        let record = ManuallyDrop::new(if is_alone { self } else { self.copy_without_tags() });
+        let (old, trailer_at) = (record.layout(), record.trailer_at());
+        let tags_at = trailer_at + size_of::<Trailer>();
+        let new = layout(tags_at + tags.0.len());
+        let tags_len = u16::try_from(tags.0.len()).expect("tags are bounded");
+        let trailer =
+            Trailer { number: Default::default(), tags_len, tag_count: tags.iter().count() as u16 };
+        // SAFETY: nothing else has the pointer, `old` is its layout, and each write lies within the
+        // grown allocation, suitably aligned.
+        unsafe {
+            let start = grow(record.0, old, new);
+            start.add(trailer_at).cast().write(trailer);
+            ptr::copy_nonoverlapping(tags.0.as_ptr(), start.add(tags_at).as_ptr(), tags.0.len());
+            start.cast().write(AtomicU32::new(HOLDER | HAS_TAGS));
+            Self(start)
+        }
+    }
+
+    fn copy_without_tags(&self) -> Self {
+        Self::new(self.key(), self.value()).expect("these lengths were taken before")
+    }
+
+    /// Tells when a tagged record was stored, among the others.
+    pub(super) fn number(&self) -> u64 {
+        let halves = |it: &Trailer| it.number.each_ref().map(|half| u64::from(half.load(Relaxed)));
+        self.trailer().map(halves).map_or(0, |[high, low]| high << 32 | low)
+    }
+
+    /// It is copied if it has been stored before.
+    pub(super) fn numbered(self, number: u64) -> Self {
+        let record = if self.number() == 0 { self } else { self.reallocated() };
+        record.set_number(number);
+        record
+    }
+
+    fn set_number(&self, number: u64) {
+        if let Some(Trailer { number: [high, low], .. }) = self.trailer() {
+            high.store((number >> 32) as u32, Relaxed);
+            low.store(number as u32, Relaxed);
+        }
+    }
+}
+
+impl SnapshotEntry<Record, ()> {
+    /// A snapshot has them beside the key and the value.
+    #[inline]
+    pub(crate) fn with_own_tags(self) -> Self {
+        Self { tags: self.key.tags().to_list(), ..self }
     }
 }
 
@@ -188,20 +291,30 @@ impl Record {
 
     /// How many handles share it, as of a moment ago.
     pub(super) fn holders(&self) -> usize {
-        self.count().load(Relaxed) as usize
+        (self.count().load(Relaxed) / HOLDER) as usize
     }
 
     /// The same bytes, in an allocation of their own.
     pub fn reallocated(&self) -> Self {
-        Self::new(self.key(), self.value()).expect("these lengths were taken before")
+        let copy = self.copy_without_tags().with_tags(self.tags());
+        copy.set_number(self.number());
+        copy
     }
 
-    /// About what the allocator takes for a record of this weight.
-    pub fn allocated_size(weight: u32) -> usize {
-        let layout = layout(0, weight as usize - ENTRY_OVERHEAD);
+    /// About what the allocator takes for it.
+    pub fn allocated_size(&self) -> usize {
+        let layout = self.layout();
         // mimalloc has four sizes to each doubling.
         let step = if is_large(layout) { 0 } else { layout.size().next_power_of_two() / 8 };
         layout.size().next_multiple_of(step.max(16))
+    }
+
+    #[inline]
+    fn layout(&self) -> Layout {
+        match self.trailer() {
+            None => layout(PREFIX + self.data_len()),
+            Some(it) => layout(self.trailer_at() + size_of::<Trailer>() + usize::from(it.tags_len)),
+        }
     }
 }
 
@@ -213,7 +326,35 @@ fn is_large(layout: Layout) -> bool {
 }
 
 /// # Safety
-/// `start` must come from [`UnfilledRecord::new`] with this layout, and must not be used again.
+/// The layout must not be empty.
+#[inline]
+unsafe fn allocate(layout: Layout) -> NonNull<u8> {
+    // SAFETY: the caller's promise.
+    let start = unsafe { if is_large(layout) { System.alloc(layout) } else { alloc(layout) } };
+    NonNull::new(start).unwrap_or_else(|| handle_alloc_error(layout))
+}
+
+/// # Safety
+/// As for [`free`] with `old`. `new` must be larger, with the same alignment.
+unsafe fn grow(start: NonNull<u8>, old: Layout, new: Layout) -> NonNull<u8> {
+    // SAFETY: each layout picks the allocator that `free` will pick for it.
+    let grown = unsafe {
+        match (is_large(old), is_large(new)) {
+            (true, _) => System.realloc(start.as_ptr(), old, new.size()),
+            (false, false) => realloc(start.as_ptr(), old, new.size()),
+            (false, true) => {
+                let grown = allocate(new);
+                grown.copy_from_nonoverlapping(start, old.size());
+                free(start, old);
+                grown.as_ptr()
+            }
+        }
+    };
+    NonNull::new(grown).unwrap_or_else(|| handle_alloc_error(new))
+}
+
+/// # Safety
+/// `start` must come from [`allocate`] or [`grow`] with this layout, and must not be used again.
 #[inline]
 unsafe fn free(start: NonNull<u8>, layout: Layout) {
     // SAFETY: the layout picks the allocator that it picked then.
@@ -227,15 +368,14 @@ unsafe fn free(start: NonNull<u8>, layout: Layout) {
 }
 
 #[inline]
-fn layout(key_len: usize, value_len: usize) -> Layout {
-    Layout::from_size_align(PREFIX + key_len + value_len, align_of::<AtomicU32>())
-        .expect("both lengths are bounded")
+fn layout(size: usize) -> Layout {
+    Layout::from_size_align(size, align_of::<Trailer>()).expect("all its lengths are bounded")
 }
 
 impl Clone for Record {
     #[inline]
     fn clone(&self) -> Self {
-        if self.count().fetch_add(1, Relaxed) > u32::MAX / 2 {
+        if self.count().fetch_add(HOLDER, Relaxed) > u32::MAX / 2 {
             // Wrapping would free it while in use. The server's limits keep counts far below this.
             std::process::abort();
         }
@@ -246,11 +386,10 @@ impl Clone for Record {
 impl Drop for Record {
     #[inline]
     fn drop(&mut self) {
-        if self.count().fetch_sub(1, Release) == 1 {
+        if self.count().fetch_sub(HOLDER, Release) < 2 * HOLDER {
             fence(Acquire);
-            let layout = layout(self.key().len(), self.as_ref().len());
-            // SAFETY: this was the last handle, and the layout is the one that `new` used.
-            unsafe { free(self.0, layout) }
+            // SAFETY: this was the last handle, and the layout is the one that it was made with.
+            unsafe { free(self.0, self.layout()) }
         }
     }
 }
@@ -324,6 +463,28 @@ mod tests {
                 drop(record);
                 assert_eq!((other.key(), other.value()), (key, value));
             }
+        }
+    }
+
+    #[test]
+    fn takes_tags_at_any_size_and_leaves_other_holders_without() {
+        let list = crate::persist::tags::TagList::new(&["a", &"b".repeat(256)]).unwrap().unwrap();
+        let values = [0, 1, 2, 3, 900, 1100, 1 << 20].map(|len| Some(vec![7; len]));
+        for (value, is_shared) in
+            values.iter().chain([&None]).flat_map(|it| [(it, false), (it, true)])
+        {
+            let plain = Record::new("key", value.as_deref()).unwrap();
+            let (weight, other) = (plain.weight(), is_shared.then(|| plain.clone()));
+            let tagged = plain.with_tags(list.tags()).numbered(1 << 40 | 5);
+            for it in [tagged.reallocated(), tagged.clone()] {
+                assert_eq!(
+                    (it.key(), it.value(), it.tags()),
+                    ("key", value.as_deref(), list.tags())
+                );
+                assert_eq!((it.weight() - weight, it.number()), (257 + 2 * 48, 1 << 40 | 5));
+            }
+            assert_eq!((tagged.clone().numbered(9).number(), tagged.number()), (9, 1 << 40 | 5));
+            assert!(other.is_none_or(|it| !it.has_tags() && it.value() == value.as_deref()));
         }
     }
 
