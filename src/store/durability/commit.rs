@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::files::Files;
-use super::journal_writer::{JournalGuard, resize_change};
+use super::journal_writer::{JournalGuard, first_batch, resize_change};
 use super::plan::{Plan, plan};
 use super::space::{Demand, disk_is_full};
 use super::upkeep::with_journal;
@@ -29,8 +29,8 @@ pub(crate) fn commit(files: &Files, ops: &[Op], callers: &[Caller]) -> Executed 
     let demand = {
         let dataset = live.borrow_dataset();
         let mut tally = dataset.traffic.tally();
-        ops.iter().for_each(|op| tally.note(op.key(), op.is_write()));
-        Demand::of(ops, |key| dataset.peek(key).map_or(0, |it| it.record.data_len()))
+        ops.iter().for_each(|op| tally.note(op.key(), op.is_write(), || dataset.would_hit(op)));
+        Demand::of(ops, |key| dataset.peek(key).map_or(0, |it| it.record.weight() as usize))
     };
     let mut outcomes = Vec::with_capacity(ops.len());
     let written = with_journal(files, demand, |journal, space| {
@@ -106,6 +106,7 @@ pub(crate) fn commit_resize(
         Ok(())
     })?;
     // Evictions need no place in the journal's order, so writes go on during a large shrink.
+    dataset.finish_removals();
     Ok(dataset.cache.raw().shrink_to_target())
 }
 
@@ -136,6 +137,9 @@ fn write_ahead(
         let rest = &ops[outcomes.len()..];
         let Plan { steps, batch } = plan(dataset, rest, max_guesses);
         let appended = batch.len();
+        if batch.has_tags {
+            journal.segments.allow_tags(|| first_batch(dataset))?;
+        }
         journal.append(batch)?;
         // A wrong guess costs a sync. After one, guess again only if each append syncs anyway.
         if journal.syncs_each_append() {

@@ -80,6 +80,10 @@ impl Files {
 
     /// Call this before the first request, so that the next start can tell how this run ended.
     pub fn mark_running(&self) {
+        let _in_log = self.options().span.enter();
+        if let Err(error) = self.directory.keep_settings() {
+            warn!(%error, "cannot save the cache's settings; trying again every second");
+        }
         if self.options().is_persistent
             && let Err(error) = self.directory.mark_running(self.hold_every_change())
         {
@@ -103,10 +107,11 @@ impl Files {
         self.journal.bytes() > max_size.max(self.snapshots.last_size())
     }
 
-    /// Whether the contents, the order or the limits differ from the newest snapshot's.
-    pub fn have_unsaved_changes(&self) -> bool {
-        let state = self.snapshots.state.lock();
-        state.saved != Some(self.live.dataset().cache.raw().fingerprint())
+    /// Whether the contents, the order or the limits differ from the newest snapshot's. `None` during
+    /// a save or a restore.
+    pub fn have_unsaved_changes(&self) -> Option<bool> {
+        let state = self.snapshots.state.try_lock()?;
+        Some(state.saved != Some(self.live.dataset().cache.raw().fingerprint()))
     }
 
     /// The free space, if there is a journal to keep some for and the disk tells.

@@ -1,10 +1,14 @@
 //! The thread that commits writes, so that no async thread touches the disk. Whatever arrives
-//! during one append forms the next group, and shares its sync.
+//! during one append forms the next group, and shares its sync. A store that has no writes has no
+//! such thread.
 
+use std::collections::VecDeque;
 use std::io;
-use std::sync::{Arc, mpsc};
-use std::thread;
+use std::sync::Arc;
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::commit::commit;
@@ -17,6 +21,8 @@ use crate::store::error::StoreError;
 const GROUP_BYTES: u64 = 8 << 20;
 /// For a TTL change, whose entry an earlier job of the group may yet replace.
 const ASSUMED_ENTRY_LEN: usize = 1 << 20;
+/// The thread ends after this long with nothing to do.
+const IDLE_TIME: Duration = Duration::from_secs(1);
 
 struct Job {
     ops: Vec<Op>,
@@ -24,14 +30,19 @@ struct Job {
     reply: oneshot::Sender<Executed>,
 }
 
-/// The queue needs no bound of its own: each stream has at most one job in it.
 pub(crate) struct JournalThread {
-    jobs: mpsc::Sender<Job>,
-    /// Dropped after `jobs`, so that the thread wakes to find its queue closed.
-    thread: WakeOnDrop,
+    files: Arc<Files>,
+    queue: Arc<Mutex<Queue>>,
 }
 
-struct WakeOnDrop(thread::Thread);
+/// It needs no bound of its own: each stream has at most one job in it.
+#[derive(Default)]
+struct Queue {
+    jobs: VecDeque<Job>,
+    thread: Option<Thread>,
+}
+
+struct WakeOnDrop(Thread);
 
 impl Drop for WakeOnDrop {
     fn drop(&mut self) {
@@ -40,51 +51,78 @@ impl Drop for WakeOnDrop {
 }
 
 impl JournalThread {
-    pub fn spawn(files: Arc<Files>) -> io::Result<Self> {
-        let (jobs, queue) = mpsc::channel();
-        let thread = thread::Builder::new()
-            .name("warmcache-journal".into())
-            .spawn(move || run(&files, &queue))?;
-        Ok(Self { jobs, thread: WakeOnDrop(thread.thread().clone()) })
+    pub fn new(files: Arc<Files>) -> Self {
+        Self { files, queue: Arc::default() }
     }
 
     pub async fn execute(&self, ops: Vec<Op>, caller: Caller) -> Executed {
         let (reply, outcomes) = oneshot::channel();
-        self.jobs.send(Job { ops, caller, reply }).map_err(|_| StoreError::Closed)?;
+        let wake = self.add(Job { ops, caller, reply }).map_err(StoreError::journal)?;
         // The other streams that are ready add theirs first, and share the wake-up and the append.
-        let wake = WakeOnDrop(self.thread.0.clone());
         tokio::task::yield_now().await;
         drop(wake);
-        outcomes
-            .await
-            .map_err(|_| StoreError::Journal(io::Error::other("its thread failed").into()))?
+        outcomes.await.map_err(|_| StoreError::journal(io::Error::other("its thread failed")))?
+    }
+
+    fn add(&self, job: Job) -> io::Result<WakeOnDrop> {
+        let mut queue = self.queue.lock();
+        let thread = match &queue.thread {
+            Some(thread) => thread.clone(),
+            None => {
+                let (files, shared) = (self.files.clone(), self.queue.clone());
+                let builder = thread::Builder::new().name("warmcache-journal".into());
+                queue
+                    .thread
+                    .insert(builder.spawn(move || run(&files, &shared))?.thread().clone())
+                    .clone()
+            }
+        };
+        queue.jobs.push_back(job);
+        Ok(WakeOnDrop(thread))
     }
 }
 
-fn run(files: &Files, jobs: &mpsc::Receiver<Job>) {
-    let mut held_over = None;
+/// After a panic, the jobs that wait fail, and the next one starts another thread.
+struct FailOnPanic<'a>(&'a Mutex<Queue>);
+
+impl Drop for FailOnPanic<'_> {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            *self.0.lock() = Queue::default();
+        }
+    }
+}
+
+fn run(files: &Files, queue: &Mutex<Queue>) {
+    let (_in_log, _fails, mut taken) =
+        (files.options().span.enter(), FailOnPanic(queue), VecDeque::new());
+    let mut idle_since = None;
     loop {
-        let first = match held_over.take().map_or_else(|| jobs.try_recv(), Ok) {
-            Ok(job) => job,
-            Err(mpsc::TryRecvError::Disconnected) => return,
-            Err(mpsc::TryRecvError::Empty) => {
-                thread::park();
-                continue;
+        let mut waiting = queue.lock();
+        taken.append(&mut waiting.jobs);
+        if taken.is_empty() {
+            if idle_since.get_or_insert_with(Instant::now).elapsed() >= IDLE_TIME {
+                *waiting = Queue::default();
+                return;
             }
-        };
+            drop(waiting);
+            thread::park_timeout(IDLE_TIME);
+            continue;
+        }
+        drop(waiting);
+        idle_since = None;
         let (mut group, mut bytes) = (Group::default(), 0);
         let allowance = files.allowance.get();
-        for job in std::iter::once(first).chain(jobs.try_iter()) {
+        while bytes < GROUP_BYTES
+            && let Some(job) = taken.pop_front()
+        {
             bytes += Demand::of(&job.ops, |_| ASSUMED_ENTRY_LEN).bytes;
             // A group that does not fit the disk is refused whole, so it stays within the allowance.
             if bytes > allowance && !group.replies.is_empty() {
-                held_over = Some(job);
+                taken.push_front(job);
                 break;
             }
             group.add(job);
-            if bytes >= GROUP_BYTES {
-                break;
-            }
         }
         group.commit(files);
     }

@@ -151,9 +151,21 @@ pub(super) fn first_batch(dataset: &Dataset) -> Batch {
     Batch::new(dataset.clock().reading().wall).with(&resize_change(dataset.target_limits()))
 }
 
-pub(super) fn put_change(record: &Record, deadline: Moment, now: ClockReading) -> Change<'_> {
-    let expires_at = now.to_wall(deadline).map(|time| time.0);
-    Change::Put { key: record.key(), value: record.value(), expires_at }
+/// With `keeps_place`, it is a TTL change.
+#[inline]
+pub(super) fn put_change(
+    record: &Record,
+    deadline: Moment,
+    keeps_place: bool,
+    now: ClockReading,
+) -> Change<'_> {
+    let (key, value, expires_at) =
+        (record.key(), record.value(), now.to_wall(deadline).map(|it| it.0));
+    match record.tags().0 {
+        [] if keeps_place => Change::SetTtl { key, value, expires_at },
+        [] => Change::Put { key, value, expires_at },
+        tags => Change::Tagged { key, value, expires_at, tags, keeps_place },
+    }
 }
 
 pub(super) fn resize_change(limits: Limits) -> Change<'static> {

@@ -39,4 +39,4 @@ pub(super) use recovery::recover;
 pub(crate) use restore::{fill_from, install_unsaved, restore_named, restore_sent};
 pub(super) use save::{Saving, publish_caught_up};
 pub(crate) use snapshots::SnapshotInfo;
-pub(crate) use upkeep::{check_files, start_journal, with_journal};
+pub(crate) use upkeep::{check_files, files_need_check, start_journal, with_journal};

@@ -42,11 +42,15 @@ pub(crate) fn plan(dataset: &Dataset, ops: &[Op], mut max_guesses: usize) -> Pla
         pending: ops.iter().any(needs_current).then(HashMap::new),
         voided: ops.iter().any(|op| op.required_lease().is_some()).then(HashSet::new),
     };
-    let mut steps = Vec::new();
+    let (mut steps, mut has_invalidated) = (Vec::new(), false);
     for op in ops {
-        if planner.batch.len() >= BATCH_BYTES && matches!(op, Op::SetTtl { .. }) {
+        // What an invalidation removes is known only once it has been applied.
+        if has_invalidated && needs_current(op)
+            || planner.batch.len() >= BATCH_BYTES && matches!(op, Op::SetTtl { .. })
+        {
             break;
         }
+        has_invalidated |= matches!(op, Op::Invalidate { .. });
         let current = needs_current(op).then(|| planner.current(op.key())).flatten();
         let decision = op.is_write().then(|| planner.decide(op, current.as_ref()));
         let is_guess = decision.as_ref().is_some_and(|it| it.expects_key || it.expects_lease);
@@ -87,7 +91,7 @@ impl<'a> Planner<'a> {
     fn decide(&self, op: &Op, current: Option<&Entry>) -> Decision {
         let may_have_lease = op.required_lease().is_some()
             && !self.voided.as_ref().is_some_and(|voided| voided.contains(op.key()));
-        let standing = may_have_lease.then(|| self.dataset.standing_lease(op.key())).flatten();
+        let standing = may_have_lease.then(|| self.dataset.standing_lease(op)).flatten();
         let is_met = is_met(op, current.map(|it| &it.record), standing);
         let mut effect = match current {
             _ if is_met => effect_of(&self.dataset.cache, op, current),
@@ -111,19 +115,21 @@ impl<'a> Planner<'a> {
         let (key, Ok(effect)) = (op.key(), &decision.effect) else { return };
         match (effect, current) {
             (Effect::Put(new) | Effect::Update(new) | Effect::Count(new), _) => {
-                self.batch.push(&put_change(&new.record, new.deadline, self.now));
+                self.batch.push(&put_change(&new.record, new.deadline, false, self.now));
                 self.expect(key, Some(new));
             }
             (&Effect::Retime(deadline), Some(Entry { record, .. })) => {
-                let expires_at = self.now.to_wall(deadline).map(|time| time.0);
-                self.batch.push(&Change::SetTtl { key, value: record.value(), expires_at });
+                self.batch.push(&put_change(&record, deadline, true, self.now));
                 self.expect(key, Some(&Entry { record, deadline }));
             }
             (Effect::Remove | Effect::Retime(_), _) => {
                 self.batch.push(&Change::Remove { key });
                 self.expect(key, None);
             }
-            (Effect::Nothing, _) => {}
+            (Effect::Invalidate, _) if let Op::Invalidate { tags } = op => {
+                self.batch.push(&Change::Invalidate { tags: tags.tags().0 });
+            }
+            (Effect::Nothing | Effect::Invalidate, _) => {}
         }
         if let Some(voided) = &mut self.voided
             && ends_lease(op, op.required_lease().filter(|_| decision.expects_lease))

@@ -122,16 +122,20 @@ fn install_journalled(
 /// a later recovery starts from.
 fn draft_segment(files: &Files, dataset: &Dataset) -> io::Result<DraftSegment> {
     // If a write made the journal's first segment later, that would be numbered after this one.
-    files.journal.lock().segments.start()?;
+    let mut journal = files.journal.lock();
+    journal.segments.start()?;
+    let takes_tags = journal.segments.takes_tags || dataset.has_tags();
+    drop(journal);
     let sequence = files.directory.next_sequence()?;
-    let mut segment = DraftSegment::create(&files.directory, sequence, None, first_batch(dataset))?;
+    let mut segment =
+        DraftSegment::create(&files.directory, sequence, None, first_batch(dataset), takes_tags)?;
     let now = dataset.clock().reading();
     let mut batch = Batch::new(now.wall);
     for listed in dataset.list_used(0..u64::MAX) {
         if batch.len() >= BATCH_BYTES {
             segment.append(std::mem::replace(&mut batch, Batch::new(now.wall)))?;
         }
-        batch.push(&put_change(&listed.data, listed.expiry.deadline, now));
+        batch.push(&put_change(&listed.data, listed.expiry.deadline, false, now));
     }
     segment.append(batch)?;
     segment.sync()?;

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
+use tracing::span::Entered;
 use tracing::{error, info, warn};
 
 use super::files::Files;
@@ -25,22 +26,28 @@ const MIN_PAUSE: Duration = Duration::from_secs(1);
 pub(crate) struct Saving<'a> {
     pub files: &'a Files,
     pub state: MutexGuard<'a, SaveState>,
+    _in_log: Option<Entered<'a>>,
 }
 
 impl<'a> Saving<'a> {
     /// Fails once the store is closed, since the files may then be another server's.
     pub fn lock(files: &'a Files) -> Result<Self, StoreError> {
         let state = files.snapshots.state.lock();
-        files.live.gate.check_open().map(|()| Self { files, state })
+        files.live.gate.check_open().map(|()| Self {
+            files,
+            state,
+            _in_log: Some(files.options().span.enter()),
+        })
     }
 
+    /// It does not name its cache in the log, since a thread may hold several.
     pub fn try_lock_for(files: &'a Files, wait: Duration) -> Option<Self> {
-        Some(Self { files, state: files.snapshots.state.try_lock_for(wait)? })
+        Some(Self { files, state: files.snapshots.state.try_lock_for(wait)?, _in_log: None })
     }
 
     /// Logs and counts the result, whichever it is.
     pub fn save(&mut self) -> Result<SnapshotInfo, StoreError> {
-        self.save_with(write)
+        self.save_with(&write)
     }
 
     /// As [`Self::save`], but soon after one has failed it only repeats that error.
@@ -61,7 +68,7 @@ impl<'a> Saving<'a> {
     }
 
     /// As [`Self::save`], where `write` makes the file. It may be called several times.
-    pub fn save_with(&mut self, write: Write) -> Result<SnapshotInfo, StoreError> {
+    pub fn save_with(&mut self, write: Write<'_>) -> Result<SnapshotInfo, StoreError> {
         let (dataset, snapshots) = (self.files.live.dataset(), &self.files.snapshots);
         let (started, fingerprint) = (Instant::now(), dataset.cache.raw().fingerprint());
         let error = match self.write_with_retries(write) {
@@ -124,7 +131,7 @@ impl<'a> Saving<'a> {
         retired.unwrap_or(false)
     }
 
-    fn write_with_retries(&self, write: Write) -> io::Result<SnapshotInfo> {
+    fn write_with_retries(&self, write: Write<'_>) -> io::Result<SnapshotInfo> {
         let write = || check_space(self.files).and_then(|()| write(self.files));
         let attempt = || self.retiring_for_space(None, write);
         let find_loss = || self.retiring_for_space(None, || abandon_if_broken(self.files));
@@ -145,7 +152,7 @@ impl<'a> Saving<'a> {
     }
 }
 
-type Write = fn(&Files) -> io::Result<SnapshotInfo>;
+type Write<'a> = &'a dyn Fn(&Files) -> io::Result<SnapshotInfo>;
 
 /// A save that cannot fit must not use up the journal's reserve for its new segment.
 fn check_space(files: &Files) -> io::Result<()> {
@@ -160,7 +167,7 @@ fn write(files: &Files) -> io::Result<SnapshotInfo> {
     let mut draft = files.directory.draft(FileKind::Snapshot, start.sequence)?;
     let (captured, entries) = dataset.capture(dataset.own_room(), dataset.clock().reading());
     let header = Writer::begin(&mut draft, &captured, None, entries).map_err(into_io)?.header;
-    if header.entries != captured.entries {
+    if (header.entries, header.has_tags) != (captured.entries, captured.has_tags) {
         draft.overwrite(0, &encode_start(&header, None)?)?;
     }
     // The copy has some of the changes made during it. The journal must not lose the others.

@@ -25,7 +25,7 @@ pub(crate) enum SpaceFor {
 
 impl SpaceFor {
     pub fn admits(self, op: &Op) -> bool {
-        let needed = if matches!(op, Op::Remove { .. }) { Self::Removals } else { Self::All };
+        let needed = if op.is_removal() { Self::Removals } else { Self::All };
         !op.is_write() || self >= needed
     }
 }
@@ -69,11 +69,12 @@ impl Demand {
         for op in ops.iter().filter(|op| op.is_write()) {
             let data_len = op.stored_len().unwrap_or_else(|| match op {
                 Op::SetTtl { key, .. } => entry_len(key),
+                Op::Invalidate { tags } => tags.tags().0.len(),
                 _ => op.key().len(),
             });
             let len = (FRAMING + data_len) as u64;
             bytes += len;
-            removal_bytes += if matches!(op, Op::Remove { .. }) { len } else { 0 };
+            removal_bytes += if op.is_removal() { len } else { 0 };
         }
         Self { bytes, removal_bytes }
     }

@@ -2,6 +2,7 @@
 //! files no longer hold what was acknowledged. Writes wait for both.
 
 use std::io;
+use std::time::Duration;
 
 use super::files::Files;
 use super::inspector::find_loss;
@@ -54,6 +55,26 @@ pub(crate) fn start_journal(files: &Files, journal: &mut JournalGuard<'_>) -> io
         started => started?,
     }
     Ok(())
+}
+
+/// Whether [`check_files`] may have anything to do. It waits for no save.
+pub(crate) fn files_need_check(files: &Files) -> bool {
+    let Some(_saving) = Saving::try_lock_for(files, Duration::ZERO) else { return false };
+    if files.live.gate.check_open().is_err() {
+        return false;
+    }
+    let _in_log = files.options().span.enter();
+    files.directory.look_again();
+    if !matches!(find_loss(files, &mut files.journal.lock().segments), Ok(None)) {
+        return true;
+    }
+    // A save reports what is wrong with the disk.
+    let _ = files.directory.keep_settings();
+    files.allowance.set(0);
+    files.journal.is_on() && {
+        let disk = measure(files, Demand::default());
+        disk.calls_for_save() || disk.calls_for_retiring()
+    }
 }
 
 /// Saves if the files no longer hold what they should, or if the disk is filling up. Each journalled

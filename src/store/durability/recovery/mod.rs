@@ -24,9 +24,9 @@ use crate::persist::disk::{Directory, FileKind};
 use crate::store::data::{Factory, Live};
 
 /// Also tells whether the directory is new: it has never held entries, usable or not.
-pub(crate) fn recover(directory: Directory, factory: Factory) -> Result<(Files, bool)> {
-    let (directory, options) = (Arc::new(directory), factory.options.clone());
-    let started = Instant::now();
+pub(crate) fn recover(directory: Arc<Directory>, factory: Factory) -> Result<(Files, bool)> {
+    let options = factory.options.clone();
+    let (_in_log, started) = (options.span.enter(), Instant::now());
     for name in directory.misnamed()? {
         warn!(name, "ignoring a file that is not named as snapshot-NUMBER.wcs");
     }
@@ -77,7 +77,7 @@ pub(crate) fn recover(directory: Directory, factory: Factory) -> Result<(Files, 
     };
     let (entries, live) = (dataset.len(), Live::new(factory, dataset));
     let files = Files::new(live, directory, state, (snapshot.clone(), is_saved));
-    files.live.dataset().cache.raw().reset_stats();
+    files.live.dataset().reset_stats();
     start_journal(&files, &mut files.journal.lock()).context("cannot start the journal")?;
     if found_damage {
         info!(entries, "starting with what came after the damage");

@@ -8,11 +8,12 @@ use anyhow::{Context, Result};
 use tracing::{error, info, warn};
 
 use super::base::Base;
-use crate::cache::{ClockReading, Item, LimitChange, Limits, UnixNanos};
+use crate::cache::{ClockReading, LimitChange, Limits, Moment, UnixNanos};
 use crate::persist::SnapshotError;
 use crate::persist::disk::{Directory, FileKind, NumberedFile};
 use crate::persist::journal::{Change, Position, SegmentReader};
-use crate::store::data::{Dataset, Factory, KeyFilter, Record};
+use crate::persist::tags::Tags;
+use crate::store::data::{Dataset, Entry, Factory, KeyFilter, Record, store};
 
 const DROPPING: &str = "dropping the entries from before that point, which may be out of date";
 
@@ -164,18 +165,27 @@ impl<'a> Replay<'a> {
         }
         let deadline =
             |time: Option<u64>| now.not_before(written_at).to_deadline(time.map(UnixNanos));
+        let put = |key, value, expires_at, tags, keeps_place| {
+            self.put(
+                key,
+                Record::new(key, value).map(|it| it.with_tags(tags)),
+                deadline(expires_at),
+                keeps_place,
+            );
+        };
         match change {
-            Change::SetTtl { key, expires_at, .. }
-                if let Some(deadline) = deadline(expires_at)
-                    && cache.raw().set_deadline(cache.raw().hash(key), key, deadline) => {}
-            Change::Put { key, value, expires_at } | Change::SetTtl { key, value, expires_at } => {
-                match Record::new(key, value).zip(deadline(expires_at)) {
-                    Some((key, deadline)) => {
-                        self.factory.memory.iter().for_each(|it| it.make_room_for(cache, &key));
-                        cache.raw().put(Item { key, value: (), deadline })
-                    }
-                    None => cache.remove(key),
-                };
+            Change::Put { key, value, expires_at } => {
+                put(key, value, expires_at, Tags::default(), false)
+            }
+            Change::SetTtl { key, value, expires_at } => {
+                put(key, value, expires_at, Tags::default(), true)
+            }
+            Change::Tagged { key, value, expires_at, tags, keeps_place } => {
+                put(key, value, expires_at, Tags(tags), keeps_place);
+            }
+            Change::Invalidate { tags } => {
+                self.dataset.invalidate(Tags(tags));
+                self.dataset.finish_removals();
             }
             Change::Remove { key } => _ = cache.remove(key),
             Change::Clear { prefix, slot_count, slots } => {
@@ -196,6 +206,20 @@ impl<'a> Replay<'a> {
             }
         }
         self.differs_from_snapshot = true;
+    }
+
+    /// If it has expired, or cannot be stored, the key is removed.
+    fn put(&self, key: &str, record: Option<Record>, deadline: Option<Moment>, keeps_place: bool) {
+        let (cache, hash) = (&self.dataset.cache, self.dataset.cache.raw().hash(key));
+        let is_stored = record.zip(deadline).is_some_and(|(record, deadline)| {
+            keeps_place && cache.raw().set_deadline(hash, key, deadline) || {
+                self.factory.memory.iter().for_each(|it| it.make_room_for(cache, &record));
+                store(&self.dataset, Entry { record, deadline }, hash, |_| true).is_ok()
+            }
+        });
+        if !is_stored {
+            cache.remove(key);
+        }
     }
 
     fn note_damage(&mut self, segment_to_keep: Option<String>) {
