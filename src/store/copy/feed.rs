@@ -5,7 +5,11 @@
 //! entries are then looked up at leisure, and sent in the order of their stamps. One that has been
 //! used again since the cut is left to the next round, so the order stays exact. If too many keys
 //! were read to be noted, the round ends with all that were used since the cut before, in order.
+//!
+//! Several stores can be copied as one. Their snapshots, and their parts of each round, follow each
+//! other in a fixed order, and all stand still for the last.
 
+use std::cell::RefCell;
 use std::io::{self, Write};
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,7 +21,7 @@ use tracing::{debug, info};
 use crate::cache::{ClockReading, ListedEntry, Listing, Summary, Update};
 use crate::persist::into_io;
 use crate::persist::snapshot::{Header, RoundEnd, Rounds, SnapshotEntry, Writer};
-use crate::store::data::{Change, Dataset, Live, Notes, Record, SharedListing};
+use crate::store::data::{Change, Dataset, Notes, RECLAIM_STEP, Record, SharedListing};
 use crate::store::durability::{Files, Freeze};
 
 /// A round's *cost* is its bytes, and this much for each key, which takes about as long to look up.
@@ -49,23 +53,29 @@ pub(crate) trait CopyTarget: Write {
     fn expect_last_round(&mut self, _previous: Duration) {}
 }
 
-/// A copy that is up to date. No operation runs until this is dropped.
-pub(super) struct Fed<'a, F> {
-    pub writer: Writer<F>,
+/// One store's copy, which is up to date. No operation runs until this is dropped.
+pub(super) struct Fed<'a> {
+    /// Of the entries that come before the rounds.
+    pub first_header: Header,
     /// As the cache stands now.
     pub header: Header,
     pub freeze: Freeze<'a>,
 }
 
+/// One store's part of a copy.
 struct Feed<'a> {
-    live: &'a Live,
+    files: &'a Files,
     dataset: Arc<Dataset>,
     /// One reading for all rounds, so that setting the date meanwhile changes no TTL.
     now: ClockReading,
     rounds: Rounds,
     /// The upcoming stamp at the last cut.
     since: u64,
+    /// Of its latest round.
+    cost: u64,
 }
+
+struct SharedTarget<'a, F>(&'a RefCell<F>);
 
 struct Cut {
     notes: Notes,
@@ -81,90 +91,125 @@ struct Round {
     keys: Vec<(u64, Record, Change)>,
     /// If some reads were not noted.
     all_used: Option<SharedListing<Listing<Record>>>,
-    cost: u64,
 }
 
 type Sent = (Update, SnapshotEntry<Record, ()>);
 
-/// `lock_saves` is asked between rounds, until it has taken the saves' lock.
-pub(super) fn feed<F: CopyTarget>(
-    files: &Files,
-    target: F,
+/// `may_end` is asked between rounds, until it agrees.
+pub(super) fn feed<'a>(
+    all: &[&'a Files],
+    target: &mut impl CopyTarget,
     now: ClockReading,
-    mut lock_saves: impl FnMut() -> bool,
-) -> io::Result<Fed<'_, F>> {
-    let (room, changed_keys) = (files.live.dataset().own_room(), &files.live.factory.changed_keys);
-    // Or all that a clear has still to remove would be noted.
-    files.live.dataset().finish_clears();
-    let mut feed = Feed::start(files, &target, now);
-    let (mut header, entries) = feed.dataset.capture(room, now);
-    // A copy that has been given up ends early.
-    let entries = entries.take_while(|_| changed_keys.is_on());
-    let mut writer = Writer::begin(target, &header, Some(feed.rounds), entries).map_err(into_io)?;
-    let (mut previous, mut started) = (u64::MAX, Instant::now());
-    let mut cost = writer.len + header.entries * KEY_COST;
+    mut may_end: impl FnMut() -> bool,
+) -> io::Result<Vec<Fed<'a>>> {
+    let used_bytes = all.iter().map(|files| files.live.dataset().used_bytes()).sum();
+    let (target, mut started) = (RefCell::new(target), Instant::now());
+    let (mut feeds, mut writers) = (Vec::new(), Vec::new());
+    for files in all {
+        let (feed, writer) = Feed::start(files, &target, now, NOTES_BYTES.max(used_bytes))?;
+        feeds.push(feed);
+        writers.push(writer);
+    }
+    let mut previous = u64::MAX;
     loop {
-        changed_keys.check()?;
-        // So that little is left to sync while callers wait.
-        files.journal.sync()?;
-        writer.out.settle()?;
-        let took = started.elapsed();
-        debug!(cost, took_seconds = took.as_secs_f64(), "caught up");
-        let has_lock = lock_saves();
-        let can_end = has_lock && cost >= previous / 4 * 3 && !feed.slow_down(cost);
-
-        let (freeze, most) = (files.freeze(), 2 * cost.max(SMALL_COST));
-        // A clear that has just ended may have left much to send.
-        let changed = feed.count_changes();
-        let is_small = changed == 0 && has_lock || can_end && changed * KEY_COST <= most;
-        let may_be_last = is_small && !feed.dataset.clears.are_pending();
-        feed.dataset
-            .clears
-            .are_held_off
-            .fetch_or(has_lock && feed.dataset.clears.are_pending(), Relaxed);
-        let cut = feed.cut()?;
-        let freeze = may_be_last.then_some(freeze);
-        (previous, started) = (cost, Instant::now());
-        let round = feed.look_up(cut);
-        cost = round.cost;
-        if let Some(freeze) = freeze.filter(|_| cost <= most) {
-            writer.out.expect_last_round(took);
-            header.update(&round.cut.summary);
-            feed.send(round, &mut writer, true)?;
-            return Ok(Fed { writer, header, freeze });
+        for Feed { files, .. } in &feeds {
+            files.live.factory.changed_keys.check()?;
+            // So that little is left to sync while callers wait.
+            files.journal.sync()?;
         }
-        feed.send(round, &mut writer, false)?;
+        target.borrow_mut().settle()?;
+        let (cost, took) = (feeds.iter().map(|feed| feed.cost).sum::<u64>(), started.elapsed());
+        debug!(cost, took_seconds = took.as_secs_f64(), "caught up");
+        let may_end = may_end();
+        let can_end = may_end && cost >= previous / 4 * 3 && !slow_down(&feeds, cost);
+
+        let freezes: Vec<_> = all.iter().map(|files| files.freeze()).collect();
+        let has_removals = feeds.iter().filter(|feed| feed.has_removals_left(may_end)).count() > 0;
+        // A clear that has just ended may have left much to send.
+        let (changed, most) =
+            (feeds.iter().map(Feed::count_changes).sum::<u64>(), 2 * cost.max(SMALL_COST));
+        let is_small = changed == 0 && may_end || can_end && changed * KEY_COST <= most;
+        let cuts: Vec<_> = feeds.iter_mut().map(Feed::cut).collect::<io::Result<_>>()?;
+        let freezes = (is_small && !has_removals).then_some(freezes);
+        (previous, started) = (cost, Instant::now());
+        let rounds: Vec<_> =
+            feeds.iter_mut().zip(cuts).map(|(feed, cut)| feed.look_up(cut)).collect();
+        let freezes = freezes.filter(|_| feeds.iter().map(|feed| feed.cost).sum::<u64>() <= most);
+        if freezes.is_some() {
+            target.borrow_mut().expect_last_round(took);
+        }
+        let mut headers = Vec::new();
+        for ((feed, writer), round) in feeds.iter().zip(&mut writers).zip(rounds) {
+            let mut header = writer.header;
+            header.update(&round.cut.summary);
+            feed.send(round, writer, freezes.is_some())?;
+            headers.push((writer.header, header));
+        }
+        if let Some(freezes) = freezes {
+            let fed = |((first_header, header), freeze)| Fed { first_header, header, freeze };
+            return Ok(headers.into_iter().zip(freezes).map(fed).collect());
+        }
         if is_small {
-            feed.dataset.finish_clears();
+            feeds.iter().for_each(|feed| feed.dataset.finish_removals());
         }
     }
 }
 
+/// For rounds that have stopped shrinking. False if there is no need, or no more to be gained.
+fn slow_down(feeds: &[Feed<'_>], cost: u64) -> bool {
+    // A quiet cache is not slowed for a busy one.
+    let busy = feeds.iter().filter(|it| cost > SMALL_COST && it.cost >= cost / feeds.len() as u64);
+    busy.filter(|feed| feed.slow_down()).count() > 0
+}
+
 impl<'a> Feed<'a> {
-    fn start(files: &'a Files, target: &impl CopyTarget, now: ClockReading) -> Self {
-        let (_freeze, live) = (files.freeze(), &files.live);
-        let (dataset, rounds) = (live.dataset(), target.rounds());
-        live.factory
-            .changed_keys
-            .start(NOTES_BYTES.max(dataset.used_bytes()), target.holds_writes());
-        Self { live, since: dataset.cache.raw().upcoming_stamp(), dataset, rounds, now }
+    /// Sends the entries. The changed keys of all the feeds may take `notes_bytes`.
+    fn start<'t, 'f, F: CopyTarget>(
+        files: &'a Files,
+        target: &'t RefCell<&'f mut F>,
+        now: ClockReading,
+        notes_bytes: u64,
+    ) -> io::Result<(Self, Writer<SharedTarget<'t, &'f mut F>>)> {
+        let (room, changed_keys) =
+            (files.live.dataset().own_room(), &files.live.factory.changed_keys);
+        // Or all that a clear has still to remove would be noted.
+        files.live.dataset().finish_removals();
+        let (freeze, rounds) = (files.freeze(), target.borrow().rounds());
+        let dataset = files.live.dataset();
+        changed_keys.start(notes_bytes, target.borrow().holds_writes());
+        let since = dataset.cache.raw().upcoming_stamp();
+        let mut feed = Self { files, since, dataset, rounds, now, cost: 0 };
+        drop(freeze);
+        let (header, entries) = feed.dataset.capture(room, now);
+        // A copy that has been given up ends early.
+        let entries = entries.take_while(|_| changed_keys.is_on());
+        let writer =
+            Writer::begin(SharedTarget(target), &header, Some(rounds), entries).map_err(into_io)?;
+        feed.cost = writer.len + header.entries * KEY_COST;
+        Ok((feed, writer))
     }
 
-    /// For rounds that have stopped shrinking. False if there is no need, or no more to be gained.
-    fn slow_down(&self, cost: u64) -> bool {
-        let delay = FIRST_DELAY.max(2 * self.live.gate.delay());
-        let helps = cost > SMALL_COST && delay <= LONGEST_DELAY;
-        if helps {
-            let delay_seconds = delay.as_secs_f64();
+    fn slow_down(&self) -> bool {
+        let delay = FIRST_DELAY.max(2 * self.files.live.gate.delay());
+        if delay <= LONGEST_DELAY {
+            let (_cache, delay_seconds) = (self.files.options().span.enter(), delay.as_secs_f64());
             info!(delay_seconds, "the copy is not catching up; slowing calls down until it has");
-            self.live.gate.set_delay(delay);
+            self.files.live.gate.set_delay(delay);
         }
-        helps
+        delay <= LONGEST_DELAY
+    }
+
+    /// The store must be frozen. The last round must not leave the copy any entry that is gone.
+    fn has_removals_left(&self, holds_clears_off: bool) -> bool {
+        let Dataset { cache, clears, tags, .. } = &*self.dataset;
+        tags.reclaim(cache, 16 * RECLAIM_STEP);
+        clears.are_held_off.fetch_or(holds_clears_off && clears.are_pending(), Relaxed);
+        clears.are_pending() || tags.is_pending()
     }
 
     /// At most how many keys the next round has.
     fn count_changes(&self) -> u64 {
-        let keys = &self.live.factory.changed_keys;
+        let keys = &self.files.live.factory.changed_keys;
         let uses = self.dataset.cache.raw().upcoming_stamp() - self.since;
         keys.len() as u64
             + if keys.has_unnoted_reads() { uses.min(self.dataset.len() as u64) } else { 0 }
@@ -172,17 +217,18 @@ impl<'a> Feed<'a> {
 
     /// The store must be frozen.
     fn cut(&mut self) -> io::Result<Cut> {
-        if !Arc::ptr_eq(&self.dataset, &self.live.dataset()) {
+        if !Arc::ptr_eq(&self.dataset, &self.files.live.dataset()) {
             return Err(io::Error::other("a restore replaced the cache meanwhile; try again"));
         }
-        let (cache, changed_keys) = (self.dataset.cache.raw(), &self.live.factory.changed_keys);
+        let (cache, changed_keys) =
+            (self.dataset.cache.raw(), &self.files.live.factory.changed_keys);
         let (notes, stamp) = (changed_keys.take(), cache.upcoming_stamp());
         changed_keys.check()?;
         let stamps = std::mem::replace(&mut self.since, stamp)..stamp;
         Ok(Cut { notes, stamps, summary: cache.summarize() })
     }
 
-    fn look_up(&self, mut cut: Cut) -> Round {
+    fn look_up(&mut self, mut cut: Cut) -> Round {
         let (mut keys, mut cost) = (Vec::new(), 0);
         for (key, change) in cut.notes.drain() {
             let found = self.dataset.cache.raw().locate(key.key(), |record, ()| record.data_len());
@@ -196,12 +242,13 @@ impl<'a> Feed<'a> {
             cut.notes.has_unnoted_reads.then(|| self.dataset.list_used(cut.stamps.clone()));
         let mean_len = self.dataset.used_bytes() / self.dataset.len().max(1) as u64;
         let read_cost = KEY_COST + if self.sends_value(Change::Read) { mean_len } else { 0 };
-        cost += all_used.as_ref().map_or(0, |used| used.read(Listing::len) as u64 * read_cost);
-        Round { cut, keys, all_used, cost }
+        self.cost =
+            cost + all_used.as_ref().map_or(0, |used| used.read(Listing::len) as u64 * read_cost);
+        Round { cut, keys, all_used }
     }
 
     fn send(&self, round: Round, writer: &mut Writer<impl Write>, is_last: bool) -> io::Result<()> {
-        let Round { cut: Cut { notes: _charged, stamps, mut summary }, keys, all_used, .. } = round;
+        let Round { cut: Cut { notes: _charged, stamps, mut summary }, keys, all_used } = round;
         let noted =
             keys.into_iter().filter_map(|(_, key, change)| self.fetch(key, change, &stamps));
         let used = all_used.into_iter().flatten().map(|listed| self.used(listed, Change::Read));
@@ -219,8 +266,7 @@ impl<'a> Feed<'a> {
     /// `None` if it is left to the next round.
     fn fetch(&self, key: Record, change: Change, stamps: &Range<u64>) -> Option<Sent> {
         let found = self.dataset.cache.raw().locate(key.key(), |record, ()| record.clone());
-        let mut entry =
-            SnapshotEntry { key, value: (), expires_at: None, idle_until: None, hint: None };
+        let mut entry = SnapshotEntry::new(key, ());
         match found {
             None => Some((Update::Removed, entry)),
             Some((stamp, listed)) if stamp < stamps.start => {
@@ -231,7 +277,7 @@ impl<'a> Feed<'a> {
             Some(_) => {
                 // If it has only been read since, the next round would not send its value.
                 if change == Change::Written {
-                    self.live.factory.changed_keys.note(&entry.key);
+                    self.files.live.factory.changed_keys.note(&entry.key);
                 }
                 None
             }
@@ -243,7 +289,8 @@ impl<'a> Feed<'a> {
         let (update, key) =
             key_only.flatten().map_or((Update::Used, listed.data), |it| (Update::Read, it));
         let expires_at = self.now.to_wall(listed.expiry.deadline);
-        (update, SnapshotEntry { key, value: (), expires_at, idle_until: None, hint: listed.hint })
+        let entry = SnapshotEntry { expires_at, hint: listed.hint, ..SnapshotEntry::new(key, ()) };
+        (update, entry.with_own_tags())
     }
 
     fn sends_value(&self, change: Change) -> bool {
@@ -251,10 +298,20 @@ impl<'a> Feed<'a> {
     }
 }
 
+impl<F: Write> Write for SharedTarget<'_, F> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.borrow_mut().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.borrow_mut().flush()
+    }
+}
+
 impl Drop for Feed<'_> {
     fn drop(&mut self) {
-        self.live.factory.changed_keys.stop();
-        self.live.gate.set_delay(Duration::ZERO);
+        self.files.live.factory.changed_keys.stop();
+        self.files.live.gate.set_delay(Duration::ZERO);
         self.dataset.clears.are_held_off.store(false, Relaxed);
     }
 }

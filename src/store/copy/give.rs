@@ -21,24 +21,36 @@ pub(crate) struct Standstill<'a> {
 }
 
 impl<'a> Standstill<'a> {
-    /// Sends the cache. `now` turns its deadlines into dates. Only one may run at a time.
-    pub fn reach(files: &'a Files, target: impl CopyTarget, now: ClockReading) -> Result<Self> {
-        let mut saving = None;
+    /// Sends the caches, and gives one for each. `now` turns their deadlines into dates. Only one
+    /// may run at a time.
+    pub fn reach(
+        all: &[&'a Files],
+        target: &mut impl CopyTarget,
+        now: ClockReading,
+    ) -> Result<Vec<Self>> {
+        let mut savings = Vec::new();
         let lock_saves = || {
-            saving = saving.take().or_else(|| Saving::try_lock_for(files, SAVE_WAIT));
-            saving.is_some()
+            let unlocked = all[savings.len()..].iter();
+            savings.extend(unlocked.map_while(|files| Saving::try_lock_for(files, SAVE_WAIT)));
+            savings.len() == all.len()
         };
-        let mut freeze = feed(files, target, now, lock_saves)?.freeze;
+        let fed = feed(all, target, now, lock_saves)?;
+        fed.into_iter().zip(savings).map(|(fed, saving)| Self::check(fed.freeze, saving)).collect()
+    }
+
+    fn check(mut freeze: Freeze<'a>, saving: Saving<'a>) -> Result<Self> {
+        let files = saving.files;
         files.live.gate.check_open()?;
         files.directory.look_again();
         if let Some(loss) = find_loss(files, &mut freeze.journal.segments)? {
             bail!("{loss}; try again once the cache has been saved");
         }
-        Ok(Self { freeze, saving: saving.expect("the last round waits for the lock") })
+        Ok(Self { freeze, saving })
     }
 
-    /// With a descriptor of the directory that carries its lock.
-    pub fn files(&mut self) -> io::Result<(FilesState, OwnedFd)> {
+    /// With descriptors that carry the directory's locks. That of the directory itself is last,
+    /// which is where a release that has no lock file looks for it.
+    pub fn files(&mut self) -> io::Result<(FilesState, Vec<OwnedFd>)> {
         let files = self.saving.files;
         let state = FilesState {
             snapshot: files.directory.base(),
@@ -47,7 +59,8 @@ impl<'a> Standstill<'a> {
             is_journalled: files.hold_every_change(),
             damaged_segments: self.saving.state.damaged_segments.clone(),
         };
-        Ok((state, files.directory.share_lock()?))
+        let lock_file = files.directory.share_lock_file()?;
+        Ok((state, lock_file.into_iter().chain([files.directory.share_lock()?]).collect()))
     }
 
     /// Refuses all operations and saves from now on. Returns the saves' lock: hold it to write in

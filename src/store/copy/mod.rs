@@ -9,4 +9,4 @@ mod take;
 pub(crate) use feed::CopyTarget;
 pub(crate) use give::Standstill;
 pub(super) use stop::save_and_close;
-pub(crate) use take::{arrive, inherit, settle_in};
+pub(crate) use take::{CopySource, arrive, follow, inherit, settle_in};

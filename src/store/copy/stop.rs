@@ -19,14 +19,15 @@ struct FinalSnapshot<'a> {
     first_len: u64,
 }
 
-/// Saves the cache as it is after the last operation, and refuses all later ones.
-pub(crate) fn save_and_close(files: &Files) -> Result<(), StoreError> {
+/// Saves the cache as it is after the last operation, and refuses all later ones. It serves on until
+/// `may_end` agrees.
+pub(crate) fn save_and_close(files: &Files, may_end: &dyn Fn() -> bool) -> Result<(), StoreError> {
     let mut saving = Saving::lock(files)?;
     if !files.options().is_persistent {
         files.freeze().pause.close();
         return Ok(());
     }
-    let saved = saving.save_with(write_final_snapshot);
+    let saved = saving.save_with(&|files| write_final_snapshot(files, may_end));
     if saved.is_err() {
         let was_serving = files.live.gate.check_open().is_ok();
         files.freeze().pause.close();
@@ -39,23 +40,24 @@ pub(crate) fn save_and_close(files: &Files) -> Result<(), StoreError> {
     Ok(())
 }
 
-fn write_final_snapshot(files: &Files) -> io::Result<SnapshotInfo> {
+fn write_final_snapshot(files: &Files, may_end: &dyn Fn() -> bool) -> io::Result<SnapshotInfo> {
     let (directory, dataset) = (&*files.directory, files.live.dataset());
     let (now, before) = (dataset.clock().reading(), dataset.cache.raw().fingerprint());
     let kept = files.options().snapshot_keep.checked_sub(1).filter(|&kept| kept > 0);
     let draft = directory.draft(FileKind::Snapshot, 0)?;
-    let file = FinalSnapshot { draft, directory, kept, first_len: 0 };
-    let Fed { writer, mut header, freeze } = feed(files, file, now, || true)?;
+    let mut file = FinalSnapshot { draft, directory, kept, first_len: 0 };
+    let Fed { first_header, mut header, freeze } =
+        feed(&[files], &mut file, now, may_end)?.remove(0);
     freeze.pause.close();
     drop(freeze);
 
-    let FinalSnapshot { mut draft, first_len, .. } = writer.out;
+    let FinalSnapshot { mut draft, first_len, .. } = file;
     let has_changed =
-        before != dataset.cache.raw().fingerprint() || header.limits != writer.header.limits;
+        before != dataset.cache.raw().fingerprint() || header.limits != first_header.limits;
     if has_changed {
         header.created_at = now.to_wall(dataset.clock().now()).unwrap_or(now.wall);
     } else {
-        header = writer.header;
+        header = first_header;
         draft.truncate(first_len)?;
     }
     draft.overwrite(0, &encode_start(&header, has_changed.then_some(Rounds::ReadsAsKeys))?)?;

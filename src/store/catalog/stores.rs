@@ -1,0 +1,129 @@
+//! [`Catalog`]: a server's stores, by name.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use parking_lot::{Mutex, MutexGuard};
+use tracing::{info, warn};
+
+use super::opener::Opener;
+use crate::cache_name::CacheName;
+use crate::persist::disk::CacheSettings;
+use crate::store::data::{Caller, Factory};
+use crate::store::error::StoreError;
+use crate::store::handle::Store;
+
+/// Beside the default one.
+pub(crate) const MAX_CACHES: usize = 256;
+/// A change that waits for its turn looks this often whether its caller has left.
+const TURN_WAIT: Duration = Duration::from_millis(20);
+
+pub(crate) struct Catalog {
+    pub default: Arc<Store>,
+    named: ArcSwap<BTreeMap<CacheName, Arc<Store>>>,
+    /// Held while a cache is made or deleted, and throughout a stop or a hand-over.
+    changing: Mutex<()>,
+    pub(super) opener: Opener,
+}
+
+impl Catalog {
+    /// `stores` has the default one.
+    pub fn new(opener: Opener, stores: Vec<Store>) -> Self {
+        let stores = stores.into_iter().map(|store| (store.name().clone(), store.start()));
+        let mut named: BTreeMap<_, _> = stores.collect();
+        let default = named.remove(&CacheName::default()).expect("every server has that cache");
+        Self { default, named: ArcSwap::from_pointee(named), changing: Mutex::new(()), opener }
+    }
+
+    /// For a cache other than the default one.
+    pub fn find(&self, name: &[u8]) -> Result<Arc<Store>, StoreError> {
+        let found = str::from_utf8(name).ok().and_then(|name| self.named.load().get(name).cloned());
+        found.ok_or_else(|| StoreError::no_such_cache(name))
+    }
+
+    /// The default one is first, and the others are in the order of their names.
+    pub fn stores(&self) -> Vec<Arc<Store>> {
+        [self.default.clone()].into_iter().chain(self.named.load().values().cloned()).collect()
+    }
+
+    /// In all the caches together.
+    pub fn entries(&self) -> usize {
+        self.stores().iter().map(|store| store.dataset().len()).sum()
+    }
+
+    /// As [`Self::stores`]. None is made or deleted until the guard is dropped.
+    pub fn hold(&self) -> (MutexGuard<'_, ()>, Vec<Arc<Store>>) {
+        (self.changing.lock(), self.stores())
+    }
+
+    /// This and all that follow can block.
+    pub fn create(
+        &self,
+        name: &CacheName,
+        settings: CacheSettings,
+        caller: &Caller,
+    ) -> Result<Arc<Store>, StoreError> {
+        settings.limits.check()?;
+        let _turn = self.turn(caller)?;
+        self.add(self.opener.overridden(name, settings, CacheSettings::default()))
+    }
+
+    /// Makes the caches that the flags name, where they are missing.
+    pub fn create_named_by_flags(&self) -> Result<(), (CacheName, StoreError)> {
+        let _turn = self.changing.lock();
+        for name in self.opener.flags.keys().filter(|it| !self.named.load().contains_key(*it)) {
+            let factory = self.opener.factory(name, CacheSettings::default());
+            self.add(factory).map_err(|error| (name.clone(), error))?;
+        }
+        Ok(())
+    }
+
+    fn add(&self, factory: Factory) -> Result<Arc<Store>, StoreError> {
+        let (name, mut named) = (factory.options.name.clone(), BTreeMap::clone(&self.named.load()));
+        if name.is_default() || named.contains_key(&name) {
+            return Err(StoreError::CacheExists(name));
+        }
+        if named.len() >= MAX_CACHES {
+            return Err(StoreError::TooManyCaches(MAX_CACHES));
+        }
+        let store = self.opener.create(&self.default.files.directory, factory);
+        let store = store.map_err(StoreError::directory)?.start();
+        store.files.mark_running();
+        info!(cache = %name, "made a cache");
+        named.insert(name, store.clone());
+        self.named.store(named.into());
+        Ok(store)
+    }
+
+    /// Returns how many entries it had.
+    pub fn delete(&self, name: &str, caller: &Caller) -> Result<usize, StoreError> {
+        if name == self.default.name().as_str() {
+            return Err(StoreError::IsDefault);
+        }
+        let _turn = self.turn(caller)?;
+        let (store, folders) = (self.find(name.as_bytes())?, &self.opener.folders);
+        store.delete(caller, || folders.iter().try_for_each(|it| it.withdraw(name)))?;
+        let mut named = BTreeMap::clone(&self.named.load());
+        named.remove(name);
+        self.named.store(named.into());
+        let entries = store.dataset().len();
+        info!(cache = name, entries, "deleted a cache");
+        store.discard();
+        if let Err(error) = folders.iter().try_for_each(|it| it.purge(name)) {
+            warn!(%error, "a deleted cache's files are left; the next start removes them");
+        }
+        Ok(entries)
+    }
+
+    fn turn(&self, caller: &Caller) -> Result<MutexGuard<'_, ()>, StoreError> {
+        loop {
+            let turn = self.changing.try_lock_for(TURN_WAIT);
+            caller.check()?;
+            if let Some(turn) = turn {
+                return self.default.files.live.gate.check_open().map(|()| turn);
+            }
+        }
+    }
+}
