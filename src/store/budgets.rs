@@ -4,14 +4,15 @@ use std::sync::Arc;
 
 use crate::budget::Budget;
 
-/// All in bytes.
+/// All in bytes, and for all the stores together. Those that have watchers share `events` evenly,
+/// and likewise for `leases`.
 #[derive(Clone)]
 pub(crate) struct StoreBudgets {
     /// When it is spent, the oldest events are dropped.
     pub events: Arc<Budget>,
     /// When it is spent, the oldest leases end.
     pub leases: Arc<Budget>,
-    /// The listings of the server's own saves and copies. Its limit is zero, so they take turns.
+    /// The listings of the server's own saves and copies. It has room for one of each cache.
     pub saves: Arc<Budget>,
     /// Callers' listings, and the keys that a running copy has noted.
     pub copies: Arc<Budget>,

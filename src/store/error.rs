@@ -4,12 +4,23 @@ use std::io;
 use std::sync::Arc;
 
 use crate::cache::Error;
+use crate::cache_name::CacheName;
 use crate::persist::SnapshotError;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum StoreError {
     #[error("the server is shutting down")]
     Closed,
+    #[error("the cache has been deleted")]
+    Deleted,
+    #[error("there is no cache named {0:?}; an admin makes one with `warmcache cache create`")]
+    NoSuchCache(String),
+    #[error("name: the cache {0} exists already")]
+    CacheExists(CacheName),
+    #[error("the server has {0} named caches, which is the most that it can have")]
+    TooManyCaches(usize),
+    #[error("name: the default cache cannot be deleted; Clear empties it")]
+    IsDefault,
     /// Only for a moment. Nothing was run.
     #[error("the cache is being copied")]
     Paused,
@@ -48,6 +59,15 @@ pub(crate) enum StoreError {
 impl StoreError {
     pub(super) fn journal(error: io::Error) -> Self {
         Self::Journal(error.into())
+    }
+
+    pub(super) fn directory(error: io::Error) -> Self {
+        Self::Directory(error.into())
+    }
+
+    /// `name` may be any bytes that a caller sent.
+    pub fn no_such_cache(name: &[u8]) -> Self {
+        Self::NoSuchCache(String::from_utf8_lossy(&name[..name.len().min(100)]).into())
     }
 
     pub(super) fn restore(name: &str, error: SnapshotError) -> Self {

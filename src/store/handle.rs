@@ -1,7 +1,8 @@
-//! [`Store`]: one keyspace. It shares nothing with another but the process's memory limit.
+//! [`Store`]: one keyspace. It shares nothing with another but the process's memory.
 
 use std::io::{self, Read};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use super::copy::save_and_close;
@@ -11,7 +12,10 @@ use super::durability::{
     restore_named, restore_sent,
 };
 use super::error::StoreError;
+use super::options::Options;
+use crate::budget::Budget;
 use crate::cache::LimitChange;
+use crate::cache_name::CacheName;
 use crate::persist::disk::Directory;
 
 /// A call that a copy holds up looks again this often.
@@ -26,23 +30,47 @@ pub(crate) struct Store {
     journal_thread: Option<JournalThread>,
     /// Its directory had never held entries, usable or not, before this start.
     pub is_new: bool,
+    /// The counts of its Watch streams and of its listings.
+    pub watches: Arc<Budget>,
+    pub listings: Arc<Budget>,
+    /// Entries that the memory limit has taken since the start.
+    pub shed_entries: AtomicU64,
 }
 
 impl Store {
-    pub fn recover(directory: Directory, factory: Factory) -> anyhow::Result<Self> {
+    pub fn recover(directory: Arc<Directory>, factory: Factory) -> anyhow::Result<Self> {
         recover(directory, factory).map(|(files, is_new)| Self { is_new, ..Self::new(files) })
     }
 
     pub fn new(files: Files) -> Self {
-        Self { files: files.into(), journal_thread: None, is_new: false }
+        let options = files.options();
+        Self {
+            watches: Budget::new("watchers", options.max_watchers),
+            listings: Budget::new("listings", options.max_listings),
+            shed_entries: 0.into(),
+            is_new: false,
+            journal_thread: None,
+            files: files.into(),
+        }
     }
 
     /// Call this before async threads use it.
-    pub fn start(mut self) -> io::Result<Arc<Self>> {
-        if self.files.journal.is_on() {
-            self.journal_thread = Some(JournalThread::spawn(self.files.clone())?);
-        }
-        Ok(Arc::new(self))
+    pub fn start(mut self) -> Arc<Self> {
+        self.journal_thread =
+            self.files.journal.is_on().then(|| JournalThread::new(self.files.clone()));
+        Arc::new(self)
+    }
+
+    pub fn name(&self) -> &CacheName {
+        &self.files.options().name
+    }
+
+    pub fn factory(&self) -> &Factory {
+        &self.files.live.factory
+    }
+
+    pub fn options(&self) -> &Options {
+        self.files.options()
     }
 
     /// The present one. It stays readable after a restore has replaced it.
@@ -54,9 +82,13 @@ impl Store {
         &self.files.live.factory.watchers
     }
 
-    /// Whether it has stopped, or been handed over.
+    /// Whether it has stopped, or been handed over or deleted.
     pub fn is_closed(&self) -> bool {
         self.files.live.gate.check_open().is_err()
+    }
+
+    pub fn deleted(&self) -> impl Future<Output = ()> + use<> {
+        self.files.live.gate.deleted.clone().cancelled_owned()
     }
 
     /// Waits while a copy has it frozen.
@@ -147,9 +179,26 @@ impl Store {
         restore_sent(&self.files, source, caller)
     }
 
-    /// Saves the cache as it is after the last operation, and refuses all later ones.
-    pub fn stop(&self) -> Result<(), StoreError> {
-        save_and_close(&self.files)
+    /// Saves the cache as it is after the last operation, and refuses all later ones. It serves on
+    /// until `may_end` agrees.
+    pub fn stop(&self, may_end: &dyn Fn() -> bool) -> Result<(), StoreError> {
+        save_and_close(&self.files, may_end)
+    }
+
+    /// Refuses all later operations, if `remove_files` succeeds. That runs while no file changes.
+    pub(super) fn delete(
+        &self,
+        caller: &Caller,
+        remove_files: impl FnOnce() -> io::Result<()>,
+    ) -> Result<(), StoreError> {
+        let (_saving, mut freeze) = (Saving::lock(&self.files)?, self.files.freeze());
+        caller.check()?;
+        remove_files().map_err(StoreError::directory)?;
+        self.files.live.gate.deleted.cancel();
+        freeze.pause.close();
+        freeze.journal.segments.abandon("the cache has been deleted");
+        self.files.directory.release();
+        Ok(())
     }
 
     /// Frees the entries, if it is closed.

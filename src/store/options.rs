@@ -2,8 +2,12 @@
 
 use std::time::Duration;
 
+use tracing::Span;
+
 use super::budgets::StoreBudgets;
 use crate::cache::{Clock, LimitChange, Limits, Policy};
+use crate::cache_name::CacheName;
+use crate::persist::disk::CacheSettings;
 
 pub(crate) const DEFAULT_LIMITS: Limits = Limits { max_capacity: 1_000_000, max_weight: 1 << 30 };
 
@@ -29,6 +33,11 @@ impl JournalMode {
 
 #[derive(Clone)]
 pub(crate) struct Options {
+    pub name: CacheName,
+    /// For a named cache: its limits and policy, until it has saved others.
+    pub made_with: Option<CacheSettings>,
+    /// Names the cache in the log, unless it is the default one.
+    pub span: Span,
     /// The limits and the policy, where set, override the saved ones.
     pub limits: LimitChange,
     pub policy: Option<Policy>,
@@ -40,5 +49,7 @@ pub(crate) struct Options {
     pub journal: JournalMode,
     pub journal_max_size: u64,
     pub clock: Clock,
+    pub max_watchers: u64,
+    pub max_listings: u64,
     pub budgets: StoreBudgets,
 }

@@ -6,11 +6,17 @@ use std::time::Duration;
 use super::*;
 use crate::Clock;
 use crate::persist::disk::{Directory, SimulatedDisk};
+use crate::persist::tags::TagList;
 
 pub const MODES: [JournalMode; 3] = [JournalMode::Off, JournalMode::Write, JournalMode::Fsync];
 
 pub fn options(journal: JournalMode) -> Options {
     Options {
+        name: Default::default(),
+        made_with: None,
+        span: tracing::Span::none(),
+        max_watchers: 64,
+        max_listings: 4,
         limits: Default::default(),
         policy: None,
         default_ttl: None,
@@ -26,7 +32,7 @@ pub fn options(journal: JournalMode) -> Options {
 
 pub fn open(disk: &SimulatedDisk, options: &Options) -> anyhow::Result<Store> {
     let store = Store::recover(
-        Directory::open(Arc::new(disk.clone()))?,
+        Directory::open(Arc::new(disk.clone()))?.into(),
         Factory::new(options.clone(), None),
     )?;
     store.files.mark_running();
@@ -49,6 +55,26 @@ pub fn put(key: &str, value: &str) -> Op {
 pub fn put_if(key: &str, value: &str, condition: impl Into<Option<Condition>>) -> Op {
     let record = Record::new(key, Some(value.as_bytes())).unwrap();
     Op::Put { record, ttl: None, keep_ttl: false, condition: condition.into() }
+}
+
+pub fn tagged_record(key: &str, value: &str, tags: &[&str]) -> Record {
+    let (record, tags) = (Record::new(key, Some(value.as_bytes())).unwrap(), TagList::new(tags));
+    record.with_tags(tags.unwrap().as_ref().map(TagList::tags).unwrap_or_default())
+}
+
+pub fn put_tagged(key: &str, value: &str, tags: &[&str]) -> Op {
+    Op::Put { record: tagged_record(key, value, tags), ttl: None, keep_ttl: false, condition: None }
+}
+
+pub fn invalidate(tags: &[&str]) -> Op {
+    Op::Invalidate { tags: TagList::new(tags).unwrap().unwrap() }
+}
+
+/// "key=value", then "#tag" for each tag, and "~" if it expires.
+pub fn show(record: &Record, expires: bool) -> String {
+    let value = record.value().map_or("null".into(), String::from_utf8_lossy);
+    let tags: String = record.tags().to_strings().iter().map(|tag| format!("#{tag}")).collect();
+    format!("{}={value}{tags}{}", record.key(), if expires { "~" } else { "" })
 }
 
 pub fn set_ttl(key: &str, seconds: impl Into<Option<u64>>) -> Op {
@@ -85,15 +111,11 @@ impl Store {
         }
     }
 
-    /// "key=value", with "~" after an entry that expires, from most to least recent.
+    /// Each entry as [`show`] gives it, from most to least recent.
     pub fn contents(&self) -> Vec<String> {
-        let mut contents = Vec::new();
-        for listed in self.dataset().list(Default::default(), "") {
-            let (record, timed) =
-                (listed.data, listed.expiry.deadline != crate::cache::Moment::NEVER);
-            let value = record.value().map_or("null".into(), String::from_utf8_lossy);
-            contents.push(format!("{}={value}{}", record.key(), if timed { "~" } else { "" }));
-        }
-        contents
+        let listing = self.dataset().list(Default::default(), "");
+        listing
+            .map(|it| show(&it.data, it.expiry.deadline != crate::cache::Moment::NEVER))
+            .collect()
     }
 }

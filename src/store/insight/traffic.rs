@@ -1,13 +1,14 @@
-//! What callers ask for: how many writes, and which keys most.
+//! What callers ask for: how many writes, which keys most, and which gets hit.
 //!
 //! The keys come from a sample of about 500 requests a second, however many there are.
 
-use std::cell::Cell;
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::hash::BuildHasher;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
+
+use super::usage::LONGEST_PREFIX;
 
 const SAMPLES_PER_TICK: u64 = 500;
 /// Each count is multiplied by this at every tick, which halves it in ten.
@@ -17,10 +18,34 @@ const FAINTEST: f64 = 0.1;
 /// At either limit, the less requested half of the keys is forgotten.
 const MAX_KEYS: usize = 1024;
 const MAX_KEY_BYTES: usize = 256 << 10;
+/// The latest sampled gets are kept, up to this many bytes and for this many ticks.
+const MAX_GET_BYTES: usize = 256 << 10;
+const GET_TICKS: u32 = 300;
+const COUNTDOWNS: usize = 16;
+
+static THREADS: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
-    /// The requests that this thread passes over before its next sample.
-    static TO_SKIP: Cell<u64> = const { Cell::new(0) };
+    static OWN_COUNTDOWN: usize = THREADS.fetch_add(1, Relaxed) % COUNTDOWNS;
+}
+
+/// The requests that a thread passes over before its next sample.
+#[derive(Default)]
+#[repr(align(64))]
+struct Countdown(AtomicU64);
+
+struct SampledGet {
+    /// The start of its key.
+    key: Box<str>,
+    requests: u32,
+    tick: u32,
+    is_hit: bool,
+}
+
+impl SampledGet {
+    fn size(&self) -> usize {
+        2 * size_of::<Self>() + self.key.len()
+    }
 }
 
 pub(crate) struct Traffic {
@@ -28,6 +53,7 @@ pub(crate) struct Traffic {
     /// One request in this many is sampled.
     interval: AtomicU64,
     sample: Mutex<Sample>,
+    countdowns: Box<[Countdown; COUNTDOWNS]>,
 }
 
 #[derive(Default)]
@@ -39,6 +65,10 @@ struct Sample {
     taken: u64,
     taken_in_tick: u64,
     requests_in_tick: u64,
+    ticks: u32,
+    /// The oldest is first.
+    gets: VecDeque<SampledGet>,
+    get_bytes: usize,
 }
 
 pub(crate) struct HotKeys {
@@ -52,18 +82,21 @@ pub(crate) struct Tally<'a> {
     traffic: &'a Traffic,
     writes: u64,
     to_skip: u64,
+    countdown: &'a AtomicU64,
 }
 
 impl Traffic {
     pub fn new() -> Self {
-        Self { writes: AtomicU64::new(0), interval: AtomicU64::new(1), sample: Mutex::default() }
+        let (writes, sample, countdowns) = Default::default();
+        Self { writes, interval: AtomicU64::new(1), sample, countdowns }
     }
 
     #[inline]
     pub fn tally(&self) -> Tally<'_> {
+        let countdown = &self.countdowns[OWN_COUNTDOWN.with(|own| *own) % COUNTDOWNS].0;
         // Capped, since the interval may have shrunk since this thread drew its number.
-        let to_skip = TO_SKIP.get().min(2 * (self.interval.load(Relaxed) - 1));
-        Tally { traffic: self, writes: 0, to_skip }
+        let to_skip = countdown.load(Relaxed).min(2 * (self.interval.load(Relaxed) - 1));
+        Tally { traffic: self, writes: 0, to_skip, countdown }
     }
 
     pub fn writes(&self) -> u64 {
@@ -77,6 +110,11 @@ impl Traffic {
         HotKeys { keys, sampled_requests: sample.taken }
     }
 
+    /// Shows the start of each recent sampled get's key, how many it stands for, and whether it hit.
+    pub fn visit_gets(&self, mut visit: impl FnMut(&str, u64, bool)) {
+        self.sample.lock().gets.iter().for_each(|it| visit(&it.key, it.requests.into(), it.is_hit));
+    }
+
     /// Call this every second.
     pub fn tick(&self) {
         let mut sample = self.sample.lock();
@@ -85,14 +123,29 @@ impl Traffic {
         sample.total *= FADE;
         sample.counts.values_mut().for_each(|count| *count *= FADE);
         sample.retain(|count| count >= FAINTEST);
+        sample.ticks += 1;
+        sample.forget_old_gets();
+        if sample.gets.is_empty() {
+            sample.gets.shrink_to_fit();
+        }
     }
 
     /// Returns how many requests to pass over.
     #[cold]
-    fn sample(&self, key: &str) -> u64 {
+    fn sample(&self, key: &str, is_hit: Option<bool>) -> u64 {
         let mut sample = self.sample.lock();
         let mut interval = self.interval.load(Relaxed);
-        sample.add(key, interval);
+        // An invalidation of tags has none.
+        if !key.is_empty() {
+            sample.add(key, interval);
+        }
+        if let Some(is_hit) = is_hit {
+            let key = key[..key.floor_char_boundary(LONGEST_PREFIX)].into();
+            let get = SampledGet { key, requests: interval as u32, tick: sample.ticks, is_hit };
+            sample.get_bytes += get.size();
+            sample.gets.push_back(get);
+            sample.forget_old_gets();
+        }
         // A burst, which the last tick did not foresee.
         if sample.taken_in_tick >= 2 * SAMPLES_PER_TICK && sample.taken_in_tick.is_multiple_of(64) {
             interval = (2 * interval).min(u32::MAX.into());
@@ -122,6 +175,15 @@ impl Sample {
         self.key_bytes += key.len();
     }
 
+    fn forget_old_gets(&mut self) {
+        while let Some(get) = self
+            .gets
+            .pop_front_if(|it| self.get_bytes > MAX_GET_BYTES || self.ticks - it.tick > GET_TICKS)
+        {
+            self.get_bytes -= get.size();
+        }
+    }
+
     fn retain(&mut self, keep: impl Fn(f64) -> bool) {
         self.counts.retain(|_, count| keep(*count));
         self.key_bytes = self.counts.keys().map(|key| key.len()).sum();
@@ -135,17 +197,19 @@ impl Sample {
 }
 
 impl Tally<'_> {
+    /// `is_hit` is asked only of a sample, and gives `None` unless that is a get.
     #[inline]
-    pub fn note(&mut self, key: &str, is_write: bool) {
+    pub fn note(&mut self, key: &str, is_write: bool, is_hit: impl FnOnce() -> Option<bool>) {
         self.writes += u64::from(is_write);
-        self.to_skip = self.to_skip.checked_sub(1).unwrap_or_else(|| self.traffic.sample(key));
+        self.to_skip =
+            self.to_skip.checked_sub(1).unwrap_or_else(|| self.traffic.sample(key, is_hit()));
     }
 }
 
 impl Drop for Tally<'_> {
     #[inline]
     fn drop(&mut self) {
-        TO_SKIP.set(self.to_skip);
+        self.countdown.store(self.to_skip, Relaxed);
         if self.writes > 0 {
             self.traffic.writes.fetch_add(self.writes, Relaxed);
         }
@@ -161,7 +225,7 @@ mod tests {
         let mut tally = traffic.tally();
         for number in 0..requests {
             let key = if number % 4 == 0 { hot.into() } else { number.to_string() };
-            tally.note(&key, false);
+            tally.note(&key, false, || Some(true));
         }
         drop(tally);
         traffic.tick();
@@ -179,6 +243,8 @@ mod tests {
         assert!(traffic.hot_keys(0).sampled_requests < 120 * 600);
         (0..200).for_each(|_| traffic.tick());
         assert_eq!(traffic.hot_keys(1).keys, []);
+        (0..GET_TICKS).for_each(|_| traffic.tick());
+        assert_eq!(traffic.sample.lock().get_bytes, 0);
     }
 
     #[test]

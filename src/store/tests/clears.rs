@@ -25,7 +25,7 @@ fn a_clear_that_is_still_removing_answers_as_one_that_has_finished() {
                 let op = match random.random_range(0..6) {
                     0 => put(&key, &random.random::<u8>().to_string()),
                     1 => put_if(&key, "1", Condition::Absent),
-                    2 => Op::Increment { key, delta: 1, ttl: None },
+                    2 => Op::Increment { key, delta: 1, ttl: None, if_present: false },
                     3 => set_ttl(&key, 60),
                     4 => Op::Peek { key },
                     _ => get(&key),
@@ -54,7 +54,7 @@ fn a_clear_that_is_still_removing_answers_as_one_that_has_finished() {
 async fn nothing_is_begun_or_journalled_for_a_caller_that_has_left() {
     for mode in MODES {
         let (disk, options) = (SimulatedDisk::default(), options(mode));
-        let (store, left) = (open(&disk, &options).unwrap().start().unwrap(), Caller::new(|| true));
+        let (store, left) = (open(&disk, &options).unwrap().start(), Caller::new(|| true));
         assert!(
             store.run([put("a", "saved")]) && store.save().is_ok() && store.run([put("b", "1")])
         );

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use rand::prelude::*;
 
 use crate::cache::{LimitChange, Policy};
-use crate::persist::disk::SimulatedDisk;
+use crate::persist::disk::{Directory, SimulatedDisk};
 use crate::persist::snapshot::{Reader, Rounds};
 use crate::store::test_support::*;
 use crate::store::*;
@@ -38,7 +38,7 @@ impl<F: FnMut(usize)> Write for Recorder<F> {
     }
 }
 
-impl<F: FnMut(usize)> CopyTarget for &mut Recorder<F> {
+impl<F: FnMut(usize)> CopyTarget for Recorder<F> {
     fn rounds(&self) -> Rounds {
         self.kind
     }
@@ -78,11 +78,15 @@ fn take_over(
     traffic: impl FnMut(usize),
 ) -> Store {
     let (mut recorder, now) = (recorder(traffic), options.clock.reading());
-    let mut standstill = Standstill::reach(&old.files, &mut recorder, now).unwrap();
+    let mut standstill = Standstill::reach(&[&old.files], &mut recorder, now).unwrap().remove(0);
     let factory = Factory::new(options.clone(), None);
-    let (dataset, ..) = factory.follow(&recorder.bytes[..], now).unwrap();
+    let copy =
+        follow(&[&factory], &[Claim::default()], &mut &recorder.bytes[..], now).unwrap().remove(0);
     let files = standstill.files().unwrap().0;
-    let new = Store::new(inherit(factory, dataset, Arc::new(disk.clone()), files).unwrap());
+    let new = Store::new(
+        inherit(factory, copy.dataset, Directory::inherit(Arc::new(disk.clone())).into(), files)
+            .unwrap(),
+    );
     old.files.directory.release();
     standstill.close();
     new
@@ -94,7 +98,10 @@ fn random_traffic(store: &Store, random: &mut StdRng, count: usize) {
         let key = random.random_range(0..most).to_string();
         let ttl = random.random_bool(0.3).then(|| Duration::from_secs(random.random_range(1..40)));
         let value = random.random::<u64>().to_string().repeat(random.random_range(1..4));
-        let record = Record::new(&key, Some(value.as_bytes())).unwrap();
+        let tags = [0; 2].map(|_| random.random_range(0..30).to_string());
+        let tags: Vec<_> =
+            tags.iter().map(String::as_str).take(random.random_range(0..3)).collect();
+        let record = tagged_record(&key, &value, &tags);
         let max_capacity = Some(random.random_range(60..200));
         // A store that is standing still refuses.
         let _ = match random.random_range(0..1000) {
@@ -108,6 +115,7 @@ fn random_traffic(store: &Store, random: &mut StdRng, count: usize) {
                 store.dataset().clock().advance(Duration::from_secs(1));
                 Ok(())
             }
+            15..25 if !tags.is_empty() => store.execute_now(vec![invalidate(&tags)]).map(drop),
             15..60 => store.execute_now(vec![remove(&key)]).map(drop),
             60..160 => store.execute_now(vec![Op::SetTtl { key, ttl }]).map(drop),
             160..560 => store
@@ -153,9 +161,12 @@ fn a_copy_has_the_entries_order_deadlines_and_segments_of_the_original() {
 fn copy_of(old: &Store, kind: Rounds, traffic: impl FnMut(usize)) -> io::Result<(Store, usize)> {
     let (mut recorder, options) = (Recorder { kind, ..recorder(traffic) }, old.files.options());
     let now = options.clock.reading();
-    Standstill::reach(&old.files, &mut recorder, now).map_err(io::Error::other)?.close();
+    Standstill::reach(&[&old.files], &mut recorder, now)
+        .map_err(io::Error::other)?
+        .remove(0)
+        .close();
     let new = open(&SimulatedDisk::default(), options).unwrap();
-    arrive(&new.files, &recorder.bytes[..], now).unwrap();
+    arrive(&[&new.files], &[Claim::default()], &mut &recorder.bytes[..], now).unwrap();
     Ok((new, recorder.bytes.len()))
 }
 
@@ -200,7 +211,7 @@ fn many_reads_that_were_not_noted_are_not_left_for_the_last_round() {
     let mut recorder =
         recorder(|round| _ = round == 0 && store.run((0..5000).map(|key| get(&key.to_string()))));
     drop(
-        Standstill::reach(&store.files, &mut recorder, store.files.options().clock.reading())
+        Standstill::reach(&[&store.files], &mut recorder, store.files.options().clock.reading())
             .unwrap(),
     );
     assert!(recorder.last_len < 1000, "{}", recorder.last_len);
@@ -350,7 +361,7 @@ fn a_few_large_values_are_not_left_for_the_last_round() {
                 large.iter().filter(|_| round == burst_in).cloned().chain([put("small", "1")]),
             );
         });
-        drop(Standstill::reach(&store.files, &mut recorder, options.clock.reading()).unwrap());
+        drop(Standstill::reach(&[&store.files], &mut recorder, options.clock.reading()).unwrap());
         assert!(recorder.last_len < 1 << 20, "{} after round {burst_in}", recorder.last_len);
     }
 }
@@ -362,7 +373,7 @@ fn files_that_are_behind_stay_known_as_such_until_a_save() {
     let first = open(&disk, &off).unwrap();
     assert!(first.run([put("a", "old")]) && first.save().is_ok() && first.run([put("a", "new")]));
     let second = take_over(&first, &disk, &fsync, |_| ());
-    settle_in(&take_over(&second, &disk, &fsync, |_| ()).files);
+    settle_in(&[&take_over(&second, &disk, &fsync, |_| ()).files]);
     assert_eq!(open(&disk.after_kill(), &fsync).unwrap().contents(), ["a=new"]);
 }
 
@@ -373,7 +384,7 @@ fn a_restore_during_the_copy_fails_it_and_the_store_serves_on() {
     store.save().unwrap();
     let mut recorder = recorder(|_| _ = store.restore("", &Caller::default()).unwrap());
     let error =
-        Standstill::reach(&store.files, &mut recorder, options.clock.reading()).err().unwrap();
+        Standstill::reach(&[&store.files], &mut recorder, options.clock.reading()).err().unwrap();
     assert!(error.to_string().contains("a restore replaced the cache"), "{error}");
     assert!(store.run([put("a", "1")]) && store.save().is_ok());
 }
@@ -407,7 +418,7 @@ fn the_durability_table_holds_across_a_take_over_between_any_two_modes() {
             );
         };
         check(from != JournalMode::Off, "at once");
-        settle_in(&new.files);
+        settle_in(&[&new.files]);
         check(from != JournalMode::Off || to != JournalMode::Off, "once settled");
     }
 }
@@ -417,10 +428,10 @@ fn a_copy_from_another_machine_is_on_the_disk_when_it_has_arrived() {
     let (mut random, options) = (StdRng::seed_from_u64(1), options(JournalMode::Fsync));
     let (old, now) = (open(&SimulatedDisk::default(), &options).unwrap(), options.clock.reading());
     let mut recorder = recorder(|round| random_traffic(&old, &mut random, 300 >> round.min(5)));
-    Standstill::reach(&old.files, &mut recorder, now).unwrap().close();
+    Standstill::reach(&[&old.files], &mut recorder, now).unwrap().remove(0).close();
     let (bytes, disk) = (recorder.bytes, SimulatedDisk::default());
     let new = open(&disk, &options).unwrap();
-    arrive(&new.files, &bytes[..], now).unwrap();
+    arrive(&[&new.files], &[Claim::default()], &mut &bytes[..], now).unwrap();
     assert_eq!(state(&new), state(&old));
     assert!(new.run([put("a", "1")]));
     assert_eq!(state(&open(&disk.after_power_loss(&mut random), &options).unwrap()), state(&new));
@@ -440,7 +451,7 @@ fn stop_under_traffic(seed: u64, disk: &SimulatedDisk, options: &Options) -> (Ve
             served.dataset().cache.reclaim_expired();
         }
     });
-    store.stop().unwrap();
+    store.stop(&|| true).unwrap();
     (disk.bytes(&store.files.snapshots.status().last.as_ref().unwrap().name), store)
 }
 
@@ -461,7 +472,7 @@ fn a_stop_saves_what_was_done_during_it_in_exact_order() {
 fn a_stop_without_traffic_writes_the_format_that_every_release_reads() {
     let (disk, options) = (SimulatedDisk::default(), options(JournalMode::Write));
     let store = open(&disk, &options).unwrap();
-    assert!(store.run([put("a", "1")]) && store.stop().is_ok());
+    assert!(store.run([put("a", "1")]) && store.stop(&|| true).is_ok());
     let bytes = disk.bytes(&store.files.snapshots.status().last.as_ref().unwrap().name);
     let reader = Reader::open(&bytes[..]).unwrap();
     assert_eq!(reader.version(), 1);

@@ -32,7 +32,7 @@ fn assert_power_loss_leaves(disk: &SimulatedDisk, options: &Options, contents: &
 }
 
 /// Each returns whether it was acknowledged.
-const STEPS: [fn(&Store) -> bool; 21] = [
+const STEPS: [fn(&Store) -> bool; 24] = [
     |it| it.run([put("a", "1"), put("b", "1"), put("x/1", "1")]),
     |it| it.save().is_ok(),
     |it| it.run([put("a", "2"), remove("b")]),
@@ -45,7 +45,8 @@ const STEPS: [fn(&Store) -> bool; 21] = [
     |it| it.run([put("c", "1")]),
     |it| it.run([Op::Remove { key: "c".into(), condition: Some(Condition::Present) }]),
     |it| it.clear(&KeyFilter { prefix: "x/".into(), slots: None }, &Caller::default()).is_ok(),
-    |it| it.run([put("d", "1")]),
+    |it| it.run([put("d", "1"), put_tagged("t", "1", &["t"]), put_tagged("u", "1", &["t", "u"])]),
+    |it| it.run([invalidate(&["u"])]),
     |it| it.files.journal.sync().is_ok(),
     |it| {
         it.files
@@ -55,8 +56,10 @@ const STEPS: [fn(&Store) -> bool; 21] = [
             .pop()
             .is_some_and(|oldest| it.restore(&oldest.name, &Caller::default()).is_ok())
     },
-    |it| it.run([put("e", "1")]),
+    |it| it.run([put("e", "1"), put_tagged("t", "2", &["t"])]),
     |it| it.save().is_ok(),
+    |it| it.run([invalidate(&["t"])]),
+    |it| it.run([put_tagged("u", "2", &["t"])]),
     |it| it.clear(&KeyFilter::default(), &Caller::default()).is_ok(),
     |it| it.run([put("f", "1")]),
     |it| it.save().is_ok(),
@@ -239,7 +242,7 @@ fn the_final_save_outlives_a_journal_that_fails_during_it() {
     let store = open(&disk, &options).unwrap();
     store.run([put("a", &"1".repeat(100))]);
     disk.fail(disk.operations()..disk.operations() + 1);
-    store.stop().unwrap();
+    store.stop(&|| true).unwrap();
     assert_eq!(after_power_loss(&disk, &options, &mut random), store.contents());
 }
 
@@ -297,7 +300,7 @@ fn without_a_journal_a_failed_save_keeps_the_earlier_snapshot() {
         disk.fail(disk.operations() + offset..u64::MAX);
         let saved = store.save().is_ok();
         assert_eq!(store.files.snapshots.status().error.is_none(), saved);
-        assert_eq!(store.files.have_unsaved_changes(), !saved);
+        assert_eq!(store.files.have_unsaved_changes(), Some(!saved));
         for _ in 0..8 {
             let crashed = disk.after_power_loss(&mut random);
             let contents = open(&crashed, &options).unwrap().contents();

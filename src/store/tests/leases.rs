@@ -77,7 +77,7 @@ fn concurrent_increments_each_get_their_own_number() {
     for mode in MODES {
         let store = store(mode);
         let count = || {
-            let op = Op::Increment { key: "n".into(), delta: 1, ttl: None };
+            let op = Op::Increment { key: "n".into(), delta: 1, ttl: None, if_present: false };
             let outcomes = (0..500).flat_map(|_| store.execute_now(vec![op.clone(); 10]).unwrap());
             let value = |it: Outcome| counter_value(&it.found.unwrap().record);
             outcomes.map(|outcome| value(outcome.unwrap()).unwrap()).collect::<Vec<_>>()
@@ -113,7 +113,7 @@ fn a_lease_leaves_no_trace_and_its_token_is_not_taken_after_a_restart() {
     let before = disk.operations();
     let token = store.lease("k", MINUTE).unwrap();
     assert_eq!(disk.operations(), before);
-    assert!(store.contents().is_empty() && !store.files.have_unsaved_changes());
+    assert!(store.contents().is_empty() && !store.files.have_unsaved_changes().unwrap());
     let store = open(&disk.after_kill(), &options).unwrap();
     let later = store.lease("k", MINUTE).unwrap();
     assert!(!fill(&store, "k", "old", token) && fill(&store, "k", "new", later));
@@ -161,7 +161,8 @@ fn a_crash_takes_a_sliding_expiry_back_to_the_last_write_or_snapshot() {
         let dataset = open(&disk.after_kill(), &options).unwrap().dataset();
         dataset.clock().remaining(dataset.peek("n").unwrap().deadline).unwrap()
     };
-    let increment = Op::Increment { key: "n".into(), delta: 1, ttl: Some(MINUTE) };
+    let increment =
+        Op::Increment { key: "n".into(), delta: 1, ttl: Some(MINUTE), if_present: false };
     store.run([increment.clone()]);
     extend(2);
     assert_eq!(after_crash(), MINUTE);
@@ -169,7 +170,7 @@ fn a_crash_takes_a_sliding_expiry_back_to_the_last_write_or_snapshot() {
     assert_eq!(after_crash(), 2 * MINUTE);
     store.save().unwrap();
     extend(3);
-    assert!(store.files.have_unsaved_changes());
+    assert!(store.files.have_unsaved_changes().unwrap());
     store.save().unwrap();
     extend(4);
     assert_eq!(after_crash(), 3 * MINUTE);
@@ -179,7 +180,7 @@ fn a_crash_takes_a_sliding_expiry_back_to_the_last_write_or_snapshot() {
 #[test]
 fn a_fill_that_its_own_group_voids_is_never_journalled() {
     let unmet = put_if("k", "v", Condition::Present);
-    let increment = Op::Increment { key: "k".into(), delta: 1, ttl: None };
+    let increment = Op::Increment { key: "k".into(), delta: 1, ttl: None, if_present: false };
     for write in [put("k", "new"), remove("k"), unmet, increment] {
         let store = store(JournalMode::Write);
         let lease = Condition::Lease(store.lease("k", MINUTE).unwrap());
@@ -193,7 +194,8 @@ fn a_fill_that_its_own_group_voids_is_never_journalled() {
 #[test]
 fn a_write_journals_an_extension_that_came_earlier_in_its_group() {
     let (disk, options) = (SimulatedDisk::default(), options(JournalMode::Write));
-    let increment = Op::Increment { key: "n".into(), delta: 1, ttl: Some(MINUTE) };
+    let increment =
+        Op::Increment { key: "n".into(), delta: 1, ttl: Some(MINUTE), if_present: false };
     let extend = Some(GetOptions { extend_ttl: Some(2 * MINUTE), ..Default::default() }.into());
     let extend = Op::Get { key: "n".into(), options: extend };
     open(&disk, &options).unwrap().run([increment.clone(), extend, increment]);

@@ -6,3 +6,4 @@ mod faults;
 mod leases;
 mod model;
 mod recovery;
+mod tags;

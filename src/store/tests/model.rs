@@ -31,7 +31,10 @@ struct Model {
     leases: HashMap<String, (u64, u128)>,
     /// By key, whether it stands or not.
     last_tokens: HashMap<String, u64>,
+    /// By tag, the token that came next when it was last invalidated.
+    invalidated: HashMap<String, u64>,
     next_token: u64,
+    default_ttl: Option<Duration>,
     limits: Limits,
     now: u128,
 }
@@ -53,6 +56,19 @@ impl Model {
     }
 
     fn run(&mut self, op: &Op) -> Answer {
+        if let Op::Invalidate { tags } = op {
+            for tag in tags.tags().to_strings() {
+                self.entries.retain(|(record, _)| !record.tags().to_strings().contains(&tag));
+                self.invalidated.insert(tag, self.next_token);
+            }
+            return Some((true, None, None));
+        }
+        if let Op::Put { record, condition: Some(Condition::Lease(token)), .. } = op
+            && self.leases.get(op.key()).is_some_and(|lease| lease.0 == *token)
+            && record.tags().to_strings().iter().any(|it| self.invalidated.get(it) > Some(token))
+        {
+            self.leases.remove(op.key());
+        }
         let standing = self.leases.get(op.key()).map(|&(token, _)| token);
         let is_stale =
             matches!(op.condition(), Some(&Condition::Lease(it)) if Some(it) != standing);
@@ -75,6 +91,7 @@ impl Model {
             Some(Condition::Lease(_)) => !is_stale,
         };
         let deadline = |ttl: &Option<Duration>| ttl.map(|ttl| self.now + ttl.as_millis());
+        let or_default = |ttl: &Option<_>| ttl.or(self.default_ttl).filter(|&it| it != NO_EXPIRY);
         match (op, place) {
             (Op::Get { key, options }, _) => {
                 let options = options.as_deref().copied().unwrap_or_default();
@@ -89,14 +106,15 @@ impl Model {
                 return Some((false, found, lease));
             }
             (Op::Put { record, ttl, keep_ttl, .. }, _) if is_met => {
-                self.put(record, kept.filter(|_| *keep_ttl).unwrap_or(deadline(ttl)))?;
+                self.put(record, kept.filter(|_| *keep_ttl).unwrap_or(deadline(&or_default(ttl))))?;
                 return Some((true, found, None));
             }
-            (Op::Increment { key, delta, ttl }, _) => {
+            (Op::Increment { key, delta, ttl, .. }, _) if is_met => {
                 let text = found.map_or("0".into(), |found| String::from_utf8(found).unwrap());
                 let sum = text.parse::<i64>().ok()?.checked_add(*delta)?.to_string();
                 let record = Record::new(key, Some(sum.as_bytes())).unwrap();
-                self.put(&record, kept.unwrap_or(deadline(ttl)))?;
+                let tags = place.map(|place| self.entries[place].0.tags()).unwrap_or_default();
+                self.put(&record.with_tags(tags), kept.unwrap_or(deadline(&or_default(ttl))))?;
                 return Some((true, Some(sum.into()), None));
             }
             (Op::Remove { .. }, Some(place)) if is_met => {
@@ -141,11 +159,7 @@ impl Model {
     }
 
     fn contents(&self) -> Vec<String> {
-        let show = |(record, deadline): &(Record, Option<_>)| {
-            let value = String::from_utf8_lossy(record.value().unwrap());
-            format!("{}={value}{}", record.key(), if deadline.is_some() { "~" } else { "" })
-        };
-        self.entries.iter().map(show).collect()
+        self.entries.iter().map(|(record, deadline)| show(record, deadline.is_some())).collect()
     }
 }
 
@@ -185,7 +199,9 @@ fn random_op(random: &mut StdRng, traffic: Traffic, model: &Model) -> Op {
         refresh_before: refresh_before.unwrap_or_default(),
         ..Default::default()
     };
-    match random.random_range(0..18) {
+    let tags = [0; 2].map(|_| *["a", "b", "c", "d", "e"].choose(random).unwrap());
+    let new_ttl = if random.random_ratio(1, 6) { Some(NO_EXPIRY) } else { ttl };
+    match random.random_range(0..19) {
         0 | 1 if traffic.gets => Op::Get { key, options: None },
         2..=4 if traffic.gets => {
             Op::Get { key, options: Some(GetOptions { extend_ttl, ..options }.into()) }
@@ -196,10 +212,15 @@ fn random_op(random: &mut StdRng, traffic: Traffic, model: &Model) -> Op {
         7 => Op::Remove { key, condition },
         8 => Op::SetTtl { key, ttl },
         9 => Op::SetLease { key, token, time: extend_ttl.unwrap_or_default() },
-        10 | 11 => Op::Increment { key, delta: random.random_range(-3..4), ttl },
+        10 | 11 => {
+            let (delta, if_present) = (random.random_range(-3..4), random.random());
+            Op::Increment { key, delta, ttl: new_ttl, if_present }
+        }
+        12 => invalidate(&tags[random.random_range(0..2)..]),
         _ => {
-            let record = Record::new(&key, values.choose(random).map(String::as_bytes)).unwrap();
-            Op::Put { record, ttl, keep_ttl: random.random_ratio(1, 3), condition }
+            let tags = &tags[..random.random_range(0..3)];
+            let record = tagged_record(&key, values.choose(random).unwrap(), tags);
+            Op::Put { record, ttl: new_ttl, keep_ttl: random.random_ratio(1, 3), condition }
         }
     }
 }
@@ -212,10 +233,21 @@ fn run(
     mut check: impl FnMut(&SimulatedDisk, &Store, &Model, (Vec<Answer>, Vec<Answer>)),
 ) {
     let (mut random, disk) = (StdRng::seed_from_u64(seed), SimulatedDisk::default());
-    let store = open(&disk, options).unwrap();
+    let default_ttl = Duration::from_secs(if traffic.ttls_run_out { 4 } else { 4 << 20 });
+    let default_ttl = random.random_ratio(1, 3).then_some(default_ttl);
+    let store = open(&disk, &Options { default_ttl, ..options.clone() }).unwrap();
     let next_token = store.lease("first", Duration::from_secs(1)).unwrap() + 1;
-    let (entries, leases, last_tokens) = Default::default();
-    let mut model = Model { entries, leases, last_tokens, next_token, limits: LIMITS, now: 0 };
+    let (entries, leases, last_tokens, invalidated) = Default::default();
+    let mut model = Model {
+        entries,
+        leases,
+        last_tokens,
+        invalidated,
+        next_token,
+        default_ttl,
+        limits: LIMITS,
+        now: 0,
+    };
     store.resize(LIMITS.into(), &Caller::default()).unwrap();
     for _ in 0..60 {
         match random.random_range(0..20) {
@@ -255,6 +287,11 @@ fn every_mode_answers_as_the_model_does() {
         run(seed, &options(mode), ALL, |_, store, model, (answers, expected)| {
             assert_eq!((answers, store.contents()), (expected, model.contents()), "seed {seed}");
             assert_eq!(deadlines(store), model.deadlines(), "seed {seed}");
+            store.dataset().cache.reclaim_expired();
+            // Two tags of an entry can have one hash, and so one place in the index.
+            let tags = model.entries.iter().map(|(record, _)| record.tags().iter().count());
+            let places = tags.clone().filter(|&count| count > 0).count()..=tags.sum();
+            assert!(places.contains(&store.dataset().tags.len()), "seed {seed}");
         });
     }
 }

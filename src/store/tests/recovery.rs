@@ -249,11 +249,11 @@ fn a_read_that_changes_the_order_is_an_unsaved_change() {
     let (disk, store) = journalled();
     store.run([put("a", "1"), put("b", "1")]);
     store.save().unwrap();
-    assert!(!restart(&disk).1.files.have_unsaved_changes());
+    assert!(!restart(&disk).1.files.have_unsaved_changes().unwrap());
     store.run([Op::Peek { key: "a".into() }, get("missing")]);
-    assert!(!store.files.have_unsaved_changes());
+    assert!(!store.files.have_unsaved_changes().unwrap());
     store.run([get("a")]);
-    assert!(store.files.have_unsaved_changes());
+    assert!(store.files.have_unsaved_changes().unwrap());
 }
 
 #[test]
