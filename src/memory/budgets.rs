@@ -60,7 +60,7 @@ impl Budgets {
         }
     }
 
-    /// Sizes them for a memory limit, and for a cache whose listing takes `listing` bytes. Returns
+    /// Sizes them for a memory limit, and for caches whose listings take `listing` bytes. Returns
     /// how much of the limit they set aside.
     pub fn follow(&self, limit: u64, listing: u64) -> u64 {
         let (limit, demands, store) = (limit.max(SMALLEST_LIMIT), self.demands, &self.store);
@@ -86,7 +86,8 @@ impl Budgets {
             (&store.copies, (limit / 48).max(listing) + StoreBudgets::LISTING_BUFFERS),
         ];
         shares.iter().for_each(|(budget, share)| budget.set_limit(*share));
-        // The server's own listings take turns, so there is room for one.
+        // The server's own listings of one cache take turns, so there is room for one of each.
+        store.saves.set_limit(listing);
         let reserved = shares.iter().map(|(_, share)| share).sum::<u64>()
             + listing
             + requests(&self.is_large_request_due);

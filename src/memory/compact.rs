@@ -18,24 +18,26 @@ const DENSE: usize = REGION / 8 * 7;
 
 /// Empties the sparsest regions, to free at least `wanted` bytes if it can. It moves about `budget`
 /// bytes at most. Returns whether it moved anything.
-pub(super) fn compact(cache: &RecordCache, wanted: u64, budget: u64) -> bool {
-    let emptied = sparsest_regions(cache, wanted as usize, budget as usize);
+pub(super) fn compact(caches: &[RecordCache], wanted: u64, budget: u64) -> bool {
+    let emptied = sparsest_regions(caches, wanted as usize, budget as usize);
     if emptied.is_empty() {
         return false;
     }
     let is_in_the_way = |record: &Record| emptied.contains(&(record.address() / REGION));
     let mut records = Vec::new();
-    cache.raw().visit_keys(|record, weight| {
-        if Record::allocated_size(weight) <= LARGEST_MOVED && is_in_the_way(record) {
-            records.push(record.clone());
-        }
-    });
+    for cache in caches {
+        cache.raw().visit_keys(|record| {
+            if is_in_the_way(record) && record.allocated_size() <= LARGEST_MOVED {
+                records.push((record.clone(), cache));
+            }
+        });
+    }
     // So that one region after another comes free, and the copies need little memory of their own.
-    records.sort_unstable_by_key(Record::address);
+    records.sort_unstable_by_key(|(record, _)| record.address());
 
     // A copy may land in a region that is being emptied. It is kept there, so that the next cannot.
     let mut plugs = Vec::new();
-    for old in records {
+    for (old, cache) in records {
         let mut new = old.reallocated();
         while is_in_the_way(&new) {
             plugs.push(std::mem::replace(&mut new, old.reallocated()));
@@ -45,14 +47,15 @@ pub(super) fn compact(cache: &RecordCache, wanted: u64, budget: u64) -> bool {
     true
 }
 
-fn sparsest_regions(cache: &RecordCache, wanted: usize, budget: usize) -> HashSet<usize> {
+fn sparsest_regions(caches: &[RecordCache], wanted: usize, budget: usize) -> HashSet<usize> {
     let mut used = HashMap::<usize, usize, foldhash::fast::RandomState>::default();
-    cache.raw().visit_keys(|record, weight| {
-        let size = Record::allocated_size(weight);
-        if size <= LARGEST_MOVED {
-            *used.entry(record.address() / REGION).or_default() += size;
-        }
-    });
+    for cache in caches {
+        cache.raw().visit_keys(|record| {
+            if let size @ ..=LARGEST_MOVED = record.allocated_size() {
+                *used.entry(record.address() / REGION).or_default() += size;
+            }
+        });
+    }
     let mut sparse: Vec<_> = used.into_iter().filter(|it| it.1 <= DENSE).collect();
     sparse.sort_unstable_by_key(|&(_, used)| used);
     let (mut freed, mut moved) = (0, 0);

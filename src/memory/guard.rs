@@ -1,4 +1,4 @@
-//! [`MemoryGuard`]: measuring the process, and making the cache fit what is left.
+//! [`MemoryGuard`]: measuring the process, and making the caches fit what is left.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -9,11 +9,12 @@ use parking_lot::Mutex;
 use tracing::{debug, info, trace};
 
 use super::budgets::Budgets;
+use super::caches::Caches;
 use super::compact::compact;
 use super::credit::{Credit, Overdrawn};
 use super::room::{Process, Room, Usage};
 use crate::cache::Limits;
-use crate::store::{ENTRY_OVERHEAD, Listings, Op, RecordCache, Store};
+use crate::store::{Catalog, ENTRY_OVERHEAD, Listings, Op};
 
 /// The limit can change, and others can take of it, so it is measured this often anyway.
 const TICK: Duration = Duration::from_millis(50);
@@ -26,13 +27,30 @@ pub(crate) struct MemoryGuard {
     pub(super) budgets: Arc<Budgets>,
     pub(super) credit: Credit,
     pub(super) listings: Listings,
+    pub(super) others: Others,
     shed_entries: AtomicU64,
     /// Held for an adjustment.
     history: Mutex<History>,
 }
 
+/// What a load, which sees only its own cache, must know of the others.
+#[derive(Default)]
+pub(super) struct Others {
+    /// During a start: the room to leave for those that are still to be loaded.
+    pub coming_bytes: AtomicU64,
+    /// During a start: what the listings of those that have been loaded take.
+    pub loaded_listing_bytes: AtomicU64,
+    /// What the listings of all the caches took at the last adjustment.
+    pub listing_bytes: AtomicU64,
+    /// What a running restore has left for the caches to grow by.
+    pub growth: Mutex<Option<u64>>,
+}
+
 #[derive(Default)]
 struct History {
+    /// The most that the caches may weigh together, and which caches that was worked out for.
+    ceiling: u64,
+    identities: Vec<usize>,
     /// The credit's count and the available memory, when the entries last had room or gave it.
     fitted: (u64, u64),
     /// The most that the entries have weighed since any were shed.
@@ -46,7 +64,7 @@ struct History {
 /// For callers.
 impl MemoryGuard {
     pub fn new(process: Box<dyn Process>, budgets: Arc<Budgets>) -> Self {
-        let (available, (credit, listings, shed_entries)) =
+        let (available, (credit, listings, others, shed_entries)) =
             (process.usage().available, Default::default());
         let history = History {
             fitted: (0, available),
@@ -55,7 +73,7 @@ impl MemoryGuard {
         }
         .into();
         budgets.follow(available, 0);
-        Self { process, budgets, credit, listings, shed_entries, history }
+        Self { process, budgets, credit, listings, others, shed_entries, history }
     }
 
     pub fn limit(&self) -> u64 {
@@ -86,13 +104,16 @@ impl MemoryGuard {
         self.credit.repaid(overdrawn).await;
     }
 
-    /// Starts a thread that adjusts the store's cache whenever that is due. It goes on after the
-    /// store has closed, since the budgets must still follow the limit.
-    pub fn guard(self: Arc<Self>, store: Weak<Store>) -> io::Result<()> {
+    /// Starts a thread that adjusts the caches whenever that is due. It goes on after they have
+    /// closed, since the budgets must still follow the limit.
+    pub fn guard(self: Arc<Self>, catalog: Weak<Catalog>) -> io::Result<()> {
+        self.others.coming_bytes.store(0, Relaxed);
+        self.others.loaded_listing_bytes.store(0, Relaxed);
         let run = move || {
             let _opens_at_the_end = self.credit.open_when_dropped();
-            while let Some(store) = store.upgrade() {
-                if store.is_closed() {
+            while let Some(mut stores) = catalog.upgrade().map(|catalog| catalog.stores()) {
+                stores.retain(|store| !store.is_closed());
+                if stores.is_empty() {
                     self.listings.count();
                     self.budgets
                         .has_room_for_large_requests
@@ -100,10 +121,9 @@ impl MemoryGuard {
                     self.credit
                         .grant(self.credit.spent(), Some(self.measure(0, 0).1.least_credit()));
                 } else {
-                    let cache = store.dataset().cache.clone();
-                    self.adjust(&cache);
+                    self.adjust(&Caches::of(&stores));
                 }
-                drop(store);
+                drop(stores);
                 self.credit.wait_until_wanted(TICK);
             }
         };
@@ -121,7 +141,9 @@ impl MemoryGuard {
     /// What was `charged` a moment ago may have been freed since, and still be resident.
     fn measure_since(&self, charged: u64, listing: u64, wanted: i64) -> (Usage, Room) {
         let mut usage = self.process.usage();
-        usage.resident = usage.resident.saturating_add_signed(wanted);
+        let Others { coming_bytes, loaded_listing_bytes, .. } = &self.others;
+        usage.resident = usage.resident.saturating_add_signed(wanted) + coming_bytes.load(Relaxed);
+        let listing = listing + loaded_listing_bytes.load(Relaxed);
         let reserved = self.budgets.follow(usage.available, listing);
         let room = Room::new(usage, reserved, charged.max(self.budgets.charged()));
         trace!(usage.resident, reserved, charged, ?room, "measured the process");
@@ -136,8 +158,12 @@ impl MemoryGuard {
         self.measure_since(charged, listing, wanted)
     }
 
-    pub(super) fn adjust(&self, cache: &RecordCache) {
-        let (history, listing) = (&mut *self.history.lock(), cache.raw().listing_size());
+    pub(super) fn adjust(&self, caches: &Caches<'_>) {
+        let (history, listing) = (&mut *self.history.lock(), caches.listing_size());
+        self.others.listing_bytes.store(listing, Relaxed);
+        if history.identities != caches.identities() {
+            (history.identities, history.ceiling) = (caches.identities(), Limits::UNLIMITED);
+        }
         let (mut spent, budgets) = (self.credit.spent(), &self.budgets);
         let is_large_due = budgets.is_large_request_due.load(Relaxed)
             && !budgets.has_room_for_large_requests.load(Relaxed);
@@ -151,16 +177,16 @@ impl MemoryGuard {
         let mut has_fitted = room.left >= 0;
         if is_large_due || has_cause && room.credit().is_none() {
             spent = self.credit.spent();
-            (room, has_fitted) = self
-                .reclaim(cache, (spent - history.fitted.0).saturating_add(taken).saturating_mul(2));
-            (history.short_at, history.highest_weight) = (Some(Instant::now()), cache.weight());
+            let most = (spent - history.fitted.0).saturating_add(taken).saturating_mul(2);
+            (room, has_fitted) = self.reclaim(caches, most, &mut history.ceiling);
+            (history.short_at, history.highest_weight) = (Some(Instant::now()), caches.weight());
         } else if self.listings.count() == 0
             && history.short_at.take_if(|then| then.elapsed() > CALM).is_some()
         {
             // Buffers freed since the shortage leave holes, which count as used until then.
-            self.pack(cache, 0);
+            self.pack(caches, 0);
             room = self.measure_tidied(listing, 0).1;
-        } else if cache.weight() > history.highest_weight && room.growth() < room.band as u64 {
+        } else if caches.weight() > history.highest_weight && room.growth() < room.band as u64 {
             // The ceiling is about to be settled, and free memory must not lower it.
             room = self.measure_tidied(listing, 0).1;
         }
@@ -168,13 +194,15 @@ impl MemoryGuard {
             history.fitted = (spent, usage.available);
             budgets.has_room_for_large_requests.fetch_or(is_large_due, Relaxed);
         }
-        self.set_ceiling(cache, room, history);
+        self.set_ceiling(caches, room, history);
         self.credit.grant(spent, room.credit().or(has_fitted.then_some(room.least_credit())));
-        self.log_shedding(&mut history.logged, cache);
+        self.log_shedding(&mut history.logged, caches);
     }
 
-    fn set_ceiling(&self, cache: &RecordCache, room: Room, history: &mut History) {
-        let (ceiling, weight) = (cache.raw().weight_ceiling(), cache.weight());
+    fn set_ceiling(&self, caches: &Caches<'_>, room: Room, history: &mut History) {
+        let (weight, left_by_restore) = (caches.weight(), self.others.growth.lock().take());
+        let ceiling =
+            left_by_restore.map_or(history.ceiling, |it| history.ceiling.min(weight + it));
         // Entries take more than they weigh, so a cache that grows finds its ceiling too high.
         let mut new = ceiling;
         if weight > history.highest_weight && weight + room.growth() < ceiling {
@@ -185,30 +213,35 @@ impl MemoryGuard {
         if ceiling == Limits::UNLIMITED || room.spare > 0 && weight + room.spare > new {
             new = weight + room.spare;
         }
-        cache.raw().set_weight_ceiling(new.min(self.budgets.weight_for_files()));
+        history.ceiling = new.min(self.budgets.weight_for_files());
+        caches.set_ceiling(history.ceiling);
     }
 
     /// Returns whether it moved anything.
-    fn pack(&self, cache: &RecordCache, missing: u64) -> bool {
+    fn pack(&self, caches: &Caches<'_>, missing: u64) -> bool {
         // A record that is moved takes its room twice until the next trim.
         let Usage { available, resident, .. } = self.process.usage();
-        compact(cache, missing, (available.saturating_sub(resident) / 4).max(available / 64))
+        compact(&caches.all, missing, (available.saturating_sub(resident) / 4).max(available / 64))
     }
 
     /// Sheds for at most `most` bytes. Also tells whether that is done, or there is no more to shed.
-    fn reclaim(&self, cache: &RecordCache, most: u64) -> (Room, bool) {
-        let most = most.min(cache.weight().saturating_mul(2)) as i64;
-        let tidy = || self.measure_tidied(cache.raw().listing_size(), 0).1;
+    fn reclaim(&self, caches: &Caches<'_>, most: u64, ceiling: &mut u64) -> (Room, bool) {
+        let most = most.min(caches.weight().saturating_mul(2)) as i64;
+        let tidy = || self.measure_tidied(caches.listing_size(), 0).1;
         let mut room = tidy();
         let enough = room.left.saturating_add(most).min(0);
-        let least_weight = cache.weight().saturating_sub(most as u64);
-        while room.left < enough && cache.weight() > least_weight {
+        let least_weight = caches.weight().saturating_sub(most as u64);
+        while room.left < enough && caches.weight() > least_weight {
             // A listing that is being made would keep what is shed. Writers wait for it.
             if !self.listings.can_release() {
                 return (room, false);
             }
             let missing = (enough - room.left + most.min(room.band / 4)).min(most) as u64;
-            if self.pack(cache, missing) {
+            if caches.reclaim_invalidated(missing) {
+                room = tidy();
+                continue;
+            }
+            if self.pack(caches, missing) {
                 let before = std::mem::replace(&mut room, tidy());
                 if room.left >= enough || room.left - before.left > room.band / 16 {
                     continue;
@@ -216,8 +249,8 @@ impl MemoryGuard {
             }
             // An entry may free more than its weight, so a long way is gone in several steps.
             let step = missing.min(missing / 2 + room.band as u64 / 4);
-            cache.raw().set_weight_ceiling(cache.weight().saturating_sub(step).max(least_weight));
-            let shed = cache.raw().shrink_to_target();
+            *ceiling = caches.weight().saturating_sub(step).max(least_weight);
+            let shed = caches.shed_to(*ceiling);
             self.shed_entries.fetch_add(shed as u64, Relaxed);
             debug!(shed, ?room, "short of memory");
             room = tidy();
@@ -228,10 +261,10 @@ impl MemoryGuard {
         (room, true)
     }
 
-    fn log_shedding(&self, (logged, at): &mut (u64, Option<Instant>), cache: &RecordCache) {
+    fn log_shedding(&self, (logged, at): &mut (u64, Option<Instant>), caches: &Caches<'_>) {
         if self.shed_entries() > *logged && at.is_none_or(|at| at.elapsed() > LOG_INTERVAL) {
             let shed = self.shed_entries() - std::mem::replace(logged, self.shed_entries());
-            info!(shed, kept = cache.len(), "shed entries to stay within the memory limit");
+            info!(shed, kept = caches.len(), "shed entries to stay within the memory limit");
             *at = Some(Instant::now());
         }
     }

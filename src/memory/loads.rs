@@ -2,17 +2,31 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::warn;
 
+use super::caches::Caches;
 use super::guard::MemoryGuard;
 use super::room::Room;
+use super::shares::shares;
 use crate::cache::Unallocated;
 use crate::persist::snapshot::RoomCheck;
-use crate::store::{Listings, MemoryLimit, Record, RecordCache, StoreBudgets};
+use crate::store::{Claim, Listings, MemoryLimit, Record, RecordCache, StoreBudgets};
 use crate::units::size;
 
 impl MemoryLimit for MemoryGuard {
+    fn expect_loads(&self, listing_bytes: u64, coming: &[Claim]) {
+        self.others.loaded_listing_bytes.store(listing_bytes, Relaxed);
+        self.others.coming_bytes.store(0, Relaxed);
+        if coming.len() > 1 {
+            let shares = shares(coming, self.measure_tidied(0, 0).1.spare);
+            let later =
+                coming.iter().zip(shares).skip(1).map(|(claim, share)| share.min(claim.weight));
+            self.others.coming_bytes.store(later.sum(), Relaxed);
+        }
+    }
+
     fn check_for_start(self: Arc<Self>) -> RoomCheck {
         let mut has_warned = false;
         Box::new(move |load, block_len| {
@@ -30,13 +44,16 @@ impl MemoryLimit for MemoryGuard {
     fn check_for_restore(self: Arc<Self>, live: &RecordCache) -> RoomCheck {
         let live = live.clone();
         Box::new(move |load, block_len| {
-            let listing_bytes = load.listing_bytes.max(live.raw().listing_size());
+            let own = live.raw().listing_size();
+            let of_others = self.others.listing_bytes.load(Relaxed).saturating_sub(own);
+            let listing_bytes = load.listing_bytes.max(own) + of_others;
             // Even a cleared cache has its tables, and scattered pages, until it is replaced.
             let (load, replaced) =
                 (Unallocated { listing_bytes, ..load }, load.bytes + self.limit() / 16);
             let (left, room) = self.room_for_load(load, block_len, replaced);
             if left >= 0 {
                 // The room that the restore has taken is no longer there for puts.
+                *self.others.growth.lock() = Some(room.growth());
                 let ceiling = live.weight() + room.growth();
                 live.raw().set_weight_ceiling(ceiling.min(live.raw().weight_ceiling()));
                 return Ok(left);
@@ -53,7 +70,7 @@ impl MemoryLimit for MemoryGuard {
 
     fn make_room_for(&self, cache: &RecordCache, record: &Record) {
         if self.credit.spend(record.weight().into()).is_err() {
-            self.adjust(cache);
+            self.adjust(&Caches::alone(cache));
         }
     }
 

@@ -9,6 +9,7 @@
 //! |---|---|
 //! | `loads` | keeps a start or a restore within the limit |
 //! | `guard` | measures, and decides |
+//! | `caches`, `shares` | all the caches as one; how they divide their room |
 //! | `room` | what is left for the entries |
 //! | `budgets` | the share of each other holder |
 //! | `credit` | makes writes wait for the next measurement |
@@ -18,6 +19,7 @@
 
 mod allocator;
 mod budgets;
+mod caches;
 mod cgroup;
 mod compact;
 mod credit;
@@ -25,6 +27,7 @@ mod guard;
 mod loads;
 mod resident;
 mod room;
+mod shares;
 #[cfg(test)]
 mod tests;
 

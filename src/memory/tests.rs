@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::caches::Caches;
 use super::compact::compact;
 use super::{Budgets, Demands, MemoryGuard, Process, Usage};
 use crate::budget::Budget;
@@ -66,7 +67,7 @@ impl Guarded {
 
     /// Returns how many entries are left.
     fn adjust(&self) -> usize {
-        self.guard.adjust(&self.process.cache);
+        self.guard.adjust(&Caches::alone(&self.process.cache));
         self.process.cache.len()
     }
 }
@@ -185,7 +186,7 @@ fn packing_keeps_every_value_deadline_and_place() {
         regions.collect::<std::collections::HashSet<_>>().len()
     };
     let scattered = regions();
-    assert!(compact(&dataset.cache, u64::MAX, u64::MAX));
+    assert!(compact(std::slice::from_ref(&dataset.cache), u64::MAX, u64::MAX));
     assert!(regions() < scattered, "{} of {scattered}", regions());
     assert!(store.contents() == before && dataset.cache.raw().fingerprint() == fingerprint);
 }
