@@ -11,7 +11,7 @@ use tonic::Status;
 use tracing::{error, info};
 
 use super::credentials::Credentials;
-use super::grant::{AccessLevel, Grant, Rights};
+use super::grant::{AccessLevel, Grant, Right, Rights};
 use crate::input::values::Address;
 use crate::rpc::certificates::Certificates;
 use crate::rpc::transport::Transport;
@@ -23,9 +23,11 @@ pub(crate) fn refuse_accidental_exposure(config: &Config) -> Result<()> {
         Address::Tcp(address) => address.ip().to_canonical().is_loopback(),
         Address::Unix(_) => true,
     };
-    let guarded = [&access.token_file, &access.admin_token_file, &access.tls_client_ca];
     ensure!(
-        is_local || guarded.iter().any(|file| file.is_some()) || access.allow_unauthenticated,
+        is_local
+            || access.has_tokens()
+            || access.tls_client_ca.is_some()
+            || access.allow_unauthenticated,
         "refusing to listen on {}, where anyone who can connect could read and change the cache: \
          give --token-file, --admin-token-file or --tls-client-ca, or else --allow-unauthenticated",
         config.listen
@@ -63,7 +65,7 @@ impl AccessControl {
         let (transport, chain) = tls.accept(transport).await?;
         let Some(chain) = chain else { return Ok((transport, None)) };
         let (mut clients, now) = (self.clients.lock(), self.credentials.load());
-        let rights = Rights::new(AccessLevel::Cache);
+        let rights = Rights::new(vec![Right::Cache]);
         // A reload may have come during the handshake.
         if now.drops_a_ca_of(&before) {
             check_again(&now, &chain, &rights);
@@ -72,7 +74,7 @@ impl AccessControl {
             clients.retain(|(_, rights)| rights.strong_count() > 0);
         }
         clients.push((chain, Arc::downgrade(&rights)));
-        Ok((transport, Some(Grant { rights, needed: AccessLevel::Cache })))
+        Ok((transport, Some(Grant { rights, version: 0, needed: AccessLevel::Cache, cache: None })))
     }
 
     /// `None` if no token is needed.
@@ -80,13 +82,14 @@ impl AccessControl {
     pub fn authorize(
         &self,
         level: AccessLevel,
+        cache: Option<&[u8]>,
         headers: &HeaderMap,
     ) -> Result<Option<Grant>, Status> {
-        self.credentials.load().authorize(level, headers)
+        self.credentials.load().authorize(level, cache, headers)
     }
 
     /// Each token with what it opens, or no token if none is needed.
-    pub fn ways_in(&self) -> Vec<(AccessLevel, Option<String>)> {
+    pub fn ways_in(&self) -> Vec<(Right, Option<String>)> {
         self.credentials.load().ways_in()
     }
 
@@ -115,6 +118,6 @@ impl AccessControl {
 
 fn check_again(credentials: &Credentials, chain: &Certificates, rights: &Rights) {
     if !credentials.tls.as_ref().is_some_and(|tls| tls.trusts(chain)) {
-        rights.set(AccessLevel::Public);
+        rights.set(&[]);
     }
 }

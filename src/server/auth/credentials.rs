@@ -1,5 +1,7 @@
 //! TLS certificates and bearer tokens, read from files, and checking a token.
 
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -8,7 +10,7 @@ use http::HeaderMap;
 use subtle::ConstantTimeEq;
 use tonic::Status;
 
-use super::grant::{AccessLevel, Grant, Rights};
+use super::grant::{AccessLevel, Grant, Right, Rights};
 use super::tls::Tls;
 use crate::input::{read_pem, read_tokens};
 use crate::rpc::certificates::{Certificates, Trusted, parse_certificates, parse_identity};
@@ -17,13 +19,18 @@ use crate::server::process::Access;
 pub(super) struct Credentials {
     pub tls: Option<Tls>,
     client_cas: Certificates,
-    tokens: Vec<Token>,
+    /// In the order of their hashes, whose key is random. So the time that a search takes tells
+    /// nothing of any token.
+    tokens: Vec<(u64, Token)>,
+    hasher: RandomState,
 }
 
 struct Token {
     text: String,
-    level: AccessLevel,
+    given: Vec<Right>,
     rights: Arc<Rights>,
+    /// Of `rights`, when they were `given`.
+    version: u64,
 }
 
 impl Credentials {
@@ -31,46 +38,70 @@ impl Credentials {
         let identity = access.tls_cert.as_deref().zip(access.tls_key.as_deref());
         let client_cas = access.tls_client_ca.as_deref().map_or(Ok(Vec::new()), certificates)?;
         let tls = identity.map(|it| tls(it.0, it.1, &client_cas)).transpose()?;
-        let mut tokens = Vec::new();
-        let files = [
-            (&access.token_file, AccessLevel::Cache),
-            (&access.admin_token_file, AccessLevel::Admin),
-        ];
-        for (file, level) in files {
-            for text in file.as_deref().map_or(Ok(Vec::new()), read_tokens)? {
-                tokens.retain(|earlier: &Token| earlier.text != text);
-                tokens.push(Token { text, level, rights: Rights::new(level) });
+        let (mut given, hasher) = (BTreeMap::<_, Vec<_>>::new(), RandomState::new());
+        let owners =
+            access.cache_token_file.iter().map(|(name, file)| (file, Right::Owner(name.clone())));
+        let files = access.token_file.iter().map(|file| (file, Right::Cache)).chain(owners);
+        for (file, right) in
+            files.chain(access.admin_token_file.iter().map(|file| (file, Right::Admin)))
+        {
+            for text in read_tokens(file)? {
+                let rights = given.entry(text).or_default();
+                rights.retain(|earlier| *earlier != right && right != Right::Admin);
+                rights.push(right.clone());
             }
         }
-        Ok(Self { tls, client_cas, tokens })
+        let token = |(text, given): (String, Vec<_>)| {
+            let rights = Rights::new(given.clone());
+            (hasher.hash_one(text.as_bytes()), Token { text, given, rights, version: 0 })
+        };
+        let mut tokens: Vec<_> = given.into_iter().map(token).collect();
+        tokens.sort_by_key(|&(hash, _)| hash);
+        Ok(Self { tls, client_cas, tokens, hasher })
     }
 
     /// Makes the grants of `old`'s tokens follow these credentials.
     pub fn succeed(&mut self, old: &Self) {
-        for old in &old.tokens {
-            let kept = self.tokens.iter_mut().find(|token| token.text == old.text);
-            old.rights.set(kept.as_ref().map_or(AccessLevel::Public, |token| token.level));
+        for (_, old) in &old.tokens {
+            let kept = self.position(old.text.as_bytes()).map(|index| &mut self.tokens[index].1);
+            let version = old.rights.set(kept.as_ref().map_or(&[], |token| &token.given));
             if let Some(token) = kept {
-                token.rights = old.rights.clone();
+                (token.rights, token.version) = (old.rights.clone(), version);
             }
         }
+    }
+
+    #[inline]
+    fn position(&self, shown: &[u8]) -> Option<usize> {
+        let hash = self.hasher.hash_one(shown);
+        let first = self.tokens.partition_point(|it| it.0 < hash);
+        let mut alike = self.tokens[first..].iter().take_while(|it| it.0 == hash);
+        // It takes the same time however much of a token is right.
+        Some(first + alike.position(|(_, token)| token.text.as_bytes().ct_eq(shown).into())?)
     }
 
     pub fn drops_a_ca_of(&self, old: &Self) -> bool {
         !old.client_cas.iter().all(|ca| self.client_cas.contains(ca))
     }
 
-    pub fn ways_in(&self) -> Vec<(AccessLevel, Option<String>)> {
-        let tokens: Vec<_> =
-            self.tokens.iter().map(|it| (it.level, Some(it.text.clone()))).collect();
-        if tokens.is_empty() { vec![(AccessLevel::Cache, None)] } else { tokens }
+    pub fn ways_in(&self) -> Vec<(Right, Option<String>)> {
+        let of_token = |(_, token): &(_, Token)| {
+            token
+                .given
+                .iter()
+                .map(|right| (right.clone(), Some(token.text.clone())))
+                .collect::<Vec<_>>()
+        };
+        let ways: Vec<_> = self.tokens.iter().flat_map(of_token).collect();
+        if ways.is_empty() { vec![(Right::Cache, None)] } else { ways }
     }
 
-    /// `None` if no token is needed.
+    /// `None` if no token is needed. The answer is the same whether or not `cache` exists.
     #[inline]
     pub fn authorize(
         &self,
         needed: AccessLevel,
+        cache: Option<&[u8]>,
         headers: &HeaderMap,
     ) -> Result<Option<Grant>, Status> {
         if needed == AccessLevel::Public || self.tokens.is_empty() {
@@ -79,19 +110,41 @@ impl Credentials {
         let shown = bearer_token(headers).ok_or_else(|| {
             Status::unauthenticated("send a token in the header `authorization: Bearer TOKEN`")
         })?;
-        // It takes the same time however much of a token is right.
-        let same = self.tokens.iter().filter(|token| token.text.as_bytes().ct_eq(shown).into());
-        let token = same
-            .reduce(|first, _| first)
+        let index = self
+            .position(shown)
             .ok_or_else(|| Status::unauthenticated("the token is not valid"))?;
-        if token.level == AccessLevel::Admin || needed == AccessLevel::Cache {
-            Ok(Some(Grant { rights: token.rights.clone(), needed }))
-        } else if self.tokens.iter().any(|token| token.level == AccessLevel::Admin) {
-            Err(Status::permission_denied("AdminService needs the admin token"))
-        } else {
-            Err(Status::permission_denied(
-                "AdminService is closed, because the server has no --admin-token-file",
-            ))
+        let Token { given, rights, version, .. } = &self.tokens[index].1;
+        if !given.iter().any(|right| right.allows(needed, cache)) {
+            return Err(Status::permission_denied(self.explain_refusal(given, needed, cache)));
+        }
+        Ok(Some(Grant {
+            rights: rights.clone(),
+            version: *version,
+            needed,
+            cache: cache.map(Into::into),
+        }))
+    }
+
+    #[cold]
+    fn explain_refusal(
+        &self,
+        given: &[Right],
+        needed: AccessLevel,
+        cache: Option<&[u8]>,
+    ) -> &'static str {
+        let is_owner = given.iter().any(|right| matches!(right, Right::Owner(_)));
+        let has_admin = self.tokens.iter().any(|(_, token)| token.given.contains(&Right::Admin));
+        match (needed, is_owner, cache) {
+            (AccessLevel::Cache, _, Some(_)) | (AccessLevel::Owner, true, Some(_)) => {
+                "the token does not open the cache that the header warmcache-cache names"
+            }
+            (AccessLevel::Cache | AccessLevel::Owner, true, None) => {
+                "the token does not open this on the default cache; name its own in the header \
+                 warmcache-cache, with --cache or with the client's setting `cache`"
+            }
+            (_, true, _) => "this method needs the admin token; a cache's own does not open it",
+            _ if has_admin => "AdminService needs the admin token",
+            _ => "AdminService is closed, because the server has no --admin-token-file",
         }
     }
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use ring::hmac;
 use ring::rand::SystemRandom;
 
-use super::grant::AccessLevel;
+use super::grant::Right;
 
 const LABEL: &[u8] = b"warmcache token proof";
 
@@ -29,17 +29,25 @@ impl Purpose {
         Self(bytes)
     }
 
-    pub fn prove(&self, level: AccessLevel, token: &str) -> Bytes {
+    pub fn prove(&self, right: &Right, token: &str) -> Bytes {
         let mut hash =
             hmac::Context::with_key(&hmac::Key::new(hmac::HMAC_SHA256, token.as_bytes()));
         hash.update(&self.0);
-        hash.update(if level == AccessLevel::Admin { b"admin" } else { b"cache" });
+        match right {
+            Right::Cache => hash.update(b"cache"),
+            Right::Owner(name) => hash.update(format!("owner of {name}").as_bytes()),
+            Right::Admin => hash.update(b"admin"),
+        }
         Bytes::copy_from_slice(hash.sign().as_ref())
     }
 
-    /// An admin token opens the cache too. The time that this takes tells nothing of use, since the
+    /// A wider right will do too. The time that this takes tells nothing of use, since the
     /// set's hash has a random key, and the challenge is never used again.
-    pub fn is_proved(&self, level: AccessLevel, token: &str, proofs: &HashSet<Bytes>) -> bool {
-        [level, AccessLevel::Admin].iter().any(|&it| proofs.contains(&self.prove(it, token)))
+    pub fn is_proved(&self, right: &Right, token: &str, proofs: &HashSet<Bytes>) -> bool {
+        let wider = (*right == Right::Cache).then(|| Right::Owner(Default::default()));
+        [right, &Right::Admin]
+            .into_iter()
+            .chain(&wider)
+            .any(|it| proofs.contains(&self.prove(it, token)))
     }
 }

@@ -1,9 +1,9 @@
 //! What the log says of the settings, so that a wrong directory or a forgotten flag shows at once.
 
-use tracing::info;
+use tracing::{info, warn};
 
 use super::config::{Access, Config};
-use crate::store::{Dataset, Limit, Store};
+use crate::store::{Catalog, Dataset, Limit, Store};
 use crate::units::{entries, size};
 
 pub(crate) const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -23,8 +23,7 @@ pub(crate) fn settings(config: &Config) {
 }
 
 fn guards(access: &Access) -> &'static str {
-    match (access.token_file.is_some() || access.admin_token_file.is_some(), &access.tls_client_ca)
-    {
+    match (access.has_tokens(), &access.tls_client_ca) {
         (true, Some(_)) => "guarded by tokens and client certificates",
         (true, None) => "guarded by tokens",
         (false, Some(_)) => "guarded by client certificates",
@@ -34,7 +33,7 @@ fn guards(access: &Access) -> &'static str {
 
 /// These can come from the saved cache, so they are known only once it is restored.
 pub(crate) fn limits(store: &Store, config: &Config) {
-    let dataset = store.dataset();
+    let (dataset, _in_log) = (store.dataset(), store.options().span.enter());
     let (limits, policy) = (dataset.limits(), dataset.policy());
     info!(
         max_capacity = limits.max_capacity,
@@ -45,6 +44,15 @@ pub(crate) fn limits(store: &Store, config: &Config) {
         size(limits.max_weight),
         config.load.process_memory.map_or("", |_| ", and less if the memory limit is nearer"),
     );
+}
+
+/// Such a token may be for a cache that is made later, or its name may be mistyped.
+pub(crate) fn tokens_without_cache(catalog: &Catalog, access: &Access) {
+    for (name, _) in &access.cache_token_file {
+        if !name.is_default() && catalog.find(name.as_str().as_bytes()).is_err() {
+            warn!(cache = %name, "--cache-token-file names a cache that does not exist yet");
+        }
+    }
 }
 
 pub(crate) fn evicting(dataset: &Dataset, limit: Limit) {

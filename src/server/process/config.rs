@@ -7,8 +7,11 @@ use std::time::Duration;
 use clap::builder::{BoolishValueParser, PossibleValue};
 use clap::{Args, ValueEnum};
 
+use super::cache_flags;
 use crate::cache::{LimitChange, Policy};
+use crate::cache_name::CacheName;
 use crate::input::values::{self, Address};
+use crate::persist::disk::CacheSettings;
 use crate::store::JournalMode;
 
 #[derive(Args, Clone, Debug)]
@@ -40,6 +43,10 @@ pub(crate) struct Config {
     /// The TTL of entries that are put without one
     #[arg(long, env = "WARMCACHE_DEFAULT_TTL", value_name = "TIME", value_parser = values::time)]
     pub default_ttl: Option<Duration>,
+
+    /// Make this named cache if it is missing; the settings are max-capacity, max-bytes, policy and default-ttl
+    #[arg(long, env = "WARMCACHE_CACHES", value_name = "NAME[,SETTING=VALUE]...", value_delimiter = ';', value_parser = cache_flags::cache)]
+    pub cache: Vec<(CacheName, CacheSettings)>,
 
     /// Threads that serve connections [default: one for each core]
     #[arg(long, env = "WARMCACHE_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
@@ -167,13 +174,17 @@ pub(crate) struct Access {
     #[arg(long, env = "WARMCACHE_TLS_CLIENT_CA", value_name = "FILE", requires = "tls_cert")]
     pub tls_client_ca: Option<PathBuf>,
 
-    /// Bearer tokens, one a line, that open CacheService
+    /// Bearer tokens, one a line, that open CacheService on the default cache
     #[arg(long, env = "WARMCACHE_TOKEN_FILE", value_name = "FILE")]
     pub token_file: Option<PathBuf>,
 
     /// Bearer tokens, one a line, that open CacheService and AdminService
     #[arg(long, env = "WARMCACHE_ADMIN_TOKEN_FILE", value_name = "FILE")]
     pub admin_token_file: Option<PathBuf>,
+
+    /// Bearer tokens, one a line, that open one cache alone, with its Clear, listings and statistics
+    #[arg(long, env = "WARMCACHE_CACHE_TOKEN_FILES", value_name = "NAME=FILE", value_delimiter = ';', value_parser = cache_flags::token_file)]
+    pub cache_token_file: Vec<(CacheName, PathBuf)>,
 
     /// Who may connect to a Unix socket, as for chmod: 660 adds its group
     #[arg(long, env = "WARMCACHE_SOCKET_MODE", value_name = "MODE", default_value = "600", value_parser = values::file_mode)]
@@ -182,6 +193,14 @@ pub(crate) struct Access {
     /// Listen beyond loopback without a token or a client CA
     #[arg(long, env = "WARMCACHE_ALLOW_UNAUTHENTICATED", value_parser = BoolishValueParser::new())]
     pub allow_unauthenticated: bool,
+}
+
+impl Access {
+    pub fn has_tokens(&self) -> bool {
+        self.token_file.is_some()
+            || self.admin_token_file.is_some()
+            || !self.cache_token_file.is_empty()
+    }
 }
 
 #[derive(Args, Clone, Debug)]
@@ -194,11 +213,11 @@ pub(crate) struct LoadLimits {
     #[arg(long, env = "WARMCACHE_MAX_STREAMS", value_name = "N", default_value = "65536", value_parser = values::count)]
     pub max_streams: u64,
 
-    /// Watch streams
+    /// Watch streams, for each cache
     #[arg(long, env = "WARMCACHE_MAX_WATCHERS", value_name = "N", default_value = "64", value_parser = values::count)]
     pub max_watchers: u64,
 
-    /// ListKeys, ListEntries and ExportSnapshot streams
+    /// ListKeys, ListEntries, ExportSnapshot and GetUsage calls, for each cache
     #[arg(long, env = "WARMCACHE_MAX_LISTINGS", value_name = "N", default_value = "4", value_parser = values::count)]
     pub max_listings: u64,
 
@@ -222,14 +241,17 @@ pub(crate) struct LoadLimits {
     #[arg(skip)]
     pub process_memory: Option<u64>,
 
-    /// Set if there are descriptors for fewer connections than the flag allows.
+    /// The descriptors that connections and named caches may take between them.
     #[arg(skip)]
-    pub connections_with_descriptors: Option<u64>,
+    pub descriptors: Option<u64>,
 }
 
 impl LoadLimits {
-    pub fn connection_limit(&self) -> u64 {
-        self.connections_with_descriptors.or(self.max_connections).unwrap_or(4096)
+    /// For a server with this many named caches.
+    pub fn connection_limit(&self, named_caches: u64) -> u64 {
+        // Its folder, lock file, marker and journal, and a file that is being written.
+        let left = |all: u64| all.saturating_sub(5 * named_caches).max(all / 8);
+        self.descriptors.map_or(u64::MAX, left).min(self.max_connections.unwrap_or(4096))
     }
 }
 

@@ -2,12 +2,13 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `config` | the flags |
+//! | `config`, `cache_flags` | the flags |
 //! | `signals`, `systemd` | being told to stop or reload; telling how the service stands |
 //! | `logging`, `log_queue`, `announce` | the log, which never blocks; what it says of the settings |
 //! | `workers` | the threads that serve connections |
 
 pub(crate) mod announce;
+mod cache_flags;
 mod config;
 mod log_queue;
 pub(crate) mod logging;
