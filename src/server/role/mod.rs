@@ -19,8 +19,8 @@ mod transfer;
 mod warm;
 
 pub(super) use hand_over::{await_successor, check_moved_out, move_out, outcome, proto};
-pub(super) use node::{Interruption, Node, caller_of};
-pub(super) use restore::restore;
+pub(super) use node::{Interruption, Node, Target, caller_of};
+pub(super) use restore::{create_after_take_over, restore, settle_all_in};
 pub(super) use start::{Acquired, Origin, acquire};
 pub(super) use state::Role;
 pub(super) use successor::Successor;

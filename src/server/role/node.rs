@@ -12,6 +12,7 @@ use super::state::{Role, RoleCell};
 use super::successor::Successor;
 use crate::cache::Clock;
 use crate::memory::MemoryGuard;
+use crate::persist::disk::CacheFolders;
 use crate::rpc::UNAPPLIED_HEADER;
 use crate::server::auth::AccessControl;
 use crate::server::limits::{Gauge, budgets};
@@ -19,10 +20,14 @@ use crate::server::metrics::{self, RpcMetrics};
 use crate::server::net::{Admission, SHORTEST_LIFE, Stream};
 use crate::server::process::{Config, Workers, logging};
 use crate::server::status::unavailable;
-use crate::store::{Caller, Factory, Op, Options, Outcomes, Store, StoreError};
+use crate::store::{Caller, Catalog, Op, Opener, Options, Outcomes, Store, StoreError};
 
 /// Resolves, with the status to end it, when a stream must end.
 pub(crate) type Interruption = futures_util::future::BoxFuture<'static, Status>;
+
+/// The cache that a call is for. The default one needs no handle of its own.
+#[derive(Clone, Default)]
+pub(crate) struct Target(Option<Arc<Store>>);
 
 pub(crate) struct Node {
     pub config: Config,
@@ -63,9 +68,12 @@ impl Node {
         })
     }
 
-    pub fn store_factory(&self) -> Factory {
+    pub fn opener(&self) -> Opener {
         let durability = &self.config.durability;
         let options = Options {
+            name: Default::default(),
+            made_with: None,
+            span: tracing::Span::none(),
             limits: self.config.limits(),
             policy: self.config.policy,
             default_ttl: self.config.default_ttl,
@@ -75,16 +83,23 @@ impl Node {
             journal: durability.journal,
             journal_max_size: durability.journal_max_size,
             clock: self.clock.clone(),
+            max_watchers: self.config.load.max_watchers,
+            max_listings: self.config.load.max_listings,
             budgets: self.admission.bytes.budgets.store.clone(),
         };
-        Factory::new(options, self.memory.clone().map(|memory| memory as _))
+        Opener {
+            options,
+            memory: self.memory.clone().map(|memory| memory as _),
+            folders: self.config.directory().map(CacheFolders::of),
+            flags: self.config.cache.iter().cloned().collect(),
+        }
     }
 
-    pub fn start_serving(&self, store: Store) -> std::io::Result<Arc<Store>> {
-        let store = store.start()?;
-        self.memory.clone().map(|memory| memory.guard(Arc::downgrade(&store))).transpose()?;
-        self.role.serve(store.clone());
-        Ok(store)
+    pub fn start_serving(&self, catalog: Catalog) -> std::io::Result<Arc<Catalog>> {
+        let catalog = Arc::new(catalog);
+        self.memory.clone().map(|memory| memory.guard(Arc::downgrade(&catalog))).transpose()?;
+        self.role.serve(catalog.clone());
+        Ok(catalog)
     }
 
     #[inline]
@@ -97,16 +112,36 @@ impl Node {
         self.successor().filter(|_| status.metadata().contains_key(UNAPPLIED_HEADER))
     }
 
-    /// The successor, if calls go there. It fails if there is neither that nor a store.
+    /// The successor, if calls go there. It fails if there is neither that nor a cache.
     #[inline]
     pub fn route(&self) -> Result<Option<Arc<Successor>>, Status> {
         let role = self.role.get();
         let successor = role.successor().cloned();
-        if successor.is_none() { store_of(&role).map(|_| None) } else { Ok(successor) }
+        if successor.is_none() { catalog_of(&role).map(|_| None) } else { Ok(successor) }
     }
 
-    pub fn store(&self) -> Result<Arc<Store>, Status> {
-        store_of(&self.role.get()).cloned()
+    pub fn catalog(&self) -> Result<Arc<Catalog>, Status> {
+        catalog_of(&self.role.get()).cloned()
+    }
+
+    /// For a cache other than the default one. A call that will be forwarded needs none.
+    pub async fn find(&self, stream: &mut Stream, name: &[u8]) -> Result<Target, Status> {
+        if self.route()?.is_some() {
+            return Ok(Target::default());
+        }
+        let catalog = self.catalog()?;
+        match catalog.find(name) {
+            Ok(store) => Ok(Target(Some(store))),
+            Err(error) => {
+                // A server that is taking over at this instant may have made it already.
+                Box::pin(stream.wait(catalog.default.resumed())).await?;
+                self.successor().map(|_| Target::default()).ok_or_else(|| error.into())
+            }
+        }
+    }
+
+    pub fn store(&self, target: &Target) -> Result<Arc<Store>, Status> {
+        store_of(&self.role.get(), target).cloned()
     }
 
     /// As [`Store::execute`], once the memory limit has room for them.
@@ -114,6 +149,7 @@ impl Node {
     pub async fn execute(
         &self,
         stream: &mut Stream,
+        target: &Target,
         ops: &mut Vec<Op>,
         found_bytes: Option<usize>,
     ) -> Result<Outcomes, Status> {
@@ -125,10 +161,10 @@ impl Node {
             stream.check_wanted()?;
         }
         // The role is borrowed only briefly, so a call that must wait takes a handle of its own.
-        if let Some(outcomes) = store_of(&self.role.get())?.try_execute(ops, found_bytes) {
+        if let Some(outcomes) = store_of(&self.role.get(), target)?.try_execute(ops, found_bytes) {
             return Ok(outcomes?);
         }
-        let (store, caller) = (self.store()?, caller_of(stream));
+        let (store, caller) = (self.store(target)?, caller_of(stream));
         match Box::pin(stream.finish(store.execute(ops, found_bytes, caller))).await {
             Err(error @ StoreError::Abandoned) => stream.check_wanted().and(Err(error.into())),
             executed => Ok(executed?),
@@ -138,17 +174,27 @@ impl Node {
     /// Runs slow or disk-bound work off the async threads.
     pub async fn blocking<T: Send + 'static>(
         &self,
+        target: &Target,
         work: impl FnOnce(&Store) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Status> {
-        let store = self.store()?;
-        let done = tokio::task::spawn_blocking(move || work(&store)).await;
+        let store = self.store(target)?;
+        self.on_catalog(move |_| store.options().span.in_scope(|| work(&store))).await
+    }
+
+    /// As [`Self::blocking`].
+    pub async fn on_catalog<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Catalog) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Status> {
+        let catalog = self.catalog()?;
+        let done = tokio::task::spawn_blocking(move || work(&catalog)).await;
         Ok(done.map_err(|error| Status::internal(error.to_string()))??)
     }
 
     /// For a stream that begins now. One that is forwarded has no need to end at a hand-over.
-    pub fn stream_interruption(&self, is_forwarded: bool) -> Interruption {
+    pub fn stream_interruption(&self, target: &Target, is_forwarded: bool) -> Interruption {
         let (role, shutdown) = (self.role.clone(), self.shutdown.clone());
-        Box::pin(async move {
+        let of_role = async move {
             role.wait_for(|role| role.is_stopped() || !is_forwarded && role.successor().is_some())
                 .await;
             if is_forwarded && !shutdown.is_cancelled() {
@@ -160,6 +206,15 @@ impl Node {
                 StoreError::Closed.into()
             } else {
                 unavailable("another server has taken over; open the stream again")
+            }
+        };
+        let Some(deleted) = target.0.as_ref().map(|store| store.deleted()) else {
+            return Box::pin(of_role);
+        };
+        Box::pin(async {
+            tokio::select! {
+                () = deleted => StoreError::Deleted.into(),
+                status = of_role => status,
             }
         })
     }
@@ -173,9 +228,8 @@ impl Node {
             forwarding: role.successor().is_some(),
             memory: self.memory.as_deref(),
             admission: &self.admission,
-            dropped_events: role.store().map_or(0, |store| store.watchers().dropped()),
             calls: self.rpc_metrics.as_ref(),
-            store: role.store().map(Arc::as_ref).filter(|_| role.successor().is_none()),
+            stores: role.catalog().map(|catalog| catalog.stores()).unwrap_or_default(),
         })
     }
 }
@@ -187,6 +241,14 @@ pub(crate) fn caller_of(stream: &Stream) -> Caller {
 }
 
 #[inline]
-fn store_of(role: &Role) -> Result<&Arc<Store>, Status> {
-    role.store().ok_or_else(|| unavailable("the server is restoring its cache"))
+fn catalog_of(role: &Role) -> Result<&Arc<Catalog>, Status> {
+    role.catalog().ok_or_else(|| unavailable("the server is restoring its cache"))
+}
+
+#[inline]
+fn store_of<'a>(role: &'a Role, target: &'a Target) -> Result<&'a Arc<Store>, Status> {
+    match &target.0 {
+        Some(store) => Ok(store),
+        None => Ok(&catalog_of(role)?.default),
+    }
 }

@@ -1,21 +1,23 @@
-//! Getting a cache to serve from the directory, or from another machine.
+//! Getting the caches to serve from the directory, or from another machine.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use tokio::runtime::Handle;
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 use super::node::Node;
 use super::{hand_over, warm};
 use crate::input::values::Address;
 use crate::persist::disk::{Directory, MoveFile};
-use crate::store::{Store, settle_in};
+use crate::store::{Catalog, settle_in};
 
 /// Blocks, and returns once the node serves.
 pub(crate) fn restore(node: &Node, directory: Directory, listen: &Address) -> Result<()> {
     let failed = || format!("cannot start from {}", node.config.durability.snapshot_dir.display());
     hand_over::finish_interrupted_move(node, &directory).with_context(failed)?;
     let moved_in = directory.read_move(MoveFile::MovedIn).ok().flatten();
-    let store = Store::recover(directory, node.store_factory()).with_context(failed)?;
+    let opener = node.opener();
+    let mut stores = opener.recover(directory).with_context(failed)?;
+    let is_new = matches!(&stores[..], [default] if default.is_new);
     match (&node.config.tier.warm_from, node.config.take_over) {
         // A service keeps its flags after the move, and a later start must not move again.
         (Some(source), true)
@@ -24,24 +26,47 @@ pub(crate) fn restore(node: &Node, directory: Directory, listen: &Address) -> Re
             let checked = Handle::current().block_on(hand_over::check_moved_in(node, moved_in));
             checked.context(format!("cannot take over from {source}"))?;
         }
-        (Some(source), true) if !store.is_new => bail!(
+        (Some(source), true) if !is_new => bail!(
             "cannot take over from {source}: this node has data of its own; empty its directory, \
              or leave --warm-from out to serve that data"
         ),
         (Some(source), true) => {
-            let moved = hand_over::move_in(node, store, source, listen);
-            settle_in(&moved.context(format!("cannot take over from {source}"))?.files);
+            let moved = hand_over::move_in(node, stores.remove(0), source, listen);
+            let catalog = moved.context(format!("cannot take over from {source}"))?;
+            settle_all_in(&catalog);
+            create_after_take_over(&catalog);
             return Ok(());
         }
-        (Some(_), false) if !store.is_new => warn!(
+        (Some(_), false) if !is_new => warn!(
             "--warm-from is ignored: this node has data of its own; empty its directory to warm it"
         ),
-        (Some(source), false) => warm::fill(&store, source, &node.config)
-            .context(format!("cannot warm from {source}"))?,
+        (Some(source), false) => {
+            stores = warm::fill(&opener, stores.remove(0), source, &node.config)
+                .context(format!("cannot warm from {source}"))?;
+        }
         (None, true) => info!("--take-over is ignored: no server holds this directory"),
         (None, false) => {}
     }
-    store.files.mark_running();
-    node.start_serving(store)?;
+    stores.iter().for_each(|store| store.files.mark_running());
+    let catalog = Catalog::new(opener, stores);
+    create_named_by_flags(&catalog)?;
+    node.start_serving(catalog)?;
     Ok(())
+}
+
+/// The slow part of a start, for a server that has taken over and is serving already. It blocks.
+pub(crate) fn settle_all_in(catalog: &Catalog) {
+    settle_in(&catalog.stores().iter().map(|store| &*store.files).collect::<Vec<_>>());
+}
+
+/// A failure must not end a server that has taken the other caches over. It blocks.
+pub(crate) fn create_after_take_over(catalog: &Catalog) {
+    if let Err(error) = create_named_by_flags(catalog) {
+        error!("{error}");
+    }
+}
+
+fn create_named_by_flags(catalog: &Catalog) -> Result<()> {
+    let created = catalog.create_named_by_flags();
+    created.map_err(|(name, error)| anyhow!("cannot make the cache of --cache {name}: {error}"))
 }

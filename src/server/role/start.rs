@@ -69,8 +69,8 @@ fn with_advice(error: io::Error) -> anyhow::Error {
 fn take_over(node: &Node) -> Result<Acquired> {
     hand_over::check_held(node)?;
     let (origin, listeners, control) = match hand_over::take_over(node)? {
-        Taken::Over(store, forwarded, (listeners, control)) => {
-            node.start_serving(store)?;
+        Taken::Over(catalog, forwarded, (listeners, control)) => {
+            node.start_serving(*catalog)?;
             (Origin::Predecessor(forwarded), listeners, control)
         }
         Taken::Ended(disk, Some((listeners, control))) => {

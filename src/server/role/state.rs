@@ -17,38 +17,40 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::successor::Successor;
-use crate::store::Store;
+use crate::store::Catalog;
 
 #[derive(Default)]
 pub(crate) enum Role {
     /// It has no cache yet, and refuses calls.
     #[default]
     Loading,
-    Serving(Arc<Store>),
+    Serving(Arc<Catalog>),
     /// It serves, while one other server copies the cache.
-    HandingOver(Arc<Store>),
+    HandingOver(Arc<Catalog>),
     /// It serves during most of the final save.
-    Stopping(Arc<Store>),
-    /// Another server has the cache. The closed store is kept, so that no call's thread has to
-    /// free its entries.
+    Stopping(Arc<Catalog>),
+    /// Another server has the cache. The closed stores are kept, so that no call's thread has to
+    /// free their entries.
     Forwarding {
         successor: Arc<Successor>,
-        closed: Option<Arc<Store>>,
+        closed: Option<Arc<Catalog>>,
     },
     /// The process ends once its connections have. Until then it answers as it did before.
     Stopped {
         successor: Option<Arc<Successor>>,
-        closed: Option<Arc<Store>>,
+        closed: Option<Arc<Catalog>>,
     },
 }
 
 impl Role {
-    /// It may be closed.
+    /// Its stores may be closed.
     #[inline]
-    pub fn store(&self) -> Option<&Arc<Store>> {
+    pub fn catalog(&self) -> Option<&Arc<Catalog>> {
         match self {
             Self::Loading => None,
-            Self::Serving(store) | Self::HandingOver(store) | Self::Stopping(store) => Some(store),
+            Self::Serving(catalog) | Self::HandingOver(catalog) | Self::Stopping(catalog) => {
+                Some(catalog)
+            }
             Self::Forwarding { closed, .. } | Self::Stopped { closed, .. } => closed.as_ref(),
         }
     }
@@ -67,7 +69,7 @@ impl Role {
     }
 
     fn stopped(&self) -> Self {
-        Self::Stopped { successor: self.successor().cloned(), closed: self.store().cloned() }
+        Self::Stopped { successor: self.successor().cloned(), closed: self.catalog().cloned() }
     }
 }
 
@@ -110,8 +112,8 @@ impl RoleCell {
     }
 
     /// It does nothing if the node was stopped first.
-    pub(super) fn serve(&self, store: Arc<Store>) {
-        self.change(|role| matches!(role, Role::Loading).then_some(Role::Serving(store)));
+    pub(super) fn serve(&self, catalog: Arc<Catalog>) {
+        self.change(|role| matches!(role, Role::Loading).then_some(Role::Serving(catalog)));
     }
 
     /// Makes sure that the node never serves. False if it has begun to.
@@ -121,9 +123,9 @@ impl RoleCell {
     }
 
     /// The error is for the server that asked.
-    pub(super) fn begin_hand_over(&self) -> Result<(HandOverTurn<'_>, Arc<Store>)> {
+    pub(super) fn begin_hand_over(&self) -> Result<(HandOverTurn<'_>, Arc<Catalog>)> {
         match &*self.change_if_serving(Role::HandingOver) {
-            Role::Serving(store) => Ok((HandOverTurn(self), store.clone())),
+            Role::Serving(catalog) => Ok((HandOverTurn(self), catalog.clone())),
             Role::Loading => bail!("it is still restoring its cache"),
             Role::HandingOver(_) => bail!("another take-over is under way"),
             role => match role.successor().map(|successor| &successor.moved) {
@@ -134,17 +136,17 @@ impl RoleCell {
         }
     }
 
-    /// Call this before the store is closed, so that a call which finds it closed is forwarded.
+    /// Call this before the stores are closed, so that a call which finds one closed is forwarded.
     pub fn forward_to(&self, successor: Successor) {
         let successor = Arc::new(successor);
-        self.change(|role| Some(Role::Forwarding { successor, closed: role.store().cloned() }));
+        self.change(|role| Some(Role::Forwarding { successor, closed: role.catalog().cloned() }));
     }
 
-    /// Waits for a hand-over to end. Returns the store to save, unless another server has it.
-    pub async fn begin_stop(&self) -> Option<Arc<Store>> {
+    /// Waits for a hand-over to end. Returns the caches to save, unless another server has them.
+    pub async fn begin_stop(&self) -> Option<Arc<Catalog>> {
         loop {
             match &*self.change_if_serving(Role::Stopping) {
-                Role::Serving(store) => return Some(store.clone()),
+                Role::Serving(catalog) => return Some(catalog.clone()),
                 Role::HandingOver(_) => {}
                 _ => return None,
             }
@@ -156,7 +158,7 @@ impl RoleCell {
         self.change(|role| Some(role.stopped()));
     }
 
-    fn change_if_serving(&self, next: fn(Arc<Store>) -> Role) -> Arc<Role> {
+    fn change_if_serving(&self, next: fn(Arc<Catalog>) -> Role) -> Arc<Role> {
         self.change(|role| if let Role::Serving(it) = role { Some(next(it.clone())) } else { None })
     }
 }
@@ -164,7 +166,7 @@ impl RoleCell {
 impl Drop for HandOverTurn<'_> {
     fn drop(&mut self) {
         self.0.change(|role| match role {
-            Role::HandingOver(store) => Some(Role::Serving(store.clone())),
+            Role::HandingOver(catalog) => Some(Role::Serving(catalog.clone())),
             _ => None,
         });
     }

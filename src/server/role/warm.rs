@@ -1,32 +1,86 @@
 //! `--warm-from`: filling this node from a running one.
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use futures_util::TryStreamExt;
 use tokio::runtime::Handle;
+use tokio::time::timeout;
+use tonic::Code;
 use tracing::info;
 
 use super::successor::own_identity;
 use super::transfer::{STALL_TIMEOUT, Transfer};
-use crate::input::{read_first_token, read_pem};
-use crate::rpc::connect::{Credentials, Target, describe};
-use crate::rpc::proto::ExportSnapshotRequest;
+use crate::cache::LimitChange;
+use crate::cache_name::DEFAULT_CACHE;
+use crate::input::{read_first_token, read_pem, values};
+use crate::persist::disk::CacheSettings;
+use crate::rpc::connect::{Connection, Credentials, Target, describe};
+use crate::rpc::proto::{CacheInfo, ExportSnapshotRequest, ListCachesRequest};
 use crate::server::process::Config;
-use crate::store::{Store, fill_from};
+use crate::store::{Claim, Opener, Store, fill_from};
 
-/// Blocks. After an error, the store must not be served.
-pub(super) fn fill(store: &Store, source: &str, config: &Config) -> Result<()> {
+/// Gives `default` and a store for each of the source's named caches. It blocks. After an error,
+/// nothing must be served.
+pub(super) fn fill(
+    opener: &Opener,
+    default: Store,
+    source: &str,
+    config: &Config,
+) -> Result<Vec<Store>> {
     let (target, runtime) = (target(source, config)?, Handle::current());
-    let chunks = runtime.block_on(async {
-        let connection = target.connect().await.map_err(anyhow::Error::msg)?;
+    let connection = runtime.block_on(target.connect()).map_err(anyhow::Error::msg)?;
+    let mut caches = runtime.block_on(list_caches(&connection))?;
+    // The default cache is last, since once it is saved, no later start tries again.
+    caches.sort_by_key(|cache| (cache.name == DEFAULT_CACHE, cache.used_bytes()));
+    let claim = |it: &CacheInfo| Claim { weight: it.used_bytes(), limit: it.max_bytes() };
+    let (claims, mut stores): (Vec<_>, Vec<Store>) =
+        (caches.iter().map(claim).collect(), Vec::new());
+    let fill_one = |store: &Store, before: &[Store]| {
+        let loaded: Vec<_> = before.iter().map(Store::dataset).collect();
+        store.factory().expect_loads(
+            loaded.iter().map(|it| &it.cache),
+            claims.get(before.len()..).unwrap_or_default(),
+        );
+        let connection = connection.for_cache(store.name());
         let (mut admin, request) =
             (connection.admin(), connection.request(ExportSnapshotRequest {}, None));
-        let response = tokio::time::timeout(STALL_TIMEOUT, admin.export_snapshot(request)).await?;
-        response.map_err(|status| anyhow!(describe(&status)))
-    })?;
-    let chunks = chunks.into_inner().map_ok(|message| message.chunk);
-    fill_from(&store.files, Transfer::new(chunks, runtime))?;
-    info!(source, entries = store.dataset().len(), "warmed from another node");
-    Ok(())
+        let response = runtime
+            .block_on(async { timeout(STALL_TIMEOUT, admin.export_snapshot(request)).await })?;
+        let chunks = response.map_err(|status| anyhow!(describe(&status)))?.into_inner();
+        Ok(fill_from(&store.files, Transfer::new(chunks.map_ok(|it| it.chunk), runtime.clone()))?)
+    };
+    let mut fill_all = || -> Result<()> {
+        for cache in caches.iter().filter(|cache| cache.name != DEFAULT_CACHE) {
+            let name = cache.name.parse().map_err(anyhow::Error::msg)?;
+            let store = opener
+                .create(&default.files.directory, opener.factory(&name, settings_of(cache)))?;
+            fill_one(&store, &stores).with_context(|| format!("the cache {name}"))?;
+            stores.push(store);
+        }
+        fill_one(&default, &stores)
+    };
+    fill_all().inspect_err(|_| _ = opener.remove_all_folders())?;
+    stores.push(default);
+    let entries: usize = stores.iter().map(|store| store.dataset().len()).sum();
+    info!(source, entries, "warmed from another node");
+    Ok(stores)
+}
+
+/// Empty for a release that has only the default cache.
+async fn list_caches(connection: &Connection) -> Result<Vec<CacheInfo>> {
+    let (mut admin, request) = (connection.admin(), connection.request(ListCachesRequest {}, None));
+    match timeout(STALL_TIMEOUT, admin.list_caches(request)).await? {
+        Ok(response) => Ok(response.into_inner().caches),
+        Err(status) if status.code() == Code::Unimplemented => Ok(Vec::new()),
+        Err(status) => Err(anyhow!(describe(&status))),
+    }
+}
+
+fn settings_of(cache: &CacheInfo) -> CacheSettings {
+    CacheSettings {
+        limits: LimitChange { max_capacity: cache.max_capacity, max_weight: cache.max_bytes },
+        policy: values::policy(&cache.policy).ok(),
+        default_ttl: cache.default_ttl.and_then(|ttl| ttl.try_into().ok()),
+    }
 }
 
 /// The node in `--warm-from`.

@@ -49,7 +49,7 @@ pub(crate) async fn await_successor(
                 Err(_) => sleep(MEND_INTERVAL / 20).await,
             },
             () = sleep(MEND_INTERVAL), if attempts.is_empty() && node.config.directory().is_some() => {
-                if node.store().is_ok_and(|store| store.files.directory.holds_path()) {
+                if node.catalog().is_ok_and(|it| it.default.files.directory.holds_path()) {
                     let _ = control.mend();
                 }
             }
@@ -90,19 +90,22 @@ fn answer(node: &Node, socket: UnixStream, sockets: Shared) -> bool {
 }
 
 fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Shared) -> Result<()> {
-    let (_, store) = side.greet()?;
+    let (_, catalog) = side.greet()?;
+    let (_held, mut stores) = catalog.hold();
+    side.check_release(&stores)?;
     info!("a new process is taking over");
     let (control, listeners) = sockets?;
     let (ours, theirs) = UnixStream::pair()?;
     let successor = Handle::current().block_on(Successor::on_this_machine(ours, &node.config))?;
     side.link.to_send = [theirs.into(), control].into_iter().chain(listeners).collect();
 
-    let mut standstill = side.send_cache(&store, 0)?;
-    let (files, lock) = standstill.files()?;
-    // The directory goes last, which is where a release that has no lock file looks for it.
-    side.link.to_send.extend(store.files.directory.share_lock_file()?.into_iter().chain([lock]));
-    side.wait_anew();
-    side.send(FromOld::Files(encode(files)))?;
+    let mut standstills = side.send_caches(&mut stores, 0)?;
+    for standstill in &mut standstills {
+        let (files, locks) = standstill.files()?;
+        side.link.to_send = locks;
+        side.wait_anew();
+        side.send(FromOld::Files(encode(files)))?;
+    }
     reached("sent-lock");
     let ready = FromNew::Ready(Default::default());
     if let Err(error) = side.expect(ready.clone()) {
@@ -112,8 +115,8 @@ fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Shared) -> Resul
     }
     reached("committed");
     node.role.forward_to(successor);
-    store.files.directory.release();
-    standstill.close();
+    catalog.stores().iter().rev().for_each(|store| store.files.directory.release());
+    standstills.into_iter().for_each(|standstill| _ = standstill.close());
     info!(calls_waited_seconds = side.held_for().as_secs_f64(), "handed over to the new process");
     Ok(())
 }

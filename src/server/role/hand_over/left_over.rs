@@ -12,7 +12,7 @@ use super::link::proto::GetOutcomeRequest;
 use super::link::proto::hand_over_service_client::HandOverServiceClient;
 use crate::persist::disk::{Move, MoveFile};
 use crate::rpc::connect::describe;
-use crate::rpc::proto::GetStatsRequest;
+use crate::rpc::proto::{GetStatsRequest, ListCachesRequest};
 use crate::server::role::node::Node;
 use crate::server::role::warm;
 use crate::units::entries;
@@ -98,6 +98,11 @@ async fn other_entries(node: &Node, moved_in: &Move) -> Result<u64> {
         let outcome = client.get_outcome(connection.request(asked, None)).await;
         if outcome.is_ok_and(|it| it.into_inner().committed == Some(true)) {
             return Ok(0);
+        }
+        let listed =
+            connection.admin().list_caches(connection.request(ListCachesRequest {}, None)).await;
+        if let Ok(listed) = listed {
+            return Ok(listed.into_inner().caches.iter().map(|cache| cache.size()).sum());
         }
         let stats =
             connection.admin().get_stats(connection.request(GetStatsRequest {}, None)).await;

@@ -12,8 +12,9 @@ pub(crate) mod proto {
 }
 
 /// The versions of the protocol that this release speaks. A later one must keep them. From
-/// version 2, the rounds have only the key of an entry that was read.
-pub(super) const VERSIONS: [u32; 2] = [1, 2];
+/// version 2, the rounds have only the key of an entry that was read. From version 3, there can
+/// be named caches and tags.
+pub(super) const VERSIONS: [u32; 3] = [1, 2, 3];
 /// Of a snapshot, in one message.
 pub(super) const CHUNK_LEN: usize = 512 << 10;
 

@@ -5,6 +5,7 @@
 //! | `give`, `take` | on one machine: the old process's part, and the new one's |
 //! | `move_out`, `move_in` | between machines: the same |
 //! | `old_side`, `new_side` | the steps that both kinds share |
+//! | `offer` | the caches that there are to take over |
 //! | `destination` | where the old machine is to forward, and checking that it can |
 //! | `tokens` | whether the new machine has the old one's tokens |
 //! | `left_over` | whether a start may ignore `--warm-from` |
@@ -21,6 +22,7 @@ mod link;
 mod move_in;
 mod move_out;
 mod new_side;
+mod offer;
 mod old_side;
 mod second_copy;
 mod steps;

@@ -16,6 +16,7 @@ use super::link::proto::hand_over_service_client::HandOverServiceClient;
 use super::link::proto::{GetOutcomeRequest, HandOverRequest, HandOverResponse};
 use super::link::{FromNew, FromOld};
 use super::new_side::NewSide;
+use super::offer::Offered;
 use super::second_copy::make_sure_of_room;
 use super::steps::reached;
 use crate::input::values::Address;
@@ -23,7 +24,7 @@ use crate::persist::disk::{Directory, FileKind, Move, MoveFile};
 use crate::rpc::connect::describe;
 use crate::server::role::node::Node;
 use crate::server::role::warm;
-use crate::store::{Store, arrive};
+use crate::store::{Catalog, Factory, Opener, Store, arrive};
 
 /// How often, and how patiently, the old server is asked how a move ended.
 const ASK_INTERVAL: Duration = Duration::from_millis(50);
@@ -34,32 +35,38 @@ const COMPLAINT_INTERVAL: Duration = Duration::from_secs(30);
 
 type Side = NewSide<GrpcLink<HandOverRequest, HandOverResponse>>;
 
-/// Fills a new `store` from `source`, and starts serving it. After an error, `source` serves on.
+/// Fills a new `default` store from `source`, with its named caches beside it, and starts serving.
+/// After an error, `source` serves on.
 pub(crate) fn move_in(
     node: &Node,
-    store: Store,
+    default: Store,
     source: &str,
     listen: &Address,
-) -> Result<Arc<Store>> {
+) -> Result<Arc<Catalog>> {
     let destination = own_destination(node, listen, source)?;
     let mut side = connect(node, source)?;
     let (offer, now) = side.greet(Some((destination, &node.access)), &node.clock)?;
-    let expendable = make_sure_of_room(&offer, node)?;
+    let opener = node.opener();
+    let offered = Offered::read(&offer, &opener)?;
+    let expendable = make_sure_of_room(&offer, offered.weight(), node)?;
     info!(source, entries = offer.entries, "taking over from another server");
 
-    let directory = &store.files.directory;
+    let (directory, mut default) = (default.files.directory.clone(), Some(default));
     let record =
         Move { id: node.id, origin: offer.origin, address: source.into(), ..Move::default() };
     let copy = |side: &mut Side| {
         directory.write_move(MoveFile::MovingIn, &record)?;
+        let open = |factory: Factory| match default.take_if(|_| factory.options.name.is_default()) {
+            Some(default) => Ok(default),
+            None => opener.create(&directory, factory),
+        };
+        let stores = offered.factories.into_iter().map(open).collect::<Result<Vec<_>, _>>()?;
         side.send(FromNew::Begin(Default::default()))?;
-        arrive(&store.files, side, now)
+        let all: Vec<_> = stores.iter().map(|store| &*store.files).collect();
+        arrive(&all, &offered.claims, side, now).map(|()| stores)
     };
-    if let Err(error) = copy(&mut side) {
-        // If this fails, the next start asks the old server, and tries again.
-        let _ = directory.undo_move_in();
-        return Err(error);
-    }
+    // If undoing fails, the next start asks the old server, and tries again.
+    let stores = copy(&mut side).inspect_err(|_| _ = undo(&opener, &directory))?;
     drop(expendable);
     reached("took-last-round");
 
@@ -70,21 +77,27 @@ pub(crate) fn move_in(
     let is_committed = matches!(answer, Ok(FromOld::Committed(_)))
         || !side.was_refused && ask_whether_committed(node, &record)?;
     if !is_committed {
-        directory.undo_move_in()?;
+        undo(&opener, &directory)?;
         return Err(answer.err().map_or(anyhow!("the old server keeps the cache"), Into::into));
     }
     reached("heard-commitment");
     if let Err(error) = directory.complete_move_in() {
         warn!(%error, "cannot record the move; the next start will ask the old server again");
     }
-    let store = node.start_serving(store)?;
+    let catalog = node.start_serving(Catalog::new(opener, stores))?;
     // If this is lost, the old server only waits a little longer before it forwards.
     let _ = side.send(FromNew::Serving(Default::default()));
     reached("confirmed");
     // Dropping the stream sooner could reset it ahead of that message.
     Handle::current().spawn_blocking(move || side.receive());
-    info!(source, entries = store.dataset().len(), "took over from another server");
-    Ok(store)
+    info!(source, entries = catalog.entries(), "took over from another server");
+    Ok(catalog)
+}
+
+/// The record of the move goes last, since it keeps what is left from being served.
+fn undo(opener: &Opener, directory: &Directory) -> std::io::Result<()> {
+    opener.remove_all_folders()?;
+    directory.undo_move_in()
 }
 
 /// For a start: if the last run ended in the middle of a move, keeps its copy or removes it.
@@ -101,7 +114,7 @@ pub(crate) fn finish_interrupted_move(node: &Node, directory: &Directory) -> Res
         source = record.address,
         "the move that the last run began has failed; dropping its copy"
     );
-    Ok(directory.undo_move_in()?)
+    Ok(undo(&node.opener(), directory)?)
 }
 
 fn connect(node: &Node, source: &str) -> Result<Side> {

@@ -22,6 +22,7 @@ use crate::persist::disk::MoveFile::{MovedIn, MovedTo, MovingOut};
 use crate::server::role::node::Node;
 use crate::server::role::state::Role;
 use crate::server::role::successor::Successor;
+use crate::store::Standstill;
 
 /// Answers one HandOver call, on a thread of its own.
 pub(crate) fn move_out(
@@ -44,13 +45,13 @@ pub(crate) fn move_out(
 /// was not this directory's.
 pub(crate) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<bool> {
     let role = node.role.get().clone();
-    let is_open = matches!(&*role, Role::Serving(store) if !store.is_closed());
+    let is_open = matches!(&*role, Role::Serving(catalog) if !catalog.default.is_closed());
     if let Some(successor) = role.successor() {
         let moved = successor.moved.as_ref().filter(|moved| moved.origin == asked.origin)?;
         return Some(moved.id == asked.node);
     }
     let read = async |file| {
-        let read = node.blocking(move |store| Ok(store.files.directory.read_move(file)));
+        let read = node.on_catalog(move |it| Ok(it.default.files.directory.read_move(file)));
         read.await.ok()?.ok()?
     };
     // The old server's name may have been given to the new one, which is then asked in its place.
@@ -63,13 +64,15 @@ pub(crate) async fn outcome(node: &Node, asked: GetOutcomeRequest) -> Option<boo
 
 /// An error means that the cache has not moved.
 fn give(node: &Node, side: &mut OldSide<'_, impl ToNew>, headers: HeaderMap) -> Result<()> {
-    let (hello, store) = side.greet()?;
+    let (hello, catalog) = side.greet()?;
+    let (_held, mut stores) = catalog.hold();
+    side.check_release(&stores)?;
     let destination = hello.destination.ok_or_else(out_of_step)?;
     // Before this server connects to an address that the caller has chosen.
     let evidence = Evidence::gather(side, &node.access, &destination, headers)?;
     let doubt = evidence.check(&node.access)?;
     let Destination { node: id, address, ca, server_name, .. } = destination;
-    let directory = &store.files.directory;
+    let directory = &catalog.default.files.directory;
     let origin =
         directory.read_move(MovingOut).ok().flatten().map_or(node.id, |earlier| earlier.origin);
     let moved = Move { id, origin, address: address.clone(), ca, server_name };
@@ -84,7 +87,8 @@ fn give(node: &Node, side: &mut OldSide<'_, impl ToNew>, headers: HeaderMap) -> 
         warn!("the new server's release cannot say whether it accepts this server's token");
     }
 
-    let standstill = side.send_cache(&store, origin)?;
+    let standstills = side.send_caches(&mut stores, origin)?;
+    let close = |all: Vec<_>| all.into_iter().map(Standstill::close).collect::<Vec<_>>();
     side.expect(FromNew::Ready(Default::default()))?;
     reached("heard-ready");
     evidence.check(&node.access).context("its tokens were reloaded during the move")?;
@@ -96,7 +100,7 @@ fn give(node: &Node, side: &mut OldSide<'_, impl ToNew>, headers: HeaderMap) -> 
                 "cannot tell whether the move is on record, so all calls are refused. Mend the disk \
                  and start this server again: it goes by whether moved-to is there"
             );
-            standstill.close();
+            close(standstills);
             node.shutdown.cancel();
             return Ok(());
         }
@@ -110,10 +114,10 @@ fn give(node: &Node, side: &mut OldSide<'_, impl ToNew>, headers: HeaderMap) -> 
         warn!(%error, "the new server has not confirmed the move; it serves once it can ask this one");
     }
     node.role.forward_to(successor);
-    let _saving = standstill.close();
+    let _savings = close(standstills);
     let calls_waited_seconds = side.held_for().as_secs_f64();
     info!(to = address, calls_waited_seconds, "the cache has moved; forwarding all calls");
     // The files are out of date, but `moved-to` keeps any start from looking at them.
-    let _ = directory.mark_stopped();
+    catalog.stores().iter().for_each(|store| _ = store.files.directory.mark_stopped());
     Ok(())
 }

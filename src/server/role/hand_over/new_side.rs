@@ -72,7 +72,8 @@ impl<L: ToOld> NewSide<L> {
             return Err(out_of_step());
         }
         reached("greeted");
-        Ok((offer, ClockReading { now, wall: UnixNanos(offer.now) }))
+        let wall = UnixNanos(offer.now);
+        Ok((offer, ClockReading { now, wall }))
     }
 }
 
@@ -88,7 +89,7 @@ impl<L: ToOld> Read for NewSide<L> {
     }
 }
 
-impl<L: ToOld> CopySource for &mut NewSide<L> {
+impl<L: ToOld> CopySource for NewSide<L> {
     fn acknowledge(&mut self) -> io::Result<()> {
         reached("took-round");
         self.send(FromNew::CaughtUp(Default::default()))

@@ -10,15 +10,18 @@ use tracing::warn;
 
 use super::link::proto::{Hello, Offer};
 use super::link::{CHUNK_LEN, FromNew, FromOld, ToNew, VERSIONS, out_of_step};
+use super::offer;
 use super::steps::reached;
 use crate::cache::ClockReading;
 use crate::persist::snapshot::Rounds;
 use crate::server::role::node::Node;
 use crate::server::role::state::HandOverTurn;
-use crate::store::{CopyTarget, Standstill, Store};
+use crate::store::{Catalog, CopyTarget, Standstill, Store};
 
 /// Callers wait this long for the new server at most, plus a few times what the round before took.
 const LONGEST_WAIT: Duration = Duration::from_millis(750);
+/// And this much longer for each named cache, whose files the new server must open or sync.
+const WAIT_FOR_EACH_CACHE: Duration = Duration::from_millis(10);
 /// To a socket, a time-out of zero means waiting for ever.
 const SHORTEST_WAIT: Duration = Duration::from_millis(1);
 
@@ -27,6 +30,7 @@ pub(super) struct OldSide<'a, L> {
     pub link: L,
     /// Set once callers are waiting.
     deadline: Option<Instant>,
+    longest_wait: Duration,
     /// How long the new server may then be silent.
     longest_silence: Duration,
     /// When they began to.
@@ -44,6 +48,7 @@ impl<'a, L: ToNew> OldSide<'a, L> {
             node,
             link,
             deadline: None,
+            longest_wait: LONGEST_WAIT,
             longest_silence: LONGEST_WAIT,
             held_since: None,
             version: 0,
@@ -74,7 +79,7 @@ impl<'a, L: ToNew> OldSide<'a, L> {
 
     /// Starts the deadline again, after work of this server's own that may have used it up.
     pub fn wait_anew(&mut self) {
-        self.deadline = Some(Instant::now() + LONGEST_WAIT);
+        self.deadline = Some(Instant::now() + self.longest_wait);
     }
 
     /// How long callers have waited.
@@ -83,7 +88,7 @@ impl<'a, L: ToNew> OldSide<'a, L> {
     }
 
     /// Reads the new server's first message, and makes this the only hand-over.
-    pub fn greet(&mut self) -> Result<(Hello, Arc<Store>)> {
+    pub fn greet(&mut self) -> Result<(Hello, Arc<Catalog>)> {
         let FromNew::Hello(hello) = self.receive()? else { return Err(out_of_step().into()) };
         self.now = self.node.clock.reading();
         let shared = hello.versions.iter().filter(|version| VERSIONS.contains(version)).max();
@@ -91,22 +96,49 @@ impl<'a, L: ToNew> OldSide<'a, L> {
             format!("it speaks versions {VERSIONS:?} of the protocol, not {:?}", hello.versions)
         })?;
         ensure!(!self.node.shutdown.is_cancelled(), "it is shutting down");
-        let (turn, store) = self.node.role.begin_hand_over()?;
+        let (turn, catalog) = self.node.role.begin_hand_over()?;
         self._turn = Some(turn);
-        Ok((hello, store))
+        Ok((hello, catalog))
     }
 
-    pub fn send_cache<'s>(&mut self, store: &'s Store, origin: u64) -> Result<Standstill<'s>> {
-        let (dataset, now) = (store.dataset(), self.now);
-        let (entries, used_bytes) = (dataset.len() as u64, dataset.used_bytes());
-        drop(dataset);
-        let offer = Offer { version: self.version, now: now.wall.0, entries, used_bytes, origin };
+    /// Fails if the new server's release would lose a cache or a tag.
+    pub fn check_release(&self, stores: &[Arc<Store>]) -> Result<()> {
+        if self.version < 3 {
+            ensure!(
+                stores.len() == 1,
+                "it has named caches, which the new server's release would lose; delete them first, \
+                 or use a later release"
+            );
+            stores[0].dataset().finish_removals();
+            ensure!(
+                !stores[0].dataset().has_tags(),
+                "it has entries with tags, which the new server's release would lose; invalidate \
+                 or clear them first, or use a later release"
+            );
+        }
+        Ok(())
+    }
+
+    /// It puts the smallest first, so that under a memory limit the largest gives way.
+    pub fn send_caches<'s>(
+        &mut self,
+        stores: &'s mut [Arc<Store>],
+        origin: u64,
+    ) -> Result<Vec<Standstill<'s>>> {
+        stores.sort_by_cached_key(|store| store.dataset().used_bytes());
+        self.longest_wait = LONGEST_WAIT + WAIT_FOR_EACH_CACHE * (stores.len() as u32 - 1);
+        let (caches, now) = (offer::describe(stores)?, self.now);
+        let entries = caches.iter().map(|cache| cache.entries).sum();
+        let used_bytes = caches.iter().map(|cache| cache.used_bytes).sum();
+        let offer =
+            Offer { version: self.version, now: now.wall.0, entries, used_bytes, origin, caches };
         self.send(FromOld::Offer(offer))?;
         reached("offered");
         self.expect(FromNew::Begin(Default::default()))?;
-        let standstill = Standstill::reach(&store.files, self, now)?;
+        let all: Vec<_> = stores.iter().map(|store| &*store.files).collect();
+        let standstills = Standstill::reach(&all, self, now)?;
         reached("sent-last-round");
-        Ok(standstill)
+        Ok(standstills)
     }
 
     /// Tells the log and the new server why this one serves on.
@@ -129,7 +161,7 @@ impl<L: ToNew> Write for OldSide<'_, L> {
     }
 }
 
-impl<L: ToNew> CopyTarget for &mut OldSide<'_, L> {
+impl<L: ToNew> CopyTarget for OldSide<'_, L> {
     fn rounds(&self) -> Rounds {
         if self.version == 1 { Rounds::ReadsAsPuts } else { Rounds::ReadsAsKeys }
     }
@@ -142,8 +174,8 @@ impl<L: ToNew> CopyTarget for &mut OldSide<'_, L> {
     fn expect_last_round(&mut self, previous: Duration) {
         let now = Instant::now();
         let previous = previous.min(Duration::from_secs(1));
-        self.deadline = Some(now + LONGEST_WAIT + 4 * previous);
-        self.longest_silence = LONGEST_WAIT.max(2 * previous);
+        self.deadline = Some(now + self.longest_wait + 4 * previous);
+        self.longest_silence = self.longest_wait.max(2 * previous);
         self.held_since = Some(now);
         self.link.outlast_shutdown();
     }

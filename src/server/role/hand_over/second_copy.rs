@@ -21,11 +21,8 @@ impl Drop for Expendable {
     }
 }
 
-pub(super) fn make_sure_of_room(offer: &Offer, node: &Node) -> Result<Expendable> {
-    let limits = node.config.limits();
-    let mean = offer.used_bytes / offer.entries.max(1);
-    let kept = [limits.max_weight, limits.max_capacity.map(|count| count.saturating_mul(mean))];
-    let kept = kept.into_iter().flatten().fold(offer.used_bytes, u64::min);
+/// `kept` is what the offered entries will weigh here.
+pub(super) fn make_sure_of_room(offer: &Offer, kept: u64, node: &Node) -> Result<Expendable> {
     // As docs/operations.md allows for any server.
     let needed =
         kept.saturating_add(kept / 4).min(node.config.load.process_memory.unwrap_or(u64::MAX));

@@ -12,15 +12,16 @@ use tracing::{info, warn};
 use super::control::{self, ControlSocket};
 use super::link::{FromNew, FromOld, out_of_step, proto};
 use super::new_side::NewSide;
+use super::offer::Offered;
 use super::second_copy::make_sure_of_room;
 use super::steps::reached;
 use super::unix_link::UnixLink;
 use crate::cache::ClockReading;
-use crate::persist::disk::{LockedDirectory, is_out_of_space};
+use crate::persist::disk::{CacheFolders, Directory, LockedDirectory, is_out_of_space};
 use crate::persist::journal::Position;
 use crate::server::net::Listeners;
 use crate::server::role::node::Node;
-use crate::store::{FilesState, Store, inherit};
+use crate::store::{Catalog, FilesState, Store, follow, inherit};
 
 /// A killed process closes its sockets before its directory, and frees its memory before both.
 const DEATH_WAIT: Duration = Duration::from_secs(1);
@@ -29,7 +30,7 @@ type Sockets = (Listeners, ControlSocket);
 
 pub(crate) enum Taken {
     /// With the connection on which the old process forwards the calls that it has accepted.
-    Over(Store, UnixStream, Sockets),
+    Over(Box<Catalog>, UnixStream, Sockets),
     /// The old process ended first. It left its files, and its sockets if it had sent those.
     Ended(LockedDirectory, Option<Sockets>),
 }
@@ -53,11 +54,13 @@ pub(crate) fn take_over(node: &Node) -> Result<Taken> {
     let control = ControlSocket::inherit(path, descriptors.next().ok_or_else(out_of_step)?)?;
     let sockets = (Listeners::inherit(&node.config, descriptors)?, control);
 
-    let _expendable = make_sure_of_room(&offer, node)?;
+    let opener = node.opener();
+    let offered = Offered::read(&offer, &opener)?;
+    let _expendable = make_sure_of_room(&offer, offered.weight(), node)?;
     check_writable(path)?;
     info!(entries = offer.entries, "taking over from the running server");
-    match copy_and_commit(node, &mut side, now) {
-        Ok(store) => Ok(Taken::Over(store, forwarded, sockets)),
+    match copy_and_commit(path, offered, &mut side, now) {
+        Ok(stores) => Ok(Taken::Over(Catalog::new(opener, stores).into(), forwarded, sockets)),
         Err(error) if side.was_refused || node.shutdown.is_cancelled() => Err(error),
         Err(error) => {
             // An old process that is still running sees this, and serves on.
@@ -67,22 +70,42 @@ pub(crate) fn take_over(node: &Node) -> Result<Taken> {
     }
 }
 
-fn copy_and_commit(node: &Node, side: &mut NewSide<UnixLink>, now: ClockReading) -> Result<Store> {
-    let factory = node.store_factory();
+fn copy_and_commit(
+    path: &Path,
+    Offered { factories, claims }: Offered,
+    side: &mut NewSide<UnixLink>,
+    now: ClockReading,
+) -> Result<Vec<Store>> {
     side.send(FromNew::Begin(Default::default()))?;
-    let (dataset, ..) = factory.follow(&mut *side, now)?;
+    let copies = follow(&factories.iter().collect::<Vec<_>>(), &claims, side, now)?;
     reached("took-last-round");
-    let FromOld::Files(files) = side.receive()? else { return Err(out_of_step().into()) };
-    let lock = side.link.received.pop().ok_or_else(out_of_step)?;
-    // An earlier release sends no lock file.
-    let lock_file = side.link.received.pop();
-    let disk = LockedDirectory::inherit(&node.config.durability.snapshot_dir, lock, lock_file)?;
-    let store = Store::new(inherit(factory, dataset, Arc::new(disk), decode(files))?);
+    let mut taken = Vec::new();
+    for (factory, copy) in factories.into_iter().zip(copies) {
+        let FromOld::Files(files) = side.receive()? else { return Err(out_of_step().into()) };
+        let lock = side.link.received.pop().ok_or_else(out_of_step)?;
+        let (name, folders) = (&factory.options.name, CacheFolders::of(path));
+        let path = if name.is_default() { path.into() } else { folders.path(name.as_str()) };
+        // An earlier release sends no lock file.
+        let disk = LockedDirectory::inherit(&path, lock, side.link.received.pop())?;
+        taken.push((factory, copy.dataset, Directory::inherit(Arc::new(disk)), decode(files)));
+    }
+    // The default cache is first, since the others' folders are in its directory.
+    taken.sort_by_key(|(factory, ..)| !factory.options.name.is_default());
+    let mut stores = Vec::<Store>::new();
+    for (factory, dataset, directory, files) in taken {
+        let directory = match stores.first().zip(factory.options.made_with) {
+            Some((default, settings)) => {
+                directory.within(default.files.directory.clone(), settings)
+            }
+            None => directory,
+        };
+        stores.push(Store::new(inherit(factory, dataset, directory.into(), files)?));
+    }
     reached("took-lock");
     // The commitment: if this is sent, the old process is sure to read it.
     side.send(FromNew::Ready(Default::default()))?;
     reached("ready");
-    Ok(store)
+    Ok(stores)
 }
 
 /// With a file that has no name, as the directory is not ours yet. A full disk is no reason to

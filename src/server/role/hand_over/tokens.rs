@@ -32,7 +32,7 @@ pub(super) fn prove(
     destination: &Destination,
 ) -> Proofs {
     let purpose = purpose(challenge, destination);
-    let prove = |(level, token): (_, Option<String>)| Some(purpose.prove(level, &token?));
+    let prove = |(right, token): (_, Option<String>)| Some(purpose.prove(&right, &token?));
     let mut hashes: Vec<_> = access.ways_in().into_iter().filter_map(prove).collect();
     // Or their order would tell which are admin tokens.
     hashes.sort();
@@ -85,10 +85,10 @@ impl Evidence {
     /// The error does not say which, or how many.
     pub fn check(&self, access: &AccessControl) -> Result<Doubt> {
         let ways_in = access.ways_in();
-        let tokens = || ways_in.iter().filter_map(|(level, token)| Some((*level, token.as_ref()?)));
+        let tokens = || ways_in.iter().filter_map(|(right, token)| Some((right, token.as_ref()?)));
         let Some((_, first)) = tokens().next() else { return Ok(Doubt::MustBeOpen) };
         let has_shown_all = tokens().all(|(_, token)| token == first)
-            && access.authorize(AccessLevel::Admin, &self.headers).is_ok();
+            && access.authorize(AccessLevel::Admin, None, &self.headers).is_ok();
         let Some((purpose, proofs)) = &self.proofs else {
             ensure!(
                 has_shown_all,
@@ -98,14 +98,14 @@ impl Evidence {
             return Ok(Doubt::CannotTell);
         };
         // All are tried, or the time would tell whether the first was guessed.
-        if tokens().filter(|&(level, token)| !purpose.is_proved(level, token, proofs)).count() == 0
+        if tokens().filter(|&(right, token)| !purpose.is_proved(right, token, proofs)).count() == 0
         {
             return Ok(Doubt::None);
         }
         ensure!(
             has_shown_all && proofs.is_empty(),
-            "the new server must have every token that the old server does, and each admin token \
-             in its --admin-token-file"
+            "the new server must have every token that the old server does, each admin token in its \
+             --admin-token-file, and each cache's own in a --cache-token-file for that cache"
         );
         Ok(Doubt::MustBeOpen)
     }
