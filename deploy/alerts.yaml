@@ -1,5 +1,6 @@
 # Prometheus alerting rules for a server with --metrics-listen. Name this file under rule_files.
 # The times suit the default flags and the stop time-out in deploy/. Add an alert on `up` for your job.
+# Rules on a cache's own metrics fire for each cache. Only a named one has the label `cache`.
 groups:
   - name: warmcache
     rules:
@@ -8,7 +9,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: The journal cannot be written, so writes are refused. Check the disk.
+          summary: The journal of the cache {{ or $labels.cache "default" }} cannot be written, so its writes are refused. Check the disk.
       - alert: WarmcacheNearlyOutOfMemory
         expr: warmcache_resident_bytes / warmcache_memory_limit_bytes > 0.95
         for: 2m
@@ -26,20 +27,20 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: Saves fail, so a restart would be stale or cold. `warmcache stats` gives the cause.
+          summary: Saves of the cache {{ or $labels.cache "default" }} fail, so a restart would be stale or cold. `warmcache stats` gives the cause.
       # An idle cache is not saved, so this needs writes that are over five minutes old.
       - alert: WarmcacheSnapshotOld
         expr: warmcache_snapshot_age_seconds > 900 and increase(warmcache_writes_total[5m] offset 5m) > 0
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: The cache has changed, and has not been saved for 15 minutes.
+          summary: The cache {{ or $labels.cache "default" }} has changed, and has not been saved for 15 minutes.
       - alert: WarmcacheSavesSlow
         expr: warmcache_snapshot_duration_seconds > 40
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: A save takes a third of the 120 s that a stop is given, so the last one may be killed.
+          summary: A save of the cache {{ or $labels.cache "default" }} takes a third of the 120 s that a stop is given, so the last one may be killed.
       - alert: WarmcacheRefusingClients
         expr: increase(warmcache_limit_refusals_total[5m]) > 0
         labels: { severity: warning }
@@ -65,4 +66,4 @@ groups:
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: The hit rate has fallen by ten points while entries are evicted. Run `warmcache advise`.
+          summary: The hit rate of the cache {{ or $labels.cache "default" }} has fallen by ten points while entries are evicted. Run `warmcache advise`.

@@ -17,13 +17,14 @@ use super::limits::{fit_connections_to_descriptors, fit_flags_to_memory};
 use super::net::{Endpoint, Listeners};
 use super::process::{Config, Workers, announce, systemd};
 use super::role::{
-    Acquired, Node, Origin, Role, Successor, acquire, await_successor, check_moved_out, restore,
+    Acquired, Node, Origin, Role, Successor, acquire, await_successor, check_moved_out,
+    create_after_take_over, restore, settle_all_in,
 };
 use super::{maintenance, metrics};
 use crate::cache::Clock;
 use crate::input::values::Address;
 use crate::persist::disk::MoveFile;
-use crate::store::{JournalMode, settle_in};
+use crate::store::{JournalMode, MAX_CACHES};
 
 /// For telling the remaining connections which of their calls were not taken.
 const LAST_WORD: Duration = Duration::from_millis(100);
@@ -42,6 +43,13 @@ pub(super) fn prepare(mut config: Config, clock: Clock) -> Result<Arc<Node>> {
         let needs_files = |flag| format!("{flag} needs a directory, and --no-persistence has none");
         ensure!(config.durability.journal == JournalMode::Off, needs_files("--journal"));
         ensure!(!config.take_over, needs_files("--take-over"));
+    }
+    for (index, (name, _)) in config.cache.iter().enumerate() {
+        ensure!(index < MAX_CACHES, "--cache: a server can have at most {MAX_CACHES} named caches");
+        ensure!(
+            config.cache[..index].iter().all(|it| it.0 != *name),
+            "--cache {name} is given twice"
+        );
     }
     announce::settings(&config);
     fit_flags_to_memory(&mut config)?;
@@ -91,9 +99,10 @@ impl Server {
         let held = match origin {
             Origin::Predecessor(forwarded) => {
                 endpoint.serve_predecessor(forwarded, &node.workers);
-                let store = node.store()?;
-                info!(entries = store.dataset().len(), "took over from the old process");
-                spawn_blocking(move || settle_in(&store.files));
+                let (catalog, settling) = (node.catalog()?, node.catalog()?);
+                info!(entries = catalog.entries(), "took over from the old process");
+                spawn_blocking(move || settle_all_in(&settling));
+                spawn_blocking(move || create_after_take_over(&catalog)).await?;
                 None
             }
             Origin::Directory(directory) if is_ready => Some(directory),
@@ -114,15 +123,18 @@ impl Server {
                 None
             }
         };
-        let store = node.store().ok();
-        store.iter().for_each(|store| announce::limits(store, &node.config));
+        let catalog = node.catalog().ok();
+        if let Some(catalog) = &catalog {
+            catalog.stores().iter().for_each(|store| announce::limits(store, &node.config));
+            announce::tokens_without_cache(catalog, &node.config.access);
+        }
         systemd::ready();
         if held.is_some() {
             info!(%address, "forwarding");
         } else {
             info!(%address, "serving");
         }
-        store.iter().for_each(|store| maintenance::start(&node, store, has_taken_over));
+        catalog.iter().for_each(|catalog| maintenance::start(&node, catalog, has_taken_over));
 
         let (saved, patience) = if taken_over.await? {
             endpoint.expect_late_calls();
@@ -135,7 +147,7 @@ impl Server {
         let _ = accepting.await;
         // The sockets are closed by now, so a server that gets the directory can bind them.
         drop(held);
-        store.iter().for_each(|store| store.files.release());
+        catalog.iter().for_each(|catalog| catalog.release());
         drain(&node, &endpoint, patience).await;
         saved.context("the final snapshot failed")?;
         info!("stopped");
@@ -165,8 +177,8 @@ async fn stop(node: &Node) -> Result<()> {
     systemd::stopping();
     info!("shutting down");
     // A move that is under way gives up, or finishes.
-    let Some(store) = node.role.begin_stop().await else { return Ok(()) };
-    Ok(spawn_blocking(move || store.stop()).await??)
+    let Some(catalog) = node.role.begin_stop().await else { return Ok(()) };
+    spawn_blocking(move || catalog.stop()).await?
 }
 
 async fn drain(node: &Node, endpoint: &Endpoint<Router>, patience: Duration) {

@@ -79,10 +79,10 @@ pub(super) fn fit_connections_to_descriptors(config: &mut Config, workers: &Work
     let Ok(available) = rlimit::increase_nofile_limit(u64::MAX) else { return };
     let reserved = 32 + 4 * workers.count() as u64 + SPARE_CONNECTIONS as u64 + MAX_SCRAPERS;
     let fitting = available.saturating_sub(reserved).max(available / 8);
-    if config.load.connection_limit() > fitting {
+    if config.load.connection_limit(0) > fitting {
         warn!(available, fitting, "too few file descriptors for --max-connections; lowering it");
-        config.load.connections_with_descriptors = Some(fitting);
     }
+    config.load.descriptors = Some(fitting);
 }
 
 /// Measures the process for the memory guard.

@@ -23,10 +23,13 @@ impl From<StoreError> for Status {
             StoreError::Closed | StoreError::Paused => return unavailable(error.to_string()),
             StoreError::Abandoned => Code::DeadlineExceeded,
             StoreError::TooLarge { .. } | StoreError::NoRoomForListing => Code::ResourceExhausted,
-            StoreError::Limit(_) => Code::InvalidArgument,
+            StoreError::Limit(_) | StoreError::IsDefault => Code::InvalidArgument,
             StoreError::NotACounter(_) | StoreError::NotPersistent => Code::FailedPrecondition,
             StoreError::Overflow { .. } => Code::OutOfRange,
             StoreError::NoSuchSnapshot(_) | StoreError::NoSnapshots => Code::NotFound,
+            StoreError::NoSuchCache(_) | StoreError::Deleted => Code::NotFound,
+            StoreError::CacheExists(_) => Code::AlreadyExists,
+            StoreError::TooManyCaches(_) => Code::ResourceExhausted,
             StoreError::Journal(error) | StoreError::Save(error) | StoreError::Directory(error) => {
                 io_code(error)
             }

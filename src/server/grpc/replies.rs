@@ -51,16 +51,21 @@ pub(super) fn increment(
     outcome: Outcome,
     clock: &Clock,
 ) -> Result<proto::IncrementResponse, Status> {
-    let counter = outcome.found.ok_or_else(|| Status::internal("the increment left no counter"))?;
+    let Some(counter) = outcome.found else { return Ok(proto::IncrementResponse::default()) };
     let ttl = clock.remaining(counter.deadline).map(duration_to_proto);
     Ok(proto::IncrementResponse { value: Some(counter_value(&counter.record)?), ttl })
 }
 
-/// Without its key.
+/// Without its key or its tags.
 #[inline]
 pub(super) fn entry(found: Entry, as_text: bool, clock: &Clock) -> proto::Entry {
     let ttl = clock.remaining(found.deadline).map(duration_to_proto);
-    proto::Entry { key: String::new(), payload: Some(payload(found.record, as_text)), ttl }
+    proto::Entry {
+        key: String::new(),
+        payload: Some(payload(found.record, as_text)),
+        ttl,
+        tags: Vec::new(),
+    }
 }
 
 #[inline]

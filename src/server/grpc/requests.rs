@@ -6,13 +6,15 @@ use std::time::Duration;
 use http::HeaderMap;
 use tonic::Status;
 
+use crate::cache::LimitChange;
+use crate::persist::tags::TagList;
 use crate::rpc::SLOT_HEADER;
 use crate::rpc::proto::condition::Kind;
 use crate::rpc::proto::put_request::Payload;
 use crate::rpc::proto::{self};
 use crate::server::process::Config;
 use crate::slot::slot;
-use crate::store::{Condition, GetOptions, LeaseToken, MAX_KEY_LEN, Op, Record};
+use crate::store::{Condition, GetOptions, LeaseToken, MAX_KEY_LEN, NO_EXPIRY, Op, Record};
 
 /// What the operations of one call or stream are checked against.
 #[derive(Clone, Copy)]
@@ -81,15 +83,21 @@ impl Validator {
                 return Err(Status::invalid_argument(message));
             }
         };
-        let (ttl, condition) = (time("ttl", request.ttl)?, condition(request.condition)?);
+        let (ttl, condition) =
+            (ttl(request.ttl, request.no_expiry)?, condition(request.condition)?);
         let len = filled.as_ref().map_or(value, Record::value).map_or(0, <[u8]>::len);
         let (limit, copy) = (self.max_value_len, || Record::new(&request.key, value));
         let record = (len <= limit).then(|| filled.or_else(copy)).flatten();
-        let record = record.ok_or_else(|| {
+        let mut record = record.ok_or_else(|| {
             Status::resource_exhausted(format!(
                 "value: must be at most {limit} bytes (--max-value-size), but {len} were given"
             ))
         })?;
+        if !request.tags.is_empty()
+            && let Some(list) = tags(&request.tags)?
+        {
+            record = record.with_tags(list.tags());
+        }
         Ok(Op::Put { record, ttl, keep_ttl: request.keep_ttl, condition })
     }
 
@@ -106,8 +114,22 @@ impl Validator {
     #[inline]
     pub fn increment(&self, request: proto::IncrementRequest) -> Result<Op, Status> {
         self.check_key(&request.key)?;
-        let (delta, ttl) = (request.delta.unwrap_or(1), time("ttl", request.ttl)?);
-        Ok(Op::Increment { key: request.key, delta, ttl })
+        let (delta, ttl) = (request.delta.unwrap_or(1), ttl(request.ttl, request.no_expiry)?);
+        Ok(Op::Increment { key: request.key, delta, ttl, if_present: request.if_present })
+    }
+
+    pub fn invalidate(&self, request: proto::InvalidateTagsRequest) -> Result<Op, Status> {
+        let tags = tags(&request.tags)?
+            .ok_or_else(|| Status::invalid_argument("tags: give at least one"))?;
+        match self.slot {
+            Some((_, slots)) if !request.to_every_slot => {
+                Err(Status::failed_precondition(format!(
+                    "this is one node of a tier, and any other may have these tags too: send the call \
+                 once for each of the {slots} slots, with to_every_slot set"
+                )))
+            }
+            _ => Ok(Op::Invalidate { tags }),
+        }
     }
 
     pub fn renew_lease(&self, request: proto::RenewLeaseRequest) -> Result<Op, Status> {
@@ -140,6 +162,28 @@ fn get_options(request: &proto::GetRequest) -> Result<GetOptions, Status> {
         refresh_before: time_or_zero("refresh_before", request.refresh_before)?,
         is_repeat: false,
     })
+}
+
+fn tags(given: &[String]) -> Result<Option<TagList>, Status> {
+    TagList::new(given).map_err(Status::invalid_argument)
+}
+
+#[inline]
+fn ttl(given: Option<prost_types::Duration>, no_expiry: bool) -> Result<Option<Duration>, Status> {
+    match (given, no_expiry) {
+        (_, false) => time("ttl", given),
+        (None, true) => Ok(Some(NO_EXPIRY)),
+        (Some(_), true) => Err(Status::invalid_argument("no_expiry: it cannot go with ttl")),
+    }
+}
+
+pub(super) fn check_limits(limits: LimitChange) -> Result<LimitChange, Status> {
+    match (limits.max_capacity, limits.max_weight) {
+        (Some(0), _) => Err("max_capacity: must be at least 1, but 0 was given"),
+        (_, Some(0)) => Err("max_bytes: must be at least 1, but 0 was given"),
+        _ => Ok(limits),
+    }
+    .map_err(Status::invalid_argument)
 }
 
 fn lease_token(given: u64) -> Result<LeaseToken, Status> {
@@ -201,7 +245,10 @@ fn time(field: &str, given: Option<prost_types::Duration>) -> Result<Option<Dura
     }
 }
 
-fn time_or_zero(field: &str, given: Option<prost_types::Duration>) -> Result<Duration, Status> {
+pub(super) fn time_or_zero(
+    field: &str,
+    given: Option<prost_types::Duration>,
+) -> Result<Duration, Status> {
     Ok(time(field, given.filter(|given| *given != Default::default()))?.unwrap_or_default())
 }
 

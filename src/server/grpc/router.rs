@@ -42,11 +42,24 @@ enum Service {
 }
 
 impl Service {
-    fn access_level(self) -> AccessLevel {
+    fn access_level(self, method: &str) -> AccessLevel {
         match self {
             Self::Cache => AccessLevel::Cache,
+            Self::Admin if admin::FOR_OWNERS.contains(&method) => AccessLevel::Owner,
             Self::Admin | Self::HandOver => AccessLevel::Admin,
             Self::Health | Self::Reflection | Self::AlphaReflection => AccessLevel::Public,
+        }
+    }
+
+    /// As [`headers::cache`], for a method that is about one cache.
+    #[inline]
+    fn cache<'a>(self, method: &str, head: &'a Parts) -> Result<Option<&'a [u8]>, Status> {
+        match self {
+            Self::Cache => headers::cache(&head.headers),
+            Self::Admin if !admin::ABOUT_ALL_CACHES.contains(&method) => {
+                headers::cache(&head.headers)
+            }
+            _ => Ok(None),
         }
     }
 }
@@ -79,16 +92,17 @@ impl Router {
         })
     }
 
+    /// Returns the name of the call's cache, unless that is the default one.
     #[inline]
-    fn admit(
+    fn admit<'a>(
         &self,
         stream: &mut Stream,
-        head: &Parts,
+        head: &'a Parts,
         (service, method): (Service, &str),
         refusal: Option<&Status>,
-    ) -> Result<(), Status> {
+    ) -> Result<Option<&'a [u8]>, Status> {
         let admission = &self.node.admission;
-        let (level, account) = (service.access_level(), stream.account());
+        let (level, account) = (service.access_level(method), stream.account());
         // Health checks get through on a busy server, and so does the reflection that grpcurl needs.
         match refusal {
             _ if level == AccessLevel::Public => admission.note_public(account),
@@ -96,7 +110,8 @@ impl Router {
             Some(refusal) if method != "GetStats" => return Err(refusal.clone()),
             _ => {}
         }
-        if let Some(grant) = self.node.access.authorize(level, &head.headers)? {
+        let cache = service.cache(method, head)?;
+        if let Some(grant) = self.node.access.authorize(level, cache, &head.headers)? {
             let _ = account.grant.set(grant);
         }
         if let Some(timeout) = headers::timeout(&head.headers)? {
@@ -106,7 +121,7 @@ impl Router {
             (Service::Health, "Check") => admission.admit_health_check(&head.headers),
             _ => admission.admit_stream(account, &head.headers)?,
         });
-        Ok(())
+        Ok(cache)
     }
 
     /// A call that had done nothing is answered as if the reload had come just before it.
@@ -115,14 +130,16 @@ impl Router {
         status: Status,
         call: &Call<'_>,
         head: &Parts,
-        service: Service,
+        (service, method): (Service, &str),
     ) -> Status {
         let has_begun =
             call.stream.has_begun_response() || !status.metadata().contains_key(UNAPPLIED_HEADER);
         if status.message() != REVOKED || has_begun {
             return status;
         }
-        self.node.access.authorize(service.access_level(), &head.headers).err().unwrap_or(status)
+        let (level, cache) =
+            (service.access_level(method), service.cache(method, head).unwrap_or_default());
+        self.node.access.authorize(level, cache, &head.headers).err().unwrap_or(status)
     }
 
     async fn call_public(
@@ -172,7 +189,7 @@ impl Router {
         call.max_request_len = MAX_ADMIN_REQUEST;
         let mut message = call.only_message().await?;
         // Listings and statistics do not pass the store's gate, and the cache may be leaving.
-        if let Ok(store) = node.store() {
+        if let Ok(store) = node.store(&call.target) {
             call.stream.wait(store.resumed()).await?;
         }
         call.stream.check_wanted()?;
@@ -222,7 +239,11 @@ impl Handler for Router {
         let is_ours = matches!(service, Service::Cache | Service::Admin);
         let metrics = self.node.rpc_metrics.as_ref().filter(|_| is_ours);
         let timed = metrics.map(|metrics| (metrics, Instant::now()));
-        let outcome = match self.admit(call.stream, head, route, refusal) {
+        let admitted = match self.admit(call.stream, head, route, refusal) {
+            Ok(Some(name)) => self.node.find(call.stream, name).await.map(|it| call.target = it),
+            admitted => admitted.map(drop),
+        };
+        let outcome = match admitted {
             Err(status) => Err(status),
             Ok(()) if service == Service::Cache => {
                 cache::call(&self.node, &mut call, method, head).await
@@ -237,8 +258,7 @@ impl Handler for Router {
             }
             Ok(()) => Box::pin(self.call_public(&mut call, head, route)).await,
         };
-        let outcome =
-            outcome.map_err(|status| self.explain_revocation(status, &call, head, service));
+        let outcome = outcome.map_err(|status| self.explain_revocation(status, &call, head, route));
         let code = call.end(outcome);
         if let Some((metrics, started)) = timed {
             metrics.record_call(method, code, started.elapsed());

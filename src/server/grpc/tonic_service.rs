@@ -38,6 +38,7 @@ impl TonicService {
     fn start(&self, call: &Call<'_>, head: &Parts, body: Body) -> Answer {
         let mut request = Request::from_parts(head.clone(), body);
         request.extensions_mut().insert(caller_of(call.stream));
+        request.extensions_mut().insert(call.target.clone());
         request.headers_mut().remove(GRPC_ENCODING);
         self.0(request)
     }

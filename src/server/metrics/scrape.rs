@@ -1,5 +1,6 @@
 //! The text of one scrape. All but the calls is read at that moment.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -22,40 +23,53 @@ pub(crate) struct Sources<'a> {
     pub forwarding: bool,
     pub memory: Option<&'a MemoryGuard>,
     pub admission: &'a Admission,
-    pub dropped_events: u64,
     pub calls: Option<&'a RpcMetrics>,
-    /// `None` until the cache is restored, and once it has been handed over.
-    pub store: Option<&'a Store>,
+    /// Empty until the caches are restored.
+    pub stores: Vec<Arc<Store>>,
 }
 
-struct Scrape(Registry);
+/// With the label `cache`, if it is of a named cache.
+struct Scrape(Registry, Option<String>);
 
 impl Scrape {
+    fn options(&self, name: &str, help: &str) -> Opts {
+        self.1.iter().fold(Opts::new(name, help), |opts, cache| opts.const_label("cache", cache))
+    }
+
     fn counter(&self, name: &str, help: &str, value: u64) -> Result<()> {
-        let counter = IntCounter::new(name, help)?;
+        let counter = IntCounter::with_opts(self.options(name, help))?;
         counter.inc_by(value);
         self.0.register(Box::new(counter))
     }
 
     fn gauge(&self, name: &str, help: &str, value: f64) -> Result<()> {
-        let gauge = Gauge::new(name, help)?;
+        let gauge = Gauge::with_opts(self.options(name, help))?;
         gauge.set(value);
         self.0.register(Box::new(gauge))
     }
 
     fn cache(&self, store: &Store) -> Result<()> {
         let dataset = store.dataset();
-        let Stats { counters: stats, null_hits, writes } = dataset.stats();
+        let Stats { counters: stats, null_hits, writes, invalidations } = dataset.stats();
         let (limits, stripes) = (dataset.limits(), dataset.cache.raw().stripe_stats());
         self.counter("hits_total", "Gets that found their key.", stats.hits)?;
         self.counter("misses_total", "Gets that did not find their key.", stats.misses)?;
         self.counter("null_hits_total", "Hits on a stored null.", null_hits)?;
-        self.counter("writes_total", "Puts, removes, increments and TTL changes.", writes)?;
+        self.counter(
+            "writes_total",
+            "Puts, removes, increments, TTL changes and invalidations.",
+            writes,
+        )?;
+        self.counter("invalidated_tags_total", "Tags that were invalidated.", invalidations)?;
         self.counter("evictions_total", "Entries removed to make room.", stats.evictions)?;
         self.counter("expirations_total", "Entries whose TTL ran out.", stats.expirations)?;
         self.gauge("entries", "Entries held.", dataset.len() as f64)?;
         self.gauge("max_entries", "The limit on entries.", limits.max_capacity as f64)?;
-        self.gauge("used_bytes", "Keys, values and their overhead.", dataset.used_bytes() as f64)?;
+        self.gauge(
+            "used_bytes",
+            "Keys, values, tags and their overhead.",
+            dataset.used_bytes() as f64,
+        )?;
         self.gauge("max_bytes", "The limit on used bytes.", limits.max_weight as f64)?;
         self.gauge("fullness_ratio", "The used part of the nearest limit.", dataset.fullness().1)?;
         if let Some(ceiling) = dataset.memory_ceiling() {
@@ -99,26 +113,29 @@ impl Scrape {
             self.gauge("resident_bytes", "The whole process's memory.", resident.total as f64)?;
         }
         let Some(guard) = guard else { return Ok(()) };
-        self.gauge("memory_limit_bytes", "The limit on resident bytes.", guard.limit() as f64)?;
-        let help = "Entries evicted because the memory ceiling came down.";
-        self.counter("shed_entries_total", help, guard.shed_entries())
+        self.gauge("memory_limit_bytes", "The limit on resident bytes.", guard.limit() as f64)
     }
 
-    fn load(&self, admission: &Admission, dropped: u64) -> Result<()> {
-        let used =
-            IntGaugeVec::new(Opts::new("limit_used", "Use of each overload limit."), &["limit"])?;
-        let max = IntGaugeVec::new(Opts::new("limit_max", "Each overload limit."), &["limit"])?;
-        let refusals = Opts::new("limit_refusals_total", "Refusals at each overload limit.");
+    /// These go on after the cache has been handed over.
+    fn losses(&self, store: &Store, has_memory_limit: bool) -> Result<()> {
+        if has_memory_limit {
+            let help = "Entries evicted because the memory ceiling came down.";
+            self.counter("shed_entries_total", help, store.shed_entries.load(Relaxed))?;
+        }
+        let dropped = store.watchers().dropped();
+        self.counter("watch_dropped_events_total", "Events that slow watchers missed.", dropped)
+    }
+
+    /// Budgets that have one name add up under it.
+    fn limits<'a>(&self, budgets: impl Iterator<Item = &'a Arc<Budget>>) -> Result<()> {
+        let used = IntGaugeVec::new(
+            self.options("limit_used", "Use of each overload limit."),
+            &["limit"],
+        )?;
+        let max = IntGaugeVec::new(self.options("limit_max", "Each overload limit."), &["limit"])?;
+        let refusals = self.options("limit_refusals_total", "Refusals at each overload limit.");
         let refusals = IntCounterVec::new(refusals, &["limit"])?;
-        let budgets = &admission.bytes.budgets;
-        let shares = budgets.refusing().into_iter().filter(|it| it.limit() < Budget::UNLIMITED);
-        // Requests and replies have one name, and add up under it.
-        for budget in admission
-            .counts()
-            .into_iter()
-            .chain([&budgets.requests, &budgets.replies])
-            .chain(shares)
-        {
+        for budget in budgets {
             let clamped = |value| i64::try_from(value).unwrap_or(i64::MAX);
             used.with_label_values(&[budget.name]).add(clamped(budget.used()));
             max.with_label_values(&[budget.name]).set(clamped(budget.limit()));
@@ -126,32 +143,63 @@ impl Scrape {
         }
         self.0.register(Box::new(used))?;
         self.0.register(Box::new(max))?;
-        self.0.register(Box::new(refusals))?;
+        self.0.register(Box::new(refusals))
+    }
+
+    fn load(&self, admission: &Admission) -> Result<()> {
+        let budgets = &admission.bytes.budgets;
+        let shares = budgets.refusing().into_iter().filter(|it| it.limit() < Budget::UNLIMITED);
+        self.limits(
+            admission
+                .counts()
+                .into_iter()
+                .chain([&budgets.requests, &budgets.replies])
+                .chain(shares),
+        )?;
         let help = "Streams and connections that were ended because their peer stalled.";
-        self.counter("stalls_ended_total", help, admission.bytes.stalls_ended.load(Relaxed))?;
-        self.counter("watch_dropped_events_total", "Events that slow watchers missed.", dropped)
+        self.counter("stalls_ended_total", help, admission.bytes.stalls_ended.load(Relaxed))
+    }
+
+    fn server(&self, sources: &Sources<'_>) -> Result<()> {
+        let serving = !(sources.stores.is_empty() || sources.forwarding || sources.shutting_down);
+        self.gauge("serving", "1 once restored, until shutdown or a move.", serving.into())?;
+        let help = "1 once the cache has moved to another server.";
+        self.gauge("forwarding", help, sources.forwarding.into())?;
+        self.gauge("uptime_seconds", "Time since the start.", sources.uptime.as_secs_f64())?;
+        let help = "Log lines that standard error did not take.";
+        self.counter("log_dropped_lines_total", help, sources.dropped_log_lines)?;
+        let version = Opts::new("build_info", "Always 1.").const_label("version", VERSION);
+        let version = Gauge::with_opts(version)?;
+        version.set(1.0);
+        self.0.register(Box::new(version))?;
+        self.memory(sources.memory)?;
+        self.load(sources.admission)?;
+        sources.calls.iter().try_for_each(|calls| calls.register(&self.0))
     }
 }
 
 pub(crate) fn render(sources: Sources<'_>) -> Result<String> {
-    let scrape = Scrape(Registry::new_custom(Some("warmcache".into()), None)?);
-    let serving = sources.store.is_some() && !sources.shutting_down;
-    scrape.gauge("serving", "1 once restored, until shutdown or a move.", serving.into())?;
-    let help = "1 once the cache has moved to another server.";
-    scrape.gauge("forwarding", help, sources.forwarding.into())?;
-    scrape.gauge("uptime_seconds", "Time since the start.", sources.uptime.as_secs_f64())?;
-    let help = "Log lines that standard error did not take.";
-    scrape.counter("log_dropped_lines_total", help, sources.dropped_log_lines)?;
-    let version = Opts::new("build_info", "Always 1.").const_label("version", VERSION);
-    let version = Gauge::with_opts(version)?;
-    version.set(1.0);
-    scrape.0.register(Box::new(version))?;
-    scrape.memory(sources.memory)?;
-    scrape.load(sources.admission, sources.dropped_events)?;
-    sources.calls.iter().try_for_each(|calls| calls.register(&scrape.0))?;
-    if let Some(store) = sources.store {
-        scrape.cache(store)?;
-        scrape.durability(store)?;
+    // A registry each, since one would refuse a metric that has the label in only some series.
+    let begin =
+        |cache| Registry::new_custom(Some("warmcache".into()), None).map(|it| Scrape(it, cache));
+    let server = begin(None)?;
+    server.server(&sources)?;
+    let mut families = server.0.gather();
+    for store in &sources.stores {
+        let scrape =
+            begin(Some(store.name()).filter(|it| !it.is_default()).map(ToString::to_string))?;
+        scrape.losses(store, sources.memory.is_some())?;
+        scrape.limits([&store.watches, &store.listings].into_iter())?;
+        if !sources.forwarding {
+            scrape.cache(store)?;
+            scrape.durability(store)?;
+        }
+        for mut family in scrape.0.gather() {
+            match families.binary_search_by(|it| it.name().cmp(family.name())) {
+                Ok(index) => families[index].mut_metric().extend(family.take_metric()),
+                Err(index) => families.insert(index, family),
+            }
+        }
     }
-    TextEncoder::new().encode_to_string(&scrape.0.gather())
+    TextEncoder::new().encode_to_string(&families)
 }

@@ -9,25 +9,26 @@ use tokio::sync::Semaphore;
 use tonic::{Status, Streaming};
 
 use crate::rpc::proto::ImportSnapshotRequest;
-use crate::server::role::{Node, Transfer};
+use crate::server::role::{Node, Target, Transfer};
 use crate::store::{Caller, SnapshotInfo};
 
 /// `turn` has one permit, since each import builds a second cache.
 pub(super) async fn import(
     node: &Node,
+    target: &Target,
     turn: &Arc<Semaphore>,
     (caller, messages): (Caller, Streaming<ImportSnapshotRequest>),
 ) -> Result<SnapshotInfo, Status> {
     let busy = |_| Status::resource_exhausted("another ImportSnapshot is under way");
     let permit = turn.clone().try_acquire_owned().map_err(busy)?;
-    let mut interruption = node.stream_interruption(false).fuse();
+    let mut interruption = node.stream_interruption(target, false).fuse();
     let mut chunks = messages.map_ok(|message| message.chunk);
     let chunks = stream::poll_fn(move |context| match interruption.poll_unpin(context) {
         Poll::Ready(status) => Poll::Ready(Some(Err(status))),
         Poll::Pending => chunks.poll_next_unpin(context),
     });
     let mut transfer = Transfer::new(chunks, Handle::current());
-    let imported = node.blocking(move |store| {
+    let imported = node.blocking(target, move |store| {
         let (_permit, restored) = (permit, store.restore_from(&mut transfer, &caller));
         match transfer.failure {
             Some(status) => Ok(Err(status)),

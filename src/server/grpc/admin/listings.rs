@@ -9,6 +9,7 @@ use tokio::sync::mpsc;
 use tonic::Status;
 
 use crate::cache::{Clock, Listing};
+use crate::rpc::duration_to_proto;
 use crate::rpc::proto::{self, ExportSnapshotResponse, ListEntriesResponse, ListKeysResponse};
 use crate::server::grpc::replies::{self, ENTRY_FRAMING};
 use crate::server::grpc::requests::check_prefix;
@@ -55,8 +56,8 @@ async fn send_all<T: Send + 'static, R: prost::Message>(
     produce: impl FnOnce(Source, Sink<T>) -> Result<(), Status> + Send + 'static,
     reply: impl Fn(T) -> R,
 ) -> Result<(), Status> {
-    let (store, place) = (node.store()?, node.admission.admit_listing()?);
-    let dataset = store.dataset();
+    let store = node.store(&call.target)?;
+    let (place, dataset) = (node.admission.admit_listing(&store)?, store.dataset());
     // The entries of a cache that has moved may have been freed already.
     if node.successor().is_some() {
         return Err(StoreError::Closed.into());
@@ -115,12 +116,29 @@ async fn keys(
     check_prefix(&request.prefix)?;
     let clock = node.clock.clone();
     let produce = move |Source { dataset, room, .. }, sink: Sink<_>| {
-        let size = |record: &Record| record.key().len();
-        in_chunks(&clock, dataset.list(room, &request.prefix), request.limit, size, |chunk, len| {
-            sink.send(chunk.into_iter().map(|entry| entry.record.key().to_owned()).collect(), len)
+        let proto::ListKeysRequest { prefix, limit, with_details } = request;
+        let size = |it: &Record| it.key().len() + if with_details { tags_len(it) } else { 0 };
+        let detail = |Entry { record, deadline }| proto::KeyInfo {
+            key: record.key().to_owned(),
+            bytes: Some(record.weight().into()),
+            ttl: clock.remaining(deadline).map(duration_to_proto),
+            tags: record.tags().to_strings(),
+        };
+        in_chunks(&clock, dataset.list(room, &prefix), limit, size, |chunk, len| {
+            let (mut reply, chunk) = (ListKeysResponse::default(), chunk.into_iter());
+            match with_details {
+                true => reply.details = chunk.map(detail).collect(),
+                false => reply.keys = chunk.map(|entry| entry.record.key().to_owned()).collect(),
+            }
+            sink.send(reply, len)
         })
     };
-    send_all(node, call, produce, |keys| ListKeysResponse { keys }).await
+    send_all(node, call, produce, |reply| reply).await
+}
+
+/// The most that its tags take in a reply.
+fn tags_len(record: &Record) -> usize {
+    record.tags().iter().map(|tag| 3 + tag.len()).sum()
 }
 
 async fn entries(
@@ -140,14 +158,21 @@ async fn entries(
             }
             Ok(())
         };
-        in_chunks(&clock, listing, request.limit, Record::data_len, |chunk, len| {
-            check_unchanged()?;
-            sink.send(chunk, len)
-        })?;
+        in_chunks(
+            &clock,
+            listing,
+            request.limit,
+            |it| it.data_len() + tags_len(it),
+            |chunk, len| {
+                check_unchanged()?;
+                sink.send(chunk, len)
+            },
+        )?;
         check_unchanged()
     };
     let to_proto = |entry: Entry| proto::Entry {
         key: entry.record.key().to_owned(),
+        tags: entry.record.tags().to_strings(),
         ..replies::entry(entry, as_text, &node.clock)
     };
     let reply =

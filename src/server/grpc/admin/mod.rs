@@ -1,8 +1,10 @@
 //! AdminService: translates and delegates.
 
+mod caches;
 mod import;
 mod listings;
 mod stats;
+mod usage;
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -13,18 +15,19 @@ use tonic::{Request, Response, Status, Streaming};
 use tracing::info;
 
 use super::replies::snapshot;
-use super::requests::check_prefix;
+use super::requests::{check_limits, check_prefix};
 use crate::cache::LimitChange;
 use crate::rpc::NODE_HEADER;
 use crate::rpc::proto::admin_service_server::AdminService;
 use crate::rpc::proto::*;
-use crate::server::role::Node;
+use crate::server::auth::AccessLevel;
+use crate::server::role::{Node, Target};
 use crate::store::{Caller, KeyFilter, Store};
 
 /// The one method whose request is a stream.
 pub(super) const STREAMED_METHOD: &str = "ImportSnapshot";
 
-pub(super) const METHODS: [&str; 12] = [
+pub(super) const METHODS: [&str; 16] = [
     "GetStats",
     "SetMaxCapacity",
     "Clear",
@@ -37,9 +40,20 @@ pub(super) const METHODS: [&str; 12] = [
     STREAMED_METHOD,
     "GetSizingAdvice",
     "GetHotKeys",
+    "GetUsage",
+    "CreateCache",
+    "DeleteCache",
+    "ListCaches",
 ];
 
-pub(super) const WRITES: [&str; 4] = ["SetMaxCapacity", "Clear", "SaveSnapshot", "RestoreSnapshot"];
+/// Those that a cache's own token opens.
+pub(super) const FOR_OWNERS: [&str; 7] =
+    ["GetStats", "Clear", "ListKeys", "ListEntries", "GetSizingAdvice", "GetHotKeys", "GetUsage"];
+/// Those that ignore the header which names a cache.
+pub(super) const ABOUT_ALL_CACHES: [&str; 3] = ["CreateCache", "DeleteCache", "ListCaches"];
+
+pub(super) const WRITES: [&str; 6] =
+    ["SetMaxCapacity", "Clear", "SaveSnapshot", "RestoreSnapshot", "CreateCache", "DeleteCache"];
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -57,33 +71,39 @@ impl Admin {
 /// All but the listings.
 #[tonic::async_trait]
 impl AdminService for Admin {
-    async fn get_stats(&self, _: Request<GetStatsRequest>) -> Reply<GetStatsResponse> {
-        let mut response = Response::new(stats::stats(&self.node)?);
+    async fn get_stats(&self, request: Request<GetStatsRequest>) -> Reply<GetStatsResponse> {
+        let is_admin = self
+            .node
+            .access
+            .authorize(AccessLevel::Admin, None, request.metadata().as_ref())
+            .is_ok();
+        let mut response = Response::new(stats::stats(&self.node, &target(&request), is_admin)?);
         response.metadata_mut().insert(NODE_HEADER, self.node.id.into());
         Ok(response)
     }
 
     async fn get_hot_keys(&self, request: Request<GetHotKeysRequest>) -> Reply<GetHotKeysResponse> {
-        stats::hot_keys(&self.node, request.get_ref().limit).map(Response::new)
+        stats::hot_keys(&self.node, &target(&request), request.get_ref().limit).map(Response::new)
     }
 
     async fn set_max_capacity(
         &self,
         request: Request<SetMaxCapacityRequest>,
     ) -> Reply<SetMaxCapacityResponse> {
-        let (caller, SetMaxCapacityRequest { max_capacity, max_bytes }) = split(request);
-        match (max_capacity, max_bytes) {
-            (None, None) => Err("set max_capacity, max_bytes or both"),
-            (Some(0), _) => Err("max_capacity: must be at least 1, but 0 was given"),
-            (_, Some(0)) => Err("max_bytes: must be at least 1, but 0 was given"),
-            _ => Ok(()),
+        let (target, (caller, SetMaxCapacityRequest { max_capacity, max_bytes })) =
+            (target(&request), split(request));
+        let change = check_limits(LimitChange { max_capacity, max_weight: max_bytes })?;
+        if change == LimitChange::default() {
+            return Err(Status::invalid_argument("set max_capacity, max_bytes or both"));
         }
-        .map_err(Status::invalid_argument)?;
-        let change = LimitChange { max_capacity, max_weight: max_bytes };
-        let evicted = self.node.blocking(move |store| store.resize(change, &caller)).await?;
-        info!(max_capacity, max_bytes, evicted, "resized");
+        let resize = move |store: &Store| {
+            store
+                .resize(change, &caller)
+                .inspect(|evicted| info!(max_capacity, max_bytes, evicted, "resized"))
+        };
+        let evicted = self.node.blocking(&target, resize).await?;
         self.node.workers.release_memory().await;
-        let dataset = self.node.store()?.dataset();
+        let dataset = self.node.store(&target)?.dataset();
         let limits = dataset.limits();
         Ok(Response::new(SetMaxCapacityResponse {
             evicted: Some(evicted as u64),
@@ -94,25 +114,32 @@ impl AdminService for Admin {
     }
 
     async fn clear(&self, request: Request<ClearRequest>) -> Reply<ClearResponse> {
-        let (caller, request) = split(request);
+        let (target, (caller, request)) = (target(&request), split(request));
         let filter = key_filter(request)?;
-        let prefix = filter.prefix.clone();
-        let removed = self.node.blocking(move |store| store.clear(&filter, &caller)).await?;
-        info!(prefix, removed, "cleared");
+        let clear = move |store: &Store| {
+            store
+                .clear(&filter, &caller)
+                .inspect(|removed| info!(prefix = filter.prefix, removed, "cleared"))
+        };
+        let removed = self.node.blocking(&target, clear).await?;
         self.node.workers.release_memory().await;
         Ok(Response::new(ClearResponse { removed: Some(removed as u64) }))
     }
 
-    async fn save_snapshot(&self, _: Request<SaveSnapshotRequest>) -> Reply<SaveSnapshotResponse> {
-        let saved = self.node.blocking(Store::save).await?;
+    async fn save_snapshot(
+        &self,
+        request: Request<SaveSnapshotRequest>,
+    ) -> Reply<SaveSnapshotResponse> {
+        let saved = self.node.blocking(&target(&request), Store::save).await?;
         Ok(Response::new(SaveSnapshotResponse { snapshot: Some(snapshot(saved)) }))
     }
 
     async fn list_snapshots(
         &self,
-        _: Request<ListSnapshotsRequest>,
+        request: Request<ListSnapshotsRequest>,
     ) -> Reply<ListSnapshotsResponse> {
-        let snapshots = self.node.blocking(|store| store.files.snapshots.list()).await?;
+        let snapshots =
+            self.node.blocking(&target(&request), |store| store.files.snapshots.list()).await?;
         let snapshots = snapshots.into_iter().map(snapshot);
         Ok(Response::new(ListSnapshotsResponse { snapshots: snapshots.collect() }))
     }
@@ -121,8 +148,10 @@ impl AdminService for Admin {
         &self,
         request: Request<RestoreSnapshotRequest>,
     ) -> Reply<RestoreSnapshotResponse> {
-        let (caller, RestoreSnapshotRequest { name }) = split(request);
-        let restored = self.node.blocking(move |store| store.restore(&name, &caller)).await;
+        let (target, (caller, RestoreSnapshotRequest { name })) =
+            (target(&request), split(request));
+        let restored =
+            self.node.blocking(&target, move |store| store.restore(&name, &caller)).await;
         self.node.workers.release_memory().await;
         Ok(Response::new(RestoreSnapshotResponse { snapshot: Some(snapshot(restored?)) }))
     }
@@ -131,16 +160,17 @@ impl AdminService for Admin {
         &self,
         request: Request<Streaming<ImportSnapshotRequest>>,
     ) -> Reply<ImportSnapshotResponse> {
-        let imported = import::import(&self.node, &self.import_turn, split(request)).await;
+        let imported =
+            import::import(&self.node, &target(&request), &self.import_turn, split(request)).await;
         self.node.workers.release_memory().await;
         Ok(Response::new(ImportSnapshotResponse { snapshot: Some(snapshot(imported?)) }))
     }
 
     async fn get_sizing_advice(
         &self,
-        _: Request<GetSizingAdviceRequest>,
+        request: Request<GetSizingAdviceRequest>,
     ) -> Reply<GetSizingAdviceResponse> {
-        let advice = self.node.store()?.dataset().sizing_advice();
+        let advice = self.node.store(&target(&request))?.dataset().sizing_advice();
         let point = |&(capacity, hit_rate): &(u64, f64)| SizingPoint {
             capacity: Some(capacity),
             hit_rate: Some(hit_rate),
@@ -152,6 +182,32 @@ impl AdminService for Admin {
             capacity: Some(advice.capacity),
         }))
     }
+
+    async fn get_usage(&self, request: Request<GetUsageRequest>) -> Reply<GetUsageResponse> {
+        usage::usage(&self.node, &target(&request), request.into_inner()).await.map(Response::new)
+    }
+
+    async fn create_cache(
+        &self,
+        request: Request<CreateCacheRequest>,
+    ) -> Reply<CreateCacheResponse> {
+        caches::create(&self.node, split(request)).await.map(Response::new)
+    }
+
+    async fn delete_cache(
+        &self,
+        request: Request<DeleteCacheRequest>,
+    ) -> Reply<DeleteCacheResponse> {
+        caches::delete(&self.node, split(request)).await.map(Response::new)
+    }
+
+    async fn list_caches(&self, _: Request<ListCachesRequest>) -> Reply<ListCachesResponse> {
+        caches::list(&self.node).map(Response::new)
+    }
+}
+
+fn target<T>(request: &Request<T>) -> Target {
+    request.extensions().get::<Target>().expect("the router gives each call one").clone()
 }
 
 fn split<T>(request: Request<T>) -> (Caller, T) {

@@ -1,21 +1,29 @@
 //! GetStats and GetHotKeys.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use tonic::Status;
 
 use crate::memory::resident;
 use crate::rpc::{duration_to_proto, proto};
 use crate::server::grpc::replies::snapshot;
 use crate::server::process::{VERSION, logging};
-use crate::server::role::Node;
+use crate::server::role::{Node, Target};
 use crate::store::{HotKeys, Stats};
 
 const DEFAULT_HOT_KEYS: u32 = 10;
 
-pub(super) fn stats(node: &Node) -> Result<proto::GetStatsResponse, Status> {
-    let store = node.store()?;
+/// `of_server` adds what is the whole server's, which tells of the other caches.
+pub(super) fn stats(
+    node: &Node,
+    target: &Target,
+    of_server: bool,
+) -> Result<proto::GetStatsResponse, Status> {
+    let (store, named_caches) = (node.store(target)?, node.catalog()?.stores().len() as u64 - 1);
     let (dataset, saves, journal) =
         (store.dataset(), store.files.snapshots.status(), store.files.journal_status());
-    let (Stats { counters, null_hits, writes }, limits) = (dataset.stats(), dataset.limits());
+    let (Stats { counters, null_hits, writes, invalidations }, limits) =
+        (dataset.stats(), dataset.limits());
     let (nearest_limit, fullness) = dataset.fullness();
     Ok(proto::GetStatsResponse {
         hits: Some(counters.hits),
@@ -36,11 +44,11 @@ pub(super) fn stats(node: &Node) -> Result<proto::GetStatsResponse, Status> {
         writes: Some(writes),
         fullness: Some(fullness),
         nearest_limit: nearest_limit.name().into(),
-        resident_bytes: resident().map(|resident| resident.total),
-        memory_limit: node.memory.as_ref().map(|memory| memory.limit()),
+        resident_bytes: of_server.then(resident).flatten().map(|resident| resident.total),
+        memory_limit: node.memory.as_ref().filter(|_| of_server).map(|memory| memory.limit()),
         memory_ceiling_bytes: dataset.memory_ceiling(),
-        shed_entries: Some(node.memory.as_ref().map_or(0, |memory| memory.shed_entries())),
-        connections: Some(node.admission.connections.used()),
+        shed_entries: Some(store.shed_entries.load(Relaxed)),
+        connections: of_server.then(|| node.admission.connections.used()),
         journal: Some(proto::JournalInfo {
             mode: node.config.durability.journal.name().into(),
             size_bytes: Some(journal.bytes),
@@ -49,14 +57,22 @@ pub(super) fn stats(node: &Node) -> Result<proto::GetStatsResponse, Status> {
         oldest_entry_age: dataset.oldest_entry_age().map(duration_to_proto),
         version: VERSION.into(),
         persistent: Some(node.config.directory().is_some()),
-        dropped_log_lines: Some(logging::dropped_lines()),
+        dropped_log_lines: of_server.then(logging::dropped_lines),
         forwards_to: String::new(),
+        cache: store.name().to_string(),
+        default_ttl: store.options().default_ttl.map(duration_to_proto),
+        invalidated_tags: Some(invalidations),
+        named_caches: of_server.then_some(named_caches),
     })
 }
 
-pub(super) fn hot_keys(node: &Node, limit: u32) -> Result<proto::GetHotKeysResponse, Status> {
+pub(super) fn hot_keys(
+    node: &Node,
+    target: &Target,
+    limit: u32,
+) -> Result<proto::GetHotKeysResponse, Status> {
     let limit = if limit == 0 { DEFAULT_HOT_KEYS } else { limit };
-    let HotKeys { keys, sampled_requests } = node.store()?.dataset().hot_keys(limit as usize);
+    let HotKeys { keys, sampled_requests } = node.store(target)?.dataset().hot_keys(limit as usize);
     let keys = keys.into_iter().map(|(key, share)| proto::HotKey { key, share: Some(share) });
     Ok(proto::GetHotKeysResponse { keys: keys.collect(), sampled_requests: Some(sampled_requests) })
 }

@@ -26,7 +26,7 @@ use crate::server::status::unavailable;
 /// A stream's place covers a request of this size.
 const TINY_REQUEST_LEN: usize = 256;
 
-pub(super) const METHODS: [&str; 13] = [
+pub(super) const METHODS: [&str; 14] = [
     "Get",
     "Contains",
     "Put",
@@ -38,6 +38,7 @@ pub(super) const METHODS: [&str; 13] = [
     "BatchGet",
     "BatchPut",
     "BatchRemove",
+    "InvalidateTags",
     "Pipeline",
     "Watch",
 ];
@@ -59,7 +60,7 @@ pub(super) async fn call(
     };
     call.may_store = successor.is_none() && matches!(method, "Put" | "BatchPut" | "Pipeline");
     if method == "Pipeline" {
-        let interruption = node.stream_interruption(successor.is_some());
+        let interruption = node.stream_interruption(&call.target, successor.is_some());
         let ended = match successor {
             Some(successor) => {
                 Box::pin(forward::stream(&successor, call, head, Some(interruption))).await
@@ -80,7 +81,7 @@ pub(super) async fn call(
     }
     let mut message = call.only_message().await?;
     if method == "Watch" {
-        let interruption = node.stream_interruption(successor.is_some());
+        let interruption = node.stream_interruption(&call.target, successor.is_some());
         let route = (successor.as_deref(), interruption);
         return Box::pin(watch::serve(node, call, head, message, route)).await;
     }

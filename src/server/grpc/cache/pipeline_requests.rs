@@ -88,10 +88,14 @@ pub(super) fn check(
             let reply = |released| Reply::ReleaseLease(proto::ReleaseLeaseResponse { released });
             (validator.release_lease(release)?, PendingReply::Done(reply))
         }
+        Some(Operation::InvalidateTags(invalidate)) => {
+            let reply = |_| Reply::InvalidateTags(proto::InvalidateTagsResponse {});
+            (validator.invalidate(invalidate)?, PendingReply::Done(reply))
+        }
         None => {
             return Err(Status::invalid_argument(
-                "operation: set get, put, remove, contains, increment, set_ttl, renew_lease or \
-                 release_lease",
+                "operation: set get, put, remove, contains, increment, set_ttl, renew_lease, \
+                 release_lease or invalidate_tags",
             ));
         }
     })

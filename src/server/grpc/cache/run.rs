@@ -34,7 +34,10 @@ pub(super) async fn run_some(
     if copied > SMALL_MESSAGE_LEN || call.stream.account().are_replies_short_of_room() {
         let found = match values {
             Values::Unused => 0,
-            _ => node.store()?.dataset().found_len(ops, found_bytes.unwrap_or(usize::MAX)),
+            _ => node
+                .store(&call.target)?
+                .dataset()
+                .found_len(ops, found_bytes.unwrap_or(usize::MAX)),
         };
         let len = copied.max(found) + ops.len() * ENTRY_FRAMING;
         // With no room even after the wait, they run, and large replies are refused.
@@ -42,7 +45,7 @@ pub(super) async fn run_some(
             call.stream.check_wanted()?;
         }
     }
-    node.execute(call.stream, ops, found_bytes).await
+    node.execute(call.stream, &call.target, ops, found_bytes).await
 }
 
 #[inline]

@@ -68,11 +68,20 @@ async fn answer_other(
             encode::message(&mut replies.output, &proto::ContainsResponse { found });
         }
         "Put" => {
-            if node.memory.is_some() && message.bytes.len() > SMALL_MESSAGE_LEN {
+            let (len, is_copied) = (message.len(), message.bytes.len() > SMALL_MESSAGE_LEN);
+            if node.memory.is_some() && is_copied {
                 // For its record, until the memory limit has counted that as an entry.
-                call.prepay(replies, message.len()).await?;
+                call.prepay(replies, len).await?;
             }
-            let request = message.decode()?;
+            let request: proto::PutRequest = message.decode()?;
+            // A value that came in pieces is shared with the spare request, so tags need a copy.
+            if node.memory.is_some()
+                && !is_copied
+                && len > SMALL_MESSAGE_LEN
+                && !request.tags.is_empty()
+            {
+                call.prepay(replies, len).await?;
+            }
             let format = ReplyFormat::of_put(&request);
             let op = validator.put(request, message.record.take())?;
             let reply = format.put(run(node, call, replies, op, shown_in(&[format])).await?, clock);
@@ -138,7 +147,13 @@ async fn answer_other(
             let ops = batch("keys", request.keys, |key| validator.remove(key, None))?;
             let outcomes = run_all(node, call, replies, ops, Values::Unused).await?;
             let removed = outcomes.iter().map(|outcome| u64::from(outcome.applied)).sum();
-            encode::message(&mut replies.output, &proto::BatchRemoveResponse { removed });
+            let found = outcomes.iter().map(|outcome| outcome.applied).collect();
+            encode::message(&mut replies.output, &proto::BatchRemoveResponse { removed, found });
+        }
+        "InvalidateTags" => {
+            let op = validator.invalidate(message.decode()?)?;
+            run(node, call, replies, op, Values::Unused).await?;
+            encode::message(&mut replies.output, &proto::InvalidateTagsResponse {});
         }
         _ => return Err(Status::unimplemented("CacheService has no such method")),
     }
@@ -157,7 +172,7 @@ async fn batch_put(
     request: proto::BatchPutRequest,
 ) -> Result<proto::BatchPutResponse, Status> {
     let formats: Vec<_> = request.puts.iter().map(ReplyFormat::of_put).collect();
-    let dataset = node.store()?.dataset();
+    let dataset = node.store(&call.target)?.dataset();
     let limits = dataset.target_limits();
     let ops = batch("puts", request.puts, |put| {
         let op = validator.put(put, None)?;

@@ -2,7 +2,7 @@
 
 use http::HeaderMap;
 use http::request::Parts;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::cache::RemovalCause;
 use crate::rpc::proto;
@@ -29,9 +29,12 @@ pub(super) async fn serve(
     };
     tokio::select! {
         biased;
-        cause = interruption => {
-            Err(unavailable(format!("{}. Removals in the gap are not reported", cause.message())))
-        }
+        cause = interruption => match cause.code() {
+            Code::Unavailable => {
+                Err(unavailable(format!("{}. Removals in the gap are not reported", cause.message())))
+            }
+            _ => Err(cause),
+        },
         ended = events => ended,
     }
 }
@@ -42,8 +45,9 @@ async fn send_events(node: &Node, call: &mut Call<'_>, mut request: Message) -> 
     drop(request);
     call.stream.also_kept = prefix.len();
     requests::check_prefix(&prefix)?;
-    let _place = node.admission.admit_watcher()?;
-    let subscription = node.store()?.watchers().subscribe(prefix, include_values);
+    let store = node.store(&call.target)?;
+    let _place = node.admission.admit_watcher(&store)?;
+    let subscription = store.watchers().subscribe(prefix, include_values);
     call.begin_response(HeaderMap::new());
     loop {
         let (size, mut replies) =
@@ -71,7 +75,7 @@ fn message(event: Event, include_values: bool, as_text: bool) -> proto::WatchRes
         });
         let key = record.key().to_owned();
         let payload = include_values.then(|| replies::payload(record, as_text));
-        message.entry = Some(proto::Entry { key, payload, ttl: None });
+        message.entry = Some(proto::Entry { key, payload, ..Default::default() });
     }
     message
 }

@@ -10,12 +10,14 @@ use super::compression::{ENCODINGS, Encoding, GRPC_ACCEPT_ENCODING};
 use super::headers::GRPC;
 use super::receiving::Receiving;
 use crate::server::net::{Output, SMALL_MESSAGE_LEN, Share, Stream};
+use crate::server::role::Target;
 
 /// A streaming method goes on while less than this is unread.
 const UNREAD_BYTES: usize = 128 << 10;
 
 pub(crate) struct Call<'a> {
     pub stream: &'a mut Stream,
+    pub target: Target,
     pub max_request_len: usize,
     pub request_kind: RequestKind,
     /// Whether the caller may go quiet between messages without stalling.
@@ -48,6 +50,7 @@ impl<'a> Call<'a> {
     pub fn new(stream: &'a mut Stream, headers: &HeaderMap) -> Self {
         Self {
             stream,
+            target: Target::default(),
             max_request_len: SMALL_MESSAGE_LEN,
             request_kind: RequestKind::Other,
             may_idle: false,

@@ -1,4 +1,4 @@
-//! What gRPC's own request headers say.
+//! What a request's headers say.
 
 use std::time::Duration;
 
@@ -7,9 +7,11 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use tonic::Status;
 
-use crate::rpc::MAX_TIMEOUT;
+use crate::cache_name::DEFAULT_CACHE;
+use crate::rpc::{CACHE_HEADER, MAX_TIMEOUT};
 
 pub(super) const GRPC: HeaderValue = HeaderValue::from_static("application/grpc");
+const CACHE: HeaderName = HeaderName::from_static(CACHE_HEADER);
 const GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 
 /// What is not gRPC gets an HTTP error, since its sender would take a 200 for success.
@@ -26,6 +28,17 @@ pub(crate) fn check_is_grpc(head: &Parts) -> Result<(), (StatusCode, &'static st
         return Err((StatusCode::METHOD_NOT_ALLOWED, "a gRPC call must be a POST\n"));
     }
     Ok(())
+}
+
+/// The name of the cache that a call is for, unchecked. `None` for the default one.
+#[inline]
+pub(crate) fn cache(headers: &HeaderMap) -> Result<Option<&[u8]>, Status> {
+    let Some(name) = headers.get(CACHE) else { return Ok(None) };
+    // A proxy might go by one of them, and this server by another.
+    if headers.get_all(CACHE).iter().any(|other| other != name) {
+        return Err(Status::invalid_argument(format!("{CACHE_HEADER}: it names several caches")));
+    }
+    Ok(Some(name.as_bytes()).filter(|&name| name != DEFAULT_CACHE.as_bytes()))
 }
 
 #[inline]

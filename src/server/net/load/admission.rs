@@ -13,6 +13,7 @@ use crate::budget::{Budget, Charge};
 use crate::memory::Budgets;
 use crate::rpc::MAX_BATCH_LEN;
 use crate::server::process::Config;
+use crate::store::Store;
 use crate::units::size;
 
 /// What h2, the handler and a small message take for one stream, and what each header adds.
@@ -27,8 +28,6 @@ pub(crate) struct Admission {
     streams: Arc<Budget>,
     /// Health and reflection need no token, so they must not use up what the others need.
     public_streams: Arc<Budget>,
-    watchers: Arc<Budget>,
-    listings: Arc<Budget>,
     pub bytes: Arc<InFlight>,
     memory_limit: Option<u64>,
     connection_cost: u64,
@@ -50,11 +49,9 @@ impl Admission {
     pub fn new(config: &Config, budgets: Arc<Budgets>) -> Self {
         let limits = &config.load;
         Self {
-            connections: Budget::new("connections", limits.connection_limit()),
+            connections: Budget::new("connections", limits.connection_limit(0)),
             streams: Budget::new("streams", limits.max_streams),
             public_streams: Budget::new("streams", limits.max_streams),
-            watchers: Budget::new("watchers", limits.max_watchers),
-            listings: Budget::new("listings", limits.max_listings),
             bytes: InFlight::new(budgets),
             memory_limit: limits.process_memory,
             connection_cost: connection_cost(config),
@@ -119,12 +116,12 @@ impl Admission {
         Place { headers: header_cost(headers), ..Place::default() }
     }
 
-    pub fn admit_watcher(&self) -> Result<Charge, Status> {
-        take_one(&self.watchers)
+    pub fn admit_watcher(&self, store: &Store) -> Result<Charge, Status> {
+        take_one(&store.watches)
     }
 
-    pub fn admit_listing(&self) -> Result<Charge, Status> {
-        take_one(&self.listings)
+    pub fn admit_listing(&self, store: &Store) -> Result<Charge, Status> {
+        take_one(&store.listings)
     }
 
     /// Limits the batches decoded at once. Tiny items grow tenfold, which their bytes do not show.
@@ -149,8 +146,8 @@ impl Admission {
         Ok(())
     }
 
-    pub fn counts(&self) -> [&Arc<Budget>; 4] {
-        [&self.connections, &self.streams, &self.watchers, &self.listings]
+    pub fn counts(&self) -> [&Arc<Budget>; 2] {
+        [&self.connections, &self.streams]
     }
 }
 
