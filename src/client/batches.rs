@@ -1,6 +1,7 @@
 //! The calls on many keys, which are split by slot and by size.
 
 use std::collections::BTreeMap;
+use std::ops::BitOr;
 
 use futures_util::future::{join_all, try_join_all};
 use prost::Message;
@@ -11,6 +12,7 @@ use super::handle::Client;
 use super::routing::Slot;
 use super::types::{Entry, PutOptions, PutOutcome, Value};
 use super::unary::Method;
+use crate::rpc::features::Features;
 use crate::rpc::{MAX_BATCH_LEN, MAX_MESSAGE_LEN, proto};
 
 /// One request's worth of a batch, with each item's place in the whole.
@@ -75,13 +77,28 @@ impl Client {
         entries: impl IntoIterator<Item = (impl Into<String>, impl Into<Value>)>,
         options: PutOptions,
     ) -> Result<Vec<PutOutcome>, Error> {
-        let put =
-            |(key, value): (_, _)| options.clone().into_request(Into::into(key), Into::into(value));
-        let puts: Vec<proto::PutRequest> = entries.into_iter().map(put).collect();
+        let each = entries.into_iter().map(|(key, value)| (key, value, options.clone()));
+        self.put_all(each.map(put_request).collect()).await
+    }
+
+    /// As [`put_many`](Self::put_many), with options of its own for each value, such as its TTL.
+    ///
+    /// # Errors
+    /// As for `put_many`.
+    pub async fn put_many_with(
+        &self,
+        entries: impl IntoIterator<Item = (impl Into<String>, impl Into<Value>, PutOptions)>,
+    ) -> Result<Vec<PutOutcome>, Error> {
+        self.put_all(entries.into_iter().map(put_request).collect()).await
+    }
+
+    async fn put_all(&self, puts: Vec<proto::PutRequest>) -> Result<Vec<PutOutcome>, Error> {
+        let needs = puts.iter().map(Features::for_put).fold(Features::NONE, BitOr::bitor);
         let send = |slot, started, puts| async move {
-            let request = proto::BatchPutRequest { puts };
+            let (method, request) =
+                (Method::BATCH_PUT.needing(needs), proto::BatchPutRequest { puts });
             let reply: proto::BatchPutResponse =
-                self.unary(Method::BATCH_PUT, slot, started, || request.clone()).await?;
+                self.unary(method, slot, started, || request.clone()).await?;
             Ok(reply.results.into_iter().map(PutOutcome::from_proto).collect())
         };
         let call = self.observer().begin("put_many", None);
@@ -108,6 +125,32 @@ impl Client {
         let parts = self.in_parts(keys, String::as_str, String::len, send).await;
         let removed = parts.map(|parts| parts.into_iter().map(|(_, removed)| removed).sum());
         self.observer().end(call, removed)
+    }
+
+    /// As [`remove_many`](Self::remove_many), but returns the keys that were there, in order.
+    ///
+    /// # Errors
+    /// As [`put_many`](Self::put_many).
+    pub async fn remove_many_found(
+        &self,
+        keys: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<Vec<String>, Error> {
+        let keys = keys.into_iter().map(Into::into).collect();
+        let send = |slot, started, keys| async move {
+            let (method, request) =
+                (Method::BATCH_REMOVE.needing(Features::FOUND), proto::BatchRemoveRequest { keys });
+            let reply: proto::BatchRemoveResponse =
+                self.unary(method, slot, started, || request.clone()).await?;
+            Ok(request
+                .keys
+                .into_iter()
+                .zip(reply.found)
+                .map(|(key, it)| it.then_some(key))
+                .collect())
+        };
+        let call = self.observer().begin("remove_many", None);
+        let found = self.in_parts(keys, String::as_str, String::len, send).await.and_then(in_order);
+        self.observer().end(call, found.map(|found| found.into_iter().flatten().collect()))
     }
 
     async fn get_part(
@@ -166,6 +209,12 @@ impl Client {
         results.sort_by_key(|result| !matches!(result, Err(Error::OutcomeUnknown(_))));
         Ok(results.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
     }
+}
+
+fn put_request(
+    (key, value, options): (impl Into<String>, impl Into<Value>, PutOptions),
+) -> proto::PutRequest {
+    options.into_request(key.into(), value.into())
 }
 
 fn in_order<R>(parts: Vec<(Vec<usize>, Vec<R>)>) -> Result<Vec<R>, Error> {

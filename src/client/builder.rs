@@ -20,6 +20,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct ClientBuilder {
     address: String,
     credentials: Credentials,
+    cache: Option<String>,
     timeout: Duration,
     slots: Option<NonZeroU32>,
     reporting: Reporting,
@@ -44,12 +45,18 @@ impl Client {
 impl ClientBuilder {
     fn new(address: String) -> Self {
         let (credentials, reporting) = Default::default();
-        Self { address, credentials, timeout: DEFAULT_TIMEOUT, slots: None, reporting }
+        Self { address, credentials, cache: None, timeout: DEFAULT_TIMEOUT, slots: None, reporting }
     }
 
     /// The deadline of each call, reconnecting and retries included. The default is 5 seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
+        self
+    }
+
+    /// The named cache that all calls are for. Without it, they are for the default one.
+    pub fn cache(mut self, name: impl Into<String>) -> Self {
+        self.cache = Some(name.into());
         self
     }
 
@@ -135,12 +142,14 @@ impl ClientBuilder {
     }
 
     fn build(self, target: Target, connection: Connection) -> Client {
-        let observer = Observer::new(self.address, self.reporting);
+        let observer = Observer::new(self.address, self.cache, self.reporting);
         Client::new(Link::new(target, connection), self.slots, self.timeout, observer)
     }
 
     fn target(&self) -> Result<Target, Error> {
-        Target::new(&self.address, self.credentials.clone()).map_err(Error::Config)
+        let name = self.cache.as_deref().map(str::parse).transpose().map_err(Error::Config)?;
+        let target = Target::new(&self.address, self.credentials.clone()).map_err(Error::Config)?;
+        Ok(target.for_cache(&name.unwrap_or_default()))
     }
 }
 

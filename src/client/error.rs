@@ -13,7 +13,8 @@ pub(super) const NO_REPLY: &str = "no reply came before the deadline";
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The address, token or TLS settings cannot be used, or a proxy needs `slots` to be set.
+    /// The address, token or TLS settings cannot be used, a proxy needs `slots` to be set, or the
+    /// server is too old for what was asked.
     #[error("{0}")]
     Config(String),
     /// No answer came before the deadline. If it was a write, it was not applied.

@@ -8,9 +8,11 @@ use super::error::Error;
 use super::handle::Client;
 use super::leases::Lease;
 use super::observer::Observation;
+use super::tags;
 use super::types::{Entry, PutOptions, Value};
 use super::waiters::News;
 use crate::rpc::duration_to_proto;
+use crate::rpc::features::Features;
 
 /// A load that has yet to be stored. Dropping it lets another caller load.
 #[derive(Debug)]
@@ -23,6 +25,7 @@ pub(super) struct Load {
     pub key: String,
     /// `None` if the value must not be stored.
     pub put: Option<PutOptions>,
+    pub has_tags: bool,
     pub lease: Option<Lease>,
     pub lease_time: Duration,
     pub cached: Option<Entry>,
@@ -35,6 +38,22 @@ impl Fill {
     /// Why the cache could not be asked, if it could not. Nothing will be stored then.
     pub fn error(&self) -> Option<&Error> {
         self.0.error.as_ref()
+    }
+
+    /// Gives the value these [tags](PutOptions::tags). It is not stored if one of them has been
+    /// invalidated since the look-up, even before this is called.
+    ///
+    /// # Errors
+    /// If they are beyond the limits, or the server is too old for tags.
+    pub fn set_tags(
+        &mut self,
+        tags: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<(), Error> {
+        let (load, tags): (_, Vec<_>) = (&mut self.0, tags.into_iter().map(Into::into).collect());
+        tags::check(&tags)?;
+        load.has_tags = !tags.is_empty();
+        load.put = load.put.take().map(|put| put.tags(tags));
+        load.check_server()
     }
 
     /// Stores the loaded value unless the key has been written meanwhile. Returns whether it did.
@@ -74,6 +93,15 @@ impl Fill {
 }
 
 impl Load {
+    /// Or the loader would run at every call, with its value never stored and no word of that.
+    pub(super) fn check_server(&self) -> Result<(), Error> {
+        let known = self.client.pipeline(self.client.slot_of(&self.key)).features();
+        let Some((put, known)) = self.put.clone().zip(known) else { return Ok(()) };
+        known
+            .check(Features::for_put(&put.into_request(String::new(), Value::NULL)))
+            .map_err(Error::Config)
+    }
+
     async fn store(&mut self, value: Value) -> Result<bool, Error> {
         let Some(put) = self.put.take() else { return Ok(false) };
         let outcome = self.client.put_now(put.into_request(self.key.clone(), value.clone())).await;
@@ -101,8 +129,9 @@ impl Load {
     async fn share(&self, value: Value, lease: &Lease) {
         let (waiters, valid_at) = (self.client.waiters(), Instant::now());
         let time = Some(duration_to_proto(self.lease_time));
-        // The renewal shows that the key has not been invalidated.
-        if waiters.has_any(&self.key)
+        // The renewal shows that the key has not been invalidated, but says nothing of tags.
+        if !self.has_tags
+            && waiters.has_any(&self.key)
             && self.client.renew(&self.key, lease.token, time).await == Ok(true)
         {
             waiters.tell(&self.key, News::Loaded { value, valid_at });

@@ -14,11 +14,11 @@ use super::mutex::Mutex;
 use super::observer::{Counters, Observer};
 use super::pipeline::Pipeline;
 use super::routing::{Link, Monitor, Route, Slot};
-use super::types::{self, Counter, Entry, PutOptions, PutOutcome, Value};
+use super::types::{self, Entry, PutOptions, PutOutcome, Value};
 use super::waiters::Waiters;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
-use crate::rpc::{MAX_TIMEOUT, duration_to_proto, proto};
+use crate::rpc::{MAX_TIMEOUT, proto};
 use crate::slot::slot;
 
 /// The most gets that may wait on the server at once. Each takes a stream, and proxies limit those.
@@ -125,7 +125,7 @@ impl Client {
         self.observer().end(call, found)
     }
 
-    /// Stores a value, with the server's default TTL if it has one.
+    /// Stores a value, with the cache's default TTL if it has one.
     ///
     /// # Errors
     /// See [`Error`].
@@ -133,7 +133,7 @@ impl Client {
         self.put_with(key, value, PutOptions::default()).await.map(drop)
     }
 
-    /// Stores a value with a TTL or on a condition.
+    /// Stores a value with a TTL, with tags or on a condition.
     ///
     /// # Errors
     /// See [`Error`]. An unmet condition is not an error.
@@ -167,28 +167,6 @@ impl Client {
     ) -> Result<bool, Error> {
         self.remove_on(key.into(), Some(proto::Condition { kind: Some(types::equals(expected)) }))
             .await
-    }
-
-    /// Adds `delta` to a counter, which is stored as decimal text. An absent key starts from 0 and
-    /// lives for `ttl`, or the server's default. A present one keeps its expiry.
-    ///
-    /// # Errors
-    /// See [`Error`]. It is rejected if the key holds anything else, or the sum would overflow.
-    pub async fn increment(
-        &self,
-        key: impl Into<String>,
-        delta: i64,
-        ttl: Option<Duration>,
-    ) -> Result<Counter, Error> {
-        let (key, delta, ttl) = (key.into(), Some(delta), ttl.map(duration_to_proto));
-        let request = proto::IncrementRequest { key, delta, ttl };
-        let call = self.observer().begin("increment", Some(&request.key));
-        let counter =
-            match self.call(self.slot_of(&request.key), Operation::Increment(request)).await {
-                Ok(Reply::Increment(reply)) => Ok(Counter::from_proto(reply)),
-                other => Err(error_in(other)),
-            };
-        self.observer().end(call, counter)
     }
 
     async fn read(&self, key: String, peek: bool) -> Result<Option<Entry>, Error> {
@@ -256,6 +234,10 @@ impl Client {
 
     pub(super) fn timeout(&self) -> Duration {
         self.timeout
+    }
+
+    pub(super) fn all_slots(&self) -> Vec<Slot> {
+        self.shared.slots.map_or(vec![None], |slots| (0..slots.get()).map(Some).collect())
     }
 
     pub(super) fn slot_of(&self, key: &str) -> Slot {

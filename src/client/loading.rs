@@ -13,20 +13,20 @@ use super::fill::{Fill, Load};
 use super::get_with::{GetOptions, GetOutcome};
 use super::handle::Client;
 use super::leases::Lease;
-use super::types::{Entry, PutOptions, Value};
+use super::types::{Entry, Lifetime, PutOptions, Value};
 use super::waiting::{Sharing, Waited};
 use crate::rpc::MAX_TIMEOUT;
 
 tokio::task_local! {
-    /// The address and the key of each load that the running code is part of.
-    static LOADING: Vec<(String, String)>;
+    /// The address, the cache and the key of each load that the running code is part of.
+    static LOADING: Vec<[String; 3]>;
 }
 
 /// The settings of [`Client::get_or_load`].
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct LoadOptions {
-    ttl: Option<Duration>,
+    lifetime: Lifetime,
     refresh_before: Duration,
     lease: Duration,
     wait: Duration,
@@ -36,14 +36,25 @@ pub struct LoadOptions {
 impl Default for LoadOptions {
     fn default() -> Self {
         let (lease, wait) = (Duration::from_secs(10), Duration::from_secs(30));
-        Self { ttl: None, refresh_before: Duration::ZERO, lease, wait, shares_failure: false }
+        Self {
+            lifetime: Lifetime::OfCache,
+            refresh_before: Duration::ZERO,
+            lease,
+            wait,
+            shares_failure: false,
+        }
     }
 }
 
 impl LoadOptions {
-    /// Expire the loaded value after `ttl`, whatever the server's default.
+    /// Expire the loaded value after `ttl`, whatever the cache's default.
     pub fn ttl(self, ttl: Duration) -> Self {
-        Self { ttl: Some(ttl), ..self }
+        Self { lifetime: Lifetime::For(ttl), ..self }
+    }
+
+    /// Never expire the loaded value, whatever the cache's default.
+    pub fn no_expiry(self) -> Self {
+        Self { lifetime: Lifetime::Never, ..self }
     }
 
     /// Once the entry has less than `time` left, one caller loads it again while the rest still hit.
@@ -108,13 +119,40 @@ impl Client {
         options: LoadOptions,
         loader: impl FnOnce() -> F,
     ) -> Result<Value, E> {
-        let fill = match self.look_up(key, options).await? {
+        self.load(key.into(), Vec::new(), options, loader).await
+    }
+
+    /// As [`get_or_load`](Self::get_or_load), and stores the value with `tags`. It is not stored if
+    /// one of them was invalidated during its load. For tags that only the value tells, use
+    /// [`look_up`](Self::look_up) and [`Fill::set_tags`].
+    ///
+    /// # Errors
+    /// Also if the tags cannot be used.
+    pub fn get_or_load_tagged<V: Into<Value>, E: From<Error>, F: Future<Output = Result<V, E>>>(
+        &self,
+        key: impl Into<String>,
+        tags: impl IntoIterator<Item = impl Into<String>>,
+        options: LoadOptions,
+        loader: impl FnOnce() -> F,
+    ) -> impl Future<Output = Result<Value, E>> {
+        self.load(key.into(), tags.into_iter().map(Into::into).collect(), options, loader)
+    }
+
+    async fn load<V: Into<Value>, E: From<Error>, F: Future<Output = Result<V, E>>>(
+        &self,
+        key: String,
+        tags: Vec<String>,
+        options: LoadOptions,
+        loader: impl FnOnce() -> F,
+    ) -> Result<Value, E> {
+        let mut fill = match self.look_up(key, options).await? {
             Lookup::Hit(entry) => return Ok(entry.value),
             Lookup::Load(fill) => fill,
             Lookup::Failed(_) => return Err(Error::LoadFailed.into()),
         };
+        fill.set_tags(tags)?;
         let mut loading = LOADING.try_with(Vec::clone).unwrap_or_default();
-        loading.push((self.observer().address.clone(), fill.0.key.clone()));
+        loading.push(self.place_of(&fill.0.key).map(Into::into));
         let load = async { loader().await.map(Into::<Value>::into) };
         match LOADING.scope(loading, load).instrument(fill.0.call.span.clone()).await {
             Ok(value) => {
@@ -154,10 +192,10 @@ impl Client {
         key: impl Into<String>,
         options: LoadOptions,
     ) -> Result<Lookup, Error> {
-        if options.ttl == Some(Duration::ZERO) {
+        if options.lifetime == Lifetime::For(Duration::ZERO) {
             return Err(Error::invalid("ttl: must be a time above zero"));
         }
-        let (key, LoadOptions { ttl, refresh_before, lease, wait, shares_failure }) =
+        let (key, LoadOptions { lifetime, refresh_before, lease, wait, shares_failure }) =
             (key.into(), options);
         let mut call = self.observer().begin("get_or_load", Some(&key));
         let get = GetOptions::default().lease(lease).refresh_before(refresh_before);
@@ -190,9 +228,10 @@ impl Client {
             Some(GetOutcome { entry, lease_token, loading }) => (entry, lease_token, !loading),
             None => (None, None, false),
         };
-        Ok(Lookup::Load(Fill(Box::new(Load {
+        let fill = Fill(Box::new(Load {
             client: self.clone(),
-            put: may_store.then(|| put_options(ttl, token)),
+            put: may_store.then(|| put_options(lifetime, token)),
+            has_tags: false,
             lease: token.map(|token| Lease::new(self, &key, token).renewed(lease)),
             lease_time: lease,
             key,
@@ -200,17 +239,25 @@ impl Client {
             error,
             call,
             started: Instant::now(),
-        }))))
+        }));
+        match fill.0.check_server() {
+            Ok(()) => Ok(Lookup::Load(fill)),
+            Err(error) => self.observer().end(fill.0.call, Err(error)),
+        }
+    }
+
+    fn place_of<'a>(&'a self, key: &'a str) -> [&'a str; 3] {
+        [&self.observer().address, &self.observer().cache, key]
     }
 
     fn is_inside_load_of(&self, key: &str) -> bool {
-        let is_it = |load: &(String, String)| load.0 == self.observer().address && load.1 == key;
+        let is_it = |load: &[String; 3]| *load == self.place_of(key);
         LOADING.try_with(|loads| loads.iter().any(is_it)).unwrap_or(false)
     }
 }
 
-fn put_options(ttl: Option<Duration>, lease_token: Option<u64>) -> PutOptions {
-    let put = ttl.into_iter().fold(PutOptions::default(), PutOptions::ttl);
+fn put_options(lifetime: Lifetime, lease_token: Option<u64>) -> PutOptions {
+    let put = PutOptions::default().lifetime(lifetime);
     match lease_token {
         Some(token) => put.if_lease(token),
         // A server of the first release grants no leases.

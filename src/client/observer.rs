@@ -10,6 +10,7 @@ use tracing::Span;
 use tracing::field::Empty;
 
 use super::error::Error;
+use crate::cache_name::DEFAULT_CACHE;
 
 /// Totals over a client and its clones, from [`Client::counters`](super::Client::counters).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -62,6 +63,7 @@ pub(super) struct Reporting {
 #[derive(Default)]
 pub(super) struct Observer {
     pub address: String,
+    pub cache: String,
     reporting: Reporting,
     calls: AtomicU64,
     errors: AtomicU64,
@@ -81,8 +83,9 @@ pub(super) struct Observation {
 }
 
 impl Observer {
-    pub fn new(address: String, reporting: Reporting) -> Self {
-        Self { address, reporting, ..Self::default() }
+    pub fn new(address: String, cache: Option<String>, reporting: Reporting) -> Self {
+        let cache = cache.unwrap_or_else(|| DEFAULT_CACHE.into());
+        Self { address, cache, reporting, ..Self::default() }
     }
 
     pub fn counters(&self) -> Counters {
@@ -148,6 +151,7 @@ impl Observer {
             otel.kind = "client",
             otel.status_code = Empty,
             "db.system.name" = "warmcache",
+            db.namespace = self.cache,
             db.operation.name = operation,
             server.address = self.address,
             "error.type" = Empty,

@@ -116,8 +116,27 @@ pub struct Counter {
 }
 
 impl Counter {
-    pub(super) fn from_proto(reply: proto::IncrementResponse) -> Self {
-        Self { value: reply.value(), ttl: reply.ttl.map(time_left) }
+    pub(super) fn from_proto(reply: proto::IncrementResponse) -> Option<Self> {
+        Some(Self { value: reply.value?, ttl: reply.ttl.map(time_left) })
+    }
+}
+
+/// How long a new entry lives.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Lifetime {
+    #[default]
+    OfCache,
+    For(Duration),
+    Never,
+}
+
+impl Lifetime {
+    /// A request's `ttl` and `no_expiry`.
+    pub fn into_fields(self) -> (Option<prost_types::Duration>, bool) {
+        match self {
+            Self::For(ttl) => (Some(crate::rpc::duration_to_proto(ttl)), false),
+            _ => (None, self == Self::Never),
+        }
     }
 }
 
@@ -125,16 +144,32 @@ impl Counter {
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct PutOptions {
-    ttl: Option<Duration>,
+    lifetime: Lifetime,
+    tags: Vec<String>,
     condition: Option<Kind>,
     return_previous: bool,
     keep_ttl: bool,
 }
 
 impl PutOptions {
-    /// Expire the entry after `ttl`, whatever the server's default.
+    /// Expire the entry after `ttl`, whatever the cache's default.
     pub fn ttl(self, ttl: Duration) -> Self {
-        Self { ttl: Some(ttl), ..self }
+        self.lifetime(Lifetime::For(ttl))
+    }
+
+    /// Never expire the entry, whatever the cache's default.
+    pub fn no_expiry(self) -> Self {
+        self.lifetime(Lifetime::Never)
+    }
+
+    pub(super) fn lifetime(self, lifetime: Lifetime) -> Self {
+        Self { lifetime, ..self }
+    }
+
+    /// Up to 128 tags of up to 256 bytes, for [`invalidate_tags`](super::Client::invalidate_tags).
+    /// They replace the key's earlier tags, and any that were given here before.
+    pub fn tags(self, tags: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { tags: tags.into_iter().map(Into::into).collect(), ..self }
     }
 
     /// Leave a present key's expiry as it is. The TTL is then only for an absent key.
@@ -169,12 +204,15 @@ impl PutOptions {
     }
 
     pub(super) fn into_request(self, key: String, value: Value) -> proto::PutRequest {
+        let (ttl, no_expiry) = self.lifetime.into_fields();
         proto::PutRequest {
             key,
             payload: Some(
                 value.0.map_or(put_request::Payload::IsNull(true), put_request::Payload::Value),
             ),
-            ttl: self.ttl.map(crate::rpc::duration_to_proto),
+            ttl,
+            no_expiry,
+            tags: self.tags,
             condition: self.condition.map(|kind| proto::Condition { kind: Some(kind) }),
             return_previous: self.return_previous,
             as_text: false,

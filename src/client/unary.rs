@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use futures_util::stream;
+use futures_util::{TryStreamExt, stream};
 use http::uri::PathAndQuery;
 use prost::Message;
 use tokio::time::{Instant, sleep};
@@ -15,28 +15,42 @@ use tonic::client::Grpc;
 use tonic_prost::ProstCodec;
 
 use super::backoff;
-use super::error::{Error, Failure, NO_REPLY, WENT_SILENT};
+use super::error::{Error, Failure, NO_REPLY, WENT_SILENT, unexpected_reply};
 use super::handle::Client;
 use super::mutex::Mutex;
 use super::routing::{Patience, Route, Slot};
 use crate::rpc::connect::Connection;
+use crate::rpc::features::Features;
 use crate::rpc::{MAX_MESSAGE_LEN, duration_to_proto, proto};
 
 #[derive(Clone, Copy)]
 pub(super) struct Method {
     path: &'static str,
     is_write: bool,
+    needs: Features,
 }
 
 impl Method {
-    pub const GET: Self = Self { path: "/warmcache.v1.CacheService/Get", is_write: false };
-    pub const BATCH_GET: Self =
-        Self { path: "/warmcache.v1.CacheService/BatchGet", is_write: false };
-    pub const BATCH_PUT: Self =
-        Self { path: "/warmcache.v1.CacheService/BatchPut", is_write: true };
-    pub const BATCH_REMOVE: Self =
-        Self { path: "/warmcache.v1.CacheService/BatchRemove", is_write: true };
-    const SET_TTL: Self = Self { path: "/warmcache.v1.CacheService/SetTtl", is_write: true };
+    pub const GET: Self = Self::read("/warmcache.v1.CacheService/Get");
+    pub const BATCH_GET: Self = Self::read("/warmcache.v1.CacheService/BatchGet");
+    pub const BATCH_PUT: Self = Self::write("/warmcache.v1.CacheService/BatchPut");
+    pub const BATCH_REMOVE: Self = Self::write("/warmcache.v1.CacheService/BatchRemove");
+    const SET_TTL: Self = Self::write("/warmcache.v1.CacheService/SetTtl");
+    pub const CLEAR: Self = Self::write("/warmcache.v1.AdminService/Clear");
+    pub const LIST_KEYS: Self = Self::read("/warmcache.v1.AdminService/ListKeys");
+    pub const GET_STATS: Self = Self::read("/warmcache.v1.AdminService/GetStats");
+
+    const fn read(path: &'static str) -> Self {
+        Self { path, is_write: false, needs: Features::NONE }
+    }
+
+    const fn write(path: &'static str) -> Self {
+        Self { is_write: true, ..Self::read(path) }
+    }
+
+    pub fn needing(self, needs: Features) -> Self {
+        Self { needs, ..self }
+    }
 }
 
 /// A request, until a connection takes it. Taking it back means that it is never sent.
@@ -67,7 +81,19 @@ impl Client {
         start: Instant,
         request: impl Fn() -> Q,
     ) -> Result<R, Error> {
-        let route = self.pipeline(slot).route.clone();
+        self.replies(method, slot, start, request).await?.pop().ok_or_else(unexpected_reply)
+    }
+
+    /// As [`Self::unary`], for a method that may give any number of them.
+    pub(super) async fn replies<Q: Message + 'static, R: Message + Default + 'static>(
+        &self,
+        method: Method,
+        slot: Slot,
+        start: Instant,
+        request: impl Fn() -> Q,
+    ) -> Result<Vec<R>, Error> {
+        let pipeline = self.pipeline(slot);
+        let route = pipeline.route.clone();
         let (now, mut failures) = (Instant::now(), 0);
         let mut patience = Patience::new(&route, start, self.timeout(), now);
         patience.check().await?;
@@ -75,6 +101,7 @@ impl Client {
             patience.confirm(now).await?;
         }
         loop {
+            pipeline.require(method.needs, &mut patience).await?;
             let (unsent, sent_at) = (Arc::new(Mutex::new(Some(request()))), Instant::now());
             let failure = match patience.wait(attempt(&route, method, &unsent)).await {
                 Some(Ok(reply)) => {
@@ -107,7 +134,7 @@ async fn attempt<Q: Message + 'static, R: Message + Default + 'static>(
     route: &Route,
     method: Method,
     unsent: &Unsent<Q>,
-) -> Result<R, Failure> {
+) -> Result<Vec<R>, Failure> {
     let connection = route.link().current();
     let mut sending = pin!(send(&connection, method, route.slot, unsent.clone()));
     let reply = tokio::select! {
@@ -129,10 +156,10 @@ async fn send<Q: Message + 'static, R: Message + Default + 'static>(
     method: Method,
     slot: Slot,
     unsent: Unsent<Q>,
-) -> Result<R, Status> {
+) -> Result<Vec<R>, Status> {
     let mut grpc = Grpc::new(connection.channel.clone()).max_decoding_message_size(MAX_MESSAGE_LEN);
     grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
     let body = stream::poll_fn(move |_| Poll::Ready(unsent.lock().take()));
     let (request, path) = (connection.request(body, slot), PathAndQuery::from_static(method.path));
-    Ok(grpc.client_streaming(request, path, ProstCodec::default()).await?.into_inner())
+    grpc.streaming(request, path, ProstCodec::default()).await?.into_inner().try_collect().await
 }

@@ -8,6 +8,7 @@ use super::handle::Client;
 use super::routing::Patience;
 use super::types::Value;
 use crate::cache::RemovalCause;
+use crate::rpc::features::Features;
 use crate::rpc::proto;
 
 /// A stream of removals, from [`Client::watch`].
@@ -53,10 +54,12 @@ impl Client {
     }
 
     async fn open_watch(&self, request: proto::WatchRequest) -> Result<Watch, Error> {
-        let route = self.pipeline(None).route.clone();
+        let pipeline = self.pipeline(None);
+        let route = pipeline.route.clone();
         let now = Instant::now();
         let mut patience = Patience::new(&route, now, self.timeout(), now);
         patience.check().await?;
+        pipeline.require(Features::NONE, &mut patience).await?;
         let opening = async {
             loop {
                 let connection = route.link().current();

@@ -9,12 +9,13 @@ use std::task::Poll;
 use futures_util::stream;
 use tokio::time::sleep;
 
-use super::state::{ABANDONED, Answer, Queued, State, fail};
+use super::state::{ABANDONED, Answer, State, fail};
 use crate::client::backoff;
 use crate::client::error::{Failure, unexpected_reply};
 use crate::client::mutex::Mutex;
 use crate::client::routing::Route;
 use crate::rpc::connect::Connection;
+use crate::rpc::features::Features;
 use crate::rpc::proto::PipelineRequest;
 
 /// The task that keeps a stream open for as long as operations want one.
@@ -141,11 +142,7 @@ async fn run_stream(
         }
         // Nothing is sent until the server has accepted the stream, so a failure to connect
         // leaves no write in doubt.
-        state.forget_abandoned();
-        if state.is_open
-            && let Some(Queued { operation, answer }) = state.queued.pop_front()
-        {
-            state.sent.push_back(answer);
+        if let Some(operation) = state.take_next() {
             return Poll::Ready(Some(PipelineRequest {
                 operation: Some(operation),
                 batch: Vec::new(),
@@ -155,15 +152,15 @@ async fn run_stream(
         Poll::Pending
     });
     let request = connection.request(outbound, route.slot);
-    let mut replies = match connection.cache().pipeline(request).await {
-        Ok(response) => response.into_inner(),
+    let (features, mut replies) = match connection.cache().pipeline(request).await {
+        Ok(response) => (Features::of_server(response.metadata()), response.into_inner()),
         Err(status) => return (Failure::of(&status), false),
     };
     route.note_answer();
     {
         let mut state = shared.lock();
         if state.stream == number {
-            state.is_open = true;
+            (state.is_open, state.features) = (true, features);
             state.wake_outbound();
         }
     }

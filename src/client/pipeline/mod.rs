@@ -14,6 +14,7 @@ use tokio::time::{Instant, timeout};
 use super::error::{Error, Failure, NO_REPLY, WENT_SILENT};
 use super::mutex::Mutex;
 use super::routing::{Patience, Route};
+use crate::rpc::features::Features;
 use crate::rpc::proto::ReleaseLeaseRequest;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
@@ -30,6 +31,8 @@ const LATE_LEASE_WAIT: Duration = Duration::from_secs(10);
 pub(super) struct Pipeline {
     pub route: Arc<Route>,
     shared: Arc<Mutex<State>>,
+    /// What every call needs of the server.
+    needs: Features,
 }
 
 struct Ticket {
@@ -41,7 +44,7 @@ struct Ticket {
 /// An operation that has no answer yet. Dropping it gives it up.
 struct Awaited<'a> {
     pipeline: &'a Arc<Pipeline>,
-    operation: &'a Operation,
+    operation: Option<&'a Operation>,
     started: Instant,
     ticket: Ticket,
     answer: Option<oneshot::Receiver<Answer>>,
@@ -49,7 +52,7 @@ struct Awaited<'a> {
 
 impl Pipeline {
     pub fn new(route: Route) -> Self {
-        Self { route: route.into(), shared: Arc::default() }
+        Self { needs: route.link().current().needs(), route: route.into(), shared: Arc::default() }
     }
 
     pub async fn call(
@@ -60,19 +63,56 @@ impl Pipeline {
         let (route, started) = (&self.route, Instant::now());
         let mut patience = Patience::new(route, started, timeout, started);
         patience.check().await?;
-        let is_write =
-            matches!(operation, Operation::Put(_) | Operation::Remove(_) | Operation::Increment(_));
+        let is_write = matches!(
+            operation,
+            Operation::Put(_)
+                | Operation::Remove(_)
+                | Operation::Increment(_)
+                | Operation::InvalidateTags(_)
+        );
         // Opening a stream shows just as well that the connection is alive.
         if is_write && !route.link().was_alive_near(started) && self.shared.lock().is_open {
             patience.confirm(started).await?;
         }
+        let needs = self.needs | Features::for_operation(&operation);
+        self.run(Some(&operation), needs, is_write, &mut patience, started).await
+    }
+
+    /// Those of the server, while the stream is open.
+    pub fn features(&self) -> Option<Features> {
+        let state = self.shared.lock();
+        state.is_open.then_some(state.features)
+    }
+
+    /// For a call that goes by another method: fails unless the server knows all that it needs. The
+    /// stream stays open and ends with its server, so another one is asked anew.
+    pub async fn require(
+        self: &Arc<Self>,
+        needs: Features,
+        patience: &mut Patience<'_>,
+    ) -> Result<(), Error> {
+        let needs = self.needs | needs;
+        if self.features().unwrap_or_default().check(needs).is_ok() {
+            return Ok(());
+        }
+        self.run(None, needs, false, patience, Instant::now()).await.map(drop)
+    }
+
+    async fn run(
+        self: &Arc<Self>,
+        operation: Option<&Operation>,
+        needs: Features,
+        is_write: bool,
+        patience: &mut Patience<'_>,
+        started: Instant,
+    ) -> Result<Reply, Error> {
         loop {
-            let (ticket, answer) = self.enqueue(operation.clone());
-            let (operation, answer) = (&operation, Some(answer));
-            let mut awaited = Awaited { pipeline: self, operation, started, ticket, answer };
-            let failure = match awaited.reply(&mut patience, is_write).await {
+            let (ticket, answer) = self.enqueue(operation.cloned(), needs);
+            let mut awaited =
+                Awaited { pipeline: self, operation, started, ticket, answer: Some(answer) };
+            let failure = match awaited.reply(patience, is_write).await {
                 Ok(reply) => {
-                    route.link().note_alive(started);
+                    self.route.link().note_alive(started);
                     let Reply::Error(error) = reply else { return Ok(reply) };
                     return Err(Error::Rejected { code: error.code, message: error.message });
                 }
@@ -85,11 +125,15 @@ impl Pipeline {
         }
     }
 
-    fn enqueue(&self, operation: Operation) -> (Ticket, oneshot::Receiver<Answer>) {
+    fn enqueue(
+        &self,
+        operation: Option<Operation>,
+        needs: Features,
+    ) -> (Ticket, oneshot::Receiver<Answer>) {
         let (answer, answered) = oneshot::channel();
         let mut state = self.shared.lock();
         state.forget_abandoned();
-        state.queued.push_back(Queued { operation, answer });
+        state.queued.push_back(Queued { operation, needs, answer });
         let ticket = Ticket { number: state.next_ticket, progress: state.progress };
         state.next_ticket += 1;
         let (outbound, had_driver) =
@@ -151,7 +195,7 @@ impl Awaited<'_> {
 
     /// Releases any lease granted to an abandoned get, or others would wait for it to expire.
     fn release_late_lease(&mut self) {
-        let (Some(answer), Operation::Get(get)) = (self.answer.take(), self.operation) else {
+        let (Some(answer), Some(Operation::Get(get))) = (self.answer.take(), self.operation) else {
             return;
         };
         let Some(runtime) = get.lease.and_then(|_| Handle::try_current().ok()) else { return };

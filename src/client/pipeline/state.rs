@@ -6,7 +6,8 @@ use std::task::{Context, Poll, Waker};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use crate::client::error::Failure;
+use crate::client::error::{Error, Failure};
+use crate::rpc::features::Features;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
 
@@ -37,6 +38,8 @@ pub(super) struct State {
     /// Numbers the operations. Those from `next_ticket - queued.len()` on are still queued.
     pub next_ticket: u64,
     pub is_open: bool,
+    /// Of the server at the other end, once it is open.
+    pub features: Features,
     /// The present stream's number. An older stream's sending half must take no more operations.
     pub stream: u64,
     pub outbound: Option<Waker>,
@@ -45,7 +48,9 @@ pub(super) struct State {
 }
 
 pub(super) struct Queued {
-    pub operation: Operation,
+    /// `None` only waits for the stream to open, and gets an empty reply.
+    pub operation: Option<Operation>,
+    pub needs: Features,
     pub answer: oneshot::Sender<Answer>,
 }
 
@@ -54,6 +59,24 @@ pub(super) const ABANDONED: &str = "the runtime that drove the connection has st
 impl State {
     pub fn forget_abandoned(&mut self) {
         while self.queued.pop_front_if(|queued| queued.answer.is_closed()).is_some() {}
+    }
+
+    /// The next operation for an open stream. One that its server would misread is refused here.
+    pub fn take_next(&mut self) -> Option<Operation> {
+        loop {
+            self.forget_abandoned();
+            let Queued { operation, needs, answer } = self.queued.pop_front_if(|_| self.is_open)?;
+            let _ = match (self.features.check(needs), operation) {
+                (Ok(()), Some(operation)) => {
+                    self.sent.push_back(answer);
+                    return Some(operation);
+                }
+                (Ok(()), None) => answer.send(Answer::Replied(Reply::Contains(Default::default()))),
+                (Err(cause), _) => {
+                    answer.send(Answer::Failed(Failure::Rejected(Error::Config(cause))))
+                }
+            };
+        }
     }
 
     pub fn wake_outbound(&mut self) {

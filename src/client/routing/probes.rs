@@ -6,7 +6,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, FutureExt};
-use futures_util::stream::{self, FuturesUnordered, StreamExt};
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::{Instant, timeout};
 
 use super::link::Link;
@@ -21,13 +21,8 @@ const DIAL_INTERVAL: Duration = Duration::from_millis(400);
 const LONGEST_DIAL_INTERVAL: Duration = Duration::from_secs(5);
 const LONGEST_DIAL: Duration = Duration::from_secs(10);
 
-/// An empty pipeline: it needs no key, reaches the slot's node through a proxy, and changes nothing.
 pub(super) async fn probe(connection: &Connection, slot: Slot) -> Result<(), String> {
-    let ended = async {
-        let request = connection.request(stream::empty(), slot);
-        connection.cache().pipeline(request).await?.into_inner().message().await
-    };
-    match ended.await.map_err(|status| Failure::of(&status)) {
+    match connection.probe(slot).await.map_err(|status| Failure::of(&status)) {
         Ok(_) | Err(Failure::Rejected(_)) => Ok(()),
         Err(Failure::Lost(cause) | Failure::Unapplied(cause)) => Err(cause),
     }
