@@ -32,7 +32,8 @@ impl Confirm {
             Ok(()) => {}
         }
         for (address, stats) in &nodes {
-            writeln!(stderr, "{address}: {}", effect(stats.get_ref()))?;
+            let cache = remote.cache.as_ref().map(|it| format!(", cache {it}")).unwrap_or_default();
+            writeln!(stderr, "{address}{cache}: {}", effect(stats.get_ref()))?;
         }
         write!(stderr, "Go on? [y/N] ")?;
         let mut answer = String::new();

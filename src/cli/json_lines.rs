@@ -16,6 +16,7 @@ use crate::cache::UnixNanos;
 use crate::input::text::Lines;
 use crate::input::values;
 use crate::persist::snapshot::SnapshotEntry;
+use crate::persist::tags::TagList;
 use crate::store::{MAX_KEY_LEN, Record};
 
 const PADDING_OPTIONAL: GeneralPurpose = GeneralPurpose::new(
@@ -38,6 +39,8 @@ struct Line<'a> {
     expires_at: Option<String>,
     #[serde(skip_serializing)]
     ttl: Option<serde_json::Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tags: Option<Vec<String>>,
 }
 
 pub(crate) fn format(entry: &SnapshotEntry<Record, ()>) -> Result<String> {
@@ -52,6 +55,7 @@ pub(crate) fn format(entry: &SnapshotEntry<Record, ()>) -> Result<String> {
             .expires_at
             .map(|time| humantime::format_rfc3339_nanos(time.into()).to_string()),
         ttl: None,
+        tags: entry.tags.as_ref().map(|list| list.tags().to_strings()),
     })
 }
 
@@ -112,5 +116,7 @@ fn parse(line: &[u8], now: SystemTime) -> Result<SnapshotEntry<Record, ()>> {
     );
     let key =
         Record::new(&line.key, value.as_deref()).context("the value is larger than 64 MiB")?;
-    Ok(SnapshotEntry { key, value: (), expires_at, idle_until: None, hint: None })
+    let tags = TagList::new(&line.tags.unwrap_or_default()).map_err(anyhow::Error::msg)?;
+    let key = key.with_tags(tags.as_ref().map(TagList::tags).unwrap_or_default());
+    Ok(SnapshotEntry { expires_at, tags, ..SnapshotEntry::new(key, ()) })
 }

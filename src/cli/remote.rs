@@ -10,15 +10,32 @@ use serde_json::Value;
 use tonic::{Request, Response, Status};
 
 use super::show::{Failure, Output, failure};
+use crate::cache_name::CacheName;
 use crate::input::{read_first_token, read_pem, values};
 use crate::rpc::connect::{Connection, Credentials, Target};
-use crate::rpc::proto::{GetStatsRequest, GetStatsResponse, cache_service_client};
+use crate::rpc::features::Features;
+use crate::rpc::proto::{
+    GetStatsRequest, GetStatsResponse, ListCachesRequest, ListCachesResponse, cache_service_client,
+};
 use crate::slot::{DEFAULT_SLOTS, slot};
 
 type CacheClient = cache_service_client::CacheServiceClient<tonic::transport::Channel>;
 
+/// A command's own arguments, and those for reaching the server.
 #[derive(clap::Args)]
-pub(super) struct Connect {
+pub(crate) struct With<T: clap::Args> {
+    #[command(flatten)]
+    pub args: T,
+    #[command(flatten, next_help_heading = "Connection")]
+    pub connect: Connect,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Connect {
+    /// Work on this named cache, and not on the default one
+    #[arg(long, env = "WARMCACHE_CACHE", value_name = "NAME")]
+    cache: Option<CacheName>,
+
     /// Send the first token in this file
     #[arg(long, env = "WARMCACHE_CLIENT_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -58,6 +75,10 @@ pub(super) enum DefaultTimeout {
 pub(super) struct Remote {
     pub addresses: Vec<String>,
     pub slots: NonZeroU32,
+    /// As `--cache` gives it.
+    pub cache: Option<CacheName>,
+    /// What the command needs of a server, beside that cache.
+    needs: Features,
     credentials: Credentials,
     timeout: Option<Duration>,
     /// Added to the time-out.
@@ -86,20 +107,46 @@ impl Remote {
         Ok(Self {
             addresses,
             slots: connect.slots,
+            cache: connect.cache,
+            needs: Features::NONE,
             credentials,
             timeout: connect.timeout,
             expected_wait: Duration::ZERO,
         })
     }
 
+    pub fn for_cache(self, cache: Option<CacheName>) -> Self {
+        Self { cache, ..self }
+    }
+
+    pub fn needing(self, needs: Features) -> Self {
+        Self { needs, ..self }
+    }
+
     pub async fn connect(&self, address: &str) -> Result<Connection> {
+        self.connect_to_slot(address, 0).await
+    }
+
+    /// It fails if the slot's node would ignore something that the command needs.
+    async fn connect_to_slot(&self, address: &str, slot: u32) -> Result<Connection> {
         let target = Target::new(address, self.credentials.clone()).map_err(Failure::Usage)?;
-        Ok(target.connect().await.map_err(Failure::Unreachable)?)
+        let target = target.for_cache(&self.cache.clone().unwrap_or_default());
+        let node = target.connect().await.map_err(Failure::Unreachable)?;
+        let needs = self.needs | node.needs();
+        if needs != Features::NONE {
+            let features = self.wait(DefaultTimeout::OneKey, node.probe(Some(slot))).await?;
+            features.check(needs).map_err(Failure::Refused)?;
+        }
+        Ok(node)
     }
 
     pub async fn only(&self) -> Result<Connection> {
+        self.connect(self.only_address()?).await
+    }
+
+    fn only_address(&self) -> Result<&str> {
         match &self.addresses[..] {
-            [address] => self.connect(address).await,
+            [address] => Ok(address),
             _ => Err(Failure::Usage("this command takes one address".into()).into()),
         }
     }
@@ -129,14 +176,22 @@ impl Remote {
         message: M,
         call: impl AsyncFnOnce(CacheClient, Request<M>) -> Result<Response<T>, Status>,
     ) -> Result<T> {
-        let node = self.only().await?;
-        let request = node.request(message, Some(slot(key, self.slots)));
+        let slot = slot(key, self.slots);
+        let node = self.connect_to_slot(self.only_address()?, slot).await?;
+        let request = node.request(message, Some(slot));
         Ok(self.wait(DefaultTimeout::OneKey, call(node.cache(), request)).await?.into_inner())
     }
 
     pub async fn stats(&self) -> Replies<Response<GetStatsResponse>> {
         let call = async |node: Connection| {
             node.admin().get_stats(node.request(GetStatsRequest {}, None)).await
+        };
+        self.each(DefaultTimeout::OneKey, call).await
+    }
+
+    pub async fn caches(&self) -> Replies<Response<ListCachesResponse>> {
+        let call = async |node: Connection| {
+            node.admin().list_caches(node.request(ListCachesRequest {}, None)).await
         };
         self.each(DefaultTimeout::OneKey, call).await
     }

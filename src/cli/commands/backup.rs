@@ -30,6 +30,12 @@ impl Backup {
         }
         let node = remote.only().await?;
         let mut admin = node.admin();
+        if remote.cache.is_none() {
+            let stats = admin.get_stats(node.request(proto::GetStatsRequest {}, None));
+            if remote.wait(DefaultTimeout::OneKey, stats).await?.get_ref().named_caches() > 0 {
+                warn("this is only the default cache; back each named one up with --cache NAME");
+            }
+        }
         let call = admin.export_snapshot(node.request(proto::ExportSnapshotRequest {}, None));
         let chunks = remote.wait(DefaultTimeout::OneKey, call).await?.into_inner();
         let path = self.file.clone();

@@ -16,6 +16,9 @@ pub(crate) struct Keys {
     /// End each key with a NUL byte and quote none, for `xargs -0`
     #[arg(short = '0', long)]
     null: bool,
+    /// Put each key's size and TTL before it, and its tags after it
+    #[arg(long, short, conflicts_with = "null")]
+    long: bool,
 }
 
 impl Keys {
@@ -23,8 +26,8 @@ impl Keys {
         if self.null && output.json {
             bail!(Failure::Usage("give -0 or --json, not both".into()));
         }
-        let request =
-            proto::ListKeysRequest { prefix: self.prefix.clone(), limit: self.limit.unwrap_or(0) };
+        let (prefix, limit) = (self.prefix.clone(), self.limit.unwrap_or(0));
+        let request = proto::ListKeysRequest { prefix, limit, with_details: self.long };
         let (mut printed, mut awkward) = (0, 0);
         for address in &remote.addresses {
             let node = remote.connect(address).await?;
@@ -34,6 +37,13 @@ impl Keys {
             while let Some(chunk) =
                 remote.wait(DefaultTimeout::WholeCache, chunks.message()).await?
             {
+                if self.long && !chunk.keys.is_empty() {
+                    bail!(Failure::Refused("the server is too old for --long; upgrade it".into()));
+                }
+                for details in &chunk.details {
+                    print_details(details, printed == 0, output)?;
+                    printed += 1;
+                }
                 for key in &chunk.keys {
                     awkward += u64::from(!self.print(key, printed == 0, output)?);
                     printed += 1;
@@ -75,4 +85,23 @@ impl Keys {
         }
         Ok(true)
     }
+}
+
+/// A program gets bytes and seconds, with tabs between the columns.
+fn print_details(details: &proto::KeyInfo, is_first: bool, output: &mut Output) -> Result<()> {
+    if output.json {
+        let mut json = key_json(details);
+        json["tags"] = details.tags.clone().into();
+        output.bytes(if is_first { b"[" } else { b",\n" })?;
+        return output.bytes(to_json(&json)?.as_bytes());
+    }
+    let words: Vec<_> =
+        [&details.key].into_iter().chain(&details.tags).map(|it| output.key(it)).collect();
+    let line = if output.is_terminal {
+        format!("{:>10}  {:>7}  {}", size(details.bytes()), time_left(details), words.join("\t"))
+    } else {
+        let ttl = details.ttl.map_or("never".into(), |ttl| ttl.seconds.to_string());
+        format!("{}\t{ttl}\t{}", details.bytes(), words.join("\t"))
+    };
+    output.line(line)
 }

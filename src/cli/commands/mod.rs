@@ -2,11 +2,13 @@
 
 mod advise;
 mod backup;
+mod cache;
 mod clear;
 mod expire;
 mod get;
 mod health;
 mod incr;
+mod invalidate;
 mod keys;
 mod lease;
 mod prelude;
@@ -19,23 +21,15 @@ mod save;
 pub(crate) mod snapshot;
 mod snapshots;
 mod stats;
+mod usage;
 mod watch;
 
 use anyhow::Result;
 use clap::Subcommand;
 
-use super::remote::{Connect, Remote};
+use super::remote::{Remote, With};
 use super::show::Output;
 use super::top::Top;
-
-/// A command's own arguments, and those for reaching the server.
-#[derive(clap::Args)]
-pub(crate) struct With<T: clap::Args> {
-    #[command(flatten)]
-    args: T,
-    #[command(flatten, next_help_heading = "Connection")]
-    connect: Connect,
-}
 
 #[derive(clap::Args)]
 pub(crate) struct Nothing {}
@@ -52,6 +46,8 @@ pub(crate) enum ClientCommand {
     Expire(With<expire::Expire>),
     /// Add to a counter, and print its new value
     Incr(With<incr::Incr>),
+    /// Remove every entry that has any of these tags
+    Invalidate(With<invalidate::Invalidate>),
     /// Renew a lease from `get --lease`, or give it up
     Lease(With<lease::Lease>),
     /// Exit with 0 if every node is serving, and with 3 if not; for probes
@@ -60,6 +56,11 @@ pub(crate) enum ClientCommand {
     Stats(With<Nothing>),
     /// Show the nodes live: hit rate, operations, memory, saves and hot keys
     Top(With<Top>),
+    /// Show what fills the cache: sizes and hit rates by key prefix, and the largest entries
+    Usage(With<usage::Usage>),
+    /// Make, delete and list named caches
+    #[command(subcommand)]
+    Cache(cache::Command),
     /// Change the limits of each node
     Resize(With<resize::Resize>),
     /// List keys, most recently used first
@@ -88,7 +89,7 @@ pub(super) fn run_client(
     output: &mut Output,
 ) -> Result<()> {
     use ClientCommand::*;
-    let remote = |connect| Remote::new(addresses, connect);
+    let remote = |connect| Remote::new(addresses.clone(), connect);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         match command {
             Get(it) => it.args.run(remote(it.connect)?, output).await,
@@ -96,8 +97,11 @@ pub(super) fn run_client(
             Remove(it) => it.args.run(remote(it.connect)?, output).await,
             Expire(it) => it.args.run(remote(it.connect)?, output).await,
             Incr(it) => it.args.run(remote(it.connect)?, output).await,
+            Invalidate(it) => it.args.run(remote(it.connect)?, output).await,
+            Usage(it) => it.args.run(remote(it.connect)?, output).await,
+            Cache(it) => it.run(addresses.clone(), output).await,
             Lease(it) => it.args.run(remote(it.connect)?, output).await,
-            Health(it) => health::run(remote(it.connect)?, output).await,
+            Health(it) => health::run(remote(it.connect)?.for_cache(None), output).await,
             Stats(it) => stats::run(remote(it.connect)?, output).await,
             Top(it) => it.args.run(remote(it.connect)?).await,
             Resize(it) => it.args.run(remote(it.connect)?, output).await,

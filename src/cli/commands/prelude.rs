@@ -12,5 +12,6 @@ pub(super) use crate::cli::remote::{DefaultTimeout, Remote};
 pub(super) use crate::cli::show::*;
 pub(super) use crate::input::values;
 pub(super) use crate::rpc::duration_to_proto;
+pub(super) use crate::rpc::features::Features;
 pub(super) use crate::rpc::proto::{self, GetStatsResponse as Stats};
 pub(super) use crate::units::{self, count, size};

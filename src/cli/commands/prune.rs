@@ -3,10 +3,12 @@
 //!
 //! The proxy is asked who owns each slot, so no ring is computed here.
 
-use tonic::Response;
+use tonic::{Code, Response};
 
 use super::prelude::*;
+use crate::cache_name::CacheName;
 use crate::rpc::NODE_HEADER;
+use crate::rpc::connect::Connection;
 use crate::slot::slot;
 
 #[derive(Args)]
@@ -43,19 +45,8 @@ impl Prune {
             let (owned, mut removed) = (owners.len() - slots.len(), 0);
             if !slots.is_empty() {
                 let node = remote.connect(address).await?;
-                let request = proto::ClearRequest {
-                    prefix: String::new(),
-                    slots,
-                    slot_count: remote.slots.get(),
-                };
-                let mut admin = node.admin();
-                let reply = remote
-                    .wait(DefaultTimeout::WholeCache, admin.clear(node.request(request, None)))
-                    .await;
-                removed = reply.context(address.clone())?.into_inner().removed();
-                // Without a journal, a crash would bring the entries back.
-                let save = admin.save_snapshot(node.request(proto::SaveSnapshotRequest {}, None));
-                remote.wait(DefaultTimeout::WholeCache, save).await.context(address.clone())?;
+                let pruned = clear_slots(&remote, &node, slots).await;
+                removed = pruned.context(address.clone())?;
             }
             objects.push(json!({ "addr": address, "slots": owned, "removed": removed }));
             rows.push(vec![address.clone(), owned.to_string(), count(removed)]);
@@ -91,6 +82,37 @@ impl Prune {
         }
         Ok(owners)
     }
+}
+
+/// In every cache, unless `--cache` names one. Returns how many entries were removed.
+async fn clear_slots(remote: &Remote, node: &Connection, slots: Vec<u32>) -> Result<u64> {
+    let (mut admin, mut removed) = (node.admin(), 0);
+    let list = async {
+        match node.admin().list_caches(node.request(proto::ListCachesRequest {}, None)).await {
+            // An earlier release has only the default cache.
+            Err(status) if status.code() == Code::Unimplemented => Ok(vec![CacheName::default()]),
+            listed => Ok(listed?
+                .into_inner()
+                .caches
+                .iter()
+                .filter_map(|it| it.name.parse().ok())
+                .collect()),
+        }
+    };
+    let names = match &remote.cache {
+        Some(name) => vec![name.clone()],
+        None => remote.wait(DefaultTimeout::OneKey, list).await?,
+    };
+    let request =
+        proto::ClearRequest { prefix: String::new(), slots, slot_count: remote.slots.get() };
+    for cache in names.iter().map(|name| node.for_cache(name)) {
+        let clear = admin.clear(cache.request(request.clone(), None));
+        removed += remote.wait(DefaultTimeout::WholeCache, clear).await?.into_inner().removed();
+        // Without a journal, a crash would bring the entries back.
+        let save = admin.save_snapshot(cache.request(proto::SaveSnapshotRequest {}, None));
+        remote.wait(DefaultTimeout::WholeCache, save).await?;
+    }
+    Ok(removed)
 }
 
 async fn identify(remote: &Remote) -> Result<Vec<String>> {

@@ -22,6 +22,12 @@ pub(crate) struct Put {
     /// How long the entry lives
     #[arg(long, value_name = "TIME", value_parser = values::time)]
     ttl: Option<Duration>,
+    /// Never expire it, whatever the cache's default TTL
+    #[arg(long, conflicts_with = "ttl")]
+    no_expiry: bool,
+    /// Give it this tag, for `invalidate`; repeatable
+    #[arg(long)]
+    tag: Vec<String>,
     /// Leave a present key's expiry as it is; --ttl is then for an absent one
     #[arg(long)]
     keep_ttl: bool,
@@ -61,10 +67,13 @@ impl Put {
             key: self.key.clone(),
             payload: Some(payload),
             ttl: self.ttl.map(duration_to_proto),
+            no_expiry: self.no_expiry,
+            tags: self.tag,
             keep_ttl: self.keep_ttl,
             condition: condition.map(|kind| proto::Condition { kind: Some(kind) }),
             ..Default::default()
         };
+        let remote = remote.needing(Features::for_put(&request));
         let call = remote.on_key(&self.key, request, async |mut cache, it| cache.put(it).await);
         let proto::PutResponse { stored, replaced, .. } = call.await?;
         let json = json!({ "stored": stored, "replaced": replaced });

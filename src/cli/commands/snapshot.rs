@@ -15,7 +15,7 @@ use crate::cli::json_lines;
 use crate::persist::disk::{Directory, FileKind, LockedDirectory, replace_snapshot_file};
 use crate::persist::snapshot::{self, Capture, Header, Reader, SnapshotEntry};
 use crate::persist::{SnapshotError, replace_file};
-use crate::store::{DEFAULT_LIMITS, Record};
+use crate::store::{DEFAULT_LIMITS, Record, TagIndex};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -141,10 +141,13 @@ fn export(file: &Path, mut write_line: impl FnMut(String) -> Result<()>) -> Resu
     if reader.has_rounds() {
         // Any entry may be changed by a later round. A clock that stands still keeps the dates exact.
         let builder = Cache::builder().clock(Clock::manual());
-        let cache =
-            reader.into_cache(builder.weigher(|record: &Record, ()| record.weight()), UnixNanos(0));
+        let builder = builder.weigher(|record: &Record, ()| record.weight());
+        let cache = reader.into_cache(builder, Some(Arc::new(TagIndex::default())), UnixNanos(0));
         let entries = Capture::of(&cache.with_context(|| file.display().to_string())?);
-        return entries.filter_map(format).try_for_each(|line| write_line(line?));
+        return entries
+            .map(SnapshotEntry::with_own_tags)
+            .filter_map(format)
+            .try_for_each(|line| write_line(line?));
     }
     let mut written = Ok(());
     let read = reader.entries(format, |lines| {
@@ -185,6 +188,7 @@ impl Import {
             policy: Policy::Lru,
             window_share: None,
             encoding: None,
+            has_tags: entries.iter().any(|entry| entry.tags.is_some()),
         };
         let write = |out: &mut dyn Write| snapshot::write(out, &header, entries.into_iter());
 

@@ -5,7 +5,7 @@ use super::prelude::*;
 /// A figure that adds up over nodes: its name in JSON, where it is, and how it is shown.
 type Figure = (&'static str, fn(&Stats) -> Option<u64>, fn(u64) -> String);
 
-const FIGURES: [Figure; 16] = [
+const FIGURES: [Figure; 17] = [
     ("size", |it| it.size, count),
     ("max_capacity", |it| it.max_capacity, count),
     ("used_bytes", |it| it.used_bytes, size),
@@ -22,6 +22,7 @@ const FIGURES: [Figure; 16] = [
     ("evictions", |it| it.evictions, count),
     ("shed_entries", |it| it.shed_entries, count),
     ("expirations", |it| it.expirations, count),
+    ("invalidated_tags", |it| it.invalidated_tags, count),
 ];
 
 /// For what a node does not have, or is too old to tell.
@@ -54,6 +55,8 @@ fn of_node(stats: &Stats) -> Column {
     column.json["nearest_limit"] = text(&stats.nearest_limit).into();
     column.add_time("oldest_entry_age", stats.oldest_entry_age);
     column.add("policy", stats.policy[..].into(), text(&stats.policy));
+    column.add_time("default_ttl", stats.default_ttl);
+    column.add("cache", text(&stats.cache).into(), text(&stats.cache));
     column.add("version", text(&stats.version).into(), text(&stats.version));
     column.add_time("uptime", stats.uptime);
     let journal = stats.journal.as_ref().map(|journal| {
@@ -116,6 +119,13 @@ pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
         std::iter::once((*name).to_owned()).chain(cells).collect()
     };
     let numeric: Vec<_> = (1..header.len()).collect();
-    let text = table(&header, &numeric, columns[0].cells.iter().enumerate().map(row));
-    output.either(&columns[columns.len() - 1].json, text).and(outcome)
+    let mut text = table(&header, &numeric, columns[0].cells.iter().enumerate().map(row));
+    let mut json = columns[columns.len() - 1].json.clone();
+    if outcome.is_ok() && remote.cache.is_none() && nodes.iter().any(|it| it.named_caches() > 0) {
+        let listed = remote.caches().await.all()?.into_iter();
+        let caches = sum_caches(listed.flat_map(|(_, reply)| reply.into_inner().caches));
+        json["caches"] = caches_json(&caches);
+        text = format!("{text}\n\n{}", caches_table(&caches));
+    }
+    output.either(&json, text).and(outcome)
 }

@@ -137,6 +137,7 @@ fn is_for_good(status: &Status) -> bool {
         Code::Unauthenticated
             | Code::PermissionDenied
             | Code::InvalidArgument
+            | Code::NotFound
             | Code::Unimplemented
     )
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::escape::escape;
 use super::failure::Failure;
-use super::format::timestamp;
+use super::format::{duration, timestamp};
 use super::output::Output;
 use crate::rpc::proto::{self, GetStatsResponse as Stats, entry};
 use crate::units::{self, size};
@@ -24,6 +24,16 @@ pub(crate) fn add_entry(json: &mut Value, entry: &proto::Entry) {
     if let Some(ttl) = entry.ttl.and_then(|ttl| Duration::try_from(ttl).ok()) {
         json["ttl_seconds"] = ttl.as_secs_f64().into();
     }
+}
+
+pub(crate) fn key_json(info: &proto::KeyInfo) -> Value {
+    let mut json = json!({ "key": info.key, "bytes": info.bytes });
+    add_entry(&mut json, &proto::Entry { ttl: info.ttl, ..Default::default() });
+    json
+}
+
+pub(crate) fn time_left(info: &proto::KeyInfo) -> String {
+    info.ttl.and_then(|ttl| ttl.try_into().ok()).map_or("never".into(), duration)
 }
 
 /// A payload on one line that is safe for a terminal.

@@ -42,7 +42,9 @@ pub(crate) fn matches(mut command: Command) -> ArgMatches {
             let _ = write!(std::io::stderr(), "{}", command.render_help());
             std::process::exit(error.exit_code());
         }
-        (ErrorKind::InvalidSubcommand, Some(typed)) if !words.iter().any(|it| it == "snapshot") => {
+        (ErrorKind::InvalidSubcommand, Some(typed))
+            if !words.iter().any(|it| it == "snapshot" || it == "cache") =>
+        {
             let own = command.find_subcommand(typed.to_lowercase());
             let hint = own.map(|it| format!("`warmcache {}`", it.get_name()));
             suggest(&mut error, hint.as_deref().or(hints::for_command(&typed)));

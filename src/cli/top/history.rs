@@ -1,9 +1,9 @@
 //! What `top` knows of a node: its latest answer, and the rates between the answers before.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::time::Instant;
 
-use crate::rpc::proto::{GetStatsResponse as Stats, HotKey};
+use crate::rpc::proto::{CacheInfo, GetStatsResponse as Stats, HotKey};
 
 /// More than a screen is wide.
 const POINTS: usize = 512;
@@ -14,6 +14,8 @@ pub(super) struct Answer {
     pub process: String,
     pub stats: Stats,
     pub hot_keys: Vec<HotKey>,
+    /// Empty unless the node has named caches, and none was chosen.
+    pub caches: Vec<CacheInfo>,
 }
 
 /// Each is for one second.
@@ -43,19 +45,32 @@ impl Rates {
         }
     }
 
-    /// `None` if the counters have started again in between.
-    fn between(earlier: &Answer, later: &Answer) -> Option<Self> {
-        let seconds = (later.at - earlier.at).as_secs_f64().max(1e-3);
-        let rate = |counter: fn(&Stats) -> u64| {
-            Some(counter(&later.stats).checked_sub(counter(&earlier.stats))? as f64 / seconds)
-        };
-        let rates = Self {
-            gets: rate(Stats::requests)?,
-            hits: rate(Stats::hits)?,
-            writes: rate(Stats::writes)?,
-            evictions: rate(Stats::evictions)?,
-        };
+    /// `counts` gives an answer's gets, hits, writes and evictions. `None` if they have started again
+    /// in between.
+    fn between(
+        (earlier, later): (&Answer, &Answer),
+        counts: impl Fn(&Answer) -> Option<[u64; 4]>,
+    ) -> Option<Self> {
+        let (seconds, before, now) =
+            ((later.at - earlier.at).as_secs_f64(), counts(earlier)?, counts(later)?);
+        let rate =
+            |index: usize| Some(now[index].checked_sub(before[index])? as f64 / seconds.max(1e-3));
+        let rates = Self { gets: rate(0)?, hits: rate(1)?, writes: rate(2)?, evictions: rate(3)? };
         (earlier.process == later.process).then_some(rates)
+    }
+}
+
+impl Answer {
+    fn counts(&self) -> Option<[u64; 4]> {
+        Some(
+            [Stats::requests, Stats::hits, Stats::writes, Stats::evictions]
+                .map(|it| it(&self.stats)),
+        )
+    }
+
+    fn counts_of(&self, name: &str) -> Option<[u64; 4]> {
+        let it = self.caches.iter().find(|cache| cache.name == name)?;
+        Some([it.hits().saturating_add(it.misses()), it.hits(), it.writes(), it.evictions()])
     }
 }
 
@@ -65,16 +80,27 @@ pub(super) struct History {
     pub latest: Result<Answer, String>,
     /// One for each round, the latest first. `None` is a gap.
     pub rates: VecDeque<Option<Rates>>,
+    /// In the latest round, by the cache's name.
+    pub cache_rates: HashMap<String, Rates>,
 }
 
 impl History {
     pub fn new(address: String) -> Self {
-        Self { address, latest: Err("no answer yet".into()), rates: VecDeque::new() }
+        Self {
+            address,
+            latest: Err("no answer yet".into()),
+            rates: VecDeque::new(),
+            cache_rates: HashMap::new(),
+        }
     }
 
     pub fn add(&mut self, answer: Result<Answer, String>) {
         let pair = self.latest.as_ref().ok().zip(answer.as_ref().ok());
-        self.rates.push_front(pair.and_then(|(earlier, later)| Rates::between(earlier, later)));
+        self.rates.push_front(pair.and_then(|pair| Rates::between(pair, Answer::counts)));
+        let of_cache = |CacheInfo { name, .. }: &CacheInfo| {
+            Some((name.clone(), Rates::between(pair?, |it| it.counts_of(name))?))
+        };
+        self.cache_rates = answer.iter().flat_map(|it| &it.caches).filter_map(of_cache).collect();
         self.rates.truncate(POINTS);
         self.latest = answer;
     }

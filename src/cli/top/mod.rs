@@ -2,9 +2,10 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `screen`, `state` | drawing it |
+//! | `screen`, `state`, `caches` | drawing it |
 //! | `history` | the answers, and the rates between them |
 
+mod caches;
 mod history;
 mod screen;
 mod state;
@@ -140,8 +141,13 @@ async fn ask(remote: &Remote, address: &str, link: &mut Option<Connection>) -> R
     // A server of the first release has none to give.
     let hot = admin.get_hot_keys(node.request(proto::GetHotKeysRequest { limit: HOT_KEYS }, None));
     let hot_keys = hot.await.map(|reply| reply.into_inner().keys).unwrap_or_default();
+    let (stats, mut caches) = (stats.into_inner(), Vec::new());
+    if remote.cache.is_none() && stats.named_caches() > 0 {
+        let list = admin.list_caches(node.request(proto::ListCachesRequest {}, None));
+        caches = remote.wait(DefaultTimeout::OneKey, list).await?.into_inner().caches;
+    }
     *link = Some(node);
-    Ok(Answer { at, process, stats: stats.into_inner(), hot_keys })
+    Ok(Answer { at, process, stats, hot_keys, caches })
 }
 
 /// Keys and changes of size. Reading them blocks, so it takes a thread.

@@ -10,6 +10,7 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::{Block, Paragraph, RenderDirection, Row, Sparkline, Table, Wrap};
 
+use super::caches;
 use super::history::{History, Rates};
 use super::state::{self, Node, StateRow, UNKNOWN};
 use crate::cli::show::{duration, escape, health, percent};
@@ -29,9 +30,16 @@ impl<'a> Screen<'a> {
     pub fn draw(&self, frame: &mut Frame<'_>) {
         let node_rows = (self.nodes.len().min(1000) as u16)
             .min(frame.area().height.saturating_sub(OTHER_ROWS).max(1));
-        let [nodes, state, graphs, hot_keys, keys] =
-            Layout::vertical([Length(1 + node_rows), Length(6), Fill(1), Fill(1), Length(1)])
-                .areas(frame.area());
+        let caches = caches::rows(self.shown());
+        // They take up to half of what the graphs and the hot keys would have.
+        let spare = frame.area().height.saturating_sub(node_rows + 8) / 2;
+        let cache_rows =
+            if caches.is_empty() { 0 } else { spare.min(1 + caches.len().min(1000) as u16) };
+        let heights =
+            [Length(1 + node_rows), Length(6), Length(cache_rows), Fill(1), Fill(1), Length(1)];
+        let [nodes, state, of_caches, graphs, hot_keys, keys] =
+            Layout::vertical(heights).areas(frame.area());
+        frame.render_widget(caches::table(caches), of_caches);
         let [hit_rate, operations] = Layout::horizontal([Fill(1), Fill(1)]).areas(graphs);
         frame.render_widget(self.node_table(node_rows.into()), nodes);
         self.draw_state(frame, state);
@@ -107,12 +115,17 @@ impl<'a> Screen<'a> {
         let title = match (self.shown(), &all[..]) {
             ([node], [Node { stats, .. }]) => {
                 let uptime = stats.uptime.and_then(|it| it.try_into().ok()).map(duration);
-                let connections = plural(stats.connections(), "connection", "connections");
-                let (address, version, policy) = (&node.address, &stats.version, &stats.policy);
-                format!(
-                    "{address}: warmcache {version}, {policy}, up {}, {connections}",
-                    uptime.unwrap_or_default()
-                )
+                let (version, policy) = (&stats.version, &stats.policy);
+                let mut title = node.address.clone();
+                if stats.named_caches != Some(0) && !stats.cache.is_empty() {
+                    title += &format!(", cache {}", stats.cache);
+                }
+                title +=
+                    &format!(": warmcache {version}, {policy}, up {}", uptime.unwrap_or_default());
+                if let Some(count) = stats.connections {
+                    title += &format!(", {}", plural(count, "connection", "connections"));
+                }
+                title
             }
             ([node], _) => node.address.clone(),
             (nodes, _) => format!(
