@@ -4,7 +4,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use pyo3::{IntoPyObjectExt, import_exception};
-use warmcache::client::{Entry, Error, Value};
+use warmcache::client::{Entry, Error, Stats, Value};
 
 import_exception!(warmcache._errors, ConfigError);
 import_exception!(warmcache._errors, OutcomeUnknownError);
@@ -61,4 +61,24 @@ pub fn value(found: Option<Entry>) -> Option<Bytes> {
 /// With its TTL in seconds.
 pub fn entry(found: Option<Entry>) -> Option<(Bytes, Option<f64>)> {
     found.map(|found| (Bytes(found.value), found.ttl.map(|ttl| ttl.as_secs_f64())))
+}
+
+/// The fields of Python's `Stats`.
+pub fn stats(stats: Stats) -> impl Answer {
+    let Stats { size, max_capacity, used_bytes, max_bytes, hits, misses, hit_rate, .. } = stats;
+    let Stats { writes, evictions, expirations, .. } = stats;
+    let ttl = stats.default_ttl.map(|ttl| ttl.as_secs_f64());
+    (
+        size,
+        max_capacity,
+        used_bytes,
+        max_bytes,
+        hits,
+        misses,
+        hit_rate,
+        writes,
+        evictions,
+        expirations,
+        ttl,
+    )
 }

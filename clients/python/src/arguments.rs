@@ -5,8 +5,9 @@ use std::time::Duration;
 use pyo3::buffer::PyBuffer;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyBool, PyBytes, PyDict, PyInt, PyString};
-use warmcache::client::{LoadOptions, PutOptions, Value};
+use warmcache::client::{IncrementOptions, LoadOptions, PutOptions, Value};
 
 use crate::answer::Bytes;
 
@@ -64,6 +65,29 @@ pub fn optional_time(name: &str, given: Option<&Bound<'_, PyAny>>) -> PyResult<O
     given.map(|given| time(name, given)).transpose()
 }
 
+pub fn is_never(given: &Bound<'_, PyAny>) -> PyResult<bool> {
+    static NEVER: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
+    Ok(given.is(NEVER.import(given.py(), "warmcache._types", "NEVER")?))
+}
+
+#[pyfunction]
+pub fn as_tags(given: &Bound<'_, PyAny>) -> PyResult<Vec<String>> {
+    let slip = || PyTypeError::new_err("tags must be a list or another iterable of str");
+    // One str would be taken apart into its letters.
+    let each = given.try_iter().ok().filter(|_| !given.is_instance_of::<PyString>());
+    let text = |tag: Bound<'_, PyAny>| tag.cast::<PyString>().map_err(|_| slip())?.extract();
+    each.ok_or_else(slip)?.map(|tag| text(tag?)).collect()
+}
+
+pub fn increment_options(ttl: Option<&Bound<'_, PyAny>>) -> PyResult<IncrementOptions> {
+    let options = IncrementOptions::default();
+    Ok(match ttl {
+        None => options,
+        Some(ttl) if is_never(ttl)? => options.no_expiry(),
+        Some(ttl) => options.ttl(time("ttl", ttl)?),
+    })
+}
+
 /// A condition of `None` is not taken for no condition, which would turn a slip into an overwrite.
 pub fn expected(given: &Bound<'_, PyAny>) -> PyResult<Vec<u8>> {
     let message = "if_equals must be bytes or str, not None; for a missing key, use if_absent";
@@ -75,14 +99,21 @@ pub fn put_options(given: &Bound<'_, PyDict>) -> PyResult<PutOptions> {
     for (name, given) in given {
         let name = name.extract::<&str>()?;
         options = match name {
-            "ttl" if given.is_none() => continue,
+            "ttl" | "tags" if given.is_none() => continue,
             "keep_ttl" | "if_absent" | "if_present" if !given.is_truthy()? => continue,
+            "tags" => options.tags(as_tags(&given)?),
+            "ttl" if is_never(&given)? => options.no_expiry(),
             "ttl" => options.ttl(time(name, &given)?),
             "keep_ttl" => options.keep_ttl(),
             "if_absent" => options.if_absent(),
             "if_present" => options.if_present(),
             "if_equals" => options.if_equal(expected(&given)?),
-            _ => return Err(unknown(name, "ttl, keep_ttl, if_absent, if_present and if_equals")),
+            _ => {
+                return Err(unknown(
+                    name,
+                    "ttl, tags, keep_ttl, if_absent, if_present and if_equals",
+                ));
+            }
         };
         conditions += usize::from(name.starts_with("if_"));
     }
@@ -112,11 +143,22 @@ pub fn load_options(given: &Bound<'_, PyDict>) -> PyResult<LoadOptions> {
                 options = if given.is_truthy()? { options.share_failure() } else { options };
                 continue;
             }
+            "ttl" if is_never(&given)? => {
+                options = options.no_expiry();
+                continue;
+            }
+            // They go to the fill.
+            "tags" => continue,
             "ttl" => LoadOptions::ttl,
             "refresh_before" => LoadOptions::refresh_before,
             "lease" => LoadOptions::lease,
             "wait" => LoadOptions::wait,
-            _ => return Err(unknown(name, "ttl, refresh_before, lease, wait and share_failure")),
+            _ => {
+                return Err(unknown(
+                    name,
+                    "ttl, tags, refresh_before, lease, wait and share_failure",
+                ));
+            }
         };
         if !given.is_none() {
             options = set(options, time(name, &given)?);

@@ -87,8 +87,9 @@ impl Connection {
         slots: Option<u32>,
         has_hook: bool,
         report_keys: bool,
+        cache: String,
     ) -> PyResult<Self> {
-        let mut builder = Client::builder(&address);
+        let mut builder = Client::builder(&address).cache(cache);
         builder = token.into_iter().fold(builder, ClientBuilder::token);
         builder = tls_ca.into_iter().fold(builder, ClientBuilder::tls_ca);
         builder = tls_server_name.into_iter().fold(builder, ClientBuilder::tls_server_name);
@@ -168,7 +169,8 @@ impl Connection {
     }
 
     fn set_ttl(&self, key: String, ttl: Option<&Any>) -> PyResult<Call> {
-        let ttl = optional_time("ttl", ttl)?;
+        let is_never = ttl.map_or(Ok(true), arguments::is_never)?;
+        let ttl = optional_time("ttl", ttl.filter(|_| !is_never))?;
         self.call(async move |client| client.set_ttl(key, ttl).await)
     }
 
@@ -177,9 +179,13 @@ impl Connection {
         key: String,
         delta: &Bound<'_, PyInt>,
         ttl: Option<&Any>,
+        if_present: bool,
     ) -> PyResult<Call> {
-        let (delta, ttl) = (arguments::delta(delta)?, optional_time("ttl", ttl)?);
-        self.call(async move |client| Ok(client.increment(key, delta, ttl).await?.value))
+        let (delta, options) = (arguments::delta(delta)?, arguments::increment_options(ttl)?);
+        let options = if if_present { options.if_present() } else { options };
+        self.call(async move |client| {
+            Ok(client.increment_with(key, delta, options).await?.map(|counter| counter.value))
+        })
     }
 
     fn get_many(&self, keys: Vec<String>) -> PyResult<Call> {
@@ -206,16 +212,47 @@ impl Connection {
         })
     }
 
-    fn put_many(&self, entries: Vec<(String, Any)>, options: &Options) -> PyResult<Call> {
-        let entries = entries.into_iter().map(|(key, value)| Ok((key, arguments::value(&value)?)));
-        let (entries, options) = (entries.collect::<PyResult<Vec<_>>>()?, put_options(options)?);
+    /// An entry's own options take the place of `options`.
+    fn put_many(
+        &self,
+        entries: Vec<(String, Any, Option<Options>)>,
+        options: &Options,
+    ) -> PyResult<Call> {
+        let shared = put_options(options)?;
+        let entries = entries.into_iter().map(|(key, value, own)| {
+            let options = own.as_ref().map_or_else(|| Ok(shared.clone()), put_options)?;
+            Ok((key, arguments::value(&value)?, options))
+        });
+        let entries = entries.collect::<PyResult<Vec<_>>>()?;
         self.call(async |client| {
-            Ok(Vec::from_iter(client.put_many(entries, options).await?.iter().map(|it| it.stored)))
+            Ok(Vec::from_iter(client.put_many_with(entries).await?.iter().map(|it| it.stored)))
         })
     }
 
     fn remove_many(&self, keys: Vec<String>) -> PyResult<Call> {
         self.call(async |client| client.remove_many(keys).await)
+    }
+
+    fn remove_many_found(&self, keys: Vec<String>) -> PyResult<Call> {
+        self.call(async |client| client.remove_many_found(keys).await)
+    }
+
+    fn invalidate_tags(&self, tags: &Any) -> PyResult<Call> {
+        let tags = arguments::as_tags(tags)?;
+        // `()` would become an empty tuple.
+        self.call(async |client| client.invalidate_tags(tags).await.map(|()| None::<bool>))
+    }
+
+    fn clear(&self, prefix: String) -> PyResult<Call> {
+        self.call(async |client| client.clear(prefix).await)
+    }
+
+    fn keys(&self, prefix: String) -> PyResult<Call> {
+        self.call(async |client| client.keys(prefix).await)
+    }
+
+    fn stats(&self) -> PyResult<Call> {
+        self.call(async |client| client.stats().await.map(answer::stats))
     }
 
     fn look_up(&self, key: String, options: &Options, may_wait: bool) -> PyResult<Call> {

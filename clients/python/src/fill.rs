@@ -50,6 +50,11 @@ pub struct Fill {
 
 #[pymethods]
 impl Fill {
+    fn set_tags(&self, tags: Vec<String>) -> PyResult<()> {
+        let mut fill = lock(&self.fill);
+        fill.get().map_or(Ok(()), |fill| fill.set_tags(tags)).map_err(answer::exception)
+    }
+
     /// Gives the error, if there is one.
     fn store(&self, value: &Bound<'_, PyAny>) -> PyResult<Call> {
         let (value, fill) = (arguments::value(value)?, lock(&self.fill).take());

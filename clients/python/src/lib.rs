@@ -27,7 +27,7 @@ mod watch;
 mod _native {
     #[pymodule_export]
     use crate::{
-        arguments::as_bytes,
+        arguments::{as_bytes, as_tags},
         call::Call,
         connection::{Connection, slot},
         doorbell::Doorbell,

@@ -12,6 +12,7 @@ from ._client import Client, Watch
 from ._errors import ConfigError, Error, OutcomeUnknownError, RejectedError, UnavailableError
 from ._native import DEFAULT_SLOTS, slot
 from ._types import (
+    NEVER,
     CallReport,
     Counters,
     Entry,
@@ -20,12 +21,15 @@ from ._types import (
     PutOptions,
     PutOutcome,
     Removal,
+    Stats,
     Time,
+    Ttl,
     Value,
 )
 
 __all__ = [
     "DEFAULT_SLOTS",
+    "NEVER",
     "AsyncClient",
     "AsyncWatch",
     "CallReport",
@@ -41,7 +45,9 @@ __all__ = [
     "PutOutcome",
     "RejectedError",
     "Removal",
+    "Stats",
     "Time",
+    "Ttl",
     "UnavailableError",
     "Value",
     "Watch",

@@ -1,11 +1,12 @@
 """The client for asyncio."""
 
-from collections.abc import Awaitable, Callable, Iterable, Mapping
-from typing import Any, Self, TypeVar, Unpack
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any, Literal, Self, TypeVar, Unpack, overload
 
 from . import _asyncio, _convert, _loading, _native
 from ._base import BaseClient
 from ._types import (
+    Entries,
     Entry,
     LoadOptions,
     Missed,
@@ -13,7 +14,9 @@ from ._types import (
     PutOutcome,
     Removal,
     RemoveOptions,
+    Stats,
     Time,
+    Ttl,
     Value,
 )
 
@@ -91,13 +94,30 @@ class AsyncClient(BaseClient):
         """As Client.remove."""
         return await self._run(self._connection.remove(key, options))
 
-    async def set_ttl(self, key: str, ttl: Time | None) -> bool:
+    async def set_ttl(self, key: str, ttl: Ttl | None) -> bool:
         """As Client.set_ttl."""
         return await self._run(self._connection.set_ttl(key, ttl))
 
-    async def increment(self, key: str, delta: int = 1, *, ttl: Time | None = None) -> int:
+    @overload
+    async def increment(
+        self,
+        key: str,
+        delta: int = 1,
+        *,
+        ttl: Ttl | None = None,
+        if_present: Literal[False] = False,
+    ) -> int: ...
+
+    @overload
+    async def increment(
+        self, key: str, delta: int = 1, *, ttl: Ttl | None = None, if_present: bool
+    ) -> int | None: ...
+
+    async def increment(
+        self, key: str, delta: int = 1, *, ttl: Ttl | None = None, if_present: bool = False
+    ) -> int | None:
         """As Client.increment."""
-        return await self._run(self._connection.increment(key, delta, ttl))
+        return await self._run(self._connection.increment(key, delta, ttl, bool(if_present)))
 
     async def get_many(self, keys: Iterable[str], *, partial: bool = False) -> list[bytes | None]:
         """As Client.get_many."""
@@ -119,55 +139,79 @@ class AsyncClient(BaseClient):
             found = await self._run(self._connection.get_entries(_convert.keys(keys)))
         return [_convert.entry(entry) for entry in found]
 
-    async def put_many(
-        self,
-        entries: Mapping[str, Value] | Iterable[tuple[str, Value]],
-        **options: Unpack[PutOptions],
-    ) -> list[bool]:
+    async def put_many(self, entries: Entries, **options: Unpack[PutOptions]) -> list[bool]:
         """As Client.put_many."""
-        return await self._run(self._connection.put_many(_convert.pairs(entries), options))
+        return await self._run(self._connection.put_many(*_convert.puts(entries, options)))
 
     async def remove_many(self, keys: Iterable[str]) -> int:
         """As Client.remove_many."""
         return await self._run(self._connection.remove_many(_convert.keys(keys)))
 
+    async def remove_many_found(self, keys: Iterable[str]) -> list[str]:
+        """As Client.remove_many_found."""
+        return await self._run(self._connection.remove_many_found(_convert.keys(keys)))
+
+    async def invalidate_tags(self, tags: Iterable[str]) -> None:
+        """As Client.invalidate_tags."""
+        await self._run(self._connection.invalidate_tags(tags))
+
+    async def clear(self, prefix: str = "") -> int:
+        """As Client.clear."""
+        return await self._run(self._connection.clear(prefix))
+
+    async def keys(self, prefix: str = "") -> list[str]:
+        """As Client.keys."""
+        return await self._run(self._connection.keys(prefix))
+
+    async def stats(self) -> Stats:
+        """As Client.stats."""
+        return Stats(*await self._run(self._connection.stats()))
+
     async def get_or_load(
         self, key: str, loader: Callable[[], Awaitable[Value]], **options: Unpack[LoadOptions]
     ) -> bytes | None:
         """As Client.get_or_load."""
-        _convert.check_loader(loader)
-        may_wait = not _loading.is_inside(self._address, key)
-        value, fill = await self._run(self._connection.look_up(key, options, may_wait))
-        if fill is None:
-            return value
-        try:
-            try:
-                with _loading.inside(self._address, key):
-                    value = _native.as_bytes(await _convert.load_async(loader))
-            except Exception as error:
-                if (cached := await self._run(fill.fail(error))) is None:
-                    raise
-                self._warnings.refresh_failed(error)
-                return cached[0]
-            self._warnings.not_cached(await self._run(fill.store(value)) or fill.error)
-            return value
-        finally:
-            fill.close()
+        return await self._load(key, loader, _native.as_bytes, options)
 
     async def get_or_load_json(
         self, key: str, loader: Callable[[], Awaitable[object]], **options: Unpack[LoadOptions]
     ) -> Any:
         """As Client.get_or_load_json."""
-
-        async def load() -> bytes:
-            return _convert.to_json(await _convert.load_async(loader))
-
-        _convert.check_loader(loader)
-        return _convert.from_json(key, await self.get_or_load(key, load, **options))
+        return _convert.from_json(key, await self._load(key, loader, _convert.to_json, options))
 
     async def watch(self, prefix: str = "", *, include_values: bool = False) -> AsyncWatch:
         """Follows the removals under `prefix` from now on. In a sharded tier, watch each node."""
         return AsyncWatch(await self._run(self._connection.watch(prefix, include_values)))
+
+    async def _load(
+        self,
+        key: str,
+        loader: Callable[[], Awaitable[T]],
+        encode: Callable[[T], bytes | None],
+        options: LoadOptions,
+    ) -> bytes | None:
+        _convert.check_loader(loader)
+        tags, find_tags = _convert.load_tags(options)
+        may_wait = not _loading.is_inside(self._address, self._cache, key)
+        value, fill = await self._run(self._connection.look_up(key, options, may_wait))
+        if fill is None:
+            return value
+        try:
+            fill.set_tags(tags)
+            try:
+                with _loading.inside(self._address, self._cache, key):
+                    value = encode(loaded := await _convert.load_async(loader))
+            except Exception as error:
+                if (cached := await self._run(fill.fail(error))) is None:
+                    raise
+                self._warnings.refresh_failed(error)
+                return cached[0]
+            if find_tags is not None:
+                fill.set_tags(_native.as_tags(find_tags(loaded)))
+            self._warnings.not_cached(await self._run(fill.store(value)) or fill.error)
+            return value
+        finally:
+            fill.close()
 
     def _run(self, call: "_native.Call[T]") -> Awaitable[T]:
         # Not async itself, since one more coroutine would slow every call.

@@ -29,10 +29,14 @@ def read_pem(name: str, given: Pem) -> bytes:
 
 
 class BaseClient:
+    # For a pickle from an earlier release.
+    _cache = "default"
+
     def __init__(
         self,
         addr: str = "127.0.0.1:50051",
         *,
+        cache: str | None = None,
         timeout: Time = 5,
         token: str | None = None,
         tls_ca: Pem | None = None,
@@ -47,6 +51,7 @@ class BaseClient:
 
         Args:
             addr: `host:port`, `unix:path`, or an `http://` or `https://` URL.
+            cache: The named cache that all calls are for. Without it, they are for the default one.
             timeout: The deadline of each call, reconnecting included.
             token: The bearer token to send.
             tls_ca: Certificates to trust instead of the system's: a path, or the PEM itself.
@@ -67,12 +72,13 @@ class BaseClient:
         if not (on_call is None or callable(on_call)):
             raise TypeError(f"on_call must be a function, not {type(on_call).__name__}")
         self._address, self._timeout, self._on_call = addr, timeout, on_call
+        self._cache = "default" if cache is None else cache
         reporting = on_call is not None, report_keys
         self._settings = (addr, token, ca, identity, tls_server_name, slots, *reporting)
         self._open()
 
     def _open(self) -> None:
-        self._connection = _native.Connection(self._timeout, *self._settings)
+        self._connection = _native.Connection(self._timeout, *self._settings, self._cache)
         self._warnings = Warnings()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -105,7 +111,7 @@ class BaseClient:
     def _report(self, call: "_native.Call[Any]") -> None:
         if self._on_call is not None and (fields := call.report()) is not None:
             try:
-                self._on_call(CallReport(self._address, *fields))
+                self._on_call(CallReport(self._address, *fields, self._cache))
             except Exception as error:
                 self._warnings.note("on_call failed", repr(error))
 

@@ -1,11 +1,12 @@
 """The client for threads and greenlets."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self, TypeVar, Unpack
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, Self, TypeVar, Unpack, overload
 
 from . import _blocking, _convert, _loading, _native
 from ._base import BaseClient
 from ._types import (
+    Entries,
     Entry,
     LoadOptions,
     Missed,
@@ -13,7 +14,9 @@ from ._types import (
     PutOutcome,
     Removal,
     RemoveOptions,
+    Stats,
     Time,
+    Ttl,
     Value,
 )
 
@@ -94,16 +97,34 @@ class Client(BaseClient):
         """Removes a key, and returns whether it did."""
         return self._run(self._connection.remove(key, options))
 
-    def set_ttl(self, key: str, ttl: Time | None) -> bool:
+    def set_ttl(self, key: str, ttl: Ttl | None) -> bool:
         """Makes a key expire `ttl` from now, or never for None. Returns whether it was there."""
         return self._run(self._connection.set_ttl(key, ttl))
 
-    def increment(self, key: str, delta: int = 1, *, ttl: Time | None = None) -> int:
+    @overload
+    def increment(
+        self,
+        key: str,
+        delta: int = 1,
+        *,
+        ttl: Ttl | None = None,
+        if_present: Literal[False] = False,
+    ) -> int: ...
+
+    @overload
+    def increment(
+        self, key: str, delta: int = 1, *, ttl: Ttl | None = None, if_present: bool
+    ) -> int | None: ...
+
+    def increment(
+        self, key: str, delta: int = 1, *, ttl: Ttl | None = None, if_present: bool = False
+    ) -> int | None:
         """Adds to a 64-bit counter, and returns its new value.
 
-        An absent key starts from 0 and lives for `ttl`. A present one keeps its expiry.
+        An absent key starts from 0 and lives for `ttl`; or with `if_present`, it stays absent and
+        None is returned. A present one keeps its expiry and its tags.
         """
-        return self._run(self._connection.increment(key, delta, ttl))
+        return self._run(self._connection.increment(key, delta, ttl, bool(if_present)))
 
     def get_many(self, keys: Iterable[str], *, partial: bool = False) -> list[bytes | None]:
         """As get for each key, in the same order.
@@ -123,17 +144,42 @@ class Client(BaseClient):
             found = self._run(self._connection.get_entries(_convert.keys(keys)))
         return [_convert.entry(entry) for entry in found]
 
-    def put_many(
-        self,
-        entries: Mapping[str, Value] | Iterable[tuple[str, Value]],
-        **options: Unpack[PutOptions],
-    ) -> list[bool]:
-        """As put for each entry. After an error, some of a large or sharded batch may be stored."""
-        return self._run(self._connection.put_many(_convert.pairs(entries), options))
+    def put_many(self, entries: Entries, **options: Unpack[PutOptions]) -> list[bool]:
+        """As put for each entry. After an error, some of a large or sharded batch may be stored.
+
+        An entry can have options of its own, which come before these: (key, value, {"ttl": 60}).
+        """
+        return self._run(self._connection.put_many(*_convert.puts(entries, options)))
 
     def remove_many(self, keys: Iterable[str]) -> int:
         """Removes the keys, and returns how many were there."""
         return self._run(self._connection.remove_many(_convert.keys(keys)))
+
+    def remove_many_found(self, keys: Iterable[str]) -> list[str]:
+        """Removes the keys, and returns those that were there, in order."""
+        return self._run(self._connection.remove_many_found(_convert.keys(keys)))
+
+    def invalidate_tags(self, tags: Iterable[str]) -> None:
+        """Removes every entry that has any of the tags. No load that has begun stores one.
+
+        In a sharded tier it goes to every slot. After an error, it is safe to call it again.
+        """
+        self._run(self._connection.invalidate_tags(tags))
+
+    def clear(self, prefix: str = "") -> int:
+        """Removes the entries whose keys begin with `prefix`, and returns how many.
+
+        Like keys and stats, it works on one node, with the cache's own token or an admin's.
+        """
+        return self._run(self._connection.clear(prefix))
+
+    def keys(self, prefix: str = "") -> list[str]:
+        """The keys that begin with `prefix`, most recently used first. It reads every key."""
+        return self._run(self._connection.keys(prefix))
+
+    def stats(self) -> Stats:
+        """The server's figures for the cache. counters has this client's own."""
+        return Stats(*self._run(self._connection.stats()))
 
     def get_or_load(
         self, key: str, loader: Callable[[], Value], **options: Unpack[LoadOptions]
@@ -141,40 +187,51 @@ class Client(BaseClient):
         """Returns the key's value, and calls `loader` if it is missing.
 
         Of all the callers that miss it, in any process, one loads and the others wait for that
-        value. It is not stored if the key was put or removed during the load. If the cache is
-        unreachable, `loader` runs and a warning is logged. If `loader` fails in a refresh, the
-        value that is still cached is returned.
+        value. It is not stored if the key was put or removed during the load, or one of its tags
+        was invalidated. If the cache is unreachable, `loader` runs and a warning is logged. If
+        `loader` fails in a refresh, the value that is still cached is returned.
         """
-        _convert.check_loader(loader)
-        may_wait = not _loading.is_inside(self._address, key)
-        value, fill = self._run(self._connection.look_up(key, options, may_wait))
-        if fill is None:
-            return value
-        try:
-            try:
-                with _loading.inside(self._address, key):
-                    value = _native.as_bytes(_convert.load(loader))
-            except Exception as error:
-                if (cached := self._run(fill.fail(error))) is None:
-                    raise
-                self._warnings.refresh_failed(error)
-                return cached[0]
-            self._warnings.not_cached(self._run(fill.store(value)) or fill.error)
-            return value
-        finally:
-            fill.close()
+        return self._load(key, loader, _native.as_bytes, options)
 
     def get_or_load_json(
         self, key: str, loader: Callable[[], object], **options: Unpack[LoadOptions]
     ) -> Any:
         """As get_or_load, with the value as JSON."""
-        _convert.check_loader(loader)
-        value = self.get_or_load(key, lambda: _convert.to_json(_convert.load(loader)), **options)
-        return _convert.from_json(key, value)
+        return _convert.from_json(key, self._load(key, loader, _convert.to_json, options))
 
     def watch(self, prefix: str = "", *, include_values: bool = False) -> Watch:
         """Follows the removals under `prefix` from now on. In a sharded tier, watch each node."""
         return Watch(self._run(self._connection.watch(prefix, include_values)))
+
+    def _load(
+        self,
+        key: str,
+        loader: Callable[[], T],
+        encode: Callable[[T], bytes | None],
+        options: LoadOptions,
+    ) -> bytes | None:
+        _convert.check_loader(loader)
+        tags, find_tags = _convert.load_tags(options)
+        may_wait = not _loading.is_inside(self._address, self._cache, key)
+        value, fill = self._run(self._connection.look_up(key, options, may_wait))
+        if fill is None:
+            return value
+        try:
+            fill.set_tags(tags)
+            try:
+                with _loading.inside(self._address, self._cache, key):
+                    value = encode(loaded := _convert.load(loader))
+            except Exception as error:
+                if (cached := self._run(fill.fail(error))) is None:
+                    raise
+                self._warnings.refresh_failed(error)
+                return cached[0]
+            if find_tags is not None:
+                fill.set_tags(_native.as_tags(find_tags(loaded)))
+            self._warnings.not_cached(self._run(fill.store(value)) or fill.error)
+            return value
+        finally:
+            fill.close()
 
     def _run(self, call: "_native.Call[T]") -> T:
         try:

@@ -5,7 +5,8 @@ import json
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
-from ._types import Cause, Entry, Missed, Removal, Value
+from . import _native
+from ._types import Cause, Entries, Entry, LoadOptions, Missed, PutOptions, Removal, Value
 
 T = TypeVar("T")
 
@@ -24,8 +25,28 @@ def keys(given: Iterable[str]) -> list[str]:
     return list(given)
 
 
-def pairs(given: Mapping[str, Value] | Iterable[tuple[str, Value]]) -> list[tuple[str, Value]]:
-    return list(given.items() if isinstance(given, Mapping) else given)
+def puts(
+    given: Entries, options: PutOptions
+) -> tuple[list[tuple[str, Value, PutOptions | None]], PutOptions]:
+    """Each entry with all of its options, if it has any of its own; and those of the others."""
+    if (tags := options.get("tags")) is not None:
+        # An iterator could be read only once.
+        options = {**options, "tags": _native.as_tags(tags)}
+    each: list[tuple[str, Value, PutOptions | None]] = []
+    for item in given.items() if isinstance(given, Mapping) else given:
+        if isinstance(item, tuple) and len(item) == 2:
+            each.append((item[0], item[1], None))
+        elif isinstance(item, tuple) and len(item) == 3 and isinstance(item[2], dict):
+            each.append((item[0], item[1], {**options, **item[2]}))
+        else:
+            raise TypeError('an entry must be (key, value), or such as (key, value, {"ttl": 60})')
+    return each, options
+
+
+def load_tags(options: LoadOptions) -> tuple[list[str], Callable[[Any], Iterable[str]] | None]:
+    """The tags that are known before the load, or else the function that finds them."""
+    tags = options.get("tags")
+    return ([], tags) if tags is None or callable(tags) else (_native.as_tags(tags), None)
 
 
 def check_loader(loader: object) -> None:

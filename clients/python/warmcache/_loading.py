@@ -9,6 +9,7 @@ from dataclasses import dataclass
 @dataclass
 class Load:
     address: str
+    cache: str
     key: str
     # A task that the loader starts inherits its context, and may outlive it.
     is_over: bool = False
@@ -17,14 +18,14 @@ class Load:
 loads: ContextVar[tuple[Load, ...]] = ContextVar("warmcache loads", default=())
 
 
-def is_inside(address: str, key: str) -> bool:
+def is_inside(address: str, cache: str, key: str) -> bool:
     current = loads.get()
-    return bool(current) and Load(address, key) in current
+    return bool(current) and Load(address, cache, key) in current
 
 
 @contextmanager
-def inside(address: str, key: str) -> Iterator[None]:
-    load, outer = Load(address, key), loads.get()
+def inside(address: str, cache: str, key: str) -> Iterator[None]:
+    load, outer = Load(address, cache, key), loads.get()
     loads.set((*(it for it in outer if not it.is_over), load))
     try:
         yield

@@ -1,13 +1,28 @@
 """What the calls take and return."""
 
+import enum
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Literal, TypeAlias, TypedDict
+from typing import Any, Final, Literal, TypeAlias, TypedDict
 
 from ._errors import Error
 
 Time: TypeAlias = float | timedelta
 """A number is in seconds."""
+
+
+class Never(enum.Enum):
+    NEVER = enum.auto()
+
+    def __repr__(self) -> str:
+        return "warmcache.NEVER"
+
+
+NEVER: Final = Never.NEVER
+"""As a TTL: the entry never expires, whatever the cache's default."""
+
+Ttl: TypeAlias = Time | Never
 
 Value: TypeAlias = bytes | bytearray | memoryview | str | None
 """Text is stored as UTF-8. None is a null: "known to have no value"."""
@@ -18,13 +33,20 @@ Cause: TypeAlias = Literal["evicted", "expired", "removed", "replaced", "cleared
 class PutOptions(TypedDict, total=False):
     """The keyword arguments of a put. At most one may be a condition."""
 
-    ttl: Time | None
-    """How long the entry lives. Without it, the server's default applies."""
+    ttl: Ttl | None
+    """How long the entry lives. Without it, the cache's default applies."""
+    tags: Iterable[str] | None
+    """For invalidate_tags: up to 128, of up to 256 bytes. They replace the key's earlier tags."""
     keep_ttl: bool
     """Leave a present key's expiry as it is. `ttl` is then only for an absent key."""
     if_absent: bool
     if_present: bool
     if_equals: bytes | str
+
+
+Entries: TypeAlias = (
+    Mapping[str, Value] | Iterable[tuple[str, Value] | tuple[str, Value, PutOptions]]
+)
 
 
 class RemoveOptions(TypedDict, total=False):
@@ -34,8 +56,10 @@ class RemoveOptions(TypedDict, total=False):
 class LoadOptions(TypedDict, total=False):
     """The keyword arguments of get_or_load."""
 
-    ttl: Time | None
-    """How long the loaded value lives. Without it, the server's default applies."""
+    ttl: Ttl | None
+    """How long the loaded value lives. Without it, the cache's default applies."""
+    tags: Iterable[str] | Callable[[Any], Iterable[str]] | None
+    """The value's tags, or a function that finds them in what the loader returned."""
     refresh_before: Time | None
     """Once the entry has less than this left, one caller loads again while the rest still hit."""
     lease: Time | None
@@ -97,6 +121,26 @@ class Counters:
 
 
 @dataclass(frozen=True, slots=True)
+class Stats:
+    """The server's figures for one cache. The counts start from zero at each start and restore."""
+
+    size: int
+    """The entries that it holds."""
+    max_capacity: int
+    used_bytes: int
+    max_bytes: int
+    hits: int
+    misses: int
+    hit_rate: float
+    """From 0 to 1."""
+    writes: int
+    evictions: int
+    expirations: int
+    default_ttl: float | None
+    """In seconds."""
+
+
+@dataclass(frozen=True, slots=True)
 class CallReport:
     """A call that has ended, as `on_call` gets it."""
 
@@ -113,3 +157,4 @@ class CallReport:
     misses: int
     error: Error | None
     """How the cache failed, even if the caller was spared the error."""
+    cache: str = "default"

@@ -27,6 +27,7 @@ class Spans:
         ended = time.time_ns()
         attributes: dict[str, str | int | float | None] = {
             "db.system.name": "warmcache",
+            "db.namespace": call.cache,
             "db.operation.name": call.operation,
             "server.address": call.address,
             "error.type": None if call.error is None else type(call.error).__name__,
