@@ -5,6 +5,8 @@ import { join } from "node:path";
 import protobuf from "protobufjs";
 
 const here = import.meta.dirname;
-const root = protobuf.loadSync(join(here, "../../proto/warmcache/v1/cache.proto"));
+const root = new protobuf.Root();
+root.resolvePath = (_, file) => join(here, "../../proto", file);
+root.loadSync("warmcache/v1/admin.proto");
 const source = `// Made by describe.mjs.\nexport const descriptor: object = ${JSON.stringify(root)};\n`;
 writeFileSync(join(here, "src/descriptor.ts"), source);

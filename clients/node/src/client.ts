@@ -1,18 +1,22 @@
-import { checkKey, checkLoader, checkOptions, checkTime, checkTimeout } from "./convert";
-import { condition, duration, keyList, optionalDuration, pairList } from "./convert";
-import { putRequest, toEntry, toValueOrMiss } from "./convert";
+import { checkKey, checkLoader, checkOptions, checkPrefix, checkTime } from "./convert";
+import { checkTimeout, condition, duration, keyList, lifetime, optionalDuration } from "./convert";
+import { putRequest, putRequests, tagList, toEntry, toValue, toValueOrMiss } from "./convert";
 import { OutcomeUnknownError } from "./errors";
 import { fromJson, toJson } from "./json";
 import { Load } from "./loading/load";
-import { type GetRequest, type Kind, type Requests, type Responses, toBigInt } from "./messages";
+import { type GetRequest, type KeyedKind, type Requests, type Responses } from "./messages";
+import { toBigInt } from "./messages";
 import type * as messages from "./messages";
+import { NEVER } from "./never";
 import { Observation } from "./observer";
 import { Session } from "./session";
+import { invalidate } from "./tags";
 import { isPassing } from "./transport/status";
 import type { ClientOptions, Counters, Entries, Entry, GetManyOptions, GetOptions } from "./types";
 import type { IncrementOptions, LoadOptions, PutOptions, PutOutcome, RemoveOptions } from "./types";
-import type { Value, Watch, WatchOptions } from "./types";
+import type { IncrementIfPresentOptions, Stats, Ttl, Value, Watch, WatchOptions } from "./types";
 import { openWatch } from "./watch";
+import { WholeCache } from "./wholeCache";
 
 /**
  * A connection to a server, or to the proxy before a sharded tier. Share one in a process.
@@ -36,6 +40,7 @@ export class Client {
   constructor(session: Session, options: { timeoutMs: number });
   constructor(target: string | Session = "127.0.0.1:50051", options: ClientOptions = {}) {
     checkOptions(options, [
+      "cache",
       "timeoutMs",
       "token",
       "tlsCa",
@@ -122,8 +127,8 @@ export class Client {
   }
 
   /** Makes a key expire `ttlMs` from now, or never for `null`. Gives whether it was there. */
-  async setTtl(key: string, ttlMs: number | null): Promise<boolean> {
-    const ttl = ttlMs === null ? undefined : duration(checkTime("ttlMs", ttlMs));
+  async setTtl(key: string, ttlMs: Ttl | null): Promise<boolean> {
+    const ttl = ttlMs === null || ttlMs === NEVER ? undefined : duration(checkTime("ttlMs", ttlMs));
     return (await this.#call("set_ttl", "setTtl", { key, ttl })).found;
   }
 
@@ -133,12 +138,22 @@ export class Client {
    */
   increment(key: string, delta?: number, options?: IncrementOptions): Promise<number>;
   increment(key: string, delta: bigint, options?: IncrementOptions): Promise<bigint>;
+  increment(
+    key: string,
+    delta: number | undefined,
+    options: IncrementIfPresentOptions,
+  ): Promise<number | undefined>;
+  increment(
+    key: string,
+    delta: bigint,
+    options: IncrementIfPresentOptions,
+  ): Promise<bigint | undefined>;
   async increment(
     key: string,
     delta: number | bigint = 1,
-    options: IncrementOptions = {},
-  ): Promise<number | bigint> {
-    checkOptions(options, ["ttlMs"]);
+    options: IncrementIfPresentOptions = {},
+  ): Promise<number | bigint | undefined> {
+    checkOptions(options, ["ttlMs", "ifPresent"]);
     const isBig = typeof delta === "bigint";
     if (!isBig && typeof delta !== "number") {
       throw new TypeError(`delta must be a number or a bigint, not ${typeof delta}`);
@@ -146,9 +161,16 @@ export class Client {
     if (!(isBig ? BigInt.asIntN(64, delta) === delta : Number.isSafeInteger(delta))) {
       throw new RangeError("delta must be a safe integer, or a bigint of 64 bits");
     }
-    const ttl = optionalDuration("ttlMs", options.ttlMs);
-    const request = { key, delta: isBig ? String(delta) : delta, ttl };
-    const value = toBigInt((await this.#call("increment", "increment", request)).value);
+    const ifPresent = options.ifPresent ? (true as const) : undefined;
+    const request = {
+      key,
+      delta: isBig ? String(delta) : delta,
+      ifPresent,
+      ...lifetime(options.ttlMs),
+    };
+    const reply = await this.#call("increment", "increment", request);
+    if (reply.value === null) return undefined;
+    const value = toBigInt(reply.value);
     if (!isBig && !Number.isSafeInteger(Number(value))) {
       throw new RangeError(
         `the counter is now ${value}, too large for a number; pass a bigint delta`,
@@ -173,28 +195,65 @@ export class Client {
     return (await this.#getMany(keys, options)).map(toEntry);
   }
 
-  /** As put for each entry. After an error, the other entries may have been stored. */
+  /**
+   * As put for each entry. An entry's own options come before these: `[key, value, { ttlMs }]`.
+   * After an error, the other entries may have been stored.
+   */
   async putMany(entries: Entries, options: PutOptions = {}): Promise<boolean[]> {
-    const requests = pairList(entries).map(([key, value]) => putRequest(key, value, options));
-    for (const { key } of requests) checkKey(key);
+    const requests = putRequests(entries, options);
     const puts = await this.#observe("put_many", () => this.#writeAll("put", requests));
     return puts.map((put) => put.stored);
   }
 
   /** Removes the keys, and gives how many were there. */
   async removeMany(keys: Iterable<string>): Promise<number> {
-    const requests = keyList(keys).map((key) => ({ key }));
+    return (await this.removeManyFound(keys)).length;
+  }
+
+  /** Removes the keys, and gives those that were there, in order. */
+  async removeManyFound(keys: Iterable<string>): Promise<string[]> {
+    const list = keyList(keys);
+    const requests = list.map((key) => ({ key }));
     const removes = await this.#observe("remove_many", () => this.#writeAll("remove", requests));
-    return removes.filter((remove) => remove.removed).length;
+    return list.filter((_, index) => removes[index]?.removed);
+  }
+
+  /**
+   * Removes every entry that has any of the tags. No load that has begun stores one. In a sharded
+   * tier it goes to every slot. After an error, it is safe to call it again.
+   */
+  async invalidateTags(tags: Iterable<string>): Promise<void> {
+    const list = tagList(tags);
+    await this.#observe("invalidate_tags", () => invalidate(this.#session, list, this.#timeoutMs));
+  }
+
+  /**
+   * Removes the entries whose keys begin with `prefix`, and gives how many. Like keys and stats, it
+   * works on one node, with the cache's own token or an admin's.
+   */
+  async clear(prefix = ""): Promise<number> {
+    checkPrefix(prefix);
+    return this.#observe("clear", () => this.#wholeCache().clear(prefix));
+  }
+
+  /** The keys that begin with `prefix`, most recently used first. The server reads them all. */
+  async keys(prefix = ""): Promise<string[]> {
+    checkPrefix(prefix);
+    return this.#observe("keys", () => this.#wholeCache().keys(prefix));
+  }
+
+  /** The server's figures for the cache. counters has this client's own. */
+  stats(): Promise<Stats> {
+    return this.#observe("stats", () => this.#wholeCache().stats());
   }
 
   /**
    * Gives the key's value, and calls `loader` if it is missing.
    *
    * Of all the callers that miss it, in any process, one loads and the others wait for that value.
-   * It is not stored if the key was put or removed during the load. If the cache is unreachable,
-   * `loader` runs and `onWarning` is told. If `loader` fails in a refresh, the value that is still
-   * cached is given.
+   * It is not stored if the key was put or removed during the load, or one of its tags was
+   * invalidated. If the cache is unreachable, `loader` runs and `onWarning` is told. If `loader`
+   * fails in a refresh, the value that is still cached is given.
    */
   async getOrLoad(
     key: string,
@@ -202,26 +261,38 @@ export class Client {
     options: LoadOptions = {},
   ): Promise<Buffer | null> {
     checkLoader(loader);
-    return new Load(this.#session, this.#timeoutMs, key, loader, options).run();
+    return new Load(this.#session, this.#timeoutMs, key, loader, toValue, options).run();
   }
 
   /** As getOrLoad, with the value as JSON. What it gives has been through JSON, even on a miss. */
   async getOrLoadJson<T>(
     key: string,
     loader: () => T | Promise<T>,
-    options?: LoadOptions,
+    options: LoadOptions<T> = {},
   ): Promise<T> {
     checkLoader(loader);
-    const value = await this.getOrLoad(key, async () => toJson(await loader()), options);
+    const encode = (loaded: T) => toValue(toJson(loaded));
+    const value = await new Load(
+      this.#session,
+      this.#timeoutMs,
+      key,
+      loader,
+      encode,
+      options,
+    ).run();
     return fromJson(key, value, this.#session.hasBigints) as T;
   }
 
   /** Follows the removals under `prefix` from now on. In a sharded tier, watch each node. */
   async watch(prefix = "", options: WatchOptions = {}): Promise<Watch> {
-    if (typeof prefix !== "string") throw new TypeError("the prefix must be a string");
+    checkPrefix(prefix);
     checkOptions(options, ["includeValues"]);
     const request = { prefix, ...options };
     return this.#observe("watch", () => openWatch(this.#session, request, this.#timeoutMs));
+  }
+
+  #wholeCache(): WholeCache {
+    return new WholeCache(this.#session, this.#timeoutMs);
   }
 
   /** As #call, for the most frequent call, without its extra promise and closure. */
@@ -245,7 +316,11 @@ export class Client {
     }
   }
 
-  #call<K extends Kind>(operation: string, kind: K, request: Requests[K]): Promise<Responses[K]> {
+  #call<K extends KeyedKind>(
+    operation: string,
+    kind: K,
+    request: Requests[K],
+  ): Promise<Responses[K]> {
     checkKey(request.key);
     const send = () => this.#session.call(kind, request, this.#timeoutMs);
     return this.#observe(operation, send, request.key);
@@ -288,7 +363,7 @@ export class Client {
   }
 
   /** Waits for all. The error that a caller most needs to hear of comes first. */
-  async #writeAll<K extends Kind>(kind: K, requests: Requests[K][]): Promise<Responses[K][]> {
+  async #writeAll<K extends KeyedKind>(kind: K, requests: Requests[K][]): Promise<Responses[K][]> {
     const writes = requests.map((request) => this.#session.call(kind, request, this.#timeoutMs));
     for (const result of await Promise.allSettled(writes)) {
       if (result.status === "rejected" && result.reason instanceof OutcomeUnknownError) {

@@ -4,9 +4,10 @@ import { isUint8Array } from "node:util/types";
 
 import { type Condition, type Duration, type PutRequest, toNumber } from "./messages";
 import type * as messages from "./messages";
-import type { Entries, Entry, PutOptions, Value } from "./types";
+import { NEVER } from "./never";
+import type { Entries, Entry, PutOptions, Ttl, Value } from "./types";
 
-type Pairs = Iterable<readonly [string, Value]>;
+type Item = readonly [string, Value, PutOptions?];
 
 /** The longest time that a protobuf Duration may hold: 10,000 years. */
 const MAX_MS = 315_576_000_000_000;
@@ -17,14 +18,27 @@ export function checkKey(key: unknown): void {
   if (!key.isWellFormed()) throw new TypeError("a key must be of whole Unicode characters");
 }
 
-/** A string could be taken apart as a pair too. */
-export function pairList(entries: Entries): (readonly [string, Value])[] {
-  const pairs =
-    Symbol.iterator in Object(entries) ? [...(entries as Pairs)] : Object.entries(entries);
-  if (!pairs.every((pair: unknown) => Array.isArray(pair) && pair.length === 2)) {
-    throw new TypeError("entries must be an object, a Map, or [key, value] pairs");
+export function checkPrefix(prefix: unknown): void {
+  if (typeof prefix !== "string") throw new TypeError("the prefix must be a string");
+}
+
+export function putRequests(entries: Entries, options: PutOptions): PutRequest[] {
+  const items: Item[] =
+    Symbol.iterator in Object(entries) ? [...(entries as Iterable<Item>)] : Object.entries(entries);
+  // A string could be taken apart as a pair too.
+  const isItem = (it: unknown) =>
+    Array.isArray(it) && (it.length === 2 || (it.length === 3 && typeof it[2] === "object"));
+  if (!items.every(isItem)) {
+    throw new TypeError(
+      "entries must be an object, a Map, [key, value] pairs, or such as [key, value, { ttlMs: 60 }]",
+    );
   }
-  return pairs;
+  // An iterator could be read only once.
+  const shared = options.tags === undefined ? options : { ...options, tags: tagList(options.tags) };
+  return items.map(([key, value, own]) => {
+    checkKey(key);
+    return putRequest(key, value, own ? { ...shared, ...own } : shared);
+  });
 }
 
 /** Or the slip would show only at a miss. */
@@ -73,6 +87,24 @@ export function optionalDuration(name: string, ms: number | undefined): Duration
   return ms === undefined ? undefined : duration(checkTime(name, ms));
 }
 
+export function lifetime(ttlMs: Ttl | undefined): { ttl?: Duration; noExpiry?: true } {
+  return ttlMs === NEVER ? { noExpiry: true } : { ttl: optionalDuration("ttlMs", ttlMs) };
+}
+
+export function toMs(time: Duration | null): number | undefined {
+  return time ? toNumber(time.seconds) * 1000 + time.nanos / 1e6 : undefined;
+}
+
+export function tagList(tags: Iterable<string>): string[] {
+  // One string would be taken apart into its letters.
+  const list =
+    typeof tags !== "string" && Symbol.iterator in Object(tags) ? [...tags] : [undefined];
+  if (!list.every((tag): tag is string => typeof tag === "string" && tag.isWellFormed())) {
+    throw new TypeError("tags must be an array of strings, of whole Unicode characters");
+  }
+  return list;
+}
+
 export function toBuffer(value: unknown, expected: string): Buffer {
   if (typeof value === "string") return Buffer.from(value);
   if (isUint8Array(value)) return Buffer.from(value.buffer, value.byteOffset, value.length);
@@ -97,13 +129,16 @@ export function condition(options: PutOptions): Condition | undefined {
 }
 
 export function putRequest(key: string, value: Value, options: PutOptions): PutRequest {
-  checkOptions(options, ["ttlMs", "keepTtl", "ifAbsent", "ifPresent", "ifEquals"]);
+  checkOptions(options, ["ttlMs", "tags", "keepTtl", "ifAbsent", "ifPresent", "ifEquals"]);
   const bytes = toValue(value);
+  const { ttl, noExpiry } = lifetime(options.ttlMs);
   return {
     key,
     value: bytes ?? undefined,
     isNull: bytes === null || undefined,
-    ttl: optionalDuration("ttlMs", options.ttlMs),
+    ttl,
+    noExpiry,
+    tags: options.tags === undefined ? undefined : tagList(options.tags),
     keepTtl: options.keepTtl,
     condition: condition(options),
   };
@@ -122,6 +157,5 @@ export function toValueOrMiss(entry: messages.Entry | null): Buffer | null | und
 
 export function toEntry(entry: messages.Entry | null): Entry | undefined {
   if (entry === null) return undefined;
-  const ttlMs = entry.ttl ? toNumber(entry.ttl.seconds) * 1000 + entry.ttl.nanos / 1e6 : undefined;
-  return { value: valueOf(entry), ttlMs };
+  return { value: valueOf(entry), ttlMs: toMs(entry.ttl) };
 }

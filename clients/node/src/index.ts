@@ -11,5 +11,6 @@ export {
   RejectedError,
   UnavailableError,
 } from "./errors";
+export { NEVER } from "./never";
 export { DEFAULT_SLOTS, slot } from "./slot";
 export type * from "./types";

@@ -1,4 +1,4 @@
-// The messages of cache.proto, as far as the client uses them.
+// The messages of the protos, as far as the client uses them.
 
 import { type Long, Root, Writer } from "protobufjs";
 
@@ -42,9 +42,19 @@ export interface PutRequest {
   value?: Uint8Array;
   isNull?: true;
   ttl?: Duration;
+  noExpiry?: true;
+  tags?: string[];
   keepTtl?: boolean;
   condition?: Condition;
   returnPrevious?: boolean;
+}
+
+export interface IncrementRequest {
+  key: string;
+  delta: number | string;
+  ttl?: Duration;
+  noExpiry?: true;
+  ifPresent?: true;
 }
 
 /** By the name of their field in PipelineRequest. */
@@ -54,9 +64,10 @@ export interface Requests {
   put: PutRequest;
   remove: { key: string; condition?: Condition };
   setTtl: { key: string; ttl?: Duration };
-  increment: { key: string; delta: number | string; ttl?: Duration };
+  increment: IncrementRequest;
   renewLease: { key: string; leaseToken: Long; lease: Duration };
   releaseLease: { key: string; leaseToken: Long };
+  invalidateTags: { tags: string[]; toEverySlot: boolean };
 }
 
 export interface Responses {
@@ -65,12 +76,14 @@ export interface Responses {
   put: { stored: boolean; previous: Entry | null };
   remove: { removed: boolean };
   setTtl: { found: boolean };
-  increment: { value: Long };
+  increment: { value: Long | null };
   renewLease: { renewed: boolean };
   releaseLease: { released: boolean };
+  invalidateTags: object;
 }
 
 export type Kind = keyof Requests;
+export type KeyedKind = Exclude<Kind, "invalidateTags">;
 
 export type PipelineResponse = { [K in Kind]: Responses[K] | null } & {
   error: { code: number; message: string } | null;
@@ -82,6 +95,22 @@ export interface WatchResponse {
   entry: Entry | null;
   dropped: Long;
 }
+
+type Counts =
+  | "size"
+  | "maxCapacity"
+  | "usedBytes"
+  | "maxBytes"
+  | "hits"
+  | "misses"
+  | "writes"
+  | "evictions"
+  | "expirations";
+
+export type StatsResponse = Record<Counts, Long | null> & {
+  hitRate: number | null;
+  defaultTtl: Duration | null;
+};
 
 const root = Root.fromJSON(descriptor);
 
@@ -104,6 +133,11 @@ export const pipelineRequest = codec<Partial<Requests>>("PipelineRequest");
 export const pipelineResponse = codec<PipelineResponse>("PipelineResponse");
 export const watchRequest = codec<{ prefix: string; includeValues?: boolean }>("WatchRequest");
 export const watchResponse = codec<WatchResponse>("WatchResponse");
+export const clearRequest = codec<{ prefix: string }>("ClearRequest");
+export const clearResponse = codec<{ removed: Long | null }>("ClearResponse");
+export const listKeysRequest = codec<{ prefix: string }>("ListKeysRequest");
+export const listKeysResponse = codec<{ keys: string[] }>("ListKeysResponse");
+export const statsResponse = codec<StatsResponse>("GetStatsResponse");
 
 /** The first byte of each request in PipelineRequest.batch. */
 const BATCH_TAG = (15 << 3) | 2;
@@ -120,5 +154,7 @@ export function toBigInt({ high, low }: Long): bigint {
 }
 
 export function toNumber(value: number | Long): number {
-  return typeof value === "number" ? value : value.high * 2 ** 32 + (value.low >>> 0);
+  return typeof value === "number"
+    ? value
+    : (value.unsigned ? value.high >>> 0 : value.high) * 2 ** 32 + (value.low >>> 0);
 }

@@ -34,6 +34,7 @@ export class Observer {
 
   constructor(
     readonly address: string,
+    readonly cache: string,
     { onCall, reportKeys }: ClientOptions,
     private readonly warn: (error: unknown) => void,
   ) {
@@ -60,6 +61,7 @@ export class Observer {
     try {
       this.#hook?.({
         address: this.address,
+        cache: this.cache,
         operation,
         key: this.#hasKeys ? key : undefined,
         durationMs,

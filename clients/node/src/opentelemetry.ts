@@ -11,13 +11,14 @@ import type { CallReport } from "./types";
  */
 export function spans(provider?: TracerProvider): (call: CallReport) => void {
   const tracer = (provider ?? trace).getTracer("warmcache");
-  return ({ address, operation, key, durationMs, loadDurationMs, hits, misses, error }) => {
+  return ({ address, cache, operation, key, durationMs, loadDurationMs, hits, misses, error }) => {
     const ended = Date.now();
     const span = tracer.startSpan(operation, {
       kind: SpanKind.CLIENT,
       startTime: ended - durationMs,
       attributes: {
         "db.system.name": "warmcache",
+        "db.namespace": cache,
         "db.operation.name": operation,
         "server.address": address,
         "error.type": error?.name,

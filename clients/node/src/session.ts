@@ -2,15 +2,16 @@
 
 import { now } from "./clock";
 import { ConfigError } from "./errors";
-import type { Kind, Requests, Responses } from "./messages";
+import type { KeyedKind, Requests, Responses } from "./messages";
 import { Observer } from "./observer";
+import { CACHES } from "./pipeline/features";
 import { Pipeline } from "./pipeline/pipeline";
 import { Link } from "./routing/link";
 import { Monitor } from "./routing/monitor";
 import type { Slot } from "./routing/outages";
 import { slot } from "./slot";
 import type { Connection } from "./transport/connection";
-import { Target } from "./transport/target";
+import { DEFAULT_CACHE, Target } from "./transport/target";
 import type { ClientOptions } from "./types";
 import { Waiters } from "./waiters";
 
@@ -23,6 +24,7 @@ export class Session {
   waitingGets = 0;
   /** What ends each watch, each waiting get and each lease. */
   readonly onClose = new Set<() => void>();
+  readonly hasNamedCache: boolean;
   readonly hasBigints: boolean;
   readonly waiters = new Waiters();
   readonly observer: Observer;
@@ -33,15 +35,16 @@ export class Session {
   #quietUntil = 0;
 
   constructor(address: string, options: ClientOptions) {
-    const { slots } = options;
+    const { slots, cache = DEFAULT_CACHE } = options;
     if (slots !== undefined && !(Number.isInteger(slots) && slots > 0)) {
       throw new RangeError("slots must be a whole number, 1 or more");
     }
     this.#slots = slots;
+    this.hasNamedCache = cache !== DEFAULT_CACHE;
     this.hasBigints = options.bigints === true;
     this.monitor = new Monitor(new Link(new Target(address, options)), slots);
     this.warn = options.onWarning ?? this.#emitWarning;
-    this.observer = new Observer(address, options, this.warn);
+    this.observer = new Observer(address, cache, options, this.warn);
   }
 
   connection(): Connection {
@@ -53,17 +56,35 @@ export class Session {
     return this.#slots === undefined ? undefined : slot(key, this.#slots);
   }
 
-  call<K extends Kind>(
+  allSlots(): Slot[] {
+    return this.#slots === undefined ? [undefined] : [...Array(this.#slots).keys()];
+  }
+
+  call<K extends KeyedKind>(
     kind: K,
     request: Requests[K],
     timeoutMs: number,
     startedAt = now(),
   ): Promise<Responses[K]> {
+    return this.pipeline(this.slotOf(request.key)).call(kind, request, timeoutMs, startedAt);
+  }
+
+  pipeline(slot: Slot): Pipeline {
     this.#checkOpen();
-    const slot = this.slotOf(request.key);
     let pipeline = this.#pipelines.get(slot);
-    if (!pipeline) this.#pipelines.set(slot, (pipeline = new Pipeline(this.monitor, slot)));
-    return pipeline.call(kind, request, timeoutMs, startedAt);
+    if (!pipeline) {
+      pipeline = new Pipeline(this.monitor, slot, this.hasNamedCache ? CACHES : 0);
+      this.#pipelines.set(slot, pipeline);
+    }
+    return pipeline;
+  }
+
+  /**
+   * Waits until the server answers, and fails unless it has the cache. A call that goes by another
+   * method needs that: an earlier release would run it on the default cache.
+   */
+  async confirm(timeoutMs: number, startedAt = now()): Promise<void> {
+    await this.pipeline(undefined).call("contains", { key: "-" }, timeoutMs, startedAt);
   }
 
   close(): Promise<void> {

@@ -1,15 +1,21 @@
 // What the calls take and return.
 
 import type { CacheError } from "./errors";
+import type { NEVER } from "./never";
 
 /** Text is stored as UTF-8. `null` is stored as "known to have no value". */
 export type Value = Uint8Array | string | null;
 
-/** An object, a Map, or pairs of a key and a value. */
-export type Entries = Iterable<readonly [string, Value]> | Record<string, Value>;
+/** In milliseconds. */
+export type Ttl = number | typeof NEVER;
+
+/** An object, a Map, or pairs of a key and a value. A pair can be followed by options of its own. */
+export type Entries = Iterable<readonly [string, Value, PutOptions?]> | Record<string, Value>;
 
 /** Any TLS setting, or an `https://` address, turns TLS on. */
 export interface ClientOptions {
+  /** The named cache that all calls are for. Without it, they are for the default one. */
+  cache?: string;
   /** The deadline of each call, reconnecting included. The default is 5,000. */
   timeoutMs?: number;
   /** The bearer token to send. */
@@ -37,6 +43,7 @@ export interface ClientOptions {
 /** A call that has ended. */
 export interface CallReport {
   readonly address: string;
+  readonly cache?: string;
   /** Such as "get", "put", "get_many" or "get_or_load", as in the other languages. */
   readonly operation: string;
   /** Only with `reportKeys`, and for a call on one key. */
@@ -65,6 +72,23 @@ export interface Counters {
   readonly timeMs: number;
 }
 
+/** The server's figures for one cache. The counts start from zero at each start and restore. */
+export interface Stats {
+  /** The entries that it holds. */
+  readonly size: number;
+  readonly maxCapacity: number;
+  readonly usedBytes: number;
+  readonly maxBytes: number;
+  readonly hits: number;
+  readonly misses: number;
+  /** From 0 to 1. */
+  readonly hitRate: number;
+  readonly writes: number;
+  readonly evictions: number;
+  readonly expirations: number;
+  readonly defaultTtlMs: number | undefined;
+}
+
 export interface GetManyOptions {
   /** A key whose node is down or overloaded is a miss, and `onWarning` is told. */
   partial?: boolean;
@@ -77,8 +101,10 @@ export interface GetOptions {
 
 /** At most one may be a condition. */
 export interface PutOptions {
-  /** How long the entry lives. Without it, the server's default applies. */
-  ttlMs?: number;
+  /** How long the entry lives. Without it, the cache's default applies. */
+  ttlMs?: Ttl;
+  /** For invalidateTags: up to 128, of up to 256 bytes. They replace the key's earlier tags. */
+  tags?: Iterable<string>;
   /** Leave a present key's expiry as it is. `ttlMs` is then only for an absent key. */
   keepTtl?: boolean;
   ifAbsent?: boolean;
@@ -91,13 +117,20 @@ export interface RemoveOptions {
 }
 
 export interface IncrementOptions {
-  /** How long a new counter lives. A present one keeps its expiry. */
-  ttlMs?: number;
+  /** How long a new counter lives. A present one keeps its expiry and its tags. */
+  ttlMs?: Ttl;
 }
 
-export interface LoadOptions {
-  /** How long the loaded value lives. Without it, the server's default applies. */
-  ttlMs?: number;
+export interface IncrementIfPresentOptions extends IncrementOptions {
+  /** An absent key stays absent, and gives `undefined`. */
+  ifPresent?: boolean;
+}
+
+export interface LoadOptions<T = Value> {
+  /** How long the loaded value lives. Without it, the cache's default applies. */
+  ttlMs?: Ttl;
+  /** The value's tags, or a function that finds them in what the loader gave. */
+  tags?: Iterable<string> | ((loaded: T) => Iterable<string>);
   /** Once the entry has less than this left, one caller loads again while the rest still hit. */
   refreshBeforeMs?: number;
   /** How long others are held up if this process dies during the load. The default is 10,000. */

@@ -25,8 +25,11 @@ export async function openWatch(
   request: Request,
   timeoutMs: number,
 ): Promise<Watch> {
+  const startedAt = now();
+  if (session.hasNamedCache) await session.confirm(timeoutMs);
   const [{ monitor }, grace] = [session, graceMs(timeoutMs)];
   let [events, since, leftMs] = [new Events(session, request), now(), timeoutMs];
+  if (session.hasNamedCache) leftMs -= since - startedAt;
   for (;;) {
     const [stepMs, stepAt] = [Math.min(leftMs, grace), now()];
     const isOver = leftMs <= 0 || monitor.isDownFor(undefined, timeoutMs, stepAt);

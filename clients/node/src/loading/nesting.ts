@@ -6,7 +6,8 @@ import { AsyncLocalStorage } from "node:async_hooks";
 const DEEPEST = 16;
 
 interface Frame {
-  readonly address: string;
+  /** The address and the cache. */
+  readonly place: string;
   readonly key: string;
   /** Work that the loader starts inherits its context, and may outlive it. */
   isOver: boolean;
@@ -15,15 +16,15 @@ interface Frame {
 const frames = new AsyncLocalStorage<Frame[]>();
 let running = 0;
 
-export function isInside(address: string, key: string): boolean {
+export function isInside(place: string, key: string): boolean {
   if (running === 0) return false;
-  const depth = current().filter((it) => it.address === address && it.key === key).length;
+  const depth = current().filter((it) => it.place === place && it.key === key).length;
   if (depth >= DEEPEST) throw new RangeError("a loader keeps asking for its own key");
   return depth > 0;
 }
 
-export async function inside<T>(address: string, key: string, work: () => T): Promise<Awaited<T>> {
-  const frame = { address, key, isOver: false };
+export async function inside<T>(place: string, key: string, work: () => T): Promise<Awaited<T>> {
+  const frame = { place, key, isOver: false };
   running++;
   try {
     return await frames.run([...current(), frame], work);

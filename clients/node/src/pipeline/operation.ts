@@ -4,6 +4,7 @@ import type { CacheError } from "../errors";
 import type { Kind } from "../messages";
 
 const LONGEST_EXTENSION_MS = 1000;
+const WRITES: Kind[] = ["put", "remove", "setTtl", "increment", "invalidateTags"];
 
 export class Operation {
   readonly isWrite: boolean;
@@ -18,6 +19,8 @@ export class Operation {
     readonly kind: Kind,
     /** Its PipelineRequest. */
     readonly bytes: Buffer,
+    /** The features that the server must have. */
+    readonly needs: number,
     readonly startedAt: number,
     readonly timeoutMs: number,
     readonly resolve: (response: never) => void,
@@ -25,7 +28,7 @@ export class Operation {
     /** Gets a reply that comes once it is over. */
     readonly onLateReply: ((response: never) => void) | undefined,
   ) {
-    this.isWrite = kind === "put" || kind === "remove" || kind === "setTtl" || kind === "increment";
+    this.isWrite = kind !== "get" && WRITES.includes(kind);
     this.#deadline = startedAt + timeoutMs;
   }
 
@@ -58,8 +61,8 @@ export class Operation {
 
   /** Ends it, and gives a copy that its caller waits for instead. */
   again(): Operation {
-    const { kind, bytes, startedAt, timeoutMs, resolve, reject, onLateReply } = this;
+    const { kind, bytes, needs, startedAt, timeoutMs, resolve, reject, onLateReply } = this;
     this.isOver = true;
-    return new Operation(kind, bytes, startedAt, timeoutMs, resolve, reject, onLateReply);
+    return new Operation(kind, bytes, needs, startedAt, timeoutMs, resolve, reject, onLateReply);
   }
 }

@@ -7,6 +7,7 @@ import { OutcomeUnknownError, UnavailableError } from "../errors";
 import type { GetResponse, Kind, Requests, Responses } from "../messages";
 import { pipelineRequest, toBigInt } from "../messages";
 import { Deadlines } from "./deadlines";
+import { ALL_FEATURES, needsOf, refusal } from "./features";
 import { Operation } from "./operation";
 import type { Monitor } from "../routing/monitor";
 import { SILENCE_MS, type Slot } from "../routing/outages";
@@ -41,6 +42,8 @@ export class Pipeline {
   constructor(
     private readonly monitor: Monitor,
     private readonly slot: Slot,
+    /** The features that every call needs. */
+    private readonly needs: number,
   ) {
     const waiting = () => this.#sent().concat(this.#queued);
     this.#deadlines = new Deadlines(monitor, slot, { waiting, expire: this.#expire });
@@ -50,7 +53,7 @@ export class Pipeline {
     kind: K,
     request: Requests[K],
     timeoutMs: number,
-    startedAt: number,
+    startedAt = now(),
   ): Promise<Responses[K]> {
     if (this.monitor.isDownFor(this.slot, timeoutMs, startedAt)) {
       const error = this.monitor.cause(this.slot) ?? new UnavailableError(NO_REPLY);
@@ -60,14 +63,30 @@ export class Pipeline {
     const message: Partial<Requests> = {};
     message[kind] = request;
     const bytes = pipelineRequest.encode(message);
+    const needs = this.needs | needsOf(kind, request);
     const late = kind === "get" && "lease" in request ? this.#releaser(request.key) : undefined;
     return new Promise((resolve, reject) => {
       const answer = late ? this.#releaseIfClosing(late, resolve) : resolve;
-      const operation = new Operation(kind, bytes, startedAt, timeoutMs, answer, reject, late);
+      const operation = new Operation(
+        kind,
+        bytes,
+        needs,
+        startedAt,
+        timeoutMs,
+        answer,
+        reject,
+        late,
+      );
       this.#queued.push(operation);
       this.#deadlines.add(operation);
       this.#flushSoon();
     });
+  }
+
+  /** Throws if the server is known to lack a feature. */
+  require(needs: number): void {
+    const error = refusal(this.#stream?.features ?? ALL_FEATURES, needs);
+    if (error) throw error;
   }
 
   /** Waits for the calls in progress. */
@@ -86,7 +105,7 @@ export class Pipeline {
   #releaser(key: string): (late: GetResponse) => void {
     return ({ leaseToken }) => {
       if (toBigInt(leaseToken) === 0n || this.#isClosed) return;
-      this.call("releaseLease", { key, leaseToken }, RELEASE_TIMEOUT_MS, now()).catch(() => false);
+      this.call("releaseLease", { key, leaseToken }, RELEASE_TIMEOUT_MS).catch(() => false);
     };
   }
 
@@ -130,8 +149,18 @@ export class Pipeline {
     if (this.#queued.length === 0 || this.#pause) return;
     const stream = (this.#stream ??= this.#open());
     if (!stream.canSend || this.#leftBehind.size > 0) return;
+    if (stream.features !== ALL_FEATURES) this.#refuseUnknown(stream.features);
     if (stream.connection.wasAliveNear(time) || this.#mayWrite(stream)) stream.send(this.#queued);
   };
+
+  #refuseUnknown(features: number): void {
+    this.#queued = this.#queued.filter((operation) => {
+      const error = refusal(features, operation.needs);
+      if (error) operation.reject(error);
+      return !error;
+    });
+    this.#checkIdle();
+  }
 
   /** A write that is sent into a dead connection has an unknown outcome, so it waits for a ping. */
   #mayWrite(stream: Stream): boolean {

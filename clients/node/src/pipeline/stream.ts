@@ -3,6 +3,7 @@
 import { after, now } from "../clock";
 import { OutcomeUnknownError, RejectedError } from "../errors";
 import { type PipelineResponse, batch, pipelineResponse } from "../messages";
+import { ALL_FEATURES, featuresIn } from "./features";
 import type { Operation } from "./operation";
 import type { Slot } from "../routing/outages";
 import { Call } from "../transport/call";
@@ -36,6 +37,8 @@ interface Sent {
 export class Stream {
   /** Nothing is sent until the server has accepted it, so a failure to connect leaves no doubt. */
   isOpen = false;
+  /** Those of the server, once it is open. */
+  features = ALL_FEATURES;
   hasAnswered = false;
   /** When it began, opened or last brought any bytes. */
   aliveAt = now();
@@ -62,6 +65,7 @@ export class Stream {
       onOpen: (headers) => {
         this.isOpen = true;
         this.#takesBatches = "warmcache-batch" in headers;
+        this.features = featuresIn(headers);
         connection.noteAlive(this.aliveAt);
         listener.onAlive((this.aliveAt = now()));
         listener.onReady();

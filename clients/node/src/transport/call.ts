@@ -6,6 +6,17 @@ import type { Connection } from "./connection";
 import { Unframer, frame } from "./framing";
 import { Code, SLOT_HEADER, type Status, statusIn, statusOfHttp } from "./status";
 
+const SERVICES = {
+  Get: "CacheService",
+  Pipeline: "CacheService",
+  Watch: "CacheService",
+  Clear: "AdminService",
+  ListKeys: "AdminService",
+  GetStats: "AdminService",
+};
+
+export type Method = keyof typeof SERVICES;
+
 export interface CallListener {
   /** The server has accepted the call. */
   onOpen?(headers: http2.IncomingHttpHeaders): void;
@@ -26,13 +37,13 @@ export class Call {
 
   constructor(
     connection: Connection,
-    method: "Get" | "Pipeline" | "Watch",
+    method: Method,
     slot: number | undefined,
     private readonly listener: CallListener,
   ) {
     const stream = (this.#stream = connection.open({
       ":method": "POST",
-      ":path": `/warmcache.v1.CacheService/${method}`,
+      ":path": `/warmcache.v1.${SERVICES[method]}/${method}`,
       "content-type": "application/grpc",
       te: "trailers",
       ...(slot === undefined ? {} : { [SLOT_HEADER]: slot }),

@@ -22,7 +22,7 @@ export class Connection {
   readonly onReplaced = new Set<() => void>();
   readonly #socket: Socket;
   readonly #session: http2.ClientHttp2Session;
-  readonly #authorization: string | undefined;
+  readonly #headers: Record<string, string>;
   #timer: Timer;
   #trustedUntil = 0;
   #pinged: Promise<boolean> | undefined;
@@ -31,7 +31,7 @@ export class Connection {
   #isRetired = false;
 
   constructor(target: Target, onClose: () => void) {
-    this.#authorization = target.authorization;
+    this.#headers = target.headers;
     // Node cannot ping once the peer has begun to close the connection, though a watch may go on.
     this.#socket = target.connect().setKeepAlive(true, KEEPALIVE_MS);
     this.#socket.once("connect", () => (this.hasConnected = true));
@@ -77,9 +77,8 @@ export class Connection {
   }
 
   open(headers: http2.OutgoingHttpHeaders): http2.ClientHttp2Stream {
-    if (this.#authorization !== undefined) headers.authorization = this.#authorization;
     this.#streams++;
-    return this.#session.request(headers).once("close", () => {
+    return this.#session.request({ ...headers, ...this.#headers }).once("close", () => {
       this.#streams--;
       this.#closeIfDone();
     });

@@ -9,24 +9,28 @@ import { toBuffer } from "../convert";
 import { ConfigError } from "../errors";
 import type { ClientOptions } from "../types";
 
+export const DEFAULT_CACHE = "default";
+
 type Place = { path: string } | { host: string; port: number };
 
 export class Target {
   readonly url: string;
-  readonly authorization: string | undefined;
+  /** Those that go with every call. */
+  readonly headers: Record<string, string> = {};
   readonly #place: Place;
   readonly #tls: tls.ConnectionOptions | undefined;
   readonly #resolving: Parameters<net.LookupFunction>[2][] = [];
 
   constructor(address: string, options: ClientOptions) {
-    const { tlsCa, tlsCert, tlsKey, tlsServerName, token } = options;
+    const { tlsCa, tlsCert, tlsKey, tlsServerName, token, cache = DEFAULT_CACHE } = options;
     const asksForTls = [tlsCa, tlsCert, tlsKey, tlsServerName].some((it) => it !== undefined);
     const { place, authority, isTls } = parseAddress(address, asksForTls);
     if (token !== undefined && !/^[ -~]*$/.test(token.trim())) {
       throw new ConfigError("the token holds characters that a header cannot");
     }
     this.url = `${isTls ? "https" : "http"}://${authority}`;
-    this.authorization = token === undefined ? undefined : `Bearer ${token.trim()}`;
+    if (token !== undefined) this.headers.authorization = `Bearer ${token.trim()}`;
+    if (cache !== DEFAULT_CACHE) this.headers["warmcache-cache"] = checkCacheName(cache);
     this.#place = place;
     const name = tlsServerName ?? ("host" in place ? place.host : "localhost");
     this.#tls = isTls ? tlsOptions(name, options) : undefined;
@@ -45,6 +49,14 @@ export class Target {
       for (const each of this.#resolving.splice(0)) each(error, address, family);
     });
   };
+}
+
+function checkCacheName(name: unknown): string {
+  if (typeof name === "string" && /^[a-z\d][a-z\d_.-]{0,63}$/.test(name)) return name;
+  throw new ConfigError(
+    "a cache's name is 1 to 64 lowercase letters, digits, '-', '_' and '.', and begins with a " +
+      `letter or a digit, but ${JSON.stringify(name)} was given`,
+  );
 }
 
 /** Takes what the Rust client takes, and guesses at no missing part. */
