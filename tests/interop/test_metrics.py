@@ -38,6 +38,7 @@ CASES = [
     ("WarmcacheNearlyOutOfMemory", {"resident_bytes": "80x170 97x9"}),
     ("WarmcacheNotServing", {"serving": "0x180"}),
     ("WarmcacheSavesFailing", {"snapshot_failing": "0x170 1x9"}),
+    ("WarmcacheSavesFailing", {'snapshot_failing{cache="pages"}': "0x170 1x9"}),
     ("WarmcacheSnapshotOld", {"snapshot_age_seconds": "0+60x180"}),
     ("WarmcacheSavesSlow", {"snapshot_duration_seconds": "50x180"}),
     ("WarmcacheRefusingClients", {'limit_refusals_total{limit="streams"}': "0+1x180"}),
@@ -51,13 +52,17 @@ CASES = [
 def names(serve):
     """Of a real server's metrics, once promtool has passed them."""
     need("promtool")
-    server = serve("--metrics-listen=127.0.0.1:0", "--journal=write", "--memory-limit=1GiB")
+    flags = ["--journal=write", "--memory-limit=1GiB", "--cache=pages"]
+    server = serve("--metrics-listen=127.0.0.1:0", *flags)
     cli("put", "a", "1", "--addr", server.address)
+    cli("invalidate", "t", "--cache=pages", "--addr", server.address)
     cli("save", "--addr", server.address)
     server.grpcurl("warmcache.v1.CacheService/Pipeline")
     page = server.metrics()
     run("promtool", "check", "metrics", input=page)
     assert 'warmcache_rpc_duration_seconds_count{method="Put"} 1' in page
+    assert "\nwarmcache_invalidated_tags_total 0\n" in page
+    assert '\nwarmcache_invalidated_tags_total{cache="pages"} 1\n' in page
     return {line.split()[2] for line in page.splitlines() if line.startswith("# TYPE")}
 
 

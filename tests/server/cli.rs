@@ -151,8 +151,11 @@ fn every_serve_flag_is_an_environment_variable() {
         .split("#[arg(long")
         .skip(1)
         .map(|rest| rest.split("pub ").nth(1).unwrap().split(':').next().unwrap());
-    let variables: Vec<_> =
-        fields.map(|field| format!("[env:WARMCACHE_{}=", field.to_uppercase())).collect();
+    // These hold lists, and WARMCACHE_CACHE is the client commands'.
+    let plural = |field| if ["cache", "cache_token_file"].contains(&field) { "S" } else { "" };
+    let variable =
+        |field: &'static str| format!("[env:WARMCACHE_{}{}=", field.to_uppercase(), plural(field));
+    let variables: Vec<_> = fields.map(variable).collect();
     assert!(variables.len() > 30);
     variables.iter().for_each(|variable| assert!(help.contains(variable), "{variable}"));
 }

@@ -63,12 +63,19 @@ fn assert_gives_up(new: &mut Server, fault: Fault) {
     assert!(!new.log().contains("serving"), "{}", new.log());
 }
 
-async fn begin_traffic(old: &Server, address: &str, may_forget: bool) -> Traffic {
+/// Without a journal or with fsync, half of it goes to a named cache.
+async fn begin_traffic(old: &Server, address: &str, mode: &str, fault: Fault) -> Traffic {
     old.logged("serving");
-    let traffic = Traffic::start(address).await;
-    old.site.run(&format!("save --addr {address}")).ok();
+    let cache = if mode == "write" { "default" } else { "pages" };
+    if cache != "default" {
+        old.site.run(&format!("cache create {cache} --addr {address}")).ok();
+    }
+    let traffic = Traffic::start_also_in(address, cache).await;
+    for cache in ["default", cache] {
+        old.site.run(&format!("save --cache {cache} --addr {address}")).ok();
+    }
     traffic.goes_on().await;
-    if may_forget {
+    if mode == "off" && fault != Fault::CutLink {
         traffic.allow_forgetting();
     }
     traffic
@@ -81,7 +88,7 @@ async fn interrupt_take_over(mode: &str, (step, is_olds): (&str, bool), fault: F
     // Only the side that is left waiting needs to give up soon.
     let patience = |waits| if waits && fault == Fault::CutLink { "--stall-timeout 1s" } else { "" };
     let mut old = launch(&site, &format!("{flags} {}", patience(!is_olds)), step, is_olds);
-    let traffic = begin_traffic(&old, &address, mode == "off" && fault != Fault::CutLink).await;
+    let traffic = begin_traffic(&old, &address, mode, fault).await;
     let mut new = launch(&site, &format!("{flags} {}", patience(is_olds)), step, !is_olds);
     eventually(step, async || old.is_suspended() || new.is_suspended()).await;
     let has_decided =
@@ -184,7 +191,7 @@ async fn interrupt_move(mode: &str, (step, is_olds): (&str, bool), fault: Fault)
     let machines = Machines::new(mode);
     let Machines { site, old_address, new_address, old_flags, new_flags } = &machines;
     let mut old = launch(site, old_flags, step, is_olds);
-    let traffic = begin_traffic(&old, old_address, mode == "off" && fault != Fault::CutLink).await;
+    let traffic = begin_traffic(&old, old_address, mode, fault).await;
     let mut network = machines.network();
     let mut new = launch(site, new_flags, step, !is_olds);
     eventually(step, async || old.is_suspended() || new.is_suspended()).await;

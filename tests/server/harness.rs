@@ -359,7 +359,11 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 }
 
 pub fn client(address: &str) -> Client {
-    Client::builder(address).timeout(PATIENCE).connect_lazily().unwrap()
+    client_of(address, "default")
+}
+
+pub fn client_of(address: &str, cache: &str) -> Client {
+    Client::builder(address).cache(cache).timeout(PATIENCE).connect_lazily().unwrap()
 }
 
 pub fn put(key: &str, value: impl Into<Vec<u8>>) -> proto::PutRequest {

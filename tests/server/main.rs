@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod caches;
 mod cli;
 mod cli_files;
 mod client;
@@ -26,9 +27,11 @@ mod simulate;
 mod slips;
 mod stats;
 mod streams;
+mod tags;
 mod take_over;
 mod traffic;
 mod unix_sockets;
+mod usage;
 
 #[allow(clippy::all, dead_code, missing_docs)]
 mod proto {

@@ -25,6 +25,7 @@ fn summary(response: proto::PipelineResponse) -> String {
         Reply::SetTtl(reply) => format!("set_ttl {}", reply.found),
         Reply::RenewLease(reply) => format!("renew_lease {}", reply.renewed),
         Reply::ReleaseLease(reply) => format!("release_lease {}", reply.released),
+        Reply::InvalidateTags(_) => "invalidate_tags".into(),
         Reply::Error(error) => format!("{:?}", Code::from(error.code)),
     }
 }

@@ -326,7 +326,7 @@ fn a_version_is_agreed_on_and_nonsense_is_refused() {
         answer
     };
     let says = |request, text| String::from_utf8_lossy(&answer(request)).contains(text);
-    assert!(says(&[5, 0, 0, 0, 10, 3, 10, 1, 99], "versions [1, 2] of the protocol, not [99]"));
+    assert!(says(&[5, 0, 0, 0, 10, 3, 10, 1, 99], "versions [1, 2, 3] of the protocol, not [99]"));
     assert!(says(&[255; 4], "did not follow the protocol"));
     assert!(says(&[2, 0, 0, 0, 34, 0], "did not follow the protocol"));
     let offer = answer(&[6, 0, 0, 0, 10, 4, 10, 2, 1, 99]);

@@ -9,7 +9,7 @@ use rand::prelude::*;
 use tokio::task::JoinHandle;
 use warmcache::client::{Client, Entry, Error, PutOptions};
 
-use crate::harness::{client, eventually};
+use crate::harness::{client_of, eventually};
 
 const CALLERS: u64 = 4;
 const KEYS_EACH: usize = 10;
@@ -31,6 +31,7 @@ pub struct History(Vec<Caller>);
 
 struct Caller {
     id: u64,
+    cache: &'static str,
     /// By key: from the last version that was acknowledged to the last that was sent.
     versions: Vec<RangeInclusive<u64>>,
     failures: Vec<Error>,
@@ -40,11 +41,17 @@ struct Caller {
 impl Traffic {
     /// Returns once every key has its first value.
     pub async fn start(address: &str) -> Self {
+        Self::start_also_in(address, "default").await
+    }
+
+    /// Half of the callers use this cache. If it is a named one, they tag what they write.
+    pub async fn start_also_in(address: &str, cache: &'static str) -> Self {
         let (shared, mut callers) = (Arc::<Shared>::default(), Vec::new());
         for id in 0..CALLERS {
             let (versions, failures) = (vec![0..=0; KEYS_EACH], Vec::new());
-            let (caller, client) =
-                (Caller { id, versions, failures, shared: shared.clone() }, client(address));
+            let cache = if id < CALLERS / 2 { "default" } else { cache };
+            let caller = Caller { id, cache, versions, failures, shared: shared.clone() };
+            let client = client_of(address, cache);
             let first = (0..KEYS_EACH).map(|index| (caller.key(index), "0"));
             client.put_many(first, PutOptions::default()).await.unwrap();
             callers.push(tokio::spawn(caller.run(client)));
@@ -79,8 +86,8 @@ impl History {
     }
 
     pub async fn check(&self, address: &str) {
-        let client = client(address);
         for caller in &self.0 {
+            let client = client_of(address, caller.cache);
             let keys = (0..KEYS_EACH).map(|index| caller.key(index));
             let found = client.get_many(keys).await.unwrap();
             found.into_iter().enumerate().for_each(|(index, entry)| caller.check(index, entry));
@@ -132,6 +139,7 @@ impl Caller {
         }
         let (least, most) = self.versions[index].clone().into_inner();
         let (next, options) = (most + 1, PutOptions::default().return_previous());
+        let options = options.tags((self.cache != "default").then(|| next.to_string()));
         let value = format!("{next}{}", " ".repeat(random.random_range(0..2000)));
         let put = match is_unary {
             true => client.put_many([(key, value)], options).await.map(|mut all| all.remove(0)),

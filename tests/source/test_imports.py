@@ -8,7 +8,9 @@ import pytest
 from harness import ROOT
 
 # Each may import only those after it.
-LAYERS = "fuzzing cli server client input rpc memory store slot budget units persist cache".split()
+LAYERS = (
+    "fuzzing cli server client input rpc memory store cache_name slot budget units persist cache"
+).split()
 # The memory limit, the store and all below them.
 TRANSPORT_FREE = LAYERS[LAYERS.index("memory") :]
 TRANSPORT_CRATES = {"clap", "h2", "http", "hyper", "prost", "tonic"}
