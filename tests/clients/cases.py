@@ -24,9 +24,9 @@ def answer(client, call, loader_fails=False, **arguments):
         return {"fails": error.kind}
 
 
-def check_all(client, nodes, cases):
+def check_all(client, nodes, cases, *flags):
     for name, steps in cases.items():
-        cli("clear", "--addr", ",".join(node.address for node in nodes))
+        cli("clear", "--addr", ",".join(node.address for node in nodes), *flags)
         for step in steps:
             expected = {it: step[it] for it in ["gives", "fails"] if it in step}
             request = {it: step[it] for it in step if it not in expected}

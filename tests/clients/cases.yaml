@@ -102,3 +102,35 @@ refreshing:
   - { call: get_or_load, key: a, refresh_before: 900, lease: 3600, loader_fails: true, gives: "1" }
   - { call: get_or_load, key: a, refresh_before: 900, ttl: 3600, loads: "2", gives: "2" }
   - { call: get_or_load, key: a, refresh_before: 900, gives: "2" }
+
+tags:
+  - { call: put, key: a, value: "1", tags: [red, "ключ"], gives: true }
+  - { call: put_many, entries: [[b, "1"], [c, "1"], [d, "1"]], tags: [blue], gives: [true, true, true] }
+  - { call: put, key: c, value: "2", gives: true }
+  - { call: increment, key: d, delta: "1", gives: "2" }
+  - { call: get_or_load, key: e, tags: [blue], loads: "1", gives: "1" }
+  - { call: get_or_load, key: f, tags_after: true, loads: "green blue", gives: "green blue" }
+  - { call: invalidate_tags, tags: [unused], gives: null }
+  - { call: invalidate_tags, tags: [], gives: null }
+  - { call: get_many, keys: [a, b, c, d, e, f], gives: ["1", "1", "2", "2", "1", "green blue"] }
+  - { call: invalidate_tags, tags: [blue, "ключ"], gives: null }
+  - { call: get_many, keys: [a, b, c, d, e, f], gives: [null, null, "2", null, null, null] }
+  - { call: put, key: a, value: "1", tags: [""], fails: rejected 3 }
+  - { call: invalidate_tags, tags: [""], fails: rejected 3 }
+  - { call: get_or_load, key: a, tags: [""], fails: rejected 3 }
+  - { call: get_or_load, key: a, tags_after: true, loads: "a  b", fails: rejected 3 }
+  - { call: get_or_load, key: a, loads: "1", gives: "1" }
+
+what frameworks need:
+  - { call: increment, key: n, delta: "1", if_present: true, gives: null }
+  - { call: contains, key: n, gives: false }
+  - { call: put, key: n, value: "-1", gives: true }
+  - { call: increment, key: n, delta: "1", if_present: true, gives: "0" }
+  - call: put_many
+    entries: [[a, "1", { ttl: 600 }], [b, "1"], [c, "1", { ttl: never }]]
+    ttl: 3600
+    gives: [true, true, true]
+  - { call: peek, key: a, gives: { value: "1", ttl: 600 } }
+  - { call: peek, key: b, gives: { value: "1", ttl: 3600 } }
+  - { call: peek, key: c, gives: { value: "1", ttl: null } }
+  - { call: remove_many_found, keys: [c, missing, a, c], gives: [c, a] }

@@ -3,7 +3,8 @@
 A driver takes the client's settings as an argument, and reads one JSON command from each line:
 {"id", "call", ...arguments}. It runs them side by side, and writes {"id", "result"} or
 {"id", "error", "message"}. A loader writes {"id", "loading"} and waits for {"finish": id, "value"};
-without a value, it fails. A value is text, null or {"hex"}, and times are in seconds.
+without a value, it fails. A value is text, null or {"hex"}, and times are in seconds. A TTL can be
+"never". With "tags_after", a load finds its tags only in its value: its words.
 With `inner`, a loader asks for its own key instead, with a loader that gives that.
 """
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import yaml
 from cases import check_all
+from harness import cli
 from proxy import envoy
 
 CASES = yaml.safe_load(Path(__file__).with_name("cases.yaml").read_text())
@@ -14,6 +15,13 @@ CASES = yaml.safe_load(Path(__file__).with_name("cases.yaml").read_text())
 def test_on_one_node(serve, connect, journal):
     server = serve("--journal", journal)
     check_all(connect(server.address), [server], CASES)
+
+
+def test_in_a_named_cache(serve, connect):
+    server = serve("--cache", "pages")
+    cli("put", "a", "other", "--tag", "blue", "--addr", server.address)
+    check_all(connect(server.address, cache="pages"), [server], CASES, "--cache=pages")
+    assert cli("keys", "--addr", server.address) == ["a"]
 
 
 def test_through_envoy(serve, connect):

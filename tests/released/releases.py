@@ -19,6 +19,7 @@ SIGNS = {
     "encodings": "tests/golden/snapshot-v3-messagepack.wcs",
     "hand-over": "proto/warmcache/handover/v1/handover.proto",
     "marker": "tests/golden/marker-v1",
+    "named caches": "src/cache_name.rs",
     "node": "clients/node/package.json",
     "python": "clients/python/pyproject.toml",
     "rounds": "tests/golden/snapshot-v2.wcs",

@@ -107,6 +107,30 @@ def test_a_released_client_counts_on(
     assert cli("get", "n", "--addr", address)["text"] == str(20 * calls.steps)
 
 
+@each_release("hand-over", lacking="named caches")
+@WAYS
+def test_a_release_is_refused_while_it_would_lose_a_cache_or_tags(
+    release, old_binary, serve, tmp_path, way
+):
+    server = serve("--cache=pages")
+    at = ["--addr", server.address]
+    cli("put", "a", "1", "--tag=t", *at)
+    place = [f"--listen={server.address}", f"--snapshot-dir={server.directory}/snapshots"]
+    if way == "move":
+        place = ["--listen=127.0.0.1:0", f"--snapshot-dir={tmp_path}/new", f"--warm-from={at[1]}"]
+    for cause, cure in [
+        ("pages", ["cache", "delete", "pages", "--yes"]),
+        ("tags", ["remove", "a"]),
+    ]:
+        refused = run(old_binary, "serve", "--take-over", *place, check=False, timeout=60)
+        assert refused.returncode == 1
+        assert cause in refused.stderr
+        cli(*cure, *at)
+    cli("put", "b", "1", *at)
+    older = serve("--take-over", *place[1:], binary=old_binary, listen=place[0].split("=")[1])
+    assert cli("keys", "--addr", older.address) == ["b"]
+
+
 def token_flags(directory, *names):
     for name in names:
         (directory / name).write_text(f"{name}-secret")

@@ -3,6 +3,8 @@
 import pytest
 import yaml
 from cases import check_all
+from driving import CallError
+from harness import cli
 from packages import LANGUAGES
 from releases import each_release
 from sources import source_of
@@ -51,3 +53,27 @@ def test_todays_client_with_a_server_that_has_no_leases(release, old_binary, ser
     assert client("get_many", keys=["7", "missing"]) == ["7", None]
     assert client.start("get_or_load", key="k").finish(value="1") == "1"
     assert client("get_or_load", key="k") == "1"
+
+
+@each_release(lacking="named caches")
+def test_todays_client_sends_nothing_that_a_released_server_would_misread(
+    release, old_binary, serve, connect
+):
+    server = serve("--default-ttl=1h", binary=old_binary)
+    plain, named = connect(server.address), connect(server.address, cache="pages")
+    plain("put", key="kept", value="1")
+    for client, call, arguments in [
+        (named, "put", {"key": "a", "value": "1"}),
+        (named, "get_many", {"keys": ["kept"]}),
+        (named, "set_ttl", {"key": "kept", "ttl": 0.001}),
+        (named, "clear", {}),
+        (named, "watch", {"prefix": ""}),
+        (plain, "put", {"key": "a", "value": "1", "tags": ["t"]}),
+        (plain, "put_many", {"entries": [["a", "1"]], "ttl": "never"}),
+        (plain, "get_or_load", {"key": "a", "tags": ["t"]}),
+        (plain, "increment", {"key": "a", "delta": "1", "if_present": True}),
+        (plain, "invalidate_tags", {"tags": ["t"]}),
+    ]:
+        with pytest.raises(CallError, match="^config.*too old"):
+            client(call, **arguments)
+    assert cli("keys", "--addr", server.address) == ["kept"]

@@ -28,6 +28,8 @@ const say = (message) => console.log(JSON.stringify(message));
 function translate(options) {
   const pairs = Object.entries(options).map(([name, given]) => {
     const camel = name.replace(/_(.)/g, (_, letter) => letter.toUpperCase());
+    if (name === "ttl" && given === "never") return ["ttlMs", warmcache.NEVER];
+    if (name === "tags_after") return ["tags", (value) => value.split(" ")];
     if (TIMES.includes(name)) return [`${camel}Ms`, given === null ? null : given * 1000];
     return [camel, PEMS.includes(name) ? readFileSync(given) : read(given)];
   });
@@ -74,14 +76,23 @@ async function run({ id, call, timeout, key, keys, value, ...rest }) {
     },
     remove: () => client.remove(key, options),
     set_ttl: () => client.setTtl(key, options.ttlMs),
-    increment: async () => `${await client.increment(key, BigInt(delta), options)}`,
+    increment: async () =>
+      (await client.increment(key, BigInt(delta), options))?.toString() ?? null,
     get_many: async () => (await client.getMany(keys, options)).map(show),
     put_many: () =>
       client.putMany(
-        entries.map(([key, value]) => [key, read(value)]),
+        entries.map(([key, value, ...own]) => [key, read(value), ...own.map(translate)]),
         options,
       ),
     remove_many: () => client.removeMany(keys),
+    remove_many_found: () => client.removeManyFound(keys),
+    invalidate_tags: async () => (await client.invalidateTags(options.tags)) ?? null,
+    clear: () => client.clear(prefix),
+    keys: () => client.keys(prefix),
+    stats: async () => {
+      const { size, hits, defaultTtlMs } = await client.stats();
+      return { size, hits, default_ttl: defaultTtlMs === undefined ? null : defaultTtlMs / 1000 };
+    },
     get_or_load: async () =>
       show(await client.getOrLoad(key, async () => read(await loader()), options)),
     get_or_load_json: () => client.getOrLoadJson(key, loader, options),

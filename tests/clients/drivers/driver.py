@@ -24,6 +24,12 @@ def read(value):
     return bytes.fromhex(value["hex"]) if isinstance(value, dict) else value
 
 
+def with_never(options):
+    if options.get("ttl") == "never":
+        options["ttl"] = warmcache.NEVER
+    return options
+
+
 def show(result):
     if isinstance(result, bytes):
         try:
@@ -88,6 +94,9 @@ async def run(number, name, options):
         client = client.with_timeout(options.pop("timeout"))
     for field in {"value", "if_equals"} & options.keys():
         options[field] = options[field] if name == "put_json" else read(options[field])
+    with_never(options)
+    if options.pop("tags_after", False):
+        options["tags"] = str.split
     match name:
         case "get_or_load" if "inner" in options:
             options["loader"] = nested_loader(client, options["key"], options.pop("inner"))
@@ -96,9 +105,15 @@ async def run(number, name, options):
         case "get_or_load_json":
             options["loader"] = loader_of(number, lambda value: value)
         case "put_many":
-            options["entries"] = [(key, read(value)) for key, value in options["entries"]]
+            options["entries"] = [
+                (key, read(value), *map(with_never, own)) for key, value, *own in options["entries"]
+            ]
         case "increment":
-            return str(await call(client.increment, **{**options, "delta": int(options["delta"])}))
+            total = await call(client.increment, **{**options, "delta": int(options["delta"])})
+            return None if total is None else str(total)
+        case "stats":
+            stats = await call(client.stats)
+            return {name: getattr(stats, name) for name in ["size", "hits", "default_ttl"]}
         case "count":
             callers = [count(client, key, options["times"]) for key in options["keys"]]
             return await asyncio.gather(*callers)

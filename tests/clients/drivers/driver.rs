@@ -9,8 +9,8 @@ use serde_json::{Value as Json, json};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 use warmcache::client::{
-    CallReport, Client, Counters, Entry, Error, Event, GetOptions, LoadOptions, PutOptions, Value,
-    Watch,
+    CallReport, Client, Counters, Entry, Error, Event, GetOptions, IncrementOptions, LoadOptions,
+    Lookup, PutOptions, Value, Watch,
 };
 
 static REPORTS: Mutex<Vec<Json>> = Mutex::new(Vec::new());
@@ -41,6 +41,10 @@ impl From<Error> for Failure {
 
 fn text(json: &Json) -> &str {
     json.as_str().unwrap_or_default()
+}
+
+fn texts(json: &Json) -> Vec<String> {
+    serde_json::from_value(json.clone()).unwrap_or_default()
 }
 
 fn time(json: &Json) -> Option<Duration> {
@@ -89,6 +93,7 @@ fn connect(settings: &Json) -> Result<Client, Error> {
     for (name, given) in settings.as_object().unwrap() {
         builder = match &name[..] {
             "timeout" => builder.timeout(time(given).unwrap()),
+            "cache" => builder.cache(text(given)),
             "token" => builder.token(text(given)),
             "tls_ca" => builder.tls_ca(pem(given)),
             "tls_cert" => builder.tls_identity(pem(given), pem(&settings["tls_key"])),
@@ -108,6 +113,8 @@ fn options(command: &Json) -> (PutOptions, LoadOptions, GetOptions) {
     for (name, given) in command.as_object().unwrap() {
         match (&name[..], time(given)) {
             ("ttl", Some(ttl)) => (put, load) = (put.ttl(ttl), load.ttl(ttl)),
+            ("ttl", None) if given == "never" => (put, load) = (put.no_expiry(), load.no_expiry()),
+            ("tags", _) => put = put.tags(texts(given)),
             ("keep_ttl", _) => put = put.keep_ttl(),
             ("if_absent", _) => put = put.if_absent(),
             ("if_present", _) => put = put.if_present(),
@@ -136,7 +143,7 @@ impl Driver {
         let client = self.client.clone()?;
         let client = time(&command["timeout"]).map_or(client.clone(), |it| client.with_timeout(it));
         let (key, value, ttl) = (text(&command["key"]), &command["value"], time(&command["ttl"]));
-        let keys: Vec<String> = serde_json::from_value(command["keys"].clone()).unwrap_or_default();
+        let (keys, tags) = (texts(&command["keys"]), texts(&command["tags"]));
         let (put, load, get) = options(command);
         Ok(match text(&command["call"]) {
             "get" => show_value(client.get(key).await?),
@@ -155,6 +162,16 @@ impl Driver {
                 None => client.remove(key).await?.into(),
             },
             "set_ttl" => client.set_ttl(key, ttl).await?.into(),
+            "increment" if command["if_present"] == true || command["ttl"] == "never" => {
+                let (delta, options) = (text(&command["delta"]), IncrementOptions::default());
+                let options = if command["ttl"] == "never" {
+                    options.no_expiry()
+                } else {
+                    options.if_present()
+                };
+                let counter = client.increment_with(key, delta.parse().unwrap(), options).await?;
+                counter.map(|counter| counter.value.to_string()).into()
+            }
             "increment" => {
                 let delta = text(&command["delta"]).parse().unwrap();
                 client.increment(key, delta, ttl).await?.value.to_string().into()
@@ -164,6 +181,14 @@ impl Driver {
                 found.into_iter().map(|each| show_value(each.unwrap_or_default())).collect()
             }
             "get_many" => client.get_many(keys).await?.into_iter().map(show_value).collect(),
+            "put_many" if command["entries"][0][2].is_object() => {
+                let each = command["entries"].as_array().unwrap().iter().map(|it| {
+                    let own = if it[2].is_object() { options(&it[2]).0 } else { put.clone() };
+                    (text(&it[0]).to_owned(), read(&it[1]), own)
+                });
+                let outcomes = client.put_many_with(each.collect::<Vec<_>>()).await?;
+                outcomes.iter().map(|outcome| outcome.stored).collect()
+            }
             "put_many" => {
                 let pairs = command["entries"].as_array().unwrap();
                 let entries: Vec<_> =
@@ -171,6 +196,31 @@ impl Driver {
                 client.put_many(entries, put).await?.iter().map(|outcome| outcome.stored).collect()
             }
             "remove_many" => client.remove_many(keys).await?.into(),
+            "remove_many_found" => client.remove_many_found(keys).await?.into(),
+            "invalidate_tags" => client.invalidate_tags(tags).await?.into(),
+            "clear" => client.clear(text(&command["prefix"])).await?.into(),
+            "keys" => client.keys(text(&command["prefix"])).await?.into(),
+            "stats" => {
+                let stats = client.stats().await?;
+                let ttl = stats.default_ttl.map(|ttl| ttl.as_secs_f64());
+                json!({ "size": stats.size, "hits": stats.hits, "default_ttl": ttl })
+            }
+            "get_or_load" if command["tags_after"] == true => {
+                match client.look_up(key, load).await? {
+                    Lookup::Load(mut fill) => {
+                        let value = self.load(command).await?;
+                        fill.set_tags(text(&value).split(' '))?;
+                        fill.store(read(&value)).await?;
+                        value
+                    }
+                    Lookup::Hit(entry) => show(&entry.value),
+                    other => panic!("{other:?}"),
+                }
+            }
+            "get_or_load" if !tags.is_empty() => {
+                let loader = || async { self.load(command).await.map(|value| read(&value)) };
+                show(&client.get_or_load_tagged(key, tags, load, loader).await?)
+            }
             "get_or_load" if command["inner"].is_string() => {
                 let inner = || async { Ok::<_, Error>(text(&command["inner"])) };
                 let outer = || async {
