@@ -15,6 +15,11 @@ def prefix(group):
     return f"{PREFIX}{group:02}/"
 
 
+def tags(number):
+    """One group has a tag, which is its prefix."""
+    return [prefix(0)] if number % GROUPS == 0 else []
+
+
 class Ballast:
     def __init__(self, flags):
         self.key_size, self.value_size = map(int, flags.ballast.split("+"))
@@ -31,7 +36,8 @@ class Ballast:
     def add_batch(self, stub):
         numbers = range(self.written, self.written + self.batch_size)
         puts = [
-            pb.PutRequest(key=self.key(it), value=self.value(it), ttl=self.ttl) for it in numbers
+            pb.PutRequest(key=self.key(it), value=self.value(it), ttl=self.ttl, tags=tags(it))
+            for it in numbers
         ]
         stub("BatchPut", puts=puts)
         self.written = numbers.stop

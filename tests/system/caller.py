@@ -41,10 +41,13 @@ class Caller:
 
     def ttl(self):
         """Options for a write."""
-        return self.random.choice([{}, {}, {}, {"ttl": 0.05}, {"ttl": 0.3}, {"ttl": 600}])
+        return self.random.choice(
+            [{}, {}, {}, {"ttl": 0.05}, {"ttl": 0.3}, {"ttl": 600}, {"ttl": "never"}]
+        )
 
     def with_default_ttl(self, options):
-        return {"ttl": self.flags.default_ttl} | options
+        ttl = options.get("ttl", self.flags.default_ttl)
+        return options | {"ttl": None if ttl == "never" else ttl}
 
     def attempt(self, action):
         """Gives its Period, and its result or its CallError."""

@@ -5,6 +5,8 @@ import ssl
 import grpc
 from harness import need, run
 
+from .flags import own_cache
+
 
 class Credentials:
     def __init__(self, directory, flags):
@@ -28,11 +30,15 @@ class Credentials:
         kind = "data" if self.flags.tokens == "both" and not admin else "admin"
         return self.flags.tokens and f"{kind}-{self.generation}"
 
-    def headers(self, admin=False):
-        return [("authorization", f"Bearer {self.token(admin)}")] if self.flags.tokens else []
+    def headers(self, admin=False, cache=None):
+        headers = [("authorization", f"Bearer {self.token(admin)}")] if self.flags.tokens else []
+        if self.flags.caches:
+            headers.append(("warmcache-cache", cache or own_cache(self.flags)))
+        return headers
 
     def client_settings(self):
         settings = {"token": self.token()} if self.flags.tokens else {}
+        settings["cache"] = own_cache(self.flags)
         if self.flags.tls:
             settings |= {"tls_ca": self.certificate, "tls_server_name": "localhost"}
         if self.flags.tls == "mutual":

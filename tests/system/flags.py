@@ -9,6 +9,8 @@ CHOICES = {
     "tokens": [None, "admin", "both"],
     "tls": [None, "server", "mutual"],
     "default_ttl": [None, 0.3, 3600],
+    # Named caches: none; one beside the callers'; or the callers' own, beside the default one.
+    "caches": [None, "beside", "own"],
     "threads": [1, 2, 4],
     "snapshot_interval": [0, 2, 60],
     # The sizes of a ballast entry's key and value. The server treats small entries differently.
@@ -16,7 +18,12 @@ CHOICES = {
 }
 
 
+def own_cache(flags):
+    return "pages" if flags.caches == "own" else "default"
+
+
 def arguments(flags, credentials):
+    ttl = flags.default_ttl and f"{round(flags.default_ttl * 1000)}ms"
     given = {
         "--journal": flags.journal,
         "--policy": flags.policy,
@@ -26,8 +33,12 @@ def arguments(flags, credentials):
         "--tls-cert": flags.tls and credentials.certificate,
         "--tls-key": flags.tls and credentials.key,
         "--tls-client-ca": credentials.certificate if flags.tls == "mutual" else None,
-        "--default-ttl": flags.default_ttl and f"{round(flags.default_ttl * 1000)}ms",
+        "--default-ttl": ttl,
         "--threads": flags.threads,
         "--snapshot-interval": flags.snapshot_interval,
     }
+    if flags.caches == "own":
+        given["--cache"] = f"pages,policy={flags.policy},default-ttl={ttl or 0}"
+        if data_file := given.pop("--token-file"):
+            given["--cache-token-file"] = f"pages={data_file}"
     return [f"{name}={value}" for name, value in given.items() if value is not None]

@@ -7,6 +7,7 @@ from driving import PATIENCE, CallError
 from . import register
 from .caller import KEYS, PREFIXES
 from .checker import Runs, Unknown
+from .register import TAGS, tags_of
 
 WEIGHTS = {}
 NOT_A_COUNTER = "rejected 9"
@@ -48,7 +49,7 @@ def put(caller):
     key = caller.key()
     options = caller.ttl() | caller.random.choice([{}, {}, {"keep_ttl": True}])
     options["value"] = caller.value(key)
-    period, stored = caller.call("put", key=key, **options)
+    period, stored = caller.call("put", key=key, tags=tags_of(options["value"]), **options)
     caller.note_write(key, register.put, period, stored, **caller.with_default_ttl(options))
 
 
@@ -61,7 +62,7 @@ def conditional_put(caller):
         {"if_equals": caller.likely_value(key)},
     ]
     options = caller.ttl() | caller.random.choice(conditions) | {"value": caller.value(key)}
-    period, result = caller.call("swap", key=key, **options)
+    period, result = caller.call("swap", key=key, tags=tags_of(options["value"]), **options)
     if isinstance(result, dict):
         result = result["stored"], result["previous"] and result["previous"]["value"]
     caller.note_write(key, register.swap, period, result, **caller.with_default_ttl(options))
@@ -77,11 +78,12 @@ def remove(caller):
 
 @operation(10)
 def increment(caller):
-    key, delta, ttl = caller.key(), caller.random.randint(1, 999), caller.ttl()
-    period, total = caller.call("increment", key=key, delta=str(delta), **ttl)
+    key, delta = caller.key(), caller.random.randint(1, 999)
+    options = caller.random.choice([caller.ttl(), caller.ttl(), {"if_present": True}])
+    period, total = caller.call("increment", key=key, delta=str(delta), **options)
     if isinstance(total, CallError) and total.kind == NOT_A_COUNTER:
         total = register.NO_COUNTER
-    options = caller.with_default_ttl(ttl)
+    options = caller.with_default_ttl(options)
     caller.note_write(key, register.increment, period, total, delta=delta, **options)
 
 
@@ -89,7 +91,7 @@ def increment(caller):
 def set_ttl(caller):
     key, ttl = caller.key(), caller.ttl().get("ttl")
     period, found = caller.call("set_ttl", key=key, ttl=ttl)
-    caller.note_write(key, register.set_ttl, period, found, ttl=ttl)
+    caller.note_write(key, register.set_ttl, period, found, ttl=None if ttl == "never" else ttl)
 
 
 @operation(5)
@@ -114,24 +116,34 @@ def get_many_partially(caller):
 
 @operation(3)
 def put_many(caller):
-    entries = [[key, caller.value(key)] for key in caller.keys()]
-    options = caller.ttl() | caller.random.choice([{}, {"if_absent": True}])
-    period, result = caller.call("put_many", entries=entries, **options)
-    answers = [Unknown.ANSWER] * len(entries) if caller.has_failed(period, result) else result
-    runs, options = unless_failed(result), caller.with_default_ttl(options)
-    for (key, value), stored in zip(entries, answers, strict=True):
-        caller.note(key, register.put, period, stored, runs, value=value, **options)
+    condition = caller.random.choice([{}, {"if_absent": True}])
+    puts = [(key, caller.value(key), caller.ttl() | condition) for key in caller.keys()]
+    entries = [[key, value, own | {"tags": tags_of(value)}] for key, value, own in puts]
+    period, result = caller.call("put_many", entries=entries)
+    answers = [Unknown.ANSWER] * len(puts) if caller.has_failed(period, result) else result
+    for (key, value, own), stored in zip(puts, answers, strict=True):
+        options = caller.with_default_ttl(own)
+        caller.note(
+            key, register.put, period, stored, unless_failed(result), value=value, **options
+        )
 
 
 @operation(1)
 def remove_many(caller):
     keys = caller.keys()
-    period, count = caller.call("remove_many", keys=keys)
-    # The count tells which keys were found only if it is none of them, or all.
-    answers = {} if caller.has_failed(period, count) else {0: False, len(keys): True}
-    removed = answers.get(count, Unknown.ANSWER)
+    period, found = caller.call("remove_many_found", keys=keys)
+    has_failed = caller.has_failed(period, found)
     for key in keys:
-        caller.note(key, register.remove, period, removed, unless_failed(count))
+        removed = Unknown.ANSWER if has_failed else key in found
+        caller.note(key, register.remove, period, removed, unless_failed(found))
+
+
+@operation(2)
+def invalidate(caller):
+    tag = caller.random.choice(TAGS)
+    period, result = caller.call("invalidate_tags", tags=[tag])
+    for key in KEYS:
+        caller.note_write(key, register.invalidate, period, result, tag=tag)
 
 
 @operation(10)
@@ -141,7 +153,9 @@ def get_or_load(caller):
     start = history.now()
     # No lease runs out, so each that ends has a cause in the history.
     sharing = caller.random.choice([{}, {"share_failure": True}])
-    call = caller.client.start("get_or_load", key=key, lease=600, **ttl, **sharing)
+    call = caller.client.start(
+        "get_or_load", key=key, lease=600, tags=tags_of(value), **ttl, **sharing
+    )
     if not call.loads():
         _, hit = caller.attempt(lambda: call.result(PATIENCE))
         if sharing and isinstance(hit, CallError) and hit.kind == "loader":

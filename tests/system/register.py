@@ -9,6 +9,7 @@ from typing import NamedTuple
 # In seconds. A deadline passes through the wall clock when it is saved, and clients round TTLs.
 CLOCK_ERROR = 0.05
 NO_COUNTER = "no counter"
+TAGS = ["blue", "green", "red"]
 
 
 class Entry(NamedTuple):
@@ -23,6 +24,8 @@ class State(NamedTuple):
     entry: Entry | None = None
     # The value that the holder of the lease is loading.
     lease: str | None = None
+    # Whether one of that value's tags has been invalidated since the lease was granted.
+    is_outdated: bool = False
     # The journal records no eviction, so a crash can bring this back.
     evicted: Entry | None = None
 
@@ -39,6 +42,12 @@ def new_entry(value, call, ttl):
     if ttl is None:
         return Entry(value)
     return Entry(value, call.start + ttl - CLOCK_ERROR, call.end + ttl + CLOCK_ERROR)
+
+
+def tags_of(value):
+    """Those that a value is always written with. An increment keeps them, and these digits."""
+    digits = value.rstrip(".")[:-6]
+    return [it for bit, it in enumerate(TAGS) if digits.isdigit() and int(digits) % 11 & 1 << bit]
 
 
 def value_of(state):
@@ -91,8 +100,10 @@ def remove(state, call, **condition):
         yield False, State(state.entry)
 
 
-def increment(state, call, delta, ttl=None):
-    if not state.entry:
+def increment(state, call, delta, ttl=None, if_present=False):
+    if not state.entry and if_present:
+        yield None, State()
+    elif not state.entry:
         yield str(delta), State(new_entry(str(delta), call, ttl))
     elif state.entry.value.isdigit():
         total = str(int(state.entry.value) + delta)
@@ -103,21 +114,34 @@ def increment(state, call, delta, ttl=None):
 
 def set_ttl(state, call, ttl):
     entry = state.entry and new_entry(state.entry.value, call, ttl)
-    yield bool(entry), State(entry, state.lease)
+    yield bool(entry), state._replace(entry=entry, evicted=None)
 
 
 def take_lease(state, call, value):
     """Only on a miss, and for one caller at a time."""
     if not state.entry and not state.lease:
-        yield None, state._replace(lease=value)
+        yield None, state._replace(lease=value, is_outdated=False)
 
 
 def fill(state, call, value, ttl=None):
-    yield None, State(new_entry(value, call, ttl)) if state.lease == value else state
+    if state.lease != value:
+        yield None, state
+    elif state.is_outdated:
+        yield None, state._replace(lease=None)
+    else:
+        yield None, State(new_entry(value, call, ttl))
 
 
 def release_lease(state, call, value):
     yield None, state._replace(lease=None) if state.lease == value else state
+
+
+def invalidate(state, call, tag):
+    entry, evicted = (
+        it if it and tag not in tags_of(it.value) else None for it in [state.entry, state.evicted]
+    )
+    is_outdated = bool(state.lease) and (state.is_outdated or tag in tags_of(state.lease))
+    yield None, State(entry, state.lease, is_outdated, evicted)
 
 
 def clear(state, call):
@@ -129,7 +153,7 @@ def clear(state, call):
 
 def evict(state, call):
     if state.entry:
-        yield None, State(None, state.lease, state.entry)
+        yield None, state._replace(entry=None, evicted=state.entry)
 
 
 def end_lease(state, call):
@@ -140,7 +164,7 @@ def hand_over(state, call):
     """The new server errs towards an early deadline, by as long as its greeting took."""
     entry, took = state.entry, call.end - call.start
     entry = entry and entry._replace(earliest=entry.earliest - took)
-    yield None, State(entry, None, state.evicted)
+    yield None, State(entry, evicted=state.evicted)
 
 
 def replay_journal(state, call):

@@ -1,5 +1,6 @@
 """One run: the cache is filled, each fault is done to it under traffic, and all is checked."""
 
+import contextlib
 import shutil
 from math import inf
 from random import Random
@@ -12,6 +13,7 @@ from .credentials import Credentials
 from .faults import FAULTS
 from .flags import MIB, arguments
 from .history import History
+from .neighbour import Neighbour
 from .servers import Servers
 from .stub import Stub
 from .traffic import Traffic
@@ -31,12 +33,12 @@ class Run:
         self.servers = Servers(directory, arguments(self.flags, self.credentials), cleanup)
         self.ballast, self.traffic = Ballast(self.flags), Traffic(plan, self.history, connect_in)
         cleanup.callback(self.traffic.close)
-        self.stub = self.random = self.expected_size = None
+        self.stub = self.random = self.expected_size = self.neighbour = None
         # When the last save that we know of began. The server may have made later ones.
         self.saved_since = 0
 
-    def new_stub(self):
-        stub = Stub(self.servers.place.address, self.credentials)
+    def new_stub(self, cache=None):
+        stub = Stub(self.servers.place.address, self.credentials, cache)
         self.cleanup.callback(stub.close)
         return stub
 
@@ -64,6 +66,9 @@ class Run:
         if self.flags.memory_mib:
             self.history.add_to_every_key(register.evict, Period(0, inf), Runs.ANY_TIMES)
         self.connect()
+        if self.flags.caches:
+            self.neighbour = Neighbour(self.flags, self.stub)
+            self.ask_neighbour(self.neighbour.fill)
         for number, name in enumerate(self.plan.faults):
             self.random = Random(f"{self.plan.seed}/fault/{number}")
             self.do(name)
@@ -85,6 +90,12 @@ class Run:
         self.traffic.go_on()
         self.check_entries(name)
         self.check_memory(name)
+        if self.neighbour and (problem := self.ask_neighbour(self.neighbour.problem)):
+            self.report(f"{name}: {problem}")
+
+    def ask_neighbour(self, action):
+        with contextlib.closing(self.new_stub(self.neighbour.name)) as stub:
+            return action(stub)
 
     def check_entries(self, fault):
         size, expected = self.stub("GetStats").size, self.expected_size

@@ -28,10 +28,10 @@ OPTIONS = [
 class Stub:
     """`stub("Clear", prefix="a")` makes that call with the admin token, and fails as drivers do."""
 
-    def __init__(self, address, credentials):
+    def __init__(self, address, credentials, cache=None):
         self.channel, self.headers = (
             credentials.channel(address, OPTIONS),
-            credentials.headers(True),
+            credentials.headers(True, cache),
         )
         self.services = [
             (pb, stubs.services.CacheServiceStub(self.channel)),

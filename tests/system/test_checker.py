@@ -47,6 +47,8 @@ def get(answer, *times):
 
 
 ONE_TWO = [put("1", 1), put("2", 2)]
+# It has that tag alone.
+BLUE = "1000000"
 
 # Each history, and all that a get at the time 10 may then give.
 CASES = {
@@ -58,6 +60,10 @@ CASES = {
     "a put in progress, once seen": ([put("1", 1), put("2", 2, 20), get("2", 3)], {"2"}),
     "a remove": ([*ONE_TWO, call("remove", 3)], {None}),
     "a clear": ([*ONE_TWO, call("clear", 3)], {None}),
+    "an invalidation": ([put(BLUE, 1), call("invalidate", 2, tag="blue")], {None}),
+    "of another tag": ([put(BLUE, 1), call("invalidate", 2, tag="red")], {BLUE}),
+    "during a load": ([lease(BLUE, 1), call("invalidate", 2, tag="blue"), fill(BLUE, 3)], {None}),
+    "before a load": ([call("invalidate", 1, tag="blue"), lease(BLUE, 2), fill(BLUE, 3)], {BLUE}),
     "an unmet condition": ([put("1", 1), put("2", 2, if_absent=True)], {"1"}),
     "an increment": ([put("1", 1), call("increment", 2, delta=2)], {"3"}),
     "an unanswered put": ([put("1", 1), unanswered("put", 2, value="2")], {"1", "2"}),
@@ -114,7 +120,7 @@ REJECTED = {
 @pytest.mark.parametrize("name", CASES)
 def test_a_get_may_give_exactly_these(name):
     calls, allowed = CASES[name]
-    assert {it for it in [None, "1", "2", "3"] if not check([*calls, get(it, 10)])} == allowed
+    assert {it for it in [None, "1", "2", "3", BLUE] if not check([*calls, get(it, 10)])} == allowed
 
 
 @pytest.mark.parametrize("name", REJECTED)

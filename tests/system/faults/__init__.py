@@ -23,6 +23,7 @@ FAULTS = {
         upkeep.save,
         upkeep.restore,
         upkeep.resize,
+        upkeep.invalidate_many,
         upkeep.rotate_tokens,
         greedy.health_watches,
         greedy.watchers_and_clear,

@@ -46,6 +46,20 @@ def resize(run):
     run.save()
 
 
+def invalidate_many(run):
+    """More than are removed before the call returns."""
+
+    def count():
+        return sum(len(it.keys) for it in run.stub("ListKeys", prefix=tag))
+
+    tag = ballast.prefix(0)
+    run.expected_size -= count()
+    run.stub("InvalidateTags", tags=[tag])
+    if left := count():
+        run.report(f"invalidate_many: {left} entries are still listed")
+    run.keep_ballast()
+
+
 def reload(run, *generations):
     server = run.servers.current
 
