@@ -15,6 +15,7 @@ mod restarts;
 mod scale;
 mod soak;
 mod subject;
+mod tags;
 mod throughput;
 mod troublemakers;
 mod unary;
@@ -68,6 +69,7 @@ enum Group {
     Snapshots,
     Latency,
     Clears,
+    Tags,
     Restarts,
     Stalls,
     Scale,
@@ -99,6 +101,7 @@ fn main() -> Result<()> {
             Group::Snapshots => persistence::run(&mut report),
             Group::Latency => latency::run(&mut report),
             Group::Clears => latency::clears(&mut report),
+            Group::Tags => tags::run(&report),
             Group::Restarts => restarts::beside_peers(&mut report, flags.restart_chart.as_deref()),
             Group::Stalls => restarts::stalls(&mut report),
             Group::Scale => scale::run(&mut report),

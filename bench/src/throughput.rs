@@ -85,6 +85,11 @@ impl Load {
     }
 }
 
+/// On a server that has been filled with 100,000 keys.
+pub async fn pipelined_gets(peer: &Peer) -> Result<[f64; 2]> {
+    PIPELINED.measure(Protocol::Pipeline, peer.address, &[&peer.process]).await
+}
+
 type Contender = (&'static str, Kind, Protocol, &'static str);
 
 const fn ours(protocol: Protocol) -> Contender {

@@ -3,11 +3,12 @@
 import os
 import re
 
+import pytest
 from harness import BUILD, ROOT, need, run
 
 
-def steps():
-    for block in re.findall(r"```console\n(.*?)```", (ROOT / "README.md").read_text(), re.S):
+def steps(page):
+    for block in re.findall(r"```console\n(.*?)```", (ROOT / page).read_text(), re.S):
         for step in re.split(r"(?m)^\$ ", block)[1:]:
             yield step.split("\n", 1)
 
@@ -16,11 +17,12 @@ def squeeze(text):
     return re.sub(r"\s+", "", text)
 
 
-def test_every_command_prints_what_the_readme_shows(serve):
+@pytest.mark.parametrize("page", ["README.md", "docs/caches.md"])
+def test_every_command_prints_what_the_page_shows(serve, page):
     server = serve()
     path = f"{BUILD}{os.pathsep}{os.environ['PATH']}"
     ran = 0
-    for command, shown in steps():
+    for command, shown in steps(page):
         if command.startswith("# Stop the server"):
             server.stop()
             server.start()
