@@ -16,12 +16,7 @@ pub(crate) struct Tags<'a>(pub &'a [u8]);
 impl TagList {
     /// `None` if there are no tags. The error names the field `tags`.
     pub fn new(tags: &[impl AsRef<str>]) -> Result<Option<Self>, String> {
-        if tags.len() > MAX_TAGS {
-            return Err(format!(
-                "tags: at most {MAX_TAGS} are taken, but {} were given",
-                tags.len()
-            ));
-        }
+        Self::check_count(tags.len())?;
         let mut tags: Vec<_> = tags.iter().map(AsRef::as_ref).collect();
         if let Some(index) = tags.iter().position(|it| it.is_empty() || it.len() > MAX_TAG_LEN) {
             let given = tags[index].len();
@@ -37,6 +32,11 @@ impl TagList {
             bytes.extend(tag.as_bytes());
         }
         Ok((!tags.is_empty()).then(|| Self(bytes.into())))
+    }
+
+    pub fn check_count(given: usize) -> Result<(), String> {
+        let error = || format!("tags: at most {MAX_TAGS} are taken, but {given} were given");
+        (given <= MAX_TAGS).then_some(()).ok_or_else(error)
     }
 
     /// For bytes from a file. `None` unless [`Self::new`] would have written them.

@@ -15,10 +15,10 @@ fn state(server: &Server) -> Vec<Value> {
             server.run(&format!("keys -l --json --cache {}", cache["name"].as_str().unwrap()));
         let listed = listed.json();
         let keys = listed.as_array().unwrap().iter().map(|it| json!([it["key"], it["tags"]]));
-        let settings = ["name", "max_capacity", "max_bytes", "policy", "default_ttl"];
+        let settings = ["name", "max_capacity", "max_bytes", "policy", "default_ttl_seconds"];
         json!([settings.map(|it| &cache[it]), keys.collect::<Vec<_>>()])
     };
-    caches.as_array().unwrap().iter().map(describe).collect()
+    caches["caches"].as_array().unwrap().iter().map(describe).collect()
 }
 
 /// One cache from a flag, one made and resized while serving, and one that was deleted.
@@ -115,7 +115,7 @@ async fn nothing_that_is_done_to_one_touches_another() {
     assert_eq!(sessions.keys("").await.unwrap(), before);
     let stats = sessions.stats().await.unwrap();
     assert_eq!((stats.hits, stats.writes, stats.evictions), (0, 2000, 0));
-    assert_eq!(server.run("snapshots --json --cache sessions").json(), json!([]));
+    assert_eq!(server.run("snapshots --json --cache sessions").json()["snapshots"], json!([]));
     sessions.remove("7").await.unwrap();
     assert!(format!("{:?}", watch.next().await).contains("key: \"7\""));
 }
@@ -126,8 +126,7 @@ async fn deleting_one_ends_its_streams_and_its_name_starts_afresh() {
     let pages = client_of(&server.address, "pages");
     pages.put("a", "1").await.unwrap();
     let mut watch = pages.watch("", false).await.unwrap();
-    server.run("cache delete pages").fails(2, "--yes");
-    server.run("cache delete default --yes").fails(4, "default");
+    server.run("cache delete default --yes").fails(2, "cannot be deleted");
     assert_eq!(server.run("cache delete pages --yes --json").json()["removed"], 1);
     assert!(matches!(watch.next().await, Err(Error::Rejected { code: 5, .. })));
     assert!(matches!(pages.get("a").await, Err(Error::Rejected { code: 5, .. })));
@@ -168,19 +167,87 @@ async fn bad_names_and_settings_are_refused() {
     }
 }
 
+#[test]
+fn they_outlive_the_deletion_of_the_directory() {
+    for writes in [false, true] {
+        let mut server = Site::new().serve("--cache pages --journal fsync");
+        server.run("put a 1 --cache pages").ok();
+        server.paused(|| std::fs::remove_dir_all(server.site.path("snapshots")).unwrap());
+        if writes {
+            server.run("put a 1 --cache pages").ok();
+        }
+        server.stop();
+        assert_eq!(server.site.serve("").run("get a --cache pages").ok(), "1");
+    }
+}
+
+#[test]
+fn a_delete_leaves_another_servers_files_alone() {
+    let site = Site::new();
+    let mut other = site.serve("--cache pages --snapshot-dir other");
+    other.fill("a");
+    other.stop();
+    let server = site.serve("--cache pages");
+    let rename = |(from, to)| std::fs::rename(site.path(from), site.path(to)).unwrap();
+    server.paused(|| [("snapshots", "own"), ("other", "snapshots")].into_iter().for_each(rename));
+    server.run("cache delete pages").fails(4, "deleted or replaced");
+    assert!(site.path("snapshots/caches/pages").exists());
+}
+
+#[test]
+fn a_folder_that_the_server_does_not_know_never_brings_old_values_back() {
+    for takes_over in [false, true] {
+        let site = Site::new();
+        let mut other = site.serve("--cache pages --snapshot-dir other");
+        other.run("put a old --cache pages").ok();
+        other.stop();
+        let mut server = site.serve("");
+        std::fs::rename(site.path("other/caches"), site.path("snapshots/caches")).unwrap();
+        if takes_over {
+            server = site.serve(&format!("--take-over --listen {}", server.address));
+        } else {
+            server.run("cache create pages").ok();
+        }
+        server.logged("set aside a folder");
+        server.stop();
+        site.serve("--cache pages").run("get a --cache pages").fails(1, "not in the cache");
+        assert!(site.path("snapshots/caches/.set-aside-pages/settings").exists());
+    }
+}
+
+#[test]
+fn a_warm_start_that_was_cut_short_begins_again() {
+    let source = Site::new().serve("--cache pages");
+    source.run("put a old --cache pages").ok();
+    let (site, flags) = (Site::new(), format!("--warm-from {}", source.address));
+    site.serve(&flags).kill();
+    // As it was before its last step, which saves the default cache.
+    site.files().iter().for_each(|it| _ = std::fs::remove_file(site.path("snapshots").join(it)));
+    site.write("snapshots/caches/.warming", "");
+    source.run("put a new --cache pages").ok();
+    assert_eq!(site.serve(&flags).run("get a --cache pages").ok(), "new");
+    assert!(!site.path("snapshots/caches/.warming").exists());
+}
+
 #[cfg(target_os = "linux")]
 mod memory {
     use super::*;
-    use crate::filling::{MIB, assert_peak_under, memory};
+    use crate::filling::{MIB, Writer, assert_peak_under, memory};
     use crate::harness::eventually;
+    use crate::proto::ExportSnapshotRequest;
 
     #[tokio::test]
     async fn there_can_be_256_and_an_idle_one_costs_no_thread_and_under_a_megabyte() {
         let mut server = Site::new().serve("--journal write");
-        let threads =
-            |it: &Server| std::fs::read_dir(format!("/proc/{}/task", it.pid())).unwrap().count();
+        let journal_threads = |it: &Server| {
+            let threads = std::fs::read_dir(format!("/proc/{}/task", it.pid())).unwrap().flatten();
+            let names =
+                threads.filter_map(|it| std::fs::read_to_string(it.path().join("comm")).ok());
+            let names: Vec<_> = names.collect();
+            (names.iter().filter(|name| name.starts_with("warmcache-jour")).count(), names.len())
+        };
+        let resident = memory(&server, "VmRSS");
         server.fill("a");
-        let (before, resident) = (threads(&server), memory(&server, "VmRSS"));
         let named = |it: u32| CreateCacheRequest { name: it.to_string(), ..Default::default() };
         for number in 0..256 {
             server.admin().create_cache(named(number)).await.unwrap();
@@ -188,11 +255,46 @@ mod memory {
         }
         let refused = server.admin().create_cache(named(256)).await;
         assert_refused(refused, Code::ResourceExhausted, &["256"]);
-        eventually("the threads to end", async || threads(&server) < before + 8).await;
+        // The pool for the timers' work keeps some dozens alive, however many caches there are.
+        let own = std::thread::available_parallelism().unwrap().get();
+        let is_idle = |(journals, all)| journals == 0 && all < own + 64;
+        eventually("the threads to end", async || is_idle(journal_threads(&server))).await;
         assert!(memory(&server, "VmRSS") < resident + 256_000_000);
         server.kill();
         let caches = server.site.serve("--journal write").run("cache list --json").json();
-        assert_eq!(caches.as_array().unwrap().iter().filter(|it| it["size"] == 1).count(), 257);
+        assert_eq!(
+            caches["caches"].as_array().unwrap().iter().filter(|it| it["size"] == 1).count(),
+            257
+        );
+    }
+
+    #[tokio::test]
+    async fn a_long_journal_of_one_costs_another_no_entry_at_a_start() {
+        let flags = "--memory-limit 128MiB --journal write --cache a --cache b";
+        let mut server = Site::new().serve(flags);
+        let [a, b] = ["a", "b"].map(|it| client_of(&server.address, it));
+        for key in 0..50 {
+            a.put(key.to_string(), vec![0; 1_000_000]).await.unwrap();
+        }
+        server.run("save --cache a").ok();
+        for _ in 0..60 {
+            b.put("key", vec![0; 1_000_000]).await.unwrap();
+        }
+        let before = state(&server);
+        server.kill();
+        assert_eq!(state(&server.site.serve(flags)), before);
+    }
+
+    #[tokio::test]
+    async fn unread_listings_of_one_do_not_hold_up_anothers() {
+        let server = Site::new().serve("--memory-limit 64MiB --cache pages");
+        Writer::new(&server, 1).write(100_000, 15 * MIB).await;
+        let mut unread = Vec::new();
+        for _ in 0..3 {
+            unread.push(server.admin().export_snapshot(ExportSnapshotRequest {}).await.unwrap());
+            unread.last_mut().unwrap().get_mut().message().await.unwrap();
+        }
+        assert_eq!(server.run("keys --cache pages").ok(), "");
     }
 
     #[tokio::test(flavor = "multi_thread")]

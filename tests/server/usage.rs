@@ -48,7 +48,10 @@ fn keys_can_add_sizes_ttls_and_tags() {
         [&keys[0]["key"], &keys[0]["tags"], &keys[1]["key"]],
         [&json!("b"), &json!(["t"]), &json!("a")]
     );
-    assert!(keys[0]["ttl"].as_f64() > Some(3000.0) && keys[1]["ttl"].is_null(), "{keys}");
+    assert!(
+        keys[0]["ttl_seconds"].as_f64() > Some(3000.0) && keys[1]["ttl_seconds"].is_null(),
+        "{keys}"
+    );
     let bytes = [0, 1].map(|it| keys[it]["bytes"].as_u64().unwrap());
     assert_eq!(server.stats()["used_bytes"], bytes[0] + bytes[1]);
 }

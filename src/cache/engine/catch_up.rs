@@ -2,6 +2,7 @@
 //! takes that in.
 
 use std::borrow::Borrow;
+use std::mem::replace;
 
 use super::evict::{STEP, make_room, with_evictor};
 use super::expiry::{enlist_reaper, reclaim_into};
@@ -92,8 +93,9 @@ where
                 let (old, amount) = engine.extract(&mut stripe, slot);
                 engine.usage.release(amount);
                 if update == Update::Read {
-                    (key, value, weight, is_stored) =
-                        (old.key, old.value, amount.weight as u32, true);
+                    let unused = (replace(&mut key, old.key), replace(&mut value, old.value));
+                    removals.push(unused.0, unused.1, RemovalCause::Replaced);
+                    (weight, is_stored) = (amount.weight as u32, true);
                 } else {
                     removals.push(old.key, old.value, RemovalCause::Replaced);
                 }

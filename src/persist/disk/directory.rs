@@ -5,6 +5,7 @@ use std::io::{self, Read, Write};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -21,6 +22,7 @@ use crate::persist::error::SnapshotError;
 use crate::persist::snapshot::{Header, Reader};
 
 const WRITE_PROBE: &str = ".warmcache-probe.tmp";
+const COMEBACK_TIME: Duration = Duration::from_secs(3);
 
 pub(crate) struct Directory {
     /// Replaced if the directory at the path is deleted or replaced.
@@ -255,7 +257,7 @@ impl Directory {
         let was_lost = self.disk().names_version()?.is_none() || !self.disk().keep_lock();
         if was_lost {
             // What is at the path now may be another server's. The default cache finds that out.
-            if self.named.as_ref().is_some_and(|(server, _)| !server.holds_path()) {
+            if self.named.as_ref().is_some_and(|(server, _)| !server.is_back_soon()) {
                 return Err(io::Error::other("the server's directory is not back yet"));
             }
             let disk = self.disk().open_again()?;
@@ -273,6 +275,15 @@ impl Directory {
             let _ = marker.create(&disk);
         }
         self.keep_settings()
+    }
+
+    /// The default cache makes the directory again at its next check, or as it stops.
+    fn is_back_soon(&self) -> bool {
+        let until = Instant::now() + COMEBACK_TIME;
+        while !self.holds_path() && Instant::now() < until {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        self.holds_path()
     }
 
     /// Writes a named cache's settings, unless its file has them.

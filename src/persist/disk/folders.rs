@@ -17,6 +17,9 @@ use crate::persist::sync::sync_directory;
 
 const CACHES: &str = "caches";
 const UNFINISHED: &str = ".unfinished-";
+const SET_ASIDE: &str = ".set-aside-";
+/// This file is there while the folders are copies from a node that are not all made yet.
+const WARMING: &str = ".warming";
 
 /// The caller holds the server's directory.
 pub(crate) struct CacheFolders {
@@ -44,7 +47,7 @@ impl CacheFolders {
             let name = entry.file_name().to_string_lossy().into_owned();
             if name.starts_with(UNFINISHED) {
                 remove_all(&entry.path())?;
-            } else if entry.path().is_dir() {
+            } else if entry.path().is_dir() && !name.starts_with(SET_ASIDE) {
                 names.push(name);
             }
         }
@@ -62,10 +65,7 @@ impl CacheFolders {
     pub fn create(&self, name: &str, settings: &CacheSettings) -> io::Result<()> {
         let (caches, draft) = (self.server.join(CACHES), self.unfinished(name));
         let create = || {
-            if !caches.is_dir() {
-                self.make_folder(&caches)?;
-            }
-            sync_directory(&File::open(&self.server)?)?;
+            self.make_parent()?;
             remove_all(&draft)?;
             let folder = self.make_folder(&draft)?;
             let mut file = File::options()
@@ -105,6 +105,35 @@ impl CacheFolders {
         remove_all(&self.unfinished(name))
     }
 
+    /// For a folder that no cache of this server has: it keeps the files, but no start loads them.
+    /// Gives their new place, if there were any.
+    pub fn set_aside(&self, name: &str) -> io::Result<Option<PathBuf>> {
+        let (path, aside) = (self.path(name), self.path(&format!("{SET_ASIDE}{name}")));
+        if !path.is_dir() {
+            return Ok(None);
+        }
+        remove_all(&aside)?;
+        fs::rename(&path, &aside).map_err(io_context("rename", &path))?;
+        sync_directory(&File::open(self.server.join(CACHES))?).map(|()| Some(aside))
+    }
+
+    pub fn is_warming(&self) -> bool {
+        self.path(WARMING).exists()
+    }
+
+    pub fn set_warming(&self, is_on: bool) -> io::Result<()> {
+        let path = self.path(WARMING);
+        let set = || match is_on {
+            true => self.make_parent().and_then(|()| File::create(&path).map(drop)),
+            false => fs::remove_file(&path),
+        };
+        if self.is_warming() != is_on {
+            set().map_err(io_context("change", &path))?;
+            sync_directory(&File::open(self.server.join(CACHES))?)?;
+        }
+        Ok(())
+    }
+
     /// Without locking the folder: the header and the size of its newest snapshot, and the size of
     /// its journal. `None` names the server's own directory.
     pub fn survey(&self, name: Option<&str>) -> (Option<(Header, u64)>, u64) {
@@ -124,6 +153,14 @@ impl CacheFolders {
 
     fn unfinished(&self, name: &str) -> PathBuf {
         self.path(&format!("{UNFINISHED}{name}"))
+    }
+
+    fn make_parent(&self) -> io::Result<()> {
+        let caches = self.server.join(CACHES);
+        if !caches.is_dir() {
+            self.make_folder(&caches)?;
+        }
+        sync_directory(&File::open(&self.server)?)
     }
 
     fn make_folder(&self, path: &Path) -> io::Result<File> {

@@ -8,6 +8,8 @@ use crate::persist::snapshot::Reader;
 
 pub(crate) struct Space {
     pub free: u64,
+    /// By this directory's files.
+    pub used: u64,
     /// More bytes that a save could use: those of older files, and of drafts being written.
     pub reclaimable: u64,
 }
@@ -45,12 +47,13 @@ impl Directory {
     pub fn space(&self, quota: u64) -> Option<Space> {
         let (disk, base) = (self.disk(), self.base());
         let (files, free) = (disk.list().ok()?, disk.free_bytes()?);
-        let free = free.min(quota.saturating_sub(files.iter().map(|file| file.len).sum()));
+        let used = files.iter().map(|file| file.len).sum();
+        let free = free.min(quota.saturating_sub(used));
         let reclaimable = files.iter().filter(|file| match file.name.strip_suffix(TEMPORARY) {
             Some(draft) => any_sequence_of(draft).is_some(),
             None => any_sequence_of(&file.name).is_some_and(|sequence| sequence < base),
         });
-        Some(Space { free, reclaimable: reclaimable.map(|file| file.len).sum() })
+        Some(Space { free, used, reclaimable: reclaimable.map(|file| file.len).sum() })
     }
 
     /// Returns whether there were any.

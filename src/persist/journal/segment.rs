@@ -14,7 +14,7 @@ use crate::persist::disk::{Directory, DiskFile, Draft, FileKind};
 /// A segment that is not part of the journal yet. Publishing adds all its contents at once.
 pub(crate) struct DraftSegment {
     draft: Draft,
-    pub(super) sequence: u64,
+    pub sequence: u64,
     written_at: UnixNanos,
     takes_tags: bool,
 }

@@ -61,6 +61,9 @@ pub(crate) fn settle_all_in(catalog: &Catalog) {
 
 /// A failure must not end a server that has taken the other caches over. It blocks.
 pub(crate) fn create_after_take_over(catalog: &Catalog) {
+    if let Err(error) = catalog.set_aside_other_folders() {
+        error!("{error}");
+    }
     if let Err(error) = create_named_by_flags(catalog) {
         error!("{error}");
     }

@@ -50,6 +50,7 @@ pub(super) fn fill(
     };
     let mut fill_all = || -> Result<()> {
         for cache in caches.iter().filter(|cache| cache.name != DEFAULT_CACHE) {
+            opener.begin_warming()?;
             let name = cache.name.parse().map_err(anyhow::Error::msg)?;
             let store = opener
                 .create(&default.files.directory, opener.factory(&name, settings_of(cache)))?;
@@ -58,7 +59,8 @@ pub(super) fn fill(
         }
         fill_one(&default, &stores)
     };
-    fill_all().inspect_err(|_| _ = opener.remove_all_folders())?;
+    let (filled, ended) = (fill_all(), opener.end_warming());
+    filled.and(ended.map_err(Into::into))?;
     stores.push(default);
     let entries: usize = stores.iter().map(|store| store.dataset().len()).sum();
     info!(source, entries, "warmed from another node");

@@ -100,11 +100,8 @@ impl Opener {
     pub fn create(&self, server: &Arc<Directory>, factory: Factory) -> io::Result<Store> {
         let Options { name, made_with, .. } = factory.options.clone();
         if let Some(folders) = &self.folders {
-            if !server.holds_path() {
-                return Err(io::Error::other(
-                    "the server's directory was deleted or replaced; try again",
-                ));
-            }
+            check_holds_path(server)?;
+            set_aside(folders, name.as_str())?;
             folders.create(name.as_str(), &made_with.unwrap_or_default())?;
         }
         self.open(server, factory).map_err(|error| {
@@ -122,9 +119,40 @@ impl Opener {
         caches.try_for_each(|name| self.remove_folder(name))
     }
 
+    /// Call this before the first folder of a copy from another node, and [`Self::end_warming`]
+    /// once the default cache, which must come last, is saved or has failed.
+    pub fn begin_warming(&self) -> io::Result<()> {
+        self.folders.iter().try_for_each(|it| it.set_warming(true))
+    }
+
+    /// Removes the folders of a copy that is not whole. A start does so too, after a crash.
+    pub fn end_warming(&self) -> io::Result<()> {
+        let Some(folders) = self.folders.as_ref().filter(|it| it.is_warming()) else {
+            return Ok(());
+        };
+        if folders.survey(None).0.is_none() {
+            self.remove_all_folders()?;
+        }
+        folders.set_warming(false)
+    }
+
     fn remove_folder(&self, name: &str) -> io::Result<()> {
         self.folders.iter().try_for_each(|it| it.withdraw(name).and_then(|()| it.purge(name)))
     }
+}
+
+/// What is at the path may be another server's, and the folders are found by their paths.
+pub(super) fn check_holds_path(server: &Directory) -> io::Result<()> {
+    let error = || io::Error::other("the server's directory was deleted or replaced; try again");
+    server.holds_path().then_some(()).ok_or_else(error)
+}
+
+/// Such a folder has missed what was done meanwhile, as under a release without named caches.
+pub(super) fn set_aside(folders: &CacheFolders, name: &str) -> io::Result<()> {
+    if let Some(path) = folders.set_aside(name)? {
+        warn!(path = %path.display(), "set aside a folder that belongs to no cache of this server");
+    }
+    Ok(())
 }
 
 /// A process that has just been killed may give up its directory before the folders in it.

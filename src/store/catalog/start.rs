@@ -13,12 +13,14 @@ use crate::store::options::DEFAULT_LIMITS;
 impl Opener {
     /// Gives a store for the default cache, and one for each folder.
     pub fn recover(&self, directory: Directory) -> Result<Vec<Store>> {
+        self.end_warming()?;
         let named = self.saved()?.into_iter().map(|(name, settings)| self.factory(&name, settings));
         let factories = named.chain([self.default_factory()]);
         let mut factories: Vec<_> = factories.map(|it| (self.claim_of(&it), it)).collect();
-        // Under a memory limit the last one takes up any error in the estimates.
-        factories.sort_by_key(|(claim, _)| claim.weight);
-        let claims: Vec<_> = factories.iter().map(|(claim, _)| *claim).collect();
+        // Under a memory limit, room that one was expected to need goes to those after it. A journal
+        // can be far larger than what it leaves, so the caches that have little else come first.
+        factories.sort_by_key(|((claim, saved), _)| (*saved, claim.weight));
+        let claims: Vec<_> = factories.iter().map(|((claim, _), _)| *claim).collect();
 
         let (directory, mut stores) = (Arc::new(directory), Vec::<Store>::new());
         for (index, (_, factory)) in factories.into_iter().enumerate() {
@@ -35,9 +37,9 @@ impl Opener {
         Ok(stores)
     }
 
-    /// An estimate from its files.
-    fn claim_of(&self, Factory { options, .. }: &Factory) -> Claim {
-        let Some(folders) = &self.folders else { return Claim::default() };
+    /// An estimate from its files, and the part of that which is its snapshot.
+    fn claim_of(&self, Factory { options, .. }: &Factory) -> (Claim, u64) {
+        let Some(folders) = &self.folders else { return Default::default() };
         let (snapshot, journal_bytes) =
             folders.survey(options.made_with.map(|_| options.name.as_str()));
         let unsaved = DEFAULT_LIMITS.changed(options.made_with.unwrap_or_default().limits);
@@ -45,9 +47,7 @@ impl Opener {
         let saved = snapshot.map_or(0, |(header, len)| {
             len.saturating_add(header.entries.saturating_mul(ENTRY_OVERHEAD as u64))
         });
-        Claim {
-            weight: saved.saturating_add(journal_bytes).min(limits.max_weight),
-            limit: limits.max_weight,
-        }
+        let weight = saved.saturating_add(journal_bytes).min(limits.max_weight);
+        (Claim { weight, limit: limits.max_weight }, saved)
     }
 }

@@ -1,6 +1,7 @@
 //! [`Catalog`]: a server's stores, by name.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,9 +9,9 @@ use arc_swap::ArcSwap;
 use parking_lot::{Mutex, MutexGuard};
 use tracing::{info, warn};
 
-use super::opener::Opener;
+use super::opener::{Opener, check_holds_path, set_aside};
 use crate::cache_name::CacheName;
-use crate::persist::disk::CacheSettings;
+use crate::persist::disk::{CacheFolders, CacheSettings};
 use crate::store::data::{Caller, Factory};
 use crate::store::error::StoreError;
 use crate::store::handle::Store;
@@ -72,12 +73,24 @@ impl Catalog {
 
     /// Makes the caches that the flags name, where they are missing.
     pub fn create_named_by_flags(&self) -> Result<(), (CacheName, StoreError)> {
-        let _turn = self.changing.lock();
+        let Ok(_turn) = self.turn(&Caller::default()) else { return Ok(()) };
         for name in self.opener.flags.keys().filter(|it| !self.named.load().contains_key(*it)) {
             let factory = self.opener.factory(name, CacheSettings::default());
             self.add(factory).map_err(|error| (name.clone(), error))?;
         }
         Ok(())
+    }
+
+    /// For a server that has taken over, and so has not loaded the folders as a start does.
+    pub fn set_aside_other_folders(&self) -> io::Result<()> {
+        let (Some(folders), Ok(_turn)) = (&self.opener.folders, self.turn(&Caller::default()))
+        else {
+            return Ok(());
+        };
+        let is_other = |name: &&String| {
+            name.parse::<CacheName>().is_ok_and(|it| !self.named.load().contains_key(&it))
+        };
+        folders.names()?.iter().filter(is_other).try_for_each(|name| set_aside(folders, name))
     }
 
     fn add(&self, factory: Factory) -> Result<Arc<Store>, StoreError> {
@@ -104,7 +117,10 @@ impl Catalog {
         }
         let _turn = self.turn(caller)?;
         let (store, folders) = (self.find(name.as_bytes())?, &self.opener.folders);
-        store.delete(caller, || folders.iter().try_for_each(|it| it.withdraw(name)))?;
+        let withdraw = |folders: &CacheFolders| {
+            check_holds_path(&self.default.files.directory).and_then(|()| folders.withdraw(name))
+        };
+        store.delete(caller, || folders.iter().try_for_each(withdraw))?;
         let mut named = BTreeMap::clone(&self.named.load());
         named.remove(name);
         self.named.store(named.into());

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 
 use super::clears::{Clear, Clears};
 use super::leases::{KeyLock, LeaseStats, LeaseToken, Leases};
-use super::listings::{ListingRoom, Remaining, SharedListing};
+use super::listings::{CallersListings, ListingRoom, Remaining, SharedListing};
 use super::memory_limit::MemoryLimit;
 use super::ops::{Entry, KeyFilter, Op};
 use super::record::{ENTRY_OVERHEAD, Record, RecordCache, TAG_OVERHEAD};
@@ -36,6 +36,7 @@ pub(crate) struct Dataset {
     pub(in crate::store) leases: Leases,
     pub(in crate::store) clears: Clears,
     pub(in crate::store) tags: Arc<TagIndex>,
+    callers_listings: CallersListings,
     null_hits: AtomicU64,
     invalidations: AtomicU64,
     advisor: Advisor,
@@ -177,8 +178,9 @@ impl Dataset {
     pub fn room_for_caller(&self) -> Result<ListingRoom, StoreError> {
         let Some(memory) = &self.memory else { return Ok(ListingRoom::default()) };
         let budget = &memory.budgets().copies;
-        let room =
-            ListingRoom::wait(budget, || self.listing_size() + StoreBudgets::LISTING_BUFFERS);
+        let room = self
+            .callers_listings
+            .wait(budget, || self.listing_size() + StoreBudgets::LISTING_BUFFERS);
         room.ok_or(StoreError::NoRoomForListing).inspect_err(|_| budget.note_refusal())
     }
 
@@ -253,6 +255,7 @@ impl Dataset {
             leases,
             clears,
             tags,
+            callers_listings: Default::default(),
             null_hits,
             invalidations,
             advisor,

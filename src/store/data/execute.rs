@@ -4,7 +4,7 @@ use super::dataset::Dataset;
 use super::decide::{Effect, builds_on_current, deadline_for, effect_of, ends_lease, is_met};
 use super::leases::KeyLock;
 use super::ops::{Entry, GetOptions, Op, Outcome};
-use super::record::Record;
+use super::record::{ENTRY_OVERHEAD, Record};
 use crate::cache::{Item, KeyHash, PutResult};
 use crate::store::error::StoreError;
 
@@ -14,6 +14,7 @@ pub(crate) fn run_owned(dataset: &Dataset, op: Op, hash: KeyHash) -> Result<Outc
     let Op::Put { record, ttl, keep_ttl: false, condition: None } = op else {
         return run(dataset, &op, hash);
     };
+    make_room(dataset, || record.weight() as usize);
     let mut lock = dataset.lock_key(record.key(), hash);
     let new = Entry { record, deadline: deadline_for(&dataset.cache, ttl) };
     store(dataset, new, hash, |_| true).inspect(|_| lock.end_lease())
@@ -63,9 +64,19 @@ fn get_with(dataset: &Dataset, key: &str, hash: KeyHash, options: &GetOptions) -
     Outcome { applied: false, found, lease: lease.map(|time| lock.request_lease(key, time)) }
 }
 
+/// Removes as much that is invalidated as a write adds, so that it evicts no live entry. For a large
+/// one that takes long, so it comes before the key's lock.
+#[inline]
+fn make_room(dataset: &Dataset, weight: impl FnOnce() -> usize) {
+    if dataset.tags.is_pending() {
+        dataset.tags.reclaim(&dataset.cache, weight() as u64);
+    }
+}
+
 /// A fill that an invalidation has outdated ends its lease, so that a waiting caller loads anew.
 #[inline]
 fn lock_for_write<'a>(dataset: &'a Dataset, op: &Op, hash: KeyHash) -> KeyLock<'a> {
+    make_room(dataset, || op.stored_len().map_or(0, |len| len + ENTRY_OVERHEAD));
     let mut lock = dataset.lock_key(op.key(), hash);
     if lock.standing().is_some_and(|standing| dataset.outdates(op, standing)) {
         lock.end_lease();
@@ -137,7 +148,7 @@ fn apply(
     let outcome = match effect {
         Effect::Put(new) | Effect::Update(new) => store(dataset, new, hash, allow),
         Effect::Count(new) => store(dataset, new.clone(), hash, allow)
-            .map(|put| Outcome::new(put.applied, put.applied.then_some(new))),
+            .map(|put| Outcome::new(put.applied, put.applied.then(|| without_tags(new)))),
         Effect::Retime(deadline) => Ok(Outcome::new(cache.set_deadline(hash, key, deadline), None)),
         Effect::Remove => {
             let mut found = None;
@@ -156,6 +167,15 @@ fn apply(
     Some(outcome)
 }
 
+/// A group's outcomes are kept until it has run, and each sum of a counter has a copy of its tags.
+#[inline]
+fn without_tags(entry: Entry) -> Entry {
+    match entry.record.has_tags() {
+        true => Entry { record: entry.record.copy_without_tags(), ..entry },
+        false => entry,
+    }
+}
+
 /// The one way into the cache. The caller has the key's lock, or nothing else is running.
 #[inline]
 pub(crate) fn store(
@@ -164,7 +184,7 @@ pub(crate) fn store(
     hash: KeyHash,
     allow: impl Fn(Option<&Record>) -> bool,
 ) -> Result<Outcome, StoreError> {
-    if new.record.has_tags() || dataset.tags.is_pending() {
+    if new.record.has_tags() {
         return store_with_tags(dataset, new, hash, &allow);
     }
     put_if(dataset, new, hash, allow)
@@ -177,10 +197,7 @@ fn store_with_tags(
     hash: KeyHash,
     allow: &dyn Fn(Option<&Record>) -> bool,
 ) -> Result<Outcome, StoreError> {
-    dataset.tags.reclaim(&dataset.cache, new.record.weight().into());
-    if new.record.has_tags() {
-        new.record = dataset.tags.add(new.record, hash);
-    }
+    new.record = dataset.tags.add(new.record, hash);
     let (record, outcome) = (new.record.clone(), put_if(dataset, new, hash, allow));
     if !outcome.as_ref().is_ok_and(|outcome| outcome.applied) {
         dataset.tags.remove(&record);

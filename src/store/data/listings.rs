@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::record::{Record, RecordCache};
-use crate::budget::{Budget, Charge};
+use crate::budget::{Budget, Charge, Sharer};
 use crate::cache::{Expiry, Listing};
 use crate::persist::snapshot::Capture;
 
@@ -39,20 +39,48 @@ impl Remaining for Capture<Record, ()> {
 #[derive(Default)]
 pub(crate) struct ListingRoom {
     _charge: Option<Charge>,
+    _sharer: Option<Arc<Sharer>>,
+}
+
+/// The callers' listings of one cache.
+#[derive(Default)]
+pub(super) struct CallersListings(Mutex<Weak<Sharer>>);
+
+impl CallersListings {
+    /// As [`ListingRoom::wait`]. But if other caches have listings, this one's first may overdraw the
+    /// budget, up to twice, so that they cannot keep it waiting.
+    pub fn wait(&self, budget: &Arc<Budget>, size: impl Fn() -> u64) -> Option<ListingRoom> {
+        let mut current = self.0.lock();
+        let is_first = current.strong_count() == 0;
+        let sharer = current.upgrade().unwrap_or_else(|| budget.join().into());
+        *current = Arc::downgrade(&sharer);
+        drop(current);
+        let limit = || budget.limit() << u32::from(is_first && budget.share() < budget.limit());
+        let room = ListingRoom::wait_within(budget, size, limit)?;
+        Some(ListingRoom { _sharer: Some(sharer), ..room })
+    }
 }
 
 impl ListingRoom {
     pub(super) fn overdrawn(budget: &Arc<Budget>, size: u64) -> Self {
-        Self { _charge: Some(budget.charge(size)) }
+        Self { _charge: Some(budget.charge(size)), _sharer: None }
     }
 
     /// Blocks until `size()` bytes fit, or nothing else is charged. `None` if that takes too long.
     pub(super) fn wait(budget: &Arc<Budget>, size: impl Fn() -> u64) -> Option<Self> {
+        Self::wait_within(budget, size, || budget.limit())
+    }
+
+    fn wait_within(
+        budget: &Arc<Budget>,
+        size: impl Fn() -> u64,
+        limit: impl Fn() -> u64,
+    ) -> Option<Self> {
         let until = Instant::now() + ROOM_WAIT;
         loop {
             let size = size().max(1);
-            if let Some(charge) = budget.charge_within(size, budget.limit().max(size)) {
-                return Some(Self { _charge: Some(charge) });
+            if let Some(charge) = budget.charge_within(size, limit().max(size)) {
+                return Some(Self { _charge: Some(charge), _sharer: None });
             }
             if Instant::now() >= until {
                 return None;

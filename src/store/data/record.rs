@@ -250,7 +250,7 @@ impl Record {
         }
     }
 
-    fn copy_without_tags(&self) -> Self {
+    pub(super) fn copy_without_tags(&self) -> Self {
         Self::new(self.key(), self.value()).expect("these lengths were taken before")
     }
 

@@ -30,7 +30,14 @@ pub(crate) fn commit(files: &Files, ops: &[Op], callers: &[Caller]) -> Executed 
         let dataset = live.borrow_dataset();
         let mut tally = dataset.traffic.tally();
         ops.iter().for_each(|op| tally.note(op.key(), op.is_write(), || dataset.would_hit(op)));
-        Demand::of(ops, |key| dataset.peek(key).map_or(0, |it| it.record.weight() as usize))
+        let weight = |key: &str| dataset.peek(key).map_or(0, |it| it.record.weight() as usize);
+        let mut demand = Demand::of(ops, weight);
+        if dataset.has_tags() {
+            // A counter is journalled with its tags.
+            let counters = ops.iter().filter(|op| matches!(op, Op::Increment { .. }));
+            demand.bytes += counters.map(|op| weight(op.key()) as u64).sum::<u64>();
+        }
+        demand
     };
     let mut outcomes = Vec::with_capacity(ops.len());
     let written = with_journal(files, demand, |journal, space| {

@@ -5,10 +5,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tracing::warn;
 
+use parking_lot::Mutex;
+
 use super::journal_health::{Health, JournalStatus};
 use super::journal_writer::{JournalGuard, JournalWriter};
 use super::snapshots::{SaveState, SnapshotInfo, Snapshots};
 use super::space::Allowance;
+use crate::budget::Charge;
 use crate::persist::disk::Directory;
 use crate::persist::journal::Position;
 use crate::store::data::{Live, Pause};
@@ -21,6 +24,8 @@ pub(crate) struct Files {
     pub journal: JournalWriter,
     pub snapshots: Snapshots,
     pub(super) allowance: Allowance,
+    /// Their size when it was last measured, against the budget of all the caches' files.
+    pub(super) charge: Mutex<Charge>,
     pub(super) health: Health,
     /// Set if they came from a server with no journal. The next snapshot clears it.
     pub(in crate::store) is_behind: AtomicBool,
@@ -60,7 +65,8 @@ impl Files {
         let snapshots = Snapshots::new(directory.clone(), last, saves);
         let (allowance, health) = (Allowance::default(), Health::new(dataset.clock().clone()));
         let is_behind = AtomicBool::new(journal.is_on() && !state.is_journalled);
-        Self { live, directory, journal, snapshots, allowance, health, is_behind }
+        let charge = live.factory.options.budgets.files.charge(0).into();
+        Self { live, directory, journal, snapshots, allowance, charge, health, is_behind }
     }
 
     pub(in crate::store) fn options(&self) -> &Options {

@@ -86,6 +86,8 @@ impl JournalWriter {
         // Leaves little to sync while writers wait.
         self.sync()?;
         let mut segments = self.segments.lock();
+        // Once the tags are gone, so that an earlier release can read the files again.
+        segments.takes_tags = dataset.has_tags();
         let sequence = segments.begin_snapshot(first_batch(dataset))?;
         Ok(SnapshotStart { sequence, superseded_bytes: self.bytes() })
     }

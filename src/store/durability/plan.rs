@@ -16,6 +16,8 @@ use crate::store::data::{
 /// A TTL change is journalled with its value, so a few bytes of requests can stand for gigabytes. A
 /// plan takes no more of them once it is this large.
 const BATCH_BYTES: usize = 8 << 20;
+/// Likewise for increments, which are journalled with their tags, and keep a copy of those meanwhile.
+const INCREMENT_BYTES: usize = 512 << 10;
 
 pub(crate) struct Plan {
     /// For the operations in order, perhaps not all of them.
@@ -47,6 +49,7 @@ pub(crate) fn plan(dataset: &Dataset, ops: &[Op], mut max_guesses: usize) -> Pla
         // What an invalidation removes is known only once it has been applied.
         if has_invalidated && needs_current(op)
             || planner.batch.len() >= BATCH_BYTES && matches!(op, Op::SetTtl { .. })
+            || planner.batch.len() >= INCREMENT_BYTES && matches!(op, Op::Increment { .. })
         {
             break;
         }

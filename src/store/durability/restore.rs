@@ -102,10 +102,17 @@ fn install_journalled(
         install_unsaved(saving, new);
         return Ok(());
     }
-    let drafted = saving
-        .mend()
-        .and_then(|()| saving.retiring_for_space(source, || draft_segment(files, &new)));
-    let (segment, mut journal) = (drafted.map_err(StoreError::journal)?, files.journal.lock());
+    let (segment, mut journal) = loop {
+        let drafted = saving
+            .mend()
+            .and_then(|()| saving.retiring_for_space(source, || draft_segment(files, &new)));
+        let (segment, journal) = (drafted.map_err(StoreError::journal)?, files.journal.lock());
+        // The first write with tags begins a later segment. Only a save lets that happen again.
+        if journal.segments.end().is_none_or(|end| end.sequence < segment.sequence) {
+            break (segment, journal);
+        }
+        caller.check()?;
+    };
     // Again, since the draft takes as long as a save.
     caller.check()?;
     let switched = find_loss(files, &mut journal.segments).and_then(|loss| match loss {

@@ -128,7 +128,11 @@ fn make_room(files: &Files, demand: Demand) -> SpaceFor {
 }
 
 fn measure(files: &Files, demand: Demand) -> DiskSpace {
-    let space = files.directory.space(files.options().budgets.files.limit());
+    let (budget, mut charge) = (&files.options().budgets.files, files.charge.lock());
+    let of_other_caches = budget.used().saturating_sub(charge.amount());
+    let space = files.directory.space(budget.limit().saturating_sub(of_other_caches));
+    charge.resize(space.as_ref().map_or(0, |it| it.used));
+    drop(charge);
     let (free, reclaimable) = space.map_or((u64::MAX, 0), |it| (it.free, it.reclaimable));
     DiskSpace {
         free,

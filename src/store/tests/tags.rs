@@ -141,3 +141,30 @@ fn no_read_is_older_than_an_invalidation_that_has_returned() {
         assert!(restarted.list(Default::default(), "").all(|it| version(&it.data) >= least));
     }
 }
+
+#[test]
+fn the_first_tagged_write_does_not_fail_a_restore_that_is_under_way() {
+    let disk = SimulatedDisk::default();
+    let store = std::sync::Arc::new(open(&disk, &options(JournalMode::Write)).unwrap());
+    assert!(store.run([put("saved", "1")]) && store.save().is_ok());
+    let (served, is_first) = (store.clone(), AtomicBool::new(true));
+    disk.during_writes(move || {
+        _ = is_first.swap(false, SeqCst) && served.run([invalidate(&["t"])])
+    });
+    store.restore("", &Caller::default()).unwrap();
+    assert_eq!(open(&disk.after_kill(), store.options()).unwrap().contents(), ["saved=1"]);
+}
+
+#[test]
+fn once_the_tags_are_gone_a_save_goes_back_to_the_earlier_formats() {
+    let (disk, options) = (SimulatedDisk::default(), options(JournalMode::Write));
+    let store = open(&disk, &options).unwrap();
+    for (op, versions) in [(put_tagged("a", "1", &["t"]), [5, 3]), (remove("a"), [1, 2])] {
+        assert!(store.run([op]) && store.save().is_ok());
+        let newest = |kind| disk.names().into_iter().filter(|it| it.starts_with(kind)).max();
+        assert_eq!(
+            ["snapshot", "journal"].map(|kind| disk.bytes(&newest(kind).unwrap())[8]),
+            versions
+        );
+    }
+}

@@ -13,6 +13,14 @@ use crate::server::role::Node;
 const ITEMS: u32 = 1;
 const PIPELINE_BATCH: u32 = 15;
 
+/// A BatchPutRequest whose puts are still encoded. Decoded all at once, their tags would take ten
+/// times the memory.
+#[derive(prost::Message)]
+pub(super) struct EncodedPuts {
+    #[prost(bytes = "bytes", repeated, tag = "1")]
+    pub puts: Vec<Bytes>,
+}
+
 /// `field` names the items. Hold the permit until the reply is made.
 pub(super) async fn decode_batch<'a, T: prost::Message + Default>(
     node: &'a Node,
@@ -68,7 +76,7 @@ fn next_item<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
     rest.split_off(..usize::try_from(len).ok()?)
 }
 
-fn count(message: &[u8], field: u32) -> usize {
+pub(super) fn count(message: &[u8], field: u32) -> usize {
     field_numbers(message).filter(|&number| number == field).count()
 }
 

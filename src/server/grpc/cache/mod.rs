@@ -8,6 +8,7 @@ mod batch;
 mod pipeline;
 mod pipeline_requests;
 mod run;
+mod tag_counts;
 mod unary;
 mod waiting;
 mod watch;

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use tonic::Status;
 
 use super::batch::has_pipeline_batch;
+use super::tag_counts::{IN_PIPELINE, check_tag_count};
 use crate::rpc::proto;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
@@ -52,6 +53,7 @@ pub(super) fn check(
     request: Bytes,
     record: Option<Record>,
 ) -> Result<(Op, PendingReply), Status> {
+    check_tag_count(&request, IN_PIPELINE)?;
     let request: proto::PipelineRequest = decode(request)?;
     Ok(match request.operation {
         Some(Operation::Get(get)) => {

@@ -3,13 +3,14 @@
 use http::HeaderMap;
 use tonic::Status;
 
-use super::batch::decode_batch;
+use super::batch::{EncodedPuts, decode_batch};
 use super::run::{Values, run, run_all};
+use super::tag_counts::{IN_INVALIDATION, IN_PUT, check_tag_count};
 use super::waiting;
 use crate::rpc::{MAX_MESSAGE_LEN, NODE_HEADER, proto};
 use crate::server::grpc::replies::{self, ENTRY_FRAMING, ReplyFormat};
 use crate::server::grpc::requests::{Validator, batch};
-use crate::server::grpc::wire::{Call, GetReply, Message, Replies, check_len, encode};
+use crate::server::grpc::wire::{Call, GetReply, Message, Replies, check_len, decode, encode};
 use crate::server::net::SMALL_MESSAGE_LEN;
 use crate::server::role::Node;
 use crate::store::{Dataset, Op, Outcome};
@@ -73,6 +74,7 @@ async fn answer_other(
                 // For its record, until the memory limit has counted that as an entry.
                 call.prepay(replies, len).await?;
             }
+            check_tag_count(&message.bytes, IN_PUT)?;
             let request: proto::PutRequest = message.decode()?;
             // A value that came in pieces is shared with the spare request, so tags need a copy.
             if node.memory.is_some()
@@ -151,6 +153,7 @@ async fn answer_other(
             encode::message(&mut replies.output, &proto::BatchRemoveResponse { removed, found });
         }
         "InvalidateTags" => {
+            check_tag_count(&message.bytes, IN_INVALIDATION)?;
             let op = validator.invalidate(message.decode()?)?;
             run(node, call, replies, op, Values::Unused).await?;
             encode::message(&mut replies.output, &proto::InvalidateTagsResponse {});
@@ -169,12 +172,15 @@ async fn batch_put(
     call: &mut Call<'_>,
     replies: &mut Replies,
     validator: Validator,
-    request: proto::BatchPutRequest,
+    request: EncodedPuts,
 ) -> Result<proto::BatchPutResponse, Status> {
-    let formats: Vec<_> = request.puts.iter().map(ReplyFormat::of_put).collect();
+    let mut formats = Vec::with_capacity(request.puts.len());
     let dataset = node.store(&call.target)?.dataset();
     let limits = dataset.target_limits();
     let ops = batch("puts", request.puts, |put| {
+        check_tag_count(&put, IN_PUT)?;
+        let put = decode(put)?;
+        formats.push(ReplyFormat::of_put(&put));
         let op = validator.put(put, None)?;
         op.check_fits(limits)?;
         Ok(op)

@@ -93,6 +93,10 @@ fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Shared) -> Resul
     let (_, catalog) = side.greet()?;
     let (_held, mut stores) = catalog.hold();
     side.check_release(&stores)?;
+    if side.is_to_earlier_release() {
+        // It inherits the files, and could not read tags in them if it had to start again.
+        stores[0].save()?;
+    }
     info!("a new process is taking over");
     let (control, listeners) = sockets?;
     let (ours, theirs) = UnixStream::pair()?;

@@ -101,9 +101,14 @@ impl<'a, L: ToNew> OldSide<'a, L> {
         Ok((hello, catalog))
     }
 
+    /// One that has neither named caches nor tags.
+    pub fn is_to_earlier_release(&self) -> bool {
+        self.version < 3
+    }
+
     /// Fails if the new server's release would lose a cache or a tag.
     pub fn check_release(&self, stores: &[Arc<Store>]) -> Result<()> {
-        if self.version < 3 {
+        if self.is_to_earlier_release() {
             ensure!(
                 stores.len() == 1,
                 "it has named caches, which the new server's release would lose; delete them first, \
