@@ -39,16 +39,23 @@ impl<'a> Caches<'a> {
     }
 
     /// Each may grow into all the room that is free. One that has less than its share may grow
-    /// beyond that, and the others are then shed for it.
+    /// beyond that, and the others are then shed for it; but not during a restore, whose entries
+    /// count as its cache's and cannot be shed.
     pub fn set_ceiling(&self, ceiling: u64) {
-        let claim =
-            |it: &RecordCache| Claim { weight: it.weight(), limit: it.raw().limits().max_weight };
-        let claims: Vec<_> = self.all.iter().map(claim).collect();
-        let free = ceiling.checked_sub(claims.iter().map(|claim| claim.weight).sum());
-        for ((cache, claim), share) in self.all.iter().zip(&claims).zip(shares(&claims, ceiling)) {
-            cache
-                .raw()
-                .set_weight_ceiling(free.map_or(share, |free| share.max(claim.weight + free)));
+        let mut incoming: Vec<_> = self.stores.iter().map(|it| it.incoming_weight()).collect();
+        incoming.resize(self.all.len(), 0);
+        let claim = |(it, incoming): (&RecordCache, &u64)| Claim {
+            weight: it.weight() + incoming,
+            limit: it.raw().limits().max_weight,
+        };
+        let claims: Vec<_> = self.all.iter().zip(&incoming).map(claim).collect();
+        let room = ceiling.saturating_add(incoming.iter().sum());
+        let free = room.checked_sub(claims.iter().map(|claim| claim.weight).sum());
+        for (index, share) in shares(&claims, room).into_iter().enumerate() {
+            let with_free = claims[index].weight + free.unwrap_or(0);
+            let most = if room > ceiling { share.min(with_free) } else { share };
+            let own = if free.is_some() { most.max(with_free) } else { most };
+            self.all[index].raw().set_weight_ceiling(own.saturating_sub(incoming[index]));
         }
     }
 

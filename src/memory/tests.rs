@@ -190,3 +190,28 @@ fn packing_keeps_every_value_deadline_and_place() {
     assert!(regions() < scattered, "{} of {scattered}", regions());
     assert!(store.contents() == before && dataset.cache.raw().fingerprint() == fingerprint);
 }
+
+#[test]
+fn a_cleared_cache_that_is_being_restored_is_shed_before_a_small_one_beside_it() {
+    /// Runs a shedding when it has been read to its end.
+    struct Source<'a>(&'a [u8], &'a [Arc<Store>; 2]);
+    impl std::io::Read for Source<'_> {
+        fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+            if self.0.is_empty() {
+                Caches::of(self.1).shed_to(0);
+            }
+            self.0.read(buffer)
+        }
+    }
+    let stores = [(); 2].map(|()| Arc::new(store(JournalMode::Off)));
+    let [large, small] = &stores;
+    large.run((0..1000).map(|key| put(&key.to_string(), "1")));
+    let mut file = Vec::new();
+    large.dataset().export_snapshot(Default::default(), &mut file).unwrap();
+    large.clear(&KeyFilter::default(), &Caller::default()).unwrap();
+    stores.iter().for_each(|it| _ = it.run((0..20).map(|key| put(&key.to_string(), "1"))));
+    let (old, caller) = (large.dataset().cache.clone(), Caller::default());
+    large.restore_from(Source(&file, &stores), &caller).unwrap();
+    assert_eq!((old.stats().evictions, small.dataset().len()), (20, 20));
+    assert_eq!(large.incoming_weight(), 0);
+}

@@ -73,6 +73,11 @@ impl Store {
         self.files.options()
     }
 
+    /// About what the entries weigh that restores have loaded and not yet swapped in.
+    pub fn incoming_weight(&self) -> u64 {
+        self.files.live.incoming.weight()
+    }
+
     /// The present one. It stays readable after a restore has replaced it.
     pub fn dataset(&self) -> Arc<Dataset> {
         self.files.live.dataset()

@@ -36,6 +36,7 @@ async function main() {
   assert.equal(put.attributes["error.type"], "RejectedError");
   assert.deepEqual(get.attributes, {
     "db.system.name": "warmcache",
+    "db.namespace": "default",
     "db.operation.name": "get",
     "server.address": process.env.ADDR,
     "warmcache.hits": 0,

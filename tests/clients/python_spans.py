@@ -30,6 +30,7 @@ for span in [get, put, load]:
     assert span.kind == trace.SpanKind.CLIENT and span.start_time < span.end_time
 assert dict(get.attributes) == {
     "db.system.name": "warmcache",
+    "db.namespace": "default",
     "db.operation.name": "get",
     "server.address": sys.argv[1],
     "warmcache.hits": 0,

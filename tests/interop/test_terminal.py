@@ -148,7 +148,7 @@ def test_top_shows_each_cache_and_deleting_one_asks_first(serve, terminal):
     server = serve("--cache=pages", "--cache=sessions")
     cli("put", "a", "1", "--cache=pages", "--addr", server.address)
     terminal.type(f"export WARMCACHE_ADDR={server.address}; warmcache top; echo ended $?")
-    terminal.shows(r"(?s)default +0 .*pages +1 .*sessions +0 ")
+    terminal.shows(r"(?s)3 caches .*default .*pages .* 1 +66 B.*sessions ")
     terminal.press("q")
     terminal.shows("ended 0")
     for answer, status, left in [("", 1, 3), ("y", 0, 2)]:
@@ -156,7 +156,7 @@ def test_top_shows_each_cache_and_deleting_one_asks_first(serve, terminal):
         terminal.shows(r"(?s)pages.*1 entr.*Go on\? \[y/N\]\s*\Z")
         terminal.type(answer)
         terminal.shows(rf"status {status}")
-        assert len(cli("cache", "list", "--addr", server.address)) == left
+        assert len(cli("cache", "list", "--addr", server.address)["caches"]) == left
 
 
 def test_resize_says_when_the_memory_limit_is_the_nearer(serve, terminal):

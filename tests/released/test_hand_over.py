@@ -119,7 +119,7 @@ def test_a_release_is_refused_while_it_would_lose_a_cache_or_tags(
     if way == "move":
         place = ["--listen=127.0.0.1:0", f"--snapshot-dir={tmp_path}/new", f"--warm-from={at[1]}"]
     for cause, cure in [
-        ("pages", ["cache", "delete", "pages", "--yes"]),
+        ("named caches", ["cache", "delete", "pages", "--yes"]),
         ("tags", ["remove", "a"]),
     ]:
         refused = run(old_binary, "serve", "--take-over", *place, check=False, timeout=60)

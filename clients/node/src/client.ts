@@ -169,7 +169,7 @@ export class Client {
       ...lifetime(options.ttlMs),
     };
     const reply = await this.#call("increment", "increment", request);
-    if (reply.value === null) return undefined;
+    if (!Object.hasOwn(reply, "value")) return undefined;
     const value = toBigInt(reply.value);
     if (!isBig && !Number.isSafeInteger(Number(value))) {
       throw new RangeError(

@@ -76,7 +76,8 @@ export interface Responses {
   put: { stored: boolean; previous: Entry | null };
   remove: { removed: boolean };
   setTtl: { found: boolean };
-  increment: { value: Long | null };
+  /** An unset field reads as zero, but is not the object's own. */
+  increment: { value: Long };
   renewLease: { renewed: boolean };
   releaseLease: { released: boolean };
   invalidateTags: object;
@@ -107,8 +108,8 @@ type Counts =
   | "evictions"
   | "expirations";
 
-export type StatsResponse = Record<Counts, Long | null> & {
-  hitRate: number | null;
+export type StatsResponse = Record<Counts, Long> & {
+  hitRate: number;
   defaultTtl: Duration | null;
 };
 
@@ -134,7 +135,7 @@ export const pipelineResponse = codec<PipelineResponse>("PipelineResponse");
 export const watchRequest = codec<{ prefix: string; includeValues?: boolean }>("WatchRequest");
 export const watchResponse = codec<WatchResponse>("WatchResponse");
 export const clearRequest = codec<{ prefix: string }>("ClearRequest");
-export const clearResponse = codec<{ removed: Long | null }>("ClearResponse");
+export const clearResponse = codec<{ removed: Long }>("ClearResponse");
 export const listKeysRequest = codec<{ prefix: string }>("ListKeysRequest");
 export const listKeysResponse = codec<{ keys: string[] }>("ListKeysResponse");
 export const statsResponse = codec<StatsResponse>("GetStatsResponse");

@@ -4,14 +4,12 @@ import { pauseMs } from "./backoff";
 import { after, clearTimeout, now } from "./clock";
 import { toMs } from "./convert";
 import { ConfigError, OutcomeUnknownError, UnavailableError } from "./errors";
-import { type Codec, type Long, clearRequest, clearResponse, toNumber } from "./messages";
+import { type Codec, clearRequest, clearResponse, toNumber } from "./messages";
 import { listKeysRequest, listKeysResponse, statsResponse } from "./messages";
 import type { Session } from "./session";
 import { Call, type Method } from "./transport/call";
 import { Code, type Status, errorOf } from "./transport/status";
 import type { Stats } from "./types";
-
-const count = (value: Long | null | undefined) => toNumber(value ?? 0);
 
 export class WholeCache {
   constructor(
@@ -21,7 +19,7 @@ export class WholeCache {
 
   async clear(prefix: string): Promise<number> {
     const [reply] = await this.#call("Clear", clearRequest.encode({ prefix }), clearResponse);
-    return count(reply?.removed);
+    return toNumber(reply?.removed ?? 0);
   }
 
   async keys(prefix: string): Promise<string[]> {
@@ -33,16 +31,16 @@ export class WholeCache {
     const [stats] = await this.#call("GetStats", Buffer.alloc(0), statsResponse);
     if (!stats) throw new UnavailableError("the server's reply does not match the request");
     return {
-      size: count(stats.size),
-      maxCapacity: count(stats.maxCapacity),
-      usedBytes: count(stats.usedBytes),
-      maxBytes: count(stats.maxBytes),
-      hits: count(stats.hits),
-      misses: count(stats.misses),
-      hitRate: stats.hitRate ?? 0,
-      writes: count(stats.writes),
-      evictions: count(stats.evictions),
-      expirations: count(stats.expirations),
+      size: toNumber(stats.size),
+      maxCapacity: toNumber(stats.maxCapacity),
+      usedBytes: toNumber(stats.usedBytes),
+      maxBytes: toNumber(stats.maxBytes),
+      hits: toNumber(stats.hits),
+      misses: toNumber(stats.misses),
+      hitRate: stats.hitRate,
+      writes: toNumber(stats.writes),
+      evictions: toNumber(stats.evictions),
+      expirations: toNumber(stats.expirations),
       defaultTtlMs: toMs(stats.defaultTtl),
     };
   }

@@ -8,6 +8,7 @@ use super::dataset::Dataset;
 use super::execute::run_owned;
 use super::factory::Factory;
 use super::gate::Gate;
+use super::incoming::Incoming;
 use super::ops::{Executed, Op, Outcome};
 use crate::cache::RemovalCause;
 
@@ -16,11 +17,17 @@ pub(crate) struct Live {
     dataset: ArcSwap<Dataset>,
     pub gate: Gate,
     pub factory: Factory,
+    pub incoming: Incoming,
 }
 
 impl Live {
     pub fn new(factory: Factory, dataset: Dataset) -> Self {
-        Self { dataset: ArcSwap::from_pointee(dataset), gate: Gate::default(), factory }
+        Self {
+            dataset: ArcSwap::from_pointee(dataset),
+            gate: Gate::default(),
+            factory,
+            incoming: Incoming::default(),
+        }
     }
 
     /// It stays readable after a restore has replaced it.

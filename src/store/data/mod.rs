@@ -7,7 +7,7 @@
 //! | `factory`, `dataset` | making datasets; the cache with its leases and statistics |
 //! | `clears`, `caller` | clears that are still removing entries; whether a call is still wanted |
 //! | `tag_index`, `recent_tags` | the entries of each tag, and invalidating them; the loads that this outdates |
-//! | `listings`, `memory_limit` | listings that can let go of entries; what the memory limit is asked |
+//! | `listings`, `incoming`, `memory_limit` | listings that can let go of entries; what a restore has loaded; what the memory limit is asked |
 //! | `changed_keys`, `events` | telling a running copy, and watchers, of changes |
 //! | `ops`, `leases`, `counter` | operations and outcomes; who may fill a key; counters as text |
 //! | `record`, `bulk_copy` | a key and its value in one allocation; copying a large value into it |
@@ -23,6 +23,7 @@ mod events;
 mod execute;
 mod factory;
 mod gate;
+mod incoming;
 mod leases;
 mod listings;
 mod live;
@@ -41,6 +42,7 @@ pub(crate) use events::{Event, Watchers};
 pub(super) use execute::{Decision, apply_planned, run, store};
 pub(crate) use factory::{Factory, Follower};
 pub(super) use gate::Pause;
+pub(super) use incoming::IncomingLoad;
 pub(crate) use leases::{LeaseAnswer, LeaseToken};
 #[cfg(test)]
 pub(super) use leases::{MAX_KEY_BYTES, MAX_LEASES};

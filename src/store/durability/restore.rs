@@ -13,7 +13,7 @@ use super::snapshots::SnapshotInfo;
 use crate::persist::SnapshotError;
 use crate::persist::journal::{Batch, DraftSegment};
 use crate::persist::snapshot::{Header, Reader};
-use crate::store::data::{Caller, Dataset};
+use crate::store::data::{Caller, Dataset, IncomingLoad};
 use crate::store::error::StoreError;
 
 /// A restore is journalled in batches of about this size.
@@ -28,7 +28,8 @@ pub(crate) fn restore_named(
     let mut saving = Saving::lock(files)?;
     caller.check()?;
     let (file, source) = files.snapshots.open(name)?;
-    let loaded = load(files, source, Some(&files.live.dataset()));
+    let incoming = files.live.incoming.begin();
+    let loaded = load(files, source, Some(&files.live.dataset()), &incoming);
     let (dataset, header) = loaded.map_err(|error| StoreError::restore(&file.name, error))?;
     install_journalled(&mut saving, dataset, Some(&file.name), caller)?;
     info!(name = file.name, entries = files.live.dataset().len(), "restored a snapshot");
@@ -42,7 +43,8 @@ pub(crate) fn restore_sent(
     caller: &Caller,
 ) -> Result<SnapshotInfo, StoreError> {
     // Before the lock, so that a slow sender holds up no save.
-    let loaded = load(files, source, Some(&files.live.dataset()));
+    let incoming = files.live.incoming.begin();
+    let loaded = load(files, source, Some(&files.live.dataset()), &incoming);
     let (dataset, header) = loaded.map_err(|error| StoreError::restore("the file", error))?;
     let mut saving = Saving::lock(files)?;
     install_journalled(&mut saving, dataset, None, caller)?;
@@ -53,7 +55,7 @@ pub(crate) fn restore_sent(
 /// Fills a store that has served nothing from another node's snapshot. After an error, it must not
 /// be used.
 pub(crate) fn fill_from(files: &Files, source: impl Read) -> Result<(), StoreError> {
-    let loaded = load(files, source, None);
+    let loaded = load(files, source, None, &files.live.incoming.begin());
     let (dataset, _) = loaded.map_err(|error| StoreError::restore("the transfer", error))?;
     let mut saving = Saving::lock(files)?;
     install_unsaved(&mut saving, dataset);
@@ -68,9 +70,11 @@ fn load(
     files: &Files,
     source: impl Read,
     live: Option<&Dataset>,
+    incoming: &IncomingLoad<'_>,
 ) -> Result<(Dataset, Header), SnapshotError> {
-    let (reader, factory) = (Reader::open(source)?, &files.live.factory);
+    let (reader, factory) = (Reader::open(incoming.counting(source))?, &files.live.factory);
     let (header, now) = (reader.header, factory.options.clock.reading().wall);
+    incoming.entries.set(header.entries);
     warn_if_from_the_future(header.created_at, now);
     Ok((factory.load(reader, live, now)?, header))
 }

@@ -96,7 +96,7 @@ async def run(number, name, options):
         options[field] = options[field] if name == "put_json" else read(options[field])
     with_never(options)
     if options.pop("tags_after", False):
-        options["tags"] = str.split
+        options["tags"] = lambda value: value.split(" ")
     match name:
         case "get_or_load" if "inner" in options:
             options["loader"] = nested_loader(client, options["key"], options.pop("inner"))
