@@ -13,7 +13,9 @@ pub(crate) enum StoreError {
     Closed,
     #[error("the cache has been deleted")]
     Deleted,
-    #[error("there is no cache named {0:?}; an admin makes one with `warmcache cache create`")]
+    #[error(
+        "there is no cache named {0:?}; `warmcache cache list` shows an admin those that there are"
+    )]
     NoSuchCache(String),
     #[error("name: the cache {0} exists already")]
     CacheExists(CacheName),

@@ -121,6 +121,11 @@ tags:
   - { call: get_or_load, key: a, tags_after: true, loads: "a  b", fails: rejected 3 }
   - { call: get_or_load, key: a, loads: "1", gives: "1" }
 
+an item's own tags:
+  - { call: put_many, entries: [[a, "1", { tags: [own] }], [b, "1"]], tags: [all], gives: [true, true] }
+  - { call: invalidate_tags, tags: [all], gives: null }
+  - { call: get_many, keys: [a, b], gives: [null, null] }
+
 what frameworks need:
   - { call: increment, key: n, delta: "1", if_present: true, gives: null }
   - { call: contains, key: n, gives: false }

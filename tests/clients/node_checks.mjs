@@ -275,3 +275,12 @@ test("a resolver that hangs is asked once", async (context) => {
   await other.close();
   assert.equal(lookup.mock.callCount(), 1);
 });
+
+test("a slip in tags, in an item's options or in a prefix costs no entry and no TTL", async () => {
+  await client.putMany([["own", "1", { ttlMs: undefined }]], { ttlMs: 60_000 });
+  await assert.rejects(client.put("own", "2", { tags: "red" }), /an array of strings, not string/);
+  await assert.rejects(client.invalidateTags([42]), /a tag must be a string, not number/);
+  await assert.rejects(client.putMany([["own", "2", 60]]), /ttlMs: 60/);
+  await assert.rejects(client.clear(undefined), /prefix must be a string/);
+  assert((await client.peek("own")).ttlMs > 0);
+});

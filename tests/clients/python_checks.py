@@ -271,6 +271,13 @@ def check_arguments():
         raises(ValueError, "timeout", client.with_timeout, 0)
         raises(ValueError, "timeout", warmcache.Client, ADDRESS, timeout=0)
         raises(TypeError, "", client.put_many, ["ab"])
+        raises(TypeError, "a list of str, not str", client.put, "a", "2", tags="red")
+        raises(TypeError, "a tag must be a str, not int", client.invalidate_tags, [42])
+        raises(TypeError, '{"ttl": 60}', client.put_many, [("a", "2", 60)])
+        raises(TypeError, "", client.clear, None)
+        client.put_many([("own", "1", {"ttl": None})], ttl=60, tags=iter(["red"]))
+        assert client.peek("own").ttl
+        assert pickle.loads(pickle.dumps(warmcache.NEVER)) is warmcache.NEVER
         for load in [client.get_or_load, client.get_or_load_json]:
             raises(TypeError, "loader must be a function", load, "a", "2")
             raises(TypeError, "AsyncClient", load, "k", lambda: asyncio.sleep(0))

@@ -197,7 +197,7 @@ export class Client {
 
   /**
    * As put for each entry. An entry's own options come before these: `[key, value, { ttlMs }]`.
-   * After an error, the other entries may have been stored.
+   * Its tags are added to these. After an error, the other entries may have been stored.
    */
   async putMany(entries: Entries, options: PutOptions = {}): Promise<boolean[]> {
     const requests = putRequests(entries, options);
@@ -231,7 +231,9 @@ export class Client {
    * Removes the entries whose keys begin with `prefix`, and gives how many. Like keys and stats, it
    * works on one node, with the cache's own token or an admin's.
    */
-  async clear(prefix = ""): Promise<number> {
+  async clear(...given: [] | [prefix: string]): Promise<number> {
+    // A prefix that is undefined by a slip must not empty the cache.
+    const prefix = given.length === 0 ? "" : given[0];
     checkPrefix(prefix);
     return this.#observe("clear", () => this.#wholeCache().clear(prefix));
   }

@@ -12,13 +12,17 @@ type Item = readonly [string, Value, PutOptions?];
 /** The longest time that a protobuf Duration may hold: 10,000 years. */
 const MAX_MS = 315_576_000_000_000;
 
-export function checkKey(key: unknown): void {
-  if (typeof key !== "string") throw new TypeError(`a key must be a string, not ${typeof key}`);
-  // Half of a surrogate pair has no UTF-8, so two such keys could become one.
-  if (!key.isWellFormed()) throw new TypeError("a key must be of whole Unicode characters");
+function checkText(what: string, text: unknown): void {
+  if (typeof text !== "string") throw new TypeError(`${what} must be a string, not ${typeof text}`);
+  // Half of a surrogate pair has no UTF-8, so two such strings could become one.
+  if (!text.isWellFormed()) throw new TypeError(`${what} must be of whole Unicode characters`);
 }
 
-export function checkPrefix(prefix: unknown): void {
+export function checkKey(key: unknown): void {
+  checkText("a key", key);
+}
+
+export function checkPrefix(prefix: unknown): asserts prefix is string {
   if (typeof prefix !== "string") throw new TypeError("the prefix must be a string");
 }
 
@@ -37,8 +41,14 @@ export function putRequests(entries: Entries, options: PutOptions): PutRequest[]
   const shared = options.tags === undefined ? options : { ...options, tags: tagList(options.tags) };
   return items.map(([key, value, own]) => {
     checkKey(key);
-    return putRequest(key, value, own ? { ...shared, ...own } : shared);
+    return putRequest(key, value, own ? combined(shared, own) : shared);
   });
+}
+
+/** An entry gets both lists of tags, so that invalidating the shared ones misses none. */
+function combined(shared: PutOptions, own: PutOptions): PutOptions {
+  const tags = new Set([...(shared.tags ?? []), ...tagList(own.tags ?? [])]);
+  return { ...shared, ...own, ttlMs: own.ttlMs ?? shared.ttlMs, tags };
 }
 
 /** Or the slip would show only at a miss. */
@@ -97,11 +107,11 @@ export function toMs(time: Duration | null): number | undefined {
 
 export function tagList(tags: Iterable<string>): string[] {
   // One string would be taken apart into its letters.
-  const list =
-    typeof tags !== "string" && Symbol.iterator in Object(tags) ? [...tags] : [undefined];
-  if (!list.every((tag): tag is string => typeof tag === "string" && tag.isWellFormed())) {
-    throw new TypeError("tags must be an array of strings, of whole Unicode characters");
+  if (typeof tags === "string" || !(Symbol.iterator in Object(tags))) {
+    throw new TypeError(`tags must be an array of strings, not ${typeof tags}`);
   }
+  const list = [...tags];
+  for (const tag of list) checkText("a tag", tag);
   return list;
 }
 

@@ -72,11 +72,16 @@ pub fn is_never(given: &Bound<'_, PyAny>) -> PyResult<bool> {
 
 #[pyfunction]
 pub fn as_tags(given: &Bound<'_, PyAny>) -> PyResult<Vec<String>> {
-    let slip = || PyTypeError::new_err("tags must be a list or another iterable of str");
+    let slip = |what, given: &Bound<'_, PyAny>| match given.get_type().name() {
+        Ok(name) => PyTypeError::new_err(format!("{what}, not {name}")),
+        Err(error) => error,
+    };
     // One str would be taken apart into its letters.
     let each = given.try_iter().ok().filter(|_| !given.is_instance_of::<PyString>());
-    let text = |tag: Bound<'_, PyAny>| tag.cast::<PyString>().map_err(|_| slip())?.extract();
-    each.ok_or_else(slip)?.map(|tag| text(tag?)).collect()
+    let text = |tag: Bound<'_, PyAny>| {
+        tag.cast::<PyString>().map_err(|_| slip("a tag must be a str", &tag))?.extract()
+    };
+    each.ok_or_else(|| slip("tags must be a list of str", given))?.map(|tag| text(tag?)).collect()
 }
 
 pub fn increment_options(ttl: Option<&Bound<'_, PyAny>>) -> PyResult<IncrementOptions> {

@@ -148,6 +148,7 @@ class Client(BaseClient):
         """As put for each entry. After an error, some of a large or sharded batch may be stored.
 
         An entry can have options of its own, which come before these: (key, value, {"ttl": 60}).
+        Its tags are added to these.
         """
         return self._run(self._connection.put_many(*_convert.puts(entries, options)))
 

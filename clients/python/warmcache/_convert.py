@@ -37,10 +37,20 @@ def puts(
         if isinstance(item, tuple) and len(item) == 2:
             each.append((item[0], item[1], None))
         elif isinstance(item, tuple) and len(item) == 3 and isinstance(item[2], dict):
-            each.append((item[0], item[1], {**options, **item[2]}))
+            each.append((item[0], item[1], combined(options, item[2])))
         else:
             raise TypeError('an entry must be (key, value), or such as (key, value, {"ttl": 60})')
     return each, options
+
+
+def combined(shared: PutOptions, own: PutOptions) -> PutOptions:
+    """An entry gets both lists of tags, so that invalidating the shared ones misses none."""
+    options: PutOptions = {**shared, **own}
+    if options.get("ttl") is None:
+        options["ttl"] = shared.get("ttl")
+    given = [it for it in [shared.get("tags"), own.get("tags")] if it is not None]
+    options["tags"] = list({tag: None for tags in given for tag in _native.as_tags(tags)})
+    return options
 
 
 def load_tags(options: LoadOptions) -> tuple[list[str], Callable[[Any], Iterable[str]] | None]:

@@ -34,7 +34,11 @@ impl Invalidate {
             }
             .map(tonic::Response::new)
         });
-        let text = format!("invalidated {}", plural(self.tags.len() as u64, "tag", "tags"));
+        let text = format!(
+            "invalidated {} in the cache {}",
+            plural(self.tags.len() as u64, "tag", "tags"),
+            remote.cache.clone().unwrap_or_default()
+        );
         call.await
             .print(output, |()| (json!({ "invalidated_tags": self.tags.len() }), text.clone()))
     }

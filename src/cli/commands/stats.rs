@@ -25,6 +25,9 @@ const FIGURES: [Figure; 17] = [
     ("invalidated_tags", |it| it.invalidated_tags, count),
 ];
 
+/// A cache's own token is not told these.
+const OF_SERVER: [&str; 3] = ["resident_bytes", "memory_limit", "connections"];
+
 /// For what a node does not have, or is too old to tell.
 const NONE: &str = "none";
 
@@ -39,8 +42,10 @@ fn summed(nodes: &[&Stats]) -> Column {
         nodes.iter().try_fold(0, |sum: u64, node| Some(sum.saturating_add(figure(node)?)))
     };
     let mut column = Column { json: json!({}), cells: Vec::new() };
+    let is_for_owner = nodes.iter().any(|it| !it.cache.is_empty() && it.named_caches.is_none());
     for (name, figure, show) in FIGURES {
-        column.add(name, sum(figure).into(), sum(figure).map(show));
+        let hidden = (is_for_owner && OF_SERVER.contains(&name)).then(|| "admin only".into());
+        column.add(name, sum(figure).into(), hidden.or(sum(figure).map(show)));
     }
     let (hits, requests) = (sum(|it| it.hits).unwrap_or(0), sum(|it| it.requests).unwrap_or(0));
     let hit_rate = hits as f64 / requests.max(1) as f64;

@@ -59,7 +59,8 @@ fn as_text(usage: &proto::GetUsageResponse, prefix: &str) -> String {
         ]
     };
     let name = |it: &PrefixUsage| match it.prefix == prefix {
-        true => format!("{}(no separator)", escape(prefix)),
+        true if prefix.is_empty() => "(no separator)".into(),
+        true => format!("{} (no further separator)", escape(prefix)),
         false => escape(&it.prefix).into_owned(),
     };
     let rows = usage.prefixes.iter().map(|it| row(name(it), it));

@@ -136,13 +136,16 @@ impl Credentials {
         let has_admin = self.tokens.iter().any(|(_, token)| token.given.contains(&Right::Admin));
         match (needed, is_owner, cache) {
             (AccessLevel::Cache, _, Some(_)) | (AccessLevel::Owner, true, Some(_)) => {
-                "the token does not open the cache that the header warmcache-cache names"
+                "the token does not open the cache that the call names"
             }
             (AccessLevel::Cache | AccessLevel::Owner, true, None) => {
-                "the token does not open this on the default cache; name its own in the header \
-                 warmcache-cache, with --cache or with the client's setting `cache`"
+                "the token is for a named cache, and the call names none; give --cache, the \
+                 client's setting `cache`, or the header warmcache-cache"
             }
             (_, true, _) => "this method needs the admin token; a cache's own does not open it",
+            (AccessLevel::Owner, ..) if has_admin => {
+                "this method needs the admin token, or the cache's own from --cache-token-file"
+            }
             _ if has_admin => "AdminService needs the admin token",
             _ => "AdminService is closed, because the server has no --admin-token-file",
         }

@@ -32,7 +32,7 @@ impl ReplyFormat {
         found.filter(|_| self.with_entry).map(|found| entry(found, self.as_text, clock))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn put(self, Outcome { applied, found, .. }: Outcome, clock: &Clock) -> proto::PutResponse {
         let replaced = applied && found.is_some();
         proto::PutResponse { stored: applied, replaced, previous: self.show(found, clock) }

@@ -376,7 +376,7 @@ impl Dataset {
     }
 
     /// While it is held, the key has no invalidated entry.
-    #[inline]
+    #[inline(always)]
     pub(super) fn lock_key(&self, key: &str, hash: KeyHash) -> KeyLock<'_> {
         let lock = self.leases.lock(key, hash);
         self.drop_if_invalidated(key, hash);

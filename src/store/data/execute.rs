@@ -74,7 +74,7 @@ fn make_room(dataset: &Dataset, weight: impl FnOnce() -> usize) {
 }
 
 /// A fill that an invalidation has outdated ends its lease, so that a waiting caller loads anew.
-#[inline]
+#[inline(always)]
 fn lock_for_write<'a>(dataset: &'a Dataset, op: &Op, hash: KeyHash) -> KeyLock<'a> {
     make_room(dataset, || op.stored_len().map_or(0, |len| len + ENTRY_OVERHEAD));
     let mut lock = dataset.lock_key(op.key(), hash);

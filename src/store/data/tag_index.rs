@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::thread;
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
@@ -128,11 +129,13 @@ impl TagIndex {
     /// Removes a few at once, which is usually all, and leaves the rest to a thread.
     pub(super) fn reclaim_soon(self: &Arc<Self>, cache: &RecordCache) {
         if let Some(_removing) = self.removing.try_lock() {
-            self.step(cache, STEP);
+            self.step(cache, STEP.div_ceil(4));
         }
         if self.is_pending() && !self.has_thread.swap(true, SeqCst) {
             let (this, cache) = (self.clone(), cache.clone());
             let run = move || {
+                // Or it could take the core from the thread that is about to answer the call.
+                thread::sleep(Duration::from_millis(1));
                 loop {
                     this.reclaim(&cache, u64::MAX);
                     this.has_thread.swap(false, SeqCst);

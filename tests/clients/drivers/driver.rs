@@ -184,6 +184,7 @@ impl Driver {
             "put_many" if command["entries"][0][2].is_object() => {
                 let each = command["entries"].as_array().unwrap().iter().map(|it| {
                     let own = if it[2].is_object() { options(&it[2]).0 } else { put.clone() };
+                    let own = own.tags([tags.clone(), texts(&it[2]["tags"])].concat());
                     (text(&it[0]).to_owned(), read(&it[1]), own)
                 });
                 let outcomes = client.put_many_with(each.collect::<Vec<_>>()).await?;

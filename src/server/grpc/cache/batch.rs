@@ -70,6 +70,10 @@ impl PipelineBatch {
 
 #[inline]
 fn next_item<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+    if let Some((PIPELINE_BATCH, item, after)) = short_field(rest) {
+        *rest = after;
+        return Some(item);
+    }
     let is_item =
         !rest.is_empty() && decode_key(rest).ok()? == (PIPELINE_BATCH, WireType::LengthDelimited);
     let len = is_item.then(|| decode_varint(rest).ok())??;
@@ -87,12 +91,31 @@ fn field_numbers(mut message: &[u8]) -> impl Iterator<Item = u32> {
         if message.is_empty() {
             return None;
         }
+        if let Some((number, _, after)) = short_field(message) {
+            message = after;
+            return Some(number);
+        }
         let (number, wire_type) = decode_key(&mut message).ok()?;
         if skip_field(wire_type, number, &mut message, DecodeContext::default()).is_err() {
             message = &[];
         }
         Some(number)
     })
+}
+
+/// The first field's number and contents, and what follows it, if it is of the usual kind: one with a
+/// low number and a length under 16 KiB. It takes a fifth of the work of the general way.
+#[inline(always)]
+fn short_field(message: &[u8]) -> Option<(u32, &[u8], &[u8])> {
+    let (key, len, rest) = match *message {
+        [key @ 8..0x80, low @ 0..0x80, ref rest @ ..] => (key, usize::from(low), rest),
+        [key @ 8..0x80, low, high @ 0..0x80, ref rest @ ..] => {
+            (key, usize::from(low & 0x7f) | usize::from(high) << 7, rest)
+        }
+        _ => return None,
+    };
+    let (contents, after) = rest.split_at_checked(len)?;
+    (key & 7 == WireType::LengthDelimited as u8).then_some((u32::from(key >> 3), contents, after))
 }
 
 fn check_count(field: &str, count: usize) -> Result<(), Status> {

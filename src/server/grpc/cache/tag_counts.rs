@@ -12,11 +12,12 @@ pub(super) const IN_PUT: &[&[u32]] = &[&[10]];
 pub(super) const IN_INVALIDATION: &[&[u32]] = &[&[1]];
 pub(super) const IN_PIPELINE: &[&[u32]] = &[&[2, 10], &[9, 1]];
 
-#[inline]
+#[inline(always)]
 pub(super) fn check_tag_count(request: &[u8], paths: &[&[u32]]) -> Result<(), Status> {
-    if request.len() <= SMALL_MESSAGE_LEN {
-        return Ok(());
-    }
+    if request.len() <= SMALL_MESSAGE_LEN { Ok(()) } else { check_large(request, paths) }
+}
+
+fn check_large(request: &[u8], paths: &[&[u32]]) -> Result<(), Status> {
     let given = paths.iter().map(|path| count_at(request, path)).sum();
     TagList::check_count(given).map_err(Status::invalid_argument)
 }

@@ -25,7 +25,7 @@ pub(super) enum Encoding {
 impl Encoding {
     #[inline]
     pub fn of(headers: &HeaderMap) -> Self {
-        match headers.get(GRPC_ENCODING) {
+        match super::headers::find(headers, &GRPC_ENCODING) {
             None => Self::Identity,
             Some(name) if name == "identity" => Self::Identity,
             Some(name) if name == "gzip" => Self::Gzip,

@@ -14,6 +14,12 @@ pub(super) const GRPC: HeaderValue = HeaderValue::from_static("application/grpc"
 const CACHE: HeaderName = HeaderName::from_static(CACHE_HEADER);
 const GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 
+/// As `HeaderMap::get`. A request has so few headers that this is quicker than hashing the name.
+#[inline]
+pub(super) fn find<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a HeaderValue> {
+    headers.keys().any(|key| key == name).then(|| headers.get(name)).flatten()
+}
+
 /// What is not gRPC gets an HTTP error, since its sender would take a 200 for success.
 #[inline]
 pub(crate) fn check_is_grpc(head: &Parts) -> Result<(), (StatusCode, &'static str)> {
@@ -33,7 +39,7 @@ pub(crate) fn check_is_grpc(head: &Parts) -> Result<(), (StatusCode, &'static st
 /// The name of the cache that a call is for, unchecked. `None` for the default one.
 #[inline]
 pub(crate) fn cache(headers: &HeaderMap) -> Result<Option<&[u8]>, Status> {
-    let Some(name) = headers.get(CACHE) else { return Ok(None) };
+    let Some(name) = find(headers, &CACHE) else { return Ok(None) };
     // A proxy might go by one of them, and this server by another.
     if headers.get_all(CACHE).iter().any(|other| other != name) {
         return Err(Status::invalid_argument(format!("{CACHE_HEADER}: it names several caches")));
@@ -43,7 +49,7 @@ pub(crate) fn cache(headers: &HeaderMap) -> Result<Option<&[u8]>, Status> {
 
 #[inline]
 pub(crate) fn timeout(headers: &HeaderMap) -> Result<Option<Duration>, Status> {
-    let Some(value) = headers.get(GRPC_TIMEOUT) else { return Ok(None) };
+    let Some(value) = find(headers, &GRPC_TIMEOUT) else { return Ok(None) };
     parse_timeout(value.as_bytes()).map(Some).ok_or_else(|| {
         Status::internal(format!(
             "grpc-timeout: must be digits and one of H, M, S, m, u or n, but {value:?} was given"
