@@ -119,12 +119,14 @@ def test_a_lease_that_comes_after_the_deadline_is_released(serve, connect):
 
 def test_once_an_outage_has_outlasted_the_deadline_no_slot_waits_for_it(serve, connect):
     server = serve()
-    client = connect(server.address, slots=256)
+    client, unaware = connect(server.address, slots=256), connect(server.address)
+    unaware("counters")
     server.kill()
     client.start("get_or_load", key="first", timeout=3).finish(value="1")
     loads = [client.start("get_or_load", key=str(it), timeout=2) for it in range(5)]
+    # This one knows of no outage, so it waits for all of its deadline.
     with pytest.raises(CallError, match="^unavailable"):
-        client("get", key="later, but less patient", timeout=1.5)
+        unaware("get", key="later, but less patient", timeout=1.5)
     assert all(load.is_loading for load in loads)
 
 

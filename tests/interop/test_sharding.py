@@ -106,6 +106,30 @@ def test_adding_and_removing_a_node_as_documented_reads_nothing_stale(serve):
             assert cli("stats", "--addr", addresses(nodes))["size"] == len(KEYS)
 
 
+def test_commands_reach_a_named_cache_on_every_node_or_fail(serve):
+    nodes = [serve(*FLAGS, "--cache=pages") for _ in range(2)]
+    in_pages = ["--cache=pages", "--addr", addresses(nodes)]
+    with envoy(nodes) as proxy:
+        through = ["--cache=pages", "--addr", proxy.address]
+        for key in KEYS[:20]:
+            cli("put", key, "1", "--tag=t", *through)
+        # Each node also gets keys of the other's slots.
+        for node in nodes:
+            for key in KEYS[20:40]:
+                cli("put", key, "1", "--cache=pages", "--addr", node.address)
+        cli("prune", "--proxy", proxy.address, "--addr", addresses(nodes))
+        assert cli("stats", *in_pages)["size"] == 40
+
+        method, request = "warmcache.v1.CacheService/InvalidateTags", {"tags": ["t"]}
+        one_slot = ("-plaintext", "-H", "warmcache-slot: 0")
+        assert "to_every_slot" in nodes[0].grpcurl(method, request, one_slot, check=False).stderr
+        cli("invalidate", "t", *through)
+        assert sorted(cli("keys", *in_pages)) == sorted(KEYS[20:40])
+        nodes[1].kill()
+        failed = run(BINARY, "invalidate", "t", *through, check=False)
+        assert failed.returncode == 3 and "slots may still have" in failed.stderr
+
+
 def test_a_node_is_replaced_warm_under_its_name(serve):
     nodes = [serve(*FLAGS) for _ in range(3)]
     expected = {key: key.encode() for key in KEYS}

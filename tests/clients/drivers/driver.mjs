@@ -87,7 +87,7 @@ async function run({ id, call, timeout, key, keys, value, ...rest }) {
     remove_many: () => client.removeMany(keys),
     remove_many_found: () => client.removeManyFound(keys),
     invalidate_tags: async () => (await client.invalidateTags(options.tags)) ?? null,
-    clear: () => client.clear(prefix),
+    clear: () => (prefix === undefined ? client.clear() : client.clear(prefix)),
     keys: () => client.keys(prefix),
     stats: async () => {
       const { size, hits, defaultTtlMs } = await client.stats();
