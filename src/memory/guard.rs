@@ -40,8 +40,8 @@ pub(super) struct Others {
     pub coming_bytes: AtomicU64,
     /// During a start: what the listings of those that have been loaded take.
     pub loaded_listing_bytes: AtomicU64,
-    /// What the listings of all the caches took at the last adjustment.
-    pub listing_bytes: AtomicU64,
+    /// Each cache's identity, and what its listing took at the last adjustment.
+    pub listing_bytes: Mutex<Vec<(usize, u64)>>,
     /// What a running restore has left for the caches to grow by.
     pub growth: Mutex<Option<u64>>,
 }
@@ -158,9 +158,17 @@ impl MemoryGuard {
         self.measure_since(charged, listing, wanted)
     }
 
+    /// Runs `work` once no adjustment is under way. One that moves records keeps them alive
+    /// meanwhile, even those that have left their cache.
+    pub(super) fn between_adjustments<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _history = self.history.lock();
+        work()
+    }
+
     pub(super) fn adjust(&self, caches: &Caches<'_>) {
         let (history, listing) = (&mut *self.history.lock(), caches.listing_size());
-        self.others.listing_bytes.store(listing, Relaxed);
+        let each = caches.all.iter().map(|it| (it.raw().identity(), it.raw().listing_size()));
+        *self.others.listing_bytes.lock() = each.collect();
         if history.identities != caches.identities() {
             (history.identities, history.ceiling) = (caches.identities(), Limits::UNLIMITED);
         }

@@ -45,12 +45,17 @@ impl MemoryLimit for MemoryGuard {
         let live = live.clone();
         Box::new(move |load, block_len| {
             let own = live.raw().listing_size();
-            let of_others = self.others.listing_bytes.load(Relaxed).saturating_sub(own);
+            let of_other = |&(cache, bytes): &_| (cache != live.raw().identity()).then_some(bytes);
+            let of_others: u64 = self.others.listing_bytes.lock().iter().filter_map(of_other).sum();
             let listing_bytes = load.listing_bytes.max(own) + of_others;
             // Even a cleared cache has its tables, and scattered pages, until it is replaced.
             let (load, replaced) =
                 (Unallocated { listing_bytes, ..load }, load.bytes + self.limit() / 16);
-            let (left, room) = self.room_for_load(load, block_len, replaced);
+            let measure = || self.room_for_load(load, block_len, replaced);
+            let (left, room) = match measure() {
+                (..0, _) => self.between_adjustments(measure),
+                fitting => fitting,
+            };
             if left >= 0 {
                 // The room that the restore has taken is no longer there for puts.
                 *self.others.growth.lock() = Some(room.growth());

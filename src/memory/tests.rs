@@ -8,7 +8,7 @@ use super::caches::Caches;
 use super::compact::compact;
 use super::{Budgets, Demands, MemoryGuard, Process, Usage};
 use crate::budget::Budget;
-use crate::cache::Moment;
+use crate::cache::{Moment, Unallocated};
 use crate::store::test_support::*;
 use crate::store::*;
 
@@ -25,11 +25,13 @@ struct Simulated {
     cache: RecordCache,
     available: AtomicU64,
     others: AtomicU64,
+    measurements: AtomicU64,
 }
 
 impl Process for Arc<Simulated> {
     fn usage(&self) -> Usage {
         let resident = 12 * MIB + self.cache.weight() / 5 * 6 + self.others.load(Relaxed);
+        self.measurements.fetch_add(1, Relaxed);
         Usage { limit: 8 << 30, available: self.available.load(Relaxed), resident }
     }
 
@@ -46,7 +48,12 @@ impl Guarded {
     fn new(available: u64, demands: Demands) -> Self {
         let (store, others) = (store(JournalMode::Off), 0.into());
         let cache = store.dataset().cache.clone();
-        let process = Arc::new(Simulated { cache, available: available.into(), others });
+        let process = Arc::new(Simulated {
+            cache,
+            available: available.into(),
+            others,
+            measurements: 0.into(),
+        });
         let guard = MemoryGuard::new(Box::new(process.clone()), Budgets::new(demands).into());
         Self { store, process, guard }
     }
@@ -214,4 +221,25 @@ fn a_cleared_cache_that_is_being_restored_is_shed_before_a_small_one_beside_it()
     large.restore_from(Source(&file, &stores), &caller).unwrap();
     assert_eq!((old.stats().evictions, small.dataset().len()), (20, 20));
     assert_eq!(large.incoming_weight(), 0);
+}
+
+#[test]
+fn a_restore_is_not_refused_for_memory_that_a_running_adjustment_holds() {
+    let Guarded { process, guard, .. } = Guarded::new(128 * MIB, DEMANDS);
+    let (guard, load) = (Arc::new(guard), Unallocated { bytes: 0, listing_bytes: 0 });
+    let mut check = guard.clone().check_for_restore(&process.cache);
+    std::thread::scope(|scope| {
+        let checked = guard.between_adjustments(|| {
+            process.others.store(100 * MIB, Relaxed);
+            let before = process.measurements.load(Relaxed);
+            let checked = scope.spawn(|| check(load, 1000));
+            // It measures as things are, and then tidied.
+            while process.measurements.load(Relaxed) < before + 2 && !checked.is_finished() {
+                std::thread::yield_now();
+            }
+            process.others.store(0, Relaxed);
+            checked
+        });
+        assert!(checked.join().unwrap().is_ok());
+    });
 }
