@@ -63,9 +63,11 @@ impl Driver {
 
     /// Runs one stream. `None` if it was left behind before it ended.
     async fn run_until_replaced(&self) -> Option<(Failure, bool)> {
-        let (number, connection) = (self.begin_stream(), self.route.link().current());
+        let (number, (connection, is_replaced)) =
+            (self.begin_stream(), self.route.link().follow_current());
         let (route, shared) = (self.route.clone(), self.shared.clone());
-        let mut stream = Box::pin(run_stream(route, shared, number, connection.clone()));
+        let mut stream =
+            Box::pin(run_stream(route, shared, number, connection.clone(), is_replaced));
         tokio::select! {
             biased;
             ended = &mut stream => return Some(ended),
@@ -133,6 +135,7 @@ async fn run_stream(
     shared: Arc<Mutex<State>>,
     number: u64,
     connection: Connection,
+    is_replaced: impl Fn() -> bool + Send + 'static,
 ) -> (Failure, bool) {
     let for_outbound = shared.clone();
     let outbound = stream::poll_fn(move |context| {
@@ -141,8 +144,11 @@ async fn run_stream(
             return Poll::Ready(None);
         }
         // Nothing is sent until the server has accepted the stream, so a failure to connect
-        // leaves no write in doubt.
-        if let Some(operation) = state.take_next() {
+        // leaves no write in doubt. A caller can hear of a new connection before the driver does,
+        // and its write must not go into the dead one.
+        if !is_replaced()
+            && let Some(operation) = state.take_next()
+        {
             return Poll::Ready(Some(PipelineRequest {
                 operation: Some(operation),
                 batch: Vec::new(),

@@ -31,6 +31,13 @@ impl Link {
         self.current.borrow().clone()
     }
 
+    /// With a function that tells whether it has been replaced since.
+    pub fn follow_current(&self) -> (Connection, impl Fn() -> bool + Send + use<>) {
+        let mut current = self.current.subscribe();
+        let connection = current.borrow_and_update().clone();
+        (connection, move || current.has_changed().unwrap_or(false))
+    }
+
     /// Another connection to the same address.
     pub(super) fn dial(&self) -> Connection {
         self.target.connect_lazily()
