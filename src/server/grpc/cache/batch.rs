@@ -104,7 +104,7 @@ fn field_numbers(mut message: &[u8]) -> impl Iterator<Item = u32> {
 }
 
 /// The first field's number and contents, and what follows it, if it is of the usual kind: one with a
-/// low number and a length under 16 KiB. It takes a fifth of the work of the general way.
+/// low number and a length under 16 KiB. It is quicker than prost's general way.
 #[inline(always)]
 fn short_field(message: &[u8]) -> Option<(u32, &[u8], &[u8])> {
     let (key, len, rest) = match *message {
