@@ -6,13 +6,14 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, TypeVar
 
 from . import _native
 from ._errors import ConfigError
 from ._types import CallReport, Counters, Time
 
 Pem: TypeAlias = bytes | str | os.PathLike[str]
+AnyClient = TypeVar("AnyClient", bound="BaseClient")
 
 log = logging.getLogger("warmcache")
 
@@ -90,7 +91,11 @@ class BaseClient:
         self._open()
 
     def __copy__(self) -> Self:
-        other = object.__new__(type(self))
+        return self._copy_as(type(self))
+
+    def _copy_as(self, kind: type[AnyClient]) -> AnyClient:
+        """A client of either kind, on the same connection."""
+        other = object.__new__(kind)
         vars(other).update(vars(self))
         return other
 
