@@ -1,8 +1,9 @@
 import pytest
 from builds import build_once  # noqa: F401
 from harness import BINARY, Server
+from hosting import team  # noqa: F401
 from manuals import redis_url  # noqa: F401
-from packages import connect, connect_in, node_project, python  # noqa: F401
+from packages import connect, connect_in, node_26, node_project, python  # noqa: F401
 
 
 @pytest.fixture

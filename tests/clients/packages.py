@@ -43,6 +43,14 @@ def node_project(build_once):
     return build_once("node", install)
 
 
+@pytest.fixture
+def node_26():
+    node = ROOT / "target/tools/node-26/bin/node"
+    if not node.exists():
+        pytest.skip("Node 26 is not installed, which takes micromamba")
+    return node
+
+
 def run_node_checks(checks, server, node="node"):
     settings = {"ADDR": server.address, "SERVER_PID": str(server.process.pid)}
     run(node, checks, env=os.environ | settings, timeout=120)

@@ -7,12 +7,14 @@ import time
 
 
 class Relay:
-    def __init__(self, server, delay=0):
+    def __init__(self, server, delay=0, is_recording=False):
         host, port = server.address.split(":")
         self.target, self.listener = (host, int(port)), socket.create_server(("127.0.0.1", 0))
         self.address = f"127.0.0.1:{self.listener.getsockname()[1]}"
         self.sockets, self.dropped, self.lost = [], set(), b""
         self.trigger, self.delay = None, delay
+        # What the clients have sent, one read at a time.
+        self.sent = [] if is_recording else None
         threading.Thread(target=self.accept, daemon=True).start()
 
     def __enter__(self):
@@ -58,6 +60,8 @@ class Relay:
                 if (trigger := self.trigger) and trigger[0] in data:
                     trigger[1]()
                     self.trigger = None
+                if self.sent is not None and source in self.sockets[::2]:
+                    self.sent.append(data)
                 if source in self.dropped:
                     self.lost += data
                 else:

@@ -75,14 +75,6 @@ def test_jests_fake_timers(serve, node_project, tmp_path):
     )
 
 
-@pytest.fixture
-def node_26():
-    node = ROOT / "target/tools/node-26/bin/node"
-    if not node.exists():
-        pytest.skip("Node 26 is not installed, which takes micromamba")
-    return node
-
-
 def test_the_node_checks_on_node_26(serve, node_project, node_26):
     checks = shutil.copy(HERE / "node_checks.mjs", node_project / "node_26_checks.mjs")
     run_node_checks(checks, serve(), node_26)
