@@ -37,7 +37,7 @@ export class Client {
    */
   constructor(address?: string, options?: ClientOptions);
   /** @internal */
-  constructor(session: Session, options: { timeoutMs: number });
+  constructor(session: Session, options: ClientOptions & { timeoutMs: number });
   constructor(target: string | Session = "127.0.0.1:50051", options: ClientOptions = {}) {
     checkOptions(options, [
       "cache",
