@@ -8,7 +8,7 @@ import typescript from "typescript-eslint";
 export default defineConfig(
   globalIgnores(["**/target", "**/dist", "**/descriptor.ts"]),
   js.configs.recommended,
-  { languageOptions: { globals: globals.node } },
+  { languageOptions: { globals: globals.node, parserOptions: { ecmaFeatures: { jsx: true } } } },
   {
     files: ["**/*.ts", "**/*.mts"],
     extends: [typescript.configs.strictTypeChecked],

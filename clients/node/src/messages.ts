@@ -20,7 +20,7 @@ export interface Entry {
 }
 
 export type Condition =
-  { absent: true } | { present: true } | { equals: Uint8Array } | { leaseToken: Long };
+  { absent: true } | { present: true } | { equals: Uint8Array } | { leaseToken: Long | string };
 
 export interface GetRequest {
   key: string;

@@ -4,8 +4,8 @@ import { OutcomeUnknownError, RejectedError } from "./errors";
 import type { Session } from "./session";
 import { Code } from "./transport/status";
 
-const MAX_TAGS = 128;
-const MAX_TAG_BYTES = 256;
+export const MAX_TAGS = 128;
+export const MAX_TAG_BYTES = 256;
 
 /** As the server would. */
 export function checkTags(tags: string[]): string[] {
