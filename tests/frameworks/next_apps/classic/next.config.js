@@ -1,0 +1,5 @@
+module.exports = {
+  cacheHandler: require.resolve("warmcache/next"),
+  // The packages are links to other places.
+  turbopack: { root: "/" },
+};

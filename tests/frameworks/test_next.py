@@ -1,0 +1,189 @@
+"""The handler for Next.js, in built apps that run on two instances."""
+
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from harness import eventually, suspend
+from nextjs import Origin, build, instances
+from relay import Relay
+
+
+@pytest.fixture
+def origin():
+    with Origin() as origin:
+        yield origin
+        origin.shutdown()
+
+
+@pytest.fixture
+def start(team, origin, node_project, build_once, tmp_path):
+    """Starts an instance of an app for each set of variables."""
+    usual = team.environment | {"ORIGIN": origin.url, "WARMCACHE_ADDR": team.server.address}
+    usual |= {"WARMCACHE_CACHE": "site", "WARMCACHE_CLIENT_TOKEN_FILE": str(team.token_file)}
+    usual |= {"NEXT_WARMCACHE_TIMEOUT_MS": "30000"}
+
+    def start(name, *variables):
+        app = build_once(f"next-{name}", lambda directory: build(name, directory, node_project))
+        return stack.enter_context(instances(app, tmp_path, [usual | it for it in variables]))
+
+    with contextlib.ExitStack() as stack:
+        yield start
+
+
+def check_revalidations(origin, one, other, route, tag="{}"):
+    for kind in ["tag", "path"]:
+        name = f"{kind}-of-{route.strip('/?=').replace('?', '-')}"
+        path = route + name
+        what = {"tag": tag.format(name)} if kind == "tag" else {"path": path.split("?")[0]}
+        assert one.get(path).endswith("v1")
+        # Next.js may store data after it has answered.
+        eventually(lambda: is_cached(origin, other, path, name))  # noqa: B023
+        origin.changes[name] += 1
+        assert other.get(path).endswith("v1")
+        one.revalidate(**what)
+        assert other.get(path).endswith("v2") and one.get(path).endswith("v2")
+
+        origin.changes[name] += 1
+        one.revalidate(**what)
+        with ThreadPoolExecutor() as pool, origin.holding(name) as until_asked:
+            in_flight = pool.submit(other.get, path)
+            until_asked()
+            origin.changes[name] += 1
+            one.revalidate(**what)
+        assert in_flight.result().endswith("v3")
+        for _ in range(2):
+            assert one.get(path).endswith("v4") and other.get(path).endswith("v4")
+        eventually(lambda: is_cached(origin, other, path, name))  # noqa: B023
+
+
+def is_cached(origin, instance, path, name):
+    before = origin.queries[name]
+    instance.get(path)
+    return origin.queries[name] == before
+
+
+def check_shared_data(origin, one, other, route):
+    assert one.get(f"{route}data.1") == "v1"
+    origin.changes["data"] += 1
+    assert other.get(f"{route}data.2") == "v1"
+    one.revalidate(path=f"{route}data.2")
+    assert other.get(f"{route}data.2") == "v2"
+
+
+def test_a_revalidation_reaches_the_other_instance_and_renders_in_flight(start, origin):
+    one, other = start("classic", {}, {})
+    for route in ["/tagged/", "/route/", "/dynamic?id="]:
+        check_revalidations(origin, one, other, route)
+    # The last of more tags than an entry can have.
+    check_revalidations(origin, one, other, "/many/", tag="{}-199")
+    check_shared_data(origin, one, other, "/shared/")
+
+
+def test_the_same_with_cache_components(start, origin):
+    one, other = start("components", {}, {})
+    for route in ["/function/", "/partial?id="]:
+        check_revalidations(origin, one, other, route)
+    check_shared_data(origin, one, other, "/function/")
+    origin.changes["shell"] += 1
+    one.revalidate(tag="shell")
+    assert other.get("/partial?id=hole") == "v2 v1"
+
+
+@pytest.mark.parametrize("what", [{"tag": "a"}, {"path": "/joining"}], ids=["tag", "path"])
+def test_a_page_that_joins_an_old_call_of_a_function_is_not_stored(start, origin, what):
+    one, other = start("components", {}, {})
+    with ThreadPoolExecutor() as pool, origin.holding("a") as until_asked:
+        pool.submit(other.get, "/partial?id=a")
+        until_asked()
+        origin.changes["a"] += 1
+        one.revalidate(**what)
+        joined = pool.submit(other.get, "/joining")
+        eventually(lambda: origin.queries["mark"])
+    assert joined.result() == "v1"
+    assert one.get("/joining") == "v2"
+
+
+def test_losing_the_history_brings_no_old_data_back(start, origin, team):
+    [one] = start("classic", {})
+    assert one.get("/shared/data.1") == "v1"
+    origin.changes["data"] += 1
+    one.revalidate(path="/shared/data.2")
+    assert team.cli("remove", "next:history")
+    assert one.get("/shared/data.2") == "v2"
+
+
+def test_a_hit_takes_one_round_trip(start, team):
+    with Relay(team.server, is_recording=True) as relay:
+        [one] = start("classic", {"WARMCACHE_ADDR": relay.address})
+        for path in ["/tagged/a", "/route/a", "/legacy/listed", "/dynamic?id=a"]:
+
+            def takes_one(path=path):
+                relay.sent.clear()
+                assert one.get(path) == "v1"
+                return sum(b"next:" in it for it in relay.sent) == 1
+
+            eventually(takes_one)
+            assert takes_one()
+        flight = one.open("/tagged/a?_rsc", headers={"RSC": "1"})
+        assert flight.headers["x-nextjs-cache"] == "HIT" and b'"v1"' in flight.read()
+
+
+def test_time_and_res_revalidate_make_a_page_again(start, origin):
+    one, other = start("classic", {}, {})
+    assert one.get("/timed/a") == one.get("/legacy/listed") == "v1"
+    origin.changes.update(["a", "listed"])
+    eventually(lambda: other.get("/timed/a") == "v2")
+    assert one.get("/timed/a") == "v2"
+
+    assert other.get("/legacy/listed") == "v1"
+    one.post("/api/regenerate", path="/legacy/listed")
+    assert other.get("/legacy/listed") == "v2" and origin.queries["listed"] == 2
+    assert one.get("/edge") == "edge"
+
+
+def test_a_background_render_cannot_put_the_old_page_back(start, origin, team):
+    one, other = start("classic", {}, {})
+    assert one.get("/timed/a") == "v1"
+    with origin.holding("a"):
+        eventually(lambda: other.get("/timed/a") and "a" not in origin.gates)
+        origin.changes["a"] += 1
+        one.revalidate(path="/timed/a")
+    # The render's put ends its lease.
+    eventually(lambda: team.server.metric('leases{cache="site"}') == 0)
+    assert one.get("/timed/a") == "v2"
+
+
+def test_a_failed_render_keeps_no_other_instance_from_storing(start, origin):
+    one, other = start("classic", {}, {})
+    origin.broken.add("a")
+    with pytest.raises(OSError, match="500"):
+        one.get("/tagged/a")
+    origin.broken.clear()
+    assert other.get("/tagged/a") == "v1"
+    assert one.open("/tagged/a").headers["x-nextjs-cache"] == "HIT"
+
+
+def test_deployments_share_data_and_tags_but_no_pages(start, origin, team):
+    old, new = start("classic", {}, {"NEXT_DEPLOYMENT_ID": "new"})
+    assert old.get("/built") == "v1"
+    team.server.take_over(*team.flags)
+    assert old.open("/built").headers["x-nextjs-cache"] == "HIT"
+    assert new.open("/built").headers["x-nextjs-cache"] == "MISS"
+    assert origin.queries["built"] == 1
+    origin.changes["built"] += 1
+    new.revalidate(tag="built")
+    assert old.get("/built") == "v2"
+
+
+def test_an_outage_fails_no_page_and_loses_no_revalidation(start, origin, team):
+    one, other = start("classic", {"NEXT_WARMCACHE_TIMEOUT_MS": ""}, {})
+    assert other.get("/tagged/a") == "v1"
+    suspend(team.server.process)
+    origin.changes["a"] += 1
+    assert one.get("/tagged/a") == "v2"
+    one.post("/revalidate", tag="a")
+    eventually(lambda: "may keep an old value" in one.log.read_text())
+    team.server.kill()
+    team.server.start()
+    eventually(lambda: other.get("/tagged/a") == "v2")
