@@ -38,11 +38,12 @@ def json_messages(text):
     return json.loads("[" + re.sub(r"(?m)^(}|{})\n(?={)", r"\1,", text) + "]")
 
 
-def need(program):
-    """For Debian's programs, which CI installs and a developer may lack."""
-    if not shutil.which(program):
-        assert not os.environ.get("CI"), f"{program} is missing"
-        pytest.skip(f"{program} is not installed")
+def need(*programs):
+    """For Debian's programs, and libraries by path, which CI installs and a developer may lack."""
+    for program in programs:
+        if not (os.path.exists(program) if program.startswith("/") else shutil.which(program)):
+            assert not os.environ.get("CI"), f"{program} is missing"
+            pytest.skip(f"{program} is not installed")
 
 
 def self_signed(directory, names):

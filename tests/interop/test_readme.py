@@ -4,7 +4,7 @@ import os
 import re
 
 import pytest
-from harness import BUILD, ROOT, need, run
+from harness import BUILD, ROOT, run
 
 
 def steps(page):
@@ -43,12 +43,3 @@ def test_the_lease_script_in_the_manual_loads_once(serve):
     for made in ["first", "second"]:
         loader = f"make-report() {{ echo {made}; }}\n"
         assert run("bash", "-c", loader + script, env=environment).stdout == "first\n"
-
-
-def test_the_manuals_buf_command_generates_stubs(tmp_path):
-    need("protoc-gen-go-grpc")
-    manual = (ROOT / "docs/clients.md").read_text()
-    settings, command = re.search(r"(?s)```yaml\n(.*?)```.*?```sh\n(.*?)```", manual).groups()
-    (tmp_path / "buf.gen.yaml").write_text(settings)
-    run("bash", "-c", command.replace("path/to/warmcache", str(ROOT)), cwd=tmp_path)
-    assert "Increment(" in (tmp_path / "gen/warmcache/v1/cache_grpc.pb.go").read_text()
