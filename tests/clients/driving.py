@@ -10,7 +10,9 @@ With `inner`, a loader asks for its own key instead, with a loader that gives th
 
 import itertools
 import json
+import os
 import subprocess
+import sysconfig
 import threading
 from concurrent.futures import Future
 
@@ -46,6 +48,8 @@ class Driver:
             [*command, json.dumps(settings, default=str)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            # For the call "backend". The package's own interpreter has no Django.
+            env=os.environ | {"FRAMEWORKS": sysconfig.get_path("purelib")},
         )
         self.calls, self.numbers = {}, itertools.count()
         threading.Thread(target=self.read, daemon=True).start()

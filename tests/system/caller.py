@@ -6,7 +6,8 @@ from driving import PATIENCE, CallError
 
 from .checker import Call, Runs, Unknown
 
-PREFIXES = ["a/", "b/", "c/"]
+# The last is also the namespace of the frameworks' backends.
+PREFIXES = ["a/", "b/", "c:"]
 KEYS = [f"{prefix}{number}" for number in range(8) for prefix in PREFIXES]
 # Callers meet on the first keys, and the last are left alone long enough to expire.
 POPULARITY = list(accumulate(1 / rank for rank in range(1, len(KEYS) + 1)))

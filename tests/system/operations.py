@@ -181,6 +181,28 @@ def get_or_load(caller):
     note_step(register.fill, period, **caller.with_default_ttl(ttl))
 
 
+@operation(8)
+def through_a_framework(caller):
+    """Django's backend in Python, and Keyv's store in Node."""
+    if caller.name.startswith("rust"):
+        return
+    key, ttl = f"{PREFIXES[-1]}{caller.random.randrange(3)}", caller.random.choice([0.3, 600, None])
+    is_keyv = caller.name.startswith("node")
+    method = caller.random.choice(["get", "get", "set", "delete"])
+    value = caller.value(key) if method == "set" else None
+    # Keyv has no tags.
+    while is_keyv and value and tags_of(value):
+        value = caller.value(key)
+    arguments = {"value": value, "ttl": ttl, "tags": tags_of(value)} if value else {}
+    period, result = caller.call("backend", method=method, key=key, **arguments)
+    if method == "set":
+        caller.note_write(key, register.put, period, result, value=value, ttl=ttl)
+    elif method == "delete":
+        caller.note_write(key, register.remove, period, result)
+    elif not caller.has_failed(period, result):
+        caller.note(key, register.get, period, result)
+
+
 @operation(0.3)
 def clear(caller):
     prefix = caller.random.choice(PREFIXES)

@@ -28,8 +28,10 @@ class Traffic:
     def connect(self, address, settings, stub):
         """Returns once no caller uses the clients that it had before."""
         new = {it: self.connect_in(it, address, **settings) for it in LANGUAGES}
-        for client in new.values():
+        for language, client in new.items():
             client("contains", key="is it connected?")
+            if language != "rust":
+                client("backend", method="get", key="c:is its backend connected?")
         old, self.clients, self.stub = self.clients, new, stub
         if not self.threads:
             self.start()

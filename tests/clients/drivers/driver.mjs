@@ -39,11 +39,20 @@ function translate(options) {
 const { addr, on_call: hasHook, ...settings } = JSON.parse(process.argv[2]);
 const loads = new Map();
 const reports = [];
-let shared, events;
+let shared, keyv, events;
 
 function keepReport({ operation, key = null, hits, misses, loadDurationMs, error }) {
   const [loaded, failed] = [loadDurationMs !== undefined, error !== undefined];
   reports.push({ operation, key, hits, misses, loaded, failed });
+}
+
+/** It uses the keys that the other calls use. */
+async function callKeyv(method, fullKey, value, ttlMs) {
+  const { WarmCache } = await import("warmcache/keyv");
+  keyv ??= new WarmCache(addr, { ...translate(settings), onWarning() {} });
+  const [namespace, key] = fullKey.split(":");
+  keyv.namespace = namespace;
+  return (await keyv[method](key, value, ttlMs ?? undefined)) ?? null;
 }
 
 async function run({ id, call, timeout, key, keys, value, ...rest }) {
@@ -96,6 +105,7 @@ async function run({ id, call, timeout, key, keys, value, ...rest }) {
     get_or_load: async () =>
       show(await client.getOrLoad(key, async () => read(await loader()), options)),
     get_or_load_json: () => client.getOrLoadJson(key, loader, options),
+    backend: () => callKeyv(options.method, key, value, options.ttlMs),
     count: () => Promise.all(keys.map(count)),
     store_again: async () => client.putJson(key, await client.getJson(key)),
     counters: () => {
@@ -131,4 +141,4 @@ for await (const line of createInterface({ input: process.stdin })) {
     (error) => say({ id: command.id, error: kindOf(error), message: `${error}` }),
   );
 }
-await shared?.close();
+await Promise.all([shared?.close(), keyv?.disconnect()]);

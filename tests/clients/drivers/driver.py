@@ -4,6 +4,7 @@ import asyncio
 import functools
 import inspect
 import json
+import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -53,6 +54,31 @@ def connect():
     if "on_call" in SETTINGS:
         SETTINGS["on_call"] = keep_report
     return (warmcache.AsyncClient if IS_ASYNC else warmcache.Client)(**SETTINGS)
+
+
+class Text:
+    dumps, loads = staticmethod(str), staticmethod(bytes.decode)
+
+
+@functools.cache
+def django_backend(prefix):
+    """It stores text and counters under the keys that the other calls use."""
+    sys.path.append(os.environ["FRAMEWORKS"])
+    from warmcache.django import WarmCache
+
+    options = {name: it for name, it in SETTINGS.items() if name != "addr"} | {"serializer": Text}
+    params = {"KEY_PREFIX": prefix, "KEY_FUNCTION": lambda key, *_: key, "OPTIONS": options}
+    return WarmCache(SETTINGS["addr"], params)
+
+
+async def call_django(method, key, value=None, ttl=None, tags=None):
+    prefix, key = key.split(":")
+    function = getattr(django_backend(prefix), f"a{method}" if IS_ASYNC else method)
+    if method == "set":
+        await call(function, key, int(value) if value.isdigit() else value, ttl, tags=tags)
+        return True
+    result = await call(function, key)
+    return str(result) if type(result) is int else result
 
 
 async def call(method, *arguments, **options):
@@ -111,6 +137,8 @@ async def run(number, name, options):
         case "increment":
             total = await call(client.increment, **{**options, "delta": int(options["delta"])})
             return None if total is None else str(total)
+        case "backend":
+            return await call_django(**options)
         case "stats":
             stats = await call(client.stats)
             return {name: getattr(stats, name) for name in ["size", "hits", "default_ttl"]}
