@@ -2,6 +2,7 @@
 
 mod chart;
 mod clients;
+mod frameworks;
 mod hit_rates;
 mod latency;
 mod library;
@@ -61,6 +62,7 @@ enum Group {
     Server,
     Counters,
     Clients,
+    Frameworks,
     Unary,
     Values,
     Journal,
@@ -93,6 +95,7 @@ fn main() -> Result<()> {
             Group::Server => throughput::server(&mut report),
             Group::Counters => throughput::counters(&report),
             Group::Clients => clients::run(&report),
+            Group::Frameworks => frameworks::run(&report),
             Group::Unary => unary::run(&mut report),
             Group::Values => throughput::large_values(&mut report),
             Group::Journal => throughput::journal(&mut report),

@@ -21,6 +21,7 @@ pub const BOTH_CORES: &str = "0,1";
 pub enum Kind {
     Warmcache,
     Redis,
+    Valkey,
     Memcached,
     EmptyTonic,
 }
@@ -53,12 +54,13 @@ impl Peer {
             Kind::Warmcache => {
                 format!("warmcache serve --listen {address} --snapshot-interval 0 {flags}")
             }
-            Kind::Redis => {
+            Kind::Redis | Kind::Valkey => {
                 std::fs::write(
                     directory.path().join("redis.conf"),
                     "save \"\"\nrdbcompression no\n",
                 )?;
-                format!("redis-server redis.conf --bind 127.0.0.1 --port {port} {flags}")
+                let program = if kind == Kind::Redis { "redis-server" } else { "valkey-server" };
+                format!("{program} redis.conf --bind 127.0.0.1 --port {port} {flags}")
             }
             Kind::Memcached => {
                 format!("memcached -u nobody -l 127.0.0.1 -p {port} -m 1024 -I 2m {flags}")
@@ -96,7 +98,7 @@ impl Peer {
 
     async fn wait_until_serving(&mut self) -> Result<()> {
         let protocol = match self.kind {
-            Kind::Redis => Protocol::Redis,
+            Kind::Redis | Kind::Valkey => Protocol::Redis,
             Kind::Memcached => Protocol::Memcached,
             Kind::Warmcache | Kind::EmptyTonic => Protocol::Unary,
         };
@@ -115,7 +117,7 @@ impl Peer {
 
     pub fn fastest_protocol(&self) -> Protocol {
         match self.kind {
-            Kind::Redis => Protocol::Redis,
+            Kind::Redis | Kind::Valkey => Protocol::Redis,
             Kind::Memcached => Protocol::Memcached,
             Kind::Warmcache | Kind::EmptyTonic => Protocol::Pipeline,
         }
@@ -144,7 +146,7 @@ impl Peer {
     pub async fn save(&self) -> Result<f64> {
         let started = Instant::now();
         match self.kind {
-            Kind::Redis => _ = self.redis("SAVE").await?,
+            Kind::Redis | Kind::Valkey => _ = self.redis("SAVE").await?,
             _ => _ = self.admin().await?.save_snapshot(SaveSnapshotRequest {}).await?,
         }
         Ok(started.elapsed().as_secs_f64())
