@@ -33,6 +33,15 @@ test("a miss is undefined and a null is null", async () => {
   assert.deepEqual(entries, [undefined, { value: null, ttlMs: undefined }]);
 });
 
+test("a get finds keys of every length, ASCII or not", async () => {
+  const keys = ["", "\x7f", "\x80", "é", "ā", "😀"].flatMap((end) =>
+    Array.from({ length: 140 }, (_, length) => `${"k".repeat(length + 1)}${end}`),
+  );
+  await client.putMany(keys.map((key) => [key, key]));
+  const found = await Promise.all(keys.map((key) => client.get(key)));
+  assert.deepEqual(found.map(String), keys);
+});
+
 test("calls run in the order made, with the bytes that they were given", async () => {
   const value = Buffer.from("1");
   const calls = [client.put("o", value), client.get(""), client.increment("o"), client.get("o")];

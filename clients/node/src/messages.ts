@@ -130,7 +130,7 @@ function codec<T extends object>(name: string): Codec<T> {
 
 export const getRequest = codec<GetRequest>("GetRequest");
 export const getResponse = codec<GetResponse>("GetResponse");
-export const pipelineRequest = codec<Partial<Requests>>("PipelineRequest");
+const pipelineRequest = codec<Partial<Requests>>("PipelineRequest");
 export const pipelineResponse = codec<PipelineResponse>("PipelineResponse");
 export const watchRequest = codec<{ prefix: string; includeValues?: boolean }>("WatchRequest");
 export const watchResponse = codec<WatchResponse>("WatchResponse");
@@ -139,6 +139,33 @@ export const clearResponse = codec<{ removed: Long }>("ClearResponse");
 export const listKeysRequest = codec<{ prefix: string }>("ListKeysRequest");
 export const listKeysResponse = codec<{ keys: string[] }>("ListKeysResponse");
 export const statsResponse = codec<StatsResponse>("GetStatsResponse");
+
+/** The first byte of field 1, which is both PipelineRequest.get and GetRequest.key. */
+const FIRST_TAG = (1 << 3) | 2;
+/** The largest length that takes one byte, and the largest ASCII character. */
+const ONE_BYTE = 127;
+
+/** One PipelineRequest. */
+export function single<K extends Kind>(kind: K, request: Requests[K]): Buffer {
+  const isPlainGet = kind === "get" && Object.keys(request).length === 1;
+  const bytes = isPlainGet ? plainGet((request as GetRequest).key) : undefined;
+  return bytes ?? pipelineRequest.encode({ [kind]: request });
+}
+
+/** For a short ASCII key. Most calls are these, and protobufjs makes them 5% slower. */
+function plainGet(key: string): Buffer | undefined {
+  if (key.length + 2 > ONE_BYTE) return undefined;
+  const bytes = Buffer.allocUnsafe(key.length + 4);
+  bytes[0] = bytes[2] = FIRST_TAG;
+  bytes[1] = key.length + 2;
+  bytes[3] = key.length;
+  for (let at = 0; at < key.length; at++) {
+    const code = key.charCodeAt(at);
+    if (code > ONE_BYTE) return undefined;
+    bytes[at + 4] = code;
+  }
+  return bytes;
+}
 
 /** The first byte of each request in PipelineRequest.batch. */
 const BATCH_TAG = (15 << 3) | 2;

@@ -31,6 +31,7 @@ export class WarmCache extends EventEmitter {
   readonly #patient: Client;
   readonly #session: Session;
   readonly #options: WarmCacheOptions;
+  #last = { namespace: this.namespace, prefix: prefixOf(this.namespace) };
 
   /** The deadline of each call is 500 ms, unless `timeoutMs` says otherwise. */
   constructor(address = "127.0.0.1:50051", options: WarmCacheOptions = {}) {
@@ -122,7 +123,9 @@ export class WarmCache extends EventEmitter {
   }
 
   #key(key: string): string {
-    return prefixOf(this.namespace) + key;
+    const { namespace } = this;
+    if (this.#last.namespace !== namespace) this.#last = { namespace, prefix: prefixOf(namespace) };
+    return this.#last.prefix + key;
   }
 
   /** It warns either way, since Keyv 5 takes an error for a miss without a word. */

@@ -5,7 +5,7 @@ import { pauseMs } from "../backoff";
 import { type Timer, after, clearTimeout, now, setImmediate, soon } from "../clock";
 import { OutcomeUnknownError, UnavailableError } from "../errors";
 import type { GetResponse, Kind, Requests, Responses } from "../messages";
-import { pipelineRequest, toBigInt } from "../messages";
+import { single, toBigInt } from "../messages";
 import { Deadlines } from "./deadlines";
 import { ALL_FEATURES, needsOf, refusal } from "./features";
 import { Operation } from "./operation";
@@ -60,9 +60,7 @@ export class Pipeline {
       // Or a caller that tries again at once would block the event loop, and so the probes.
       return new Promise((_, reject) => setImmediate(reject, error));
     }
-    const message: Partial<Requests> = {};
-    message[kind] = request;
-    const bytes = pipelineRequest.encode(message);
+    const bytes = single(kind, request);
     const needs = this.needs | needsOf(kind, request);
     const late = kind === "get" && "lease" in request ? this.#releaser(request.key) : undefined;
     return new Promise((resolve, reject) => {
