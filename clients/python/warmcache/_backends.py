@@ -1,6 +1,7 @@
 """What the frameworks' backends share: their deadlines, keys and values, and outages."""
 
 import pickle
+import pkgutil
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,8 +37,10 @@ class Pickle:
         return pickle.loads(data)
 
 
-def check_serializer(given: Any) -> Serializer:
-    """Takes an object or a module with dumps and loads, or a class of such objects."""
+def to_serializer(given: Any) -> Serializer:
+    """Takes an object or a module with dumps and loads, a class of such objects, or its name."""
+    if isinstance(given, str):
+        given = pkgutil.resolve_name(given)
     serializer: Serializer = given() if isinstance(given, type) else given
     if not all(callable(getattr(serializer, it, None)) for it in ["dumps", "loads"]):
         raise TypeError(f"the serializer must have dumps and loads, and {given!r} does not")

@@ -4,7 +4,6 @@ CACHES = {"default": {"BACKEND": "warmcache.django.WarmCache", "LOCATION": "127.
 """
 
 import inspect
-import pkgutil
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -33,10 +32,7 @@ class _Shared:
         for name in options.keys() - _OPTIONS:
             raise TypeError(f"there is no option {name}, only {', '.join(_OPTIONS)}")
         settings = {name: options[name] for name in _CLIENT_OPTIONS if name in options}
-        serializer = options.get("serializer") or _backends.Pickle
-        if isinstance(serializer, str):
-            serializer = pkgutil.resolve_name(serializer)
-        self.serializer = _backends.check_serializer(serializer)
+        self.serializer = _backends.to_serializer(options.get("serializer") or _backends.Pickle)
         self.outages = _backends.Outages(options.get("miss_on_error", False))
         self.client = Client(address, **{"timeout": _backends.DEFAULT_TIMEOUT, **settings})
         self.async_client = self.client._copy_as(AsyncClient)

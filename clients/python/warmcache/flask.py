@@ -44,14 +44,14 @@ class WarmCache(BaseCache):
             default_timeout: How long a value lives unless a call says otherwise. 0 is for ever.
             key_prefix: Keeps these keys apart from those of any other prefix.
             ignore_delete_many_errors: Has no effect. A delete that fails always raises.
-            serializer: Has `dumps` and `loads`. The default is pickle.
+            serializer: What has `dumps` and `loads`, or its dotted name. The default is pickle.
             miss_on_error: While the cache is down, reads miss, and `set` and `add` return False.
             settings: Client's settings.
         """
         super().__init__(default_timeout)
         self.ignore_delete_many_errors, self.key_prefix = ignore_delete_many_errors, key_prefix
         if serializer is not None:
-            self.serializer = _backends.check_serializer(serializer)
+            self.serializer = _backends.to_serializer(serializer)
         self._outages = _backends.Outages(miss_on_error)
         self.client = Client(addr, **{"timeout": _backends.DEFAULT_TIMEOUT, **settings})
 
