@@ -9,6 +9,7 @@ import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import warmcache
+from asgiref.sync import sync_to_async
 from checking import ACCESS, ADDR, OPTIONS, eventually, frozen_server, logged, minutes_left
 from django.conf import settings
 from django.core.cache import cache, caches
@@ -142,6 +143,26 @@ def check_an_async_default_is_awaited():
         return "page"
 
     assert asyncio.run(plain.aget_or_set("key", load)) == cache.get("key") == "page"
+
+
+def check_a_sync_caller_does_not_hold_the_thread_that_an_async_load_needs():
+    async def race():
+        began, may_end = asyncio.Event(), asyncio.Event()
+
+        async def load():
+            began.set()
+            await may_end.wait()
+            return "async"
+
+        loading = asyncio.create_task(plain.aget_or_set("key", load))
+        await began.wait()
+        # Outside a request, sync_to_async has one thread. A wait for the load would take 30 s.
+        assert await asyncio.wait_for(sync_to_async(plain.get_or_set)("key", "sync"), 20) == "sync"
+        may_end.set()
+        await loading
+
+    asyncio.run(race())
+    assert cache.get("key") == "async"
 
 
 class Text:

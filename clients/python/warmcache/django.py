@@ -36,6 +36,8 @@ class _Shared:
         self.outages = _backends.Outages(options.get("miss_on_error", False))
         self.client = Client(address, **{"timeout": _backends.DEFAULT_TIMEOUT, **settings})
         self.async_client = self.client._copy_as(AsyncClient)
+        # The key of each aget_or_set that is running. A list's append and remove need no lock.
+        self.async_loads: list[str] = []
 
 
 # A list, since options need not be hashable.
@@ -94,6 +96,7 @@ class WarmCache(BaseCache):
         shared = _shared(address or _backends.DEFAULT_ADDRESS, params.get("OPTIONS", {}))
         self.client, self.async_client = shared.client, shared.async_client
         self._serializer, self._outages = shared.serializer, shared.outages
+        self._async_loads = shared.async_loads
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
         key, data = self._key(key, version), None
@@ -225,8 +228,11 @@ class WarmCache(BaseCache):
         if (ttl := self._ttl(timeout)) is None:
             value = self.get(key, _MISSING, version)
         else:
-            data = self.client.get_or_load(self._key(key, version), load.run, **load.options(ttl))
-            value = self._decode(data, _MISSING)
+            key, options = self._key(key, version), load.options(ttl)
+            if key in self._async_loads:
+                # That load may need this very thread, if it is sync_to_async's.
+                options["wait"] = 0
+            value = self._decode(self.client.get_or_load(key, load.run, **options), _MISSING)
         return load.make() if value is _MISSING else value
 
     async def aget_or_set(
@@ -244,7 +250,11 @@ class WarmCache(BaseCache):
             value = await self.aget(key, _MISSING, version)
         else:
             key = self._key(key, version)
-            data = await self.async_client.get_or_load(key, load.arun, **load.options(ttl))
+            self._async_loads.append(key)
+            try:
+                data = await self.async_client.get_or_load(key, load.arun, **load.options(ttl))
+            finally:
+                self._async_loads.remove(key)
             value = self._decode(data, _MISSING)
         return await load.amake() if value is _MISSING else value
 
