@@ -79,6 +79,12 @@ class Instance:
     def post(self, path, /, **body):
         self.open(path, body, {"Content-Type": "application/json"}).read()
 
+    def act(self, tag):
+        """Calls a server action, as a browser's script does."""
+        [action] = set(re.findall(r"\$ACTION_ID_(\w+)", self.open("/action").read().decode()))
+        headers = {"Next-Action": action, "Content-Type": "text/plain"}
+        assert b'"updated"' in self.open("/action", [tag], headers).read()
+
     def revalidate(self, **what):
         self.post("/revalidate", **what)
         # Next.js answers first. But an instance reads nothing until its revalidations are done.

@@ -1,10 +1,14 @@
 """The handler for Next.js, in built apps that run on two instances."""
 
 import contextlib
+import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
+from urllib.error import HTTPError
 
 import pytest
-from harness import eventually, suspend
+from harness import eventually, run, suspend
+from hosting import HERE, link_packages
 from nextjs import Origin, build, instances
 from relay import Relay
 
@@ -58,9 +62,12 @@ def check_revalidations(origin, one, other, route, tag="{}"):
 
 
 def is_cached(origin, instance, path, name):
+    """A page that depends on its query is never stored itself, but its data is."""
     before = origin.queries[name]
-    instance.get(path)
-    return origin.queries[name] == before
+    reply = instance.open(path)
+    reply.read()
+    is_stored = "?" in path or reply.headers["x-nextjs-cache"] == "HIT"
+    return is_stored and origin.queries[name] == before
 
 
 def check_shared_data(origin, one, other, route):
@@ -78,6 +85,10 @@ def test_a_revalidation_reaches_the_other_instance_and_renders_in_flight(start, 
     # The last of more tags than an entry can have.
     check_revalidations(origin, one, other, "/many/", tag="{}-199")
     check_shared_data(origin, one, other, "/shared/")
+    assert other.get("/tagged/acted") == "v1"
+    origin.changes["acted"] += 1
+    one.act("acted")
+    assert other.get("/tagged/acted") == "v2"
 
 
 def test_the_same_with_cache_components(start, origin):
@@ -102,6 +113,71 @@ def test_a_page_that_joins_an_old_call_of_a_function_is_not_stored(start, origin
         eventually(lambda: origin.queries["mark"])
     assert joined.result() == "v1"
     assert one.get("/joining") == "v2"
+
+
+@pytest.mark.parametrize("first_read", ["hit", "miss", "joined", "running"])
+def test_a_function_that_reuses_an_old_result_is_not_stored(start, origin, first_read):
+    one, other = start("components", {}, {})
+
+    def change():
+        origin.changes["a"] += 1
+        one.revalidate(tag="a")
+
+    if first_read == "hit":
+        eventually(lambda: is_cached(origin, other, "/function/a", "a"))
+    with ThreadPoolExecutor() as pool:
+        if first_read == "running":
+            with origin.holding("a") as until_asked:
+                with origin.holding("pause"):
+                    page = pool.submit(other.get, "/nested?hurry=1")
+                    until_asked()
+                    change()
+                eventually(lambda: origin.queries["wrapping"])
+        else:
+            with origin.holding("pause") as until_paused:
+                with origin.holding("a") as until_asked:
+                    if first_read == "joined":
+                        pool.submit(other.get, "/partial?id=a")
+                        until_asked()
+                    page = pool.submit(other.get, "/nested")
+                    eventually(lambda: origin.queries["began"])
+                until_paused()
+                change()
+    assert page.result() == "v1"
+    assert one.get("/chain") == "v2"
+    eventually(lambda: is_cached(origin, other, "/nested?again", "wrapped"))
+
+
+def test_nor_is_a_page_that_joins_that_function(start, origin):
+    one, other = start("components", {}, {})
+    with ThreadPoolExecutor() as pool, origin.holding("wrapped") as until_wrapped:
+        with origin.holding("a") as until_asked:
+            pool.submit(other.get, "/partial?id=a")
+            until_asked()
+            origin.changes["a"] += 1
+            one.revalidate(tag="a")
+            pool.submit(other.get, "/nested?hurry=1")
+            eventually(lambda: origin.queries["wrapping"])
+        until_wrapped()
+        joined = pool.submit(other.get, "/chain")
+        eventually(lambda: origin.queries["mark"])
+    assert joined.result() == "v1"
+    assert one.get("/chain") == "v2"
+
+
+def test_links_can_prefetch(start, origin):
+    one, other = start("components", {}, {})
+    headers = {"RSC": "1", "Next-Router-Prefetch": "1", "Next-Router-Segment-Prefetch": "/_full"}
+
+    def prefetch(instance, path):
+        # Of a page with an empty shell, there is nothing to give until it has been rendered.
+        with contextlib.suppress(HTTPError):
+            return instance.open(path, headers=headers).read()
+
+    for path in ["/function/a", "/partial"]:
+        prefetch(one, path)
+        eventually(lambda: b"v1" in (prefetch(other, path) or b""))  # noqa: B023
+    assert origin.queries["shell"] == 1
 
 
 def test_losing_the_history_brings_no_old_data_back(start, origin, team):
@@ -142,6 +218,12 @@ def test_time_and_res_revalidate_make_a_page_again(start, origin):
     assert one.get("/edge") == "edge"
 
 
+def test_a_page_that_the_build_did_not_find_is_looked_for_again(start):
+    one, other = start("classic", {}, {})
+    assert one.get("/legacy/new") == "v1"
+    eventually(lambda: other.open("/legacy/new").headers["x-nextjs-cache"] == "HIT")
+
+
 def test_a_background_render_cannot_put_the_old_page_back(start, origin, team):
     one, other = start("classic", {}, {})
     assert one.get("/timed/a") == "v1"
@@ -152,6 +234,12 @@ def test_a_background_render_cannot_put_the_old_page_back(start, origin, team):
     # The render's put ends its lease.
     eventually(lambda: team.server.metric('leases{cache="site"}') == 0)
     assert one.get("/timed/a") == "v2"
+
+
+def test_nor_can_it_use_the_lease_of_a_later_request(team, node_project, tmp_path):
+    link_packages(tmp_path, node_project)
+    checks = shutil.copy(HERE / "next_checks.mjs", tmp_path)
+    run("node", checks, cwd=tmp_path, env=os.environ | team.environment, timeout=120)
 
 
 def test_a_failed_render_keeps_no_other_instance_from_storing(start, origin):
@@ -178,12 +266,16 @@ def test_deployments_share_data_and_tags_but_no_pages(start, origin, team):
 
 def test_an_outage_fails_no_page_and_loses_no_revalidation(start, origin, team):
     one, other = start("classic", {"NEXT_WARMCACHE_TIMEOUT_MS": ""}, {})
-    assert other.get("/tagged/a") == "v1"
+    paths = ["/tagged/a", "/tagged/b", "/legacy/listed"]
+    for path in paths:
+        eventually(lambda: other.open(path).headers["x-nextjs-cache"] == "HIT")  # noqa: B023
     suspend(team.server.process)
-    origin.changes["a"] += 1
+    origin.changes.update(["a", "b", "listed"])
     assert one.get("/tagged/a") == "v2"
     one.post("/revalidate", tag="a")
     eventually(lambda: "may keep an old value" in one.log.read_text())
+    one.post("/api/regenerate", path="/legacy/listed")
+    one.act("b")
     team.server.kill()
     team.server.start()
-    eventually(lambda: other.get("/tagged/a") == "v2")
+    eventually(lambda: [other.get(it) for it in paths] == ["v2"] * 3)

@@ -9,6 +9,7 @@ interface Settings {
 
 interface Manifest {
   dynamicRoutes?: Record<string, { response?: string }>;
+  notFoundRoutes?: string[];
 }
 
 interface Meta {
@@ -33,6 +34,7 @@ class Build {
    * render one again. These are the only pages taken from the build, since none can be out of date.
    */
   readonly emptyShells = new Map<string, Meta & { kind: string; html: string }>();
+  readonly #notFound: Set<string>;
 
   constructor(serverDistDir: string) {
     const distDir = join(serverDistDir, "..");
@@ -41,8 +43,9 @@ class Build {
     const deployment = process.env.NEXT_DEPLOYMENT_ID ?? config?.deploymentId ?? "";
     this.id = `${readFileSync(join(distDir, "BUILD_ID"), "utf8").trim()}:${deployment}`;
 
-    const { dynamicRoutes = {} } = readJson(join(distDir, "prerender-manifest.json")) as Manifest;
-    for (const [route, { response }] of Object.entries(dynamicRoutes)) {
+    const manifest = readJson(join(distDir, "prerender-manifest.json")) as Manifest;
+    this.#notFound = new Set(manifest.notFoundRoutes);
+    for (const [route, { response }] of Object.entries(manifest.dynamicRoutes ?? {})) {
       if (response !== "empty") continue;
       const meta = readJson(join(serverDistDir, "app", `${route}.meta`)) as Meta;
       const postponed = withoutData(meta.postponed ?? "");
@@ -50,6 +53,12 @@ class Build {
       const shell = { kind: "APP_PAGE", html: "", status: meta.status, headers: meta.headers };
       this.emptyShells.set(meta.routeCache?.key ?? route, { ...shell, postponed });
     }
+  }
+
+  /** Whether the build found no page for this key, which ends with the page's path. */
+  didNotFind(key: string): boolean {
+    const path = key.replace(/^\/route-cache\/\w+\/\w+\/\$/, "").replace(/^\/index(?=\/|$)/, "");
+    return this.#notFound.has(path || "/");
   }
 }
 

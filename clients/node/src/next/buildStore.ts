@@ -26,10 +26,6 @@ export class BuildStore implements Store {
     return Promise.resolve(fits);
   }
 
-  endSharedCall(): void {
-    // Nothing is revalidated during a build.
-  }
-
   remove(key: string): Promise<void> {
     this.#values.delete(key);
     return Promise.resolve();

@@ -3,6 +3,8 @@
 import { buffer } from "node:stream/consumers";
 
 import { after, clearTimeout } from "../clock";
+import { type Position, UNKNOWN, earlier } from "./history";
+import { mark, withoutMarks } from "./marks";
 import { keyName } from "./names";
 import type { Store, Ticket } from "./store";
 import { isPast, timestamp } from "./time";
@@ -27,12 +29,16 @@ export interface Entry<Value = ReadableStream<Uint8Array>> {
 interface Reads {
   ticket: Ticket;
   softTags: string[];
+  /** Of the first miss in their requests, since a call can reuse what that one loaded. */
+  position: Position;
   lastAt: number;
 }
 
 /** Next.js has one for all requests, so only the time tells which read a set belongs to. */
 export class FunctionCache {
   readonly #reads = new Map<string, Reads>();
+  /** Each request has one array of soft tags. */
+  readonly #firstMisses = new WeakMap<string[], Position>();
   readonly #sets = new Map<string, Promise<void>>();
 
   constructor(private readonly store: Store) {}
@@ -41,12 +47,18 @@ export class FunctionCache {
     const key = keyOf(name);
     const set = this.#sets.get(key);
     if (set) await within(LONGEST_WAIT_MS, set);
-    const { value: entry, ticket } = await this.store.read<Entry<Buffer>>(key, {
+    const {
+      value: entry,
+      position,
+      ticket,
+    } = await this.store.read<Entry<Buffer>>(key, {
       readerTags: softTags,
       isDue: (it) => isPast(it.timestamp, Math.min(it.revalidate, it.expire)),
     });
     if (ticket) this.#note(key, ticket, softTags);
-    return entry && { ...entry, value: streamOf(entry.value) };
+    return (
+      entry && { ...entry, value: streamOf(entry.value), tags: [...entry.tags, mark(position)] }
+    );
   }
 
   async set(name: string, pending: Promise<Entry>): Promise<void> {
@@ -65,26 +77,29 @@ export class FunctionCache {
     const reads = this.#reads.get(key);
     const isOnDemand = !reads || entry.timestamp > reads.lastAt + LONGEST_GAP_MS;
     const read = !isOnDemand && entry.timestamp >= reads.ticket.takenAt ? reads : undefined;
-    try {
-      // Next.js reports the function's error to its caller.
-      const bytes = await buffer(entry.value).catch(() => undefined);
-      // It was called again with no read, so the entry that is there is out of date.
-      if (isOnDemand) await this.store.remove(key);
-      else if (read && bytes && entry.expire > 0) {
-        const tags = [...entry.tags, ...read.softTags];
-        const item = { value: { ...entry, value: bytes }, tags, ttlMs: entry.expire * 1000 };
-        await this.store.write(key, item, read.ticket);
-      }
-    } finally {
-      this.store.endSharedCall(read?.ticket ?? { takenAt: entry.timestamp });
+    // The renders that share this call read its tags from this same array.
+    entry.tags.push(mark(read?.position));
+    // Next.js reports the function's error to its caller.
+    const bytes = await buffer(entry.value).catch(() => undefined);
+    // It was called again with no read, so the entry that is there is out of date.
+    if (isOnDemand) await this.store.remove(key);
+    else if (read && bytes && entry.expire > 0) {
+      const value = { ...entry, value: bytes, tags: withoutMarks(entry.tags) };
+      const tags = [...entry.tags, ...read.softTags];
+      await this.store.write(key, { value, tags, ttlMs: entry.expire * 1000 }, read.ticket);
     }
   }
 
   #note(key: string, ticket: Ticket, softTags: string[]): void {
-    const [known, at] = [this.#reads.get(key), timestamp()];
-    const isSame = known !== undefined && known.ticket.leaseToken === ticket.leaseToken;
+    const position = this.#firstMisses.get(softTags) ?? ticket.position ?? UNKNOWN;
+    this.#firstMisses.set(softTags, position);
+    const known = this.#reads.get(key);
+    const reads =
+      known && known.ticket.leaseToken === ticket.leaseToken
+        ? { ...known, position: earlier(known.position, position) }
+        : { ticket, softTags, position };
     this.#reads.delete(key);
-    this.#reads.set(key, { ...(isSame ? known : { ticket, softTags }), lastAt: at });
+    this.#reads.set(key, { ...reads, lastAt: timestamp() });
     for (const oldest of this.#reads.keys()) {
       if (this.#reads.size <= MAX_READS) break;
       this.#reads.delete(oldest);

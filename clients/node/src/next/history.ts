@@ -19,6 +19,17 @@ const [COUNT_AT, BUCKETS_AT] = [ID_BYTES, ID_BYTES + 4];
 const BYTES = BUCKETS_AT + 4 * BUCKETS;
 const MAX_TRIES = 10;
 
+/** A history's id and count, in hex. */
+export type Position = string;
+/** It counts as before every revalidation. */
+export const UNKNOWN: Position = "";
+
+export function earlier(one: Position, other: Position): Position {
+  const [first, second] = [Buffer.from(one, "hex"), Buffer.from(other, "hex")];
+  if (one === UNKNOWN || !isOfSameHistory(first, second)) return UNKNOWN;
+  return first.readUInt32LE(COUNT_AT) <= second.readUInt32LE(COUNT_AT) ? one : other;
+}
+
 export class History {
   private constructor(private readonly bytes: Buffer) {}
 
@@ -44,18 +55,22 @@ export class History {
     await client.remove(KEY);
   }
 
-  get position(): string {
+  get position(): Position {
     return this.bytes.toString("hex", 0, BUCKETS_AT);
   }
 
   /** Whether any of the tags may have been revalidated since `position`. */
-  hasSince(position: string | undefined, tags: string[]): boolean {
+  hasSince(position: Position | undefined, tags: string[]): boolean {
     if (tags.length === 0) return false;
-    const then = Buffer.from(position ?? "", "hex");
-    if (!then.subarray(0, ID_BYTES).equals(this.bytes.subarray(0, ID_BYTES))) return true;
+    const then = Buffer.from(position ?? UNKNOWN, "hex");
+    if (!isOfSameHistory(then, this.bytes)) return true;
     const count = then.readUInt32LE(COUNT_AT);
     return tags.some((tag) => this.bytes.readUInt32LE(placeOf(tag)) > count);
   }
+}
+
+function isOfSameHistory(one: Buffer, other: Buffer): boolean {
+  return one.subarray(0, ID_BYTES).equals(other.subarray(0, ID_BYTES));
 }
 
 function placeOf(tag: string): number {

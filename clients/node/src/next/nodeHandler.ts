@@ -4,6 +4,7 @@ import type { ClientOptions } from "../types";
 import { BuildStore } from "./buildStore";
 import { fromEnvironment } from "./environment";
 import { type Entry, FunctionCache } from "./functionCache";
+import { PageTickets } from "./pageTickets";
 import { type Context, RouteCache } from "./routeCache";
 import { ServerStore } from "./serverStore";
 import type { Store } from "./store";
@@ -11,6 +12,7 @@ import type { Store } from "./store";
 /** With no settings, it reads the environment at its first use. A build needs neither. */
 export function nodeHandler(settings?: [string, ClientOptions]): new (context: never) => object {
   let opened: { store: Store; functions: FunctionCache } | undefined;
+  const pageTickets = new PageTickets();
 
   function open() {
     if (opened) return opened;
@@ -22,7 +24,7 @@ export function nodeHandler(settings?: [string, ClientOptions]): new (context: n
   // Next.js makes instances of `cacheHandler`, and calls each of `cacheHandlers` as it is.
   return class WarmCache extends RouteCache {
     constructor(context: Context) {
-      super(open().store, context);
+      super(open().store, pageTickets, context);
     }
 
     static get = (key: string, softTags: string[]) => open().functions.get(key, softTags);

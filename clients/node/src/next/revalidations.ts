@@ -4,14 +4,15 @@
 import type { Client } from "../client";
 import { type Timer, after, clearTimeout } from "../clock";
 import { History } from "./history";
-import { ALL, TOO_MANY, tagName } from "./names";
+import { ALL, TOO_MANY, keyName, tagName } from "./names";
 
 const RETRY_MS = 500;
 /** With more than this unsent, everything is revalidated instead. */
 const MAX_UNSENT = 10_000;
 
 export class Revalidations {
-  #unsent = new Set<string>();
+  #tags = new Set<string>();
+  #keys = new Set<string>();
   /** The round that is running or was asked for last. */
   #last: Promise<void> | undefined;
   #hasRoundWaiting = false;
@@ -20,19 +21,24 @@ export class Revalidations {
   constructor(private readonly client: Client) {}
 
   /** Those that are added together share a round, as when each handler is told of one tag. */
-  add(tags: string[]): Promise<void> {
-    this.#keep(tags.map(tagName));
+  add({ tags = [], keys = [] }: { tags?: string[]; keys?: string[] }): Promise<void> {
+    this.#keep(tags.map(tagName), keys.map(keyName));
     return this.#askForRound();
   }
 
   /** Undefined if the server has them all. */
   sent(): Promise<void> | undefined {
-    return this.#unsent.size > 0 ? this.#askForRound() : this.#last;
+    return this.#unsent() > 0 ? this.#askForRound() : this.#last;
   }
 
-  #keep(tags: Iterable<string>): void {
-    for (const tag of tags) this.#unsent.add(tag);
-    if (this.#unsent.size > MAX_UNSENT) this.#unsent = new Set([ALL]);
+  #unsent(): number {
+    return this.#tags.size + this.#keys.size;
+  }
+
+  #keep(tags: string[], keys: string[]): void {
+    for (const tag of tags) this.#tags.add(tag);
+    for (const key of keys) this.#keys.add(key);
+    if (this.#unsent() > MAX_UNSENT) [this.#tags, this.#keys] = [new Set([ALL]), new Set()];
   }
 
   #askForRound(): Promise<void> {
@@ -47,13 +53,14 @@ export class Revalidations {
   }
 
   async #runRound(): Promise<void> {
-    const tags = [...this.#unsent];
-    [this.#unsent, this.#hasRoundWaiting] = [new Set(), false];
+    const [tags, keys] = [[...this.#tags], [...this.#keys]];
+    [this.#tags, this.#keys, this.#hasRoundWaiting] = [new Set(), new Set(), false];
     clearTimeout(this.#retry);
     try {
       if (tags.length > 0) await this.#send(tags);
+      if (keys.length > 0) await this.client.removeMany(keys);
     } catch (error) {
-      this.#keep(tags);
+      this.#keep(tags, keys);
       // The first failure was reported.
       this.#retry = after(RETRY_MS, () => void this.#askForRound().catch(() => undefined)).unref();
       throw error;
@@ -62,8 +69,9 @@ export class Revalidations {
 
   async #send(tags: string[]): Promise<void> {
     const invalidate = () => this.client.invalidateTags([...tags, TOO_MANY]);
-    // At once, since the request that asked may have been answered already.
-    await Promise.all([invalidate(), History.add(this.client, tags)]);
+    // First, so that no hit on an old value comes with a position after this revalidation.
+    await invalidate();
+    await History.add(this.client, tags);
     // Again, for a page that has since been rendered from data that the history had yet to outdate.
     await invalidate();
   }

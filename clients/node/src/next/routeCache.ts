@@ -1,6 +1,7 @@
 // Next.js's `cacheHandler`: pages, route handlers, images, and the data of fetch and unstable_cache.
 
 import { buildIn } from "./build";
+import type { PageTickets } from "./pageTickets";
 import { type Store, type Ticket, YEAR_MS } from "./store";
 import { isPast, timestamp } from "./time";
 
@@ -42,14 +43,16 @@ interface Entry {
   cacheControl: CacheControl | undefined;
 }
 
-/** Next.js makes one for each request, and one for all images. */
+/** Next.js makes one or more for each request, and one for all images. */
 export class RouteCache {
   readonly #reads = new Map<string, { ticket: Ticket; tags: string[] }>();
+  readonly #madeAt = timestamp();
   /** As by `res.revalidate`. A visitor who forges the header only causes a lease. */
   readonly #isOnDemand: boolean;
 
   constructor(
     private readonly store: Store,
+    private readonly pageTickets: PageTickets,
     private readonly context: Context,
   ) {
     this.#isOnDemand = context._requestHeaders?.["x-prerender-revalidate"] !== undefined;
@@ -70,7 +73,12 @@ export class RouteCache {
     if (ticket && context.kind !== "IMAGE" && !this.#reads.has(key)) {
       this.#reads.set(key, { ticket, tags });
     }
-    return value ?? null;
+    if (ticket && context.kind === "APP_PAGE") this.pageTickets.add(key, ticket);
+    if (value) return value;
+    // For a plain miss, Next.js would answer with the build's 404. An expired entry is rendered.
+    const wasNotFound =
+      context.kind === "PAGES" && buildIn(this.context.serverDistDir).didNotFind(name);
+    return wasNotFound ? { value: null, lastModified: -1, cacheControl: undefined } : null;
   }
 
   async set(name: string, value: Value | null, context: SetContext): Promise<void> {
@@ -92,9 +100,10 @@ export class RouteCache {
       await this.store.write(key, item, undefined);
       return;
     }
-    const isStored = read !== undefined && (await this.store.write(key, item, read.ticket));
+    const ticket = read?.ticket ?? this.pageTickets.since(this.#madeAt, key);
+    const isStored = ticket !== undefined && (await this.store.write(key, item, ticket));
     // Next.js has made it again on demand, so the entry that is there is out of date.
-    if (!isStored && (!read || this.#isOnDemand)) await this.store.remove(key);
+    if (!isStored && (!ticket || this.#isOnDemand)) await this.store.remove(key);
   }
 
   revalidateTag(tags: string | string[]): Promise<void> {

@@ -16,10 +16,10 @@ import { Observation } from "../observer";
 import { Session } from "../session";
 import { isPassing } from "../transport/status";
 import type { ClientOptions } from "../types";
-import { History } from "./history";
+import { History, type Position, earlier } from "./history";
+import { marksIn, withoutMarks } from "./marks";
 import { entryTags, keyName, tagName } from "./names";
 import { Revalidations } from "./revalidations";
-import { SharedCalls } from "./sharedCalls";
 import { type Found, type Item, type Lookup, type Store, type Ticket, YEAR_MS } from "./store";
 import { timestamp } from "./time";
 
@@ -33,7 +33,7 @@ interface Stored<T> {
   value: T;
   /** Those that the server holds for it. */
   tags: string[];
-  position: string | undefined;
+  position: Position | undefined;
 }
 
 /**
@@ -47,7 +47,6 @@ export class ServerStore implements Store {
   readonly #client: Client;
   readonly #timeoutMs: number;
   readonly #revalidations: Revalidations;
-  readonly #sharedCalls = new SharedCalls();
 
   constructor(
     address: string,
@@ -67,7 +66,7 @@ export class ServerStore implements Store {
         return this.#read(keyName(key), lookup);
       });
     } catch (error) {
-      if (!isPassing(error) && !(error instanceof OutcomeUnknownError)) throw error;
+      if (!isOutage(error)) throw error;
       this.#session.warn(error);
       return { ticket: { takenAt: timestamp() } };
     }
@@ -83,16 +82,12 @@ export class ServerStore implements Store {
     }
   }
 
-  endSharedCall(ticket: Ticket): void {
-    this.#sharedCalls.add(ticket);
-  }
-
   remove(key: string): Promise<void> {
-    return this.#invalidate(() => this.#client.remove(keyName(key)));
+    return this.#invalidate(() => this.#revalidations.add({ keys: [key] }));
   }
 
   revalidate(tags: string[]): Promise<void> {
-    return this.#invalidate(() => this.#revalidations.add(tags));
+    return this.#invalidate(() => this.#revalidations.add({ tags }));
   }
 
   async #invalidate(work: () => Promise<unknown>): Promise<void> {
@@ -100,29 +95,31 @@ export class ServerStore implements Store {
       await outside(work);
     } catch (error) {
       reportWrite(this.options, error);
-      throw error;
+      // It will be sent again. An error here would fail a server action whose work is done.
+      if (!isOutage(error)) throw error;
     }
   }
 
   async #read<T>(key: string, { readerTags, isDue }: Lookup<T>): Promise<Found<T>> {
     const get = (lease: object) => this.#call("get", { key, ...lease });
-    // The two travel in one message.
-    const [first, history] = await Promise.all([
-      get(LEASE),
+    // The two travel in one message, and the position is from before the value.
+    const [history, first] = await Promise.all([
       readerTags && History.read(this.#client),
+      get(LEASE),
     ]);
+    const position = history?.position;
     const usable = ({ entry }: GetResponse) => {
       const stored = parse<T>(entry && valueOf(entry));
       const others = readerTags?.map(tagName).filter((tag) => !stored?.tags.includes(tag)) ?? [];
       return history?.hasSince(stored?.position, others) ? undefined : stored?.value;
     };
     const value = usable(first);
-    if (value !== undefined && !isDue(value)) return { value };
+    if (value !== undefined && !isDue(value)) return { value, position };
     const reply = first.entry ? await get(LEASE_ON_HIT) : first;
     const leaseToken = await this.#shareToken(key, reply);
-    const ticket = { leaseToken, position: history?.position, takenAt: timestamp() };
+    const ticket = { leaseToken, position, takenAt: timestamp() };
     // If a render fails, Next.js stores this value again. So it must be no older than the lease.
-    return { value: usable(reply), ticket };
+    return { value: usable(reply), position, ticket };
   }
 
   async #shareToken(key: string, reply: GetResponse): Promise<string | undefined> {
@@ -134,11 +131,13 @@ export class ServerStore implements Store {
   }
 
   async #write(key: string, item: Item, ticket: Ticket | undefined): Promise<boolean> {
-    const tags = entryTags(item.tags);
-    const earlier = ticket && this.#sharedCalls.before(ticket);
-    const position = (earlier ?? ticket)?.position;
-    if (earlier && (await History.read(this.#client)).hasSince(position, item.tags.map(tagName))) {
-      return false;
+    const [ownTags, marks] = [withoutMarks(item.tags), marksIn(item.tags)];
+    const tags = entryTags(ownTags);
+    const position = marks.length > 0 ? marks.reduce(earlier) : ticket?.position;
+    // The lease covers only the time since it was taken.
+    if (position !== ticket?.position) {
+      const history = await History.read(this.#client);
+      if (history.hasSince(position, ownTags.map(tagName))) return false;
     }
     const stored: Stored<unknown> = { value: item.value, tags, position };
     const ttlMs = Math.min(item.ttlMs, YEAR_MS);
@@ -163,6 +162,10 @@ export class ServerStore implements Store {
       this.#session.observer.finish(call);
     }
   }
+}
+
+function isOutage(error: unknown): boolean {
+  return isPassing(error) || error instanceof OutcomeUnknownError;
 }
 
 function tokenKey(key: string): string {

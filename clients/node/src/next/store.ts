@@ -1,5 +1,7 @@
 // What Next.js's two kinds of handler need of a place to keep their entries.
 
+import type { Position } from "./history";
+
 export const YEAR_MS = 365 * 24 * 3600 * 1000;
 
 export interface Lookup<T> {
@@ -17,18 +19,21 @@ export interface Ticket {
   /** Undefined if the result cannot be stored. */
   readonly leaseToken?: string;
   /** The last revalidation before the render. */
-  readonly position?: string;
+  readonly position?: Position;
   readonly takenAt: number;
 }
 
 export interface Found<T> {
   value?: T;
+  /** The last revalidation before the read, if the lookup had `readerTags`. */
+  position?: Position;
   /** Set unless the value is there and is not due. */
   ticket?: Ticket;
 }
 
 export interface Item {
   value: unknown;
+  /** With the marks of the results that it was made from. */
   tags: string[];
   ttlMs: number;
 }
@@ -37,8 +42,6 @@ export interface Store {
   read<T>(key: string, lookup: Lookup<T>): Promise<Found<T>>;
   /** Gives whether it was stored. With no ticket, it always is. */
   write(key: string, item: Item, ticket: Ticket | undefined): Promise<boolean>;
-  /** Tells it that a call which other renders could join has ended, and its result is written. */
-  endSharedCall(ticket: Ticket): void;
   remove(key: string): Promise<void>;
   revalidate(tags: string[]): Promise<void>;
 }

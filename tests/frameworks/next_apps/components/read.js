@@ -8,3 +8,12 @@ export async function read(name) {
   cacheLife("max");
   return query(name);
 }
+
+// It has no tag but that of the function which it calls.
+export async function wrap(name) {
+  "use cache";
+  cacheLife("max");
+  const [text] = await Promise.all([read(name), query("wrapping")]);
+  await query("wrapped");
+  return text;
+}
