@@ -144,8 +144,10 @@ def test_a_function_that_reuses_an_old_result_is_not_stored(start, origin, first
                 until_paused()
                 change()
     assert page.result() == "v1"
-    assert one.get("/chain") == "v2"
-    eventually(lambda: is_cached(origin, other, "/nested?again", "wrapped"))
+    # The next call is stored, on the same instance too.
+    assert other.get("/chain") == "v2"
+    eventually(lambda: is_cached(origin, one, "/nested?again", "wrapped"))
+    assert origin.queries["wrapped"] == 2
 
 
 def test_nor_is_a_page_that_joins_that_function(start, origin):
@@ -218,8 +220,12 @@ def test_time_and_res_revalidate_make_a_page_again(start, origin):
     assert one.get("/edge") == "edge"
 
 
-def test_a_page_that_the_build_did_not_find_is_looked_for_again(start):
+def test_a_page_that_the_build_did_not_find_is_looked_for_again(start, origin):
     one, other = start("classic", {}, {})
+    origin.broken.add("new")
+    with pytest.raises(HTTPError, match="500"):
+        other.get("/legacy/new")
+    origin.broken.clear()
     assert one.get("/legacy/new") == "v1"
     eventually(lambda: other.open("/legacy/new").headers["x-nextjs-cache"] == "HIT")
 
@@ -236,7 +242,7 @@ def test_a_background_render_cannot_put_the_old_page_back(start, origin, team):
     assert one.get("/timed/a") == "v2"
 
 
-def test_nor_can_it_use_the_lease_of_a_later_request(team, node_project, tmp_path):
+def test_orders_of_calls_that_an_app_cannot_force(team, node_project, tmp_path):
     link_packages(tmp_path, node_project)
     checks = shutil.copy(HERE / "next_checks.mjs", tmp_path)
     run("node", checks, cwd=tmp_path, env=os.environ | team.environment, timeout=120)

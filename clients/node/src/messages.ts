@@ -66,7 +66,7 @@ export interface Requests {
   setTtl: { key: string; ttl?: Duration };
   increment: IncrementRequest;
   renewLease: { key: string; leaseToken: Long; lease: Duration };
-  releaseLease: { key: string; leaseToken: Long };
+  releaseLease: { key: string; leaseToken: Long | string };
   invalidateTags: { tags: string[]; toEverySlot: boolean };
 }
 

@@ -87,6 +87,8 @@ export class FunctionCache {
       const value = { ...entry, value: bytes, tags: withoutMarks(entry.tags) };
       const tags = [...entry.tags, ...read.softTags];
       await this.store.write(key, { value, tags, ttlMs: entry.expire * 1000 }, read.ticket);
+      // The lease has ended, so another call with no read is one on demand.
+      if (this.#reads.get(key)?.ticket === read.ticket) this.#reads.delete(key);
     }
   }
 

@@ -1,6 +1,7 @@
 // Next.js's `cacheHandler`: pages, route handlers, images, and the data of fetch and unstable_cache.
 
 import { buildIn } from "./build";
+import { withoutMarks } from "./marks";
 import type { PageTickets } from "./pageTickets";
 import { type Store, type Ticket, YEAR_MS } from "./store";
 import { isPast, timestamp } from "./time";
@@ -43,6 +44,10 @@ interface Entry {
   cacheControl: CacheControl | undefined;
 }
 
+const TAGS_HEADER = "x-next-cache-tags";
+/** Next.js renders a page whose entry is this, and never serves it. */
+const EXPIRED: Entry = { value: { kind: "PAGES" }, lastModified: -1, cacheControl: undefined };
+
 /** Next.js makes one or more for each request, and one for all images. */
 export class RouteCache {
   readonly #reads = new Map<string, { ticket: Ticket; tags: string[] }>();
@@ -75,24 +80,27 @@ export class RouteCache {
     }
     if (ticket && context.kind === "APP_PAGE") this.pageTickets.add(key, ticket);
     if (value) return value;
-    // For a plain miss, Next.js would answer with the build's 404. An expired entry is rendered.
+    // For a plain miss, Next.js would answer with the build's 404.
     const wasNotFound =
       context.kind === "PAGES" && buildIn(this.context.serverDistDir).didNotFind(name);
-    return wasNotFound ? { value: null, lastModified: -1, cacheControl: undefined } : null;
+    return wasNotFound ? EXPIRED : null;
   }
 
   async set(name: string, value: Value | null, context: SetContext): Promise<void> {
+    // When a render fails, Next.js stores the previous value again.
+    if (value === EXPIRED.value) return;
     const { cacheControl } = context;
     const key = this.#key(name, context.fetchCache ? "FETCH" : value?.kind);
     const read = this.#reads.get(key);
-    const header = value?.headers?.["x-next-cache-tags"];
+    const header = value?.headers?.[TAGS_HEADER];
+    const pageTags = typeof header === "string" ? header.split(",") : [];
+    if (value && header) {
+      const headers = { ...value.headers, [TAGS_HEADER]: withoutMarks(pageTags).join() };
+      value = { ...value, headers };
+    }
     const item = {
       value: { value, lastModified: timestamp(), cacheControl } satisfies Entry,
-      tags: [
-        ...(typeof header === "string" ? header.split(",") : []),
-        ...(context.tags ?? []),
-        ...(read?.tags ?? []),
-      ],
+      tags: [...pageTags, ...(context.tags ?? []), ...(read?.tags ?? [])],
       ttlMs: cacheControl?.expire ? cacheControl.expire * 1000 : YEAR_MS,
     };
     // An image has no tags, so nothing can outdate it.

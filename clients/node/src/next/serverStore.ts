@@ -18,7 +18,7 @@ import { isPassing } from "../transport/status";
 import type { ClientOptions } from "../types";
 import { History, type Position, earlier } from "./history";
 import { marksIn, withoutMarks } from "./marks";
-import { entryTags, keyName, tagName } from "./names";
+import { ALL, entryTags, keyName, tagName } from "./names";
 import { Revalidations } from "./revalidations";
 import { type Found, type Item, type Lookup, type Store, type Ticket, YEAR_MS } from "./store";
 import { timestamp } from "./time";
@@ -134,15 +134,20 @@ export class ServerStore implements Store {
     const [ownTags, marks] = [withoutMarks(item.tags), marksIn(item.tags)];
     const tags = entryTags(ownTags);
     const position = marks.length > 0 ? marks.reduce(earlier) : ticket?.position;
+    const leaseToken = ticket?.leaseToken;
     // The lease covers only the time since it was taken.
-    if (position !== ticket?.position) {
+    if (leaseToken !== undefined && position !== ticket?.position) {
       const history = await History.read(this.#client);
-      if (history.hasSince(position, ownTags.map(tagName))) return false;
+      if (history.hasSince(position, [ALL, ...ownTags.map(tagName)])) {
+        // Later calls under this lease would be taken to be as old as this one.
+        await this.#session.call("releaseLease", { key, leaseToken }, this.#timeoutMs);
+        return false;
+      }
     }
     const stored: Stored<unknown> = { value: item.value, tags, position };
     const ttlMs = Math.min(item.ttlMs, YEAR_MS);
     const request = putRequest(key, serialize(stored), { ttlMs, tags });
-    if (ticket?.leaseToken !== undefined) request.condition = { leaseToken: ticket.leaseToken };
+    if (leaseToken !== undefined) request.condition = { leaseToken };
     const reply = await this.#call("put", request);
     if (reply.stored) this.#client.remove(tokenKey(key)).catch(this.#session.warn);
     return reply.stored;
