@@ -44,13 +44,17 @@ impl Target {
         let Credentials { token, ca, identity, server_name } = &credentials;
         let asks_for_tls = ca.is_some() || identity.is_some() || server_name.is_some();
         let unix_path = unix_path(address)?;
+        let shown = without_password(address);
+        let not_an_address = || {
+            format!("expected HOST:PORT, such as 127.0.0.1:50051, or unix:PATH, but got {shown:?}")
+        };
         let (tls, authority) = match address.split_once("://") {
             _ if unix_path.is_some() => (asks_for_tls, "localhost:0"),
             None => (asks_for_tls, address),
             Some(("https", authority)) => (true, authority),
             Some(("http", authority)) if !asks_for_tls => (false, authority),
-            Some(("http", _)) => return Err(format!("{address} is plain text, but TLS is set up")),
-            Some((other, _)) => return Err(format!("{address}: use http or https, not {other}")),
+            Some(("http", _)) => return Err(format!("{shown} is plain text, but TLS is set up")),
+            Some(_) => return Err(not_an_address()),
         };
         // Refuse a missing part, or it would be guessed: port 80, or "50051" as host 0.0.195.131.
         let parsed = authority.trim_end_matches('/').parse::<http::uri::Authority>().ok();
@@ -61,12 +65,10 @@ impl Target {
                     || parsed.as_str() == parsed.host() && address.contains("://"))
         });
         if !is_whole {
-            return Err(format!(
-                "expected HOST:PORT, such as 127.0.0.1:50051, or unix:PATH, but got {address:?}"
-            ));
+            return Err(not_an_address());
         }
         let invalid = |error: tonic::transport::Error| {
-            format!("cannot use the address {address:?}: {}", root_cause(&error))
+            format!("cannot use the address {shown:?}: {}", root_cause(&error))
         };
         let scheme = if tls { "https" } else { "http" };
         let mut endpoint = Endpoint::from_shared(format!("{scheme}://{authority}"))
@@ -142,6 +144,13 @@ impl Target {
             activity: connector.activity,
         }
     }
+}
+
+/// For messages, since a URL that was meant for another server may hold one.
+fn without_password(address: &str) -> String {
+    let Some((before, host)) = address.rsplit_once('@') else { return address.into() };
+    let scheme = before.find("://").map_or("", |at| &before[..at + 3]);
+    format!("{scheme}***@{host}")
 }
 
 fn with_tls(endpoint: Endpoint, credentials: &Credentials) -> Result<Endpoint, String> {
@@ -321,6 +330,15 @@ mod tests {
             "http://localhost:99999",
         ] {
             assert!(!is_taken(address), "{address}");
+        }
+    }
+
+    #[test]
+    fn a_refused_address_is_shown_without_its_password() {
+        for address in ["redis://:se@cret@host:1/0", "http://ann:secret@host:x", "ann:secret@host"]
+        {
+            let message = Target::new(address, Credentials::default()).err().unwrap();
+            assert!(message.contains("***@host") && !message.contains("cret"), "{message}");
         }
     }
 }

@@ -204,14 +204,17 @@ def check_bad_settings_name_their_cause():
     for options, cause in [
         ({"MAX_ENTRIES": 5}, "no option MAX_ENTRIES, only cache, timeout"),
         ({"timeout": 0}, "timeout must be above 0"),
-        ({"serializer": "no.such"}, "No module named 'no'"),
+        ({"serializer": "no.such"}, "serializer 'no.such': No module named 'no'"),
         ({"serializer": "os"}, "must have dumps and loads"),
         ({"miss_on_error": "False"}, "must be True or False"),
     ]:
         with raises(ImproperlyConfigured, match=cause):
             backend(options)
-    with raises(ImproperlyConfigured, match="redis://"):
-        Backend("redis://127.0.0.1:1/0", {})
+    with raises(ImproperlyConfigured, match=r"HOST:PORT.*redis://\*\*\*@host"):
+        Backend("redis://:secret@host:1/0", {})
+    cache.set("pickled", {1})
+    with raises(ValueError, match="another serializer"):
+        backend({"serializer": "json"}).get("pickled")
     with raises(warmcache.RejectedError, match="token"):
         backend({"token": "wrong", "miss_on_error": True}).get("key")
 
@@ -227,7 +230,7 @@ INVALIDATIONS = [
 
 
 def check_an_outage_raises_by_default():
-    strict = Backend(ADDR, {"OPTIONS": ACCESS})
+    strict, messages = Backend(ADDR, {"OPTIONS": ACCESS}), logged()
     with frozen_server():
         for call in [
             *INVALIDATIONS,
@@ -240,6 +243,7 @@ def check_an_outage_raises_by_default():
         ]:
             with raises(warmcache.UnavailableError):
                 call(strict)
+        assert len(messages) == 1 and "a call failed" in messages[0]
         assert strict.get_or_set("key", lambda: "loaded") == "loaded"
 
 

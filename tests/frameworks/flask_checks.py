@@ -99,6 +99,11 @@ def check_clear_leaves_other_prefixes_alone():
     assert client.contains(":1:Django's")
 
 
+def check_an_unknown_option_is_named():
+    with raises(TypeError, match=r"no option tmeout, only .*miss_on_error"):
+        site({"tmeout": 1})
+
+
 def check_an_outage():
     strict_browser, strict, _ = site(ACCESS)
     (browser, cache, memoized), messages = site(ACCESS | {"miss_on_error": True}), logged()

@@ -115,9 +115,9 @@ test("cache-manager", { skip: KEYV !== "keyv" && "it is made for Keyv 5" }, asyn
 });
 
 test("bad settings and values name their cause", async () => {
-  assert.throws(() => new WarmCache(ADDR, { timeout: 5 }), /no option timeout/);
+  assert.throws(() => new WarmCache(ADDR, { timeout: 5 }), /no option timeout.*missOnError/);
   assert.throws(() => new WarmCache(ADDR, { missOnError: "no" }), /true or false/);
-  assert.throws(() => new WarmCache("redis://127.0.0.1:1"), /expected HOST:PORT/);
+  assert.throws(() => new WarmCache("redis://:secret@host:1"), /HOST:PORT.*redis:..\*{3}@host/);
   const quiet = { onWarning() {}, timeoutMs: 30_000 };
   await assert.rejects(store(quiet).set("key", {}), /must give a string, not object/);
   await assert.rejects(store({ ...quiet, token: "wrong", missOnError: true }).get("key"), /token/);

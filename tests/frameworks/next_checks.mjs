@@ -31,7 +31,7 @@ async function call(name) {
   return entry.tags;
 }
 
-await test("a render cannot use the lease of a later request", async () => {
+test("a render cannot use the lease of a later request", async () => {
   const [slow, fast] = [request("/page"), request("/page")];
   await Promise.all([slow.get(), fast.get()]);
   await fast.set("old");
@@ -46,14 +46,14 @@ await test("a render cannot use the lease of a later request", async () => {
   assert.equal((await request("/page").get()).html, "new");
 });
 
-await test("a page comes back with only its own tags, since Next.js may store it again", async () => {
+test("a page comes back with only its own tags, since Next.js may store it again", async () => {
   const page = request("/marked");
   await Promise.all([page.get(), Handler.get("marked", [])]);
   await page.set("page", await call("marked"));
   assert.equal((await page.get()).headers["x-next-cache-tags"], "tag");
 });
 
-await test("a call on demand removes the result of a call just before", async () => {
+test("a call on demand removes the result of a call just before", async () => {
   await Handler.get("again", []);
   await call("again");
   assert.ok(await Handler.get("again", []));
@@ -61,10 +61,10 @@ await test("a call on demand removes the result of a call just before", async ()
   assert.equal(await Handler.get("again", []), undefined);
 });
 
-await test("more revalidations than can be kept also outdate a result that is reused", async () => {
+test("more revalidations than can be kept also outdate a result that is reused", async () => {
   await Handler.get("reused", []);
   const tags = await call("reused");
-  await Handler.updateTags(Array.from({ length: 10_001 }, String));
+  await Handler.updateTags(Array.from({ length: 10_001 }, (_, at) => `other-${at}`));
   const page = request("/reusing");
   await page.get();
   await page.set("old", tags);

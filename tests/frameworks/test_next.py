@@ -245,7 +245,10 @@ def test_a_background_render_cannot_put_the_old_page_back(start, origin, team):
 def test_orders_of_calls_that_an_app_cannot_force(team, node_project, tmp_path):
     link_packages(tmp_path, node_project)
     checks = shutil.copy(HERE / "next_checks.mjs", tmp_path)
-    run("node", checks, cwd=tmp_path, env=os.environ | team.environment, timeout=120)
+    # The handler keeps its connection open.
+    command = ["node", "--test", "--test-force-exit", checks]
+    done = run(*command, cwd=tmp_path, env=os.environ | team.environment, timeout=120)
+    assert "pass 4" in done.stdout
 
 
 def test_a_failed_render_keeps_no_other_instance_from_storing(start, origin):

@@ -1,3 +1,4 @@
+import { CLIENT_OPTIONS } from "./convert";
 import { checkKey, checkLoader, checkOptions, checkPrefix, checkTime } from "./convert";
 import { checkTimeout, condition, duration, keyList, lifetime, optionalDuration } from "./convert";
 import { putRequest, putRequests, tagList, toEntry, toValue, toValueOrMiss } from "./convert";
@@ -39,20 +40,7 @@ export class Client {
   /** @internal */
   constructor(session: Session, options: ClientOptions & { timeoutMs: number });
   constructor(target: string | Session = "127.0.0.1:50051", options: ClientOptions = {}) {
-    checkOptions(options, [
-      "cache",
-      "timeoutMs",
-      "token",
-      "tlsCa",
-      "tlsCert",
-      "tlsKey",
-      "tlsServerName",
-      "slots",
-      "bigints",
-      "onWarning",
-      "onCall",
-      "reportKeys",
-    ]);
+    checkOptions(options, CLIENT_OPTIONS);
     this.#timeoutMs = checkTimeout(options.timeoutMs ?? 5000);
     this.#session = target instanceof Session ? target : new Session(target, options);
   }

@@ -65,6 +65,21 @@ export function keyList(keys: Iterable<string>): string[] {
   return list;
 }
 
+export const CLIENT_OPTIONS = [
+  "cache",
+  "timeoutMs",
+  "token",
+  "tlsCa",
+  "tlsCert",
+  "tlsKey",
+  "tlsServerName",
+  "slots",
+  "bigints",
+  "onWarning",
+  "onCall",
+  "reportKeys",
+] as const;
+
 /** So that a slip such as `ttl` for `ttlMs` does not store an entry for ever. */
 export function checkOptions<T extends object>(options: T, known: readonly (keyof T)[]): void {
   if (typeof (options as unknown) !== "object") {

@@ -1,14 +1,16 @@
 """What the frameworks' backends share: their deadlines, keys and values, and outages."""
 
+import inspect
 import pickle
 import pkgutil
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, Protocol
 
 from ._base import AnyClient, Warnings, log
+from ._client import Client
 from ._errors import OutcomeUnknownError, RejectedError, UnavailableError
 
 DEFAULT_ADDRESS = "127.0.0.1:50051"
@@ -21,6 +23,17 @@ RESOURCE_EXHAUSTED, FAILED_PRECONDITION = 8, 9
 COUNTERS = range(-(2**63), 2**63)
 # A counter, or with "=" before it, what a serializer wrote that would pass for one.
 COUNTER_LIKE = re.compile(rb"(=*)-?[0-9]{1,19}")
+
+CLIENT_OPTIONS = [it for it in inspect.signature(Client).parameters if it != "addr"]
+OPTIONS = [*CLIENT_OPTIONS, "serializer", "miss_on_error"]
+
+
+def make_client(address: str, options: Mapping[str, Any]) -> Client:
+    """From those of a backend's options that are the client's."""
+    for name in options.keys() - OPTIONS:
+        raise TypeError(f"there is no option {name}, only {', '.join(OPTIONS)}")
+    settings = {name: options[name] for name in CLIENT_OPTIONS if name in options}
+    return Client(address, **{"timeout": DEFAULT_TIMEOUT, **settings})
 
 
 class Serializer(Protocol):
@@ -40,7 +53,10 @@ class Pickle:
 def to_serializer(given: Any) -> Serializer:
     """Takes an object or a module with dumps and loads, a class of such objects, or its name."""
     if isinstance(given, str):
-        given = pkgutil.resolve_name(given)
+        try:
+            given = pkgutil.resolve_name(given)
+        except (ImportError, AttributeError) as error:
+            raise ValueError(f"cannot find the serializer {given!r}: {error}") from error
     serializer: Serializer = given() if isinstance(given, type) else given
     if not all(callable(getattr(serializer, it, None)) for it in ["dumps", "loads"]):
         raise TypeError(f"the serializer must have dumps and loads, and {given!r} does not")
@@ -63,9 +79,14 @@ def encode(serializer: Serializer, value: object) -> bytes:
 def decode(serializer: Serializer, data: bytes | None, default: Any = None) -> Any:
     if data is None:
         return default
-    if (match := COUNTER_LIKE.fullmatch(data)) is None:
-        return serializer.loads(data)
-    return serializer.loads(data[1:]) if match[1] else int(data)
+    match = COUNTER_LIKE.fullmatch(data)
+    if match and not match[1]:
+        return int(data)
+    try:
+        return serializer.loads(data[1:] if match else data)
+    except Exception as error:
+        error.add_note("warmcache: if another serializer wrote this value, change the key prefix")
+        raise
 
 
 def namespace(prefix: str) -> str:
@@ -109,7 +130,12 @@ class Spared:
         pass
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
-        if error is None or not self._is_on or not is_outage(error):
+        if error is None or not is_outage(error):
+            return False
+        if not self._is_on:
+            # Django's sessions, for one, hide the error of a read.
+            if self._warnings is not None:
+                self._warnings.note("a call failed", error)
             return False
         if self._warnings is None:
             log.error("%s: %s", self._message, error)

@@ -13,7 +13,6 @@ from django.core.exceptions import ImproperlyConfigured
 
 from . import _backends
 from ._async_client import AsyncClient
-from ._client import Client
 from ._types import NEVER, LoadOptions, Ttl
 
 __all__ = ["WarmCache"]
@@ -21,20 +20,15 @@ __all__ = ["WarmCache"]
 _Tags: TypeAlias = Iterable[str] | Callable[[Any], Iterable[str]] | None
 
 _MISSING = object()
-_CLIENT_OPTIONS = [it for it in inspect.signature(Client).parameters if it != "addr"]
-_OPTIONS = [*_CLIENT_OPTIONS, "serializer", "miss_on_error"]
 
 
 class _Shared:
     """Django makes a backend for each thread, greenlet and async request. They share this."""
 
     def __init__(self, address: str, options: Mapping[str, Any]) -> None:
-        for name in options.keys() - _OPTIONS:
-            raise TypeError(f"there is no option {name}, only {', '.join(_OPTIONS)}")
-        settings = {name: options[name] for name in _CLIENT_OPTIONS if name in options}
         self.serializer = _backends.to_serializer(options.get("serializer") or _backends.Pickle)
         self.outages = _backends.Outages(options.get("miss_on_error", False))
-        self.client = Client(address, **{"timeout": _backends.DEFAULT_TIMEOUT, **settings})
+        self.client = _backends.make_client(address, options)
         self.async_client = self.client._copy_as(AsyncClient)
         # The key of each aget_or_set that is running. A list's append and remove need no lock.
         self.async_loads: list[str] = []
@@ -50,7 +44,7 @@ def _shared(address: str, options: Mapping[str, Any]) -> _Shared:
             return shared
     try:
         _all_shared.append((address, dict(options), _Shared(address, options)))
-    except (TypeError, ValueError, ImportError, AttributeError) as error:
+    except (TypeError, ValueError) as error:
         raise ImproperlyConfigured(f"warmcache: {error}") from error
     # If two threads have each made one, both use the first.
     return _shared(address, options)

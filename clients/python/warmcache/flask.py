@@ -9,7 +9,6 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Self
 
 from . import _backends
-from ._client import Client
 from ._types import NEVER, Ttl
 
 # Flask-Caching calls `factory` only on a subclass of its own, and cachelib works without it.
@@ -53,7 +52,7 @@ class WarmCache(BaseCache):
         if serializer is not None:
             self.serializer = _backends.to_serializer(serializer)
         self._outages = _backends.Outages(miss_on_error)
-        self.client = Client(addr, **{"timeout": _backends.DEFAULT_TIMEOUT, **settings})
+        self.client = _backends.make_client(addr, settings)
 
     @classmethod
     def factory(

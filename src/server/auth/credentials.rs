@@ -146,6 +146,10 @@ impl Credentials {
             (AccessLevel::Owner, ..) if has_admin => {
                 "this method needs the admin token, or the cache's own from --cache-token-file"
             }
+            (AccessLevel::Owner, ..) => {
+                "this method needs the cache's own token from --cache-token-file, because the \
+                 server has no --admin-token-file"
+            }
             _ if has_admin => "AdminService needs the admin token",
             _ => "AdminService is closed, because the server has no --admin-token-file",
         }

@@ -6,6 +6,7 @@ import { EventEmitter } from "node:events";
 
 import { DEFAULT_TIMEOUT_MS, reportWrite } from "../backends";
 import { Client } from "../client";
+import { CLIENT_OPTIONS, checkOptions } from "../convert";
 import { NEVER } from "../never";
 import { Session } from "../session";
 import { isPassing } from "../transport/status";
@@ -36,6 +37,7 @@ export class WarmCache extends EventEmitter {
   /** The deadline of each call is 500 ms, unless `timeoutMs` says otherwise. */
   constructor(address = "127.0.0.1:50051", options: WarmCacheOptions = {}) {
     super();
+    checkOptions(options, [...CLIENT_OPTIONS, "missOnError"]);
     const { missOnError = false, timeoutMs = DEFAULT_TIMEOUT_MS, ...settings } = options;
     if (typeof missOnError !== "boolean") throw new TypeError("missOnError must be true or false");
     this.#options = { ...options };

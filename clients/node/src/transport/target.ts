@@ -69,7 +69,9 @@ function parseAddress(address: string, asksForTls: boolean) {
   const authority = `${host ?? ""}:${port}`;
   if (host === undefined || /^\d+$/.test(host) || !URL.canParse(`http://${authority}`)) {
     const expected = "expected HOST:PORT, such as 127.0.0.1:50051, or unix:PATH";
-    throw new ConfigError(`${expected}, but got ${JSON.stringify(address)}`);
+    // A URL that was meant for another server may hold a password.
+    const shown = address.replace(/^(\w+:\/\/)?.*@/s, "$1***@");
+    throw new ConfigError(`${expected}, but got ${JSON.stringify(shown)}`);
   }
   if (scheme === "http" && asksForTls) {
     throw new ConfigError(`${address} is plain text, but TLS is set up`);
