@@ -35,18 +35,29 @@ def start(team, origin, node_project, build_once, tmp_path):
         yield start
 
 
-def check_revalidations(origin, one, other, route, tag="{}"):
+def visit(team, instance, path):
+    """Waits for a render in the background too, since a later visitor could join it."""
+    text = instance.get(path)
+    settle(team)
+    return text
+
+
+def settle(team):
+    # A render's write ends its lease.
+    eventually(lambda: team.server.metric('leases{cache="site"}') == 0)
+
+
+def check_revalidations(team, origin, one, other, route, tag="{}"):
     for kind in ["tag", "path"]:
         name = f"{kind}-of-{route.strip('/?=').replace('?', '-')}"
         path = route + name
         what = {"tag": tag.format(name)} if kind == "tag" else {"path": path.split("?")[0]}
-        assert one.get(path).endswith("v1")
-        # Next.js may store data after it has answered.
-        eventually(lambda: is_cached(origin, other, path, name))  # noqa: B023
+        assert visit(team, one, path).endswith("v1")
+        assert is_cached(origin, other, path, name)
         origin.changes[name] += 1
         assert other.get(path).endswith("v1")
         one.revalidate(**what)
-        assert other.get(path).endswith("v2") and one.get(path).endswith("v2")
+        assert visit(team, other, path).endswith("v2") and visit(team, one, path).endswith("v2")
 
         origin.changes[name] += 1
         one.revalidate(**what)
@@ -56,9 +67,9 @@ def check_revalidations(origin, one, other, route, tag="{}"):
             origin.changes[name] += 1
             one.revalidate(**what)
         assert in_flight.result().endswith("v3")
-        for _ in range(2):
-            assert one.get(path).endswith("v4") and other.get(path).endswith("v4")
-        eventually(lambda: is_cached(origin, other, path, name))  # noqa: B023
+        settle(team)
+        assert visit(team, one, path).endswith("v4") and visit(team, other, path).endswith("v4")
+        assert is_cached(origin, other, path, name)
 
 
 def is_cached(origin, instance, path, name):
@@ -70,39 +81,39 @@ def is_cached(origin, instance, path, name):
     return is_stored and origin.queries[name] == before
 
 
-def check_shared_data(origin, one, other, route):
-    assert one.get(f"{route}data.1") == "v1"
+def check_shared_data(team, origin, one, other, route):
+    assert visit(team, one, f"{route}data.1") == "v1"
     origin.changes["data"] += 1
-    assert other.get(f"{route}data.2") == "v1"
+    assert visit(team, other, f"{route}data.2") == "v1"
     one.revalidate(path=f"{route}data.2")
-    assert other.get(f"{route}data.2") == "v2"
+    assert visit(team, other, f"{route}data.2") == "v2"
 
 
-def test_a_revalidation_reaches_the_other_instance_and_renders_in_flight(start, origin):
+def test_a_revalidation_reaches_the_other_instance_and_renders_in_flight(start, origin, team):
     one, other = start("classic", {}, {})
     for route in ["/tagged/", "/route/", "/dynamic?id="]:
-        check_revalidations(origin, one, other, route)
+        check_revalidations(team, origin, one, other, route)
     # The last of more tags than an entry can have.
-    check_revalidations(origin, one, other, "/many/", tag="{}-199")
-    check_shared_data(origin, one, other, "/shared/")
-    assert other.get("/tagged/acted") == "v1"
+    check_revalidations(team, origin, one, other, "/many/", tag="{}-199")
+    check_shared_data(team, origin, one, other, "/shared/")
+    assert visit(team, other, "/tagged/acted") == "v1"
     origin.changes["acted"] += 1
     one.act("acted")
     assert other.get("/tagged/acted") == "v2"
 
 
-def test_the_same_with_cache_components(start, origin):
+def test_the_same_with_cache_components(start, origin, team):
     one, other = start("components", {}, {})
     for route in ["/function/", "/partial?id="]:
-        check_revalidations(origin, one, other, route)
-    check_shared_data(origin, one, other, "/function/")
+        check_revalidations(team, origin, one, other, route)
+    check_shared_data(team, origin, one, other, "/function/")
     origin.changes["shell"] += 1
     one.revalidate(tag="shell")
     assert other.get("/partial?id=hole") == "v2 v1"
 
 
 @pytest.mark.parametrize("what", [{"tag": "a"}, {"path": "/joining"}], ids=["tag", "path"])
-def test_a_page_that_joins_an_old_call_of_a_function_is_not_stored(start, origin, what):
+def test_a_page_that_joins_an_old_call_of_a_function_is_not_stored(start, origin, team, what):
     one, other = start("components", {}, {})
     with ThreadPoolExecutor() as pool, origin.holding("a") as until_asked:
         pool.submit(other.get, "/partial?id=a")
@@ -112,11 +123,12 @@ def test_a_page_that_joins_an_old_call_of_a_function_is_not_stored(start, origin
         joined = pool.submit(other.get, "/joining")
         eventually(lambda: origin.queries["mark"])
     assert joined.result() == "v1"
+    settle(team)
     assert one.get("/joining") == "v2"
 
 
 @pytest.mark.parametrize("first_read", ["hit", "miss", "joined", "running"])
-def test_a_function_that_reuses_an_old_result_is_not_stored(start, origin, first_read):
+def test_a_function_that_reuses_an_old_result_is_not_stored(start, origin, team, first_read):
     one, other = start("components", {}, {})
 
     def change():
@@ -124,7 +136,7 @@ def test_a_function_that_reuses_an_old_result_is_not_stored(start, origin, first
         one.revalidate(tag="a")
 
     if first_read == "hit":
-        eventually(lambda: is_cached(origin, other, "/function/a", "a"))
+        visit(team, other, "/function/a")
     with ThreadPoolExecutor() as pool:
         if first_read == "running":
             with origin.holding("a") as until_asked:
@@ -144,13 +156,13 @@ def test_a_function_that_reuses_an_old_result_is_not_stored(start, origin, first
                 until_paused()
                 change()
     assert page.result() == "v1"
+    settle(team)
     # The next call is stored, on the same instance too.
-    assert other.get("/chain") == "v2"
-    eventually(lambda: is_cached(origin, one, "/nested?again", "wrapped"))
+    assert visit(team, other, "/chain") == one.get("/nested") == "v2"
     assert origin.queries["wrapped"] == 2
 
 
-def test_nor_is_a_page_that_joins_that_function(start, origin):
+def test_nor_is_a_page_that_joins_that_function(start, origin, team):
     one, other = start("components", {}, {})
     with ThreadPoolExecutor() as pool, origin.holding("wrapped") as until_wrapped:
         with origin.holding("a") as until_asked:
@@ -164,6 +176,7 @@ def test_nor_is_a_page_that_joins_that_function(start, origin):
         joined = pool.submit(other.get, "/chain")
         eventually(lambda: origin.queries["mark"])
     assert joined.result() == "v1"
+    settle(team)
     assert one.get("/chain") == "v2"
 
 
@@ -184,7 +197,7 @@ def test_links_can_prefetch(start, origin):
 
 def test_losing_the_history_brings_no_old_data_back(start, origin, team):
     [one] = start("classic", {})
-    assert one.get("/shared/data.1") == "v1"
+    assert visit(team, one, "/shared/data.1") == "v1"
     origin.changes["data"] += 1
     one.revalidate(path="/shared/data.2")
     assert team.cli("remove", "next:history")
@@ -237,8 +250,7 @@ def test_a_background_render_cannot_put_the_old_page_back(start, origin, team):
         eventually(lambda: other.get("/timed/a") and "a" not in origin.gates)
         origin.changes["a"] += 1
         one.revalidate(path="/timed/a")
-    # The render's put ends its lease.
-    eventually(lambda: team.server.metric('leases{cache="site"}') == 0)
+    settle(team)
     assert one.get("/timed/a") == "v2"
 
 
@@ -263,7 +275,7 @@ def test_a_failed_render_keeps_no_other_instance_from_storing(start, origin):
 
 def test_deployments_share_data_and_tags_but_no_pages(start, origin, team):
     old, new = start("classic", {}, {"NEXT_DEPLOYMENT_ID": "new"})
-    assert old.get("/built") == "v1"
+    assert visit(team, old, "/built") == "v1"
     team.server.take_over(*team.flags)
     assert old.open("/built").headers["x-nextjs-cache"] == "HIT"
     assert new.open("/built").headers["x-nextjs-cache"] == "MISS"
