@@ -142,7 +142,7 @@ export const statsResponse = codec<StatsResponse>("GetStatsResponse");
 
 /** The first byte of field 1, which is both PipelineRequest.get and GetRequest.key. */
 const FIRST_TAG = (1 << 3) | 2;
-/** The largest length that takes one byte, and the largest ASCII character. */
+/** The largest length that takes one byte. */
 const ONE_BYTE = 127;
 
 /** One PipelineRequest. */
@@ -152,18 +152,15 @@ export function single<K extends Kind>(kind: K, request: Requests[K]): Buffer {
   return bytes ?? pipelineRequest.encode({ [kind]: request });
 }
 
-/** For a short ASCII key. Most calls are these, and protobufjs makes them 5% slower. */
+/** For a short key. Most calls are these, and protobufjs makes them about 10% slower. */
 function plainGet(key: string): Buffer | undefined {
-  if (key.length + 2 > ONE_BYTE) return undefined;
-  const bytes = Buffer.allocUnsafe(key.length + 4);
+  const length = Buffer.byteLength(key);
+  if (length + 2 > ONE_BYTE) return undefined;
+  const bytes = Buffer.allocUnsafe(length + 4);
   bytes[0] = bytes[2] = FIRST_TAG;
-  bytes[1] = key.length + 2;
-  bytes[3] = key.length;
-  for (let at = 0; at < key.length; at++) {
-    const code = key.charCodeAt(at);
-    if (code > ONE_BYTE) return undefined;
-    bytes[at + 4] = code;
-  }
+  bytes[1] = length + 2;
+  bytes[3] = length;
+  bytes.write(key, 4);
   return bytes;
 }
 
