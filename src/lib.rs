@@ -35,6 +35,7 @@
 //! |---|---|
 //! | `cli` | the command line |
 //! | `server` | the process: flags, start and stop, sockets, the gRPC services and metrics |
+//! | `cluster` | the rules of failover, and the record that etcd or Kubernetes keeps for them |
 //! | `client` | the Rust client |
 //! | `input` | flag values and text files, as people type and save them |
 //! | `rpc` | the messages, limits and headers that client and server share |
@@ -58,6 +59,8 @@ mod cache_name;
 mod cli;
 #[cfg(feature = "client")]
 pub mod client;
+#[cfg(feature = "server")]
+mod cluster;
 #[cfg(all(fuzzing, feature = "server"))]
 #[doc(hidden)]
 pub mod fuzzing;

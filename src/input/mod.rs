@@ -55,6 +55,16 @@ pub fn read_first_token(path: &Path) -> Result<String> {
     Ok(read_tokens(path)?.remove(0))
 }
 
+/// The first line of a file that is not blank. Errors never show it.
+pub fn read_password(path: &Path) -> Result<String> {
+    let read = || -> Result<String> {
+        let mut lines = open_credentials(path)?;
+        let (_, line) = lines.next()?.context("it is empty")?;
+        Ok(str::from_utf8(line).ok().context("it is not UTF-8")?.into())
+    };
+    read().with_context(|| format!("cannot use the password file {}", path.display()))
+}
+
 /// A PEM file's text, whatever its encoding and line ends.
 pub fn read_pem(path: &Path) -> Result<Vec<u8>> {
     let read = || {

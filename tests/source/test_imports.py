@@ -9,7 +9,8 @@ from harness import ROOT
 
 # Each may import only those after it.
 LAYERS = (
-    "fuzzing cli server client input rpc memory store cache_name slot budget units persist cache"
+    "fuzzing cli server cluster client input rpc memory store cache_name slot budget units persist "
+    "cache"
 ).split()
 # The memory limit, the store and all below them.
 TRANSPORT_FREE = LAYERS[LAYERS.index("memory") :]

@@ -1,0 +1,82 @@
+//! When a process that has only its files may become the primary.
+//!
+//! Files are *whole* if they hold every change that their copy had confirmed or acknowledged.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::rule::Rule;
+use super::{Rules, Seen, State, Time};
+use crate::cluster::record::Member;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Restart {
+    pub(super) is_whole: bool,
+    pub(super) has_entries: bool,
+    #[serde(skip)]
+    pub(super) since: Time,
+    /// The `run` of a standby that has said that it lost its memory, and whether its files are whole.
+    standby: Option<(u64, bool)>,
+}
+
+impl Restart {
+    pub fn new(is_whole: bool, has_entries: bool, since: Time) -> Self {
+        Self { is_whole, has_entries, since, standby: None }
+    }
+
+    /// For a primary that has found another cluster's record. It keeps all that it has.
+    pub(super) fn of_primary(now: Time) -> Self {
+        Self::new(true, true, now)
+    }
+}
+
+impl Rules {
+    /// A node that has seen no record would found the cluster `seen.cluster`. `earlier_timeout` is
+    /// the longest that its copy has had.
+    pub fn new(
+        me: Member,
+        seen: Seen,
+        restart: Restart,
+        (timeout, earlier_timeout): (Duration, Duration),
+    ) -> Self {
+        let (known, fault, claim, omitted) = Default::default();
+        let (state, longest_timeout) = (State::Restarted(restart), timeout.max(earlier_timeout));
+        Self { me, seen, known, fault, claim, state, timeout, longest_timeout, omitted }
+    }
+
+    /// If `earlier` is gone and this process has its files: whether those are whole.
+    pub fn has_restarted(&self, earlier: &Member) -> Option<bool> {
+        let State::Restarted(restart) = &self.state else { return None };
+        (self.fault.is_none() && self.me.succeeds(earlier) && self.me.run != earlier.run)
+            .then_some(restart.is_whole && self.me.copy == earlier.copy)
+    }
+
+    /// The standby whose answer to [`Self::has_restarted`] this node is waiting for.
+    pub fn standby_to_ask(&self) -> Option<&Member> {
+        let record = self.known.as_ref()?;
+        self.has_restarted(&record.primary).and(record.standby.as_ref())
+    }
+
+    pub fn note_restart_of(&mut self, standby: &Member, is_whole: bool) {
+        if let State::Restarted(restart) = &mut self.state {
+            restart.standby = Some((standby.run, is_whole));
+        }
+    }
+
+    pub(super) fn may_resume(&self, restart: &Restart, now: Time) -> bool {
+        let Some(record) = &self.known else { return self.seen.serial == 0 };
+        let is_whole = restart.is_whole || !self.omitted.keeps(Rule::OnlyWholeFilesResume);
+        // A standby that still has its memory has the exact order too, so it gets the first chance.
+        let has_waited = now >= restart.since + 2 * self.longest_timeout;
+        let Some(standby) = &record.standby else { return self.me.succeeds(&record.primary) };
+        if self.me.succeeds(&record.primary) {
+            return match restart.standby.filter(|&(run, _)| run == standby.run) {
+                Some((_, is_standby_whole)) => is_whole || !is_standby_whole,
+                None => is_whole && has_waited,
+            };
+        }
+        let has_waited = has_waited || !self.omitted.keeps(Rule::RestartsWaitOutTheGrant);
+        self.me.copy == standby.copy && is_whole && has_waited
+    }
+}

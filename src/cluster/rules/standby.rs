@@ -1,0 +1,87 @@
+//! Taking a copy from the primary, confirming its log, and giving it time.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::rule::Rule;
+use super::{Rules, State, Time};
+use crate::cluster::record::Member;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct Following {
+    /// The `run` of the primary that the copy came from.
+    source: u64,
+    /// The last batch that it has.
+    position: u64,
+    /// When the time that it has given is up, with the margin.
+    #[serde(skip)]
+    pub quiet_until: Time,
+    /// The primary has given that time back.
+    #[serde(skip)]
+    pub is_released: bool,
+}
+
+impl Rules {
+    /// Gives up its entries for a copy from the primary with this `run`, and takes the identity
+    /// `copy`. False, with nothing changed, if the record may come to rely on those entries.
+    pub fn begin_copy(&mut self, run: u64, copy: u64) -> bool {
+        let is_free = self.known.as_ref().is_some_and(|record| {
+            let mut members = [&record.primary].into_iter().chain(&record.standby);
+            record.primary.run == run && members.all(|it| it.copy != self.me.copy)
+        });
+        if !is_free || self.fault.is_some() || self.claim.is_some() {
+            return false;
+        }
+        if self.omitted.keeps(Rule::CopiesAreNew) {
+            self.me.copy = copy;
+        }
+        (self.state, self.longest_timeout) = (State::Spare, self.timeout);
+        true
+    }
+
+    /// The copy that began as `me` is whole, and has the batches up to `position`.
+    pub fn finish_copy(&mut self, me: &Member, run: u64, position: u64, now: Time) {
+        if self.state == State::Spare && self.me == *me {
+            let quiet_until = now + self.timeout;
+            let following = Following { source: run, position, quiet_until, is_released: false };
+            self.state = State::Following(following);
+        }
+    }
+
+    /// The last batch that it has of the primary with this `run`, if it may take more of them.
+    pub fn position(&self, run: u64) -> Option<u64> {
+        let State::Following(following) = &self.state else { return None };
+        let has_claimed = self.claim.is_some() && self.omitted.keeps(Rule::NoConfirmingAfterAClaim);
+        (following.source == run && !has_claimed).then_some(following.position)
+    }
+
+    /// For a batch that has been applied. Returns the time to give the primary, unless the batch
+    /// must not be confirmed.
+    pub fn confirm(&mut self, run: u64, batch: u64, releases: bool, now: Time) -> Option<Duration> {
+        self.position(run)?;
+        let State::Following(following) = &mut self.state else { return None };
+        (following.position, following.is_released) = (batch, releases);
+        if releases {
+            following.quiet_until = now;
+            return Some(Duration::ZERO);
+        }
+        following.quiet_until = following.quiet_until.max(now + self.timeout);
+        let has_margin = self.omitted.keeps(Rule::GrantsHaveAMargin);
+        Some(if has_margin { self.timeout / 10 * 9 } else { self.timeout })
+    }
+
+    /// When it may take over, if it hears nothing more.
+    pub fn quiet_until(&self) -> Option<Time> {
+        if let State::Following(following) = &self.state {
+            Some(following.quiet_until)
+        } else {
+            None
+        }
+    }
+
+    pub(super) fn may_take_over(&self, following: &Following, now: Time) -> bool {
+        (self.is_listed() || !self.omitted.keeps(Rule::OnlyTheListedTakeOver))
+            && (now >= following.quiet_until || !self.omitted.keeps(Rule::WaitOutTheGrant))
+    }
+}
