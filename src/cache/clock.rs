@@ -90,6 +90,8 @@ impl Clock {
 pub(crate) struct Moment(pub(super) u64);
 
 impl Moment {
+    /// When its clock began.
+    pub const START: Self = Self(0);
     /// The deadline of an entry without a TTL.
     pub const NEVER: Self = Self(u64::MAX);
 

@@ -62,6 +62,16 @@ where
         engine::get(&self.0.engine, hash, key, copy)
     }
 
+    /// Promotes the entry, and counts nothing.
+    #[inline]
+    pub fn touch<Q>(&self, hash: KeyHash, key: &Q)
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        engine::touch(&self.0.engine, hash, key);
+    }
+
     /// As [`Self::get`], without promoting or counting.
     #[inline]
     pub fn peek<Q, R>(
@@ -304,7 +314,7 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
         BulkLoad::new(&self.0.engine, window_share, dropped)
     }
 
-    /// For a cache that a bulk load has filled, and that is still unused.
+    /// For a cache that a bulk load has filled, and that is still unused. Any cache can `follow`.
     pub fn catch_up(&self, dropped: Option<&'a Listener<K, V>>) -> CatchUp<'a, K, V> {
         CatchUp { engine: &self.0.engine, dropped }
     }

@@ -21,6 +21,7 @@ pub(crate) struct Demands {
     pub connections: Option<u64>,
     /// The directory is a tmpfs, whose files count against the limit.
     pub has_files_in_memory: bool,
+    pub is_in_cluster: bool,
 }
 
 /// All in bytes.
@@ -47,13 +48,15 @@ impl Budgets {
     /// and only the input that a waiting stream keeps is charged.
     pub fn new(demands: Demands) -> Self {
         let in_flight = demands.max_bytes_in_flight.min(Budget::UNLIMITED);
+        let store = StoreBudgets::default();
+        store.log.set_limit(if demands.is_in_cluster { StoreBudgets::LOG } else { 0 });
         Self {
             requests: Budget::new("bytes-in-flight", in_flight),
             replies: Budget::new("bytes-in-flight", in_flight),
             connections: Budget::new("connection-memory", Budget::UNLIMITED),
             streams: Budget::new("stream-memory", in_flight + 256 * MIB),
             public: Budget::new("public-stream-memory", 32 * MIB),
-            store: StoreBudgets::default(),
+            store,
             is_large_request_due: false.into(),
             has_room_for_large_requests: false.into(),
             demands,
@@ -84,6 +87,10 @@ impl Budgets {
             (&store.events, (limit / 128).min(StoreBudgets::EVENTS)),
             (&store.leases, (limit / 128).min(28 * MIB)),
             (&store.copies, (limit / 48).max(listing) + StoreBudgets::LISTING_BUFFERS),
+            (
+                &store.log,
+                if demands.is_in_cluster { (limit / 32).min(StoreBudgets::LOG) } else { 0 },
+            ),
         ];
         shares.iter().for_each(|(budget, share)| budget.set_limit(*share));
         // The server's own listings of one cache take turns, so there is room for one of each.
@@ -108,9 +115,10 @@ impl Budgets {
     }
 
     /// Those that the metrics show by themselves.
-    pub fn refusing(&self) -> [&Arc<Budget>; 6] {
-        let StoreBudgets { events, leases, copies, .. } = &self.store;
-        [&self.connections, &self.streams, &self.public, events, leases, copies]
+    pub fn refusing(&self) -> impl Iterator<Item = &Arc<Budget>> {
+        let StoreBudgets { events, leases, copies, log, .. } = &self.store;
+        let always = [&self.connections, &self.streams, &self.public, events, leases, copies];
+        always.into_iter().chain(self.demands.is_in_cluster.then_some(log))
     }
 
     /// The most that the entries may weigh, for two snapshots and some journal to fit their budget.

@@ -94,10 +94,13 @@ impl MemoryGuard {
     #[inline]
     pub fn admit(&self, ops: &[Op]) -> Result<(), Overdrawn> {
         let cost = |op: &Op| op.stored_len().map_or(0, |len| (len + ENTRY_OVERHEAD) as u64);
-        match ops.iter().map(cost).sum() {
-            0 => Ok(()),
-            bytes => self.credit.spend(bytes),
-        }
+        self.admit_weight(ops.iter().map(cost).sum())
+    }
+
+    /// As [`Self::admit`], for entries that weigh this much.
+    #[inline]
+    pub fn admit_weight(&self, weight: u64) -> Result<(), Overdrawn> {
+        if weight == 0 { Ok(()) } else { self.credit.spend(weight) }
     }
 
     pub async fn room_after(&self, overdrawn: Overdrawn) {

@@ -18,6 +18,7 @@ const DEMANDS: Demands = Demands {
     max_value_size: 16 * MIB,
     connections: None,
     has_files_in_memory: false,
+    is_in_cluster: false,
 };
 
 /// Its entries take a fifth more than they weigh.

@@ -11,7 +11,7 @@
 //! | `replace`, `sync` | replacing a file whole; syncing a directory |
 //! | `frame`, `codec`, `tags`, `error` | checksummed blocks; keys, values and tags as bytes; what can go wrong |
 
-mod codec;
+pub(crate) mod codec;
 #[cfg(feature = "server")]
 pub(crate) mod disk;
 mod error;

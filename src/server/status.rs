@@ -20,7 +20,10 @@ pub(super) fn unavailable(message: impl Into<String>) -> Status {
 impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
         let code = match &error {
-            StoreError::Closed | StoreError::Paused => return unavailable(error.to_string()),
+            StoreError::Closed | StoreError::Paused | StoreError::NotPrimary => {
+                return unavailable(error.to_string());
+            }
+            StoreError::StandbyStays => Code::FailedPrecondition,
             StoreError::Abandoned => Code::DeadlineExceeded,
             StoreError::TooLarge { .. } | StoreError::NoRoomForListing => Code::ResourceExhausted,
             StoreError::Limit(_) | StoreError::IsDefault => Code::InvalidArgument,

@@ -16,6 +16,8 @@ pub(crate) struct StoreBudgets {
     pub saves: Arc<Budget>,
     /// Callers' listings, and the keys that a running copy has noted.
     pub copies: Arc<Budget>,
+    /// What a standby has not confirmed. When it is spent, writes wait. Zero outside a cluster.
+    pub log: Arc<Budget>,
     /// For a directory that is in memory. When it is spent, the disk counts as full.
     pub files: Arc<Budget>,
 }
@@ -23,6 +25,7 @@ pub(crate) struct StoreBudgets {
 impl StoreBudgets {
     /// With no memory limit, and at most with one.
     pub const EVENTS: u64 = 8 << 20;
+    pub const LOG: u64 = 64 << 20;
     /// For the pieces of a caller's listing that are on their way out.
     pub const LISTING_BUFFERS: u64 = 512 << 10;
 }
@@ -35,6 +38,7 @@ impl Default for StoreBudgets {
             leases: Budget::new("lease-memory", Budget::UNLIMITED),
             saves: Budget::new("save-memory", 0),
             copies: Budget::new("copy-memory", Budget::UNLIMITED),
+            log: Budget::new("log-memory", 0),
             files: Budget::new("file-memory", Budget::UNLIMITED),
         }
     }

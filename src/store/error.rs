@@ -26,6 +26,13 @@ pub(crate) enum StoreError {
     /// Only for a moment. Nothing was run.
     #[error("the cache is being copied")]
     Paused,
+    /// Nothing was run.
+    #[error("this node is not the cluster's primary")]
+    NotPrimary,
+    #[error(
+        "the standby must leave the cluster's record before a restore, and it has not; is the coordinator down?"
+    )]
+    StandbyStays,
     #[error("its deadline passed or its caller left while it waited, so it was not run")]
     Abandoned,
     #[error("the memory limit has no room for another listing now; try again when one has ended")]

@@ -6,10 +6,10 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use super::copy::save_and_close;
-use super::data::{Caller, Dataset, Executed, Factory, KeyFilter, Op, Watchers};
+use super::data::{Caller, Dataset, Executed, Factory, KeyFilter, Logged, Op, Watchers};
 use super::durability::{
-    Files, JournalThread, Saving, SnapshotInfo, commit, commit_clear, commit_resize, recover,
-    restore_named, restore_sent,
+    Files, Found, JournalThread, Saving, SnapshotInfo, commit, commit_clear, commit_resize,
+    recover, resize_change, restore_named, restore_sent,
 };
 use super::error::StoreError;
 use super::options::Options;
@@ -28,8 +28,8 @@ pub(crate) struct Store {
     pub files: Arc<Files>,
     /// Without it, a journalled write waits for the disk on its caller's thread.
     journal_thread: Option<JournalThread>,
-    /// Its directory had never held entries, usable or not, before this start.
-    pub is_new: bool,
+    /// In its directory, at this start.
+    pub found: Found,
     /// The counts of its Watch streams and of its listings.
     pub watches: Arc<Budget>,
     pub listings: Arc<Budget>,
@@ -39,7 +39,7 @@ pub(crate) struct Store {
 
 impl Store {
     pub fn recover(directory: Arc<Directory>, factory: Factory) -> anyhow::Result<Self> {
-        recover(directory, factory).map(|(files, is_new)| Self { is_new, ..Self::new(files) })
+        recover(directory, factory).map(|(files, found)| Self { found, ..Self::new(files) })
     }
 
     pub fn new(files: Files) -> Self {
@@ -48,7 +48,7 @@ impl Store {
             watches: Budget::new("watchers", options.max_watchers),
             listings: Budget::new("listings", options.max_listings),
             shed_entries: 0.into(),
-            is_new: false,
+            found: Found::default(),
             journal_thread: None,
             files: files.into(),
         }
@@ -166,6 +166,27 @@ impl Store {
         commit_resize(&self.files, change, caller)
     }
 
+    /// Tells any standby the limits, for when they did not come from a resize.
+    pub fn log_limits(&self) {
+        if let Some(mut log) = self.factory().append_to_log() {
+            log.change(&Logged::Change(resize_change(self.dataset().target_limits())), None, 0);
+        }
+    }
+
+    /// Tells any standby what the policy has learned from misses, which the standby never sees.
+    pub fn log_tuning(&self) {
+        if let Some(policy) = self.dataset().cache.raw().summarize().policy
+            && let Some(mut log) = self.factory().append_to_log()
+        {
+            log.hint(&Logged::Window(policy.window_share.to_bits()));
+        }
+    }
+
+    /// Returns once the operations that are running have ended.
+    pub fn finish_operations(&self) {
+        drop(self.files.freeze());
+    }
+
     pub fn save(&self) -> Result<SnapshotInfo, StoreError> {
         Saving::lock(self.persistent_files()?)?.save()
     }
@@ -199,6 +220,7 @@ impl Store {
         let (_saving, mut freeze) = (Saving::lock(&self.files)?, self.files.freeze());
         caller.check()?;
         remove_files().map_err(StoreError::directory)?;
+        self.factory().log_wide_change(&Logged::Deleted);
         self.files.live.gate.deleted.cancel();
         freeze.pause.close();
         freeze.journal.segments.abandon("the cache has been deleted");

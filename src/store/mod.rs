@@ -30,12 +30,14 @@ mod tests;
 
 pub(crate) use budgets::StoreBudgets;
 pub(crate) use catalog::{Catalog, MAX_CACHES, Opener};
-pub(crate) use copy::{CopySource, CopyTarget, Standstill, arrive, follow, inherit, settle_in};
+pub(crate) use copy::{
+    CopySource, CopyTarget, Standstill, arrive, copy_and_attach, follow, inherit, settle_in,
+};
 pub(crate) use data::{
-    Caller, Claim, Condition, Dataset, ENTRY_OVERHEAD, Entry, Event, Factory, GetOptions,
-    KeyFilter, LeaseAnswer, LeaseToken, Limit, ListingRoom, Listings, MAX_KEY_LEN, MemoryLimit,
-    NO_EXPIRY, Op, Outcome, Outcomes, Record, RecordCache, SharedListing, Stats, TagIndex,
-    UnfilledRecord, counter_value,
+    Caller, ChangeLog, Claim, Condition, Dataset, ENTRY_OVERHEAD, Entry, Event, Factory,
+    GetOptions, KeyFilter, LeaseAnswer, LeaseToken, Limit, ListingRoom, Listings, LogBatch,
+    MAX_KEY_LEN, MemoryLimit, NO_EXPIRY, Op, Outcome, Outcomes, Record, RecordCache, SharedListing,
+    Stats, TagIndex, UnfilledRecord, counter_value,
 };
 pub(crate) use durability::{FilesState, SnapshotInfo, check_files, files_need_check, fill_from};
 pub(crate) use error::StoreError;

@@ -75,6 +75,19 @@ fn miss_expired<K, V>(engine: &Engine<K, V>, mut stripe: StripeGuard<'_, K, V>, 
     drop(stripe);
 }
 
+/// Promotes an entry, and counts nothing.
+#[inline]
+pub(crate) fn touch<K, V, Q>(engine: &Engine<K, V>, hash: KeyHash, key: &Q)
+where
+    K: Borrow<Q>,
+    Q: Eq + ?Sized,
+{
+    let mut stripe = engine.stripes.lock_for(hash.tag());
+    if let Some(slot) = stripe.entries.find(hash.tag(), key) {
+        engine.promote(&mut stripe, slot);
+    }
+}
+
 #[inline]
 pub(crate) fn prefetch<K, V>(engine: &Engine<K, V>, hash: KeyHash) {
     if let Some(key) = engine.stripes.lock_for(hash.tag()).entries.likely_key(hash.tag()) {

@@ -148,7 +148,7 @@ impl Scrape {
 
     fn load(&self, admission: &Admission) -> Result<()> {
         let budgets = &admission.bytes.budgets;
-        let shares = budgets.refusing().into_iter().filter(|it| it.limit() < Budget::UNLIMITED);
+        let shares = budgets.refusing().filter(|it| it.limit() < Budget::UNLIMITED);
         self.limits(
             admission
                 .counts()

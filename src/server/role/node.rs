@@ -90,6 +90,7 @@ impl Node {
         Opener {
             options,
             memory: self.memory.clone().map(|memory| memory as _),
+            log: None,
             folders: self.config.directory().map(CacheFolders::of),
             flags: self.config.cache.iter().cloned().collect(),
         }

@@ -17,7 +17,7 @@ pub(crate) fn restore(node: &Node, directory: Directory, listen: &Address) -> Re
     let moved_in = directory.read_move(MoveFile::MovedIn).ok().flatten();
     let opener = node.opener();
     let mut stores = opener.recover(directory).with_context(failed)?;
-    let is_new = matches!(&stores[..], [default] if default.is_new);
+    let is_new = matches!(&stores[..], [default] if default.found.is_new);
     match (&node.config.tier.warm_from, node.config.take_over) {
         // A service keeps its flags after the move, and a later start must not move again.
         (Some(source), true)

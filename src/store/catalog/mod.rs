@@ -4,9 +4,11 @@
 //! |---|---|
 //! | `stores` | [`Catalog`]: finding, making and deleting them while the server runs |
 //! | `start`, `stop` | loading them all; saving them all |
+//! | `standby` | keeping them all the same as a primary's |
 //! | `opener` | one cache's options and folder |
 
 mod opener;
+mod standby;
 mod start;
 mod stop;
 mod stores;

@@ -11,7 +11,7 @@ use tracing::{error_span, warn};
 
 use crate::cache_name::CacheName;
 use crate::persist::disk::{CacheFolders, CacheSettings, Directory, LockedDirectory, NoDisk};
-use crate::store::data::{Factory, MemoryLimit};
+use crate::store::data::{ChangeLog, Factory, MemoryLimit};
 use crate::store::handle::Store;
 use crate::store::options::Options;
 
@@ -19,6 +19,8 @@ pub(crate) struct Opener {
     /// The default cache's. The others differ only in their own settings.
     pub options: Options,
     pub memory: Option<Arc<dyn MemoryLimit>>,
+    /// `None` outside a cluster.
+    pub log: Option<Arc<ChangeLog>>,
     /// `None` if the server keeps no files.
     pub folders: Option<CacheFolders>,
     /// The caches that the flags name, with the settings that override their saved ones.
@@ -27,7 +29,7 @@ pub(crate) struct Opener {
 
 impl Opener {
     pub fn default_factory(&self) -> Factory {
-        Factory::new(self.options.clone(), self.memory.clone())
+        Factory::new(self.options.clone(), self.memory.clone()).with_log(self.log.clone())
     }
 
     /// For a named cache that has these settings, unless a flag says otherwise.
@@ -52,7 +54,7 @@ impl Opener {
             default_ttl: settings.default_ttl,
             ..self.options.clone()
         };
-        Factory::new(options, self.memory.clone())
+        Factory::new(options, self.memory.clone()).with_log(self.log.clone())
     }
 
     /// The caches that have folders, with their settings.

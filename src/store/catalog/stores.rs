@@ -12,7 +12,7 @@ use tracing::{info, warn};
 use super::opener::{Opener, check_holds_path, set_aside};
 use crate::cache_name::CacheName;
 use crate::persist::disk::{CacheFolders, CacheSettings};
-use crate::store::data::{Caller, Factory};
+use crate::store::data::{Caller, Factory, Logged};
 use crate::store::error::StoreError;
 use crate::store::handle::Store;
 
@@ -68,6 +68,7 @@ impl Catalog {
     ) -> Result<Arc<Store>, StoreError> {
         settings.limits.check()?;
         let _turn = self.turn(caller)?;
+        self.default.factory().check_takes_calls()?;
         self.add(self.opener.overridden(name, settings, CacheSettings::default()))
     }
 
@@ -93,7 +94,7 @@ impl Catalog {
         folders.names()?.iter().filter(is_other).try_for_each(|name| set_aside(folders, name))
     }
 
-    fn add(&self, factory: Factory) -> Result<Arc<Store>, StoreError> {
+    pub(super) fn add(&self, factory: Factory) -> Result<Arc<Store>, StoreError> {
         let (name, mut named) = (factory.options.name.clone(), BTreeMap::clone(&self.named.load()));
         if name.is_default() || named.contains_key(&name) {
             return Err(StoreError::CacheExists(name));
@@ -101,10 +102,14 @@ impl Catalog {
         if named.len() >= MAX_CACHES {
             return Err(StoreError::TooManyCaches(MAX_CACHES));
         }
+        let settings = factory.options.made_with.unwrap_or_default().encode();
+        let settings = settings.map_err(StoreError::directory)?;
         let store = self.opener.create(&self.default.files.directory, factory);
         let store = store.map_err(StoreError::directory)?.start();
         store.files.mark_running();
         info!(cache = %name, "made a cache");
+        store.factory().log_wide_change(&Logged::Created(settings));
+        store.log_limits();
         named.insert(name, store.clone());
         self.named.store(named.into());
         Ok(store)
@@ -112,10 +117,15 @@ impl Catalog {
 
     /// Returns how many entries it had.
     pub fn delete(&self, name: &str, caller: &Caller) -> Result<usize, StoreError> {
+        let _turn = self.turn(caller)?;
+        self.default.factory().check_takes_calls()?;
+        self.remove(name, caller)
+    }
+
+    pub(super) fn remove(&self, name: &str, caller: &Caller) -> Result<usize, StoreError> {
         if name == self.default.name().as_str() {
             return Err(StoreError::IsDefault);
         }
-        let _turn = self.turn(caller)?;
         let (store, folders) = (self.find(name.as_bytes())?, &self.opener.folders);
         let withdraw = |folders: &CacheFolders| {
             check_holds_path(&self.default.files.directory).and_then(|()| folders.withdraw(name))
@@ -133,7 +143,7 @@ impl Catalog {
         Ok(entries)
     }
 
-    fn turn(&self, caller: &Caller) -> Result<MutexGuard<'_, ()>, StoreError> {
+    pub(super) fn turn(&self, caller: &Caller) -> Result<MutexGuard<'_, ()>, StoreError> {
         loop {
             let turn = self.changing.try_lock_for(TURN_WAIT);
             caller.check()?;

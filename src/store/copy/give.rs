@@ -4,10 +4,11 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 
 use super::feed::{CopyTarget, feed};
 use crate::cache::ClockReading;
+use crate::store::data::ChangeLog;
 use crate::store::durability::{Files, FilesState, Freeze, Saving, find_loss};
 
 /// While a save is under way, a round is sent this often.
@@ -18,6 +19,18 @@ const SAVE_WAIT: Duration = Duration::from_millis(50);
 pub(crate) struct Standstill<'a> {
     freeze: Freeze<'a>,
     saving: Saving<'a>,
+}
+
+/// Sends the caches to a standby, and makes `log` go on from there. Returns the number of the last
+/// batch that the copy stands for. Only one copy may run at a time.
+pub(crate) fn copy_and_attach(
+    all: &[&Files],
+    target: &mut impl CopyTarget,
+    log: &ChangeLog,
+    may_attach: impl FnOnce(&dyn Fn() -> Option<u64>) -> Option<u64>,
+) -> Result<u64> {
+    let _frozen = feed(all, target, log.date(), || true)?;
+    may_attach(&|| log.attach()).context("the primary wants no standby at present")
 }
 
 impl<'a> Standstill<'a> {

@@ -7,6 +7,6 @@ mod stop;
 mod take;
 
 pub(crate) use feed::CopyTarget;
-pub(crate) use give::Standstill;
+pub(crate) use give::{Standstill, copy_and_attach};
 pub(super) use stop::save_and_close;
 pub(crate) use take::{CopySource, arrive, follow, inherit, settle_in};

@@ -106,7 +106,7 @@ fn settle_one_in(files: &Files) -> Result<(), StoreError> {
     Ok(())
 }
 
-/// Fills stores that have served nothing from another machine's, and saves the copies as they come.
+/// Fills empty stores that serve nothing from another machine's, and saves the copies as they come.
 /// After an error, they must not be used.
 pub(crate) fn arrive(
     all: &[&Files],
@@ -116,6 +116,12 @@ pub(crate) fn arrive(
 ) -> Result<()> {
     let (started, factories): (_, Vec<_>) =
         (Instant::now(), all.iter().map(|files| &files.live.factory).collect());
+    if !factories[0].options.is_persistent {
+        for (files, copy) in all.iter().zip(follow(&factories, claims, source, now)?) {
+            install_unsaved(&mut Saving::lock(files)?, copy.dataset);
+        }
+        return Ok(());
+    }
     let drafts = all.iter().map(|files| files.directory.draft(FileKind::Snapshot, 0));
     let mut source = SavedSource { source, drafts: drafts.collect::<Result<_, _>>()?, index: 0 };
     let copies = follow(&factories, claims, &mut source, now)?;

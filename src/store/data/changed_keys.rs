@@ -145,6 +145,13 @@ impl ChangedKeys {
         }
     }
 
+    #[inline]
+    pub(super) fn note_key(&self, key: &str, change: Change) {
+        if self.is_on() {
+            self.insert(key, change);
+        }
+    }
+
     #[cold]
     fn insert(&self, key: &str, change: Change) {
         if change == Change::Read && self.has_unnoted_reads.load(Relaxed) {

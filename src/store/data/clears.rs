@@ -9,7 +9,7 @@ use std::sync::{Arc, Once};
 
 use parking_lot::RwLock;
 
-use super::ops::{KeyFilter, Op};
+use super::ops::KeyFilter;
 use super::record::RecordCache;
 
 #[derive(Default)]
@@ -56,12 +56,16 @@ impl Clears {
         self.count.load(Relaxed) > 0
     }
 
-    /// Call this before `ops` are decided or run.
+    /// Call this before operations on `keys` are decided or run.
     #[inline]
-    pub fn apply_to(&self, cache: &RecordCache, ops: &[Op]) {
+    pub fn apply_to_keys<'a>(
+        &self,
+        cache: &RecordCache,
+        keys: impl Iterator<Item = &'a str> + Clone,
+    ) {
         if self.are_pending() {
             for clear in self.pending.read().iter() {
-                let keys = ops.iter().map(Op::key).filter(|key| clear.filter.matches(key));
+                let keys = keys.clone().filter(|key| clear.filter.matches(key));
                 let removed = keys.filter(|key| cache.raw().clear_key_before(clear.stamp, *key));
                 clear.removed.fetch_add(removed.count(), Relaxed);
             }

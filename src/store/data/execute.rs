@@ -61,7 +61,7 @@ fn get_with(dataset: &Dataset, key: &str, hash: KeyHash, options: &GetOptions) -
     {
         found.deadline = deadline;
     }
-    Outcome { applied: false, found, lease: lease.map(|time| lock.request_lease(key, time)) }
+    Outcome { lease: lease.map(|time| lock.request_lease(key, time)), ..Outcome::new(false, found) }
 }
 
 /// Removes as much that is invalidated as a write adds, so that it evicts no live entry. For a large

@@ -6,15 +6,19 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::change_log::{Appender, ChangeLog, Logged, note_eviction};
 use super::changed_keys::ChangedKeys;
 use super::dataset::Dataset;
 use super::events::Watchers;
 use super::memory_limit::{Claim, MemoryLimit};
 use super::record::{Record, RecordCache};
 use super::tag_index::TagIndex;
-use crate::cache::{Cache, CacheBuilder, ClockReading, Error, LimitChange, UnixNanos};
+use crate::cache::{
+    Cache, CacheBuilder, ClockReading, Error, LimitChange, RemovalCause, UnixNanos,
+};
 use crate::persist::SnapshotError;
 use crate::persist::snapshot::{Header, Load, Reader, Rounds};
+use crate::store::error::StoreError;
 use crate::store::options::{DEFAULT_LIMITS, Options};
 
 /// A dataset that takes the rounds of another server's copy.
@@ -39,6 +43,8 @@ pub(crate) struct Factory {
     pub(in crate::store) changed_keys: Arc<ChangedKeys>,
     /// `None` if the process has no memory limit.
     pub memory: Option<Arc<dyn MemoryLimit>>,
+    /// `None` outside a cluster.
+    pub(in crate::store) log: Option<Arc<ChangeLog>>,
     /// The options' limits that no resize has superseded. They override a snapshot's.
     limits: Mutex<LimitChange>,
 }
@@ -48,7 +54,28 @@ impl Factory {
         let budgets = &options.budgets;
         let watchers = Watchers::new(budgets.events.clone(), memory.is_none()).into();
         let changed_keys = ChangedKeys::new(budgets.copies.clone(), options.clock.clone()).into();
-        Self { limits: options.limits.into(), options, watchers, changed_keys, memory }
+        Self { limits: options.limits.into(), options, watchers, changed_keys, memory, log: None }
+    }
+
+    pub fn with_log(self, log: Option<Arc<ChangeLog>>) -> Self {
+        Self { log, ..self }
+    }
+
+    /// Fails on a node of a cluster that is not its primary.
+    #[inline]
+    pub(in crate::store) fn check_takes_calls(&self) -> Result<(), StoreError> {
+        self.log.as_ref().map_or(Ok(()), |log| log.check_open())
+    }
+
+    /// `None` unless a standby follows this node.
+    #[inline]
+    pub(in crate::store) fn append_to_log(&self) -> Option<Appender<'_>> {
+        self.log.as_ref()?.append_to(&self.options.name)
+    }
+
+    /// For a change to many keys. Call it before any operation can see that change.
+    pub(in crate::store) fn log_wide_change(&self, entry: &Logged<'_>) {
+        self.append_to_log().iter_mut().for_each(|log| log.change(entry, None, 0));
     }
 
     pub fn note_resize(&self, change: LimitChange) {
@@ -117,7 +144,7 @@ impl Factory {
     ) -> (CacheBuilder<Record, (), RandomState>, Arc<TagIndex>) {
         let (watchers, changed_keys) = (self.watchers.clone(), self.changed_keys.clone());
         let tags = Arc::new(TagIndex::default());
-        let index = tags.clone();
+        let (index, is_logged) = (tags.clone(), self.log.is_some());
         // A named cache's limits are its quota, which a file must not change.
         let kept = live.filter(|_| self.options.made_with.is_some()).map(Dataset::target_limits);
         let mut builder = Cache::builder()
@@ -128,6 +155,9 @@ impl Factory {
             .weigher(|record, ()| record.weight())
             .removal_listener(move |record, (), cause| {
                 changed_keys.note(record);
+                if is_logged && cause == RemovalCause::Evicted {
+                    note_eviction(record);
+                }
                 watchers.publish(record, cause);
                 // Last, since an invalidation counts as finished once its entries have left this.
                 index.remove(record);

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
+use smallvec::SmallVec;
 
 use super::dataset::Dataset;
-use super::execute::run_owned;
+use super::execute::{run, run_owned};
 use super::factory::Factory;
 use super::gate::Gate;
 use super::incoming::Incoming;
-use super::ops::{Executed, Op, Outcome};
+use super::logging::Logger;
+use super::ops::{Executed, Op, Outcome, Outcomes};
 use crate::cache::RemovalCause;
 
 pub(crate) struct Live {
@@ -46,6 +48,12 @@ impl Live {
     #[inline]
     pub fn run(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Executed {
         let _entered = self.gate.enter()?;
+        if let Some(log) = &self.factory.log {
+            log.check_open()?;
+            if log.is_on() {
+                return Ok(self.run_logged(ops, found_bytes));
+            }
+        }
         let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
         self.prepare(&dataset, ops);
         let (mut rest, mut found) = (dataset.with_hashes(std::mem::take(ops)), 0);
@@ -62,11 +70,48 @@ impl Live {
         Ok(outcomes)
     }
 
+    /// Groups that only read run side by side, and take the log's lock afterwards.
+    #[inline(never)]
+    fn run_logged(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Outcomes {
+        let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
+        self.prepare(&dataset, ops);
+        let (mut rest, mut found) = (dataset.with_hashes(&ops[..]), 0);
+        let is_ordered = ops.iter().any(Logger::must_order);
+        let mut logger = is_ordered.then(|| self.logger(&dataset)).flatten();
+        let (mut tally, mut hashes) = (dataset.traffic.tally(), SmallVec::<[_; 64]>::new());
+        while found < found_bytes.unwrap_or(usize::MAX)
+            && let Some((op, hash)) = rest.next()
+        {
+            tally.note(op.key(), op.is_write(), || dataset.would_hit(op));
+            let run = || Some(run(&dataset, op, hash));
+            let outcome = match &mut logger {
+                Some(logger) => logger.run(op, hash, run),
+                None => run().inspect(|_| hashes.push(hash)),
+            };
+            found += outcome.iter().flatten().map(Outcome::found_len).sum::<usize>();
+            outcomes.extend(outcome);
+        }
+        drop((rest, logger));
+        if let Some(mut logger) = (!is_ordered).then(|| self.logger(&dataset)).flatten() {
+            for ((op, hash), outcome) in ops.iter().zip(hashes).zip(&mut outcomes) {
+                outcome.iter_mut().for_each(|outcome| logger.log_read(op, hash, outcome));
+            }
+        }
+        ops.drain(..outcomes.len());
+        outcomes
+    }
+
+    /// `None` unless a standby follows this node.
+    #[inline]
+    pub fn logger<'a>(&'a self, dataset: &'a Dataset) -> Option<Logger<'a>> {
+        self.factory.append_to_log().map(|log| Logger::new(log, dataset))
+    }
+
     /// For operations that are about to be decided or run. No freeze may come between this and them.
     #[inline]
     pub fn prepare(&self, dataset: &Dataset, ops: &[Op]) {
         self.factory.changed_keys.note_all(ops);
-        dataset.clears.apply_to(&dataset.cache, ops);
+        dataset.clears.apply_to_keys(&dataset.cache, ops.iter().map(Op::key));
     }
 
     /// Frees the entries of a store that is closed. Watchers are not told.

@@ -180,12 +180,14 @@ pub(crate) struct Outcome {
     pub found: Option<Entry>,
     /// For a get that asked for a lease, and needed one.
     pub lease: Option<LeaseAnswer>,
+    /// For a read: it may have seen a change that the standby does not have yet.
+    pub is_unconfirmed: bool,
 }
 
 impl Outcome {
     #[inline]
     pub(in crate::store) fn new(applied: bool, found: Option<Entry>) -> Self {
-        Self { applied, found, lease: None }
+        Self { applied, found, lease: None, is_unconfirmed: false }
     }
 
     #[inline]

@@ -25,8 +25,9 @@ use std::{fmt, slice, str};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::bulk_copy::copy_uncached;
-use crate::cache::Cache;
+use crate::cache::{Cache, ClockReading, Moment};
 use crate::persist::RawBytes;
+use crate::persist::journal::Change;
 use crate::persist::snapshot::SnapshotEntry;
 use crate::persist::tags::Tags;
 
@@ -271,6 +272,20 @@ impl Record {
         if let Some(Trailer { number: [high, low], .. }) = self.trailer() {
             high.store((number >> 32) as u32, Relaxed);
             low.store(number as u32, Relaxed);
+        }
+    }
+}
+
+impl Record {
+    /// As the journal and the change log have it. With `keeps_place`, it is a TTL change.
+    #[inline]
+    pub fn put_change(&self, deadline: Moment, keeps_place: bool, now: ClockReading) -> Change<'_> {
+        let (key, value, expires_at) =
+            (self.key(), self.value(), now.to_wall(deadline).map(|it| it.0));
+        match self.tags().0 {
+            [] if keeps_place => Change::SetTtl { key, value, expires_at },
+            [] => Change::Put { key, value, expires_at },
+            tags => Change::Tagged { key, value, expires_at, tags, keeps_place },
         }
     }
 }

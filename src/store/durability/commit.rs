@@ -17,7 +17,9 @@ use super::space::{Demand, disk_is_full};
 use super::upkeep::with_journal;
 use crate::cache::LimitChange;
 use crate::persist::journal::Change;
-use crate::store::data::{Caller, Dataset, Executed, KeyFilter, Op, Outcomes, apply_planned, run};
+use crate::store::data::{
+    Caller, Dataset, Executed, KeyFilter, Live, Logged, Op, Outcomes, apply_planned, run,
+};
 use crate::store::error::StoreError;
 
 const HELD_OFF_RETRY: Duration = Duration::from_millis(5);
@@ -42,28 +44,31 @@ pub(crate) fn commit(files: &Files, ops: &[Op], callers: &[Caller]) -> Executed 
     let mut outcomes = Vec::with_capacity(ops.len());
     let written = with_journal(files, demand, |journal, space| {
         if callers.iter().any(|caller| caller.check().is_err()) {
-            return Ok(false);
+            return Ok(Err(StoreError::Abandoned));
+        }
+        if let Err(refusal) = live.factory.check_takes_calls() {
+            return Ok(Err(refusal));
         }
         // Taken under the journal's lock, so that no restore replaces it meanwhile.
         let dataset = live.borrow_dataset();
         live.prepare(&dataset, ops);
         while let Some(admitted) = ops[outcomes.len()..].iter().position(|op| !space.admits(op)) {
-            write_ahead(journal, &dataset, &ops[..outcomes.len() + admitted], &mut outcomes)?;
+            write_ahead(journal, live, &ops[..outcomes.len() + admitted], &mut outcomes)?;
             files.health.note_refusal(&disk_is_full());
             outcomes.push(Err(StoreError::journal(disk_is_full())));
         }
-        write_ahead(journal, &dataset, ops, &mut outcomes).map(|()| true)
+        write_ahead(journal, live, ops, &mut outcomes).map(Ok)
     });
     let written = match written {
-        Ok(false) if outcomes.is_empty() => return Err(StoreError::Abandoned),
+        Ok(Err(refusal)) if outcomes.is_empty() => return Err(refusal),
         // A part has run, and the rest has waited for space.
-        Ok(false) => Err(StoreError::journal(disk_is_full())),
-        written => written,
+        Ok(Err(_)) => Err(StoreError::journal(disk_is_full())),
+        written => written.flatten(),
     };
     if let Err(error) = written {
         // The reads change the order, so they must not run during a freeze either.
         let _journal = files.journal.lock();
-        if let Err(closed) = live.gate.check_open() {
+        if let Err(closed) = live.gate.check_open().and(live.factory.check_takes_calls()) {
             if outcomes.is_empty() {
                 return Err(closed);
             }
@@ -71,8 +76,14 @@ pub(crate) fn commit(files: &Files, ops: &[Op], callers: &[Caller]) -> Executed 
         }
         let dataset = live.borrow_dataset();
         live.prepare(&dataset, &ops[outcomes.len()..]);
+        let mut logger = live.logger(&dataset);
         for (op, hash) in dataset.with_hashes(&ops[outcomes.len()..]) {
-            outcomes.push(if op.is_write() { Err(error.clone()) } else { run(&dataset, op, hash) });
+            let run =
+                || Some(if op.is_write() { Err(error.clone()) } else { run(&dataset, op, hash) });
+            outcomes.extend(match &mut logger {
+                Some(logger) => logger.run(op, hash, run),
+                None => run(),
+            });
         }
     }
     Ok(outcomes)
@@ -94,6 +105,7 @@ pub(crate) fn commit_clear(
     let (dataset, clear) = commit_one(files, caller, |journal, dataset| {
         journal.append_one(&change)?;
         let _pause = files.live.gate.pause();
+        files.live.factory.log_wide_change(&Logged::Change(change.clone()));
         Ok(dataset.begin_clear(filter.clone()))
     })?;
     Ok(dataset.finish_clear(&clear))
@@ -107,7 +119,11 @@ pub(crate) fn commit_resize(
 ) -> Result<usize, StoreError> {
     change.check()?;
     let (dataset, ()) = commit_one(files, caller, |journal, dataset| {
-        journal.append_one(&resize_change(dataset.target_limits().changed(change)))?;
+        let resize = resize_change(dataset.target_limits().changed(change));
+        journal.append_one(&resize)?;
+        // Held meanwhile, so that each put is logged under the limits that it had to fit.
+        let mut log = files.live.factory.append_to_log();
+        log.iter_mut().for_each(|log| log.change(&Logged::Change(resize.clone()), None, 0));
         dataset.cache.raw().set_target_limits(change);
         files.live.factory.note_resize(change);
         Ok(())
@@ -125,9 +141,9 @@ fn commit_one<T>(
 ) -> Result<(Arc<Dataset>, T), StoreError> {
     with_journal(files, Demand::default(), |journal, _| {
         let dataset = files.live.dataset();
-        match caller.check() {
+        match caller.check().and(files.live.factory.check_takes_calls()) {
             Ok(()) => change(journal, &dataset).map(|changed| Ok((dataset, changed))),
-            Err(abandoned) => Ok(Err(abandoned)),
+            Err(refusal) => Ok(Err(refusal)),
         }
     })?
 }
@@ -135,11 +151,11 @@ fn commit_one<T>(
 /// Runs the operations that have no outcome yet. After an error, some still have none.
 fn write_ahead(
     journal: &mut JournalGuard<'_>,
-    dataset: &Dataset,
+    live: &Live,
     ops: &[Op],
     outcomes: &mut Outcomes,
 ) -> io::Result<()> {
-    let mut max_guesses = usize::MAX;
+    let (dataset, mut max_guesses) = (&**live.borrow_dataset(), usize::MAX);
     while outcomes.len() < ops.len() {
         let rest = &ops[outcomes.len()..];
         let Plan { steps, batch } = plan(dataset, rest, max_guesses);
@@ -152,12 +168,18 @@ fn write_ahead(
         if journal.syncs_each_append() {
             max_guesses = max_guesses.saturating_mul(2).max(1);
         }
+        let mut logger = live.logger(dataset);
         for ((op, hash), step) in dataset.with_hashes(&rest[..steps.len()]).zip(steps) {
-            let outcome = match step.decision {
+            let apply = || match step.decision {
                 Some(decision) => apply_planned(dataset, op, hash, decision),
                 None => Some(run(dataset, op, hash)),
             };
+            let outcome = match &mut logger {
+                Some(logger) => logger.run(op, hash, apply),
+                None => apply(),
+            };
             let Some(outcome) = outcome else {
+                drop(logger);
                 journal.take_back((appended - step.starts_at) as u64)?;
                 max_guesses = 0;
                 break;

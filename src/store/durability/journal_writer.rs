@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::cache::{Clock, ClockReading, Limits, Moment};
+use crate::cache::{Clock, Limits, Moment};
 use crate::persist::disk::Directory;
 use crate::persist::journal::{Batch, Change, DraftSegment, Journal, Position};
-use crate::store::data::{Dataset, Record};
+use crate::store::data::Dataset;
 use crate::store::options::JournalMode;
 
 /// In `write` mode, a sync is due this long after the first change that needs one.
@@ -153,23 +153,6 @@ pub(super) fn first_batch(dataset: &Dataset) -> Batch {
     Batch::new(dataset.clock().reading().wall).with(&resize_change(dataset.target_limits()))
 }
 
-/// With `keeps_place`, it is a TTL change.
-#[inline]
-pub(super) fn put_change(
-    record: &Record,
-    deadline: Moment,
-    keeps_place: bool,
-    now: ClockReading,
-) -> Change<'_> {
-    let (key, value, expires_at) =
-        (record.key(), record.value(), now.to_wall(deadline).map(|it| it.0));
-    match record.tags().0 {
-        [] if keeps_place => Change::SetTtl { key, value, expires_at },
-        [] => Change::Put { key, value, expires_at },
-        tags => Change::Tagged { key, value, expires_at, tags, keeps_place },
-    }
-}
-
-pub(super) fn resize_change(limits: Limits) -> Change<'static> {
+pub(in crate::store) fn resize_change(limits: Limits) -> Change<'static> {
     Change::Resize { max_capacity: limits.max_capacity, max_bytes: limits.max_weight }
 }

@@ -6,6 +6,7 @@
 //! |---|---|
 //! | `recovery`, `age` | a start: a snapshot, and the journal after it; how old they are |
 //! | `restore` | replacing the dataset of a running store |
+//! | `follow` | journalling and applying a primary's log |
 //! | `journal_thread` | gathering callers' writes into groups |
 //! | `commit`, `plan` | journalling changes and then applying them; deciding a group beforehand |
 //! | `upkeep`, `space` | starting the journal and keeping it able to take writes; sharing the last of the disk |
@@ -17,6 +18,7 @@
 mod age;
 mod commit;
 mod files;
+mod follow;
 mod inspector;
 mod journal_health;
 mod journal_thread;
@@ -31,10 +33,13 @@ mod upkeep;
 
 pub(super) use commit::{commit, commit_clear, commit_resize};
 pub(crate) use files::{Files, FilesState, Freeze};
+pub(super) use follow::commit_logged;
 pub(super) use inspector::find_loss;
 pub(super) use journal_thread::JournalThread;
+pub(super) use journal_writer::resize_change;
 #[cfg(test)]
 pub(super) use plan::plan;
+pub(crate) use recovery::Found;
 pub(super) use recovery::recover;
 pub(crate) use restore::{fill_from, install_unsaved, restore_named, restore_sent};
 pub(super) use save::{Saving, publish_caught_up};

@@ -6,7 +6,6 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::journal_writer::put_change;
 use crate::cache::{ClockReading, Limits};
 use crate::persist::journal::{Batch, Change};
 use crate::store::data::{
@@ -118,11 +117,11 @@ impl<'a> Planner<'a> {
         let (key, Ok(effect)) = (op.key(), &decision.effect) else { return };
         match (effect, current) {
             (Effect::Put(new) | Effect::Update(new) | Effect::Count(new), _) => {
-                self.batch.push(&put_change(&new.record, new.deadline, false, self.now));
+                self.batch.push(&new.record.put_change(new.deadline, false, self.now));
                 self.expect(key, Some(new));
             }
             (&Effect::Retime(deadline), Some(Entry { record, .. })) => {
-                self.batch.push(&put_change(&record, deadline, true, self.now));
+                self.batch.push(&record.put_change(deadline, true, self.now));
                 self.expect(key, Some(&Entry { record, deadline }));
             }
             (Effect::Remove | Effect::Retime(_), _) => {

@@ -7,7 +7,7 @@ use tracing::info;
 use super::age::warn_if_from_the_future;
 use super::files::Files;
 use super::inspector::find_loss;
-use super::journal_writer::{JournalGuard, first_batch, put_change};
+use super::journal_writer::{JournalGuard, first_batch};
 use super::save::Saving;
 use super::snapshots::SnapshotInfo;
 use crate::persist::SnapshotError;
@@ -102,6 +102,7 @@ fn install_journalled(
 ) -> Result<(), StoreError> {
     let files = saving.files;
     caller.check()?;
+    let _alone = files.live.factory.log.as_ref().map(|log| log.go_alone(caller)).transpose()?;
     if !files.journal.is_on() {
         install_unsaved(saving, new);
         return Ok(());
@@ -146,7 +147,7 @@ fn draft_segment(files: &Files, dataset: &Dataset) -> io::Result<DraftSegment> {
         if batch.len() >= BATCH_BYTES {
             segment.append(std::mem::replace(&mut batch, Batch::new(now.wall)))?;
         }
-        batch.push(&put_change(&listed.data, listed.expiry.deadline, false, now));
+        batch.push(&listed.data.put_change(listed.expiry.deadline, false, now));
     }
     segment.append(batch)?;
     segment.sync()?;

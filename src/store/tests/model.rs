@@ -18,7 +18,7 @@ const LIMITS: Limits = Limits { max_capacity: 5, max_weight: 420 };
 type Answer = Option<(bool, Option<Vec<u8>>, Option<u64>)>;
 
 fn answer<E>(outcome: Result<Outcome, E>) -> Answer {
-    let Outcome { applied, found, lease } = outcome.ok()?;
+    let Outcome { applied, found, lease, .. } = outcome.ok()?;
     let lease = lease.map(|lease| if let LeaseAnswer::Granted(token) = lease { token } else { 0 });
     Some((applied, found.map(|found| found.record.value().unwrap().to_vec()), lease))
 }

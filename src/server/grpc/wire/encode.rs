@@ -222,7 +222,8 @@ mod tests {
             let (mut ours, mut prosts) = (Output::default(), Output::default());
             for (found, lease_token) in found.iter().zip([0, 1, u64::MAX].into_iter().cycle()) {
                 let lease = (lease_token > 0).then_some(LeaseAnswer::Granted(lease_token));
-                let outcome = Outcome { applied: false, found: found.clone(), lease };
+                let outcome =
+                    Outcome { applied: false, found: found.clone(), lease, is_unconfirmed: false };
                 let reply = GetReply::new(outcome, as_text, &clock);
                 begin_message(&mut ours, reply.nested_len());
                 reply.write_nested(&mut ours);

@@ -19,6 +19,7 @@ fn limited_to(megabytes: usize) -> Arc<InFlight> {
         max_value_size: 0,
         connections: None,
         has_files_in_memory: false,
+        is_in_cluster: false,
     };
     InFlight::new(Budgets::new(demands).into())
 }

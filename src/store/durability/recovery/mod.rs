@@ -23,8 +23,16 @@ use super::upkeep::start_journal;
 use crate::persist::disk::{Directory, FileKind};
 use crate::store::data::{Factory, Live};
 
-/// Also tells whether the directory is new: it has never held entries, usable or not.
-pub(crate) fn recover(directory: Arc<Directory>, factory: Factory) -> Result<(Files, bool)> {
+/// What a start found in a directory.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Found {
+    /// It had never held entries, usable or not.
+    pub is_new: bool,
+    /// Some were damaged or too old, and were left out.
+    pub has_losses: bool,
+}
+
+pub(crate) fn recover(directory: Arc<Directory>, factory: Factory) -> Result<(Files, Found)> {
     let options = factory.options.clone();
     let (_in_log, started) = (options.span.enter(), Instant::now());
     for name in directory.misnamed()? {
@@ -43,6 +51,7 @@ pub(crate) fn recover(directory: Arc<Directory>, factory: Factory) -> Result<(Fi
     directory.rely_on(base.as_ref().map(|base| &base.file))?;
     let is_new = !(replay.changed_entries || replay.found_damage || directory.has_held_data()?);
 
+    let mut found = Found { is_new, has_losses: replay.found_damage };
     let mut snapshot = base.map(|base| base.info());
     let is_misdated = warn_if_from_the_future(replay.latest_time.max(now), wall);
     let age = replay.current_as_of.map(|then| Age::of(then, if then > wall { wall } else { now }));
@@ -55,7 +64,7 @@ pub(crate) fn recover(directory: Arc<Directory>, factory: Factory) -> Result<(Fi
             limit_seconds, "the saved entries are older than --max-snapshot-age; not restored"
         );
         replay.drop_entries();
-        snapshot = None;
+        (snapshot, found.has_losses) = (None, true);
     }
     // An unreadable marker has id 0. If a journal was replayed, the last run is taken to have had one.
     if directory
@@ -92,7 +101,7 @@ pub(crate) fn recover(directory: Arc<Directory>, factory: Factory) -> Result<(Fi
         // A failure is logged, and the next start finds the same files and tries again.
         let _ = Saving::lock(&files)?.save();
     }
-    Ok((files, is_new))
+    Ok((files, found))
 }
 
 fn warn_of_unclean_stop(snapshot: Option<&SnapshotInfo>, age: Option<Age>) {

@@ -1,0 +1,116 @@
+//! Doing to a standby's dataset what the primary's log says. No caller uses that dataset meanwhile.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::thread;
+
+use super::change_log::Logged;
+use super::changed_keys::Change as Noted;
+use super::dataset::Dataset;
+use super::execute::store;
+use super::live::Live;
+use super::ops::{Entry, KeyFilter};
+use super::record::Record;
+use crate::cache::{ClockReading, KeyHash, Limits, PolicySummary, UnixNanos};
+use crate::persist::journal::Change;
+use crate::persist::tags::{TagList, Tags};
+
+/// How many entries are loaded ahead.
+const GROUP: usize = 32;
+/// Work on all of a cache with more entries than this would make the confirmation late.
+const SMALL_CACHE: usize = 4096;
+
+/// `dates` pairs this node's clock with the log's. The tags in `entries` must have been checked.
+pub(crate) fn follow_log(live: &Live, entries: &[Logged<'_>], dates: ClockReading) {
+    let dataset = live.dataset();
+    let cache = dataset.cache.raw();
+    for group in entries.chunks(GROUP) {
+        let hashes: smallvec::SmallVec<[_; GROUP]> =
+            group.iter().map(|entry| cache.hash(entry.key())).collect();
+        hashes.iter().for_each(|&hash| cache.prefetch(hash));
+        for (entry, hash) in group.iter().zip(hashes) {
+            let key = entry.key();
+            if !key.is_empty() {
+                let noted = if let Logged::Read(_) = entry { Noted::Read } else { Noted::Written };
+                live.factory.changed_keys.note_key(key, noted);
+                dataset.clears.apply_to_keys(&dataset.cache, [key].into_iter());
+                dataset.drop_if_invalidated(key, hash);
+            }
+            match *entry {
+                Logged::Read(key) => cache.touch(hash, key),
+                Logged::Extension { key, expires_at } => {
+                    let deadline = dates.to_deadline(Some(UnixNanos(expires_at)));
+                    deadline.inspect(|&deadline| _ = cache.set_deadline(hash, key, deadline));
+                }
+                Logged::Window(share) => cache.catch_up(None).follow(&PolicySummary {
+                    window_share: f64::from_bits(share),
+                    window_len: u64::MAX,
+                    protected_len: u64::MAX,
+                }),
+                Logged::Change(ref change) => apply(&dataset, change, hash, dates),
+                Logged::Cache(_) | Logged::Created(_) | Logged::Deleted => {}
+            }
+        }
+    }
+}
+
+/// Whether its tags, if it has any, are as a node would have written them.
+pub(crate) fn has_valid_tags(entry: &Logged<'_>) -> bool {
+    match entry {
+        Logged::Change(Change::Tagged { tags, .. } | Change::Invalidate { tags }) => {
+            TagList::decode(tags).is_some()
+        }
+        _ => true,
+    }
+}
+
+fn apply(dataset: &Arc<Dataset>, change: &Change<'_>, hash: KeyHash, dates: ClockReading) {
+    let cache = dataset.cache.raw();
+    let remove = |key| _ = cache.remove_if(hash, key, |_| true);
+    let put = |key, value, expires_at: Option<u64>, tags, keeps_place| {
+        let is_stored = dates.to_deadline(expires_at.map(UnixNanos)).is_some_and(|deadline| {
+            keeps_place && cache.set_deadline(hash, key, deadline)
+                || Record::new(key, value).is_some_and(|record| {
+                    let record = record.with_tags(Tags(tags));
+                    dataset.reclaim_invalidated(record.weight().into());
+                    store(dataset, Entry { record, deadline }, hash, |_| true).is_ok()
+                })
+        });
+        if !is_stored {
+            remove(key);
+        }
+    };
+    match *change {
+        Change::Put { key, value, expires_at } => put(key, value, expires_at, &[], false),
+        Change::SetTtl { key, value, expires_at } => put(key, value, expires_at, &[], true),
+        Change::Tagged { key, value, expires_at, tags, keeps_place } => {
+            put(key, value, expires_at, tags, keeps_place);
+        }
+        Change::Remove { key } => remove(key),
+        Change::Invalidate { tags } => dataset.invalidate(Tags(tags)),
+        Change::Clear { prefix, slot_count, ref slots } => {
+            let slots = NonZeroU32::new(slot_count).map(|count| (count, slots.clone()));
+            let clear = dataset.begin_clear(KeyFilter { prefix: prefix.into(), slots });
+            finish(dataset, move |dataset| _ = dataset.finish_clear(&clear));
+        }
+        Change::Resize { max_capacity, max_bytes } => {
+            let limits = Limits { max_capacity: max_capacity.max(1), max_weight: max_bytes.max(1) };
+            cache.set_target_limits(limits.into());
+            finish(dataset, |dataset| {
+                dataset.finish_removals();
+                dataset.cache.raw().shrink_to_target();
+            });
+        }
+    }
+}
+
+/// The slow half of a clear or a resize.
+fn finish(dataset: &Arc<Dataset>, work: impl Fn(&Dataset) + Clone + Send + 'static) {
+    let spawn = || {
+        let (dataset, work) = (dataset.clone(), work.clone());
+        thread::Builder::new().name("warmcache-remove".into()).spawn(move || work(&dataset))
+    };
+    if dataset.len() <= SMALL_CACHE || spawn().is_err() {
+        work(dataset);
+    }
+}

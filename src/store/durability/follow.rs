@@ -1,0 +1,50 @@
+//! A standby's side of the log: each batch is journalled and then applied, as a caller's writes are.
+//! So the files are ready on the day that it takes over.
+
+use super::files::Files;
+use super::journal_writer::first_batch;
+use super::space::{Demand, SpaceFor, disk_is_full};
+use super::upkeep::with_journal;
+use crate::cache::{ClockReading, UnixNanos};
+use crate::persist::journal::{Batch, Change};
+use crate::store::data::{Logged, follow_log};
+use crate::store::error::StoreError;
+
+/// `dates` pairs this node's clock with the log's.
+pub(crate) fn commit_logged(
+    files: &Files,
+    entries: &[Logged<'_>],
+    dates: ClockReading,
+) -> Result<(), StoreError> {
+    let now = files.options().clock.reading();
+    let mut batch = files.journal.is_on().then(|| Batch::new(now.wall));
+    if let Some(batch) = &mut batch {
+        for entry in entries {
+            let Logged::Change(change) = entry else { continue };
+            let mut change = change.clone();
+            if let Change::Put { expires_at: Some(date), .. }
+            | Change::SetTtl { expires_at: Some(date), .. }
+            | Change::Tagged { expires_at: Some(date), .. } = &mut change
+            {
+                let deadline = dates.to_deadline(Some(UnixNanos(*date)));
+                *date = deadline.and_then(|it| now.to_wall(it)).unwrap_or(now.wall).0;
+            }
+            batch.push(&change);
+        }
+    }
+    let batch = batch.filter(|batch| batch.len() > 0);
+    let demand = Demand { bytes: batch.as_ref().map_or(0, Batch::len) as u64, removal_bytes: 0 };
+    with_journal(files, demand, |journal, space| {
+        if let Some(batch) = &batch {
+            if space < SpaceFor::All {
+                return Err(disk_is_full());
+            }
+            if batch.has_tags {
+                journal.segments.allow_tags(|| first_batch(&files.live.dataset()))?;
+            }
+            journal.append(batch.clone())?;
+        }
+        follow_log(&files.live, entries, dates);
+        Ok(())
+    })
+}
