@@ -83,6 +83,12 @@ pub fn timeout(text: &str) -> Result<Duration, String> {
     Ok(time(text)?.min(MAX_TIMEOUT))
 }
 
+/// Under the shortest, a grant would not last until the next heartbeat.
+pub fn failover_timeout(text: &str) -> Result<Duration, String> {
+    let allowed = Duration::from_millis(200)..=Duration::from_secs(60);
+    Some(time(text)?).filter(|it| allowed.contains(it)).ok_or("must be from 200ms to 60s".into())
+}
+
 /// Where to listen.
 #[derive(Clone, Debug)]
 pub enum Address {

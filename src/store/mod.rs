@@ -35,9 +35,9 @@ pub(crate) use copy::{
 };
 pub(crate) use data::{
     Caller, ChangeLog, Claim, Condition, Dataset, ENTRY_OVERHEAD, Entry, Event, Factory,
-    GetOptions, KeyFilter, LeaseAnswer, LeaseToken, Limit, ListingRoom, Listings, LogBatch,
-    MAX_KEY_LEN, MemoryLimit, NO_EXPIRY, Op, Outcome, Outcomes, Record, RecordCache, SharedListing,
-    Stats, TagIndex, UnfilledRecord, counter_value,
+    GetOptions, KeyFilter, LeaseAnswer, LeaseToken, Limit, ListingRoom, Listings, MAX_KEY_LEN,
+    MemoryLimit, NO_EXPIRY, Op, Outcome, Outcomes, Record, RecordCache, SharedListing, Stats,
+    TagIndex, UnfilledRecord, counter_value,
 };
 pub(crate) use durability::{FilesState, SnapshotInfo, check_files, files_need_check, fill_from};
 pub(crate) use error::StoreError;

@@ -98,10 +98,6 @@ impl Rules {
         self.fault
     }
 
-    pub fn timeout(&self) -> Duration {
-        self.timeout
-    }
-
     pub fn longest_timeout(&self) -> Duration {
         self.longest_timeout
     }

@@ -334,7 +334,7 @@ fn searches(omitted: Option<Rule>) -> Vec<Failover> {
         (Vec::new(), [1, 1, 1, 1, 1, 3]),
         (founded.clone(), [2, 1, 2, 1, 0, 3]),
         (founded, [1, 2, 1, 1, 0, 2]),
-        (paired.clone(), [2, 1, 2, 2, 0, 3]),
+        (paired.clone(), [1, 1, 2, 1, 0, 3]),
         (paired, [1, 0, 1, 2, 2, 2]),
     ];
     let kinds = if std::env::var_os("WARMCACHE_DEEP_MODEL").is_some() { 0..7 } else { 6..7 };
@@ -374,7 +374,12 @@ fn with_any_rule_left_out_some_order_does() {
         OnlyWholeFilesResume,
         RestartsWaitOutTheGrant,
     ] {
-        let path = searches(Some(rule)).into_iter().rev().find_map(|search| {
+        // The searches that begin with a pair are last, and find most of them soonest.
+        let mut searches = searches(Some(rule));
+        if ![ObeyBeforeListing, CatchUpBeforeListing, CopiesAreNew].contains(&rule) {
+            searches.reverse();
+        }
+        let path = searches.into_iter().find_map(|search| {
             let checker = search.checker().finish_when(HasDiscoveries::AnyFailures);
             checker.spawn_bfs().join().discovery(NEVER_STALE)
         });

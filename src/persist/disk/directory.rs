@@ -14,8 +14,8 @@ use super::files::{Disk, DiskFile, FileInfo, is_full};
 use super::inventory::{Finding, Inventory};
 use super::marker::{Marker, Run};
 use super::names::{
-    DAMAGED, FileKind, MARKER, MoveFile, NumberedFile, SETTINGS, TEMPORARY, any_sequence_of,
-    numbered,
+    DAMAGED, FileKind, MARKER, MEMBER, MoveFile, NumberedFile, SETTINGS, TEMPORARY, WHOLE,
+    any_sequence_of, numbered,
 };
 use super::settings::CacheSettings;
 use crate::persist::error::SnapshotError;
@@ -42,8 +42,7 @@ fn prepare(disk: &dyn Disk) -> io::Result<()> {
     for FileInfo { name, .. } in disk.list()? {
         let is_ours = |stem: &str| {
             any_sequence_of(stem).is_some()
-                || stem == MARKER
-                || stem == SETTINGS
+                || [MARKER, SETTINGS, MEMBER, WHOLE].contains(&stem)
                 || stem.starts_with(".warmcache-")
                 || MoveFile::ALL.iter().any(|file| file.name() == stem)
         };
@@ -295,8 +294,14 @@ impl Directory {
         {
             return Ok(());
         }
-        let mut draft = Draft::create(disk.clone(), SETTINGS.into())?;
-        draft.write_all(&settings.encode()?)?;
+        self.write_durably(SETTINGS, &settings.encode()?)
+    }
+
+    /// For a small file that is neither a snapshot nor a segment.
+    pub(super) fn write_durably(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let disk = self.disk();
+        let mut draft = Draft::create(disk.clone(), name.into())?;
+        draft.write_all(bytes)?;
         draft.sync()?;
         draft.rename()?;
         disk.sync_names()

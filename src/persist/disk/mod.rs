@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `retention` | when old files go, and how much space there is |
 //! | `folders`, `settings` | the named caches' own directories; what each was made with |
-//! | `moves` | the record of a move between machines |
+//! | `moves`, `member` | the record of a move between machines; what a cluster's node keeps of itself |
 //! | `directory` | listing, adding and removing snapshots and segments |
 //! | `inventory`, `marker` | noticing what other programs change; noticing an unclean stop |
 //! | `names`, `draft`, `owner` | what a file is called; how it is made; whose it is |
@@ -20,6 +20,7 @@ mod inventory;
 mod lock_file;
 mod locked;
 mod marker;
+mod member;
 mod moves;
 mod names;
 mod owner;
@@ -37,6 +38,7 @@ pub(crate) use files::{DiskFile, FileInfo, is_full, is_out_of_space};
 pub(crate) use folders::CacheFolders;
 pub(crate) use inventory::Finding;
 pub(crate) use locked::LockedDirectory;
+pub(crate) use member::{MemberFile, Whole};
 pub(crate) use moves::Move;
 pub(crate) use names::{FileKind, MoveFile, NumberedFile};
 pub(crate) use owner::replace_snapshot_file;

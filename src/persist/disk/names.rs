@@ -9,6 +9,8 @@ pub(super) const TEMPORARY: &str = ".tmp";
 pub(super) const DAMAGED: &str = ".damaged";
 pub(super) const MARKER: &str = "running";
 pub(super) const SETTINGS: &str = "settings";
+pub(super) const MEMBER: &str = "member";
+pub(super) const WHOLE: &str = "whole";
 pub(super) const LOCK: &str = "warmcache.lock";
 
 /// The record of a move, by what it says of this directory.

@@ -38,7 +38,7 @@ mod record;
 mod tag_index;
 
 pub(crate) use caller::Caller;
-pub(crate) use change_log::{Batch as LogBatch, ChangeLog, Logged};
+pub(crate) use change_log::{ChangeLog, Logged};
 pub(super) use changed_keys::{Change, Notes};
 pub(crate) use counter::counter_value;
 pub(crate) use dataset::{Dataset, Limit, Stats};
@@ -54,7 +54,6 @@ pub(crate) use leases::{LeaseAnswer, LeaseToken};
 pub(super) use leases::{MAX_KEY_BYTES, MAX_LEASES};
 pub(crate) use listings::{ListingRoom, Listings, SharedListing};
 pub(super) use live::Live;
-pub(super) use logging::Logger;
 pub(crate) use memory_limit::{Claim, MemoryLimit};
 pub(crate) use ops::{
     Condition, Entry, Executed, GetOptions, KeyFilter, NO_EXPIRY, Op, Outcome, Outcomes,

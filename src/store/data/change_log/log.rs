@@ -159,7 +159,7 @@ impl ChangeLog {
     }
 
     /// As [`Self::attach`], for the follower of the process that this one has taken over from.
-    pub fn inherit(&self, confirmed: u64, next_number: u64) {
+    pub fn inherit(&self, (confirmed, next_number): (u64, u64)) {
         let mut batches = self.batches.lock();
         (batches.confirmed, batches.number) = (confirmed, next_number);
         self.is_on.store(true, SeqCst);

@@ -16,7 +16,6 @@ mod entry;
 mod evictions;
 mod log;
 
-pub(crate) use batches::Batch;
 pub(crate) use entry::Logged;
 pub(super) use evictions::{note_eviction, with_evictions};
 pub(crate) use log::{Appender, ChangeLog};
