@@ -12,7 +12,8 @@ fn compile_protos() -> Result<(), Box<dyn std::error::Error>> {
     let mut compiler = protox::Compiler::new(["proto"])?;
     // Source info carries the comments that `grpcurl describe` prints.
     compiler.include_source_info(true).include_imports(true);
-    compiler.open_files(["warmcache/v1/cache.proto", "warmcache/v1/admin.proto"])?;
+    compiler
+        .open_files(["cache", "admin", "cluster"].map(|it| format!("warmcache/v1/{it}.proto")))?;
 
     let out_dir = std::path::PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out_dir.join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
@@ -26,7 +27,8 @@ fn compile_protos() -> Result<(), Box<dyn std::error::Error>> {
 
     // Apart, so that reflection shows only what is meant for clients.
     if cfg!(feature = "server") {
-        let between_servers = protox::compile(["warmcache/handover/v1/handover.proto"], ["proto"])?;
+        // It imports the hand-over's.
+        let between_servers = protox::compile(["warmcache/peer/v1/peer.proto"], ["proto"])?;
         tonic_prost_build::configure().bytes(".").compile_fds(between_servers)?;
     }
     Ok(())

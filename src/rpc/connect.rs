@@ -15,6 +15,8 @@ use super::features::Features;
 #[cfg(feature = "server")]
 use super::proto::admin_service_client::AdminServiceClient;
 use super::proto::cache_service_client::CacheServiceClient;
+#[cfg(feature = "server")]
+use super::proto::cluster_service_client::ClusterServiceClient;
 use super::protocol::{CACHE_HEADER, MAX_MESSAGE_LEN, SLOT_HEADER};
 use super::unix::unix_path;
 use crate::cache_name::CacheName;
@@ -86,16 +88,7 @@ impl Target {
             endpoint = with_tls(endpoint, &credentials)
                 .map_err(|cause| format!("cannot set up TLS: {cause}"))?;
         }
-        let header = |token: &String| {
-            let mut value =
-                AsciiMetadataValue::try_from(format!("Bearer {}", token.trim())).ok()?;
-            value.set_sensitive(true);
-            Some(value)
-        };
-        let authorization = token
-            .as_ref()
-            .map(|token| header(token).ok_or("the token holds characters that a header cannot"))
-            .transpose()?;
+        let authorization = token.as_deref().map(authorization).transpose()?;
         Ok(Self { endpoint, unix_path, authorization, cache: None })
     }
 
@@ -194,10 +187,22 @@ impl Connection {
         self.activity.has_connected.load(Relaxed)
     }
 
+    /// Fails all its calls, now and later.
+    pub fn sever(&self) {
+        self.activity.is_severed.store(true, Relaxed);
+        self.activity.reader.wake();
+    }
+
     /// The same connection, for calls to another cache.
     #[cfg(feature = "server")]
     pub fn for_cache(&self, name: &CacheName) -> Self {
         Self { cache: cache_header(name), ..self.clone() }
+    }
+
+    /// The same connection, for calls with this token.
+    #[cfg(feature = "server")]
+    pub fn with_token(self, token: Option<&str>) -> Result<Self, String> {
+        Ok(Self { authorization: token.map(authorization).transpose()?, ..self })
     }
 
     /// What every call on it needs of the server.
@@ -227,6 +232,11 @@ impl Connection {
         AdminServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_LEN)
     }
 
+    #[cfg(feature = "server")]
+    pub fn cluster(&self) -> ClusterServiceClient<Channel> {
+        ClusterServiceClient::new(self.channel.clone())
+    }
+
     pub fn request<T>(&self, message: T, slot: Option<u32>) -> Request<T> {
         let mut request = Request::new(message);
         if let Some(authorization) = &self.authorization {
@@ -240,6 +250,13 @@ impl Connection {
         }
         request
     }
+}
+
+fn authorization(token: &str) -> Result<AsciiMetadataValue, String> {
+    let mut value = AsciiMetadataValue::try_from(format!("Bearer {}", token.trim()))
+        .map_err(|_| "the token holds characters that a header cannot")?;
+    value.set_sensitive(true);
+    Ok(value)
 }
 
 fn cache_header(name: &CacheName) -> Option<AsciiMetadataValue> {

@@ -11,6 +11,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use futures_util::task::AtomicWaker;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -34,6 +35,9 @@ pub(super) struct Activity {
     pub has_connected: AtomicBool,
     /// Those that brought bytes.
     pub reads: AtomicU64,
+    /// Once this is set, each read fails. The reader is woken to find that.
+    pub is_severed: AtomicBool,
+    pub reader: AtomicWaker,
 }
 
 impl Service<http::Uri> for Connector {
@@ -84,6 +88,11 @@ impl AsyncRead for Socket {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
+        self.activity.reader.register(context.waker());
+        if self.activity.is_severed.load(Relaxed) {
+            let cause = "it has gone silent, and another node has taken over";
+            return Poll::Ready(Err(io::Error::new(ErrorKind::ConnectionAborted, cause)));
+        }
         let had = buffer.filled().len();
         let read = Pin::new(&mut self.transport).poll_read(context, buffer);
         if buffer.filled().len() > had {

@@ -9,7 +9,10 @@ use super::proto::{IncrementRequest, PutRequest};
 
 /// On a Pipeline's response: the names of this server's features, with commas between them.
 pub(crate) const FEATURES_HEADER: &str = "warmcache-features";
+#[cfg(feature = "server")]
 pub(crate) const FEATURES: &str = "caches,tags,no-expiry,if-present,found";
+/// Those of a cluster's node.
+pub(crate) const CLUSTER_FEATURES: &str = "caches,tags,no-expiry,if-present,found,cluster";
 /// In the order of `FEATURES`.
 const MEANINGS: [&str; 5] = [
     "named caches",
@@ -29,12 +32,14 @@ impl Features {
     const NO_EXPIRY: Self = Self(1 << 2);
     const IF_PRESENT: Self = Self(1 << 3);
     pub const FOUND: Self = Self(1 << 4);
+    pub const CLUSTER: Self = Self(1 << 5);
 
     pub fn of_server(headers: &MetadataMap) -> Self {
         let listed =
             headers.get(FEATURES_HEADER).and_then(|it| it.to_str().ok()).unwrap_or_default();
-        let bit =
-            |name| FEATURES.split(',').position(|known| known == name).map(|it| Self(1 << it));
+        let bit = |name| {
+            CLUSTER_FEATURES.split(',').position(|known| known == name).map(|it| Self(1 << it))
+        };
         listed.split(',').filter_map(bit).fold(Self::NONE, Self::bitor)
     }
 
@@ -68,6 +73,11 @@ impl Features {
     pub fn check(self, needed: Self) -> Result<(), String> {
         match needed.0 & !self.0 {
             0 => Ok(()),
+            missing if missing & Self::CLUSTER.0 != 0 => Err(
+                "several addresses must be the nodes of one cluster, but this server was started \
+                 without --cluster, so nothing was sent"
+                    .into(),
+            ),
             missing => Err(format!(
                 "the server is too old for {}, so nothing was sent; upgrade it",
                 MEANINGS[missing.trailing_zeros() as usize]

@@ -4,6 +4,7 @@ pub(crate) mod certificates;
 pub(crate) mod connect;
 mod connector;
 pub(crate) mod features;
+pub(crate) mod primary;
 pub(crate) mod proto;
 mod protocol;
 pub(crate) mod transport;
