@@ -58,7 +58,7 @@ pub(super) fn budgets(config: &Config) -> Budgets {
         max_value_size: config.max_value_size,
         connections: config.load.max_connections.map(|count| memory_for_connections(config, count)),
         has_files_in_memory: has_files_in_memory(config),
-        is_in_cluster: false,
+        is_in_cluster: config.failover.cluster.is_some(),
     })
 }
 

@@ -109,7 +109,11 @@ async fn ask_once(old: &Server, address: &str, prove: Option<Prover<'_>>) -> Res
     request.metadata_mut().insert("authorization", "Bearer own-secret".parse().unwrap());
     let (address, proves_tokens) = (address.into(), prove.is_some());
     let destination = Destination { node: NODE, address, proves_tokens, ..Default::default() };
-    send(FromNew::Hello(Hello { versions: vec![1], destination: Some(destination) }));
+    send(FromNew::Hello(Hello {
+        versions: vec![1],
+        destination: Some(destination),
+        ..Default::default()
+    }));
     let mut client = HandOverServiceClient::new(old.channel());
     let (mut replies, mut outcome) = (client.hand_over(request).await.unwrap().into_inner(), None);
     while let Some(reply) = replies.message().await.unwrap() {

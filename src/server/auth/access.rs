@@ -93,6 +93,11 @@ impl AccessControl {
         self.credentials.load().ways_in()
     }
 
+    pub fn admin_tokens(&self) -> Vec<String> {
+        let ways_in = self.ways_in().into_iter();
+        ways_in.filter_map(|(right, token)| token.filter(|_| right == Right::Admin)).collect()
+    }
+
     /// Reads files, so it blocks. Every grant that the new files do not give has ended by the time
     /// that it is logged.
     pub fn reload(&self) {

@@ -14,5 +14,5 @@ mod proof;
 mod tls;
 
 pub(super) use access::{AccessControl, refuse_accidental_exposure};
-pub(super) use grant::{AccessLevel, Grant};
+pub(super) use grant::{AccessLevel, Grant, Right};
 pub(super) use proof::{Purpose, new_challenge};

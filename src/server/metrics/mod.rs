@@ -6,4 +6,4 @@ mod scrape;
 
 pub(super) use self::http::{MAX_SCRAPERS, serve};
 pub(super) use calls::RpcMetrics;
-pub(super) use scrape::{Sources, render};
+pub(super) use scrape::{ClusterFigures, Sources, render};

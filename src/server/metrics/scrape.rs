@@ -24,8 +24,23 @@ pub(crate) struct Sources<'a> {
     pub memory: Option<&'a MemoryGuard>,
     pub admission: &'a Admission,
     pub calls: Option<&'a RpcMetrics>,
+    pub cluster: Option<ClusterFigures>,
     /// Empty until the caches are restored.
     pub stores: Vec<Arc<Store>>,
+}
+
+/// How a cluster's node stands.
+pub(crate) struct ClusterFigures {
+    pub name: String,
+    pub role: &'static str,
+    /// On the primary: whether the record lists a standby.
+    pub has_standby: Option<bool>,
+    /// On a primary that sends its log: how far behind that is, and by how many bytes.
+    pub lag: Option<(Duration, u64)>,
+    pub is_coordinator_failing: bool,
+    pub failovers: u64,
+    pub dropped_standbys: u64,
+    pub dropped_reads: u64,
 }
 
 /// With the label `cache`, if it is of a named cache.
@@ -160,8 +175,35 @@ impl Scrape {
         self.counter("stalls_ended_total", help, admission.bytes.stalls_ended.load(Relaxed))
     }
 
+    fn cluster(&self, figures: &ClusterFigures) -> Result<()> {
+        let role = Opts::new("cluster_role", "Always 1.").const_label("role", figures.role);
+        let role = Gauge::with_opts(role.const_label("cluster", &figures.name))?;
+        role.set(1.0);
+        self.0.register(Box::new(role))?;
+        if let Some(has_standby) = figures.has_standby {
+            self.gauge("standby_in_sync", "1 if a standby could take over.", has_standby.into())?;
+        }
+        if let Some((lag, bytes)) = figures.lag {
+            let help = "How long the log takes to be confirmed.";
+            self.gauge("standby_lag_seconds", help, lag.as_secs_f64())?;
+            self.gauge("standby_lag_bytes", "Log that is not confirmed.", bytes as f64)?;
+        }
+        let help = "1 while the record cannot be read, swapped or followed.";
+        self.gauge("coordinator_failing", help, figures.is_coordinator_failing.into())?;
+        let help = "Times that this node took over from a primary that was lost.";
+        self.counter("failovers_total", help, figures.failovers)?;
+        let help = "Standbys that were dropped as lost or slow.";
+        self.counter("standby_drops_total", help, figures.dropped_standbys)?;
+        let help = "Reads that the standby was not told of, since it was behind.";
+        self.counter("standby_dropped_reads_total", help, figures.dropped_reads)
+    }
+
     fn server(&self, sources: &Sources<'_>) -> Result<()> {
-        let serving = !(sources.stores.is_empty() || sources.forwarding || sources.shutting_down);
+        let is_waiting = sources.cluster.as_ref().is_some_and(|it| it.role == "waiting");
+        let serving = !(sources.stores.is_empty()
+            || sources.forwarding
+            || sources.shutting_down
+            || is_waiting);
         self.gauge("serving", "1 once restored, until shutdown or a move.", serving.into())?;
         let help = "1 once the cache has moved to another server.";
         self.gauge("forwarding", help, sources.forwarding.into())?;
@@ -172,6 +214,7 @@ impl Scrape {
         let version = Gauge::with_opts(version)?;
         version.set(1.0);
         self.0.register(Box::new(version))?;
+        sources.cluster.iter().try_for_each(|figures| self.cluster(figures))?;
         self.memory(sources.memory)?;
         self.load(sources.admission)?;
         sources.calls.iter().try_for_each(|calls| calls.register(&self.0))

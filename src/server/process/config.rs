@@ -10,6 +10,7 @@ use clap::{Args, ValueEnum};
 use super::cache_flags;
 use crate::cache::{LimitChange, Policy};
 use crate::cache_name::CacheName;
+use crate::cluster::{ClusterUrl, CoordinatorAccess};
 use crate::input::values::{self, Address};
 use crate::persist::disk::CacheSettings;
 use crate::store::JournalMode;
@@ -72,6 +73,9 @@ pub(crate) struct Config {
 
     #[command(flatten, next_help_heading = "Overload")]
     pub load: LoadLimits,
+
+    #[command(flatten, next_help_heading = "Cluster")]
+    pub failover: FailoverFlags,
 
     #[command(flatten, next_help_heading = "Several nodes")]
     pub tier: Tier,
@@ -256,6 +260,28 @@ impl LoadLimits {
 }
 
 #[derive(Args, Clone, Debug)]
+pub(crate) struct FailoverFlags {
+    /// Join this cluster, or found it: etcd://HOST:PORT[,HOST:PORT]/NAME, or kubernetes://NAMESPACE/NAME
+    #[arg(long, env = "WARMCACHE_CLUSTER", value_name = "URL", conflicts_with = "warm_from")]
+    pub cluster: Option<ClusterUrl>,
+
+    /// How long the standby hears nothing before it takes over
+    #[arg(long, env = "WARMCACHE_FAILOVER_TIMEOUT", value_name = "TIME", default_value = "1s", value_parser = values::failover_timeout)]
+    pub failover_timeout: Duration,
+
+    #[command(flatten)]
+    pub coordinator: CoordinatorAccess,
+
+    /// Under TLS, trust these PEM certificates for the other nodes too, beside --tls-cert and --tls-client-ca
+    #[arg(long, env = "WARMCACHE_PEER_CA", value_name = "FILE", requires_all = ["cluster", "tls_cert"])]
+    pub peer_ca: Option<PathBuf>,
+
+    /// The name on the other nodes' certificates, if it is not the one in their addresses
+    #[arg(long, env = "WARMCACHE_PEER_SERVER_NAME", value_name = "NAME", requires_all = ["cluster", "tls_cert"])]
+    pub peer_server_name: Option<String>,
+}
+
+#[derive(Args, Clone, Debug)]
 pub(crate) struct Tier {
     /// Refuse requests whose warmcache-slot header is missing or is not their keys' slot
     #[arg(long, env = "WARMCACHE_REQUIRE_SLOT", value_parser = BoolishValueParser::new())]
@@ -281,7 +307,7 @@ pub(crate) struct Tier {
     #[arg(long, env = "WARMCACHE_WARM_FROM_SERVER_NAME", value_name = "NAME")]
     pub warm_from_server_name: Option<String>,
 
-    /// Where that node reaches this one, to forward calls after --take-over [default: --listen]
+    /// Where that node, or the others of a cluster, reach this one [default: --listen]
     #[arg(long, env = "WARMCACHE_ADVERTISE", value_name = "ADDR")]
     pub advertise: Option<String>,
 }

@@ -8,26 +8,22 @@ use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
+use super::member::Membership;
 use super::state::{Role, RoleCell};
 use super::successor::Successor;
 use crate::cache::Clock;
 use crate::memory::MemoryGuard;
 use crate::persist::disk::CacheFolders;
-use crate::rpc::UNAPPLIED_HEADER;
 use crate::server::auth::AccessControl;
 use crate::server::limits::{Gauge, budgets};
-use crate::server::metrics::{self, RpcMetrics};
-use crate::server::net::{Admission, SHORTEST_LIFE, Stream};
+use crate::server::metrics::{self, ClusterFigures, RpcMetrics};
+use crate::server::net::{Admission, Stream};
 use crate::server::process::{Config, Workers, logging};
-use crate::server::status::unavailable;
-use crate::store::{Caller, Catalog, Op, Opener, Options, Outcomes, Store, StoreError};
-
-/// Resolves, with the status to end it, when a stream must end.
-pub(crate) type Interruption = futures_util::future::BoxFuture<'static, Status>;
+use crate::store::{Caller, Catalog, ChangeLog, Op, Opener, Options, Outcomes, Store, StoreError};
 
 /// The cache that a call is for. The default one needs no handle of its own.
 #[derive(Clone, Default)]
-pub(crate) struct Target(Option<Arc<Store>>);
+pub(crate) struct Target(pub(super) Option<Arc<Store>>);
 
 pub(crate) struct Node {
     pub config: Config,
@@ -37,6 +33,8 @@ pub(crate) struct Node {
     /// Tells this running server from any other.
     pub id: u64,
     pub role: Arc<RoleCell>,
+    /// `None` outside a cluster.
+    pub membership: Option<Arc<Membership>>,
     pub access: Arc<AccessControl>,
     pub admission: Arc<Admission>,
     /// `None` if the process has no memory limit.
@@ -52,13 +50,20 @@ impl Node {
         let (budgets, workers) = (Arc::new(budgets(&config)), Arc::new(workers));
         let memory = Gauge::new(&config, &budgets, &workers)
             .map(|gauge| MemoryGuard::new(Box::new(gauge), budgets.clone()).into());
+        let role = Arc::<RoleCell>::default();
+        let membership = config.failover.cluster.as_ref().map(|_| {
+            let log = ChangeLog::new(budgets.store.log.clone(), clock.clone());
+            Membership::new(log, config.failover.failover_timeout, role.clone(), clock.clone())
+                .into()
+        });
         let admission = Admission::new(&config, budgets).into();
         Ok(Self {
             access: Arc::new(AccessControl::load(&config.access)?),
             rpc_metrics: config.metrics_listen.as_ref().map(|_| RpcMetrics::new()).transpose()?,
             id: RandomState::new().hash_one(std::process::id()),
             started: Instant::now(),
-            role: Arc::default(),
+            role,
+            membership,
             shutdown: CancellationToken::new(),
             config,
             clock,
@@ -90,7 +95,7 @@ impl Node {
         Opener {
             options,
             memory: self.memory.clone().map(|memory| memory as _),
-            log: None,
+            log: self.membership.as_ref().map(|membership| membership.log.clone()),
             folders: self.config.directory().map(CacheFolders::of),
             flags: self.config.cache.iter().cloned().collect(),
         }
@@ -108,37 +113,8 @@ impl Node {
         self.role.get().successor().cloned()
     }
 
-    /// Who can answer a call that was refused with `status`.
-    pub fn successor_after(&self, status: &Status) -> Option<Arc<Successor>> {
-        self.successor().filter(|_| status.metadata().contains_key(UNAPPLIED_HEADER))
-    }
-
-    /// The successor, if calls go there. It fails if there is neither that nor a cache.
-    #[inline]
-    pub fn route(&self) -> Result<Option<Arc<Successor>>, Status> {
-        let role = self.role.get();
-        let successor = role.successor().cloned();
-        if successor.is_none() { catalog_of(&role).map(|_| None) } else { Ok(successor) }
-    }
-
     pub fn catalog(&self) -> Result<Arc<Catalog>, Status> {
-        catalog_of(&self.role.get()).cloned()
-    }
-
-    /// For a cache other than the default one. A call that will be forwarded needs none.
-    pub async fn find(&self, stream: &mut Stream, name: &[u8]) -> Result<Target, Status> {
-        if self.route()?.is_some() {
-            return Ok(Target::default());
-        }
-        let catalog = self.catalog()?;
-        match catalog.find(name) {
-            Ok(store) => Ok(Target(Some(store))),
-            Err(error) => {
-                // A server that is taking over at this instant may have made it already.
-                Box::pin(stream.wait(catalog.default.resumed())).await?;
-                self.successor().map(|_| Target::default()).ok_or_else(|| error.into())
-            }
-        }
+        self.role.get().loaded_catalog().cloned()
     }
 
     pub fn store(&self, target: &Target) -> Result<Arc<Store>, Status> {
@@ -147,7 +123,7 @@ impl Node {
 
     /// As [`Store::execute`], once the memory limit has room for them.
     #[inline]
-    pub async fn execute(
+    pub(super) async fn execute_here(
         &self,
         stream: &mut Stream,
         target: &Target,
@@ -192,35 +168,7 @@ impl Node {
         Ok(done.map_err(|error| Status::internal(error.to_string()))??)
     }
 
-    /// For a stream that begins now. One that is forwarded has no need to end at a hand-over.
-    pub fn stream_interruption(&self, target: &Target, is_forwarded: bool) -> Interruption {
-        let (role, shutdown) = (self.role.clone(), self.shutdown.clone());
-        let of_role = async move {
-            role.wait_for(|role| role.is_stopped() || !is_forwarded && role.successor().is_some())
-                .await;
-            if is_forwarded && !shutdown.is_cancelled() {
-                // The client will open the stream again. Wait until even a new connection has been
-                // told to go away, so that it does so on a connection to the new process.
-                tokio::time::sleep(2 * SHORTEST_LIFE).await;
-            }
-            if shutdown.is_cancelled() {
-                StoreError::Closed.into()
-            } else {
-                unavailable("another server has taken over; open the stream again")
-            }
-        };
-        let Some(deleted) = target.0.as_ref().map(|store| store.deleted()) else {
-            return Box::pin(of_role);
-        };
-        Box::pin(async {
-            tokio::select! {
-                () = deleted => StoreError::Deleted.into(),
-                status = of_role => status,
-            }
-        })
-    }
-
-    pub fn render_metrics(&self) -> prometheus::Result<String> {
+    pub fn render_metrics(&self, cluster: Option<ClusterFigures>) -> prometheus::Result<String> {
         let role = self.role.get();
         metrics::render(metrics::Sources {
             uptime: self.started.elapsed(),
@@ -230,6 +178,7 @@ impl Node {
             memory: self.memory.as_deref(),
             admission: &self.admission,
             calls: self.rpc_metrics.as_ref(),
+            cluster,
             stores: role.catalog().map(|catalog| catalog.stores()).unwrap_or_default(),
         })
     }
@@ -242,14 +191,9 @@ pub(crate) fn caller_of(stream: &Stream) -> Caller {
 }
 
 #[inline]
-fn catalog_of(role: &Role) -> Result<&Arc<Catalog>, Status> {
-    role.catalog().ok_or_else(|| unavailable("the server is restoring its cache"))
-}
-
-#[inline]
 fn store_of<'a>(role: &'a Role, target: &'a Target) -> Result<&'a Arc<Store>, Status> {
     match &target.0 {
         Some(store) => Ok(store),
-        None => Ok(&catalog_of(role)?.default),
+        None => Ok(&role.loaded_catalog()?.default),
     }
 }

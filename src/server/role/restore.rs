@@ -4,19 +4,27 @@ use anyhow::{Context, Result, anyhow, bail};
 use tokio::runtime::Handle;
 use tracing::{error, info, warn};
 
+use super::member::{Saved, read_member_files};
 use super::node::Node;
 use super::{hand_over, warm};
 use crate::input::values::Address;
 use crate::persist::disk::{Directory, MoveFile};
 use crate::store::{Catalog, settle_in};
 
-/// Blocks, and returns once the node serves.
-pub(crate) fn restore(node: &Node, directory: Directory, listen: &Address) -> Result<()> {
+/// Blocks, and returns once the node serves, with what its files say of its place in a cluster.
+pub(crate) fn restore(node: &Node, directory: Directory, listen: &Address) -> Result<Saved> {
     let failed = || format!("cannot start from {}", node.config.durability.snapshot_dir.display());
     hand_over::finish_interrupted_move(node, &directory).with_context(failed)?;
     let moved_in = directory.read_move(MoveFile::MovedIn).ok().flatten();
+    let mut saved = Saved::default();
+    if node.membership.is_some() {
+        saved = read_member_files(&directory).with_context(failed)?;
+    } else if directory.forget_member().with_context(failed)? {
+        warn!("these files were a cluster's; from now on they are this server's own");
+    }
     let opener = node.opener();
     let mut stores = opener.recover(directory).with_context(failed)?;
+    saved.is_whole &= stores.iter().all(|store| !store.found.has_losses);
     let is_new = matches!(&stores[..], [default] if default.found.is_new);
     match (&node.config.tier.warm_from, node.config.take_over) {
         // A service keeps its flags after the move, and a later start must not move again.
@@ -35,7 +43,7 @@ pub(crate) fn restore(node: &Node, directory: Directory, listen: &Address) -> Re
             let catalog = moved.context(format!("cannot take over from {source}"))?;
             settle_all_in(&catalog);
             create_after_take_over(&catalog);
-            return Ok(());
+            return Ok(saved);
         }
         (Some(_), false) if !is_new => warn!(
             "--warm-from is ignored: this node has data of its own; empty its directory to warm it"
@@ -51,7 +59,7 @@ pub(crate) fn restore(node: &Node, directory: Directory, listen: &Address) -> Re
     let catalog = Catalog::new(opener, stores);
     create_named_by_flags(&catalog)?;
     node.start_serving(catalog)?;
-    Ok(())
+    Ok(saved)
 }
 
 /// The slow part of a start, for a server that has taken over and is serving already. It blocks.
@@ -69,7 +77,7 @@ pub(crate) fn create_after_take_over(catalog: &Catalog) {
     }
 }
 
-fn create_named_by_flags(catalog: &Catalog) -> Result<()> {
+pub(crate) fn create_named_by_flags(catalog: &Catalog) -> Result<()> {
     let created = catalog.create_named_by_flags();
     created.map_err(|(name, error)| anyhow!("cannot make the cache of --cache {name}: {error}"))
 }

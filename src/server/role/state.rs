@@ -15,8 +15,10 @@ use anyhow::{Result, bail};
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
+use tonic::Status;
 
 use super::successor::Successor;
+use crate::server::status::unavailable;
 use crate::store::Catalog;
 
 #[derive(Default)]
@@ -53,6 +55,11 @@ impl Role {
             }
             Self::Forwarding { closed, .. } | Self::Stopped { closed, .. } => closed.as_ref(),
         }
+    }
+
+    #[inline]
+    pub fn loaded_catalog(&self) -> Result<&Arc<Catalog>, Status> {
+        self.catalog().ok_or_else(|| unavailable("the server is restoring its cache"))
     }
 
     #[inline]
@@ -99,6 +106,11 @@ impl RoleCell {
             }
             changed.cancelled().await;
         }
+    }
+
+    /// Has the waiters look again, for when something else that they go by has changed.
+    pub(super) fn wake(&self) {
+        std::mem::take(&mut *self.changed.lock()).cancel();
     }
 
     /// Returns the role from before, whether or not `next` changed it.

@@ -1,4 +1,4 @@
-//! The server that has taken the cache over, to which calls are forwarded.
+//! The server to which calls are forwarded: one that has taken the cache over, or a cluster's primary.
 
 use std::future::{Ready, poll_fn, ready};
 use std::io;
@@ -9,6 +9,7 @@ use anyhow::Result;
 use http::request::Parts;
 use http::{Request, Response, Uri};
 use hyper_util::rt::TokioIo;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::transport::{Channel, Endpoint};
@@ -30,14 +31,18 @@ pub(crate) struct Successor {
     pub channel: Channel,
     /// How much of a response it may send ahead of the caller's reading.
     pub window: u32,
-    /// `None` if it took over on this machine.
+    /// Set if it took over on another machine.
     pub moved: Option<Move>,
+    /// Set if it is a cluster's primary: its address.
+    pub primary: Option<String>,
+    /// Is cancelled once the calls that it was sent will get no answer.
+    pub is_lost: CancellationToken,
 }
 
 impl Successor {
     /// It is shown this server's certificate, and each caller's own token.
     pub fn on_another_machine(moved: Move, config: &Config) -> Result<Self> {
-        let (access, window) = (&config.access, window(config));
+        let access = &config.access;
         let uses_tls = moved.address.starts_with("https://") || moved.ca.is_some();
         let credentials = Credentials {
             token: None,
@@ -46,11 +51,30 @@ impl Successor {
             identity: own_identity(access).filter(|_| uses_tls).transpose()?,
         };
         let target = Target::new(&moved.address, credentials).map_err(anyhow::Error::msg)?;
-        Ok(Self {
-            channel: target.with_window(window).connect_lazily().channel,
-            window,
-            moved: Some(moved),
-        })
+        Ok(Self { moved: Some(moved), ..Self::at(target, config) })
+    }
+
+    pub fn primary(
+        target: Target,
+        address: &str,
+        is_lost: CancellationToken,
+        config: &Config,
+    ) -> Self {
+        Self { primary: Some(address.into()), is_lost, ..Self::at(target, config) }
+    }
+
+    fn at(target: Target, config: &Config) -> Self {
+        Self::new(target.with_window(window(config)).connect_lazily().channel, config)
+    }
+
+    fn new(channel: Channel, config: &Config) -> Self {
+        let (moved, primary, is_lost) = Default::default();
+        Self { channel, window: window(config), moved, primary, is_lost }
+    }
+
+    /// `None` if it took over on this machine.
+    pub fn address(&self) -> Option<&str> {
+        self.moved.as_ref().map(|moved| &*moved.address).or(self.primary.as_deref())
     }
 
     /// It waits for nothing from the other end, which reads `socket` only once it serves.
@@ -61,7 +85,7 @@ impl Successor {
         let endpoint = Endpoint::from_static("http://localhost")
             .initial_stream_window_size(window)
             .initial_connection_window_size(i32::MAX as u32);
-        Ok(Self { channel: endpoint.connect_with_connector(connector).await?, window, moved: None })
+        Ok(Self::new(endpoint.connect_with_connector(connector).await?, config))
     }
 
     /// `body` is called again for each further try, and gives `None` if there can be none.
@@ -97,6 +121,15 @@ impl Successor {
         Err(failure)
     }
 
+    /// Gives `forwarding` up if no answer will come. A write may have run even so.
+    pub async fn unless_lost(
+        &self,
+        forwarding: impl Future<Output = Result<(), Status>>,
+    ) -> Result<(), Status> {
+        let lost = || Status::unavailable(self.explain(&Status::unavailable("it has gone silent")));
+        self.is_lost.run_until_cancelled(forwarding).await.unwrap_or_else(|| Err(lost()))
+    }
+
     /// Leaves the successor's own statuses as they are.
     pub fn lost(&self, status: Status) -> Status {
         match std::error::Error::source(&status) {
@@ -106,8 +139,11 @@ impl Successor {
     }
 
     fn explain(&self, status: &Status) -> String {
-        let name = self.moved.as_ref().map_or("a new process", |moved| &moved.address);
-        format!("the cache has moved to {name}, which does not answer: {}", describe(status))
+        let (name, cause) = (self.address().unwrap_or("a new process"), describe(status));
+        match self.primary {
+            Some(_) => format!("the cluster's primary, {name}, does not answer: {cause}"),
+            None => format!("the cache has moved to {name}, which does not answer: {cause}"),
+        }
     }
 }
 
@@ -116,7 +152,7 @@ fn window(config: &Config) -> u32 {
 }
 
 /// The certificate and key that this server shows to another, if it has any.
-pub(super) fn own_identity(access: &Access) -> Option<Result<(Vec<u8>, Vec<u8>)>> {
+pub(crate) fn own_identity(access: &Access) -> Option<Result<(Vec<u8>, Vec<u8>)>> {
     let (certificate, key) = access.tls_cert.as_ref().zip(access.tls_key.as_ref())?;
     Some(read_pem(certificate).and_then(|certificate| Ok((certificate, read_pem(key)?))))
 }

@@ -29,14 +29,7 @@ const CHECK_TIMEOUT: Duration = Duration::from_secs(15);
 /// How `source` can reach this server, which listens on `listen`. It blocks.
 pub(super) fn own_destination(node: &Node, listen: &Address, source: &str) -> Result<Destination> {
     let (access, tier) = (&node.config.access, &node.config.tier);
-    let mut address = match (&tier.advertise, listen) {
-        (Some(advertised), _) => advertised.clone(),
-        (None, Address::Unix(path)) => format!("unix:{}", std::path::absolute(path)?.display()),
-        (None, Address::Tcp(address)) if address.ip().is_unspecified() => {
-            SocketAddr::new(own_ip_towards(source)?, address.port()).to_string()
-        }
-        (None, Address::Tcp(address)) => address.to_string(),
-    };
+    let mut address = own_address(node, listen, source)?;
     let (mut ca, mut server_name) = (None, None);
     if let Some(own) = &access.tls_cert {
         let mut trusted = Certificates::new();
@@ -57,6 +50,18 @@ pub(super) fn own_destination(node: &Node, listen: &Address, source: &str) -> Re
         }
     }
     Ok(Destination { node: node.id, address, ca, server_name, proves_tokens: true })
+}
+
+/// For servers on the same network as `other`. It blocks.
+pub(crate) fn own_address(node: &Node, listen: &Address, other: &str) -> Result<String> {
+    Ok(match (&node.config.tier.advertise, listen) {
+        (Some(advertised), _) => advertised.clone(),
+        (None, Address::Unix(path)) => format!("unix:{}", std::path::absolute(path)?.display()),
+        (None, Address::Tcp(address)) if address.ip().is_unspecified() => {
+            SocketAddr::new(own_ip_towards(other)?, address.port()).to_string()
+        }
+        (None, Address::Tcp(address)) => address.to_string(),
+    })
 }
 
 /// Asks the routing table. Connecting a datagram socket sends nothing.

@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
+use super::cluster;
 use super::control::ControlSocket;
 use super::link::proto::{self, HandOverRequest, HandOverResponse};
 use super::link::{FromNew, FromOld, Link};
@@ -110,6 +111,12 @@ fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Shared) -> Resul
         side.wait_anew();
         side.send(FromOld::Files(encode(files)))?;
     }
+    let (suspension, bequest) =
+        node.membership.as_ref().map(|it| it.suspend()).transpose()?.unzip();
+    if let Some(bequest) = bequest {
+        side.wait_anew();
+        side.send(FromOld::Bequest(cluster::encode(bequest)?))?;
+    }
     reached("sent-lock");
     let ready = FromNew::Ready(Default::default());
     if let Err(error) = side.expect(ready.clone()) {
@@ -119,6 +126,7 @@ fn give(node: &Node, side: &mut OldSide<'_, UnixLink>, sockets: Shared) -> Resul
     }
     reached("committed");
     node.role.forward_to(successor);
+    suspension.into_iter().for_each(|it| it.commit());
     catalog.stores().iter().rev().for_each(|store| store.files.directory.release());
     standstills.into_iter().for_each(|standstill| _ = standstill.close());
     info!(calls_waited_seconds = side.held_for().as_secs_f64(), "handed over to the new process");

@@ -5,6 +5,7 @@
 //! | `give`, `take` | on one machine: the old process's part, and the new one's |
 //! | `move_out`, `move_in` | between machines: the same |
 //! | `old_side`, `new_side` | the steps that both kinds share |
+//! | `cluster` | keeping a node's place in its cluster |
 //! | `offer` | the caches that there are to take over |
 //! | `destination` | where the old machine is to forward, and checking that it can |
 //! | `tokens` | whether the new machine has the old one's tokens |
@@ -13,6 +14,7 @@
 //! | `second_copy` | whether a second copy fits in memory |
 //! | `steps` | naming the steps for the log and the crash tests |
 
+mod cluster;
 mod control;
 mod destination;
 mod give;
@@ -31,9 +33,11 @@ mod tokens;
 mod unix_link;
 
 pub(super) use control::ControlSocket;
+pub(crate) use destination::own_address;
 pub(crate) use give::await_successor;
 pub(crate) use left_over::{check_held, check_moved_in, check_moved_out};
 pub(crate) use link::proto;
 pub(super) use move_in::{finish_interrupted_move, move_in};
 pub(crate) use move_out::{move_out, outcome};
+pub(crate) use offer::{Offered, describe_caches};
 pub(super) use take::{Taken, take_over};

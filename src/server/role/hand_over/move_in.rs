@@ -45,7 +45,7 @@ pub(crate) fn move_in(
 ) -> Result<Arc<Catalog>> {
     let destination = own_destination(node, listen, source)?;
     let mut side = connect(node, source)?;
-    let (offer, now) = side.greet(Some((destination, &node.access)), &node.clock)?;
+    let (offer, now) = side.greet(Some((destination, &node.access)), node)?;
     let opener = node.opener();
     let offered = Offered::read(&offer, &opener)?;
     let expendable = make_sure_of_room(&offer, offered.weight(), node)?;

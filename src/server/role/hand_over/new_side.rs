@@ -10,8 +10,9 @@ use super::link::proto::{Destination, Hello, Offer};
 use super::link::{FromNew, FromOld, ToOld, VERSIONS, out_of_step};
 use super::steps::reached;
 use super::tokens::prove;
-use crate::cache::{Clock, ClockReading, UnixNanos};
+use crate::cache::{ClockReading, UnixNanos};
 use crate::server::auth::AccessControl;
+use crate::server::role::node::Node;
 use crate::store::CopySource;
 
 pub(super) struct NewSide<L> {
@@ -58,10 +59,11 @@ impl<L: ToOld> NewSide<L> {
     pub fn greet(
         &mut self,
         moving: Option<(Destination, &AccessControl)>,
-        clock: &Clock,
+        node: &Node,
     ) -> io::Result<(Offer, ClockReading)> {
-        let (now, destination) = (clock.now(), moving.as_ref().map(|it| it.0.clone()));
-        self.send(FromNew::Hello(Hello { versions: VERSIONS.into(), destination }))?;
+        let (now, destination) = (node.clock.now(), moving.as_ref().map(|it| it.0.clone()));
+        let cluster = node.config.failover.cluster.iter().map(|url| &*url.name).collect();
+        self.send(FromNew::Hello(Hello { versions: VERSIONS.into(), destination, cluster }))?;
         let mut step = self.receive()?;
         if let (FromOld::Challenge(challenge), Some((destination, access))) = (&step, &moving) {
             self.send(FromNew::Proofs(prove(access, challenge, destination)))?;

@@ -13,12 +13,12 @@ use crate::persist::disk::CacheSettings;
 use crate::store::{Claim, DEFAULT_LIMITS, Factory, MAX_CACHES, Opener, Store};
 
 /// In the order in which they are sent.
-pub(super) struct Offered {
+pub(crate) struct Offered {
     pub factories: Vec<Factory>,
     pub claims: Vec<Claim>,
 }
 
-pub(super) fn describe(stores: &[Arc<Store>]) -> io::Result<Vec<OfferedCache>> {
+pub(crate) fn describe_caches(stores: &[Arc<Store>]) -> io::Result<Vec<OfferedCache>> {
     let describe = |store: &Arc<Store>| {
         let (dataset, settings) = (store.dataset(), store.options().made_with.unwrap_or_default());
         Ok(OfferedCache {

@@ -10,8 +10,8 @@ use tracing::warn;
 
 use super::link::proto::{Hello, Offer};
 use super::link::{CHUNK_LEN, FromNew, FromOld, ToNew, VERSIONS, out_of_step};
-use super::offer;
 use super::steps::reached;
+use super::{cluster, offer};
 use crate::cache::ClockReading;
 use crate::persist::snapshot::Rounds;
 use crate::server::role::node::Node;
@@ -98,6 +98,7 @@ impl<'a, L: ToNew> OldSide<'a, L> {
         ensure!(!self.node.shutdown.is_cancelled(), "it is shutting down");
         let (turn, catalog) = self.node.role.begin_hand_over()?;
         self._turn = Some(turn);
+        cluster::prepare_to_give(self.node, &hello)?;
         Ok((hello, catalog))
     }
 
@@ -132,11 +133,21 @@ impl<'a, L: ToNew> OldSide<'a, L> {
     ) -> Result<Vec<Standstill<'s>>> {
         stores.sort_by_cached_key(|store| store.dataset().used_bytes());
         self.longest_wait = LONGEST_WAIT + WAIT_FOR_EACH_CACHE * (stores.len() as u32 - 1);
-        let (caches, now) = (offer::describe(stores)?, self.now);
+        let (caches, now) = (offer::describe_caches(stores)?, self.now);
         let entries = caches.iter().map(|cache| cache.entries).sum();
         let used_bytes = caches.iter().map(|cache| cache.used_bytes).sum();
-        let offer =
-            Offer { version: self.version, now: now.wall.0, entries, used_bytes, origin, caches };
+        let (version, (cluster, advertised)) = (self.version, cluster::offered(self.node).unzip());
+        let advertised = advertised.unwrap_or_default();
+        let offer = Offer {
+            version,
+            now: now.wall.0,
+            entries,
+            used_bytes,
+            origin,
+            caches,
+            cluster,
+            advertised,
+        };
         self.send(FromOld::Offer(offer))?;
         reached("offered");
         self.expect(FromNew::Begin(Default::default()))?;

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use tracing::{info, warn};
 
+use super::cluster;
 use super::control::{self, ControlSocket};
 use super::link::{FromNew, FromOld, out_of_step, proto};
 use super::new_side::NewSide;
@@ -20,6 +21,7 @@ use crate::cache::ClockReading;
 use crate::persist::disk::{CacheFolders, Directory, LockedDirectory, is_out_of_space};
 use crate::persist::journal::Position;
 use crate::server::net::Listeners;
+use crate::server::role::member::Bequest;
 use crate::server::role::node::Node;
 use crate::store::{Catalog, FilesState, Store, follow, inherit};
 
@@ -44,7 +46,7 @@ pub(crate) fn take_over(node: &Node) -> Result<Taken> {
         Err(error) => return ended(explain_no_answer(error), None),
     };
     let mut side = NewSide::new(link, node.config.load.stall_timeout);
-    let (offer, now) = match side.greet(None, &node.clock) {
+    let (offer, now) = match side.greet(None, node) {
         Ok(greeted) => greeted,
         Err(error) if side.was_refused => return Err(error.into()),
         Err(error) => return ended(error.into(), None),
@@ -54,13 +56,19 @@ pub(crate) fn take_over(node: &Node) -> Result<Taken> {
     let control = ControlSocket::inherit(path, descriptors.next().ok_or_else(out_of_step)?)?;
     let sockets = (Listeners::inherit(&node.config, descriptors)?, control);
 
+    cluster::check_may_take(node, &offer)?;
     let opener = node.opener();
     let offered = Offered::read(&offer, &opener)?;
     let _expendable = make_sure_of_room(&offer, offered.weight(), node)?;
     check_writable(path)?;
     info!(entries = offer.entries, "taking over from the running server");
-    match copy_and_commit(path, offered, &mut side, now) {
-        Ok(stores) => Ok(Taken::Over(Catalog::new(opener, stores).into(), forwarded, sockets)),
+    match copy_and_commit(path, (offered, offer.cluster.is_some()), &mut side, now) {
+        Ok((stores, bequest)) => {
+            if let Some((membership, bequest)) = node.membership.as_ref().zip(bequest) {
+                membership.inherit(bequest, node.config.failover.failover_timeout);
+            }
+            Ok(Taken::Over(Catalog::new(opener, stores).into(), forwarded, sockets))
+        }
         Err(error) if side.was_refused || node.shutdown.is_cancelled() => Err(error),
         Err(error) => {
             // An old process that is still running sees this, and serves on.
@@ -72,10 +80,10 @@ pub(crate) fn take_over(node: &Node) -> Result<Taken> {
 
 fn copy_and_commit(
     path: &Path,
-    Offered { factories, claims }: Offered,
+    (Offered { factories, claims }, is_member): (Offered, bool),
     side: &mut NewSide<UnixLink>,
     now: ClockReading,
-) -> Result<Vec<Store>> {
+) -> Result<(Vec<Store>, Option<Bequest>)> {
     side.send(FromNew::Begin(Default::default()))?;
     let copies = follow(&factories.iter().collect::<Vec<_>>(), &claims, side, now)?;
     reached("took-last-round");
@@ -101,11 +109,12 @@ fn copy_and_commit(
         };
         stores.push(Store::new(inherit(factory, dataset, directory.into(), files)?));
     }
+    let bequest = is_member.then(|| cluster::decode(side.receive()?)).transpose()?;
     reached("took-lock");
     // The commitment: if this is sent, the old process is sure to read it.
     side.send(FromNew::Ready(Default::default()))?;
     reached("ready");
-    Ok(stores)
+    Ok((stores, bequest))
 }
 
 /// With a file that has no name, as the directory is not ours yet. A full disk is no reason to

@@ -1,0 +1,15 @@
+//! A node's place in a cluster, as its calls and a take-over need to know it. `failover` changes it.
+//!
+//! | module | job |
+//! |---|---|
+//! | `files` | what the directory says of the node |
+//! | `membership` | the rules, and where they send calls |
+//! | `term` | one spell as the primary, and what it may answer |
+
+mod files;
+mod membership;
+mod term;
+
+pub(crate) use files::{Saved, keep_member_files, mark_stopped_whole, new_id, read_member_files};
+pub(crate) use membership::{Bequest, Membership, Standing};
+pub(crate) use term::Term;
