@@ -1,0 +1,351 @@
+//! The link to the primary, on any other node. Calls are forwarded only while it is heard from. On
+//! the standby it also brings the log, which is applied here, in order, and then confirmed.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use bytes::Bytes;
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::task::yield_now;
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use super::greet::{greet, target};
+use super::protocol::proto::peer_service_client::PeerServiceClient;
+use super::protocol::proto::{Batch, Confirmation, Date, FollowRequest, FollowResponse, Hello};
+use super::protocol::{FromPrimary, ToPrimary, VERSIONS, nanos};
+use super::shared::Failover;
+use super::take_copy::Taking;
+use crate::cache::{ClockReading, Moment, UnixNanos};
+use crate::cluster::{Fault, Member, Rules};
+use crate::rpc::MAX_MESSAGE_LEN;
+use crate::rpc::connect::describe;
+use crate::server::process::VERSION;
+use crate::server::role::proto::Offer;
+use crate::server::role::{Successor, new_id};
+
+/// A pairing of the clocks is replaced by a worse one after this long, since they drift.
+const PAIRING_LIFE: Duration = Duration::from_secs(10);
+/// After each copy that fails here, the next is put off for twice as long, between these.
+const COPY_PAUSES: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
+
+/// What outlasts a link.
+struct Follower {
+    this: Arc<Failover>,
+    /// Of all the calls that were forwarded to the present primary.
+    is_lost: CancellationToken,
+    heard_at: Instant,
+    copy_pause: Duration,
+    next_copy_at: Instant,
+}
+
+struct Link<'a> {
+    follower: &'a mut Follower,
+    primary: &'a Member,
+    requests: UnboundedSender<FollowRequest>,
+    /// This node's clock, with the log's date.
+    dates: Option<ClockReading>,
+    stage: Stage,
+}
+
+enum Stage {
+    Opening,
+    /// With the identity under which it has asked for a copy.
+    Spare(Option<u64>),
+    Copying(Taking),
+    Fed,
+}
+
+/// The primary, if that is another node which can be followed.
+fn primary_of(rules: &Rules) -> Option<Member> {
+    let primary = &rules.record()?.primary;
+    let is_own = rules.me().succeeds(primary) || rules.me().address == primary.address;
+    (!is_own && rules.fault() != Some(Fault::Foreign)).then(|| primary.clone())
+}
+
+/// It never returns.
+pub(super) async fn follow_the_primary(this: Arc<Failover>) {
+    let (now, is_lost, mut looks) =
+        (Instant::now(), CancellationToken::new(), this.has_looked.subscribe());
+    let mut follower = Follower {
+        this: this.clone(),
+        is_lost,
+        heard_at: now,
+        copy_pause: Duration::ZERO,
+        next_copy_at: now,
+    };
+    let primary = || this.membership.view(primary_of).flatten();
+    loop {
+        let Some(followed) = primary() else {
+            ask_the_standby(&this).await;
+            let _ = timeout(this.timeout / 4, looks.changed()).await;
+            continue;
+        };
+        tokio::select! {
+            biased;
+            _ = looks.wait_for(|()| primary().as_ref() != Some(&followed)) => {}
+            () = follower.keep_linked(&followed) => {}
+        }
+        this.membership.set_primary(None);
+        *this.link_error.lock() = None;
+        // One that gave way by itself still answers what it was sent.
+        let is_lost = std::mem::take(&mut follower.is_lost);
+        if !this.rules_say(|rules| rules.record().is_some_and(|record| record.was_handed_over)) {
+            is_lost.cancel();
+        }
+    }
+}
+
+/// For a primary that has restarted. If its standby has too, their files decide.
+async fn ask_the_standby(this: &Failover) {
+    let Some(standby) = this.membership.view(|it| it.standby_to_ask().cloned()).flatten() else {
+        return;
+    };
+    let greeted = greet(this, &standby.address, Some(standby.clone())).await;
+    *this.link_error.lock() = greeted.as_ref().err().map(|error| format!("{error:#}"));
+    if let Some(is_whole) = greeted.ok().and_then(|greeted| greeted.has_whole_files) {
+        this.membership.update(|rules| rules.note_restart_of(&standby, is_whole));
+    }
+}
+
+impl Follower {
+    async fn keep_linked(&mut self, primary: &Member) {
+        let (this, mut pause) = (self.this.clone(), Duration::ZERO);
+        self.heard_at = Instant::now();
+        loop {
+            let Err(error) = self.link(primary).await;
+            this.membership.set_primary(None);
+            let (cause, silence) = (format!("{error:#}"), self.heard_at.elapsed());
+            if this.link_error.lock().replace(cause.clone()).as_ref() != Some(&cause) {
+                info!(primary = primary.address, "no link to the primary: {cause}");
+            }
+            if silence >= this.longest_silence() {
+                std::mem::take(&mut self.is_lost).cancel();
+            }
+            this.look_now.notify_one();
+            // A link that ends as soon as it is made must not make this spin.
+            let floor = if silence < this.beat() { pause.min(this.beat()) } else { Duration::ZERO };
+            sleep((silence / 10).clamp(floor, Duration::from_secs(1))).await;
+            pause = Duration::from_millis(5);
+        }
+    }
+
+    async fn link(&mut self, primary: &Member) -> Result<Infallible> {
+        let this = self.this.clone();
+        let (membership, config) = (&this.membership, &this.node.config);
+        let connection = greet(&this, &primary.address, None).await?.connection;
+        let (requests, mut queued) = unbounded_channel();
+        let hello = |rules: &Rules| Hello {
+            versions: VERSIONS.into(),
+            primary: primary.run,
+            member: Some(rules.me().clone().into()),
+            position: rules.position(primary.run),
+            sent_at: nanos(membership.now()),
+            release: VERSION.into(),
+        };
+        requests
+            .send(ToPrimary::Hello(membership.view(hello).context("it is starting")?).into())?;
+        let queued = futures_util::stream::poll_fn(move |context| queued.poll_recv(context));
+        // A batch can have the largest value, and more before it.
+        let mut client = PeerServiceClient::new(connection.channel.clone())
+            .max_decoding_message_size(2 * MAX_MESSAGE_LEN);
+        let opened =
+            timeout(this.longest_silence(), client.follow(connection.request(queued, None)));
+        let opened = opened.await.ok().context("it does not answer")?;
+        let mut responses = opened.map_err(|status| anyhow!(describe(&status)))?.into_inner();
+        let successor = {
+            let (target, _entered) = (target(&primary.address, config)?, this.main_runtime.enter());
+            Arc::new(Successor::primary(target, &primary.address, self.is_lost.clone(), config))
+        };
+
+        let mut link =
+            Link { follower: self, primary, requests, dates: None, stage: Stage::Opening };
+        let (mut beats, mut is_heard, mut silent_beats) = (interval(this.beat()), false, 0);
+        beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                _ = beats.tick() => {
+                    // Counted in beats, so that a pause of this node's own is not the primary's.
+                    silent_beats += 1;
+                    let silence = this.beat() * silent_beats;
+                    ensure!(silence < this.longest_silence(), "it has gone silent");
+                    if silence > this.timeout / 3 && std::mem::take(&mut is_heard) {
+                        *this.link_error.lock() = Some("it has gone silent".into());
+                        membership.set_primary(None);
+                    }
+                    link.beat()?;
+                }
+                response = responses.message() => {
+                    let response = response.map_err(|status| anyhow!(describe(&status)))?;
+                    (link.follower.heard_at, silent_beats) = (Instant::now(), 0);
+                    link.take(response.context("it has ended the link")?).await?;
+                    this.is_fed.store(matches!(link.stage, Stage::Fed), Relaxed);
+                    if !std::mem::replace(&mut is_heard, true) {
+                        *this.link_error.lock() = None;
+                        membership.set_primary(Some(successor.clone()));
+                    }
+                }
+            }
+        }
+    }
+
+    fn note_failed_copy(&mut self, error: anyhow::Error) -> anyhow::Error {
+        self.copy_pause = (2 * self.copy_pause).clamp(COPY_PAUSES.0, COPY_PAUSES.1);
+        self.next_copy_at = Instant::now() + self.copy_pause;
+        warn!("cannot be the standby, and will try again in {:?}: {error:#}", self.copy_pause);
+        error
+    }
+}
+
+impl Drop for Link<'_> {
+    fn drop(&mut self) {
+        self.follower.this.is_fed.store(false, Relaxed);
+    }
+}
+
+impl Link<'_> {
+    fn send(&self, step: ToPrimary) {
+        // If the call has ended, its response says why.
+        let _ = self.requests.send(step.into());
+    }
+
+    fn beat(&mut self) -> Result<()> {
+        let this = &self.follower.this;
+        let is_leaving = this.node.shutdown.is_cancelled();
+        self.send(ToPrimary::Ping(nanos(this.membership.now())));
+        if is_leaving {
+            self.send(ToPrimary::Leave(Default::default()));
+        }
+        let may_copy = this.may_copy() && !is_leaving;
+        match &self.stage {
+            Stage::Spare(None) if may_copy && Instant::now() >= self.follower.next_copy_at => {
+                let copy = new_id();
+                if this.rules_say(|rules| rules.clone().begin_copy(self.primary.run, copy)) {
+                    self.send(ToPrimary::WantCopy(copy));
+                    self.stage = Stage::Spare(Some(copy));
+                } else {
+                    // The record that it knows may still list it.
+                    this.look_now.notify_one();
+                }
+            }
+            Stage::Copying(_) => ensure!(may_copy, "this node is stopping, or being replaced"),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    async fn take(&mut self, FollowResponse { step, payload }: FollowResponse) -> Result<()> {
+        let Some(step) = step else { return Ok(()) };
+        match (step, std::mem::replace(&mut self.stage, Stage::Fed)) {
+            (FromPrimary::Welcome(welcome), Stage::Opening) => {
+                ensure!(VERSIONS.contains(&welcome.version), "it speaks another protocol");
+                self.pair_clocks(welcome.date.context("it gives no date")?);
+                self.stage = if welcome.resumes { Stage::Fed } else { Stage::Spare(None) };
+                self.beat()?;
+            }
+            (FromPrimary::Date(date), stage) => {
+                self.pair_clocks(date);
+                match stage {
+                    // The primary may be waiting for a copy that has failed here.
+                    Stage::Copying(taking) if taking.has_failed() => {
+                        self.finish_copy(taking, None).await?
+                    }
+                    stage => self.stage = stage,
+                }
+            }
+            (FromPrimary::Offer(offer), Stage::Spare(Some(copy))) => {
+                self.stage = Stage::Copying(self.begin_copy(offer, copy)?);
+            }
+            (FromPrimary::Chunk(_), Stage::Copying(taking)) => match taking.chunks.send(payload) {
+                Ok(()) => self.stage = Stage::Copying(taking),
+                Err(_) => self.finish_copy(taking, None).await?,
+            },
+            (FromPrimary::Copied(position), Stage::Copying(taking)) => {
+                self.finish_copy(taking, Some(position)).await?;
+            }
+            (FromPrimary::Batch(batch), Stage::Fed) => self.apply(batch, payload).await?,
+            _ => bail!("it does not follow the protocol"),
+        }
+        Ok(())
+    }
+
+    /// The pairing whose ping was quickest takes least from the TTLs.
+    fn pair_clocks(&mut self, Date { asked_at, now }: Date) {
+        let now_here = Moment::START.after(Duration::from_nanos(asked_at));
+        let new = ClockReading { now: now_here, wall: UnixNanos(now) };
+        let is_better = |old: ClockReading| {
+            new.now.since(old.now) > PAIRING_LIFE || old.to_wall(new.now) > Some(new.wall)
+        };
+        self.dates = self.dates.filter(|&old| !is_better(old)).or(Some(new));
+    }
+
+    fn begin_copy(&mut self, offer: Offer, copy: u64) -> Result<Taking> {
+        let this = &self.follower.this;
+        let dates = self.dates.context("it gives no date")?;
+        let turn = this.copy_turn.clone().try_lock_owned().context("a copy is still ending")?;
+        let begin = |rules: &mut Rules| this.may_copy() && rules.begin_copy(self.primary.run, copy);
+        ensure!(this.membership.update(begin) == Some(true), "this node can take no copy now");
+        let entries: u64 = offer.caches.iter().fold(0, |sum, it| it.entries.saturating_add(sum));
+        info!(from = self.primary.address, entries, "taking a copy, to become the standby");
+        Ok(Taking::start(this.clone(), (offer, dates), self.requests.clone(), turn))
+    }
+
+    /// Without a `position`, the copy has ended early.
+    async fn finish_copy(&mut self, taking: Taking, position: Option<u64>) -> Result<()> {
+        let (this, Taking { chunks, mut done, .. }) = (self.follower.this.clone(), taking);
+        drop(chunks);
+        // Syncing the files can take longer than the primary would wait in silence.
+        let outcome = loop {
+            match timeout(this.beat(), &mut done).await {
+                Ok(outcome) => break outcome?,
+                Err(_) => self.beat()?,
+            }
+        };
+        let _turn = outcome.map_err(|error| self.follower.note_failed_copy(error))?;
+        let (position, now) = (position.context("its copy is too long")?, this.membership.now());
+        let finish = |rules: &mut Rules| {
+            rules.finish_copy(&rules.me().clone(), self.primary.run, position, now);
+        };
+        this.membership.update(finish).context("this node is being replaced")
+    }
+
+    async fn apply(&mut self, batch: Batch, entries: Bytes) -> Result<()> {
+        let (this, run) = (self.follower.this.clone(), self.primary.run);
+        if let Some(memory) = &this.node.memory
+            && let Err(overdrawn) = memory.admit_weight(batch.weight)
+        {
+            let room = timeout(this.timeout, memory.room_after(overdrawn)).await;
+            room.ok().context("this node's memory limit has no room")?;
+        }
+        let is_next = |rules: &Rules| rules.position(run).is_some_and(|last| last < batch.number);
+        ensure!(this.rules_say(is_next), "this node no longer follows it");
+        if !entries.is_empty() {
+            let dates = self.dates.context("it gives no date")?;
+            let applied = this.node.catalog()?.follow(&entries, dates);
+            applied.map_err(|it| {
+                if this.may_copy() { self.follower.note_failed_copy(it) } else { it }
+            })?;
+        }
+        let now = this.membership.now();
+        let confirm = |rules: &mut Rules| rules.confirm(run, batch.number, batch.releases, now);
+        let grant =
+            this.membership.update(confirm).flatten().context("this node is being replaced")?;
+        self.send(ToPrimary::Confirmation(Confirmation {
+            batch: batch.number,
+            grant: nanos(grant),
+        }));
+        if batch.releases {
+            this.look_now.notify_one();
+        }
+        if self.follower.next_copy_at + COPY_PAUSES.1 < self.follower.heard_at {
+            self.follower.copy_pause = Duration::ZERO;
+        }
+        // So that the confirmation leaves before the next batch is applied.
+        yield_now().await;
+        Ok(())
+    }
+}

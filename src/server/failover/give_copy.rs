@@ -1,0 +1,120 @@
+//! Giving a copy to a node that is to become the standby. It runs on a thread of its own.
+
+use std::io::{self, Write};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use tokio::sync::OwnedMutexGuard;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+
+use super::protocol::proto::FollowResponse;
+use super::protocol::{FromPrimary, ToPrimary};
+use super::shared::Failover;
+use crate::cluster::{Member, Rules};
+use crate::server::role::describe_caches;
+use crate::server::role::proto::Offer;
+use crate::store::{CopyTarget, copy_and_attach};
+
+const CHUNK_LEN: usize = 256 << 10;
+const CHUNKS_IN_FLIGHT: usize = 6;
+
+/// The copy is given up when this is dropped.
+pub(super) struct Giving {
+    /// For the follower's answers.
+    pub answers: mpsc::Sender<ToPrimary>,
+    /// What to send it. The last is `Copied`, or an error.
+    pub steps: UnboundedReceiver<Result<FollowResponse>>,
+}
+
+struct Target {
+    answers: mpsc::Receiver<ToPrimary>,
+    steps: UnboundedSender<Result<FollowResponse>>,
+    in_flight: usize,
+    /// Callers wait for it, so it must not wait for the follower.
+    is_last_round: bool,
+    patience: Duration,
+}
+
+impl Giving {
+    /// `follower` has the identity that the copy will give it.
+    pub fn start(this: Arc<Failover>, follower: Member, turn: OwnedMutexGuard<()>) -> Self {
+        let ((answers, received), (sender, steps)) = (mpsc::channel(), unbounded_channel());
+        let patience = this.node.config.load.stall_timeout;
+        let mut target = Target {
+            answers: received,
+            steps: sender,
+            in_flight: 0,
+            is_last_round: false,
+            patience,
+        };
+        tokio::task::spawn_blocking(move || {
+            let (_turn, position) = (turn, give(&this, follower, &mut target));
+            let _ = target.steps.send(position.map(|it| FromPrimary::Copied(it).into()));
+        });
+        Self { answers, steps }
+    }
+}
+
+fn give(this: &Failover, follower: Member, target: &mut Target) -> Result<u64> {
+    let catalog = this.node.catalog()?;
+    let (_held, mut stores) = catalog.hold();
+    // The smallest is first, so that under a memory limit the largest gives way.
+    stores.sort_by_cached_key(|store| store.dataset().used_bytes());
+    let offer = Offer { caches: describe_caches(&stores)?, ..Offer::default() };
+    target.send(FromPrimary::Offer(offer).into())?;
+    let attach = |attach_log: &dyn Fn() -> Option<u64>| {
+        let attach = |rules: &mut Rules| {
+            let is_free = rules.is_primary() && rules.follower().is_none();
+            let position = is_free.then(attach_log)??;
+            rules.attach(follower, position).then_some(position)
+        };
+        this.membership.update(attach)?
+    };
+    let all: Vec<_> = stores.iter().map(|store| &*store.files).collect();
+    copy_and_attach(&all, target, &this.membership.log, attach).context("the copy has failed")
+}
+
+impl Target {
+    fn send(&self, response: FollowResponse) -> io::Result<()> {
+        self.steps.send(Ok(response)).map_err(|_| io::Error::other("the link has ended"))
+    }
+
+    /// Returns whether the follower has caught up, rather than only taken a chunk.
+    fn receive(&mut self) -> io::Result<bool> {
+        let answer = self.answers.recv_timeout(self.patience);
+        let answer = answer.map_err(|_| io::Error::other("the link has ended, or stalled"))?;
+        let is_caught_up = matches!(answer, ToPrimary::CaughtUp(_));
+        self.in_flight = self.in_flight.saturating_sub(usize::from(!is_caught_up));
+        Ok(is_caught_up)
+    }
+}
+
+impl Write for Target {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        while self.in_flight >= CHUNKS_IN_FLIGHT && !self.is_last_round {
+            self.receive()?;
+        }
+        let chunk = &bytes[..bytes.len().min(CHUNK_LEN)];
+        let step = Some(FromPrimary::Chunk(Default::default()));
+        self.in_flight += 1;
+        self.send(FollowResponse { step, payload: Bytes::copy_from_slice(chunk) })?;
+        Ok(chunk.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl CopyTarget for Target {
+    fn settle(&mut self) -> io::Result<()> {
+        while !self.receive()? {}
+        Ok(())
+    }
+
+    fn expect_last_round(&mut self, _: Duration) {
+        self.is_last_round = true;
+    }
+}

@@ -1,0 +1,244 @@
+//! The primary's side of a link. Any node may keep one open. One is given a copy, and then the log.
+
+use std::collections::VecDeque;
+use std::future::pending;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
+use tracing::{info, warn};
+
+use super::give_copy::Giving;
+use super::peers::{Peer, Seat, Stage};
+use super::protocol::proto::{
+    Batch, Confirmation, Date, FollowRequest, FollowResponse, Hello, Welcome,
+};
+use super::protocol::{FromPrimary, ToPrimary, VERSIONS};
+use super::shared::Failover;
+use crate::cache::Moment;
+use crate::cluster::{Member, Rules};
+
+/// No batch is sent while this many bytes of them are unconfirmed.
+const BYTES_IN_FLIGHT: usize = 2 << 20;
+/// Of what a node says of itself.
+const LONGEST_TEXT: usize = 512;
+
+struct Link<'a> {
+    this: &'a Arc<Failover>,
+    responses: UnboundedSender<FollowResponse>,
+    seat: Seat<'a>,
+    member: Member,
+    /// The identity with which it would take a copy.
+    wanted_copy: Option<u64>,
+    copy: Option<Giving>,
+    feed: Option<Feed>,
+}
+
+struct Feed {
+    last_sent: u64,
+    /// The numbers and lengths of those that are unconfirmed.
+    in_flight: VecDeque<(u64, usize)>,
+}
+
+/// Runs one link until it must end, and returns why.
+pub(crate) async fn lead(
+    this: &Arc<Failover>,
+    mut requests: UnboundedReceiver<FollowRequest>,
+    responses: UnboundedSender<FollowResponse>,
+) -> anyhow::Error {
+    let run = async {
+        let first = timeout(this.longest_silence(), requests.recv()).await.ok().flatten();
+        let Some(ToPrimary::Hello(hello)) = first.and_then(|it| it.step) else {
+            bail!("no hello came")
+        };
+        let term = this.membership.term().context("it is not the primary")?;
+        let mut link = Link::open(this, hello, responses)?;
+        let is_over =
+            this.node.role.wait_for(|role| role.is_stopped() || role.successor().is_some());
+        let ended = tokio::select! {
+            biased;
+            () = term.ended.cancelled() => Err(anyhow::anyhow!("it is no longer the primary")),
+            () = is_over => Err(anyhow::anyhow!("its process is ending")),
+            ended = link.run(&mut requests) => ended,
+        };
+        if let (Err(error), Some(_)) = (&ended, &link.copy) {
+            warn!(to = link.member.address, "gave a copy up: {error:#}");
+        }
+        ended
+    };
+    let Err(error): Result<std::convert::Infallible> = run.await;
+    error
+}
+
+impl<'a> Link<'a> {
+    fn open(
+        this: &'a Arc<Failover>,
+        hello: Hello,
+        responses: UnboundedSender<FollowResponse>,
+    ) -> Result<Self> {
+        let Hello { versions, primary, member, position, sent_at, release } = hello;
+        let shared = versions.into_iter().filter(|version| VERSIONS.contains(version)).max();
+        let version = shared.with_context(|| format!("it speaks only versions {VERSIONS:?}"))?;
+        let member = Member::from(member.context("the hello names no node")?);
+        ensure!(member.address.len().max(release.len()) <= LONGEST_TEXT, "the hello is too long");
+        ensure!(this.rules_say(|rules| rules.me().run == primary), "another process is there now");
+        let peer = Peer { member: member.clone(), release, stage: Stage::Spare, is_leaving: false };
+        let seat = this.peers.admit(peer).context("it has too many nodes already")?;
+        let mut link =
+            Self { this, responses, seat, member, wanted_copy: None, copy: None, feed: None };
+        let position =
+            position.filter(|&it| link.is_follower() && this.membership.log.goes_on_from(it));
+        let (resumes, date) = (position.is_some(), Some(link.date(sent_at)));
+        link.send(FromPrimary::Welcome(Welcome { version, resumes, date }).into());
+        position.into_iter().for_each(|position| link.begin_feed(position));
+        Ok(link)
+    }
+
+    async fn run(
+        &mut self,
+        requests: &mut UnboundedReceiver<FollowRequest>,
+    ) -> Result<std::convert::Infallible> {
+        let (this, mut heard_at) = (self.this, Instant::now());
+        let mut beats = pin!(interval(this.beat()));
+        beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let mut is_beat = false;
+            let copy_step = async {
+                if let Some(copy) = &mut self.copy {
+                    copy.steps.recv().await
+                } else {
+                    pending().await
+                }
+            };
+            tokio::select! {
+                biased;
+                request = requests.recv() => {
+                    heard_at = Instant::now();
+                    self.answer(request.context("the other node has ended the link")?)?;
+                }
+                _ = beats.tick() => is_beat = true,
+                step = copy_step => self.pass_on(step.context("the copy has broken off")??),
+                () = this.membership.log.due(), if self.feed.is_some() => {}
+            }
+            if is_beat {
+                ensure!(heard_at.elapsed() < this.longest_silence(), "the other node is silent");
+                ensure!(self.seat.change(|_| ()).is_some(), "the node has opened another link");
+                ensure!(
+                    self.copy.is_none() || this.may_copy(),
+                    "it is stopping, or being replaced"
+                );
+                ensure!(self.feed.is_none() || self.is_follower(), "it has dropped this standby");
+            }
+            self.begin_copy_if_due();
+            self.send_batches(is_beat);
+        }
+    }
+
+    fn answer(&mut self, request: FollowRequest) -> Result<()> {
+        match request.step {
+            Some(ToPrimary::Ping(sent_at)) => {
+                self.send(FromPrimary::Date(self.date(sent_at)).into())
+            }
+            Some(ToPrimary::WantCopy(copy)) => self.wanted_copy = Some(copy),
+            Some(ToPrimary::Confirmation(confirmation)) => self.note(confirmation)?,
+            Some(ToPrimary::Leave(_)) => {
+                ensure!(self.copy.is_none(), "the other node is stopping");
+                self.wanted_copy = None;
+                self.seat.change(|peer| peer.is_leaving = true);
+            }
+            Some(step @ (ToPrimary::TookChunk(_) | ToPrimary::CaughtUp(_))) => {
+                self.copy.as_ref().map(|copy| copy.answers.send(step));
+            }
+            Some(ToPrimary::Hello(_)) | None => {}
+        }
+        Ok(())
+    }
+
+    fn send(&self, response: FollowResponse) {
+        // If the call has ended, this task is about to be dropped.
+        let _ = self.responses.send(response);
+    }
+
+    fn date(&self, asked_at: u64) -> Date {
+        Date { asked_at, now: self.this.membership.log.date().wall.0 }
+    }
+
+    fn is_followed_by(&self, rules: &Rules) -> bool {
+        rules.follower().is_some_and(|follower| follower.member == self.member)
+    }
+
+    fn is_follower(&self) -> bool {
+        self.this.rules_say(|rules| self.is_followed_by(rules))
+    }
+
+    fn begin_copy_if_due(&mut self) {
+        let this = self.this;
+        if let Some(copy) = self.wanted_copy.filter(|_| self.copy.is_none() && self.feed.is_none())
+            && this.may_copy()
+            && !this.membership.log.wants_no_follower()
+            && let Ok(turn) = this.copy_turn.clone().try_lock_owned()
+            && this.rules_say(|rules| rules.is_primary() && rules.follower().is_none())
+        {
+            (self.member.copy, self.wanted_copy) = (copy, None);
+            self.seat.change(|peer| (peer.member.copy, peer.stage) = (copy, Stage::Copying));
+            info!(to = self.member.address, "copying the cache to a new standby");
+            self.copy = Some(Giving::start(this.clone(), self.member.clone(), turn));
+        }
+    }
+
+    fn pass_on(&mut self, response: FollowResponse) {
+        if let Some(FromPrimary::Copied(position)) = response.step {
+            self.copy = None;
+            self.begin_feed(position);
+        }
+        self.send(response);
+    }
+
+    fn begin_feed(&mut self, position: u64) {
+        self.feed = Some(Feed { last_sent: position, in_flight: VecDeque::new() });
+        self.seat.change(|peer| peer.stage = Stage::Fed(None));
+        // A take-over in place, on either side, may have changed them by its flags.
+        let stores = self.this.node.catalog().map(|catalog| catalog.stores()).unwrap_or_default();
+        stores.iter().for_each(|store| store.log_limits());
+    }
+
+    fn send_batches(&mut self, mut is_beat: bool) {
+        let membership = &self.this.membership;
+        while let Some(feed) = &mut self.feed
+            && feed.in_flight.iter().map(|&(_, len)| len).sum::<usize>() < BYTES_IN_FLIGHT
+            && let Some(batch) = membership.log.batch_after(feed.last_sent, is_beat)
+        {
+            (feed.last_sent, is_beat) = (batch.number, false);
+            feed.in_flight.push_back((batch.number, batch.entries.len()));
+            let releases = self.this.is_releasing.load(SeqCst)
+                && membership.update(|rules| rules.release(batch.number)).is_some();
+            let step = Batch { number: batch.number, weight: batch.weight, releases };
+            self.send(FollowResponse {
+                step: Some(FromPrimary::Batch(step)),
+                payload: batch.entries,
+            });
+        }
+    }
+
+    fn note(&mut self, Confirmation { batch, grant }: Confirmation) -> Result<()> {
+        let feed = self.feed.as_mut().filter(|feed| batch <= feed.last_sent);
+        let feed = feed.context("the other node has confirmed a batch that it was not sent")?;
+        feed.in_flight.retain(|&(number, _)| number > batch);
+        let membership = &self.this.membership;
+        let note = |rules: &mut Rules| {
+            // The log may be another follower's by now.
+            let sealed = self.is_followed_by(rules).then(|| membership.log.confirm(batch))??;
+            let sealed = sealed.since(Moment::START);
+            rules.note_confirmation(&self.member, batch, sealed, Duration::from_nanos(grant));
+            Some(membership.now().saturating_sub(sealed))
+        };
+        if let Some(lag) = membership.update(note).flatten() {
+            self.seat.change(|peer| peer.stage = Stage::Fed(Some(lag)));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,70 @@
+//! The nodes that have a link to this one while it is the primary.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::cluster::Member;
+
+/// More links than this are refused.
+const MAX_PEERS: usize = 64;
+
+#[derive(Clone)]
+pub(super) struct Peer {
+    pub member: Member,
+    pub release: String,
+    pub stage: Stage,
+    pub is_leaving: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Stage {
+    Spare,
+    Copying,
+    /// It is sent the log. With how long its last confirmation took.
+    Fed(Option<Duration>),
+}
+
+#[derive(Default)]
+pub(super) struct Peers(Mutex<(u64, BTreeMap<u64, Peer>)>);
+
+/// One link's place. It is given up when this is dropped.
+pub(super) struct Seat<'a> {
+    peers: &'a Peers,
+    number: u64,
+}
+
+impl Peers {
+    /// It displaces any earlier link from that address. `None` if there are too many.
+    pub fn admit(&self, peer: Peer) -> Option<Seat<'_>> {
+        let (last, all) = &mut *self.0.lock();
+        all.retain(|_, other| other.member.address != peer.member.address);
+        (all.len() < MAX_PEERS).then(|| {
+            *last += 1;
+            all.insert(*last, peer);
+            Seat { peers: self, number: *last }
+        })
+    }
+
+    pub fn all(&self) -> Vec<Peer> {
+        self.0.lock().1.values().cloned().collect()
+    }
+
+    pub fn find(&self, member: &Member) -> Option<Peer> {
+        self.0.lock().1.values().find(|peer| peer.member == *member).cloned()
+    }
+}
+
+impl Seat<'_> {
+    /// `None` if it has been displaced.
+    pub fn change<T>(&self, change: impl FnOnce(&mut Peer) -> T) -> Option<T> {
+        self.peers.0.lock().1.get_mut(&self.number).map(change)
+    }
+}
+
+impl Drop for Seat<'_> {
+    fn drop(&mut self) {
+        self.peers.0.lock().1.remove(&self.number);
+    }
+}

@@ -1,0 +1,56 @@
+//! The messages between a cluster's nodes.
+
+use std::time::Duration;
+
+use proto::{FollowRequest, FollowResponse};
+pub(super) use proto::{follow_request::Step as ToPrimary, follow_response::Step as FromPrimary};
+
+use crate::cluster::Member;
+
+pub(crate) use packages::peer::v1 as proto;
+
+/// The generated code names the hand-over's messages by this layout.
+#[allow(clippy::all, dead_code, missing_docs)]
+mod packages {
+    pub mod handover {
+        pub mod v1 {
+            pub(crate) use crate::server::role::proto::{Offer, Signal};
+        }
+    }
+    pub mod peer {
+        pub mod v1 {
+            tonic::include_proto!("warmcache.peer.v1");
+        }
+    }
+}
+
+/// The versions of the protocol that this release speaks. A later one must keep them.
+pub(super) const VERSIONS: [u32; 1] = [1];
+
+pub(super) fn nanos(time: Duration) -> u64 {
+    time.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+impl From<ToPrimary> for FollowRequest {
+    fn from(step: ToPrimary) -> Self {
+        Self { step: Some(step) }
+    }
+}
+
+impl From<FromPrimary> for FollowResponse {
+    fn from(step: FromPrimary) -> Self {
+        Self { step: Some(step), payload: Default::default() }
+    }
+}
+
+impl From<Member> for proto::Member {
+    fn from(Member { copy, run, address, keeps_files }: Member) -> Self {
+        Self { copy, run, address, keeps_files }
+    }
+}
+
+impl From<proto::Member> for Member {
+    fn from(proto::Member { copy, run, address, keeps_files }: proto::Member) -> Self {
+        Self { copy, run, address, keeps_files }
+    }
+}

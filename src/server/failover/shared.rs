@@ -1,0 +1,109 @@
+//! [`Failover`]: what a cluster's node shares between its own thread, its links and its callers.
+
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, oneshot, watch};
+
+use super::peers::Peers;
+use crate::cluster::{ClusterUrl, Rules};
+use crate::server::role::{Membership, Node, Role};
+
+pub(crate) struct Failover {
+    pub node: Arc<Node>,
+    pub(super) membership: Arc<Membership>,
+    pub(super) url: ClusterUrl,
+    pub(super) timeout: Duration,
+    /// Forwarded calls go out from there, so that applying the log does not hold them up.
+    pub(super) main_runtime: Handle,
+    pub(super) peers: Peers,
+    /// Held by the thread that gives or takes a copy.
+    pub(super) copy_turn: Arc<tokio::sync::Mutex<()>>,
+    /// Has the record read at once.
+    pub(super) look_now: Notify,
+    /// Is told each time that it has been.
+    pub(super) has_looked: watch::Sender<()>,
+    /// An operator's, with where to tell how it went.
+    pub(super) recovery: Mutex<Option<oneshot::Sender<Result<(), String>>>>,
+    /// It is being sent the log, so the record lists it or soon will.
+    pub(super) is_fed: AtomicBool,
+    /// Each batch tells the standby that it may take over.
+    pub(super) is_releasing: AtomicBool,
+    pub(super) coordinator_error: Mutex<Option<String>>,
+    pub(super) link_error: Mutex<Option<String>>,
+    pub(super) failovers: AtomicU64,
+    pub(super) dropped_standbys: AtomicU64,
+    pub health: watch::Sender<NodeHealth>,
+    /// Why the node cannot be a member. It stops once this is set.
+    pub failure: OnceLock<String>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct NodeHealth {
+    /// A call would be answered, perhaps after a failover that is under way.
+    pub can_answer: bool,
+    /// It would be answered here and now.
+    pub is_primary: bool,
+}
+
+impl Failover {
+    /// `None` outside a cluster.
+    pub fn new(node: &Arc<Node>, can_answer: bool) -> Option<Arc<Self>> {
+        Some(Arc::new(Self {
+            membership: node.membership.clone()?,
+            url: node.config.failover.cluster.clone()?,
+            timeout: node.config.failover.failover_timeout,
+            node: node.clone(),
+            main_runtime: Handle::current(),
+            peers: Peers::default(),
+            copy_turn: Arc::default(),
+            look_now: Notify::new(),
+            has_looked: watch::Sender::new(()),
+            recovery: None.into(),
+            is_fed: false.into(),
+            is_releasing: false.into(),
+            coordinator_error: None.into(),
+            link_error: None.into(),
+            failovers: 0.into(),
+            dropped_standbys: 0.into(),
+            health: watch::Sender::new(NodeHealth { can_answer, is_primary: false }),
+            failure: OnceLock::new(),
+        }))
+    }
+
+    /// How often a heartbeat is sent. It also bounds how far behind the standby's order is.
+    pub(super) fn beat(&self) -> Duration {
+        (self.timeout / 10).min(Duration::from_millis(50))
+    }
+
+    /// A link that brings nothing for this long is given up.
+    pub(super) fn longest_silence(&self) -> Duration {
+        (2 * self.timeout).max(Duration::from_secs(2))
+    }
+
+    /// False before the node has joined.
+    pub(super) fn rules_say(&self, ask: impl FnOnce(&Rules) -> bool) -> bool {
+        self.membership.view(ask).unwrap_or(false)
+    }
+
+    /// A stop and a take-over in place make copies of their own, and only one can run.
+    pub(super) fn may_copy(&self) -> bool {
+        matches!(**self.node.role.get(), Role::Serving(_))
+    }
+
+    /// It blocks until no operation, and no making or deleting of a cache, is under way.
+    pub(super) fn finish_operations(&self) {
+        if let Ok(catalog) = self.node.catalog() {
+            catalog.hold().1.iter().for_each(|store| store.finish_operations());
+        }
+    }
+
+    /// Stops the node, with this as its error.
+    pub fn fail(&self, cause: String) {
+        let _ = self.failure.set(cause);
+        self.node.shutdown.cancel();
+    }
+}
