@@ -3,27 +3,29 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::auth::refuse_accidental_exposure;
+use super::failover::Failover;
 use super::grpc::{ADMIN_SERVICE, CACHE_SERVICE, Router};
 use super::limits::{fit_connections_to_descriptors, fit_flags_to_memory};
 use super::net::{Endpoint, Listeners};
 use super::process::{Config, Workers, announce, systemd};
 use super::role::{
-    Acquired, Node, Origin, Role, Successor, acquire, await_successor, check_moved_out,
-    create_after_take_over, restore, settle_all_in,
+    Acquired, Node, Origin, Role, Saved, Successor, acquire, await_successor, check_moved_out,
+    create_after_take_over, mark_stopped_whole, restore, settle_all_in,
 };
-use super::{maintenance, metrics};
+use super::{failover, maintenance, metrics};
 use crate::cache::Clock;
 use crate::input::values::Address;
 use crate::persist::disk::MoveFile;
+use crate::rpc::primary::PRIMARY_SERVICE;
 use crate::store::{JournalMode, MAX_CACHES};
 
 /// For telling the remaining connections which of their calls were not taken.
@@ -51,6 +53,7 @@ pub(super) fn prepare(mut config: Config, clock: Clock) -> Result<Arc<Node>> {
             "--cache {name} is given twice"
         );
     }
+    failover::check_flags(&config)?;
     announce::settings(&config);
     fit_flags_to_memory(&mut config)?;
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -61,6 +64,7 @@ pub(super) fn prepare(mut config: Config, clock: Clock) -> Result<Arc<Node>> {
 
 impl Server {
     pub async fn bind(node: Arc<Node>) -> Result<Self> {
+        failover::look_before_take_over(&node).await?;
         let acquired = acquire(&node).await?;
         // Before any call is taken, since one may ask whether the cache has moved.
         if let Origin::Directory(directory) = &acquired.origin
@@ -69,6 +73,10 @@ impl Server {
                  start afresh",
             )?
         {
+            ensure!(
+                node.membership.is_none(),
+                "the cache has moved away from this directory; empty it to join a cluster"
+            );
             let moved_in = directory.read_move(MoveFile::MovedIn).ok().flatten();
             check_moved_out(&node, moved_in, &moved).await?;
             info!(to = moved.address, "the cache has moved; forwarding all calls");
@@ -85,20 +93,34 @@ impl Server {
         let is_ready = !matches!(**node.role.get(), Role::Loading);
         report(&health, if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing })
             .await;
-        let router = Router::new(node.clone(), health.clone())?;
+        let failover = Failover::new(&node, is_ready);
+        if failover.is_some() {
+            health.set_service_status(PRIMARY_SERVICE, ServingStatus::NotServing).await;
+        }
+        let router = Router::new(node.clone(), failover.clone(), health.clone())?;
         let (access, admission) = (node.access.clone(), node.admission.clone());
         let endpoint = Endpoint::new(router, access, admission, node.config.load.clone());
-        let accepting = accept(&node, &endpoint, &listeners);
+        let accepting = accept((&node, &failover), &endpoint, &listeners);
         let taken_over = AbortOnDropHandle::new(tokio::spawn({
             let node = node.clone();
             async move { await_successor(&node, control, &listeners).await }
         }));
 
         let has_taken_over = matches!(origin, Origin::Predecessor(_));
+        let join = async |saved| {
+            let (Some(failover), address) = (failover.clone(), address.clone()) else {
+                return Ok(());
+            };
+            spawn_blocking(move || failover::start(&failover, saved, &address)).await?
+        };
         // Only a forwarder holds the directory here. Otherwise the store does.
         let held = match origin {
             Origin::Predecessor(forwarded) => {
                 endpoint.serve_predecessor(forwarded, &node.workers);
+                // Calls wait for this. If it fails, the cache must still be saved.
+                if let (Err(error), Some(failover)) = (join(Saved::default()).await, &failover) {
+                    failover.fail(format!("{error:#}"));
+                }
                 let (catalog, settling) = (node.catalog()?, node.catalog()?);
                 info!(entries = catalog.entries(), "took over from the old process");
                 spawn_blocking(move || settle_all_in(&settling));
@@ -112,14 +134,16 @@ impl Server {
                 let restored = node.shutdown.run_until_cancelled(restored).await;
                 // A shutdown makes a move fail, and that is no error.
                 match restored.filter(|_| !node.shutdown.is_cancelled()) {
-                    Some(restored) => restored??,
+                    Some(restored) => join(restored??).await?,
                     None if node.role.stop_loading() => {
                         info!("stopped before serving; nothing to save");
                         return Ok(());
                     }
                     None => {}
                 }
-                report(&health, ServingStatus::Serving).await;
+                if failover.is_none() {
+                    report(&health, ServingStatus::Serving).await;
+                }
                 None
             }
         };
@@ -129,9 +153,13 @@ impl Server {
             announce::tokens_without_cache(catalog, &node.config.access);
         }
         systemd::ready();
+        let follow =
+            |it: &Arc<Failover>| follow_health(it.clone(), health.clone(), address.clone());
+        let _following =
+            failover.as_ref().map(|it| AbortOnDropHandle::new(tokio::spawn(follow(it))));
         if held.is_some() {
             info!(%address, "forwarding");
-        } else {
+        } else if failover.is_none() {
             info!(%address, "serving");
         }
         catalog.iter().for_each(|catalog| maintenance::start(&node, catalog, has_taken_over));
@@ -141,7 +169,16 @@ impl Server {
             (Ok(()), node.config.drain_after_take_over())
         } else {
             report(&health, ServingStatus::NotServing).await;
-            (stop(&node).await, node.config.drain_at_stop())
+            let saved = stop(&node, failover.as_ref()).await;
+            // The calls of a node that leaves its cluster still succeed, as after a take-over.
+            if node.try_route(None).is_some_and(|it| {
+                it.is_ok_and(|it| it.successor.is_some_and(|it| it.primary.is_some()))
+            }) {
+                endpoint.expect_late_calls();
+                (saved, node.config.drain_after_take_over())
+            } else {
+                (saved, node.config.drain_at_stop())
+            }
         };
         accepting.abort();
         let _ = accepting.await;
@@ -150,6 +187,9 @@ impl Server {
         catalog.iter().for_each(|catalog| catalog.release());
         drain(&node, &endpoint, patience).await;
         saved.context("the final snapshot failed")?;
+        if let Some(cause) = failover.as_ref().and_then(|failover| failover.failure.get()) {
+            bail!("{cause}");
+        }
         info!("stopped");
         Ok(())
     }
@@ -157,7 +197,7 @@ impl Server {
 
 /// The sockets are closed once this and all other holders of `listeners` are gone.
 fn accept(
-    node: &Arc<Node>,
+    (node, failover): (&Arc<Node>, &Option<Arc<Failover>>),
     endpoint: &Arc<Endpoint<Router>>,
     listeners: &Arc<Listeners>,
 ) -> AbortOnDropHandle<()> {
@@ -165,20 +205,33 @@ fn accept(
     info!(address = %listeners.grpc.address, tls = node.access.has_tls(), "listening");
     listeners.metrics.iter().for_each(|it| info!(address = %it.address, "metrics are on"));
     let (node, endpoint, listeners) = (node.clone(), endpoint.clone(), listeners.clone());
+    let failover = failover.clone();
     AbortOnDropHandle::new(tokio::spawn(async move {
         let calls = endpoint.accept_all(&listeners.grpc, node.workers.clone());
         let Some(listener) = &listeners.metrics else { return calls.await };
-        tokio::join!(calls, metrics::serve(listener, move || node.render_metrics()));
+        let render = move || node.render_metrics(failover.as_deref().map(failover::figures));
+        tokio::join!(calls, metrics::serve(listener, render));
     }))
 }
 
 /// Calls are served during all but the end of it.
-async fn stop(node: &Node) -> Result<()> {
+async fn stop(node: &Node, failover: Option<&Arc<Failover>>) -> Result<()> {
     systemd::stopping();
     info!("shutting down");
+    if let Some(failover) = failover {
+        failover::leave(failover).await;
+    }
     // A move that is under way gives up, or finishes.
     let Some(catalog) = node.role.begin_stop().await else { return Ok(()) };
-    spawn_blocking(move || catalog.stop()).await?
+    let membership = node.membership.clone();
+    let save = move || {
+        catalog.stop()?;
+        if let Some(Err(error)) = membership.map(|it| mark_stopped_whole(&it, &catalog)) {
+            warn!(%error, "cannot mark the files as whole; the next start may wait for another node");
+        }
+        Ok(())
+    };
+    spawn_blocking(save).await?
 }
 
 async fn drain(node: &Node, endpoint: &Endpoint<Router>, patience: Duration) {
@@ -187,6 +240,24 @@ async fn drain(node: &Node, endpoint: &Endpoint<Router>, patience: Duration) {
     if timeout(patience, endpoint.drained()).await.is_err() {
         info!(connections = endpoint.close_all(), "dropping connections at the drain deadline");
         let _ = timeout(LAST_WORD, endpoint.drained()).await;
+    }
+}
+
+/// A cluster's node serves for as long as it can get a call answered.
+async fn follow_health(failover: Arc<Failover>, health: HealthReporter, address: Address) {
+    let (mut changes, mut was_serving) = (failover.health.subscribe(), false);
+    let status = |is_so| if is_so { ServingStatus::Serving } else { ServingStatus::NotServing };
+    loop {
+        let now = *changes.borrow_and_update();
+        health.set_service_status(PRIMARY_SERVICE, status(now.is_primary)).await;
+        if !failover.node.shutdown.is_cancelled() && was_serving != now.can_answer {
+            was_serving = now.can_answer;
+            report(&health, status(was_serving)).await;
+            if was_serving {
+                info!(%address, "serving");
+            }
+        }
+        let Ok(()) = changes.changed().await else { return };
     }
 }
 

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `lifecycle`, `maintenance` | from the start to the final snapshot; the work on timers |
 //! | `grpc` | the services |
+//! | `failover` | a cluster's node: following the record and the primary, or leading a standby |
 //! | `role` | what this node is now, and each change of that: loading, a take-over, a move |
 //! | `limits`, `status` | the machine's memory and descriptors; errors as gRPC statuses |
 //! | `metrics` | what Prometheus reads |
@@ -14,6 +15,7 @@
 mod auth;
 #[cfg(test)]
 mod expiry_tests;
+mod failover;
 mod grpc;
 mod lifecycle;
 mod limits;

@@ -1,4 +1,4 @@
-//! Forwarding a call to the server that has taken the cache over.
+//! Forwarding a call to the server that has taken the cache over, or to a cluster's primary.
 
 use std::future::pending;
 
@@ -15,9 +15,20 @@ use tonic::{Code, Status};
 use super::relay::{body_of, relay, relay_both_ways, streamed_body};
 use super::wire::{CUT_SHORT, Call, GRPC_ENCODING, Message, PREFIX_LEN, headers};
 use crate::rpc::proto::GetStatsResponse;
-use crate::server::role::{Interruption, Successor};
+use crate::server::role::{Interruption, Node, Successor};
 
 const MAX_STATS_LEN: usize = 64 << 10;
+
+/// Gives a call that has failed another route, or else its status back. See [`Node::reroute`].
+pub(super) async fn reroute(
+    node: &Node,
+    call: &mut Call<'_>,
+    failure: (Status, bool),
+    until: &mut Option<Instant>,
+) -> Result<(), Status> {
+    call.route = node.reroute(call.stream, (call.cache, &call.route), failure, until).await?;
+    Ok(())
+}
 
 /// For a method with one request, which has been read and inflated.
 pub(super) async fn message(
@@ -26,13 +37,11 @@ pub(super) async fn message(
     head: &Parts,
     message: Message,
 ) -> Result<(), Status> {
-    let relayed = match send(successor, call, head, message).await {
-        Ok(response) => {
-            relay(call, response, successor.window as usize).await.map_err(|it| successor.lost(it))
-        }
-        Err(status) => Err(status),
+    let relayed = async {
+        let response = send(successor, call, head, message).await?;
+        relay(call, response, successor.window as usize).await.map_err(|it| successor.lost(it))
     };
-    relayed.map_err(|status| call.stream.with_outcome_unknown(status))
+    successor.unless_lost(relayed).await.map_err(|status| call.stream.with_outcome_unknown(status))
 }
 
 /// For GetStats. The figures are the successor's, and the reply says so.
@@ -47,8 +56,7 @@ pub(super) async fn stats(
     let body = body.map_err(|error| successor.lost(Status::from_error(error)))?;
     let (trailers, stats) = (body.trailers().cloned().unwrap_or_default(), body.to_bytes());
     // Fields that are added at the end of a message replace earlier ones, and keep unknown ones.
-    let forwards_to =
-        successor.moved.as_ref().map(|moved| moved.address.clone()).unwrap_or_default();
+    let forwards_to = successor.address().unwrap_or_default().into();
     let added = GetStatsResponse { forwards_to, ..Default::default() }.encode_to_vec();
     let stats = stats.get(PREFIX_LEN..).map(|stats| [stats, &added].concat().into());
     let pieces = stats.map(|bytes| Message { bytes, record: None, share: None }.framed());
@@ -99,7 +107,7 @@ pub(super) async fn stream(
     let response = successor.call(&head, || body.take());
     let cut_off = async { cause = Some(interruption.await) };
     let relayed = relay_both_ways(call, pieces, response, cut_off, 3 * successor.window as usize);
-    match (relayed.await.map_err(|status| successor.lost(status)), cause) {
+    match (successor.unless_lost(relayed).await.map_err(|status| successor.lost(status)), cause) {
         (Ok(()), Some(cause)) => Err(cause),
         // The interruption cut a request in half, so the successor did not run that one.
         (Err(status), Some(cause)) if is_cut_short(&status) => Err(cause),

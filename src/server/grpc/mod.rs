@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `router` | from a request's headers to its service |
 //! | `cache` | CacheService |
+//! | `cluster`, `peer` | ClusterService; what the nodes of a cluster say to each other |
 //! | `tonic_service`, `admin`, `health`, `hand_over` | the services that tonic serves |
 //! | `forward`, `relay` | passing calls on to the server that took over; bodies out and back |
 //! | `requests`, `replies` | checking requests and making operations; making replies of outcomes |
@@ -11,9 +12,11 @@
 
 mod admin;
 mod cache;
+mod cluster;
 mod forward;
 mod hand_over;
 mod health;
+mod peer;
 mod relay;
 mod replies;
 mod requests;

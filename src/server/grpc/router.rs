@@ -6,7 +6,7 @@ use anyhow::Result;
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use tokio::time::Instant;
-use tonic::{Code, Status};
+use tonic::Status;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 
@@ -15,27 +15,26 @@ use super::hand_over::{self, HandOver};
 use super::health::{self, Health};
 use super::tonic_service::TonicService;
 use super::wire::{Call, headers};
-use super::{cache, forward};
-use crate::rpc::UNAPPLIED_HEADER;
+use super::{cache, cluster, peer};
 use crate::rpc::proto::admin_service_server::AdminServiceServer;
 use crate::server::auth::AccessLevel;
+use crate::server::failover::Failover;
 use crate::server::net::{Handler, Output, REVOKED, Stream};
 use crate::server::role::proto::hand_over_service_server::HandOverServiceServer;
-use crate::server::role::{Node, Role};
+use crate::server::role::{Node, Role, is_unapplied};
 use crate::server::status::unavailable;
 
 pub(crate) const CACHE_SERVICE: &str = "warmcache.v1.CacheService";
 pub(crate) const ADMIN_SERVICE: &str = "warmcache.v1.AdminService";
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
-const MAX_ADMIN_REQUEST: usize = 1 << 20;
-const MAX_IMPORT_CHUNK: usize = 4 << 20;
-
 #[derive(Clone, Copy, PartialEq)]
 enum Service {
     Cache,
     Admin,
+    Cluster,
     HandOver,
+    Peer,
     Health,
     Reflection,
     AlphaReflection,
@@ -46,7 +45,8 @@ impl Service {
         match self {
             Self::Cache => AccessLevel::Cache,
             Self::Admin if admin::FOR_OWNERS.contains(&method) => AccessLevel::Owner,
-            Self::Admin | Self::HandOver => AccessLevel::Admin,
+            Self::Peer if method == "Greet" => AccessLevel::Public,
+            Self::Admin | Self::Cluster | Self::HandOver | Self::Peer => AccessLevel::Admin,
             Self::Health | Self::Reflection | Self::AlphaReflection => AccessLevel::Public,
         }
     }
@@ -66,6 +66,8 @@ impl Service {
 
 pub(crate) struct Router {
     node: Arc<Node>,
+    /// `None` outside a cluster.
+    failover: Option<Arc<Failover>>,
     admin: TonicService,
     hand_over: TonicService,
     health: TonicService,
@@ -74,7 +76,11 @@ pub(crate) struct Router {
 }
 
 impl Router {
-    pub fn new(node: Arc<Node>, health: HealthReporter) -> Result<Self> {
+    pub fn new(
+        node: Arc<Node>,
+        failover: Option<Arc<Failover>>,
+        health: HealthReporter,
+    ) -> Result<Self> {
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(DESCRIPTORS)
@@ -83,12 +89,16 @@ impl Router {
         let health =
             Health { statuses: HealthService::from_health_reporter(health), node_id: node.id };
         Ok(Self {
-            admin: TonicService::new(AdminServiceServer::new(Admin::new(node.clone()))),
+            admin: TonicService::new(AdminServiceServer::new(Admin::new(
+                node.clone(),
+                failover.clone(),
+            ))),
             hand_over: TonicService::new(HandOverServiceServer::new(HandOver(node.clone()))),
             health: TonicService::new(HealthServer::new(health)),
             reflection: TonicService::new(reflection().build_v1()?),
             alpha_reflection: TonicService::new(reflection().build_v1alpha()?),
             node,
+            failover,
         })
     }
 
@@ -119,6 +129,8 @@ impl Router {
         }
         stream.hold(match (service, method) {
             (Service::Health, "Check") => admission.admit_health_check(&head.headers),
+            // A primary that is short of streams must still hear from its standby.
+            (Service::Peer, "Follow") => admission.admit_health_check(&head.headers),
             _ => admission.admit_stream(account, &head.headers)?,
         });
         Ok(cache)
@@ -132,8 +144,7 @@ impl Router {
         head: &Parts,
         (service, method): (Service, &str),
     ) -> Status {
-        let has_begun =
-            call.stream.has_begun_response() || !status.metadata().contains_key(UNAPPLIED_HEADER);
+        let has_begun = call.stream.has_begun_response() || !is_unapplied(&status);
         if status.message() != REVOKED || has_begun {
             return status;
         }
@@ -170,57 +181,6 @@ impl Router {
             }
         }
     }
-
-    async fn call_admin(
-        &self,
-        call: &mut Call<'_>,
-        head: &Parts,
-        method: &str,
-    ) -> Result<(), Status> {
-        let node = &self.node;
-        if method == admin::STREAMED_METHOD {
-            call.stream.note_write();
-            call.max_request_len = MAX_IMPORT_CHUNK;
-            return match node.successor() {
-                Some(successor) => forward::stream(&successor, call, head, None).await,
-                None => self.admin.answer_stream(call, head).await,
-            };
-        }
-        call.max_request_len = MAX_ADMIN_REQUEST;
-        let mut message = call.only_message().await?;
-        // Listings and statistics do not pass the store's gate, and the cache may be leaving.
-        if let Ok(store) = node.store(&call.target) {
-            call.stream.wait(store.resumed()).await?;
-        }
-        call.stream.check_wanted()?;
-        if admin::WRITES.contains(&method) {
-            call.stream.note_write();
-        }
-        let (successor, message) = match node.successor() {
-            Some(successor) => (successor, message),
-            None => {
-                let spare = message.spare();
-                let answered = match admin::LISTINGS.contains(&method) {
-                    true => admin::list(node, call, method, message).await,
-                    false => self.admin.answer(call, head, message).await,
-                };
-                match answered {
-                    Err(status) if let Some(successor) = node.successor_after(&status) => {
-                        (successor, spare)
-                    }
-                    // The store knows only that the caller has left, and the stream knows why.
-                    Err(status) if status.code() == Code::DeadlineExceeded => {
-                        return call.stream.check_wanted().and(Err(status));
-                    }
-                    outcome => return outcome,
-                }
-            }
-        };
-        match method {
-            "GetStats" => forward::stats(&successor, call, head, message).await,
-            _ => forward::message(&successor, call, head, message).await,
-        }
-    }
 }
 
 impl Handler for Router {
@@ -240,7 +200,14 @@ impl Handler for Router {
         let metrics = self.node.rpc_metrics.as_ref().filter(|_| is_ours);
         let timed = metrics.map(|metrics| (metrics, Instant::now()));
         let admitted = match self.admit(call.stream, head, route, refusal) {
-            Ok(Some(name)) => self.node.find(call.stream, name).await.map(|it| call.target = it),
+            Ok(name) if is_ours => {
+                call.cache = name;
+                let route = match self.node.try_route(name) {
+                    Some(route) => route,
+                    None => Box::pin(self.node.route(call.stream, name)).await,
+                };
+                route.map(|route| call.route = route)
+            }
             admitted => admitted.map(drop),
         };
         let outcome = match admitted {
@@ -250,7 +217,13 @@ impl Handler for Router {
             }
             // Boxed, or every call's future would be as large.
             Ok(()) if service == Service::Admin => {
-                Box::pin(self.call_admin(&mut call, head, method)).await
+                Box::pin(admin::call(&self.node, &self.admin, &mut call, (head, method))).await
+            }
+            Ok(()) if service == Service::Cluster => {
+                Box::pin(cluster::call(self.failover.as_ref(), &mut call, (head, method))).await
+            }
+            Ok(()) if service == Service::Peer => {
+                Box::pin(peer::call(self.failover.as_ref(), &mut call, method)).await
             }
             Ok(()) if service == Service::HandOver => {
                 let stopped = self.node.role.wait_for(Role::is_stopped);
@@ -273,6 +246,8 @@ fn find(path: &str) -> Result<(Service, &'static str), Status> {
     let (service, methods): (_, &[_]) = match name {
         CACHE_SERVICE => (Service::Cache, &cache::METHODS),
         ADMIN_SERVICE => (Service::Admin, &admin::METHODS),
+        "warmcache.v1.ClusterService" => (Service::Cluster, &cluster::METHODS),
+        "warmcache.peer.v1.PeerService" => (Service::Peer, &peer::METHODS),
         "warmcache.handover.v1.HandOverService" => (Service::HandOver, &hand_over::METHODS),
         "grpc.health.v1.Health" => (Service::Health, &health::METHODS),
         "grpc.reflection.v1.ServerReflection" => (Service::Reflection, REFLECTION_METHODS),

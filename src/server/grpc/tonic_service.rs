@@ -38,7 +38,7 @@ impl TonicService {
     fn start(&self, call: &Call<'_>, head: &Parts, body: Body) -> Answer {
         let mut request = Request::from_parts(head.clone(), body);
         request.extensions_mut().insert(caller_of(call.stream));
-        request.extensions_mut().insert(call.target.clone());
+        request.extensions_mut().insert(call.route.target.clone());
         request.headers_mut().remove(GRPC_ENCODING);
         self.0(request)
     }
@@ -50,10 +50,14 @@ impl TonicService {
         head: &Parts,
         message: Message,
     ) -> Result<(), Status> {
-        let body = body_of(message.framed().into_iter().map(Frame::data).collect());
-        let response = call.stream.finish(self.start(call, head, body)).await;
-        drop(message);
+        let response = self.run(call, head, message).await;
         relay(call, response, 0).await.map_err(|status| call.stream.with_outcome_unknown(status))
+    }
+
+    /// The same, with the response not yet sent.
+    pub async fn run(&self, call: &mut Call<'_>, head: &Parts, message: Message) -> Response<Body> {
+        let body = body_of(message.framed().into_iter().map(Frame::data).collect());
+        call.stream.finish(self.start(call, head, body)).await
     }
 
     /// For a method that answers each of its requests by itself, as reflection does.

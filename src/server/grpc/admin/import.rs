@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 use tonic::{Status, Streaming};
 
 use crate::rpc::proto::ImportSnapshotRequest;
-use crate::server::role::{Node, Target, Transfer};
+use crate::server::role::{Node, Route, Target, Transfer};
 use crate::store::{Caller, SnapshotInfo};
 
 /// `turn` has one permit, since each import builds a second cache.
@@ -21,7 +21,8 @@ pub(super) async fn import(
 ) -> Result<SnapshotInfo, Status> {
     let busy = |_| Status::resource_exhausted("another ImportSnapshot is under way");
     let permit = turn.clone().try_acquire_owned().map_err(busy)?;
-    let mut interruption = node.stream_interruption(target, false).fuse();
+    let mut interruption =
+        node.stream_interruption(&Route { target: target.clone(), successor: None }).fuse();
     let mut chunks = messages.map_ok(|message| message.chunk);
     let chunks = stream::poll_fn(move |context| match interruption.poll_unpin(context) {
         Poll::Ready(status) => Poll::Ready(Some(Err(status))),

@@ -56,7 +56,8 @@ async fn send_all<T: Send + 'static, R: prost::Message>(
     produce: impl FnOnce(Source, Sink<T>) -> Result<(), Status> + Send + 'static,
     reply: impl Fn(T) -> R,
 ) -> Result<(), Status> {
-    let store = node.store(&call.target)?;
+    let mut pending = node.begin_call(call.stream, false).await?;
+    let store = node.store(&call.route.target)?;
     let (place, dataset) = (node.admission.admit_listing(&store)?, store.dataset());
     // The entries of a cache that has moved may have been freed already.
     if node.successor().is_some() {
@@ -75,7 +76,13 @@ async fn send_all<T: Send + 'static, R: prost::Message>(
         produce(Source { store, dataset, room }, Sink(chunks))
     });
     call.begin_response(HeaderMap::new());
-    while let Some((chunk, len)) = call.stream.wait(received.recv()).await? {
+    loop {
+        let next = call.stream.wait(received.recv()).await?;
+        // The whole listing has been taken by the time of its first chunk.
+        if let Some(pending) = pending.take() {
+            pending.confirm(call.stream, false).await?;
+        }
+        let Some((chunk, len)) = next else { break };
         let mut replies = Replies::default();
         call.prepay(&mut replies, len).await?;
         call.stream.check_wanted()?;

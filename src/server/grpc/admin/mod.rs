@@ -1,6 +1,7 @@
 //! AdminService: translates and delegates.
 
 mod caches;
+mod call;
 mod import;
 mod listings;
 mod stats;
@@ -9,7 +10,7 @@ mod usage;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-pub(super) use listings::{LISTINGS, list};
+pub(super) use call::call;
 use tokio::sync::Semaphore;
 use tonic::{Request, Response, Status, Streaming};
 use tracing::info;
@@ -21,6 +22,7 @@ use crate::rpc::NODE_HEADER;
 use crate::rpc::proto::admin_service_server::AdminService;
 use crate::rpc::proto::*;
 use crate::server::auth::AccessLevel;
+use crate::server::failover::{self, Failover};
 use crate::server::role::{Node, Target};
 use crate::store::{Caller, KeyFilter, Store};
 
@@ -59,12 +61,13 @@ type Reply<T> = Result<Response<T>, Status>;
 
 pub(super) struct Admin {
     node: Arc<Node>,
+    failover: Option<Arc<Failover>>,
     import_turn: Arc<Semaphore>,
 }
 
 impl Admin {
-    pub fn new(node: Arc<Node>) -> Self {
-        Self { node, import_turn: Semaphore::new(1).into() }
+    pub fn new(node: Arc<Node>, failover: Option<Arc<Failover>>) -> Self {
+        Self { node, failover, import_turn: Semaphore::new(1).into() }
     }
 }
 
@@ -77,7 +80,9 @@ impl AdminService for Admin {
             .access
             .authorize(AccessLevel::Admin, None, request.metadata().as_ref())
             .is_ok();
-        let mut response = Response::new(stats::stats(&self.node, &target(&request), is_admin)?);
+        let stats = stats::stats(&self.node, &target(&request), is_admin)?;
+        let shard = self.failover.as_deref().filter(|_| is_admin).map(failover::shard_info);
+        let mut response = Response::new(GetStatsResponse { shard, ..stats });
         response.metadata_mut().insert(NODE_HEADER, self.node.id.into());
         Ok(response)
     }

@@ -63,6 +63,7 @@ pub(super) fn stats(
         default_ttl: store.options().default_ttl.map(duration_to_proto),
         invalidated_tags: Some(invalidations),
         named_caches: of_server.then_some(named_caches),
+        shard: None,
     })
 }
 

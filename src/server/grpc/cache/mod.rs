@@ -19,9 +19,9 @@ use tonic::Status;
 use super::forward;
 use super::requests::Validator;
 use super::wire::{Call, RequestKind};
-use crate::rpc::{END_WITH_OK_HEADER, MAX_MESSAGE_LEN, UNAPPLIED_HEADER};
+use crate::rpc::{END_WITH_OK_HEADER, MAX_MESSAGE_LEN};
 use crate::server::net::REVOKED;
-use crate::server::role::Node;
+use crate::server::role::{Node, is_unapplied};
 use crate::server::status::unavailable;
 
 /// A stream's place covers a request of this size.
@@ -51,7 +51,7 @@ pub(super) async fn call(
     method: &str,
     head: &Parts,
 ) -> Result<(), Status> {
-    let (headers, successor) = (&head.headers, node.route()?);
+    let (headers, successor) = (&head.headers, call.route.successor.clone());
     call.max_request_len =
         if successor.is_some() { MAX_MESSAGE_LEN } else { longest_request(node, call, method) };
     call.request_kind = match method {
@@ -61,7 +61,7 @@ pub(super) async fn call(
     };
     call.may_store = successor.is_none() && matches!(method, "Put" | "BatchPut" | "Pipeline");
     if method == "Pipeline" {
-        let interruption = node.stream_interruption(&call.target, successor.is_some());
+        let interruption = node.stream_interruption(&call.route);
         let ended = match successor {
             Some(successor) => {
                 Box::pin(forward::stream(&successor, call, head, Some(interruption))).await
@@ -76,17 +76,18 @@ pub(super) async fn call(
         let may_be_ok =
             headers.contains_key(END_WITH_OK_HEADER) && call.stream.has_begun_response();
         return match ended {
-            Err(status) if may_be_ok && status.metadata().contains_key(UNAPPLIED_HEADER) => Ok(()),
+            Err(status) if may_be_ok && is_unapplied(&status) => Ok(()),
             ended => ended,
         };
     }
     let mut message = call.only_message().await?;
     if method == "Watch" {
-        let interruption = node.stream_interruption(&call.target, successor.is_some());
+        let interruption = node.stream_interruption(&call.route);
         let route = (successor.as_deref(), interruption);
         return Box::pin(watch::serve(node, call, head, message, route)).await;
     }
-    if !matches!(method, "Get" | "Contains" | "BatchGet") {
+    let is_read = matches!(method, "Get" | "Contains" | "BatchGet");
+    if !is_read {
         call.stream.note_write();
     }
     // For the operation and the spare. A get may wait for minutes, so it takes no room from puts.
@@ -96,25 +97,27 @@ pub(super) async fn call(
     } else if message.share.is_none() && len > 2 * TINY_REQUEST_LEN {
         _kept = call.keep(len);
     }
-    let (successor, message) = match successor {
-        Some(successor) => (successor, message),
-        None => {
-            let (validator, mut spare) = (Validator::new(&node.config, headers)?, message.spare());
-            match unary::answer(node, call, validator, method, message, &mut spare).await {
-                Err(status) if let Some(successor) = node.successor_after(&status) => {
-                    (successor, spare)
-                }
-                outcome => return outcome,
+    let mut until = None;
+    loop {
+        let mut spare = message.spare();
+        let answered = match call.route.successor.clone() {
+            None => {
+                let validator = Validator::new(&node.config, headers)?;
+                unary::answer(node, call, validator, method, message, &mut spare).await
             }
-        }
-    };
-    let message = match method {
-        "Get" if successor.moved.is_none() => {
-            waiting::shorten(message, node.config.drain_after_take_over() / 2)
-        }
-        _ => message,
-    };
-    Box::pin(forward::message(&successor, call, head, message)).await
+            Some(successor) => {
+                if method == "Get"
+                    && (successor.address().is_none() || node.shutdown.is_cancelled())
+                {
+                    message = waiting::shorten(message, node.config.drain_after_take_over() / 2);
+                }
+                Box::pin(forward::message(&successor, call, head, message)).await
+            }
+        };
+        let Err(status) = answered else { return Ok(()) };
+        Box::pin(forward::reroute(node, call, (status, is_read), &mut until)).await?;
+        message = spare;
+    }
 }
 
 /// Decoding copies a request's keys, so one that could never be valid is not read.

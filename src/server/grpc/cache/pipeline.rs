@@ -13,7 +13,7 @@ use tonic::Status;
 use super::batch::{PipelineBatch, has_pipeline_batch};
 use super::pipeline_requests::{PendingReply, check, check_batched};
 use super::run::{Values, run_some};
-use crate::rpc::features::{FEATURES, FEATURES_HEADER};
+use crate::rpc::features::{CLUSTER_FEATURES, FEATURES, FEATURES_HEADER};
 use crate::rpc::proto::pipeline_response::Result as Reply;
 use crate::rpc::{BATCH_HEADER, proto};
 use crate::server::grpc::replies::{self, ENTRY_FRAMING};
@@ -69,7 +69,8 @@ pub(super) async fn serve(
     call.may_idle = true;
     let mut headers = HeaderMap::new();
     headers.insert(BATCH_HEADER, HeaderValue::from_static("1"));
-    headers.insert(FEATURES_HEADER, HeaderValue::from_static(FEATURES));
+    let features = if node.membership.is_some() { CLUSTER_FEATURES } else { FEATURES };
+    headers.insert(FEATURES_HEADER, HeaderValue::from_static(features));
     call.begin_response(headers);
     let mut backlog = None;
     loop {

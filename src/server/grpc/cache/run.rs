@@ -35,7 +35,7 @@ pub(super) async fn run_some(
         let found = match values {
             Values::Unused => 0,
             _ => node
-                .store(&call.target)?
+                .store(&call.route.target)?
                 .dataset()
                 .found_len(ops, found_bytes.unwrap_or(usize::MAX)),
         };
@@ -45,7 +45,7 @@ pub(super) async fn run_some(
             call.stream.check_wanted()?;
         }
     }
-    node.execute(call.stream, &call.target, ops, found_bytes).await
+    node.execute(call.stream, &call.route.target, ops, found_bytes).await
 }
 
 #[inline]

@@ -175,7 +175,7 @@ async fn batch_put(
     request: EncodedPuts,
 ) -> Result<proto::BatchPutResponse, Status> {
     let mut formats = Vec::with_capacity(request.puts.len());
-    let dataset = node.store(&call.target)?.dataset();
+    let dataset = node.store(&call.route.target)?.dataset();
     let limits = dataset.target_limits();
     let ops = batch("puts", request.puts, |put| {
         check_tag_count(&put, IN_PUT)?;

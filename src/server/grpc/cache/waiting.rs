@@ -37,7 +37,7 @@ async fn repeat(
     mut op: Op,
     until: Instant,
 ) -> Result<Outcome, Status> {
-    let (mut interruption, mut is_waiting) = (node.stream_interruption(&call.target, false), false);
+    let (mut interruption, mut is_waiting) = (node.stream_interruption(&call.route), false);
     loop {
         let outcome = run(node, call, replies, op.clone(), Values::Sent).await?;
         let lease_end = match outcome.lease {

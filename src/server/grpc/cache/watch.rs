@@ -45,7 +45,7 @@ async fn send_events(node: &Node, call: &mut Call<'_>, mut request: Message) -> 
     drop(request);
     call.stream.also_kept = prefix.len();
     requests::check_prefix(&prefix)?;
-    let store = node.store(&call.target)?;
+    let store = node.store(&call.route.target)?;
     let _place = node.admission.admit_watcher(&store)?;
     let subscription = store.watchers().subscribe(prefix, include_values);
     call.begin_response(HeaderMap::new());

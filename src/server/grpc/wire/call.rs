@@ -10,14 +10,16 @@ use super::compression::{ENCODINGS, Encoding, GRPC_ACCEPT_ENCODING};
 use super::headers::GRPC;
 use super::receiving::Receiving;
 use crate::server::net::{Output, SMALL_MESSAGE_LEN, Share, Stream};
-use crate::server::role::Target;
+use crate::server::role::Route;
 
 /// A streaming method goes on while less than this is unread.
 const UNREAD_BYTES: usize = 128 << 10;
 
 pub(crate) struct Call<'a> {
     pub stream: &'a mut Stream,
-    pub target: Target,
+    /// The name of its cache, unless that is the default one.
+    pub cache: Option<&'a [u8]>,
+    pub route: Route,
     pub max_request_len: usize,
     pub request_kind: RequestKind,
     /// Whether the caller may go quiet between messages without stalling.
@@ -50,7 +52,8 @@ impl<'a> Call<'a> {
     pub fn new(stream: &'a mut Stream, headers: &HeaderMap) -> Self {
         Self {
             stream,
-            target: Target::default(),
+            cache: None,
+            route: Route::default(),
             max_request_len: SMALL_MESSAGE_LEN,
             request_kind: RequestKind::Other,
             may_idle: false,
