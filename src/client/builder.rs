@@ -6,11 +6,14 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::select_ok;
+
 use super::error::Error;
 use super::handle::Client;
 use super::observer::{CallReport, Observer, Reporting};
 use super::routing::Link;
 use crate::rpc::connect::{Connection, Credentials, Target};
+use crate::rpc::features::Features;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -28,7 +31,8 @@ pub struct ClientBuilder {
 
 impl Client {
     /// Connects with the default settings to `host:port`, `unix:path`, or an `http://` or
-    /// `https://` URL.
+    /// `https://` URL. For a cluster, give all its nodes with commas between them: calls then go
+    /// straight to whichever is the primary.
     ///
     /// # Errors
     /// If the address cannot be used, or the server cannot be reached.
@@ -125,9 +129,13 @@ impl ClientBuilder {
     /// # Errors
     /// If the settings cannot be used, or the server cannot be reached.
     pub async fn connect(self) -> Result<Client, Error> {
-        let target = self.target()?;
-        let connection = target.connect().await.map_err(Error::Unavailable)?;
-        Ok(self.build(target, connection))
+        let targets = self.targets()?;
+        let connect = |target: Arc<Target>| {
+            Box::pin(async move { target.connect().await.map(|connection| (target, connection)) })
+        };
+        let (first, _) =
+            select_ok(targets.iter().cloned().map(connect)).await.map_err(Error::Unavailable)?;
+        Ok(self.build(targets, first))
     }
 
     /// Connects at the first call, so that a service can start while its cache is down.
@@ -136,21 +144,42 @@ impl ClientBuilder {
     /// If the settings cannot be used, or this is called outside a tokio runtime.
     pub fn connect_lazily(self) -> Result<Client, Error> {
         tokio::runtime::Handle::try_current().map_err(|error| Error::Config(error.to_string()))?;
-        let target = self.target()?;
-        let connection = target.connect_lazily();
-        Ok(self.build(target, connection))
+        let targets = self.targets()?;
+        let first = (targets[0].clone(), targets[0].connect_lazily());
+        Ok(self.build(targets, first))
     }
 
-    fn build(self, target: Target, connection: Connection) -> Client {
+    fn build(
+        self,
+        targets: Vec<Arc<Target>>,
+        (target, connection): (Arc<Target>, Connection),
+    ) -> Client {
         let observer = Observer::new(self.address, self.cache, self.reporting);
-        Client::new(Link::new(target, connection), self.slots, self.timeout, observer)
+        // Servers that are not one cluster would each keep values of their own.
+        let link = Link::new(target, connection, Features::CLUSTER.only_if(targets.len() > 1));
+        Client::new(link, targets, self.slots, self.timeout, observer)
     }
 
-    fn target(&self) -> Result<Target, Error> {
+    fn targets(&self) -> Result<Vec<Arc<Target>>, Error> {
         let name = self.cache.as_deref().map(str::parse).transpose().map_err(Error::Config)?;
-        let target = Target::new(&self.address, self.credentials.clone()).map_err(Error::Config)?;
-        Ok(target.for_cache(&name.unwrap_or_default()))
+        let (name, credentials) = (name.unwrap_or_default(), &self.credentials);
+        let target = |it| Ok(Target::new(it, credentials.clone())?.for_cache(&name).into());
+        split(&self.address)
+            .into_iter()
+            .map(target)
+            .collect::<Result<_, _>>()
+            .map_err(Error::Config)
     }
+}
+
+/// A socket's path may hold a comma, and so may a password that must not be shown in part.
+fn split(addresses: &str) -> Vec<&str> {
+    let is_path = |part: &str| !part.trim().starts_with("unix:");
+    let is_one = addresses.starts_with("unix:") && addresses.split(',').any(is_path);
+    if is_one || addresses.contains('@') || !addresses.contains(',') {
+        return vec![addresses];
+    }
+    addresses.split(',').map(str::trim).collect()
 }
 
 /// Leaves out the credentials.

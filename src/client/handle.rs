@@ -13,9 +13,10 @@ use super::error::{Error, unexpected_reply};
 use super::mutex::Mutex;
 use super::observer::{Counters, Observer};
 use super::pipeline::Pipeline;
-use super::routing::{Link, Monitor, Route, Slot};
+use super::routing::{Finder, Link, Monitor, Route, Slot};
 use super::types::{self, Entry, PutOptions, PutOutcome, Value};
 use super::waiters::Waiters;
+use crate::rpc::connect::Target;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
 use crate::rpc::{MAX_TIMEOUT, proto};
@@ -24,7 +25,8 @@ use crate::slot::slot;
 /// The most gets that may wait on the server at once. Each takes a stream, and proxies limit those.
 const MAX_WAITING_GETS: usize = 256;
 
-/// A connection to a server, or to the proxy before a sharded tier. Clones are cheap and share it.
+/// A connection to a server, a cluster, or the proxy before a sharded tier. Clones are cheap and
+/// share it.
 ///
 /// Concurrent callers' operations travel together over the Pipeline method. When the connection
 /// breaks, a call waits for it to come back until its deadline. Reads, and writes that certainly
@@ -38,6 +40,7 @@ pub struct Client {
 
 struct Shared {
     monitor: Arc<Monitor>,
+    _finder: Option<Finder>,
     slots: Option<NonZeroU32>,
     /// One for each slot in use, or a single one without slots.
     pipelines: Mutex<HashMap<Slot, Arc<Pipeline>, foldhash::fast::RandomState>>,
@@ -55,13 +58,16 @@ impl Drop for Shared {
 impl Client {
     pub(super) fn new(
         link: Link,
+        targets: Vec<Arc<Target>>,
         slots: Option<NonZeroU32>,
         timeout: Duration,
         observer: Observer,
     ) -> Self {
+        let monitor = Arc::new(Monitor::new(link, slots));
         Self {
             shared: Arc::new(Shared {
-                monitor: Monitor::new(link, slots).into(),
+                _finder: (targets.len() > 1).then(|| Finder::start(monitor.clone(), targets)),
+                monitor,
                 slots,
                 pipelines: Default::default(),
                 waiting_gets: Semaphore::new(MAX_WAITING_GETS),

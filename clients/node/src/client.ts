@@ -34,7 +34,8 @@ export class Client {
   /**
    * Connects at the first call, so that a service can start while its cache is down.
    *
-   * @param address `host:port`, `unix:path`, or an `http://` or `https://` URL.
+   * @param address `host:port`, `unix:path`, or an `http://` or `https://` URL. For a cluster, give
+   * all its nodes with commas between them: calls then go straight to whichever is the primary.
    */
   constructor(address?: string, options?: ClientOptions);
   /** @internal */

@@ -4,14 +4,14 @@ import { now } from "./clock";
 import { ConfigError } from "./errors";
 import type { KeyedKind, Requests, Responses } from "./messages";
 import { Observer } from "./observer";
-import { CACHES } from "./pipeline/features";
+import { CACHES, CLUSTER } from "./pipeline/features";
 import { Pipeline } from "./pipeline/pipeline";
 import { Link } from "./routing/link";
 import { Monitor } from "./routing/monitor";
 import type { Slot } from "./routing/outages";
 import { slot } from "./slot";
 import type { Connection } from "./transport/connection";
-import { DEFAULT_CACHE, Target } from "./transport/target";
+import { DEFAULT_CACHE, targetsOf } from "./transport/target";
 import type { ClientOptions } from "./types";
 import { Waiters } from "./waiters";
 
@@ -29,6 +29,8 @@ export class Session {
   readonly waiters = new Waiters();
   readonly observer: Observer;
   readonly monitor: Monitor;
+  /** What every call needs of the server. */
+  readonly #needs: number;
   readonly #slots: number | undefined;
   readonly #pipelines = new Map<Slot, Pipeline>();
   #closed: Promise<void> | undefined;
@@ -42,7 +44,10 @@ export class Session {
     this.#slots = slots;
     this.hasNamedCache = cache !== DEFAULT_CACHE;
     this.hasBigints = options.bigints === true;
-    this.monitor = new Monitor(new Link(new Target(address, options)), slots);
+    const targets = targetsOf(address, options);
+    // Servers that are not one cluster would each keep values of their own.
+    this.#needs = (this.hasNamedCache ? CACHES : 0) | (targets.length > 1 ? CLUSTER : 0);
+    this.monitor = new Monitor(new Link(targets), slots);
     this.warn = options.onWarning ?? this.#emitWarning;
     this.observer = new Observer(address, cache, options, this.warn);
   }
@@ -73,7 +78,7 @@ export class Session {
     this.#checkOpen();
     let pipeline = this.#pipelines.get(slot);
     if (!pipeline) {
-      pipeline = new Pipeline(this.monitor, slot, this.hasNamedCache ? CACHES : 0);
+      pipeline = new Pipeline(this.monitor, slot, this.#needs);
       this.#pipelines.set(slot, pipeline);
     }
     return pipeline;

@@ -52,7 +52,7 @@ struct Awaited<'a> {
 
 impl Pipeline {
     pub fn new(route: Route) -> Self {
-        Self { needs: route.link().current().needs(), route: route.into(), shared: Arc::default() }
+        Self { needs: route.link().needs, route: route.into(), shared: Arc::default() }
     }
 
     pub async fn call(

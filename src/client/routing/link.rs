@@ -1,5 +1,6 @@
 //! A client's connection. tonic reconnects when it breaks, and this replaces one that goes silent.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -7,14 +8,18 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use crate::client::mutex::Mutex;
 use crate::rpc::connect::{Connection, Target};
+use crate::rpc::features::Features;
 
 /// After a longer pause, the connection may have been dropped without a word, or closed while this
 /// process was frozen.
 const TRUSTED_FOR: Duration = Duration::from_millis(500);
 
 pub(in crate::client) struct Link {
-    target: Target,
+    /// What every call needs of the server.
+    pub needs: Features,
+    target: Mutex<Arc<Target>>,
     current: watch::Sender<Connection>,
     epoch: Instant,
     /// In microseconds since `epoch`.
@@ -22,9 +27,10 @@ pub(in crate::client) struct Link {
 }
 
 impl Link {
-    pub fn new(target: Target, first: Connection) -> Self {
+    pub fn new(target: Arc<Target>, first: Connection, needs: Features) -> Self {
+        let (needs, target) = (needs | first.needs(), Mutex::new(target));
         let current = watch::Sender::new(first);
-        Self { target, current, epoch: Instant::now(), trusted_until: AtomicU64::new(0) }
+        Self { needs, target, current, epoch: Instant::now(), trusted_until: AtomicU64::new(0) }
     }
 
     pub fn current(&self) -> Connection {
@@ -40,7 +46,13 @@ impl Link {
 
     /// Another connection to the same address.
     pub(super) fn dial(&self) -> Connection {
-        self.target.connect_lazily()
+        self.target.lock().connect_lazily()
+    }
+
+    /// To another node of a cluster.
+    pub(super) fn move_to(&self, target: Arc<Target>, connection: Connection) {
+        *self.target.lock() = target;
+        self.replace(connection);
     }
 
     pub(super) fn replace(&self, connection: Connection) {

@@ -41,6 +41,7 @@ type Outcome = Option<Result<(), String>>;
 /// The probes that have no answer yet.
 pub(super) struct Probes<'a> {
     link: &'a Link,
+    connection: Connection,
     asked: HashSet<Slot>,
     pending: FuturesUnordered<BoxFuture<'static, (Slot, Outcome)>>,
     /// The current connection's reads at the last round.
@@ -61,6 +62,7 @@ impl<'a> Probes<'a> {
         let (asked, pending, dials) = Default::default();
         Self {
             link,
+            connection: link.current(),
             asked,
             pending,
             reads: link.current().reads(),
@@ -118,6 +120,10 @@ impl<'a> Probes<'a> {
             });
             tokio::select! {
                 biased;
+                () = self.link.replaces(&self.connection) => {
+                    *self = Self::new(self.link);
+                    return Finding::Reconnected;
+                }
                 Some((slot, outcome)) = self.pending.next() => {
                     self.asked.remove(&slot);
                     match outcome {
@@ -131,8 +137,6 @@ impl<'a> Probes<'a> {
                     let Dial { connection, .. } = self.dials.remove(index);
                     if connection.reads() > 0 && self.link.current().reads() == self.reads {
                         self.link.replace(connection);
-                        *self = Self::new(self.link);
-                        return Finding::Reconnected;
                     }
                 }
             }

@@ -11,9 +11,12 @@ const FEATURES = [
   ["tags", "tags"],
   ["no-expiry", "entries that never expire, whatever the default TTL"],
   ["if-present", "incrementing a key only if it is present"],
+  ["cluster", "clusters"],
 ] as const;
-export const [CACHES, TAGS, NO_EXPIRY, IF_PRESENT] = [1, 2, 4, 8];
+export const [CACHES, TAGS, NO_EXPIRY, IF_PRESENT, CLUSTER] = [1, 2, 4, 8, 16];
 export const ALL_FEATURES = 2 ** FEATURES.length - 1;
+/** All that `needsOf` can give. */
+export const OF_ANY_CALL = TAGS | NO_EXPIRY | IF_PRESENT;
 
 /** From the headers of a Pipeline's response. */
 export function featuresIn(headers: IncomingHttpHeaders): number {
@@ -30,6 +33,12 @@ export function needsOf<K extends Kind>(kind: K, request: Requests[K]): number {
 
 /** Undefined if the server has all that is needed. */
 export function refusal(features: number, needs: number): ConfigError | undefined {
+  if (needs & ~features & CLUSTER) {
+    return new ConfigError(
+      "several addresses must be the nodes of one cluster, but this server was started without " +
+        "--cluster, so nothing was sent",
+    );
+  }
   const missing = FEATURES.find((_, bit) => (needs & ~features & (1 << bit)) !== 0);
   const advice = "so nothing was sent; upgrade it";
   return missing && new ConfigError(`the server is too old for ${missing[1]}, ${advice}`);

@@ -7,7 +7,7 @@ import { OutcomeUnknownError, UnavailableError } from "../errors";
 import type { GetResponse, Kind, Requests, Responses } from "../messages";
 import { single, toBigInt } from "../messages";
 import { Deadlines } from "./deadlines";
-import { ALL_FEATURES, needsOf, refusal } from "./features";
+import { ALL_FEATURES, OF_ANY_CALL, needsOf, refusal } from "./features";
 import { Operation } from "./operation";
 import type { Monitor } from "../routing/monitor";
 import { SILENCE_MS, type Slot } from "../routing/outages";
@@ -147,7 +147,7 @@ export class Pipeline {
     if (this.#queued.length === 0 || this.#pause) return;
     const stream = (this.#stream ??= this.#open());
     if (!stream.canSend || this.#leftBehind.size > 0) return;
-    if (stream.features !== ALL_FEATURES) this.#refuseUnknown(stream.features);
+    if (((OF_ANY_CALL | this.needs) & ~stream.features) !== 0) this.#refuseUnknown(stream.features);
     if (stream.connection.wasAliveNear(time) || this.#mayWrite(stream)) stream.send(this.#queued);
   };
 

@@ -2,21 +2,31 @@
 
 import { Connection } from "../transport/connection";
 import type { Target } from "../transport/target";
+import { Finder } from "./finder";
 
 export class Link {
   #current: Connection | undefined;
   readonly #open = new Set<Connection>();
 
-  constructor(private readonly target: Target) {}
+  #target: Target;
+  #finder: Finder | undefined;
+  /** Told when calls go to another node of a cluster. */
+  onMoved: (() => void) | undefined;
 
-  current(): Connection {
-    if (!this.#current?.isUsable) this.#current = this.dial();
-    return this.#current;
+  constructor(private readonly targets: [Target, ...Target[]]) {
+    this.#target = targets[0];
   }
 
-  /** Another connection to the same address. */
-  dial(): Connection {
-    const connection = new Connection(this.target, () => this.#open.delete(connection));
+  current(): Connection {
+    if (this.#current?.isUsable) return this.#current;
+    // Only now, since its connections keep the process alive.
+    if (this.targets.length > 1) this.#finder ??= new Finder(this, this.targets);
+    return (this.#current = this.dial());
+  }
+
+  /** Another connection, by default to the same address. */
+  dial(target = this.#target): Connection {
+    const connection = new Connection(target, () => this.#open.delete(connection));
     this.#open.add(connection);
     return connection;
   }
@@ -27,7 +37,16 @@ export class Link {
     old?.retire();
   }
 
+  moveTo(target: Target, connection: Connection): Connection | undefined {
+    const old = this.#current;
+    this.#target = target;
+    this.replace(connection);
+    this.onMoved?.();
+    return old;
+  }
+
   close(): void {
+    this.#finder?.close();
     for (const connection of this.#open) connection.destroy("the client is closed");
   }
 }

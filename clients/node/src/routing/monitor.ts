@@ -31,6 +31,10 @@ export class Monitor {
         this.#probes.send(outages.all());
       },
     });
+    link.onMoved = () => {
+      this.#probes.clear();
+      this.#probes.send(outages.all());
+    };
   }
 
   /** Any reply counts, even a refusal or one that comes too late. */

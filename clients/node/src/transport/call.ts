@@ -6,16 +6,17 @@ import type { Connection } from "./connection";
 import { Unframer, frame } from "./framing";
 import { Code, SLOT_HEADER, type Status, statusIn, statusOfHttp } from "./status";
 
-const SERVICES = {
-  Get: "CacheService",
-  Pipeline: "CacheService",
-  Watch: "CacheService",
-  Clear: "AdminService",
-  ListKeys: "AdminService",
-  GetStats: "AdminService",
+const PATHS = {
+  Get: "/warmcache.v1.CacheService/Get",
+  Pipeline: "/warmcache.v1.CacheService/Pipeline",
+  Watch: "/warmcache.v1.CacheService/Watch",
+  Clear: "/warmcache.v1.AdminService/Clear",
+  ListKeys: "/warmcache.v1.AdminService/ListKeys",
+  GetStats: "/warmcache.v1.AdminService/GetStats",
+  HealthWatch: "/grpc.health.v1.Health/Watch",
 };
 
-export type Method = keyof typeof SERVICES;
+export type Method = keyof typeof PATHS;
 
 export interface CallListener {
   /** The server has accepted the call. */
@@ -43,7 +44,7 @@ export class Call {
   ) {
     const stream = (this.#stream = connection.open({
       ":method": "POST",
-      ":path": `/warmcache.v1.${SERVICES[method]}/${method}`,
+      ":path": PATHS[method],
       "content-type": "application/grpc",
       te: "trailers",
       ...(slot === undefined ? {} : { [SLOT_HEADER]: slot }),

@@ -51,6 +51,15 @@ export class Target {
   };
 }
 
+/** A socket's path may hold a comma, and so may a password that must not be shown in part. */
+export function targetsOf(addresses: string, options: ClientOptions): [Target, ...Target[]] {
+  const parts = addresses.split(",").map((part) => part.trim());
+  const isPath = addresses.startsWith("unix:") && parts.some((it) => !it.startsWith("unix:"));
+  const isOne = isPath || addresses.includes("@") || parts.length === 1;
+  const [first = "", ...others] = isOne ? [addresses] : parts;
+  return [new Target(first, options), ...others.map((it) => new Target(it, options))];
+}
+
 function checkCacheName(name: unknown): string {
   if (typeof name === "string" && /^[a-z\d][a-z\d_.-]{0,63}$/.test(name)) return name;
   throw new ConfigError(

@@ -1,0 +1,91 @@
+// For a client with several addresses: finding the cluster's primary.
+//
+// It watches every node, so it hears of a new primary from that node itself, even while the old one
+// is silent. Any node answers any call, so a wrong choice costs only time.
+
+import { pauseMs } from "../backoff";
+import { after, now } from "../clock";
+import { Call } from "../transport/call";
+import type { Connection } from "../transport/connection";
+import type { Target } from "../transport/target";
+
+/** A primary that has given way says so within this time of the next one's taking over. */
+const NOTICE_MS = 250;
+/** A HealthCheckRequest for the service that only the primary serves. */
+const SERVICE = Buffer.from("warmcache.primary");
+const REQUEST = Buffer.concat([Buffer.from([0x0a, SERVICE.length]), SERVICE]);
+/** The second byte of a HealthCheckResponse. */
+const [SERVING, NOT_SERVING] = [1, 2];
+
+export interface FinderLink {
+  dial(target: Target): Connection;
+  /** Returns the connection that calls used before. */
+  moveTo(target: Target, connection: Connection): Connection | undefined;
+}
+
+/** A node whose watch is open. */
+interface Watched {
+  readonly target: Target;
+  readonly connection: Connection;
+  /** -1 unless it is the primary. */
+  primarySince: number;
+}
+
+export class Finder {
+  readonly #watched = new Set<Watched>();
+  #chosen: Watched | undefined;
+  #isClosed = false;
+
+  constructor(
+    private readonly link: FinderLink,
+    targets: Target[],
+  ) {
+    for (const target of targets) this.#watch(target, 0);
+  }
+
+  close(): void {
+    this.#isClosed = true;
+  }
+
+  #watch(target: Target, failures: number): void {
+    if (this.#isClosed) return;
+    const node: Watched = { target, connection: this.link.dial(target), primarySince: -1 };
+    const call = new Call(node.connection, "HealthWatch", undefined, {
+      onMessage: ([, status]) => {
+        failures = 0;
+        node.primarySince = status === SERVING ? now() : -1;
+        if (status === SERVING || status === NOT_SERVING) this.#watched.add(node);
+        this.#choose();
+      },
+      onEnd: () => {
+        this.#watched.delete(node);
+        this.#choose();
+        if (node !== this.#chosen) node.connection.retire();
+        after(pauseMs(failures + 1), () => {
+          this.#watch(target, failures + 1);
+        }).unref();
+      },
+    });
+    call.finish(REQUEST);
+  }
+
+  /** The latest primary. With none, it stays where it is for as long as that node is there. */
+  #choose(): void {
+    const before = this.#chosen;
+    let best = before && this.#watched.has(before) ? before : undefined;
+    for (const node of this.#watched) {
+      if (!best || node.primarySince > best.primarySince) best = node;
+    }
+    if (!best || best === before || this.#isClosed) return;
+    this.#chosen = best;
+    const left = this.link.moveTo(best.target, best.connection);
+    if (!before) return;
+    // A node that still passes for the primary is frozen or cut off. The writes that it was sent
+    // would wait for it until their deadlines.
+    after(NOTICE_MS, () => {
+      if (before !== this.#chosen && this.#watched.has(before) && before.primarySince >= 0) {
+        for (const it of [before.connection, left]) it?.destroy("another node has taken over");
+      }
+    }).unref();
+  }
+}
