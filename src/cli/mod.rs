@@ -36,7 +36,7 @@ const EXIT_CODES: &str = "Exit status: 0 done; 1 key not found or condition not 
 #[derive(Parser)]
 #[command(name = "warmcache", version, after_help = EXIT_CODES)]
 struct Cli {
-    /// The server to call, as HOST:PORT or unix:PATH; admin commands and watch take several, with commas
+    /// The server to call, as HOST:PORT or unix:PATH; give a cluster's nodes with commas, as for admin commands on a tier
     #[arg(
         long,
         global = true,

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use futures_util::StreamExt;
 use futures_util::future::join_all;
 use serde_json::Value;
 use tonic::{Request, Response, Status};
@@ -14,10 +15,14 @@ use crate::cache_name::CacheName;
 use crate::input::{read_first_token, read_pem, values};
 use crate::rpc::connect::{Connection, Credentials, Target};
 use crate::rpc::features::Features;
+use crate::rpc::primary::{Rank, watch_rank};
 use crate::rpc::proto::{
     GetStatsRequest, GetStatsResponse, ListCachesRequest, ListCachesResponse, cache_service_client,
 };
 use crate::slot::{DEFAULT_SLOTS, slot};
+
+/// How long a node among several has to say whether it is a primary.
+const RANK_WAIT: Duration = Duration::from_secs(1);
 
 type CacheClient = cache_service_client::CacheServiceClient<tonic::transport::Channel>;
 
@@ -115,6 +120,37 @@ impl Remote {
         })
     }
 
+    /// The nodes of a cluster all answer for its primary, so a command must be sent to only one.
+    pub async fn at_primaries(mut self) -> Self {
+        if self.addresses.len() == 1 {
+            return self;
+        }
+        let rank = async |address: &String| {
+            let node = Target::new(address, self.credentials.clone()).ok()?.connect().await.ok()?;
+            watch_rank(&node).await.ok()?.next().await?.ok()
+        };
+        let ask =
+            async |address| tokio::time::timeout(RANK_WAIT, rank(address)).await.ok().flatten();
+        let ranks = join_all(self.addresses.iter().map(ask)).await;
+        let count = |rank| ranks.iter().filter(|&&it| it == Some(rank)).count();
+        let is_one_cluster = count(Rank::NotInCluster) == 0 && count(Rank::Primary) <= 1;
+        let best =
+            [Rank::Primary, Rank::Other].map(|rank| ranks.iter().position(|&it| it == Some(rank)));
+        if let Some(best) = best[0].or(best[1]).filter(|_| is_one_cluster) {
+            for (address, _) in self.addresses.iter().zip(&ranks).filter(|(_, rank)| rank.is_none())
+            {
+                failure::warn(format_args!(
+                    "{address} does not answer, and is taken for a node of this cluster"
+                ));
+            }
+            self.addresses = vec![self.addresses.swap_remove(best)];
+        } else if best[0].is_some() {
+            let mut ranks = ranks.into_iter();
+            self.addresses.retain(|_| ranks.next() != Some(Some(Rank::Other)));
+        }
+        self
+    }
+
     pub fn for_cache(self, cache: Option<CacheName>) -> Self {
         Self { cache, ..self }
     }
@@ -156,13 +192,16 @@ impl Remote {
         Self { expected_wait, ..self }
     }
 
+    pub fn timeout(&self, default_timeout: DefaultTimeout) -> Duration {
+        self.timeout.unwrap_or(Duration::from_secs(default_timeout as u64)) + self.expected_wait
+    }
+
     pub async fn wait<T>(
         &self,
         default_timeout: DefaultTimeout,
         reply: impl Future<Output = Result<T, Status>>,
     ) -> Result<T> {
-        let timeout = self.timeout.unwrap_or(Duration::from_secs(default_timeout as u64))
-            + self.expected_wait;
+        let timeout = self.timeout(default_timeout);
         match tokio::time::timeout(timeout, reply).await {
             Ok(reply) => Ok(reply.map_err(Failure::from)?),
             Err(_) => Err(Failure::Unreachable(format!("no reply within {timeout:?}")).into()),
@@ -214,19 +253,22 @@ impl Remote {
 impl<T> Replies<T> {
     /// The replies that came, and the last failure. Earlier failures are printed here.
     pub fn split(self) -> (Vec<(String, T)>, Result<()>) {
+        let (replies, mut errors) = self.partition();
+        let last = errors.pop();
+        errors.iter().for_each(failure::print);
+        (replies, last.map_or(Ok(()), Err))
+    }
+
+    pub fn partition(self) -> (Vec<(String, T)>, Vec<anyhow::Error>) {
         let several = self.0.len() > 1;
-        let (mut replies, mut outcome) = (Vec::new(), Ok(()));
+        let (mut replies, mut errors) = (Vec::new(), Vec::new());
         for (address, reply) in self.0 {
             match if several { reply.context(address.clone()) } else { reply } {
                 Ok(reply) => replies.push((address, reply)),
-                Err(error) => {
-                    if let Err(earlier) = std::mem::replace(&mut outcome, Err(error)) {
-                        failure::print(&earlier);
-                    }
-                }
+                Err(error) => errors.push(error),
             }
         }
-        (replies, outcome)
+        (replies, errors)
     }
 
     /// The replies, only if every node gave one.

@@ -47,11 +47,13 @@ pub(crate) struct List {}
 
 impl Command {
     pub async fn run(self, addresses: Vec<String>, output: &mut Output) -> Result<()> {
-        let remote = |connect| Remote::new(addresses, connect).map(|it| it.for_cache(None));
+        let remote = async |connect| {
+            anyhow::Ok(Remote::new(addresses, connect)?.for_cache(None).at_primaries().await)
+        };
         match self {
-            Self::Create(it) => it.args.run(remote(it.connect)?, output).await,
-            Self::Delete(it) => it.args.run(remote(it.connect)?, output).await,
-            Self::List(it) => remote(it.connect)?.caches().await.print(output, |reply| {
+            Self::Create(it) => it.args.run(remote(it.connect).await?, output).await,
+            Self::Delete(it) => it.args.run(remote(it.connect).await?, output).await,
+            Self::List(it) => remote(it.connect).await?.caches().await.print(output, |reply| {
                 (json!({ "caches": caches_json(&reply.caches) }), caches_table(&reply.caches))
             }),
         }

@@ -13,9 +13,9 @@ pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
         let reply = HealthClient::new(node.channel).check(request).await?;
         match reply.get_ref().status() {
             ServingStatus::Serving => Ok(reply),
-            _ => {
-                Err(Status::unavailable("it is not serving: it is loading its cache, or stopping"))
-            }
+            _ => Err(Status::unavailable(
+                "it is not serving: it is loading its cache, stopping, or without a primary",
+            )),
         }
     });
     call.await.print(output, |_| (json!({ "serving": true }), "serving".into()))

@@ -4,6 +4,7 @@ mod advise;
 mod backup;
 mod cache;
 mod clear;
+mod cluster;
 mod expire;
 mod get;
 mod health;
@@ -61,6 +62,9 @@ pub(crate) enum ClientCommand {
     /// Make, delete and list named caches
     #[command(subcommand)]
     Cache(cache::Command),
+    /// Show a cluster's nodes, wait for its standby, or change its primary
+    #[command(subcommand)]
+    Cluster(cluster::Command),
     /// Change the limits of each node
     Resize(With<resize::Resize>),
     /// List keys, most recently used first
@@ -89,31 +93,33 @@ pub(super) fn run_client(
     output: &mut Output,
 ) -> Result<()> {
     use ClientCommand::*;
-    let remote = |connect| Remote::new(addresses.clone(), connect);
+    let every_node = |connect| Remote::new(addresses.clone(), connect);
+    let remote = async |connect| anyhow::Ok(every_node(connect)?.at_primaries().await);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         match command {
-            Get(it) => it.args.run(remote(it.connect)?, output).await,
-            Put(it) => it.args.run(remote(it.connect)?, output).await,
-            Remove(it) => it.args.run(remote(it.connect)?, output).await,
-            Expire(it) => it.args.run(remote(it.connect)?, output).await,
-            Incr(it) => it.args.run(remote(it.connect)?, output).await,
-            Invalidate(it) => it.args.run(remote(it.connect)?, output).await,
-            Usage(it) => it.args.run(remote(it.connect)?, output).await,
+            Get(it) => it.args.run(remote(it.connect).await?, output).await,
+            Put(it) => it.args.run(remote(it.connect).await?, output).await,
+            Remove(it) => it.args.run(remote(it.connect).await?, output).await,
+            Expire(it) => it.args.run(remote(it.connect).await?, output).await,
+            Incr(it) => it.args.run(remote(it.connect).await?, output).await,
+            Invalidate(it) => it.args.run(remote(it.connect).await?, output).await,
+            Usage(it) => it.args.run(remote(it.connect).await?, output).await,
             Cache(it) => it.run(addresses.clone(), output).await,
-            Lease(it) => it.args.run(remote(it.connect)?, output).await,
-            Health(it) => health::run(remote(it.connect)?.for_cache(None), output).await,
-            Stats(it) => stats::run(remote(it.connect)?, output).await,
-            Top(it) => it.args.run(remote(it.connect)?).await,
-            Resize(it) => it.args.run(remote(it.connect)?, output).await,
-            Keys(it) => it.args.run(remote(it.connect)?, output).await,
-            Clear(it) => it.args.run(remote(it.connect)?, output).await,
-            Watch(it) => it.args.run(remote(it.connect)?, output).await,
-            Save(it) => save::run(remote(it.connect)?, output).await,
-            Snapshots(it) => snapshots::run(remote(it.connect)?, output).await,
-            Restore(it) => it.args.run(remote(it.connect)?, output).await,
-            Backup(it) => it.args.run(remote(it.connect)?, output).await,
-            Advise(it) => advise::run(remote(it.connect)?, output).await,
-            Prune(it) => it.args.run(remote(it.connect)?, output).await,
+            Cluster(it) => it.run(addresses.clone(), output).await,
+            Lease(it) => it.args.run(remote(it.connect).await?, output).await,
+            Health(it) => health::run(every_node(it.connect)?.for_cache(None), output).await,
+            Stats(it) => stats::run(remote(it.connect).await?, output).await,
+            Top(it) => it.args.run(remote(it.connect).await?).await,
+            Resize(it) => it.args.run(remote(it.connect).await?, output).await,
+            Keys(it) => it.args.run(remote(it.connect).await?, output).await,
+            Clear(it) => it.args.run(remote(it.connect).await?, output).await,
+            Watch(it) => it.args.run(remote(it.connect).await?, output).await,
+            Save(it) => save::run(remote(it.connect).await?, output).await,
+            Snapshots(it) => snapshots::run(remote(it.connect).await?, output).await,
+            Restore(it) => it.args.run(remote(it.connect).await?, output).await,
+            Backup(it) => it.args.run(remote(it.connect).await?, output).await,
+            Advise(it) => advise::run(remote(it.connect).await?, output).await,
+            Prune(it) => it.args.run(every_node(it.connect)?, output).await,
         }
     })
 }

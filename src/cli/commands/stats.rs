@@ -75,6 +75,9 @@ fn of_node(stats: &Stats) -> Column {
     column.json["persistent"] = stats.persistent.into();
     column.json["dropped_log_lines"] = stats.dropped_log_lines.into();
     column.add("forwards_to", text(&stats.forwards_to).into(), text(&stats.forwards_to));
+    if let Some(shard) = &stats.shard {
+        column.json["shard"] = json!({ "primary": shard.primary, "standby": text(&shard.standby) });
+    }
     let problems = health::problems(stats);
     column.cells.push(("health", health::summary(&problems)));
     column.json["problems"] = problems.into();

@@ -1,6 +1,6 @@
 //! A node's state in a few words, for `stats` and `top`.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::format::{percent, timestamp};
 use crate::rpc::proto::GetStatsResponse as Stats;
@@ -15,6 +15,8 @@ pub(crate) fn problems(stats: &Stats) -> Vec<&'static str> {
         (stats.journal.as_ref().is_some_and(|it| it.failing()), "writes are refused"),
         (!stats.last_snapshot_error.is_empty(), "saves are failing"),
         (is_nearly_out_of_memory(stats), "nearly out of memory"),
+        (stats.shard.as_ref().is_some_and(|it| it.standby.is_empty()), "no standby"),
+        (stats.shard.as_ref().is_some_and(|it| it.coordinator_failing()), "no coordinator"),
     ]
     .into_iter()
     .filter_map(|(holds, problem)| holds.then_some(problem))
@@ -28,6 +30,21 @@ pub(crate) fn is_nearly_out_of_memory(stats: &Stats) -> bool {
 
 pub(crate) fn summary(problems: &[&str]) -> String {
     if problems.is_empty() { "ok".into() } else { problems.join(", ") }
+}
+
+/// `None` outside a cluster.
+pub(crate) fn shard(stats: &Stats) -> Option<String> {
+    let shard = stats.shard.as_ref()?;
+    let standby = match shard.lag.and_then(|lag| lag.try_into().ok()) {
+        _ if shard.standby.is_empty() => "no standby".into(),
+        Some(time) => format!("standby {}, {} behind", shard.standby, lag(time)),
+        None => format!("standby {}", shard.standby),
+    };
+    Some(format!("primary {}; {standby}", shard.primary))
+}
+
+pub(crate) fn lag(time: Duration) -> String {
+    format!("{:.1} ms", 1000.0 * time.as_secs_f64())
 }
 
 pub(crate) fn fullness(stats: &Stats) -> Option<String> {

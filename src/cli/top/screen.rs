@@ -35,8 +35,16 @@ impl<'a> Screen<'a> {
         let spare = frame.area().height.saturating_sub(node_rows + 8) / 2;
         let cache_rows =
             if caches.is_empty() { 0 } else { spare.min(1 + caches.len().min(1000) as u16) };
-        let heights =
-            [Length(1 + node_rows), Length(6), Length(cache_rows), Fill(1), Fill(1), Length(1)];
+        let has_cluster =
+            self.shown().iter().any(|it| it.stats().is_some_and(|it| it.shard.is_some()));
+        let heights = [
+            Length(1 + node_rows),
+            Length(6 + u16::from(has_cluster)),
+            Length(cache_rows),
+            Fill(1),
+            Fill(1),
+            Length(1),
+        ];
         let [nodes, state, of_caches, graphs, hot_keys, keys] =
             Layout::vertical(heights).areas(frame.area());
         frame.render_widget(caches::table(caches), of_caches);

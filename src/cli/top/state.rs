@@ -1,4 +1,4 @@
-//! The lines of `top` on memory, fullness, snapshots and the journal.
+//! The lines of `top` on memory, fullness, snapshots, the journal and the standby.
 
 use std::cmp::Reverse;
 
@@ -39,11 +39,14 @@ pub(super) fn rows(nodes: &[Node<'_>]) -> impl Iterator<Item = StateRow> {
     let longest = nodes
         .iter()
         .max_by_key(|it| it.stats.journal.as_ref().map(|it| (it.failing, it.size_bytes)));
+    let in_clusters = nodes.iter().filter_map(|node| Some((node, node.stats.shard.as_ref()?)));
+    let least_safe = in_clusters.max_by_key(|(_, shard)| shard.standby.is_empty()).map(|it| it.0);
     [
         row("memory", highest(memory_share), memory),
         row("cache", highest(Stats::fullness), cache),
         row("snapshot", stalest, snapshot),
         row("journal", longest, journal),
+        row("cluster", least_safe, cluster),
     ]
     .into_iter()
     .flatten()
@@ -89,6 +92,11 @@ fn snapshot(Node { stats, .. }: &Node<'_>) -> (String, bool) {
         format!("saved {age} ago, {}", size(file.size_bytes()))
     });
     (saved.or_else(|| health::last_snapshot(stats)).unwrap_or("none yet".into()), false)
+}
+
+fn cluster(Node { stats, .. }: &Node<'_>) -> (String, bool) {
+    let is_alone = stats.shard.as_ref().is_some_and(|shard| shard.standby.is_empty());
+    (health::shard(stats).unwrap_or_default(), is_alone)
 }
 
 fn journal(Node { stats, .. }: &Node<'_>) -> (String, bool) {
