@@ -2,6 +2,7 @@
 //! compiled, so these have one that reports them as ignored, with the reason.
 
 mod cgroup;
+mod cluster;
 mod full_disk;
 mod hit_rates;
 mod needs;
@@ -47,6 +48,24 @@ macro_rules! trials {
 fn main() -> ExitCode {
     // A test that is left out of this list is dead code, which fails the lints.
     let trials = trials! {
+        needs::kubernetes => [
+            cluster::faults::each_key_stays_linearizable_on_kubernetes,
+        ]
+        needs::etcd => [
+            cluster::faults::each_key_stays_linearizable_on_etcd,
+            cluster::history::the_check_finds_what_a_bad_failover_would_do,
+            cluster::roles::the_standby_has_every_cache_tag_deadline_and_limit_in_the_exact_order,
+            cluster::roles::any_node_answers_a_generated_stub_and_holds_it_through_a_failover,
+            cluster::roles::a_healthy_pair_serves_on_without_its_coordinator_and_mends_its_record,
+            cluster::roles::a_slow_standby_is_dropped_and_costs_a_primary_no_more_than_its_memory_limit,
+            cluster::roles::a_restore_reaches_the_standby,
+            cluster::restarts::after_a_stop_of_all_they_come_back_in_any_order,
+            cluster::restarts::after_a_crash_of_all_either_journal_is_enough,
+            cluster::restarts::after_a_crash_of_all_without_journals_the_primary_waits_for_its_standby,
+            cluster::restarts::where_that_is_unsafe_an_operator_is_told_the_loss_and_decides,
+            cluster::restarts::a_node_with_data_of_its_own_may_found_a_cluster_but_is_not_emptied_by_joining,
+            cluster::access::nodes_know_each_other_by_tls_and_a_token_and_etcd_knows_them_by_a_password,
+        ]
         needs::private_cgroup_files => [
             cgroup::a_full_cache_moves_to_an_equal_cgroup_but_is_not_copied_within_its_own,
             cgroup::it_follows_the_cgroups_limit_and_what_others_use_of_it,

@@ -3,10 +3,25 @@
 use std::path::Path;
 use std::process::Command;
 
+use crate::cluster::coordinators::program;
 use crate::harness::{NOBODY, Site};
 
 pub fn traces() -> Result<(), String> {
     crate::traces::folder().map(drop)
+}
+
+/// With private networks to run it in.
+pub fn etcd() -> Result<(), String> {
+    let script = "PATH=$PATH:/usr/sbin:/sbin; ip link add name one type veth peer name other";
+    let made = Command::new("unshare").args(["--net", "sh", "-c", script]).output();
+    if !made.is_ok_and(|output| output.status.success()) {
+        return Err("needs root and iproute2, to make network namespaces".into());
+    }
+    program("etcd").and(program("etcdctl")).map(drop)
+}
+
+pub fn kubernetes() -> Result<(), String> {
+    etcd().and(program("kube-apiserver")).and(program("kubectl")).map(drop)
 }
 
 pub fn second_user() -> Result<(), String> {
