@@ -2,11 +2,13 @@
 
 mod chart;
 mod clients;
+mod failover;
 mod frameworks;
 mod hit_rates;
 mod latency;
 mod library;
 mod memory;
+mod pair;
 mod pauses;
 mod peers;
 mod persistence;
@@ -74,6 +76,7 @@ enum Group {
     Tags,
     Restarts,
     Stalls,
+    Failover,
     Scale,
     Pauses,
     Soak,
@@ -107,6 +110,7 @@ fn main() -> Result<()> {
             Group::Tags => tags::run(&report),
             Group::Restarts => restarts::beside_peers(&mut report, flags.restart_chart.as_deref()),
             Group::Stalls => restarts::stalls(&mut report),
+            Group::Failover => failover::run(&report),
             Group::Scale => scale::run(&mut report),
             Group::Pauses => pauses::run(&report),
             Group::Soak => soak::run(),

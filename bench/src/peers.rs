@@ -15,6 +15,7 @@ use crate::proto::{GetRequest, GetResponse, SaveSnapshotRequest};
 use crate::wire::{Action, Protocol, Session, Text};
 
 pub const FIRST_CORE: &str = "0";
+pub const SECOND_CORE: &str = "1";
 pub const BOTH_CORES: &str = "0,1";
 
 #[derive(Clone, Copy, PartialEq)]

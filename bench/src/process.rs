@@ -29,10 +29,15 @@ impl Process {
         let _ = self.0.wait();
     }
 
-    /// Waits for it to end well.
-    pub fn stop(&mut self, signal: &str) -> Result<()> {
+    pub fn signal(&self, signal: &str) -> Result<()> {
         let kill = format!("kill -{signal} {}", self.0.id());
         ensure!(Command::new("sh").args(["-c", &kill]).status()?.success(), "{kill} failed");
+        Ok(())
+    }
+
+    /// Waits for it to end well.
+    pub fn stop(&mut self, signal: &str) -> Result<()> {
+        self.signal(signal)?;
         let status = self.0.wait()?;
         ensure!(status.success(), "it ended with {status}");
         Ok(())

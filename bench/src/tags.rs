@@ -9,8 +9,8 @@ use crate::peers::{BOTH_CORES, FIRST_CORE, Kind, Peer};
 use crate::process::on_second_core;
 use crate::proto::CreateCacheRequest;
 use crate::report::{Report, Unit};
-use crate::throughput::{UNITS, pipelined_gets};
-use crate::wire::{block_on, key};
+use crate::throughput::{UNITS, pipelined};
+use crate::wire::{Action, Protocol, block_on, key};
 
 const ENTRIES: u64 = 1_000_000;
 
@@ -36,7 +36,7 @@ pub fn run(report: &Report) -> Result<()> {
     let hits = async |index| {
         let peer = Peer::start(Kind::Warmcache, "", FIRST_CORE).await?;
         fill(&connect(&peer).await?, 100_000, tags(index)).await?;
-        pipelined_gets(&peer).await
+        pipelined(&peer, Protocol::Pipeline, Action::Get).await
     };
     let names = ["three tags", "no tags"];
     on_second_core(|| report.compare("Pipeline gets", UNITS, &names, |it| block_on(hits(it))))?;

@@ -19,15 +19,15 @@ pub const UNITS: [Unit; 2] = [
 ];
 
 #[derive(Clone, Copy)]
-struct Load {
+pub struct Load {
     action: Action,
     connections: usize,
     depth: usize,
-    keys: u64,
+    pub keys: u64,
     value_len: usize,
 }
 
-const PIPELINED: Load =
+pub const PIPELINED: Load =
     Load { action: Action::Get, connections: 4, depth: 32, keys: 100_000, value_len: 100 };
 const ONE_AT_A_TIME: Load = Load { connections: 50, depth: 1, ..PIPELINED };
 
@@ -86,8 +86,8 @@ impl Load {
 }
 
 /// On a server that has been filled with 100,000 keys.
-pub async fn pipelined_gets(peer: &Peer) -> Result<[f64; 2]> {
-    PIPELINED.measure(Protocol::Pipeline, peer.address, &[&peer.process]).await
+pub async fn pipelined(peer: &Peer, protocol: Protocol, action: Action) -> Result<[f64; 2]> {
+    Load { action, ..PIPELINED }.measure(protocol, peer.address, &[&peer.process]).await
 }
 
 type Contender = (&'static str, Kind, Protocol, &'static str);

@@ -30,6 +30,8 @@ pub enum Protocol {
     ShardedClient,
     Redis,
     RedisMget,
+    /// Each round waits until a replica has it.
+    RedisWait,
     Memcached,
 }
 
@@ -59,6 +61,8 @@ pub struct Session {
     protocol: Protocol,
     link: Link,
     pub value: Bytes,
+    /// The keys that the last round did not find, over Pipeline or as text.
+    pub missed: Vec<u64>,
 }
 
 impl Session {
@@ -78,11 +82,11 @@ impl Session {
             Protocol::Unary | Protocol::BatchGet => Link::Calls(stub().await?),
             Protocol::RustClient => Link::Client(client.connect().await?),
             Protocol::ShardedClient => Link::Client(client.slots(DEFAULT_SLOTS).connect().await?),
-            Protocol::Redis | Protocol::RedisMget | Protocol::Memcached => {
+            Protocol::Redis | Protocol::RedisMget | Protocol::RedisWait | Protocol::Memcached => {
                 Link::Text(Text::connect(address).await?)
             }
         };
-        Ok(Self { protocol, link, value: vec![b'v'; value_len].into() })
+        Ok(Self { protocol, link, value: vec![b'v'; value_len].into(), missed: Vec::new() })
     }
 
     /// Sends all the operations, and waits for all the replies. Returns how many hit or stored.
@@ -95,6 +99,7 @@ impl Session {
             ..Default::default()
         };
         let mut done = 0;
+        self.missed.clear();
         match (&mut self.link, action) {
             (Link::Pipeline(sender, replies), _) => {
                 for &number in keys {
@@ -111,14 +116,16 @@ impl Session {
                         batch: Vec::new(),
                     })?;
                 }
-                for _ in keys {
-                    done += match replies.message().await?.and_then(|reply| reply.result) {
-                        Some(Reply::Get(reply)) => usize::from(reply.found),
-                        Some(Reply::Put(reply)) => usize::from(reply.stored),
-                        Some(Reply::Increment(reply)) => usize::from(reply.value() > 0),
+                for &number in keys {
+                    let is_done = match replies.message().await?.and_then(|reply| reply.result) {
+                        Some(Reply::Get(reply)) => reply.found,
+                        Some(Reply::Put(reply)) => reply.stored,
+                        Some(Reply::Increment(reply)) => reply.value() > 0,
                         other => bail!("unexpected reply: {other:?}"),
                     };
+                    self.missed.extend((!is_done).then_some(number));
                 }
+                done = keys.len() - self.missed.len();
             }
             (Link::Calls(stub), Action::Get) if self.protocol == Protocol::BatchGet => {
                 let request = proto::BatchGetRequest {
@@ -159,7 +166,8 @@ impl Session {
                 bail!("increments are not measured through the client")
             }
             (Link::Text(text), _) => {
-                done = text.round(self.protocol, action, keys, &self.value).await?
+                self.missed = text.round(self.protocol, action, keys, &self.value).await?;
+                done = keys.len() - self.missed.len();
             }
         }
         Ok(done)
@@ -190,13 +198,14 @@ impl Text {
         Ok(if has_body { String::from_utf8_lossy(&self.body).into() } else { self.line.clone() })
     }
 
+    /// Returns the keys that were not found.
     async fn round(
         &mut self,
         protocol: Protocol,
         action: Action,
         keys: &[u64],
         value: &[u8],
-    ) -> Result<usize> {
+    ) -> Result<Vec<u64>> {
         use std::io::Write;
         let (mut out, len) = (Vec::new(), value.len());
         if protocol == Protocol::RedisMget {
@@ -218,18 +227,25 @@ impl Text {
                 out.extend_from_slice(b"\r\n");
             }
         }
+        if protocol == Protocol::RedisWait {
+            out.extend_from_slice(b"*3\r\n$4\r\nWAIT\r\n$1\r\n1\r\n$1\r\n0\r\n");
+        }
         self.socket.write_all(&out).await?;
         if protocol == Protocol::RedisMget {
             self.read_line().await?;
         }
-        let mut done = 0;
-        for _ in keys {
-            done += usize::from(match protocol {
+        let mut missed = Vec::new();
+        for &key in keys {
+            let is_done = match protocol {
                 Protocol::Memcached => self.read_memcached_reply().await?,
                 _ => self.read_redis_reply().await?,
-            });
+            };
+            missed.extend((!is_done).then_some(key));
         }
-        Ok(done)
+        if protocol == Protocol::RedisWait {
+            ensure!(self.read_line().await? == ":1", "no replica has the writes");
+        }
+        Ok(missed)
     }
 
     async fn read_line(&mut self) -> Result<&str> {
