@@ -26,13 +26,14 @@ impl Base {
     }
 }
 
-/// The dataset is empty if no snapshot can be used. Any error but damage stops the start.
+/// The dataset is empty if no snapshot can be used. Also tells whether one was damaged; any other
+/// error stops the start.
 pub(super) fn load(
     directory: &Directory,
     factory: &Factory,
     segments: &[NumberedFile],
     now: UnixNanos,
-) -> Result<(Dataset, Option<Base>)> {
+) -> Result<(Dataset, Option<Base>, bool)> {
     let mut is_fallback = false;
     for file in directory.files(FileKind::Snapshot)?.into_iter().rev() {
         let name = &file.file.name;
@@ -55,7 +56,7 @@ pub(super) fn load(
                     let (saved, flag) = (header.policy, dataset.policy());
                     info!(%saved, %flag, "--policy overrides the saved policy");
                 }
-                return Ok((dataset, Some(Base { file, header, is_fallback })));
+                return Ok((dataset, Some(Base { file, header, is_fallback }), is_fallback));
             }
             Err(error) if error.is_damage() => {
                 let kept_as = directory.set_aside(name)?;
@@ -65,7 +66,7 @@ pub(super) fn load(
             Err(error) => return Err(error).context(format!("cannot restore {name}")),
         }
     }
-    Ok((factory.empty()?, None))
+    Ok((factory.empty()?, None, is_fallback))
 }
 
 /// A journal's changes on top of another snapshot than their own would leave stale values.

@@ -28,7 +28,7 @@ use crate::store::data::{Factory, Live};
 pub(crate) struct Found {
     /// It had never held entries, usable or not.
     pub is_new: bool,
-    /// Some were damaged or too old, and were left out.
+    /// Some files were damaged, missing or too old, so it may lack what the last run had.
     pub has_losses: bool,
 }
 
@@ -44,14 +44,15 @@ pub(crate) fn recover(directory: Arc<Directory>, factory: Factory) -> Result<(Fi
     let wall = options.clock.reading().wall;
     let now = journal_end.map_or(wall, |end| end.written_at.max(wall));
 
-    let (dataset, base) = base::load(&directory, &factory, &segments, now)?;
+    let (dataset, base, has_damaged_snapshot) = base::load(&directory, &factory, &segments, now)?;
     let mut replay = Replay::new(&directory, &factory, dataset, base.as_ref(), now);
     replay.run(&segments)?;
-    replay.check_end(base.as_ref(), &segments);
+    let has_whole_journal = replay.check_end(base.as_ref(), &segments);
     directory.rely_on(base.as_ref().map(|base| &base.file))?;
     let is_new = !(replay.changed_entries || replay.found_damage || directory.has_held_data()?);
 
-    let mut found = Found { is_new, has_losses: replay.found_damage };
+    let has_losses = replay.found_damage || has_damaged_snapshot || !has_whole_journal;
+    let mut found = Found { is_new, has_losses };
     let mut snapshot = base.map(|base| base.info());
     let is_misdated = warn_if_from_the_future(replay.latest_time.max(now), wall);
     let age = replay.current_as_of.map(|then| Age::of(then, if then > wall { wall } else { now }));

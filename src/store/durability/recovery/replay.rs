@@ -87,9 +87,11 @@ impl<'a> Replay<'a> {
         Ok(())
     }
 
-    /// Compares where the journal ends with where the last run left it.
-    pub fn check_end(&mut self, base: Option<&Base>, segments: &[NumberedFile]) {
-        let Some(run) = self.directory.unclean_run.filter(|run| run.segment > 0) else { return };
+    /// Compares where the journal ends with where the last run left it. False if that is elsewhere.
+    pub fn check_end(&mut self, base: Option<&Base>, segments: &[NumberedFile]) -> bool {
+        let Some(run) = self.directory.unclean_run.filter(|run| run.segment > 0) else {
+            return true;
+        };
         let (name, last) = (FileKind::Segment.name(run.segment), segments.last());
         let snapshot = base.map_or(0, |base| base.file.sequence);
         // If all segments are gone, a snapshot that the last run did not write was put there by hand.
@@ -104,15 +106,19 @@ impl<'a> Replay<'a> {
                     "the journal of the last run does not go on from this snapshot; if that was \
                      copied in, the cache as it was at the crash is not restored"
                 );
+                return false;
             }
         } else if last.is_none_or(|last| last.sequence < run.segment) {
             if base.is_none() && last.is_none() {
                 // A directory that was emptied is a new one.
-                return warn!(name, "the journal of the last run is gone");
+                warn!(name, "the journal of the last run is gone");
+            } else {
+                error!(name, "the journal's last segment is missing; {DROPPING}");
+                self.note_damage(None);
             }
-            error!(name, "the journal's last segment is missing; {DROPPING}");
-            self.note_damage(None);
+            return false;
         }
+        true
     }
 
     fn replay_segment(
