@@ -5,6 +5,7 @@
 //! | `commands` | the commands, one in each file |
 //! | `top`, `simulate` | the two that need a folder |
 //! | `remote`, `confirm` | reaching one node, or several; asking before a change to a whole cache |
+//! | `primaries` | picking one node of each cluster |
 //! | `json_lines` | the format of export and import |
 //! | `slips` | catching slips in the line and in the environment |
 //! | `show` | output, errors and progress |
@@ -12,6 +13,7 @@
 mod commands;
 mod confirm;
 pub(crate) mod json_lines;
+mod primaries;
 mod remote;
 mod show;
 mod simulate;

@@ -5,24 +5,20 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use futures_util::StreamExt;
 use futures_util::future::join_all;
 use serde_json::Value;
 use tonic::{Request, Response, Status};
 
+use super::primaries::{Grouped, group};
 use super::show::{Failure, Output, failure};
 use crate::cache_name::CacheName;
 use crate::input::{read_first_token, read_pem, values};
 use crate::rpc::connect::{Connection, Credentials, Target};
 use crate::rpc::features::Features;
-use crate::rpc::primary::{Rank, watch_rank};
 use crate::rpc::proto::{
     GetStatsRequest, GetStatsResponse, ListCachesRequest, ListCachesResponse, cache_service_client,
 };
 use crate::slot::{DEFAULT_SLOTS, slot};
-
-/// How long a node among several has to say whether it is a primary.
-const RANK_WAIT: Duration = Duration::from_secs(1);
 
 type CacheClient = cache_service_client::CacheServiceClient<tonic::transport::Channel>;
 
@@ -79,6 +75,8 @@ pub(super) enum DefaultTimeout {
 
 pub(super) struct Remote {
     pub addresses: Vec<String>,
+    /// Each of those, with the other nodes of its cluster.
+    groups: Vec<Vec<String>>,
     pub slots: NonZeroU32,
     /// As `--cache` gives it.
     pub cache: Option<CacheName>,
@@ -111,6 +109,7 @@ impl Remote {
         }
         Ok(Self {
             addresses,
+            groups: Vec::new(),
             slots: connect.slots,
             cache: connect.cache,
             needs: Features::NONE,
@@ -120,35 +119,27 @@ impl Remote {
         })
     }
 
-    /// The nodes of a cluster all answer for its primary, so a command must be sent to only one.
+    /// Keeps one address for each cluster.
     pub async fn at_primaries(mut self) -> Self {
-        if self.addresses.len() == 1 {
-            return self;
-        }
-        let rank = async |address: &String| {
-            let node = Target::new(address, self.credentials.clone()).ok()?.connect().await.ok()?;
-            watch_rank(&node).await.ok()?.next().await?.ok()
-        };
-        let ask =
-            async |address| tokio::time::timeout(RANK_WAIT, rank(address)).await.ok().flatten();
-        let ranks = join_all(self.addresses.iter().map(ask)).await;
-        let count = |rank| ranks.iter().filter(|&&it| it == Some(rank)).count();
-        let is_one_cluster = count(Rank::NotInCluster) == 0 && count(Rank::Primary) <= 1;
-        let best =
-            [Rank::Primary, Rank::Other].map(|rank| ranks.iter().position(|&it| it == Some(rank)));
-        if let Some(best) = best[0].or(best[1]).filter(|_| is_one_cluster) {
-            for (address, _) in self.addresses.iter().zip(&ranks).filter(|(_, rank)| rank.is_none())
-            {
+        if self.addresses.len() > 1 {
+            let Grouped { groups, silent } = group(&self.addresses, &self.credentials).await;
+            for address in silent {
                 failure::warn(format_args!(
                     "{address} does not answer, and is taken for a node of this cluster"
                 ));
             }
-            self.addresses = vec![self.addresses.swap_remove(best)];
-        } else if best[0].is_some() {
-            let mut ranks = ranks.into_iter();
-            self.addresses.retain(|_| ranks.next() != Some(Some(Rank::Other)));
+            self.addresses = groups.iter().map(|nodes| nodes[0].clone()).collect();
+            self.groups = groups;
         }
         self
+    }
+
+    /// The address that now serves best for one that [`Self::at_primaries`] has kept.
+    pub async fn find_again(&self, address: &str) -> String {
+        match self.groups.iter().find(|nodes| nodes[0] == address && nodes.len() > 1) {
+            Some(nodes) => group(nodes, &self.credentials).await.groups[0][0].clone(),
+            None => address.into(),
+        }
     }
 
     pub fn for_cache(self, cache: Option<CacheName>) -> Self {

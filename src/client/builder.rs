@@ -130,11 +130,11 @@ impl ClientBuilder {
     /// If the settings cannot be used, or the server cannot be reached.
     pub async fn connect(self) -> Result<Client, Error> {
         let targets = self.targets()?;
-        let connect = |target: Arc<Target>| {
-            Box::pin(async move { target.connect().await.map(|connection| (target, connection)) })
+        let connect = |index: usize| {
+            let connecting = targets[index].connect();
+            Box::pin(async move { connecting.await.map(|connection| (index, connection)) })
         };
-        let (first, _) =
-            select_ok(targets.iter().cloned().map(connect)).await.map_err(Error::Unavailable)?;
+        let first = select_ok((0..targets.len()).map(connect)).await.map_err(Error::Unavailable)?.0;
         Ok(self.build(targets, first))
     }
 
@@ -145,25 +145,21 @@ impl ClientBuilder {
     pub fn connect_lazily(self) -> Result<Client, Error> {
         tokio::runtime::Handle::try_current().map_err(|error| Error::Config(error.to_string()))?;
         let targets = self.targets()?;
-        let first = (targets[0].clone(), targets[0].connect_lazily());
+        let first = (0, targets[0].connect_lazily());
         Ok(self.build(targets, first))
     }
 
-    fn build(
-        self,
-        targets: Vec<Arc<Target>>,
-        (target, connection): (Arc<Target>, Connection),
-    ) -> Client {
+    fn build(self, targets: Vec<Target>, first: (usize, Connection)) -> Client {
         let observer = Observer::new(self.address, self.cache, self.reporting);
         // Servers that are not one cluster would each keep values of their own.
-        let link = Link::new(target, connection, Features::CLUSTER.only_if(targets.len() > 1));
-        Client::new(link, targets, self.slots, self.timeout, observer)
+        let needs = Features::CLUSTER.only_if(targets.len() > 1);
+        Client::new(Link::new(targets, first, needs), self.slots, self.timeout, observer)
     }
 
-    fn targets(&self) -> Result<Vec<Arc<Target>>, Error> {
+    fn targets(&self) -> Result<Vec<Target>, Error> {
         let name = self.cache.as_deref().map(str::parse).transpose().map_err(Error::Config)?;
         let (name, credentials) = (name.unwrap_or_default(), &self.credentials);
-        let target = |it| Ok(Target::new(it, credentials.clone())?.for_cache(&name).into());
+        let target = |it| Ok(Target::new(it, credentials.clone())?.for_cache(&name));
         split(&self.address)
             .into_iter()
             .map(target)

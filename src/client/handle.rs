@@ -16,7 +16,6 @@ use super::pipeline::Pipeline;
 use super::routing::{Finder, Link, Monitor, Route, Slot};
 use super::types::{self, Entry, PutOptions, PutOutcome, Value};
 use super::waiters::Waiters;
-use crate::rpc::connect::Target;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
 use crate::rpc::{MAX_TIMEOUT, proto};
@@ -58,7 +57,6 @@ impl Drop for Shared {
 impl Client {
     pub(super) fn new(
         link: Link,
-        targets: Vec<Arc<Target>>,
         slots: Option<NonZeroU32>,
         timeout: Duration,
         observer: Observer,
@@ -66,7 +64,7 @@ impl Client {
         let monitor = Arc::new(Monitor::new(link, slots));
         Self {
             shared: Arc::new(Shared {
-                _finder: (targets.len() > 1).then(|| Finder::start(monitor.clone(), targets)),
+                _finder: (monitor.link.targets.len() > 1).then(|| Finder::start(monitor.clone())),
                 monitor,
                 slots,
                 pipelines: Default::default(),

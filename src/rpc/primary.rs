@@ -11,6 +11,8 @@ use super::connect::Connection;
 
 /// SERVING on the primary, and NOT_SERVING on a cluster's other nodes.
 pub(crate) const PRIMARY_SERVICE: &str = "warmcache.primary";
+/// On the response to a Watch, once the node has joined: the number of its cluster.
+pub(crate) const CLUSTER_HEADER: &str = "warmcache-cluster";
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Rank {
@@ -31,20 +33,24 @@ struct HealthResponse {
     status: i32,
 }
 
-/// Gives the present rank and then each change, until the connection or the node ends.
+/// Gives the number of the node's cluster. Then its present rank and each change, until the connection
+/// or the node ends.
 pub(crate) async fn watch_rank(
     connection: &Connection,
-) -> Result<impl Stream<Item = Result<Rank, Status>> + use<>, Status> {
+) -> Result<(Option<u64>, impl Stream<Item = Result<Rank, Status>> + use<>), Status> {
     let mut grpc = Grpc::new(connection.channel.clone());
     grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
     let request = Request::new(HealthRequest { service: PRIMARY_SERVICE.into() });
     let path = PathAndQuery::from_static("/grpc.health.v1.Health/Watch");
-    let replies = grpc.server_streaming(request, path, ProstCodec::default()).await?.into_inner();
-    Ok(replies.map(|reply| {
+    let replies = grpc.server_streaming(request, path, ProstCodec::default()).await?;
+    let cluster =
+        replies.metadata().get(CLUSTER_HEADER).and_then(|it| it.to_str().ok()?.parse().ok());
+    let ranks = replies.into_inner().map(|reply| {
         reply.map(|HealthResponse { status }| match status {
             1 => Rank::Primary,
             2 => Rank::Other,
             _ => Rank::NotInCluster,
         })
-    }))
+    });
+    Ok((cluster, ranks))
 }

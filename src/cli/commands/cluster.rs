@@ -105,8 +105,9 @@ fn what_is_missing(status: &Status) -> String {
 impl Recover {
     async fn run(self, remote: Remote, output: &mut Output) -> Result<()> {
         let node = remote.only().await?;
-        let call = async |confirm| {
-            let (mut cluster, request) = (node.cluster(), proto::RecoverRequest { confirm });
+        let call = async |confirm, serial| {
+            let (mut cluster, request) =
+                (node.cluster(), proto::RecoverRequest { confirm, serial });
             let call = cluster.recover(node.request(request, None));
             remote.wait(DefaultTimeout::WholeCache, call).await.map(|reply| reply.into_inner())
         };
@@ -115,9 +116,9 @@ impl Recover {
             let entries = units::entries(reply.entries());
             format!("The cluster has no primary: {problem}.\nThis node has {entries}. {loss}")
         };
-        let mut reply = call(self.yes).await?;
+        let mut reply = call(self.yes, None).await?;
         if !self.yes && ask_on_terminal(&describe(&reply))? {
-            reply = call(true).await?;
+            reply = call(true, reply.serial).await?;
         }
         let json = json!({
             "recovered": reply.recovered, "entries": reply.entries, "problem": reply.problem,

@@ -9,6 +9,8 @@ use crate::rpc::proto::{CacheInfo, GetStatsResponse as Stats, HotKey};
 const POINTS: usize = 512;
 
 pub(super) struct Answer {
+    /// In a cluster, another node answers once the first is lost.
+    pub address: String,
     pub at: Instant,
     /// Differs after a restart.
     pub process: String,
@@ -102,6 +104,7 @@ impl History {
         };
         self.cache_rates = answer.iter().flat_map(|it| &it.caches).filter_map(of_cache).collect();
         self.rates.truncate(POINTS);
+        answer.iter().for_each(|answer| self.address.clone_from(&answer.address));
         self.latest = answer;
     }
 

@@ -75,7 +75,8 @@ impl Top {
     fn rounds<'a>(&self, remote: &'a Remote) -> impl Stream<Item = Round> + 'a {
         let (mut ticks, patience) = (interval(self.interval), self.interval.max(PATIENCE));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let links: Vec<Option<Connection>> = remote.addresses.iter().map(|_| None).collect();
+        let links: Vec<Option<(String, Connection)>> =
+            remote.addresses.iter().map(|_| None).collect();
         stream::unfold((ticks, links), move |(mut ticks, mut links)| async move {
             ticks.tick().await;
             let calls = remote.addresses.iter().zip(&mut links).map(async |(address, link)| {
@@ -128,10 +129,17 @@ impl Top {
 }
 
 /// Keeps the connection in `link` only if it has answered.
-async fn ask(remote: &Remote, address: &str, link: &mut Option<Connection>) -> Result<Answer> {
-    let node = match link.take() {
-        Some(node) => node,
-        None => remote.connect(address).await?,
+async fn ask(
+    remote: &Remote,
+    address: &str,
+    link: &mut Option<(String, Connection)>,
+) -> Result<Answer> {
+    let (address, node) = match link.take() {
+        Some(link) => link,
+        None => {
+            let address = remote.find_again(address).await;
+            (address.clone(), remote.connect(&address).await?)
+        }
     };
     let mut admin = node.admin();
     let call = admin.get_stats(node.request(proto::GetStatsRequest {}, None));
@@ -146,8 +154,8 @@ async fn ask(remote: &Remote, address: &str, link: &mut Option<Connection>) -> R
         let list = admin.list_caches(node.request(proto::ListCachesRequest {}, None));
         caches = remote.wait(DefaultTimeout::OneKey, list).await?.into_inner().caches;
     }
-    *link = Some(node);
-    Ok(Answer { at, process, stats, hot_keys, caches })
+    *link = Some((address.clone(), node));
+    Ok(Answer { address, at, process, stats, hot_keys, caches })
 }
 
 /// Keys and changes of size. Reading them blocks, so it takes a thread.

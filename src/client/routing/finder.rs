@@ -3,18 +3,20 @@
 //! It watches every node, so it hears of a new primary from that node itself, even while the old
 //! one is silent. Any node answers any call, so a wrong choice costs only time.
 
+use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
 use super::monitor::Monitor;
+use super::probes::probe;
 use crate::client::backoff;
 use crate::client::mutex::Mutex;
-use crate::rpc::connect::{Connection, Target};
+use crate::rpc::connect::Connection;
 use crate::rpc::primary::{Rank, watch_rank};
 
 /// A primary that has given way says so within this time of the next one's taking over.
@@ -25,7 +27,6 @@ pub(in crate::client) struct Finder(JoinHandle<()>);
 
 struct Nodes {
     monitor: Arc<Monitor>,
-    targets: Vec<Arc<Target>>,
     state: Mutex<State>,
 }
 
@@ -42,11 +43,12 @@ struct Watched {
 }
 
 impl Finder {
-    pub fn start(monitor: Arc<Monitor>, targets: Vec<Arc<Target>>) -> Self {
-        let state = Mutex::new(State { watched: vec![None; targets.len()], chosen: None });
-        let nodes = Arc::new(Nodes { monitor, targets, state });
+    pub fn start(monitor: Arc<Monitor>) -> Self {
+        let count = monitor.link.targets.len();
+        let state = Mutex::new(State { watched: vec![None; count], chosen: None });
+        let nodes = Arc::new(Nodes { monitor, state });
         Self(tokio::spawn(async move {
-            join_all((0..nodes.targets.len()).map(|index| nodes.watch(index))).await;
+            join(join_all((0..count).map(|index| nodes.watch(index))), nodes.end_detours()).await;
         }))
     }
 }
@@ -61,8 +63,8 @@ impl Nodes {
     async fn watch(self: &Arc<Self>, index: usize) {
         let mut failures = 0;
         loop {
-            let connection = self.targets[index].connect_lazily();
-            if let Ok(mut ranks) = watch_rank(&connection).await {
+            let connection = self.monitor.link.targets[index].connect_lazily();
+            if let Ok((_, mut ranks)) = watch_rank(&connection).await {
                 while let Some(Ok(rank)) = ranks.next().await {
                     let primary_since = (rank == Rank::Primary).then(Instant::now);
                     let watched = Watched { connection: connection.clone(), primary_since };
@@ -73,6 +75,30 @@ impl Nodes {
             self.note(index, None);
             failures += 1;
             sleep(backoff::pause(failures)).await;
+        }
+    }
+
+    /// While the chosen node is silent, the link may find a way through another. This brings it back.
+    async fn end_detours(&self) {
+        let link = &self.monitor.link;
+        loop {
+            let (current, chosen) = (link.current(), self.state.lock().chosen.clone());
+            let come_back = async {
+                if let Some((index, chosen)) = chosen.filter(|(_, it)| !it.is_same(&current)) {
+                    while probe(&chosen, None).await.is_err() {
+                        sleep(NOTICE).await;
+                    }
+                    let state = self.state.lock();
+                    if state.chosen.as_ref().is_some_and(|(_, it)| it.is_same(&chosen)) {
+                        link.move_to(index, chosen);
+                    }
+                }
+                pending().await
+            };
+            tokio::select! {
+                () = link.replaces(&current) => {}
+                () = come_back => {}
+            }
         }
     }
 
@@ -89,23 +115,22 @@ impl Nodes {
         if state.chosen.as_ref().is_some_and(|(_, chosen)| chosen.is_same(&connection)) {
             return;
         }
-        let (link, left) = (&self.monitor.link, self.monitor.link.current());
-        link.move_to(self.targets[best].clone(), connection.clone());
-        if let Some((index, watching)) = state.chosen.replace((best, connection)) {
-            tokio::spawn(self.clone().sever_if_lost(index, [watching, left]));
+        self.monitor.link.move_to(best, connection.clone());
+        if let Some((index, left)) = state.chosen.replace((best, connection)) {
+            tokio::spawn(self.clone().sever_if_lost(index, left));
         }
     }
 
     /// A node that still passes for the primary is frozen or cut off. The writes that it was sent
     /// would wait for it until their deadlines.
-    async fn sever_if_lost(self: Arc<Self>, index: usize, connections: [Connection; 2]) {
+    async fn sever_if_lost(self: Arc<Self>, index: usize, connection: Connection) {
         sleep(NOTICE).await;
         let state = self.state.lock();
         let is_primary =
-            |it: &Watched| it.primary_since.is_some() && it.connection.is_same(&connections[0]);
+            |it: &Watched| it.primary_since.is_some() && it.connection.is_same(&connection);
         let is_left = state.chosen.as_ref().is_some_and(|&(chosen, _)| chosen != index);
         if is_left && state.watched[index].as_ref().is_some_and(is_primary) {
-            connections.iter().for_each(Connection::sever);
+            connection.sever();
         }
     }
 }

@@ -1,14 +1,12 @@
 //! A client's connection. tonic reconnects when it breaks, and this replaces one that goes silent.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use crate::client::mutex::Mutex;
 use crate::rpc::connect::{Connection, Target};
 use crate::rpc::features::Features;
 
@@ -19,7 +17,10 @@ const TRUSTED_FOR: Duration = Duration::from_millis(500);
 pub(in crate::client) struct Link {
     /// What every call needs of the server.
     pub needs: Features,
-    target: Mutex<Arc<Target>>,
+    /// There are several for a cluster.
+    pub targets: Vec<Target>,
+    /// Of the one that was last moved to or dialled.
+    index: AtomicUsize,
     current: watch::Sender<Connection>,
     epoch: Instant,
     /// In microseconds since `epoch`.
@@ -27,10 +28,16 @@ pub(in crate::client) struct Link {
 }
 
 impl Link {
-    pub fn new(target: Arc<Target>, first: Connection, needs: Features) -> Self {
-        let (needs, target) = (needs | first.needs(), Mutex::new(target));
-        let current = watch::Sender::new(first);
-        Self { needs, target, current, epoch: Instant::now(), trusted_until: AtomicU64::new(0) }
+    pub fn new(targets: Vec<Target>, (index, first): (usize, Connection), needs: Features) -> Self {
+        let (needs, current) = (needs | first.needs(), watch::Sender::new(first));
+        Self {
+            needs,
+            targets,
+            index: index.into(),
+            current,
+            epoch: Instant::now(),
+            trusted_until: AtomicU64::new(0),
+        }
     }
 
     pub fn current(&self) -> Connection {
@@ -44,14 +51,14 @@ impl Link {
         (connection, move || current.has_changed().unwrap_or(false))
     }
 
-    /// Another connection to the same address.
+    /// Another connection. In a cluster it is to each node in turn, since any may reach the primary.
     pub(super) fn dial(&self) -> Connection {
-        self.target.lock().connect_lazily()
+        self.targets[(self.index.fetch_add(1, Relaxed) + 1) % self.targets.len()].connect_lazily()
     }
 
     /// To another node of a cluster.
-    pub(super) fn move_to(&self, target: Arc<Target>, connection: Connection) {
-        *self.target.lock() = target;
+    pub(super) fn move_to(&self, index: usize, connection: Connection) {
+        self.index.store(index, Relaxed);
         self.replace(connection);
     }
 

@@ -19,8 +19,7 @@ const [SERVING, NOT_SERVING] = [1, 2];
 
 export interface FinderLink {
   dial(target: Target): Connection;
-  /** Returns the connection that calls used before. */
-  moveTo(target: Target, connection: Connection): Connection | undefined;
+  moveTo(target: Target, connection: Connection): void;
 }
 
 /** A node whose watch is open. */
@@ -29,6 +28,9 @@ interface Watched {
   readonly connection: Connection;
   /** -1 unless it is the primary. */
   primarySince: number;
+  /** A later watch of that node has been started. */
+  isSuperseded: boolean;
+  readonly call: Call;
 }
 
 export class Finder {
@@ -47,25 +49,37 @@ export class Finder {
     this.#isClosed = true;
   }
 
-  #watch(target: Target, failures: number): void {
+  /** The chosen node is silent, and calls have found another way. They return once it answers. */
+  noteDetour(): void {
+    const chosen = this.#chosen;
+    if (!chosen || chosen.isSuperseded || !this.#watched.has(chosen)) return;
+    chosen.isSuperseded = true;
+    this.#watch(chosen.target, 0, chosen);
+  }
+
+  #watch(target: Target, failures: number, superseded?: Watched): void {
     if (this.#isClosed) return;
-    const node: Watched = { target, connection: this.link.dial(target), primarySince: -1 };
-    const call = new Call(node.connection, "HealthWatch", undefined, {
+    const connection = this.link.dial(target);
+    const call = new Call(connection, "HealthWatch", undefined, {
       onMessage: ([, status]) => {
         failures = 0;
         node.primarySince = status === SERVING ? now() : -1;
         if (status === SERVING || status === NOT_SERVING) this.#watched.add(node);
         this.#choose();
+        superseded?.call.cancel("it is watched anew");
+        superseded = undefined;
       },
       onEnd: () => {
         this.#watched.delete(node);
         this.#choose();
-        if (node !== this.#chosen) node.connection.retire();
+        if (node !== this.#chosen) connection.retire();
+        if (node.isSuperseded) return;
         after(pauseMs(failures + 1), () => {
-          this.#watch(target, failures + 1);
+          this.#watch(target, failures + 1, superseded);
         }).unref();
       },
     });
+    const node: Watched = { target, connection, primarySince: -1, isSuperseded: false, call };
     call.finish(REQUEST);
   }
 
@@ -78,13 +92,13 @@ export class Finder {
     }
     if (!best || best === before || this.#isClosed) return;
     this.#chosen = best;
-    const left = this.link.moveTo(best.target, best.connection);
+    this.link.moveTo(best.target, best.connection);
     if (!before) return;
     // A node that still passes for the primary is frozen or cut off. The writes that it was sent
     // would wait for it until their deadlines.
     after(NOTICE_MS, () => {
       if (before !== this.#chosen && this.#watched.has(before) && before.primarySince >= 0) {
-        for (const it of [before.connection, left]) it?.destroy("another node has taken over");
+        before.connection.destroy("another node has taken over");
       }
     }).unref();
   }

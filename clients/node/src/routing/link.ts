@@ -31,18 +31,28 @@ export class Link {
     return connection;
   }
 
+  /** In a cluster it is to each node in turn, since any may reach the primary. */
+  dialNext(): Connection {
+    const next = (this.targets.indexOf(this.#target) + 1) % this.targets.length;
+    return this.dial((this.#target = this.targets[next] ?? this.#target));
+  }
+
+  /** For a connection that has gone silent. */
   replace(connection: Connection): void {
+    this.#use(connection);
+    this.#finder?.noteDetour();
+  }
+
+  moveTo(target: Target, connection: Connection): void {
+    this.#target = target;
+    this.#use(connection);
+    this.onMoved?.();
+  }
+
+  #use(connection: Connection): void {
     const old = this.#current;
     this.#current = connection;
     old?.retire();
-  }
-
-  moveTo(target: Target, connection: Connection): Connection | undefined {
-    const old = this.#current;
-    this.#target = target;
-    this.replace(connection);
-    this.onMoved?.();
-    return old;
   }
 
   close(): void {

@@ -72,7 +72,7 @@ export class Probes {
     this.#dialIntervalMs = dials.at(-1)?.hasConnected ? longer : DIAL_INTERVAL_MS;
     this.#nextDial = now() + this.#dialIntervalMs;
     this.#hangUp(dials.slice(1));
-    const dial = this.link.dial();
+    const dial = this.link.dialNext();
     this.#dials.add(dial);
     probe(dial, undefined, LONGEST_DIAL_MS, () => {
       this.#onDialled(dial);
