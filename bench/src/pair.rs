@@ -45,6 +45,8 @@ impl Pair {
                  --listen-peer-urls http://{peers}"
             );
             helpers.push((Process::spawn(&etcd, standby_cores, directory.path())?, directory));
+            let listens = async || Ok(tokio::net::TcpStream::connect(clients).await.map(drop)?);
+            until(listens).await?;
             flags += &format!(" --cluster etcd://{clients}/bench");
         } else {
             flags += " --repl-diskless-sync-delay 0";

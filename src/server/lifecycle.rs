@@ -7,13 +7,11 @@ use anyhow::{Context, Result, bail, ensure};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
-use tonic_health::ServingStatus;
-use tonic_health::server::HealthReporter;
 use tracing::{info, warn};
 
 use super::auth::refuse_accidental_exposure;
 use super::failover::Failover;
-use super::grpc::{ADMIN_SERVICE, CACHE_SERVICE, Router};
+use super::grpc::{Router, Statuses};
 use super::limits::{fit_connections_to_descriptors, fit_flags_to_memory};
 use super::net::{Endpoint, Listeners};
 use super::process::{Config, Workers, announce, systemd};
@@ -25,7 +23,6 @@ use super::{failover, maintenance, metrics};
 use crate::cache::Clock;
 use crate::input::values::Address;
 use crate::persist::disk::MoveFile;
-use crate::rpc::primary::PRIMARY_SERVICE;
 use crate::store::{JournalMode, MAX_CACHES};
 
 /// For telling the remaining connections which of their calls were not taken.
@@ -89,13 +86,12 @@ impl Server {
     /// means that the start or the final snapshot failed.
     pub async fn run(self) -> Result<()> {
         let Self { node, address, acquired: Acquired { origin, listeners, control } } = self;
-        let (health, listeners) = (HealthReporter::new(), Arc::new(listeners));
+        let (health, listeners) = (Statuses::default(), Arc::new(listeners));
         let is_ready = !matches!(**node.role.get(), Role::Loading);
-        report(&health, if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing })
-            .await;
+        health.set(is_ready, is_ready).await;
         let failover = Failover::new(&node, is_ready);
         if failover.is_some() {
-            health.set_service_status(PRIMARY_SERVICE, ServingStatus::NotServing).await;
+            health.set_primary(false).await;
         }
         let router = Router::new(node.clone(), failover.clone(), health.clone())?;
         let (access, admission) = (node.access.clone(), node.admission.clone());
@@ -124,7 +120,8 @@ impl Server {
                 let (catalog, settling) = (node.catalog()?, node.catalog()?);
                 info!(entries = catalog.entries(), "took over from the old process");
                 spawn_blocking(move || settle_all_in(&settling));
-                spawn_blocking(move || create_after_take_over(&catalog)).await?;
+                let creating = node.clone();
+                spawn_blocking(move || create_after_take_over(&creating, &catalog)).await?;
                 None
             }
             Origin::Directory(directory) if is_ready => Some(directory),
@@ -142,7 +139,7 @@ impl Server {
                     None => {}
                 }
                 if failover.is_none() {
-                    report(&health, ServingStatus::Serving).await;
+                    health.set(true, true).await;
                 }
                 None
             }
@@ -168,7 +165,7 @@ impl Server {
             endpoint.expect_late_calls();
             (Ok(()), node.config.drain_after_take_over())
         } else {
-            report(&health, ServingStatus::NotServing).await;
+            health.set(false, false).await;
             let saved = stop(&node, failover.as_ref()).await;
             // The calls of a node that leaves its cluster still succeed, as after a take-over.
             if node.try_route(None).is_some_and(|it| {
@@ -244,25 +241,17 @@ async fn drain(node: &Node, endpoint: &Endpoint<Router>, patience: Duration) {
 }
 
 /// A cluster's node serves for as long as it can get a call answered.
-async fn follow_health(failover: Arc<Failover>, health: HealthReporter, address: Address) {
+async fn follow_health(failover: Arc<Failover>, health: Statuses, address: Address) {
     let (mut changes, mut was_serving) = (failover.health.subscribe(), false);
-    let status = |is_so| if is_so { ServingStatus::Serving } else { ServingStatus::NotServing };
     loop {
         let now = *changes.borrow_and_update();
-        health.set_service_status(PRIMARY_SERVICE, status(now.is_primary)).await;
-        if !failover.node.shutdown.is_cancelled() && was_serving != now.can_answer {
-            was_serving = now.can_answer;
-            report(&health, status(was_serving)).await;
-            if was_serving {
+        health.set_primary(now.is_primary).await;
+        if !failover.node.shutdown.is_cancelled() {
+            health.set(now.can_answer, now.is_ready).await;
+            if !std::mem::replace(&mut was_serving, now.can_answer) && now.can_answer {
                 info!(%address, "serving");
             }
         }
         let Ok(()) = changes.changed().await else { return };
-    }
-}
-
-async fn report(health: &HealthReporter, status: ServingStatus) {
-    for service in ["", CACHE_SERVICE, ADMIN_SERVICE] {
-        health.set_service_status(service, status).await;
     }
 }

@@ -31,8 +31,8 @@ struct Node {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Message {
     Copy { to: Member, value: Writes, position: u64 },
-    Batch { to: Member, value: Writes, number: u64, sealed: Time, releases: bool },
-    Confirmation { from: Member, number: u64, sealed: Time, grant: Duration },
+    Batch { to: Member, value: Writes, number: u64, sent: Time, releases: bool },
+    Confirmation { from: Member, number: u64, sent: Time, grant: Duration },
 }
 
 /// How many more of each may happen.
@@ -131,7 +131,7 @@ impl Failover {
                     node.rules.release(number);
                 }
                 node.open_batch += 1;
-                let batch = Message::Batch { to, value: node.value, number, sealed: now, releases };
+                let batch = Message::Batch { to, value: node.value, number, sent: now, releases };
                 world.inboxes[1 - index].push((run, batch));
             }
             Event::AwaitFollower => node.rules.await_follower(|_| node.open_batch),
@@ -193,15 +193,15 @@ fn receive(node: &mut Node, primary: u64, message: Message) -> Option<Option<Mes
             node.value = value;
             Some(None)
         }
-        Message::Batch { to, value, number, sealed, releases } => {
+        Message::Batch { to, value, number, sent, releases } => {
             (to == rules.me && rules.position(primary)? < number).then_some(())?;
             node.value = value;
             let grant = rules.confirm(primary, number, releases, now)?;
-            Some(Some(Message::Confirmation { from: to, number, sealed, grant }))
+            Some(Some(Message::Confirmation { from: to, number, sent, grant }))
         }
-        Message::Confirmation { from, number, sealed, grant } => {
+        Message::Confirmation { from, number, sent, grant } => {
             (primary == rules.me.run).then_some(())?;
-            rules.note_confirmation(&from, number, sealed, grant);
+            rules.note_confirmation(&from, number, sent, grant);
             Some(None)
         }
     }

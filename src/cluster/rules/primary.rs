@@ -157,12 +157,12 @@ impl Rules {
         self.follower_mut().into_iter().for_each(|it| it.stage = Stage::Awaited(batch));
     }
 
-    /// `from` has this batch, and gives `grant` from when that was sealed.
-    pub fn note_confirmation(&mut self, from: &Member, batch: u64, sealed: Time, grant: Duration) {
+    /// `from` has this batch, and gives `grant` from when that was sent.
+    pub fn note_confirmation(&mut self, from: &Member, batch: u64, sent: Time, grant: Duration) {
         let Some(follower) = self.follower_mut().filter(|it| it.member == *from) else { return };
         follower.confirmed = follower.confirmed.max(batch);
         if batch > follower.released_at {
-            follower.granted_until = follower.granted_until.max(sealed.saturating_add(grant));
+            follower.granted_until = follower.granted_until.max(sent.saturating_add(grant));
         }
     }
 

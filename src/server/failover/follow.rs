@@ -30,7 +30,8 @@ use crate::server::role::{Successor, new_id};
 
 /// A pairing of the clocks is replaced by a worse one after this long, since they drift.
 const PAIRING_LIFE: Duration = Duration::from_secs(10);
-/// After each copy that fails here, the next is put off for twice as long, between these.
+/// A copy costs the primary time. So after each that fails, or whose standby is soon dropped, the next
+/// is put off for twice as long, between these.
 const COPY_PAUSES: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
 
 /// What outlasts a link.
@@ -50,6 +51,8 @@ struct Link<'a> {
     /// This node's clock, with the log's date.
     dates: Option<ClockReading>,
     stage: Stage,
+    opened_at: Instant,
+    has_begun_copy: bool,
 }
 
 enum Stage {
@@ -92,6 +95,7 @@ pub(super) async fn follow_the_primary(this: Arc<Failover>) {
         }
         this.membership.set_primary(None);
         *this.link_error.lock() = None;
+        (follower.copy_pause, follower.next_copy_at) = (Duration::ZERO, Instant::now());
         // One that gave way by itself still answers what it was sent.
         let is_lost = std::mem::take(&mut follower.is_lost);
         if !this.rules_say(|rules| rules.record().is_some_and(|record| record.was_handed_over)) {
@@ -162,8 +166,15 @@ impl Follower {
             Arc::new(Successor::primary(target, &primary.address, self.is_lost.clone(), config))
         };
 
-        let mut link =
-            Link { follower: self, primary, requests, dates: None, stage: Stage::Opening };
+        let mut link = Link {
+            follower: self,
+            primary,
+            requests,
+            dates: None,
+            stage: Stage::Opening,
+            opened_at: Instant::now(),
+            has_begun_copy: false,
+        };
         let (mut beats, mut is_heard, mut silent_beats) = (interval(this.beat()), false, 0);
         beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
@@ -192,18 +203,22 @@ impl Follower {
             }
         }
     }
+}
 
-    fn note_failed_copy(&mut self, error: anyhow::Error) -> anyhow::Error {
-        self.copy_pause = (2 * self.copy_pause).clamp(COPY_PAUSES.0, COPY_PAUSES.1);
-        self.next_copy_at = Instant::now() + self.copy_pause;
-        warn!("cannot be the standby, and will try again in {:?}: {error:#}", self.copy_pause);
-        error
-    }
+fn warn_of_failure(error: &anyhow::Error) {
+    warn!("cannot be the standby, and will try again: {error:#}");
 }
 
 impl Drop for Link<'_> {
     fn drop(&mut self) {
-        self.follower.this.is_fed.store(false, Relaxed);
+        let follower = &mut *self.follower;
+        if follower.this.is_fed.swap(false, Relaxed) && self.opened_at.elapsed() > 2 * COPY_PAUSES.1
+        {
+            follower.copy_pause = Duration::ZERO;
+        } else if self.has_begun_copy {
+            follower.copy_pause = (2 * follower.copy_pause).clamp(COPY_PAUSES.0, COPY_PAUSES.1);
+            follower.next_copy_at = Instant::now() + follower.copy_pause;
+        }
     }
 }
 
@@ -258,6 +273,7 @@ impl Link<'_> {
                 }
             }
             (FromPrimary::Offer(offer), Stage::Spare(Some(copy))) => {
+                self.has_begun_copy = true;
                 self.stage = Stage::Copying(self.begin_copy(offer, copy)?);
             }
             (FromPrimary::Chunk(_), Stage::Copying(taking)) => match taking.chunks.send(payload) {
@@ -305,7 +321,7 @@ impl Link<'_> {
                 Err(_) => self.beat()?,
             }
         };
-        let _turn = outcome.map_err(|error| self.follower.note_failed_copy(error))?;
+        let _turn = outcome.inspect_err(warn_of_failure)?;
         let (position, now) = (position.context("its copy is too long")?, this.membership.now());
         let finish = |rules: &mut Rules| {
             rules.finish_copy(&rules.me().clone(), self.primary.run, position, now);
@@ -326,8 +342,10 @@ impl Link<'_> {
         if !entries.is_empty() {
             let dates = self.dates.context("it gives no date")?;
             let applied = this.node.catalog()?.follow(&entries, dates);
-            applied.map_err(|it| {
-                if this.may_copy() { self.follower.note_failed_copy(it) } else { it }
+            applied.inspect_err(|error| {
+                if this.may_copy() {
+                    warn_of_failure(error)
+                }
             })?;
         }
         let now = this.membership.now();
@@ -340,9 +358,6 @@ impl Link<'_> {
         }));
         if batch.releases {
             this.look_now.notify_one();
-        }
-        if self.follower.next_copy_at + COPY_PAUSES.1 < self.follower.heard_at {
-            self.follower.copy_pause = Duration::ZERO;
         }
         // So that the confirmation leaves before the next batch is applied.
         yield_now().await;

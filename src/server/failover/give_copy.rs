@@ -62,7 +62,7 @@ fn give(this: &Failover, follower: Member, target: &mut Target) -> Result<u64> {
     let (_held, mut stores) = catalog.hold();
     // The smallest is first, so that under a memory limit the largest gives way.
     stores.sort_by_cached_key(|store| store.dataset().used_bytes());
-    let offer = Offer { caches: describe_caches(&stores)?, ..Offer::default() };
+    let offer = Offer { caches: describe_caches(&stores)?, follows: true, ..Offer::default() };
     target.send(FromPrimary::Offer(offer).into())?;
     let attach = |attach_log: &dyn Fn() -> Option<u64>| {
         let attach = |rules: &mut Rules| {

@@ -71,21 +71,25 @@ async fn release(this: &Arc<Failover>, term: &Term) -> Result<()> {
 /// record. Where that cannot be done, the others take it for lost.
 pub(crate) async fn leave(this: &Arc<Failover>) {
     let started = Instant::now();
+    let (mut next_try, mut coordinated_at, mut cause) = (started, started, None);
     loop {
         let is_alone = this.peers.all().iter().all(|peer| peer.is_leaving);
         let may_be_listed = this.is_fed.load(SeqCst) || this.rules_say(Rules::is_standby);
         if this.rules_say(Rules::is_primary) {
-            if listed_standby(this).is_some() {
-                match switch_over(this).await {
-                    Ok(_) => {}
-                    Err(_) if started.elapsed() < this.timeout / 2 => {}
-                    Err(error) => break warn!("stopping with no switchover: {error:#}"),
-                }
-            } else if is_alone && this.rules_say(|rules| rules.follower().is_none()) {
-                break;
+            let now = Instant::now();
+            if this.coordinator_error.lock().is_none() {
+                coordinated_at = now;
             }
-            if started.elapsed() > STANDBY_WAIT || this.coordinator_error.lock().is_some() {
-                break warn!("stopping with no switchover, since no standby is ready");
+            if is_alone && this.rules_say(|rules| rules.follower().is_none()) {
+                break;
+            } else if now > started + STANDBY_WAIT || now > coordinated_at + this.membership.hold {
+                let cause = this.coordinator_error.lock().clone().or(cause);
+                let cause = cause.as_deref().unwrap_or("no standby is ready");
+                break warn!("stopping with no switchover: {cause}");
+            } else if now >= next_try && listed_standby(this).is_some() {
+                cause = switch_over(this).await.err().map(|error| format!("{error:#}"));
+                // A try holds calls, so they get twice as long before the next.
+                next_try = now + 3 * now.elapsed();
             }
         } else if !may_be_listed || started.elapsed() > this.membership.hold {
             break;

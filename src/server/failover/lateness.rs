@@ -50,6 +50,11 @@ impl Lateness {
         *self = Self { trial, ..Self::new(self.timeout) };
     }
 
+    /// For a primary that is stopping, and so needs any standby that it can get.
+    pub fn waive_trial(&mut self) {
+        self.trial = Duration::ZERO;
+    }
+
     /// `pace` has held for `time`.
     pub fn judge(&mut self, pace: Pace, is_awaited: bool, time: Duration) -> Verdict {
         let keeps_up = matches!(pace, Pace::Lag(Some(lag)) if lag <= self.timeout / 5);

@@ -20,7 +20,7 @@ use super::protocol::proto::{
 use super::protocol::{FromPrimary, ToPrimary, VERSIONS};
 use super::shared::Failover;
 use crate::cache::Moment;
-use crate::cluster::{Member, Rules};
+use crate::cluster::{Member, Rules, Time};
 
 /// No batch is sent while this many bytes of them are unconfirmed.
 const BYTES_IN_FLIGHT: usize = 2 << 20;
@@ -40,8 +40,14 @@ struct Link<'a> {
 
 struct Feed {
     last_sent: u64,
-    /// The numbers and lengths of those that are unconfirmed.
-    in_flight: VecDeque<(u64, usize)>,
+    /// Those that are unconfirmed.
+    in_flight: VecDeque<Sent>,
+}
+
+struct Sent {
+    number: u64,
+    len: usize,
+    at: Time,
 }
 
 /// Runs one link until it must end, and returns why.
@@ -86,7 +92,7 @@ impl<'a> Link<'a> {
         let member = Member::from(member.context("the hello names no node")?);
         ensure!(member.address.len().max(release.len()) <= LONGEST_TEXT, "the hello is too long");
         ensure!(this.rules_say(|rules| rules.me().run == primary), "another process is there now");
-        let peer = Peer { member: member.clone(), release, stage: Stage::Spare, is_leaving: false };
+        let peer = Peer::new(member.clone(), release);
         let seat = this.peers.admit(peer).context("it has too many nodes already")?;
         let mut link =
             Self { this, responses, seat, member, wanted_copy: None, copy: None, feed: None };
@@ -209,11 +215,15 @@ impl<'a> Link<'a> {
     fn send_batches(&mut self, mut is_beat: bool) {
         let membership = &self.this.membership;
         while let Some(feed) = &mut self.feed
-            && feed.in_flight.iter().map(|&(_, len)| len).sum::<usize>() < BYTES_IN_FLIGHT
+            && feed.in_flight.iter().map(|sent| sent.len).sum::<usize>() < BYTES_IN_FLIGHT
             && let Some(batch) = membership.log.batch_after(feed.last_sent, is_beat)
         {
             (feed.last_sent, is_beat) = (batch.number, false);
-            feed.in_flight.push_back((batch.number, batch.entries.len()));
+            let (number, len, at) = (batch.number, batch.entries.len(), membership.now());
+            if feed.in_flight.is_empty() {
+                self.seat.change(|peer| peer.awaited_since = Some(at));
+            }
+            feed.in_flight.push_back(Sent { number, len, at });
             let releases = self.this.is_releasing.load(SeqCst)
                 && membership.update(|rules| rules.release(batch.number)).is_some();
             let step = Batch { number: batch.number, weight: batch.weight, releases };
@@ -225,20 +235,25 @@ impl<'a> Link<'a> {
     }
 
     fn note(&mut self, Confirmation { batch, grant }: Confirmation) -> Result<()> {
-        let feed = self.feed.as_mut().filter(|feed| batch <= feed.last_sent);
-        let feed = feed.context("the other node has confirmed a batch that it was not sent")?;
-        feed.in_flight.retain(|&(number, _)| number > batch);
+        let not_sent = "the other node has confirmed a batch that it was not sent";
+        let in_flight = &mut self.feed.as_mut().context(not_sent)?.in_flight;
+        let sent_at = in_flight.iter().find(|sent| sent.number == batch).context(not_sent)?.at;
+        in_flight.retain(|sent| sent.number > batch);
+        let awaited_since = in_flight.front().map(|sent| sent.at);
         let membership = &self.this.membership;
         let note = |rules: &mut Rules| {
             // The log may be another follower's by now.
             let sealed = self.is_followed_by(rules).then(|| membership.log.confirm(batch))??;
-            let sealed = sealed.since(Moment::START);
-            rules.note_confirmation(&self.member, batch, sealed, Duration::from_nanos(grant));
-            Some(membership.now().saturating_sub(sealed))
+            rules.note_confirmation(&self.member, batch, sent_at, Duration::from_nanos(grant));
+            Some(sealed.since(Moment::START))
         };
-        if let Some(lag) = membership.update(note).flatten() {
-            self.seat.change(|peer| peer.stage = Stage::Fed(Some(lag)));
-        }
+        let (sealed_at, now) = (membership.update(note).flatten(), membership.now());
+        self.seat.change(|peer| {
+            (peer.round_trip, peer.awaited_since) = (now.saturating_sub(sent_at), awaited_since);
+            if let Some(sealed_at) = sealed_at {
+                peer.stage = Stage::Fed(Some(now.saturating_sub(sealed_at)));
+            }
+        });
         Ok(())
     }
 }

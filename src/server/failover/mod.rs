@@ -2,11 +2,12 @@
 //! docs/failover.md says what comes of that.
 //!
 //! Its own thread reads the record, follows the primary and watches the standby, so that a busy
-//! server delays none of those. The primary's side of each link runs with that link's connection.
+//! server delays none of those. The primary's side of each link runs with that link's connection,
+//! ahead of the callers'.
 //!
 //! | module | job |
 //! |---|---|
-//! | `start` | checking the flags, joining, and that thread |
+//! | `start`, `address` | checking the flags, joining, and that thread; where the others reach this node |
 //! | `give_way`, `recover`, `status` | a switchover and a stop; going on with what is left; how things stand |
 //! | `record`, `upkeep` | reading and swapping the record; the work on a timer |
 //! | `follow`, `take_copy` | another node's side of the link to the primary; taking a copy on it |
@@ -15,6 +16,7 @@
 //! | `shared`, `peers`, `lateness` | what all those share; who follows this node; when a standby is too slow |
 //! | `protocol` | the messages |
 
+mod address;
 mod follow;
 mod give_copy;
 mod give_way;

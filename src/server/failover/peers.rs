@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::cluster::Member;
+use crate::cluster::{Member, Time};
 
 /// More links than this are refused.
 const MAX_PEERS: usize = 64;
@@ -16,13 +16,24 @@ pub(super) struct Peer {
     pub release: String,
     pub stage: Stage,
     pub is_leaving: bool,
+    /// From the sending of the last batch that it has confirmed, until it did.
+    pub round_trip: Duration,
+    /// When the oldest batch that it has not confirmed was sent.
+    pub awaited_since: Option<Time>,
+}
+
+impl Peer {
+    pub fn new(member: Member, release: String) -> Self {
+        let (is_leaving, round_trip, awaited_since) = Default::default();
+        Self { member, release, stage: Stage::Spare, is_leaving, round_trip, awaited_since }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Stage {
     Spare,
     Copying,
-    /// It is sent the log. With how long its last confirmation took.
+    /// It is sent the log. With how old its last batch was when it confirmed that.
     Fed(Option<Duration>),
 }
 

@@ -7,22 +7,30 @@ use std::time::{Duration, SystemTime};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
-use super::shared::Failover;
+use super::shared::{Failover, Recovery};
 use crate::cluster::{Coordinator, CoordinatorError, Fault, Need, Record, Rules};
 use crate::server::role::Standing;
 
 /// After a request that failed, and at least between two reads that nothing calls for.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
+/// Between two reads while all is well.
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// A primary whose record is gone gets this long to write it again, before an empty node founds the
+/// cluster anew. The second is for after an outage, when its own calls may still be timing out.
+const FOUNDING_WAITS: [Duration; 2] = [Duration::from_millis(1250), Duration::from_secs(4)];
 
 /// It never returns. A node that has not joined yet stops if it is refused.
 pub(super) async fn keep_record(this: &Failover, mut coordinator: Coordinator) {
-    let mut troubled_since = None;
+    let (mut troubled_since, mut founding_wait) = (None, Some(FOUNDING_WAITS[0]));
     loop {
         let recovery = this.recovery.lock().take();
-        let outcome = exchange(this, &mut coordinator, recovery.is_some()).await;
+        let outcome = exchange(this, &mut coordinator, recovery.as_ref(), &mut founding_wait).await;
+        if outcome.is_err() {
+            founding_wait = Some(FOUNDING_WAITS[1]);
+        }
         report(this, &outcome);
         if let Some(recovery) = recovery {
-            let _ = recovery.send(outcome.clone().map_err(|error| error.to_string()));
+            let _ = recovery.outcome.send(outcome.clone().map_err(|error| error.to_string()));
         }
         this.has_looked.send_replace(());
         let looked_at = Instant::now();
@@ -31,9 +39,9 @@ pub(super) async fn keep_record(this: &Failover, mut coordinator: Coordinator) {
             let is_unlisted = this.is_fed.load(Relaxed) && !this.rules_say(Rules::is_standby);
             let is_troubled = outcome.is_err() || is_unlisted || !can_answer_now(this);
             troubled_since = is_troubled.then(|| troubled_since.unwrap_or_else(Instant::now));
-            let at_ease = this.timeout.max(Duration::from_secs(1));
-            let pause = troubled_since.map_or(at_ease, |since| since.elapsed() / 10);
-            let left = pause.clamp(SHORTEST_PAUSE, at_ease).saturating_sub(looked_at.elapsed());
+            let pause = troubled_since.map_or(LONGEST_PAUSE, |since| since.elapsed() / 10);
+            let left =
+                pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).saturating_sub(looked_at.elapsed());
             if outcome.is_err() {
                 break sleep(left.min(this.timeout / 4)).await;
             }
@@ -71,40 +79,61 @@ fn wants_swap(this: &Failover) -> bool {
     may_swap(this) && this.rules_say(|rules| rules.wants_swap(this.membership.now()))
 }
 
+/// An empty node cannot tell a new cluster from one whose record has been wiped.
+fn would_found(this: &Failover) -> bool {
+    this.rules_say(|rules| rules.seen().serial == 0)
+        && this.node.catalog().is_ok_and(|catalog| !catalog.has_own_data())
+}
+
+/// `founding_wait` is taken once it has been waited.
 async fn exchange(
     this: &Failover,
     coordinator: &mut Coordinator,
-    is_recovery: bool,
+    recovery: Option<&Recovery>,
+    founding_wait: &mut Option<Duration>,
 ) -> Result<(), CoordinatorError> {
     let (shown, membership) = (coordinator.read().await?, &this.membership);
-    learn(this, shown.as_ref());
-    let propose = |rules: &mut Rules| match is_recovery {
+    let is_learned = learn(this, shown.as_ref());
+    if let Some(wait) =
+        founding_wait.take_if(|_| shown.is_none() && recovery.is_none() && would_found(this))
+    {
+        info!("there is no such cluster yet; founding it in {wait:?}, unless another node does");
+        sleep(wait).await;
+        return Ok(());
+    }
+    let propose = |rules: &mut Rules| match recovery {
+        Some(recovery) if recovery.basis != (rules.seen(), rules.fault()) => None,
         // The date is above any serial that counting or an earlier recovery can have reached.
-        true => {
+        Some(_) => {
             let date = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
             let found = shown.as_ref().map_or(0, |record| record.serial);
             rules.propose_recovery(date.max(found + 1), membership.now())
         }
-        false => rules.propose(membership.now()),
+        None => rules.propose(membership.now()),
     };
-    let changed = || CoordinatorError::Unreachable("things changed meanwhile; try again".into());
-    match may_swap(this).then(|| membership.update(propose)).flatten().flatten() {
-        Some(new) if coordinator.swap(&new).await? => learn(this, Some(&new)),
-        _ if is_recovery => return Err(changed()),
+    match (is_learned && may_swap(this)).then(|| membership.update(propose)).flatten().flatten() {
+        Some(new) if coordinator.swap(&new).await? => _ = learn(this, Some(&new)),
+        _ if recovery.is_some() => {
+            return Err(CoordinatorError::Unreachable(Recovery::OUTDATED.into()));
+        }
         Some(_) => this.look_now.notify_one(),
         None => {}
     }
     Ok(())
 }
 
-fn learn(this: &Failover, shown: Option<&Record>) {
+/// False while a take-over has the rules suspended.
+fn learn(this: &Failover, shown: Option<&Record>) -> bool {
     let now = this.membership.now();
     let learn = |rules: &mut Rules| {
         let before = rules.clone();
         rules.learn(shown, now);
         (before, rules.clone())
     };
-    let Some((before, after)) = this.membership.update(learn) else { return };
+    this.membership.update(learn).map(|(before, after)| announce(this, &before, &after)).is_some()
+}
+
+fn announce(this: &Failover, before: &Rules, after: &Rules) {
     match after.fault() {
         Some(Fault::OwnData) => this.fail(format!(
             "cannot join {}: this node has entries of its own, which joining would lose. Empty its \

@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{Notify, oneshot, watch};
 
 use super::peers::Peers;
-use crate::cluster::{ClusterUrl, Rules};
+use crate::cluster::{ClusterUrl, Fault, Rules, Seen};
 use crate::server::role::{Membership, Node, Role};
 
 pub(crate) struct Failover {
@@ -26,8 +26,7 @@ pub(crate) struct Failover {
     pub(super) look_now: Notify,
     /// Is told each time that it has been.
     pub(super) has_looked: watch::Sender<()>,
-    /// An operator's, with where to tell how it went.
-    pub(super) recovery: Mutex<Option<oneshot::Sender<Result<(), String>>>>,
+    pub(super) recovery: Mutex<Option<Recovery>>,
     /// It is being sent the log, so the record lists it or soon will.
     pub(super) is_fed: AtomicBool,
     /// Each batch tells the standby that it may take over.
@@ -41,12 +40,25 @@ pub(crate) struct Failover {
     pub failure: OnceLock<String>,
 }
 
+/// An operator's order to make this node the primary.
+pub(super) struct Recovery {
+    /// How the record stood when the operator was told the loss.
+    pub basis: (Seen, Option<Fault>),
+    pub outcome: oneshot::Sender<Result<(), String>>,
+}
+
+impl Recovery {
+    pub const OUTDATED: &str = "the cluster's record has changed meanwhile; try again";
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct NodeHealth {
     /// A call would be answered, perhaps after a failover that is under way.
     pub can_answer: bool,
     /// It would be answered here and now.
     pub is_primary: bool,
+    /// It can answer, and is the primary or knows of a standby. So the next node may be restarted.
+    pub is_ready: bool,
 }
 
 impl Failover {
@@ -69,7 +81,11 @@ impl Failover {
             link_error: None.into(),
             failovers: 0.into(),
             dropped_standbys: 0.into(),
-            health: watch::Sender::new(NodeHealth { can_answer, is_primary: false }),
+            health: watch::Sender::new(NodeHealth {
+                can_answer,
+                is_primary: false,
+                is_ready: can_answer,
+            }),
             failure: OnceLock::new(),
         }))
     }

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use tracing::info;
 
+use super::address::reachable_address;
 use super::shared::Failover;
 use super::{follow, greet, record, upkeep};
 use crate::cluster::{Coordinator, CoordinatorError, Member, Restart, Rules, Seen};
 use crate::input::values::Address;
 use crate::server::process::Config;
-use crate::server::role::{Node, Saved, keep_member_files, new_id, own_address};
+use crate::server::role::{Node, Saved, keep_member_files, new_id};
 
 fn coordinator(config: &Config) -> Option<Result<Coordinator>> {
     Some(Coordinator::new(config.failover.cluster.as_ref()?, &config.failover.coordinator))
@@ -49,7 +50,7 @@ pub(crate) fn start(this: &Arc<Failover>, saved: Saved, listen: &Address) -> Res
     let coordinator = coordinator(&node.config).context("there is no --cluster")??;
     // After a take-over in place it has the rules of the process before.
     if membership.view(|_| ()).is_none() {
-        let (address, run) = (own_address(node, listen, &coordinator.address)?, new_id());
+        let (address, run) = (reachable_address(this, listen, &coordinator.address)?, new_id());
         let copy = saved.member.map_or_else(new_id, |member| member.copy);
         let me = Member { copy, run, address, keeps_files: node.config.directory().is_some() };
         let (seen, earlier_timeout) = match saved.member {

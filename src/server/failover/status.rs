@@ -35,7 +35,9 @@ pub(super) fn problem(this: &Failover) -> String {
             standby.address
         ),
         (Some(record), _) if record.primary.address == rules.me().address => {
-            "the primary was at this address, but this node does not have its files".into()
+            "the primary was at this address, but this node does not have its files, or another \
+             machine gives the same address"
+                .into()
         }
         (Some(record), _) if rules.is_standby() => {
             format!(

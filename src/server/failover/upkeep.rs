@@ -35,6 +35,9 @@ pub(super) async fn watch_follower(this: &Failover) {
         }
         let Some(follower) = follower else { continue };
         let (pace, is_leaving) = pace_of(this, &follower);
+        if this.node.shutdown.is_cancelled() {
+            lateness.waive_trial();
+        }
         let verdict = lateness.judge(pace, follower.is_awaited(), time);
         let standby = &follower.member.address;
         if verdict == Verdict::Drop && !std::mem::replace(&mut was_dropped, true) {
@@ -68,6 +71,12 @@ fn pace_of(this: &Failover, follower: &Follower) -> (Pace, bool) {
         Stage::Spare => Pace::Absent,
         _ if !follower.is_awaited() && log.is_full() => Pace::FillsTheLog,
         Stage::Copying => Pace::Lag(None),
+        // A burst of writes that waits to be sent is not its fault.
+        Stage::Fed(_) if follower.is_awaited() => {
+            let waited =
+                peer.awaited_since.map(|since| this.membership.now().saturating_sub(since));
+            Pace::Lag(Some(peer.round_trip.max(waited.unwrap_or_default())))
+        }
         Stage::Fed(last) => Pace::Lag(last.map(|last| last.max(log.lag()))),
     };
     (pace, peer.is_leaving)
@@ -87,10 +96,13 @@ pub(super) async fn watch_health(this: &Failover) {
             error!("no call can be answered: {problem}");
         }
         this.membership.set_problem(problem, is_stuck);
+        let has_standby =
+            this.rules_say(|rules| rules.record().is_some_and(|it| it.standby.is_some()));
         this.health.send_if_modified(|health| {
             let is_primary = can_answer && matches!(standing, Standing::Primary(_));
             let can_answer = can_answer || health.can_answer && !is_stuck;
-            let now = NodeHealth { can_answer, is_primary };
+            let is_ready = can_answer && (is_primary || has_standby);
+            let now = NodeHealth { can_answer, is_primary, is_ready };
             std::mem::replace(health, now) != now
         });
         let has_changed = this.node.role.wait_for(|_| **this.membership.standing() != standing);

@@ -7,7 +7,7 @@ use tonic::Status;
 
 use super::forward;
 use super::wire::{Call, Replies, encode};
-use crate::rpc::proto::{RecoverRequest, SwitchoverResponse};
+use crate::rpc::proto::SwitchoverResponse;
 use crate::server::failover::{Failover, recover, status, switch_over};
 
 pub(super) const METHODS: [&str; 3] = ["GetClusterStatus", "Switchover", "Recover"];
@@ -44,8 +44,7 @@ pub(super) async fn call(
             encode::message(&mut replies.output, &SwitchoverResponse { primary });
         }
         _ => {
-            let RecoverRequest { confirm } = message.decode()?;
-            let recovered = call.stream.finish(recover(failover, confirm)).await?;
+            let recovered = call.stream.finish(recover(failover, message.decode()?)).await?;
             encode::message(&mut replies.output, &recovered);
         }
     }

@@ -24,6 +24,7 @@ mod router;
 mod tonic_service;
 mod wire;
 
-pub(super) use router::{ADMIN_SERVICE, CACHE_SERVICE, Router};
+pub(super) use health::Statuses;
+pub(super) use router::Router;
 #[cfg(fuzzing)]
 pub(crate) use wire::check_framing;

@@ -18,7 +18,7 @@ use super::cluster::member;
 use super::wire::{Call, PREFIX_LEN, Replies, check_len, decode, encode};
 use crate::server::failover::proto::{FollowRequest, FollowResponse};
 use crate::server::failover::{Failover, answer_greeting, lead};
-use crate::server::net::{SMALL_MESSAGE_LEN, Stream};
+use crate::server::net::{Favour, SMALL_MESSAGE_LEN, Stream};
 
 pub(super) const METHODS: [&str; 2] = ["Greet", "Follow"];
 /// The number of `FollowResponse.payload`.
@@ -28,9 +28,11 @@ pub(super) async fn call(
     failover: Option<&Arc<Failover>>,
     call: &mut Call<'_>,
     method: &str,
+    favour: &Favour,
 ) -> Result<(), Status> {
     let failover = member(failover)?;
     if method == "Follow" {
+        let _favoured = favour.grant();
         return follow(failover, call).await;
     }
     let reply = answer_greeting(failover, call.only_message().await?.decode()?)?;

@@ -8,24 +8,21 @@ use http::{HeaderValue, Method, Response, StatusCode, header};
 use tokio::time::Instant;
 use tonic::Status;
 use tonic_health::pb::health_server::HealthServer;
-use tonic_health::server::{HealthReporter, HealthService};
 
 use super::admin::{self, Admin};
 use super::hand_over::{self, HandOver};
-use super::health::{self, Health};
+use super::health::{self, ADMIN_SERVICE, CACHE_SERVICE, Health, Statuses};
 use super::tonic_service::TonicService;
 use super::wire::{Call, headers};
 use super::{cache, cluster, peer};
 use crate::rpc::proto::admin_service_server::AdminServiceServer;
 use crate::server::auth::AccessLevel;
 use crate::server::failover::Failover;
-use crate::server::net::{Handler, Output, REVOKED, Stream};
+use crate::server::net::{Favour, Handler, Output, REVOKED, Stream};
 use crate::server::role::proto::hand_over_service_server::HandOverServiceServer;
 use crate::server::role::{Node, Role, is_unapplied};
 use crate::server::status::unavailable;
 
-pub(crate) const CACHE_SERVICE: &str = "warmcache.v1.CacheService";
-pub(crate) const ADMIN_SERVICE: &str = "warmcache.v1.AdminService";
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 #[derive(Clone, Copy, PartialEq)]
@@ -76,18 +73,13 @@ pub(crate) struct Router {
 }
 
 impl Router {
-    pub fn new(
-        node: Arc<Node>,
-        failover: Option<Arc<Failover>>,
-        health: HealthReporter,
-    ) -> Result<Self> {
+    pub fn new(node: Arc<Node>, failover: Option<Arc<Failover>>, health: Statuses) -> Result<Self> {
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(DESCRIPTORS)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
-        let health =
-            Health { statuses: HealthService::from_health_reporter(health), node_id: node.id };
+        let health = Health::new(health, node.clone());
         Ok(Self {
             admin: TonicService::new(AdminServiceServer::new(Admin::new(
                 node.clone(),
@@ -116,8 +108,10 @@ impl Router {
         // Health checks get through on a busy server, and so does the reflection that grpcurl needs.
         match refusal {
             _ if level == AccessLevel::Public => admission.note_public(account),
-            // An operator must be able to see why.
-            Some(refusal) if method != "GetStats" => return Err(refusal.clone()),
+            // An operator must be able to see why, and callers must not crowd a standby out.
+            Some(refusal) if !["GetStats", "GetClusterStatus", "Follow"].contains(&method) => {
+                return Err(refusal.clone());
+            }
             _ => {}
         }
         let cache = service.cache(method, head)?;
@@ -184,7 +178,13 @@ impl Router {
 }
 
 impl Handler for Router {
-    async fn handle(&self, head: &Parts, stream: &mut Stream, refusal: Option<&Status>) {
+    async fn handle(
+        &self,
+        head: &Parts,
+        stream: &mut Stream,
+        refusal: Option<&Status>,
+        favour: &Favour,
+    ) {
         if let Err((status, message)) = headers::check_is_grpc(head) {
             return send_http_error(stream, head, status, message);
         }
@@ -223,7 +223,7 @@ impl Handler for Router {
                 Box::pin(cluster::call(self.failover.as_ref(), &mut call, (head, method))).await
             }
             Ok(()) if service == Service::Peer => {
-                Box::pin(peer::call(self.failover.as_ref(), &mut call, method)).await
+                Box::pin(peer::call(self.failover.as_ref(), &mut call, method, favour)).await
             }
             Ok(()) if service == Service::HandOver => {
                 let stopped = self.node.role.wait_for(Role::is_stopped);

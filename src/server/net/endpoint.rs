@@ -17,6 +17,7 @@ use tokio_util::task::TaskTracker;
 use tonic::Status;
 use tracing::debug;
 
+use super::favour::Favour;
 use super::http2::{Connection, Failure, Stream, without_authority};
 use super::listener::{Accepted, Listener};
 use super::load::{Admission, Buffers, Place};
@@ -42,6 +43,7 @@ pub(crate) trait Handler: Send + Sync + 'static {
         head: &Parts,
         stream: &mut Stream,
         refusal: Option<&Status>,
+        favour: &Favour,
     ) -> impl Future<Output = ()> + Send;
 }
 
@@ -125,7 +127,8 @@ impl<H: Handler> Endpoint<H> {
                     .await
                     .map(Some)
             };
-            this.serve_calls("the old process", handshake, pending(), None).await;
+            this.serve_calls("the old process", handshake, pending(), None, &Favour::default())
+                .await;
         };
         self.connections.spawn_on(serve, workers.next());
     }
@@ -150,8 +153,10 @@ impl<H: Handler> Endpoint<H> {
                     (self.admission.extra_connection(), Some(Spare { refusal, close }))
                 }
             };
-            self.connections
-                .spawn_on(self.clone().serve(accepted, admitted, spare), workers.next());
+            let favour = Arc::<Favour>::default();
+            let serve = self.clone().serve(accepted, admitted, spare, favour.clone());
+            let serve = self.connections.track_future(serve);
+            workers.next().spawn(async move { favour.run(serve).await });
         }
     }
 
@@ -160,6 +165,7 @@ impl<H: Handler> Endpoint<H> {
         accepted: Accepted,
         admitted: (Place, Buffers),
         spare: Option<Spare>,
+        favour: Arc<Favour>,
     ) {
         let (peer, drain, opened) = (accepted.peer(), self.drain.child_token(), Instant::now());
         let handshake = async {
@@ -171,9 +177,11 @@ impl<H: Handler> Endpoint<H> {
             }
         };
         let (this, signal, is_spare) = (self.clone(), drain.clone(), spare.is_some());
+        let own_favour = favour.clone();
         let go_away = async move {
             if is_spare {
                 signal.run_until_cancelled(sleep_until(opened + SPARE_TIME)).await;
+                signal.run_until_cancelled(until_withdrawn(&own_favour)).await;
             } else {
                 signal.cancelled().await;
             }
@@ -181,7 +189,7 @@ impl<H: Handler> Endpoint<H> {
                 sleep_until(opened + SHORTEST_LIFE).await;
             }
         };
-        self.serve_calls(&peer, handshake, go_away, spare).await;
+        self.serve_calls(&peer, handshake, go_away, spare, &favour).await;
     }
 
     async fn serve_calls(
@@ -190,11 +198,12 @@ impl<H: Handler> Endpoint<H> {
         handshake: impl Future<Output = Result<Option<Connection>, Failure>>,
         go_away: impl Future<Output = ()> + Send + 'static,
         spare: Option<Spare>,
+        favour: &Favour,
     ) {
         let (refusal, close) = spare.map(|spare| (spare.refusal, spare.close)).unzip();
         let (handler, refusal) = (&self.handler, refusal.as_ref());
         let handle = |head, mut stream: Stream, own_refusal: Option<Status>| async move {
-            handler.handle(&head, &mut stream, refusal.or(own_refusal.as_ref())).await;
+            handler.handle(&head, &mut stream, refusal.or(own_refusal.as_ref()), favour).await;
             stream.into_sender()
         };
         let mut calls = FuturesUnordered::new();
@@ -205,10 +214,18 @@ impl<H: Handler> Endpoint<H> {
         };
         let ended = match close {
             None => life.await,
-            Some(close) => tokio::select! {
-                ended = life => { close.cancel(); ended }
-                _ = close.run_until_cancelled(sleep(2 * SPARE_TIME)) => { close.cancel(); Ok(()) }
-            },
+            Some(close) => {
+                let _closed = close.clone().drop_guard();
+                let time_is_up = async {
+                    close.run_until_cancelled(sleep(2 * SPARE_TIME)).await;
+                    close.cancel();
+                    until_withdrawn(favour).await;
+                };
+                tokio::select! {
+                    ended = life => ended,
+                    () = time_is_up => Ok(()),
+                }
+            }
         };
         match ended {
             Ok(()) => {}
@@ -240,5 +257,11 @@ impl<H: Handler> Endpoint<H> {
         let too_slow =
             |_| Failure::Ended(format!("no handshake in --handshake-timeout ({limit:?})"));
         timeout(limit, handshake).await.map_err(too_slow)?
+    }
+}
+
+async fn until_withdrawn(favour: &Favour) {
+    while favour.is_granted() {
+        sleep(SPARE_TIME).await;
     }
 }

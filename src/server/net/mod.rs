@@ -3,6 +3,7 @@
 //! | module | job |
 //! |---|---|
 //! | `endpoint` | accepting connections, their handshake and their drain |
+//! | `favour` | putting a standby's connection before the others |
 //! | `listeners`, `listener` | the listening sockets, which one process can pass to the next |
 //! | `http2` | one connection and its streams |
 //! | `load` | how much gets in, and ending streams that stall |
@@ -10,6 +11,7 @@
 //! | `warnings` | keeping a peer from filling the log |
 
 mod endpoint;
+mod favour;
 mod http2;
 mod listener;
 mod listeners;
@@ -18,6 +20,7 @@ mod tcp;
 mod warnings;
 
 pub(super) use endpoint::{Endpoint, Handler, SHORTEST_LIFE, SPARE_CONNECTIONS};
+pub(super) use favour::Favour;
 #[cfg(fuzzing)]
 pub(crate) use http2::check_rewriting;
 pub(super) use http2::{Output, REVOKED, Stream};

@@ -1,15 +1,23 @@
 //! One single-threaded runtime for each core. A connection and all its streams stay on one, so a
 //! request wakes no other thread.
 
+use std::cell::OnceCell;
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread;
 
+use futures_util::future::BoxFuture;
+use futures_util::{StreamExt, stream};
 use tokio::runtime::{Builder, Handle};
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::memory::{collect_thread, trim};
+
+thread_local! {
+    static FIRST: OnceCell<UnboundedSender<BoxFuture<'static, ()>>> = const { OnceCell::new() };
+}
 
 pub(crate) struct Workers {
     runtimes: Vec<Handle>,
@@ -28,13 +36,27 @@ impl Workers {
         for index in 0..count {
             let runtime = Builder::new_current_thread().enable_all().build()?;
             workers.runtimes.push(runtime.handle().clone());
-            let stopped = stop.clone().cancelled_owned();
+            let stopped = stop.clone();
             thread::Builder::new().name(format!("warmcache-{index}")).spawn(move || {
-                runtime.block_on(stopped);
+                let (sender, mut received) = unbounded_channel();
+                let _ = FIRST.with(|first| first.set(sender));
+                let first = stream::poll_fn(|context| received.poll_recv(context));
+                runtime.block_on(
+                    stopped.run_until_cancelled(first.for_each_concurrent(None, |it| it)),
+                );
                 runtime.shutdown_background();
             })?;
         }
         Ok(workers)
+    }
+
+    /// Runs `work` on the present worker, ahead of its tasks. Those take turns in one queue, however
+    /// long, but tokio polls the future that it blocks on after every few of them.
+    pub fn put_first(work: BoxFuture<'static, ()>) {
+        FIRST.with(|first| match first.get() {
+            Some(first) => drop(first.send(work)),
+            None => drop(tokio::spawn(work)),
+        });
     }
 
     pub fn count(&self) -> usize {
@@ -63,5 +85,23 @@ impl Workers {
         }
         let _ = all_done.recv();
         trim();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_put_first_does_not_wait_for_a_long_queue() {
+        let (workers, (sender, outcome)) = (Workers::start(1).unwrap(), mpsc::channel());
+        workers.next().spawn(async move {
+            let done = Arc::new(AtomicUsize::new(0));
+            for done in std::iter::repeat_n(done.clone(), 10_000) {
+                tokio::spawn(async move { done.fetch_add(1, Relaxed) });
+            }
+            Workers::put_first(Box::pin(async move { sender.send(done.load(Relaxed)).unwrap() }));
+        });
+        assert!(outcome.recv().unwrap() < 200);
     }
 }

@@ -24,7 +24,7 @@ mod warm;
 
 pub(super) use hand_over::{
     Offered, await_successor, check_moved_out, describe_caches, move_out, outcome, own_address,
-    proto,
+    own_ip_towards, proto,
 };
 pub(super) use member::{
     Membership, Saved, Standing, Term, keep_member_files, mark_stopped_whole, new_id,

@@ -42,7 +42,7 @@ pub(crate) fn restore(node: &Node, directory: Directory, listen: &Address) -> Re
             let moved = hand_over::move_in(node, stores.remove(0), source, listen);
             let catalog = moved.context(format!("cannot take over from {source}"))?;
             settle_all_in(&catalog);
-            create_after_take_over(&catalog);
+            create_after_take_over(node, &catalog);
             return Ok(saved);
         }
         (Some(_), false) if !is_new => warn!(
@@ -68,11 +68,14 @@ pub(crate) fn settle_all_in(catalog: &Catalog) {
 }
 
 /// A failure must not end a server that has taken the other caches over. It blocks.
-pub(crate) fn create_after_take_over(catalog: &Catalog) {
+pub(crate) fn create_after_take_over(node: &Node, catalog: &Catalog) {
     if let Err(error) = catalog.set_aside_other_folders() {
         error!("{error}");
     }
-    if let Err(error) = create_named_by_flags(catalog) {
+    // A standby has only its primary's caches.
+    if node.membership.as_ref().is_none_or(|membership| membership.term().is_some())
+        && let Err(error) = create_named_by_flags(catalog)
+    {
         error!("{error}");
     }
 }

@@ -134,7 +134,7 @@ impl Node {
     pub fn stream_interruption(&self, route: &Route) -> Interruption {
         let (role, shutdown, route) = (self.role.clone(), self.shutdown.clone(), route.clone());
         let (is_forwarded, membership) = (route.successor.is_some(), self.membership.clone());
-        let deleted = route.target.0.as_ref().map(|store| store.deleted());
+        let deleted = route.target.0.as_ref().map(|store| (store.deleted(), membership.clone()));
         let of_role = async move {
             let must_end = |role: &Role| match role.successor() {
                 _ if role.is_stopped() => true,
@@ -155,11 +155,18 @@ impl Node {
             }
         };
         Box::pin(async {
-            let deleted = async { if let Some(it) = deleted { it.await } else { pending().await } };
+            let deleted = async {
+                let Some((deleted, membership)) = deleted else { return pending().await };
+                deleted.await;
+                match membership {
+                    Some(membership) if !is_confirmed(&membership).await => membership.refusal(),
+                    _ => StoreError::Deleted.into(),
+                }
+            };
             tokio::select! {
                 biased;
                 status = of_role => status,
-                () = deleted => StoreError::Deleted.into(),
+                status = deleted => status,
             }
         })
     }
@@ -265,6 +272,14 @@ impl Standing {
             _ => false,
         }
     }
+}
+
+/// Waits until the standby has every change so far.
+async fn is_confirmed(membership: &Membership) -> bool {
+    let (Some(term), need) = (membership.term(), Need::Read(membership.log.last_write())) else {
+        return false;
+    };
+    term.wait_until(membership.hold, || term.allows(need)).await
 }
 
 pub(crate) fn is_unapplied(status: &Status) -> bool {

@@ -1,6 +1,7 @@
 //! Keeping all the caches the same as a primary's: making way for its copy, and applying its log.
 
 use std::sync::Arc;
+use std::thread;
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -31,7 +32,7 @@ impl Catalog {
                 name == store.name() && ttl() == store.options().default_ttl
             };
             if !caches.iter().any(has_its_ttl) {
-                self.remove(store.name().as_str(), &Caller::default())?;
+                self.remove(store.name().as_str(), &Caller::default())?.discard();
             }
         }
         let empty = |(name, settings): &(CacheName, _)| {
@@ -79,7 +80,12 @@ impl Catalog {
                 // A cache is missing only if this batch has deleted it before.
                 _ if self.find_any(name).is_none() => {}
                 Logged::Deleted => {
-                    _ = self.turn(&caller).and_then(|_turn| self.remove(name, &caller))?
+                    let store = self.turn(&caller).and_then(|_turn| self.remove(name, &caller))?;
+                    self.note_deletion(store.name());
+                    // Freeing a large cache would make the confirmation late.
+                    let _ = thread::Builder::new()
+                        .name("warmcache-remove".into())
+                        .spawn(move || store.discard());
                 }
                 _ => self
                     .find_any(name)

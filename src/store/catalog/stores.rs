@@ -1,6 +1,6 @@
 //! [`Catalog`]: a server's stores, by name.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,6 +26,8 @@ pub(crate) struct Catalog {
     named: ArcSwap<BTreeMap<CacheName, Arc<Store>>>,
     /// Held while a cache is made or deleted, and throughout a stop or a hand-over.
     changing: Mutex<()>,
+    /// The caches of the flags that have been deleted since the start, here or on a primary.
+    deleted: Mutex<BTreeSet<CacheName>>,
     pub(super) opener: Opener,
 }
 
@@ -35,7 +37,8 @@ impl Catalog {
         let stores = stores.into_iter().map(|store| (store.name().clone(), store.start()));
         let mut named: BTreeMap<_, _> = stores.collect();
         let default = named.remove(&CacheName::default()).expect("every server has that cache");
-        Self { default, named: ArcSwap::from_pointee(named), changing: Mutex::new(()), opener }
+        let (changing, deleted) = Default::default();
+        Self { default, named: ArcSwap::from_pointee(named), changing, deleted, opener }
     }
 
     /// For a cache other than the default one.
@@ -72,10 +75,13 @@ impl Catalog {
         self.add(self.opener.overridden(name, settings, CacheSettings::default()))
     }
 
-    /// Makes the caches that the flags name, where they are missing.
+    /// Makes the caches that the flags name, where they are missing and were not deleted.
     pub fn create_named_by_flags(&self) -> Result<(), (CacheName, StoreError)> {
         let Ok(_turn) = self.turn(&Caller::default()) else { return Ok(()) };
-        for name in self.opener.flags.keys().filter(|it| !self.named.load().contains_key(*it)) {
+        let is_due = |name: &&CacheName| {
+            !self.named.load().contains_key(*name) && !self.deleted.lock().contains(*name)
+        };
+        for name in self.opener.flags.keys().filter(is_due) {
             let factory = self.opener.factory(name, CacheSettings::default());
             self.add(factory).map_err(|error| (name.clone(), error))?;
         }
@@ -119,10 +125,21 @@ impl Catalog {
     pub fn delete(&self, name: &str, caller: &Caller) -> Result<usize, StoreError> {
         let _turn = self.turn(caller)?;
         self.default.factory().check_takes_calls()?;
-        self.remove(name, caller)
+        let store = self.remove(name, caller)?;
+        let entries = store.dataset().len();
+        self.note_deletion(store.name());
+        store.discard();
+        Ok(entries)
     }
 
-    pub(super) fn remove(&self, name: &str, caller: &Caller) -> Result<usize, StoreError> {
+    pub(super) fn note_deletion(&self, name: &CacheName) {
+        if self.opener.flags.contains_key(name) {
+            self.deleted.lock().insert(name.clone());
+        }
+    }
+
+    /// The store still has its entries.
+    pub(super) fn remove(&self, name: &str, caller: &Caller) -> Result<Arc<Store>, StoreError> {
         if name == self.default.name().as_str() {
             return Err(StoreError::IsDefault);
         }
@@ -134,13 +151,11 @@ impl Catalog {
         let mut named = BTreeMap::clone(&self.named.load());
         named.remove(name);
         self.named.store(named.into());
-        let entries = store.dataset().len();
-        info!(cache = name, entries, "deleted a cache");
-        store.discard();
+        info!(cache = name, entries = store.dataset().len(), "deleted a cache");
         if let Err(error) = folders.iter().try_for_each(|it| it.purge(name)) {
             warn!(%error, "a deleted cache's files are left; the next start removes them");
         }
-        Ok(entries)
+        Ok(store)
     }
 
     pub(super) fn turn(&self, caller: &Caller) -> Result<MutexGuard<'_, ()>, StoreError> {

@@ -84,6 +84,11 @@ impl Factory {
         limits.max_weight.take_if(|_| change.max_weight.is_some());
     }
 
+    /// Those that no resize has superseded.
+    pub fn flag_limits(&self) -> LimitChange {
+        *self.limits.lock()
+    }
+
     /// Call this before each of a start's caches is loaded, with it and those that come after it.
     pub fn expect_loads<'a>(
         &self,
@@ -151,7 +156,7 @@ impl Factory {
             .hasher(RandomState::new())
             .clock(self.options.clock.clone())
             .prefetcher(Record::prefetch)
-            .limits(kept.map_or_else(|| *self.limits.lock(), LimitChange::from))
+            .limits(kept.map_or_else(|| self.flag_limits(), LimitChange::from))
             .weigher(|record, ()| record.weight())
             .removal_listener(move |record, (), cause| {
                 changed_keys.note(record);

@@ -1,12 +1,17 @@
 //! Telling the change log what operations have done.
 
+use std::time::Duration;
+
 use super::change_log::{Appender, Logged, with_evictions};
 use super::dataset::Dataset;
-use super::ops::{Op, Outcome};
+use super::ops::{Entry, Op, Outcome};
 use super::record::Record;
 use crate::cache::KeyHash;
 use crate::persist::journal::Change;
 use crate::store::error::StoreError;
+
+/// A standby is seldom further behind than this.
+const NEAR: Duration = Duration::from_secs(10);
 
 /// Logs operations on one dataset. While it lives, no other write runs.
 pub(crate) struct Logger<'a> {
@@ -34,6 +39,7 @@ impl<'a> Logger<'a> {
         hash: KeyHash,
         run: impl FnOnce() -> Option<Result<Outcome, StoreError>>,
     ) -> Option<Result<Outcome, StoreError>> {
+        let may_come_late = self.may_come_late(op, hash);
         let mut outcome = with_evictions(&mut self.evicted, run);
         for record in self.evicted.drain(..) {
             let (key, cache) = (record.key(), self.dataset.cache.raw());
@@ -43,7 +49,12 @@ impl<'a> Logger<'a> {
             Some(outcome) if op.is_write() => {
                 self.log_write(op, hash, outcome.as_ref().is_ok_and(|it| it.applied));
             }
-            Some(Ok(outcome)) => self.log_read(op, hash, outcome),
+            Some(Ok(outcome)) => {
+                self.log_read(op, hash, outcome);
+                if let Some(entry) = outcome.found.as_ref().filter(|_| Self::must_order(op)) {
+                    self.log_extension(entry, may_come_late);
+                }
+            }
             Some(Err(_)) | None => {}
         }
         outcome
@@ -72,13 +83,27 @@ impl<'a> Logger<'a> {
     #[inline]
     pub fn log_read(&mut self, op: &Op, hash: KeyHash, outcome: &mut Outcome) {
         outcome.is_unconfirmed = self.log.is_unconfirmed(hash);
-        let (Op::Get { key, options }, Some(found)) = (op, &outcome.found) else { return };
+        let (Op::Get { key, options }, Some(_)) = (op, &outcome.found) else { return };
         if options.as_ref().is_none_or(|options| !options.is_repeat) {
             self.log.read(key);
         }
-        if Self::must_order(op)
-            && let Some(expires_at) = self.log.origin.to_wall(found.deadline)
-        {
+    }
+
+    /// Whether `op` extends an entry that may expire on the standby before that hears of it. A hot
+    /// key with a short TTL does not count, or each of its gets would log its value.
+    #[inline]
+    fn may_come_late(&self, op: &Op, hash: KeyHash) -> bool {
+        let Op::Get { key, options: Some(options) } = op else { return false };
+        let left = || self.dataset.clock().remaining(self.dataset.current(key, hash)?.deadline);
+        options.extend_ttl.is_some_and(|ttl| left().is_some_and(|left| left < NEAR.min(ttl / 2)))
+    }
+
+    fn log_extension(&mut self, entry: &Entry, needs_value: bool) {
+        let (key, origin) = (entry.record.key(), self.log.origin);
+        // Gets are not held up while the log is full.
+        if needs_value && !self.log.is_full() {
+            self.log.hint(&Logged::Change(entry.record.put_change(entry.deadline, true, origin)));
+        } else if let Some(expires_at) = origin.to_wall(entry.deadline) {
             self.log.hint(&Logged::Extension { key, expires_at: expires_at.0 });
         }
     }

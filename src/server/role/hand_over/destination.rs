@@ -65,7 +65,7 @@ pub(crate) fn own_address(node: &Node, listen: &Address, other: &str) -> Result<
 }
 
 /// Asks the routing table. Connecting a datagram socket sends nothing.
-fn own_ip_towards(source: &str) -> Result<IpAddr> {
+pub(crate) fn own_ip_towards(source: &str) -> Result<IpAddr> {
     let authority = source.split_once("://").map_or(source, |it| it.1).trim_end_matches('/');
     if crate::rpc::unix::unix_path(source).is_ok_and(|path| path.is_some()) {
         return Ok(Ipv4Addr::LOCALHOST.into());

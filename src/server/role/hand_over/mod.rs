@@ -33,7 +33,7 @@ mod tokens;
 mod unix_link;
 
 pub(super) use control::ControlSocket;
-pub(crate) use destination::own_address;
+pub(crate) use destination::{own_address, own_ip_towards};
 pub(crate) use give::await_successor;
 pub(crate) use left_over::{check_held, check_moved_in, check_moved_out};
 pub(crate) use link::proto;

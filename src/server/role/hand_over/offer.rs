@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 
 use super::link::out_of_step;
 use super::link::proto::{Offer, OfferedCache};
+use crate::cache::Limits;
 use crate::cache_name::CacheName;
 use crate::persist::disk::CacheSettings;
 use crate::store::{Claim, DEFAULT_LIMITS, Factory, MAX_CACHES, Opener, Store};
@@ -50,8 +51,11 @@ impl Offered {
                 false => opener.factory(&name, CacheSettings::read(&cache.settings[..])?),
             };
             ensure!(names.insert(name), out_of_step());
+            if offer.follows {
+                factory.note_resize(Limits::NONE.into());
+            }
             // What this server's flags will let it keep.
-            let (own, mean) = (factory.options.limits, cache.used_bytes / cache.entries.max(1));
+            let (own, mean) = (factory.flag_limits(), cache.used_bytes / cache.entries.max(1));
             let kept = [own.max_weight, own.max_capacity.map(|count| count.saturating_mul(mean))];
             let weight = kept.into_iter().flatten().fold(cache.used_bytes, u64::min);
             claims.push(Claim { weight, limit: own.max_weight.unwrap_or(cache.max_bytes) });

@@ -147,6 +147,7 @@ impl<'a, L: ToNew> OldSide<'a, L> {
             caches,
             cluster,
             advertised,
+            follows: self.node.membership.as_ref().is_some_and(|it| it.term().is_none()),
         };
         self.send(FromOld::Offer(offer))?;
         reached("offered");

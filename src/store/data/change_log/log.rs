@@ -252,6 +252,10 @@ impl Appender<'_> {
         }
     }
 
+    pub fn is_full(&self) -> bool {
+        self.log.is_full()
+    }
+
     /// For what nobody waits for.
     pub fn hint(&mut self, entry: &Logged<'_>) {
         self.batches.push(entry);
