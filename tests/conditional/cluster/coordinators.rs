@@ -91,7 +91,7 @@ impl Coordinator {
         command
     }
 
-    fn endpoints(&self) -> Vec<String> {
+    pub fn endpoints(&self) -> Vec<String> {
         self.hosts.iter().map(|&host| format!("{}:2379", ip(host))).collect()
     }
 

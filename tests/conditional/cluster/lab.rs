@@ -62,9 +62,10 @@ impl Lab {
     /// It is not kept as the node of its host.
     pub fn launch(&self, node: usize, flags: &str, is_member: bool) -> Server {
         let mut command = self.network.command(node, env!("CARGO_BIN_EXE_warmcache"));
-        let flags = format!("serve --listen 0.0.0.0:50051 --threads 1 {} {flags}", self.flags);
+        let flags = format!("serve --threads 1 {} {flags}", self.flags);
         command.args(flags.split_whitespace()).current_dir(self.sites[node].path(""));
         command.env_clear().env("PATH", std::env::var_os("PATH").unwrap());
+        command.env("WARMCACHE_LISTEN", "0.0.0.0:50051");
         command.env("WARMCACHE_ALLOW_UNAUTHENTICATED", "1");
         command.env("WARMCACHE_METRICS_LISTEN", "0.0.0.0:9090");
         if is_member {

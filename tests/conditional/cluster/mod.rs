@@ -3,15 +3,18 @@
 //! | module | job |
 //! |---|---|
 //! | `faults` | kills, pauses and partitions under load |
-//! | `roles`, `restarts`, `access` | what a standby has and does; coming back; who is let in |
+//! | `contents`, `roles` | what a standby has; how the roles change |
+//! | `joining`, `restarts`, `access` | becoming a member; coming back; who is let in |
 //! | `callers`, `history` | the load, and checking what it saw |
 //! | `lab`, `coordinators`, `network` | the nodes; etcd and Kubernetes; the links between them |
 
 pub mod access;
 mod callers;
+pub mod contents;
 pub mod coordinators;
 pub mod faults;
 pub mod history;
+pub mod joining;
 mod lab;
 mod network;
 pub mod restarts;

@@ -1,7 +1,12 @@
-//! Coming back after all the nodes have stopped or crashed, and joining with data.
+//! Coming back after all the nodes have stopped or crashed.
+
+use tonic::Code;
 
 use super::coordinators::Kind;
 use super::lab::{Lab, in_lab};
+use crate::harness::assert_refused;
+use crate::proto::RecoverRequest;
+use crate::proto::cluster_service_client::ClusterServiceClient;
 
 async fn fill_pair(lab: &mut Lab, flags: &str) {
     lab.flags = format!("--failover-timeout 500ms {flags}");
@@ -99,32 +104,51 @@ pub fn where_that_is_unsafe_an_operator_is_told_the_loss_and_decides() {
     });
 }
 
-pub fn a_node_with_data_of_its_own_may_found_a_cluster_but_is_not_emptied_by_joining() {
+pub fn files_that_have_lost_writes_do_not_replace_those_of_the_standby() {
     in_lab(Kind::Etcd, async |lab| {
-        let [mut first, mut second] = [1, 2].map(|node| lab.launch(node, "", false));
-        for (server, key) in [(&first, "first"), (&second, "second")] {
-            server.logged("serving");
-            server.fill(key);
+        fill_pair(lab, "--journal fsync").await;
+        let files = |lab: &Lab, node: usize, start| {
+            let names = lab.sites[node].files().into_iter().filter(|it| it.starts_with(start));
+            names.map(|name| format!("snapshots/{name}")).collect::<Vec<_>>()
+        };
+        kill_both(lab);
+        for name in [files(lab, 1, "journal-"), files(lab, 1, "snapshot-")].concat() {
+            std::fs::remove_file(lab.sites[1].path(name)).unwrap();
         }
-        lab.start(1, "--take-over");
-        assert!(first.wait().success());
-        assert_eq!(lab[1].keys(), "first");
+        lab.flags = "--failover-timeout 500ms".into();
+        [1, 2].into_iter().for_each(|node| _ = lab.start(node, ""));
+        assert_eq!(lab.settle().await, (2, 1));
+        assert_eq!(lab[2].keys(), "late saved");
 
-        let log = lab.launch(2, "--take-over", true).failure();
-        assert!(log.contains("would cost the running server its entries"), "{log}");
-        second.stop();
-        let log = lab.launch(2, "", true).failure();
-        assert!(log.contains("entries of its own"), "{log}");
-        let second = lab.launch(2, "", false);
-        second.logged("serving");
-        assert_eq!(second.keys(), "second");
+        // With no coordinator, the record goes on listing both.
+        lab.run(2, "save").ok();
+        lab[2].fill("last");
+        lab.coordinator.kill_member(0);
+        [1, 2].into_iter().for_each(|node| lab[node].signal("TERM"));
+        [1, 2].into_iter().for_each(|node| assert!(lab[node].wait().success()));
+        lab.sites[2].edit(&files(lab, 2, "snapshot-").pop().unwrap(), |file| file.truncate(30));
+        lab.coordinator.restart_member(0, &lab.network);
+        [1, 2].into_iter().for_each(|node| _ = lab.start(node, ""));
+        assert_eq!(lab.settle().await, (1, 2));
+        assert_eq!(lab[1].keys(), "last late saved");
+    });
+}
 
-        // Nor does a node leave its cluster by a take-over, or by a move.
-        let log = lab.launch(1, "--take-over", false).failure();
-        assert!(log.contains("needs --cluster"), "{log}");
-        let log =
-            lab.launch(3, &format!("--take-over --warm-from {}", first.address), false).failure();
-        assert!(log.contains("it is in a cluster"), "{log}");
-        assert_eq!(lab[1].keys(), "first");
+pub fn the_loss_of_a_recovery_is_told_by_the_present_record() {
+    in_lab(Kind::Etcd, async |lab| {
+        fill_pair(lab, "").await;
+        // The standby does not learn that it has been dropped.
+        lab.network.part(2, 1..lab.network.all().end);
+        lab[1].fill("later");
+        lab.kill(1);
+        lab[2].logged("no call can be answered");
+        lab.run(2, "cluster recover").fails(4, "the coordinator does not answer");
+        lab.network.heal();
+        lab[2].logged("the coordinator answers again");
+        let told = String::from_utf8(lab.run(2, "cluster recover").stdout).unwrap();
+        assert!(told.contains("not kept in sync"), "{told}");
+        let early = RecoverRequest { confirm: true, serial: Some(2) };
+        let refused = ClusterServiceClient::new(lab[2].channel()).recover(early).await;
+        assert_refused(refused, Code::Aborted, &["has changed"]);
     });
 }

@@ -1,111 +1,15 @@
-//! What a standby has, and how the roles pass from node to node.
+//! How the roles pass from node to node, and how callers find them.
 
 use std::time::Duration;
 
-use futures_util::StreamExt;
-use rand::prelude::*;
 use tonic::Code;
-use warmcache::client::{Error, PutOptions};
+use warmcache::client::Error;
 
 use super::callers::Callers;
 use super::coordinators::Kind;
 use super::lab::{Lab, address, all_addresses, in_lab};
 use crate::filling::{MIB, Writer, assert_peak_under};
-use crate::harness::{assert_refused, client, client_of, eventually, get, put};
-use crate::proto;
-
-/// Each entry in its order, with all but its TTL, and then the limits and the policy.
-async fn contents(
-    lab: &Lab,
-    node: usize,
-    cache: &str,
-) -> (Vec<proto::Entry>, Vec<Option<i64>>, String) {
-    let mut request = tonic::Request::new(proto::ListEntriesRequest::default());
-    request.metadata_mut().insert("warmcache-cache", cache.parse().unwrap());
-    let chunks: Vec<_> =
-        lab[node].admin().list_entries(request).await.unwrap().into_inner().collect().await;
-    let mut entries: Vec<_> = chunks.into_iter().flat_map(|chunk| chunk.unwrap().entries).collect();
-    let ttls = entries.iter_mut().map(|entry| entry.ttl.take().map(|ttl| ttl.seconds)).collect();
-    let stats = lab.run(node, &format!("stats --json --cache {cache}")).json();
-    let settings = ["max_capacity", "max_bytes", "policy", "default_ttl_seconds"]
-        .map(|it| stats[it].to_string());
-    (entries, ttls, settings.join(" "))
-}
-
-async fn churn(cache: &str, seed: u64) {
-    let (client, mut random) = (client_of(&all_addresses(), cache), SmallRng::seed_from_u64(seed));
-    for step in 0..1500 {
-        let key =
-            format!("k{}", random.random_range(0..20_u32).pow(2) + random.random_range(0..20));
-        let (tag, ttl) =
-            (format!("t{}", step % 40), Duration::from_secs(random.random_range(1..9) * 1000));
-        match random.random_range(0..100) {
-            0..40 => _ = client.get(key).await.unwrap(),
-            40..60 => client.put(key, step.to_string()).await.unwrap(),
-            60..85 => {
-                _ = client
-                    .put_with(key, "1", PutOptions::default().ttl(ttl).tags([tag]))
-                    .await
-                    .unwrap()
-            }
-            85..90 => _ = client.set_ttl(key, Some(ttl)).await.unwrap(),
-            90..95 => _ = client.increment(key, 1, None).await.unwrap(),
-            95..98 => _ = client.remove(key).await.unwrap(),
-            98 => client.invalidate_tags([tag]).await.unwrap(),
-            _ => _ = client.clear(key).await.unwrap(),
-        }
-    }
-}
-
-pub fn the_standby_has_every_cache_tag_deadline_and_limit_in_the_exact_order() {
-    in_lab(Kind::Etcd, async |lab| {
-        lab.start(1, "--max-capacity 150 --cache early,policy=tinylfu,max-capacity=100");
-        lab[1].logged("serving");
-        lab.run(1, "cache create gone").ok();
-        // These reach the standby in its copy, and the rest through the log.
-        for cache in ["default", "early"] {
-            churn(cache, 1).await;
-        }
-        lab.start(2, "--journal write --max-capacity 7 --cache own");
-        assert_eq!(lab.settle().await, (1, 2));
-        lab[2].logged("the primary's limits hold here too");
-        lab.run(2, "cache create late --max-capacity 120 --default-ttl 5h").ok();
-        lab.run(2, "cache delete gone").ok();
-        lab.run(2, "resize --max-capacity 110").ok();
-        let (caches, mut before) = (["default", "early", "late"], Vec::new());
-        for cache in caches {
-            churn(cache, 2).await;
-            before.push(contents(lab, 1, cache).await);
-        }
-        // A write is confirmed after all the reads before it.
-        lab.client().remove("absent").await.unwrap();
-        lab.lose(1);
-
-        for is_from_journal in [false, true] {
-            for (cache, (entries, ttls, settings)) in caches.into_iter().zip(&before) {
-                let after = contents(lab, 2, cache).await;
-                assert!(entries.len() > 80, "{cache} has {}", entries.len());
-                assert_eq!(*settings, after.2, "{cache}");
-                if is_from_journal {
-                    // A journal has no reads.
-                    assert!(entries.iter().all(|it| after.0.contains(it)), "{cache}");
-                    continue;
-                }
-                assert_eq!(*entries, after.0, "{cache}");
-                for (before, after) in ttls.iter().zip(after.1) {
-                    assert!(
-                        after <= *before && after >= before.map(|it| it - 100),
-                        "{before:?} {after:?}"
-                    );
-                }
-            }
-            lab.run(2, "stats --cache gone").fails(4, "NotFound");
-            lab.run(2, "stats --cache own").ok();
-            lab.start(2, "--journal write");
-            lab[2].logged("serving");
-        }
-    });
-}
+use crate::harness::{assert_refused, client, eventually, get, put};
 
 pub fn any_node_answers_a_generated_stub_and_holds_it_through_a_failover() {
     in_lab(Kind::Etcd, async |lab| {
@@ -219,19 +123,27 @@ pub fn a_slow_standby_is_dropped_and_costs_a_primary_no_more_than_its_memory_lim
     });
 }
 
-pub fn a_restore_reaches_the_standby() {
+pub fn a_command_runs_once_in_each_cluster_that_it_is_given_a_node_of() {
     in_lab(Kind::Etcd, async |lab| {
-        lab.flags = "--journal write".into();
         lab.start_all(2).await;
-        lab[1].fill("a b");
-        lab.run(2, "backup backup.wcs").ok();
-        lab.run(2, "save").ok();
-        for restore in ["restore", "restore ./backup.wcs"] {
-            lab[1].fill("c");
-            lab.run(2, restore).ok();
-            assert_eq!(lab.settle().await, (1, 2));
-        }
-        lab.lose(1);
-        assert_eq!(lab[2].keys(), "b a");
+        lab.start(3, &format!("--cluster etcd://{}/other", lab.coordinator.endpoints()[0]));
+        lab[3].logged("serving");
+        [1, 3].into_iter().for_each(|node| lab[node].fill("a"));
+        lab.sites[0].run(&format!("clear --yes --addr {},{}", address(2), address(3))).ok();
+        assert_eq!((lab[1].keys(), lab[3].keys()), Default::default());
+    });
+}
+
+pub fn a_client_that_is_cut_off_from_the_primary_alone_goes_through_the_standby() {
+    in_lab(Kind::Etcd, async |lab| {
+        lab.start_all(2).await;
+        // Its pings would take 20 seconds to find that out.
+        let client = lab.client().with_timeout(Duration::from_secs(8));
+        client.put("key", "1").await.unwrap();
+        lab.network.part(0, [1]);
+        assert!(client.contains("key").await.unwrap());
+        client.put("key", "2").await.unwrap();
+        lab.network.heal();
+        assert_eq!(lab.settle().await, (1, 2));
     });
 }
