@@ -96,6 +96,11 @@ impl Store {
         self.files.live.gate.deleted.clone().cancelled_owned()
     }
 
+    /// Whether a copy is slowing its calls down.
+    pub fn is_slowed(&self) -> bool {
+        !self.files.live.gate.delay().is_zero() || self.factory().changed_keys.slows_writes()
+    }
+
     /// Waits while a copy has it frozen.
     pub async fn resumed(&self) {
         self.files.live.gate.resumed().await;

@@ -1,14 +1,16 @@
 //! Giving a copy to a node that is to become the standby. It runs on a thread of its own.
 
 use std::io::{self, Write};
-use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use tokio::sync::OwnedMutexGuard;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
+use super::lateness::longest_lag;
 use super::protocol::proto::FollowResponse;
 use super::protocol::{FromPrimary, ToPrimary};
 use super::shared::Failover;
@@ -19,6 +21,8 @@ use crate::store::{CopyTarget, copy_and_attach};
 
 const CHUNK_LEN: usize = 256 << 10;
 const CHUNKS_IN_FLIGHT: usize = 6;
+/// A standby would be dropped at about this.
+const MOST_TIMES_LATE: u32 = 3;
 
 /// The copy is given up when this is dropped.
 pub(super) struct Giving {
@@ -34,20 +38,22 @@ struct Target {
     in_flight: usize,
     /// Callers wait for it, so it must not wait for the follower.
     is_last_round: bool,
-    patience: Duration,
+    /// How often it has been late while calls were slowed for it.
+    times_late: u32,
+    this: Arc<Failover>,
 }
 
 impl Giving {
     /// `follower` has the identity that the copy will give it.
     pub fn start(this: Arc<Failover>, follower: Member, turn: OwnedMutexGuard<()>) -> Self {
         let ((answers, received), (sender, steps)) = (mpsc::channel(), unbounded_channel());
-        let patience = this.node.config.load.stall_timeout;
         let mut target = Target {
             answers: received,
             steps: sender,
             in_flight: 0,
             is_last_round: false,
-            patience,
+            times_late: 0,
+            this: this.clone(),
         };
         tokio::task::spawn_blocking(move || {
             let (_turn, position) = (turn, give(&this, follower, &mut target));
@@ -83,8 +89,21 @@ impl Target {
 
     /// Returns whether the follower has caught up, rather than only taken a chunk.
     fn receive(&mut self) -> io::Result<bool> {
-        let answer = self.answers.recv_timeout(self.patience);
-        let answer = answer.map_err(|_| io::Error::other("the link has ended, or stalled"))?;
+        let (node, started) = (&self.this.node, Instant::now());
+        let answer = loop {
+            match self.answers.recv_timeout(longest_lag(self.this.timeout)) {
+                Ok(answer) => break answer,
+                Err(RecvTimeoutError::Timeout)
+                    if started.elapsed() < node.config.load.stall_timeout => {}
+                Err(_) => return Err(io::Error::other("the link has ended, or stalled")),
+            }
+            let is_slowed =
+                node.catalog().is_ok_and(|it| it.stores().iter().any(|store| store.is_slowed()));
+            self.times_late += u32::from(is_slowed);
+            if self.times_late == MOST_TIMES_LATE {
+                return Err(io::Error::other("the other node is too slow to hold calls up for"));
+            }
+        };
         let is_caught_up = matches!(answer, ToPrimary::CaughtUp(_));
         self.in_flight = self.in_flight.saturating_sub(usize::from(!is_caught_up));
         Ok(is_caught_up)

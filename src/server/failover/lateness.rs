@@ -8,6 +8,11 @@ const LONGEST_TRIAL: Duration = Duration::from_secs(60);
 /// A standby that has lasted this long makes the earlier drops be forgotten.
 const FORGIVEN_AFTER: Duration = Duration::from_secs(600);
 
+/// A follower that takes longer than this to answer is late.
+pub(super) fn longest_lag(timeout: Duration) -> Duration {
+    timeout / 5
+}
+
 /// How the follower is doing at one moment.
 #[derive(Clone, Copy)]
 pub(super) enum Pace {
@@ -57,7 +62,7 @@ impl Lateness {
 
     /// `pace` has held for `time`.
     pub fn judge(&mut self, pace: Pace, is_awaited: bool, time: Duration) -> Verdict {
-        let keeps_up = matches!(pace, Pace::Lag(Some(lag)) if lag <= self.timeout / 5);
+        let keeps_up = matches!(pace, Pace::Lag(Some(lag)) if lag <= longest_lag(self.timeout));
         let most_debt = self.timeout / 2;
         self.debt = match pace {
             Pace::Absent => self.debt + 2 * time,

@@ -187,7 +187,12 @@ impl Node {
         };
         let may_run = || term.allows(Need::Read(0)) && !(is_write && membership.log.is_full());
         if !may_run() {
-            let may_run = stream.wait(term.wait_until(membership.patience(), may_run)).await?;
+            let patience = membership.patience();
+            let in_turn = async {
+                let _turn = if is_write { Some(term.writers.lock().await) } else { None };
+                term.wait_until(patience, may_run).await
+            };
+            let may_run = stream.wait(timeout(patience, in_turn)).await? == Ok(true);
             stream.check_wanted()?;
             may_run.then_some(()).ok_or_else(|| membership.refusal())?;
         }

@@ -198,6 +198,10 @@ impl ChangedKeys {
         !fits || waited < LONGEST_DELAY.mul_f64(pressure)
     }
 
+    pub(in crate::store) fn slows_writes(&self) -> bool {
+        self.is_on() && self.budget.used() > self.limit() / 2
+    }
+
     /// Returns whether writes have been slowed for too long.
     fn track_slowdown(&self, is_slowed: bool) -> bool {
         let mut until = self.slowed_until.lock();

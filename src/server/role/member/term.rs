@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use tokio::sync::Notify;
+use tokio::sync::{Mutex, Notify};
 use tokio_util::sync::CancellationToken;
 
 use crate::cache::{Clock, Moment};
@@ -18,14 +18,16 @@ pub(crate) struct Term {
     until_nanos: AtomicU64,
     changed: Notify,
     pub ended: CancellationToken,
+    /// Writes that wait for room in the log get it in turn, or one could wait for ever.
+    pub writers: Mutex<()>,
     began: Moment,
     clock: Clock,
 }
 
 impl Term {
     pub(super) fn new(serial: u64, clock: Clock) -> Self {
-        let (confirmed, until_nanos, changed, ended) = Default::default();
-        Self { serial, confirmed, until_nanos, changed, ended, began: clock.now(), clock }
+        let (confirmed, until_nanos, changed, ended, writers) = Default::default();
+        Self { serial, confirmed, until_nanos, changed, ended, writers, began: clock.now(), clock }
     }
 
     pub fn age(&self) -> Duration {
