@@ -22,6 +22,36 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: The node is stuck starting or stopping. Read its log.
+      # A node that is still loading its files waits too, but has no caches to report on yet.
+      - alert: WarmcacheNoPrimary
+        expr: warmcache_cluster_role{role="waiting"} and on (job, instance) warmcache_hits_total
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A node of the cluster {{ $labels.cluster }} can get no call answered. `warmcache cluster status` gives the cause.
+      - alert: WarmcacheNoStandby
+        expr: warmcache_standby_in_sync == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The primary has no standby, so losing it would lose the cache. Start another node, or read that node's log.
+      - alert: WarmcacheStandbySlow
+        expr: avg_over_time(warmcache_standby_lag_seconds[5m]) > 0.05 or increase(warmcache_standby_drops_total[30m]) > 2
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The standby delays writes, or keeps being dropped. Check its machine and the network.
+      - alert: WarmcacheCoordinatorFailing
+        expr: warmcache_coordinator_failing == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: The cluster's record cannot be used, so losing either node would stop all calls. `warmcache cluster status` gives the cause.
+      - alert: WarmcacheFailedOver
+        expr: increase(warmcache_failovers_total[10m]) > 0
+        labels: { severity: info }
+        annotations:
+          summary: A primary was lost, and this node has taken over.
       - alert: WarmcacheSavesFailing
         expr: warmcache_snapshot_failing == 1
         for: 5m

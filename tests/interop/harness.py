@@ -91,6 +91,31 @@ def hold_port():
     return held
 
 
+class Etcd:
+    """A coordinator on loopback. `url` is for --cluster."""
+
+    def __init__(self, directory):
+        program = ROOT / "target/tools/coordinators/bin/etcd"
+        if not program.exists():
+            pytest.skip("etcd is not installed, which takes micromamba")
+        directory.mkdir()
+        self.held = [hold_port(), hold_port()]
+        clients, peers = (f"127.0.0.1:{it.getsockname()[1]}" for it in self.held)
+        self.url = f"etcd://{clients}/test"
+        flags = [f"--{it}-client-urls=http://{clients}" for it in ["listen", "advertise"]]
+        flags += [f"--listen-peer-urls=http://{peers}", "--unsafe-no-fsync"]
+        flags += ["--heartbeat-interval=20", "--election-timeout=100"]
+        with open(directory / "log", "w") as log:
+            self.process = subprocess.Popen([program, *flags], cwd=directory, stderr=log)
+        eventually(lambda: "serving insecure client" in (directory / "log").read_text())
+
+    def close(self):
+        self.process.kill()
+        self.process.wait()
+        for it in self.held:
+            it.close()
+
+
 class Server:
     def __init__(self, directory, flags, binary, listen):
         directory.mkdir(exist_ok=True)

@@ -26,6 +26,12 @@ HEALTHY = {
     'limit_refusals_total{limit="streams"}': "5x180",
     "stalls_ended_total": "5x180",
     "log_dropped_lines_total": "5x180",
+    'cluster_role{role="primary"}': "1x180",
+    "standby_in_sync": "1x180",
+    "standby_lag_seconds": "0.001x180",
+    "standby_drops_total": "5x180",
+    "coordinator_failing": "0x180",
+    "failovers_total": "5x180",
 }
 FALLING = {"hits_total": "0+90x149 13460+50x30", "misses_total": "0+10x149 1540+50x30"}
 CASES = [
@@ -34,6 +40,14 @@ CASES = [
     (None, {"serving": "0x180", "forwarding": "1x180"}),
     (None, {"serving": "1x175 0x4", "journal_failing": "0x179 1"}),
     (None, FALLING | {"evictions_total": "0x180"}),
+    (None, {"standby_in_sync": "1x177 0x2", "standby_drops_total": "0x170 1x9"}),
+    (None, {'cluster_role{role="waiting"}': "_x174 1x6", "hits_total": "_x181"}),
+    ("WarmcacheNoPrimary", {'cluster_role{role="waiting"}': "_x174 1x6"}),
+    ("WarmcacheNoStandby", {"standby_in_sync": "1x170 0x9"}),
+    ("WarmcacheStandbySlow", {"standby_lag_seconds": "0.1x180"}),
+    ("WarmcacheStandbySlow", {"standby_drops_total": "0+1x180"}),
+    ("WarmcacheCoordinatorFailing", {"coordinator_failing": "0x170 1x9"}),
+    ("WarmcacheFailedOver", {"failovers_total": "0x175 1x4"}),
     ("WarmcacheRefusingWrites", {"journal_failing": "0x170 1x9"}),
     ("WarmcacheNearlyOutOfMemory", {"resident_bytes": "80x170 97x9"}),
     ("WarmcacheNotServing", {"serving": "0x180"}),
@@ -49,11 +63,13 @@ CASES = [
 
 
 @pytest.fixture
-def names(serve):
+def names(cluster, serve):
     """Of a real server's metrics, once promtool has passed them."""
     need("promtool")
     flags = ["--journal=write", "--memory-limit=1GiB", "--cache=pages"]
-    server = serve("--metrics-listen=127.0.0.1:0", *flags)
+    server = serve("--metrics-listen=127.0.0.1:0", cluster, *flags)
+    serve(cluster)
+    server.logged("the new standby has caught up")
     cli("put", "a", "1", "--addr", server.address)
     cli("invalidate", "t", "--cache=pages", "--addr", server.address)
     cli("save", "--addr", server.address)

@@ -5,13 +5,16 @@ import pytest
 import stubs
 
 admin = grpc.protos("warmcache/v1/admin.proto")
+cluster = grpc.protos("warmcache/v1/cluster.proto")
+peer = grpc.protos("warmcache/peer/v1/peer.proto")
 hand_over = grpc.protos("warmcache/handover/v1/handover.proto")
 
 KEYS = """Get Contains Put Remove SetTtl Increment RenewLease ReleaseLease BatchGet BatchPut
     BatchRemove InvalidateTags Pipeline Watch""".split()
 OWN = "GetStats Clear ListKeys ListEntries GetSizingAdvice GetHotKeys GetUsage".split()
 SERVER = """SetMaxCapacity SaveSnapshot ListSnapshots RestoreSnapshot ExportSnapshot ImportSnapshot
-    CreateCache DeleteCache ListCaches HandOver GetOutcome""".split()
+    CreateCache DeleteCache ListCaches HandOver GetOutcome GetClusterStatus Switchover Recover
+    Follow""".split()
 CACHES = [None, "default", "pages", "jobs", "missing"]
 # By token: the methods that it opens, and in which caches. None is a call that names no cache.
 OPENS = {
@@ -25,9 +28,11 @@ OPENS = {
 }
 METHODS = {
     method.name: f"/{service.full_name}/{method.name}"
-    for module in [stubs.pb, admin, hand_over]
+    for module in [stubs.pb, admin, cluster, hand_over, peer]
     for service in module.DESCRIPTOR.services_by_name.values()
     for method in service.methods
+    # It carries a proof of a token, in place of the token.
+    if method.name != "Greet"
 }
 Code = grpc.StatusCode
 

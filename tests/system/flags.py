@@ -11,6 +11,7 @@ CHOICES = {
     "default_ttl": [None, 0.3, 3600],
     # Named caches: none; one beside the callers'; or the callers' own, beside the default one.
     "caches": [None, "beside", "own"],
+    "cluster": [None, None, "pair"],
     "threads": [1, 2, 4],
     "snapshot_interval": [0, 2, 60],
     # The sizes of a ballast entry's key and value. The server treats small entries differently.
@@ -34,6 +35,8 @@ def arguments(flags, credentials):
         "--tls-key": flags.tls and credentials.key,
         "--tls-client-ca": credentials.certificate if flags.tls == "mutual" else None,
         "--default-ttl": ttl,
+        # Long enough that a busy machine causes no failover of its own.
+        "--failover-timeout": flags.cluster and "5s",
         "--threads": flags.threads,
         "--snapshot-interval": flags.snapshot_interval,
     }

@@ -5,12 +5,14 @@ import shutil
 from math import inf
 from random import Random
 
+from harness import Etcd, eventually
+
 from . import register
 from .ballast import Ballast
 from .caller import KEYS
 from .checker import Period, Runs
 from .credentials import Credentials
-from .faults import FAULTS
+from .faults import FAULTS, IN_A_CLUSTER
 from .flags import MIB, arguments
 from .history import History
 from .neighbour import Neighbour
@@ -30,15 +32,21 @@ class Run:
         self.plan, self.flags, self.cleanup = plan, plan.flags, cleanup
         self.history, self.problems, self.peaks = History(), [], {}
         self.credentials = Credentials(directory, self.flags)
-        self.servers = Servers(directory, arguments(self.flags, self.credentials), cleanup)
+        given = arguments(self.flags, self.credentials)
+        if self.flags.cluster:
+            etcd = cleanup.enter_context(contextlib.closing(Etcd(directory / "etcd")))
+            given.append(f"--cluster={etcd.url}")
+        self.servers = Servers(directory, given, cleanup)
+        if self.flags.cluster:
+            self.servers.start_standby()
         self.ballast, self.traffic = Ballast(self.flags), Traffic(plan, self.history, connect_in)
         cleanup.callback(self.traffic.close)
         self.stub = self.random = self.expected_size = self.neighbour = None
         # When the last save that we know of began. The server may have made later ones.
         self.saved_since = 0
 
-    def new_stub(self, cache=None):
-        stub = Stub(self.servers.place.address, self.credentials, cache)
+    def new_stub(self, cache=None, place=None):
+        stub = Stub((place or self.servers.place).address, self.credentials, cache)
         self.cleanup.callback(stub.close)
         return stub
 
@@ -46,9 +54,22 @@ class Run:
         """Moves all callers to the present address and tokens."""
         old, self.stub = self.stub, self.new_stub()
         settings = self.credentials.client_settings()
-        self.traffic.connect(self.servers.place.address, settings, self.stub)
+        addresses = ",".join(it.address for it in self.servers.places())
+        self.traffic.connect(addresses, settings, self.stub)
         if old:
             old.close()
+
+    def follow_primary(self):
+        """Our clients do that by themselves."""
+        old = self.stub
+        self.stub = self.traffic.stub = self.new_stub()
+        self.traffic.go_on()
+        old.close()
+
+    def await_standby(self):
+        if self.flags.cluster:
+            roles = self.servers.place.address, self.servers.standby_place.address
+            eventually(lambda: ((it := self.stub("GetStats").shard).primary, it.standby) == roles)
 
     def save(self):
         """Gives the snapshot's name, and the Period in which it was made."""
@@ -73,19 +94,22 @@ class Run:
             self.random = Random(f"{self.plan.seed}/fault/{number}")
             self.do(name)
         self.traffic.finish()
-        self.servers.current.stop()
+        for server in self.servers.running():
+            server.stop()
         self.check_memory("the last stop")
-        shutil.rmtree(self.servers.place.directory)
+        for place in self.servers.places():
+            shutil.rmtree(place.directory)
 
     def do(self, name):
         if self.ballast.fill(self.stub):
             self.keep_ballast()
             # What the server sheds after those puts is their doing, and not the fault's.
             self.traffic.go_on()
+        self.await_standby()
         self.check_memory("filling")
         self.expected_size = self.stub("GetStats").size
         print(f"{self.history.now():8.3f} {name}, with {self.expected_size} entries")
-        FAULTS[name](self)
+        (FAULTS | IN_A_CLUSTER if self.flags.cluster else FAULTS)[name](self)
         self.traffic.read_every_key()
         self.traffic.go_on()
         self.check_entries(name)

@@ -20,6 +20,8 @@ class Servers:
     def __init__(self, directory, arguments, cleanup):
         self.directory, self.arguments, self.cleanup = directory, arguments, cleanup
         self.processes = []
+        # In a cluster: the other node, and its place.
+        self.standby = self.standby_place = None
         self.place = self.new_place()
         self.start()
 
@@ -38,3 +40,18 @@ class Servers:
     def start(self):
         self.current = self.launch(self.place)
         assert self.current.serves(), self.current.log()
+
+    def start_standby(self):
+        self.standby_place = self.standby_place or self.new_place()
+        self.standby = self.launch(self.standby_place)
+        assert self.standby.serves(), self.standby.log()
+
+    def swap_roles(self):
+        self.current, self.standby = self.standby, self.current
+        self.place, self.standby_place = self.standby_place, self.place
+
+    def running(self):
+        return [it for it in [self.standby, self.current] if it]
+
+    def places(self):
+        return [it for it in [self.standby_place, self.place] if it]

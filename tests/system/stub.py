@@ -6,6 +6,7 @@ from driving import CallError
 
 pb = stubs.pb
 admin_pb, admin_services = grpc.protos_and_services("warmcache/v1/admin.proto")
+cluster_pb, cluster_services = grpc.protos_and_services("warmcache/v1/cluster.proto")
 
 # Our clients ride out a restart, and a plain stub does not.
 DISCONNECTED = "disconnected"
@@ -36,6 +37,7 @@ class Stub:
         self.services = [
             (pb, stubs.services.CacheServiceStub(self.channel)),
             (admin_pb, admin_services.AdminServiceStub(self.channel)),
+            (cluster_pb, cluster_services.ClusterServiceStub(self.channel)),
         ]
 
     def __call__(self, method, timeout=30, **fields):

@@ -1,10 +1,10 @@
 """Each fault is a function of the Run, and leaves one server serving at `run.servers.place`.
 
 It notes in `run.history` what it may do to keys, and which errors callers may see meanwhile.
-Anything else that they see is a problem.
+Anything else that they see is a problem. In a cluster it also leaves a second node running.
 """
 
-from . import greedy, hand_overs, restarts, upkeep
+from . import failovers, greedy, hand_overs, restarts, upkeep
 
 FAULTS = {
     fault.__name__: fault
@@ -30,4 +30,13 @@ FAULTS = {
         greedy.lease_waiters,
         greedy.unread_replies,
     ]
+}
+
+# What stands in for those that mean something else in a cluster.
+IN_A_CLUSTER = {
+    "kill": failovers.lose_primary,
+    "stop": failovers.restart_primary,
+    "stop_under_gets": failovers.restart_primary_under_gets,
+    "move": failovers.take_over_and_switch_over,
+    "move_under_gets": failovers.lose_standby_under_gets,
 }

@@ -61,15 +61,16 @@ def invalidate_many(run):
 
 
 def reload(run, *generations):
-    server = run.servers.current
+    servers = run.servers.running()
 
     def reloads():
-        return server.log().count("reloaded the tokens")
+        return sum(it.log().count("reloaded the tokens") for it in servers)
 
     before = reloads()
     run.credentials.accept(*generations)
-    server.child.send_signal(signal.SIGHUP)
-    eventually(lambda: reloads() > before)
+    for server in servers:
+        server.child.send_signal(signal.SIGHUP)
+    eventually(lambda: reloads() == before + len(servers))
 
 
 def rotate_tokens(run):
