@@ -21,7 +21,7 @@ use crate::server::role::own_identity;
 /// Each proof is also a guess at a token, so one call may not make many.
 const MAX_PROOFS: usize = 32;
 /// The primary keeps less than this in flight.
-const WINDOW: u32 = 4 << 20;
+pub(super) const WINDOW: u32 = 4 << 20;
 
 pub(super) struct Greeted {
     pub connection: Connection,

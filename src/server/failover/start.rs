@@ -66,6 +66,7 @@ pub(crate) fn start(this: &Arc<Failover>, saved: Saved, listen: &Address) -> Res
         written.or_else(|error| saved.member.map(drop).ok_or(error))?;
     }
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    node.workers.add_guest(runtime.handle().clone());
     let this = this.clone();
     let run = move || {
         let work = async {

@@ -4,8 +4,9 @@
 use std::cell::OnceCell;
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::thread;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
@@ -15,6 +16,9 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::memory::{collect_thread, trim};
 
+/// A guest may be blocked by the one who waits for it.
+const GUEST_WAIT: Duration = Duration::from_millis(50);
+
 thread_local! {
     static FIRST: OnceCell<UnboundedSender<BoxFuture<'static, ()>>> = const { OnceCell::new() };
 }
@@ -22,6 +26,7 @@ thread_local! {
 pub(crate) struct Workers {
     runtimes: Vec<Handle>,
     next: AtomicUsize,
+    guest: OnceLock<Handle>,
     _stop: DropGuard,
 }
 
@@ -31,6 +36,7 @@ impl Workers {
         let mut workers = Self {
             runtimes: Vec::new(),
             next: AtomicUsize::new(0),
+            guest: OnceLock::new(),
             _stop: stop.clone().drop_guard(),
         };
         for index in 0..count {
@@ -76,16 +82,27 @@ impl Workers {
     }
 
     pub fn release_memory_blocking(&self) {
-        let (running, all_done) = mpsc::channel::<()>();
-        for (runtime, running) in self.runtimes.iter().zip(std::iter::repeat(running)) {
-            runtime.spawn(async move {
-                collect_thread();
-                drop(running);
-            });
-        }
-        let _ = all_done.recv();
+        let (workers, guest) = (collect(&self.runtimes), collect(self.guest.get()));
+        let _ = (workers.recv(), guest.recv_timeout(GUEST_WAIT));
         trim();
     }
+
+    /// Has one more thread's memory returned with theirs.
+    pub fn add_guest(&self, runtime: Handle) {
+        let _ = self.guest.set(runtime);
+    }
+}
+
+/// The channel closes once all are done.
+fn collect<'a>(runtimes: impl IntoIterator<Item = &'a Handle>) -> mpsc::Receiver<()> {
+    let (running, all_done) = mpsc::channel();
+    for (runtime, running) in runtimes.into_iter().zip(std::iter::repeat(running)) {
+        runtime.spawn(async move {
+            collect_thread();
+            drop(running);
+        });
+    }
+    all_done
 }
 
 #[cfg(test)]

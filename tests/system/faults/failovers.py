@@ -7,6 +7,9 @@ from .. import register
 from ..stub import DISCONNECTED
 from .scanning import scanning
 
+# By how much the memory of two processes can differ, beside their entries.
+OWN_MEMORY = 4 << 20
+
 
 @contextlib.contextmanager
 def changing_primary(run):
@@ -15,9 +18,10 @@ def changing_primary(run):
     run.servers.swap_roles()
     run.follow_primary()
     run.history.add_to_every_key(register.hand_over, run.history.since(start))
-    # With its own memory limit, the standby may have kept what the primary had shed.
+    # Each node keeps what fits its own memory, so it can have more than the other or less.
     if run.flags.memory_mib:
         run.history.add_to_every_key(register.replay_journal, run.history.since(start))
+        run.expected_size -= OWN_MEMORY // (run.ballast.key_size + run.ballast.value_size + 64)
 
 
 def lose_primary(run):

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 
 use super::batches::{Batch, Batches};
 use super::entry::Logged;
-use crate::budget::Budget;
+use crate::budget::{Budget, Charge};
 use crate::cache::{Clock, ClockReading, KeyHash, Moment};
 use crate::cache_name::CacheName;
 use crate::store::data::caller::Caller;
@@ -129,6 +129,11 @@ impl ChangeLog {
     #[inline]
     pub fn is_full(&self) -> bool {
         self.budget.used() > self.budget.limit()
+    }
+
+    /// On another node its budget is idle, and pays for the buffers that bring a copy.
+    pub fn charge_for_copy(&self, bytes: u64) -> Charge {
+        self.budget.charge(bytes.min(self.budget.limit()))
     }
 
     pub fn wants_no_follower(&self) -> bool {
