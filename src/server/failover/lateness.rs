@@ -1,9 +1,12 @@
 //! When calls begin to wait for a follower, and when it has held them up long enough to be dropped.
 //! Neither matters for safety, so this is apart from the rules.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
-/// Each drop doubles the time that the next follower must keep up first, as far as this.
+use super::peers::MAX_PEERS;
+
+/// Each drop doubles the time that the same process must keep up first, as far as this.
 const LONGEST_TRIAL: Duration = Duration::from_secs(60);
 /// A standby that has lasted this long makes the earlier drops be forgotten.
 const FORGIVEN_AFTER: Duration = Duration::from_secs(600);
@@ -40,19 +43,31 @@ pub(super) struct Lateness {
     on_trial_for: Duration,
     trial: Duration,
     was_slow: bool,
+    /// The `run` of the follower, and the trials that await those before it.
+    follower: Option<u64>,
+    trials: HashMap<u64, Duration>,
 }
 
 impl Lateness {
     pub fn new(timeout: Duration) -> Self {
-        let (debt, kept_up_for, on_trial_for, trial, was_slow) = Default::default();
-        Self { timeout, debt, kept_up_for, on_trial_for, trial, was_slow }
+        let (debt, kept_up_for, on_trial_for, trial, was_slow, follower, trials) =
+            Default::default();
+        Self { timeout, debt, kept_up_for, on_trial_for, trial, was_slow, follower, trials }
     }
 
-    /// Call this when the follower has gone. A slow one would hold calls up each time it came back.
-    pub fn begin_anew(&mut self) {
+    /// Call this when the follower has changed, with the new one's `run`. A slow one would hold calls
+    /// up each time it came back, but that is no reason to keep another waiting.
+    pub fn begin_anew(&mut self, follower: Option<u64>) {
         let doubled = (2 * self.trial).max(5 * self.timeout).min(LONGEST_TRIAL);
-        let trial = if self.was_slow { doubled } else { self.trial };
-        *self = Self { trial, ..Self::new(self.timeout) };
+        let mut trials = std::mem::take(&mut self.trials);
+        if trials.len() > MAX_PEERS {
+            trials.clear();
+        }
+        trials.extend(
+            self.follower.map(|run| (run, if self.was_slow { doubled } else { self.trial })),
+        );
+        let trial = follower.and_then(|run| trials.remove(&run)).unwrap_or_default();
+        *self = Self { trial, follower, trials, ..Self::new(self.timeout) };
     }
 
     /// For a primary that is stopping, and so needs any standby that it can get.
@@ -108,8 +123,9 @@ mod tests {
         let mut it = Lateness::new(Duration::from_secs(1));
         assert_eq!(until(&mut it, QUICK, true, Verdict::Drop), None);
         assert_eq!(until(&mut it, Pace::Absent, true, Verdict::Drop), Some(250));
-        for trial in [50, 5_000, 10_000] {
-            it.begin_anew();
+        for (run, trial) in [(1, 50), (1, 5_000), (2, 50), (1, 10_000), (2, 5_000)] {
+            it.begin_anew(None);
+            it.begin_anew(Some(run));
             assert_eq!(until(&mut it, QUICK, false, Verdict::Keep), Some(trial));
             assert_eq!(until(&mut it, SLOW, true, Verdict::Drop), Some(500));
         }
@@ -130,7 +146,7 @@ mod tests {
         let mut it = Lateness::new(Duration::from_secs(1));
         assert_eq!(until(&mut it, SLOW, false, Verdict::Keep), None);
         assert_eq!(it.judge(SLOW, false, TICK), Verdict::Drop);
-        it.begin_anew();
+        it.begin_anew(Some(1));
         assert_eq!(until(&mut it, Pace::FillsTheLog, false, Verdict::Drop), Some(500));
     }
 }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::cluster::{Member, Time};
 
 /// More links than this are refused.
-const MAX_PEERS: usize = 64;
+pub(super) const MAX_PEERS: usize = 64;
 
 #[derive(Clone)]
 pub(super) struct Peer {

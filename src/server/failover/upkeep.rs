@@ -30,8 +30,12 @@ pub(super) async fn watch_follower(this: &Failover) {
         let follower = membership.view(|rules| rules.follower().cloned()).flatten();
         let member = follower.as_ref().map(|follower| follower.member.clone());
         if std::mem::replace(&mut watched, member.clone()) != member {
-            lateness.begin_anew();
+            lateness.begin_anew(member.map(|member| member.run));
             was_dropped = false;
+        }
+        // Drops count only within one term.
+        if membership.term().is_none() {
+            lateness = Lateness::new(this.timeout);
         }
         let Some(follower) = follower else { continue };
         let (pace, is_leaving) = pace_of(this, &follower);
