@@ -14,7 +14,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::greet::{greet, target};
+use super::greet::{WINDOW, greet, target};
 use super::protocol::proto::peer_service_client::PeerServiceClient;
 use super::protocol::proto::{Batch, Confirmation, Date, FollowRequest, FollowResponse, Hello};
 use super::protocol::{FromPrimary, ToPrimary, VERSIONS, nanos};
@@ -142,6 +142,7 @@ impl Follower {
         let this = self.this.clone();
         let (membership, config) = (&this.membership, &this.node.config);
         let connection = greet(&this, &primary.address, None).await?.connection;
+        let _buffers = membership.log.charge_for_link(WINDOW.into());
         let (requests, mut queued) = unbounded_channel();
         let hello = |rules: &Rules| Hello {
             versions: VERSIONS.into(),

@@ -11,7 +11,6 @@ use tokio::sync::mpsc::UnboundedSender;
 use tokio::task::JoinHandle;
 use tracing::warn;
 
-use super::greet::WINDOW;
 use super::protocol::ToPrimary;
 use super::protocol::proto::FollowRequest;
 use super::shared::Failover;
@@ -61,7 +60,6 @@ impl Taking {
 fn take(this: &Failover, offer: &Offer, dates: ClockReading, source: &mut Source) -> Result<()> {
     // First, or after a crash the files would pass for the copy that they were.
     keep_member_files(&this.membership).context("cannot write in the directory")?;
-    let _buffers = this.membership.log.charge_for_copy(WINDOW.into());
     let (catalog, offered) = (this.node.catalog()?, Offered::read(offer, &this.node.opener())?);
     let describe =
         |it: &Factory| (it.options.name.clone(), it.options.made_with.unwrap_or_default());

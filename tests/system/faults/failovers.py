@@ -7,8 +7,8 @@ from .. import register
 from ..stub import DISCONNECTED
 from .scanning import scanning
 
-# By how much the memory of two processes can differ, beside their entries.
-OWN_MEMORY = 4 << 20
+# As in the manual: how much more than another a process can take, beside its entries.
+OWN_MEMORY = 8 << 20
 
 
 @contextlib.contextmanager

@@ -131,8 +131,8 @@ impl ChangeLog {
         self.budget.used() > self.budget.limit()
     }
 
-    /// On another node its budget is idle, and pays for the buffers that bring a copy.
-    pub fn charge_for_copy(&self, bytes: u64) -> Charge {
+    /// On another node its budget is idle, and pays for the buffers that bring the log.
+    pub fn charge_for_link(&self, bytes: u64) -> Charge {
         self.budget.charge(bytes.min(self.budget.limit()))
     }
 
