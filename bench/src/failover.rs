@@ -98,6 +98,9 @@ async fn hit_rate(kind: Kind, flags: &str, fails_over: bool) -> Result<[f64; 1]>
     if kind == Kind::Valkey {
         pair.standby.redis("REPLICAOF NO ONE").await?;
     }
+    // A stream that is opened at this instant may still be forwarded to the node that has gone.
+    let (protocol, address) = (pair.standby.fastest_protocol(), pair.standby.address);
+    until(async || Session::open(protocol, address, 0).await.map(drop)).await?;
     play(&pair.standby, BATCHES.1).await
 }
 

@@ -32,6 +32,9 @@ pub(crate) struct With<T: clap::Args> {
 }
 
 #[derive(clap::Args)]
+pub(crate) struct Nothing {}
+
+#[derive(clap::Args)]
 pub(crate) struct Connect {
     /// Work on this named cache, and not on the default one
     #[arg(long, env = "WARMCACHE_CACHE", value_name = "NAME")]

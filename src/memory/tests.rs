@@ -84,7 +84,7 @@ impl Guarded {
 fn holders_that_spend_their_whole_budgets_fit_the_limit_and_cost_no_entry() {
     let full = Guarded::new(64 * MIB, DEMANDS);
     let (entries, budgets) = (full.write("a", 64 * MIB).adjust(), &full.guard.budgets);
-    let all = budgets.refusing().into_iter().chain([&budgets.requests, &budgets.replies]);
+    let all = budgets.refusing().chain([&budgets.requests, &budgets.replies]);
     let charges: Vec<_> = all.map(|budget| budget.charge(budget.limit())).collect();
     full.process.others.store(budgets.charged(), Relaxed);
     assert_eq!(full.write("b", 10 * MIB).adjust(), entries);

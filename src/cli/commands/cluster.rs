@@ -3,10 +3,9 @@
 use clap::Subcommand;
 use tokio::time::{Instant, sleep};
 
-use super::Nothing;
 use super::prelude::*;
 use crate::cli::confirm::ask_on_terminal;
-use crate::cli::remote::With;
+use crate::cli::remote::{Nothing, With};
 use crate::rpc::connect::Connection;
 use crate::rpc::proto::{ClusterNode, GetClusterStatusResponse as Status, Shard};
 

@@ -28,12 +28,9 @@ mod watch;
 use anyhow::Result;
 use clap::Subcommand;
 
-use super::remote::{Remote, With};
+use super::remote::{Nothing, Remote, With};
 use super::show::Output;
 use super::top::Top;
-
-#[derive(clap::Args)]
-pub(crate) struct Nothing {}
 
 #[derive(Subcommand)]
 pub(crate) enum ClientCommand {

@@ -10,6 +10,7 @@ use stateright::{Checker, HasDiscoveries, Model, Property};
 
 use super::rule::{Omitted, Rule};
 use super::*;
+use crate::cluster::record::{Member, Record};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// In the time that a standby counts as one time-out, the primary's clock counts only this.

@@ -4,37 +4,9 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::rule::{Omitted, Rule};
-use super::{Rules, State, Time};
+use super::state::{Follower, Rules, Stage, State, Time};
 use crate::cluster::record::{Member, Record};
-
-/// The node that the primary sends its log to.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct Follower {
-    pub member: Member,
-    /// It has the batches up to this one.
-    pub confirmed: u64,
-    stage: Stage,
-    #[serde(skip)]
-    granted_until: Time,
-    /// Confirmations of batches up to this one give no time.
-    released_at: u64,
-    #[serde(skip)]
-    is_unwanted: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-enum Stage {
-    /// Nobody waits for it.
-    CatchingUp,
-    /// Calls wait for it. Once it has this batch, it has all that was acknowledged.
-    Awaited(u64),
-    /// A swap that lists it was sent for the record with this serial.
-    Proposed(u64),
-    Listed,
-}
 
 /// What a primary may answer.
 #[derive(Clone, Copy, Debug, PartialEq)]

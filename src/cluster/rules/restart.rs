@@ -4,21 +4,9 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::rule::Rule;
-use super::{Rules, Seen, State, Time};
+use super::state::{Restart, Rules, Seen, State, Time};
 use crate::cluster::record::Member;
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct Restart {
-    pub(super) is_whole: bool,
-    pub(super) has_entries: bool,
-    #[serde(skip)]
-    pub(super) since: Time,
-    /// The `run` of a standby that has said that it lost its memory, and whether its files are whole.
-    standby: Option<(u64, bool)>,
-}
 
 impl Restart {
     pub fn new(is_whole: bool, has_entries: bool, since: Time) -> Self {

@@ -2,25 +2,9 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::rule::Rule;
-use super::{Rules, State, Time};
+use super::state::{Following, Rules, State, Time};
 use crate::cluster::record::Member;
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct Following {
-    /// The `run` of the primary that the copy came from.
-    source: u64,
-    /// The last batch that it has.
-    position: u64,
-    /// When the time that it has given is up, with the margin.
-    #[serde(skip)]
-    pub quiet_until: Time,
-    /// The primary has given that time back.
-    #[serde(skip)]
-    pub is_released: bool,
-}
 
 impl Rules {
     /// Gives up its entries for a copy from the primary with this `run`, and takes the identity

@@ -157,7 +157,10 @@ impl<'a> Link<'a> {
                 self.seat.change(|peer| peer.is_leaving = true);
             }
             Some(step @ (ToPrimary::TookChunk(_) | ToPrimary::CaughtUp(_))) => {
-                self.copy.as_ref().map(|copy| copy.answers.send(step));
+                if let Some(copy) = &self.copy {
+                    // If the copy has ended, its last step says why.
+                    let _ = copy.answers.send(step);
+                }
             }
             Some(ToPrimary::Hello(_)) | None => {}
         }

@@ -4,7 +4,7 @@ use http::request::Parts;
 use tonic::{Code, Status};
 
 use super::listings::{LISTINGS, list};
-use super::{STREAMED_METHOD, WRITES};
+use super::methods::{STREAMED_METHOD, WRITES};
 use crate::server::grpc::forward;
 use crate::server::grpc::relay::relay;
 use crate::server::grpc::tonic_service::TonicService;

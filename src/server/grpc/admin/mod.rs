@@ -4,6 +4,7 @@ mod caches;
 mod call;
 mod import;
 mod listings;
+mod methods;
 mod stats;
 mod usage;
 
@@ -11,6 +12,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 pub(super) use call::call;
+pub(super) use methods::{ABOUT_ALL_CACHES, FOR_OWNERS, METHODS};
 use tokio::sync::Semaphore;
 use tonic::{Request, Response, Status, Streaming};
 use tracing::info;
@@ -25,37 +27,6 @@ use crate::server::auth::AccessLevel;
 use crate::server::failover::{self, Failover};
 use crate::server::role::{Node, Target};
 use crate::store::{Caller, KeyFilter, Store};
-
-/// The one method whose request is a stream.
-pub(super) const STREAMED_METHOD: &str = "ImportSnapshot";
-
-pub(super) const METHODS: [&str; 16] = [
-    "GetStats",
-    "SetMaxCapacity",
-    "Clear",
-    "ListKeys",
-    "ListEntries",
-    "SaveSnapshot",
-    "ListSnapshots",
-    "RestoreSnapshot",
-    "ExportSnapshot",
-    STREAMED_METHOD,
-    "GetSizingAdvice",
-    "GetHotKeys",
-    "GetUsage",
-    "CreateCache",
-    "DeleteCache",
-    "ListCaches",
-];
-
-/// Those that a cache's own token opens.
-pub(super) const FOR_OWNERS: [&str; 7] =
-    ["GetStats", "Clear", "ListKeys", "ListEntries", "GetSizingAdvice", "GetHotKeys", "GetUsage"];
-/// Those that ignore the header which names a cache.
-pub(super) const ABOUT_ALL_CACHES: [&str; 3] = ["CreateCache", "DeleteCache", "ListCaches"];
-
-pub(super) const WRITES: [&str; 6] =
-    ["SetMaxCapacity", "Clear", "SaveSnapshot", "RestoreSnapshot", "CreateCache", "DeleteCache"];
 
 type Reply<T> = Result<Response<T>, Status>;
 
