@@ -39,7 +39,11 @@ async fn half_of_the_limit_is_cache_and_all_of_that_comes_back() {
         let (site, flags) = (Site::new(), "--memory-limit 200MiB --snapshot-interval 0");
         let mut server = site.serve(flags);
         Writer::new(&server, 1).write(value_len, 200 * MIB).await;
-        let (used, keys) = (stat(&server, "used_bytes"), server.keys());
+        // What the last puts must shed goes only at the next measurement, and not during a listing.
+        let mut keys = server.keys();
+        eventually("no more is shed", async || std::mem::replace(&mut keys, server.keys()) == keys)
+            .await;
+        let used = stat(&server, "used_bytes");
         assert!(used > 100 * MIB, "{}", server.stats());
         assert_peak_under(&server, 200 * MIB);
         server.stop();

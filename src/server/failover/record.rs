@@ -148,7 +148,7 @@ fn announce(this: &Failover, before: &Rules, after: &Rules) {
     let standby = record.standby.as_ref().map_or("none", |it| &it.address);
     let (primary, serial) = (&record.primary.address, record.serial);
     if !after.is_primary() {
-        let role = if after.is_standby() { "the standby" } else { "neither" };
+        let role = if after.is_standby() { "the standby" } else { "not in it" };
         info!(primary, standby, serial, "the record has changed, and this node is {role}");
     } else if before.is_standby() && !record.was_handed_over {
         this.failovers.fetch_add(1, Relaxed);
