@@ -8,6 +8,7 @@ use tonic::{Request, Status};
 use tonic_prost::ProstCodec;
 
 use super::connect::Connection;
+use super::protocol::number_in;
 
 /// SERVING on the primary, and NOT_SERVING on a cluster's other nodes.
 pub(crate) const PRIMARY_SERVICE: &str = "warmcache.primary";
@@ -43,8 +44,7 @@ pub(crate) async fn watch_rank(
     let request = Request::new(HealthRequest { service: PRIMARY_SERVICE.into() });
     let path = PathAndQuery::from_static("/grpc.health.v1.Health/Watch");
     let replies = grpc.server_streaming(request, path, ProstCodec::default()).await?;
-    let cluster =
-        replies.metadata().get(CLUSTER_HEADER).and_then(|it| it.to_str().ok()?.parse().ok());
+    let cluster = number_in(replies.metadata(), CLUSTER_HEADER);
     let ranks = replies.into_inner().map(|reply| {
         reply.map(|HealthResponse { status }| match status {
             1 => Rank::Primary,

@@ -32,3 +32,8 @@ pub(crate) fn duration_to_proto(duration: Duration) -> prost_types::Duration {
     let seconds = duration.as_secs().min(MAX_DURATION_SECONDS) as i64;
     prost_types::Duration { seconds, nanos: duration.subsec_nanos() as i32 }
 }
+
+/// `None` if the header is missing, or is no number.
+pub(crate) fn number_in(headers: &tonic::metadata::MetadataMap, name: &str) -> Option<u64> {
+    headers.get(name)?.to_str().ok()?.parse().ok()
+}

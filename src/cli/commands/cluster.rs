@@ -54,22 +54,18 @@ impl Command {
     }
 }
 
+async fn ask(node: Connection) -> Result<tonic::Response<Status>, tonic::Status> {
+    node.cluster().get_cluster_status(node.request(proto::GetClusterStatusRequest {}, None)).await
+}
+
 async fn status(remote: &Remote) -> Result<Status> {
-    let node = remote.only().await?;
-    let mut cluster = node.cluster();
-    let call = cluster.get_cluster_status(node.request(proto::GetClusterStatusRequest {}, None));
-    Ok(remote.wait(DefaultTimeout::OneKey, call).await?.into_inner())
+    Ok(remote.wait(DefaultTimeout::OneKey, ask(remote.only().await?)).await?.into_inner())
 }
 
 /// Each node is asked for itself too, since the primary does not know of one that is still starting.
 async fn wait(remote: Remote, output: &mut Output) -> Result<()> {
     let patience = remote.timeout(DefaultTimeout::WholeCache);
     let until = Instant::now() + patience;
-    let ask = async |node: Connection| {
-        node.cluster()
-            .get_cluster_status(node.request(proto::GetClusterStatusRequest {}, None))
-            .await
-    };
     let waiting = async {
         loop {
             let (answers, errors) = remote.each(DefaultTimeout::OneKey, ask).await.partition();

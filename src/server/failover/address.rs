@@ -12,7 +12,7 @@ use tonic_health::pb::health_client::HealthClient;
 use super::greet::target;
 use super::shared::Failover;
 use crate::input::values::Address;
-use crate::rpc::NODE_HEADER;
+use crate::rpc::{NODE_HEADER, number_in};
 use crate::server::role::{own_address, own_ip_towards};
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(1);
@@ -51,5 +51,5 @@ pub(super) fn reachable_address(
 async fn who_is_at(this: &Failover, address: &str) -> Option<u64> {
     let channel = target(address, &this.node.config).ok()?.connect().await.ok()?.channel;
     let reply = HealthClient::new(channel).check(HealthCheckRequest::default()).await.ok()?;
-    reply.metadata().get(NODE_HEADER)?.to_str().ok()?.parse().ok()
+    number_in(reply.metadata(), NODE_HEADER)
 }

@@ -70,16 +70,16 @@ impl Catalog {
         let mut name = "";
         for run in entries.chunk_by(|a, b| is_for_store(a) && is_for_store(b)) {
             let caller = Caller::default();
-            match &run[0] {
-                Logged::Cache(next) => name = next,
-                Logged::Created(settings) => {
+            match (&run[0], self.find_any(name)) {
+                (Logged::Cache(next), _) => name = next,
+                (Logged::Created(settings), _) => {
                     let Ok(name) = name.parse() else { bail!("no cache can be named {name:?}") };
                     let _turn = self.turn(&caller)?;
                     self.find_or_add(&name, CacheSettings::read(&settings[..])?)?;
                 }
                 // A cache is missing only if this batch has deleted it before.
-                _ if self.find_any(name).is_none() => {}
-                Logged::Deleted => {
+                (_, None) => {}
+                (Logged::Deleted, Some(_)) => {
                     let store = self.turn(&caller).and_then(|_turn| self.remove(name, &caller))?;
                     self.note_deletion(store.name());
                     // Freeing a large cache would make the confirmation late.
@@ -87,10 +87,7 @@ impl Catalog {
                         .name("warmcache-remove".into())
                         .spawn(move || store.discard());
                 }
-                _ => self
-                    .find_any(name)
-                    .iter()
-                    .try_for_each(|it| commit_logged(&it.files, run, dates))?,
+                (_, Some(store)) => commit_logged(&store.files, run, dates)?,
             }
         }
         Ok(())

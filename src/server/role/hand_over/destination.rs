@@ -16,11 +16,11 @@ use tracing::warn;
 use super::link::proto::Destination;
 use crate::input::read_pem;
 use crate::input::values::Address;
-use crate::rpc::NODE_HEADER;
 use crate::rpc::certificates::{Certificates, parse_certificates};
 use crate::rpc::connect::describe;
 use crate::rpc::proto::ContainsRequest;
 use crate::rpc::proto::cache_service_client::CacheServiceClient;
+use crate::rpc::{NODE_HEADER, number_in};
 use crate::server::role::node::Node;
 use crate::server::role::successor::Successor;
 
@@ -91,9 +91,7 @@ pub(super) async fn check_forwarding(
     let check = async {
         let mut health = HealthClient::new(successor.channel.clone());
         let found = match health.check(HealthCheckRequest::default()).await {
-            Ok(reply) => {
-                reply.metadata().get(NODE_HEADER).and_then(|it| it.to_str().ok()?.parse().ok())
-            }
+            Ok(reply) => number_in(reply.metadata(), NODE_HEADER),
             Err(status) if status.source().is_some() => bail!(describe(&status)),
             // The caller is not told what a server says that only this one may be able to reach.
             Err(status) => {

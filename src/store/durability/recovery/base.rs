@@ -16,8 +16,6 @@ use crate::store::durability::snapshots::SnapshotInfo;
 pub(super) struct Base {
     pub file: NumberedFile,
     pub header: Header,
-    /// Whether a newer one was damaged.
-    pub is_fallback: bool,
 }
 
 impl Base {
@@ -56,7 +54,7 @@ pub(super) fn load(
                     let (saved, flag) = (header.policy, dataset.policy());
                     info!(%saved, %flag, "--policy overrides the saved policy");
                 }
-                return Ok((dataset, Some(Base { file, header, is_fallback }), is_fallback));
+                return Ok((dataset, Some(Base { file, header }), is_fallback));
             }
             Err(error) if error.is_damage() => {
                 let kept_as = directory.set_aside(name)?;

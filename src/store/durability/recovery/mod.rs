@@ -47,7 +47,7 @@ pub(crate) fn recover(directory: Arc<Directory>, factory: Factory) -> Result<(Fi
     let (dataset, base, has_damaged_snapshot) = base::load(&directory, &factory, &segments, now)?;
     let mut replay = Replay::new(&directory, &factory, dataset, base.as_ref(), now);
     replay.run(&segments)?;
-    let has_whole_journal = replay.check_end(base.as_ref(), &segments);
+    let has_whole_journal = replay.check_end(base.as_ref(), has_damaged_snapshot, &segments);
     directory.rely_on(base.as_ref().map(|base| &base.file))?;
     let is_new = !(replay.changed_entries || replay.found_damage || directory.has_held_data()?);
 

@@ -88,7 +88,13 @@ impl<'a> Replay<'a> {
     }
 
     /// Compares where the journal ends with where the last run left it. False if that is elsewhere.
-    pub fn check_end(&mut self, base: Option<&Base>, segments: &[NumberedFile]) -> bool {
+    /// `is_fallback` tells whether a newer snapshot than `base` was damaged.
+    pub fn check_end(
+        &mut self,
+        base: Option<&Base>,
+        is_fallback: bool,
+        segments: &[NumberedFile],
+    ) -> bool {
         let Some(run) = self.directory.unclean_run.filter(|run| run.segment > 0) else {
             return true;
         };
@@ -97,7 +103,7 @@ impl<'a> Replay<'a> {
         // If all segments are gone, a snapshot that the last run did not write was put there by hand.
         let is_restocked = last.is_none()
             && base.is_some_and(|base| {
-                (snapshot, base.header.created_at.0) != run.snapshot && !base.is_fallback
+                (snapshot, base.header.created_at.0) != run.snapshot && !is_fallback
             });
         if snapshot > run.segment || is_restocked {
             if run.journalled && last.is_none_or(|last| last.sequence < snapshot) {
