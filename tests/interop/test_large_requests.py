@@ -52,6 +52,30 @@ def test_large_puts_that_fill_the_room_for_requests_do_not_wait_for_each_other(s
     assert status(server, "VmHWM") < 128 * MIB
 
 
+def test_a_stream_that_waits_keeps_one_window_of_input(serve):
+    server = serve("--memory-limit", "128MiB")
+    services.CacheServiceStub(connect(server.address)).Put(pb.PutRequest(key="a", value=bytes(MIB)))
+    raw, get = Raw(server.address, window=0), frame(pb.PipelineRequest(get={"key": "a"}))
+    window = raw.http.remote_settings.initial_window_size
+    stream = raw.open(f"{CACHE}/Pipeline", get, end=False)
+    raw.until(lambda: raw.answers[stream].headers)
+
+    def fill_window():
+        raw.round_trip()
+        raw.round_trip()
+        count = raw.http.local_flow_control_window(stream) // len(get)
+        for start in range(0, count, 1000):
+            raw.http.send_data(stream, get * min(1000, count - start))
+        raw.round_trip()
+        return count * len(get)
+
+    sent = fill_window()
+    # Once its first reply is read, the stream takes up that input, runs a little, and waits again.
+    raw.http.increment_flow_control_window(MIB + 1000, stream)
+    raw.until(lambda: len(raw.answers[stream].body) == MIB + 1000)
+    assert window * 0.9 < sent + fill_window() < window * 1.25
+
+
 def fill(server):
     cache = services.CacheServiceStub(connect(server.address))
     for key in range(500):

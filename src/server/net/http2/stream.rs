@@ -37,6 +37,7 @@ pub(crate) struct Stream {
     input_buffer: Option<usize>,
     /// What came after `input` while the handler waited.
     packed: Vec<u8>,
+    /// What has been put into `input`, and still takes up the sender's window.
     unreleased: usize,
     /// For its input, from its first wait on.
     kept: Option<Charge>,
@@ -120,6 +121,7 @@ impl Stream {
     /// has come yet.
     #[inline]
     pub fn try_input(&mut self, context: &mut Context) -> Result<Option<bool>, Status> {
+        self.release_consumed();
         if self.packed.is_empty() {
             match self.body.poll_data(context) {
                 Poll::Ready(Some(Ok(data))) => (self.input, self.input_buffer) = (data, None),
@@ -136,11 +138,18 @@ impl Stream {
             self.input = std::mem::take(&mut self.packed).into();
         }
         self.unreleased += self.input.len();
-        if self.unreleased >= WINDOW_STEP {
-            // It fails only once the stream has been reset, which the next poll reports.
-            let _ = self.body.flow_control().release_capacity(std::mem::take(&mut self.unreleased));
-        }
         Ok(Some(true))
+    }
+
+    /// The window opens only for input that has been consumed, so a stream keeps one window of it.
+    #[inline]
+    fn release_consumed(&mut self) {
+        let consumed = self.unreleased - self.input.len();
+        if consumed >= WINDOW_STEP {
+            self.unreleased -= consumed;
+            // It fails only once the stream has been reset, which the next poll reports.
+            let _ = self.body.flow_control().release_capacity(consumed);
+        }
     }
 
     /// Waits for input, after [`Self::try_input`] found none. If `is_owed`, the peer is stalling
@@ -198,11 +207,12 @@ impl Stream {
 
     /// What every wait does: counts what is kept meanwhile, and looks out for an end.
     fn poll_end(&mut self, context: &mut Context) -> Poll<Status> {
-        // A slice of h2's read buffer would keep all of it.
-        if self.input_buffer.is_none() || self.input.is_empty() {
+        // A slice keeps all of its buffer, whether that is h2's or one that is partly consumed.
+        if self.input_buffer.is_none_or(|buffer| self.input.len() < buffer - buffer / 4) {
             self.input = Bytes::copy_from_slice(&self.input);
             self.input_buffer = Some(self.input.len());
         }
+        self.release_consumed();
         self.charge_kept();
         if let Poll::Ready(status) = self.sender.poll_end(context) {
             return Poll::Ready(status);
