@@ -140,7 +140,7 @@ impl Target {
 }
 
 /// For messages, since a URL that was meant for another server may hold one.
-fn without_password(address: &str) -> String {
+pub(crate) fn without_password(address: &str) -> String {
     let Some((before, host)) = address.rsplit_once('@') else { return address.into() };
     let scheme = before.find("://").map_or("", |at| &before[..at + 3]);
     format!("{scheme}***@{host}")

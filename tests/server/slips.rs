@@ -24,6 +24,16 @@ fn a_slip_of_the_hand_destroys_nothing() {
 }
 
 #[test]
+fn a_password_in_a_url_is_not_shown() {
+    let site = Site::new();
+    for flag in ["--cluster", "--listen"] {
+        let ran = site.run(&format!("serve {flag} redis://root:secret@localhost:1/a"));
+        assert!(!ran.stderr.contains("secret"), "{}", ran.stderr);
+        ran.fails(2, "redis://***@localhost:1/a");
+    }
+}
+
+#[test]
 fn another_tools_command_is_answered_with_ours() {
     let site = Site::new();
     for (typed, meant) in [

@@ -7,6 +7,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::hints;
 use crate::cli::show::failure;
+use crate::rpc::connect::without_password;
 
 /// The commands that call no server.
 const WITHOUT_ADDRESS: [&str; 4] = ["serve", "snapshot", "simulate", "completions"];
@@ -52,6 +53,15 @@ pub(crate) fn matches(mut command: Command) -> ArgMatches {
         (ErrorKind::UnknownArgument, _) => {
             let typed = error.get(ContextKind::InvalidArg).map(ToString::to_string);
             suggest(&mut error, typed.and_then(|typed| hints::for_argument(&typed, &words)));
+        }
+        (ErrorKind::ValueValidation, _) => {
+            let typed = error.get(ContextKind::InvalidValue).map(ToString::to_string);
+            if let Some(url) = typed.filter(|it| it.contains("://")) {
+                error.insert(
+                    ContextKind::InvalidValue,
+                    ContextValue::String(without_password(&url)),
+                );
+            }
         }
         _ => {}
     }
