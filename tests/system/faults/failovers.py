@@ -8,7 +8,7 @@ from ..stub import DISCONNECTED
 from .scanning import scanning
 
 # As in the manual: how much more than another a process can take, beside its entries.
-OWN_MEMORY = 8 << 20
+OWN_MEMORY = 4 << 20
 
 
 @contextlib.contextmanager

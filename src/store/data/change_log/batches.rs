@@ -129,6 +129,8 @@ impl Batches {
             false => Bytes::copy_from_slice(&self.open),
         };
         self.open.clear();
+        // Nor does it count this buffer, so one large value must not leave it large.
+        self.open.shrink_to(WORTH_SENDING.max(4 * entries.len()));
         self.sealed_len += entries.len();
         let batch = Batch {
             number: self.number,
