@@ -13,4 +13,4 @@ mod rules;
 
 pub(crate) use coordinator::{ClusterUrl, Coordinator, CoordinatorAccess, CoordinatorError};
 pub(crate) use record::{Member, Record};
-pub(crate) use rules::{Fault, Follower, Need, Permit, Restart, Rules, Seen, Time};
+pub(crate) use rules::{Fault, Follower, Need, Permit, Restart, Rules, Seen, Time, grant_wait};

@@ -21,4 +21,5 @@ mod state;
 mod swaps;
 
 pub(crate) use primary::{Need, Permit};
+pub(crate) use standby::grant_wait;
 pub(crate) use state::{Fault, Follower, Restart, Rules, Seen, Time};

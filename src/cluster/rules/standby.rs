@@ -6,6 +6,12 @@ use super::rule::Rule;
 use super::state::{Following, Rules, State, Time};
 use crate::cluster::record::Member;
 
+/// How long the rules make a standby wait after each grant, for this `--failover-timeout`. The grant
+/// is shorter still, but about lasts until a primary has dropped a standby that went silent.
+pub(crate) fn grant_wait(failover_timeout: Duration) -> Duration {
+    failover_timeout / 5 * 4
+}
+
 impl Rules {
     /// Gives up its entries for a copy from the primary with this `run`, and takes the identity
     /// `copy`. False, with nothing changed, if the record may come to rely on those entries.
@@ -62,6 +68,11 @@ impl Rules {
         } else {
             None
         }
+    }
+
+    /// Whether its primary has told it to take over.
+    pub fn is_released(&self) -> bool {
+        matches!(&self.state, State::Following(following) if following.is_released)
     }
 
     pub(super) fn may_take_over(&self, following: &Following, now: Time) -> bool {

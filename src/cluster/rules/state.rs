@@ -22,7 +22,7 @@ pub(crate) struct Rules {
     /// The serial at which this node last tried to make itself the primary, until that is settled.
     pub(super) claim: Option<u64>,
     pub(super) state: State,
-    /// `--failover-timeout`.
+    /// How long it waits after each grant that it gives.
     pub(super) timeout: Duration,
     /// The longest for which this copy has given time, in this process or an earlier one.
     pub(super) longest_timeout: Duration,

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
 use super::shared::{Failover, Recovery};
-use crate::cluster::{Coordinator, CoordinatorError, Fault, Need, Record, Rules};
+use crate::cluster::{Coordinator, CoordinatorError, Fault, Need, Record, Rules, Time, grant_wait};
 use crate::server::role::Standing;
 
 /// After a request that failed, and at least between two reads that nothing calls for.
@@ -49,8 +49,7 @@ pub(super) async fn keep_record(this: &Failover, mut coordinator: Coordinator) {
             if left.is_zero() || wants_swap(this) && looked_at.elapsed() > SHORTEST_PAUSE / 4 {
                 break;
             }
-            let quiet_until = this.membership.view(Rules::quiet_until).flatten();
-            let until_quiet = quiet_until.and_then(|it| it.checked_sub(now)).unwrap_or(left);
+            let until_quiet = take_over_at(this).and_then(|it| it.checked_sub(now)).unwrap_or(left);
             if timeout(left.min(until_quiet).min(this.beat()), this.look_now.notified())
                 .await
                 .is_ok()
@@ -70,9 +69,21 @@ pub(super) fn can_answer_now(this: &Failover) -> bool {
     }
 }
 
-/// A process whose caches are closed could serve nothing that it claimed.
+/// When a standby takes over if it hears nothing more. A silent primary gets the whole time-out. One
+/// whose link has closed is most likely dead, so only the rules' own wait is left.
+fn take_over_at(this: &Failover) -> Option<Time> {
+    let patience = this.timeout - grant_wait(this.timeout);
+    let at = |rules: &Rules| {
+        let is_patient = this.is_fed.load(Relaxed) && !rules.is_released();
+        Some(rules.quiet_until()? + if is_patient { patience } else { Duration::ZERO })
+    };
+    this.membership.view(at).flatten()
+}
+
 fn may_swap(this: &Failover) -> bool {
+    // A process whose caches are closed could serve nothing that it claimed.
     this.node.catalog().is_ok_and(|catalog| !catalog.default.is_closed())
+        && take_over_at(this).is_none_or(|at| this.membership.now() >= at)
 }
 
 fn wants_swap(this: &Failover) -> bool {

@@ -1,6 +1,7 @@
 //! Joining a cluster.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use tracing::info;
@@ -8,10 +9,12 @@ use tracing::info;
 use super::address::reachable_address;
 use super::shared::Failover;
 use super::{follow, greet, record, upkeep};
-use crate::cluster::{Coordinator, CoordinatorError, Member, Restart, Rules, Seen};
+use crate::cluster::{Coordinator, CoordinatorError, Member, Restart, Rules, Seen, grant_wait};
 use crate::input::values::Address;
 use crate::server::process::Config;
 use crate::server::role::{Node, Saved, keep_member_files, new_id};
+
+const IDLE_THREAD_LIFE: Duration = Duration::from_millis(10);
 
 fn coordinator(config: &Config) -> Option<Result<Coordinator>> {
     Some(Coordinator::new(config.failover.cluster.as_ref()?, &config.failover.coordinator))
@@ -53,19 +56,24 @@ pub(crate) fn start(this: &Arc<Failover>, saved: Saved, listen: &Address) -> Res
         let (address, run) = (reachable_address(this, listen, &coordinator.address)?, new_id());
         let copy = saved.member.map_or_else(new_id, |member| member.copy);
         let me = Member { copy, run, address, keeps_files: node.config.directory().is_some() };
+        let timeout = grant_wait(this.timeout);
         let (seen, earlier_timeout) = match saved.member {
             Some(it) => (Seen { cluster: it.cluster, serial: it.serial }, it.longest_timeout),
-            None => (Seen { cluster: copy, serial: 0 }, this.timeout),
+            None => (Seen { cluster: copy, serial: 0 }, timeout),
         };
         let restart =
             Restart::new(saved.is_whole, node.catalog()?.has_own_data(), membership.now());
         info!(cluster = %this.url, address = me.address, "joining the cluster");
-        membership.join(Rules::new(me, seen, restart, (this.timeout, earlier_timeout)));
+        membership.join(Rules::new(me, seen, restart, (timeout, earlier_timeout)));
         // The record must not come to name a copy that a restart would not know as its own.
         let written = keep_member_files(membership).context("cannot write the file `member`");
         written.or_else(|error| saved.member.map(drop).ok_or(error))?;
     }
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    // The allocator keeps a thread's free pages for it, so one that has made a copy must end soon.
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .thread_keep_alive(IDLE_THREAD_LIFE)
+        .enable_all()
+        .build()?;
     node.workers.add_guest(runtime.handle().clone());
     let this = this.clone();
     let run = move || {

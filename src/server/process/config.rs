@@ -262,10 +262,16 @@ impl LoadLimits {
 #[derive(Args, Clone, Debug)]
 pub(crate) struct FailoverFlags {
     /// Join this cluster, or found it: etcd://HOST:PORT[,HOST:PORT]/NAME, or kubernetes://NAMESPACE/NAME
-    #[arg(long, env = "WARMCACHE_CLUSTER", value_name = "URL", conflicts_with = "warm_from")]
+    #[arg(
+        long,
+        env = "WARMCACHE_CLUSTER",
+        hide_env_values = true,
+        value_name = "URL",
+        conflicts_with = "warm_from"
+    )]
     pub cluster: Option<ClusterUrl>,
 
-    /// How long the standby hears nothing before it takes over
+    /// How long the standby hears nothing before it takes over; a fifth less if the link has closed
     #[arg(long, env = "WARMCACHE_FAILOVER_TIMEOUT", value_name = "TIME", default_value = "1s", value_parser = values::failover_timeout)]
     pub failover_timeout: Duration,
 

@@ -11,7 +11,7 @@ use tonic::Status;
 
 use super::term::Term;
 use crate::cache::{Clock, Moment};
-use crate::cluster::{Record, Rules, Time};
+use crate::cluster::{Record, Rules, Time, grant_wait};
 use crate::server::role::state::{Role, RoleCell};
 use crate::server::role::successor::Successor;
 use crate::server::status::unavailable;
@@ -227,7 +227,7 @@ impl Membership {
         if rules.follower().is_some() {
             self.log.inherit(batches);
         }
-        self.join(rules.inherit(timeout, self.now()));
+        self.join(rules.inherit(grant_wait(timeout), self.now()));
     }
 }
 
