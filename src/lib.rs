@@ -42,7 +42,7 @@
 //! | `memory` | keeping the process within its memory limit |
 //! | `store` | keyspaces, each a cache with its leases and its files; knows nothing of gRPC or sockets |
 //! | `cache_name` | the names that a server's caches may have |
-//! | `slot` | which slot of a sharded tier a key is in |
+//! | `slot` | which slot a key is in, and sets of slots |
 //! | `budget` | an amount in use, and its limit |
 //! | `units` | counts and sizes, as messages show them |
 //! | `persist` | file formats and the disk |

@@ -72,6 +72,15 @@ where
         engine::touch(&self.0.engine, hash, key);
     }
 
+    /// Gives an entry that has just been stored the history that it had in another cache.
+    pub fn adopt_history<Q>(&self, hash: KeyHash, key: &Q, hint: PolicyHint)
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        engine::adopt_history(&self.0.engine, hash, key, hint);
+    }
+
     /// As [`Self::get`], without promoting or counting.
     #[inline]
     pub fn peek<Q, R>(
@@ -236,8 +245,12 @@ impl<'a, K, V, S> RawCache<'a, K, V, S> {
     }
 
     /// As [`Self::list`], for the entries whose stamps are in `stamps`.
-    pub fn list_between<T>(&self, stamps: Range<u64>, copy: impl Fn(&K) -> T) -> Listing<T> {
-        engine::list_between(&self.0.engine, stamps, |key, _| Some(copy(key)))
+    pub fn list_between<T>(
+        &self,
+        stamps: Range<u64>,
+        copy: impl Fn(&K) -> Option<T>,
+    ) -> Listing<T> {
+        engine::list_between(&self.0.engine, stamps, |key, _| copy(key))
     }
 
     /// As [`Self::list`], with a clone of each key and value.

@@ -89,6 +89,12 @@ pub fn failover_timeout(text: &str) -> Result<Duration, String> {
     Some(time(text)?).filter(|it| allowed.contains(it)).ok_or("must be from 200ms to 60s".into())
 }
 
+/// A zone or a machine. It goes into the cluster's record, which has room for only so much.
+pub fn place(text: &str) -> Result<String, String> {
+    let is_valid = text.len() <= 253 && !text.chars().any(char::is_control);
+    is_valid.then(|| text.trim().into()).ok_or("must be at most 253 bytes, on one line".into())
+}
+
 /// Where to listen.
 #[derive(Clone, Debug)]
 pub enum Address {

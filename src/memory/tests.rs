@@ -190,7 +190,8 @@ fn packing_keeps_every_value_deadline_and_place() {
     let dataset = store.dataset();
     let (before, fingerprint) = (store.contents(), dataset.cache.raw().fingerprint());
     let regions = || {
-        let regions = dataset.list(Default::default(), "").map(|it| it.data.address() >> 16);
+        let regions =
+            dataset.list(Default::default(), &Default::default()).map(|it| it.data.address() >> 16);
         regions.collect::<std::collections::HashSet<_>>().len()
     };
     let scattered = regions();

@@ -29,6 +29,9 @@ pub(crate) enum StoreError {
     /// Nothing was run.
     #[error("this node is not the cluster's primary")]
     NotPrimary,
+    /// Nothing was run.
+    #[error("the slot belongs to another shard, or is moving")]
+    Elsewhere,
     #[error(
         "the standby must leave the cluster's record before a restore, and it has not; is the coordinator down?"
     )]

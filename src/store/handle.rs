@@ -107,7 +107,7 @@ impl Store {
     }
 
     /// Runs `ops` in order, with an outcome for each, and leaves the rest there once entries of about
-    /// `found_bytes` have been found.
+    /// `found_bytes` have been found. If it refuses them, all stay there.
     pub async fn execute(
         &self,
         ops: &mut Vec<Op>,
@@ -115,6 +115,8 @@ impl Store {
         caller: Caller,
     ) -> Executed {
         let live = &self.files.live;
+        // Or a call that is for another shard would first wait here.
+        live.factory.check_takes(ops)?;
         let delay = live.gate.delay() * ops.len().div_ceil(OPS_PER_DELAY) as u32;
         let mut waited = delay.min(LONGEST_DELAY);
         if !waited.is_zero() {
@@ -127,8 +129,8 @@ impl Store {
         }
         if let Some(thread) = self.journal_thread.as_ref().filter(|_| self.needs_journal(ops)) {
             let count = |bytes| live.borrow_dataset().count_until_found(ops, bytes);
-            let rest = ops.split_off(found_bytes.map_or(ops.len(), count));
-            return thread.execute(std::mem::replace(ops, rest), caller).await;
+            let count = found_bytes.map_or(ops.len(), count);
+            return thread.execute(ops, count, caller).await;
         }
         loop {
             caller.check()?;

@@ -6,7 +6,7 @@
 //! |---|---|
 //! | `catalog` | a server's stores by name: making, deleting, loading and stopping them |
 //! | `handle` | [`Store`]: the operations, and `Store::files` for the state of the files |
-//! | `copy` | a copy that catches up while the cache serves: for a stop, a take-over or a move |
+//! | `copy` | a copy that catches up while the cache serves: for a stop, another server or another shard |
 //! | `durability` | the files: journal, snapshots, recovery and disk space |
 //! | `data` | the entries in memory, the operations on them, and leases |
 //! | `insight` | what the traffic shows: hot keys, usage, ages and sizing advice |
@@ -31,7 +31,8 @@ mod tests;
 pub(crate) use budgets::StoreBudgets;
 pub(crate) use catalog::{Catalog, MAX_CACHES, Opener};
 pub(crate) use copy::{
-    CopySource, CopyTarget, Standstill, arrive, copy_and_attach, follow, inherit, settle_in,
+    CopySource, CopyTarget, Intake, Standstill, arrive, copy_and_attach, follow, give_slots,
+    inherit, settle_in, take_slots,
 };
 pub(crate) use data::{
     Caller, ChangeLog, Claim, Condition, Dataset, ENTRY_OVERHEAD, Entry, Event, Factory,

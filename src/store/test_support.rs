@@ -67,7 +67,7 @@ pub fn put_tagged(key: &str, value: &str, tags: &[&str]) -> Op {
 }
 
 pub fn invalidate(tags: &[&str]) -> Op {
-    Op::Invalidate { tags: TagList::new(tags).unwrap().unwrap() }
+    Op::Invalidate { tags: TagList::new(tags).unwrap().unwrap(), scope: None }
 }
 
 /// "key=value", then "#tag" for each tag, and "~" if it expires.
@@ -113,7 +113,7 @@ impl Store {
 
     /// Each entry as [`show`] gives it, from most to least recent.
     pub fn contents(&self) -> Vec<String> {
-        let listing = self.dataset().list(Default::default(), "");
+        let listing = self.dataset().list(Default::default(), &Default::default());
         listing
             .map(|it| show(&it.data, it.expiry.deadline != crate::cache::Moment::NEVER))
             .collect()

@@ -19,6 +19,21 @@ impl Limits {
     pub const UNLIMITED: u64 = u64::MAX;
     pub const NONE: Self = Self { max_capacity: Self::UNLIMITED, max_weight: Self::UNLIMITED };
 
+    pub fn plus(self, other: Self) -> Self {
+        let max_capacity = self.max_capacity.saturating_add(other.max_capacity);
+        Self { max_capacity, max_weight: self.max_weight.saturating_add(other.max_weight) }
+    }
+
+    /// One of `count` shares that add up to these, but that none is zero.
+    pub fn share(self, index: usize, count: usize) -> Self {
+        let (index, count) = (index as u64, count.max(1) as u64);
+        let share = |limit| match limit {
+            Self::UNLIMITED => limit,
+            _ => (limit / count + u64::from(index < limit % count)).max(1),
+        };
+        Self { max_capacity: share(self.max_capacity), max_weight: share(self.max_weight) }
+    }
+
     pub fn changed(self, change: LimitChange) -> Self {
         Self {
             max_capacity: change.max_capacity.unwrap_or(self.max_capacity),

@@ -198,6 +198,13 @@ impl<T> Listing<T> {
         self
     }
 
+    /// Leaves out all but the most recent entries that `fit`. It is asked from the most recent on.
+    pub fn keep_recent(&mut self, mut fits: impl FnMut(&T) -> bool) {
+        let mut left_out =
+            self.copies.iter().rposition(|copy| !fits(&copy.data)).map_or(0, |at| at + 1);
+        self.retain(|_, _| left_out.checked_sub(1).map(|less| left_out = less).is_none());
+    }
+
     /// Leaves out the entries for which `keep` returns false. It may change the others.
     pub fn retain(&mut self, mut keep: impl FnMut(&mut T, &mut Expiry) -> bool) {
         let [mut deadlines, mut idle_ends] = [&mut self.deadlines, &mut self.idle_ends]

@@ -63,7 +63,7 @@ pub(super) use listing::{
     changed_since, fingerprint, list, list_between, list_entries, listing_size,
 };
 pub(crate) use prepared::Prepared;
-pub(super) use read::{get, peek, prefetch, touch};
+pub(super) use read::{adopt_history, get, peek, prefetch, touch};
 pub(super) use relocate::{exchange_key, visit_keys};
 pub(crate) use removals::Listener;
 pub(super) use resize::{

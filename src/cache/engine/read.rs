@@ -5,6 +5,7 @@ use std::borrow::Borrow;
 use super::state::Engine;
 use super::stripes::StripeGuard;
 use crate::cache::common::{Expiry, Item, KeyHash};
+use crate::cache::policy::PolicyHint;
 use crate::cache::policy::Stripe;
 use crate::cache::removal_cause::RemovalCause;
 use crate::cache::stripe::{Flag, Slot};
@@ -85,6 +86,22 @@ where
     let mut stripe = engine.stripes.lock_for(hash.tag());
     if let Some(slot) = stripe.entries.find(hash.tag(), key) {
         engine.promote(&mut stripe, slot);
+    }
+}
+
+/// Gives an entry that has just been stored the history that it had in another cache.
+pub(crate) fn adopt_history<K, V, Q>(
+    engine: &Engine<K, V>,
+    hash: KeyHash,
+    key: &Q,
+    hint: PolicyHint,
+) where
+    K: Borrow<Q>,
+    Q: Eq + ?Sized,
+{
+    let mut stripe = engine.stripes.lock_for(hash.tag());
+    if let Some(slot) = stripe.entries.find(hash.tag(), key) {
+        engine.policy.adopt_history(&mut stripe, slot, hint, &engine.accesses);
     }
 }
 

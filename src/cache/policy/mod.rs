@@ -199,6 +199,18 @@ impl EvictionPolicy {
         }
     }
 
+    pub fn adopt_history<K, V>(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        slot: Slot,
+        hint: PolicyHint,
+        accesses: &AccessCounter,
+    ) {
+        if let Self::TinyLfu(tinylfu) = self {
+            tinylfu.adopt_history(stripe, slot, hint, accesses);
+        }
+    }
+
     pub fn follow(
         &self,
         evictor: &mut impl Evictor<StripeState>,

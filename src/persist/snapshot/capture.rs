@@ -46,6 +46,13 @@ where
         self.listing.retain(keep);
     }
 
+    /// With only the keys that are wanted. Call it before any entry is taken.
+    pub fn only(mut self, is_wanted: impl Fn(&K) -> bool) -> Self {
+        self.listing.retain(|(key, _), _| is_wanted(key));
+        self.header.entries = self.listing.len() as u64;
+        self
+    }
+
     /// Returns the number of bytes written.
     pub fn write_to(self, out: impl Write) -> Result<u64, SnapshotError> {
         let header = self.header;

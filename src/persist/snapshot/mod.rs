@@ -3,6 +3,7 @@
 //! | module | job |
 //! |---|---|
 //! | `capture`, `load` | from a cache, and into one |
+//! | `shares` | making one snapshot of several, and several of one |
 //! | `write`, `read`, `intake` | the blocks; which of them there is memory for |
 //! | `layout`, `pairs` | the bytes in them; those of the keys and values |
 
@@ -12,6 +13,7 @@ mod layout;
 mod load;
 mod pairs;
 mod read;
+mod shares;
 mod write;
 
 pub(crate) use capture::Capture;
@@ -19,4 +21,5 @@ pub(crate) use intake::RoomCheck;
 pub(crate) use layout::{Header, RoundEnd, Rounds, SnapshotEntry};
 pub(crate) use load::{Load, TagKeeper};
 pub(crate) use read::Reader;
+pub(crate) use shares::{merge, split};
 pub(crate) use write::{Writer, encode_start, write};

@@ -8,9 +8,9 @@ use std::thread;
 use serde::de::DeserializeOwned;
 
 use super::intake::{Intake, RoomCheck};
-use super::layout::{FORMAT, Header, RoundEnd, Rounds, SnapshotEntry};
+use super::layout::{FORMAT, Header, RoundEnd, Rounds, SnapshotEntry, decode_update};
 use super::pairs::{PairDecoder, Reads};
-use crate::cache::{Encoding, Unallocated};
+use crate::cache::{Encoding, Unallocated, Update};
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Frame, FrameReader, Kind};
 
@@ -142,10 +142,43 @@ impl<R: Read> Reader<R> {
         RoundEnd::decode(footer.ok_or_else(|| self.footer_is_missing())?.fields())
     }
 
+    /// Checks the entries that come before any rounds, without decoding them.
+    pub fn skip_to_rounds(&mut self) -> Result<(), SnapshotError> {
+        let footer = self.blocks(|_| Ok(()), |_| Ok(()))?;
+        self.stated_count(footer).map(drop)
+    }
+
+    /// The next block of the entries that come before any rounds, on this thread. `None` after the last.
+    pub fn next_entries<K: DeserializeOwned, V: DeserializeOwned>(
+        &mut self,
+    ) -> Result<Option<Vec<SnapshotEntry<K, V>>>, SnapshotError> {
+        let block = match self.frames.next()? {
+            Some(block @ Frame { kind: Kind::Block, .. }) => block,
+            other => {
+                return self.stated_count(other.filter(|it| it.kind == Kind::Footer)).map(|_| None);
+            }
+        };
+        let mut fields = block.fields();
+        let pairs = PairDecoder::for_block(self.header.encoding, self.reads, &mut fields)?;
+        let next = || (!fields.rest.is_empty()).then(|| SnapshotEntry::decode(&pairs, &mut fields));
+        std::iter::from_fn(next).collect::<Result<_, _>>().map(Some)
+    }
+
+    /// Gives `take` the updates of the next round, a block at a time.
+    pub fn updates<K: DeserializeOwned, V: DeserializeOwned>(
+        &mut self,
+        mut take: impl FnMut(Vec<(Update, SnapshotEntry<K, V>)>) -> io::Result<()>,
+    ) -> Result<RoundEnd, SnapshotError> {
+        let decode = |mut fields: Fields<'_>| {
+            let next = || (!fields.rest.is_empty()).then(|| decode_update(&mut fields));
+            Ok(take(std::iter::from_fn(next).collect::<Result<_, _>>()?)?)
+        };
+        self.round(|_| Ok(()), decode)
+    }
+
     /// Checks every checksum without decoding, so for any key and value types.
     pub fn check_blocks(mut self) -> Result<(), SnapshotError> {
-        let footer = self.blocks(|_| Ok(()), |_| Ok(()))?;
-        self.stated_count(footer)?;
+        self.skip_to_rounds()?;
         while self.has_rounds() && !self.round(|_| Ok(()), |_| Ok(()))?.is_last {}
         self.check_end()
     }
@@ -178,7 +211,7 @@ impl<R: Read> Reader<R> {
         SnapshotError::damaged(self.frames.offset(), "the footer is missing")
     }
 
-    pub(super) fn check_end(&mut self) -> Result<(), SnapshotError> {
+    pub fn check_end(&mut self) -> Result<(), SnapshotError> {
         let end = self.frames.offset();
         match self.frames.next() {
             Ok(None) => Ok(()),

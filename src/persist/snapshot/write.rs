@@ -53,25 +53,41 @@ pub(crate) struct Writer<W> {
 
 impl<W: Write> Writer<W> {
     pub fn begin<K: Serialize, V: Serialize>(
-        mut out: W,
+        out: W,
         header: &Header,
         rounds: Option<Rounds>,
         entries: impl Iterator<Item = SnapshotEntry<K, V>>,
     ) -> Result<Self, SnapshotError> {
+        let mut writer = Self::open(out, header, rounds)?;
+        writer.entries(entries)?;
+        writer.end_entries()?;
+        Ok(writer)
+    }
+
+    /// For entries that come a few at a time. With rounds, the header need not count them rightly.
+    pub fn open(mut out: W, header: &Header, rounds: Option<Rounds>) -> io::Result<Self> {
         let start = encode_start(header, rounds)?;
         out.write_all(&start)?;
-        let mut writer = Self {
+        Ok(Self {
             out,
             len: start.len() as u64,
-            header: Header { has_tags: false, ..*header },
+            header: Header { has_tags: false, entries: 0, ..*header },
             takes_tags: rounds.map_or(header.has_tags, |it| it == Rounds::ReadsAsKeys),
             frame: FrameBuf::with_capacity(4096),
-        };
-        let count = writer.blocks(entries.map(|entry| (None, entry)))?;
-        writer.header.entries = count;
-        writer.frame.tail().extend(count.to_le_bytes());
-        writer.end_with_footer()?;
-        Ok(writer)
+        })
+    }
+
+    pub fn entries<K: Serialize, V: Serialize>(
+        &mut self,
+        entries: impl Iterator<Item = SnapshotEntry<K, V>>,
+    ) -> Result<(), SnapshotError> {
+        self.header.entries += self.blocks(entries.map(|entry| (None, entry)))?;
+        Ok(())
+    }
+
+    pub fn end_entries(&mut self) -> io::Result<()> {
+        self.frame.tail().extend(self.header.entries.to_le_bytes());
+        self.end_with_footer()
     }
 
     /// Adds to the present round. Entries that were used must come from least to most recent.

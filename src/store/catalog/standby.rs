@@ -26,6 +26,16 @@ impl Catalog {
     /// limits from the primary from now on, since a flag here must not undo a resize there. It blocks.
     pub fn make_way_for(&self, caches: &[(CacheName, CacheSettings)]) -> Result<Vec<Arc<Store>>> {
         let _turn = self.turn(&Caller::default())?;
+        self.remove_all_but(caches)?;
+        let empty = |(name, settings): &(CacheName, _)| {
+            let store = self.find_or_add(name, *settings)?;
+            install_unsaved(&mut Saving::lock(&store.files)?, store.factory().empty()?);
+            Ok(store)
+        };
+        caches.iter().map(empty).collect()
+    }
+
+    pub(super) fn remove_all_but(&self, caches: &[(CacheName, CacheSettings)]) -> Result<()> {
         for store in &self.stores()[1..] {
             let has_its_ttl = |(name, settings): &(CacheName, _)| {
                 let ttl = || self.opener.factory(name, *settings).options.default_ttl;
@@ -35,15 +45,14 @@ impl Catalog {
                 self.remove(store.name().as_str(), &Caller::default())?.discard();
             }
         }
-        let empty = |(name, settings): &(CacheName, _)| {
-            let store = self.find_or_add(name, *settings)?;
-            install_unsaved(&mut Saving::lock(&store.files)?, store.factory().empty()?);
-            Ok(store)
-        };
-        caches.iter().map(empty).collect()
+        Ok(())
     }
 
-    fn find_or_add(&self, name: &CacheName, settings: CacheSettings) -> Result<Arc<Store>> {
+    pub(super) fn find_or_add(
+        &self,
+        name: &CacheName,
+        settings: CacheSettings,
+    ) -> Result<Arc<Store>> {
         let store = match self.find_any(name.as_str()) {
             Some(store) => store,
             None => self.add(self.opener.factory(name, settings))?,
@@ -52,7 +61,7 @@ impl Catalog {
         Ok(store)
     }
 
-    fn find_any(&self, name: &str) -> Option<Arc<Store>> {
+    pub(super) fn find_any(&self, name: &str) -> Option<Arc<Store>> {
         let is_default = name == self.default.name().as_str();
         if is_default { Some(self.default.clone()) } else { self.find(name.as_bytes()).ok() }
     }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -26,6 +27,8 @@ pub(crate) struct Catalog {
     named: ArcSwap<BTreeMap<CacheName, Arc<Store>>>,
     /// Held while a cache is made or deleted, and throughout a stop or a hand-over.
     changing: Mutex<()>,
+    /// How many changes are waiting for that.
+    waiting: AtomicUsize,
     /// The caches of the flags that have been deleted since the start, here or on a primary.
     deleted: Mutex<BTreeSet<CacheName>>,
     pub(super) opener: Opener,
@@ -37,8 +40,8 @@ impl Catalog {
         let stores = stores.into_iter().map(|store| (store.name().clone(), store.start()));
         let mut named: BTreeMap<_, _> = stores.collect();
         let default = named.remove(&CacheName::default()).expect("every server has that cache");
-        let (changing, deleted) = Default::default();
-        Self { default, named: ArcSwap::from_pointee(named), changing, deleted, opener }
+        let (changing, waiting, deleted) = Default::default();
+        Self { default, named: ArcSwap::from_pointee(named), changing, waiting, deleted, opener }
     }
 
     /// For a cache other than the default one.
@@ -62,6 +65,11 @@ impl Catalog {
         (self.changing.lock(), self.stores())
     }
 
+    /// Whether a cache is waiting to be made or deleted.
+    pub fn has_waiting_change(&self) -> bool {
+        self.waiting.load(Relaxed) > 0
+    }
+
     /// This and all that follow can block.
     pub fn create(
         &self,
@@ -71,7 +79,7 @@ impl Catalog {
     ) -> Result<Arc<Store>, StoreError> {
         settings.limits.check()?;
         let _turn = self.turn(caller)?;
-        self.default.factory().check_takes_calls()?;
+        self.default.factory().check_takes_from(caller)?;
         self.add(self.opener.overridden(name, settings, CacheSettings::default()))
     }
 
@@ -124,7 +132,7 @@ impl Catalog {
     /// Returns how many entries it had.
     pub fn delete(&self, name: &str, caller: &Caller) -> Result<usize, StoreError> {
         let _turn = self.turn(caller)?;
-        self.default.factory().check_takes_calls()?;
+        self.default.factory().check_takes_from(caller)?;
         let store = self.remove(name, caller)?;
         let entries = store.dataset().len();
         self.note_deletion(store.name());
@@ -159,12 +167,15 @@ impl Catalog {
     }
 
     pub(super) fn turn(&self, caller: &Caller) -> Result<MutexGuard<'_, ()>, StoreError> {
-        loop {
-            let turn = self.changing.try_lock_for(TURN_WAIT);
-            caller.check()?;
-            if let Some(turn) = turn {
-                return self.default.files.live.gate.check_open().map(|()| turn);
+        self.waiting.fetch_add(1, Relaxed);
+        let turn = loop {
+            match (self.changing.try_lock_for(TURN_WAIT), caller.check()) {
+                (_, Err(left)) => break Err(left),
+                (Some(turn), Ok(())) => break Ok(turn),
+                (None, Ok(())) => {}
             }
-        }
+        };
+        self.waiting.fetch_sub(1, Relaxed);
+        self.default.files.live.gate.check_open().and(turn)
     }
 }

@@ -1,5 +1,5 @@
 //! Copying the cache while it serves: a snapshot, and then what has changed since, in shrinking
-//! rounds. Callers wait only for the last one. A stop, a take-over and a move all use this.
+//! rounds. Callers wait only for the last one. A stop, a take-over and all moves use this.
 //!
 //! A round begins with a cut: for an instant nothing runs, and the changed keys are taken. Their
 //! entries are then looked up at leisure, and sent in the order of their stamps. One that has been
@@ -18,10 +18,13 @@ use std::time::{Duration, Instant};
 
 use tracing::{debug, info};
 
-use crate::cache::{ClockReading, ListedEntry, Listing, Summary, Update};
+use crate::cache::{ClockReading, Limits, ListedEntry, Listing, Summary, Update};
 use crate::persist::into_io;
 use crate::persist::snapshot::{Header, RoundEnd, Rounds, SnapshotEntry, Writer};
-use crate::store::data::{Change, Dataset, Notes, RECLAIM_STEP, Record, SharedListing};
+use crate::slot::SlotSet;
+use crate::store::data::{
+    Change, Dataset, ListingRoom, Notes, RECLAIM_STEP, Record, SharedListing,
+};
 use crate::store::durability::{Files, Freeze};
 
 /// A round's *cost* is its bytes, and this much for each key, which takes about as long to look up.
@@ -62,9 +65,18 @@ pub(super) struct Fed<'a> {
     pub freeze: Freeze<'a>,
 }
 
-/// One store's part of a copy.
+/// What is wanted of a store by a shard that takes some of its slots.
+pub(super) struct Part {
+    pub slots: SlotSet,
+    /// How much of them that shard could keep.
+    pub room: Limits,
+}
+
+/// One store's share of a copy.
 struct Feed<'a> {
     files: &'a Files,
+    /// `None` for all of them.
+    slots: Option<SlotSet>,
     dataset: Arc<Dataset>,
     /// One reading for all rounds, so that setting the date meanwhile changes no TTL.
     now: ClockReading,
@@ -100,13 +112,25 @@ pub(super) fn feed<'a>(
     all: &[&'a Files],
     target: &mut impl CopyTarget,
     now: ClockReading,
+    may_end: impl FnMut() -> bool,
+) -> io::Result<Vec<Fed<'a>>> {
+    feed_part(all, None, target, now, may_end)
+}
+
+/// `parts` has one for each store, or else the stores are copied whole.
+pub(super) fn feed_part<'a>(
+    all: &[&'a Files],
+    parts: Option<&[Part]>,
+    target: &mut impl CopyTarget,
+    now: ClockReading,
     mut may_end: impl FnMut() -> bool,
 ) -> io::Result<Vec<Fed<'a>>> {
     let used_bytes = all.iter().map(|files| files.live.dataset().used_bytes()).sum();
     let (target, mut started) = (RefCell::new(target), Instant::now());
     let (mut feeds, mut writers) = (Vec::new(), Vec::new());
-    for files in all {
-        let (feed, writer) = Feed::start(files, &target, now, NOTES_BYTES.max(used_bytes))?;
+    for (index, &files) in all.iter().enumerate() {
+        let part = parts.map(|parts| &parts[index]);
+        let (feed, writer) = Feed::start((files, part), &target, now, NOTES_BYTES.max(used_bytes))?;
         feeds.push(feed);
         writers.push(writer);
     }
@@ -165,7 +189,7 @@ fn slow_down(feeds: &[Feed<'_>], cost: u64) -> bool {
 impl<'a> Feed<'a> {
     /// Sends the entries. The changed keys of all the feeds may take `notes_bytes`.
     fn start<'t, 'f, F: CopyTarget>(
-        files: &'a Files,
+        (files, part): (&'a Files, Option<&Part>),
         target: &'t RefCell<&'f mut F>,
         now: ClockReading,
         notes_bytes: u64,
@@ -176,10 +200,15 @@ impl<'a> Feed<'a> {
         files.live.dataset().finish_removals();
         let (freeze, rounds) = (files.freeze(), target.borrow().rounds());
         let dataset = files.live.dataset();
-        changed_keys.start(notes_bytes, target.borrow().holds_writes());
+        let slots = part.map(|part| part.slots.clone());
+        changed_keys.start(notes_bytes, target.borrow().holds_writes(), slots.clone());
         let since = dataset.cache.raw().upcoming_stamp();
-        let mut feed = Self { files, since, dataset, rounds, now, cost: 0 };
+        let mut feed = Self { files, slots, since, dataset, rounds, now, cost: 0 };
         drop(freeze);
+        if let Some(part) = part {
+            let writer = feed.send_as_round(room, part, SharedTarget(target))?;
+            return Ok((feed, writer));
+        }
         let (header, entries) = feed.dataset.capture(room, now);
         // A copy that has been given up ends early.
         let entries = entries.take_while(|_| changed_keys.is_on());
@@ -187,6 +216,37 @@ impl<'a> Feed<'a> {
             Writer::begin(SharedTarget(target), &header, Some(rounds), entries).map_err(into_io)?;
         feed.cost = writer.len + header.entries * KEY_COST;
         Ok((feed, writer))
+    }
+
+    /// Sends a snapshot with no entries, and then all the part's as its first round.
+    fn send_as_round<W: Write>(
+        &mut self,
+        room: ListingRoom,
+        part: &Part,
+        out: W,
+    ) -> io::Result<Writer<W>> {
+        let entries = self.dataset.list_used_in(room, (&part.slots, 0..u64::MAX), part.room);
+        let (count, summary) =
+            (entries.read(Listing::len) as u64, self.dataset.cache.raw().summarize());
+        let header = Header {
+            created_at: self.now.wall,
+            limits: summary.limits,
+            entries: 0,
+            weighed: true,
+            policy: self.dataset.policy(),
+            window_share: None,
+            encoding: None,
+            has_tags: true,
+        };
+        let mut writer = Writer::open(out, &header, Some(self.rounds))?;
+        writer.end_entries()?;
+        let entries = entries.take_while(|_| self.files.live.factory.changed_keys.is_on());
+        writer
+            .updates(entries.map(|listed| self.used(listed, Change::Written)))
+            .map_err(into_io)?;
+        writer.end_round(RoundEnd { summary, is_last: false })?;
+        self.cost = writer.len + count * KEY_COST;
+        Ok(writer)
     }
 
     fn slow_down(&self) -> bool {
@@ -238,8 +298,11 @@ impl<'a> Feed<'a> {
             keys.push((stamp, key, change));
         }
         keys.sort_unstable_by_key(|&(stamp, ..)| stamp);
-        let all_used =
-            cut.notes.has_unnoted_reads.then(|| self.dataset.list_used(cut.stamps.clone()));
+        let (dataset, stamps) = (&self.dataset, cut.stamps.clone());
+        let all_used = cut.notes.has_unnoted_reads.then(|| match &self.slots {
+            Some(slots) => dataset.list_used_in(dataset.own_room(), (slots, stamps), Limits::NONE),
+            None => dataset.list_used(stamps),
+        });
         let mean_len = self.dataset.used_bytes() / self.dataset.len().max(1) as u64;
         let read_cost = KEY_COST + if self.sends_value(Change::Read) { mean_len } else { 0 };
         self.cost =
@@ -270,6 +333,10 @@ impl<'a> Feed<'a> {
         match found {
             None => Some((Update::Removed, entry)),
             Some((stamp, listed)) if stamp < stamps.start => {
+                // A shard that takes slots may have let it expire meanwhile.
+                if self.slots.is_some() {
+                    entry = SnapshotEntry::new(listed.data, ()).with_own_tags();
+                }
                 entry.expires_at = self.now.to_wall(listed.expiry.deadline);
                 Some((Update::Retimed, entry))
             }

@@ -34,7 +34,7 @@ pub(crate) struct Copied {
     rounds: Option<Rounds>,
 }
 
-struct SharedSource<'a, S>(&'a RefCell<S>);
+pub(super) struct SharedSource<'a, S>(pub &'a RefCell<S>);
 
 impl<S: Read> Read for SharedSource<'_, S> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
@@ -17,6 +18,7 @@ use super::ops::Op;
 use super::record::Record;
 use crate::budget::{Budget, Charge};
 use crate::cache::{Clock, Moment};
+use crate::slot::SlotSet;
 
 /// So that threads seldom meet, and growing one set takes a caller little time.
 const SHARDS: usize = 64;
@@ -39,6 +41,8 @@ pub(crate) struct ChangedKeys {
     /// Writes wait for as long as it takes, rather than end the copy.
     holds_writes: AtomicBool,
     slowed_until: Mutex<Moment>,
+    /// For a copy of some slots only.
+    slots: ArcSwapOption<SlotSet>,
     clock: Clock,
 }
 
@@ -75,15 +79,26 @@ impl Shard {
 /// For the copy.
 impl ChangedKeys {
     pub fn new(budget: Arc<Budget>, clock: Clock) -> Self {
-        let (is_on, limit, has_unnoted_reads, holds_writes) = Default::default();
+        let (is_on, limit, has_unnoted_reads, holds_writes, slots) = Default::default();
         let shards = std::array::from_fn(|_| Shard::new(&budget).into());
         let slowed_until = Moment::NEVER.into();
-        Self { is_on, shards, budget, limit, has_unnoted_reads, holds_writes, slowed_until, clock }
+        Self {
+            is_on,
+            shards,
+            budget,
+            limit,
+            has_unnoted_reads,
+            holds_writes,
+            slowed_until,
+            slots,
+            clock,
+        }
     }
 
     /// Nothing may be running.
-    pub(in crate::store) fn start(&self, limit: u64, holds_writes: bool) {
+    pub(in crate::store) fn start(&self, limit: u64, holds_writes: bool, slots: Option<SlotSet>) {
         drop(self.take());
+        self.slots.store(slots.map(Arc::new));
         self.limit.store(limit, Relaxed);
         self.holds_writes.store(holds_writes, Relaxed);
         *self.slowed_until.lock() = Moment::NEVER;
@@ -129,11 +144,11 @@ impl ChangedKeys {
     #[inline]
     pub(in crate::store) fn note_all(&self, ops: &[Op]) {
         if self.is_on() {
+            // A shard that takes slots lets entries expire meanwhile, so an extension needs its value.
+            let is_of_slots = self.slots.load().is_some();
             for op in ops.iter().filter(|op| op.can_change_entry()) {
-                self.insert(
-                    op.key(),
-                    if takes_only_a_stamp(op) { Change::Read } else { Change::Written },
-                );
+                let is_read = takes_only_a_stamp(op) && !(is_of_slots && op.extends_ttl());
+                self.insert(op.key(), if is_read { Change::Read } else { Change::Written });
             }
         }
     }
@@ -154,7 +169,9 @@ impl ChangedKeys {
 
     #[cold]
     fn insert(&self, key: &str, change: Change) {
-        if change == Change::Read && self.has_unnoted_reads.load(Relaxed) {
+        if change == Change::Read && self.has_unnoted_reads.load(Relaxed)
+            || self.slots.load().as_ref().is_some_and(|slots| !slots.has_key(key))
+        {
             return;
         }
         let mut shard = self.shards[crc32fast::hash(key.as_bytes()) as usize % SHARDS].lock();

@@ -14,13 +14,14 @@ use super::clears::{Clear, Clears};
 use super::leases::{KeyLock, LeaseStats, LeaseToken, Leases};
 use super::listings::{CallersListings, ListingRoom, Remaining, SharedListing};
 use super::memory_limit::MemoryLimit;
-use super::ops::{Entry, KeyFilter, Op};
+use super::ops::{Condition, Entry, KeyFilter, Op};
 use super::record::{ENTRY_OVERHEAD, Record, RecordCache, TAG_OVERHEAD};
 use super::tag_index::TagIndex;
 use crate::cache::{CacheStats, Clock, ClockReading, KeyHash, Limits, Listing, Policy, UnixNanos};
 use crate::persist::SnapshotError;
 use crate::persist::snapshot::{self, Capture, Header, SnapshotEntry};
-use crate::persist::tags::Tags;
+use crate::persist::tags::{TagList, Tags};
+use crate::slot::SlotSet;
 use crate::store::budgets::StoreBudgets;
 use crate::store::error::StoreError;
 use crate::store::insight::{
@@ -184,20 +185,19 @@ impl Dataset {
         room.ok_or(StoreError::NoRoomForListing).inspect_err(|_| budget.note_refusal())
     }
 
-    /// The records under `prefix`, most recently used first.
-    pub fn list(&self, room: ListingRoom, prefix: &str) -> SharedListing<Listing<Record>> {
-        let copy =
-            |record: &Record, _: &()| record.key().starts_with(prefix).then(|| record.clone());
+    /// Most recently used first.
+    pub fn list(&self, room: ListingRoom, keys: &KeyFilter) -> SharedListing<Listing<Record>> {
+        let copy = |record: &Record, _: &()| keys.matches(record.key()).then(|| record.clone());
         self.share(room, || self.cache.raw().list(copy))
     }
 
     /// Returns how many of the entries that its header counts are left out.
     pub fn export_snapshot(
         &self,
-        room: ListingRoom,
+        (room, slots): (ListingRoom, Option<&SlotSet>),
         out: impl Write,
     ) -> Result<u64, SnapshotError> {
-        let (mut header, entries) = self.capture(room, self.clock().reading());
+        let (mut header, entries) = self.capture_slots(room, slots, self.clock().reading());
         // The format is chosen before the entries are seen. If no entry has tags now, any that was
         // copied with some has been changed since, and can be left out.
         header.has_tags = self.has_tags();
@@ -216,12 +216,26 @@ impl Dataset {
     }
 
     /// It reads every key, and blocks meanwhile.
-    pub fn usage(&self, query: &UsageQuery) -> Usage {
+    pub fn usage(&self, query: &UsageQuery, slots: Option<&SlotSet>) -> Usage {
         self.finish_removals();
         let mut count = UsageCount::new(query);
-        self.cache.raw().visit_keys(|record| count.add_entry(record.key(), record.weight().into()));
+        self.cache.raw().visit_keys(|record| {
+            if slots.is_none_or(|slots| slots.has_key(record.key())) {
+                count.add_entry(record.key(), record.weight().into());
+            }
+        });
         self.traffic.visit_gets(|key, gets, is_hit| count.add_get(key, gets, is_hit));
         count.finish()
+    }
+
+    /// The removes that do what invalidating `tags` would, for `slots` alone. `None` if there are many.
+    pub fn removes_for(&self, tags: &TagList, slots: &SlotSet) -> Option<Vec<Op>> {
+        const MOST_ENTRIES: usize = 10_000;
+        let keys = self
+            .tags
+            .keys_with(&self.cache, tags.tags(), MOST_ENTRIES, |key| slots.has_key(key))?;
+        let condition = Some(Condition::Tagged(tags.clone()));
+        Some(keys.into_iter().map(|key| Op::Remove { key, condition: condition.clone() }).collect())
     }
 
     pub fn sizing_advice(&self) -> Advice {
@@ -280,7 +294,19 @@ impl Dataset {
         room: ListingRoom,
         now: ClockReading,
     ) -> (Header, impl Iterator<Item = SnapshotEntry<Record, ()>> + use<>) {
-        let capture = self.share(room, || Capture::dated(&self.cache, now));
+        self.capture_slots(room, None, now)
+    }
+
+    fn capture_slots(
+        &self,
+        room: ListingRoom,
+        slots: Option<&SlotSet>,
+        now: ClockReading,
+    ) -> (Header, impl Iterator<Item = SnapshotEntry<Record, ()>> + use<>) {
+        let capture = self.share(room, || match (Capture::dated(&self.cache, now), slots) {
+            (all, Some(slots)) => all.only(|record| slots.has_key(record.key())),
+            (all, None) => all,
+        });
         let header = Header { has_tags: true, ..capture.read(|capture| capture.header) };
         (header, capture.map(SnapshotEntry::with_own_tags))
     }
@@ -288,7 +314,26 @@ impl Dataset {
     /// The records whose last use has one of these stamps, least recent first.
     pub(in crate::store) fn list_used(&self, stamps: Range<u64>) -> SharedListing<Listing<Record>> {
         self.share(self.own_room(), || {
-            self.cache.raw().list_between(stamps, Record::clone).reversed()
+            self.cache.raw().list_between(stamps, |record| Some(record.clone())).reversed()
+        })
+    }
+
+    /// The same in some slots, and only the most recent that fit in `most`.
+    pub(in crate::store) fn list_used_in(
+        &self,
+        room: ListingRoom,
+        (slots, stamps): (&SlotSet, Range<u64>),
+        most: Limits,
+    ) -> SharedListing<Listing<Record>> {
+        self.share(room, || {
+            let copy = |record: &Record| slots.has_key(record.key()).then(|| record.clone());
+            let (mut listing, mut len, mut weight) =
+                (self.cache.raw().list_between(stamps, copy), 0, 0);
+            listing.keep_recent(|record| {
+                (len, weight) = (len + 1, weight + u64::from(record.weight()));
+                len <= most.max_capacity && weight <= most.max_weight
+            });
+            listing.reversed()
         })
     }
 

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::ops::KeyFilter;
 use super::record::Record;
 use crate::budget::{Budget, Charge, Sharer};
 use crate::cache::RemovalCause;
@@ -42,7 +43,7 @@ struct Removal {
 }
 
 struct Watcher {
-    prefix: String,
+    keys: KeyFilter,
     keeps: Keeps,
     /// The number of the next event to look at.
     next: u64,
@@ -133,21 +134,21 @@ impl Watchers {
         }
     }
 
-    pub fn subscribe(self: &Arc<Self>, prefix: String, include_values: bool) -> Subscription {
-        self.add(prefix, if include_values { Keeps::KeyAndValue } else { Keeps::Key })
+    pub fn subscribe(self: &Arc<Self>, keys: KeyFilter, include_values: bool) -> Subscription {
+        self.add(keys, if include_values { Keeps::KeyAndValue } else { Keeps::Key })
     }
 
     /// A subscription with no events, which only adds up the weight of all that is removed.
     pub fn tally(self: &Arc<Self>) -> Subscription {
-        self.add(String::new(), Keeps::Weight)
+        self.add(KeyFilter::default(), Keeps::Weight)
     }
 
-    fn add(self: &Arc<Self>, prefix: String, keeps: Keeps) -> Subscription {
+    fn add(self: &Arc<Self>, keys: KeyFilter, keeps: Keeps) -> Subscription {
         let (mut queue, ready) = (self.queue.lock(), Arc::new(Notify::new()));
         let next = queue.end();
         queue.sharer.get_or_insert_with(|| self.budget.join());
         queue.watchers.push(Watcher {
-            prefix,
+            keys,
             keeps,
             next,
             missed: 0,
@@ -167,7 +168,7 @@ impl Removal {
 
 impl Watcher {
     fn wants(&self, record: &Record) -> bool {
-        self.keeps != Keeps::Weight && record.key().starts_with(&self.prefix)
+        self.keeps != Keeps::Weight && self.keys.matches(record.key())
     }
 
     /// The events that it has still to take, each with its number and the size of its message.
@@ -333,7 +334,8 @@ mod tests {
     fn watchers_share_one_copy_and_each_is_told_what_it_missed() {
         let budget = Budget::new("events", 3 * (2 + EVENT_OVERHEAD as u64));
         let watchers = Arc::new(Watchers::new(budget.clone(), false));
-        let [quick, slow, only_b] = ["", "", "b"].map(|it| watchers.subscribe(it.into(), false));
+        let [quick, slow, only_b] =
+            ["", "", "b"].map(|it| watchers.subscribe(KeyFilter::new(it.into(), None), false));
         publish(&watchers, "a1 b1 a2", 1000);
         assert_eq!((take_all(&quick), budget.used()), ("a1 b1 a2".into(), budget.limit()));
         publish(&watchers, "b2 a3", 1000);
@@ -345,7 +347,8 @@ mod tests {
     fn a_value_beyond_the_budget_is_missed_only_by_those_who_want_values() {
         let budget = Budget::new("events", 1000);
         let watchers = Arc::new(Watchers::new(budget.clone(), false));
-        let both = [false, true].map(|values| watchers.subscribe(String::new(), values));
+        let both = [false, true]
+            .map(|values| watchers.subscribe(KeyFilter::new(String::new(), None), values));
         publish(&watchers, "large", 1000);
         publish(&watchers, "small", 10);
         assert!(budget.used() < 200);

@@ -33,7 +33,7 @@ pub(crate) fn run(dataset: &Dataset, op: &Op, hash: KeyHash) -> Result<Outcome, 
             dataset.drop_if_invalidated(key, hash);
             Outcome::new(false, dataset.current(key, hash))
         }
-        Op::Invalidate { tags } => {
+        Op::Invalidate { tags, .. } => {
             dataset.invalidate(tags.tags());
             Outcome::new(true, None)
         }

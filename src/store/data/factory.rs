@@ -6,11 +6,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::caller::Caller;
 use super::change_log::{Appender, ChangeLog, Logged, note_eviction};
 use super::changed_keys::ChangedKeys;
 use super::dataset::Dataset;
 use super::events::Watchers;
 use super::memory_limit::{Claim, MemoryLimit};
+use super::ops::Op;
 use super::record::{Record, RecordCache};
 use super::tag_index::TagIndex;
 use crate::cache::{
@@ -61,10 +63,21 @@ impl Factory {
         Self { log, ..self }
     }
 
-    /// Fails on a node of a cluster that is not its primary.
+    /// Fails on a cluster's node that is not the primary of all their keys.
     #[inline]
-    pub(in crate::store) fn check_takes_calls(&self) -> Result<(), StoreError> {
-        self.log.as_ref().map_or(Ok(()), |log| log.check_open())
+    pub(in crate::store) fn check_takes(&self, ops: &[Op]) -> Result<(), StoreError> {
+        self.log.as_ref().map_or(Ok(()), |log| log.ownership.check_ops(ops))
+    }
+
+    /// Likewise, for a change to a whole cache. It also fails if the caller has left.
+    pub(in crate::store) fn check_takes_from(&self, caller: &Caller) -> Result<(), StoreError> {
+        caller.check()?;
+        self.log.as_ref().map_or(Ok(()), |log| log.ownership.check_scope(caller.scope.as_ref()))
+    }
+
+    /// The present time, as its log counts dates.
+    pub(in crate::store) fn log_date(&self) -> ClockReading {
+        self.log.as_ref().map_or_else(|| self.options.clock.reading(), |log| log.date())
     }
 
     /// `None` unless a standby follows this node.

@@ -1,4 +1,5 @@
-//! Doing to a standby's dataset what the primary's log says. No caller uses that dataset meanwhile.
+//! Doing to a dataset what another node says: a standby's primary, or a shard that gives it slots.
+//! No caller uses those keys meanwhile.
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use super::execute::store;
 use super::live::Live;
 use super::ops::{Entry, KeyFilter};
 use super::record::Record;
-use crate::cache::{ClockReading, KeyHash, Limits, PolicySummary, UnixNanos};
+use crate::cache::{ClockReading, KeyHash, Limits, PolicyHint, PolicySummary, UnixNanos};
 use crate::persist::journal::Change;
 use crate::persist::tags::{TagList, Tags};
 
@@ -20,37 +21,61 @@ const GROUP: usize = 32;
 /// Work on all of a cache with more entries than this would make the confirmation late.
 const SMALL_CACHE: usize = 4096;
 
-/// `dates` pairs this node's clock with the log's. The tags in `entries` must have been checked.
-pub(crate) fn follow_log(live: &Live, entries: &[Logged<'_>], dates: ClockReading) {
+/// `dates` pairs this node's clock with the log's. The tags in `entries` must have been checked. With
+/// `passes_on`, this node's own standby is told too.
+pub(crate) fn follow_log(
+    live: &Live,
+    entries: &[Logged<'_>],
+    dates: ClockReading,
+    passes_on: bool,
+) {
     let dataset = live.dataset();
-    let cache = dataset.cache.raw();
+    let (cache, mut logger) =
+        (dataset.cache.raw(), passes_on.then(|| live.logger(&dataset)).flatten());
     for group in entries.chunks(GROUP) {
         let hashes: smallvec::SmallVec<[_; GROUP]> =
             group.iter().map(|entry| cache.hash(entry.key())).collect();
         hashes.iter().for_each(|&hash| cache.prefetch(hash));
         for (entry, hash) in group.iter().zip(hashes) {
-            let key = entry.key();
-            if !key.is_empty() {
-                let noted = if let Logged::Read(_) = entry { Noted::Read } else { Noted::Written };
-                live.factory.changed_keys.note_key(key, noted);
-                dataset.clears.apply_to_keys(&dataset.cache, [key].into_iter());
-                dataset.drop_if_invalidated(key, hash);
-            }
-            match *entry {
-                Logged::Read(key) => cache.touch(hash, key),
-                Logged::Extension { key, expires_at } => {
-                    let deadline = dates.to_deadline(Some(UnixNanos(expires_at)));
-                    deadline.inspect(|&deadline| _ = cache.set_deadline(hash, key, deadline));
-                }
-                Logged::Window(share) => cache.catch_up(None).follow(&PolicySummary {
-                    window_share: f64::from_bits(share),
-                    window_len: u64::MAX,
-                    protected_len: u64::MAX,
-                }),
-                Logged::Change(ref change) => apply(&dataset, change, hash, dates),
-                Logged::Cache(_) | Logged::Created(_) | Logged::Deleted => {}
+            let follow = || follow_one(live, &dataset, (entry, hash), dates);
+            match &mut logger {
+                Some(logger) => logger.pass_on(entry, hash, follow),
+                None => follow(),
             }
         }
+    }
+}
+
+#[inline]
+fn follow_one(
+    live: &Live,
+    dataset: &Arc<Dataset>,
+    (entry, hash): (&Logged<'_>, KeyHash),
+    dates: ClockReading,
+) {
+    let (cache, key) = (dataset.cache.raw(), entry.key());
+    if !key.is_empty() {
+        let is_read = matches!(entry, Logged::Read(_) | Logged::History { .. });
+        live.factory.changed_keys.note_key(key, if is_read { Noted::Read } else { Noted::Written });
+        dataset.clears.apply_to_keys(&dataset.cache, [key].into_iter());
+        dataset.drop_if_invalidated(key, hash);
+    }
+    match *entry {
+        Logged::Read(key) => cache.touch(hash, key),
+        Logged::Extension { key, expires_at } => {
+            let deadline = dates.to_deadline(Some(UnixNanos(expires_at)));
+            deadline.inspect(|&deadline| _ = cache.set_deadline(hash, key, deadline));
+        }
+        Logged::Window(share) => cache.catch_up(None).follow(&PolicySummary {
+            window_share: f64::from_bits(share),
+            window_len: u64::MAX,
+            protected_len: u64::MAX,
+        }),
+        Logged::History { key, hint } => {
+            cache.adopt_history(hash, key, PolicyHint::from_bits(hint.into()));
+        }
+        Logged::Change(ref change) => apply(dataset, change, hash, dates),
+        Logged::Cache(_) | Logged::Created(_) | Logged::Deleted => {}
     }
 }
 
@@ -73,6 +98,8 @@ fn apply(dataset: &Arc<Dataset>, change: &Change<'_>, hash: KeyHash, dates: Cloc
                 || Record::new(key, value).is_some_and(|record| {
                     let record = record.with_tags(Tags(tags));
                     dataset.reclaim_invalidated(record.weight().into());
+                    // A caller of a shard that is taking slots may be invalidating its tags.
+                    let _lock = dataset.lock_key(key, hash);
                     store(dataset, Entry { record, deadline }, hash, |_| true).is_ok()
                 })
         });

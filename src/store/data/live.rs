@@ -11,7 +11,7 @@ use super::factory::Factory;
 use super::gate::Gate;
 use super::incoming::Incoming;
 use super::logging::Logger;
-use super::ops::{Executed, Op, Outcome, Outcomes};
+use super::ops::{Executed, KeyFilter, Op, Outcome, Outcomes};
 use crate::cache::RemovalCause;
 
 pub(crate) struct Live {
@@ -49,7 +49,7 @@ impl Live {
     pub fn run(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Executed {
         let _entered = self.gate.enter()?;
         if let Some(log) = &self.factory.log {
-            log.check_open()?;
+            log.ownership.check_ops(ops)?;
             if log.is_on() {
                 return Ok(self.run_logged(ops, found_bytes));
             }
@@ -130,7 +130,7 @@ impl Live {
         // Not a real clear: a request that still holds the old cache would see it empty.
         let watchers = &self.factory.watchers;
         if watchers.count() > 0 {
-            let listing = old.list(old.own_room(), "");
+            let listing = old.list(old.own_room(), &KeyFilter::default());
             listing.for_each(|listed| watchers.publish(&listed.data, RemovalCause::Cleared));
         }
         old.free();

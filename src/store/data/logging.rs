@@ -27,8 +27,7 @@ impl<'a> Logger<'a> {
 
     /// Whether `op` must run in the log's order. Others can be logged after they have run.
     pub fn must_order(op: &Op) -> bool {
-        op.is_write()
-            || matches!(op, Op::Get { options: Some(options), .. } if options.extend_ttl.is_some())
+        op.is_write() || op.extends_ttl()
     }
 
     /// Runs `op` by calling `run`, which may decline to.
@@ -41,10 +40,7 @@ impl<'a> Logger<'a> {
     ) -> Option<Result<Outcome, StoreError>> {
         let may_come_late = self.may_come_late(op, hash);
         let mut outcome = with_evictions(&mut self.evicted, run);
-        for record in self.evicted.drain(..) {
-            let (key, cache) = (record.key(), self.dataset.cache.raw());
-            self.log.change(&Logged::Change(Change::Remove { key }), Some(cache.hash(key)), 0);
-        }
+        self.log_evictions();
         match &mut outcome {
             Some(outcome) if op.is_write() => {
                 self.log_write(op, hash, outcome.as_ref().is_ok_and(|it| it.applied));
@@ -60,10 +56,27 @@ impl<'a> Logger<'a> {
         outcome
     }
 
+    fn log_evictions(&mut self) {
+        for record in self.evicted.drain(..) {
+            let (key, cache) = (record.key(), self.dataset.cache.raw());
+            self.log.change(&Logged::Change(Change::Remove { key }), Some(cache.hash(key)), 0);
+        }
+    }
+
+    /// For what another shard has sent, which `apply` does here. No caller can read its key yet.
+    pub fn pass_on(&mut self, entry: &Logged<'_>, hash: KeyHash, apply: impl FnOnce()) {
+        let before = self.dataset.used_bytes();
+        with_evictions(&mut self.evicted, apply);
+        let evicted: u64 = self.evicted.iter().map(|record| u64::from(record.weight())).sum();
+        self.log_evictions();
+        let added = (self.dataset.used_bytes() + evicted).saturating_sub(before);
+        self.log.change(entry, Some(hash), added.try_into().unwrap_or(u32::MAX));
+    }
+
     /// It logs what the key holds now, so the standby need not know what any write means.
     fn log_write(&mut self, op: &Op, hash: KeyHash, is_applied: bool) {
         self.log.note_write();
-        if let Op::Invalidate { tags } = op {
+        if let Op::Invalidate { tags, .. } = op {
             let change = Change::Invalidate { tags: tags.tags().0 };
             return self.log.change(&Logged::Change(change), None, 0);
         }

@@ -2,7 +2,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `live`, `gate` | the dataset that is being served; holding its callers up |
+//! | `live`, `gate`, `ownership` | the dataset that is being served; holding its callers up; which keys they may use |
 //! | `execute`, `decide` | running one operation; what each write means |
 //! | `factory`, `dataset` | making datasets; the cache with its leases and statistics |
 //! | `clears`, `caller` | clears that are still removing entries; whether a call is still wanted |
@@ -33,6 +33,7 @@ mod live;
 mod logging;
 mod memory_limit;
 mod ops;
+mod ownership;
 mod recent_tags;
 mod record;
 mod tag_index;

@@ -10,7 +10,7 @@ use super::leases::{LeaseAnswer, LeaseToken};
 use super::record::{ENTRY_OVERHEAD, Record};
 use crate::cache::{Clock, Item, Limits, Moment};
 use crate::persist::tags::{TagList, Tags};
-use crate::slot::slot;
+use crate::slot::{SlotSet, slot};
 use crate::store::error::StoreError;
 
 /// As a TTL: the entry never expires, whatever the default. No request can give this long a time.
@@ -58,6 +58,8 @@ pub(crate) enum Op {
     /// Removes the entries that have any of the tags. Its key is empty, as no entry's is.
     Invalidate {
         tags: TagList,
+        /// In a cluster: the slots that it is for, unless it is for all.
+        scope: Option<Box<SlotSet>>,
     },
 }
 
@@ -109,6 +111,11 @@ impl Op {
         !matches!(self, Self::Get { .. } | Self::Peek { .. } | Self::SetLease { .. })
     }
 
+    #[inline]
+    pub(in crate::store) fn extends_ttl(&self) -> bool {
+        matches!(self, Self::Get { options: Some(options), .. } if options.extend_ttl.is_some())
+    }
+
     /// The lease that is its condition.
     #[inline]
     pub(in crate::store) fn required_lease(&self) -> Option<LeaseToken> {
@@ -151,6 +158,8 @@ pub(crate) enum Condition {
     Present,
     Equals(Bytes),
     Lease(LeaseToken),
+    /// The key has any of these. No request gives this one.
+    Tagged(TagList),
 }
 
 /// A key with its value and deadline.
@@ -200,7 +209,7 @@ pub(crate) type Outcomes = Vec<Result<Outcome, StoreError>>;
 /// After an error, none of the operations has run.
 pub(crate) type Executed = Result<Outcomes, StoreError>;
 
-/// Which keys a clear removes.
+/// Which keys a clear, a listing or a watch is about.
 #[derive(Clone, Default)]
 pub(crate) struct KeyFilter {
     pub prefix: String,
@@ -209,11 +218,16 @@ pub(crate) struct KeyFilter {
 }
 
 impl KeyFilter {
+    pub fn new(prefix: String, slots: Option<&SlotSet>) -> Self {
+        let slots = slots.filter(|slots| !slots.is_all());
+        Self { prefix, slots: slots.map(|slots| (slots.count(), slots.iter().collect())) }
+    }
+
     pub(super) fn matches_all(&self) -> bool {
         self.prefix.is_empty() && self.slots.is_none()
     }
 
-    pub(super) fn matches(&self, key: &str) -> bool {
+    pub fn matches(&self, key: &str) -> bool {
         let in_slots =
             |(count, slots): &(_, Vec<u32>)| slots.binary_search(&slot(key, *count)).is_ok();
         key.starts_with(&self.prefix) && self.slots.as_ref().is_none_or(in_slots)

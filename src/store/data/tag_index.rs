@@ -7,7 +7,8 @@
 //!
 //! The index has nothing for a tag but its entries, so a tag that is no longer used takes no memory.
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::sync::Arc;
@@ -115,6 +116,33 @@ impl TagIndex {
             let (pending, number) = (self.pending.read(), record.number());
             record.tags().iter().any(|tag| pending.get(tag).is_some_and(|it| number < it.end))
         }
+    }
+
+    /// The keys of the entries that have any of these tags and are wanted. `None` if that would mean
+    /// looking at more than `most`.
+    pub fn keys_with(
+        &self,
+        cache: &RecordCache,
+        tags: Tags<'_>,
+        most: usize,
+        is_wanted: impl Fn(&str) -> bool,
+    ) -> Option<BTreeSet<String>> {
+        let (found, end, mut left) =
+            (RefCell::new(BTreeSet::new()), self.members.lock().last_number + 1, most);
+        for tag in tags.iter() {
+            let mut start = 0;
+            while let Some((number, key)) = self.first_member(tag, start..end) {
+                (start, left) = (number + 1, left.checked_sub(1)?);
+                // It only looks.
+                cache.raw().clear_by_hash(key, |record| {
+                    if record.tags().iter().any(|own| own == tag) && is_wanted(record.key()) {
+                        found.borrow_mut().insert(record.key().to_owned());
+                    }
+                    false
+                });
+            }
+        }
+        Some(found.into_inner())
     }
 
     /// Removes invalidated entries of at least this weight, or all that there are.

@@ -46,7 +46,7 @@ pub(crate) fn commit(files: &Files, ops: &[Op], callers: &[Caller]) -> Executed 
         if callers.iter().any(|caller| caller.check().is_err()) {
             return Ok(Err(StoreError::Abandoned));
         }
-        if let Err(refusal) = live.factory.check_takes_calls() {
+        if let Err(refusal) = live.factory.check_takes(&ops[outcomes.len()..]) {
             return Ok(Err(refusal));
         }
         // Taken under the journal's lock, so that no restore replaces it meanwhile.
@@ -68,7 +68,9 @@ pub(crate) fn commit(files: &Files, ops: &[Op], callers: &[Caller]) -> Executed 
     if let Err(error) = written {
         // The reads change the order, so they must not run during a freeze either.
         let _journal = files.journal.lock();
-        if let Err(closed) = live.gate.check_open().and(live.factory.check_takes_calls()) {
+        if let Err(closed) =
+            live.gate.check_open().and(live.factory.check_takes(&ops[outcomes.len()..]))
+        {
             if outcomes.is_empty() {
                 return Err(closed);
             }
@@ -141,7 +143,7 @@ fn commit_one<T>(
 ) -> Result<(Arc<Dataset>, T), StoreError> {
     with_journal(files, Demand::default(), |journal, _| {
         let dataset = files.live.dataset();
-        match caller.check().and(files.live.factory.check_takes_calls()) {
+        match files.live.factory.check_takes_from(caller) {
             Ok(()) => change(journal, &dataset).map(|changed| Ok((dataset, changed))),
             Err(refusal) => Ok(Err(refusal)),
         }

@@ -1,5 +1,5 @@
 //! A standby's side of the log: each batch is journalled and then applied, as a caller's writes are.
-//! So the files are ready on the day that it takes over.
+//! So the files are ready on the day that it takes over. A shard takes slots in the same way.
 
 use super::files::Files;
 use super::journal_writer::first_batch;
@@ -15,6 +15,24 @@ pub(crate) fn commit_logged(
     files: &Files,
     entries: &[Logged<'_>],
     dates: ClockReading,
+) -> Result<(), StoreError> {
+    commit(files, entries, dates, false)
+}
+
+/// For entries from another shard, which go on to this node's standby. `dates` are its own log's.
+pub(crate) fn commit_taken(
+    files: &Files,
+    entries: &[Logged<'_>],
+    dates: ClockReading,
+) -> Result<(), StoreError> {
+    commit(files, entries, dates, true)
+}
+
+fn commit(
+    files: &Files,
+    entries: &[Logged<'_>],
+    dates: ClockReading,
+    passes_on: bool,
 ) -> Result<(), StoreError> {
     let now = files.options().clock.reading();
     let mut batch = files.journal.is_on().then(|| Batch::new(now.wall));
@@ -35,6 +53,10 @@ pub(crate) fn commit_logged(
     let batch = batch.filter(|batch| batch.len() > 0);
     let demand = Demand { bytes: batch.as_ref().map_or(0, Batch::len) as u64, removal_bytes: 0 };
     with_journal(files, demand, |journal, space| {
+        // A node that has stopped being the primary may have begun a copy from the next.
+        if passes_on && let Err(refusal) = files.live.factory.check_takes(&[]) {
+            return Ok(Err(refusal));
+        }
         if let Some(batch) = &batch {
             if space < SpaceFor::All {
                 return Err(disk_is_full());
@@ -44,7 +66,7 @@ pub(crate) fn commit_logged(
             }
             journal.append(batch.clone())?;
         }
-        follow_log(&files.live, entries, dates);
-        Ok(())
-    })
+        follow_log(&files.live, entries, dates, passes_on);
+        Ok(Ok(()))
+    })?
 }

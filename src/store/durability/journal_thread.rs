@@ -24,10 +24,13 @@ const ASSUMED_ENTRY_LEN: usize = 1 << 20;
 /// The thread ends after this long with nothing to do.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 
+/// With an error, the operations come back, since none has run.
+type Reply = oneshot::Sender<(Executed, Vec<Op>)>;
+
 struct Job {
     ops: Vec<Op>,
     caller: Caller,
-    reply: oneshot::Sender<Executed>,
+    reply: Reply,
 }
 
 pub(crate) struct JournalThread {
@@ -55,13 +58,18 @@ impl JournalThread {
         Self { files, queue: Arc::default() }
     }
 
-    pub async fn execute(&self, ops: Vec<Op>, caller: Caller) -> Executed {
-        let (reply, outcomes) = oneshot::channel();
+    /// Runs the first `count` operations, and takes those out.
+    pub async fn execute(&self, all: &mut Vec<Op>, count: usize, caller: Caller) -> Executed {
+        let ((reply, answer), rest) = (oneshot::channel(), all.split_off(count));
+        let ops = std::mem::replace(all, rest);
         let wake = self.add(Job { ops, caller, reply }).map_err(StoreError::journal)?;
         // The other streams that are ready add theirs first, and share the wake-up and the append.
         tokio::task::yield_now().await;
         drop(wake);
-        outcomes.await.map_err(|_| StoreError::journal(io::Error::other("its thread failed")))?
+        let failed = |_| StoreError::journal(io::Error::other("its thread failed"));
+        let (outcomes, not_run) = answer.await.map_err(failed)?;
+        all.splice(..0, not_run);
+        outcomes
     }
 
     fn add(&self, job: Job) -> io::Result<WakeOnDrop> {
@@ -133,7 +141,7 @@ struct Group {
     ops: Vec<Op>,
     /// For each job, as are the replies, which come with the number of its operations.
     callers: Vec<Caller>,
-    replies: Vec<(usize, oneshot::Sender<Executed>)>,
+    replies: Vec<(usize, Reply)>,
 }
 
 impl Group {
@@ -146,23 +154,28 @@ impl Group {
     fn commit(mut self, files: &Files) {
         let mut outcomes = loop {
             match commit(files, &self.ops, &self.callers) {
-                Err(StoreError::Abandoned) => self = self.without_abandoned(),
-                outcomes => break outcomes.map(Vec::into_iter),
+                Ok(outcomes) => break outcomes.into_iter(),
+                Err(StoreError::Abandoned | StoreError::Elsewhere) => {
+                    self = self.refuse(|ops, caller| {
+                        caller.check().and(files.live.factory.check_takes(ops))
+                    });
+                }
+                Err(error) => return drop(self.refuse(|_, _| Err(error.clone()))),
             }
         };
         for (count, reply) in self.replies {
-            let own = outcomes.as_mut().map(|all| all.take(count).collect());
-            let _ = reply.send(own.map_err(|error| error.clone()));
+            let _ = reply.send((Ok(outcomes.by_ref().take(count).collect()), Vec::new()));
         }
     }
 
-    fn without_abandoned(self) -> Self {
+    /// Answers the jobs that fail `check`, and gives the others.
+    fn refuse(self, check: impl Fn(&[Op], &Caller) -> Result<(), StoreError>) -> Self {
         let (mut ops, mut rest) = (self.ops.into_iter(), Self::default());
         for (caller, (count, reply)) in self.callers.into_iter().zip(self.replies) {
-            let ops = ops.by_ref().take(count).collect();
-            match caller.check() {
+            let ops: Vec<_> = ops.by_ref().take(count).collect();
+            match check(&ops, &caller) {
                 Ok(()) => rest.add(Job { ops, caller, reply }),
-                Err(abandoned) => _ = reply.send(Err(abandoned)),
+                Err(refusal) => _ = reply.send((Err(refusal), ops)),
             }
         }
         rest

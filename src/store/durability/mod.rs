@@ -33,7 +33,7 @@ mod upkeep;
 
 pub(super) use commit::{commit, commit_clear, commit_resize};
 pub(crate) use files::{Files, FilesState, Freeze};
-pub(super) use follow::commit_logged;
+pub(super) use follow::{commit_logged, commit_taken};
 pub(super) use inspector::find_loss;
 pub(super) use journal_thread::JournalThread;
 pub(super) use journal_writer::resize_change;

@@ -128,7 +128,7 @@ impl<'a> Planner<'a> {
                 self.batch.push(&Change::Remove { key });
                 self.expect(key, None);
             }
-            (Effect::Invalidate, _) if let Op::Invalidate { tags } = op => {
+            (Effect::Invalidate, _) if let Op::Invalidate { tags, .. } = op => {
                 self.batch.push(&Change::Invalidate { tags: tags.tags().0 });
             }
             (Effect::Nothing | Effect::Invalidate, _) => {}

@@ -69,7 +69,7 @@ impl Demand {
         for op in ops.iter().filter(|op| op.is_write()) {
             let data_len = op.stored_len().unwrap_or_else(|| match op {
                 Op::SetTtl { key, .. } => entry_len(key),
-                Op::Invalidate { tags } => tags.tags().0.len(),
+                Op::Invalidate { tags, .. } => tags.tags().0.len(),
                 _ => op.key().len(),
             });
             let len = (FRAMING + data_len) as u64;

@@ -128,7 +128,7 @@ fn random_traffic(store: &Store, random: &mut StdRng, count: usize) {
 
 /// All but the frequencies, which are estimates that depend on the hash seed.
 fn state(store: &Store) -> impl PartialEq + std::fmt::Debug + use<> {
-    let listing = store.dataset().list(Default::default(), "");
+    let listing = store.dataset().list(Default::default(), &Default::default());
     let settings = listing.read(|it| (it.limits, it.policy, it.window_share));
     let rest: Vec<_> =
         listing.map(|it| (it.expiry.deadline, it.hint.map(|hint| hint.segment))).collect();
@@ -270,7 +270,7 @@ fn writes_are_slowed_as_the_budget_fills_and_only_a_stop_holds_them_for_good() {
         let (keys, millis) = (&store.files.live.factory.changed_keys, Duration::from_millis);
         let fill = |count| store.run((0..count).map(|key| put(&format!("{key:020}"), "1")));
         let (read, write) = ([get("key")], [put("key", "1")]);
-        keys.start(10_000, holds_writes);
+        keys.start(10_000, holds_writes, None);
         fill(50);
         assert!(!keys.holds_up(&write, millis(0)));
         fill(75);

@@ -56,7 +56,7 @@ impl Model {
     }
 
     fn run(&mut self, op: &Op) -> Answer {
-        if let Op::Invalidate { tags } = op {
+        if let Op::Invalidate { tags, .. } = op {
             for tag in tags.tags().to_strings() {
                 self.entries.retain(|(record, _)| !record.tags().to_strings().contains(&tag));
                 self.invalidated.insert(tag, self.next_token);
@@ -85,6 +85,7 @@ impl Model {
         let kept = place.map(|place| self.entries[place].1);
         let is_met = match op.condition() {
             None => true,
+            Some(Condition::Tagged(_)) => unreachable!("no caller gives it"),
             Some(Condition::Absent) => found.is_none(),
             Some(Condition::Present) => found.is_some(),
             Some(Condition::Equals(bytes)) => found.as_deref() == Some(bytes),
@@ -166,7 +167,10 @@ impl Model {
 fn deadlines(store: &Store) -> Vec<Option<u128>> {
     let dataset = store.dataset();
     let left = |deadline| dataset.clock().remaining(deadline).map(|left| left.as_millis());
-    dataset.list(Default::default(), "").map(|listed| left(listed.expiry.deadline)).collect()
+    dataset
+        .list(Default::default(), &Default::default())
+        .map(|listed| left(listed.expiry.deadline))
+        .collect()
 }
 
 /// What a replay does not repeat.

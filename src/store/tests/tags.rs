@@ -138,7 +138,11 @@ fn no_read_is_older_than_an_invalidation_that_has_returned() {
         });
         let least = if mode == JournalMode::Off { 51 } else { 60 };
         let restarted = open(&disk.after_kill(), &options).unwrap().dataset();
-        assert!(restarted.list(Default::default(), "").all(|it| version(&it.data) >= least));
+        assert!(
+            restarted
+                .list(Default::default(), &Default::default())
+                .all(|it| version(&it.data) >= least)
+        );
     }
 }
 

@@ -176,6 +176,23 @@ impl TinyLfu {
         }
     }
 
+    /// For a cache that is in use. As on a hit, an entry that joins the protected segment is its newest.
+    pub(super) fn adopt_history<K, V>(
+        &self,
+        stripe: &mut Stripe<K, V, Sketch>,
+        slot: Slot,
+        PolicyHint { segment, frequency }: PolicyHint,
+        accesses: &AccessCounter,
+    ) {
+        let node = &stripe.entries.table[slot];
+        let (tag, is_protected) = (node.tag, Segment::of(node.queue()) == Segment::Protected);
+        stripe.policy.age_to(self.halvings.load(Relaxed));
+        stripe.policy.raise_to(tag, frequency, stripe.entries.len());
+        if segment == Segment::Protected && !is_protected {
+            self.move_entry(stripe, Access { stamp: accesses.next(), slot }, segment.queue());
+        }
+    }
+
     pub(super) fn follow(
         &self,
         evictor: &mut impl Evictor<Sketch>,

@@ -26,6 +26,11 @@ pub(crate) enum Logged<'a> {
     /// With the bytes of its file `settings`.
     Created(Vec<u8>),
     Deleted,
+    /// W-TinyLFU's hint for an entry that has just come from another shard.
+    History {
+        key: &'a str,
+        hint: u8,
+    },
 }
 
 impl<'a> Logged<'a> {
@@ -46,7 +51,7 @@ impl<'a> Logged<'a> {
     #[inline]
     pub(in crate::store) fn key(&self) -> &'a str {
         match *self {
-            Self::Read(key) | Self::Extension { key, .. } => key,
+            Self::Read(key) | Self::Extension { key, .. } | Self::History { key, .. } => key,
             Self::Change(Change::Put { key, .. } | Change::SetTtl { key, .. }) => key,
             Self::Change(Change::Tagged { key, .. } | Change::Remove { key }) => key,
             _ => "",

@@ -14,6 +14,7 @@ use crate::budget::{Budget, Charge};
 use crate::cache::{Clock, ClockReading, KeyHash, Moment};
 use crate::cache_name::CacheName;
 use crate::store::data::caller::Caller;
+use crate::store::data::ownership::Ownership;
 use crate::store::error::StoreError;
 
 /// Past this many bytes of unconfirmed reads, no more are logged. Writes must not queue behind them.
@@ -24,8 +25,7 @@ const ALONE_STEP: Duration = Duration::from_millis(2);
 
 /// All of a node's stores share one.
 pub(crate) struct ChangeLog {
-    /// Whether callers may use the stores.
-    is_open: AtomicBool,
+    pub ownership: Ownership,
     /// Whether it has a follower.
     is_on: AtomicBool,
     last_write: AtomicU64,
@@ -55,13 +55,13 @@ pub(crate) struct Alone<'a>(&'a ChangeLog);
 /// For the stores.
 impl ChangeLog {
     pub fn new(budget: Arc<Budget>, clock: Clock) -> Self {
-        let (is_open, is_on, is_due, loners, dropped_reads) = Default::default();
+        let (ownership, is_on, is_due, loners, dropped_reads) = Default::default();
         // Above zero, so that a permit which has confirmed nothing lets no write through.
         let last_write = 1.into();
         let batches = Batches::new(budget.charge(0), clock.clone()).into();
         let origin = clock.reading().into();
         Self {
-            is_open,
+            ownership,
             is_on,
             last_write,
             batches,
@@ -72,11 +72,6 @@ impl ChangeLog {
             clock,
             dropped_reads,
         }
-    }
-
-    #[inline]
-    pub(in crate::store) fn check_open(&self) -> Result<(), StoreError> {
-        if self.is_open.load(SeqCst) { Ok(()) } else { Err(StoreError::NotPrimary) }
     }
 
     /// It is turned on only while all the stores are frozen.
@@ -108,17 +103,12 @@ impl ChangeLog {
             }
             std::thread::sleep(ALONE_STEP);
         }
-        self.check_open().map(|()| alone)
+        self.ownership.check_scope(caller.scope.as_ref()).map(|()| alone)
     }
 }
 
 /// For the server.
 impl ChangeLog {
-    /// Operations that have been let in go on to their end.
-    pub fn set_open(&self, is_open: bool) {
-        self.is_open.store(is_open, SeqCst);
-    }
-
     /// Read after a call has run, it is at least the number of each batch that the call depends on.
     #[inline]
     pub fn last_write(&self) -> u64 {

@@ -1,4 +1,4 @@
-//! From a key to the slot that a proxy routes by.
+//! From a key to its slot.
 
 use std::num::NonZeroU32;
 
@@ -14,4 +14,17 @@ pub const DEFAULT_SLOTS: NonZeroU32 = NonZeroU32::new(256).unwrap();
 /// ```
 pub fn slot(key: &str, slots: NonZeroU32) -> u32 {
     crc32fast::hash(key.as_bytes()) % slots
+}
+
+/// For asking a proxy where each slot is.
+#[cfg(feature = "server")]
+pub(crate) fn key_in_each_slot(slots: NonZeroU32) -> Vec<String> {
+    let mut found = std::collections::BTreeMap::new();
+    for key in (0u64..).map(|number| number.to_string()) {
+        found.insert(slot(&key, slots), key);
+        if found.len() == slots.get() as usize {
+            break;
+        }
+    }
+    found.into_values().collect()
 }

@@ -1,0 +1,54 @@
+//! [`Ownership`]: which keys a cluster's node may use for its callers. All its stores share one.
+//!
+//! It is checked where an operation begins to run. So once it has been narrowed during a freeze,
+//! nothing touches the keys that it has lost.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+
+use super::ops::Op;
+use crate::slot::SlotSet;
+use crate::store::error::StoreError;
+
+/// Empty on a node that is not a primary.
+#[derive(Default)]
+pub(crate) struct Ownership(ArcSwapOption<SlotSet>);
+
+impl Ownership {
+    /// Operations that have been let in go on to their end. Returns whether it has changed.
+    pub fn set(&self, slots: Option<SlotSet>) -> bool {
+        let is_new = self.0.load().as_deref() != slots.as_ref();
+        if is_new {
+            self.0.store(slots.map(Arc::new));
+        }
+        is_new
+    }
+
+    pub fn slots(&self) -> Option<Arc<SlotSet>> {
+        self.0.load_full()
+    }
+
+    #[inline]
+    pub fn check_ops(&self, ops: &[Op]) -> Result<(), StoreError> {
+        let is_own = |slots: &SlotSet, op: &Op| match op {
+            Op::Invalidate { scope, .. } => scope.as_ref().is_some_and(|it| slots.covers(it)),
+            op => slots.has_key(op.key()),
+        };
+        self.check(|slots| ops.iter().all(|op| is_own(slots, op)))
+    }
+
+    /// For a call that is about all the keys in `scope`, or else in the whole cluster.
+    pub fn check_scope(&self, scope: Option<&SlotSet>) -> Result<(), StoreError> {
+        self.check(|slots| scope.is_some_and(|scope| slots.covers(scope)))
+    }
+
+    #[inline]
+    fn check(&self, is_enough: impl FnOnce(&SlotSet) -> bool) -> Result<(), StoreError> {
+        match &*self.0.load() {
+            None => Err(StoreError::NotPrimary),
+            Some(slots) if slots.is_all() || is_enough(slots) => Ok(()),
+            Some(_) => Err(StoreError::Elsewhere),
+        }
+    }
+}
