@@ -1,9 +1,18 @@
-//! The record that the coordinator keeps: who the primary is, and who its standby.
+//! The record that the coordinator keeps: the shards, with the slots and the nodes of each.
 //! docs/formats.md describes its JSON.
+
+use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};
 
+use crate::slot::SlotSet;
+
 const FORMAT: u32 = 1;
+/// Far enough from the end of `u64` to count on from.
+const MAX_SERIAL: u64 = 1 << 62;
+/// In a new cluster. docs/performance.md shows what other numbers would do.
+pub(crate) const SLOTS: NonZeroU32 = NonZeroU32::new(4096).unwrap();
+pub(crate) const MAX_SHARDS: u32 = 256;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Record {
@@ -11,15 +20,40 @@ pub(crate) struct Record {
     pub cluster: u64,
     /// Grows with each swap. The coordinator's own versions cannot show that it was rolled back.
     pub serial: u64,
+    /// Never empty, and in the order of their ids.
+    pub shards: Vec<Shard>,
+    /// The id of the next shard to be made. So a lower one that is missing was removed on purpose.
+    pub next_shard: u32,
+    /// How many shards an operator has asked for. Without it, no slot moves.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wanted_shards: Option<u32>,
+    /// The `run` of each standby that is to become a new shard's primary, for lack of spares.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub promoted: Vec<u64>,
+    /// The `run` of each node that is to give its role up, and take no other.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub removed: Vec<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Shard {
+    pub id: u32,
+    /// That of the record which last changed it.
+    pub serial: u64,
+    pub slots: SlotSet,
     pub primary: Member,
     /// It has every write that was acknowledged.
     pub standby: Option<Member>,
     /// The primary before this one gave way by itself, and so answers the calls that it was sent.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub was_handed_over: bool,
+    /// It is to give all its slots away, and end.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_leaving: bool,
 }
 
-/// One copy of the cache, in one process's memory.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// One copy of a shard's entries, in one process's memory.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Member {
     /// It is kept with the files, and changes whenever they are filled anew.
     pub copy: u64,
@@ -27,6 +61,11 @@ pub(crate) struct Member {
     pub run: u64,
     pub address: String,
     pub keeps_files: bool,
+    /// Each is empty if the node was not told.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub zone: String,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub host: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -37,28 +76,116 @@ struct Versioned<T> {
 }
 
 impl Record {
+    /// The first record of a cluster.
+    pub fn new(cluster: u64, serial: u64, primary: Member, slots: SlotSet) -> Self {
+        let (shards, next_shard, wanted_shards, promoted, removed) = Default::default();
+        let mut record =
+            Self { cluster, serial, shards, next_shard, wanted_shards, promoted, removed };
+        record.add_shard(primary, slots);
+        record
+    }
+
     pub fn encode(&self) -> String {
         let versioned = Versioned { format: FORMAT, fields: self };
         serde_json::to_string(&versioned).expect("numbers and strings always encode")
     }
 
     pub fn decode(json: &[u8]) -> Result<Self, String> {
+        #[derive(Deserialize)]
+        struct Format {
+            format: u32,
+        }
         let invalid = |error| format!("what it holds is not a cluster's record: {error}");
-        let Versioned::<serde_json::Value> { format, fields } =
-            serde_json::from_slice(json).map_err(invalid)?;
+        let Format { format } = serde_json::from_slice(json).map_err(invalid)?;
         if format != FORMAT {
             return Err(format!("its record is of format {format}, which needs a later release"));
         }
-        let record: Self = serde_json::from_value(fields).map_err(invalid)?;
-        match record.serial {
-            1..=MAX_SERIAL => Ok(record),
-            serial => Err(format!("its record has the serial {serial}, which none can have")),
+        let record: Self = serde_json::from_slice(json).map_err(invalid)?;
+        record.check().map_err(|fault| format!("its record has {fault}, which none can have"))?;
+        Ok(record)
+    }
+
+    fn check(&self) -> Result<(), String> {
+        let (Some(first), Some(last)) = (self.shards.first(), self.shards.last()) else {
+            return Err("no shard".into());
+        };
+        let is_odd =
+            |it: &Shard| it.serial > self.serial || it.slots.count() != first.slots.count();
+        if !(1..=MAX_SERIAL).contains(&self.serial) {
+            Err(format!("the serial {}", self.serial))
+        } else if !self.shards.is_sorted_by(|a, b| a.id < b.id)
+            || last.id >= self.next_shard
+            || self.next_shard > i32::MAX as u32
+        {
+            Err("shards whose ids are out of order".into())
+        } else if let Some(shard) = self.shards.iter().find(|it| is_odd(it)) {
+            Err(format!("another number of slots or a later serial in shard {}", shard.id))
+        } else {
+            Ok(())
         }
+    }
+
+    pub fn slot_count(&self) -> NonZeroU32 {
+        self.shards[0].slots.count()
+    }
+
+    pub fn shard(&self, id: u32) -> Option<&Shard> {
+        self.shards.binary_search_by_key(&id, |shard| shard.id).ok().map(|at| &self.shards[at])
+    }
+
+    /// The shard that relies on this node's entries.
+    pub fn shard_of(&self, node: &Member) -> Option<&Shard> {
+        let has_copy = |it: &&Shard| it.members().any(|member| member.copy == node.copy);
+        let shards = || self.shards.iter();
+        shards().find(has_copy).or_else(|| shards().find(|it| node.succeeds(&it.primary)))
+    }
+
+    /// Whether that shard has replaced this primary against its will. Any other still answers the calls
+    /// that it was sent.
+    pub fn has_lost(&self, shard: u32, primary: &Member) -> bool {
+        self.shard(shard).is_some_and(|shard| shard.primary != *primary && !shard.was_handed_over)
+    }
+
+    /// There are some only while the nodes of a tier are joining.
+    pub fn unowned_slots(&self) -> SlotSet {
+        let all = SlotSet::all(self.slot_count());
+        self.shards.iter().fold(all, |rest, shard| rest.without(&shard.slots))
+    }
+
+    /// The start of a swap. The methods below are for the record that it gives.
+    pub fn next(&self) -> Self {
+        Self { serial: self.serial + 1, ..self.clone() }
+    }
+
+    /// Also if nothing is done to it, it counts as changed.
+    pub fn change_shard(&mut self, id: u32) -> Option<&mut Shard> {
+        let shard = self.shards.iter_mut().find(|shard| shard.id == id)?;
+        shard.serial = self.serial;
+        Some(shard)
+    }
+
+    pub fn add_shard(&mut self, primary: Member, slots: SlotSet) {
+        self.promoted.retain(|&run| run != primary.run);
+        let (id, serial) = (self.next_shard, self.serial);
+        let (standby, was_handed_over, is_leaving) = Default::default();
+        self.shards.push(Shard {
+            id,
+            serial,
+            slots,
+            primary,
+            standby,
+            was_handed_over,
+            is_leaving,
+        });
+        self.next_shard += 1;
     }
 }
 
-/// Far enough from the end of `u64` to count on from.
-const MAX_SERIAL: u64 = 1 << 62;
+impl Shard {
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        [&self.primary].into_iter().chain(&self.standby)
+    }
+}
 
 impl Member {
     /// Whether `self` is a later process with the files of `earlier`. Without files, all that two
@@ -72,22 +199,29 @@ impl Member {
 mod tests {
     use super::*;
 
+    const GOLDEN: &str = include_str!("../../tests/golden/cluster-record-v1.json");
+
     #[test]
     fn the_golden_record_is_read_and_written_as_it_is() {
-        let golden = include_str!("../../tests/golden/cluster-record-v1.json").trim();
-        let record = Record::decode(golden.as_bytes()).unwrap();
-        assert_eq!((record.serial, &*record.primary.address), (7, "10.0.0.1:50051"));
-        assert_eq!(record.encode(), golden);
+        let record = Record::decode(GOLDEN.as_bytes()).unwrap();
+        let last = record.shard(3).unwrap();
+        assert_eq!((record.serial, &*last.primary.address), (9, "10.0.0.3:50051"));
+        assert_eq!((last.slots.len(), record.unowned_slots().len()), (2047, 0));
+        assert_eq!(record.encode(), GOLDEN.trim());
     }
 
     #[test]
     fn what_is_not_a_record_of_this_format_is_refused_with_the_cause() {
-        let golden = include_str!("../../tests/golden/cluster-record-v1.json");
+        let no_shards = r#"{"format":1,"cluster":1,"serial":1,"shards":[],"next_shard":0}"#;
         for (json, cause) in [
             ("hello".into(), "not a cluster's record"),
             (r#"{"format":1}"#.into(), "missing field"),
-            (golden.replace(r#""format":1"#, r#""format":2"#), "a later release"),
-            (golden.replace(r#""serial":7"#, r#""serial":18446744073709551615"#), "none can have"),
+            (no_shards.into(), "no shard"),
+            (GOLDEN.replace(r#""format":1"#, r#""format":2"#), "a later release"),
+            (GOLDEN.replacen(r#""serial":9"#, r#""serial":18446744073709551615"#, 1), "the serial"),
+            (GOLDEN.replace(r#""id":3"#, r#""id":0"#), "out of order"),
+            (GOLDEN.replacen("/4096", "/8192", 1), "another number of slots"),
+            (GOLDEN.replacen("/4096", "/4", 1), "not a list of slots"),
         ] {
             let error = Record::decode(String::as_bytes(&json)).unwrap_err();
             assert!(error.contains(cause), "{error}");

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use tokio::time::timeout;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::Channel;
 use tonic::{Code, Request, Status};
@@ -65,13 +66,22 @@ impl Etcd {
         Ok(found.map(|found| found.value))
     }
 
+    /// False if it cannot tell soon. A read then finds out why.
+    pub async fn is_unchanged(&mut self) -> bool {
+        let Some(session) = self.session.clone() else { return false };
+        let request = RangeRequest { key: self.key.clone(), keys_only: true };
+        let reply = timeout(NEXT_ENDPOINT_AFTER, session.call("/etcdserverpb.KV/Range", request));
+        let is_same = |it: RangeResponse| it.found.iter().any(|it| it.revision == self.revision);
+        reply.await.is_ok_and(|reply| reply.is_ok_and(is_same))
+    }
+
     async fn read_at(
         &self,
         endpoint: &str,
         session: Option<Session>,
     ) -> Result<(Session, Option<KeyValue>), CoordinatorError> {
         let range = async |session: Session| {
-            let request = RangeRequest { key: self.key.clone() };
+            let request = RangeRequest { key: self.key.clone(), keys_only: false };
             let mut reply: RangeResponse = session.call("/etcdserverpb.KV/Range", request).await?;
             Ok((session, reply.found.pop()))
         };
@@ -150,6 +160,8 @@ const MOD_REVISION: i32 = 2;
 struct RangeRequest {
     #[prost(bytes, tag = "1")]
     key: Vec<u8>,
+    #[prost(bool, tag = "8")]
+    keys_only: bool,
 }
 
 #[derive(prost::Message)]

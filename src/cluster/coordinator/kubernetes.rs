@@ -1,5 +1,5 @@
 //! The record as the key `record` of a ConfigMap. The API server speaks HTTP/2, so the connection
-//! that gRPC uses elsewhere carries the three REST calls.
+//! that gRPC uses elsewhere carries the REST calls.
 
 use std::future::poll_fn;
 use std::path::{Path, PathBuf};
@@ -21,6 +21,8 @@ use crate::rpc::connect::{Target, describe};
 const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 /// A ConfigMap holds at most 1 MiB, which JSON can make longer.
 const MAX_REPLY_LEN: usize = 8 << 20;
+const JSON: &str = "application/json";
+const ONLY_METADATA: &str = "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1";
 
 pub(super) struct Kubernetes {
     pub server: String,
@@ -57,12 +59,20 @@ impl Kubernetes {
     /// A get that names no version is linearizable.
     pub async fn read(&mut self) -> Result<Option<Vec<u8>>, CoordinatorError> {
         let path = format!("{}/{}", self.collection, self.name);
-        self.object = match self.call(Method::GET, &path, Bytes::new()).await? {
+        self.object = match self.call((Method::GET, JSON), &path, Bytes::new()).await? {
             (StatusCode::OK, object) if object["kind"] == "ConfigMap" => Some(object),
             (StatusCode::NOT_FOUND, status) if status["details"]["name"] == *self.name => None,
             (code, status) => return Err(self.explain(code, &status)),
         };
         Ok(self.object.as_ref().and_then(|it| it["data"]["record"].as_str()).map(Into::into))
+    }
+
+    /// False if it cannot tell. A read then finds out why.
+    pub async fn is_unchanged(&mut self) -> bool {
+        let path = format!("{}/{}", self.collection, self.name);
+        let now = self.call((Method::GET, ONLY_METADATA), &path, Bytes::new()).await;
+        let (Ok((StatusCode::OK, now)), Some(before)) = (now, &self.object) else { return false };
+        ["uid", "resourceVersion"].iter().all(|it| now["metadata"][it] == before["metadata"][it])
     }
 
     pub async fn swap(&mut self, value: String) -> Result<bool, CoordinatorError> {
@@ -76,7 +86,7 @@ impl Kubernetes {
         let mut data = object["data"].as_object().cloned().unwrap_or_default();
         data.insert("record".into(), value.into());
         object["data"] = data.into();
-        match self.call(method, &path, object.to_string().into()).await? {
+        match self.call((method, JSON), &path, object.to_string().into()).await? {
             (StatusCode::OK | StatusCode::CREATED, _) => Ok(true),
             (StatusCode::CONFLICT, _) => Ok(false),
             (code, status) => Err(self.explain(code, &status)),
@@ -85,17 +95,18 @@ impl Kubernetes {
 
     async fn call(
         &mut self,
-        method: Method,
+        (method, accept): (Method, &str),
         path: &str,
         body: Bytes,
     ) -> Result<(StatusCode, Value), CoordinatorError> {
-        let mut request = Request::builder().method(method).uri(path);
+        let mut request =
+            Request::builder().method(method).uri(path).header(header::ACCEPT, accept);
         // The kubelet replaces the token before it expires.
         if let Some(file) = &self.access.cluster_token_file {
             let token = read_first_token(file).map_err(CoordinatorError::refused)?;
             request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
-        let request = request.header(header::CONTENT_TYPE, "application/json");
+        let request = request.header(header::CONTENT_TYPE, JSON);
         let request =
             request.body(Body::new(Full::new(body))).map_err(CoordinatorError::refused)?;
         let mut channel = match self.channel.take() {

@@ -11,6 +11,7 @@ mod etcd;
 mod kubernetes;
 mod url;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -29,8 +30,13 @@ use super::record::Record;
 const FIRST_PATIENCE: Duration = Duration::from_millis(750);
 const LONGEST_PATIENCE: Duration = Duration::from_secs(6);
 
+/// Of a longer record, only the version is read until that changes. It costs a second call then.
+const SHORT_RECORD: usize = 2 << 10;
+
 pub(crate) struct Coordinator {
     kind: Kind,
+    /// As it was last read, with the length of its JSON.
+    last: Option<(Arc<Record>, usize)>,
     /// One of its addresses.
     pub address: String,
     /// For reads, and for swaps.
@@ -59,22 +65,38 @@ impl Coordinator {
                 (api.server.clone(), Kind::Kubernetes(api))
             }
         };
-        Ok(Self { kind, address, patience: [FIRST_PATIENCE; 2] })
+        Ok(Self { kind, last: None, address, patience: [FIRST_PATIENCE; 2] })
     }
 
-    pub async fn read(&mut self) -> Result<Option<Record>, CoordinatorError> {
+    pub async fn read(&mut self) -> Result<Option<Arc<Record>>, CoordinatorError> {
+        let last = self.last.take();
         let read = async {
-            match &mut self.kind {
-                Kind::Etcd(etcd) => etcd.read().await,
-                Kind::Kubernetes(api) => api.read().await,
+            if let Some(last) = last.clone().filter(|&(_, len)| len > SHORT_RECORD) {
+                let is_unchanged = match &mut self.kind {
+                    Kind::Etcd(etcd) => etcd.is_unchanged().await,
+                    Kind::Kubernetes(api) => api.is_unchanged().await,
+                };
+                if is_unchanged {
+                    return Ok(Some(last));
+                }
             }
+            let json = match &mut self.kind {
+                Kind::Etcd(etcd) => etcd.read().await?,
+                Kind::Kubernetes(api) => api.read().await?,
+            };
+            let Some(json) = json else { return Ok(None) };
+            let record = Record::decode(&json).map_err(CoordinatorError::Refused)?;
+            // Others tell by its address that nothing has changed.
+            let same = last.map(|(last, _)| last).filter(|last| **last == record);
+            Ok(Some((same.unwrap_or_else(|| record.into()), json.len())))
         };
-        let json = within(&mut self.patience[0], read).await?;
-        json.map(|json| Record::decode(&json)).transpose().map_err(CoordinatorError::Refused)
+        self.last = within(&mut self.patience[0], read).await?;
+        Ok(self.last.as_ref().map(|(record, _)| record.clone()))
     }
 
     /// Call this only right after a read that succeeded. False if the record has changed since.
     pub async fn swap(&mut self, record: &Record) -> Result<bool, CoordinatorError> {
+        self.last = None;
         let swap = async {
             match &mut self.kind {
                 Kind::Etcd(etcd) => etcd.swap(record.encode()).await,

@@ -1,4 +1,4 @@
-//! The rules of failover, for one node. It is told what happens and what time it is, and answers
+//! The rules of failover and of moving slots, for one node. It is told what happens and what time it is, and answers
 //! with what it may do. It has no socket and no clock, so `model_tests` tries every order of events.
 //! docs/architecture.md says why the rules hold.
 //!
@@ -7,6 +7,7 @@
 //! | `swaps` | reading the record, and deciding what to swap in for it |
 //! | `primary` | when a primary may answer, and listing its standby |
 //! | `standby` | taking a copy, confirming the primary's log, and giving it time |
+//! | `slots` | moving slots between shards; a spare that becomes one |
 //! | `restart` | when a process that has only files may serve them |
 //! | `state` | what a node knows |
 //! | `rule` | the rules by name, so that the model can leave each one out |
@@ -16,6 +17,7 @@ mod model_tests;
 mod primary;
 mod restart;
 mod rule;
+mod slots;
 mod standby;
 mod state;
 mod swaps;

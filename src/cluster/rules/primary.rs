@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::rule::{Omitted, Rule};
 use super::state::{Follower, Rules, Stage, State, Time};
-use crate::cluster::record::{Member, Record};
+use crate::cluster::record::{Member, Shard};
 
 /// What a primary may answer.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -52,13 +52,15 @@ impl Follower {
         matches!(self.stage, Stage::Proposed(_) | Stage::Listed)
     }
 
-    pub(super) fn learn(this: &mut Option<Self>, record: &Record, settles: impl Fn(u64) -> bool) {
+    pub(super) fn learn(this: &mut Option<Self>, shard: &Shard, settles: impl Fn(u64) -> bool) {
         let Some(follower) = this else { return };
         match follower.stage {
-            _ if record.standby.as_ref() == Some(&follower.member) => {
+            _ if shard.standby.as_ref() == Some(&follower.member) => {
                 follower.stage = Stage::Listed;
             }
             Stage::Proposed(serial) if !settles(serial) => {}
+            // A swap for another shard came first.
+            Stage::Proposed(_) if !follower.is_unwanted => follower.stage = Stage::Awaited(0),
             Stage::Proposed(_) | Stage::Listed => *this = None,
             Stage::CatchingUp | Stage::Awaited(_) => {}
         }

@@ -1,4 +1,4 @@
-//! When a process that has only its files may become the primary.
+//! A new process, and when one that has only its files may become the primary.
 //!
 //! Files are *whole* if they hold every change that their copy had confirmed or acknowledged.
 
@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::rule::Rule;
 use super::state::{Restart, Rules, Seen, State, Time};
 use crate::cluster::record::Member;
+use crate::slot::SlotSet;
 
 impl Restart {
     pub fn new(is_whole: bool, has_entries: bool, since: Time) -> Self {
@@ -28,9 +29,45 @@ impl Rules {
         restart: Restart,
         (timeout, earlier_timeout): (Duration, Duration),
     ) -> Self {
-        let (known, fault, claim, omitted) = Default::default();
+        let (known, shard, fault, faulty, claim, omitted) = Default::default();
+        let (brought, gift, promise, ends_shard) = Default::default();
         let (state, longest_timeout) = (State::Restarted(restart), timeout.max(earlier_timeout));
-        Self { me, seen, known, fault, claim, state, timeout, longest_timeout, omitted }
+        Self {
+            me,
+            seen,
+            known,
+            shard,
+            fault,
+            faulty,
+            claim,
+            state,
+            brought,
+            gift,
+            promise,
+            ends_shard,
+            timeout,
+            longest_timeout,
+            omitted,
+        }
+    }
+
+    /// For a node of a tier that has never been a member. It keeps its entries, and founds a shard with
+    /// these slots.
+    pub fn bringing(self, slots: Option<SlotSet>) -> Self {
+        Self { brought: slots.filter(|_| self.seen.serial == 0), ..self }
+    }
+
+    /// For a process that has taken another's memory over. It has no time from its standby yet, and
+    /// counts the time that it has given as if that began now.
+    pub fn inherit(mut self, timeout: Duration, now: Time) -> Self {
+        (self.timeout, self.longest_timeout) = (timeout, self.longest_timeout.max(timeout));
+        match &mut self.state {
+            State::Following(following) => following.quiet_until = now + self.longest_timeout,
+            State::Restarted(restart) => restart.since = now,
+            State::Spare | State::Vacant | State::Primary(_) => {}
+        }
+        self.give_up_moves();
+        self
     }
 
     /// If `earlier` is gone and this process has its files: whether those are whole.
@@ -42,8 +79,8 @@ impl Rules {
 
     /// The standby whose answer to [`Self::has_restarted`] this node is waiting for.
     pub fn standby_to_ask(&self) -> Option<&Member> {
-        let record = self.known.as_ref()?;
-        self.has_restarted(&record.primary).and(record.standby.as_ref())
+        let shard = self.shard()?;
+        self.has_restarted(&shard.primary).and(shard.standby.as_ref())
     }
 
     pub fn note_restart_of(&mut self, standby: &Member, is_whole: bool) {
@@ -53,12 +90,12 @@ impl Rules {
     }
 
     pub(super) fn may_resume(&self, restart: &Restart, now: Time) -> bool {
-        let Some(record) = &self.known else { return self.seen.serial == 0 };
+        let Some(shard) = self.shard() else { return false };
         let is_whole = restart.is_whole || !self.omitted.keeps(Rule::OnlyWholeFilesResume);
         // A standby that still has its memory has the exact order too, so it gets the first chance.
         let has_waited = now >= restart.since + 2 * self.longest_timeout;
-        let Some(standby) = &record.standby else { return self.me.succeeds(&record.primary) };
-        if self.me.succeeds(&record.primary) {
+        let Some(standby) = &shard.standby else { return self.me.succeeds(&shard.primary) };
+        if self.me.succeeds(&shard.primary) {
             return match restart.standby.filter(|&(run, _)| run == standby.run) {
                 Some((_, is_standby_whole)) => is_whole || !is_standby_whole,
                 None => is_whole && has_waited,

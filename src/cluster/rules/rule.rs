@@ -28,6 +28,16 @@ pub(super) enum Rule {
     OnlyWholeFilesResume,
     /// A standby that has restarted waits out the time that its last process may have given.
     RestartsWaitOutTheGrant,
+    /// A shard stops answering for slots before it sends the last of their entries.
+    GiversStopFirst,
+    /// Once it has sent the swap that moves them, only the record can give them back.
+    SentGiftsStay,
+    /// It sends that only while the taker's shard is as it was at the promise.
+    TakersAreUnchanged,
+    /// The taker promises only once its standby has the entries.
+    PromisesAreConfirmed,
+    /// It removes none of them until its shard has changed.
+    PromisesAreKept,
 }
 
 /// Outside the tests it has no size, and leaves nothing out.

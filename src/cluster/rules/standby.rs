@@ -13,14 +13,19 @@ pub(crate) fn grant_wait(failover_timeout: Duration) -> Duration {
 }
 
 impl Rules {
+    /// Makes a node that is free follow another shard.
+    pub fn turn_to(&mut self, id: u32) {
+        if let Some(shard) =
+            self.known.as_ref().and_then(|it| it.shard(id)).filter(|_| self.is_free())
+        {
+            (self.shard, self.seen.serial) = (id, shard.serial);
+        }
+    }
+
     /// Gives up its entries for a copy from the primary with this `run`, and takes the identity
     /// `copy`. False, with nothing changed, if the record may come to rely on those entries.
     pub fn begin_copy(&mut self, run: u64, copy: u64) -> bool {
-        let is_free = self.known.as_ref().is_some_and(|record| {
-            let mut members = [&record.primary].into_iter().chain(&record.standby);
-            record.primary.run == run && members.all(|it| it.copy != self.me.copy)
-        });
-        if !is_free || self.fault.is_some() || self.claim.is_some() {
+        if !self.is_free() || self.shard().is_none_or(|shard| shard.primary.run != run) {
             return false;
         }
         if self.omitted.keeps(Rule::CopiesAreNew) {

@@ -1,11 +1,13 @@
 //! What a node knows.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::rule::Omitted;
-use crate::cluster::record::{Member, Record};
+use crate::cluster::record::{Member, Record, Shard};
+use crate::slot::SlotSet;
 
 /// Since this process began, on a clock that counts sleep.
 pub(crate) type Time = Duration;
@@ -17,11 +19,22 @@ pub(crate) struct Rules {
     pub(super) me: Member,
     pub(super) seen: Seen,
     /// The latest record that was in order.
-    pub(super) known: Option<Record>,
+    pub(super) known: Option<Arc<Record>>,
+    /// The id of the shard that it belongs to, or else follows.
+    pub(super) shard: u32,
     pub(super) fault: Option<Fault>,
+    /// The record that was found rolled back.
+    #[serde(skip)]
+    pub(super) faulty: Option<Arc<Record>>,
     /// The serial at which this node last tried to make itself the primary, until that is settled.
     pub(super) claim: Option<u64>,
     pub(super) state: State,
+    /// The slots that it has had in a tier, until the record gives them to it.
+    pub(super) brought: Option<SlotSet>,
+    pub(super) gift: Option<Gift>,
+    pub(super) promise: Option<Promise>,
+    #[serde(skip)]
+    pub(super) ends_shard: bool,
     /// How long it waits after each grant that it gives.
     pub(super) timeout: Duration,
     /// The longest for which this copy has given time, in this process or an earlier one.
@@ -34,7 +47,7 @@ pub(crate) struct Rules {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Seen {
     pub cluster: u64,
-    /// Zero before the first.
+    /// Of the node's shard. Zero before the first.
     pub serial: u64,
 }
 
@@ -55,6 +68,8 @@ pub(super) enum State {
     Restarted(Restart),
     /// It has no copy, a part of one, or one that is out of date.
     Spare,
+    /// It has no entries, and would be a new shard's primary.
+    Vacant,
     /// It has a whole copy, and the log since. It is the standby if the record says so.
     Following(Following),
     Primary(Option<Follower>),
@@ -100,6 +115,25 @@ pub(super) struct Following {
     pub is_released: bool,
 }
 
+/// Slots that a primary has stopped answering for.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct Gift {
+    pub slots: SlotSet,
+    pub to: u32,
+    /// The taker's promise: the serial of its shard.
+    pub promised_at: Option<u64>,
+    /// A swap that moves them may land.
+    pub is_sent: bool,
+}
+
+/// To keep the entries of another shard's slots, while its own shard has this serial.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct Promise {
+    pub serial: u64,
+    /// The giver has gone, so a swap is to end it.
+    pub is_revoked: bool,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Restart {
     pub(super) is_whole: bool,
@@ -119,8 +153,13 @@ impl Rules {
         self.seen
     }
 
-    pub fn record(&self) -> Option<&Record> {
+    pub fn record(&self) -> Option<&Arc<Record>> {
         self.known.as_ref()
+    }
+
+    /// The one that it belongs to, or else follows.
+    pub fn shard(&self) -> Option<&Shard> {
+        self.known.as_ref()?.shard(self.shard).filter(|_| self.brought.is_none())
     }
 
     pub fn fault(&self) -> Option<Fault> {
@@ -144,23 +183,20 @@ impl Rules {
         match &self.state {
             State::Restarted(restart) => restart.is_whole,
             State::Spare => false,
+            State::Vacant => true,
             State::Following(_) | State::Primary(_) => true,
         }
     }
 
     pub(super) fn is_listed(&self) -> bool {
-        self.known.as_ref().is_some_and(|record| record.standby.as_ref() == Some(&self.me))
+        self.shard().is_some_and(|shard| shard.standby.as_ref() == Some(&self.me))
     }
 
-    /// For a process that has taken another's memory over. It has no time from its standby yet, and
-    /// counts the time that it has given as if that began now.
-    pub fn inherit(mut self, timeout: Duration, now: Time) -> Self {
-        (self.timeout, self.longest_timeout) = (timeout, self.longest_timeout.max(timeout));
-        match &mut self.state {
-            State::Following(following) => following.quiet_until = now + self.longest_timeout,
-            State::Restarted(restart) => restart.since = now,
-            State::Spare | State::Primary(_) => {}
-        }
-        self
+    /// Whether the record neither relies on its entries, nor may come to by a swap of its own.
+    pub fn is_free(&self) -> bool {
+        let is_named = |it: &Shard| it.members().any(|member| member.copy == self.me.copy);
+        self.shard().is_some_and(|shard| !is_named(shard) && !self.me.succeeds(&shard.primary))
+            && self.fault.is_none()
+            && self.claim.is_none()
     }
 }

@@ -1,21 +1,25 @@
-//! Every order of events among two nodes, a coordinator and one key, within a budget of each kind of
-//! event. The nodes run the real [`Rules`].
+//! The nodes, the coordinator and the messages between them, and what each event does to those.
 //!
 //! Any message or swap may be late or lost, which covers pauses and partitions. The key's value is
 //! the set of writes that were applied to it, so a read is stale if it lacks one that was seen before.
+//! Nodes 0 and 1 are one shard, and nodes 2 and 3 another.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use stateright::{Checker, HasDiscoveries, Model, Property};
+use stateright::{Model, Property};
 
-use super::rule::{Omitted, Rule};
-use super::*;
-use crate::cluster::record::{Member, Record};
+use crate::cluster::record::{Member, Record, Shard};
+use crate::cluster::rules::rule::{Omitted, Rule};
+use crate::cluster::rules::*;
+use crate::slot::SlotSet;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// In the time that a standby counts as one time-out, the primary's clock counts only this.
 const SLOWEST_TICK: Duration = Duration::from_secs(9);
-const NEVER_STALE: &str = "no read is stale";
+pub const NEVER_STALE: &str = "no read is stale";
+/// Of two. It is the one that a second shard gets.
+const KEYS_SLOT: u32 = 1;
 
 type Writes = u8;
 
@@ -27,6 +31,8 @@ struct Node {
     open_batch: u64,
     /// The batch that has its last write, and whether that is still to be acknowledged.
     last_write: (u64, bool),
+    /// The number of the link on which it gives the key's slot, or takes it.
+    link: Option<u8>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -34,27 +40,30 @@ enum Message {
     Copy { to: Member, value: Writes, position: u64 },
     Batch { to: Member, value: Writes, number: u64, sent: Time, releases: bool },
     Confirmation { from: Member, number: u64, sent: Time, grant: Duration },
+    Entries { to: Member, link: u8, value: Writes },
+    Promise { link: u8, serial: u64 },
 }
 
 /// How many more of each may happen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-struct Budget {
-    writes: u8,
-    copies: u8,
-    batches: u8,
-    ticks: u8,
-    restarts: u8,
-    swaps: u8,
+pub struct Budget {
+    pub writes: u8,
+    pub copies: u8,
+    pub batches: u8,
+    pub ticks: u8,
+    pub restarts: u8,
+    pub swaps: u8,
+    pub gifts: u8,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-struct World {
-    nodes: [Node; 2],
-    record: Option<Record>,
+pub struct World {
+    nodes: Vec<Node>,
+    record: Option<Arc<Record>>,
     /// Each lands only on the serial before its own.
     swaps: Vec<Record>,
     /// For each node, with the `run` of the primary that they are from or for.
-    inboxes: [Vec<(u64, Message)>; 2],
+    inboxes: Vec<Vec<(u64, Message)>>,
     /// The writes that were acknowledged or read.
     seen: Writes,
     has_stale_read: bool,
@@ -62,17 +71,19 @@ struct World {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Crash {
+pub enum Crash {
     WithJournal,
     WithoutJournal,
     WithDiskLost,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Event {
+pub enum Event {
     Write,
     SendCopy,
-    SendBatch { releases: bool },
+    SendBatch {
+        releases: bool,
+    },
     AwaitFollower,
     WantFollower(bool),
     Receive(usize),
@@ -83,34 +94,55 @@ enum Event {
     TakeOverInPlace,
     Land(usize),
     Tick,
+    /// Only before the search begins.
+    AskForTwoShards,
+    Vacate,
+    TurnToSecondShard,
+    Give,
+    Promise,
+    LoseLink,
+    FreeUnowned,
 }
 
-struct Failover {
-    omitted: Omitted,
+pub struct Search {
+    pub omitted: Omitted,
+    /// Those that act. The others take no part.
+    pub nodes: Vec<usize>,
     /// What has happened before the search begins.
-    prefix: Vec<(usize, Event)>,
-    budget: Budget,
+    pub prefix: Vec<(usize, Event)>,
+    pub budget: Budget,
 }
 
-impl Failover {
+impl Node {
+    fn serves_key(&self) -> bool {
+        self.rules.served_slots().is_some_and(|slots| slots.has(KEYS_SLOT))
+    }
+}
+
+impl Search {
     fn node(&self, index: usize, (copy, run): (u64, u64), seen: Seen, files: Option<Node>) -> Node {
-        let me = Member { copy, run, address: index.to_string(), keeps_files: true };
+        let me = Member {
+            copy,
+            run,
+            address: index.to_string(),
+            keeps_files: true,
+            ..Member::default()
+        };
         let value = files.as_ref().map_or(0, |it| it.value);
         let restart = Restart::new(files.is_some_and(|it| it.rules.is_whole()), false, Time::ZERO);
         let rules = Rules::new(me, seen, restart, (TIMEOUT, TIMEOUT));
         let rules = Rules { omitted: self.omitted, ..rules };
-        Node { rules, value, clock: Time::ZERO, open_batch: 1, last_write: (0, false) }
+        Node { rules, value, clock: Time::ZERO, open_batch: 1, last_write: (0, false), link: None }
     }
 
     /// `None` if the event cannot happen.
     fn apply(&self, world: &mut World, index: usize, event: Event) -> Option<()> {
         let spend = |left: &mut u8| left.checked_sub(1).map(|less| *left = less);
-        let [first, second] = &mut world.nodes;
-        let (node, other) = if index == 0 { (first, second) } else { (second, first) };
+        let [node, other] = world.nodes.get_disjoint_mut([index, index ^ 1]).unwrap();
         let (left, now, run) = (&mut world.left, node.clock, node.rules.me.run);
         match event {
             Event::Write => {
-                node.rules.permit().and_then(|_| spend(&mut left.writes))?;
+                node.serves_key().then(|| spend(&mut left.writes))??;
                 node.value |= 1 << left.writes;
                 node.last_write = (node.open_batch, true);
             }
@@ -123,7 +155,7 @@ impl Failover {
                 node.rules.attach(to.clone(), node.open_batch).then_some(())?;
                 let copy = Message::Copy { to, value: node.value, position: node.open_batch };
                 node.open_batch += 1;
-                world.inboxes[1 - index].push((run, copy));
+                world.inboxes[index ^ 1].push((run, copy));
             }
             Event::SendBatch { releases } => {
                 let (to, number) = (node.rules.follower()?.member.clone(), node.open_batch);
@@ -133,7 +165,7 @@ impl Failover {
                 }
                 node.open_batch += 1;
                 let batch = Message::Batch { to, value: node.value, number, sent: now, releases };
-                world.inboxes[1 - index].push((run, batch));
+                world.inboxes[index ^ 1].push((run, batch));
             }
             Event::AwaitFollower => node.rules.await_follower(|_| node.open_batch),
             Event::WantFollower(is_wanted) => node.rules.want_follower(is_wanted),
@@ -141,12 +173,16 @@ impl Failover {
                 let (primary, message) = world.inboxes[index].get(at).cloned()?;
                 world.inboxes[index].remove(at);
                 let answer = receive(node, primary, message)?;
-                world.inboxes[1 - index].extend(answer.map(|answer| (primary, answer)));
+                world.inboxes[index ^ 1].extend(answer.map(|answer| (primary, answer)));
             }
             Event::ReadRecord => node.rules.learn(world.record.as_ref(), now),
             Event::ReadAndSwap => {
                 node.rules.learn(world.record.as_ref(), now);
-                let swap = node.rules.propose(now).filter(|it| !world.swaps.contains(it))?;
+                let mut swap = node.rules.propose(now)?;
+                if world.record.is_none() {
+                    swap.shards[0].slots = SlotSet::all(2.try_into().unwrap());
+                }
+                (!world.swaps.contains(&swap)).then_some(())?;
                 spend(&mut left.swaps)?;
                 world.swaps.push(swap);
             }
@@ -168,7 +204,7 @@ impl Failover {
                 spend(&mut left.restarts)?;
                 let json = serde_json::to_string(&node.rules).unwrap();
                 let rules = Rules { omitted: self.omitted, ..serde_json::from_str(&json).unwrap() };
-                node.rules = rules.inherit(TIMEOUT, now);
+                (node.rules, node.link) = (rules.inherit(TIMEOUT, now), None);
             }
             Event::Land(at) if index == 0 => land(world, at)?,
             Event::Tick if index == 0 => {
@@ -178,6 +214,40 @@ impl Failover {
                 }
             }
             Event::Land(_) | Event::Tick => return None,
+            Event::AskForTwoShards => {
+                let mut next = world.record.as_ref()?.next();
+                next.scale(2, None);
+                world.record = Some(next.into());
+            }
+            Event::Vacate => node.rules.vacate(200).then(|| node.rules.note_vacant(200))?,
+            Event::TurnToSecondShard => node.rules.turn_to(1),
+            Event::Give => {
+                let record = node.rules.record()?.clone();
+                let planned = record.moves().pop()?;
+                spend(&mut left.gifts)?;
+                node.rules.begin_gift(planned.slots, planned.to).then_some(())?;
+                let (to, link) = (record.shard(planned.to)?.primary.clone(), left.gifts);
+                node.link = Some(link);
+                let inbox = &mut world.inboxes[to.address.parse::<usize>().unwrap()];
+                inbox.push((run, Message::Entries { to, link, value: node.value }));
+            }
+            Event::Promise => {
+                let link = node.link.filter(|_| index >= 2)?;
+                let serial = node.rules.promise(node.last_write.0, now)?;
+                node.link = None;
+                let promise = (run, Message::Promise { link, serial });
+                world.inboxes[..2].iter_mut().for_each(|inbox| inbox.push(promise.clone()));
+            }
+            Event::LoseLink => {
+                node.link = None;
+                node.rules.withdraw_gift();
+                node.rules.revoke_promise();
+            }
+            Event::FreeUnowned => {
+                let is_free = node.rules.unowned_slots()?.has(KEYS_SLOT) && node.link.is_none();
+                (is_free && node.value != 0).then_some(())?;
+                (node.value, node.last_write) = (0, (node.open_batch, false));
+            }
         }
         answer_calls(world);
         drop_dead_messages(world);
@@ -205,13 +275,26 @@ fn receive(node: &mut Node, primary: u64, message: Message) -> Option<Option<Mes
             rules.note_confirmation(&from, number, sent, grant);
             Some(None)
         }
+        Message::Entries { link, value, .. } => {
+            let is_idle = node.link.is_none() && !rules.has_promised();
+            (is_idle && rules.unowned_slots()?.has(KEYS_SLOT)).then_some(())?;
+            (node.value, node.last_write, node.link) =
+                (value, (node.open_batch, false), Some(link));
+            Some(None)
+        }
+        Message::Promise { serial, .. } => {
+            rules.note_promise(serial);
+            Some(None)
+        }
     }
 }
 
 fn land(world: &mut World, at: usize) -> Option<()> {
-    let new = world.swaps.get(at)?.clone();
+    let record = Arc::new(world.swaps.get(at)?.clone());
     world.swaps.clear();
-    let Some(old) = world.record.replace(new.clone()) else { return Some(()) };
+    let Some(before) = world.record.replace(record.clone()) else { return Some(()) };
+    let new = record.shards.iter().find(|shard| shard.slots.has(KEYS_SLOT)).expect("one owner");
+    let old: &Shard = before.shard(new.id)?;
     // As on one server, files without a journal lose writes. That is allowed only if the record
     // listed no standby that still has them.
     let has_them = |it: &Member| {
@@ -231,7 +314,7 @@ fn answer_calls(world: &mut World) {
     for node in &mut world.nodes {
         let (batch, is_waiting) = &mut node.last_write;
         let Some(permit) = node.rules.permit() else {
-            *is_waiting = false;
+            (*is_waiting, node.link) = (false, None);
             continue;
         };
         if *is_waiting && permit.allows(Need::Write(*batch), || node.clock) {
@@ -239,9 +322,8 @@ fn answer_calls(world: &mut World) {
         }
     }
     let may_read = |it: &&Node| {
-        it.rules
-            .permit()
-            .is_some_and(|permit| permit.allows(Need::Read(it.last_write.0), || it.clock))
+        let allows = |permit: Permit| permit.allows(Need::Read(it.last_write.0), || it.clock);
+        it.serves_key() && it.rules.permit().is_some_and(allows)
     };
     world.nodes.iter().filter(may_read).for_each(|node| world.seen |= node.value);
     world.has_stale_read |=
@@ -252,7 +334,10 @@ fn answer_calls(world: &mut World) {
 fn drop_dead_messages(world: &mut World) {
     for (inbox, node) in world.inboxes.iter_mut().zip(&world.nodes) {
         inbox.retain(|(primary, message)| match message {
-            Message::Copy { to, .. } | Message::Batch { to, .. } => to.run == node.rules.me.run,
+            Message::Copy { to, .. } | Message::Batch { to, .. } | Message::Entries { to, .. } => {
+                to.run == node.rules.me.run
+            }
+            Message::Promise { link, .. } => node.link == Some(*link),
             Message::Confirmation { .. } => {
                 *primary == node.rules.me.run && node.rules.is_primary()
             }
@@ -260,7 +345,7 @@ fn drop_dead_messages(world: &mut World) {
     }
 }
 
-impl Model for Failover {
+impl Model for Search {
     type State = World;
     type Action = (usize, Event);
 
@@ -269,20 +354,27 @@ impl Model for Failover {
             let id = index as u64 + 1;
             self.node(index, (id, id), Seen { cluster: id, serial: 0 }, None)
         };
-        let left = Budget { writes: 8, copies: 50, batches: 9, ticks: 0, restarts: 0, swaps: 9 };
-        let (record, swaps, inboxes, seen, has_stale_read) = Default::default();
-        let nodes = [node(0), node(1)];
+        let left =
+            Budget { writes: 8, copies: 50, batches: 9, ticks: 0, restarts: 0, swaps: 9, gifts: 9 };
+        let (record, swaps, seen, has_stale_read) = Default::default();
+        let count = if self.budget.gifts > 0 { 4 } else { 2 };
+        let (nodes, inboxes) = ((0..count).map(node).collect(), vec![Vec::new(); count]);
         let mut world = World { nodes, record, swaps, inboxes, seen, has_stale_read, left };
         for &(index, event) in &self.prefix {
-            self.apply(&mut world, index, event).expect("the prefix can happen");
+            self.apply(&mut world, index, event)
+                .unwrap_or_else(|| panic!("{index} cannot {event:?}"));
         }
         vec![World { left: self.budget, ..world }]
     }
 
     fn actions(&self, world: &World, actions: &mut Vec<Self::Action>) {
         use Event::*;
-        for (index, node) in world.nodes.iter().enumerate() {
-            let mut events = vec![ReadRecord, ReadAndSwap, AskStandby, Tick];
+        for &index in &self.nodes {
+            let (node, mut events) =
+                (&world.nodes[index], vec![ReadRecord, ReadAndSwap, AskStandby, Tick]);
+            if node.rules.is_primary() && world.nodes.len() > 2 {
+                events.extend([Give, Promise, LoseLink, FreeUnowned]);
+            }
             if node.rules.is_primary() {
                 events.extend([Write, SendCopy, AwaitFollower]);
                 events.extend([false, true].map(WantFollower));
@@ -306,85 +398,14 @@ impl Model for Failover {
     fn properties(&self) -> Vec<Property<Self>> {
         vec![
             Property::always(NEVER_STALE, |_, world: &World| !world.has_stale_read),
-            Property::sometimes("another process serves a write", |_, world: &World| {
-                let has_it = |it: &Node| it.rules.is_primary() && it.value & world.seen != 0;
-                world.nodes.iter().any(|it| it.rules.me.run != 1 && has_it(it))
-            }),
+            Property::sometimes(
+                "another process, of the last shard, serves a write",
+                |_, world: &World| {
+                    let has_it = |it: &Node| it.serves_key() && it.value & world.seen != 0;
+                    let last_shard = &world.nodes[world.nodes.len() - 2..];
+                    last_shard.iter().any(|it| it.rules.me.run != 1 && has_it(it))
+                },
+            ),
         ]
-    }
-}
-
-/// Each spends its budget on one part of the rules. `WARMCACHE_DEEP_MODEL` adds one to each kind of
-/// event in turn.
-fn searches(omitted: Option<Rule>) -> Vec<Failover> {
-    use Event::*;
-    let founded = vec![(0, ReadAndSwap), (0, Land(0)), (0, ReadRecord), (1, ReadRecord)];
-    let mut paired = founded.clone();
-    paired.extend([(0, SendCopy), (1, Receive(0)), (0, AwaitFollower)]);
-    paired.extend([(0, SendBatch { releases: false }), (1, Receive(0)), (0, Receive(0))]);
-    paired.extend([(0, ReadAndSwap), (0, Land(0)), (0, ReadRecord)]);
-    let budget = |[writes, copies, batches, ticks, restarts, swaps]: [u8; 6]| Budget {
-        writes,
-        copies,
-        batches,
-        ticks,
-        restarts,
-        swaps,
-    };
-    let usual = [
-        (Vec::new(), [1, 1, 1, 1, 1, 3]),
-        (founded.clone(), [2, 1, 2, 1, 0, 3]),
-        (founded, [1, 2, 1, 1, 0, 2]),
-        (paired.clone(), [1, 1, 2, 1, 0, 3]),
-        (paired, [1, 0, 1, 2, 2, 2]),
-    ];
-    let kinds = if std::env::var_os("WARMCACHE_DEEP_MODEL").is_some() { 0..7 } else { 6..7 };
-    let mut all = Vec::new();
-    for (kind, (prefix, mut counts)) in kinds.flat_map(|kind| usual.clone().map(|it| (kind, it))) {
-        counts.get_mut(kind).into_iter().for_each(|count| *count += 1);
-        all.push(Failover { omitted: Omitted(omitted), prefix, budget: budget(counts) });
-    }
-    all
-}
-
-#[test]
-fn no_order_of_events_gives_a_stale_read() {
-    for search in searches(None) {
-        let budget = search.budget;
-        let checker = search.checker().spawn_dfs().join();
-        checker.assert_properties();
-        println!("{} states within {budget:?}", checker.unique_state_count());
-    }
-}
-
-#[test]
-fn with_any_rule_left_out_some_order_does() {
-    use Rule::*;
-    for rule in [
-        WritesAreConfirmed,
-        ReadsNeedAGrant,
-        GrantsHaveAMargin,
-        ObeyBeforeListing,
-        CatchUpBeforeListing,
-        WaitOutTheGrant,
-        NoConfirmingAfterAClaim,
-        OnlyTheListedTakeOver,
-        UnansweredSwapsMayLand,
-        CopiesAreNew,
-        ReleaseEndsGrants,
-        OnlyWholeFilesResume,
-        RestartsWaitOutTheGrant,
-    ] {
-        // The searches that begin with a pair are last, and find most of them soonest.
-        let mut searches = searches(Some(rule));
-        if ![ObeyBeforeListing, CatchUpBeforeListing, CopiesAreNew].contains(&rule) {
-            searches.reverse();
-        }
-        let path = searches.into_iter().find_map(|search| {
-            let checker = search.checker().finish_when(HasDiscoveries::AnyFailures);
-            checker.spawn_bfs().join().discovery(NEVER_STALE)
-        });
-        let path = path.unwrap_or_else(|| panic!("nothing goes wrong without {rule:?}"));
-        println!("without {rule:?}: {:?}", path.into_actions());
     }
 }
