@@ -15,7 +15,6 @@ use super::features::Features;
 #[cfg(feature = "server")]
 use super::proto::admin_service_client::AdminServiceClient;
 use super::proto::cache_service_client::CacheServiceClient;
-#[cfg(feature = "server")]
 use super::proto::cluster_service_client::ClusterServiceClient;
 use super::protocol::{CACHE_HEADER, MAX_MESSAGE_LEN, SLOT_HEADER};
 use super::unix::unix_path;
@@ -94,6 +93,14 @@ impl Target {
 
     pub fn for_cache(self, name: &CacheName) -> Self {
         Self { cache: cache_header(name), ..self }
+    }
+
+    /// The host in its address, if it is reached over TLS.
+    pub fn tls_host(&self) -> Option<&str> {
+        let uri = self.endpoint.uri();
+        uri.host()
+            .filter(|_| uri.scheme_str() == Some("https"))
+            .map(|it| it.trim_matches(['[', ']']))
     }
 
     /// How much the server may send on a stream before it is read.
@@ -232,7 +239,6 @@ impl Connection {
         AdminServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_LEN)
     }
 
-    #[cfg(feature = "server")]
     pub fn cluster(&self) -> ClusterServiceClient<Channel> {
         ClusterServiceClient::new(self.channel.clone())
     }

@@ -17,6 +17,16 @@ pub(crate) const UNAPPLIED_HEADER: &str = "warmcache-unapplied";
 /// On Contains, GetStats and health check replies: tells one running server from another.
 #[cfg(feature = "server")]
 pub(crate) const NODE_HEADER: &str = "warmcache-node";
+/// On a call that one shard passes to another: the numbers of its cluster and of its record, with a
+/// dot between them.
+#[cfg(feature = "server")]
+pub(crate) const RECORD_HEADER: &str = "warmcache-record";
+/// On one shard's part of a call that is for a whole cluster: the slots that the part is for.
+#[cfg(feature = "server")]
+pub(crate) const SCOPE_HEADER: &str = "warmcache-slots";
+/// On such a part: that shard has done another part of the same call.
+#[cfg(feature = "server")]
+pub(crate) const REPEAT_HEADER: &str = "warmcache-repeat";
 /// On a Pipeline's response: this server accepts the `batch` field.
 #[cfg(feature = "server")]
 pub(crate) const BATCH_HEADER: &str = "warmcache-batch";

@@ -20,7 +20,10 @@ pub(super) fn unavailable(message: impl Into<String>) -> Status {
 impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
         let code = match &error {
-            StoreError::Closed | StoreError::Paused | StoreError::NotPrimary => {
+            StoreError::Closed
+            | StoreError::Paused
+            | StoreError::NotPrimary
+            | StoreError::Elsewhere => {
                 return unavailable(error.to_string());
             }
             StoreError::StandbyStays => Code::FailedPrecondition,

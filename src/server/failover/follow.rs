@@ -8,21 +8,21 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
-use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::sync::OwnedMutexGuard;
+use tokio::sync::mpsc::UnboundedSender;
 use tokio::task::yield_now;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::greet::{WINDOW, greet, target};
-use super::protocol::proto::peer_service_client::PeerServiceClient;
+use super::greet::{WINDOW, connect_for_calls, greet, open_link};
+use super::place::is_wanted_as_shard;
 use super::protocol::proto::{Batch, Confirmation, Date, FollowRequest, FollowResponse, Hello};
 use super::protocol::{FromPrimary, ToPrimary, VERSIONS, nanos};
 use super::shared::Failover;
-use super::take_copy::Taking;
-use crate::cache::{ClockReading, Moment, UnixNanos};
-use crate::cluster::{Fault, Member, Rules};
-use crate::rpc::MAX_MESSAGE_LEN;
+use super::take_copy::{Taking, take_as_standby};
+use crate::cache::ClockReading;
+use crate::cluster::{Fault, Member, Rules, Shard};
 use crate::rpc::connect::describe;
 use crate::server::process::VERSION;
 use crate::server::role::proto::Offer;
@@ -53,21 +53,25 @@ struct Link<'a> {
     stage: Stage,
     opened_at: Instant,
     has_begun_copy: bool,
+    has_asked_to_leave: bool,
 }
+
+/// It ends with the turn to copy, which should last until the rules know of the outcome.
+type StandbyCopy = Taking<OwnedMutexGuard<()>>;
 
 enum Stage {
     Opening,
     /// With the identity under which it has asked for a copy.
     Spare(Option<u64>),
-    Copying(Taking),
+    Copying(StandbyCopy),
     Fed,
 }
 
-/// The primary, if that is another node which can be followed.
-fn primary_of(rules: &Rules) -> Option<Member> {
-    let primary = &rules.record()?.primary;
+/// The primary, with its shard's id, if that is another node which can be followed.
+fn primary_of(rules: &Rules) -> Option<(u32, Member)> {
+    let Shard { id, primary, .. } = rules.shard()?;
     let is_own = rules.me().succeeds(primary) || rules.me().address == primary.address;
-    (!is_own && rules.fault() != Some(Fault::Foreign)).then(|| primary.clone())
+    (!is_own && rules.fault() != Some(Fault::Foreign)).then(|| (*id, primary.clone()))
 }
 
 /// It never returns.
@@ -91,14 +95,15 @@ pub(super) async fn follow_the_primary(this: Arc<Failover>) {
         tokio::select! {
             biased;
             _ = looks.wait_for(|()| primary().as_ref() != Some(&followed)) => {}
-            () = follower.keep_linked(&followed) => {}
+            () = follower.keep_linked(&followed.1) => {}
         }
         this.membership.set_primary(None);
         *this.link_error.lock() = None;
         (follower.copy_pause, follower.next_copy_at) = (Duration::ZERO, Instant::now());
-        // One that gave way by itself still answers what it was sent.
         let is_lost = std::mem::take(&mut follower.is_lost);
-        if !this.rules_say(|rules| rules.record().is_some_and(|record| record.was_handed_over)) {
+        if this.rules_say(|rules| {
+            rules.record().is_some_and(|it| it.has_lost(followed.0, &followed.1))
+        }) {
             is_lost.cancel();
         }
     }
@@ -143,7 +148,6 @@ impl Follower {
         let (membership, config) = (&this.membership, &this.node.config);
         let connection = greet(&this, &primary.address, None).await?.connection;
         let _buffers = membership.log.charge_for_link(WINDOW.into());
-        let (requests, mut queued) = unbounded_channel();
         let hello = |rules: &Rules| Hello {
             versions: VERSIONS.into(),
             primary: primary.run,
@@ -152,20 +156,15 @@ impl Follower {
             sent_at: nanos(membership.now()),
             release: VERSION.into(),
         };
-        requests
-            .send(ToPrimary::Hello(membership.view(hello).context("it is starting")?).into())?;
-        let queued = futures_util::stream::poll_fn(move |context| queued.poll_recv(context));
-        // A batch can have the largest value, and more before it.
-        let mut client = PeerServiceClient::new(connection.channel.clone())
-            .max_decoding_message_size(2 * MAX_MESSAGE_LEN);
-        let opened =
-            timeout(this.longest_silence(), client.follow(connection.request(queued, None)));
-        let opened = opened.await.ok().context("it does not answer")?;
-        let mut responses = opened.map_err(|status| anyhow!(describe(&status)))?.into_inner();
-        let successor = {
-            let (target, _entered) = (target(&primary.address, config)?, this.main_runtime.enter());
-            Arc::new(Successor::primary(target, &primary.address, self.is_lost.clone(), config))
-        };
+        let hello = ToPrimary::Hello(membership.view(hello).context("it is starting")?);
+        let (requests, mut responses) = open_link(&this, &connection, hello).await?;
+        let forwarding = connect_for_calls(&this, &primary.address)?;
+        let successor = Arc::new(Successor::primary(
+            &forwarding,
+            &primary.address,
+            self.is_lost.clone(),
+            config,
+        ));
 
         let mut link = Link {
             follower: self,
@@ -175,6 +174,7 @@ impl Follower {
             stage: Stage::Opening,
             opened_at: Instant::now(),
             has_begun_copy: false,
+            has_asked_to_leave: false,
         };
         let (mut beats, mut is_heard, mut silent_beats) = (interval(this.beat()), false, 0);
         beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -231,12 +231,14 @@ impl Link<'_> {
 
     fn beat(&mut self) -> Result<()> {
         let this = &self.follower.this;
-        let is_leaving = this.node.shutdown.is_cancelled();
+        let is_leaving = this.is_leaving();
+        ensure!(is_leaving || !self.has_asked_to_leave, "this node is to stay after all");
+        self.has_asked_to_leave = is_leaving;
         self.send(ToPrimary::Ping(nanos(this.membership.now())));
         if is_leaving {
             self.send(ToPrimary::Leave(Default::default()));
         }
-        let may_copy = this.may_copy() && !is_leaving;
+        let may_copy = this.may_copy() && !is_leaving && !is_wanted_as_shard(this);
         match &self.stage {
             Stage::Spare(None) if may_copy && Instant::now() >= self.follower.next_copy_at => {
                 let copy = new_id();
@@ -248,7 +250,7 @@ impl Link<'_> {
                     this.look_now.notify_one();
                 }
             }
-            Stage::Copying(_) => ensure!(may_copy, "this node is stopping, or being replaced"),
+            Stage::Copying(_) => ensure!(may_copy, "this node is stopping, or is wanted elsewhere"),
             _ => {}
         }
         Ok(())
@@ -291,16 +293,15 @@ impl Link<'_> {
     }
 
     /// The pairing whose ping was quickest takes least from the TTLs.
-    fn pair_clocks(&mut self, Date { asked_at, now }: Date) {
-        let now_here = Moment::START.after(Duration::from_nanos(asked_at));
-        let new = ClockReading { now: now_here, wall: UnixNanos(now) };
+    fn pair_clocks(&mut self, date: Date) {
+        let new = ClockReading::from(date);
         let is_better = |old: ClockReading| {
             new.now.since(old.now) > PAIRING_LIFE || old.to_wall(new.now) > Some(new.wall)
         };
         self.dates = self.dates.filter(|&old| !is_better(old)).or(Some(new));
     }
 
-    fn begin_copy(&mut self, offer: Offer, copy: u64) -> Result<Taking> {
+    fn begin_copy(&mut self, offer: Offer, copy: u64) -> Result<StandbyCopy> {
         let this = &self.follower.this;
         let dates = self.dates.context("it gives no date")?;
         let turn = this.copy_turn.clone().try_lock_owned().context("a copy is still ending")?;
@@ -308,11 +309,14 @@ impl Link<'_> {
         ensure!(this.membership.update(begin) == Some(true), "this node can take no copy now");
         let entries: u64 = offer.caches.iter().fold(0, |sum, it| it.entries.saturating_add(sum));
         info!(from = self.primary.address, entries, "taking a copy, to become the standby");
-        Ok(Taking::start(this.clone(), (offer, dates), self.requests.clone(), turn))
+        let this = this.clone();
+        let take =
+            move |source: &mut _| take_as_standby(&this, &offer, dates, source).map(|()| turn);
+        Ok(Taking::start(self.requests.clone(), take))
     }
 
     /// Without a `position`, the copy has ended early.
-    async fn finish_copy(&mut self, taking: Taking, position: Option<u64>) -> Result<()> {
+    async fn finish_copy(&mut self, taking: StandbyCopy, position: Option<u64>) -> Result<()> {
         let (this, Taking { chunks, mut done, .. }) = (self.follower.this.clone(), taking);
         drop(chunks);
         // Syncing the files can take longer than the primary would wait in silence.

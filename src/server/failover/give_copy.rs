@@ -1,4 +1,4 @@
-//! Giving a copy to a node that is to become the standby. It runs on a thread of its own.
+//! Giving a copy to another node, on a thread of its own. A standby's is of all that this node has.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use super::shared::Failover;
 use crate::cluster::{Member, Rules};
 use crate::server::role::describe_caches;
 use crate::server::role::proto::Offer;
-use crate::store::{CopyTarget, copy_and_attach};
+use crate::store::{CopyTarget, Store, copy_and_attach};
 
 const CHUNK_LEN: usize = 256 << 10;
 const CHUNKS_IN_FLIGHT: usize = 6;
@@ -32,7 +32,7 @@ pub(super) struct Giving {
     pub steps: UnboundedReceiver<Result<FollowResponse>>,
 }
 
-struct Target {
+pub(super) struct Target {
     answers: mpsc::Receiver<ToPrimary>,
     steps: UnboundedSender<Result<FollowResponse>>,
     in_flight: usize,
@@ -40,12 +40,18 @@ struct Target {
     is_last_round: bool,
     /// How often it has been late while calls were slowed for it.
     times_late: u32,
+    /// It is given up for a cache that is to be made or deleted.
+    pub gives_way: bool,
     this: Arc<Failover>,
 }
 
 impl Giving {
-    /// `follower` has the identity that the copy will give it.
-    pub fn start(this: Arc<Failover>, follower: Member, turn: OwnedMutexGuard<()>) -> Self {
+    /// `give` returns the number for `Copied`.
+    pub fn start(
+        this: Arc<Failover>,
+        turn: OwnedMutexGuard<()>,
+        give: impl FnOnce(&Failover, &mut Target) -> Result<u64> + Send + 'static,
+    ) -> Self {
         let ((answers, received), (sender, steps)) = (mpsc::channel(), unbounded_channel());
         let mut target = Target {
             answers: received,
@@ -53,23 +59,26 @@ impl Giving {
             in_flight: 0,
             is_last_round: false,
             times_late: 0,
+            gives_way: false,
             this: this.clone(),
         };
         tokio::task::spawn_blocking(move || {
-            let (_turn, position) = (turn, give(&this, follower, &mut target));
+            let (_turn, position) = (turn, give(&this, &mut target));
             let _ = target.steps.send(position.map(|it| FromPrimary::Copied(it).into()));
         });
         Self { answers, steps }
     }
 }
 
-fn give(this: &Failover, follower: Member, target: &mut Target) -> Result<u64> {
+/// `follower` has the identity that the copy will give it.
+pub(super) fn give_to_standby(
+    this: &Failover,
+    follower: Member,
+    target: &mut Target,
+) -> Result<u64> {
     let catalog = this.node.catalog()?;
     let (_held, mut stores) = catalog.hold();
-    // The smallest is first, so that under a memory limit the largest gives way.
-    stores.sort_by_cached_key(|store| store.dataset().used_bytes());
-    let offer = Offer { caches: describe_caches(&stores)?, follows: true, ..Offer::default() };
-    target.send(FromPrimary::Offer(offer).into())?;
+    target.offer(&mut stores)?;
     let attach = |attach_log: &dyn Fn() -> Option<u64>| {
         let attach = |rules: &mut Rules| {
             let is_free = rules.is_primary() && rules.follower().is_none();
@@ -83,14 +92,24 @@ fn give(this: &Failover, follower: Member, target: &mut Target) -> Result<u64> {
 }
 
 impl Target {
+    /// It sorts the stores as they are to be sent.
+    pub fn offer(&self, stores: &mut [Arc<Store>]) -> io::Result<()> {
+        // The smallest is first, so that under a memory limit the largest gives way.
+        stores.sort_by_cached_key(|store| store.dataset().used_bytes());
+        let offer = Offer { caches: describe_caches(stores)?, follows: true, ..Offer::default() };
+        self.send(FromPrimary::Offer(offer).into())
+    }
+
     fn send(&self, response: FollowResponse) -> io::Result<()> {
         self.steps.send(Ok(response)).map_err(|_| io::Error::other("the link has ended"))
     }
 
-    /// Returns whether the follower has caught up, rather than only taken a chunk.
-    fn receive(&mut self) -> io::Result<bool> {
+    pub fn receive(&mut self) -> io::Result<ToPrimary> {
         let (node, started) = (&self.this.node, Instant::now());
         let answer = loop {
+            if self.gives_way && node.catalog().is_ok_and(|it| it.has_waiting_change()) {
+                return Err(io::Error::other("a cache is to be made or deleted first"));
+            }
             match self.answers.recv_timeout(longest_lag(self.this.timeout)) {
                 Ok(answer) => break answer,
                 Err(RecvTimeoutError::Timeout)
@@ -104,9 +123,9 @@ impl Target {
                 return Err(io::Error::other("the other node is too slow to hold calls up for"));
             }
         };
-        let is_caught_up = matches!(answer, ToPrimary::CaughtUp(_));
-        self.in_flight = self.in_flight.saturating_sub(usize::from(!is_caught_up));
-        Ok(is_caught_up)
+        self.in_flight =
+            self.in_flight.saturating_sub(matches!(answer, ToPrimary::TookChunk(_)).into());
+        Ok(answer)
     }
 }
 
@@ -129,7 +148,7 @@ impl Write for Target {
 
 impl CopyTarget for Target {
     fn settle(&mut self) -> io::Result<()> {
-        while !self.receive()? {}
+        while !matches!(self.receive()?, ToPrimary::CaughtUp(_)) {}
         Ok(())
     }
 

@@ -18,7 +18,7 @@ use crate::server::role::{Standing, Term};
 const STANDBY_WAIT: Duration = Duration::from_secs(20);
 const STEP: Duration = Duration::from_millis(2);
 
-fn listed_standby(this: &Failover) -> Option<String> {
+pub(super) fn listed_standby(this: &Failover) -> Option<String> {
     let follower = this.membership.view(|rules| rules.follower().cloned())??;
     let is_staying = this.peers.find(&follower.member).is_some_and(|peer| !peer.is_leaving);
     (follower.is_listed() && is_staying).then_some(follower.member.address)

@@ -6,17 +6,21 @@ use std::collections::HashSet;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bytes::Bytes;
-use tonic::{Code, Status};
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::time::timeout;
+use tonic::{Code, Status, Streaming};
 
+use super::protocol::ToPrimary;
 use super::protocol::proto::peer_service_client::PeerServiceClient;
-use super::protocol::proto::{GreetRequest, GreetResponse};
+use super::protocol::proto::{FollowRequest, FollowResponse, GreetRequest, GreetResponse};
 use super::shared::Failover;
 use crate::cluster::Member;
 use crate::input::read_pem;
+use crate::rpc::MAX_MESSAGE_LEN;
 use crate::rpc::connect::{Connection, Credentials, Target, describe};
 use crate::server::auth::{Purpose, Right, new_challenge};
 use crate::server::process::Config;
-use crate::server::role::own_identity;
+use crate::server::role::{Successor, own_identity};
 
 /// Each proof is also a guess at a token, so one call may not make many.
 const MAX_PROOFS: usize = 32;
@@ -68,13 +72,37 @@ pub(super) async fn greet(
         });
         anyhow::Ok((connection, reply?.into_inner()))
     };
-    let exchanged = tokio::time::timeout(this.longest_silence(), exchange).await;
+    let exchanged = timeout(this.longest_silence(), exchange).await;
     let (connection, reply) = exchanged.ok().context("it does not answer")??;
     let shared = tokens.iter().find(|token| prove("callee", token) == reply.proof);
     ensure!(shared.is_some() || tokens.is_empty(), "it has none of this node's admin tokens");
     let connection =
         connection.with_token(shared.map(String::as_str)).map_err(anyhow::Error::msg)?;
     Ok(Greeted { connection, has_whole_files: reply.has_whole_files })
+}
+
+/// For the calls that this node passes on. They go out from the main thread, so that the cluster's own
+/// work does not hold them up.
+pub(super) fn connect_for_calls(this: &Failover, address: &str) -> Result<Connection> {
+    let (config, _entered) = (&this.node.config, this.main_runtime.enter());
+    Ok(Successor::connect(target(address, config)?, config))
+}
+
+/// Opens a Follow call to a primary that has been greeted.
+pub(super) async fn open_link(
+    this: &Failover,
+    connection: &Connection,
+    first: ToPrimary,
+) -> Result<(UnboundedSender<FollowRequest>, Streaming<FollowResponse>)> {
+    let (requests, mut queued) = unbounded_channel();
+    requests.send(first.into())?;
+    let queued = futures_util::stream::poll_fn(move |context| queued.poll_recv(context));
+    // A batch can have the largest value, and more before it.
+    let mut client = PeerServiceClient::new(connection.channel.clone())
+        .max_decoding_message_size(2 * MAX_MESSAGE_LEN);
+    let opened = timeout(this.longest_silence(), client.follow(connection.request(queued, None)));
+    let opened = opened.await.ok().context("it does not answer")?;
+    Ok((requests, opened.map_err(|status| anyhow!(describe(&status)))?.into_inner()))
 }
 
 pub(crate) fn answer_greeting(

@@ -12,13 +12,12 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tracing::{info, warn};
 
-use super::give_copy::Giving;
+use super::give_copy::{Giving, give_to_standby};
 use super::peers::{Peer, Seat, Stage};
-use super::protocol::proto::{
-    Batch, Confirmation, Date, FollowRequest, FollowResponse, Hello, Welcome,
-};
-use super::protocol::{FromPrimary, ToPrimary, VERSIONS};
+use super::protocol::proto::{Batch, Confirmation, FollowRequest, FollowResponse, Hello, Welcome};
+use super::protocol::{FromPrimary, ToPrimary, shared_version};
 use super::shared::Failover;
+use super::slots;
 use crate::cache::Moment;
 use crate::cluster::{Member, Rules, Time};
 
@@ -58,23 +57,31 @@ pub(crate) async fn lead(
 ) -> anyhow::Error {
     let run = async {
         let first = timeout(this.longest_silence(), requests.recv()).await.ok().flatten();
-        let Some(ToPrimary::Hello(hello)) = first.and_then(|it| it.step) else {
-            bail!("no hello came")
-        };
         let term = this.membership.term().context("it is not the primary")?;
-        let mut link = Link::open(this, hello, responses)?;
+        let serve = async {
+            match first.and_then(|it| it.step) {
+                Some(ToPrimary::Hello(hello)) => {
+                    let mut link = Link::open(this, hello, responses)?;
+                    let Err(error) = link.run(&mut requests).await;
+                    if link.copy.is_some() {
+                        warn!(to = link.member.address, "gave a copy up: {error:#}");
+                    }
+                    Err(error)
+                }
+                Some(ToPrimary::WantSlots(wanted)) => {
+                    slots::give(this, wanted, &mut requests, responses).await
+                }
+                _ => bail!("no hello came"),
+            }
+        };
         let is_over =
             this.node.role.wait_for(|role| role.is_stopped() || role.successor().is_some());
-        let ended = tokio::select! {
+        tokio::select! {
             biased;
-            () = term.ended.cancelled() => Err(anyhow::anyhow!("it is no longer the primary")),
-            () = is_over => Err(anyhow::anyhow!("its process is ending")),
-            ended = link.run(&mut requests) => ended,
-        };
-        if let (Err(error), Some(_)) = (&ended, &link.copy) {
-            warn!(to = link.member.address, "gave a copy up: {error:#}");
+            () = term.ended.cancelled() => bail!("it is no longer the primary"),
+            () = is_over => bail!("its process is ending"),
+            ended = serve => ended,
         }
-        ended
     };
     let Err(error): Result<std::convert::Infallible> = run.await;
     error
@@ -87,10 +94,14 @@ impl<'a> Link<'a> {
         responses: UnboundedSender<FollowResponse>,
     ) -> Result<Self> {
         let Hello { versions, primary, member, position, sent_at, release } = hello;
-        let shared = versions.into_iter().filter(|version| VERSIONS.contains(version)).max();
-        let version = shared.with_context(|| format!("it speaks only versions {VERSIONS:?}"))?;
+        let version = shared_version(versions)?;
         let member = Member::from(member.context("the hello names no node")?);
-        ensure!(member.address.len().max(release.len()) <= LONGEST_TEXT, "the hello is too long");
+        ensure!(
+            [&member.address, &member.zone, &member.host, &release]
+                .iter()
+                .all(|it| it.len() <= LONGEST_TEXT),
+            "the hello is too long"
+        );
         ensure!(this.rules_say(|rules| rules.me().run == primary), "another process is there now");
         let peer = Peer::new(member.clone(), release);
         let seat = this.peers.admit(peer).context("it has too many nodes already")?;
@@ -98,7 +109,7 @@ impl<'a> Link<'a> {
             Self { this, responses, seat, member, wanted_copy: None, copy: None, feed: None };
         let position =
             position.filter(|&it| link.is_follower() && this.membership.log.goes_on_from(it));
-        let (resumes, date) = (position.is_some(), Some(link.date(sent_at)));
+        let (resumes, date) = (position.is_some(), Some(this.date(sent_at)));
         link.send(FromPrimary::Welcome(Welcome { version, resumes, date }).into());
         position.into_iter().for_each(|position| link.begin_feed(position));
         Ok(link)
@@ -147,14 +158,17 @@ impl<'a> Link<'a> {
     fn answer(&mut self, request: FollowRequest) -> Result<()> {
         match request.step {
             Some(ToPrimary::Ping(sent_at)) => {
-                self.send(FromPrimary::Date(self.date(sent_at)).into())
+                self.send(FromPrimary::Date(self.this.date(sent_at)).into())
             }
-            Some(ToPrimary::WantCopy(copy)) => self.wanted_copy = Some(copy),
+            Some(ToPrimary::WantCopy(copy)) => {
+                self.wanted_copy = Some(copy);
+                self.seat.change(|peer| peer.wants_copy = true);
+            }
             Some(ToPrimary::Confirmation(confirmation)) => self.note(confirmation)?,
             Some(ToPrimary::Leave(_)) => {
-                ensure!(self.copy.is_none(), "the other node is stopping");
+                ensure!(self.copy.is_none(), "the other node is leaving");
                 self.wanted_copy = None;
-                self.seat.change(|peer| peer.is_leaving = true);
+                self.seat.change(|peer| (peer.is_leaving, peer.wants_copy) = (true, false));
             }
             Some(step @ (ToPrimary::TookChunk(_) | ToPrimary::CaughtUp(_))) => {
                 if let Some(copy) = &self.copy {
@@ -162,7 +176,7 @@ impl<'a> Link<'a> {
                     let _ = copy.answers.send(step);
                 }
             }
-            Some(ToPrimary::Hello(_)) | None => {}
+            Some(_) | None => {}
         }
         Ok(())
     }
@@ -170,10 +184,6 @@ impl<'a> Link<'a> {
     fn send(&self, response: FollowResponse) {
         // If the call has ended, this task is about to be dropped.
         let _ = self.responses.send(response);
-    }
-
-    fn date(&self, asked_at: u64) -> Date {
-        Date { asked_at, now: self.this.membership.log.date().wall.0 }
     }
 
     fn is_followed_by(&self, rules: &Rules) -> bool {
@@ -189,13 +199,23 @@ impl<'a> Link<'a> {
         if let Some(copy) = self.wanted_copy.filter(|_| self.copy.is_none() && self.feed.is_none())
             && this.may_copy()
             && !this.membership.log.wants_no_follower()
+            && this.rules_say(|rules| {
+                rules.is_primary()
+                    && rules.follower().is_none()
+                    && !this.peers.has_farther_spare(rules.me(), &self.member)
+            })
             && let Ok(turn) = this.copy_turn.clone().try_lock_owned()
-            && this.rules_say(|rules| rules.is_primary() && rules.follower().is_none())
         {
             (self.member.copy, self.wanted_copy) = (copy, None);
-            self.seat.change(|peer| (peer.member.copy, peer.stage) = (copy, Stage::Copying));
+            self.seat.change(|peer| {
+                (peer.member.copy, peer.stage, peer.wants_copy) = (copy, Stage::Copying, false)
+            });
+            this.peers.note_copy(&self.member);
             info!(to = self.member.address, "copying the cache to a new standby");
-            self.copy = Some(Giving::start(this.clone(), self.member.clone(), turn));
+            let follower = self.member.clone();
+            let give =
+                move |this: &Failover, target: &mut _| give_to_standby(this, follower, target);
+            self.copy = Some(Giving::start(this.clone(), turn, give));
         }
     }
 

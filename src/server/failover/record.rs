@@ -1,13 +1,14 @@
 //! Reading the record, and swapping in what the rules propose. Only one request is out at a time, so
 //! the rules learn of the records in their order.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until};
 use tracing::{info, warn};
 
-use super::shared::{Failover, Recovery};
+use super::shared::{Edit, Failover, Recovery};
 use crate::cluster::{Coordinator, CoordinatorError, Fault, Need, Record, Rules, Time, grant_wait};
 use crate::server::role::Standing;
 
@@ -32,6 +33,12 @@ pub(super) async fn keep_record(this: &Failover, mut coordinator: Coordinator) {
         if let Some(recovery) = recovery {
             let _ = recovery.outcome.send(outcome.clone().map_err(|error| error.to_string()));
         }
+        if let Err(error) = &outcome {
+            this.edits
+                .lock()
+                .drain(..)
+                .for_each(|edit| _ = edit.outcome.send(Err(error.to_string())));
+        }
         this.has_looked.send_replace(());
         let looked_at = Instant::now();
         loop {
@@ -50,11 +57,15 @@ pub(super) async fn keep_record(this: &Failover, mut coordinator: Coordinator) {
                 break;
             }
             let until_quiet = take_over_at(this).and_then(|it| it.checked_sub(now)).unwrap_or(left);
-            if timeout(left.min(until_quiet).min(this.beat()), this.look_now.notified())
-                .await
-                .is_ok()
-            {
-                break;
+            // However many calls doubt the record, they have it read only so often.
+            let is_doubted = async {
+                sleep_until(looked_at + SHORTEST_PAUSE).await;
+                this.membership.record_is_doubted.notified().await;
+            };
+            tokio::select! {
+                () = this.look_now.notified() => break,
+                () = is_doubted => break,
+                () = sleep(left.min(until_quiet).min(this.beat())) => {}
             }
         }
     }
@@ -123,18 +134,48 @@ async fn exchange(
         None => rules.propose(membership.now()),
     };
     match (is_learned && may_swap(this)).then(|| membership.update(propose)).flatten().flatten() {
-        Some(new) if coordinator.swap(&new).await? => _ = learn(this, Some(&new)),
+        Some(new) if coordinator.swap(&new).await? => _ = learn(this, Some(&new.into())),
         _ if recovery.is_some() => {
             return Err(CoordinatorError::Unreachable(Recovery::OUTDATED.into()));
         }
         Some(_) => this.look_now.notify_one(),
+        None if is_learned => return edit(this, coordinator, shown).await,
         None => {}
+    }
+    if !this.edits.lock().is_empty() {
+        this.look_now.notify_one();
     }
     Ok(())
 }
 
+/// Makes the first edit that is waiting, to the record that has just been read.
+async fn edit(
+    this: &Failover,
+    coordinator: &mut Coordinator,
+    shown: Option<Arc<Record>>,
+) -> Result<(), CoordinatorError> {
+    this.edits.lock().retain(|edit| !edit.outcome.is_closed());
+    let Some(Edit { change, outcome }) = this.edits.lock().pop_front() else { return Ok(()) };
+    this.look_now.notify_one();
+    let (Some(shown), None) = (shown, this.membership.view(Rules::fault).flatten()) else {
+        return Ok(_ = outcome.send(Err("the cluster's record is not in order".into())));
+    };
+    let mut next = shown.next();
+    change(&mut next);
+    let is_needed = next != shown.next();
+    match if is_needed { coordinator.swap(&next).await } else { Ok(true) } {
+        Ok(true) if is_needed => _ = learn(this, Some(&next.into())),
+        Ok(true) => {}
+        not_done => {
+            this.edits.lock().push_front(Edit { change, outcome });
+            return not_done.map(drop);
+        }
+    }
+    Ok(_ = outcome.send(Ok(())))
+}
+
 /// False while a take-over has the rules suspended.
-fn learn(this: &Failover, shown: Option<&Record>) -> bool {
+fn learn(this: &Failover, shown: Option<&Arc<Record>>) -> bool {
     let now = this.membership.now();
     let learn = |rules: &mut Rules| {
         let before = rules.clone();
@@ -155,17 +196,21 @@ fn announce(this: &Failover, before: &Rules, after: &Rules) {
         Some(fault) => warn!("{}", explain(fault)),
         None => info!("the cluster's record is in order again"),
     }
-    let Some(record) = after.record().filter(|&it| Some(it) != before.record()) else { return };
-    let standby = record.standby.as_ref().map_or("none", |it| &it.address);
-    let (primary, serial) = (&record.primary.address, record.serial);
+    let Some(own) = after.shard().filter(|&it| Some(it) != before.shard()) else { return };
+    let standby = own.standby.as_ref().map_or("none", |it| &it.address);
+    let (primary, serial, shard, slots) =
+        (&own.primary.address, own.serial, own.id, own.slots.len());
     if !after.is_primary() {
         let role = if after.is_standby() { "the standby" } else { "not in it" };
-        info!(primary, standby, serial, "the record has changed, and this node is {role}");
-    } else if before.is_standby() && !record.was_handed_over {
+        info!(
+            shard,
+            slots, primary, standby, serial, "the record has changed, and this node is {role}"
+        );
+    } else if before.is_standby() && !own.was_handed_over {
         this.failovers.fetch_add(1, Relaxed);
-        warn!(serial, "the primary was lost; this node has taken over");
+        warn!(shard, serial, "the primary was lost; this node has taken over");
     } else {
-        info!(standby, serial, "this node is the primary");
+        info!(shard, slots, standby, serial, "this node is the primary");
     }
 }
 

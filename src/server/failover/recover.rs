@@ -1,32 +1,50 @@
 //! An operator's decision to go on with what this node has, when the rules can pick no primary.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use tokio::sync::oneshot;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tonic::Status;
 use tracing::warn;
 
+use super::record::can_answer_now;
 use super::shared::{Failover, Recovery};
 use super::status::problem;
 use crate::cluster::{Fault, Rules};
 use crate::rpc::proto::{RecoverRequest, RecoverResponse};
+use crate::server::role::{ShardMap, Way};
 
 /// Without `confirm`, it only says what would be lost.
 pub(crate) async fn recover(
     this: &Failover,
-    RecoverRequest { confirm, serial }: RecoverRequest,
+    RecoverRequest { confirm, serial, shard }: RecoverRequest,
 ) -> Result<RecoverResponse, Status> {
-    let (entries, patience) =
-        (Some(this.node.catalog()?.entries() as u64), this.node.config.load.stall_timeout);
+    let patience = this.node.config.load.stall_timeout;
     // The record that it knows may list it, although it has been dropped since.
-    let mut looks = this.has_looked.subscribe();
-    this.look_now.notify_one();
-    timeout(patience, looks.changed()).await.map(drop).map_err(|_| too_long())?;
+    this.look_again().await.then_some(()).ok_or_else(too_long)?;
+    let _stays = Stay::begin(this);
+    match lost_shard(this, shard).await? {
+        Some(shard) if !confirm && shard != this.membership.own_shard() => {
+            return Ok(RecoverResponse {
+                recovered: Some(false),
+                entries: Some(0),
+                problem: "it cannot be reached".into(),
+                loss:
+                    "It is with another shard now, and would leave that. All the entries of this \
+                       shard are lost."
+                        .into(),
+                serial: None,
+                shard: Some(shard),
+            });
+        }
+        Some(shard) => go_to(this, shard).await?,
+        None => {}
+    }
+    let entries = Some(this.node.catalog()?.entries() as u64);
     let rules = this.membership.view(Rules::clone).ok_or_else(|| this.membership.refusal())?;
     // Until it is stuck, the rules may yet find a primary that loses nothing.
     if rules.is_primary() || !this.membership.patience().is_zero() {
-        return Err(Status::failed_precondition(
-            "there is nothing to recover: the cluster has a primary, or is still finding one",
-        ));
+        return Err(nothing_to_recover());
     }
     if let Some(cause) = this.coordinator_error.lock().clone() {
         return Err(Status::failed_precondition(format!("a recovery needs the record: {cause}")));
@@ -52,7 +70,83 @@ pub(crate) async fn recover(
         problem,
         loss,
         serial: Some(seen.serial),
+        shard: rules.shard().map(|shard| shard.id),
     })
+}
+
+/// Keeps a spare at one shard for as long as it lives.
+struct Stay<'a>(&'a Failover);
+
+impl<'a> Stay<'a> {
+    fn begin(this: &'a Failover) -> Self {
+        this.is_pinned.store(true, Relaxed);
+        Self(this)
+    }
+}
+
+impl Drop for Stay<'_> {
+    fn drop(&mut self) {
+        self.0.is_pinned.store(false, Relaxed);
+    }
+}
+
+/// The shard to recover, if that is not simply this node's own: one whose primary does not answer.
+async fn lost_shard(this: &Failover, wanted: Option<u32>) -> Result<Option<u32>, Status> {
+    let (own, map) = (this.membership.own_shard(), this.membership.map().clone());
+    let Some(map) = map else { return Ok(None) };
+    if let Some(id) = wanted.filter(|&id| map.lead(id).is_none()) {
+        return Err(Status::not_found(format!("shard: there is none with the id {id}")));
+    }
+    let is_free = this.rules_say(Rules::is_free);
+    let is_own_meant = wanted.map_or(!can_answer_now(this), |id| id == own);
+    if !map.is_split || is_own_meant && !is_free {
+        return Ok(None);
+    }
+    let mut lost = lost_shards(this, &map).await;
+    lost.retain(|&id| wanted.is_none_or(|wanted| wanted == id));
+    match lost[..] {
+        [] => Err(nothing_to_recover()),
+        _ if this.rules_say(Rules::is_primary) => Err(Status::failed_precondition(
+            "this node is the primary of another shard; recover on a spare or a standby",
+        )),
+        [only] => Ok(Some(only)),
+        _ => Err(Status::failed_precondition(format!("shard: say which of {lost:?} to recover"))),
+    }
+}
+
+/// Makes this node follow that shard, and returns once it is stuck there.
+async fn go_to(this: &Failover, shard: u32) -> Result<(), Status> {
+    let membership = &this.membership;
+    *this.wanted_in.lock() = Some(shard);
+    let has_arrived = async {
+        while membership.own_shard() != shard {
+            sleep(this.beat()).await;
+        }
+    };
+    let has_arrived = timeout(this.node.config.load.stall_timeout, has_arrived).await;
+    *this.wanted_in.lock() = None;
+    has_arrived.map_err(|_| too_long())?;
+    sleep(membership.hold + this.timeout).await;
+    Ok(())
+}
+
+/// Those whose primaries do not answer.
+async fn lost_shards(this: &Failover, map: &ShardMap) -> Vec<u32> {
+    let ways = || Vec::from_iter(map.leads.iter().map(|lead| this.membership.way_by(lead)));
+    ways();
+    sleep(this.timeout).await;
+    let ways = this
+        .node
+        .unblocked(this.node.hold_until(), ways, |ways| ways.iter().any(Way::is_blocked))
+        .await;
+    let lost = map.leads.iter().zip(ways).filter(|(_, way)| !matches!(way, Way::There(_)));
+    lost.map(|(lead, _)| lead.shard).collect()
+}
+
+fn nothing_to_recover() -> Status {
+    Status::failed_precondition(
+        "there is nothing to recover: the shard has a primary, or is still finding one",
+    )
 }
 
 fn too_long() -> Status {
@@ -60,9 +154,8 @@ fn too_long() -> Status {
 }
 
 fn loss(rules: &Rules) -> &'static str {
-    let is_named = rules.record().is_some_and(|record| {
-        [&record.primary].into_iter().chain(&record.standby).any(|it| it.copy == rules.me().copy)
-    });
+    let is_named =
+        rules.shard().is_some_and(|shard| shard.members().any(|it| it.copy == rules.me().copy));
     match rules.fault() {
         Some(Fault::Foreign | Fault::OwnData) => {
             "The other cluster's record is replaced, and its nodes stop serving. This node lacks \

@@ -1,5 +1,6 @@
 //! [`Failover`]: what a cluster's node shares between its own thread, its links and its callers.
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -9,7 +10,8 @@ use tokio::runtime::Handle;
 use tokio::sync::{Notify, oneshot, watch};
 
 use super::peers::Peers;
-use crate::cluster::{ClusterUrl, Fault, Rules, Seen};
+use super::protocol::proto::Date;
+use crate::cluster::{ClusterUrl, Fault, Record, Rules, Seen};
 use crate::server::role::{Membership, Node, Role};
 
 pub(crate) struct Failover {
@@ -22,11 +24,23 @@ pub(crate) struct Failover {
     pub(super) peers: Peers,
     /// Held by the thread that gives or takes a copy.
     pub(super) copy_turn: Arc<tokio::sync::Mutex<()>>,
+    /// Held by the link that gives slots.
+    pub(super) giving_turn: tokio::sync::Mutex<()>,
     /// Has the record read at once.
     pub(super) look_now: Notify,
     /// Is told each time that it has been.
     pub(super) has_looked: watch::Sender<()>,
     pub(super) recovery: Mutex<Option<Recovery>>,
+    pub(super) edits: Mutex<VecDeque<Edit>>,
+    /// For a standby that is to go to another shard: that one's id.
+    pub(super) wanted_in: Mutex<Option<u32>>,
+    /// An operator is recovering its shard, so it must not go to another.
+    pub(super) is_pinned: AtomicBool,
+    /// It is taking slots in, or has entries of slots that it does not own.
+    pub(super) has_slot_work: AtomicBool,
+    pub(super) move_error: Mutex<Option<String>>,
+    pub(super) slots_taken: AtomicU64,
+    pub(super) failed_moves: AtomicU64,
     /// It is being sent the log, so the record lists it or soon will.
     pub(super) is_fed: AtomicBool,
     /// Each batch tells the standby that it may take over.
@@ -44,6 +58,12 @@ pub(crate) struct Failover {
 pub(super) struct Recovery {
     /// How the record stood when the operator was told the loss.
     pub basis: (Seen, Option<Fault>),
+    pub outcome: oneshot::Sender<Result<(), String>>,
+}
+
+/// A change to the record that the rules have no part in. It is made to the latest one.
+pub(super) struct Edit {
+    pub change: Box<dyn Fn(&mut Record) + Send>,
     pub outcome: oneshot::Sender<Result<(), String>>,
 }
 
@@ -72,9 +92,17 @@ impl Failover {
             main_runtime: Handle::current(),
             peers: Peers::default(),
             copy_turn: Arc::default(),
+            giving_turn: Default::default(),
             look_now: Notify::new(),
             has_looked: watch::Sender::new(()),
             recovery: None.into(),
+            edits: Mutex::default(),
+            wanted_in: None.into(),
+            is_pinned: false.into(),
+            has_slot_work: false.into(),
+            move_error: None.into(),
+            slots_taken: 0.into(),
+            failed_moves: 0.into(),
             is_fed: false.into(),
             is_releasing: false.into(),
             coordinator_error: None.into(),
@@ -100,9 +128,50 @@ impl Failover {
         (2 * self.timeout).max(Duration::from_secs(2))
     }
 
+    /// The answer to a ping.
+    pub(super) fn date(&self, asked_at: u64) -> Date {
+        Date { asked_at, now: self.membership.log.date().wall.0 }
+    }
+
     /// False before the node has joined.
     pub(super) fn rules_say(&self, ask: impl FnOnce(&Rules) -> bool) -> bool {
         self.membership.view(ask).unwrap_or(false)
+    }
+
+    /// Whether this node is to be no standby of its present shard.
+    pub(super) fn is_leaving(&self) -> bool {
+        let is_wanted_elsewhere =
+            self.wanted_in.lock().is_some_and(|id| id != self.membership.own_shard());
+        self.node.shutdown.is_cancelled()
+            || is_wanted_elsewhere
+            || self.rules_say(|rules| rules.record().is_some_and(|it| it.is_released(rules.me())))
+    }
+
+    /// Returns once the record has that change.
+    pub async fn edit_record(
+        &self,
+        change: impl Fn(&mut Record) + Send + 'static,
+    ) -> Result<(), String> {
+        let (outcome, done) = oneshot::channel();
+        self.edits.lock().push_back(Edit { change: Box::new(change), outcome });
+        self.look_now.notify_one();
+        let done = tokio::time::timeout(self.node.config.load.stall_timeout, done).await;
+        done.ok()
+            .and_then(Result::ok)
+            .unwrap_or_else(|| Err("the coordinator does not answer".into()))
+    }
+
+    /// Returns once the record has been read anew. False if that takes too long.
+    pub async fn look_again(&self) -> bool {
+        let mut looks = self.has_looked.subscribe();
+        let twice = async {
+            // The first may have begun before this was called.
+            for _ in 0..2 {
+                self.look_now.notify_one();
+                let _ = looks.changed().await;
+            }
+        };
+        tokio::time::timeout(self.node.config.load.stall_timeout, twice).await.is_ok()
     }
 
     /// A stop and a take-over in place make copies of their own, and only one can run.

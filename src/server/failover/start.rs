@@ -8,7 +8,7 @@ use tracing::info;
 
 use super::address::reachable_address;
 use super::shared::Failover;
-use super::{follow, greet, record, upkeep};
+use super::{follow, greet, leads, place, record, slots, tier, upkeep};
 use crate::cluster::{Coordinator, CoordinatorError, Member, Restart, Rules, Seen, grant_wait};
 use crate::input::values::Address;
 use crate::server::process::Config;
@@ -37,6 +37,7 @@ pub(crate) async fn look_before_take_over(node: &Node) -> Result<()> {
     let Some((mut coordinator, membership)) = coordinator.zip(node.membership.as_ref()) else {
         return Ok(());
     };
+    tier::find_slots(node, membership).await.context("cannot take over")?;
     for _ in 0..2 {
         match coordinator.read().await {
             Ok(record) => return Ok(_ = membership.first_sight.set(record)),
@@ -55,7 +56,9 @@ pub(crate) fn start(this: &Arc<Failover>, saved: Saved, listen: &Address) -> Res
     if membership.view(|_| ()).is_none() {
         let (address, run) = (reachable_address(this, listen, &coordinator.address)?, new_id());
         let copy = saved.member.map_or_else(new_id, |member| member.copy);
-        let me = Member { copy, run, address, keeps_files: node.config.directory().is_some() };
+        let (flags, keeps_files) = (&node.config.failover, node.config.directory().is_some());
+        let [zone, host] = [&flags.zone, &flags.host].map(|it| it.clone().unwrap_or_default());
+        let me = Member { copy, run, address, keeps_files, zone, host };
         let timeout = grant_wait(this.timeout);
         let (seen, earlier_timeout) = match saved.member {
             Some(it) => (Seen { cluster: it.cluster, serial: it.serial }, it.longest_timeout),
@@ -64,7 +67,8 @@ pub(crate) fn start(this: &Arc<Failover>, saved: Saved, listen: &Address) -> Res
         let restart =
             Restart::new(saved.is_whole, node.catalog()?.has_own_data(), membership.now());
         info!(cluster = %this.url, address = me.address, "joining the cluster");
-        membership.join(Rules::new(me, seen, restart, (timeout, earlier_timeout)));
+        let rules = Rules::new(me, seen, restart, (timeout, earlier_timeout));
+        membership.join(rules.bringing(membership.tier_slots.get().cloned()));
         // The record must not come to name a copy that a restart would not know as its own.
         let written = keep_member_files(membership).context("cannot write the file `member`");
         written.or_else(|error| saved.member.map(drop).ok_or(error))?;
@@ -84,6 +88,9 @@ pub(crate) fn start(this: &Arc<Failover>, saved: Saved, listen: &Address) -> Res
                 upkeep::watch_follower(&this),
                 upkeep::watch_health(&this),
                 upkeep::keep_in_step(&this),
+                leads::watch_leads(&this),
+                place::keep_place(&this),
+                slots::keep_slots(&this),
             );
         };
         let has_been_replaced = this.node.role.wait_for(|role| role.successor().is_some());

@@ -4,14 +4,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::peers::{Peer, Stage};
+use super::place::{is_alone, is_removed};
 use super::record::{can_answer_now, explain};
 use super::shared::Failover;
-use crate::cluster::Rules;
+use crate::cluster::{self, Closeness, Member, Rules};
 use crate::rpc::duration_to_proto;
 use crate::rpc::proto::{ClusterNode, GetClusterStatusResponse, Shard, ShardInfo};
 use crate::server::metrics::ClusterFigures;
 use crate::server::process::VERSION;
 use crate::server::role::Standing;
+use crate::slot::SlotSet;
 
 /// Why a call would have to wait here, if it does.
 pub(super) fn problem(this: &Failover) -> String {
@@ -19,7 +21,7 @@ pub(super) fn problem(this: &Failover) -> String {
     let (coordinator, link) =
         (this.coordinator_error.lock().clone(), this.link_error.lock().clone());
     let link = link.map(|cause| format!(" ({cause})")).unwrap_or_default();
-    let of_nodes = match (rules.record(), rules.follower()) {
+    let of_nodes = match (rules.shard(), rules.follower()) {
         (_, Some(follower)) => format!(
             "the standby, {}, does not confirm, and is still in the record",
             follower.member.address
@@ -34,19 +36,19 @@ pub(super) fn problem(this: &Failover) -> String {
              writes but has not taken over{link}",
             standby.address
         ),
-        (Some(record), _) if record.primary.address == rules.me().address => {
+        (Some(shard), _) if shard.primary.address == rules.me().address => {
             "the primary was at this address, but this node does not have its files, or another \
              machine gives the same address"
                 .into()
         }
-        (Some(record), _) if rules.is_standby() => {
+        (Some(shard), _) if rules.is_standby() => {
             format!(
                 "the primary, {}, is lost{link}, and this node is to take over",
-                record.primary.address
+                shard.primary.address
             )
         }
-        (Some(record), _) => {
-            format!("the primary, {}, cannot be reached{link}", record.primary.address)
+        (Some(shard), _) => {
+            format!("the primary, {}, cannot be reached{link}", shard.primary.address)
         }
     };
     coordinator.map_or(of_nodes.clone(), |cause| format!("{of_nodes}; {cause}"))
@@ -54,6 +56,7 @@ pub(super) fn problem(this: &Failover) -> String {
 
 fn own_role(this: &Failover) -> &'static str {
     match **this.membership.standing() {
+        _ if is_removed(this) => "removed",
         _ if !can_answer_now(this) => "waiting",
         Standing::Primary(_) => "primary",
         _ if this.rules_say(Rules::is_standby) => "standby",
@@ -74,63 +77,108 @@ fn coordinator_error(this: &Failover) -> Option<String> {
     this.coordinator_error.lock().clone().or(fault.map(|fault| explain(fault).into()))
 }
 
+fn describe(member: &Member, role: &str, version: &str, shard: Option<u32>) -> ClusterNode {
+    let Member { address, zone, host, run, .. } = member.clone();
+    let (role, version) = (role.into(), version.into());
+    ClusterNode { address, role, version, shard, zone, host, run, lag: None, lag_bytes: None }
+}
+
+pub(crate) fn describe_self(this: &Failover) -> ClusterNode {
+    let own = |rules: &Rules| (rules.me().clone(), rules.shard().map(|shard| shard.id));
+    let (me, shard) = this.membership.view(own).unwrap_or_default();
+    describe(&me, own_role(this), VERSION, shard)
+}
+
+/// What the record says of a shard.
+pub(crate) fn shard_row(shard: &cluster::Shard) -> Shard {
+    let shared_place = match shard.standby.as_ref().map(|it| it.closeness(&shard.primary)) {
+        Some(Closeness::SameHost) => "host",
+        Some(Closeness::SameZone) => "zone",
+        Some(Closeness::Apart) | None => "",
+    };
+    Shard {
+        id: Some(shard.id),
+        primary: shard.primary.address.clone(),
+        standby: shard.standby.as_ref().map(|it| it.address.clone()).unwrap_or_default(),
+        slots: Some(shard.slots.len()),
+        leaving: Some(shard.is_leaving),
+        shared_place: shared_place.into(),
+        ..Shard::default()
+    }
+}
+
+/// Of this node's own shard, and what the record says of the whole cluster.
 pub(crate) fn status(this: &Failover) -> GetClusterStatusResponse {
     let (rules, peers) = (this.membership.view(Rules::clone), this.peers.all());
-    let (record, is_serving) = (rules.as_ref().and_then(Rules::record), can_answer_now(this));
-    let listed = record.and_then(|record| record.standby.as_ref());
-    let answered_by = rules.as_ref().map(|rules| rules.me().address.clone()).unwrap_or_default();
+    let (record, own) =
+        (rules.as_ref().and_then(Rules::record), rules.as_ref().and_then(Rules::shard));
+    let (listed, is_serving) = (own.and_then(|shard| shard.standby.as_ref()), can_answer_now(this));
     let describe = |peer: &Peer| {
+        let is_listed = listed == Some(&peer.member);
         let role = match peer.stage {
+            _ if !is_listed && record.is_some_and(|it| it.removed.contains(&peer.member.run)) => {
+                "removed"
+            }
             _ if peer.is_leaving => "leaving",
-            Stage::Fed(_) if listed == Some(&peer.member) => "standby",
+            Stage::Fed(_) if is_listed => "standby",
             Stage::Fed(_) => "catching-up",
             Stage::Copying => "copying",
             Stage::Spare => "spare",
         };
         let (lag, lag_bytes) = lag_of(this, peer).unzip();
-        let (address, version) = (peer.member.address.clone(), peer.release.clone());
-        ClusterNode {
-            address,
-            role: role.into(),
-            version,
-            lag: lag.map(duration_to_proto),
-            lag_bytes,
-        }
+        let node = describe(&peer.member, role, &peer.release, own.map(|shard| shard.id));
+        ClusterNode { lag: lag.map(duration_to_proto), lag_bytes, ..node }
     };
-    let me = ClusterNode {
-        address: answered_by.clone(),
-        role: own_role(this).into(),
-        version: VERSION.into(),
-        ..ClusterNode::default()
-    };
+    let me = describe_self(this);
+    let (answered_by, is_primary) = (me.address.clone(), me.role == "primary");
     let nodes: Vec<_> = [me].into_iter().chain(peers.iter().map(describe)).collect();
-    let has = |role| nodes.iter().any(|node| node.role == role);
-    // Just after a failover the other nodes have not found the new primary yet.
-    let has_met_all =
-        this.membership.term().is_some_and(|term| term.age() > this.longest_silence());
-    let is_alone = listed.is_none() && has_met_all && peers.iter().all(|peer| peer.is_leaving);
+    let is_paired = nodes.iter().any(|node| node.role == "standby") && !wants_other_standby(this);
+    let is_at_rest = !this.has_slot_work.load(Relaxed)
+        && rules.as_ref().zip(record).is_some_and(|(rules, record)| {
+            !record.is_changing()
+                && !record.removed.contains(&rules.me().run)
+                && record.standby_exchange().is_none()
+        });
+    let moves = record.map(|record| record.moves()).unwrap_or_default();
     GetClusterStatusResponse {
         name: this.url.name.clone(),
         shards: vec![Shard {
-            primary: record.map(|record| record.primary.address.clone()).unwrap_or_default(),
-            standby: listed.map(|standby| standby.address.clone()).unwrap_or_default(),
             serving: Some(is_serving),
             problem: if is_serving { String::new() } else { problem(this) },
+            entries: this.node.catalog().ok().filter(|_| is_primary).map(|it| it.entries() as u64),
+            move_error: this.move_error.lock().clone().unwrap_or_default(),
+            ..own.map(shard_row).unwrap_or_default()
         }],
-        settled: Some(has("primary") && (has("standby") || is_alone)),
+        settled: Some(is_primary && (is_paired || is_alone(this)) && is_at_rest),
         nodes,
         answered_by,
         coordinator_error: coordinator_error(this).unwrap_or_default(),
         failover_timeout: Some(duration_to_proto(this.timeout)),
+        slot_count: record.map(|record| record.slot_count().get()),
+        missing_shards: record.map(|record| record.missing_shards()),
+        slots_to_move: Some(moves.iter().map(|it| it.slots.len()).sum()),
+        unowned_slots: record.map(|record| record.unowned_slots().len()),
     }
+}
+
+/// Whether it may have entries in other slots than these.
+pub(crate) fn has_entries_outside(this: &Failover, slots: Option<&SlotSet>) -> bool {
+    this.has_slot_work.load(Relaxed) || this.membership.log.ownership.slots().as_deref() != slots
+}
+
+fn wants_other_standby(this: &Failover) -> bool {
+    this.rules_say(|rules| {
+        rules.follower().is_some_and(|it| this.peers.has_farther_spare(rules.me(), &it.member))
+    })
 }
 
 /// For the primary.
 pub(crate) fn shard_info(this: &Failover) -> ShardInfo {
-    let status = status(this);
-    let Shard { primary, standby, .. } = status.shards.into_iter().next().unwrap_or_default();
-    let lag = status.nodes.iter().find(|node| node.address == standby).and_then(|node| node.lag);
-    let coordinator_failing = Some(!status.coordinator_error.is_empty());
+    let own = this.membership.view(|rules| rules.shard().map(shard_row)).flatten();
+    let Shard { primary, standby, .. } = own.unwrap_or_default();
+    let peer = this.peers.all().into_iter().find(|peer| peer.member.address == standby);
+    let lag = peer.and_then(|peer| lag_of(this, &peer)).map(|(lag, _)| duration_to_proto(lag));
+    let coordinator_failing = Some(coordinator_error(this).is_some());
     ShardInfo { primary, standby, lag, coordinator_failing }
 }
 
@@ -138,7 +186,20 @@ pub(crate) fn figures(this: &Failover) -> ClusterFigures {
     let has_standby = |rules: &Rules| {
         rules.is_primary().then(|| rules.follower().is_some_and(|follower| follower.is_listed()))
     };
+    let record = this.membership.view(|rules| rules.record().cloned()).flatten();
+    let own = |rules: &Rules| {
+        rules.shard().filter(|_| rules.is_primary()).map(|it| (it.id, it.slots.len()))
+    };
     ClusterFigures {
+        shard: this.membership.view(own).flatten(),
+        shards: record.as_ref().map_or(0, |record| record.shards.len()),
+        slots_to_move: record
+            .iter()
+            .flat_map(|record| record.moves())
+            .map(|it| it.slots.len())
+            .sum(),
+        slots_taken: this.slots_taken.load(Relaxed),
+        failed_moves: this.failed_moves.load(Relaxed),
         name: this.url.name.clone(),
         role: own_role(this),
         has_standby: this.membership.view(has_standby).flatten(),

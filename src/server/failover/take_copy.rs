@@ -1,4 +1,4 @@
-//! Taking a copy from the primary, in place of all that this node has. It runs on a thread of its own.
+//! Taking a copy from a primary, on a thread of its own. A standby's replaces all that it has.
 
 use std::io::{self, Read};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -6,7 +6,6 @@ use std::sync::{Arc, mpsc};
 
 use anyhow::{Context, Result};
 use bytes::{Buf, Bytes};
-use tokio::sync::OwnedMutexGuard;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::task::JoinHandle;
 use tracing::warn;
@@ -17,38 +16,31 @@ use super::shared::Failover;
 use crate::cache::ClockReading;
 use crate::server::role::proto::Offer;
 use crate::server::role::{Offered, keep_member_files, settle_all_in};
-use crate::store::{CopySource, Factory, Store, arrive};
+use crate::store::{CopySource, Store, arrive};
 
 /// The copy is given up when `chunks` is dropped before its end.
-pub(super) struct Taking {
+pub(super) struct Taking<T> {
     pub chunks: mpsc::Sender<Bytes>,
     has_failed: Arc<AtomicBool>,
-    /// With the turn, which should last until the rules know of the outcome.
-    pub done: JoinHandle<Result<OwnedMutexGuard<()>>>,
+    pub done: JoinHandle<Result<T>>,
 }
 
-struct Source {
+pub(super) struct Source {
     chunks: mpsc::Receiver<Bytes>,
     chunk: Bytes,
     requests: UnboundedSender<FollowRequest>,
 }
 
-impl Taking {
-    /// The rules must have given the node its new identity.
+impl<T: Send + 'static> Taking<T> {
     pub fn start(
-        this: Arc<Failover>,
-        (offer, dates): (Offer, ClockReading),
         requests: UnboundedSender<FollowRequest>,
-        turn: OwnedMutexGuard<()>,
+        take: impl FnOnce(&mut Source) -> Result<T> + Send + 'static,
     ) -> Self {
         let (chunks, received) = mpsc::channel();
         let mut source = Source { chunks: received, chunk: Bytes::new(), requests };
         let has_failed = Arc::<AtomicBool>::default();
         let failure = has_failed.clone();
-        let take = move || {
-            let taken = take(&this, &offer, dates, &mut source);
-            taken.map(|()| turn).inspect_err(|_| failure.store(true, Relaxed))
-        };
+        let take = move || take(&mut source).inspect_err(|_| failure.store(true, Relaxed));
         Self { chunks, has_failed, done: tokio::task::spawn_blocking(take) }
     }
 
@@ -57,14 +49,17 @@ impl Taking {
     }
 }
 
-fn take(this: &Failover, offer: &Offer, dates: ClockReading, source: &mut Source) -> Result<()> {
+/// The rules must have given the node its new identity.
+pub(super) fn take_as_standby(
+    this: &Failover,
+    offer: &Offer,
+    dates: ClockReading,
+    source: &mut Source,
+) -> Result<()> {
     // First, or after a crash the files would pass for the copy that they were.
     keep_member_files(&this.membership).context("cannot write in the directory")?;
     let (catalog, offered) = (this.node.catalog()?, Offered::read(offer, &this.node.opener())?);
-    let describe =
-        |it: &Factory| (it.options.name.clone(), it.options.made_with.unwrap_or_default());
-    let stores =
-        catalog.make_way_for(&offered.factories.iter().map(describe).collect::<Vec<_>>())?;
+    let stores = catalog.make_way_for(&offered.caches())?;
     let all: Vec<_> = stores.iter().map(|store| &*store.files).collect();
     let arrived = arrive(&all, &offered.claims, source, dates);
     catalog.default.factory().expect_loads([].into_iter(), &[]);

@@ -10,7 +10,9 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::{error, info, warn};
 
 use super::lateness::{Lateness, Pace, Verdict};
+use super::leads::reaches_another_shard;
 use super::peers::Stage;
+use super::place::is_removed;
 use super::record::can_answer_now;
 use super::shared::{Failover, NodeHealth};
 use super::status::problem;
@@ -49,8 +51,12 @@ pub(super) async fn watch_follower(this: &Failover) {
             let cause = if matches!(pace, Pace::Absent) { "has no link" } else { "is too slow" };
             warn!(standby, "dropping the standby, which {cause}");
         }
-        let is_wanted =
-            verdict != Verdict::Drop && !is_leaving && !membership.log.wants_no_follower();
+        let is_too_close =
+            this.rules_say(|rules| this.peers.has_farther_spare(rules.me(), &follower.member));
+        let is_wanted = verdict != Verdict::Drop
+            && !is_leaving
+            && !is_too_close
+            && !membership.log.wants_no_follower();
         membership.update(|rules| {
             if rules.follower().is_some_and(|it| it.member == follower.member) {
                 rules.want_follower(is_wanted);
@@ -101,12 +107,16 @@ pub(super) async fn watch_health(this: &Failover) {
         }
         this.membership.set_problem(problem, is_stuck);
         let has_standby =
-            this.rules_say(|rules| rules.record().is_some_and(|it| it.standby.is_some()));
+            this.rules_say(|rules| rules.shard().is_some_and(|it| it.standby.is_some()));
+        // A shard that is down costs only its own keys.
+        let has_other_shard = is_stuck && reaches_another_shard(this);
         this.health.send_if_modified(|health| {
             let is_primary = can_answer && matches!(standing, Standing::Primary(_));
             let can_answer = can_answer || health.can_answer && !is_stuck;
-            let is_ready = can_answer && (is_primary || has_standby);
-            let now = NodeHealth { can_answer, is_primary, is_ready };
+            let is_ready =
+                can_answer && !is_stuck && (is_primary || has_standby || is_removed(this));
+            let now =
+                NodeHealth { can_answer: can_answer || has_other_shard, is_primary, is_ready };
             std::mem::replace(health, now) != now
         });
         let has_changed = this.node.role.wait_for(|_| **this.membership.standing() != standing);

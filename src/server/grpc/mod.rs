@@ -6,6 +6,7 @@
 //! | `cache` | CacheService |
 //! | `cluster`, `peer` | ClusterService; what the nodes of a cluster say to each other |
 //! | `tonic_service`, `admin`, `health`, `hand_over` | the services that tonic serves |
+//! | `shards` | calling a cluster's other shards for a caller |
 //! | `forward`, `relay` | passing calls on to the server that took over; bodies out and back |
 //! | `requests`, `replies` | checking requests and making operations; making replies of outcomes |
 //! | `wire` | one call's messages, in and out |
@@ -21,6 +22,7 @@ mod relay;
 mod replies;
 mod requests;
 mod router;
+mod shards;
 mod tonic_service;
 mod wire;
 

@@ -149,7 +149,7 @@ async fn relay_frame(
 }
 
 /// Returns whether there is one.
-fn check_status(headers: &HeaderMap) -> Result<bool, Status> {
+pub(super) fn check_status(headers: &HeaderMap) -> Result<bool, Status> {
     match Status::from_header_map(headers) {
         Some(status) if status.code() != Code::Ok => Err(status),
         status => Ok(status.is_some()),

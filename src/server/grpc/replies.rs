@@ -6,7 +6,7 @@ use tonic::Status;
 use crate::cache::Clock;
 use crate::rpc::duration_to_proto;
 use crate::rpc::proto::{self, entry::Payload};
-use crate::store::{Entry, Outcome, Record, SnapshotInfo, counter_value};
+use crate::store::{Entry, LeaseAnswer, Outcome, Record, SnapshotInfo, counter_value};
 
 /// The most that protobuf adds to an entry's key and value in a reply.
 pub(super) const ENTRY_FRAMING: usize = 40;
@@ -43,6 +43,20 @@ impl ReplyFormat {
             removed: outcome.applied,
             previous: self.show(outcome.found, clock),
         }
+    }
+}
+
+/// `wire::GetReply` gives the same bytes, and does not copy the value.
+pub(super) fn get(
+    Outcome { found, lease, .. }: Outcome,
+    as_text: bool,
+    clock: &Clock,
+) -> proto::GetResponse {
+    proto::GetResponse {
+        found: found.is_some(),
+        entry: found.map(|found| entry(found, as_text, clock)),
+        lease_token: if let Some(LeaseAnswer::Granted(token)) = lease { token } else { 0 },
+        loading: matches!(lease, Some(LeaseAnswer::Loading(_))),
     }
 }
 
@@ -83,5 +97,6 @@ pub(super) fn snapshot(info: SnapshotInfo) -> proto::SnapshotInfo {
         entries: info.entries,
         size_bytes: Some(info.size_bytes),
         created_at: info.created_at.map(Into::into),
+        shard: None,
     }
 }

@@ -128,7 +128,7 @@ impl Validator {
                  once for each of the {slots} slots, with to_every_slot set"
                 )))
             }
-            _ => Ok(Op::Invalidate { tags }),
+            _ => Ok(Op::Invalidate { tags, scope: None }),
         }
     }
 

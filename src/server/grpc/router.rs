@@ -14,7 +14,7 @@ use super::hand_over::{self, HandOver};
 use super::health::{self, ADMIN_SERVICE, CACHE_SERVICE, Health, Statuses};
 use super::tonic_service::TonicService;
 use super::wire::{Call, headers};
-use super::{cache, cluster, peer};
+use super::{cache, cluster, forward, peer};
 use crate::rpc::proto::admin_service_server::AdminServiceServer;
 use crate::server::auth::AccessLevel;
 use crate::server::failover::Failover;
@@ -41,6 +41,7 @@ impl Service {
     fn access_level(self, method: &str) -> AccessLevel {
         match self {
             Self::Cache => AccessLevel::Cache,
+            Self::Cluster if method == cluster::FOR_CLIENTS => AccessLevel::Cache,
             Self::Admin if admin::FOR_OWNERS.contains(&method) => AccessLevel::Owner,
             Self::Peer if method == "Greet" => AccessLevel::Public,
             Self::Admin | Self::Cluster | Self::HandOver | Self::Peer => AccessLevel::Admin,
@@ -53,6 +54,7 @@ impl Service {
     fn cache<'a>(self, method: &str, head: &'a Parts) -> Result<Option<&'a [u8]>, Status> {
         match self {
             Self::Cache => headers::cache(&head.headers),
+            Self::Cluster if method == cluster::FOR_CLIENTS => headers::cache(&head.headers),
             Self::Admin if !admin::ABOUT_ALL_CACHES.contains(&method) => {
                 headers::cache(&head.headers)
             }
@@ -130,6 +132,34 @@ impl Router {
         Ok(cache)
     }
 
+    async fn aim(&self, call: &mut Call<'_>, head: &Parts) -> Result<(), Status> {
+        self.read_sender(call, head)?;
+        match self
+            .node
+            .try_route(call.cache)
+            .filter(|_| call.scope.is_none() && !self.node.is_split())
+        {
+            Some(route) => route.map(|route| call.route = route),
+            None => forward::aim(&self.node, call).await,
+        }
+    }
+
+    /// What another node of a cluster has said of a call.
+    fn read_sender(&self, call: &mut Call<'_>, head: &Parts) -> Result<(), Status> {
+        let Some(membership) = &self.node.membership else { return Ok(()) };
+        let sender = headers::sender(&head.headers)?;
+        if sender.is_some_and(|(cluster, _)| {
+            membership.map().as_ref().is_some_and(|it| it.record.cluster != cluster)
+        }) {
+            return Err(unavailable(
+                "this node is of another cluster than the one that sent the call",
+            ));
+        }
+        (call.sender, call.scope) =
+            (sender.map(|it| it.1), headers::scope(&head.headers)?.map(Box::new));
+        Ok(())
+    }
+
     /// A call that had done nothing is answered as if the reload had come just before it.
     fn explain_revocation(
         &self,
@@ -202,12 +232,13 @@ impl Handler for Router {
         let admitted = match self.admit(call.stream, head, route, refusal) {
             Ok(name) if is_ours => {
                 call.cache = name;
-                let route = match self.node.try_route(name) {
-                    Some(route) => route,
-                    None => Box::pin(self.node.route(call.stream, name)).await,
-                };
-                route.map(|route| call.route = route)
+                let is_direct = self.node.membership.is_none();
+                match is_direct.then(|| self.node.try_route(name)).flatten() {
+                    Some(route) => route.map(|route| call.route = route),
+                    None => Box::pin(self.aim(&mut call, head)).await,
+                }
             }
+            Ok(_) if service == Service::Cluster => self.read_sender(&mut call, head),
             admitted => admitted.map(drop),
         };
         let outcome = match admitted {

@@ -37,7 +37,9 @@ impl TonicService {
 
     fn start(&self, call: &Call<'_>, head: &Parts, body: Body) -> Answer {
         let mut request = Request::from_parts(head.clone(), body);
-        request.extensions_mut().insert(caller_of(call.stream));
+        request
+            .extensions_mut()
+            .insert(caller_of(call.stream).within(call.scope.as_deref().cloned()));
         request.extensions_mut().insert(call.route.target.clone());
         request.headers_mut().remove(GRPC_ENCODING);
         self.0(request)
@@ -113,7 +115,7 @@ impl TonicService {
     }
 }
 
-async fn next_message(call: &mut Call<'_>) -> Result<Option<Message>, Status> {
+pub(super) async fn next_message(call: &mut Call<'_>) -> Result<Option<Message>, Status> {
     match call.receive(true).await? {
         Received::Message(message) => Ok(Some(message)),
         Received::Refused(status) => Err(status),

@@ -32,6 +32,8 @@ pub(crate) struct RpcMetrics {
     calls: IntCounterVec,
     durations: HistogramVec,
     pipeline_durations: Histogram,
+    /// The same by kind, and its series for reads and for writes.
+    pipeline_kinds: (HistogramVec, [Histogram; 2]),
     pipeline_operations: IntCounter,
     pipeline_errors: IntCounterVec,
 }
@@ -39,8 +41,12 @@ pub(crate) struct RpcMetrics {
 impl RpcMetrics {
     pub fn new() -> Result<Self> {
         let help = "Time to answer a call; for Pipeline, to run one batch of its operations.";
-        let durations = HistogramOpts::new("rpc_duration_seconds", help)
-            .buckets(prometheus::exponential_buckets(10e-6, 2.5, 16)?);
+        let buckets = prometheus::exponential_buckets(10e-6, 2.5, 16)?;
+        let durations = HistogramOpts::new("rpc_duration_seconds", help).buckets(buckets.clone());
+        let help = "Time to run one batch of a Pipeline: of reads only, or with a write.";
+        let kinds = HistogramOpts::new("pipeline_duration_seconds", help).buckets(buckets);
+        let kinds = HistogramVec::new(kinds, &["kind"])?;
+        let by_kind = ["read", "write"].map(|kind| kinds.with_label_values(&[kind]));
         let durations = HistogramVec::new(durations, &["method"])?;
         let calls = Opts::new("rpc_requests_total", "Calls and streams that have ended.");
         let errors = Opts::new("pipeline_errors_total", "Pipeline operations that were refused.");
@@ -48,6 +54,7 @@ impl RpcMetrics {
         Ok(Self {
             calls: IntCounterVec::new(calls, &["method", "code"])?,
             pipeline_durations: durations.with_label_values(&["Pipeline"]),
+            pipeline_kinds: (kinds, by_kind),
             pipeline_operations: IntCounter::with_opts(operations)?,
             pipeline_errors: IntCounterVec::new(errors, &["code"])?,
             durations,
@@ -62,8 +69,9 @@ impl RpcMetrics {
         }
     }
 
-    pub fn record_pipeline_batch(&self, operations: usize, took: Duration) {
+    pub fn record_pipeline_batch(&self, operations: usize, took: Duration, has_write: bool) {
         self.pipeline_operations.inc_by(operations as u64);
+        self.pipeline_kinds.1[usize::from(has_write)].observe(took.as_secs_f64());
         self.pipeline_durations.observe(took.as_secs_f64());
     }
 
@@ -74,6 +82,7 @@ impl RpcMetrics {
     pub(super) fn register(&self, registry: &Registry) -> Result<()> {
         registry.register(Box::new(self.calls.clone()))?;
         registry.register(Box::new(self.durations.clone()))?;
+        registry.register(Box::new(self.pipeline_kinds.0.clone()))?;
         registry.register(Box::new(self.pipeline_operations.clone()))?;
         registry.register(Box::new(self.pipeline_errors.clone()))
     }

@@ -41,6 +41,12 @@ pub(crate) struct ClusterFigures {
     pub failovers: u64,
     pub dropped_standbys: u64,
     pub dropped_reads: u64,
+    /// On a primary: its shard's id, and how many slots that has.
+    pub shard: Option<(u32, u32)>,
+    pub shards: usize,
+    pub slots_to_move: u32,
+    pub slots_taken: u64,
+    pub failed_moves: u64,
 }
 
 /// With the label `cache`, if it is of a named cache.
@@ -188,6 +194,25 @@ impl Scrape {
             self.gauge("standby_lag_seconds", help, lag.as_secs_f64())?;
             self.gauge("standby_lag_bytes", "Log that is not confirmed.", bytes as f64)?;
         }
+        if let Some((id, slots)) = figures.shard {
+            let options = Opts::new("shard_slots", "The slots of the shard whose primary this is.");
+            let gauge = Gauge::with_opts(options.const_label("shard", id.to_string()))?;
+            gauge.set(slots.into());
+            self.0.register(Box::new(gauge))?;
+        }
+        self.gauge("cluster_shards", "The shards in the record.", figures.shards as f64)?;
+        let help = "Slots that have still to move, in the whole cluster.";
+        self.gauge("cluster_slots_to_move", help, figures.slots_to_move.into())?;
+        self.counter(
+            "slots_taken_total",
+            "Slots that this node took from other shards.",
+            figures.slots_taken,
+        )?;
+        self.counter(
+            "slot_move_failures_total",
+            "Tries to take slots that failed.",
+            figures.failed_moves,
+        )?;
         let help = "1 while the record cannot be read, swapped or followed.";
         self.gauge("coordinator_failing", help, figures.is_coordinator_failing.into())?;
         let help = "Times that this node took over from a primary that was lost.";

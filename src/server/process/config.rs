@@ -275,6 +275,18 @@ pub(crate) struct FailoverFlags {
     #[arg(long, env = "WARMCACHE_FAILOVER_TIMEOUT", value_name = "TIME", default_value = "1s", value_parser = values::failover_timeout)]
     pub failover_timeout: Duration,
 
+    /// This node's zone. A shard's standby is put in another than its primary, where there is a node for that
+    #[arg(long, env = "WARMCACHE_ZONE", value_name = "NAME", value_parser = values::place)]
+    pub zone: Option<String>,
+
+    /// This node's machine. Within one zone, a standby is put on another than its primary
+    #[arg(long, env = "WARMCACHE_HOST", value_name = "NAME", value_parser = values::place)]
+    pub host: Option<String>,
+
+    /// For a node of a tier: keep its entries, and join as a shard with the slots that this proxy sends it
+    #[arg(long, env = "WARMCACHE_TIER_PROXY", value_name = "ADDR", requires = "cluster")]
+    pub tier_proxy: Option<String>,
+
     #[command(flatten)]
     pub coordinator: CoordinatorAccess,
 

@@ -21,9 +21,16 @@ use crate::server::net::{Admission, Stream};
 use crate::server::process::{Config, Workers, logging};
 use crate::store::{Caller, Catalog, ChangeLog, Op, Opener, Options, Outcomes, Store, StoreError};
 
-/// The cache that a call is for. The default one needs no handle of its own.
+/// The cache on this node that a call is for.
 #[derive(Clone, Default)]
-pub(crate) struct Target(pub(super) Option<Arc<Store>>);
+pub(crate) enum Target {
+    /// The call is for another node, or has not been aimed yet.
+    #[default]
+    None,
+    /// It needs no handle of its own.
+    Default,
+    Named(Arc<Store>),
+}
 
 pub(crate) struct Node {
     pub config: Config,
@@ -192,8 +199,9 @@ pub(crate) fn caller_of(stream: &Stream) -> Caller {
 
 #[inline]
 fn store_of<'a>(role: &'a Role, target: &'a Target) -> Result<&'a Arc<Store>, Status> {
-    match &target.0 {
-        Some(store) => Ok(store),
-        None => Ok(&role.loaded_catalog()?.default),
+    match target {
+        Target::Default => Ok(&role.loaded_catalog()?.default),
+        Target::Named(store) => Ok(store),
+        Target::None => Err(StoreError::NotPrimary.into()),
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
@@ -20,16 +21,36 @@ use crate::server::status::unavailable;
 use crate::store::{Op, Outcomes, StoreError};
 
 /// A call that has failed is sent the same way again only after this long.
-const RETRY_PAUSE: Duration = Duration::from_millis(20);
+pub(crate) const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 /// Resolves, with the status to end it, when a stream must end.
 pub(crate) type Interruption = BoxFuture<'static, Status>;
 
+/// It has a target or a successor. With neither, the call has still to be aimed at a shard.
 #[derive(Clone, Default)]
 pub(crate) struct Route {
-    /// Of use only if there is no successor.
     pub target: Target,
     pub successor: Option<Arc<Successor>>,
+}
+
+impl Route {
+    pub fn here(target: Target) -> Self {
+        Self { target, successor: None }
+    }
+
+    pub fn to(successor: Arc<Successor>) -> Self {
+        Self { target: Target::None, successor: Some(successor) }
+    }
+
+    #[inline]
+    pub fn is_here(&self) -> bool {
+        !matches!(self.target, Target::None)
+    }
+
+    #[inline]
+    pub fn is_aimed(&self) -> bool {
+        self.is_here() || self.successor.is_some()
+    }
 }
 
 /// A call that runs on a cluster's primary, whose answer is not yet known to be safe.
@@ -43,10 +64,7 @@ impl Node {
     /// `name` is `None` for the default cache. Gives `None` if [`Self::route`] would have to wait.
     #[inline]
     pub fn try_route(&self, name: Option<&[u8]>) -> Option<Result<Route, Status>> {
-        let (role, forward) = (self.role.get(), |to: &Arc<Successor>| Route {
-            target: Target::default(),
-            successor: Some(to.clone()),
-        });
+        let (role, forward) = (self.role.get(), |to: &Arc<Successor>| Route::to(to.clone()));
         if let Some(successor) = role.successor() {
             return Some(Ok(forward(successor)));
         }
@@ -62,11 +80,17 @@ impl Node {
             }
         }
         let store = name.map(|name| catalog.find(name)).transpose().ok()?;
-        Some(Ok(Route { target: Target(store), successor: None }))
+        Some(Ok(Route::here(store.map_or(Target::Default, Target::Named))))
+    }
+
+    /// An unaimed one, unless this node is a primary and has that cache.
+    pub fn route_if_here(&self, name: Option<&[u8]>) -> Route {
+        self.try_route(name).and_then(Result::ok).filter(Route::is_here).unwrap_or_default()
     }
 
     pub async fn route(&self, stream: &mut Stream, name: Option<&[u8]>) -> Result<Route, Status> {
-        let (until, mut is_missing) = (self.hold_until(), false);
+        let patience = self.membership.as_ref().map_or(Duration::ZERO, |it| it.patience());
+        let (until, mut is_missing) = (Instant::now() + patience, false);
         loop {
             if let Some(membership) = &self.membership {
                 let can_go = |role: &Role| {
@@ -87,7 +111,7 @@ impl Node {
             }
             // That there is no such cache is an answer like any other.
             match self.answer_when_safe(stream, || catalog.find(name)).await {
-                Ok(found) => return Ok(Route { target: Target(Some(found?)), successor: None }),
+                Ok(found) => return Ok(Route::here(Target::Named(found?))),
                 Err(status) if Instant::now() >= until || !is_unapplied(&status) => {
                     return Err(status);
                 }
@@ -96,51 +120,72 @@ impl Node {
         }
     }
 
-    /// Another way for a call that went by `route` and ended with `status`, or else that status.
-    /// `until` is `None` at first.
-    pub async fn reroute(
+    /// For a call that went by `route` and ended with `status`. It gives that status back, or returns
+    /// once the call may be aimed anew. `until` is `None` at first.
+    pub async fn pause_for_retry(
         &self,
         stream: &mut Stream,
-        (name, route): (Option<&[u8]>, &Route),
+        route: &Route,
         (status, is_read): (Status, bool),
         until: &mut Option<Instant>,
-    ) -> Result<Route, Status> {
-        let is_lost_read =
-            is_read && status.code() == Code::Unavailable && !stream.has_begun_response();
+    ) -> Result<(), Status> {
+        let is_lost_read = is_read && status.code() == Code::Unavailable;
         if !is_unapplied(&status) && !is_lost_read || status.message() == REVOKED {
             return Err(status);
         }
         if let Some(successor) = self.successor() {
             let is_new = route.successor.as_ref().is_none_or(|it| !Arc::ptr_eq(it, &successor));
-            return is_new
-                .then(|| Route { successor: Some(successor), ..Route::default() })
-                .ok_or(status);
+            return is_new.then_some(()).ok_or(status);
         }
         let Some(membership) = &self.membership else { return Err(status) };
         let has_closed = self.catalog()?.default.is_closed() && membership.term().is_some();
-        if has_closed || Instant::now() >= *until.get_or_insert_with(|| self.hold_until()) {
+        if has_closed && route.is_here()
+            || Instant::now() >= *until.get_or_insert_with(|| self.hold_until())
+        {
             return Err(status);
         }
-        let has_changed = self.role.wait_for(|_| !membership.standing().leads(route));
-        let _ = stream.wait(timeout(RETRY_PAUSE, has_changed)).await?;
-        self.route(stream, name).await
+        // Aiming it anew waits for its slot.
+        if route.is_here() && is_elsewhere(&status) {
+            return stream.wait(yield_now()).await;
+        }
+        let (map, standing) = (membership.map().clone(), membership.standing().clone());
+        let is_own = !route.is_aimed() || standing.leads(route);
+        if !is_own {
+            membership.doubt_record();
+        }
+        let has_changed = |_: &Role| {
+            let is_same_map =
+                membership.map().as_ref().map(Arc::as_ptr) == map.as_ref().map(Arc::as_ptr);
+            !is_same_map || **membership.standing() != *standing || route.is_here() && !is_own
+        };
+        stream.wait(timeout(RETRY_PAUSE, self.role.wait_for(has_changed))).await.map(drop)
     }
 
-    fn hold_until(&self) -> Instant {
-        Instant::now() + self.membership.as_ref().map_or(Duration::ZERO, |it| it.patience())
+    /// When a call that begins to wait now is given up.
+    pub fn hold_until(&self) -> Instant {
+        // With several shards, that this node's own is stuck says nothing of the others.
+        let patience = |it: &Arc<Membership>| if self.is_split() { it.hold } else { it.patience() };
+        Instant::now() + self.membership.as_ref().map_or(Duration::ZERO, patience)
     }
 
-    /// For a stream that begins now.
-    pub fn stream_interruption(&self, route: &Route) -> Interruption {
-        let (role, shutdown, route) = (self.role.clone(), self.shutdown.clone(), route.clone());
+    /// For a stream that begins now. In a cluster it also ends once `is_outdated`.
+    pub fn stream_interruption(
+        &self,
+        route: &Route,
+        is_outdated: impl Fn(&Membership) -> bool + Send + Sync + 'static,
+    ) -> Interruption {
+        let (role, shutdown) = (self.role.clone(), self.shutdown.clone());
         let (is_forwarded, membership) = (route.successor.is_some(), self.membership.clone());
-        let deleted = route.target.0.as_ref().map(|store| (store.deleted(), membership.clone()));
+        let deleted = match &route.target {
+            Target::Named(store) => Some((store.deleted(), membership.clone())),
+            _ => None,
+        };
         let of_role = async move {
             let must_end = |role: &Role| match role.successor() {
                 _ if role.is_stopped() => true,
                 // One that is forwarded has no need to end at a hand-over.
                 Some(_) => !is_forwarded,
-                None => membership.as_ref().is_some_and(|it| !it.standing().leads(&route)),
+                None => membership.as_deref().is_some_and(&is_outdated),
             };
             role.wait_for(must_end).await;
             if is_forwarded && role.get().is_stopped() && !shutdown.is_cancelled() {
@@ -270,7 +315,7 @@ impl Pending<'_> {
 }
 
 impl Standing {
-    fn leads(&self, route: &Route) -> bool {
+    pub fn leads(&self, route: &Route) -> bool {
         match (self, &route.successor) {
             (Self::Primary(_), None) => true,
             (Self::Forwarding(primary), Some(successor)) => Arc::ptr_eq(primary, successor),
@@ -289,4 +334,9 @@ async fn is_confirmed(membership: &Membership) -> bool {
 
 pub(crate) fn is_unapplied(status: &Status) -> bool {
     status.metadata().contains_key(UNAPPLIED_HEADER)
+}
+
+/// Whether a shard has refused a call because it does not have all its slots.
+pub(crate) fn is_elsewhere(status: &Status) -> bool {
+    is_unapplied(status) && status.message() == StoreError::Elsewhere.to_string()
 }

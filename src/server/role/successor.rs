@@ -1,4 +1,4 @@
-//! The server to which calls are forwarded: one that has taken the cache over, or a cluster's primary.
+//! The server to which calls are forwarded: one that has taken the cache over, or a shard's primary.
 
 use std::future::{Ready, poll_fn, ready};
 use std::io;
@@ -17,7 +17,7 @@ use tower_service::Service;
 
 use crate::input::read_pem;
 use crate::persist::disk::Move;
-use crate::rpc::connect::{Credentials, Target, describe, was_not_taken};
+use crate::rpc::connect::{Connection, Credentials, Target, describe, was_not_taken};
 use crate::server::process::{Access, Config};
 use crate::server::status::unavailable;
 
@@ -33,7 +33,7 @@ pub(crate) struct Successor {
     pub window: u32,
     /// Set if it took over on another machine.
     pub moved: Option<Move>,
-    /// Set if it is a cluster's primary: its address.
+    /// Set if it is a shard's primary: its address.
     pub primary: Option<String>,
     /// Is cancelled once the calls that it was sent will get no answer.
     pub is_lost: CancellationToken,
@@ -51,20 +51,25 @@ impl Successor {
             identity: own_identity(access).filter(|_| uses_tls).transpose()?,
         };
         let target = Target::new(&moved.address, credentials).map_err(anyhow::Error::msg)?;
-        Ok(Self { moved: Some(moved), ..Self::at(target, config) })
+        Ok(Self { moved: Some(moved), ..Self::new(Self::connect(target, config).channel, config) })
     }
 
     pub fn primary(
-        target: Target,
+        connection: &Connection,
         address: &str,
         is_lost: CancellationToken,
         config: &Config,
     ) -> Self {
-        Self { primary: Some(address.into()), is_lost, ..Self::at(target, config) }
+        Self {
+            primary: Some(address.into()),
+            is_lost,
+            ..Self::new(connection.channel.clone(), config)
+        }
     }
 
-    fn at(target: Target, config: &Config) -> Self {
-        Self::new(target.with_window(window(config)).connect_lazily().channel, config)
+    /// A connection for forwarding, which is made when it is first used.
+    pub fn connect(target: Target, config: &Config) -> Connection {
+        target.with_window(window(config)).connect_lazily()
     }
 
     fn new(channel: Channel, config: &Config) -> Self {
@@ -122,10 +127,10 @@ impl Successor {
     }
 
     /// Gives `forwarding` up if no answer will come. A write may have run even so.
-    pub async fn unless_lost(
+    pub async fn unless_lost<T>(
         &self,
-        forwarding: impl Future<Output = Result<(), Status>>,
-    ) -> Result<(), Status> {
+        forwarding: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, Status> {
         let lost = || Status::unavailable(self.explain(&Status::unavailable("it has gone silent")));
         self.is_lost.run_until_cancelled(forwarding).await.unwrap_or_else(|| Err(lost()))
     }
@@ -141,7 +146,7 @@ impl Successor {
     fn explain(&self, status: &Status) -> String {
         let (name, cause) = (self.address().unwrap_or("a new process"), describe(status));
         match self.primary {
-            Some(_) => format!("the cluster's primary, {name}, does not answer: {cause}"),
+            Some(_) => format!("the primary, {name}, does not answer: {cause}"),
             None => format!("the cache has moved to {name}, which does not answer: {cause}"),
         }
     }

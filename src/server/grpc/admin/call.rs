@@ -3,6 +3,7 @@
 use http::request::Parts;
 use tonic::{Code, Status};
 
+use super::across;
 use super::listings::{LISTINGS, list};
 use super::methods::{STREAMED_METHOD, WRITES};
 use crate::server::grpc::forward;
@@ -25,7 +26,8 @@ pub(crate) async fn call(
         call.stream.note_write();
         call.max_request_len = MAX_IMPORT_CHUNK;
         return match call.route.successor.clone() {
-            Some(successor) => forward::stream(&successor, call, head, None).await,
+            Some(successor) => forward::stream((node, &successor), call, head, None).await,
+            None if !call.route.is_here() => across::import(node, call, head).await,
             // A restore waits until there is no standby, so nobody has to confirm it.
             None => service.answer_stream(call, head).await,
         };
@@ -35,20 +37,26 @@ pub(crate) async fn call(
     let is_read = !WRITES.contains(&method);
     loop {
         let spare = message.spare();
+        if !call.route.is_aimed() {
+            forward::aim(node, call).await?;
+        }
         let answered = match call.route.successor.clone() {
             Some(to) if method == "GetStats" => {
-                to.unless_lost(forward::stats(&to, call, head, message)).await
+                to.unless_lost(forward::stats((node, &to), call, head, message)).await
             }
             Some(successor) => {
                 if !is_read {
                     call.stream.note_write();
                 }
-                forward::message(&successor, call, head, message).await
+                forward::message((node, &successor), call, head, message).await
+            }
+            None if !call.route.is_here() => {
+                return across::answer(node, call, (head, method), message).await;
             }
             None => answer(node, service, call, (head, method), message).await,
         };
         let Err(status) = answered else { return Ok(()) };
-        forward::reroute(node, call, (status, is_read), &mut until).await?;
+        forward::retry(node, call, (status, is_read), &mut until).await?;
         message = spare;
     }
 }
@@ -66,6 +74,7 @@ async fn answer(
     if node.successor().is_some() {
         return Err(StoreError::Closed.into());
     }
+    node.check_scope(call.scope.as_deref())?;
     if LISTINGS.contains(&method) {
         return list(node, call, method, message).await;
     }
@@ -84,6 +93,10 @@ async fn answer(
         (Some(status), _) if status.code() == Code::Unavailable => return Err(status),
         (_, Some(pending)) => pending.confirm(call.stream, is_write).await?,
         (_, None) => {}
+    }
+    // It has counted entries that a move may have been freeing.
+    if method == "GetUsage" {
+        node.check_scope(call.scope.as_deref())?;
     }
     relay(call, response, 0).await.map_err(|status| call.stream.with_outcome_unknown(status))
 }

@@ -21,8 +21,9 @@ pub(super) async fn import(
 ) -> Result<SnapshotInfo, Status> {
     let busy = |_| Status::resource_exhausted("another ImportSnapshot is under way");
     let permit = turn.clone().try_acquire_owned().map_err(busy)?;
+    let route = Route::here(target.clone());
     let mut interruption =
-        node.stream_interruption(&Route { target: target.clone(), successor: None }).fuse();
+        node.stream_interruption(&route.clone(), move |it| !it.standing().leads(&route)).fuse();
     let mut chunks = messages.map_ok(|message| message.chunk);
     let chunks = stream::poll_fn(move |context| match interruption.poll_unpin(context) {
         Poll::Ready(status) => Poll::Ready(Some(Err(status))),

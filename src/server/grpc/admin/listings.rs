@@ -15,10 +15,13 @@ use crate::server::grpc::replies::{self, ENTRY_FRAMING};
 use crate::server::grpc::requests::check_prefix;
 use crate::server::grpc::wire::{Call, Message, Replies, encode};
 use crate::server::role::Node;
-use crate::store::{Dataset, Entry, ListingRoom, Record, SharedListing, Store, StoreError};
+use crate::slot::SlotSet;
+use crate::store::{
+    Dataset, Entry, KeyFilter, ListingRoom, Record, SharedListing, Store, StoreError,
+};
 
 pub(crate) const LISTINGS: [&str; 3] = ["ListKeys", "ListEntries", "ExportSnapshot"];
-const CHUNK_BYTES: usize = 128 << 10;
+pub(super) const CHUNK_BYTES: usize = 128 << 10;
 
 pub(crate) async fn list(
     node: &Node,
@@ -34,7 +37,7 @@ pub(crate) async fn list(
 }
 
 /// Takes each chunk with about the length of its message.
-struct Sink<T>(mpsc::Sender<(T, usize)>);
+pub(super) struct Sink<T>(pub mpsc::Sender<(T, usize)>);
 
 impl<T> Sink<T> {
     fn send(&self, chunk: T, len: usize) -> Result<(), Status> {
@@ -47,6 +50,8 @@ struct Source {
     store: Arc<Store>,
     dataset: Arc<Dataset>,
     room: ListingRoom,
+    /// `None` for all.
+    slots: Option<SlotSet>,
 }
 
 /// Ends with OK only if `produce` did, so that a listing cut short never looks whole.
@@ -71,26 +76,41 @@ async fn send_all<T: Send + 'static, R: prost::Message>(
             .count_when_stalled(Box::new(move || removed.removed_weight().min(entries)));
     }
     let (chunks, mut received) = mpsc::channel(1);
+    let slots = call.scope.as_deref().cloned();
     let producer = tokio::task::spawn_blocking(move || {
         let (_place, room) = (place, dataset.room_for_caller()?);
-        produce(Source { store, dataset, room }, Sink(chunks))
+        produce(Source { store, dataset, room, slots }, Sink(chunks))
     });
-    call.begin_response(HeaderMap::new());
+    // In a cluster, it may still have to be sent elsewhere.
+    if pending.is_none() {
+        call.begin_response(HeaderMap::new());
+    }
     loop {
         let next = call.stream.wait(received.recv()).await?;
         // The whole listing has been taken by the time of its first chunk.
         if let Some(pending) = pending.take() {
             pending.confirm(call.stream, false).await?;
+            node.check_scope(call.scope.as_deref())?;
+            call.begin_response(HeaderMap::new());
         }
         let Some((chunk, len)) = next else { break };
-        let mut replies = Replies::default();
-        call.prepay(&mut replies, len).await?;
-        call.stream.check_wanted()?;
-        encode::message(&mut replies.output, &reply(chunk));
-        call.send(replies);
-        call.wait_for_reader().await?;
+        send_chunk(call, len, || reply(chunk)).await?;
     }
     producer.await.map_err(|error| Status::internal(error.to_string()))?
+}
+
+/// `reply` makes a message of about `len` bytes, once there is room for it.
+pub(super) async fn send_chunk<R: prost::Message>(
+    call: &mut Call<'_>,
+    len: usize,
+    reply: impl FnOnce() -> R,
+) -> Result<(), Status> {
+    let mut replies = Replies::default();
+    call.prepay(&mut replies, len).await?;
+    call.stream.check_wanted()?;
+    encode::message(&mut replies.output, &reply());
+    call.send(replies);
+    call.wait_for_reader().await
 }
 
 /// Calls `send` with the first `limit` unexpired entries, in chunks of about [`CHUNK_BYTES`] by `size`.
@@ -122,7 +142,7 @@ async fn keys(
 ) -> Result<(), Status> {
     check_prefix(&request.prefix)?;
     let clock = node.clock.clone();
-    let produce = move |Source { dataset, room, .. }, sink: Sink<_>| {
+    let produce = move |Source { dataset, room, slots, .. }, sink: Sink<_>| {
         let proto::ListKeysRequest { prefix, limit, with_details } = request;
         let size = |it: &Record| it.key().len() + if with_details { tags_len(it) } else { 0 };
         let detail = |Entry { record, deadline }| proto::KeyInfo {
@@ -131,14 +151,22 @@ async fn keys(
             ttl: clock.remaining(deadline).map(duration_to_proto),
             tags: record.tags().to_strings(),
         };
-        in_chunks(&clock, dataset.list(room, &prefix), limit, size, |chunk, len| {
-            let (mut reply, chunk) = (ListKeysResponse::default(), chunk.into_iter());
-            match with_details {
-                true => reply.details = chunk.map(detail).collect(),
-                false => reply.keys = chunk.map(|entry| entry.record.key().to_owned()).collect(),
-            }
-            sink.send(reply, len)
-        })
+        in_chunks(
+            &clock,
+            dataset.list(room, &KeyFilter::new(prefix, slots.as_ref())),
+            limit,
+            size,
+            |chunk, len| {
+                let (mut reply, chunk) = (ListKeysResponse::default(), chunk.into_iter());
+                match with_details {
+                    true => reply.details = chunk.map(detail).collect(),
+                    false => {
+                        reply.keys = chunk.map(|entry| entry.record.key().to_owned()).collect()
+                    }
+                }
+                sink.send(reply, len)
+            },
+        )
     };
     send_all(node, call, produce, |reply| reply).await
 }
@@ -155,8 +183,8 @@ async fn entries(
 ) -> Result<(), Status> {
     check_prefix(&request.prefix)?;
     let (clock, as_text) = (node.clock.clone(), request.as_text);
-    let produce = move |Source { store, dataset, room }, sink: Sink<_>| {
-        let listing = dataset.list(room, &request.prefix);
+    let produce = move |Source { store, dataset, room, slots }, sink: Sink<_>| {
+        let listing = dataset.list(room, &KeyFilter::new(request.prefix, slots.as_ref()));
         let version = listing.read(|listing| listing.version);
         let check_unchanged = || {
             let is_replaced = || !Arc::ptr_eq(&dataset, &store.dataset());
@@ -188,17 +216,19 @@ async fn entries(
 }
 
 async fn export(node: &Node, call: &mut Call<'_>) -> Result<(), Status> {
-    let produce = |Source { dataset, room, .. }, sink: Sink<_>| {
-        let exported = dataset.export_snapshot(room, &sink);
-        match exported.map_err(|error| Status::aborted(error.to_string()))? {
-            0 => Ok(()),
-            left_out => {
-                let left_out_entries = Some(left_out);
-                sink.send(ExportSnapshotResponse { left_out_entries, ..Default::default() }, 0)
-            }
-        }
+    let produce = |Source { dataset, room, slots, .. }, sink: Sink<_>| {
+        let exported = dataset.export_snapshot((room, slots.as_ref()), &sink);
+        sink.end_export(exported.map_err(|error| Status::aborted(error.to_string()))?)
     };
     send_all(node, call, produce, |response| response).await
+}
+
+impl Sink<ExportSnapshotResponse> {
+    pub fn end_export(&self, left_out: u64) -> Result<(), Status> {
+        let last =
+            ExportSnapshotResponse { left_out_entries: Some(left_out), ..Default::default() };
+        if left_out == 0 { Ok(()) } else { self.send(last, 0) }
+    }
 }
 
 impl Write for &Sink<ExportSnapshotResponse> {

@@ -1,5 +1,6 @@
 //! AdminService: translates and delegates.
 
+mod across;
 mod caches;
 mod call;
 mod import;
@@ -91,7 +92,12 @@ impl AdminService for Admin {
 
     async fn clear(&self, request: Request<ClearRequest>) -> Reply<ClearResponse> {
         let (target, (caller, request)) = (target(&request), split(request));
-        let filter = key_filter(request)?;
+        let mut filter = key_filter(request)?;
+        // Its other entries are moving in, or have been cleared by another part of the same call.
+        let has_others = |it| failover::has_entries_outside(it, caller.scope.as_ref());
+        if filter.slots.is_none() && self.failover.as_deref().is_some_and(has_others) {
+            filter = KeyFilter::new(filter.prefix, caller.scope.as_ref());
+        }
         let clear = move |store: &Store| {
             store
                 .clear(&filter, &caller)
@@ -160,7 +166,8 @@ impl AdminService for Admin {
     }
 
     async fn get_usage(&self, request: Request<GetUsageRequest>) -> Reply<GetUsageResponse> {
-        usage::usage(&self.node, &target(&request), request.into_inner()).await.map(Response::new)
+        let (target, (caller, request)) = (target(&request), split(request));
+        usage::usage(&self.node, (&target, caller.scope), request).await.map(Response::new)
     }
 
     async fn create_cache(

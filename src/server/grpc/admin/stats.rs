@@ -11,7 +11,7 @@ use crate::server::process::{VERSION, logging};
 use crate::server::role::{Node, Target};
 use crate::store::{HotKeys, Stats};
 
-const DEFAULT_HOT_KEYS: u32 = 10;
+pub(super) const DEFAULT_HOT_KEYS: u32 = 10;
 
 /// `of_server` adds what is the whole server's, which tells of the other caches.
 pub(super) fn stats(
@@ -64,6 +64,8 @@ pub(super) fn stats(
         invalidated_tags: Some(invalidations),
         named_caches: of_server.then_some(named_caches),
         shard: None,
+        shards: None,
+        missing_shards: Vec::new(),
     })
 }
 

@@ -5,17 +5,18 @@ use tonic::Status;
 use crate::rpc::{duration_to_proto, proto};
 use crate::server::grpc::requests::check_prefix;
 use crate::server::role::{Node, Target};
+use crate::slot::SlotSet;
 use crate::store::{GroupUsage, Usage, UsageQuery};
 
 const DEFAULT_SEPARATORS: &str = ":/";
 const MAX_SEPARATORS: usize = 16;
-const DEFAULT_LIMIT: u32 = 10;
+pub(super) const DEFAULT_LIMIT: u32 = 10;
 /// So that the reply fits the 4 MiB that gRPC clients take, even with the longest keys.
-const MAX_LIMIT: u32 = 100;
+pub(super) const MAX_LIMIT: u32 = 100;
 
 pub(super) async fn usage(
     node: &Node,
-    target: &Target,
+    (target, slots): (&Target, Option<SlotSet>),
     proto::GetUsageRequest { prefix, separators, limit }: proto::GetUsageRequest,
 ) -> Result<proto::GetUsageResponse, Status> {
     check_prefix(&prefix)?;
@@ -38,7 +39,7 @@ pub(super) async fn usage(
     // It reads every key, as a listing does.
     let store = node.store(target)?;
     let (place, dataset) = (node.admission.admit_listing(&store)?, store.dataset());
-    let count = move |_: &_| Ok((place, dataset.usage(&query)).1);
+    let count = move |_: &_| Ok((place, dataset.usage(&query, slots.as_ref())).1);
     let Usage { total, groups, others, largest } = node.blocking(target, count).await?;
     let dataset = store.dataset();
     let large_entry = |(key, bytes): (String, u64)| {

@@ -6,27 +6,32 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
+use bytes::Buf;
+use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
 use tokio::task::yield_now;
 use tonic::Status;
 
 use super::batch::{PipelineBatch, has_pipeline_batch};
-use super::pipeline_requests::{PendingReply, check, check_batched};
+use super::pipeline_requests::{self, PendingReply, check, check_batched};
 use super::run::{Values, run_some};
+use super::spread::Spread;
+use crate::rpc::BATCH_HEADER;
 use crate::rpc::features::{CLUSTER_FEATURES, FEATURES, FEATURES_HEADER};
 use crate::rpc::proto::pipeline_response::Result as Reply;
-use crate::rpc::{BATCH_HEADER, proto};
 use crate::server::grpc::replies::{self, ENTRY_FRAMING};
 use crate::server::grpc::requests::Validator;
 use crate::server::grpc::wire::{Call, GetReply, Message, PipelineFramer, Received, Replies};
 use crate::server::net::{Kind, SMALL_MESSAGE_LEN, Share};
-use crate::server::role::{Interruption, Node};
+use crate::server::role::{Interruption, Node, is_unapplied};
 use crate::store::{Op, Outcome, Outcomes};
 
 /// The most operations in one group. After a group, the thread's other streams get a turn.
 const GROUP_OPS: usize = 512;
 /// Caps a group's requests, and also each step's replies, since a few keys can stand for gigabytes.
 const GROUP_BYTES: usize = 1 << 20;
+/// Replies from other shards are sent on once there are this many bytes of them.
+const SPREAD_BYTES: usize = 64 << 10;
 /// For reserving capacity up front. The length is that of a get with a short key.
 const USUAL_GROUP_OPS: usize = 64;
 const USUAL_REQUEST_LEN: usize = 24;
@@ -60,9 +65,29 @@ struct Group {
     shared: usize,
 }
 
-pub(super) async fn serve(
+/// For a node that may not be the primary of any key. A cache that no shard has is refused at once, as
+/// on one server.
+pub(super) async fn begin_in_cluster(
     node: &Node,
     call: &mut Call<'_>,
+    head: &Parts,
+) -> Result<(), Status> {
+    call.route = node.route_if_here(call.cache);
+    let has_cache =
+        call.cache.is_none_or(|name| node.catalog().is_ok_and(|it| it.find(name).is_ok()));
+    if has_cache || call.sender.is_some() {
+        return Ok(());
+    }
+    let look = (Op::Peek { key: "-".into() }, PendingReply::Contains);
+    Spread::new(node, head, [look].into_iter())
+        .next(call, &mut Replies::default(), 0)
+        .await
+        .map(drop)
+}
+
+pub(super) async fn serve(
+    node: &Node,
+    (call, head): (&mut Call<'_>, &Parts),
     validator: Validator,
     mut interruption: Interruption,
 ) -> Result<(), Status> {
@@ -85,7 +110,18 @@ pub(super) async fn serve(
         let in_backlog = backlog.as_ref().map_or(0, |it: &Backlog| it.unshared);
         let mut kept = call.keep(group.unshared() + in_backlog);
         while !group.pending.is_empty() {
-            group.run_step(node, call).await?;
+            let count = group.ops.len();
+            match group.run_step(node, call).await {
+                Err(status)
+                    if node.membership.is_some()
+                        && is_unapplied(&status)
+                        && group.ops.len() == count =>
+                {
+                    call.stream.check_wanted()?;
+                    Box::pin(group.spread(node, call, head)).await?;
+                }
+                ran => ran?,
+            }
             if group.pending.is_empty() {
                 (group, call.stream.also_kept) = (Group::default(), in_backlog);
                 drop(kept.take());
@@ -206,8 +242,7 @@ impl Group {
     /// Runs the first operations, and answers them.
     async fn run_step(&mut self, node: &Node, call: &mut Call<'_>) -> Result<(), Status> {
         call.stream.check_wanted()?;
-        let (started, waiting) =
-            (node.rpc_metrics.is_some().then(Instant::now), self.pending.len());
+        let (started, waiting) = (self.begin_timing(node), self.pending.len());
         if self.ops.iter().any(Op::is_write) {
             call.stream.note_write();
         }
@@ -217,7 +252,7 @@ impl Group {
         let values = if copies_values { Values::SentUpTo(GROUP_BYTES) } else { Values::Unused };
         let (mut replies, mut framer) = (Replies::default(), PipelineFramer::default());
         let outcomes = run_some(node, call, &mut replies, &mut self.ops, values).await?;
-        let took = started.map(|started| started.elapsed());
+        let took = started.map(|(started, has_write)| (started.elapsed(), has_write));
         let (longest, len) = (call.stream.account().most(), self.values_len(&outcomes));
         let refusal = call.admit_reply(&mut replies, len.min(longest)).await.err();
         // Only a reply that tells of no change can be refused.
@@ -245,27 +280,17 @@ impl Group {
                         reply.write_nested(&mut replies.output);
                         return Ok(());
                     }
-                    PendingReply::Put(format) => {
-                        let reply = format.put(outcome()?, &node.clock);
-                        let changed = reply.stored;
-                        (Reply::Put(reply), changed)
-                    }
-                    PendingReply::Remove(format) => {
-                        let reply = format.remove(outcome()?, &node.clock);
-                        let changed = reply.removed;
-                        (Reply::Remove(reply), changed)
-                    }
-                    PendingReply::Contains => {
-                        let found = outcome()?.found.is_some();
-                        (Reply::Contains(proto::ContainsResponse { found }), false)
-                    }
                     PendingReply::Increment => {
                         let reply = replies::increment(outcome()?, &node.clock)?;
                         framer.write_increment(&mut replies.output, &reply, is_batched);
                         return Ok(());
                     }
-                    PendingReply::Done(reply) => (reply(outcome()?.applied), true),
                     PendingReply::Refusal(status) => return Err(status),
+                    pending => {
+                        let outcome = outcome()?;
+                        let changed = outcome.applied || matches!(pending, PendingReply::Done(_));
+                        (pending.answer(outcome, &node.clock)?, changed)
+                    }
                 };
                 if !changed {
                     admit(reply.encoded_len())?;
@@ -274,7 +299,12 @@ impl Group {
                 Ok(())
             };
             if let Err(status) = answer() {
-                write(error(node, &status), &mut framer, &mut replies, is_batched);
+                write(
+                    pipeline_requests::refusal(node, &status),
+                    &mut framer,
+                    &mut replies,
+                    is_batched,
+                );
             }
             if packing == Packing::LastInBatch {
                 framer.end(&mut replies.output);
@@ -282,10 +312,65 @@ impl Group {
         }
         framer.end(&mut replies.output);
         call.send(replies);
-        if let Some((metrics, took)) = node.rpc_metrics.as_ref().zip(took) {
-            metrics.record_pipeline_batch(waiting - self.pending.len(), took);
+        if let Some((metrics, (took, has_write))) = node.rpc_metrics.as_ref().zip(took) {
+            metrics.record_pipeline_batch(waiting - self.pending.len(), took, has_write);
         }
         Ok(())
+    }
+
+    /// With whether any operation is a write.
+    fn begin_timing(&self, node: &Node) -> Option<(Instant, bool)> {
+        node.rpc_metrics.is_some().then(|| (Instant::now(), self.ops.iter().any(Op::is_write)))
+    }
+
+    /// Runs and answers them all, when some are for other shards.
+    async fn spread(
+        &mut self,
+        node: &Node,
+        call: &mut Call<'_>,
+        head: &Parts,
+    ) -> Result<(), Status> {
+        let (started, count) = (self.begin_timing(node), self.pending.len());
+        let run = self
+            .pending
+            .iter()
+            .map(|(it, _)| it.clone())
+            .filter(|it| !matches!(it, PendingReply::Refusal(_)));
+        let mut spread = Spread::new(node, head, self.ops.drain(..).zip(run));
+        let (mut replies, mut framer, mut outcome) =
+            (Replies::default(), PipelineFramer::default(), Ok(()));
+        while let Some((pending, packing)) = self.pending.pop_front() {
+            let (is_batched, kept) = (packing != Packing::Alone, replies.output.remaining());
+            match pending {
+                PendingReply::Refusal(status) => write(
+                    pipeline_requests::refusal(node, &status),
+                    &mut framer,
+                    &mut replies,
+                    is_batched,
+                ),
+                _ => match spread.next(call, &mut replies, kept).await {
+                    Ok(reply) => framer.pass_on(&mut replies.output, reply, is_batched),
+                    Err(status) => {
+                        outcome = Err(status);
+                        break;
+                    }
+                },
+            }
+            if packing == Packing::LastInBatch {
+                framer.end(&mut replies.output);
+            }
+            if replies.output.remaining() >= SPREAD_BYTES {
+                framer.end(&mut replies.output);
+                call.send(std::mem::take(&mut replies));
+                call.wait_for_reader().await.map_err(|status| spread.explain(status))?;
+            }
+        }
+        framer.end(&mut replies.output);
+        call.send(replies);
+        if let Some((metrics, (started, has_write))) = node.rpc_metrics.as_ref().zip(started) {
+            metrics.record_pipeline_batch(count, started.elapsed(), has_write);
+        }
+        outcome
     }
 }
 
@@ -293,14 +378,4 @@ impl Group {
 fn write(reply: Reply, framer: &mut PipelineFramer, replies: &mut Replies, is_batched: bool) {
     framer.begin(&mut replies.output, reply.encoded_len(), is_batched);
     reply.encode(&mut replies.output.bytes);
-}
-
-fn error(node: &Node, status: &Status) -> Reply {
-    if let Some(metrics) = &node.rpc_metrics {
-        metrics.record_pipeline_error(status.code());
-    }
-    Reply::Error(proto::PipelineError {
-        code: status.code().into(),
-        message: status.message().into(),
-    })
 }

@@ -5,14 +5,17 @@ use tonic::Status;
 
 use super::batch::has_pipeline_batch;
 use super::tag_counts::{IN_PIPELINE, check_tag_count};
+use crate::cache::Clock;
 use crate::rpc::proto;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
-use crate::server::grpc::replies::ReplyFormat;
+use crate::server::grpc::replies::{self, ReplyFormat};
 use crate::server::grpc::requests::Validator;
 use crate::server::grpc::wire::decode;
-use crate::store::{Op, Record};
+use crate::server::role::Node;
+use crate::store::{Op, Outcome, Record};
 
+#[derive(Clone)]
 pub(super) enum PendingReply {
     Get {
         as_text: bool,
@@ -34,6 +37,33 @@ impl PendingReply {
             Self::Contains | Self::Increment | Self::Done(_) | Self::Refusal(_) => false,
         }
     }
+
+    /// A pipeline has quicker ways for its gets and increments.
+    #[inline(always)]
+    pub fn answer(&self, outcome: Outcome, clock: &Clock) -> Result<Reply, Status> {
+        Ok(match self {
+            &Self::Get { as_text } => Reply::Get(replies::get(outcome, as_text, clock)),
+            Self::Put(format) => Reply::Put(format.put(outcome, clock)),
+            Self::Remove(format) => Reply::Remove(format.remove(outcome, clock)),
+            Self::Contains => {
+                Reply::Contains(proto::ContainsResponse { found: outcome.found.is_some() })
+            }
+            Self::Increment => Reply::Increment(replies::increment(outcome, clock)?),
+            Self::Done(reply) => reply(outcome.applied),
+            Self::Refusal(status) => return Err(status.clone()),
+        })
+    }
+}
+
+/// The reply to an operation that has changed nothing.
+pub(super) fn refusal(node: &Node, status: &Status) -> Reply {
+    if let Some(metrics) = &node.rpc_metrics {
+        metrics.record_pipeline_error(status.code());
+    }
+    Reply::Error(proto::PipelineError {
+        code: status.code().into(),
+        message: status.message().into(),
+    })
 }
 
 pub(super) fn check_batched(

@@ -2,7 +2,7 @@
 
 use tonic::Status;
 
-use crate::server::grpc::replies::ENTRY_FRAMING;
+use crate::server::grpc::replies::{ENTRY_FRAMING, ReplyFormat};
 use crate::server::grpc::wire::{Call, Replies};
 use crate::server::net::SMALL_MESSAGE_LEN;
 use crate::server::role::Node;
@@ -70,12 +70,21 @@ pub(super) async fn run_all(
 ) -> Result<Vec<Outcome>, Status> {
     let outcomes = run_some(node, call, replies, &mut ops, values).await?;
     let applied = outcomes.iter().flatten().filter(|outcome| outcome.applied).count();
-    outcomes.into_iter().collect::<Result<_, _>>().map_err(|error| {
-        let status = Status::from(error);
-        if applied == 0 {
-            return status;
-        }
-        let message = format!("{applied} items were applied; for another, {}", status.message());
-        Status::new(status.code(), message)
-    })
+    outcomes
+        .into_iter()
+        .collect::<Result<_, _>>()
+        .map_err(|error| partly_applied(error.into(), applied))
+}
+
+/// For a batch in which an item has failed.
+pub(super) fn partly_applied(status: Status, applied: usize) -> Status {
+    if applied == 0 {
+        return status;
+    }
+    let message = format!("{applied} items were applied; for another, {}", status.message());
+    Status::new(status.code(), message)
+}
+
+pub(super) fn shown_in(formats: &[ReplyFormat]) -> Values {
+    if formats.iter().any(|format| format.with_entry) { Values::Sent } else { Values::Unused }
 }

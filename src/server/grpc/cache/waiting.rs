@@ -9,7 +9,7 @@ use tonic::Status;
 use super::run::{Values, run};
 use crate::rpc::{MAX_TIMEOUT, duration_to_proto, proto};
 use crate::server::grpc::wire::{Call, Message, Replies};
-use crate::server::role::Node;
+use crate::server::role::{Membership, Node};
 use crate::store::{LeaseAnswer, Op, Outcome};
 
 /// Repeats `op` whenever another caller's lease ends, until it hits, gets a lease, or `wait` is
@@ -37,7 +37,11 @@ async fn repeat(
     mut op: Op,
     until: Instant,
 ) -> Result<Outcome, Status> {
-    let (mut interruption, mut is_waiting) = (node.stream_interruption(&call.route), false);
+    let key = node.membership.as_ref().map(|_| op.key().to_owned()).unwrap_or_default();
+    let is_outdated =
+        move |it: &Membership| it.log.ownership.slots().is_none_or(|slots| !slots.has_key(&key));
+    let (mut interruption, mut is_waiting) =
+        (node.stream_interruption(&call.route, is_outdated), false);
     loop {
         let outcome = run(node, call, replies, op.clone(), Values::Sent).await?;
         let lease_end = match outcome.lease {

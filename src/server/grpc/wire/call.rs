@@ -10,7 +10,8 @@ use super::compression::{ENCODINGS, Encoding, GRPC_ACCEPT_ENCODING};
 use super::headers::GRPC;
 use super::receiving::Receiving;
 use crate::server::net::{Output, SMALL_MESSAGE_LEN, Share, Stream};
-use crate::server::role::Route;
+use crate::server::role::{Route, Sender};
+use crate::slot::SlotSet;
 
 /// A streaming method goes on while less than this is unread.
 const UNREAD_BYTES: usize = 128 << 10;
@@ -20,6 +21,12 @@ pub(crate) struct Call<'a> {
     /// The name of its cache, unless that is the default one.
     pub cache: Option<&'a [u8]>,
     pub route: Route,
+    /// In a cluster, for a call that another shard has passed on.
+    pub sender: Sender,
+    /// In a cluster, for one shard's part of a call: the slots that it is for.
+    pub scope: Option<Box<SlotSet>>,
+    /// However it ends, it is not to be sent another way.
+    pub is_final: bool,
     pub max_request_len: usize,
     pub request_kind: RequestKind,
     /// Whether the caller may go quiet between messages without stalling.
@@ -54,6 +61,9 @@ impl<'a> Call<'a> {
             stream,
             cache: None,
             route: Route::default(),
+            sender: None,
+            scope: None,
+            is_final: false,
             max_request_len: SMALL_MESSAGE_LEN,
             request_kind: RequestKind::Other,
             may_idle: false,

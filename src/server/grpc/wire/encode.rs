@@ -8,7 +8,7 @@ use super::framing::{PREFIX_LEN, prefix};
 use crate::cache::Clock;
 use crate::rpc::duration_to_proto;
 use crate::rpc::proto::IncrementResponse;
-use crate::server::net::Output;
+use crate::server::net::{Output, SMALL_MESSAGE_LEN};
 use crate::store::{Entry, LeaseAnswer, Outcome, Record};
 
 /// A smaller value costs less to copy than to keep track of.
@@ -171,6 +171,16 @@ impl PipelineFramer {
         self.begin(to, field_len(len), batched);
         begin_field(INCREMENT, len, &mut to.bytes);
         reply.encode_raw(&mut to.bytes);
+    }
+
+    /// For a `PipelineResponse` that another node has encoded.
+    pub fn pass_on(&mut self, output: &mut Output, reply: Bytes, is_batched: bool) {
+        self.begin(output, reply.len(), is_batched);
+        if reply.len() < SMALL_MESSAGE_LEN {
+            output.bytes.extend_from_slice(&reply)
+        } else {
+            output.attach(reply)
+        }
     }
 
     /// Call this after a batch's last reply, and before the output is sent.

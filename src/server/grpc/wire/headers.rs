@@ -8,10 +8,14 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use tonic::Status;
 
 use crate::cache_name::DEFAULT_CACHE;
-use crate::rpc::{CACHE_HEADER, MAX_TIMEOUT};
+use crate::cluster::Record;
+use crate::rpc::{CACHE_HEADER, MAX_TIMEOUT, RECORD_HEADER, SCOPE_HEADER};
+use crate::slot::SlotSet;
 
 pub(super) const GRPC: HeaderValue = HeaderValue::from_static("application/grpc");
 const CACHE: HeaderName = HeaderName::from_static(CACHE_HEADER);
+const RECORD: HeaderName = HeaderName::from_static(RECORD_HEADER);
+const SCOPE: HeaderName = HeaderName::from_static(SCOPE_HEADER);
 const GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 
 /// As `HeaderMap::get`. A request has so few headers that this is quicker than hashing the name.
@@ -45,6 +49,29 @@ pub(crate) fn cache(headers: &HeaderMap) -> Result<Option<&[u8]>, Status> {
         return Err(Status::invalid_argument(format!("{CACHE_HEADER}: it names several caches")));
     }
     Ok(Some(name.as_bytes()).filter(|&name| name != DEFAULT_CACHE.as_bytes()))
+}
+
+/// The numbers of the cluster and of the record by which another node has sent a call here.
+pub(crate) fn sender(headers: &HeaderMap) -> Result<Option<(u64, u64)>, Status> {
+    let parse = |value: &HeaderValue| {
+        let (cluster, serial) = value.to_str().ok()?.split_once('.')?;
+        cluster.parse().ok().zip(serial.parse().ok())
+    };
+    let invalid =
+        || Status::invalid_argument(format!("{RECORD_HEADER}: only a cluster's nodes send it"));
+    find(headers, &RECORD).map(|value| parse(value).ok_or_else(invalid)).transpose()
+}
+
+pub(crate) fn set_sender(headers: &mut HeaderMap, record: &Record) {
+    let value = HeaderValue::try_from(format!("{}.{}", record.cluster, record.serial));
+    headers.extend(value.map(|value| (RECORD, value)));
+}
+
+pub(crate) fn scope(headers: &HeaderMap) -> Result<Option<SlotSet>, Status> {
+    let parse = |value: &HeaderValue| SlotSet::from_bitmap(value.to_str().ok()?);
+    let invalid =
+        || Status::invalid_argument(format!("{SCOPE_HEADER}: only a cluster's nodes send it"));
+    find(headers, &SCOPE).map(|value| parse(value).ok_or_else(invalid)).transpose()
 }
 
 #[inline]

@@ -27,7 +27,7 @@ pub(super) use assembly::RequestKind;
 pub(super) use call::{Call, Replies, check_len};
 pub(super) use compression::GRPC_ENCODING;
 pub(super) use encode::{GetReply, PipelineFramer};
-pub(super) use framing::PREFIX_LEN;
+pub(super) use framing::{PREFIX_LEN, prefix};
 #[cfg(fuzzing)]
 pub(crate) use framing_check::check_framing;
 pub(super) use message::{Message, decode};

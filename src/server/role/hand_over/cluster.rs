@@ -1,9 +1,12 @@
 //! Keeping a node's place in its cluster through a take-over on one machine.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, bail, ensure};
 
 use super::link::proto::{self, Hello, Offer};
 use super::link::{FromOld, out_of_step};
+use crate::cluster::Record;
 use crate::server::role::member::{Bequest, keep_member_files};
 use crate::server::role::node::Node;
 
@@ -35,6 +38,21 @@ pub(super) fn offered(node: &Node) -> Option<(u64, String)> {
 pub(super) fn check_may_take(node: &Node, offer: &Offer) -> Result<()> {
     let Some(membership) = &node.membership else { return Ok(()) };
     let found = membership.first_sight.get().map(|record| record.as_ref().map(|it| it.cluster));
+    if offer.cluster.is_none() && node.config.failover.tier_proxy.is_some() {
+        let slots = membership.tier_slots.get().context(
+            "the running server does not answer at its own address, so its slots are not known",
+        )?;
+        let record = membership.first_sight.get().context("the coordinator does not answer")?;
+        let is_free = |record: &Arc<Record>| {
+            record.slot_count() == slots.count() && record.unowned_slots().covers(slots)
+        };
+        ensure!(
+            record.as_ref().is_none_or(is_free),
+            "a shard of the cluster has some of its slots already; the cluster must be founded by a node of \
+             this tier, with --tier-proxy and the same --slots"
+        );
+        return Ok(());
+    }
     match (offer.cluster, found) {
         (Some(own), Some(Some(found))) if own != found => {
             bail!("--cluster leads to another cluster than the running server's")

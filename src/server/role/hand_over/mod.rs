@@ -12,7 +12,6 @@
 //! | `left_over` | whether a start may ignore `--warm-from` |
 //! | `control`, `unix_link`, `grpc_link`, `link` | how the two reach each other, and their messages |
 //! | `second_copy` | whether a second copy fits in memory |
-//! | `steps` | naming the steps for the log and the crash tests |
 
 mod cluster;
 mod control;
@@ -27,7 +26,6 @@ mod new_side;
 mod offer;
 mod old_side;
 mod second_copy;
-mod steps;
 mod take;
 mod tokens;
 mod unix_link;

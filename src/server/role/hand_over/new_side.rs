@@ -8,10 +8,10 @@ use bytes::{Buf, Bytes};
 
 use super::link::proto::{Destination, Hello, Offer};
 use super::link::{FromNew, FromOld, ToOld, VERSIONS, out_of_step};
-use super::steps::reached;
 use super::tokens::prove;
 use crate::cache::{ClockReading, UnixNanos};
 use crate::server::auth::AccessControl;
+use crate::server::process::reached;
 use crate::server::role::node::Node;
 use crate::store::CopySource;
 

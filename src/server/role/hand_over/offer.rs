@@ -70,6 +70,12 @@ impl Offered {
         Ok(Self { factories, claims })
     }
 
+    pub fn caches(&self) -> Vec<(CacheName, CacheSettings)> {
+        let describe =
+            |it: &Factory| (it.options.name.clone(), it.options.made_with.unwrap_or_default());
+        self.factories.iter().map(describe).collect()
+    }
+
     pub fn weight(&self) -> u64 {
         self.claims.iter().map(|claim| claim.weight).fold(0, u64::saturating_add)
     }

@@ -10,10 +10,10 @@ use tracing::warn;
 
 use super::link::proto::{Hello, Offer};
 use super::link::{CHUNK_LEN, FromNew, FromOld, ToNew, VERSIONS, out_of_step};
-use super::steps::reached;
 use super::{cluster, offer};
 use crate::cache::ClockReading;
 use crate::persist::snapshot::Rounds;
+use crate::server::process::reached;
 use crate::server::role::node::Node;
 use crate::server::role::state::HandOverTurn;
 use crate::store::{Catalog, CopyTarget, Standstill, Store};

@@ -1,20 +1,23 @@
 //! [`Membership`]: a node's rules, and where its calls go by them.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use arc_swap::{ArcSwap, Guard};
+use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tonic::Status;
 
+use super::map::{Lead, Reach, ShardMap};
 use super::term::Term;
 use crate::cache::{Clock, Moment};
 use crate::cluster::{Record, Rules, Time, grant_wait};
 use crate::server::role::state::{Role, RoleCell};
 use crate::server::role::successor::Successor;
 use crate::server::status::unavailable;
+use crate::slot::SlotSet;
 use crate::store::ChangeLog;
 
 /// Where a call goes.
@@ -31,8 +34,17 @@ pub(crate) struct Membership {
     /// The longest that a call is held. A failover takes less.
     pub hold: Duration,
     /// For a take-over: what the coordinator held just before, if it answered.
-    pub first_sight: OnceLock<Option<Record>>,
+    pub first_sight: OnceLock<Option<Arc<Record>>>,
+    /// For a node of a tier that is being taken over: the slots that its proxy sends it.
+    pub tier_slots: OnceLock<SlotSet>,
+    /// Is told when a call suspects that the record has changed.
+    pub record_is_doubted: Notify,
+    /// Is told when a call begins to use a lead.
+    pub lead_is_used: Notify,
     standing: ArcSwap<Standing>,
+    /// `None` until it has seen a record.
+    map: ArcSwapOption<ShardMap>,
+    own_shard: AtomicU32,
     /// No call could be answered for longer than `hold`, so no more are held.
     is_stuck: AtomicBool,
     problem: Mutex<String>,
@@ -73,6 +85,26 @@ impl Membership {
         self.standing.load()
     }
 
+    #[inline]
+    pub fn map(&self) -> Guard<Option<Arc<ShardMap>>> {
+        self.map.load()
+    }
+
+    /// The id of the shard that the standing is about.
+    pub fn own_shard(&self) -> u32 {
+        self.own_shard.load(Relaxed)
+    }
+
+    pub fn doubt_record(&self) {
+        self.record_is_doubted.notify_one();
+    }
+
+    pub fn note_use(&self, lead: &Lead) {
+        if lead.note_use() {
+            self.lead_is_used.notify_one();
+        }
+    }
+
     /// How long a call may be held now.
     pub fn patience(&self) -> Duration {
         if self.is_stuck.load(Relaxed) { Duration::ZERO } else { self.hold }
@@ -93,9 +125,26 @@ impl Membership {
 impl Membership {
     pub fn new(log: ChangeLog, timeout: Duration, role: Arc<RoleCell>, clock: Clock) -> Self {
         let (first_sight, is_stuck, state, files) = Default::default();
+        let (tier_slots, record_is_doubted, lead_is_used, map, own_shard) = Default::default();
         let (standing, problem) = (ArcSwap::from_pointee(Standing::Waiting), String::new().into());
         let (log, hold) = (log.into(), 2 * timeout + Duration::from_secs(1));
-        Self { log, hold, first_sight, standing, is_stuck, problem, state, files, role, clock }
+        Self {
+            log,
+            hold,
+            first_sight,
+            tier_slots,
+            record_is_doubted,
+            lead_is_used,
+            standing,
+            map,
+            own_shard,
+            is_stuck,
+            problem,
+            state,
+            files,
+            role,
+            clock,
+        }
     }
 
     pub fn now(&self) -> Time {
@@ -142,6 +191,11 @@ impl Membership {
         self.publish(&mut state);
     }
 
+    pub fn set_reach(&self, lead: &Lead, reach: Reach) {
+        lead.set_reach(reach);
+        self.role.wake();
+    }
+
     /// A primary that gives way begins no call. Returns whether it was doing so before.
     pub fn set_giving_way(&self, is_giving_way: bool) -> bool {
         let mut state = self.state.lock();
@@ -171,7 +225,8 @@ impl Membership {
     fn publish(&self, state: &mut State) {
         let Some(rules) = state.rules.as_ref().filter(|_| !state.is_suspended) else { return };
         let permit = rules.permit();
-        self.log.set_open(permit.is_some() && !state.is_giving_way);
+        let slots = rules.served_slots().filter(|_| !state.is_giving_way);
+        let has_new_slots = self.log.ownership.set(slots) | self.publish_map(rules);
         match permit {
             Some(permit) => {
                 if rules.follower().is_none() {
@@ -190,10 +245,21 @@ impl Membership {
             (None, Some(primary)) => Standing::Forwarding(primary.clone()),
             _ => Standing::Waiting,
         };
-        if standing != **self.standing() {
+        if standing != **self.standing() || has_new_slots {
             self.standing.store(standing.into());
             self.role.wake();
         }
+    }
+
+    /// Returns whether it has changed.
+    fn publish_map(&self, rules: &Rules) -> bool {
+        let (Some(record), Some(own)) = (rules.record(), rules.shard()) else { return false };
+        let before = self.map();
+        let is_new = before.as_ref().is_none_or(|map| !Arc::ptr_eq(&map.record, record));
+        if is_new {
+            self.map.store(Some(ShardMap::new(record.clone(), before.as_deref()).into()));
+        }
+        is_new | (self.own_shard.swap(own.id, Relaxed) != own.id)
     }
 }
 

@@ -1,0 +1,59 @@
+//! Invalidating tags: here, on every shard, or as one shard's part of that.
+
+use http::request::Parts;
+use tonic::Status;
+
+use super::onward::invalidation;
+use super::run::{Values, run_all};
+use crate::rpc::REPEAT_HEADER;
+use crate::rpc::proto::InvalidateTagsResponse;
+use crate::server::grpc::shards::{Each, ask_each, framed};
+use crate::server::grpc::wire::{Call, Replies};
+use crate::server::role::Node;
+use crate::store::Op;
+
+const PATH: &str = "/warmcache.v1.CacheService/InvalidateTags";
+
+pub(super) async fn run(
+    node: &Node,
+    (call, head): (&mut Call<'_>, &Parts),
+    replies: &mut Replies,
+    op: Op,
+) -> Result<(), Status> {
+    let Op::Invalidate { tags, .. } = &op else { return Ok(()) };
+    let Some(slots) = call.scope.clone() else {
+        if node.is_split() || !call.route.is_here() {
+            call.is_final = true;
+            return on_every_shard(node, call, head, &op).await;
+        }
+        return run_all(node, call, replies, vec![op], Values::Unused).await.map(drop);
+    };
+    // The call has been here before these slots came, and must not run again for the others. Loads
+    // that began here since then began after the call, so no lease needs to end.
+    let mut removes = None;
+    if head.headers.contains_key(REPEAT_HEADER) {
+        let (tags, slots) = (tags.clone(), slots.clone());
+        removes = node
+            .blocking(&call.route.target, move |it| Ok(it.dataset().removes_for(&tags, &slots)))
+            .await?;
+        node.check_scope(call.scope.as_deref())?;
+    }
+    let ops =
+        removes.unwrap_or_else(|| vec![Op::Invalidate { tags: tags.clone(), scope: Some(slots) }]);
+    run_all(node, call, replies, ops, Values::Unused).await.map(drop)
+}
+
+pub(super) async fn on_every_shard(
+    node: &Node,
+    call: &mut Call<'_>,
+    head: &Parts,
+    op: &Op,
+) -> Result<(), Status> {
+    let Op::Invalidate { tags, .. } = op else { return Ok(()) };
+    let (request, each) =
+        (framed(&invalidation(tags.tags().to_strings())), Each { path: Some(PATH), ..Each::WRITE });
+    let answers =
+        ask_each::<InvalidateTagsResponse>(node, call, (head, each), |_, _| request.clone())
+            .await?;
+    answers.ignoring_unowned_slots().all().map(drop)
+}

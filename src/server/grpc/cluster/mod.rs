@@ -1,0 +1,17 @@
+//! ClusterService: translates and delegates.
+//!
+//! | module | job |
+//! |---|---|
+//! | `calls` | from a method to its work, here or on the right node |
+//! | `reshape` | planning a scale or a removal, with what it would cost |
+//! | `recovery` | recovering a shard, with the caches that it lacks |
+//! | `survey` | how all the shards stand |
+//! | `places` | telling clients where the slots are |
+
+mod calls;
+mod places;
+mod recovery;
+mod reshape;
+mod survey;
+
+pub(super) use calls::{FOR_CLIENTS, METHODS, call, member};

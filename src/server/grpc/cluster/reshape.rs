@@ -1,0 +1,257 @@
+//! Scale and RemoveNode: working out what the change would cost, and writing it into the record. The
+//! nodes then carry it out by themselves.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use http::request::Parts;
+use tonic::Status;
+use tracing::info;
+
+use super::survey;
+use crate::cluster::{MAX_SHARDS, Member, Record, SlotMove};
+use crate::rpc::proto::{
+    CacheInfo, ChangePlan, ClusterNode, GetClusterStatusResponse, GetStatsRequest,
+    GetStatsResponse, ListCachesResponse, RemoveNodeRequest, ScaleRequest,
+};
+use crate::server::failover::Failover;
+use crate::server::grpc::shards::{Each, ask_each, framed};
+use crate::server::grpc::wire::Call;
+use crate::server::status::unavailable;
+use crate::slot::SlotSet;
+
+/// What is written into the record.
+#[derive(Clone, Default)]
+struct Change {
+    /// The number of shards, and one that must be among those which leave.
+    scale: Option<(u32, Option<u32>)>,
+    /// Each is a node's `run`.
+    promoted: Vec<u64>,
+    removed: Option<u64>,
+    /// All the nodes that there are, unless a shard has not answered.
+    alive: Option<Vec<u64>>,
+}
+
+pub(super) async fn scale(
+    failover: &Failover,
+    call: &mut Call<'_>,
+    head: &Parts,
+    ScaleRequest { shards, confirm }: ScaleRequest,
+) -> Result<ChangePlan, Status> {
+    if !(1..=MAX_SHARDS).contains(&shards) {
+        return Err(Status::invalid_argument(format!(
+            "shards: must be from 1 to {MAX_SHARDS}, but {shards} was given"
+        )));
+    }
+    let (record, status) = look(failover, call, head).await?;
+    let mut change = Change { scale: Some((shards, None)), ..Change::default() };
+    let lacking = change.planned(&record).missing_shards() as usize;
+    let usable = || status.nodes.iter().filter(|it| !record.removed.contains(&it.run));
+    let spares = usable().filter(|it| is_spare(it)).count();
+    let standbys = usable().filter(|it| it.role == "standby").map(|it| it.run);
+    change.promoted = standbys.take(lacking.saturating_sub(spares)).collect();
+    let short = lacking.saturating_sub(spares + change.promoted.len());
+    if short > 0 {
+        let more = if short == 1 { "1 more node".into() } else { format!("{short} more nodes") };
+        return Err(Status::failed_precondition(format!(
+            "{shards} shards need {more}; start that with the same --cluster, and one more for each standby"
+        )));
+    }
+    change.make(failover, (call, head), (&record, &status), confirm).await
+}
+
+pub(super) async fn remove(
+    failover: &Failover,
+    call: &mut Call<'_>,
+    head: &Parts,
+    RemoveNodeRequest { address, confirm }: RemoveNodeRequest,
+) -> Result<ChangePlan, Status> {
+    let (record, status) = look(failover, call, head).await?;
+    let is_primary_of = record.shards.iter().find(|shard| shard.primary.address == address);
+    let Some(node) = status.nodes.iter().find(|node| node.address == address) else {
+        return Err(match is_primary_of {
+            Some(shard) => Status::failed_precondition(format!(
+                "it is the primary of shard {}, and cannot be reached; if it is lost for good, `warmcache cluster recover` replaces it",
+                shard.id
+            )),
+            None => Status::not_found(format!(
+                "address: the cluster has no node at {address:.100}; `warmcache cluster status` lists them"
+            )),
+        });
+    };
+    let mut change = Change { removed: Some(node.run), ..Change::default() };
+    let can_succeed = |it: &ClusterNode| {
+        !record.removed.contains(&it.run)
+            && (is_spare(it) || it.role == "standby" && it.shard == node.shard)
+    };
+    if let Some(shard) =
+        is_primary_of.filter(|it| !it.is_leaving && !status.nodes.iter().any(can_succeed))
+    {
+        let left = record.staying().count() as u32 - 1;
+        if left == 0 {
+            return Err(Status::failed_precondition(
+                "it is the only node with the entries; start another with the same --cluster first",
+            ));
+        }
+        change.scale = Some((left, Some(shard.id)));
+    }
+    change.make(failover, (call, head), (&record, &status), confirm).await
+}
+
+/// Whether the record does not rely on it.
+fn is_spare(node: &ClusterNode) -> bool {
+    ["spare", "copying", "catching-up"].contains(&&*node.role)
+}
+
+async fn look(
+    failover: &Failover,
+    call: &mut Call<'_>,
+    head: &Parts,
+) -> Result<(Arc<Record>, GetClusterStatusResponse), Status> {
+    call.stream.wait(failover.look_again()).await?;
+    let status = survey::status(failover, call, head).await?;
+    let map = failover.node.membership.as_ref().and_then(|membership| membership.map().clone());
+    let record = map.ok_or_else(|| unavailable("this node has not joined yet"))?.record.clone();
+    match record.unowned_slots().len() {
+        0 => Ok((record, status)),
+        count => Err(Status::failed_precondition(format!(
+            "{count} slots are on nodes of the tier that have not joined yet"
+        ))),
+    }
+}
+
+impl Change {
+    fn apply(&self, record: &mut Record) {
+        record.removed.retain(|run| {
+            self.alive.as_ref().is_none_or(|alive| alive.contains(run))
+                && Some(*run) != self.removed
+        });
+        record.removed.extend(self.removed);
+        if let Some((shards, first)) = self.scale {
+            record.scale(shards, first);
+            record.promoted.clone_from(&self.promoted);
+        }
+    }
+
+    fn planned(&self, record: &Record) -> Record {
+        let mut planned = record.next();
+        self.apply(&mut planned);
+        planned
+    }
+
+    async fn make(
+        mut self,
+        failover: &Failover,
+        (call, head): (&mut Call<'_>, &Parts),
+        (record, status): (&Record, &GetClusterStatusResponse),
+        confirm: bool,
+    ) -> Result<ChangePlan, Status> {
+        let mut planned = self.planned(record);
+        for _ in 0..planned.missing_shards() {
+            planned.add_shard(Member::default(), SlotSet::none(planned.slot_count()));
+        }
+        let is_shrink = self.scale.is_some()
+            && planned.shards.iter().any(|it| it.is_leaving && !it.slots.is_empty());
+        let (entries, bytes) =
+            if is_shrink { evictions(failover, call, head, &planned).await? } else { (0, 0) };
+        let started = confirm || entries == 0 && self.promoted.is_empty();
+        let plan = ChangePlan {
+            started: Some(started),
+            shards: Some(planned.staying().count() as u32),
+            moved_slots: Some(planned.moves().iter().map(|it| it.slots.len()).sum()),
+            evicted_entries: Some(entries),
+            evicted_bytes: Some(bytes),
+            lost_standbys: Some(self.promoted.len() as u32),
+        };
+        if started {
+            self.alive = status
+                .shards
+                .iter()
+                .all(|it| it.serving())
+                .then(|| status.nodes.iter().map(|it| it.run).collect());
+            call.stream.note_write();
+            let edited =
+                call.stream.finish(failover.edit_record(move |record| self.apply(record))).await;
+            edited.map_err(|cause| {
+                Status::unavailable(format!("the record may not have been changed: {cause}"))
+            })?;
+            info!(
+                shards = plan.shards(),
+                moved_slots = plan.moved_slots(),
+                "an operator has changed the cluster"
+            );
+        }
+        Ok(plan)
+    }
+}
+
+/// About how many entries and bytes will not fit where they move to.
+async fn evictions(
+    failover: &Failover,
+    call: &mut Call<'_>,
+    head: &Parts,
+    planned: &Record,
+) -> Result<(u64, u64), Status> {
+    let (node, request) = (&*failover.node, framed(&GetStatsRequest {}));
+    let each = |path| Each { path: Some(path), ..Each::READ };
+    let caches = ask_each::<ListCachesResponse>(
+        node,
+        call,
+        (head, each("/warmcache.v1.AdminService/ListCaches")),
+        |_, _| request.clone(),
+    )
+    .await?;
+    let stats = ask_each::<GetStatsResponse>(
+        node,
+        call,
+        (head, each("/warmcache.v1.AdminService/GetStats")),
+        |_, _| request.clone(),
+    )
+    .await?;
+    let caches: BTreeMap<_, _> =
+        caches.all()?.into_iter().map(|(name, it)| (name.id, it.caches)).collect();
+    let (moves, mut evicted) = (planned.moves(), (0.0, 0.0));
+    for (taker, stats) in stats.all()? {
+        // The entries and the bytes that come for one cache.
+        let incoming = |name: &str| {
+            let of_move = |it: &SlotMove| {
+                let cache = caches.get(&it.from)?.iter().find(|cache| cache.name == name)?;
+                let share =
+                    f64::from(it.slots.len()) / f64::from(planned.shard(it.from)?.slots.len());
+                Some((share * cache.size() as f64, share * cache.used_bytes() as f64))
+            };
+            moves.iter().filter(|it| it.to == taker.id).filter_map(of_move).fold((0.0, 0.0), add)
+        };
+        let own = caches.get(&taker.id).map_or(&[][..], Vec::as_slice);
+        let room = stats
+            .memory_ceiling_bytes
+            .map(|ceiling| ceiling.saturating_sub(stats.used_bytes()) as f64);
+        evicted =
+            add(evicted, excess(own.iter().map(|cache| (cache, incoming(&cache.name))), room));
+    }
+    Ok((evicted.0.round() as u64, evicted.1.round() as u64))
+}
+
+fn add(a: (f64, f64), b: (f64, f64)) -> (f64, f64) {
+    (a.0 + b.0, a.1 + b.1)
+}
+
+/// For one shard's caches, each with what comes for it. `room` is the bytes that its memory limit has left.
+fn excess<'a>(
+    caches: impl Iterator<Item = (&'a CacheInfo, (f64, f64))>,
+    room: Option<f64>,
+) -> (f64, f64) {
+    let (mut evicted, mut kept, mut growth) = ((0.0, 0.0), (0.0, 0.0), 0.0);
+    for (cache, incoming) in caches {
+        let (entries, bytes) = add((cache.size() as f64, cache.used_bytes() as f64), incoming);
+        let fits =
+            (cache.max_capacity() as f64 / entries).min(cache.max_bytes() as f64 / bytes).min(1.0);
+        (evicted, kept) = (
+            add(evicted, ((1.0 - fits) * entries, (1.0 - fits) * bytes)),
+            add(kept, (fits * entries, fits * bytes)),
+        );
+        growth += fits * bytes - cache.used_bytes() as f64;
+    }
+    let shed = room.map_or(0.0, |room| (growth - room).max(0.0));
+    add(evicted, (shed * kept.0 / kept.1.max(1.0), shed))
+}
