@@ -1,4 +1,4 @@
-//! The nodes of a cluster all answer for its primary, so a command must be sent to only one of them.
+//! The nodes of a cluster all answer for the whole of it, so a command must be sent to only one of them.
 
 use std::time::Duration;
 

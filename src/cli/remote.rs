@@ -76,6 +76,7 @@ pub(super) enum DefaultTimeout {
     WholeCache = 600,
 }
 
+#[derive(Clone)]
 pub(super) struct Remote {
     pub addresses: Vec<String>,
     /// Each of those, with the other nodes of its cluster.

@@ -9,7 +9,7 @@ use super::prelude::*;
 use crate::cache_name::CacheName;
 use crate::rpc::NODE_HEADER;
 use crate::rpc::connect::Connection;
-use crate::slot::slot;
+use crate::slot::key_in_each_slot;
 
 #[derive(Args)]
 pub(crate) struct Prune {
@@ -65,15 +65,8 @@ impl Prune {
                 format!("--proxy {} is a node, not a proxy; nothing was pruned", self.proxy);
             bail!(Failure::Usage(message));
         }
-        let mut key_in_slot = std::collections::BTreeMap::new();
-        for key in (0u64..).map(|number| number.to_string()) {
-            key_in_slot.insert(slot(&key, remote.slots), key);
-            if key_in_slot.len() == remote.slots.get() as usize {
-                break;
-            }
-        }
         let mut owners = Vec::new();
-        for (slot, key) in key_in_slot {
+        for (slot, key) in (0..).zip(key_in_each_slot(remote.slots)) {
             let request = proxy.request(proto::ContainsRequest { key }, Some(slot));
             let reply = remote.wait(DefaultTimeout::OneKey, proxy.cache().contains(request)).await;
             owners.push(node_id(

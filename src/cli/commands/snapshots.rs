@@ -10,7 +10,13 @@ pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
         let row = |info: &proto::SnapshotInfo| {
             let entries = info.entries.map_or("unreadable".into(), count);
             let created = created_at(info).unwrap_or_default();
-            vec![escape(&info.name).into(), entries, size(info.size_bytes()), created]
+            let shard = info.shard.map(|id| format!(" (shard {id})")).unwrap_or_default();
+            vec![
+                format!("{}{shard}", escape(&info.name)),
+                entries,
+                size(info.size_bytes()),
+                created,
+            ]
         };
         let text = table(
             &["name", "entries", "size", "created"],

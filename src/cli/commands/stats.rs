@@ -78,6 +78,13 @@ fn of_node(stats: &Stats) -> Column {
     if let Some(shard) = &stats.shard {
         column.json["shard"] = json!({ "primary": shard.primary, "standby": text(&shard.standby) });
     }
+    let missing: String = stats.missing_shards.iter().map(|it| format!(", without {it}")).collect();
+    column.add(
+        "shards",
+        stats.shards.into(),
+        stats.shards.map(|count| format!("{count}{missing}")),
+    );
+    column.json["missing_shards"] = stats.missing_shards.clone().into();
     let problems = health::problems(stats);
     column.cells.push(("health", health::summary(&problems)));
     column.json["problems"] = problems.into();
@@ -129,7 +136,8 @@ pub(super) async fn run(remote: Remote, output: &mut Output) -> Result<()> {
     let numeric: Vec<_> = (1..header.len()).collect();
     let mut text = table(&header, &numeric, columns[0].cells.iter().enumerate().map(row));
     let mut json = columns[columns.len() - 1].json.clone();
-    if outcome.is_ok() && remote.cache.is_none() && nodes.iter().any(|it| it.named_caches() > 0) {
+    let is_whole = outcome.is_ok() && nodes.iter().all(|it| it.missing_shards.is_empty());
+    if is_whole && remote.cache.is_none() && nodes.iter().any(|it| it.named_caches() > 0) {
         let listed = remote.caches().await.all()?.into_iter();
         let caches = sum_caches(listed.flat_map(|(_, reply)| reply.into_inner().caches));
         json["caches"] = caches_json(&caches);

@@ -12,6 +12,7 @@ const NEARLY_OUT_OF_MEMORY: f64 = 0.95;
 /// What needs an operator now.
 pub(crate) fn problems(stats: &Stats) -> Vec<&'static str> {
     [
+        (!stats.missing_shards.is_empty(), "a shard is down"),
         (stats.journal.as_ref().is_some_and(|it| it.failing()), "writes are refused"),
         (!stats.last_snapshot_error.is_empty(), "saves are failing"),
         (is_nearly_out_of_memory(stats), "nearly out of memory"),

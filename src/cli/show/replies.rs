@@ -68,7 +68,7 @@ pub(crate) fn done(verb: &str, snapshot: Option<proto::SnapshotInfo>) -> (Value,
     let info = snapshot.unwrap_or_default();
     let (name, entries, bytes) =
         (escape(&info.name), units::entries(info.entries()), size(info.size_bytes()));
-    (snapshot_json(&info), format!("{verb} {name}: {entries}, {bytes}"))
+    (snapshot_json(&info), format!("{}: {entries}, {bytes}", format!("{verb} {name}").trim_end()))
 }
 
 pub(crate) fn created_at(info: &proto::SnapshotInfo) -> Option<String> {
@@ -77,5 +77,9 @@ pub(crate) fn created_at(info: &proto::SnapshotInfo) -> Option<String> {
 
 pub(crate) fn snapshot_json(info: &proto::SnapshotInfo) -> Value {
     let proto::SnapshotInfo { name, entries, size_bytes, .. } = info;
-    json!({ "name": name, "entries": entries, "size_bytes": size_bytes, "created_at": created_at(info) })
+    let mut json = json!({ "name": name, "entries": entries, "size_bytes": size_bytes, "created_at": created_at(info) });
+    if let Some(shard) = info.shard {
+        json["shard"] = shard.into();
+    }
+    json
 }
