@@ -1,7 +1,8 @@
-//! The calls on many keys, which are split by slot and by size.
+//! The calls on many keys, which are split by slot or shard, and by size.
 
 use std::collections::BTreeMap;
 use std::ops::BitOr;
+use std::sync::Arc;
 
 use futures_util::future::{join_all, try_join_all};
 use prost::Message;
@@ -9,7 +10,7 @@ use tokio::time::Instant;
 
 use super::error::{Error, unexpected_reply};
 use super::handle::Client;
-use super::routing::Slot;
+use super::pipeline::Pipeline;
 use super::types::{Entry, PutOptions, PutOutcome, Value};
 use super::unary::Method;
 use crate::rpc::features::Features;
@@ -17,7 +18,6 @@ use crate::rpc::{MAX_BATCH_LEN, MAX_MESSAGE_LEN, proto};
 
 /// One request's worth of a batch, with each item's place in the whole.
 struct Part<T> {
-    slot: Slot,
     positions: Vec<usize>,
     items: Vec<T>,
 }
@@ -26,14 +26,14 @@ impl Client {
     /// Reads any number of keys, and returns their entries in the same order.
     ///
     /// # Errors
-    /// See [`Error`]. If one node of a tier is down, the whole call fails.
+    /// See [`Error`]. If one shard, or one node of a tier, is down, the whole call fails.
     pub async fn get_many(
         &self,
         keys: impl IntoIterator<Item = impl Into<String>>,
     ) -> Result<Vec<Option<Entry>>, Error> {
         let keys = keys.into_iter().map(Into::into).collect();
         let mut call = self.observer().begin("get_many", None);
-        let send = |slot, started, keys| self.get_part(slot, started, keys);
+        let send = |lane, started, keys| self.get_part(lane, started, keys);
         let found = self.in_parts(keys, String::as_str, String::len, send).await.and_then(in_order);
         found.iter().flatten().for_each(|entry| call.note_read(entry.is_some()));
         self.observer().end(call, found)
@@ -50,9 +50,9 @@ impl Client {
     ) -> Result<Vec<Result<Option<Entry>, Error>>, Error> {
         let keys = keys.into_iter().map(Into::into).collect();
         let mut call = self.observer().begin("get_many", None);
-        let send = |slot, started, keys: Vec<String>| async move {
+        let send = |lane, started, keys: Vec<String>| async move {
             let count = keys.len();
-            match self.get_part(slot, started, keys).await {
+            match self.get_part(lane, started, keys).await {
                 Err(error) if error.is_passing() => Ok(vec![Err(error); count]),
                 found => Ok(found?.into_iter().map(Ok).collect()),
             }
@@ -70,7 +70,7 @@ impl Client {
     /// Stores any number of values with the same options. Those of one key are applied in order.
     ///
     /// # Errors
-    /// See [`Error`]. If the batch had to be split, by slot or for its size, the other parts may
+    /// See [`Error`]. If the batch had to be split, by node or for its size, the other parts may
     /// have been applied.
     pub async fn put_many(
         &self,
@@ -94,11 +94,11 @@ impl Client {
 
     async fn put_all(&self, puts: Vec<proto::PutRequest>) -> Result<Vec<PutOutcome>, Error> {
         let needs = puts.iter().map(Features::for_put).fold(Features::NONE, BitOr::bitor);
-        let send = |slot, started, puts| async move {
+        let send = |lane, started, puts| async move {
             let (method, request) =
                 (Method::BATCH_PUT.needing(needs), proto::BatchPutRequest { puts });
             let reply: proto::BatchPutResponse =
-                self.unary(method, slot, started, || request.clone()).await?;
+                self.unary(method, lane, started, || request.clone()).await?;
             Ok(reply.results.into_iter().map(PutOutcome::from_proto).collect())
         };
         let call = self.observer().begin("put_many", None);
@@ -115,10 +115,10 @@ impl Client {
         keys: impl IntoIterator<Item = impl Into<String>>,
     ) -> Result<u64, Error> {
         let keys = keys.into_iter().map(Into::into).collect();
-        let send = |slot, started, keys| async move {
+        let send = |lane, started, keys| async move {
             let request = proto::BatchRemoveRequest { keys };
             let reply: proto::BatchRemoveResponse =
-                self.unary(Method::BATCH_REMOVE, slot, started, || request.clone()).await?;
+                self.unary(Method::BATCH_REMOVE, lane, started, || request.clone()).await?;
             Ok(reply.removed)
         };
         let call = self.observer().begin("remove_many", None);
@@ -136,11 +136,11 @@ impl Client {
         keys: impl IntoIterator<Item = impl Into<String>>,
     ) -> Result<Vec<String>, Error> {
         let keys = keys.into_iter().map(Into::into).collect();
-        let send = |slot, started, keys| async move {
+        let send = |lane, started, keys| async move {
             let (method, request) =
                 (Method::BATCH_REMOVE.needing(Features::FOUND), proto::BatchRemoveRequest { keys });
             let reply: proto::BatchRemoveResponse =
-                self.unary(method, slot, started, || request.clone()).await?;
+                self.unary(method, lane, started, || request.clone()).await?;
             Ok(request
                 .keys
                 .into_iter()
@@ -155,12 +155,12 @@ impl Client {
 
     async fn get_part(
         &self,
-        slot: Slot,
+        lane: Arc<Pipeline>,
         started: Instant,
         keys: Vec<String>,
     ) -> Result<Vec<Option<Entry>>, Error> {
         let request = proto::BatchGetRequest { keys, as_text: false };
-        let replies = match self.unary(Method::BATCH_GET, slot, started, || request.clone()).await {
+        let replies = match self.unary(Method::BATCH_GET, lane, started, || request.clone()).await {
             // The values may not fit in one message.
             Err(error) if error.is_overload() => {
                 let client = self.with_timeout(self.timeout().saturating_sub(started.elapsed()));
@@ -172,18 +172,20 @@ impl Client {
         Ok(replies.into_iter().map(|reply| reply.entry.map(Entry::from_proto)).collect())
     }
 
-    /// Sends the slots side by side, and each slot's parts one after another.
+    /// Sends the lanes side by side, and each lane's parts one after another.
     async fn in_parts<T, R, F: Future<Output = Result<R, Error>>>(
         &self,
         items: Vec<T>,
         key: fn(&T) -> &str,
         size: fn(&T) -> usize,
-        send: impl Fn(Slot, Instant, Vec<T>) -> F,
+        send: impl Fn(Arc<Pipeline>, Instant, Vec<T>) -> F,
     ) -> Result<Vec<(Vec<usize>, R)>, Error> {
-        let mut by_slot: BTreeMap<_, (Vec<Part<T>>, usize)> = BTreeMap::new();
+        let mut by_lane: BTreeMap<_, (_, Vec<Part<T>>, usize)> = BTreeMap::new();
+        let lane_of = self.lanes().as_they_stand();
         for (position, item) in items.into_iter().enumerate() {
-            let slot = self.slot_of(key(&item));
-            let (parts, bytes) = by_slot.entry(slot).or_default();
+            let lane = lane_of(key(&item));
+            let (_, parts, bytes) =
+                by_lane.entry(Arc::as_ptr(&lane).addr()).or_insert((lane, Vec::new(), 0));
             *bytes += size(&item);
             match parts.last_mut() {
                 Some(part) if part.items.len() < MAX_BATCH_LEN && *bytes <= MAX_MESSAGE_LEN / 2 => {
@@ -192,19 +194,19 @@ impl Client {
                 }
                 _ => {
                     *bytes = size(&item);
-                    parts.push(Part { slot, positions: vec![position], items: vec![item] });
+                    parts.push(Part { positions: vec![position], items: vec![item] });
                 }
             }
         }
         let (started, send) = (Instant::now(), &send);
-        let slots = by_slot.into_values().map(|(parts, _)| async move {
+        let lanes = by_lane.into_values().map(|(lane, parts, _)| async move {
             let mut replies = Vec::new();
             for part in parts {
-                replies.push((part.positions, send(part.slot, started, part.items).await?));
+                replies.push((part.positions, send(lane.clone(), started, part.items).await?));
             }
             Ok(replies)
         });
-        let mut results: Vec<Result<Vec<_>, Error>> = join_all(slots).await;
+        let mut results: Vec<Result<Vec<_>, Error>> = join_all(lanes).await;
         // Report `OutcomeUnknown` before other errors, since a write may have been applied.
         results.sort_by_key(|result| !matches!(result, Err(Error::OutcomeUnknown(_))));
         Ok(results.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())

@@ -10,9 +10,10 @@ use futures_util::future::select_ok;
 
 use super::error::Error;
 use super::handle::Client;
+use super::lanes::Lanes;
 use super::observer::{CallReport, Observer, Reporting};
-use super::routing::Link;
-use crate::rpc::connect::{Connection, Credentials, Target};
+use super::routing::{Access, Link, Node};
+use crate::rpc::connect::{Connection, Credentials};
 use crate::rpc::features::Features;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -31,8 +32,8 @@ pub struct ClientBuilder {
 
 impl Client {
     /// Connects with the default settings to `host:port`, `unix:path`, or an `http://` or
-    /// `https://` URL. For a cluster, give all its nodes with commas between them: calls then go
-    /// straight to whichever is the primary.
+    /// `https://` URL. For a cluster, give a few of its nodes with commas between them: each call
+    /// then goes straight to its key's primary.
     ///
     /// # Errors
     /// If the address cannot be used, or the server cannot be reached.
@@ -129,13 +130,13 @@ impl ClientBuilder {
     /// # Errors
     /// If the settings cannot be used, or the server cannot be reached.
     pub async fn connect(self) -> Result<Client, Error> {
-        let targets = self.targets()?;
+        let (access, nodes) = self.nodes()?;
         let connect = |index: usize| {
-            let connecting = targets[index].connect();
+            let connecting = nodes[index].target().connect();
             Box::pin(async move { connecting.await.map(|connection| (index, connection)) })
         };
-        let first = select_ok((0..targets.len()).map(connect)).await.map_err(Error::Unavailable)?.0;
-        Ok(self.build(targets, first))
+        let first = select_ok((0..nodes.len()).map(connect)).await.map_err(Error::Unavailable)?.0;
+        Ok(self.build(access, nodes, first))
     }
 
     /// Connects at the first call, so that a service can start while its cache is down.
@@ -144,27 +145,29 @@ impl ClientBuilder {
     /// If the settings cannot be used, or this is called outside a tokio runtime.
     pub fn connect_lazily(self) -> Result<Client, Error> {
         tokio::runtime::Handle::try_current().map_err(|error| Error::Config(error.to_string()))?;
-        let targets = self.targets()?;
-        let first = (0, targets[0].connect_lazily());
-        Ok(self.build(targets, first))
+        let (access, nodes) = self.nodes()?;
+        let first = (0, nodes[0].connect_lazily());
+        Ok(self.build(access, nodes, first))
     }
 
-    fn build(self, targets: Vec<Target>, first: (usize, Connection)) -> Client {
+    fn build(self, access: Access, nodes: Vec<Arc<Node>>, first: (usize, Connection)) -> Client {
         let observer = Observer::new(self.address, self.cache, self.reporting);
         // Servers that are not one cluster would each keep values of their own.
-        let needs = Features::CLUSTER.only_if(targets.len() > 1);
-        Client::new(Link::new(targets, first, needs), self.slots, self.timeout, observer)
+        let needs = Features::CLUSTER.only_if(nodes.len() > 1);
+        Client::new(
+            Lanes::new(Link::new(nodes, first, needs), access, self.slots),
+            self.timeout,
+            observer,
+        )
     }
 
-    fn targets(&self) -> Result<Vec<Target>, Error> {
-        let name = self.cache.as_deref().map(str::parse).transpose().map_err(Error::Config)?;
-        let (name, credentials) = (name.unwrap_or_default(), &self.credentials);
-        let target = |it| Ok(Target::new(it, credentials.clone())?.for_cache(&name));
-        split(&self.address)
-            .into_iter()
-            .map(target)
-            .collect::<Result<_, _>>()
-            .map_err(Error::Config)
+    fn nodes(&self) -> Result<(Access, Vec<Arc<Node>>), Error> {
+        let cache = self.cache.as_deref().map(str::parse).transpose().map_err(Error::Config)?;
+        let access =
+            Access { credentials: self.credentials.clone(), cache: cache.unwrap_or_default() };
+        let nodes: Result<_, _> =
+            split(&self.address).into_iter().map(|it| access.node(it)).collect();
+        Ok((access, nodes.map_err(Error::Config)?))
     }
 }
 

@@ -47,6 +47,15 @@ impl Error {
         Self::Rejected { code: Code::InvalidArgument.into(), message: message.into() }
     }
 
+    /// For one operation on a pipeline. A node has already held one that is for a shard which is down.
+    pub(super) fn of_operation(code: i32, message: String) -> Self {
+        if code == Code::Unavailable as i32 {
+            Self::Unavailable(message)
+        } else {
+            Self::Rejected { code, message }
+        }
+    }
+
     /// Its name in spans, which leave out the message.
     pub(super) fn kind(&self) -> &'static str {
         match self {

@@ -95,7 +95,7 @@ impl Fill {
 impl Load {
     /// Or the loader would run at every call, with its value never stored and no word of that.
     pub(super) fn check_server(&self) -> Result<(), Error> {
-        let known = self.client.pipeline(self.client.slot_of(&self.key)).features();
+        let known = self.client.lane(&self.key).features();
         let Some((put, known)) = self.put.clone().zip(known) else { return Ok(()) };
         known
             .check(Features::for_put(&put.into_request(String::new(), Value::NULL)))

@@ -1,8 +1,6 @@
 //! [`Client`], and its calls on one key.
 
-use std::collections::HashMap;
 use std::fmt;
-use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,16 +8,14 @@ use serde::de::DeserializeOwned;
 use tokio::sync::Semaphore;
 
 use super::error::{Error, unexpected_reply};
-use super::mutex::Mutex;
+use super::lanes::Lanes;
 use super::observer::{Counters, Observer};
 use super::pipeline::Pipeline;
-use super::routing::{Finder, Link, Monitor, Route, Slot};
 use super::types::{self, Entry, PutOptions, PutOutcome, Value};
 use super::waiters::Waiters;
 use crate::rpc::proto::pipeline_request::Operation;
 use crate::rpc::proto::pipeline_response::Result as Reply;
 use crate::rpc::{MAX_TIMEOUT, proto};
-use crate::slot::slot;
 
 /// The most gets that may wait on the server at once. Each takes a stream, and proxies limit those.
 const MAX_WAITING_GETS: usize = 256;
@@ -38,36 +34,17 @@ pub struct Client {
 }
 
 struct Shared {
-    monitor: Arc<Monitor>,
-    _finder: Option<Finder>,
-    slots: Option<NonZeroU32>,
-    /// One for each slot in use, or a single one without slots.
-    pipelines: Mutex<HashMap<Slot, Arc<Pipeline>, foldhash::fast::RandomState>>,
+    lanes: Arc<Lanes>,
     waiting_gets: Semaphore,
     waiters: Waiters,
     observer: Observer,
 }
 
-impl Drop for Shared {
-    fn drop(&mut self) {
-        self.monitor.close();
-    }
-}
-
 impl Client {
-    pub(super) fn new(
-        link: Link,
-        slots: Option<NonZeroU32>,
-        timeout: Duration,
-        observer: Observer,
-    ) -> Self {
-        let monitor = Arc::new(Monitor::new(link, slots));
+    pub(super) fn new(lanes: Arc<Lanes>, timeout: Duration, observer: Observer) -> Self {
         Self {
             shared: Arc::new(Shared {
-                _finder: (monitor.link.targets.len() > 1).then(|| Finder::start(monitor.clone())),
-                monitor,
-                slots,
-                pipelines: Default::default(),
+                lanes,
                 waiting_gets: Semaphore::new(MAX_WAITING_GETS),
                 waiters: Waiters::default(),
                 observer,
@@ -121,8 +98,7 @@ impl Client {
     pub async fn contains(&self, key: impl Into<String>) -> Result<bool, Error> {
         let request = proto::ContainsRequest { key: key.into() };
         let call = self.observer().begin("contains", Some(&request.key));
-        let found = match self.call(self.slot_of(&request.key), Operation::Contains(request)).await
-        {
+        let found = match self.call(self.lane(&request.key), Operation::Contains(request)).await {
             Ok(Reply::Contains(reply)) => Ok(reply.found),
             other => Err(error_in(other)),
         };
@@ -183,7 +159,7 @@ impl Client {
     }
 
     pub(super) async fn put_now(&self, request: proto::PutRequest) -> Result<PutOutcome, Error> {
-        match self.call(self.slot_of(&request.key), Operation::Put(request)).await? {
+        match self.call(self.lane(&request.key), Operation::Put(request)).await? {
             Reply::Put(reply) => Ok(PutOutcome::from_proto(reply)),
             _ => Err(unexpected_reply()),
         }
@@ -194,7 +170,7 @@ impl Client {
         &self,
         request: proto::GetRequest,
     ) -> Result<proto::GetResponse, Error> {
-        match self.call(self.slot_of(&request.key), Operation::Get(request)).await? {
+        match self.call(self.lane(&request.key), Operation::Get(request)).await? {
             Reply::Get(reply) => Ok(reply),
             _ => Err(unexpected_reply()),
         }
@@ -207,21 +183,28 @@ impl Client {
     ) -> Result<bool, Error> {
         let request = proto::RemoveRequest { key, condition, ..Default::default() };
         let call = self.observer().begin("remove", Some(&request.key));
-        let removed = match self.call(self.slot_of(&request.key), Operation::Remove(request)).await
-        {
+        let removed = match self.call(self.lane(&request.key), Operation::Remove(request)).await {
             Ok(Reply::Remove(reply)) => Ok(reply.removed),
             other => Err(error_in(other)),
         };
         self.observer().end(call, removed)
     }
 
-    pub(super) async fn call(&self, slot: Slot, operation: Operation) -> Result<Reply, Error> {
-        self.pipeline(slot).call(operation, self.timeout).await
+    pub(super) async fn call(
+        &self,
+        pipeline: Arc<Pipeline>,
+        operation: Operation,
+    ) -> Result<Reply, Error> {
+        pipeline.call(operation, self.timeout).await
     }
 
-    pub(super) fn pipeline(&self, slot: Slot) -> Arc<Pipeline> {
-        let new = || Pipeline::new(Route::new(slot, self.shared.monitor.clone())).into();
-        self.shared.pipelines.lock().entry(slot).or_insert_with(new).clone()
+    #[inline]
+    pub(super) fn lane(&self, key: &str) -> Arc<Pipeline> {
+        self.shared.lanes.of_key(key)
+    }
+
+    pub(super) fn lanes(&self) -> &Lanes {
+        &self.shared.lanes
     }
 
     pub(super) fn observer(&self) -> &Observer {
@@ -238,14 +221,6 @@ impl Client {
 
     pub(super) fn timeout(&self) -> Duration {
         self.timeout
-    }
-
-    pub(super) fn all_slots(&self) -> Vec<Slot> {
-        self.shared.slots.map_or(vec![None], |slots| (0..slots.get()).map(Some).collect())
-    }
-
-    pub(super) fn slot_of(&self, key: &str) -> Slot {
-        self.shared.slots.map(|slots| slot(key, slots))
     }
 }
 

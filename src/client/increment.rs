@@ -70,11 +70,11 @@ impl Client {
             no_expiry,
         };
         let call = self.observer().begin("increment", Some(&request.key));
-        let counter =
-            match self.call(self.slot_of(&request.key), Operation::Increment(request)).await {
-                Ok(Reply::Increment(reply)) => Ok(Counter::from_proto(reply)),
-                other => Err(other.err().unwrap_or_else(unexpected_reply)),
-            };
+        let counter = match self.call(self.lane(&request.key), Operation::Increment(request)).await
+        {
+            Ok(Reply::Increment(reply)) => Ok(Counter::from_proto(reply)),
+            other => Err(other.err().unwrap_or_else(unexpected_reply)),
+        };
         self.observer().end(call, counter)
     }
 }

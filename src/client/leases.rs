@@ -124,7 +124,7 @@ impl Client {
         lease: Option<prost_types::Duration>,
     ) -> Result<bool, Error> {
         let request = proto::RenewLeaseRequest { key: key.into(), lease_token, lease };
-        match self.call(self.slot_of(key), Operation::RenewLease(request)).await? {
+        match self.call(self.lane(key), Operation::RenewLease(request)).await? {
             Reply::RenewLease(reply) => Ok(reply.renewed),
             _ => Err(unexpected_reply()),
         }
@@ -132,7 +132,7 @@ impl Client {
 
     async fn release(&self, key: &str, lease_token: u64) -> Result<bool, Error> {
         let request = proto::ReleaseLeaseRequest { key: key.into(), lease_token };
-        match self.call(self.slot_of(key), Operation::ReleaseLease(request)).await? {
+        match self.call(self.lane(key), Operation::ReleaseLease(request)).await? {
             Reply::ReleaseLease(reply) => Ok(reply.released),
             _ => Err(unexpected_reply()),
         }

@@ -12,8 +12,8 @@
 
 // `builder` makes a client. `handle`, `batches`, `unary`, `get_with`, `increment`, `leases`, `loading`,
 // `fill`, `tags`, `whole_cache` and `watch` hold its calls, and the `observer` counts them.
-// Single-key calls share a `pipeline`. `routing` knows which nodes are down. Callers that are
-// `waiting` for one key queue in `waiters`.
+// Single-key calls share a `pipeline`, which `lanes` picks. `routing` knows which nodes are down.
+// Callers that are `waiting` for one key queue in `waiters`.
 mod backoff;
 mod batches;
 mod builder;
@@ -23,6 +23,7 @@ mod get_with;
 mod handle;
 mod increment;
 mod json;
+mod lanes;
 mod leases;
 mod loading;
 mod mutex;

@@ -35,10 +35,10 @@ impl Client {
     async fn invalidate_everywhere(&self, tags: &[String]) -> Result<(), Error> {
         tags.chunks(MAX_TAGS).try_for_each(check)?;
         let started = Instant::now();
-        let parts = self
-            .all_slots()
-            .into_iter()
-            .flat_map(|slot| tags.chunks(MAX_TAGS).map(move |it| (slot, it)));
+        let slots =
+            self.lanes().slots.map_or(vec![None], |slots| (0..slots.get()).map(Some).collect());
+        let parts =
+            slots.into_iter().flat_map(|slot| tags.chunks(MAX_TAGS).map(move |it| (slot, it)));
         let results =
             join_all(parts.map(|(slot, tags)| self.invalidate_in(slot, tags, started))).await;
         let may_have_run = |it: &Result<_, _>| matches!(it, Ok(()) | Err(Error::OutcomeUnknown(_)));
@@ -61,7 +61,7 @@ impl Client {
     ) -> Result<(), Error> {
         let request = InvalidateTagsRequest { tags: tags.into(), to_every_slot: slot.is_some() };
         let timeout = self.timeout().saturating_sub(started.elapsed());
-        match self.pipeline(slot).call(Operation::InvalidateTags(request), timeout).await? {
+        match self.lanes().of_slot(slot).call(Operation::InvalidateTags(request), timeout).await? {
             Reply::InvalidateTags(_) => Ok(()),
             _ => Err(unexpected_reply()),
         }

@@ -18,6 +18,7 @@ use super::backoff;
 use super::error::{Error, Failure, NO_REPLY, WENT_SILENT, unexpected_reply};
 use super::handle::Client;
 use super::mutex::Mutex;
+use super::pipeline::Pipeline;
 use super::routing::{Patience, Route, Slot};
 use crate::rpc::connect::Connection;
 use crate::rpc::features::Features;
@@ -68,8 +69,8 @@ impl Client {
     ) -> Result<bool, Error> {
         let request = proto::SetTtlRequest { key: key.into(), ttl: ttl.map(duration_to_proto) };
         let call = self.observer().begin("set_ttl", Some(&request.key));
-        let slot = self.slot_of(&request.key);
-        let reply = self.unary(Method::SET_TTL, slot, Instant::now(), || request.clone()).await;
+        let lane = self.lane(&request.key);
+        let reply = self.unary(Method::SET_TTL, lane, Instant::now(), || request.clone()).await;
         self.observer().end(call, reply.map(|reply: proto::SetTtlResponse| reply.found))
     }
 
@@ -77,22 +78,21 @@ impl Client {
     pub(super) async fn unary<Q: Message + 'static, R: Message + Default + 'static>(
         &self,
         method: Method,
-        slot: Slot,
+        pipeline: Arc<Pipeline>,
         start: Instant,
         request: impl Fn() -> Q,
     ) -> Result<R, Error> {
-        self.replies(method, slot, start, request).await?.pop().ok_or_else(unexpected_reply)
+        self.replies(method, pipeline, start, request).await?.pop().ok_or_else(unexpected_reply)
     }
 
     /// As [`Self::unary`], for a method that may give any number of them.
     pub(super) async fn replies<Q: Message + 'static, R: Message + Default + 'static>(
         &self,
         method: Method,
-        slot: Slot,
+        pipeline: Arc<Pipeline>,
         start: Instant,
         request: impl Fn() -> Q,
     ) -> Result<Vec<R>, Error> {
-        let pipeline = self.pipeline(slot);
         let route = pipeline.route.clone();
         let (now, mut failures) = (Instant::now(), 0);
         let mut patience = Patience::new(&route, start, self.timeout(), now);

@@ -138,14 +138,14 @@ impl Client {
         until: Instant,
     ) -> Result<Option<proto::GetResponse>, Error> {
         let Ok(_stream) = self.waiting_gets().try_acquire() else { return Ok(None) };
-        let slot = self.slot_of(&request.key);
+        let lane = self.lane(&request.key);
         let request = || proto::GetRequest {
             lease: first_lease.map(duration_to_proto).or(request.lease),
             // A second try waits only for what is left.
             wait: Some(duration_to_proto(until - Instant::now())),
             ..request.clone()
         };
-        match self.unary(Method::GET, slot, until, request).await {
+        match self.unary(Method::GET, lane, until, request).await {
             Err(error) if error.is_overload() => Ok(None),
             reply => reply.map(Some),
         }

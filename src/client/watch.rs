@@ -54,7 +54,7 @@ impl Client {
     }
 
     async fn open_watch(&self, request: proto::WatchRequest) -> Result<Watch, Error> {
-        let pipeline = self.pipeline(None);
+        let pipeline = self.lanes().of_slot(None);
         let route = pipeline.route.clone();
         let now = Instant::now();
         let mut patience = Patience::new(&route, now, self.timeout(), now);

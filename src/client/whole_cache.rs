@@ -51,7 +51,8 @@ impl Client {
         Ok(replies.first().ok_or_else(unexpected_reply)?.removed())
     }
 
-    /// The keys that begin with `prefix`, most recently used first. The server reads every key.
+    /// The keys that begin with `prefix`, most recently used first within each shard. The server
+    /// reads every key.
     ///
     /// # Errors
     /// See [`Error`].
@@ -91,12 +92,15 @@ impl Client {
         request: Q,
     ) -> Result<Vec<R>, Error> {
         let call = self.observer().begin(operation, None);
-        let replies = match self.slot_of("") {
+        let replies = match self.lanes().slots {
             Some(_) => Err(Error::Config(format!(
                 "{operation} works on one node, and a tier's proxy does not pass it on: call each \
                  node, with a client that has no slots"
             ))),
-            None => self.replies(method, None, Instant::now(), || request.clone()).await,
+            None => {
+                self.replies(method, self.lanes().of_slot(None), Instant::now(), || request.clone())
+                    .await
+            }
         };
         self.observer().end(call, replies)
     }

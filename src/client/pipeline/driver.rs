@@ -162,7 +162,7 @@ async fn run_stream(
         Ok(response) => (Features::of_server(response.metadata()), response.into_inner()),
         Err(status) => return (Failure::of(&status), false),
     };
-    route.note_answer();
+    route.note_server(features);
     {
         let mut state = shared.lock();
         if state.stream == number {

@@ -114,7 +114,7 @@ impl Pipeline {
                 Ok(reply) => {
                     self.route.link().note_alive(started);
                     let Reply::Error(error) = reply else { return Ok(reply) };
-                    return Err(Error::Rejected { code: error.code, message: error.message });
+                    return Err(Error::of_operation(error.code, error.message));
                 }
                 Err(failure) => failure,
             };

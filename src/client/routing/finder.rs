@@ -1,42 +1,60 @@
-//! For a client with several addresses: keeping its link at the cluster's primary.
+//! For a cluster: keeping a link at the primary among some nodes.
 //!
-//! It watches every node, so it hears of a new primary from that node itself, even while the old
-//! one is silent. Any node answers any call, so a wrong choice costs only time.
+//! It watches them all, so it hears of a new primary from that node itself, even while the old one
+//! is silent. Any node answers any call, so a wrong choice costs only time.
 
+use std::collections::BTreeMap;
 use std::future::pending;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use futures_util::future::{join, join_all};
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::monitor::Monitor;
+use super::node::Node;
 use super::probes::probe;
 use crate::client::backoff;
 use crate::client::mutex::Mutex;
 use crate::rpc::connect::Connection;
 use crate::rpc::primary::{Rank, watch_rank};
 
-/// A primary that has given way says so within this time of the next one's taking over.
+/// A node that is there answers within this time.
 const NOTICE: Duration = Duration::from_millis(250);
+/// An address that a cluster has named may be out of this client's reach for good. After this many
+/// tries in vain, it is tried only this often.
+const PATIENCE: (u32, Duration) = (16, Duration::from_secs(10));
 
 /// It stops when this is dropped.
-pub(in crate::client) struct Finder(JoinHandle<()>);
+pub(in crate::client) struct Finder {
+    nodes: Arc<Nodes>,
+    /// By address.
+    watches: Mutex<BTreeMap<String, Task>>,
+    _detours: Task,
+}
+
+/// It is aborted when this is dropped.
+pub(in crate::client) struct Task(pub JoinHandle<()>);
 
 struct Nodes {
     monitor: Arc<Monitor>,
     state: Mutex<State>,
+    has_found: AtomicBool,
 }
 
+#[derive(Default)]
 struct State {
-    /// For each target, while its watch is open.
-    watched: Vec<Option<Watched>>,
-    chosen: Option<(usize, Connection)>,
+    /// By address, those whose watches are open.
+    watched: BTreeMap<String, Watched>,
+    chosen: Option<(String, Connection)>,
+    /// Once it is known. A node of any other is not called.
+    cluster: Option<u64>,
+    /// The nodes are of several shards, so one is as good as another.
+    takes_any: bool,
 }
 
-#[derive(Clone)]
 struct Watched {
     connection: Connection,
     primary_since: Option<Instant>,
@@ -44,53 +62,83 @@ struct Watched {
 
 impl Finder {
     pub fn start(monitor: Arc<Monitor>) -> Self {
-        let count = monitor.link.targets.len();
-        let state = Mutex::new(State { watched: vec![None; count], chosen: None });
-        let nodes = Arc::new(Nodes { monitor, state });
-        Self(tokio::spawn(async move {
-            join(join_all((0..count).map(|index| nodes.watch(index))), nodes.end_detours()).await;
-        }))
+        let nodes = Arc::new(Nodes { monitor, state: Default::default(), has_found: false.into() });
+        let detours = Task(tokio::spawn(nodes.clone().end_detours()));
+        Self { nodes, watches: Default::default(), _detours: detours }
+    }
+
+    pub fn expect(&self, cluster: u64, takes_any: bool) {
+        let mut state = self.nodes.state.lock();
+        (state.cluster, state.takes_any) = (Some(cluster), takes_any);
+    }
+
+    /// In place of those that it has watched so far.
+    pub fn watch(&self, nodes: &[Arc<Node>]) {
+        let (mut watches, is_kept) =
+            (self.watches.lock(), |address: &String| nodes.iter().any(|it| it.address == *address));
+        watches.retain(|address, _| is_kept(address));
+        self.nodes.state.lock().watched.retain(|address, _| is_kept(address));
+        for node in nodes {
+            let watch = || Task(tokio::spawn(self.nodes.clone().watch(node.clone())));
+            watches.entry(node.address.clone()).or_insert_with(watch);
+        }
+        self.nodes.choose();
+    }
+
+    /// Whether the link has ever led to one of its nodes.
+    #[inline]
+    pub fn has_found(&self) -> bool {
+        self.nodes.has_found.load(Relaxed)
     }
 }
 
-impl Drop for Finder {
+impl Drop for Task {
     fn drop(&mut self) {
         self.0.abort();
     }
 }
 
 impl Nodes {
-    async fn watch(self: &Arc<Self>, index: usize) {
-        let mut failures = 0;
+    async fn watch(self: Arc<Self>, node: Arc<Node>) {
+        let (mut failures, mut has_answered) = (0, false);
         loop {
-            let connection = self.monitor.link.targets[index].connect_lazily();
-            if let Ok((_, mut ranks)) = watch_rank(&connection).await {
-                while let Some(Ok(rank)) = ranks.next().await {
-                    let primary_since = (rank == Rank::Primary).then(Instant::now);
-                    let watched = Watched { connection: connection.clone(), primary_since };
-                    self.note(index, (rank != Rank::NotInCluster).then_some(watched));
-                    failures = 0;
+            let connection = node.connect_lazily();
+            match watch_rank(&connection).await {
+                Ok((cluster, mut ranks))
+                    if self.state.lock().cluster.is_none_or(|it| cluster == Some(it)) =>
+                {
+                    while let Some(Ok(rank)) = ranks.next().await {
+                        let primary_since = (rank == Rank::Primary).then(Instant::now);
+                        let watched = Watched { connection: connection.clone(), primary_since };
+                        self.note(&node, (rank != Rank::NotInCluster).then_some(watched));
+                        (failures, has_answered) = (0, true);
+                    }
                 }
+                Err(_) if !has_answered => node.try_next_way(),
+                _ => {}
             }
-            self.note(index, None);
+            self.note(&node, None);
             failures += 1;
-            sleep(backoff::pause(failures)).await;
+            let is_out_of_reach = failures > PATIENCE.0
+                && !self.has_found.load(Relaxed)
+                && self.state.lock().cluster.is_some();
+            sleep(if is_out_of_reach { PATIENCE.1 } else { backoff::pause(failures) }).await;
         }
     }
 
     /// While the chosen node is silent, the link may find a way through another. This brings it back.
-    async fn end_detours(&self) {
+    async fn end_detours(self: Arc<Self>) {
         let link = &self.monitor.link;
         loop {
             let (current, chosen) = (link.current(), self.state.lock().chosen.clone());
             let come_back = async {
-                if let Some((index, chosen)) = chosen.filter(|(_, it)| !it.is_same(&current)) {
+                if let Some((address, chosen)) = chosen.filter(|(_, it)| !it.is_same(&current)) {
                     while probe(&chosen, None).await.is_err() {
                         sleep(NOTICE).await;
                     }
                     let state = self.state.lock();
                     if state.chosen.as_ref().is_some_and(|(_, it)| it.is_same(&chosen)) {
-                        link.move_to(index, chosen);
+                        link.move_to(&address, chosen);
                     }
                 }
                 pending().await
@@ -102,34 +150,42 @@ impl Nodes {
         }
     }
 
-    fn note(self: &Arc<Self>, index: usize, watched: Option<Watched>) {
+    fn note(self: &Arc<Self>, node: &Node, watched: Option<Watched>) {
         let mut state = self.state.lock();
-        state.watched[index] = watched;
-        let before = state.chosen.as_ref().map(|&(index, _)| index);
-        // The latest primary. With none, it stays where it is for as long as that node is there.
-        let open = state.watched.iter().enumerate().filter_map(|(at, it)| Some((at, it.as_ref()?)));
-        let best = open.max_by_key(|&(at, it)| (it.primary_since, Some(at) == before));
-        let Some((best, connection)) = best.map(|(at, it)| (at, it.connection.clone())) else {
-            return;
+        match watched {
+            Some(watched) => state.watched.insert(node.address.clone(), watched),
+            None => state.watched.remove(&node.address),
         };
+        drop(state);
+        self.choose();
+    }
+
+    /// The latest primary. With none, it stays where it is for as long as that node is there.
+    fn choose(self: &Arc<Self>) {
+        let mut state = self.state.lock();
+        let is_chosen =
+            |address| state.chosen.as_ref().is_some_and(|(chosen, _)| chosen == address);
+        let rank = |&(address, it): &(_, &Watched)| {
+            (state.takes_any && is_chosen(address), it.primary_since, is_chosen(address))
+        };
+        let Some((best, watched)) = state.watched.iter().max_by_key(rank) else { return };
+        let (best, connection) = (best.clone(), watched.connection.clone());
         if state.chosen.as_ref().is_some_and(|(_, chosen)| chosen.is_same(&connection)) {
             return;
         }
-        self.monitor.link.move_to(best, connection.clone());
-        if let Some((index, left)) = state.chosen.replace((best, connection)) {
-            tokio::spawn(self.clone().sever_if_lost(index, left));
+        self.monitor.link.move_to(&best, connection.clone());
+        self.has_found.store(true, Relaxed);
+        if let Some((_, left)) = state.chosen.replace((best, connection)) {
+            tokio::spawn(self.clone().sever_if_lost(left));
         }
     }
 
-    /// A node that still passes for the primary is frozen or cut off. The writes that it was sent
-    /// would wait for it until their deadlines.
-    async fn sever_if_lost(self: Arc<Self>, index: usize, connection: Connection) {
-        sleep(NOTICE).await;
-        let state = self.state.lock();
-        let is_primary =
-            |it: &Watched| it.primary_since.is_some() && it.connection.is_same(&connection);
-        let is_left = state.chosen.as_ref().is_some_and(|&(chosen, _)| chosen != index);
-        if is_left && state.watched[index].as_ref().is_some_and(is_primary) {
+    /// The writes that a frozen or cut-off node was sent would wait for it until their deadlines.
+    async fn sever_if_lost(self: Arc<Self>, connection: Connection) {
+        let reads = connection.reads();
+        let is_silent =
+            timeout(NOTICE, watch_rank(&connection)).await.is_err() && connection.reads() == reads;
+        if is_silent && !self.monitor.link.current().is_same(&connection) {
             connection.sever();
         }
     }

@@ -1,5 +1,6 @@
 //! A client's connection. tonic reconnects when it breaks, and this replaces one that goes silent.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
@@ -7,7 +8,9 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use crate::rpc::connect::{Connection, Target};
+use super::node::Node;
+use crate::client::mutex::Mutex;
+use crate::rpc::connect::Connection;
 use crate::rpc::features::Features;
 
 /// After a longer pause, the connection may have been dropped without a word, or closed while this
@@ -18,7 +21,7 @@ pub(in crate::client) struct Link {
     /// What every call needs of the server.
     pub needs: Features,
     /// There are several for a cluster.
-    pub targets: Vec<Target>,
+    nodes: Mutex<Vec<Arc<Node>>>,
     /// Of the one that was last moved to or dialled.
     index: AtomicUsize,
     current: watch::Sender<Connection>,
@@ -28,16 +31,29 @@ pub(in crate::client) struct Link {
 }
 
 impl Link {
-    pub fn new(targets: Vec<Target>, (index, first): (usize, Connection), needs: Features) -> Self {
+    pub fn new(
+        nodes: Vec<Arc<Node>>,
+        (index, first): (usize, Connection),
+        needs: Features,
+    ) -> Self {
         let (needs, current) = (needs | first.needs(), watch::Sender::new(first));
         Self {
             needs,
-            targets,
+            nodes: Mutex::new(nodes),
             index: index.into(),
             current,
             epoch: Instant::now(),
             trusted_until: AtomicU64::new(0),
         }
+    }
+
+    pub fn nodes(&self) -> Vec<Arc<Node>> {
+        self.nodes.lock().clone()
+    }
+
+    /// There must be at least one.
+    pub fn set_nodes(&self, nodes: Vec<Arc<Node>>) {
+        *self.nodes.lock() = nodes;
     }
 
     pub fn current(&self) -> Connection {
@@ -53,12 +69,14 @@ impl Link {
 
     /// Another connection. In a cluster it is to each node in turn, since any may reach the primary.
     pub(super) fn dial(&self) -> Connection {
-        self.targets[(self.index.fetch_add(1, Relaxed) + 1) % self.targets.len()].connect_lazily()
+        let nodes = self.nodes.lock();
+        nodes[(self.index.fetch_add(1, Relaxed) + 1) % nodes.len()].connect_lazily()
     }
 
     /// To another node of a cluster.
-    pub(super) fn move_to(&self, index: usize, connection: Connection) {
-        self.index.store(index, Relaxed);
+    pub(super) fn move_to(&self, address: &str, connection: Connection) {
+        let index = self.nodes.lock().iter().position(|node| node.address == address);
+        self.index.store(index.unwrap_or_default(), Relaxed);
         self.replace(connection);
     }
 

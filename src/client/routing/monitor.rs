@@ -19,6 +19,8 @@ use crate::client::mutex::Mutex;
 
 pub(in crate::client) struct Monitor {
     pub link: Link,
+    /// Is told when a server says that it is in one.
+    pub has_met_cluster: Notify,
     /// While all is well, calls read this and take no lock.
     has_suspects: AtomicBool,
     state: Mutex<State>,
@@ -41,7 +43,13 @@ impl Monitor {
     pub fn new(link: Link, slots: Option<NonZeroU32>) -> Self {
         let outages = Outages::new(slots, Instant::now());
         let state = Mutex::new(State { outages, has_prober: false, is_closed: false });
-        Self { link, has_suspects: AtomicBool::new(false), state, new_suspect: Notify::new() }
+        Self {
+            link,
+            has_met_cluster: Notify::new(),
+            has_suspects: AtomicBool::new(false),
+            state,
+            new_suspect: Notify::new(),
+        }
     }
 
     /// Ends the probing.

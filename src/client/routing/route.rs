@@ -12,6 +12,7 @@ use super::outages::{SILENCE, Slot};
 use super::probes;
 use crate::client::backoff;
 use crate::client::error::NOT_CONNECTED;
+use crate::rpc::features::Features;
 
 pub(in crate::client) struct Route {
     pub slot: Slot,
@@ -29,6 +30,14 @@ impl Route {
 
     pub fn link(&self) -> &Link {
         &self.monitor.link
+    }
+
+    /// A stream has opened.
+    pub fn note_server(&self, features: Features) {
+        self.note_answer();
+        if features.check(Features::CLUSTER).is_ok() {
+            self.monitor.has_met_cluster.notify_one();
+        }
     }
 
     /// Any reply counts, even a refusal or one that comes too late.
