@@ -13,7 +13,7 @@ use super::history::{Call, Operation, is_linearizable};
 use super::lab::{NODES, address, all_addresses};
 use crate::harness::{client, eventually};
 
-/// The last is a counter.
+/// Of each this many keys, the last is a counter.
 const KEYS: usize = 4;
 
 pub struct Callers {
@@ -23,6 +23,7 @@ pub struct Callers {
 
 struct Shared {
     prefix: String,
+    keys: usize,
     next_value: AtomicI64,
     /// Of the callers who know all the nodes.
     acknowledged: AtomicU64,
@@ -31,7 +32,8 @@ struct Shared {
 
 #[derive(Default)]
 pub struct Seen {
-    calls: [Vec<Call>; KEYS],
+    /// With the index of its key.
+    calls: Vec<(usize, Call)>,
     /// Of the callers who know all the nodes.
     pub failures: Vec<(Operation, Error)>,
 }
@@ -39,9 +41,19 @@ pub struct Seen {
 impl Callers {
     /// Two know all the nodes. One more stays with each node, whatever that node has become.
     pub async fn start(seed: u64) -> Self {
+        Self::on_keys(KEYS, seed).await
+    }
+
+    /// At most ten, or one would be another's prefix.
+    pub async fn on_keys(keys: usize, seed: u64) -> Self {
         let (next_value, acknowledged, is_over) = Default::default();
-        let shared =
-            Arc::new(Shared { prefix: format!("{seed}:"), next_value, acknowledged, is_over });
+        let shared = Arc::new(Shared {
+            prefix: format!("{seed}:"),
+            keys,
+            next_value,
+            acknowledged,
+            is_over,
+        });
         let patient = client(&all_addresses());
         let loyal =
             NODES.map(|node| client(&address(node)).with_timeout(Duration::from_millis(700)));
@@ -68,8 +80,9 @@ impl Callers {
         self.until_written().await;
         self.shared.is_over.store(true, SeqCst);
         let (all, mut count) = (try_join_all(self.tasks).await.unwrap(), 0);
-        for key in 0..KEYS {
-            let mut calls: Vec<_> = all.iter().flat_map(|seen| seen.calls[key].clone()).collect();
+        for key in 0..self.shared.keys {
+            let of_key = all.iter().flat_map(|seen| &seen.calls).filter(|it| it.0 == key);
+            let mut calls: Vec<_> = of_key.map(|it| it.1).collect();
             calls.sort_by_key(|call| call.began);
             count += calls.len();
             assert!(is_linearizable(&calls), "{}{key}:\n{}", self.shared.prefix, show(&calls));
@@ -89,10 +102,10 @@ fn show(calls: &[Call]) -> String {
 async fn run(shared: Arc<Shared>, client: Client, knows_all: bool, mut random: SmallRng) -> Seen {
     let mut seen = Seen::default();
     while !shared.is_over.load(SeqCst) {
-        let (index, way) = (random.random_range(0..KEYS), random.random_range(0..3));
+        let (index, way) = (random.random_range(0..shared.keys), random.random_range(0..3));
         let intended = match random.random_range(0..10) {
             0..5 => Operation::Read(None),
-            _ if index == KEYS - 1 => Operation::Increment(None),
+            _ if index % KEYS == KEYS - 1 => Operation::Increment(None),
             5 => Operation::Write(None),
             _ => Operation::Write(Some(shared.next_value.fetch_add(1, SeqCst))),
         };
@@ -101,11 +114,11 @@ async fn run(shared: Arc<Shared>, client: Client, knows_all: bool, mut random: S
         let is_write = !matches!(intended, Operation::Read(_));
         match &outcome {
             &Ok(operation) => {
-                seen.calls[index].push(Call { operation, began, ended: Some(Instant::now()) });
+                seen.calls.push((index, Call { operation, began, ended: Some(Instant::now()) }));
                 shared.acknowledged.fetch_add(u64::from(knows_all && is_write), SeqCst);
             }
             Err(Error::OutcomeUnknown(_)) => {
-                seen.calls[index].push(Call { operation: intended, began, ended: None });
+                seen.calls.push((index, Call { operation: intended, began, ended: None }));
             }
             Err(Error::Unavailable(_)) => {}
             Err(error) => panic!("{intended:?}: {error:?}"),

@@ -29,7 +29,7 @@ async fn contents(
     (entries, ttls, settings.join(" "))
 }
 
-async fn churn(cache: &str, seed: u64) {
+pub async fn churn(cache: &str, seed: u64) {
     let (client, mut random) = (client_of(&all_addresses(), cache), SmallRng::seed_from_u64(seed));
     for step in 0..1500 {
         let key =

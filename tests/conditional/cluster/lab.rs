@@ -1,4 +1,4 @@
-//! Three machines for nodes, with their coordinator and their network.
+//! Machines for nodes, with their coordinator and their network.
 
 use std::io::{Read, Write};
 use std::ops::{Index, IndexMut};
@@ -10,12 +10,12 @@ use super::coordinators::{Coordinator, Kind};
 use super::network::{Network, ip};
 use crate::harness::{Ran, Server, Site, client, eventually};
 
-/// A node is named by the number of its host.
+/// A node is named by the number of its host. These are all that most labs have.
 pub const NODES: [usize; 3] = [1, 2, 3];
 
 pub struct Lab {
-    nodes: [Option<Server>; 4],
-    pub sites: [Site; 4],
+    nodes: Vec<Option<Server>>,
+    pub sites: Vec<Site>,
     /// Of the nodes that have ended, for when a test fails.
     old_logs: Vec<String>,
     /// For every node, and for every command.
@@ -25,13 +25,17 @@ pub struct Lab {
     pub network: Network,
 }
 
-/// On a thread of its own, since that is moved into the lab's network.
 pub fn in_lab(kind: Kind, test: impl AsyncFnOnce(&mut Lab) + Send + 'static) {
+    in_lab_of(NODES.len(), kind, test);
+}
+
+/// On a thread of its own, since that is moved into the lab's network.
+pub fn in_lab_of(count: usize, kind: Kind, test: impl AsyncFnOnce(&mut Lab) + Send + 'static) {
     let run = move || {
-        let network = Network::new(1 + NODES.len() + kind.hosts());
+        let network = Network::new(1 + count + kind.hosts());
         let mut lab = Lab {
-            nodes: Default::default(),
-            sites: std::array::from_fn(|_| Site::new()),
+            nodes: (0..=count).map(|_| None).collect(),
+            sites: (0..=count).map(|_| Site::new()).collect(),
             old_logs: Vec::new(),
             flags: String::new(),
             command_flags: String::new(),
@@ -54,8 +58,8 @@ pub fn all_addresses() -> String {
     NODES.map(address).join(",")
 }
 
-fn node_at(found: &Value) -> Option<usize> {
-    NODES.into_iter().find(|&node| *found == address(node))
+pub fn node_at(found: &Value) -> Option<usize> {
+    (1..256).find(|&node| *found == address(node))
 }
 
 impl Lab {
@@ -68,6 +72,7 @@ impl Lab {
         command.env("WARMCACHE_LISTEN", "0.0.0.0:50051");
         command.env("WARMCACHE_ALLOW_UNAUTHENTICATED", "1");
         command.env("WARMCACHE_METRICS_LISTEN", "0.0.0.0:9090");
+        command.env("WARMCACHE_SUSPEND_AT", self.sites[0].path(""));
         if is_member {
             self.coordinator.admit(&mut command);
         }
@@ -130,6 +135,38 @@ impl Lab {
         serde_json::from_slice(&ran.stdout).unwrap_or_default()
     }
 
+    pub fn running(&self) -> Vec<usize> {
+        (0..self.nodes.len()).filter(|&node| self.nodes[node].is_some()).collect()
+    }
+
+    /// Waits until every node that runs says that the cluster has settled. Gives each shard's primary,
+    /// with any standby.
+    pub fn settle_shards(&self) -> Vec<(usize, Option<usize>)> {
+        let addresses: Vec<_> = self.running().into_iter().map(address).collect();
+        let wait = format!(
+            "cluster wait --json --timeout 60s --addr {} {}",
+            addresses.join(","),
+            self.command_flags
+        );
+        let status = self.sites[0].run(&wait).json();
+        let roles =
+            |shard: &Value| (node_at(&shard["primary"]).unwrap(), node_at(&shard["standby"]));
+        status["shards"].as_array().unwrap().iter().map(roles).collect()
+    }
+
+    /// Starts these nodes together, once the cluster is there, and scales it.
+    pub async fn start_shards(
+        &mut self,
+        nodes: usize,
+        shards: usize,
+    ) -> Vec<(usize, Option<usize>)> {
+        self.start_all(1).await;
+        (2..=nodes).for_each(|node| drop(self.start(node, "")));
+        self.settle_shards();
+        self.run(1, &format!("cluster scale {shards} --yes --timeout 60s")).ok();
+        self.settle_shards()
+    }
+
     /// Waits until all the nodes that run agree on a primary and a standby in sync, and gives those.
     pub async fn settle(&self) -> (usize, usize) {
         let mut roles = None;
@@ -139,7 +176,7 @@ impl Lab {
                 let (shard, is_settled) = (&status["shards"][0], status["settled"] == true);
                 node_at(&shard["primary"]).zip(node_at(&shard["standby"])).filter(|_| is_settled)
             };
-            let mut views = NODES.into_iter().filter(|&node| self.nodes[node].is_some()).map(of);
+            let mut views = self.running().into_iter().map(of);
             roles = views.next().flatten();
             roles.is_some() && views.all(|view| view == roles)
         })

@@ -5,6 +5,7 @@
 //! | `faults` | kills, pauses and partitions under load |
 //! | `contents`, `roles` | what a standby has; how the roles change |
 //! | `joining`, `restarts`, `access` | becoming a member; coming back; who is let in |
+//! | `shards` | clusters of several |
 //! | `callers`, `history` | the load, and checking what it saw |
 //! | `lab`, `coordinators`, `network` | the nodes; etcd and Kubernetes; the links between them |
 
@@ -19,3 +20,4 @@ mod lab;
 mod network;
 pub mod restarts;
 pub mod roles;
+pub mod shards;

@@ -147,7 +147,7 @@ pub fn the_loss_of_a_recovery_is_told_by_the_present_record() {
         lab[2].logged("the coordinator answers again");
         let told = String::from_utf8(lab.run(2, "cluster recover").stdout).unwrap();
         assert!(told.contains("not kept in sync"), "{told}");
-        let early = RecoverRequest { confirm: true, serial: Some(2) };
+        let early = RecoverRequest { confirm: true, serial: Some(2), shard: None };
         let refused = ClusterServiceClient::new(lab[2].channel()).recover(early).await;
         assert_refused(refused, Code::Aborted, &["has changed"]);
     });
