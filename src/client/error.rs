@@ -49,10 +49,10 @@ impl Error {
 
     /// For one operation on a pipeline. A node has already held one that is for a shard which is down.
     pub(super) fn of_operation(code: i32, message: String) -> Self {
-        if code == Code::Unavailable as i32 {
-            Self::Unavailable(message)
-        } else {
-            Self::Rejected { code, message }
+        match Code::from(code) {
+            Code::Unavailable => Self::Unavailable(message),
+            Code::Unknown => Self::OutcomeUnknown(message),
+            _ => Self::Rejected { code, message },
         }
     }
 

@@ -5,11 +5,13 @@
 //! |---|---|
 //! | `coordinator` | reading and swapping the record, in etcd or Kubernetes |
 //! | `rules` | what one node may do, given what it has seen |
+//! | `merge` | joining two records, after the coordinator has lost swaps |
 //! | `placement` | which shard a node should be the standby of |
 //! | `plan` | which slots should move where |
 //! | `record` | the shards with their slots and nodes, as the coordinator keeps them |
 
 mod coordinator;
+mod merge;
 mod placement;
 mod plan;
 mod record;

@@ -27,7 +27,7 @@ pub(crate) struct Record {
     /// How many shards an operator has asked for. Without it, no slot moves.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub wanted_shards: Option<u32>,
-    /// The `run` of each standby that is to become a new shard's primary, for lack of spares.
+    /// The `run` of each node that is to become a new shard's primary, even if it is a standby.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub promoted: Vec<u64>,
     /// The `run` of each node that is to give its role up, and take no other.
@@ -105,12 +105,13 @@ impl Record {
         Ok(record)
     }
 
-    fn check(&self) -> Result<(), String> {
+    pub(super) fn check(&self) -> Result<(), String> {
         let (Some(first), Some(last)) = (self.shards.first(), self.shards.last()) else {
             return Err("no shard".into());
         };
         let is_odd =
             |it: &Shard| it.serial > self.serial || it.slots.count() != first.slots.count();
+        let owned = || self.shards.iter().map(|it| u64::from(it.slots.len())).sum::<u64>();
         if !(1..=MAX_SERIAL).contains(&self.serial) {
             Err(format!("the serial {}", self.serial))
         } else if !self.shards.is_sorted_by(|a, b| a.id < b.id)
@@ -120,6 +121,10 @@ impl Record {
             Err("shards whose ids are out of order".into())
         } else if let Some(shard) = self.shards.iter().find(|it| is_odd(it)) {
             Err(format!("another number of slots or a later serial in shard {}", shard.id))
+        } else if self.wanted_shards.is_some_and(|it| !(1..=MAX_SHARDS).contains(&it)) {
+            Err("such a number of wanted shards".into())
+        } else if owned() + u64::from(self.unowned_slots().len()) > self.slot_count().get().into() {
+            Err("a slot with two owners".into())
         } else {
             Ok(())
         }
@@ -221,6 +226,8 @@ mod tests {
             (GOLDEN.replacen(r#""serial":9"#, r#""serial":18446744073709551615"#, 1), "the serial"),
             (GOLDEN.replace(r#""id":3"#, r#""id":0"#), "out of order"),
             (GOLDEN.replacen("/4096", "/8192", 1), "another number of slots"),
+            (GOLDEN.replace(r#""wanted_shards":"#, r#""wanted_shards":9999"#), "wanted shards"),
+            (GOLDEN.replace("2048-", "2047-"), "two owners"),
             (GOLDEN.replacen("/4096", "/4", 1), "not a list of slots"),
         ] {
             let error = Record::decode(String::as_bytes(&json)).unwrap_err();

@@ -27,6 +27,9 @@ pub(crate) const SCOPE_HEADER: &str = "warmcache-slots";
 /// On such a part: that shard has done another part of the same call.
 #[cfg(feature = "server")]
 pub(crate) const REPEAT_HEADER: &str = "warmcache-repeat";
+/// On a refusal: the node has been unable to answer for so long that a retry is no use.
+#[cfg(feature = "server")]
+pub(crate) const STUCK_HEADER: &str = "warmcache-stuck";
 /// On a Pipeline's response: this server accepts the `batch` field.
 #[cfg(feature = "server")]
 pub(crate) const BATCH_HEADER: &str = "warmcache-batch";

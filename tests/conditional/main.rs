@@ -85,6 +85,8 @@ fn main() -> ExitCode {
             cluster::shards::faults::a_new_shard_that_is_lost_before_it_has_slots_is_replaced,
             cluster::shards::faults::the_slots_outlast_a_wiped_record_and_a_crash_of_all,
             cluster::shards::faults::a_shard_that_is_down_costs_only_its_own_keys,
+            cluster::shards::faults::a_shard_that_is_there_but_stuck_holds_no_call,
+            cluster::shards::calls::a_restore_after_a_scale_loses_no_moved_entry_and_leaves_none_behind,
             cluster::shards::faults::a_recovered_shard_gets_the_caches_of_the_others,
             cluster::shards::calls::any_node_answers_any_call_as_one_server_would,
             cluster::shards::calls::limits_caches_and_figures_are_those_of_the_whole_cluster,

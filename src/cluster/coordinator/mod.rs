@@ -96,6 +96,8 @@ impl Coordinator {
 
     /// Call this only right after a read that succeeded. False if the record has changed since.
     pub async fn swap(&mut self, record: &Record) -> Result<bool, CoordinatorError> {
+        let refuse = |fault| CoordinatorError::Refused(format!("the record would have {fault}"));
+        record.check().map_err(refuse)?;
         self.last = None;
         let swap = async {
             match &mut self.kind {

@@ -119,6 +119,10 @@ impl Rules {
     /// For a primary.
     pub(super) fn propose_for_slots(&mut self, known: &Record) -> Option<Record> {
         let from = self.shard;
+        // The promise may have come since the record was learned.
+        if let Some(own) = known.shard(from) {
+            self.settle_slots(known, own);
+        }
         // The taker has them already only if the coordinator has lost the swap.
         let may_move = |gift: &&mut Gift| {
             let taker = known.shard(gift.to);

@@ -164,19 +164,8 @@ impl Rules {
     /// may have written that again, with an older view of this shard.
     fn latest(&self) -> Option<Record> {
         let known = &**self.known.as_ref()?;
-        let Some(faulty) = self.faulty.as_deref() else { return Some(known.clone()) };
-        let (later, earlier) =
-            if faulty.serial > known.serial { (faulty, known) } else { (known, faulty) };
-        let mut latest = later.clone();
-        for shard in &earlier.shards {
-            match latest.shards.iter_mut().find(|it| it.id == shard.id) {
-                Some(same) if same.serial < shard.serial => *same = shard.clone(),
-                None if shard.id >= later.next_shard => latest.shards.push(shard.clone()),
-                _ => {}
-            }
-        }
-        latest.next_shard = later.next_shard.max(earlier.next_shard);
-        Some(latest)
+        let faulty = self.faulty.as_deref().filter(|it| it.slot_count() == known.slot_count());
+        Some(faulty.map_or_else(|| known.clone(), |faulty| known.merged_with(faulty)))
     }
 
     /// For an operator: makes this node its shard's primary, whatever the record says. The serial is at

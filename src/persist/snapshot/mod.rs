@@ -13,6 +13,7 @@ mod layout;
 mod load;
 mod pairs;
 mod read;
+#[cfg(feature = "server")]
 mod shares;
 mod write;
 
@@ -21,5 +22,6 @@ pub(crate) use intake::RoomCheck;
 pub(crate) use layout::{Header, RoundEnd, Rounds, SnapshotEntry};
 pub(crate) use load::{Load, TagKeeper};
 pub(crate) use read::Reader;
+#[cfg(feature = "server")]
 pub(crate) use shares::{merge, split};
 pub(crate) use write::{Writer, encode_start, write};

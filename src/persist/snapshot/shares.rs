@@ -14,21 +14,26 @@ use crate::cache::Summary;
 use crate::persist::error::{SnapshotError, into_io};
 
 /// Writes the entries of snapshots that have no rounds as one. Each keeps its order, and its entries
-/// are spread evenly through the whole. The limits are the sums.
+/// are spread evenly through the whole. The limits are the sums, for which sources with the same
+/// number in `owners` count once.
 pub(crate) fn merge<K: Serialize + DeserializeOwned>(
     sources: &mut [impl Read],
+    owners: &[u32],
     out: impl Write,
 ) -> Result<(), SnapshotError> {
     let mut readers = sources.iter_mut().map(Reader::open).collect::<Result<Vec<_>, _>>()?;
-    let add = |sum: Header, next: Header| Header {
+    let add = |sum: Header, (index, next): (usize, Header)| Header {
         entries: sum.entries.saturating_add(next.entries),
-        limits: sum.limits.plus(next.limits),
+        limits: match owners[..index].contains(&owners[index]) {
+            true => sum.limits,
+            false => sum.limits.plus(next.limits),
+        },
         has_tags: sum.has_tags || next.has_tags,
         ..sum
     };
-    let Some(header) = readers.iter().map(|reader| reader.header).reduce(add) else {
-        return Ok(());
-    };
+    let mut headers = readers.iter().map(|reader| reader.header).enumerate();
+    let Some((_, first)) = headers.next() else { return Ok(()) };
+    let header = headers.fold(first, add);
     let mut blocks: Vec<_> =
         readers.iter().map(|_| Vec::<SnapshotEntry<K, ()>>::new().into_iter()).collect();
     // By how far through its own snapshot the next entry is.

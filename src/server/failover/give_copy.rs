@@ -109,6 +109,8 @@ impl Target {
         let answer = loop {
             if self.gives_way && node.catalog().is_ok_and(|it| it.has_waiting_change()) {
                 return Err(io::Error::other("a cache is to be made or deleted first"));
+            } else if self.gives_way && self.this.is_giving_way() {
+                return Err(io::Error::other("it is to switch over first"));
             }
             match self.answers.recv_timeout(longest_lag(self.this.timeout)) {
                 Ok(answer) => break answer,

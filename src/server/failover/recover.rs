@@ -161,6 +161,10 @@ fn loss(rules: &Rules) -> &'static str {
             "The other cluster's record is replaced, and its nodes stop serving. This node lacks \
              whatever was written there."
         }
+        Some(_) if rules.record().is_none() => {
+            "If another node has been the primary since this one last read the record, all that was \
+             written there is lost. So are the entries of any other shard: this one gets all the slots."
+        }
         Some(_) => {
             "If another node has been the primary since this one last read the record, all that was \
              written there is lost."

@@ -179,6 +179,11 @@ impl Failover {
         matches!(**self.node.role.get(), Role::Serving(_))
     }
 
+    /// A copy of slots keeps a switchover from finishing, so it must not begin or go on.
+    pub(super) fn is_giving_way(&self) -> bool {
+        self.node.shutdown.is_cancelled() || self.membership.is_giving_way()
+    }
+
     /// It blocks until no operation, and no making or deleting of a cache, is under way.
     pub(super) fn finish_operations(&self) {
         if let Ok(catalog) = self.node.catalog() {

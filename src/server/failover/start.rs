@@ -64,8 +64,14 @@ pub(crate) fn start(this: &Arc<Failover>, saved: Saved, listen: &Address) -> Res
             Some(it) => (Seen { cluster: it.cluster, serial: it.serial }, it.longest_timeout),
             None => (Seen { cluster: copy, serial: 0 }, timeout),
         };
-        let restart =
-            Restart::new(saved.is_whole, node.catalog()?.has_own_data(), membership.now());
+        let has_entries = node.catalog()?.has_own_data();
+        let lacks_slots = flags.tier_proxy.is_some() && membership.tier_slots.get().is_none();
+        ensure!(
+            !(lacks_slots && has_entries && seen.serial == 0),
+            "--tier-proxy: this node has not joined yet, and can learn its slots only while it \
+             serves; start it without --cluster, and then take it over"
+        );
+        let restart = Restart::new(saved.is_whole, has_entries, membership.now());
         info!(cluster = %this.url, address = me.address, "joining the cluster");
         let rules = Rules::new(me, seen, restart, (timeout, earlier_timeout));
         membership.join(rules.bringing(membership.tier_slots.get().cloned()));

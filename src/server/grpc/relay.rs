@@ -142,9 +142,8 @@ async fn relay_frame(
     call.stream.check_wanted()?;
     replies.output.attach(data);
     call.send(replies);
-    call.stream.also_kept = buffered;
-    call.wait_for_reader().await?;
     call.stream.also_kept = 0;
+    call.wait_for_reader_keeping(buffered).await?;
     Ok(false)
 }
 

@@ -34,7 +34,7 @@ pub(super) use member::{
 };
 pub(super) use node::{Node, Target, caller_of};
 pub(super) use restore::{create_after_take_over, create_named_by_flags, restore, settle_all_in};
-pub(super) use route::{Interruption, RETRY_PAUSE, Route, is_elsewhere, is_unapplied};
+pub(super) use route::{Interruption, RETRY_PAUSE, Route, is_elsewhere, is_stuck, is_unapplied};
 pub(super) use start::{Acquired, Origin, acquire};
 pub(super) use state::Role;
 pub(super) use successor::{Successor, own_identity};

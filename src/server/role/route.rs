@@ -15,7 +15,7 @@ use super::node::{Node, Target};
 use super::state::Role;
 use super::successor::Successor;
 use crate::cluster::Need;
-use crate::rpc::UNAPPLIED_HEADER;
+use crate::rpc::{STUCK_HEADER, UNAPPLIED_HEADER};
 use crate::server::net::{REVOKED, SHORTEST_LIFE, Stream};
 use crate::server::status::unavailable;
 use crate::store::{Op, Outcomes, StoreError};
@@ -140,6 +140,7 @@ impl Node {
         let Some(membership) = &self.membership else { return Err(status) };
         let has_closed = self.catalog()?.default.is_closed() && membership.term().is_some();
         if has_closed && route.is_here()
+            || is_stuck(&status)
             || Instant::now() >= *until.get_or_insert_with(|| self.hold_until())
         {
             return Err(status);
@@ -334,6 +335,10 @@ async fn is_confirmed(membership: &Membership) -> bool {
 
 pub(crate) fn is_unapplied(status: &Status) -> bool {
     status.metadata().contains_key(UNAPPLIED_HEADER)
+}
+
+pub(crate) fn is_stuck(status: &Status) -> bool {
+    status.metadata().contains_key(STUCK_HEADER)
 }
 
 /// Whether a shard has refused a call because it does not have all its slots.

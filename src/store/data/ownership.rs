@@ -4,6 +4,7 @@
 //! nothing touches the keys that it has lost.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use arc_swap::ArcSwapOption;
 
@@ -11,22 +12,34 @@ use super::ops::Op;
 use crate::slot::SlotSet;
 use crate::store::error::StoreError;
 
-/// Empty on a node that is not a primary.
 #[derive(Default)]
-pub(crate) struct Ownership(ArcSwapOption<SlotSet>);
+pub(crate) struct Ownership {
+    /// Empty on a node that is not a primary.
+    slots: ArcSwapOption<SlotSet>,
+    restores: AtomicU64,
+}
 
 impl Ownership {
+    /// A restore can bring entries of any slot, which must be freed before that slot is owned.
+    pub fn note_restore(&self) {
+        self.restores.fetch_add(1, SeqCst);
+    }
+
+    pub fn restores(&self) -> u64 {
+        self.restores.load(SeqCst)
+    }
+
     /// Operations that have been let in go on to their end. Returns whether it has changed.
     pub fn set(&self, slots: Option<SlotSet>) -> bool {
-        let is_new = self.0.load().as_deref() != slots.as_ref();
+        let is_new = self.slots.load().as_deref() != slots.as_ref();
         if is_new {
-            self.0.store(slots.map(Arc::new));
+            self.slots.store(slots.map(Arc::new));
         }
         is_new
     }
 
     pub fn slots(&self) -> Option<Arc<SlotSet>> {
-        self.0.load_full()
+        self.slots.load_full()
     }
 
     #[inline]
@@ -45,7 +58,7 @@ impl Ownership {
 
     #[inline]
     fn check(&self, is_enough: impl FnOnce(&SlotSet) -> bool) -> Result<(), StoreError> {
-        match &*self.0.load() {
+        match &*self.slots.load() {
             None => Err(StoreError::NotPrimary),
             Some(slots) if slots.is_all() || is_enough(slots) => Ok(()),
             Some(_) => Err(StoreError::Elsewhere),

@@ -102,9 +102,12 @@ fn install_journalled(
 ) -> Result<(), StoreError> {
     let files = saving.files;
     caller.check()?;
-    let _alone = files.live.factory.log.as_ref().map(|log| log.go_alone(caller)).transpose()?;
+    let log = files.live.factory.log.as_ref();
+    let _alone = log.map(|log| log.go_alone(caller)).transpose()?;
+    let note_restore = || log.iter().for_each(|log| log.ownership.note_restore());
     if !files.journal.is_on() {
         install_unsaved(saving, new);
+        note_restore();
         return Ok(());
     }
     let (segment, mut journal) = loop {
@@ -127,6 +130,7 @@ fn install_journalled(
     switched.map_err(StoreError::journal)?;
     files.allowance.set(0);
     install(saving, journal, new);
+    note_restore();
     Ok(())
 }
 

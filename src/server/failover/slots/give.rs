@@ -46,6 +46,7 @@ pub(in crate::server::failover) async fn give(
         this.membership.doubt_record();
         bail!("its record has no such move");
     }
+    ensure!(!this.is_giving_way(), "it is to switch over first");
     let needs_standby = this.rules_say(|rules| rules.follower().is_none())
         && this.peers.all().iter().any(|it| it.wants_copy);
     let turn =

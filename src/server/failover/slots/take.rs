@@ -52,7 +52,7 @@ struct Taker {
 /// When it returns, nothing more is being stored.
 pub(super) async fn take(
     this: &Arc<Failover>,
-    term: &Arc<Term>,
+    (term, restores): (&Arc<Term>, u64),
     record: &Record,
     planned: &SlotMove,
 ) -> Result<(), Failure> {
@@ -83,6 +83,10 @@ pub(super) async fn take(
         passed_on?;
         stored?;
         reached("taker-has-all");
+        ensure!(
+            this.membership.log.ownership.restores() == restores,
+            "a restore has come in between"
+        );
         link.promise(term, planned).await
     };
     let finished = finish.await;

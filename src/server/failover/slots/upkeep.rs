@@ -17,7 +17,7 @@ use crate::server::failover::place::is_alone;
 use crate::server::failover::shared::Failover;
 use crate::server::role::Term;
 use crate::slot::SlotSet;
-use crate::store::{Caller, JournalMode};
+use crate::store::Caller;
 
 const STEP: Duration = Duration::from_millis(50);
 /// A move that fails has cost both sides time. So the next is put off for twice as long, between these.
@@ -29,6 +29,8 @@ struct Upkeep<'a> {
     term: Arc<Term>,
     /// The slots in which it may have entries. At first, any.
     filled: Option<SlotSet>,
+    /// The count of restores for which `filled` holds.
+    restores: u64,
     /// It has taken slots since its last save.
     is_unsaved: bool,
     /// The move to try next, of those that are due.
@@ -42,8 +44,9 @@ pub(in crate::server::failover) async fn keep_slots(this: &Arc<Failover>) {
     let mut looks = this.has_looked.subscribe();
     loop {
         if let Some(term) = this.membership.term() {
-            let (filled, is_unsaved, turn, pause, empty_since) = Default::default();
-            let mut upkeep = Upkeep { this, term, filled, is_unsaved, turn, pause, empty_since };
+            let (filled, restores, is_unsaved, turn, pause, empty_since) = Default::default();
+            let mut upkeep =
+                Upkeep { this, term, filled, restores, is_unsaved, turn, pause, empty_since };
             while !upkeep.term.ended.is_cancelled() {
                 if !upkeep.step().await {
                     let _ = timeout(STEP, looks.changed()).await;
@@ -81,6 +84,10 @@ impl Upkeep<'_> {
             return false;
         }
         self.empty_since = None;
+        let restores = this.membership.log.ownership.restores();
+        if std::mem::replace(&mut self.restores, restores) != restores {
+            self.filled = None;
+        }
         let stray = self.filled.as_ref().map_or(unowned.clone(), |filled| filled.within(&unowned));
         if !stray.is_empty() {
             this.has_slot_work.store(true, Relaxed);
@@ -106,7 +113,7 @@ impl Upkeep<'_> {
 
     async fn take(&mut self, record: &Record, own: &Shard, next: &SlotMove) -> bool {
         let (this, filled) = (self.this, own.slots.with(&next.slots));
-        let taken = match take(this, &self.term, record, next).await {
+        let taken = match take(this, (&self.term, self.restores), record, next).await {
             Err(Failure::NotNow(cause)) => {
                 *this.move_error.lock() =
                     Some(format!("shard {} cannot give slots now: {cause:#}", next.from));
@@ -158,12 +165,10 @@ impl Upkeep<'_> {
         spawn_blocking(free).await?
     }
 
-    /// Without a journal, a restart would find the new slots' entries in no snapshot.
+    /// Or a restore of the newest snapshot, or a restart without a journal, would lack the new slots.
     async fn save(&mut self) {
         let (node, Ok(catalog)) = (&self.this.node, self.this.node.catalog()) else { return };
-        let needs_snapshot =
-            node.config.directory().is_some() && node.config.durability.journal == JournalMode::Off;
-        if std::mem::take(&mut self.is_unsaved) && needs_snapshot {
+        if std::mem::take(&mut self.is_unsaved) && node.config.directory().is_some() {
             // A failure is logged, and shows in the statistics.
             let _ =
                 spawn_blocking(move || catalog.stores().iter().for_each(|it| _ = it.save())).await;

@@ -24,7 +24,7 @@ pub(super) async fn run(
     let Some(slots) = call.scope.clone() else {
         if node.is_split() || !call.route.is_here() {
             call.is_final = true;
-            return on_every_shard(node, call, head, &op).await;
+            return on_each_shard(node, call, head, &op).await?;
         }
         return run_all(node, call, replies, vec![op], Values::Unused).await.map(drop);
     };
@@ -43,17 +43,18 @@ pub(super) async fn run(
     run_all(node, call, replies, ops, Values::Unused).await.map(drop)
 }
 
-pub(super) async fn on_every_shard(
+/// The outer error is the caller's own.
+pub(super) async fn on_each_shard(
     node: &Node,
     call: &mut Call<'_>,
     head: &Parts,
     op: &Op,
-) -> Result<(), Status> {
-    let Op::Invalidate { tags, .. } = op else { return Ok(()) };
+) -> Result<Result<(), Status>, Status> {
+    let Op::Invalidate { tags, .. } = op else { return Ok(Ok(())) };
     let (request, each) =
         (framed(&invalidation(tags.tags().to_strings())), Each { path: Some(PATH), ..Each::WRITE });
     let answers =
         ask_each::<InvalidateTagsResponse>(node, call, (head, each), |_, _| request.clone())
             .await?;
-    answers.ignoring_unowned_slots().all().map(drop)
+    Ok(answers.ignoring_unowned_slots().all().map(drop))
 }

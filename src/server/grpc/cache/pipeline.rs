@@ -362,7 +362,7 @@ impl Group {
             if replies.output.remaining() >= SPREAD_BYTES {
                 framer.end(&mut replies.output);
                 call.send(std::mem::take(&mut replies));
-                call.wait_for_reader().await.map_err(|status| spread.explain(status))?;
+                spread.wait_for_reader(call).await?;
             }
         }
         framer.end(&mut replies.output);

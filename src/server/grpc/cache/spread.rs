@@ -76,13 +76,17 @@ impl<'a> Spread<'a> {
         kept: usize,
     ) -> Result<Bytes, Status> {
         let next = self.next_reply(call, replies, kept).await;
-        self.items.pop_front_if(|_| next.is_ok());
+        if next.is_ok() {
+            (_, self.until) = (self.items.pop_front(), None);
+        }
         next.map_err(|status| self.explain(status))
     }
 
     /// For a status that ends the call before all replies have been taken.
     pub fn explain(&self, status: Status) -> Status {
-        match self.has_written(None) && (is_unapplied(&status) || status.message() == REVOKED) {
+        let leaves_doubt = [Code::Unavailable, Code::Cancelled, Code::DeadlineExceeded];
+        let says_unchanged = is_unapplied(&status) || !leaves_doubt.contains(&status.code());
+        match self.has_written(None) && (says_unchanged || status.message() == REVOKED) {
             true => Status::unavailable(format!(
                 "{}; other shards may have run later writes",
                 status.message()
@@ -102,12 +106,15 @@ impl<'a> Spread<'a> {
                 self.items.front().ok_or_else(|| Status::internal("no operation is left"))?;
             let Some(index) = item.part else {
                 if let Op::Invalidate { .. } = item.op {
-                    return match invalidation::on_every_shard(self.node, call, self.head, &item.op)
-                        .await
-                    {
+                    let (node, op) = (self.node, &item.op);
+                    return match invalidation::on_each_shard(node, call, self.head, op).await? {
                         Ok(()) => Ok(encoded(&Reply::InvalidateTags(InvalidateTagsResponse {}))),
                         Err(status) if is_unapplied(&status) => {
-                            Ok(encoded(&refusal(self.node, &status)))
+                            Ok(encoded(&refusal(node, &status)))
+                        }
+                        // A shard that is down must not end the stream for the others' keys.
+                        Err(status) if node.is_split() && status.code() == Code::Unavailable => {
+                            Ok(encoded(&refusal(node, &Status::unknown(status.message()))))
                         }
                         Err(status) => Err(status),
                     };
@@ -131,10 +138,13 @@ impl<'a> Spread<'a> {
                         Err(status) => (call.route.clone(), status),
                     },
                 },
-                Part::There(responses) => match read(call, (replies, kept), responses).await? {
-                    Ok(reply) => return Ok(reply),
-                    Err(status) => (Route::to(responses.from.clone()), status),
-                },
+                Part::There(responses) => {
+                    match read(call, (replies, kept), responses, &item.op).await? {
+                        Ok(Ok(reply)) => return Ok(reply),
+                        Ok(Err(no_room)) => return Ok(encoded(&refusal(self.node, &no_room))),
+                        Err(status) => (Route::to(responses.from.clone()), status),
+                    }
+                }
                 Part::Failed(to, status) if status.code() == Code::ResourceExhausted => {
                     (Route::to(to.clone()), unavailable(status.message()))
                 }
@@ -142,6 +152,16 @@ impl<'a> Spread<'a> {
             };
             self.retry(call, index, &route, status).await?;
         }
+    }
+
+    /// Meanwhile each other shard can send a window's worth of replies.
+    pub async fn wait_for_reader(&mut self, call: &mut Call<'_>) -> Result<(), Status> {
+        let window = |part: &Part| match part {
+            Part::There(responses) => responses.from.window as usize,
+            _ => 0,
+        };
+        let buffered = self.parts.iter().map(window).sum();
+        call.wait_for_reader_keeping(buffered).await.map_err(|status| self.explain(status))
     }
 
     pub fn may_have_written(&self) -> bool {
@@ -171,7 +191,11 @@ impl<'a> Spread<'a> {
         if !is_unapplied(&status) && !is_lost_read {
             return Err(status);
         }
-        let status = unavailable(status.message());
+        let status = if is_lost_read && !is_unapplied(&status) {
+            unavailable(status.message())
+        } else {
+            status
+        };
         self.parts[index] = Part::Refused(status.clone());
         match self.node.pause_for_retry(call.stream, route, (status, false), &mut self.until).await
         {
@@ -272,22 +296,26 @@ impl<'a> Spread<'a> {
     }
 }
 
-/// The outer error is the caller's own.
+/// The outer error is the caller's own, the next is the part's, and the inner one the operation's.
 async fn read(
     call: &mut Call<'_>,
     (replies, kept): (&mut Replies, usize),
     responses: &mut Responses,
-) -> Result<Result<Bytes, Status>, Status> {
+    op: &Op,
+) -> Result<Result<Result<Bytes, Status>, Status>, Status> {
     let len = match call.stream.wait(responses.next_len()).await? {
         Ok(Some(len)) => len,
         Ok(None) => return Ok(Err(Status::unavailable("another shard ended its replies early"))),
         Err(status) => return Ok(Err(status)),
     };
-    if len > SMALL_MESSAGE_LEN {
-        // It may tell of a write, so it is taken even if no room comes.
-        let _ = call.prepay(replies, kept + len).await;
+    // One that may tell of a write is taken even if no room comes.
+    if len > SMALL_MESSAGE_LEN
+        && let Err(no_room) = call.prepay(replies, kept + len).await
+        && !op.is_write()
+    {
+        return Ok(call.stream.wait(responses.skip(len)).await?.map(|()| Err(no_room)));
     }
-    call.stream.wait(responses.take(len)).await
+    Ok(call.stream.wait(responses.take(len)).await?.map(Ok))
 }
 
 fn encoded(reply: &Reply) -> Bytes {

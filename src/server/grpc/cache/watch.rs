@@ -77,7 +77,7 @@ async fn merge_shards(
     let opened =
         on_each(node, call, (head, Each::READ), |_, _| request.clone(), async |it| Ok(it)).await?;
     let shards = opened.all()?;
-    call.stream.also_kept = shards.iter().map(|(_, it)| it.from.window as usize).sum();
+    let buffered = shards.iter().map(|(_, it)| it.from.window as usize).sum();
     let mut events = select_all(shards.into_iter().map(|(_, responses)| responses.into_stream()));
     let mut interruption = node.stream_interruption(&call.route, |_| false);
     call.begin_response(HeaderMap::new());
@@ -105,7 +105,7 @@ async fn merge_shards(
         }
         call.send(replies);
         ready?;
-        call.wait_for_reader().await?;
+        call.wait_for_reader_keeping(buffered).await?;
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use http::request::Parts;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::rpc::proto::*;
 use crate::server::failover::{self, Failover};
@@ -34,10 +34,19 @@ pub(super) async fn recover(
     for CacheInfo { name, max_capacity, max_bytes, policy, default_ttl, .. } in
         missing.into_values()
     {
-        let request = CreateCacheRequest { name, max_capacity, max_bytes, policy, default_ttl };
+        let request =
+            CreateCacheRequest { name: name.clone(), max_capacity, max_bytes, policy, default_ttl };
         let request = framed(&request);
-        // The others answer that they have it.
-        ask_each::<CreateCacheResponse>(node, call, (head, CREATE), |_, _| request.clone()).await?;
+        let answers =
+            ask_each::<CreateCacheResponse>(node, call, (head, CREATE), |_, _| request.clone())
+                .await?;
+        let mut failures = answers.failed.iter().filter(|(_, it)| it.code() != Code::AlreadyExists);
+        if let Some((_, cause)) = failures.find(|(shard, _)| Some(shard.id) == reply.shard) {
+            return Err(Status::aborted(format!(
+                "the shard is recovered, but lacks the cache {name}, so create that again: {}",
+                cause.message()
+            )));
+        }
     }
     Ok(reply)
 }

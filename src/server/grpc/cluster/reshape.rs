@@ -28,6 +28,8 @@ struct Change {
     /// Each is a node's `run`.
     promoted: Vec<u64>,
     removed: Option<u64>,
+    /// How many of the promoted are standbys now.
+    lost_standbys: u32,
     /// All the nodes that there are, unless a shard has not answered.
     alive: Option<Vec<u64>>,
 }
@@ -47,10 +49,13 @@ pub(super) async fn scale(
     let mut change = Change { scale: Some((shards, None)), ..Change::default() };
     let lacking = change.planned(&record).missing_shards() as usize;
     let usable = || status.nodes.iter().filter(|it| !record.removed.contains(&it.run));
-    let spares = usable().filter(|it| is_spare(it)).count();
+    // A spare that is being copied to may be a standby by the time that the record is changed.
+    change.promoted = usable().filter(|it| is_spare(it)).map(|it| it.run).take(lacking).collect();
+    let spares = change.promoted.len();
     let standbys = usable().filter(|it| it.role == "standby").map(|it| it.run);
-    change.promoted = standbys.take(lacking.saturating_sub(spares)).collect();
-    let short = lacking.saturating_sub(spares + change.promoted.len());
+    change.promoted.extend(standbys.take(lacking - spares));
+    change.lost_standbys = (change.promoted.len() - spares) as u32;
+    let short = lacking - change.promoted.len();
     if short > 0 {
         let more = if short == 1 { "1 more node".into() } else { format!("{short} more nodes") };
         return Err(Status::failed_precondition(format!(
@@ -154,14 +159,14 @@ impl Change {
             && planned.shards.iter().any(|it| it.is_leaving && !it.slots.is_empty());
         let (entries, bytes) =
             if is_shrink { evictions(failover, call, head, &planned).await? } else { (0, 0) };
-        let started = confirm || entries == 0 && self.promoted.is_empty();
+        let started = confirm || entries == 0 && self.lost_standbys == 0;
         let plan = ChangePlan {
             started: Some(started),
             shards: Some(planned.staying().count() as u32),
             moved_slots: Some(planned.moves().iter().map(|it| it.slots.len()).sum()),
             evicted_entries: Some(entries),
             evicted_bytes: Some(bytes),
-            lost_standbys: Some(self.promoted.len() as u32),
+            lost_standbys: Some(self.lost_standbys),
         };
         if started {
             self.alive = status

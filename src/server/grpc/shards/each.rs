@@ -15,7 +15,9 @@ use super::responses::{Responses, head_for};
 use crate::cluster::{Record, Shard};
 use crate::rpc::{REPEAT_HEADER, SCOPE_HEADER};
 use crate::server::grpc::wire::{Call, decode, headers};
-use crate::server::role::{Membership, Node, RETRY_PAUSE, ShardMap, Successor, Way, is_unapplied};
+use crate::server::role::{
+    Membership, Node, RETRY_PAUSE, ShardMap, Successor, Way, is_stuck, is_unapplied,
+};
 use crate::server::status::unavailable;
 use crate::slot::SlotSet;
 
@@ -111,13 +113,17 @@ pub(crate) async fn on_each<T, F: Future<Output = Result<T, Status>>>(
         };
         let outcomes = call.stream.wait(join_all(parts.iter().map(ask))).await;
         let outcomes = outcomes.map_err(|status| call.stream.with_outcome_unknown(status))?;
+        // Time in which other parts were done does not count.
+        until.take_if(|_| outcomes.iter().any(Result::is_ok));
         let is_late =
             Instant::now() >= *until.get_or_insert_with(|| Instant::now() + membership.hold);
         let mut is_refused = false;
         for ((shard, slots), outcome) in parts.iter().zip(outcomes) {
             let name = Name::of(shard);
-            let may_repeat =
-                |it: &Status| is_unapplied(it) || !each.is_write && it.code() == Code::Unavailable;
+            let may_repeat = |it: &Status| {
+                !is_stuck(it)
+                    && (is_unapplied(it) || !each.is_write && it.code() == Code::Unavailable)
+            };
             let is_down = || {
                 map.lead(shard.id)
                     .is_some_and(|it| matches!(membership.way_by(it), Way::Refused(_)))

@@ -12,10 +12,10 @@ use http_body_util::BodyExt;
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::rpc::{END_WITH_OK_HEADER, MAX_MESSAGE_LEN};
+use crate::rpc::{END_WITH_OK_HEADER, MAX_MESSAGE_LEN, REPEAT_HEADER, SCOPE_HEADER};
 use crate::server::grpc::forward::onward;
 use crate::server::grpc::relay::{body_of, check_status};
-use crate::server::grpc::wire::{Call, GRPC_ENCODING, PREFIX_LEN, check_len, encode};
+use crate::server::grpc::wire::{Call, GRPC_ENCODING, PREFIX_LEN, check_len, encode, headers};
 use crate::server::net::Output;
 use crate::server::role::{Node, Successor};
 
@@ -39,7 +39,14 @@ pub(crate) fn head_for(
         head.uri = PathAndQuery::from_static(path).into();
     }
     head.headers.remove(GRPC_ENCODING);
-    head.headers.remove(END_WITH_OK_HEADER);
+    for name in [END_WITH_OK_HEADER, REPEAT_HEADER, SCOPE_HEADER] {
+        head.headers.remove(name);
+    }
+    if let Some(map) =
+        node.membership.as_ref().and_then(|it| it.map().clone().filter(|it| it.is_split))
+    {
+        headers::set_sender(&mut head.headers, &map.record);
+    }
     Ok(head)
 }
 
@@ -91,6 +98,14 @@ impl Responses {
                 return Err(Status::internal("another shard's reply was cut short"));
             }
         }
+    }
+
+    /// In place of [`Self::take`], for a message that there is no room for.
+    pub async fn skip(&mut self, mut len: usize) -> Result<(), Status> {
+        while len > 0 {
+            len -= self.take(len.min(self.arrived.len().max(1))).await?.len();
+        }
+        Ok(())
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, Status> {

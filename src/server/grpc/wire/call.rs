@@ -113,6 +113,14 @@ impl<'a> Call<'a> {
         self.stream.wait_for_reader(UNREAD_BYTES).await
     }
 
+    /// For a call that keeps up to `bytes` more for as long as its reader is behind.
+    pub async fn wait_for_reader_keeping(&mut self, bytes: usize) -> Result<(), Status> {
+        self.stream.also_kept += bytes;
+        let waited = self.wait_for_reader().await;
+        self.stream.also_kept -= bytes;
+        waited
+    }
+
     /// Sends the status, and returns its code.
     #[inline]
     pub fn end(self, outcome: Result<(), Status>) -> Code {

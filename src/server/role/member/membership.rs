@@ -9,11 +9,13 @@ use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tonic::Status;
+use tonic::metadata::MetadataValue;
 
 use super::map::{Lead, Reach, ShardMap};
 use super::term::Term;
 use crate::cache::{Clock, Moment};
 use crate::cluster::{Record, Rules, Time, grant_wait};
+use crate::rpc::STUCK_HEADER;
 use crate::server::role::state::{Role, RoleCell};
 use crate::server::role::successor::Successor;
 use crate::server::status::unavailable;
@@ -117,7 +119,11 @@ impl Membership {
 
     /// For a call that has not been applied.
     pub fn refusal(&self) -> Status {
-        unavailable(format!("the cluster cannot answer now: {}", self.problem()))
+        let mut status = unavailable(format!("the cluster cannot answer now: {}", self.problem()));
+        if self.patience().is_zero() && self.map().as_ref().is_some_and(|map| map.is_split) {
+            status.metadata_mut().insert(STUCK_HEADER, MetadataValue::from_static("1"));
+        }
+        status
     }
 }
 
@@ -194,6 +200,10 @@ impl Membership {
     pub fn set_reach(&self, lead: &Lead, reach: Reach) {
         lead.set_reach(reach);
         self.role.wake();
+    }
+
+    pub fn is_giving_way(&self) -> bool {
+        self.state.lock().is_giving_way
     }
 
     /// A primary that gives way begins no call. Returns whether it was doing so before.

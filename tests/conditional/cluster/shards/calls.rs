@@ -317,3 +317,18 @@ pub fn a_backup_is_restored_onto_another_number_of_shards() {
         }
     });
 }
+
+pub fn a_restore_after_a_scale_loses_no_moved_entry_and_leaves_none_behind() {
+    in_lab_of(2, Kind::Etcd, async |lab| {
+        lab.flags = "--failover-timeout 500ms --journal write".into();
+        lab.start_shards(2, 1).await;
+        let (ours, keys) = (lab.client(), Vec::from_iter((0..50).map(|it| format!("k{it}"))));
+        ours.put_many(keys.iter().map(|key| (key, "1")), Default::default()).await.unwrap();
+        for command in ["save", "cluster scale 2 --yes", "restore --yes"] {
+            lab.run(1, command).ok();
+        }
+        assert_eq!(ours.remove_many(&keys).await.unwrap(), 50);
+        lab.run(1, "cluster scale 1").ok();
+        assert_eq!(lab.run(1, "stats --json").json()["size"], 0);
+    });
+}

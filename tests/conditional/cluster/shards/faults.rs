@@ -12,7 +12,7 @@ use crate::cluster::coordinators::Kind;
 use crate::cluster::history::Operation;
 use crate::cluster::lab::{Lab, address, in_lab, in_lab_of};
 use crate::harness::{assert_refused, client, eventually, get, put};
-use crate::proto::pipeline_request::Operation::Get;
+use crate::proto::pipeline_request::Operation::{Get, InvalidateTags};
 use crate::proto::pipeline_response::Result as Reply;
 use crate::proto::{self, Entry};
 
@@ -111,6 +111,15 @@ pub fn a_move_outlasts_take_overs_switchovers_and_its_coordinator() {
         lab[giver].signal("CONT");
         lab.run(taker, "cache create late").ok();
 
+        // The giver switches over while the taker stands still.
+        let shards = lab.settle_shards();
+        let (taker, _) = scale_until(lab, "taker-is-storing").await;
+        let giver = shards.iter().map(|it| it.0).find(|&it| it != taker).unwrap();
+        let status = lab.metric(giver, "shard_slots{");
+        let id = status.split('"').nth(1).unwrap();
+        lab.run(giver, &format!("cluster switchover --shard {id}")).ok();
+        lab[taker].signal("CONT");
+
         // The swap is sent to a coordinator that is gone.
         let (giver, _) = scale_until(lab, "giver-has-promise").await;
         lab.coordinator.kill_member(0);
@@ -118,11 +127,12 @@ pub fn a_move_outlasts_take_overs_switchovers_and_its_coordinator() {
         lab[giver].logged("the coordinator");
         lab.coordinator.restart_member(0, &lab.network);
 
-        assert_eq!(lab.settle_shards().len(), 2);
+        let shards = lab.settle_shards().len();
         let (failures, _) = callers.finish().await;
         assert!(failures.is_empty(), "{failures:?}");
         assert_same(&before, &entries(lab, 2, "still").await);
-        assert_eq!(lab.run(1, "stats --json --cache late").json()["shards"], 2);
+        assert_eq!(lab.run(1, "stats --json --cache late").json()["size"], 0);
+        assert_eq!(shards, 1);
     });
 }
 
@@ -206,6 +216,13 @@ pub fn a_shard_that_is_down_costs_only_its_own_keys() {
         let tags = proto::InvalidateTagsRequest { tags: vec!["t".into()], to_every_slot: false };
         let mentions = ["it was done on the other shards", &whereabouts];
         assert_refused(lab[up].cache().invalidate_tags(tags).await, Code::Unavailable, &mentions);
+        let tags = proto::InvalidateTagsRequest { tags: vec!["t".into()], to_every_slot: false };
+        let up_key = keys.iter().find(|key| shard_of(key) == 0).unwrap();
+        let both = futures_util::stream::iter([InvalidateTags(tags), Get(get(up_key))].map(alone));
+        let mut replies = lab[up].cache().pipeline(both).await.unwrap().into_inner();
+        let mut next = async || replies.message().await.unwrap().unwrap().result.unwrap();
+        assert!(matches!(next().await, Reply::Error(it) if it.message.contains(&whereabouts)));
+        assert!(matches!(next().await, Reply::Get(it) if !it.found));
         lab.run(up, "keys").fails(3, &whereabouts);
         lab.run(up, "cache create partly").fails(3, &whereabouts);
         assert!(lab.run(up, "stats").ok().contains("a shard is down"));
@@ -235,5 +252,27 @@ pub fn a_recovered_shard_gets_the_caches_of_the_others() {
         lab.run(4, "cluster recover --yes").ok();
         lab.settle_shards();
         assert_eq!(lab.run(4, "stats --json --cache team").json()["max_capacity"], 30);
+    });
+}
+
+pub fn a_shard_that_is_there_but_stuck_holds_no_call() {
+    in_lab_of(3, Kind::Etcd, async |lab| {
+        // Calls are held for 7 s, unless that is known to be no use.
+        lab.flags = "--failover-timeout 3s".into();
+        let mut shards = lab.start_shards(3, 2).await;
+        shards.sort_by_key(|(_, standby)| standby.is_some());
+        let [(well, None), (stuck, Some(standby))] = shards[..] else { panic!("{shards:?}") };
+        lab.coordinator.kill_member(0);
+        lab.kill(standby);
+        lab[stuck].logged("no call can be answered");
+        let gets: Vec<_> = (0..20).map(|it| alone(Get(get(&format!("k{it}"))))).collect();
+        let mut request = tonic::Request::new(futures_util::stream::iter(gets));
+        request.set_timeout(Duration::from_secs(6));
+        let mut replies = lab[well].cache().pipeline(request).await.unwrap().into_inner();
+        let mut refused = 0;
+        while let Some(reply) = replies.message().await.unwrap() {
+            refused += usize::from(matches!(reply.result, Some(Reply::Error(_))));
+        }
+        assert!((1..20).contains(&refused), "{refused}");
     });
 }

@@ -67,6 +67,11 @@ pub(in crate::server::grpc::admin) async fn answer(
             across.reply(SetMaxCapacityResponse { evicted, ..sums::limits(latest(done)) }).await
         }
         "Clear" => {
+            if !message.decode::<ClearRequest>()?.slots.is_empty() {
+                return Err(Status::failed_precondition(
+                    "slots: these are for a tier's nodes; a cluster frees other shards' slots by itself",
+                ));
+            }
             let done: Vec<Answer<ClearResponse>> = across.ask(Each::WRITE, same).await?.all()?;
             across
                 .reply(ClearResponse { removed: sums::sum(done.iter().map(|(_, it)| it.removed)) })

@@ -80,9 +80,10 @@ pub(in crate::server::grpc::admin) async fn import(
     let size_bytes = match split {
         Ok(len) => Some(len),
         Err(Cut::Source(status)) => return fed.and(Err(status)),
-        // The others have failed only because of that one.
+        // Unless some are done, the others that have failed because of that one are of no interest.
         Err(Cut::Shard(index)) => {
-            answers.failed.retain(|(name, _)| name.id == map.leads[index].shard);
+            let is_undone = answers.done.is_empty();
+            answers.failed.retain(|(name, _)| !is_undone || name.id == map.leads[index].shard);
             None
         }
     };

@@ -41,9 +41,10 @@ pub(super) async fn list(
             .into_stream()
             .map_err(move |it| Status::new(it.code(), format!("{name}: {}", it.message())))
     };
+    let owners = shards.iter().map(|(name, _)| name.id).collect();
     let shards = shards.into_iter().map(messages);
     if method == "ExportSnapshot" {
-        return export(call, shards).await;
+        return export(call, owners, shards).await;
     }
     // ListEntries has its limit under the same number.
     let ListKeysRequest { limit, .. } = message.decode()?;
@@ -95,6 +96,7 @@ async fn send(call: &mut Call<'_>, message: Vec<u8>) -> Result<(), Status> {
 
 async fn export(
     call: &mut Call<'_>,
+    owners: Vec<u32>,
     shards: impl Iterator<Item = impl Stream<Item = Result<Bytes, Status>> + Unpin + Send + 'static>,
 ) -> Result<(), Status> {
     let left_out = Arc::new(AtomicU64::new(0));
@@ -111,7 +113,7 @@ async fn export(
         (shards.map(transfer).collect(), mpsc::channel(1));
     let merging = tokio::task::spawn_blocking(move || {
         let sink = Sink(chunks);
-        let merged = snapshot::merge::<Record>(&mut sources, &sink);
+        let merged = snapshot::merge::<Record>(&mut sources, &owners, &sink);
         let failure = sources.iter_mut().find_map(|source| source.failure.take());
         merged.map_err(|error| failure.unwrap_or_else(|| Status::aborted(error.to_string())))?;
         sink.end_export(left_out.load(Relaxed))
