@@ -7,6 +7,6 @@ import protobuf from "protobufjs";
 const here = import.meta.dirname;
 const root = new protobuf.Root();
 root.resolvePath = (_, file) => join(here, "../../proto", file);
-root.loadSync("warmcache/v1/admin.proto");
+root.loadSync(["warmcache/v1/admin.proto", "warmcache/v1/cluster.proto"]);
 const source = `// Made by describe.mjs.\nexport const descriptor: object = ${JSON.stringify(root)};\n`;
 writeFileSync(join(here, "src/descriptor.ts"), source);

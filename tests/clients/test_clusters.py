@@ -5,12 +5,8 @@ import signal
 import pytest
 from counting import count_across
 from driving import PATIENCE, CallError
-from harness import cli, eventually, suspend
+from harness import addresses, cli, eventually, self_signed, suspend
 from relay import Relay
-
-
-def addresses(nodes):
-    return ",".join(it.address for it in nodes)
 
 
 def settle(nodes):
@@ -69,6 +65,67 @@ def test_calls_go_to_the_primary_and_around_a_silent_link_to_it(pair, connect):
         eventually(goes_direct)
         direct.drop()
         assert client("get", key="marked", timeout=15) == "1"
+        eventually(goes_direct)
+
+
+def test_a_client_with_one_address_comes_to_call_each_owner_and_outlives_it(
+    cluster, serve, connect
+):
+    nodes = [serve(cluster, "--failover-timeout=3s") for _ in range(3)]
+    cli("cluster", "scale", 2, "--addr", nodes[0].address)
+    keys = [f"marked:{it}" for it in range(20)]
+    with Relay(nodes[2], is_recording=True) as seed:
+        client = connect(seed.address)
+
+        def goes_direct():
+            seed.sent.clear()
+            assert all(client("put", key=key, value="1", tags=["t"]) for key in keys)
+            return b"marked" not in b"".join(seed.sent)
+
+        eventually(goes_direct)
+    assert client("get_many", keys=keys) == ["1"] * len(keys)
+    cli("cluster", "scale", 3, "--yes", "--addr", nodes[0].address)
+    client("invalidate_tags", tags=["t"])
+    assert not any(client("contains", key=key) for key in keys)
+
+
+def test_a_shard_that_is_down_costs_only_its_own_keys(cluster, serve, connect):
+    nodes = [serve(cluster, "--failover-timeout=2s") for _ in range(2)]
+    cli("cluster", "scale", 2, "--yes", "--addr", nodes[0].address)
+    keys, client = [f"k{it}" for it in range(40)], connect(addresses(nodes))
+    assert all(client("put", key=key, value="1") for key in keys)
+    suspend(nodes[1].process)
+    calls = [client.start("get", key=key, timeout=2) for key in keys]
+    kinds = [it.exception(PATIENCE) and it.exception().kind for it in calls]
+    assert set(kinds) == {None, "unavailable"}
+    nodes[1].process.send_signal(signal.SIGCONT)
+    [own, _] = cli("cluster", "wait", "--addr", nodes[0].address)["shards"]
+    assert kinds.count(None) == own["entries"]
+
+
+def test_scaling_under_tls_and_tokens_with_a_name_that_only_the_seed_has(
+    cluster, serve, connect, tmp_path
+):
+    pem, key = self_signed(tmp_path, "DNS:localhost")
+    for token in ["team", "admin"]:
+        (tmp_path / token).write_text(token)
+    flags = [f"--tls-cert={pem}", f"--tls-key={key}", f"--peer-ca={pem}"]
+    flags += ["--peer-server-name=localhost", "--failover-timeout=3s", "--cache=pages"]
+    flags += [f"--cache-token-file=pages={tmp_path}/team", f"--admin-token-file={tmp_path}/admin"]
+    nodes = [serve(cluster, *flags) for _ in range(2)]
+    admin = [f"--tls-ca={pem}", f"--token-file={tmp_path}/admin"]
+    admin += ["--addr", nodes[0].address.replace("127.0.0.1", "localhost")]
+    counts = iter([2, 1, 2])
+    with Relay(nodes[0], is_recording=True) as seed:
+        address = seed.address.replace("127.0.0.1", "localhost")
+        client = connect(address, tls_ca=pem, token="team", cache="pages")
+        count_across(client, lambda: cli("cluster", "scale", next(counts), "--yes", *admin), 3)
+
+        def goes_direct():
+            seed.sent.clear()
+            assert all(client("put", key=f"k{it}", value="x" * 10_000) for it in range(10))
+            return sum(map(len, seed.sent)) < 10_000
+
         eventually(goes_direct)
 
 

@@ -33,6 +33,10 @@ def cli(*arguments):
     return json.loads(run(BINARY, *arguments, "--json").stdout)
 
 
+def addresses(nodes):
+    return ",".join(node.address for node in nodes)
+
+
 def json_messages(text):
     """grpcurl and buf print a stream as one JSON document after another."""
     return json.loads("[" + re.sub(r"(?m)^(}|{})\n(?={)", r"\1,", text) + "]")

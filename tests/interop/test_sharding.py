@@ -6,16 +6,12 @@ import threading
 import grpc
 import pytest
 import stubs
-from harness import BINARY, BUILD, ROOT, cli, eventually, run
+from harness import BINARY, BUILD, ROOT, addresses, cli, eventually, run
 from proxy import envoy
 
 FLAGS = ("--require-slot", "--journal", "write")
 KEYS = [f"key:{number}" for number in range(3000)]
 ONE_IN_EACH_SLOT = list({stubs.slot(key): key for key in KEYS}.values())
-
-
-def addresses(nodes):
-    return ",".join(node.address for node in nodes)
 
 
 def keys_on(node):

@@ -97,6 +97,21 @@ export interface WatchResponse {
   dropped: Long;
 }
 
+export interface ShardPlace {
+  id: number;
+  primary: string;
+  standby: string;
+  /** In pairs: the first and the last slot of each range. */
+  slotRanges: number[];
+}
+
+export interface ShardMap {
+  slotCount: number;
+  shards: ShardPlace[];
+  cluster: Long;
+  serial: Long;
+}
+
 type Counts =
   | "size"
   | "maxCapacity"
@@ -139,6 +154,7 @@ export const clearResponse = codec<{ removed: Long }>("ClearResponse");
 export const listKeysRequest = codec<{ prefix: string }>("ListKeysRequest");
 export const listKeysResponse = codec<{ keys: string[] }>("ListKeysResponse");
 export const statsResponse = codec<StatsResponse>("GetStatsResponse");
+export const shardMap = codec<ShardMap>("WatchShardsResponse");
 
 /** The first byte of field 1, which is both PipelineRequest.get and GetRequest.key. */
 const FIRST_TAG = (1 << 3) | 2;

@@ -1,13 +1,12 @@
-// What a client and its withTimeout copies share: the connection, and a pipeline for each slot.
+// What a client and its withTimeout copies share: the connections and their pipelines.
 
 import { now } from "./clock";
 import { ConfigError } from "./errors";
+import { Lanes } from "./lanes";
 import type { KeyedKind, Requests, Responses } from "./messages";
 import { Observer } from "./observer";
 import { CACHES, CLUSTER } from "./pipeline/features";
-import { Pipeline } from "./pipeline/pipeline";
-import { Link } from "./routing/link";
-import { Monitor } from "./routing/monitor";
+import type { Pipeline } from "./pipeline/pipeline";
 import type { Slot } from "./routing/outages";
 import { slot } from "./slot";
 import type { Connection } from "./transport/connection";
@@ -28,11 +27,8 @@ export class Session {
   readonly hasBigints: boolean;
   readonly waiters = new Waiters();
   readonly observer: Observer;
-  readonly monitor: Monitor;
-  /** What every call needs of the server. */
-  readonly #needs: number;
+  readonly #lanes: Lanes;
   readonly #slots: number | undefined;
-  readonly #pipelines = new Map<Slot, Pipeline>();
   #closed: Promise<void> | undefined;
   #quietUntil = 0;
 
@@ -46,15 +42,15 @@ export class Session {
     this.hasBigints = options.bigints === true;
     const targets = targetsOf(address, options);
     // Servers that are not one cluster would each keep values of their own.
-    this.#needs = (this.hasNamedCache ? CACHES : 0) | (targets.length > 1 ? CLUSTER : 0);
-    this.monitor = new Monitor(new Link(targets), slots);
+    const needs = (this.hasNamedCache ? CACHES : 0) | (targets.length > 1 ? CLUSTER : 0);
+    this.#lanes = new Lanes(targets, slots, needs);
     this.warn = options.onWarning ?? this.#emitWarning;
     this.observer = new Observer(address, cache, options, this.warn);
   }
 
   connection(): Connection {
     this.#checkOpen();
-    return this.monitor.link.current();
+    return this.#lanes.front.link.current();
   }
 
   slotOf(key: string): Slot {
@@ -71,17 +67,17 @@ export class Session {
     timeoutMs: number,
     startedAt = now(),
   ): Promise<Responses[K]> {
-    return this.pipeline(this.slotOf(request.key)).call(kind, request, timeoutMs, startedAt);
+    return this.lane(request.key).call(kind, request, timeoutMs, startedAt);
+  }
+
+  lane(key: string): Pipeline {
+    this.#checkOpen();
+    return this.#lanes.ofKey(key);
   }
 
   pipeline(slot: Slot): Pipeline {
     this.#checkOpen();
-    let pipeline = this.#pipelines.get(slot);
-    if (!pipeline) {
-      pipeline = new Pipeline(this.monitor, slot, this.#needs);
-      this.#pipelines.set(slot, pipeline);
-    }
-    return pipeline;
+    return this.#lanes.ofSlot(slot);
   }
 
   /**
@@ -95,10 +91,7 @@ export class Session {
   close(): Promise<void> {
     for (const end of this.onClose) end();
     this.onClose.clear();
-    this.#closed ??= Promise.all([...this.#pipelines.values()].map((it) => it.close())).then(() => {
-      this.monitor.close();
-    });
-    return this.#closed;
+    return (this.#closed ??= this.#lanes.close());
   }
 
   #checkOpen(): void {

@@ -27,7 +27,7 @@ export async function openWatch(
 ): Promise<Watch> {
   const startedAt = now();
   if (session.hasNamedCache) await session.confirm(timeoutMs);
-  const [{ monitor }, grace] = [session, graceMs(timeoutMs)];
+  const [{ monitor }, grace] = [session.pipeline(undefined), graceMs(timeoutMs)];
   let [events, since, leftMs] = [new Events(session, request), now(), timeoutMs];
   if (session.hasNamedCache) leftMs -= since - startedAt;
   for (;;) {

@@ -109,7 +109,7 @@ export class Load<T> {
     const { session } = this;
     const forTags = checkTags(this.#tags).length > 0 ? TAGS : 0;
     const needs = forTags | (this.#ttlMs === NEVER ? NO_EXPIRY : 0);
-    if (needs !== 0) session.pipeline(session.slotOf(this.key)).require(needs);
+    if (needs !== 0) session.lane(this.key).require(needs);
   }
 
   #tagAfter(loaded: T): void {

@@ -111,7 +111,8 @@ export class WaitingGet {
   async #waitOnServer(waiter: Waiter, until: number): Promise<GetResponse | undefined> {
     const { session } = this;
     if (session.waitingGets >= MAX_WAITING_GETS) return undefined;
-    const [connection, waitMs] = [session.connection(), Math.max(until - now(), 0)];
+    const connection = session.lane(this.request.key).monitor.link.current();
+    const waitMs = Math.max(until - now(), 0);
     return new Promise((resolve) => {
       let reply: GetResponse | undefined;
       const call = new Call(connection, "Get", session.slotOf(this.request.key), {

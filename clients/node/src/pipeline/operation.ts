@@ -6,6 +6,13 @@ import type { Kind } from "../messages";
 const LONGEST_EXTENSION_MS = 1000;
 const WRITES: Kind[] = ["put", "remove", "setTtl", "increment", "invalidateTags"];
 
+let latest = 0;
+
+/** Tells which of two things came first, on any pipeline. */
+export function nextNumber(): number {
+  return ++latest;
+}
+
 export class Operation {
   readonly isWrite: boolean;
   /** Its caller no longer waits for it. */
@@ -27,6 +34,7 @@ export class Operation {
     readonly reject: (error: CacheError) => void,
     /** Gets a reply that comes once it is over. */
     readonly onLateReply: ((response: never) => void) | undefined,
+    readonly number = nextNumber(),
   ) {
     this.isWrite = kind !== "get" && WRITES.includes(kind);
     this.#deadline = startedAt + timeoutMs;
@@ -63,6 +71,7 @@ export class Operation {
   again(): Operation {
     const { kind, bytes, needs, startedAt, timeoutMs, resolve, reject, onLateReply } = this;
     this.isOver = true;
-    return new Operation(kind, bytes, needs, startedAt, timeoutMs, resolve, reject, onLateReply);
+    const ends = [resolve, reject, onLateReply] as const;
+    return new Operation(kind, bytes, needs, startedAt, timeoutMs, ...ends, this.number);
   }
 }

@@ -7,7 +7,8 @@ import { OutcomeUnknownError, UnavailableError } from "../errors";
 import type { GetResponse, Kind, Requests, Responses } from "../messages";
 import { single, toBigInt } from "../messages";
 import { Deadlines } from "./deadlines";
-import { ALL_FEATURES, OF_ANY_CALL, needsOf, refusal } from "./features";
+import { ALL_FEATURES, CLUSTER, OF_ANY_CALL, needsOf, refusal } from "./features";
+import { Fences } from "./fences";
 import { Operation } from "./operation";
 import type { Monitor } from "../routing/monitor";
 import { SILENCE_MS, type Slot } from "../routing/outages";
@@ -23,6 +24,12 @@ const RELEASE_TIMEOUT_MS = 1000;
 const NO_REPLY = "no reply came before the deadline";
 
 export class Pipeline {
+  readonly fences = new Fences({
+    waiting: () => this.#sent().concat(this.#queued),
+    onOpened: () => {
+      this.#flushSoon();
+    },
+  });
   /** Not yet given to any stream, so safe to send on the next. */
   #queued: Operation[] = [];
   #stream: Stream | undefined;
@@ -40,7 +47,7 @@ export class Pipeline {
   #isClosed = false;
 
   constructor(
-    private readonly monitor: Monitor,
+    readonly monitor: Monitor,
     private readonly slot: Slot,
     /** The features that every call needs. */
     private readonly needs: number,
@@ -128,6 +135,7 @@ export class Pipeline {
   }
 
   #checkIdle(): void {
+    this.fences.noteEnds();
     if (this.#onIdle && this.#isIdle()) this.#onIdle();
   }
 
@@ -148,7 +156,9 @@ export class Pipeline {
     const stream = (this.#stream ??= this.#open());
     if (!stream.canSend || this.#leftBehind.size > 0) return;
     if (((OF_ANY_CALL | this.needs) & ~stream.features) !== 0) this.#refuseUnknown(stream.features);
-    if (stream.connection.wasAliveNear(time) || this.#mayWrite(stream)) stream.send(this.#queued);
+    if (stream.connection.wasAliveNear(time) || this.#mayWrite(stream)) {
+      stream.send(this.#queued, this.fences.first);
+    }
   };
 
   #refuseUnknown(features: number): void {
@@ -185,6 +195,7 @@ export class Pipeline {
         this.#deadlines.noteAnswer(time);
       },
       onReady: () => {
+        if (stream.features & CLUSTER) this.monitor.onCluster?.();
         this.#flushSoon();
       },
       onReplies: () => {
@@ -273,6 +284,7 @@ export class Pipeline {
       this.#giveUp(operation, this.monitor.cause(this.slot) ?? new UnavailableError(unsent));
     }
     this.#queued = this.#queued.filter((it) => !it.isOver);
+    this.#checkIdle();
   }
 
   #giveUp(operation: Operation, error: UnavailableError | OutcomeUnknownError): void {

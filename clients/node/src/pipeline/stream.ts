@@ -1,14 +1,14 @@
 // One Pipeline stream: requests out in batches, and replies matched to them in order.
 
 import { after, now } from "../clock";
-import { OutcomeUnknownError, RejectedError } from "../errors";
+import { OutcomeUnknownError } from "../errors";
 import { type PipelineResponse, batch, pipelineResponse } from "../messages";
 import { ALL_FEATURES, featuresIn } from "./features";
 import type { Operation } from "./operation";
 import type { Slot } from "../routing/outages";
 import { Call } from "../transport/call";
 import type { Connection } from "../transport/connection";
-import type { Status } from "../transport/status";
+import { type Status, errorOfOperation } from "../transport/status";
 
 const BATCH_OPERATIONS = 1000;
 const BATCH_BYTES = 1 << 20;
@@ -92,13 +92,13 @@ export class Stream {
     return this.awaited().length === 0;
   }
 
-  /** Takes one message's worth from the front of `queued`. */
-  send(queued: Operation[]): void {
+  /** Takes one message's worth from the front of `queued`, and none with a number above `fence`. */
+  send(queued: Operation[], fence: number): void {
     const most = this.#takesBatches ? BATCH_OPERATIONS : 1;
     let [count, bytes] = [0, 0];
     for (const operation of queued) {
       bytes += operation.bytes.length;
-      if (count === most || (count > 0 && bytes > BATCH_BYTES)) break;
+      if (count === most || operation.number > fence || (count > 0 && bytes > BATCH_BYTES)) break;
       count++;
     }
     if (count === 0) return;
@@ -166,7 +166,7 @@ export class Stream {
     if (reply) {
       (operation.isOver ? operation.onLateReply : operation.resolve)?.(reply as never);
     } else if (response.error) {
-      operation.reject(new RejectedError(response.error.message, response.error.code));
+      operation.reject(errorOfOperation(response.error));
     } else {
       operation.reject(new OutcomeUnknownError("the server's reply does not match the request"));
     }

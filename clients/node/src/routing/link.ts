@@ -2,26 +2,35 @@
 
 import { Connection } from "../transport/connection";
 import type { Target } from "../transport/target";
-import { Finder } from "./finder";
+import { Finder, type Wanted } from "./finder";
 
 export class Link {
   #current: Connection | undefined;
   readonly #open = new Set<Connection>();
 
   #target: Target;
-  #finder: Finder | undefined;
+  #targets: Target[];
+  readonly #finder = new Finder(this);
   /** Told when calls go to another node of a cluster. */
   onMoved: (() => void) | undefined;
+  /** Told once, when a node that it watches has first answered. */
+  onFound: (() => void) | undefined;
 
-  constructor(private readonly targets: [Target, ...Target[]]) {
-    this.#target = targets[0];
+  constructor(readonly seeds: [Target, ...Target[]]) {
+    [this.#target, this.#targets] = [seeds[0], seeds];
   }
 
   current(): Connection {
     if (this.#current?.isUsable) return this.#current;
     // Only now, since its connections keep the process alive.
-    if (this.targets.length > 1) this.#finder ??= new Finder(this, this.targets);
+    if (this.#targets === this.seeds && this.seeds.length > 1) this.#finder.watch(this.seeds);
     return (this.#current = this.dial());
+  }
+
+  /** From now on it leads to one of these nodes, or if they are silent by way of a seed. */
+  leadTo(nodes: Target[], wanted: Wanted): void {
+    this.#targets = [...new Set([...nodes, ...this.seeds])];
+    this.#finder.watch(nodes, wanted);
   }
 
   /** Another connection, by default to the same address. */
@@ -33,20 +42,22 @@ export class Link {
 
   /** In a cluster it is to each node in turn, since any may reach the primary. */
   dialNext(): Connection {
-    const next = (this.targets.indexOf(this.#target) + 1) % this.targets.length;
-    return this.dial((this.#target = this.targets[next] ?? this.#target));
+    const next = (this.#targets.indexOf(this.#target) + 1) % this.#targets.length;
+    return this.dial((this.#target = this.#targets[next] ?? this.#target));
   }
 
   /** For a connection that has gone silent. */
   replace(connection: Connection): void {
     this.#use(connection);
-    this.#finder?.noteDetour();
+    this.#finder.noteDetour();
   }
 
   moveTo(target: Target, connection: Connection): void {
     this.#target = target;
     this.#use(connection);
     this.onMoved?.();
+    this.onFound?.();
+    this.onFound = undefined;
   }
 
   #use(connection: Connection): void {
@@ -56,7 +67,7 @@ export class Link {
   }
 
   close(): void {
-    this.#finder?.close();
+    this.#finder.close();
     for (const connection of this.#open) connection.destroy("the client is closed");
   }
 }

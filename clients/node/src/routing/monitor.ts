@@ -8,6 +8,8 @@ import { Outages, type Slot } from "./outages";
 import { Probes } from "./probes";
 
 export class Monitor {
+  /** Told whenever a server says that it is in a cluster. */
+  onCluster: (() => void) | undefined;
   readonly #outages: Outages;
   readonly #probes: Probes;
   #timer: Timer | undefined;

@@ -13,6 +13,7 @@ const PATHS = {
   Clear: "/warmcache.v1.AdminService/Clear",
   ListKeys: "/warmcache.v1.AdminService/ListKeys",
   GetStats: "/warmcache.v1.AdminService/GetStats",
+  WatchShards: "/warmcache.v1.ClusterService/WatchShards",
   HealthWatch: "/grpc.health.v1.Health/Watch",
 };
 

@@ -2,7 +2,8 @@
 
 import type { IncomingHttpHeaders } from "node:http2";
 
-import { type CacheError, ConfigError, RejectedError, UnavailableError } from "../errors";
+import { type CacheError, ConfigError, OutcomeUnknownError } from "../errors";
+import { RejectedError, UnavailableError } from "../errors";
 
 export const Code = {
   OK: 0,
@@ -69,6 +70,14 @@ export function errorOf({ code, message }: Status): CacheError {
   }
   if (!TRANSIENT.has(code)) return new RejectedError(message, code);
   return new UnavailableError(message || "the server ended the stream");
+}
+
+/** For one operation on a pipeline. A node has already held one that is for a shard which is down. */
+export function errorOfOperation({ code, message }: Status): CacheError {
+  if (code === Code.UNKNOWN) return new OutcomeUnknownError(message);
+  return code === Code.UNAVAILABLE
+    ? new UnavailableError(message)
+    : new RejectedError(message, code);
 }
 
 /** Whether the cache is down or busy, as against the call being wrong. */

@@ -21,9 +21,16 @@ export class Target {
   readonly #tls: tls.ConnectionOptions | undefined;
   readonly #resolving: Parameters<net.LookupFunction>[2][] = [];
 
-  constructor(address: string, options: ClientOptions) {
+  /** `seed` is the client's own address, if this one has been named by the cluster there. */
+  constructor(
+    readonly address: string,
+    private readonly options: ClientOptions,
+    seed?: Target,
+  ) {
     const { tlsCa, tlsCert, tlsKey, tlsServerName, token, cache = DEFAULT_CACHE } = options;
-    const asksForTls = [tlsCa, tlsCert, tlsKey, tlsServerName].some((it) => it !== undefined);
+    const seedTls = seed && seed.#tls;
+    const tlsSettings = [tlsCa, tlsCert, tlsKey, tlsServerName, seedTls];
+    const asksForTls = tlsSettings.some((it) => it !== undefined);
     const { place, authority, isTls } = parseAddress(address, asksForTls);
     if (token !== undefined && !/^[ -~]*$/.test(token.trim())) {
       throw new ConfigError("the token holds characters that a header cannot");
@@ -33,7 +40,16 @@ export class Target {
     if (cache !== DEFAULT_CACHE) this.headers["warmcache-cache"] = checkCacheName(cache);
     this.#place = place;
     const name = tlsServerName ?? ("host" in place ? place.host : "localhost");
-    this.#tls = isTls ? tlsOptions(name, options) : undefined;
+    this.#tls = isTls ? tlsOptions(name, options, seedTls) : undefined;
+  }
+
+  /** A node of the cluster that this one is in. Undefined if its address cannot be used. */
+  sibling(address: string): Target | undefined {
+    try {
+      return new Target(address, this.options, this);
+    } catch {
+      return undefined;
+    }
   }
 
   connect(): net.Socket {
@@ -89,13 +105,21 @@ function parseAddress(address: string, asksForTls: boolean) {
   return { place, authority, isTls: asksForTls || scheme === "https" };
 }
 
-function tlsOptions(name: string, options: ClientOptions): tls.ConnectionOptions {
+/** A node that a cluster names may have its own name, or the one by which the client knows it. */
+function tlsOptions(
+  name: string,
+  options: ClientOptions,
+  seed: tls.ConnectionOptions | undefined,
+): tls.ConnectionOptions {
   return {
-    secureContext: secureContext(options),
+    secureContext: seed?.secureContext ?? secureContext(options),
     ALPNProtocols: ["h2"],
     // TLS allows no IP address here, but the certificate is still checked against it.
     servername: net.isIP(name) ? "" : name,
-    checkServerIdentity: (_, certificate) => tls.checkServerIdentity(name, certificate),
+    checkServerIdentity: (host, certificate) => {
+      const error = tls.checkServerIdentity(name, certificate);
+      return error && seed ? seed.checkServerIdentity?.(host, certificate) : error;
+    },
   };
 }
 
