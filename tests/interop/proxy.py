@@ -1,4 +1,4 @@
-"""Real Envoy, with deploy/envoy.yaml changed only in its addresses."""
+"""Real Envoy, with a file of deploy/ changed only in its addresses."""
 
 import contextlib
 import copy
@@ -13,8 +13,8 @@ import yaml
 from harness import ROOT, eventually, fetch, hold_port
 
 
-def configuration(nodes, port, admin_port):
-    config = yaml.safe_load((ROOT / "deploy/envoy.yaml").read_text())
+def configuration(file, nodes, port, admin_port):
+    config = yaml.safe_load((ROOT / "deploy" / file).read_text())
     resources = config["static_resources"]
     resources["listeners"][0]["address"]["socket_address"]["port_value"] = port
     endpoints = resources["clusters"][0]["load_assignment"]["endpoints"][0]["lb_endpoints"]
@@ -22,7 +22,8 @@ def configuration(nodes, port, admin_port):
     endpoints.clear()
     for number, node in enumerate(nodes):
         entry = copy.deepcopy(template)
-        entry["metadata"]["filter_metadata"]["envoy.lb"]["hash_key"] = f"node-{number}"
+        if "metadata" in entry:
+            entry["metadata"]["filter_metadata"]["envoy.lb"]["hash_key"] = f"node-{number}"
         entry["endpoint"]["address"]["socket_address"]["port_value"] = int(node.address[10:])
         endpoints.append(entry)
     admin = {"address": {"socket_address": {"address": "127.0.0.1", "port_value": admin_port}}}
@@ -45,10 +46,10 @@ class Proxy:
 
 
 @contextlib.contextmanager
-def envoy(nodes, healthy=None):
+def envoy(nodes, healthy=None, file="envoy.yaml"):
     held = [hold_port(), hold_port()]
     port, admin_port = (it.getsockname()[1] for it in held)
-    config = json.dumps(configuration(nodes, port, admin_port))
+    config = json.dumps(configuration(file, nodes, port, admin_port))
     flags = ["--disable-hot-restart", "--concurrency", "1", "--log-level", "error"]
     # In a group of its own, since the command is a wrapper round the real program.
     process = subprocess.Popen(["envoy", *flags, "--config-yaml", config], start_new_session=True)
