@@ -14,12 +14,14 @@ use super::compact::compact;
 use super::credit::{Credit, Overdrawn};
 use super::room::{Process, Room, Usage};
 use crate::cache::Limits;
-use crate::store::{Catalog, ENTRY_OVERHEAD, Listings, Op};
+use crate::store::{Catalog, ENTRY_OVERHEAD, Listings, Op, Store};
 
 /// The limit can change, and others can take of it, so it is measured this often anyway.
 const TICK: Duration = Duration::from_millis(50);
 /// How long after a shortage the memory is tidied once more.
 const CALM: Duration = Duration::from_millis(500);
+/// Each moves at least this part of the memory.
+const MOST_PACKINGS: u64 = 64;
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct MemoryGuard {
@@ -105,6 +107,16 @@ impl MemoryGuard {
 
     pub async fn room_after(&self, overdrawn: Overdrawn) {
         self.credit.repaid(overdrawn).await;
+    }
+
+    /// For when many entries have been removed, all over the memory. Their holes would count as used,
+    /// and only the threads that made them could fill them. It blocks.
+    pub fn close_holes(&self, stores: &[Arc<Store>]) {
+        let caches = Caches::of(stores);
+        let pack = || self.listings.count() == 0 && self.pack(&caches, 0);
+        for _ in (0..MOST_PACKINGS).take_while(|_| self.between_adjustments(pack)) {
+            self.process.trim();
+        }
     }
 
     /// Starts a thread that adjusts the caches whenever that is due. It goes on after they have
@@ -232,7 +244,11 @@ impl MemoryGuard {
     fn pack(&self, caches: &Caches<'_>, missing: u64) -> bool {
         // A record that is moved takes its room twice until the next trim.
         let Usage { available, resident, .. } = self.process.usage();
-        compact(&caches.all, missing, (available.saturating_sub(resident) / 4).max(available / 64))
+        compact(
+            &caches.all,
+            missing,
+            (available.saturating_sub(resident) / 4).max(available / MOST_PACKINGS),
+        )
     }
 
     /// Sheds for at most `most` bytes. Also tells whether that is done, or there is no more to shed.

@@ -18,9 +18,9 @@ class Neighbour:
         stub("BatchPut", puts=puts)
         stub("SaveSnapshot")
 
-    def problem(self, stub):
+    def problem(self, stub, order=list):
         replies = stub("ListEntries", as_text=True)
         found = [(it.key, it.text, list(it.tags)) for reply in replies for it in reply.entries]
-        if found != [(key, key, TAGS) for key in reversed(self.keys)]:
+        if order(found) != order((key, key, TAGS) for key in reversed(self.keys)):
             return f"the cache {self.name} has changed, and has {len(found)} entries"
         return None

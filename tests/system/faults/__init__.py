@@ -4,7 +4,7 @@ It notes in `run.history` what it may do to keys, and which errors callers may s
 Anything else that they see is a problem. In a cluster it also leaves a second node running.
 """
 
-from . import failovers, greedy, hand_overs, restarts, upkeep
+from . import failovers, greedy, hand_overs, restarts, scaling, upkeep
 
 FAULTS = {
     fault.__name__: fault
@@ -20,6 +20,7 @@ FAULTS = {
         hand_overs.freeze_successor_under_gets,
         hand_overs.take_over_under_gets,
         hand_overs.move_under_gets,
+        scaling.scale,
         upkeep.save,
         upkeep.restore,
         upkeep.resize,
@@ -39,4 +40,5 @@ IN_A_CLUSTER = {
     "stop_under_gets": failovers.restart_primary_under_gets,
     "move": failovers.take_over_and_switch_over,
     "move_under_gets": failovers.lose_standby_under_gets,
+    "scale": scaling.scale_out_and_in,
 }

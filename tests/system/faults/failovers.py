@@ -11,6 +11,10 @@ from .scanning import scanning
 OWN_MEMORY = 4 << 20
 
 
+def allow_for_overhead(run):
+    run.expected_size -= OWN_MEMORY // (run.ballast.key_size + run.ballast.value_size + 64)
+
+
 @contextlib.contextmanager
 def changing_primary(run):
     start = run.history.now()
@@ -21,7 +25,7 @@ def changing_primary(run):
     # Each node keeps what fits its own memory, so it can have more than the other or less.
     if run.flags.memory_mib:
         run.history.add_to_every_key(register.replay_journal, run.history.since(start))
-        run.expected_size -= OWN_MEMORY // (run.ballast.key_size + run.ballast.value_size + 64)
+        allow_for_overhead(run)
 
 
 def lose_primary(run):

@@ -159,6 +159,9 @@ impl Upkeep<'_> {
             if removed > 0 {
                 info!(removed, "freed the entries of slots that other shards own");
                 node.workers.release_memory_blocking();
+                if let Some(memory) = &node.memory {
+                    memory.close_holes(&node.catalog()?.stores());
+                }
             }
             Ok(())
         };
