@@ -96,7 +96,7 @@ impl Server {
         let router = Router::new(node.clone(), failover.clone(), health.clone())?;
         let (access, admission) = (node.access.clone(), node.admission.clone());
         let endpoint = Endpoint::new(router, access, admission, node.config.load.clone());
-        let accepting = accept((&node, &failover), &endpoint, &listeners);
+        let accepting = accept((&node, &failover), health.clone(), &endpoint, &listeners);
         let taken_over = AbortOnDropHandle::new(tokio::spawn({
             let node = node.clone();
             async move { await_successor(&node, control, &listeners).await }
@@ -195,6 +195,7 @@ impl Server {
 /// The sockets are closed once this and all other holders of `listeners` are gone.
 fn accept(
     (node, failover): (&Arc<Node>, &Option<Arc<Failover>>),
+    health: Statuses,
     endpoint: &Arc<Endpoint<Router>>,
     listeners: &Arc<Listeners>,
 ) -> AbortOnDropHandle<()> {
@@ -207,7 +208,7 @@ fn accept(
         let calls = endpoint.accept_all(&listeners.grpc, node.workers.clone());
         let Some(listener) = &listeners.metrics else { return calls.await };
         let render = move || node.render_metrics(failover.as_deref().map(failover::figures));
-        tokio::join!(calls, metrics::serve(listener, render));
+        tokio::join!(calls, metrics::serve(listener, render, move || health.is_ready()));
     }))
 }
 

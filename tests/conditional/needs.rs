@@ -21,7 +21,7 @@ pub fn etcd() -> Result<(), String> {
 }
 
 pub fn kubernetes() -> Result<(), String> {
-    etcd().and(program("kube-apiserver")).and(program("kubectl")).map(drop)
+    etcd().and(program("kube-apiserver")).and(program("kubectl")).and(program("helm")).map(drop)
 }
 
 pub fn second_user() -> Result<(), String> {

@@ -7,7 +7,6 @@ import tarfile
 from pathlib import Path
 
 import pytest
-import yaml
 from builds import OUTSIDE, outside_build
 from harness import BINARY, ROOT, need, run
 
@@ -86,14 +85,3 @@ def test_the_systemd_unit_verifies(tmp_path):
 def test_the_unit_gives_no_flag_that_would_override_a_variable():
     unit = (ROOT / "deploy/warmcache.service").read_text()
     assert re.findall(r"warmcache serve((?: --\S+)*)", unit) == ["", " --take-over"]
-
-
-def test_the_statefulsets_flags_start_a_server(serve, tmp_path):
-    stateful_set = next(yaml.safe_load_all((ROOT / "deploy/kubernetes.yaml").read_text()))
-    arguments = stateful_set["spec"]["template"]["spec"]["containers"][0]["args"]
-    (tmp_path / "tokens").mkdir()
-    for name in ["data", "admin"]:
-        (tmp_path / "tokens" / name).write_text(name)
-    kept = [it for it in arguments[1:] if not re.search("listen|log-format", it)]
-    server = serve(*(flag.replace("=/", f"={tmp_path}/") for flag in kept))
-    assert "SERVING" in server.grpcurl("grpc.health.v1.Health/Check").stdout

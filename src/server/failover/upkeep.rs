@@ -106,8 +106,11 @@ pub(super) async fn watch_health(this: &Failover) {
             error!("no call can be answered: {problem}");
         }
         this.membership.set_problem(problem, is_stuck);
-        let has_standby =
-            this.rules_say(|rules| rules.shard().is_some_and(|it| it.standby.is_some()));
+        // A spare has a copy to take for as long as any shard lacks a standby.
+        let has_standby = this.rules_say(|rules| {
+            rules.is_standby()
+                || rules.record().is_some_and(|it| it.staying().all(|it| it.standby.is_some()))
+        });
         // A shard that is down costs only its own keys.
         let has_other_shard = is_stuck && reaches_another_shard(this);
         this.health.send_if_modified(|health| {

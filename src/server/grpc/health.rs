@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
@@ -26,6 +27,7 @@ pub(crate) struct Statuses {
     reporter: HealthReporter,
     /// The reporter would tell watchers of a status that has not changed.
     reported: Arc<Mutex<HashMap<&'static str, bool>>>,
+    is_ready: Arc<AtomicBool>,
 }
 
 impl Statuses {
@@ -33,7 +35,12 @@ impl Statuses {
         for service in ["", CACHE_SERVICE, ADMIN_SERVICE] {
             self.report(service, is_serving).await;
         }
+        self.is_ready.store(is_ready, Relaxed);
         self.report(READY_SERVICE, is_ready).await;
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.is_ready.load(Relaxed)
     }
 
     /// Only for a cluster's node.

@@ -156,8 +156,10 @@ impl Coordinator {
         );
         let command = network.command(host, program("kube-apiserver").unwrap());
         let server = self.site.spawn(&mut self.command(command, &flags));
-        let rights = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/kubernetes-rights.yaml");
-        self.site.write("rights.yaml", std::fs::read(rights).unwrap());
+        let mut helm = Command::new(program("helm").unwrap());
+        helm.args(["template", "warmcache", concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/helm")]);
+        let rights = helm.args(["--show-only", "templates/record.yaml"]).output().unwrap();
+        self.site.write("rights.yaml", Ran::from(rights).ok());
         // It is slow to start on a busy machine.
         for _ in 0..600 {
             if self.kubectl("get namespace default").code == 0 {
