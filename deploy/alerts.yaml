@@ -35,6 +35,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The primary has no standby, so losing it would lose the cache. Start another node, or read that node's log.
+      - alert: WarmcacheScaleStuck
+        expr: warmcache_cluster_slots_to_move > 0 and changes(warmcache_cluster_slots_to_move[5m]) == 0
+        for: 25m
+        labels: { severity: warning }
+        annotations:
+          summary: Slots should move between shards, and none has for half an hour. `warmcache cluster status` gives the cause.
       - alert: WarmcacheStandbySlow
         expr: avg_over_time(warmcache_standby_lag_seconds[5m]) > 0.05 or increase(warmcache_standby_drops_total[30m]) > 2
         for: 5m

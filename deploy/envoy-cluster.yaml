@@ -1,4 +1,4 @@
-# Envoy before the nodes of a cluster, for callers that take one address. See docs/cluster.md.
+# Envoy before the nodes of a cluster, for callers that take one address. See docs/nodes.md.
 static_resources:
   listeners:
     - name: warmcache

@@ -1,4 +1,4 @@
-# Envoy before three warmcache nodes, each started with --require-slot. See docs/sharding.md.
+# Envoy before three warmcache nodes, each started with --require-slot. See docs/nodes.md.
 static_resources:
   listeners:
     - name: warmcache

@@ -32,6 +32,7 @@ HEALTHY = {
     "standby_drops_total": "5x180",
     "coordinator_failing": "0x180",
     "failovers_total": "5x180",
+    "cluster_slots_to_move": "0x180",
 }
 FALLING = {"hits_total": "0+90x149 13460+50x30", "misses_total": "0+10x149 1540+50x30"}
 CASES = [
@@ -43,6 +44,8 @@ CASES = [
     (None, {"standby_in_sync": "1x177 0x2", "standby_drops_total": "0x170 1x9"}),
     (None, {'cluster_role{role="waiting"}': "_x174 1x6", "hits_total": "_x181"}),
     ("WarmcacheNoPrimary", {'cluster_role{role="waiting"}': "_x174 1x6"}),
+    (None, {"cluster_slots_to_move": "4000-10x180"}),
+    ("WarmcacheScaleStuck", {"cluster_slots_to_move": "0x140 1024x39"}),
     ("WarmcacheNoStandby", {"standby_in_sync": "1x170 0x9"}),
     ("WarmcacheStandbySlow", {"standby_lag_seconds": "0.1x180"}),
     ("WarmcacheStandbySlow", {"standby_drops_total": "0+1x180"}),

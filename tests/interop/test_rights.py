@@ -10,11 +10,11 @@ peer = grpc.protos("warmcache/peer/v1/peer.proto")
 hand_over = grpc.protos("warmcache/handover/v1/handover.proto")
 
 KEYS = """Get Contains Put Remove SetTtl Increment RenewLease ReleaseLease BatchGet BatchPut
-    BatchRemove InvalidateTags Pipeline Watch""".split()
+    BatchRemove InvalidateTags Pipeline Watch WatchShards""".split()
 OWN = "GetStats Clear ListKeys ListEntries GetSizingAdvice GetHotKeys GetUsage".split()
 SERVER = """SetMaxCapacity SaveSnapshot ListSnapshots RestoreSnapshot ExportSnapshot ImportSnapshot
     CreateCache DeleteCache ListCaches HandOver GetOutcome GetClusterStatus Switchover Recover
-    Follow""".split()
+    Scale RemoveNode Follow""".split()
 CACHES = [None, "default", "pages", "jobs", "missing"]
 # By token: the methods that it opens, and in which caches. None is a call that names no cache.
 OPENS = {

@@ -1,5 +1,5 @@
 //! A cluster's node at work: it feeds what happens to `crate::cluster`'s rules, and acts on them.
-//! docs/failover.md says what comes of that.
+//! docs/nodes.md says what comes of that.
 //!
 //! Its own thread reads the record, follows the primary and watches the standby, so that a busy
 //! server delays none of those. The primary's side of each link runs with that link's connection,

@@ -1,4 +1,4 @@
-//! Handing the cache to another server, with no gap in service. docs/restarts.md gives the steps.
+//! Handing the cache to another server, with no gap in service. docs/nodes.md gives the steps.
 //!
 //! | module | job |
 //! |---|---|
