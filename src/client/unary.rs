@@ -19,7 +19,7 @@ use super::error::{Error, Failure, NO_REPLY, WENT_SILENT, unexpected_reply};
 use super::handle::Client;
 use super::mutex::Mutex;
 use super::pipeline::Pipeline;
-use super::routing::{Patience, Route, Slot};
+use super::routing::{Patience, Route};
 use crate::rpc::connect::Connection;
 use crate::rpc::features::Features;
 use crate::rpc::{MAX_MESSAGE_LEN, duration_to_proto, proto};
@@ -136,7 +136,7 @@ async fn attempt<Q: Message + 'static, R: Message + Default + 'static>(
     unsent: &Unsent<Q>,
 ) -> Result<Vec<R>, Failure> {
     let connection = route.link().current();
-    let mut sending = pin!(send(&connection, method, route.slot, unsent.clone()));
+    let mut sending = pin!(send(&connection, method, route, unsent.clone()));
     let reply = tokio::select! {
         biased;
         reply = &mut sending => reply,
@@ -154,12 +154,15 @@ async fn attempt<Q: Message + 'static, R: Message + Default + 'static>(
 async fn send<Q: Message + 'static, R: Message + Default + 'static>(
     connection: &Connection,
     method: Method,
-    slot: Slot,
+    route: &Route,
     unsent: Unsent<Q>,
 ) -> Result<Vec<R>, Status> {
     let mut grpc = Grpc::new(connection.channel.clone()).max_decoding_message_size(MAX_MESSAGE_LEN);
     grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
     let body = stream::poll_fn(move |_| Poll::Ready(unsent.lock().take()));
-    let (request, path) = (connection.request(body, slot), PathAndQuery::from_static(method.path));
-    grpc.streaming(request, path, ProstCodec::default()).await?.into_inner().try_collect().await
+    let (request, path) =
+        (connection.request(body, route.slot), PathAndQuery::from_static(method.path));
+    let response = grpc.streaming(request, path, ProstCodec::default()).await?;
+    route.note_features(Features::of_server(response.metadata()));
+    response.into_inner().try_collect().await
 }

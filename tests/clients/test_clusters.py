@@ -89,6 +89,20 @@ def test_a_client_with_one_address_comes_to_call_each_owner_and_outlives_it(
     assert not any(client("contains", key=key) for key in keys)
 
 
+def test_a_client_that_sends_only_batches_comes_to_call_each_owner(cluster, serve, connect):
+    nodes = [serve(cluster, "--failover-timeout=2s") for _ in range(3)]
+    cli("cluster", "scale", 2, "--addr", nodes[0].address)
+    with Relay(nodes[2], is_recording=True) as seed:
+        client = connect(seed.address)
+
+        def goes_direct():
+            seed.sent.clear()
+            client("get_many", keys=[f"marked:{it}" for it in range(20)])
+            return b"marked" not in b"".join(seed.sent)
+
+        eventually(goes_direct)
+
+
 def test_a_shard_that_is_down_costs_only_its_own_keys(cluster, serve, connect):
     nodes = [serve(cluster, "--failover-timeout=2s") for _ in range(2)]
     cli("cluster", "scale", 2, "--yes", "--addr", nodes[0].address)

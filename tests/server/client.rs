@@ -87,9 +87,8 @@ async fn batches_are_split_by_slot_and_size_and_come_back_in_order() {
 
 #[test]
 fn the_documented_slots_are_right() {
-    let rows = include_str!("../../docs/nodes.md")
-        .lines()
-        .filter_map(|line| line.strip_prefix("| `\""));
+    let rows =
+        include_str!("../../docs/nodes.md").lines().filter_map(|line| line.strip_prefix("| `\""));
     let mut checked = 0;
     for row in rows {
         let (key, rest) = row.split_once("\"` |").unwrap();

@@ -1,5 +1,6 @@
 // Which pipeline a call goes on: the only one, its slot's in a tier, or its shard's in a cluster.
 
+import { setImmediate } from "./clock";
 import { type ShardMap, type ShardPlace, toBigInt } from "./messages";
 import { CLUSTER } from "./pipeline/features";
 import { Pipeline } from "./pipeline/pipeline";
@@ -95,7 +96,9 @@ export class Lanes {
 
   #newShard(place: ShardPlace): Shard {
     const link = new Link(this.front.link.seeds);
-    const direct = new Pipeline(new Monitor(link, undefined), undefined, this.needs | CLUSTER);
+    const [monitor, needs] = [new Monitor(link, undefined), this.needs | CLUSTER];
+    // It waits for the other shards' replies that have come, or each would cause a message to all.
+    const direct = new Pipeline(monitor, undefined, needs, setImmediate);
     const byFront = new Pipeline(this.front, undefined, this.needs);
     const shard = { place, nodes: [], direct, byFront, isInReach: false };
     link.onFound = () => {

@@ -162,7 +162,8 @@ async fn run_stream(
         Ok(response) => (Features::of_server(response.metadata()), response.into_inner()),
         Err(status) => return (Failure::of(&status), false),
     };
-    route.note_server(features);
+    route.note_answer();
+    route.note_features(features);
     {
         let mut state = shared.lock();
         if state.stream == number {

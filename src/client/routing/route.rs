@@ -32,9 +32,8 @@ impl Route {
         &self.monitor.link
     }
 
-    /// A stream has opened.
-    pub fn note_server(&self, features: Features) {
-        self.note_answer();
+    /// From a response's headers.
+    pub fn note_features(&self, features: Features) {
         if features.check(Features::CLUSTER).is_ok() {
             self.monitor.has_met_cluster.notify_one();
         }

@@ -51,6 +51,8 @@ export class Pipeline {
     private readonly slot: Slot,
     /** The features that every call needs. */
     private readonly needs: number,
+    /** Puts a flush off until the callers that are ready have run. */
+    private readonly defer: (flush: () => void) => void = soon,
   ) {
     const waiting = () => this.#sent().concat(this.#queued);
     this.#deadlines = new Deadlines(monitor, slot, { waiting, expire: this.#expire });
@@ -143,7 +145,7 @@ export class Pipeline {
   #flushSoon(): void {
     if (!this.#willFlush && this.#queued.length > 0) {
       this.#willFlush = true;
-      soon(this.#flush);
+      this.defer(this.#flush);
     }
   }
 

@@ -1,11 +1,13 @@
 //! A batch whose keys are not all this node's. Its items run as a pipeline's would.
 
 use http::request::Parts;
+use http::{HeaderMap, HeaderValue};
 use tonic::{Code, Status};
 
 use super::pipeline_requests::PendingReply;
 use super::run::partly_applied;
 use super::spread::Spread;
+use crate::rpc::features::{CLUSTER_FEATURES, FEATURES_HEADER};
 use crate::rpc::proto::PipelineResponse;
 use crate::rpc::proto::pipeline_response::Result as Reply;
 use crate::server::grpc::wire::{Call, Replies, decode};
@@ -60,5 +62,10 @@ pub(super) async fn run<T>(
         })?;
         let _ = call.prepay(replies, 2 * len).await;
     }
-    failure.map_or(Ok(results), |status| Err(partly_applied(status, applied)))
+    failure.map_or(Ok(()), |status| Err(partly_applied(status, applied)))?;
+    // A client that opens no pipeline learns here that it could call the shards directly.
+    let mut headers = HeaderMap::new();
+    headers.insert(FEATURES_HEADER, HeaderValue::from_static(CLUSTER_FEATURES));
+    call.begin_response(headers);
+    Ok(results)
 }
