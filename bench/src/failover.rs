@@ -7,12 +7,12 @@ use rand::prelude::*;
 use rand_distr::Zipf;
 use warmcache::client::Client;
 
-use crate::pair::{Pair, until};
+use crate::pair::Pair;
 use crate::peers::{BOTH_CORES, FIRST_CORE, Kind, Peer, SECOND_CORE};
 use crate::process::on_second_core;
 use crate::report::{Report, Unit};
 use crate::throughput::{PIPELINED, UNITS, pipelined};
-use crate::wire::{Action, Protocol, Session, block_on};
+use crate::wire::{Action, Protocol, Session, block_on, until};
 
 const SHARED: (&str, &str) = (BOTH_CORES, BOTH_CORES);
 /// The standby shares its core with the load.

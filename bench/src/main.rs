@@ -2,6 +2,7 @@
 
 mod chart;
 mod clients;
+mod cluster;
 mod failover;
 mod frameworks;
 mod hit_rates;
@@ -16,6 +17,7 @@ mod process;
 mod report;
 mod restarts;
 mod scale;
+mod shards;
 mod soak;
 mod subject;
 mod tags;
@@ -77,6 +79,9 @@ enum Group {
     Restarts,
     Stalls,
     Failover,
+    Shards,
+    Scaling,
+    ManyShards,
     Scale,
     Pauses,
     Soak,
@@ -111,6 +116,9 @@ fn main() -> Result<()> {
             Group::Restarts => restarts::beside_peers(&mut report, flags.restart_chart.as_deref()),
             Group::Stalls => restarts::stalls(&mut report),
             Group::Failover => failover::run(&report),
+            Group::Shards => shards::costs(&report),
+            Group::Scaling => shards::scaling(&report),
+            Group::ManyShards => shards::many(),
             Group::Scale => scale::run(&mut report),
             Group::Pauses => pauses::run(&report),
             Group::Soak => soak::run(),

@@ -1,32 +1,20 @@
 //! A primary with a standby in sync: ours on etcd, or Valkey with a replica and any Sentinels.
 
 use std::process::Command;
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
+use crate::cluster::Etcd;
 use crate::peers::{BOTH_CORES, Kind, Peer, free_address, scratch};
 use crate::process::Process;
-use crate::wire::Text;
+use crate::wire::{Text, until};
 
 pub struct Pair {
     pub primary: Peer,
     pub standby: Peer,
-    /// etcd, or the Sentinels.
-    helpers: Vec<(Process, TempDir)>,
-}
-
-/// Tries until it succeeds.
-pub async fn until(mut attempt: impl AsyncFnMut() -> Result<()>) -> Result<()> {
-    let started = Instant::now();
-    loop {
-        match attempt().await {
-            Err(_) if started.elapsed() < Duration::from_secs(300) => {}
-            outcome => return outcome,
-        }
-        tokio::time::sleep(Duration::from_millis(2)).await;
-    }
+    _etcd: Option<Etcd>,
+    sentinels: Vec<(Process, TempDir)>,
 }
 
 impl Pair {
@@ -37,17 +25,9 @@ impl Pair {
         entries: u64,
         (primary_cores, standby_cores): (&'static str, &'static str),
     ) -> Result<Self> {
-        let (mut flags, mut helpers) = (flags.to_owned(), Vec::new());
+        let (mut flags, mut etcd) = (flags.to_owned(), None);
         if kind == Kind::Warmcache {
-            let (clients, peers, directory) = (free_address()?, free_address()?, scratch()?);
-            let etcd = format!(
-                "etcd --listen-client-urls http://{clients} --advertise-client-urls http://{clients} \
-                 --listen-peer-urls http://{peers}"
-            );
-            helpers.push((Process::spawn(&etcd, standby_cores, directory.path())?, directory));
-            let listens = async || Ok(tokio::net::TcpStream::connect(clients).await.map(drop)?);
-            until(listens).await?;
-            flags += &format!(" --cluster etcd://{clients}/bench");
+            flags += &format!(" {}", etcd.insert(Etcd::start(standby_cores).await?).flag());
         } else {
             flags += " --repl-diskless-sync-delay 0";
         }
@@ -56,8 +36,12 @@ impl Pair {
         if kind == Kind::Valkey {
             flags += &format!(" --replicaof 127.0.0.1 {}", primary.address.port());
         }
-        let pair =
-            Self { standby: Peer::start(kind, &flags, standby_cores).await?, primary, helpers };
+        let pair = Self {
+            standby: Peer::start(kind, &flags, standby_cores).await?,
+            primary,
+            _etcd: etcd,
+            sentinels: Vec::new(),
+        };
         until(async || pair.check_in_sync().await).await?;
         Ok(pair)
     }
@@ -99,7 +83,7 @@ impl Pair {
                 BOTH_CORES,
                 directory.path(),
             )?;
-            self.helpers.push((sentinel, directory));
+            self.sentinels.push((sentinel, directory));
             addresses.push(address);
         }
         for address in addresses {

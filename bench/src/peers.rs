@@ -104,8 +104,11 @@ impl Peer {
             Kind::Warmcache | Kind::EmptyTonic => Protocol::Unary,
         };
         let started = Instant::now();
+        // A node of a Valkey Cluster answers no get until it has been given slots.
+        let (address, is_unslotted) = (self.address, self.flags.contains("--cluster-enabled"));
+        let keys: &[u64] = if is_unslotted { &[] } else { &[0] };
         let get =
-            async || Session::open(protocol, self.address, 0).await?.round(Action::Get, &[0]).await;
+            async || Session::open(protocol, address, 0).await?.round(Action::Get, keys).await;
         while let Err(error) = get().await {
             if self.process.has_ended()? || started.elapsed() > Duration::from_secs(120) {
                 let log = std::fs::read_to_string(self.directory.path().join("log"))?;

@@ -49,9 +49,7 @@ impl Process {
 
     /// User and system time of all its threads, and of the children that it has waited for.
     pub fn cpu_seconds(&self) -> Result<f64> {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
-        let fields = stat.rsplit_once(") ").context("no fields")?.1.split(' ');
-        Ok(fields.skip(11).take(4).map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS)
+        cpu_seconds_of(self.0.id())
     }
 
     pub fn resident_bytes(&self) -> Result<f64> {
@@ -71,6 +69,16 @@ impl Process {
             text.lines().find_map(|line| line.strip_prefix(field)).context("no such field")?;
         Ok(value.trim().trim_end_matches(" kB").parse::<f64>()? * 1024.0)
     }
+}
+
+pub fn own_cpu_seconds() -> Result<f64> {
+    cpu_seconds_of(std::process::id())
+}
+
+fn cpu_seconds_of(process: u32) -> Result<f64> {
+    let stat = std::fs::read_to_string(format!("/proc/{process}/stat"))?;
+    let fields = stat.rsplit_once(") ").context("no fields")?.1.split(' ');
+    Ok(fields.skip(11).take(4).map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS)
 }
 
 /// Runs `work` with this process on the second core, leaving the first to the server.

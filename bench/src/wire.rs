@@ -1,6 +1,7 @@
 //! One connection to a server, in any of the protocols. Keys are numbers, sent as 16 digits.
 
 use std::net::SocketAddr;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
@@ -19,6 +20,18 @@ use crate::proto::{self, put_request::Payload};
 
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+/// Tries until it succeeds.
+pub async fn until(mut attempt: impl AsyncFnMut() -> Result<()>) -> Result<()> {
+    let started = Instant::now();
+    loop {
+        match attempt().await {
+            Err(_) if started.elapsed() < Duration::from_secs(300) => {}
+            outcome => return outcome,
+        }
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -149,4 +149,33 @@ mod tests {
         record.scale(3, None);
         assert!(!record.is_changing());
     }
+
+    /// With `--nocapture` it prints the table in docs/performance.md.
+    #[test]
+    fn the_record_of_many_shards_fits_either_coordinator() {
+        let member = Member {
+            copy: 1 << 51,
+            run: 1 << 51,
+            address: "cache-399.cache-nodes.production.svc:50051".into(),
+            keeps_files: true,
+            zone: "eu-central-1a".into(),
+            host: "ip-10-100-100-100.eu-central-1.compute.internal".into(),
+        };
+        for count in [256, 1024, SLOTS.get(), SlotSet::MAX_COUNT] {
+            let (mut random, slots) = (StdRng::seed_from_u64(1), count.try_into().unwrap());
+            let mut record = Record::new(1, 1, Member::default(), SlotSet::all(slots));
+            // In small steps, which scatter each shard's slots the most.
+            for shards in (1..200).step_by(9).chain([200]) {
+                record.scale(shards, None);
+                settle(&mut record, &mut random);
+            }
+            for shard in &mut record.shards {
+                (shard.primary, shard.standby) = (member.clone(), Some(member.clone()));
+            }
+            let most = record.shards.iter().map(|it| it.slots.len()).max().unwrap();
+            let (excess, len) = (100 * most * 200 / count - 100, record.encode().len());
+            println!("{count} slots: the largest shard has {excess}% too many; {len} bytes");
+            assert!(len < 256 << 10 && (count < SLOTS.get() || excess < 3));
+        }
+    }
 }
