@@ -44,7 +44,9 @@ async fn half_of_the_limit_is_cache_and_all_of_that_comes_back() {
         eventually("no more is shed", async || std::mem::replace(&mut keys, server.keys()) == keys)
             .await;
         let used = stat(&server, "used_bytes");
-        assert!(used > 100 * MIB, "{}", server.stats());
+        // Only whole values fit, so what counts is that half the limit has no room for another.
+        assert!(used + value_len > 100 * MIB, "{}", server.stats());
+        assert!(stat(&server, "memory_ceiling_bytes") > 100 * MIB, "{}", server.stats());
         assert_peak_under(&server, 200 * MIB);
         server.stop();
 
