@@ -129,7 +129,7 @@ impl Remote {
             let Grouped { groups, silent } = group(&self.addresses, &self.credentials).await;
             for address in silent {
                 failure::warn(format_args!(
-                    "{address} does not answer, and is taken for a node of this cluster"
+                    "{address} does not answer; going on with the other nodes of its cluster"
                 ));
             }
             self.addresses = groups.iter().map(|nodes| nodes[0].clone()).collect();
@@ -178,7 +178,10 @@ impl Remote {
     fn only_address(&self) -> Result<&str> {
         match &self.addresses[..] {
             [address] => Ok(address),
-            _ => Err(Failure::Usage("this command takes one address".into()).into()),
+            _ => Err(Failure::Usage(
+                "this command takes one address: name the node with --addr".into(),
+            )
+            .into()),
         }
     }
 

@@ -10,7 +10,7 @@ pub(crate) struct Keys {
     /// Only keys that start with this
     #[arg(long, default_value = "", hide_default_value = true)]
     prefix: String,
-    /// At most this many from each node
+    /// At most this many; in a static tier, from each node
     #[arg(long, value_name = "N", value_parser = values::count)]
     limit: Option<u64>,
     /// End each key with a NUL byte and quote none, for `xargs -0`

@@ -62,7 +62,7 @@ pub(crate) enum ClientCommand {
     /// Show a cluster's nodes, wait for its standby, or change its primary
     #[command(subcommand)]
     Cluster(cluster::Command),
-    /// Change the limits of each node
+    /// Change the limits: a cluster's in all, or in a static tier each node's
     Resize(With<resize::Resize>),
     /// List keys, most recently used first
     Keys(With<keys::Keys>),

@@ -23,16 +23,19 @@ pub(crate) async fn recover(
     // The record that it knows may list it, although it has been dropped since.
     this.look_again().await.then_some(()).ok_or_else(too_long)?;
     let _stays = Stay::begin(this);
-    match lost_shard(this, shard).await? {
-        Some(shard) if !confirm && shard != this.membership.own_shard() => {
+    let lost = lost_shard(this, shard).await?;
+    let is_elsewhere = lost.is_some_and(|shard| shard != this.membership.own_shard());
+    match lost {
+        Some(shard) if !confirm && is_elsewhere => {
             return Ok(RecoverResponse {
                 recovered: Some(false),
                 entries: Some(0),
                 problem: "it cannot be reached".into(),
-                loss:
-                    "It is with another shard now, and would leave that. All the entries of this \
-                       shard are lost."
-                        .into(),
+                loss: format!(
+                    "All the entries of shard {shard} are lost. This node would leave shard {}, \
+                     and drop its copy of that.",
+                    this.membership.own_shard()
+                ),
                 serial: None,
                 shard: Some(shard),
             });
@@ -40,7 +43,7 @@ pub(crate) async fn recover(
         Some(shard) => go_to(this, shard).await?,
         None => {}
     }
-    let entries = Some(this.node.catalog()?.entries() as u64);
+    let entries = Some(if is_elsewhere { 0 } else { this.node.catalog()?.entries() as u64 });
     let rules = this.membership.view(Rules::clone).ok_or_else(|| this.membership.refusal())?;
     // Until it is stuck, the rules may yet find a primary that loses nothing.
     if rules.is_primary() || !this.membership.patience().is_zero() {

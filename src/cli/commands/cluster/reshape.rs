@@ -87,7 +87,7 @@ impl How {
         });
         if !plan.started() {
             output.either(&json, describe(&plan))?;
-            bail!(Failure::NotFoundOrUnmet("nothing was changed; --yes goes on"));
+            bail!(Failure::NotFoundOrUnmet("nothing was changed; add --yes to go on"));
         } else if self.no_wait {
             return output.either(
                 &json,

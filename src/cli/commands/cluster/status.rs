@@ -139,6 +139,9 @@ pub(super) fn text(status: &Status) -> String {
             table(&["shard", "slots", "entries", "state"], &[1, 2], status.shards.iter().map(row)),
         );
     }
+    if status.shards.iter().any(|it| !it.serving() && it.standby.is_empty()) {
+        lines.push("if a primary is lost for good, `warmcache cluster recover` replaces it".into());
+    }
     lines.extend(change(status));
     if status.unowned_slots() > 0 {
         lines.push(format!(

@@ -59,7 +59,7 @@ pub(super) async fn scale(
     if short > 0 {
         let more = if short == 1 { "1 more node".into() } else { format!("{short} more nodes") };
         return Err(Status::failed_precondition(format!(
-            "{shards} shards need {more}; start that with the same --cluster, and one more for each standby"
+            "{shards} shards need {more}; start nodes with the same --cluster: one for each new shard, and one for its standby"
         )));
     }
     change.make(failover, (call, head), (&record, &status), confirm).await

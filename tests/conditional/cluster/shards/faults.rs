@@ -233,7 +233,7 @@ pub fn a_shard_that_is_down_costs_only_its_own_keys() {
         lab.start(4, "");
         lab[4].logged("this node is the standby");
         lab.run(4, "cluster recover").fails(1, "--yes");
-        lab.run(4, "cluster recover --yes").ok();
+        assert_eq!(lab.run(4, "cluster recover --yes --json").json()["entries"], 0);
         lab.settle_shards();
         ours.put(lost_key, "3").await.unwrap();
         lab.run(up, &format!("put --cache partly {lost_key} 3")).ok();
