@@ -87,6 +87,9 @@ def unread_replies(run):
         return all(run.stub("Get", key=KEY).found for _ in range(8))
 
     eventually(is_stored)
+    # In a full cache that value evicts entries, and sheds up to twice its weight.
+    run.traffic.go_on()
+    run.expected_size = run.stub("GetStats").size
     with run.history.excusing(OVERLOADED), contextlib.ExitStack() as stack:
         # Half leave the replies in the server, and half in its sockets.
         windows = [{"window": 1000}, {}] * 50
