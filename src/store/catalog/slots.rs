@@ -41,7 +41,7 @@ impl Catalog {
         let _turn = self.turn(&Caller::default())?;
         for store in self.stores() {
             let mut saving = Saving::lock(&store.files)?;
-            install_unsaved(&mut saving, store.factory().empty()?);
+            install_unsaved(&mut saving, store.factory().emptied(&store.dataset())?);
             if store.options().is_persistent {
                 saving.save()?;
             }

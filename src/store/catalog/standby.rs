@@ -29,7 +29,8 @@ impl Catalog {
         self.remove_all_but(caches)?;
         let empty = |(name, settings): &(CacheName, _)| {
             let store = self.find_or_add(name, *settings)?;
-            install_unsaved(&mut Saving::lock(&store.files)?, store.factory().empty()?);
+            let emptied = store.factory().emptied(&store.dataset())?;
+            install_unsaved(&mut Saving::lock(&store.files)?, emptied);
             Ok(store)
         };
         caches.iter().map(empty).collect()

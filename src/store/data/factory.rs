@@ -16,7 +16,7 @@ use super::ops::Op;
 use super::record::{Record, RecordCache};
 use super::tag_index::TagIndex;
 use crate::cache::{
-    Cache, CacheBuilder, ClockReading, Error, LimitChange, RemovalCause, UnixNanos,
+    Cache, CacheBuilder, ClockReading, Error, LimitChange, Limits, RemovalCause, UnixNanos,
 };
 use crate::persist::SnapshotError;
 use crate::persist::snapshot::{Header, Load, Reader, Rounds};
@@ -114,10 +114,17 @@ impl Factory {
     }
 
     pub fn empty(&self) -> Result<Dataset, Error> {
-        let ((builder, tags), made_with) =
-            (self.builder(None), self.options.made_with.unwrap_or_default());
-        let (limits, policy) =
-            (DEFAULT_LIMITS.changed(made_with.limits), made_with.policy.unwrap_or_default());
+        self.empty_with(DEFAULT_LIMITS.changed(self.options.made_with.unwrap_or_default().limits))
+    }
+
+    /// To take the place of `live`, whose limits may have come from a resize.
+    pub fn emptied(&self, live: &Dataset) -> Result<Dataset, Error> {
+        self.empty_with(live.target_limits())
+    }
+
+    fn empty_with(&self, limits: Limits) -> Result<Dataset, Error> {
+        let (builder, tags) = self.builder(None);
+        let policy = self.options.made_with.and_then(|it| it.policy).unwrap_or_default();
         let cache = builder.build_with_defaults(limits, policy, Default::default())?;
         Ok(Dataset::new((cache, tags), self.memory.clone()))
     }

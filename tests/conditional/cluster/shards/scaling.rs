@@ -109,6 +109,16 @@ pub fn a_shrink_that_would_evict_says_how_much_and_keeps_the_most_recent() {
     });
 }
 
+pub fn a_node_that_has_been_emptied_keeps_its_limits() {
+    in_lab(Kind::Etcd, async |lab| {
+        lab.start_shards(2, 2).await;
+        lab.run(1, "resize --max-capacity 4000").ok();
+        lab.run(1, &format!("cluster remove {}", address(2))).ok();
+        lab[2].logged("entries=0");
+        assert_eq!(lab.metric(2, "max_entries "), "2000");
+    });
+}
+
 pub fn a_scale_with_too_few_spares_says_so_or_takes_standbys() {
     in_lab(Kind::Etcd, async |lab| {
         lab.start_all(3).await;
