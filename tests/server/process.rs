@@ -36,6 +36,14 @@ fn with_its_log_unread_a_server_still_saves_and_stops() {
 }
 
 #[test]
+fn idle_connections_to_the_metrics_port_keep_no_scrape_or_probe_out() {
+    let server = Site::new().serve("--metrics-listen 127.0.0.1:0 --max-capacity 7");
+    let connect = |_| std::net::TcpStream::connect(server.address_after("metrics are on")).unwrap();
+    let _idle: Vec<_> = (0..50).map(connect).collect();
+    assert_eq!(server.metric("max_entries"), 7.0);
+}
+
+#[test]
 fn every_signal_that_would_kill_it_saves_the_cache_first() {
     let site = Site::new();
     let signals = "TERM INT QUIT USR1 USR2 ALRM ABRT XCPU VTALRM PROF IO PWR 16 RTMIN+3";

@@ -1,6 +1,8 @@
 //! Serving /metrics over HTTP/1, and probes for a caller that cannot speak gRPC under TLS.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::future::ready;
 use std::time::Duration;
 
 use http::{Response, StatusCode};
@@ -8,8 +10,8 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use prometheus::Result;
+use tokio::task::{AbortHandle, yield_now};
 
-use crate::budget::Budget;
 use crate::server::net::{Buffers, Listener};
 
 pub(crate) const MAX_SCRAPERS: u64 = 8;
@@ -37,27 +39,27 @@ pub(crate) async fn serve(
     render: impl Fn() -> Result<String> + Clone + Send + Sync + 'static,
     is_ready: impl Fn() -> bool + Clone + Send + Sync + 'static,
 ) {
-    let scrapers = Budget::new("scrapers", MAX_SCRAPERS);
+    let mut open = VecDeque::<AbortHandle>::new();
     loop {
-        let accepted = listener.accept().await;
-        let (Some(permit), Ok(socket)) =
-            (scrapers.charge_within(1, MAX_SCRAPERS), accepted.into_transport(Buffers::UNLIMITED))
-        else {
+        let Ok(socket) = listener.accept().await.into_transport(Buffers::UNLIMITED) else {
             continue;
         };
+        // The oldest gives way, or a few idle connections could make a liveness probe fail.
+        open.retain(|task| !task.is_finished());
+        if open.len() as u64 >= MAX_SCRAPERS {
+            open.pop_front().inspect(AbortHandle::abort);
+            // So that its descriptor is closed before the next is opened.
+            yield_now().await;
+        }
         let (render, is_ready) = (render.clone(), is_ready.clone());
-        tokio::spawn(async move {
-            let _permit = permit;
+        let task = tokio::spawn(async move {
             let service = service_fn(|request: http::Request<_>| {
-                std::future::ready(Ok::<_, Infallible>(page(
-                    request.uri().path(),
-                    &render,
-                    is_ready(),
-                )))
+                ready(Ok::<_, Infallible>(page(request.uri().path(), &render, is_ready())))
             });
             let mut http = http1::Builder::new();
             let connection = http.keep_alive(false).serve_connection(TokioIo::new(socket), service);
             let _ = tokio::time::timeout(SCRAPE_TIMEOUT, connection).await;
         });
+        open.push_back(task.abort_handle());
     }
 }
