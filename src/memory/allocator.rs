@@ -64,6 +64,22 @@ unsafe impl GlobalAlloc for Allocator {
     }
 }
 
+/// mimalloc's `page_max_reclaim`, for which its crate has no name.
+const PAGE_MAX_RECLAIM: libmimalloc_sys::mi_option_t = 41;
+const MOST_PAGES: libc::c_long = 256;
+
+/// A thread that frees a block takes its page back, and must later walk all that other threads free
+/// there. While millions of entries are removed, that would stop it for many milliseconds at a time.
+pub(crate) fn limit_pages_of_each_thread() {
+    // SAFETY: they take no pointers, and mimalloc checks the option's number.
+    unsafe {
+        // Any other value is an operator's, or that of another option.
+        if libmimalloc_sys::mi_option_get(PAGE_MAX_RECLAIM) == -1 {
+            libmimalloc_sys::mi_option_set(PAGE_MAX_RECLAIM, MOST_PAGES);
+        }
+    }
+}
+
 /// Frees the pages of this thread's mimalloc heap that have become empty.
 pub(crate) fn collect_thread() {
     // SAFETY: it takes no pointers, frees only what is unused, and may be called on any thread.
@@ -97,6 +113,15 @@ pub(crate) fn keep_free_at_most(bytes: u64) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_option_for_a_threads_pages_still_has_its_number() {
+        limit_pages_of_each_thread();
+        // SAFETY: it takes no pointers.
+        let get = |option| unsafe { libmimalloc_sys::mi_option_get(option) };
+        // The next is the limit on other threads' pages.
+        assert_eq!([PAGE_MAX_RECLAIM, PAGE_MAX_RECLAIM + 1].map(get), [MOST_PAGES, 32]);
+    }
 
     #[test]
     fn a_block_keeps_its_bytes_as_it_moves_between_the_allocators() {

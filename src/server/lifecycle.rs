@@ -22,6 +22,7 @@ use super::role::{
 use super::{failover, maintenance, metrics};
 use crate::cache::Clock;
 use crate::input::values::Address;
+use crate::memory::limit_pages_of_each_thread;
 use crate::persist::disk::MoveFile;
 use crate::store::{JournalMode, MAX_CACHES};
 
@@ -52,6 +53,7 @@ pub(super) fn prepare(mut config: Config, clock: Clock) -> Result<Arc<Node>> {
     }
     failover::check_flags(&config)?;
     announce::settings(&config);
+    limit_pages_of_each_thread();
     fit_flags_to_memory(&mut config)?;
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let workers = Workers::start(config.threads.map_or(cores, usize::from))?;
