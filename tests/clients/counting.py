@@ -8,7 +8,8 @@ from harness import eventually
 
 def count_across(client, restart, times):
     """No increment may fail, be lost or be repeated."""
-    keys, seen, done = [f"n{it % 8}" for it in range(32)], {}, threading.Event()
+    # Their slots are spread, so that each of a few shards has some.
+    keys, seen, done = [f"{it % 8}:count" for it in range(32)], {}, threading.Event()
     rounds = [0]
 
     def count():

@@ -1,6 +1,7 @@
 """Every client, when it is given the addresses of a cluster."""
 
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from counting import count_across
@@ -141,6 +142,36 @@ def test_scaling_under_tls_and_tokens_with_a_name_that_only_the_seed_has(
             return sum(map(len, seed.sent)) < 10_000
 
         eventually(goes_direct)
+
+
+def test_a_client_that_can_reach_only_its_seed_calls_through_that(
+    cluster, serve, connect, tmp_path
+):
+    pems, flags = [], []
+    for name in ["trusted", "other"]:
+        (tmp_path / name).mkdir()
+        pem, key = self_signed(tmp_path / name, "IP:127.0.0.1", name)
+        pems.append(pem)
+        flags.append([f"--tls-cert={pem}", f"--tls-key={key}", "--failover-timeout=3s"])
+    (both := tmp_path / "both.pem").write_text("".join(it.read_text() for it in pems))
+    nodes = [serve(cluster, f"--peer-ca={both}", *it) for it in flags]
+    admin, counts = [f"--tls-ca={both}", "--addr", nodes[0].address], iter([2, 1, 2])
+    client = connect(nodes[0].address, tls_ca=pems[0])
+    count_across(client, lambda: cli("cluster", "scale", next(counts), "--yes", *admin), 3)
+    assert all(it["entries"] for it in cli("cluster", "status", *admin)["shards"])
+
+
+def test_node_keeps_the_order_of_a_keys_calls_as_its_slot_moves(cluster, serve, connect_in):
+    nodes = [serve(cluster, "--failover-timeout=3s") for _ in range(3)]
+    client, keys, last = connect_in("node", nodes[0].address), [f"k{it}" for it in range(20)], 0
+    with ThreadPoolExecutor() as pool:
+        for count in [3, 1, 2]:
+            scaling = pool.submit(cli, "cluster", "scale", count, "-y", "--addr", nodes[0].address)
+            while not scaling.done():
+                rounds = client("count_unawaited", keys=keys, times=200, timeout=PATIENCE)
+                assert rounds == [[last + it] * len(keys) for it in range(1, 201)]
+                last += 200
+            scaling.result()
 
 
 def test_servers_that_are_no_cluster_are_refused(serve, connect):

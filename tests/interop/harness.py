@@ -50,12 +50,12 @@ def need(*programs):
             pytest.skip(f"{program} is not installed")
 
 
-def self_signed(directory, names):
+def self_signed(directory, names, subject="node"):
     """The paths of a new certificate for these subjectAltNames, and of its key."""
     need("openssl")
     pem, key = directory / "node.pem", directory / "node.key"
     run(
-        *"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=node".split(),
+        *f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN={subject}".split(),
         *["-addext", f"subjectAltName={names}", "-keyout", key, "-out", pem],
     )
     return pem, key

@@ -107,6 +107,15 @@ async function run({ id, call, timeout, key, keys, value, ...rest }) {
     get_or_load_json: () => client.getOrLoadJson(key, loader, options),
     backend: () => callKeyv(options.method, key, value, options.ttlMs),
     count: () => Promise.all(keys.map(count)),
+    // A new call begins at each turn of the event loop, whether or not the others have ended.
+    count_unawaited: async () => {
+      const rounds = [];
+      while (rounds.length < times) {
+        rounds.push(Promise.all(keys.map((key) => client.increment(key))));
+        await new Promise(setImmediate);
+      }
+      return Promise.all(rounds);
+    },
     store_again: async () => client.putJson(key, await client.getJson(key)),
     counters: () => {
       const { timeMs, ...counts } = client.counters();
