@@ -83,6 +83,10 @@ impl Record {
         moves
     }
 
+    pub fn slots_to_move(&self) -> u32 {
+        self.moves().iter().map(|it| it.slots.len()).sum()
+    }
+
     /// Whether a scale or a removal has still to be finished.
     pub fn is_changing(&self) -> bool {
         self.missing_shards() > 0

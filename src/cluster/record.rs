@@ -140,9 +140,10 @@ impl Record {
 
     /// The shard that relies on this node's entries.
     pub fn shard_of(&self, node: &Member) -> Option<&Shard> {
-        let has_copy = |it: &&Shard| it.members().any(|member| member.copy == node.copy);
         let shards = || self.shards.iter();
-        shards().find(has_copy).or_else(|| shards().find(|it| node.succeeds(&it.primary)))
+        shards()
+            .find(|it| it.has_copy_of(node))
+            .or_else(|| shards().find(|it| node.succeeds(&it.primary)))
     }
 
     /// Whether that shard has replaced this primary against its will. Any other still answers the calls
@@ -187,8 +188,9 @@ impl Record {
 }
 
 impl Shard {
-    pub fn members(&self) -> impl Iterator<Item = &Member> {
-        [&self.primary].into_iter().chain(&self.standby)
+    /// Whether it names that node's entries, in that process or an earlier one.
+    pub fn has_copy_of(&self, node: &Member) -> bool {
+        self.primary.copy == node.copy || self.standby.iter().any(|it| it.copy == node.copy)
     }
 }
 

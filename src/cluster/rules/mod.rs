@@ -1,6 +1,6 @@
-//! The rules of failover and of moving slots, for one node. It is told what happens and what time it is, and answers
-//! with what it may do. It has no socket and no clock, so `model_tests` tries every order of events.
-//! docs/architecture.md says why the rules hold.
+//! The rules of failover and of moving slots, for one node. It is told what happens and what time it
+//! is, and answers with what it may do. It has no socket and no clock, so `model_tests` tries every
+//! order of events. docs/architecture.md says why the rules hold.
 //!
 //! | module | job |
 //! |---|---|

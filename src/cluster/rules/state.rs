@@ -194,8 +194,7 @@ impl Rules {
 
     /// Whether the record neither relies on its entries, nor may come to by a swap of its own.
     pub fn is_free(&self) -> bool {
-        let is_named = |it: &Shard| it.members().any(|member| member.copy == self.me.copy);
-        self.shard().is_some_and(|shard| !is_named(shard) && !self.me.succeeds(&shard.primary))
+        self.shard().is_some_and(|it| !it.has_copy_of(&self.me) && !self.me.succeeds(&it.primary))
             && self.fault.is_none()
             && self.claim.is_none()
     }

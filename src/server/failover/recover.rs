@@ -157,8 +157,7 @@ fn too_long() -> Status {
 }
 
 fn loss(rules: &Rules) -> &'static str {
-    let is_named =
-        rules.shard().is_some_and(|shard| shard.members().any(|it| it.copy == rules.me().copy));
+    let is_named = rules.shard().is_some_and(|shard| shard.has_copy_of(rules.me()));
     match rules.fault() {
         Some(Fault::Foreign | Fault::OwnData) => {
             "The other cluster's record is replaced, and its nodes stop serving. This node lacks \

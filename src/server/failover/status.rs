@@ -139,7 +139,6 @@ pub(crate) fn status(this: &Failover) -> GetClusterStatusResponse {
                 && !record.removed.contains(&rules.me().run)
                 && record.standby_exchange().is_none()
         });
-    let moves = record.map(|record| record.moves()).unwrap_or_default();
     GetClusterStatusResponse {
         name: this.url.name.clone(),
         shards: vec![Shard {
@@ -156,7 +155,7 @@ pub(crate) fn status(this: &Failover) -> GetClusterStatusResponse {
         failover_timeout: Some(duration_to_proto(this.timeout)),
         slot_count: record.map(|record| record.slot_count().get()),
         missing_shards: record.map(|record| record.missing_shards()),
-        slots_to_move: Some(moves.iter().map(|it| it.slots.len()).sum()),
+        slots_to_move: Some(record.map_or(0, |record| record.slots_to_move())),
         unowned_slots: record.map(|record| record.unowned_slots().len()),
     }
 }
@@ -193,11 +192,7 @@ pub(crate) fn figures(this: &Failover) -> ClusterFigures {
     ClusterFigures {
         shard: this.membership.view(own).flatten(),
         shards: record.as_ref().map_or(0, |record| record.shards.len()),
-        slots_to_move: record
-            .iter()
-            .flat_map(|record| record.moves())
-            .map(|it| it.slots.len())
-            .sum(),
+        slots_to_move: record.map_or(0, |record| record.slots_to_move()),
         slots_taken: this.slots_taken.load(Relaxed),
         failed_moves: this.failed_moves.load(Relaxed),
         name: this.url.name.clone(),

@@ -347,8 +347,7 @@ mod tests {
     fn a_value_beyond_the_budget_is_missed_only_by_those_who_want_values() {
         let budget = Budget::new("events", 1000);
         let watchers = Arc::new(Watchers::new(budget.clone(), false));
-        let both = [false, true]
-            .map(|values| watchers.subscribe(KeyFilter::new(String::new(), None), values));
+        let both = [false, true].map(|values| watchers.subscribe(KeyFilter::default(), values));
         publish(&watchers, "large", 1000);
         publish(&watchers, "small", 10);
         assert!(budget.used() < 200);

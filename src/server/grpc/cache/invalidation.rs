@@ -7,12 +7,12 @@ use super::onward::invalidation;
 use super::run::{Values, run_all};
 use crate::rpc::REPEAT_HEADER;
 use crate::rpc::proto::InvalidateTagsResponse;
-use crate::server::grpc::shards::{Each, ask_each, framed};
+use crate::server::grpc::shards::{Answers, Each, ask_each, framed};
 use crate::server::grpc::wire::{Call, Replies};
 use crate::server::role::Node;
 use crate::store::Op;
 
-const PATH: &str = "/warmcache.v1.CacheService/InvalidateTags";
+const INVALIDATE: Each = Each::WRITE.of("/warmcache.v1.CacheService/InvalidateTags");
 
 pub(super) async fn run(
     node: &Node,
@@ -51,10 +51,8 @@ pub(super) async fn on_each_shard(
     op: &Op,
 ) -> Result<Result<(), Status>, Status> {
     let Op::Invalidate { tags, .. } = op else { return Ok(Ok(())) };
-    let (request, each) =
-        (framed(&invalidation(tags.tags().to_strings())), Each { path: Some(PATH), ..Each::WRITE });
-    let answers =
-        ask_each::<InvalidateTagsResponse>(node, call, (head, each), |_, _| request.clone())
-            .await?;
+    let request = framed(&invalidation(tags.tags().to_strings()));
+    let answers: Answers<InvalidateTagsResponse> =
+        ask_each(node, call, (head, INVALIDATE), request).await?;
     Ok(answers.ignoring_unowned_slots().all().map(drop))
 }

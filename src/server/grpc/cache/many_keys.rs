@@ -18,6 +18,8 @@ use crate::server::grpc::wire::{Call, GetReply, Message, Replies, check_len, dec
 use crate::server::role::Node;
 use crate::store::{Dataset, Op, Outcome};
 
+pub(super) const METHODS: [&str; 4] = ["BatchGet", "BatchPut", "BatchRemove", "InvalidateTags"];
+
 pub(super) async fn answer(
     node: &Node,
     (call, head): (&mut Call<'_>, &Parts),
@@ -79,17 +81,13 @@ pub(super) async fn answer(
             let removed = found.iter().filter(|&&found| found).count() as u64;
             encode::message(&mut replies.output, &proto::BatchRemoveResponse { removed, found });
         }
-        _ => {
+        "InvalidateTags" => {
             check_tag_count(&message.bytes, IN_INVALIDATION)?;
-            invalidation::run(
-                node,
-                (call, head),
-                replies,
-                validator.invalidate(message.decode()?)?,
-            )
-            .await?;
+            let op = validator.invalidate(message.decode()?)?;
+            invalidation::run(node, (call, head), replies, op).await?;
             encode::message(&mut replies.output, &proto::InvalidateTagsResponse {});
         }
+        _ => return Err(Status::unimplemented("CacheService has no such method")),
     }
     Ok(())
 }

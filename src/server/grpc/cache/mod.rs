@@ -159,7 +159,7 @@ async fn aim(
         #[prost(string, tag = "1")]
         key: String,
     }
-    if method.starts_with("Batch") || method == "InvalidateTags" {
+    if many_keys::METHODS.contains(&method) {
         forward::aim(node, call).await?;
         if !call.route.is_aimed() {
             call.route = node.route_if_here(call.cache);

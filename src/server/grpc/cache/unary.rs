@@ -40,7 +40,7 @@ pub(super) async fn answer(
         call.admit_reply(&mut replies, reply.len()).await?;
         encode::begin_message(&mut replies.output, reply.len());
         reply.write(&mut replies.output);
-    } else if method.starts_with("Batch") || method == "InvalidateTags" {
+    } else if many_keys::METHODS.contains(&method) {
         Box::pin(many_keys::answer(node, (call, head), validator, method, message, &mut replies))
             .await?;
     } else {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes};
+use bytes::Buf;
 use futures_util::stream::select_all;
 use futures_util::{FutureExt, StreamExt};
 use http::HeaderMap;
@@ -11,7 +11,7 @@ use tonic::{Code, Status};
 
 use crate::cache::RemovalCause;
 use crate::rpc::proto;
-use crate::server::grpc::shards::{Each, on_each};
+use crate::server::grpc::shards::open_each;
 use crate::server::grpc::wire::{Call, Message, PipelineFramer, Replies, encode};
 use crate::server::grpc::{forward, replies, requests};
 use crate::server::role::{Membership, Node, ShardMap};
@@ -73,10 +73,7 @@ async fn merge_shards(
     head: &Parts,
     request: Message,
 ) -> Result<(), Status> {
-    let request: Bytes = request.framed().concat().into();
-    let opened =
-        on_each(node, call, (head, Each::READ), |_, _| request.clone(), async |it| Ok(it)).await?;
-    let shards = opened.all()?;
+    let shards = open_each(node, call, head, &request).await?;
     let buffered = shards.iter().map(|(_, it)| it.from.window as usize).sum();
     let mut events = select_all(shards.into_iter().map(|(_, responses)| responses.into_stream()));
     let mut interruption = node.stream_interruption(&call.route, |_| false);

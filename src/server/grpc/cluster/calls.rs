@@ -9,8 +9,8 @@ use super::{places, recovery, reshape, survey};
 use crate::rpc::proto::{RemoveNodeResponse, ScaleResponse, SwitchoverRequest, SwitchoverResponse};
 use crate::server::failover::{Failover, switch_over};
 use crate::server::grpc::forward;
-use crate::server::grpc::shards::{framed, head_for, with_scope};
-use crate::server::grpc::wire::{Call, Message, Replies, decode};
+use crate::server::grpc::shards::{head_for, with_scope};
+use crate::server::grpc::wire::{Call, Message, decode};
 use crate::server::role::Way;
 use crate::slot::SlotSet;
 
@@ -36,25 +36,26 @@ pub(crate) async fn call(
     if let Some(successor) = node.successor() {
         return forward::message((node, &successor), call, head, message).await;
     }
-    let reply = match method {
-        "GetClusterStatus" => framed(&survey::status(failover, call, head).await?),
-        "Switchover" => return switchover(failover, call, head, message).await,
-        "Scale" => framed(&ScaleResponse {
-            plan: Some(reshape::scale(failover, call, head, message.decode()?).await?),
-        }),
-        "RemoveNode" => framed(&RemoveNodeResponse {
-            plan: Some(reshape::remove(failover, call, head, message.decode()?).await?),
-        }),
-        _ => framed(&recovery::recover(failover, call, head, message.decode()?).await?),
-    };
-    send(call, reply);
-    Ok(())
-}
-
-fn send(call: &mut Call<'_>, reply: bytes::Bytes) {
-    let mut replies = Replies::default();
-    replies.output.attach(reply);
-    call.send(replies);
+    match method {
+        "GetClusterStatus" => {
+            let status = survey::status(failover, call, head).await?;
+            call.reply(status).await
+        }
+        "Switchover" => switchover(failover, call, head, message).await,
+        "Scale" => {
+            let plan = Some(reshape::scale(failover, call, head, message.decode()?).await?);
+            call.reply(ScaleResponse { plan }).await
+        }
+        "RemoveNode" => {
+            let plan = Some(reshape::remove(failover, call, head, message.decode()?).await?);
+            call.reply(RemoveNodeResponse { plan }).await
+        }
+        "Recover" => {
+            let recovered = recovery::recover(failover, call, head, message.decode()?).await?;
+            call.reply(recovered).await
+        }
+        _ => Err(Status::unimplemented("ClusterService has no such method")),
+    }
 }
 
 async fn switchover(
@@ -89,6 +90,5 @@ async fn switchover(
     call.stream.note_write();
     let switched = call.stream.finish(switch_over(failover)).await;
     let primary = switched.map_err(|it| Status::failed_precondition(format!("{it:#}")))?;
-    send(call, framed(&SwitchoverResponse { primary }));
-    Ok(())
+    call.reply(SwitchoverResponse { primary }).await
 }

@@ -3,12 +3,13 @@
 //! | module | job |
 //! |---|---|
 //! | `calls` | from a method to its work, here or on the right node |
-//! | `reshape` | planning a scale or a removal, with what it would cost |
+//! | `reshape`, `evictions` | planning a scale or a removal; what a shrink would evict |
 //! | `recovery` | recovering a shard, with the caches that it lacks |
 //! | `survey` | how all the shards stand |
 //! | `places` | telling clients where the slots are |
 
 mod calls;
+mod evictions;
 mod places;
 mod recovery;
 mod reshape;

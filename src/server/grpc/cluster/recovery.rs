@@ -5,13 +5,14 @@ use std::collections::BTreeMap;
 use http::request::Parts;
 use tonic::{Code, Status};
 
+use super::survey::LIST_CACHES;
 use crate::rpc::proto::*;
 use crate::server::failover::{self, Failover};
 use crate::server::grpc::shards::{Each, ask_each, framed};
 use crate::server::grpc::wire::Call;
 
-const LIST: Each = Each { path: Some("/warmcache.v1.AdminService/ListCaches"), ..Each::SURVEY };
-const CREATE: Each = Each { path: Some("/warmcache.v1.AdminService/CreateCache"), ..Each::WRITE };
+const LIST: Each = Each::SURVEY.of(LIST_CACHES);
+const CREATE: Each = Each::WRITE.of("/warmcache.v1.AdminService/CreateCache");
 
 pub(super) async fn recover(
     failover: &Failover,
@@ -24,7 +25,7 @@ pub(super) async fn recover(
     if !reply.recovered() || !node.is_split() {
         return Ok(reply);
     }
-    let list = |_: &_, _: &_| framed(&ListCachesRequest {});
+    let list = framed(&ListCachesRequest {});
     let lists = ask_each::<ListCachesResponse>(node, call, (head, LIST), list).await?.done;
     let (own, others): (Vec<_>, Vec<_>) =
         lists.into_iter().partition(|(name, _)| Some(name.id) == reply.shard);
@@ -36,10 +37,8 @@ pub(super) async fn recover(
     {
         let request =
             CreateCacheRequest { name: name.clone(), max_capacity, max_bytes, policy, default_ttl };
-        let request = framed(&request);
         let answers =
-            ask_each::<CreateCacheResponse>(node, call, (head, CREATE), |_, _| request.clone())
-                .await?;
+            ask_each::<CreateCacheResponse>(node, call, (head, CREATE), framed(&request)).await?;
         let mut failures = answers.failed.iter().filter(|(_, it)| it.code() != Code::AlreadyExists);
         if let Some((_, cause)) = failures.find(|(shard, _)| Some(shard.id) == reply.shard) {
             return Err(Status::aborted(format!(

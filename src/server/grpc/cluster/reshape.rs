@@ -1,21 +1,19 @@
 //! Scale and RemoveNode: working out what the change would cost, and writing it into the record. The
 //! nodes then carry it out by themselves.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use http::request::Parts;
 use tonic::Status;
 use tracing::info;
 
+use super::evictions::evictions;
 use super::survey;
-use crate::cluster::{MAX_SHARDS, Member, Record, SlotMove};
+use crate::cluster::{MAX_SHARDS, Member, Record};
 use crate::rpc::proto::{
-    CacheInfo, ChangePlan, ClusterNode, GetClusterStatusResponse, GetStatsRequest,
-    GetStatsResponse, ListCachesResponse, RemoveNodeRequest, ScaleRequest,
+    ChangePlan, ClusterNode, GetClusterStatusResponse, RemoveNodeRequest, ScaleRequest,
 };
 use crate::server::failover::Failover;
-use crate::server::grpc::shards::{Each, ask_each, framed};
 use crate::server::grpc::wire::Call;
 use crate::server::status::unavailable;
 use crate::slot::SlotSet;
@@ -158,12 +156,12 @@ impl Change {
         let is_shrink = self.scale.is_some()
             && planned.shards.iter().any(|it| it.is_leaving && !it.slots.is_empty());
         let (entries, bytes) =
-            if is_shrink { evictions(failover, call, head, &planned).await? } else { (0, 0) };
+            if is_shrink { evictions(&failover.node, call, head, &planned).await? } else { (0, 0) };
         let started = confirm || entries == 0 && self.lost_standbys == 0;
         let plan = ChangePlan {
             started: Some(started),
             shards: Some(planned.staying().count() as u32),
-            moved_slots: Some(planned.moves().iter().map(|it| it.slots.len()).sum()),
+            moved_slots: Some(planned.slots_to_move()),
             evicted_entries: Some(entries),
             evicted_bytes: Some(bytes),
             lost_standbys: Some(self.lost_standbys),
@@ -188,75 +186,4 @@ impl Change {
         }
         Ok(plan)
     }
-}
-
-/// About how many entries and bytes will not fit where they move to.
-async fn evictions(
-    failover: &Failover,
-    call: &mut Call<'_>,
-    head: &Parts,
-    planned: &Record,
-) -> Result<(u64, u64), Status> {
-    let (node, request) = (&*failover.node, framed(&GetStatsRequest {}));
-    let each = |path| Each { path: Some(path), ..Each::READ };
-    let caches = ask_each::<ListCachesResponse>(
-        node,
-        call,
-        (head, each("/warmcache.v1.AdminService/ListCaches")),
-        |_, _| request.clone(),
-    )
-    .await?;
-    let stats = ask_each::<GetStatsResponse>(
-        node,
-        call,
-        (head, each("/warmcache.v1.AdminService/GetStats")),
-        |_, _| request.clone(),
-    )
-    .await?;
-    let caches: BTreeMap<_, _> =
-        caches.all()?.into_iter().map(|(name, it)| (name.id, it.caches)).collect();
-    let (moves, mut evicted) = (planned.moves(), (0.0, 0.0));
-    for (taker, stats) in stats.all()? {
-        // The entries and the bytes that come for one cache.
-        let incoming = |name: &str| {
-            let of_move = |it: &SlotMove| {
-                let cache = caches.get(&it.from)?.iter().find(|cache| cache.name == name)?;
-                let share =
-                    f64::from(it.slots.len()) / f64::from(planned.shard(it.from)?.slots.len());
-                Some((share * cache.size() as f64, share * cache.used_bytes() as f64))
-            };
-            moves.iter().filter(|it| it.to == taker.id).filter_map(of_move).fold((0.0, 0.0), add)
-        };
-        let own = caches.get(&taker.id).map_or(&[][..], Vec::as_slice);
-        let room = stats
-            .memory_ceiling_bytes
-            .map(|ceiling| ceiling.saturating_sub(stats.used_bytes()) as f64);
-        evicted =
-            add(evicted, excess(own.iter().map(|cache| (cache, incoming(&cache.name))), room));
-    }
-    Ok((evicted.0.round() as u64, evicted.1.round() as u64))
-}
-
-fn add(a: (f64, f64), b: (f64, f64)) -> (f64, f64) {
-    (a.0 + b.0, a.1 + b.1)
-}
-
-/// For one shard's caches, each with what comes for it. `room` is the bytes that its memory limit has left.
-fn excess<'a>(
-    caches: impl Iterator<Item = (&'a CacheInfo, (f64, f64))>,
-    room: Option<f64>,
-) -> (f64, f64) {
-    let (mut evicted, mut kept, mut growth) = ((0.0, 0.0), (0.0, 0.0), 0.0);
-    for (cache, incoming) in caches {
-        let (entries, bytes) = add((cache.size() as f64, cache.used_bytes() as f64), incoming);
-        let fits =
-            (cache.max_capacity() as f64 / entries).min(cache.max_bytes() as f64 / bytes).min(1.0);
-        (evicted, kept) = (
-            add(evicted, ((1.0 - fits) * entries, (1.0 - fits) * bytes)),
-            add(kept, (fits * entries, fits * bytes)),
-        );
-        growth += fits * bytes - cache.used_bytes() as f64;
-    }
-    let shed = room.map_or(0.0, |room| (growth - room).max(0.0));
-    add(evicted, (shed * kept.0 / kept.1.max(1.0), shed))
 }

@@ -3,7 +3,6 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use http::request::Parts;
 use tokio::time::timeout;
 use tonic::Status;
@@ -13,7 +12,8 @@ use crate::server::failover::{self, Failover, describe_self, shard_row};
 use crate::server::grpc::shards::{Each, ask_each, framed};
 use crate::server::grpc::wire::Call;
 
-const PATH: &str = "/warmcache.v1.ClusterService/GetClusterStatus";
+pub(super) const LIST_CACHES: &str = "/warmcache.v1.AdminService/ListCaches";
+const STATUS: Each = Each::SURVEY.of("/warmcache.v1.ClusterService/GetClusterStatus");
 /// For the present record. If the coordinator takes longer, the last that was read will do.
 const RECORD_WAIT: Duration = Duration::from_millis(100);
 
@@ -31,11 +31,8 @@ pub(super) async fn status(
     let Some(map) = map.filter(|_| call.scope.is_none() && !is_only_primary()) else {
         return Ok(own);
     };
-    let (each, request): (_, Bytes) =
-        (Each { path: Some(PATH), ..Each::SURVEY }, framed(&GetClusterStatusRequest {}));
-    let answers =
-        ask_each::<GetClusterStatusResponse>(node, call, (head, each), |_, _| request.clone())
-            .await?;
+    let request = framed(&GetClusterStatusRequest {});
+    let answers = ask_each::<GetClusterStatusResponse>(node, call, (head, STATUS), request).await?;
 
     let (own_row, mut nodes, mut settled) = (own.shards.remove(0), Vec::new(), true);
     for shard in &map.record.shards {

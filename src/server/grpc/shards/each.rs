@@ -14,7 +14,7 @@ use tonic::{Code, Status};
 use super::responses::{Responses, head_for};
 use crate::cluster::{Record, Shard};
 use crate::rpc::{REPEAT_HEADER, SCOPE_HEADER};
-use crate::server::grpc::wire::{Call, decode, headers};
+use crate::server::grpc::wire::{Call, Message, decode, headers};
 use crate::server::role::{
     Membership, Node, RETRY_PAUSE, ShardMap, Successor, Way, is_stuck, is_unapplied,
 };
@@ -25,17 +25,22 @@ use crate::slot::SlotSet;
 #[derive(Clone, Copy)]
 pub(crate) struct Each {
     /// `None` for the caller's own method.
-    pub path: Option<&'static str>,
+    path: Option<&'static str>,
     /// Then a part whose node is lost is not sent again.
-    pub is_write: bool,
+    is_write: bool,
     /// Shards that have no slots are called too, and none is called twice.
-    pub is_survey: bool,
+    is_survey: bool,
 }
 
 impl Each {
     pub const READ: Self = Self { path: None, is_write: false, is_survey: false };
     pub const WRITE: Self = Self { is_write: true, ..Self::READ };
     pub const SURVEY: Self = Self { is_survey: true, ..Self::READ };
+
+    /// For another method than the caller's own.
+    pub const fn of(self, path: &'static str) -> Self {
+        Self { path: Some(path), ..self }
+    }
 }
 
 #[derive(Clone)]
@@ -55,22 +60,43 @@ pub(crate) struct Answers<T> {
     is_write: bool,
 }
 
-/// For a method with one reply. `request` gives each shard's framed message.
+/// For a method with one reply. `request` is a framed message.
 pub(crate) async fn ask_each<R: prost::Message + Default>(
     node: &Node,
     call: &mut Call<'_>,
-    (head, each): (&Parts, Each),
+    how: (&Parts, Each),
+    request: Bytes,
+) -> Result<Answers<R>, Status> {
+    ask_each_its_own(node, call, how, |_, _| request.clone()).await
+}
+
+/// As [`ask_each`], with another request for each shard.
+pub(crate) async fn ask_each_its_own<R: prost::Message + Default>(
+    node: &Node,
+    call: &mut Call<'_>,
+    how: (&Parts, Each),
     request: impl Fn(&Record, &Shard) -> Bytes + Sync,
 ) -> Result<Answers<R>, Status> {
     let only_reply = |mut responses: Responses| async move {
         let reply = responses.next().await?.ok_or_else(|| Status::internal("no reply came"))?;
         responses.next().await.and_then(|_| decode(reply))
     };
-    on_each(node, call, (head, each), request, only_reply).await
+    on_each(node, call, how, request, only_reply).await
+}
+
+/// For the caller's own request to a method that reads, and streams its replies.
+pub(crate) async fn open_each(
+    node: &Node,
+    call: &mut Call<'_>,
+    head: &Parts,
+    request: &Message,
+) -> Result<Vec<Answer<Responses>>, Status> {
+    let request: Bytes = request.framed().concat().into();
+    on_each(node, call, (head, Each::READ), |_, _| request.clone(), async |it| Ok(it)).await?.all()
 }
 
 /// A part is done once `accept` has succeeded with its responses.
-pub(crate) async fn on_each<T, F: Future<Output = Result<T, Status>>>(
+async fn on_each<T, F: Future<Output = Result<T, Status>>>(
     node: &Node,
     call: &mut Call<'_>,
     (head, each): (&Parts, Each),
@@ -88,6 +114,7 @@ pub(crate) async fn on_each<T, F: Future<Output = Result<T, Status>>>(
     loop {
         let map = membership.map().clone().ok_or_else(|| membership.refusal())?;
         let (record, mut head) = (&*map.record, head_for(node, call, head, each.path)?);
+        // Even if that has one shard: its primary may not know yet that it has all the slots.
         headers::set_sender(&mut head.headers, record);
         let left = left.get_or_insert_with(|| SlotSet::all(record.slot_count()));
         let parts = next_parts(record, left, each);

@@ -8,5 +8,7 @@
 mod each;
 mod responses;
 
-pub(super) use each::{Answer, Answers, Each, Name, ask_each, on_each, with_scope};
+pub(super) use each::{
+    Answer, Answers, Each, Name, ask_each, ask_each_its_own, open_each, with_scope,
+};
 pub(super) use responses::{Responses, framed, head_for};

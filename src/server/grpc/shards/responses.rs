@@ -15,7 +15,7 @@ use tonic::body::Body;
 use crate::rpc::{END_WITH_OK_HEADER, MAX_MESSAGE_LEN, REPEAT_HEADER, SCOPE_HEADER};
 use crate::server::grpc::forward::onward;
 use crate::server::grpc::relay::{body_of, check_status};
-use crate::server::grpc::wire::{Call, GRPC_ENCODING, PREFIX_LEN, check_len, encode, headers};
+use crate::server::grpc::wire::{Call, GRPC_ENCODING, PREFIX_LEN, check_len, encode};
 use crate::server::net::Output;
 use crate::server::role::{Node, Successor};
 
@@ -41,11 +41,6 @@ pub(crate) fn head_for(
     head.headers.remove(GRPC_ENCODING);
     for name in [END_WITH_OK_HEADER, REPEAT_HEADER, SCOPE_HEADER] {
         head.headers.remove(name);
-    }
-    if let Some(map) =
-        node.membership.as_ref().and_then(|it| it.map().clone().filter(|it| it.is_split))
-    {
-        headers::set_sender(&mut head.headers, &map.record);
     }
     Ok(head)
 }

@@ -121,4 +121,12 @@ impl Call<'_> {
         encode::message(&mut replies.output, reply);
         Ok(())
     }
+
+    /// Sends a call's only reply. It may tell of a change, so it is sent even if no room comes.
+    pub async fn reply(&mut self, reply: impl prost::Message) -> Result<(), Status> {
+        let mut replies = Replies::default();
+        self.add_reply(&mut replies, &reply, true).await?;
+        self.send(replies);
+        Ok(())
+    }
 }

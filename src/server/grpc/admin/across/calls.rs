@@ -1,6 +1,5 @@
 //! The methods with one reply, for all the shards.
 
-use bytes::Bytes;
 use http::HeaderMap;
 use http::request::Parts;
 use tonic::{Code, Status};
@@ -14,8 +13,8 @@ use crate::server::grpc::admin::listings::LISTINGS;
 use crate::server::grpc::admin::stats::DEFAULT_HOT_KEYS;
 use crate::server::grpc::admin::usage::{DEFAULT_LIMIT, MAX_LIMIT};
 use crate::server::grpc::requests::check_limits;
-use crate::server::grpc::shards::{Answer, Answers, Each, ask_each, framed};
-use crate::server::grpc::wire::{Call, Message, Replies, encode};
+use crate::server::grpc::shards::{Answer, Answers, Each, ask_each, ask_each_its_own, framed};
+use crate::server::grpc::wire::{Call, Message, decode};
 use crate::server::role::Node;
 
 /// One call, with the node that passes it on.
@@ -23,163 +22,158 @@ struct Across<'a, 'c> {
     node: &'a Node,
     call: &'a mut Call<'c>,
     head: &'a Parts,
+    request: Message,
 }
 
 pub(in crate::server::grpc::admin) async fn answer(
     node: &Node,
     call: &mut Call<'_>,
     (head, method): (&Parts, &str),
-    mut message: Message,
+    request: Message,
 ) -> Result<(), Status> {
-    let request: Bytes = message.framed().concat().into();
     if LISTINGS.contains(&method) {
-        return listings::list(node, call, (head, method), message).await;
+        return listings::list(node, call, (head, method), request).await;
     }
-    let (mut across, same) = (Across { node, call, head }, |_: &Record, _: &Shard| request.clone());
+    let mut across = Across { node, call, head, request };
     match method {
-        "GetStats" => {
-            // A shard that has no slots yet may have none of the caches.
-            let answers = across
-                .ask(Each::SURVEY, same)
-                .await?
-                .ignoring_unowned_slots()
-                .tolerating(Code::NotFound);
-            let missing_shards = answers.failures();
-            // An operator needs the figures most while a shard is down.
-            let done = if answers.done.is_empty() { answers.all()? } else { answers.done };
-            let cluster =
-                node.membership.as_ref().and_then(|it| Some(it.map().as_ref()?.record.cluster));
-            let mut headers = HeaderMap::new();
-            headers.insert(NODE_HEADER, cluster.unwrap_or(node.id).into());
-            across.call.begin_response(headers);
-            across.reply(GetStatsResponse { missing_shards, ..sums::stats(latest(done)) }).await
-        }
-        "SetMaxCapacity" => {
-            let SetMaxCapacityRequest { max_capacity, max_bytes } = message.decode()?;
-            let share = limits_of(max_capacity, max_bytes)?;
-            let request = |record: &Record, shard: &Shard| {
-                let LimitChange { max_capacity, max_weight: max_bytes } = share(record, shard);
-                framed(&SetMaxCapacityRequest { max_capacity, max_bytes })
-            };
-            let done: Vec<Answer<SetMaxCapacityResponse>> =
-                across.ask(Each::WRITE, request).await?.all()?;
-            let evicted = sums::sum(done.iter().map(|(_, it)| it.evicted));
-            across.reply(SetMaxCapacityResponse { evicted, ..sums::limits(latest(done)) }).await
-        }
-        "Clear" => {
-            if !message.decode::<ClearRequest>()?.slots.is_empty() {
-                return Err(Status::failed_precondition(
-                    "slots: these are for a tier's nodes; a cluster frees other shards' slots by itself",
-                ));
-            }
-            let done: Vec<Answer<ClearResponse>> = across.ask(Each::WRITE, same).await?.all()?;
-            across
-                .reply(ClearResponse { removed: sums::sum(done.iter().map(|(_, it)| it.removed)) })
-                .await
-        }
-        "SaveSnapshot" => {
-            let done: Vec<SaveSnapshotResponse> =
-                latest(across.ask(Each::WRITE, same).await?.all()?);
-            across
-                .reply(SaveSnapshotResponse {
-                    snapshot: sums::snapshot(done.into_iter().map(|it| it.snapshot)),
-                })
-                .await
-        }
-        "ListSnapshots" => {
-            let done: Vec<Answer<ListSnapshotsResponse>> =
-                across.ask(Each::SURVEY, same).await?.all()?;
-            across.reply(sums::snapshots(done)).await
-        }
-        "RestoreSnapshot" => {
-            let RestoreSnapshotRequest { name } = message.decode()?;
-            if !name.is_empty() {
-                return Err(Status::failed_precondition(
-                    "name: each shard has snapshots of its own, so a cluster of several restores only the \
-                     newest; to go back further, restore a file that `warmcache backup` has made",
-                ));
-            }
-            check_is_at_rest(node)?;
-            let done: Vec<RestoreSnapshotResponse> =
-                latest(across.ask(Each::WRITE, same).await?.all()?);
-            across
-                .reply(RestoreSnapshotResponse {
-                    snapshot: sums::snapshot(done.into_iter().map(|it| it.snapshot)),
-                })
-                .await
-        }
-        "GetSizingAdvice" => {
-            let done = latest(across.ask(Each::READ, same).await?.all()?);
-            across.reply(sums::advice(done)).await
-        }
-        "GetHotKeys" => {
-            let GetHotKeysRequest { limit } = message.decode()?;
-            let done = latest(across.ask(Each::READ, same).await?.all()?);
-            across
-                .reply(sums::hot_keys(done, if limit == 0 { DEFAULT_HOT_KEYS } else { limit }))
-                .await
-        }
-        "GetUsage" => {
-            let asked: GetUsageRequest = message.decode()?;
-            let limit = if asked.limit == 0 { DEFAULT_LIMIT } else { asked.limit };
-            // A group that is large in all may not be among the largest in each.
-            let request = framed(&GetUsageRequest { limit: limit.max(MAX_LIMIT), ..asked });
-            let done = across.ask(Each::READ, |_, _| request.clone()).await?.all()?;
-            across.reply(sums::usage(done.into_iter().map(|it| it.1).collect(), limit)).await
-        }
-        "CreateCache" => {
-            let asked: CreateCacheRequest = message.decode()?;
-            let share = limits_of(asked.max_capacity, asked.max_bytes)?;
-            let request = |record: &Record, shard: &Shard| {
-                let LimitChange { max_capacity, max_weight: max_bytes } = share(record, shard);
-                framed(&CreateCacheRequest { max_capacity, max_bytes, ..asked.clone() })
-            };
-            // So that a second try mends a first that some shards missed.
-            let answers = across.ask(Each::WRITE, request).await?.tolerating(Code::AlreadyExists);
-            let done: Vec<CreateCacheResponse> = latest(answers.all()?);
-            across
-                .reply(CreateCacheResponse {
-                    cache: sums::caches(done.into_iter().flat_map(|it| it.cache)).pop(),
-                })
-                .await
-        }
-        "DeleteCache" => {
-            let done: Vec<Answer<DeleteCacheResponse>> =
-                across.ask(Each::WRITE, same).await?.tolerating(Code::NotFound).all()?;
-            across
-                .reply(DeleteCacheResponse {
-                    removed: sums::sum(done.iter().map(|(_, it)| it.removed)),
-                })
-                .await
-        }
-        _ => {
-            let done: Vec<ListCachesResponse> =
-                latest(across.ask(Each::READ, same).await?.ignoring_unowned_slots().all()?);
-            across
-                .reply(ListCachesResponse {
-                    caches: sums::caches(done.into_iter().flat_map(|it| it.caches)),
-                })
-                .await
-        }
+        "GetStats" => across.get_stats().await,
+        "SetMaxCapacity" => across.set_max_capacity().await,
+        "Clear" => across.clear().await,
+        "SaveSnapshot" => across.save_snapshot().await,
+        "ListSnapshots" => across.list_snapshots().await,
+        "RestoreSnapshot" => across.restore_snapshot().await,
+        "GetSizingAdvice" => across.get_sizing_advice().await,
+        "GetHotKeys" => across.get_hot_keys().await,
+        "GetUsage" => across.get_usage().await,
+        "CreateCache" => across.create_cache().await,
+        "DeleteCache" => across.delete_cache().await,
+        "ListCaches" => across.list_caches().await,
+        _ => Err(Status::unimplemented(format!("{method} does not work on several shards"))),
     }
 }
 
 impl Across<'_, '_> {
-    async fn ask<R: prost::Message + Default>(
-        &mut self,
-        each: Each,
-        request: impl Fn(&Record, &Shard) -> Bytes + Sync,
-    ) -> Result<Answers<R>, Status> {
+    /// With the caller's own request.
+    async fn ask<R: prost::Message + Default>(&mut self, each: Each) -> Result<Answers<R>, Status> {
+        let request = self.request.framed().concat().into();
         ask_each(self.node, self.call, (self.head, each), request).await
     }
 
-    async fn reply(&mut self, reply: impl prost::Message) -> Result<(), Status> {
-        let mut replies = Replies::default();
-        // It may tell of a change, so it is sent even if no room comes.
-        let _ = self.call.prepay(&mut replies, reply.encoded_len()).await;
-        encode::message(&mut replies.output, &reply);
-        self.call.send(replies);
-        Ok(())
+    fn decode<R: prost::Message + Default>(&self) -> Result<R, Status> {
+        decode(self.request.bytes.clone())
+    }
+
+    async fn get_stats(&mut self) -> Result<(), Status> {
+        // A shard that has no slots yet may have none of the caches.
+        let answers =
+            self.ask(Each::SURVEY).await?.ignoring_unowned_slots().tolerating(Code::NotFound);
+        let missing_shards = answers.failures();
+        // An operator needs the figures most while a shard is down.
+        let done = if answers.done.is_empty() { answers.all()? } else { answers.done };
+        let membership = self.node.membership.as_ref();
+        let cluster = membership.and_then(|it| Some(it.map().as_ref()?.record.cluster));
+        let mut headers = HeaderMap::new();
+        headers.insert(NODE_HEADER, cluster.unwrap_or(self.node.id).into());
+        self.call.begin_response(headers);
+        self.call.reply(GetStatsResponse { missing_shards, ..sums::stats(latest(done)) }).await
+    }
+
+    async fn set_max_capacity(&mut self) -> Result<(), Status> {
+        let SetMaxCapacityRequest { max_capacity, max_bytes } = self.decode()?;
+        let share = limits_of(max_capacity, max_bytes)?;
+        let request = |record: &Record, shard: &Shard| {
+            let LimitChange { max_capacity, max_weight: max_bytes } = share(record, shard);
+            framed(&SetMaxCapacityRequest { max_capacity, max_bytes })
+        };
+        let answers = ask_each_its_own(self.node, self.call, (self.head, Each::WRITE), request);
+        let done: Vec<Answer<SetMaxCapacityResponse>> = answers.await?.all()?;
+        let evicted = sums::sum(done.iter().map(|(_, it)| it.evicted));
+        self.call.reply(SetMaxCapacityResponse { evicted, ..sums::limits(latest(done)) }).await
+    }
+
+    async fn clear(&mut self) -> Result<(), Status> {
+        if !self.decode::<ClearRequest>()?.slots.is_empty() {
+            return Err(Status::failed_precondition(
+                "slots: these are for a tier's nodes; a cluster frees other shards' slots by itself",
+            ));
+        }
+        let done = self.ask::<ClearResponse>(Each::WRITE).await?.all()?;
+        let removed = sums::sum(done.iter().map(|(_, it)| it.removed));
+        self.call.reply(ClearResponse { removed }).await
+    }
+
+    async fn save_snapshot(&mut self) -> Result<(), Status> {
+        let done = latest(self.ask::<SaveSnapshotResponse>(Each::WRITE).await?.all()?);
+        let snapshot = sums::snapshot(done.into_iter().map(|it| it.snapshot));
+        self.call.reply(SaveSnapshotResponse { snapshot }).await
+    }
+
+    async fn list_snapshots(&mut self) -> Result<(), Status> {
+        let done = self.ask(Each::SURVEY).await?.all()?;
+        self.call.reply(sums::snapshots(done)).await
+    }
+
+    async fn restore_snapshot(&mut self) -> Result<(), Status> {
+        if !self.decode::<RestoreSnapshotRequest>()?.name.is_empty() {
+            return Err(Status::failed_precondition(
+                "name: each shard has snapshots of its own, so a cluster of several restores only \
+                 the newest; to go back further, restore a file that `warmcache backup` has made",
+            ));
+        }
+        check_is_at_rest(self.node)?;
+        let done = latest(self.ask::<RestoreSnapshotResponse>(Each::WRITE).await?.all()?);
+        let snapshot = sums::snapshot(done.into_iter().map(|it| it.snapshot));
+        self.call.reply(RestoreSnapshotResponse { snapshot }).await
+    }
+
+    async fn get_sizing_advice(&mut self) -> Result<(), Status> {
+        let done = latest(self.ask(Each::READ).await?.all()?);
+        self.call.reply(sums::advice(done)).await
+    }
+
+    async fn get_hot_keys(&mut self) -> Result<(), Status> {
+        let GetHotKeysRequest { limit } = self.decode()?;
+        let limit = if limit == 0 { DEFAULT_HOT_KEYS } else { limit };
+        let done = latest(self.ask(Each::READ).await?.all()?);
+        self.call.reply(sums::hot_keys(done, limit)).await
+    }
+
+    async fn get_usage(&mut self) -> Result<(), Status> {
+        let asked: GetUsageRequest = self.decode()?;
+        let limit = if asked.limit == 0 { DEFAULT_LIMIT } else { asked.limit };
+        // A group that is large in all may not be among the largest in each.
+        let request = framed(&GetUsageRequest { limit: limit.max(MAX_LIMIT), ..asked });
+        let done = ask_each(self.node, self.call, (self.head, Each::READ), request).await?.all()?;
+        self.call.reply(sums::usage(done.into_iter().map(|it| it.1).collect(), limit)).await
+    }
+
+    async fn create_cache(&mut self) -> Result<(), Status> {
+        let asked: CreateCacheRequest = self.decode()?;
+        let share = limits_of(asked.max_capacity, asked.max_bytes)?;
+        let request = |record: &Record, shard: &Shard| {
+            let LimitChange { max_capacity, max_weight: max_bytes } = share(record, shard);
+            framed(&CreateCacheRequest { max_capacity, max_bytes, ..asked.clone() })
+        };
+        let answers = ask_each_its_own(self.node, self.call, (self.head, Each::WRITE), request);
+        // So that a second try mends a first that some shards missed.
+        let done: Vec<CreateCacheResponse> =
+            latest(answers.await?.tolerating(Code::AlreadyExists).all()?);
+        let cache = sums::caches(done.into_iter().flat_map(|it| it.cache)).pop();
+        self.call.reply(CreateCacheResponse { cache }).await
+    }
+
+    async fn delete_cache(&mut self) -> Result<(), Status> {
+        let answers = self.ask::<DeleteCacheResponse>(Each::WRITE).await?;
+        let done = answers.tolerating(Code::NotFound).all()?;
+        let removed = sums::sum(done.iter().map(|(_, it)| it.removed));
+        self.call.reply(DeleteCacheResponse { removed }).await
+    }
+
+    async fn list_caches(&mut self) -> Result<(), Status> {
+        let answers = self.ask::<ListCachesResponse>(Each::READ).await?;
+        let done = latest(answers.ignoring_unowned_slots().all()?);
+        let caches = sums::caches(done.into_iter().flat_map(|it| it.caches));
+        self.call.reply(ListCachesResponse { caches }).await
     }
 }
 

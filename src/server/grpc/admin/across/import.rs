@@ -32,7 +32,7 @@ use crate::server::role::{Node, ShardMap, Transfer};
 use crate::store::{Record, StoreError};
 
 /// A cheap call, which finds a shard that is down or lacks the cache before anything is sent.
-const PROBE: &str = "/warmcache.v1.AdminService/GetHotKeys";
+const PROBE: Each = Each::READ.of("/warmcache.v1.AdminService/GetHotKeys");
 
 /// One shard's request.
 struct Part(Pieces);
@@ -42,9 +42,8 @@ pub(in crate::server::grpc::admin) async fn import(
     call: &mut Call<'_>,
     head: &Parts,
 ) -> Result<(), Status> {
-    let (each, probe) =
-        (Each { path: Some(PROBE), ..Each::READ }, framed(&GetHotKeysRequest { limit: 1 }));
-    ask_each::<GetHotKeysResponse>(node, call, (head, each), |_, _| probe.clone()).await?.all()?;
+    let probe = framed(&GetHotKeysRequest { limit: 1 });
+    ask_each::<GetHotKeysResponse>(node, call, (head, PROBE), probe).await?.all()?;
     check_is_at_rest(node)?;
     let (Some(membership), head) = (&node.membership, head_for(node, call, head, None)?) else {
         return Ok(());

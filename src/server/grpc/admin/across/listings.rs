@@ -17,7 +17,7 @@ use tonic::Status;
 use crate::persist::snapshot;
 use crate::rpc::proto::{ExportSnapshotResponse, ListKeysRequest};
 use crate::server::grpc::admin::listings::{CHUNK_BYTES, Sink, send_chunk};
-use crate::server::grpc::shards::{Each, Name, Responses, on_each};
+use crate::server::grpc::shards::{Name, Responses, open_each};
 use crate::server::grpc::wire::{Call, Message, PipelineFramer, Replies, decode};
 use crate::server::role::{Node, Transfer};
 use crate::store::Record;
@@ -28,11 +28,8 @@ pub(super) async fn list(
     (head, method): (&Parts, &str),
     mut message: Message,
 ) -> Result<(), Status> {
-    let request: Bytes = message.framed().concat().into();
     // A shard begins its response only once it has its listing, and knows that to be of its own slots.
-    let opened =
-        on_each(node, call, (head, Each::READ), |_, _| request.clone(), async |it| Ok(it)).await?;
-    let shards = opened.all()?;
+    let shards = open_each(node, call, head, &message).await?;
     call.stream.also_kept =
         shards.iter().map(|(_, it)| it.from.window as usize + 4 * CHUNK_BYTES).sum();
     call.begin_response(HeaderMap::new());
