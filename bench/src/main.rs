@@ -18,6 +18,7 @@ mod report;
 mod restarts;
 mod scale;
 mod shards;
+mod sleeper;
 mod soak;
 mod subject;
 mod tags;

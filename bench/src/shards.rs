@@ -13,6 +13,7 @@ use crate::cluster::{Cluster, Etcd, ValkeyCaller, scale};
 use crate::peers::{BOTH_CORES, FIRST_CORE, Kind, Peer};
 use crate::process::{on_second_core, own_cpu_seconds};
 use crate::report::{Report, Unit};
+use crate::sleeper::Sleeper;
 use crate::wire::{Action, Protocol, Session, block_on};
 
 const KEYS: u64 = 100_000;
@@ -23,8 +24,9 @@ const CPU: [Unit; 3] = [
     Unit::Less("of which the servers'"),
 ];
 const DEPTHS: [usize; 3] = [1, 128, 1024];
-const PROGRAMS: [&str; 2] = [
+const PROGRAMS: [&str; 3] = [
     "node bench/clients/gets.cjs warmcache callers",
+    "python bench/clients/gets.py warmcache tasks",
     "python bench/clients/gets.py warmcache many",
 ];
 const MANY: usize = 200;
@@ -67,7 +69,8 @@ pub fn scaling(report: &Report) -> Result<()> {
     }
     for entries in [1_000_000, 10_000_000] {
         let title = format!("A scale under load, at {entries} entries, with standbys");
-        let units = [Unit::Less("longest stall, ms"), Unit::Less("seconds")];
+        let units =
+            ["longest stall, ms", "the machine's own longest pause, ms", "seconds"].map(Unit::Less);
         let measure = |index: usize| block_on(stall(entries, [(2, 2), (1, 2), (2, 1)][index]));
         report.compare(&title, units, &["no scale", "1 to 2", "2 to 1"], measure)?;
     }
@@ -156,7 +159,7 @@ async fn hit_rate(policy: &str, (before, after): (usize, usize)) -> Result<[f64;
 }
 
 /// Bursts of 50 calls, about a millisecond apart, of which a quarter are puts. None may fail or miss.
-async fn stall(entries: u64, (before, after): (usize, usize)) -> Result<[f64; 2]> {
+async fn stall(entries: u64, (before, after): (usize, usize)) -> Result<[f64; 3]> {
     let flags = "--max-capacity 20m --max-bytes 8GiB";
     let cluster = Cluster::start((4, before), flags, BOTH_CORES).await?;
     cluster.nodes[0].fill(entries, 100).await?;
@@ -165,7 +168,7 @@ async fn stall(entries: u64, (before, after): (usize, usize)) -> Result<[f64; 2]
     scale(address, before)?;
     let mut session = Session::open(Protocol::RustClient, address, 100).await?;
     let (mut random, mut longest) = (SmallRng::seed_from_u64(1), Duration::ZERO);
-    let started = Instant::now();
+    let (started, sleeper) = (Instant::now(), Sleeper::start());
     let scaling = spawn_blocking(move || scale(address, after).map(|()| started.elapsed()));
     for burst in (0..).take_while(|_| !scaling.is_finished() || started.elapsed() < RUN_TIME) {
         let keys: [u64; 50] = std::array::from_fn(|_| random.random_range(0..entries));
@@ -175,7 +178,8 @@ async fn stall(entries: u64, (before, after): (usize, usize)) -> Result<[f64; 2]
         longest = longest.max(sent.elapsed());
         sleep(Duration::from_micros(1)).await;
     }
-    Ok([longest.as_secs_f64() * 1e3, scaling.await??.as_secs_f64()])
+    let [stall, pause] = [longest, sleeper.longest_pause()?].map(|it| it.as_secs_f64() * 1e3);
+    Ok([stall, pause, scaling.await??.as_secs_f64()])
 }
 
 /// Real nodes, with no traffic. Together they keep two cores busy, so they get a long time-out.
