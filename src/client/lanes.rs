@@ -51,7 +51,7 @@ struct Map {
 struct Shard {
     id: u32,
     monitor: Arc<Monitor>,
-    finder: Finder,
+    finder: Arc<Finder>,
     direct: Arc<Pipeline>,
     /// Until one of its nodes has answered. Behind a proxy, none may be in reach.
     by_front: Arc<Pipeline>,
@@ -99,7 +99,11 @@ impl Lanes {
     }
 
     fn on_front(&self, state: &mut State, slot: Slot) -> Arc<Pipeline> {
-        state.pipelines.entry(slot).or_insert_with(|| pipeline(slot, &self.front)).clone()
+        state.pipelines.entry(slot).or_insert_with(|| self.new_on_front(slot)).clone()
+    }
+
+    fn new_on_front(&self, slot: Slot) -> Arc<Pipeline> {
+        Pipeline::new(Route::new(slot, self.front.clone()), None).into()
     }
 
     fn front_finder(&self) -> &Finder {
@@ -159,8 +163,9 @@ impl Lanes {
     fn new_shard(&self, id: u32) -> Arc<Shard> {
         let link = Link::new(self.seeds.clone(), (0, self.front.link.current()), Features::CLUSTER);
         let monitor = Arc::new(Monitor::new(link, None));
-        let (direct, by_front) = (pipeline(None, &monitor), pipeline(None, &self.front));
-        Arc::new(Shard { id, finder: Finder::start(monitor.clone()), monitor, direct, by_front })
+        let finder = Arc::new(Finder::start(monitor.clone()));
+        let direct = Pipeline::new(Route::new(None, monitor.clone()), Some(finder.clone())).into();
+        Arc::new(Shard { id, monitor, finder, direct, by_front: self.new_on_front(None) })
     }
 }
 
@@ -176,10 +181,6 @@ impl Shard {
     fn lane(&self) -> Arc<Pipeline> {
         if self.finder.has_found() { self.direct.clone() } else { self.by_front.clone() }
     }
-}
-
-fn pipeline(slot: Slot, monitor: &Arc<Monitor>) -> Arc<Pipeline> {
-    Pipeline::new(Route::new(slot, monitor.clone())).into()
 }
 
 /// It does nothing until a server has said that it is in a cluster.
@@ -210,11 +211,5 @@ async fn follow_map(lanes: Weak<Lanes>, front: Arc<Monitor>) {
 impl Drop for Lanes {
     fn drop(&mut self) {
         self.front.close();
-    }
-}
-
-impl Drop for Shard {
-    fn drop(&mut self) {
-        self.monitor.close();
     }
 }

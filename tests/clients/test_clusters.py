@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from counting import count_across
 from driving import PATIENCE, CallError
-from harness import addresses, cli, eventually, self_signed, suspend
+from harness import addresses, await_suspension, cli, eventually, self_signed, suspend
 from relay import Relay
 
 
@@ -116,6 +116,23 @@ def test_a_shard_that_is_down_costs_only_its_own_keys(cluster, serve, connect):
     nodes[1].process.send_signal(signal.SIGCONT)
     [own, _] = cli("cluster", "wait", "--addr", nodes[0].address)["shards"]
     assert kinds.count(None) == own["entries"]
+
+
+def test_a_read_is_not_left_with_a_frozen_node_whose_shard_has_ended(
+    cluster, serve, connect, monkeypatch
+):
+    taker = serve(cluster, "--failover-timeout=2s")
+    monkeypatch.setenv("WARMCACHE_SUSPEND_AT", "giver-has-swapped")
+    giver = serve(cluster, "--failover-timeout=2s")
+    cli("cluster", "scale", 2, "--yes", "--addr", taker.address)
+    keys, client = [f"k{it}" for it in range(20)], connect(taker.address)
+    assert all(client("put", key=key, value="1") for key in keys)
+    cli("cluster", "scale", 1, "--no-wait", "--addr", taker.address)
+    await_suspension(giver.process)
+    calls = [client.start("get", key=key, timeout=20) for key in keys]
+    # This has the taker read the record, and tell the client, before the client has any doubt.
+    cli("cluster", "status", "--addr", taker.address)
+    assert [it.result(PATIENCE) for it in calls] == ["1"] * len(keys)
 
 
 def test_scaling_under_tls_and_tokens_with_a_name_that_only_the_seed_has(

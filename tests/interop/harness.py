@@ -72,6 +72,10 @@ def eventually(condition, seconds=60):
 def suspend(process):
     """A process can run on for a moment after SIGSTOP is sent, so this waits until it stops."""
     process.send_signal(signal.SIGSTOP)
+    await_suspension(process)
+
+
+def await_suspension(process):
     assert os.WIFSTOPPED(os.waitpid(process.pid, os.WUNTRACED)[1])
 
 

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use super::error::{Error, Failure, NO_REPLY, WENT_SILENT};
 use super::mutex::Mutex;
-use super::routing::{Patience, Route};
+use super::routing::{Finder, Patience, Route};
 use crate::rpc::features::Features;
 use crate::rpc::proto::ReleaseLeaseRequest;
 use crate::rpc::proto::pipeline_request::Operation;
@@ -33,6 +33,8 @@ pub(super) struct Pipeline {
     shared: Arc<Mutex<State>>,
     /// What every call needs of the server.
     needs: Features,
+    /// For a shard. Calls can outlast that, and must still get away from a node that is lost.
+    _finder: Option<Arc<Finder>>,
 }
 
 struct Ticket {
@@ -51,8 +53,9 @@ struct Awaited<'a> {
 }
 
 impl Pipeline {
-    pub fn new(route: Route) -> Self {
-        Self { needs: route.link().needs, route: route.into(), shared: Arc::default() }
+    pub fn new(route: Route, finder: Option<Arc<Finder>>) -> Self {
+        let needs = route.link().needs;
+        Self { needs, route: route.into(), shared: Arc::default(), _finder: finder }
     }
 
     pub async fn call(

@@ -27,7 +27,7 @@ const NOTICE: Duration = Duration::from_millis(250);
 /// tries in vain, it is tried only this often.
 const PATIENCE: (u32, Duration) = (16, Duration::from_secs(10));
 
-/// It stops when this is dropped.
+/// It stops when this is dropped, and so do its monitor's probes.
 pub(in crate::client) struct Finder {
     nodes: Arc<Nodes>,
     /// By address.
@@ -89,6 +89,12 @@ impl Finder {
     #[inline]
     pub fn has_found(&self) -> bool {
         self.nodes.has_found.load(Relaxed)
+    }
+}
+
+impl Drop for Finder {
+    fn drop(&mut self) {
+        self.nodes.monitor.close();
     }
 }
 
