@@ -39,9 +39,15 @@ async fn scale_until(lab: &Lab, step: &str) -> (usize, usize) {
 /// Each step is met in a growth and in a shrink. The node is killed in one and frozen in the other.
 /// `WARMCACHE_FAILOVERS` goes on until that many primaries have been lost.
 async fn lose_at_each(lab: &mut Lab, steps: &[&str]) {
-    let before = start(lab, "").await;
+    let mut before = start(lab, "").await;
     let wanted = std::env::var("WARMCACHE_FAILOVERS").map_or(0, |it| it.parse().unwrap());
     for round in 0..(2 * steps.len()).max(wanted) {
+        // In a long run, their TTLs would run out.
+        if round % 40 == 39 {
+            lab.run(1, "clear --cache still").ok();
+            churn("still", round as u64).await;
+            before = entries(lab, 1, "still").await;
+        }
         let (step, callers) =
             (steps[round / 2 % steps.len()], Callers::on_keys(8, round as u64).await);
         let (node, shards) = scale_until(lab, step).await;
