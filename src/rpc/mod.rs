@@ -12,8 +12,8 @@ pub(crate) mod unix;
 
 #[cfg(feature = "server")]
 pub(crate) use protocol::{
-    BATCH_HEADER, CACHE_HEADER, END_WITH_OK_HEADER, NODE_HEADER, RECORD_HEADER, REPEAT_HEADER,
-    SCOPE_HEADER, STUCK_HEADER, number_in,
+    BATCH_HEADER, CACHE_HEADER, END_WITH_OK_HEADER, NODE_HEADER, RECORD_HEADER, SCOPE_HEADER,
+    STUCK_HEADER, number_in,
 };
 pub(crate) use protocol::{
     MAX_BATCH_LEN, MAX_MESSAGE_LEN, MAX_TIMEOUT, SLOT_HEADER, UNAPPLIED_HEADER, duration_to_proto,

@@ -24,9 +24,6 @@ pub(crate) const RECORD_HEADER: &str = "warmcache-record";
 /// On one shard's part of a call that is for a whole cluster: the slots that the part is for.
 #[cfg(feature = "server")]
 pub(crate) const SCOPE_HEADER: &str = "warmcache-slots";
-/// On such a part: that shard has done another part of the same call.
-#[cfg(feature = "server")]
-pub(crate) const REPEAT_HEADER: &str = "warmcache-repeat";
 /// On a refusal: the node has been unable to answer for so long that a retry is no use.
 #[cfg(feature = "server")]
 pub(crate) const STUCK_HEADER: &str = "warmcache-stuck";

@@ -37,8 +37,8 @@ pub(crate) use copy::{
 pub(crate) use data::{
     Caller, ChangeLog, Claim, Condition, Dataset, ENTRY_OVERHEAD, Entry, Event, Factory,
     GetOptions, KeyFilter, LeaseAnswer, LeaseToken, Limit, ListingRoom, Listings, MAX_KEY_LEN,
-    MemoryLimit, NO_EXPIRY, Op, Outcome, Outcomes, Record, RecordCache, SharedListing, Stats,
-    TagIndex, UnfilledRecord, counter_value,
+    MemoryLimit, NO_EXPIRY, Op, Outcome, Outcomes, Record, RecordCache, Scope, SharedListing,
+    Stats, TagIndex, UnfilledRecord, counter_value,
 };
 pub(crate) use durability::{FilesState, SnapshotInfo, check_files, files_need_check, fill_from};
 pub(crate) use error::StoreError;

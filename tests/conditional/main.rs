@@ -91,6 +91,7 @@ fn main() -> ExitCode {
             cluster::shards::faults::a_recovered_shard_gets_the_caches_of_the_others,
             cluster::shards::calls::any_node_answers_any_call_as_one_server_would,
             cluster::shards::calls::limits_caches_and_figures_are_those_of_the_whole_cluster,
+            cluster::shards::calls::a_part_of_an_invalidation_keeps_to_its_slots_after_a_failover_and_a_crash,
             cluster::shards::calls::a_backup_is_restored_onto_another_number_of_shards,
             cluster::access::nodes_know_each_other_by_tls_and_a_token_and_etcd_knows_them_by_a_password,
         ]

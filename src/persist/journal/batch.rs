@@ -38,7 +38,7 @@ impl Batch {
             self.bytes.extend([0; HEAD_LEN]);
             self.bytes.extend(self.written_at.0.to_le_bytes());
         }
-        self.has_tags |= matches!(change, Change::Tagged { .. } | Change::Invalidate { .. });
+        self.has_tags |= change.tags().is_some();
         codec::encode(change, &mut self.bytes)
             .expect("strings and numbers always encode into memory");
     }

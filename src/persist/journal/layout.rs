@@ -112,6 +112,22 @@ pub(crate) enum Change<'a> {
         #[serde(serialize_with = "tags_as_bytes")]
         tags: &'a [u8],
     },
+    /// The same in some slots only, as in `0-99/4096`. Slots that cannot be read stand for all.
+    InvalidateIn {
+        #[serde(serialize_with = "tags_as_bytes")]
+        tags: &'a [u8],
+        slots: String,
+    },
+}
+
+impl<'a> Change<'a> {
+    pub fn tags(&self) -> Option<&'a [u8]> {
+        match *self {
+            Self::Tagged { tags, .. } | Self::InvalidateIn { tags, .. } => Some(tags),
+            Self::Invalidate { tags } => Some(tags),
+            _ => None,
+        }
+    }
 }
 
 fn tags_as_bytes<S: Serializer>(tags: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {

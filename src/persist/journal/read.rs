@@ -55,10 +55,8 @@ impl<R: Read> SegmentReader<R> {
                     let (written_at, mut rest) = (UnixNanos(fields.u64()?), fields.rest);
                     while !rest.is_empty() {
                         let malformed = |_| frame.fields().malformed("an unknown change");
-                        let change = codec::decode(&mut rest).map_err(malformed)?;
-                        if let Change::Tagged { tags, .. } | Change::Invalidate { tags } = change
-                            && TagList::decode(tags).is_none()
-                        {
+                        let change: Change<'_> = codec::decode(&mut rest).map_err(malformed)?;
+                        if change.tags().is_some_and(|tags| TagList::decode(tags).is_none()) {
                             return Err(frame.fields().malformed("tags that cannot be read"));
                         }
                         apply(written_at, change);

@@ -47,6 +47,4 @@ pub(super) use protocol::proto;
 pub(super) use recover::recover;
 pub(super) use shared::Failover;
 pub(super) use start::{check_flags, look_before_take_over, start};
-pub(super) use status::{
-    describe_self, figures, has_entries_outside, shard_info, shard_row, status,
-};
+pub(super) use status::{describe_self, figures, shard_info, shard_row, status};

@@ -36,8 +36,6 @@ pub(crate) struct Failover {
     pub(super) wanted_in: Mutex<Option<u32>>,
     /// An operator is recovering its shard, so it must not go to another.
     pub(super) is_pinned: AtomicBool,
-    /// It is taking slots in, or has entries of slots that it does not own.
-    pub(super) has_slot_work: AtomicBool,
     pub(super) move_error: Mutex<Option<String>>,
     pub(super) slots_taken: AtomicU64,
     pub(super) failed_moves: AtomicU64,
@@ -99,7 +97,6 @@ impl Failover {
             edits: Mutex::default(),
             wanted_in: None.into(),
             is_pinned: false.into(),
-            has_slot_work: false.into(),
             move_error: None.into(),
             slots_taken: 0.into(),
             failed_moves: 0.into(),

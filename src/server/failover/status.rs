@@ -13,7 +13,6 @@ use crate::rpc::proto::{ClusterNode, GetClusterStatusResponse, Shard, ShardInfo}
 use crate::server::metrics::ClusterFigures;
 use crate::server::process::VERSION;
 use crate::server::role::Standing;
-use crate::slot::SlotSet;
 
 /// Why a call would have to wait here, if it does.
 pub(super) fn problem(this: &Failover) -> String {
@@ -133,7 +132,7 @@ pub(crate) fn status(this: &Failover) -> GetClusterStatusResponse {
     let (answered_by, is_primary) = (me.address.clone(), me.role == "primary");
     let nodes: Vec<_> = [me].into_iter().chain(peers.iter().map(describe)).collect();
     let is_paired = nodes.iter().any(|node| node.role == "standby") && !wants_other_standby(this);
-    let is_at_rest = !this.has_slot_work.load(Relaxed)
+    let is_at_rest = !this.membership.has_slot_work.load(Relaxed)
         && rules.as_ref().zip(record).is_some_and(|(rules, record)| {
             !record.is_changing()
                 && !record.removed.contains(&rules.me().run)
@@ -158,11 +157,6 @@ pub(crate) fn status(this: &Failover) -> GetClusterStatusResponse {
         slots_to_move: Some(record.map_or(0, |record| record.slots_to_move())),
         unowned_slots: record.map(|record| record.unowned_slots().len()),
     }
-}
-
-/// Whether it may have entries in other slots than these.
-pub(crate) fn has_entries_outside(this: &Failover, slots: Option<&SlotSet>) -> bool {
-    this.has_slot_work.load(Relaxed) || this.membership.log.ownership.slots().as_deref() != slots
 }
 
 fn wants_other_standby(this: &Failover) -> bool {

@@ -14,13 +14,13 @@ use super::clears::{Clear, Clears};
 use super::leases::{KeyLock, LeaseStats, LeaseToken, Leases};
 use super::listings::{CallersListings, ListingRoom, Remaining, SharedListing};
 use super::memory_limit::MemoryLimit;
-use super::ops::{Condition, Entry, KeyFilter, Op};
+use super::ops::{Entry, KeyFilter, Op};
 use super::record::{ENTRY_OVERHEAD, Record, RecordCache, TAG_OVERHEAD};
 use super::tag_index::TagIndex;
 use crate::cache::{CacheStats, Clock, ClockReading, KeyHash, Limits, Listing, Policy, UnixNanos};
 use crate::persist::SnapshotError;
 use crate::persist::snapshot::{self, Capture, Header, SnapshotEntry};
-use crate::persist::tags::{TagList, Tags};
+use crate::persist::tags::Tags;
 use crate::slot::SlotSet;
 use crate::store::budgets::StoreBudgets;
 use crate::store::error::StoreError;
@@ -226,16 +226,6 @@ impl Dataset {
         });
         self.traffic.visit_gets(|key, gets, is_hit| count.add_get(key, gets, is_hit));
         count.finish()
-    }
-
-    /// The removes that do what invalidating `tags` would, for `slots` alone. `None` if there are many.
-    pub fn removes_for(&self, tags: &TagList, slots: &SlotSet) -> Option<Vec<Op>> {
-        const MOST_ENTRIES: usize = 10_000;
-        let keys = self
-            .tags
-            .keys_with(&self.cache, tags.tags(), MOST_ENTRIES, |key| slots.has_key(key))?;
-        let condition = Some(Condition::Tagged(tags.clone()));
-        Some(keys.into_iter().map(|key| Op::Remove { key, condition: condition.clone() }).collect())
     }
 
     pub fn sizing_advice(&self) -> Advice {
@@ -446,8 +436,8 @@ impl Dataset {
         }
     }
 
-    pub(in crate::store) fn invalidate(&self, tags: Tags<'_>) {
-        self.leases.invalidate(tags, || self.tags.invalidate(tags));
+    pub(in crate::store) fn invalidate(&self, tags: Tags<'_>, slots: Option<&SlotSet>) {
+        self.leases.invalidate(tags, || self.tags.invalidate(tags, slots));
         self.invalidations.fetch_add(tags.iter().count() as u64, Relaxed);
         self.tags.reclaim_soon(&self.cache);
     }

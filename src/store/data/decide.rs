@@ -45,8 +45,6 @@ pub(crate) fn is_met(op: &Op, current: Option<&Record>, standing: Option<LeaseTo
         Some(Condition::Present) => current.is_some(),
         Some(Condition::Equals(bytes)) => current.and_then(Record::value) == Some(bytes),
         Some(&Condition::Lease(token)) => standing == Some(token),
-        Some(Condition::Tagged(list)) => current
-            .is_some_and(|it| it.tags().iter().any(|own| list.tags().iter().any(|tag| tag == own))),
     }
 }
 

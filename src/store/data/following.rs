@@ -82,9 +82,7 @@ fn follow_one(
 /// Whether its tags, if it has any, are as a node would have written them.
 pub(crate) fn has_valid_tags(entry: &Logged<'_>) -> bool {
     match entry {
-        Logged::Change(Change::Tagged { tags, .. } | Change::Invalidate { tags }) => {
-            TagList::decode(tags).is_some()
-        }
+        Logged::Change(change) => change.tags().is_none_or(|tags| TagList::decode(tags).is_some()),
         _ => true,
     }
 }
@@ -114,7 +112,10 @@ fn apply(dataset: &Arc<Dataset>, change: &Change<'_>, hash: KeyHash, dates: Cloc
             put(key, value, expires_at, tags, keeps_place);
         }
         Change::Remove { key } => remove(key),
-        Change::Invalidate { tags } => dataset.invalidate(Tags(tags)),
+        Change::Invalidate { tags } => dataset.invalidate(Tags(tags), None),
+        Change::InvalidateIn { tags, ref slots } => {
+            dataset.invalidate(Tags(tags), slots.parse().ok().as_ref());
+        }
         Change::Clear { prefix, slot_count, ref slots } => {
             let slots = NonZeroU32::new(slot_count).map(|count| (count, slots.clone()));
             let clear = dataset.begin_clear(KeyFilter { prefix: prefix.into(), slots });

@@ -57,7 +57,7 @@ pub(crate) use listings::{ListingRoom, Listings, SharedListing};
 pub(super) use live::Live;
 pub(crate) use memory_limit::{Claim, MemoryLimit};
 pub(crate) use ops::{
-    Condition, Entry, Executed, GetOptions, KeyFilter, NO_EXPIRY, Op, Outcome, Outcomes,
+    Condition, Entry, Executed, GetOptions, KeyFilter, NO_EXPIRY, Op, Outcome, Outcomes, Scope,
 };
 pub(crate) use record::{ENTRY_OVERHEAD, MAX_KEY_LEN, Record, RecordCache, UnfilledRecord};
 pub(super) use tag_index::STEP as RECLAIM_STEP;

@@ -9,6 +9,7 @@ use super::counter::MAX_COUNTER_LEN;
 use super::leases::{LeaseAnswer, LeaseToken};
 use super::record::{ENTRY_OVERHEAD, Record};
 use crate::cache::{Clock, Item, Limits, Moment};
+use crate::persist::journal::Change;
 use crate::persist::tags::{TagList, Tags};
 use crate::slot::{SlotSet, slot};
 use crate::store::error::StoreError;
@@ -58,8 +59,8 @@ pub(crate) enum Op {
     /// Removes the entries that have any of the tags. Its key is empty, as no entry's is.
     Invalidate {
         tags: TagList,
-        /// In a cluster: the slots that it is for, unless it is for all.
-        scope: Option<Box<SlotSet>>,
+        /// In a cluster, for one shard's part.
+        scope: Option<Box<Scope>>,
     },
 }
 
@@ -158,8 +159,6 @@ pub(crate) enum Condition {
     Present,
     Equals(Bytes),
     Lease(LeaseToken),
-    /// The key has any of these. No request gives this one.
-    Tagged(TagList),
 }
 
 /// A key with its value and deadline.
@@ -208,6 +207,30 @@ impl Outcome {
 pub(crate) type Outcomes = Vec<Result<Outcome, StoreError>>;
 /// After an error, none of the operations has run.
 pub(crate) type Executed = Result<Outcomes, StoreError>;
+
+/// The slots that one shard's part of an invalidation is for.
+#[derive(Clone, Debug)]
+pub(crate) struct Scope {
+    pub slots: SlotSet,
+    /// The node may have entries of other slots, which another part is for.
+    pub has_others: bool,
+}
+
+impl Scope {
+    /// The slots to which that part must keep, if it must.
+    pub(in crate::store) fn limit(scope: &Option<Box<Self>>) -> Option<&SlotSet> {
+        scope.as_ref().filter(|scope| scope.has_others).map(|scope| &scope.slots)
+    }
+
+    /// That part, for the journal and the standby.
+    pub(in crate::store) fn change<'a>(scope: &Option<Box<Self>>, tags: &'a TagList) -> Change<'a> {
+        let tags = tags.tags().0;
+        match Self::limit(scope) {
+            Some(slots) => Change::InvalidateIn { tags, slots: slots.to_string() },
+            None => Change::Invalidate { tags },
+        }
+    }
+}
 
 /// Which keys a clear, a listing or a watch is about.
 #[derive(Clone, Default)]

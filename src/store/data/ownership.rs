@@ -45,7 +45,9 @@ impl Ownership {
     #[inline]
     pub fn check_ops(&self, ops: &[Op]) -> Result<(), StoreError> {
         let is_own = |slots: &SlotSet, op: &Op| match op {
-            Op::Invalidate { scope, .. } => scope.as_ref().is_some_and(|it| slots.covers(it)),
+            Op::Invalidate { scope, .. } => {
+                scope.as_ref().is_some_and(|it| slots.covers(&it.slots))
+            }
             op => slots.has_key(op.key()),
         };
         self.check(|slots| ops.iter().all(|op| is_own(slots, op)))

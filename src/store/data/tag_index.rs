@@ -7,8 +7,8 @@
 //!
 //! The index has nothing for a tag but its entries, so a tag that is no longer used takes no memory.
 
-use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::sync::Arc;
@@ -23,22 +23,39 @@ use super::record::{Record, RecordCache};
 use crate::cache::KeyHash;
 use crate::persist::snapshot::TagKeeper;
 use crate::persist::tags::Tags;
+use crate::slot::SlotSet;
 
 /// The weight that is removed under one hold of the lock. It takes some tens of microseconds. The
 /// tests' is one entry, so that calls often meet entries that are still to be removed.
 pub(in crate::store) const STEP: u64 = if cfg!(test) { 1 } else { 16 << 10 };
+/// While a tag has this many covers, a further one is for all slots.
+const MOST_COVERS: usize = 16;
 
 #[derive(Default)]
 pub(crate) struct TagIndex {
     hasher: RandomState,
     members: Mutex<Members>,
-    /// By tag, the numbers that are covered and may still be in the cache.
-    pending: RwLock<BTreeMap<Box<[u8]>, Range<u64>>>,
+    /// By tag. No list is empty, or has the same slots twice.
+    pending: RwLock<BTreeMap<Box<[u8]>, Vec<Cover>>>,
     /// Lets a call skip the lock while there are none.
     is_pending: AtomicBool,
     /// Held while entries are removed, so that a put does not miss those that are being removed.
     removing: Mutex<()>,
     has_thread: AtomicBool,
+}
+
+/// The records of one tag that are invalidated, and may still be in the cache.
+#[derive(Clone)]
+struct Cover {
+    numbers: Range<u64>,
+    /// `None` for all.
+    slots: Option<SlotSet>,
+}
+
+impl Cover {
+    fn has_slot_of(&self, record: &Record) -> bool {
+        self.slots.as_ref().is_none_or(|slots| slots.has_key(record.key()))
+    }
 }
 
 #[derive(Default)]
@@ -95,12 +112,17 @@ impl TagIndex {
         }
     }
 
-    /// No write may be running.
-    pub(super) fn invalidate(&self, tags: Tags<'_>) {
+    /// No write may be running. With `slots`, the entries of other slots stay.
+    pub(super) fn invalidate(&self, tags: Tags<'_>, slots: Option<&SlotSet>) {
         let end = self.members.lock().last_number + 1;
         for tag in tags.iter().filter(|tag| self.first_member(tag, 0..end).is_some()) {
             let mut pending = self.pending.write();
-            pending.entry(tag.into()).or_insert(0..end).end = end;
+            let covers = pending.entry(tag.into()).or_default();
+            let slots = slots.filter(|_| covers.len() < MOST_COVERS);
+            match covers.iter_mut().find(|cover| cover.slots.as_ref() == slots) {
+                Some(cover) => cover.numbers.end = end,
+                None => covers.push(Cover { numbers: 0..end, slots: slots.cloned() }),
+            }
             self.is_pending.store(true, Release);
         }
     }
@@ -114,38 +136,13 @@ impl TagIndex {
     pub(super) fn covers(&self, record: &Record) -> bool {
         record.has_tags() && {
             let (pending, number) = (self.pending.read(), record.number());
-            record.tags().iter().any(|tag| pending.get(tag).is_some_and(|it| number < it.end))
+            let mut covers = record.tags().iter().filter_map(|tag| pending.get(tag)).flatten();
+            covers.any(|cover| number < cover.numbers.end && cover.has_slot_of(record))
         }
     }
 
-    /// The keys of the entries that have any of these tags and are wanted. `None` if that would mean
-    /// looking at more than `most`.
-    pub fn keys_with(
-        &self,
-        cache: &RecordCache,
-        tags: Tags<'_>,
-        most: usize,
-        is_wanted: impl Fn(&str) -> bool,
-    ) -> Option<BTreeSet<String>> {
-        let (found, end, mut left) =
-            (RefCell::new(BTreeSet::new()), self.members.lock().last_number + 1, most);
-        for tag in tags.iter() {
-            let mut start = 0;
-            while let Some((number, key)) = self.first_member(tag, start..end) {
-                (start, left) = (number + 1, left.checked_sub(1)?);
-                // It only looks.
-                cache.raw().clear_by_hash(key, |record| {
-                    if record.tags().iter().any(|own| own == tag) && is_wanted(record.key()) {
-                        found.borrow_mut().insert(record.key().to_owned());
-                    }
-                    false
-                });
-            }
-        }
-        Some(found.into_inner())
-    }
-
-    /// Removes invalidated entries of at least this weight, or all that there are.
+    /// Removes invalidated entries of at least this weight, or all that there are. One that stays for
+    /// its slot counts too, since looking at it takes as long.
     pub fn reclaim(&self, cache: &RecordCache, mut weight: u64) {
         while weight > 0 && self.is_pending() {
             let removing = self.removing.lock();
@@ -181,17 +178,25 @@ impl TagIndex {
 
     /// Returns the weight that it removed, which is less than `wanted` only if none is left.
     fn step(&self, cache: &RecordCache, wanted: u64) -> u64 {
-        let (mut removed, first) = (0, || self.pending.read().first_key_value().map(clone_pair));
+        let first = || {
+            let pending = self.pending.read();
+            pending.first_key_value().map(|(tag, covers)| (tag.clone(), covers[0].clone()))
+        };
+        let mut removed = 0;
         while removed < wanted
-            && let Some((tag, mut numbers)) = first()
+            && let Some((tag, mut cover)) = first()
         {
-            while removed < wanted && !numbers.is_empty() {
-                removed += self.remove_first(cache, &tag, &mut numbers);
+            while removed < wanted && !cover.numbers.is_empty() {
+                removed += self.remove_first(cache, &tag, &mut cover);
             }
-            let is_done = self.first_member(&tag, numbers.clone()).is_none();
+            let is_done = self.first_member(&tag, cover.numbers.clone()).is_none();
             let mut pending = self.pending.write();
-            match pending.get_mut(&tag) {
-                Some(now) if !is_done || now.end > numbers.end => now.start = numbers.start,
+            // Others only add to the list, so this cover is still its first.
+            match pending.get_mut(&tag).map(|covers| (covers[0].numbers.end, covers)) {
+                Some((end, covers)) if !is_done || end > cover.numbers.end => {
+                    covers[0].numbers.start = cover.numbers.start;
+                }
+                Some((_, covers)) if covers.len() > 1 => _ = covers.remove(0),
                 _ => _ = pending.remove(&tag),
             }
             self.is_pending.store(!pending.is_empty(), Release);
@@ -199,27 +204,30 @@ impl TagIndex {
         removed
     }
 
-    /// Returns the weight that it removed, and moves `numbers` past what is dealt with.
-    fn remove_first(&self, cache: &RecordCache, tag: &[u8], numbers: &mut Range<u64>) -> u64 {
-        let Some((number, key)) = self.first_member(tag, numbers.clone()) else {
-            numbers.start = numbers.end;
+    /// Returns the weight that it removed, and moves the cover's numbers past what is dealt with.
+    fn remove_first(&self, cache: &RecordCache, tag: &[u8], cover: &mut Cover) -> u64 {
+        let Some((number, key)) = self.first_member(tag, cover.numbers.clone()) else {
+            cover.numbers.start = cover.numbers.end;
             return 0;
         };
-        let has_other_tag = std::cell::Cell::new(false);
+        let spared = Cell::new(None);
         let weight = cache.raw().clear_by_hash(key, |record| {
-            let is_it = record.has_tags() && record.number() == number;
+            if !record.has_tags() || record.number() != number {
+                return false;
+            }
             // Two tags can have one hash.
-            let has_tag = is_it && record.tags().iter().any(|own| own == tag);
-            has_other_tag.set(has_other_tag.get() || is_it && !has_tag);
-            has_tag
+            let has_tag = record.tags().iter().any(|own| own == tag);
+            let goes = has_tag && cover.has_slot_of(record);
+            spared.set((!goes).then_some(if has_tag { record.weight() } else { 0 }));
+            goes
         });
-        if weight.is_some() || has_other_tag.get() {
-            numbers.start = number + 1;
-        } else {
+        let Some(weight) = weight.or(spared.get()) else {
             // Another thread has taken it out. A running copy must hear of that before this ends.
             thread::yield_now();
-        }
-        weight.map_or(0, u64::from)
+            return 0;
+        };
+        cover.numbers.start = number + 1;
+        weight.into()
     }
 
     fn first_member(&self, tag: &[u8], numbers: Range<u64>) -> Option<(u64, u32)> {
@@ -232,10 +240,6 @@ impl TagIndex {
     fn hash(&self, tag: &[u8]) -> u32 {
         self.hasher.hash_one(tag) as u32 & if cfg!(test) { 3 } else { u32::MAX }
     }
-}
-
-fn clone_pair<A: Clone, B: Clone>((a, b): (&A, &B)) -> (A, B) {
-    (a.clone(), b.clone())
 }
 
 impl TagKeeper<Record> for TagIndex {

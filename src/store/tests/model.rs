@@ -85,7 +85,6 @@ impl Model {
         let kept = place.map(|place| self.entries[place].1);
         let is_met = match op.condition() {
             None => true,
-            Some(Condition::Tagged(_)) => unreachable!("no caller gives it"),
             Some(Condition::Absent) => found.is_none(),
             Some(Condition::Present) => found.is_some(),
             Some(Condition::Equals(bytes)) => found.as_deref() == Some(bytes),

@@ -1,10 +1,15 @@
 //! Invalidations whose entries are still being removed, beside other calls. `model` has their answers.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use rand::prelude::*;
+
 use crate::cache::{LimitChange, Policy};
 use crate::persist::disk::SimulatedDisk;
+use crate::persist::tags::TagList;
+use crate::slot::SlotSet;
 use crate::store::test_support::*;
 use crate::store::*;
 
@@ -35,6 +40,39 @@ fn invalidated_entries_make_room_before_any_live_one_is_evicted() {
             let contents = store.contents();
             assert!(contents.len() == 4000 && !contents.iter().any(|it| it.starts_with("dead")));
             assert_eq!(store.dataset().stats().counters.evictions, 0, "{mode:?}, {policy:?}");
+        }
+    }
+}
+
+#[test]
+fn invalidations_in_some_slots_spare_the_others_however_they_overlap() {
+    for (seed, mode) in (0..).zip(MODES) {
+        let (store, mut random) = (store(mode), SmallRng::seed_from_u64(seed));
+        let (mut expected, count) = (BTreeMap::new(), 3.try_into().unwrap());
+        for _ in 0..20 {
+            let mut ops = Vec::new();
+            for _ in 0..300 {
+                let (key, tag) =
+                    (random.random_range(0..200), ["a", "b"][random.random_range(0..2)]);
+                if key >= 10 {
+                    expected.insert(key.to_string(), tag);
+                    ops.push(put_tagged(&key.to_string(), "1", &[tag]));
+                    continue;
+                }
+                let slots = SlotSet::new(count, (0..3).filter(|slot| key >> slot & 1 == 1));
+                expected.retain(|key, own| *own != tag || !slots.has_key(key));
+                let (tags, scope) = (TagList::new(&[tag]), Scope { slots, has_others: true });
+                ops.push(Op::Invalidate {
+                    tags: tags.unwrap().unwrap(),
+                    scope: Some(scope.into()),
+                });
+            }
+            store.run(ops);
+            for key in (10..200).map(|key| key.to_string()) {
+                let found = store.execute_one(get(&key)).found;
+                assert_eq!(found.is_some(), expected.contains_key(&key), "{mode:?}, {key}");
+            }
+            assert_eq!(store.contents().len(), expected.len());
         }
     }
 }

@@ -94,8 +94,7 @@ impl AdminService for Admin {
         let (target, (caller, request)) = (target(&request), split(request));
         let mut filter = key_filter(request)?;
         // Its other entries are moving in, or have been cleared by another part of the same call.
-        let has_others = |it| failover::has_entries_outside(it, caller.scope.as_ref());
-        if filter.slots.is_none() && self.failover.as_deref().is_some_and(has_others) {
+        if filter.slots.is_none() && self.node.has_entries_outside(caller.scope.as_ref()) {
             filter = KeyFilter::new(filter.prefix, caller.scope.as_ref());
         }
         let clear = move |store: &Store| {

@@ -5,12 +5,11 @@ use tonic::Status;
 
 use super::onward::invalidation;
 use super::run::{Values, run_all};
-use crate::rpc::REPEAT_HEADER;
 use crate::rpc::proto::InvalidateTagsResponse;
 use crate::server::grpc::shards::{Answers, Each, ask_each, framed};
 use crate::server::grpc::wire::{Call, Replies};
 use crate::server::role::Node;
-use crate::store::Op;
+use crate::store::{Op, Scope};
 
 const INVALIDATE: Each = Each::WRITE.of("/warmcache.v1.CacheService/InvalidateTags");
 
@@ -28,19 +27,10 @@ pub(super) async fn run(
         }
         return run_all(node, call, replies, vec![op], Values::Unused).await.map(drop);
     };
-    // The call has been here before these slots came, and must not run again for the others. Loads
-    // that began here since then began after the call, so no lease needs to end.
-    let mut removes = None;
-    if head.headers.contains_key(REPEAT_HEADER) {
-        let (tags, slots) = (tags.clone(), slots.clone());
-        removes = node
-            .blocking(&call.route.target, move |it| Ok(it.dataset().removes_for(&tags, &slots)))
-            .await?;
-        node.check_scope(call.scope.as_deref())?;
-    }
-    let ops =
-        removes.unwrap_or_else(|| vec![Op::Invalidate { tags: tags.clone(), scope: Some(slots) }]);
-    run_all(node, call, replies, ops, Values::Unused).await.map(drop)
+    let has_others = node.has_entries_outside(Some(&slots));
+    let scope = Some(Box::new(Scope { slots: *slots, has_others }));
+    let part = Op::Invalidate { tags: tags.clone(), scope };
+    run_all(node, call, replies, vec![part], Values::Unused).await.map(drop)
 }
 
 /// The outer error is the caller's own.

@@ -158,7 +158,6 @@ fn condition(op: &Op) -> Option<proto::Condition> {
         Condition::Present => Kind::Present(true),
         Condition::Equals(bytes) => Kind::Equals(bytes.clone()),
         &Condition::Lease(token) => Kind::LeaseToken(token),
-        Condition::Tagged(_) => unreachable!("a shard runs its own part of an invalidation"),
     };
     Some(proto::Condition { kind: Some(kind) })
 }

@@ -13,7 +13,7 @@ use tonic::{Code, Status};
 
 use super::responses::{Responses, head_for};
 use crate::cluster::{Record, Shard};
-use crate::rpc::{REPEAT_HEADER, SCOPE_HEADER};
+use crate::rpc::SCOPE_HEADER;
 use crate::server::grpc::wire::{Call, Message, decode, headers};
 use crate::server::role::{
     Membership, Node, RETRY_PAUSE, ShardMap, Successor, Way, is_stuck, is_unapplied,
@@ -122,13 +122,9 @@ async fn on_each<T, F: Future<Output = Result<T, Status>>>(
         let ask = |(shard, slots): &(&Shard, SlotSet)| {
             let scope = if each.is_survey { SlotSet::none(slots.count()) } else { slots.clone() };
             let (id, request) = (shard.id, request(record, shard));
-            let is_repeat = answers.done.iter().any(|(name, _)| name.id == id);
             async move {
                 let to = reach(node, membership, (map, id), each).await?;
-                let mut head = with_scope(head, &scope)?;
-                if is_repeat {
-                    head.headers.insert(REPEAT_HEADER, HeaderValue::from_static("1"));
-                }
+                let head = with_scope(head, &scope)?;
                 let ask = async { accept(Responses::open(to, &head, &[request]).await?).await };
                 match each.is_survey {
                     true => timeout(membership.hold, ask)
@@ -179,8 +175,8 @@ async fn on_each<T, F: Future<Output = Result<T, Status>>>(
     }
 }
 
-/// The shards to call now, with their slots. A change goes first to those that are taking slots. Or
-/// there it could undo a later write, which the giver has passed on since it made the same change.
+/// The shards to call now, with their slots. A change goes first to those that are taking slots, so
+/// that a giver never offers them a new cache which they lack.
 fn next_parts<'a>(record: &'a Record, left: &SlotSet, each: Each) -> Vec<(&'a Shard, SlotSet)> {
     let parts = record.shards.iter().map(|shard| (shard, shard.slots.within(left)));
     let mut parts: Vec<_> =

@@ -12,7 +12,7 @@ use http_body_util::BodyExt;
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::rpc::{END_WITH_OK_HEADER, MAX_MESSAGE_LEN, REPEAT_HEADER, SCOPE_HEADER};
+use crate::rpc::{END_WITH_OK_HEADER, MAX_MESSAGE_LEN, SCOPE_HEADER};
 use crate::server::grpc::forward::onward;
 use crate::server::grpc::relay::{body_of, check_status};
 use crate::server::grpc::wire::{Call, GRPC_ENCODING, PREFIX_LEN, check_len, encode};
@@ -39,7 +39,7 @@ pub(crate) fn head_for(
         head.uri = PathAndQuery::from_static(path).into();
     }
     head.headers.remove(GRPC_ENCODING);
-    for name in [END_WITH_OK_HEADER, REPEAT_HEADER, SCOPE_HEADER] {
+    for name in [END_WITH_OK_HEADER, SCOPE_HEADER] {
         head.headers.remove(name);
     }
     Ok(head)

@@ -196,7 +196,11 @@ impl<'a> Replay<'a> {
                 put(key, value, expires_at, Tags(tags), keeps_place);
             }
             Change::Invalidate { tags } => {
-                self.dataset.invalidate(Tags(tags));
+                self.dataset.invalidate(Tags(tags), None);
+                self.dataset.finish_removals();
+            }
+            Change::InvalidateIn { tags, slots } => {
+                self.dataset.invalidate(Tags(tags), slots.parse().ok().as_ref());
                 self.dataset.finish_removals();
             }
             Change::Remove { key } => _ = cache.remove(key),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::{TryStreamExt, stream};
 use rand::prelude::*;
 use tonic::Code;
-use warmcache::client::PutOptions;
+use warmcache::client::{PutOptions, slot};
 
 use super::stubs::{alone, assert_same, entries, shard_finder, to_cache};
 use crate::cluster::contents::churn;
@@ -261,6 +261,41 @@ pub fn limits_caches_and_figures_are_those_of_the_whole_cluster() {
             .caches;
         assert_eq!(Vec::from_iter(listed.iter().map(|it| &it.name)), ["default", "made"]);
         assert_eq!((listed[0].size(), listed[1].max_capacity()), (900, 400));
+    });
+}
+
+/// A shard is sent such a part while it is taking the other slots, and again if those then come to it.
+pub fn a_part_of_an_invalidation_keeps_to_its_slots_after_a_failover_and_a_crash() {
+    in_lab_of(2, Kind::Etcd, async |lab| {
+        lab.flags = "--failover-timeout 500ms --journal write".into();
+        lab.start_shards(2, 1).await;
+        let keys = Vec::from_iter((0..3000).map(|it| format!("k{it}")));
+        let tagged = PutOptions::default().tags(["t"]);
+        lab.client().put_many(keys.iter().map(|key| (key, "1")), tagged).await.unwrap();
+        // In base64, a bit for each slot. The first 2,048 are set.
+        let half = format!("{}/wAA{}@4096", "/".repeat(340), "A".repeat(339));
+        let tags = proto::InvalidateTagsRequest { tags: vec!["t".into()], to_every_slot: true };
+        let mut part = tonic::Request::new(tags);
+        part.metadata_mut().insert("warmcache-slots", half.parse().unwrap());
+        lab[1].cache().invalidate_tags(part).await.unwrap();
+
+        let is_outside = |key: &String| slot(key, 4096.try_into().unwrap()) >= 2048;
+        let (ours, expected) = (lab.client(), Vec::from_iter(keys.iter().map(is_outside)));
+        let check = async || {
+            let found = ours.get_many(&keys).await.unwrap();
+            assert!(Vec::from_iter(found.iter().map(Option::is_some)) == expected);
+        };
+        check().await;
+        for node in [1, 2] {
+            lab.kill(node);
+            if node == 2 {
+                lab.start(2, "");
+            }
+            lab.settle_shards();
+            check().await;
+        }
+        let kept = expected.iter().filter(|&&is_kept| is_kept).count();
+        assert_eq!(lab[2].stats()["size"], kept);
     });
 }
 
