@@ -3,7 +3,8 @@
 //! Each tagged record gets the next *number* as it is stored. An invalidation only notes the number
 //! that comes next, and so covers the records with its tag and a lower one. They are removed
 //! afterwards, by way of the index. Meanwhile each call first removes any such entry of its own key,
-//! and each put removes as much as it adds. So none is seen, and no live entry is evicted for one.
+//! and each put removes as much as it adds. So none is seen, and no live entry is evicted for one,
+//! unless the invalidation is for some slots only.
 //!
 //! The index has nothing for a tag but its entries, so a tag that is no longer used takes no memory.
 
