@@ -22,6 +22,8 @@ const TICK: Duration = Duration::from_millis(50);
 const CALM: Duration = Duration::from_millis(500);
 /// Each moves at least this part of the memory.
 const MOST_PACKINGS: u64 = 64;
+/// How long those may wait for listings to end.
+const LISTINGS_WAIT: Duration = Duration::from_secs(10);
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct MemoryGuard {
@@ -113,9 +115,18 @@ impl MemoryGuard {
     /// and only the threads that made them could fill them. It blocks.
     pub fn close_holes(&self, stores: &[Arc<Store>]) {
         let caches = Caches::of(stores);
-        let pack = || self.listings.count() == 0 && self.pack(&caches, 0);
-        for _ in (0..MOST_PACKINGS).take_while(|_| self.between_adjustments(pack)) {
-            self.process.trim();
+        // A listing, as for a save, would keep the records that are moved alive.
+        let pack = || (self.listings.count() == 0).then(|| self.pack(&caches, 0));
+        let (until, mut packings) = (Instant::now() + LISTINGS_WAIT, 0);
+        while packings < MOST_PACKINGS {
+            match self.between_adjustments(pack) {
+                Some(true) => {
+                    self.process.trim();
+                    packings += 1;
+                }
+                None if Instant::now() < until => thread::sleep(TICK),
+                _ => break,
+            }
         }
     }
 
