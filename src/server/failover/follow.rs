@@ -304,7 +304,8 @@ impl Link<'_> {
     fn begin_copy(&mut self, offer: Offer, copy: u64) -> Result<StandbyCopy> {
         let this = &self.follower.this;
         let dates = self.dates.context("it gives no date")?;
-        let turn = this.copy_turn.clone().try_lock_owned().context("a copy is still ending")?;
+        let turn =
+            this.copy_turn.clone().try_lock_owned().ok().context("a copy is still ending")?;
         let begin = |rules: &mut Rules| this.may_copy() && rules.begin_copy(self.primary.run, copy);
         ensure!(this.membership.update(begin) == Some(true), "this node can take no copy now");
         let entries: u64 = offer.caches.iter().fold(0, |sum, it| it.entries.saturating_add(sum));

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tonic::Code;
-use warmcache::client::Error;
+use warmcache::client::{Error, PutOptions};
 
 use super::callers::Callers;
 use super::coordinators::Kind;
@@ -145,5 +145,23 @@ pub fn a_client_that_is_cut_off_from_the_primary_alone_goes_through_the_standby(
         client.put("key", "2").await.unwrap();
         lab.network.heal();
         assert_eq!(lab.settle().await, (1, 2));
+    });
+}
+
+pub fn a_take_over_waits_for_the_standby_to_confirm_a_write_that_changed_nothing() {
+    in_lab(Kind::Etcd, async |lab| {
+        lab.flags = "--failover-timeout 30s".into();
+        lab.start_all(2).await;
+        let client = lab.client().with_timeout(Duration::from_secs(60));
+        client.put("key", "1").await.unwrap();
+        let before = lab.metric(1, "writes_total");
+        lab[2].suspend();
+        let if_absent = PutOptions::default().if_absent();
+        let declined = tokio::spawn(async move { client.put_with("key", "2", if_absent).await });
+        eventually("the write", async || lab.metric(1, "writes_total") != before).await;
+        let log = lab.launch(1, "--take-over", true).failure();
+        assert!(log.contains("its standby is behind"), "{log}");
+        lab[2].signal("CONT");
+        assert!(!declined.await.unwrap().unwrap().stored);
     });
 }

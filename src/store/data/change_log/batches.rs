@@ -161,12 +161,9 @@ impl Batches {
         sealed_at
     }
 
-    /// The last batch that has any entries, if that is not confirmed.
-    pub fn last_with_entries(&self) -> Option<u64> {
-        let sealed = self.sealed.iter().rfind(|batch| !batch.entries.is_empty());
-        (self.is_urgent || !self.open.is_empty())
-            .then_some(self.number)
-            .or(sealed.map(|it| it.number))
+    /// Whether any entry is unconfirmed, or a caller waits for the open batch.
+    pub fn has_more_to_send(&self) -> bool {
+        self.is_urgent || self.len() > 0
     }
 
     /// Counts all so far as confirmed, and returns the last one's number.

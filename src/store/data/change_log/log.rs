@@ -200,9 +200,11 @@ impl ChangeLog {
         self.is_on() && (batches.confirmed..batches.number).contains(&number)
     }
 
-    /// Whether the follower has all but heartbeats.
+    /// Whether the follower has all but heartbeats. A write that changed nothing waits for a batch
+    /// that may be as empty as those.
     pub fn is_drained(&self) -> bool {
-        self.batches.lock().last_with_entries().is_none()
+        let batches = self.batches.lock();
+        batches.confirmed >= self.last_write() && !batches.has_more_to_send()
     }
 
     /// How long ago the oldest batch that is not confirmed was sealed.
