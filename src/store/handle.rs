@@ -153,7 +153,7 @@ impl Store {
     /// On this thread, even if it waits for the disk. A group for the journal runs whole.
     pub(super) fn execute_here(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Executed {
         match self.needs_journal(ops) {
-            true => commit(&self.files, &std::mem::take(ops), &[]),
+            true => commit(&self.files, &mut std::mem::take(ops), &[]),
             false => self.files.live.run(ops, found_bytes),
         }
     }

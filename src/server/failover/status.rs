@@ -132,7 +132,7 @@ pub(crate) fn status(this: &Failover) -> GetClusterStatusResponse {
     let (answered_by, is_primary) = (me.address.clone(), me.role == "primary");
     let nodes: Vec<_> = [me].into_iter().chain(peers.iter().map(describe)).collect();
     let is_paired = nodes.iter().any(|node| node.role == "standby") && !wants_other_standby(this);
-    let is_at_rest = !this.membership.has_slot_work.load(Relaxed)
+    let is_at_rest = !this.membership.log.ownership.has_slot_work.load(Relaxed)
         && rules.as_ref().zip(record).is_some_and(|(rules, record)| {
             !record.is_changing()
                 && !record.removed.contains(&rules.me().run)

@@ -91,7 +91,7 @@ impl TonicService {
         let mut response = pin!(self.start(call, head, body));
         let feed = async {
             while let Some(message) = next_message(call).await? {
-                let frame = Ok(Frame::data(message.framed().concat().into()));
+                let frame = Ok(Frame::data(message.framed_whole()));
                 // If the service has stopped reading, its response is on its way.
                 let _ = call.stream.wait(sender.send(frame)).await?;
             }

@@ -1,7 +1,6 @@
 //! Which shard a call goes to. A call for this node's own shard then goes as `route` says.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use foldhash::{HashMap, HashMapExt};
@@ -42,13 +41,6 @@ impl Node {
     /// Fails unless this node may answer for all the slots in `scope`, or else in the whole cluster.
     pub fn check_scope(&self, scope: Option<&SlotSet>) -> Result<(), Status> {
         Ok(self.membership.iter().try_for_each(|it| it.log.ownership.check_scope(scope))?)
-    }
-
-    /// Whether a cluster's node may have entries in other slots than these.
-    pub fn has_entries_outside(&self, slots: Option<&SlotSet>) -> bool {
-        self.membership.as_ref().is_some_and(|it| {
-            it.has_slot_work.load(Relaxed) || it.log.ownership.slots().as_deref() != slots
-        })
     }
 
     /// For a call with one key.

@@ -3,7 +3,7 @@
 use super::dataset::Dataset;
 use super::decide::{Effect, builds_on_current, deadline_for, effect_of, ends_lease, is_met};
 use super::leases::KeyLock;
-use super::ops::{Entry, GetOptions, Op, Outcome, Scope};
+use super::ops::{Entry, GetOptions, Op, Outcome};
 use super::record::{ENTRY_OVERHEAD, Record};
 use crate::cache::{Item, KeyHash, PutResult};
 use crate::store::error::StoreError;
@@ -33,8 +33,8 @@ pub(crate) fn run(dataset: &Dataset, op: &Op, hash: KeyHash) -> Result<Outcome, 
             dataset.drop_if_invalidated(key, hash);
             Outcome::new(false, dataset.current(key, hash))
         }
-        Op::Invalidate { tags, scope } => {
-            dataset.invalidate(tags.tags(), Scope::limit(scope));
+        Op::Invalidate { tags, .. } => {
+            dataset.invalidate(tags.tags(), op.slot_limit());
             Outcome::new(true, None)
         }
         Op::SetLease { key, token, time } => {

@@ -12,7 +12,7 @@ use super::changed_keys::ChangedKeys;
 use super::dataset::Dataset;
 use super::events::Watchers;
 use super::memory_limit::{Claim, MemoryLimit};
-use super::ops::Op;
+use super::ops::{KeyFilter, Op};
 use super::record::{Record, RecordCache};
 use super::tag_index::TagIndex;
 use crate::cache::{
@@ -69,7 +69,23 @@ impl Factory {
         self.log.as_ref().map_or(Ok(()), |log| log.ownership.check_ops(ops))
     }
 
-    /// Likewise, for a change to a whole cache. It also fails if the caller has left.
+    /// The same, for operations that run next.
+    #[inline]
+    pub(in crate::store) fn let_in(&self, ops: &mut [Op]) -> Result<(), StoreError> {
+        self.log.as_ref().map_or(Ok(()), |log| log.ownership.let_in(ops))
+    }
+
+    /// Keeps one shard's part of a clear to its slots, if the node has other entries too.
+    pub(in crate::store) fn narrow(&self, filter: &KeyFilter, caller: &Caller) -> KeyFilter {
+        match (&self.log, &caller.scope, &filter.slots) {
+            (Some(log), Some(scope), None) if log.ownership.has_entries_outside(scope) => {
+                KeyFilter::new(filter.prefix.clone(), Some(scope))
+            }
+            _ => filter.clone(),
+        }
+    }
+
+    /// As [`Self::check_takes`], for a change to a whole cache. It also fails if the caller has left.
     pub(in crate::store) fn check_takes_from(&self, caller: &Caller) -> Result<(), StoreError> {
         caller.check()?;
         self.log.as_ref().map_or(Ok(()), |log| log.ownership.check_scope(caller.scope.as_ref()))

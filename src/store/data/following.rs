@@ -112,9 +112,8 @@ fn apply(dataset: &Arc<Dataset>, change: &Change<'_>, hash: KeyHash, dates: Cloc
             put(key, value, expires_at, tags, keeps_place);
         }
         Change::Remove { key } => remove(key),
-        Change::Invalidate { tags } => dataset.invalidate(Tags(tags), None),
-        Change::InvalidateIn { tags, ref slots } => {
-            dataset.invalidate(Tags(tags), slots.parse().ok().as_ref());
+        Change::Invalidate { tags } | Change::InvalidateIn { tags, .. } => {
+            dataset.invalidate(Tags(tags), change.slot_limit().as_ref());
         }
         Change::Clear { prefix, slot_count, ref slots } => {
             let slots = NonZeroU32::new(slot_count).map(|count| (count, slots.clone()));

@@ -49,7 +49,7 @@ impl Live {
     pub fn run(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Executed {
         let _entered = self.gate.enter()?;
         if let Some(log) = &self.factory.log {
-            log.ownership.check_ops(ops)?;
+            log.ownership.let_in(ops)?;
             if log.is_on() {
                 return Ok(self.run_logged(ops, found_bytes));
             }

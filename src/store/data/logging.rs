@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::change_log::{Appender, Logged, with_evictions};
 use super::dataset::Dataset;
-use super::ops::{Entry, Op, Outcome, Scope};
+use super::ops::{Entry, Op, Outcome};
 use super::record::Record;
 use crate::cache::KeyHash;
 use crate::persist::journal::Change;
@@ -76,8 +76,8 @@ impl<'a> Logger<'a> {
     /// It logs what the key holds now, so the standby need not know what any write means.
     fn log_write(&mut self, op: &Op, hash: KeyHash, is_applied: bool) {
         self.log.note_write();
-        if let Op::Invalidate { tags, scope } = op {
-            return self.log.change(&Logged::Change(Scope::change(scope, tags)), None, 0);
+        if let Some(change) = op.invalidation() {
+            return self.log.change(&Logged::Change(change), None, 0);
         }
         let key = op.key();
         match self.dataset.current(key, hash) {

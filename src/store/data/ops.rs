@@ -212,23 +212,31 @@ pub(crate) type Executed = Result<Outcomes, StoreError>;
 #[derive(Clone, Debug)]
 pub(crate) struct Scope {
     pub slots: SlotSet,
-    /// The node may have entries of other slots, which another part is for.
-    pub has_others: bool,
+    /// The node may have entries of other slots. Its `Ownership` says so as the part begins to run.
+    pub(in crate::store) has_others: bool,
 }
 
 impl Scope {
-    /// The slots to which that part must keep, if it must.
-    pub(in crate::store) fn limit(scope: &Option<Box<Self>>) -> Option<&SlotSet> {
-        scope.as_ref().filter(|scope| scope.has_others).map(|scope| &scope.slots)
+    pub fn new(slots: SlotSet) -> Self {
+        Self { slots, has_others: true }
+    }
+}
+
+impl Op {
+    /// The slots to which an invalidation must keep, if it must.
+    pub(in crate::store) fn slot_limit(&self) -> Option<&SlotSet> {
+        let Self::Invalidate { scope: Some(scope), .. } = self else { return None };
+        scope.has_others.then_some(&scope.slots)
     }
 
-    /// That part, for the journal and the standby.
-    pub(in crate::store) fn change<'a>(scope: &Option<Box<Self>>, tags: &'a TagList) -> Change<'a> {
+    /// An invalidation, for the journal and the standby.
+    pub(in crate::store) fn invalidation(&self) -> Option<Change<'_>> {
+        let Self::Invalidate { tags, .. } = self else { return None };
         let tags = tags.tags().0;
-        match Self::limit(scope) {
+        Some(match self.slot_limit() {
             Some(slots) => Change::InvalidateIn { tags, slots: slots.to_string() },
             None => Change::Invalidate { tags },
-        }
+        })
     }
 }
 

@@ -4,7 +4,8 @@
 //! nothing touches the keys that it has lost.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::ArcSwapOption;
 
@@ -17,6 +18,8 @@ pub(crate) struct Ownership {
     /// Empty on a node that is not a primary.
     slots: ArcSwapOption<SlotSet>,
     restores: AtomicU64,
+    /// It is taking slots in, or may have entries of slots that it does not own.
+    pub has_slot_work: AtomicBool,
 }
 
 impl Ownership {
@@ -51,6 +54,24 @@ impl Ownership {
             op => slots.has_key(op.key()),
         };
         self.check(|slots| ops.iter().all(|op| is_own(slots, op)))
+    }
+
+    /// As [`Self::check_ops`], for operations that run next. It tells each invalidation whether to
+    /// keep to its slots.
+    #[inline]
+    pub(in crate::store) fn let_in(&self, ops: &mut [Op]) -> Result<(), StoreError> {
+        self.check_ops(ops)?;
+        for op in ops {
+            if let Op::Invalidate { scope: Some(scope), .. } = op {
+                scope.has_others = self.has_entries_outside(&scope.slots);
+            }
+        }
+        Ok(())
+    }
+
+    /// Such entries are moving in, or are left to another part of the same call.
+    pub(in crate::store) fn has_entries_outside(&self, slots: &SlotSet) -> bool {
+        self.has_slot_work.load(Relaxed) || self.slots.load().as_deref() != Some(slots)
     }
 
     /// For a call that is about all the keys in `scope`, or else in the whole cluster.

@@ -26,7 +26,7 @@ const HELD_OFF_RETRY: Duration = Duration::from_millis(5);
 
 /// If the journal cannot be written, the writes fail and the reads among them still run. If
 /// one of `callers` has left by the time that the journal is free, nothing runs.
-pub(crate) fn commit(files: &Files, ops: &[Op], callers: &[Caller]) -> Executed {
+pub(crate) fn commit(files: &Files, ops: &mut [Op], callers: &[Caller]) -> Executed {
     let live = &files.live;
     let demand = {
         let dataset = live.borrow_dataset();
@@ -46,7 +46,7 @@ pub(crate) fn commit(files: &Files, ops: &[Op], callers: &[Caller]) -> Executed 
         if callers.iter().any(|caller| caller.check().is_err()) {
             return Ok(Err(StoreError::Abandoned));
         }
-        if let Err(refusal) = live.factory.check_takes(&ops[outcomes.len()..]) {
+        if let Err(refusal) = live.factory.let_in(&mut ops[outcomes.len()..]) {
             return Ok(Err(refusal));
         }
         // Taken under the journal's lock, so that no restore replaces it meanwhile.
@@ -97,18 +97,19 @@ pub(crate) fn commit_clear(
     filter: &KeyFilter,
     caller: &Caller,
 ) -> Result<usize, StoreError> {
-    let (slot_count, slots) =
-        filter.slots.clone().map_or((0, Vec::new()), |(count, slots)| (count.get(), slots));
-    let change = Change::Clear { prefix: &filter.prefix, slot_count, slots };
     while files.live.borrow_dataset().clears.are_held_off.load(Relaxed) {
         caller.check()?;
         std::thread::sleep(HELD_OFF_RETRY);
     }
     let (dataset, clear) = commit_one(files, caller, |journal, dataset| {
+        let filter = files.live.factory.narrow(filter, caller);
+        let (slot_count, slots) =
+            filter.slots.clone().map_or((0, Vec::new()), |(count, slots)| (count.get(), slots));
+        let change = Change::Clear { prefix: &filter.prefix, slot_count, slots };
         journal.append_one(&change)?;
         let _pause = files.live.gate.pause();
-        files.live.factory.log_wide_change(&Logged::Change(change.clone()));
-        Ok(dataset.begin_clear(filter.clone()))
+        files.live.factory.log_wide_change(&Logged::Change(change));
+        Ok(dataset.begin_clear(filter))
     })?;
     Ok(dataset.finish_clear(&clear))
 }

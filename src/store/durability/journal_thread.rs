@@ -153,7 +153,7 @@ impl Group {
 
     fn commit(mut self, files: &Files) {
         let mut outcomes = loop {
-            match commit(files, &self.ops, &self.callers) {
+            match commit(files, &mut self.ops, &self.callers) {
                 Ok(outcomes) => break outcomes.into_iter(),
                 Err(StoreError::Abandoned | StoreError::Elsewhere) => {
                     self = self.refuse(|ops, caller| {

@@ -9,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 use crate::cache::{ClockReading, Limits};
 use crate::persist::journal::{Batch, Change};
 use crate::store::data::{
-    Dataset, Decision, Effect, Entry, Op, Scope, effect_of, ends_lease, is_met, needs_current,
+    Dataset, Decision, Effect, Entry, Op, effect_of, ends_lease, is_met, needs_current,
 };
 
 /// A TTL change is journalled with its value, so a few bytes of requests can stand for gigabytes. A
@@ -128,8 +128,8 @@ impl<'a> Planner<'a> {
                 self.batch.push(&Change::Remove { key });
                 self.expect(key, None);
             }
-            (Effect::Invalidate, _) if let Op::Invalidate { tags, scope } = op => {
-                self.batch.push(&Scope::change(scope, tags));
+            (Effect::Invalidate, _) if let Some(change) = op.invalidation() => {
+                self.batch.push(&change)
             }
             (Effect::Nothing | Effect::Invalidate, _) => {}
         }

@@ -5,7 +5,7 @@ use std::io;
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
-use crate::store::data::{Op, Scope};
+use crate::store::data::Op;
 
 /// What puts leave free, for removals.
 const PUT_RESERVE: u64 = 128 << 10;
@@ -69,8 +69,8 @@ impl Demand {
         for op in ops.iter().filter(|op| op.is_write()) {
             let data_len = op.stored_len().unwrap_or_else(|| match op {
                 Op::SetTtl { key, .. } => entry_len(key),
-                Op::Invalidate { tags, scope } => {
-                    tags.tags().0.len() + Scope::limit(scope).map_or(0, |it| it.to_string().len())
+                Op::Invalidate { tags, .. } => {
+                    tags.tags().0.len() + op.slot_limit().map_or(0, |it| it.to_string().len())
                 }
                 _ => op.key().len(),
             });

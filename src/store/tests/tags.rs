@@ -61,7 +61,7 @@ fn invalidations_in_some_slots_spare_the_others_however_they_overlap() {
                 }
                 let slots = SlotSet::new(count, (0..3).filter(|slot| key >> slot & 1 == 1));
                 expected.retain(|key, own| *own != tag || !slots.has_key(key));
-                let (tags, scope) = (TagList::new(&[tag]), Scope { slots, has_others: true });
+                let (tags, scope) = (TagList::new(&[tag]), Scope::new(slots));
                 ops.push(Op::Invalidate {
                     tags: tags.unwrap().unwrap(),
                     scope: Some(scope.into()),

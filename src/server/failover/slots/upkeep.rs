@@ -55,7 +55,7 @@ pub(in crate::server::failover) async fn keep_slots(this: &Arc<Failover>) {
             *this.move_error.lock() = None;
         }
         // So that a new primary does not pass for settled before it has looked at its entries.
-        this.membership.has_slot_work.store(true, Relaxed);
+        this.membership.log.ownership.has_slot_work.store(true, Relaxed);
         let _ = timeout(STEP, looks.changed()).await;
     }
 }
@@ -90,7 +90,7 @@ impl Upkeep<'_> {
         }
         let stray = self.filled.as_ref().map_or(unowned.clone(), |filled| filled.within(&unowned));
         if !stray.is_empty() {
-            this.membership.has_slot_work.store(true, Relaxed);
+            this.membership.log.ownership.has_slot_work.store(true, Relaxed);
             let freed = self.free(stray).await;
             return self
                 .note(freed.map(|()| own.slots.clone()), "cannot free the entries of other shards")
@@ -102,7 +102,7 @@ impl Upkeep<'_> {
             *this.move_error.lock() = None;
             self.save().await;
         }
-        this.membership.has_slot_work.store(!moves.is_empty(), Relaxed);
+        this.membership.log.ownership.has_slot_work.store(!moves.is_empty(), Relaxed);
         // Or the slots would for a while have no standby.
         let is_ready = listed_standby(this).is_some() || is_alone(this);
         match moves.get(self.turn % moves.len().max(1)).filter(|_| is_ready) {

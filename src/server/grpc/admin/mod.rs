@@ -92,11 +92,7 @@ impl AdminService for Admin {
 
     async fn clear(&self, request: Request<ClearRequest>) -> Reply<ClearResponse> {
         let (target, (caller, request)) = (target(&request), split(request));
-        let mut filter = key_filter(request)?;
-        // Its other entries are moving in, or have been cleared by another part of the same call.
-        if filter.slots.is_none() && self.node.has_entries_outside(caller.scope.as_ref()) {
-            filter = KeyFilter::new(filter.prefix, caller.scope.as_ref());
-        }
+        let filter = key_filter(request)?;
         let clear = move |store: &Store| {
             store
                 .clear(&filter, &caller)

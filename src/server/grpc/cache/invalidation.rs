@@ -27,9 +27,7 @@ pub(super) async fn run(
         }
         return run_all(node, call, replies, vec![op], Values::Unused).await.map(drop);
     };
-    let has_others = node.has_entries_outside(Some(&slots));
-    let scope = Some(Box::new(Scope { slots: *slots, has_others }));
-    let part = Op::Invalidate { tags: tags.clone(), scope };
+    let part = Op::Invalidate { tags: tags.clone(), scope: Some(Scope::new(*slots).into()) };
     run_all(node, call, replies, vec![part], Values::Unused).await.map(drop)
 }
 

@@ -10,7 +10,7 @@ use crate::rpc::proto::{RemoveNodeResponse, ScaleResponse, SwitchoverRequest, Sw
 use crate::server::failover::{Failover, switch_over};
 use crate::server::grpc::forward;
 use crate::server::grpc::shards::{head_for, with_scope};
-use crate::server::grpc::wire::{Call, Message, decode};
+use crate::server::grpc::wire::{Call, Message};
 use crate::server::role::Way;
 use crate::slot::SlotSet;
 
@@ -64,7 +64,7 @@ async fn switchover(
     head: &Parts,
     message: Message,
 ) -> Result<(), Status> {
-    let (node, SwitchoverRequest { shard }) = (&*failover.node, decode(message.bytes.clone())?);
+    let (node, SwitchoverRequest { shard }) = (&*failover.node, message.peek()?);
     if let Some(membership) = node.membership.as_ref().filter(|_| call.scope.is_none())
         && let Some(map) =
             membership.map().clone().filter(|map| shard.is_some() || map.leads.len() > 1)

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use http::request::Parts;
 use tonic::Status;
 
-use super::survey::LIST_CACHES;
 use crate::cluster::{Record, SlotMove};
 use crate::rpc::proto::{
     CacheInfo, GetStatsRequest, GetStatsResponse, ListCachesRequest, ListCachesResponse,
@@ -14,6 +13,7 @@ use crate::server::grpc::shards::{Each, ask_each, framed};
 use crate::server::grpc::wire::Call;
 use crate::server::role::Node;
 
+pub(super) const LIST_CACHES: &str = "/warmcache.v1.AdminService/ListCaches";
 const LIST: Each = Each::READ.of(LIST_CACHES);
 const STATS: Each = Each::READ.of("/warmcache.v1.AdminService/GetStats");
 

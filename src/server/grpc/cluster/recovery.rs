@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use http::request::Parts;
 use tonic::{Code, Status};
 
-use super::survey::LIST_CACHES;
+use super::evictions::LIST_CACHES;
 use crate::rpc::proto::*;
 use crate::server::failover::{self, Failover};
 use crate::server::grpc::shards::{Each, ask_each, framed};

@@ -12,7 +12,6 @@ use crate::server::failover::{self, Failover, describe_self, shard_row};
 use crate::server::grpc::shards::{Each, ask_each, framed};
 use crate::server::grpc::wire::Call;
 
-pub(super) const LIST_CACHES: &str = "/warmcache.v1.AdminService/ListCaches";
 const STATUS: Each = Each::SURVEY.of("/warmcache.v1.ClusterService/GetClusterStatus");
 /// For the present record. If the coordinator takes longer, the last that was read will do.
 const RECORD_WAIT: Duration = Duration::from_millis(100);

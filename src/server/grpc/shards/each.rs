@@ -91,7 +91,7 @@ pub(crate) async fn open_each(
     head: &Parts,
     request: &Message,
 ) -> Result<Vec<Answer<Responses>>, Status> {
-    let request: Bytes = request.framed().concat().into();
+    let request = request.framed_whole();
     on_each(node, call, (head, Each::READ), |_, _| request.clone(), async |it| Ok(it)).await?.all()
 }
 

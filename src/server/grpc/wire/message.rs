@@ -49,6 +49,16 @@ impl Message {
         if len <= SMALL_MESSAGE_LEN { vec![pieces.concat().into()] } else { pieces }
     }
 
+    /// The same, copied into one piece.
+    pub fn framed_whole(&self) -> Bytes {
+        self.framed().concat().into()
+    }
+
+    /// It keeps the bytes, so that they can still be forwarded.
+    pub fn peek<T: prost::Message + Default>(&self) -> Result<T, Status> {
+        decode(self.bytes.clone())
+    }
+
     #[inline]
     pub fn decode<T: prost::Message + Default>(&mut self) -> Result<T, Status> {
         decode(std::mem::take(&mut self.bytes))

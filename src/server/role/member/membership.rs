@@ -43,8 +43,6 @@ pub(crate) struct Membership {
     pub record_is_doubted: Notify,
     /// Is told when a call begins to use a lead.
     pub lead_is_used: Notify,
-    /// It is taking slots in, or has entries of slots that it does not own.
-    pub has_slot_work: AtomicBool,
     standing: ArcSwap<Standing>,
     /// `None` until it has seen a record.
     map: ArcSwapOption<ShardMap>,
@@ -143,7 +141,6 @@ impl Membership {
             tier_slots,
             record_is_doubted,
             lead_is_used,
-            has_slot_work: false.into(),
             standing,
             map,
             own_shard,

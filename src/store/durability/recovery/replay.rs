@@ -195,12 +195,8 @@ impl<'a> Replay<'a> {
             Change::Tagged { key, value, expires_at, tags, keeps_place } => {
                 put(key, value, expires_at, Tags(tags), keeps_place);
             }
-            Change::Invalidate { tags } => {
-                self.dataset.invalidate(Tags(tags), None);
-                self.dataset.finish_removals();
-            }
-            Change::InvalidateIn { tags, slots } => {
-                self.dataset.invalidate(Tags(tags), slots.parse().ok().as_ref());
+            Change::Invalidate { tags } | Change::InvalidateIn { tags, .. } => {
+                self.dataset.invalidate(Tags(tags), change.slot_limit().as_ref());
                 self.dataset.finish_removals();
             }
             Change::Remove { key } => _ = cache.remove(key),

@@ -14,7 +14,7 @@ use crate::server::grpc::admin::stats::DEFAULT_HOT_KEYS;
 use crate::server::grpc::admin::usage::{DEFAULT_LIMIT, MAX_LIMIT};
 use crate::server::grpc::requests::check_limits;
 use crate::server::grpc::shards::{Answer, Answers, Each, ask_each, ask_each_its_own, framed};
-use crate::server::grpc::wire::{Call, Message, decode};
+use crate::server::grpc::wire::{Call, Message};
 use crate::server::role::Node;
 
 /// One call, with the node that passes it on.
@@ -55,12 +55,8 @@ pub(in crate::server::grpc::admin) async fn answer(
 impl Across<'_, '_> {
     /// With the caller's own request.
     async fn ask<R: prost::Message + Default>(&mut self, each: Each) -> Result<Answers<R>, Status> {
-        let request = self.request.framed().concat().into();
+        let request = self.request.framed_whole();
         ask_each(self.node, self.call, (self.head, each), request).await
-    }
-
-    fn decode<R: prost::Message + Default>(&self) -> Result<R, Status> {
-        decode(self.request.bytes.clone())
     }
 
     async fn get_stats(&mut self) -> Result<(), Status> {
@@ -79,7 +75,7 @@ impl Across<'_, '_> {
     }
 
     async fn set_max_capacity(&mut self) -> Result<(), Status> {
-        let SetMaxCapacityRequest { max_capacity, max_bytes } = self.decode()?;
+        let SetMaxCapacityRequest { max_capacity, max_bytes } = self.request.peek()?;
         let share = limits_of(max_capacity, max_bytes)?;
         let request = |record: &Record, shard: &Shard| {
             let LimitChange { max_capacity, max_weight: max_bytes } = share(record, shard);
@@ -92,7 +88,7 @@ impl Across<'_, '_> {
     }
 
     async fn clear(&mut self) -> Result<(), Status> {
-        if !self.decode::<ClearRequest>()?.slots.is_empty() {
+        if !self.request.peek::<ClearRequest>()?.slots.is_empty() {
             return Err(Status::failed_precondition(
                 "slots: these are for a tier's nodes; a cluster frees other shards' slots by itself",
             ));
@@ -114,7 +110,7 @@ impl Across<'_, '_> {
     }
 
     async fn restore_snapshot(&mut self) -> Result<(), Status> {
-        if !self.decode::<RestoreSnapshotRequest>()?.name.is_empty() {
+        if !self.request.peek::<RestoreSnapshotRequest>()?.name.is_empty() {
             return Err(Status::failed_precondition(
                 "name: each shard has snapshots of its own, so a cluster of several restores only \
                  the newest; to go back further, restore a file that `warmcache backup` has made",
@@ -132,14 +128,14 @@ impl Across<'_, '_> {
     }
 
     async fn get_hot_keys(&mut self) -> Result<(), Status> {
-        let GetHotKeysRequest { limit } = self.decode()?;
+        let GetHotKeysRequest { limit } = self.request.peek()?;
         let limit = if limit == 0 { DEFAULT_HOT_KEYS } else { limit };
         let done = latest(self.ask(Each::READ).await?.all()?);
         self.call.reply(sums::hot_keys(done, limit)).await
     }
 
     async fn get_usage(&mut self) -> Result<(), Status> {
-        let asked: GetUsageRequest = self.decode()?;
+        let asked: GetUsageRequest = self.request.peek()?;
         let limit = if asked.limit == 0 { DEFAULT_LIMIT } else { asked.limit };
         // A group that is large in all may not be among the largest in each.
         let request = framed(&GetUsageRequest { limit: limit.max(MAX_LIMIT), ..asked });
@@ -148,7 +144,7 @@ impl Across<'_, '_> {
     }
 
     async fn create_cache(&mut self) -> Result<(), Status> {
-        let asked: CreateCacheRequest = self.decode()?;
+        let asked: CreateCacheRequest = self.request.peek()?;
         let share = limits_of(asked.max_capacity, asked.max_bytes)?;
         let request = |record: &Record, shard: &Shard| {
             let LimitChange { max_capacity, max_weight: max_bytes } = share(record, shard);
