@@ -3,6 +3,7 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
+use libmimalloc_sys::{mi_option_get, mi_option_set, mi_option_t};
 use mimalloc::MiMalloc;
 
 /// mimalloc, except for what is laid out like a stripe's table, and for huge blocks.
@@ -64,20 +65,35 @@ unsafe impl GlobalAlloc for Allocator {
     }
 }
 
-/// mimalloc's `page_max_reclaim`, for which its crate has no name.
-const PAGE_MAX_RECLAIM: libmimalloc_sys::mi_option_t = 41;
+/// mimalloc's `page_max_reclaim` and `page_cross_thread_max_reclaim`, for which its crate has no names.
+/// The second is the limit for the threads of a pool, and the first for all others.
+const OTHERS_PAGES: mi_option_t = 41;
+const POOLS_PAGES: mi_option_t = 42;
+/// A thread must walk all that others free in its pages. With more than this of each size, that would
+/// stop it for many milliseconds at a time while millions of entries are removed.
 const MOST_PAGES: libc::c_long = 256;
 
-/// A thread that frees a block takes its page back, and must later walk all that other threads free
-/// there. While millions of entries are removed, that would stop it for many milliseconds at a time.
+unsafe extern "C" {
+    safe fn mi_thread_set_in_threadpool();
+}
+
+/// A thread that frees a block takes its page back, if it filled that page or was given the place of
+/// the thread that did. Only it can then reuse or return the page. So this leaves that to the threads
+/// that have called [`keep_own_pages`].
 pub(crate) fn limit_pages_of_each_thread() {
-    // SAFETY: they take no pointers, and mimalloc checks the option's number.
+    // SAFETY: they take no pointers, and mimalloc checks the options' numbers.
     unsafe {
-        // Any other value is an operator's, or that of another option.
-        if libmimalloc_sys::mi_option_get(PAGE_MAX_RECLAIM) == -1 {
-            libmimalloc_sys::mi_option_set(PAGE_MAX_RECLAIM, MOST_PAGES);
+        // Any other values are an operator's, or those of other options.
+        if [OTHERS_PAGES, POOLS_PAGES].map(|it| mi_option_get(it)) == [-1, 32] {
+            mi_option_set(POOLS_PAGES, MOST_PAGES);
+            mi_option_set(OTHERS_PAGES, 0);
         }
     }
+}
+
+/// It makes this thread's frees faster. The thread must run [`collect_thread`] before each [`trim`].
+pub(crate) fn keep_own_pages() {
+    mi_thread_set_in_threadpool();
 }
 
 /// Frees the pages of this thread's mimalloc heap that have become empty.
@@ -112,15 +128,37 @@ pub(crate) fn keep_free_at_most(bytes: u64) {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::HashSet;
+    use std::sync::mpsc;
+    use std::thread;
+
     use super::*;
 
+    /// One thread allocates blocks, frees every other, and idles. Of 1,000 that this thread then
+    /// allocates, it returns how many land in those holes. No other test uses such a size.
+    fn holes_reused(size: usize, keeps_pages: bool) -> usize {
+        let layout = Layout::from_size_align(size, 8).unwrap();
+        // SAFETY: the layout is not empty.
+        let allocate = move || unsafe { MiMalloc.alloc(layout) } as usize;
+        let ((sender, holes), (_running, idle)) = (mpsc::channel(), mpsc::channel::<()>());
+        thread::spawn(move || {
+            keeps_pages.then(keep_own_pages);
+            let blocks: Vec<_> = (0..2000).map(|_| allocate()).collect();
+            let holes: HashSet<_> = blocks.into_iter().step_by(2).collect();
+            // SAFETY: each was allocated above, and is freed once.
+            holes.iter().for_each(|&it| unsafe { MiMalloc.dealloc(it as *mut u8, layout) });
+            sender.send(holes).unwrap();
+            idle.recv()
+        });
+        let holes = holes.recv().unwrap();
+        (0..1000).filter(|_| holes.contains(&allocate())).count()
+    }
+
     #[test]
-    fn the_option_for_a_threads_pages_still_has_its_number() {
+    fn only_a_thread_that_asks_to_keeps_the_pages_that_it_frees_in() {
         limit_pages_of_each_thread();
-        // SAFETY: it takes no pointers.
-        let get = |option| unsafe { libmimalloc_sys::mi_option_get(option) };
-        // The next is the limit on other threads' pages.
-        assert_eq!([PAGE_MAX_RECLAIM, PAGE_MAX_RECLAIM + 1].map(get), [MOST_PAGES, 32]);
+        assert!(holes_reused(2500, false) > 500);
+        assert_eq!(holes_reused(3500, true), 0);
     }
 
     #[test]

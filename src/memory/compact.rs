@@ -17,11 +17,11 @@ const SPARSE: usize = REGION / 4 * 3;
 const DENSE: usize = REGION / 8 * 7;
 
 /// Empties the sparsest regions, to free at least `wanted` bytes if it can. It moves about `budget`
-/// bytes at most. Returns whether it moved anything.
-pub(super) fn compact(caches: &[RecordCache], wanted: u64, budget: u64) -> bool {
+/// bytes at most. Returns how many it moved.
+pub(super) fn compact(caches: &[RecordCache], wanted: u64, budget: u64) -> u64 {
     let emptied = sparsest_regions(caches, wanted as usize, budget as usize);
     if emptied.is_empty() {
-        return false;
+        return 0;
     }
     let is_in_the_way = |record: &Record| emptied.contains(&(record.address() / REGION));
     let mut records = Vec::new();
@@ -35,6 +35,8 @@ pub(super) fn compact(caches: &[RecordCache], wanted: u64, budget: u64) -> bool 
     // So that one region after another comes free, and the copies need little memory of their own.
     records.sort_unstable_by_key(|(record, _)| record.address());
 
+    let moved = records.iter().map(|(record, _)| record.allocated_size() as u64).sum();
+
     // A copy may land in a region that is being emptied. It is kept there, so that the next cannot.
     let mut plugs = Vec::new();
     for (old, cache) in records {
@@ -44,7 +46,7 @@ pub(super) fn compact(caches: &[RecordCache], wanted: u64, budget: u64) -> bool 
         }
         cache.raw().exchange_key(new, |held| held.address() == old.address());
     }
-    true
+    moved
 }
 
 fn sparsest_regions(caches: &[RecordCache], wanted: usize, budget: usize) -> HashSet<usize> {

@@ -20,7 +20,7 @@ use crate::store::{Catalog, ENTRY_OVERHEAD, Listings, Op, Store};
 const TICK: Duration = Duration::from_millis(50);
 /// How long after a shortage the memory is tidied once more.
 const CALM: Duration = Duration::from_millis(500);
-/// Each moves at least this part of the memory.
+/// Each may move at least this part of the memory.
 const MOST_PACKINGS: u64 = 64;
 /// How long those may wait for listings to end.
 const LISTINGS_WAIT: Duration = Duration::from_secs(10);
@@ -120,12 +120,16 @@ impl MemoryGuard {
         let (until, mut packings) = (Instant::now() + LISTINGS_WAIT, 0);
         while packings < MOST_PACKINGS {
             match self.between_adjustments(pack) {
-                Some(true) => {
+                Some(moved) => {
                     self.process.trim();
+                    // The last region of each size is always sparse, so there is always some to move.
+                    if moved < self.process.usage().available / MOST_PACKINGS {
+                        break;
+                    }
                     packings += 1;
                 }
                 None if Instant::now() < until => thread::sleep(TICK),
-                _ => break,
+                None => break,
             }
         }
     }
@@ -251,8 +255,8 @@ impl MemoryGuard {
         caches.set_ceiling(history.ceiling);
     }
 
-    /// Returns whether it moved anything.
-    fn pack(&self, caches: &Caches<'_>, missing: u64) -> bool {
+    /// Returns how many bytes it moved.
+    fn pack(&self, caches: &Caches<'_>, missing: u64) -> u64 {
         // A record that is moved takes its room twice until the next trim.
         let Usage { available, resident, .. } = self.process.usage();
         compact(
@@ -279,7 +283,7 @@ impl MemoryGuard {
                 room = tidy();
                 continue;
             }
-            if self.pack(caches, missing) {
+            if self.pack(caches, missing) > 0 {
                 let before = std::mem::replace(&mut room, tidy());
                 if room.left >= enough || room.left - before.left > room.band / 16 {
                     continue;

@@ -31,7 +31,9 @@ mod shares;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use allocator::{collect_thread, keep_free_at_most, limit_pages_of_each_thread, trim};
+pub(crate) use allocator::{
+    collect_thread, keep_free_at_most, keep_own_pages, limit_pages_of_each_thread, trim,
+};
 pub(crate) use budgets::{Budgets, Demands};
 pub(crate) use cgroup::{Cgroups, Own, number_after};
 pub(crate) use guard::MemoryGuard;

@@ -27,6 +27,7 @@ struct Simulated {
     available: AtomicU64,
     others: AtomicU64,
     measurements: AtomicU64,
+    trims: AtomicU64,
 }
 
 impl Process for Arc<Simulated> {
@@ -36,7 +37,9 @@ impl Process for Arc<Simulated> {
         Usage { limit: 8 << 30, available: self.available.load(Relaxed), resident }
     }
 
-    fn trim(&self) {}
+    fn trim(&self) {
+        self.trims.fetch_add(1, Relaxed);
+    }
 }
 
 struct Guarded {
@@ -54,6 +57,7 @@ impl Guarded {
             available: available.into(),
             others,
             measurements: 0.into(),
+            trims: 0.into(),
         });
         let guard = MemoryGuard::new(Box::new(process.clone()), Budgets::new(demands).into());
         Self { store, process, guard }
@@ -179,25 +183,47 @@ fn a_revised_copy_drops_what_is_gone_and_gives_a_new_value_its_own_deadline() {
     assert_eq!(copies.count(), 0);
 }
 
-#[test]
-fn packing_keeps_every_value_deadline_and_place() {
-    let store = store(JournalMode::Off);
+/// Leaves every fourth of many small entries.
+fn thin_out(store: &Store) {
     let keys = || (0..20_000).map(|number: u32| (number, number.to_string()));
     assert!(store.run(keys().map(|(_, key)| put(&key, &key.repeat(20)))));
     let thin_out =
         |(it, key): (u32, String)| if it % 4 == 0 { set_ttl(&key, 60) } else { remove(&key) };
     assert!(store.run(keys().map(thin_out)));
-    let dataset = store.dataset();
+}
+
+fn regions(store: &Store) -> usize {
+    let entries = store.dataset().list(Default::default(), &Default::default());
+    entries.map(|it| it.data.address() >> 16).collect::<std::collections::HashSet<_>>().len()
+}
+
+#[test]
+fn packing_keeps_every_value_deadline_and_place() {
+    let store = store(JournalMode::Off);
+    thin_out(&store);
+    let (dataset, scattered) = (store.dataset(), regions(&store));
     let (before, fingerprint) = (store.contents(), dataset.cache.raw().fingerprint());
-    let regions = || {
-        let regions =
-            dataset.list(Default::default(), &Default::default()).map(|it| it.data.address() >> 16);
-        regions.collect::<std::collections::HashSet<_>>().len()
-    };
-    let scattered = regions();
-    assert!(compact(std::slice::from_ref(&dataset.cache), u64::MAX, u64::MAX));
-    assert!(regions() < scattered, "{} of {scattered}", regions());
+    assert!(compact(std::slice::from_ref(&dataset.cache), u64::MAX, u64::MAX) > 0);
+    assert!(regions(&store) < scattered, "{} of {scattered}", regions(&store));
     assert!(store.contents() == before && dataset.cache.raw().fingerprint() == fingerprint);
+}
+
+#[test]
+fn holes_are_closed_once_a_listing_has_ended_and_in_few_passes() {
+    let Guarded { store, process, guard } = Guarded::new(128 * MIB, DEMANDS);
+    let (stores, cache) = ([Arc::new(store)], &process.cache);
+    thin_out(&stores[0]);
+    let scattered = regions(&stores[0]);
+    let list = || cache.raw().list(|it, ()| Some(it.clone()));
+    let listing = guard.listings.add(cache, Default::default(), list);
+    std::thread::scope(|scope| {
+        scope.spawn(|| guard.close_holes(&stores));
+        // Only so that it most likely meets the listing.
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        drop(listing);
+    });
+    assert!(regions(&stores[0]) < scattered, "{} of {scattered}", regions(&stores[0]));
+    assert_eq!(process.trims.load(Relaxed), 1);
 }
 
 #[test]

@@ -52,7 +52,7 @@ pub(crate) fn main(config: Config, warnings: &[String]) -> ExitCode {
 }
 
 fn run(config: Config) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = process::new_runtime()?;
     let result = runtime.block_on(async {
         let signals = Signals::catch()?;
         let node = lifecycle::prepare(config, Clock::default())?;

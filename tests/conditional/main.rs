@@ -77,6 +77,7 @@ fn main() -> ExitCode {
             cluster::joining::a_node_with_data_of_its_own_may_found_a_cluster_but_is_not_emptied_by_joining,
             cluster::shards::scaling::one_three_five_and_two_shards_fail_no_call_and_keep_every_entry,
             cluster::shards::scaling::a_shrink_that_would_evict_says_how_much_and_keeps_the_most_recent,
+            cluster::shards::scaling::a_full_node_that_grows_and_shrinks_back_loses_about_what_it_was_told,
             cluster::shards::scaling::a_node_that_has_been_emptied_keeps_its_limits,
             cluster::shards::scaling::a_scale_with_too_few_spares_says_so_or_takes_standbys,
             cluster::shards::scaling::a_removed_node_has_no_role_and_no_entries,

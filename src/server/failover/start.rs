@@ -1,7 +1,6 @@
 //! Joining a cluster.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use tracing::info;
@@ -12,9 +11,8 @@ use super::{follow, greet, leads, place, record, slots, tier, upkeep};
 use crate::cluster::{Coordinator, CoordinatorError, Member, Restart, Rules, Seen, grant_wait};
 use crate::input::values::Address;
 use crate::server::process::Config;
+use crate::server::process::new_runtime;
 use crate::server::role::{Node, Saved, keep_member_files, new_id};
-
-const IDLE_THREAD_LIFE: Duration = Duration::from_millis(10);
 
 fn coordinator(config: &Config) -> Option<Result<Coordinator>> {
     Some(Coordinator::new(config.failover.cluster.as_ref()?, &config.failover.coordinator))
@@ -79,11 +77,7 @@ pub(crate) fn start(this: &Arc<Failover>, saved: Saved, listen: &Address) -> Res
         let written = keep_member_files(membership).context("cannot write the file `member`");
         written.or_else(|error| saved.member.map(drop).ok_or(error))?;
     }
-    // The allocator keeps a thread's free pages for it, so one that has made a copy must end soon.
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .thread_keep_alive(IDLE_THREAD_LIFE)
-        .enable_all()
-        .build()?;
+    let runtime = new_runtime()?;
     node.workers.add_guest(runtime.handle().clone());
     let this = this.clone();
     let run = move || {

@@ -22,4 +22,4 @@ pub(super) use announce::VERSION;
 pub(crate) use config::{Access, Config, LoadLimits};
 pub(super) use signals::Signals;
 pub(super) use steps::reached;
-pub(super) use workers::Workers;
+pub(super) use workers::{Workers, new_runtime};

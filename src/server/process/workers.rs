@@ -10,17 +10,24 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
-use tokio::runtime::{Builder, Handle};
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::memory::{collect_thread, trim};
+use crate::memory::{collect_thread, keep_own_pages, trim};
 
 /// A guest may be blocked by the one who waits for it.
 const GUEST_WAIT: Duration = Duration::from_millis(50);
+/// An idle thread keeps the pages that it has freed, and nothing can ask it for them.
+const IDLE_THREAD_LIFE: Duration = Duration::from_millis(10);
 
 thread_local! {
     static FIRST: OnceCell<UnboundedSender<BoxFuture<'static, ()>>> = const { OnceCell::new() };
+}
+
+/// For any of the server's threads.
+pub(crate) fn new_runtime() -> io::Result<Runtime> {
+    Builder::new_current_thread().thread_keep_alive(IDLE_THREAD_LIFE).enable_all().build()
 }
 
 pub(crate) struct Workers {
@@ -40,10 +47,11 @@ impl Workers {
             _stop: stop.clone().drop_guard(),
         };
         for index in 0..count {
-            let runtime = Builder::new_current_thread().enable_all().build()?;
+            let runtime = new_runtime()?;
             workers.runtimes.push(runtime.handle().clone());
             let stopped = stop.clone();
             thread::Builder::new().name(format!("warmcache-{index}")).spawn(move || {
+                keep_own_pages();
                 let (sender, mut received) = unbounded_channel();
                 let _ = FIRST.with(|first| first.set(sender));
                 let first = stream::poll_fn(|context| received.poll_recv(context));
@@ -89,6 +97,7 @@ impl Workers {
 
     /// Has one more thread's memory returned with theirs.
     pub fn add_guest(&self, runtime: Handle) {
+        runtime.spawn(async { keep_own_pages() });
         let _ = self.guest.set(runtime);
     }
 }

@@ -16,6 +16,8 @@ use crate::server::role::Node;
 pub(super) const LIST_CACHES: &str = "/warmcache.v1.AdminService/ListCaches";
 const LIST: Each = Each::READ.of(LIST_CACHES);
 const STATS: Each = Each::READ.of("/warmcache.v1.AdminService/GetStats");
+/// About what a move's buffers take of a node's memory limit.
+const MOVE_MEMORY: u64 = 4 << 20;
 
 /// About how many entries and bytes will not fit where they move to.
 pub(super) async fn evictions(
@@ -44,7 +46,7 @@ pub(super) async fn evictions(
         let own = caches.get(&taker.id).map_or(&[][..], Vec::as_slice);
         let room = stats
             .memory_ceiling_bytes
-            .map(|ceiling| ceiling.saturating_sub(stats.used_bytes()) as f64);
+            .map(|ceiling| ceiling.saturating_sub(stats.used_bytes() + MOVE_MEMORY) as f64);
         evicted =
             add(evicted, excess(own.iter().map(|cache| (cache, incoming(&cache.name))), room));
     }

@@ -10,6 +10,7 @@ use crate::cluster::callers::Callers;
 use crate::cluster::contents::churn;
 use crate::cluster::coordinators::Kind;
 use crate::cluster::lab::{Lab, address, all_addresses, in_lab, in_lab_of};
+use crate::filling::{MIB, Writer, stat};
 use crate::harness::{client_of, eventually};
 use crate::proto::Entry;
 
@@ -106,6 +107,22 @@ pub fn a_shrink_that_would_evict_says_how_much_and_keeps_the_most_recent() {
         assert_eq!(keys.len(), 2000);
         assert!(keys.iter().all(|key| key.as_str() > "00900"), "{:?}", keys.iter().min());
         assert_eq!(lab.settle_shards().iter().map(|it| it.1.is_some()).collect::<Vec<_>>(), [true]);
+    });
+}
+
+pub fn a_full_node_that_grows_and_shrinks_back_loses_about_what_it_was_told() {
+    in_lab(Kind::Etcd, async |lab| {
+        lab.flags = "--memory-limit 128MiB --max-capacity 10_000_000 --snapshot-interval 1s".into();
+        lab.start_all(2).await;
+        Writer::new(&lab[1], 1).write(400, 80 * MIB).await;
+        lab.settle().await;
+        lab.run(1, "cluster scale 2 --yes --timeout 60s").ok();
+        lab.settle_shards();
+        let before = stat(&lab[1], "used_bytes");
+        let told = lab.run(1, "cluster scale 1 --yes --json --timeout 60s").json();
+        let (told, lost) =
+            (told["evicted_bytes"].as_u64().unwrap(), before - stat(&lab[1], "used_bytes"));
+        assert!(lost <= told + 4 * MIB && lost < before / 5, "{lost} of {before}, told {told}");
     });
 }
 
