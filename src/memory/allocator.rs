@@ -77,9 +77,9 @@ unsafe extern "C" {
     safe fn mi_thread_set_in_threadpool();
 }
 
-/// A thread that frees a block takes its page back, if it filled that page or was given the place of
-/// the thread that did. Only it can then reuse or return the page. So this leaves that to the threads
-/// that have called [`keep_own_pages`].
+/// A thread that frees a block takes its page back if it filled that page. A new thread can pass for
+/// one that has ended, and so take all of that one's. Only a page's holder can reuse or return it, so
+/// this leaves taking pages back to the threads that have called [`keep_own_pages`].
 pub(crate) fn limit_pages_of_each_thread() {
     // SAFETY: they take no pointers, and mimalloc checks the options' numbers.
     unsafe {

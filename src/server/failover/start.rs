@@ -10,8 +10,7 @@ use super::shared::Failover;
 use super::{follow, greet, leads, place, record, slots, tier, upkeep};
 use crate::cluster::{Coordinator, CoordinatorError, Member, Restart, Rules, Seen, grant_wait};
 use crate::input::values::Address;
-use crate::server::process::Config;
-use crate::server::process::new_runtime;
+use crate::server::process::{Config, new_runtime};
 use crate::server::role::{Node, Saved, keep_member_files, new_id};
 
 fn coordinator(config: &Config) -> Option<Result<Coordinator>> {

@@ -162,7 +162,7 @@ impl Batches {
     }
 
     /// Whether any entry is unconfirmed, or a caller waits for the open batch.
-    pub fn has_more_to_send(&self) -> bool {
+    pub fn has_backlog(&self) -> bool {
         self.is_urgent || self.len() > 0
     }
 

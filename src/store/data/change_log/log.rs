@@ -204,7 +204,7 @@ impl ChangeLog {
     /// that may be as empty as those.
     pub fn is_drained(&self) -> bool {
         let batches = self.batches.lock();
-        batches.confirmed >= self.last_write() && !batches.has_more_to_send()
+        batches.confirmed >= self.last_write() && !batches.has_backlog()
     }
 
     /// How long ago the oldest batch that is not confirmed was sealed.
