@@ -1,6 +1,6 @@
 //! [`MemoryGuard`]: measuring the process, and making the caches fit what is left.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use std::{io, thread};
@@ -33,6 +33,7 @@ pub(crate) struct MemoryGuard {
     pub(super) listings: Listings,
     pub(super) others: Others,
     shed_entries: AtomicU64,
+    is_taking_slots: AtomicBool,
     /// Held for an adjustment.
     history: Mutex<History>,
 }
@@ -68,7 +69,7 @@ struct History {
 /// For callers.
 impl MemoryGuard {
     pub fn new(process: Box<dyn Process>, budgets: Arc<Budgets>) -> Self {
-        let (available, (credit, listings, others, shed_entries)) =
+        let (available, (credit, listings, others, shed_entries, is_taking_slots)) =
             (process.usage().available, Default::default());
         let history = History {
             fitted: (0, available),
@@ -77,7 +78,7 @@ impl MemoryGuard {
         }
         .into();
         budgets.follow(available, 0);
-        Self { process, budgets, credit, listings, others, shed_entries, history }
+        Self { process, budgets, credit, listings, others, shed_entries, is_taking_slots, history }
     }
 
     pub fn limit(&self) -> u64 {
@@ -109,6 +110,19 @@ impl MemoryGuard {
 
     pub async fn room_after(&self, overdrawn: Overdrawn) {
         self.credit.repaid(overdrawn).await;
+    }
+
+    /// While this lives, the entries may have all that is left, the band too. Those that come from
+    /// another shard get no second chance, and the move's buffers will soon be free again.
+    pub fn expect_slots(&self) -> impl Drop {
+        struct Move<'a>(&'a AtomicBool);
+        impl Drop for Move<'_> {
+            fn drop(&mut self) {
+                self.0.store(false, Relaxed);
+            }
+        }
+        self.is_taking_slots.store(true, Relaxed);
+        Move(&self.is_taking_slots)
     }
 
     /// For when many entries have been removed, all over the memory. Their holes would count as used,
@@ -250,6 +264,9 @@ impl MemoryGuard {
         history.highest_weight = history.highest_weight.max(weight);
         if ceiling == Limits::UNLIMITED || room.spare > 0 && weight + room.spare > new {
             new = weight + room.spare;
+        }
+        if self.is_taking_slots.load(Relaxed) && left_by_restore.is_none() && room.left > 0 {
+            new = weight + room.left as u64;
         }
         history.ceiling = new.min(self.budgets.weight_for_files());
         caches.set_ceiling(history.ceiling);

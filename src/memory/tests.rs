@@ -100,6 +100,19 @@ fn holders_that_spend_their_whole_budgets_fit_the_limit_and_cost_no_entry() {
 }
 
 #[test]
+fn the_buffers_of_a_move_cost_none_of_the_entries_that_it_brings() {
+    let fitting = Guarded::new(200 * MIB, DEMANDS).write("a", 200 * MIB).adjust();
+    let taker = Guarded::new(200 * MIB, DEMANDS);
+    let moving = taker.guard.expect_slots();
+    taker.process.others.store(3 * MIB, Relaxed);
+    let taken = taker.write("a", 200 * MIB).adjust();
+    taker.process.others.store(0, Relaxed);
+    drop(moving);
+    assert!(taken >= fitting, "{taken} of {fitting}");
+    assert_eq!(taker.write("b", 10 * MIB).adjust(), taken);
+}
+
+#[test]
 fn with_no_write_only_a_lower_limit_sheds_and_it_takes_the_oldest() {
     let full = Guarded::new(200 * MIB, DEMANDS);
     let entries = full.write("a", 200 * MIB).adjust();

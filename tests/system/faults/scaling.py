@@ -13,11 +13,23 @@ def scale(run):
         run.stub("Scale", shards=2)
 
 
+def make_up_shortage(run):
+    """A server sheds only as it is written to, so earlier faults can leave it more entries than
+    fit. It would lose those to any puts, and not only to a move's."""
+    for _ in range(4):
+        run.ballast.add_batch(run.stub)
+    run.keep_ballast()
+    run.traffic.go_on()
+    run.expected_size = run.stub("GetStats").size
+
+
 def scale_out_and_in(run):
     def has_settled(count):
         status = run.stub("GetClusterStatus")
         return status.settled and len(status.shards) == count
 
+    if run.flags.memory_mib:
+        make_up_shortage(run)
     for count in [2, 1]:
         # The first node gives and then takes, and each has buffers of its own.
         if run.flags.memory_mib:
