@@ -8,7 +8,6 @@ use crate::cache::UnixNanos;
 use crate::persist::codec;
 use crate::persist::error::SnapshotError;
 use crate::persist::frame::{Fields, Format, FrameBuf, HEAD_LEN, Kind, PREAMBLE_LEN};
-use crate::slot::SlotSet;
 
 pub const FORMAT: Format = Format { magic: *b"WARMJRNL", version: 3, name: "journal" };
 /// What is written until a change has tags, so that earlier releases can read it.
@@ -128,11 +127,6 @@ impl<'a> Change<'a> {
             Self::Invalidate { tags } => Some(tags),
             _ => None,
         }
-    }
-
-    /// The slots to which an invalidation keeps, if it does.
-    pub fn slot_limit(&self) -> Option<SlotSet> {
-        if let Self::InvalidateIn { slots, .. } = self { slots.parse().ok() } else { None }
     }
 }
 

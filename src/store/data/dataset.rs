@@ -19,6 +19,7 @@ use super::record::{ENTRY_OVERHEAD, Record, RecordCache, TAG_OVERHEAD};
 use super::tag_index::TagIndex;
 use crate::cache::{CacheStats, Clock, ClockReading, KeyHash, Limits, Listing, Policy, UnixNanos};
 use crate::persist::SnapshotError;
+use crate::persist::journal::Change;
 use crate::persist::snapshot::{self, Capture, Header, SnapshotEntry};
 use crate::persist::tags::Tags;
 use crate::slot::SlotSet;
@@ -440,6 +441,15 @@ impl Dataset {
         self.leases.invalidate(tags, || self.tags.invalidate(tags, slots));
         self.invalidations.fetch_add(tags.iter().count() as u64, Relaxed);
         self.tags.reclaim_soon(&self.cache);
+    }
+
+    /// For one from the journal or the primary.
+    pub(in crate::store) fn repeat_invalidation(&self, tags: Tags<'_>, change: &Change<'_>) {
+        let slots = match change {
+            Change::InvalidateIn { slots, .. } => slots.parse().ok(),
+            _ => None,
+        };
+        self.invalidate(tags, slots.as_ref());
     }
 
     /// Promotes the entry, and counts a hit or a miss.

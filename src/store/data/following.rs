@@ -113,7 +113,7 @@ fn apply(dataset: &Arc<Dataset>, change: &Change<'_>, hash: KeyHash, dates: Cloc
         }
         Change::Remove { key } => remove(key),
         Change::Invalidate { tags } | Change::InvalidateIn { tags, .. } => {
-            dataset.invalidate(Tags(tags), change.slot_limit().as_ref());
+            dataset.repeat_invalidation(Tags(tags), change);
         }
         Change::Clear { prefix, slot_count, ref slots } => {
             let slots = NonZeroU32::new(slot_count).map(|count| (count, slots.clone()));

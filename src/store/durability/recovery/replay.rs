@@ -196,7 +196,7 @@ impl<'a> Replay<'a> {
                 put(key, value, expires_at, Tags(tags), keeps_place);
             }
             Change::Invalidate { tags } | Change::InvalidateIn { tags, .. } => {
-                self.dataset.invalidate(Tags(tags), change.slot_limit().as_ref());
+                self.dataset.repeat_invalidation(Tags(tags), &change);
                 self.dataset.finish_removals();
             }
             Change::Remove { key } => _ = cache.remove(key),
