@@ -62,6 +62,7 @@ fn main() -> ExitCode {
             cluster::roles::a_healthy_pair_serves_on_without_its_coordinator_and_mends_its_record,
             cluster::roles::a_slow_standby_is_dropped_and_costs_a_primary_no_more_than_its_memory_limit,
             cluster::roles::a_take_over_waits_for_the_standby_to_confirm_a_write_that_changed_nothing,
+            cluster::roles::an_invalidation_that_a_take_over_holds_up_reaches_the_new_process,
             cluster::roles::a_command_runs_once_in_each_cluster_that_it_is_given_a_node_of,
             cluster::roles::a_client_that_is_cut_off_from_the_primary_alone_goes_through_the_standby,
             cluster::restarts::after_a_stop_of_all_they_come_back_in_any_order,

@@ -87,20 +87,20 @@ pub(crate) fn start(this: &Arc<Failover>, saved: Saved, listen: &Address) -> Res
                 upkeep::watch_follower(&this),
                 upkeep::watch_health(&this),
                 upkeep::keep_in_step(&this),
-                leads::watch_leads(&this),
                 place::keep_place(&this),
                 slots::keep_slots(&this),
             );
         };
         let has_been_replaced = this.node.role.wait_for(|role| role.successor().is_some());
-        runtime.block_on(async {
+        let until_replaced = async {
             tokio::select! {
                 biased;
                 () = has_been_replaced => {}
                 () = work => {}
             }
-        });
-        runtime.shutdown_background();
+        };
+        // A call for all shards that is under way at a take-over still needs its ways to them.
+        runtime.block_on(async { tokio::join!(until_replaced, leads::watch_leads(&this)) });
     };
     std::thread::Builder::new().name("warmcache-cluster".into()).spawn(run)?;
     Ok(())

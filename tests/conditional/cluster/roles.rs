@@ -165,3 +165,22 @@ pub fn a_take_over_waits_for_the_standby_to_confirm_a_write_that_changed_nothing
         assert!(!declined.await.unwrap().unwrap().stored);
     });
 }
+
+pub fn an_invalidation_that_a_take_over_holds_up_reaches_the_new_process() {
+    in_lab(Kind::Etcd, async |lab| {
+        lab.flags = "--failover-timeout 30s".into();
+        lab.start_all(1).await;
+        let client = client(&address(1)).with_timeout(Duration::from_secs(60));
+        client.put_with("key", "1", PutOptions::default().tags(["tag"])).await.unwrap();
+        lab.sites[0].write("took-lock", "");
+        let new = lab.launch(1, "--take-over", true);
+        eventually("the last step", async || new.is_suspended()).await;
+        let wake = async {
+            // Only so that the call most likely arrives while the old process stands still.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            new.signal("CONT");
+        };
+        tokio::join!(client.invalidate_tags(["tag"]), wake).0.unwrap();
+        assert!(!client.contains("key").await.unwrap());
+    });
+}
