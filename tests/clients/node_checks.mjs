@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import dns from "node:dns";
 import { readFile } from "node:fs/promises";
+import http2 from "node:http2";
 import { createRequire } from "node:module";
 import { after, test } from "node:test";
 import { Client, ConfigError, DEFAULT_SLOTS, UnavailableError, slot } from "warmcache";
@@ -292,4 +293,20 @@ test("a slip in tags, in an item's options or in a prefix costs no entry and no 
   await assert.rejects(client.putMany([["own", "2", 60]]), /ttlMs: 60/);
   await assert.rejects(client.clear(undefined), /prefix must be a string/);
   assert((await client.peek("own")).ttlMs > 0);
+});
+
+// A reset at that point can make Node free the stream that it is reading.
+test("no stream is reset before Node has finished reading a reply", async (context) => {
+  const session = http2.connect(`http://${process.env.ADDR}`);
+  const streams = Object.getPrototypeOf(session.request({ ":path": "/" }).on("error", () => {}));
+  session.destroy();
+  const other = new Client(process.env.ADDR, { timeoutMs: 30_000 });
+  const watch = await other.watch();
+  await other.get("a");
+  const reset = context.mock.method(streams, "close");
+  watch.close();
+  assert.equal(reset.mock.callCount(), 0);
+  await new Promise(setImmediate);
+  assert.equal(reset.mock.callCount(), 1);
+  await other.close();
 });

@@ -2,6 +2,7 @@
 
 import * as http2 from "node:http2";
 
+import { setImmediate } from "../clock";
 import type { Connection } from "./connection";
 import { Unframer, frame } from "./framing";
 import { Code, SLOT_HEADER, type Status, statusIn, statusOfHttp } from "./status";
@@ -111,7 +112,11 @@ export class Call {
   #end(status: Status): void {
     if (this.#hasEnded) return;
     this.#hasEnded = true;
-    this.#stream.close(http2.constants.NGHTTP2_CANCEL);
+    // Node runs a reply's callbacks and promises while it is still reading. To reset a stream then
+    // can free the one that is being read, which corrupts the process's memory.
+    setImmediate(() => {
+      this.#stream.close(http2.constants.NGHTTP2_CANCEL);
+    });
     this.#stream.resume();
     this.listener.onEnd(status);
   }

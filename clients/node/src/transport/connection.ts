@@ -3,7 +3,7 @@
 import * as http2 from "node:http2";
 import type { Socket } from "node:net";
 
-import { type Timer, after, clearTimeout, now } from "../clock";
+import { type Timer, after, clearTimeout, now, setImmediate } from "../clock";
 import type { Target } from "./target";
 
 const CONNECT_TIMEOUT_MS = 5000;
@@ -29,6 +29,7 @@ export class Connection {
   #failure: unknown;
   #streams = 0;
   #isRetired = false;
+  #isDestroyed = false;
 
   constructor(target: Target, onClose: () => void) {
     this.#headers = target.headers;
@@ -60,7 +61,7 @@ export class Connection {
 
   /** Whether it takes new streams. */
   get isUsable(): boolean {
-    return !(this.#session.closed || this.#session.destroyed);
+    return !(this.#isDestroyed || this.#session.closed || this.#session.destroyed);
   }
 
   /** Grows whenever the peer sends anything. */
@@ -118,9 +119,13 @@ export class Connection {
 
   destroy(cause: string): void {
     this.#failure ??= new Error(cause);
-    this.#session.destroy();
-    // The session would wait for a frozen peer to take what is left to send.
-    this.#socket.destroy();
+    this.#isDestroyed = true;
+    // It resets the streams, so it must wait until Node is not reading, as in `Call`.
+    setImmediate(() => {
+      this.#session.destroy();
+      // The session would wait for a frozen peer to take what is left to send.
+      this.#socket.destroy();
+    });
   }
 
   #closeIfDone(): void {
