@@ -6,7 +6,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
 
-use futures_util::stream;
+use futures_util::{FutureExt, stream};
 use tonic::Code;
 use warmcache::client::Client;
 
@@ -122,15 +122,20 @@ async fn a_pipeline_that_reaches_the_old_process_late_is_answered() {
     let old = Site::new().serve("--drain-timeout 60s");
     old.fill("a");
     // It is accepted now, and says nothing until the take-over is done.
-    let socket = tokio::net::TcpStream::connect(&old.address).await.unwrap();
+    let mut socket = tokio::net::TcpStream::connect(&old.address).await.unwrap();
     old.stats();
     let _new = old.site.serve("--take-over");
     old.logged("handed over");
-    let (mut sender, connection) = h2::client::handshake(socket).await.unwrap();
+    // h2 reads before it writes, and would confirm the GOAWAY ahead of its own request. So it is
+    // joined to the socket only once it has written that.
+    let (near, mut far) = tokio::io::duplex(4096);
+    let (mut sender, mut connection) = h2::client::handshake(near).await.unwrap();
     let head = http::Request::post("http://localhost/warmcache.v1.CacheService/Pipeline");
     let head = head.header("content-type", "application/grpc").body(()).unwrap();
     let (response, mut requests) = sender.send_request(head, false).unwrap();
     requests.send_data(b"\0\0\0\0\x05\n\x03\n\x01a"[..].into(), false).unwrap();
+    assert!((&mut connection).now_or_never().is_none());
+    tokio::spawn(async move { tokio::io::copy_bidirectional(&mut far, &mut socket).await });
     tokio::spawn(connection);
     let mut replies = response.await.unwrap().into_body();
     assert!(replies.data().await.unwrap().unwrap().ends_with(b"a-value"));
