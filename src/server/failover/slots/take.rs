@@ -58,9 +58,9 @@ pub(super) async fn take(
 ) -> Result<(), Failure> {
     let (started, copies) = (Instant::now(), &this.node.admission.bytes.budgets.store.copies);
     let _buffers = copies.charge(u64::from(WINDOW).min(copies.limit() / 4));
-    let _room = this.node.memory.as_ref().map(|memory| memory.expect_slots());
     let (mut link, offer, dates) =
         Link::open(this, record, planned).await.map_err(Failure::NotNow)?;
+    let _room = this.node.memory.as_ref().map(|memory| memory.expect_slots());
     let own = record.shards.iter().zip(record.shares()).find(|(shard, _)| shard.id == planned.to);
     let taker = Taker {
         this: this.clone(),
