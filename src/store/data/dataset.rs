@@ -444,12 +444,14 @@ impl Dataset {
     }
 
     /// For one from the journal or the primary.
-    pub(in crate::store) fn repeat_invalidation(&self, tags: Tags<'_>, change: &Change<'_>) {
-        let slots = match change {
-            Change::InvalidateIn { slots, .. } => slots.parse().ok(),
-            _ => None,
-        };
-        self.invalidate(tags, slots.as_ref());
+    pub(in crate::store) fn repeat_invalidation(&self, change: &Change<'_>) {
+        match change {
+            Change::Invalidate { tags } => self.invalidate(Tags(tags), None),
+            Change::InvalidateIn { tags, slots } => {
+                self.invalidate(Tags(tags), slots.parse().ok().as_ref());
+            }
+            _ => {}
+        }
     }
 
     /// Promotes the entry, and counts a hit or a miss.

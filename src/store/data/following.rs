@@ -112,8 +112,8 @@ fn apply(dataset: &Arc<Dataset>, change: &Change<'_>, hash: KeyHash, dates: Cloc
             put(key, value, expires_at, tags, keeps_place);
         }
         Change::Remove { key } => remove(key),
-        Change::Invalidate { tags } | Change::InvalidateIn { tags, .. } => {
-            dataset.repeat_invalidation(Tags(tags), change);
+        Change::Invalidate { .. } | Change::InvalidateIn { .. } => {
+            dataset.repeat_invalidation(change);
         }
         Change::Clear { prefix, slot_count, ref slots } => {
             let slots = NonZeroU32::new(slot_count).map(|count| (count, slots.clone()));

@@ -48,11 +48,9 @@ impl Live {
     #[inline]
     pub fn run(&self, ops: &mut Vec<Op>, found_bytes: Option<usize>) -> Executed {
         let _entered = self.gate.enter()?;
-        if let Some(log) = &self.factory.log {
-            log.ownership.let_in(ops)?;
-            if log.is_on() {
-                return Ok(self.run_logged(ops, found_bytes));
-            }
+        self.factory.let_in(ops)?;
+        if self.factory.log.as_ref().is_some_and(|log| log.is_on()) {
+            return Ok(self.run_logged(ops, found_bytes));
         }
         let (dataset, mut outcomes) = (self.dataset.load(), Vec::with_capacity(ops.len()));
         self.prepare(&dataset, ops);

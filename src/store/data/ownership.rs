@@ -47,26 +47,22 @@ impl Ownership {
 
     #[inline]
     pub fn check_ops(&self, ops: &[Op]) -> Result<(), StoreError> {
-        let is_own = |slots: &SlotSet, op: &Op| match op {
-            Op::Invalidate { scope, .. } => {
-                scope.as_ref().is_some_and(|it| slots.covers(&it.slots))
-            }
-            op => slots.has_key(op.key()),
-        };
-        self.check(|slots| ops.iter().all(|op| is_own(slots, op)))
+        self.check(|slots| slots.is_all() || ops.iter().all(|op| is_within(slots, op)))
     }
 
     /// As [`Self::check_ops`], for operations that run next. It tells each invalidation whether to
     /// keep to its slots.
     #[inline]
     pub(in crate::store) fn let_in(&self, ops: &mut [Op]) -> Result<(), StoreError> {
-        self.check_ops(ops)?;
-        for op in ops {
-            if let Op::Invalidate { scope: Some(scope), .. } = op {
-                scope.has_others = self.has_entries_outside(&scope.slots);
-            }
-        }
-        Ok(())
+        self.check(|slots| {
+            let has_all = slots.is_all();
+            ops.iter_mut().all(|op| {
+                if let Op::Invalidate { scope: Some(scope), .. } = op {
+                    scope.has_others = self.has_entries_outside(&scope.slots);
+                }
+                has_all || is_within(slots, op)
+            })
+        })
     }
 
     /// Such entries are moving in, or are left to another part of the same call.
@@ -76,15 +72,23 @@ impl Ownership {
 
     /// For a call that is about all the keys in `scope`, or else in the whole cluster.
     pub fn check_scope(&self, scope: Option<&SlotSet>) -> Result<(), StoreError> {
-        self.check(|slots| scope.is_some_and(|scope| slots.covers(scope)))
+        self.check(|slots| slots.is_all() || scope.is_some_and(|scope| slots.covers(scope)))
     }
 
     #[inline]
     fn check(&self, is_enough: impl FnOnce(&SlotSet) -> bool) -> Result<(), StoreError> {
         match &*self.slots.load() {
             None => Err(StoreError::NotPrimary),
-            Some(slots) if slots.is_all() || is_enough(slots) => Ok(()),
+            Some(slots) if is_enough(slots) => Ok(()),
             Some(_) => Err(StoreError::Elsewhere),
         }
+    }
+}
+
+#[inline]
+fn is_within(slots: &SlotSet, op: &Op) -> bool {
+    match op {
+        Op::Invalidate { scope, .. } => scope.as_ref().is_some_and(|it| slots.covers(&it.slots)),
+        op => slots.has_key(op.key()),
     }
 }

@@ -195,8 +195,8 @@ impl<'a> Replay<'a> {
             Change::Tagged { key, value, expires_at, tags, keeps_place } => {
                 put(key, value, expires_at, Tags(tags), keeps_place);
             }
-            Change::Invalidate { tags } | Change::InvalidateIn { tags, .. } => {
-                self.dataset.repeat_invalidation(Tags(tags), &change);
+            Change::Invalidate { .. } | Change::InvalidateIn { .. } => {
+                self.dataset.repeat_invalidation(&change);
                 self.dataset.finish_removals();
             }
             Change::Remove { key } => _ = cache.remove(key),
