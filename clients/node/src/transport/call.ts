@@ -114,9 +114,11 @@ export class Call {
     this.#hasEnded = true;
     // Node runs a reply's callbacks and promises while it is still reading. To reset a stream then
     // can free the one that is being read, which corrupts the process's memory.
-    setImmediate(() => {
-      this.#stream.close(http2.constants.NGHTTP2_CANCEL);
-    });
+    if (!this.#stream.closed) {
+      setImmediate(() => {
+        this.#stream.close(http2.constants.NGHTTP2_CANCEL);
+      });
+    }
     this.#stream.resume();
     this.listener.onEnd(status);
   }
