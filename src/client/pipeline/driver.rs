@@ -63,8 +63,11 @@ impl Driver {
 
     /// Runs one stream. `None` if it was left behind before it ended.
     async fn run_until_replaced(&self) -> Option<(Failure, bool)> {
-        let (number, (connection, is_replaced)) =
+        let (number, (connection, mut changes)) =
             (self.begin_stream(), self.route.link().follow_current());
+        // The stream stops sending at any change, so the same change must wake this task.
+        let for_stream = changes.clone();
+        let is_replaced = move || for_stream.has_changed().unwrap_or(false);
         let (route, shared) = (self.route.clone(), self.shared.clone());
         let mut stream =
             Box::pin(run_stream(route, shared, number, connection.clone(), is_replaced));
@@ -72,7 +75,7 @@ impl Driver {
             biased;
             ended = &mut stream => return Some(ended),
             () = poll_fn(|context| self.shared.lock().poll_went_silent(context)) => {}
-            () = self.route.link().replaces(&connection) => {}
+            _ = changes.changed() => {}
         }
         self.leave_behind(number, stream, connection);
         None

@@ -60,11 +60,12 @@ impl Link {
         self.current.borrow().clone()
     }
 
-    /// With a function that tells whether it has been replaced since.
-    pub fn follow_current(&self) -> (Connection, impl Fn() -> bool + Send + use<>) {
-        let mut current = self.current.subscribe();
-        let connection = current.borrow_and_update().clone();
-        (connection, move || current.has_changed().unwrap_or(false))
+    /// With a receiver of each change from now on. Unlike [`Self::replaces`], that also tells of a move
+    /// which has been undone.
+    pub fn follow_current(&self) -> (Connection, watch::Receiver<Connection>) {
+        let mut changes = self.current.subscribe();
+        let connection = changes.borrow_and_update().clone();
+        (connection, changes)
     }
 
     /// Another connection. In a cluster it is to each node in turn, since any may reach the primary.

@@ -3,7 +3,7 @@
 //! | module | job |
 //! |---|---|
 //! | `faults` | kills, pauses and partitions under load |
-//! | `contents`, `roles` | what a standby has; how the roles change |
+//! | `contents`, `roles`, `finding` | what a standby has; how the roles change; how a client follows them |
 //! | `joining`, `restarts`, `access` | becoming a member; coming back; who is let in |
 //! | `shards` | clusters of several |
 //! | `callers`, `history` | the load, and checking what it saw |
@@ -14,6 +14,7 @@ mod callers;
 pub mod contents;
 pub mod coordinators;
 pub mod faults;
+pub mod finding;
 pub mod history;
 pub mod joining;
 mod lab;

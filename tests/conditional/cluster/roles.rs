@@ -1,9 +1,9 @@
-//! How the roles pass from node to node, and how callers find them.
+//! How the roles pass from node to node.
 
 use std::time::Duration;
 
 use tonic::Code;
-use warmcache::client::{Error, PutOptions};
+use warmcache::client::PutOptions;
 
 use super::callers::Callers;
 use super::coordinators::Kind;
@@ -84,9 +84,9 @@ pub fn a_healthy_pair_serves_on_without_its_coordinator_and_mends_its_record() {
         lab.coordinator.kill_member(0);
         lab[1].suspend();
         lab[2].logged("no call can be answered");
-        let refused =
-            client(&address(2)).with_timeout(Duration::from_millis(300)).put("late", "1").await;
-        assert!(matches!(refused, Err(Error::Unavailable(_))), "{refused:?}");
+        let refused = lab[2].cache().put(put("late", "1")).await.unwrap_err();
+        assert_eq!(refused.code(), Code::Unavailable, "{refused}");
+        assert!(refused.metadata().contains_key("warmcache-unapplied"), "{refused}");
         assert_refused(
             lab[2].cache().get(get("late")).await,
             Code::Unavailable,
@@ -131,20 +131,6 @@ pub fn a_command_runs_once_in_each_cluster_that_it_is_given_a_node_of() {
         [1, 3].into_iter().for_each(|node| lab[node].fill("a"));
         lab.sites[0].run(&format!("clear --yes --addr {},{}", address(2), address(3))).ok();
         assert_eq!((lab[1].keys(), lab[3].keys()), Default::default());
-    });
-}
-
-pub fn a_client_that_is_cut_off_from_the_primary_alone_goes_through_the_standby() {
-    in_lab(Kind::Etcd, async |lab| {
-        lab.start_all(2).await;
-        // Its pings would take 20 seconds to find that out.
-        let client = lab.client().with_timeout(Duration::from_secs(8));
-        client.put("key", "1").await.unwrap();
-        lab.network.part(0, [1]);
-        assert!(client.contains("key").await.unwrap());
-        client.put("key", "2").await.unwrap();
-        lab.network.heal();
-        assert_eq!(lab.settle().await, (1, 2));
     });
 }
 
