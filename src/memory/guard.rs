@@ -58,6 +58,8 @@ struct History {
     identities: Vec<usize>,
     /// The credit's count and the available memory, when the entries last had room or gave it.
     fitted: (u64, u64),
+    /// The credit's count at the last adjustment.
+    spent: u64,
     /// The most that the entries have weighed since any were shed.
     highest_weight: u64,
     /// When the room was last short, or the cache was loaded, until that is tidied up.
@@ -226,7 +228,10 @@ impl MemoryGuard {
         let taken = history.fitted.1.saturating_sub(usage.available)
             + if is_large_due { budgets.replies.limit() } else { 0 };
         let has_cause = spent > history.fitted.0 || taken > room.band as u64 / 4;
-        let mut has_fitted = room.left >= 0;
+        // A shortage too small to shed for ends with the writes that made it. Otherwise another
+        // holder could deepen it at any later time, and have entries shed in their name.
+        let has_paused = std::mem::replace(&mut history.spent, spent) == spent;
+        let mut has_fitted = room.left >= 0 || has_paused && room.credit().is_some();
         if is_large_due || has_cause && room.credit().is_none() {
             spent = self.credit.spent();
             let most = (spent - history.fitted.0).saturating_add(taken).saturating_mul(2);
@@ -249,6 +254,9 @@ impl MemoryGuard {
         self.set_ceiling(caches, room, history);
         self.credit.grant(spent, room.credit().or(has_fitted.then_some(room.least_credit())));
         self.log_shedding(&mut history.logged, caches);
+        if has_paused && history.fitted.0 == self.credit.spent() {
+            trace!("no more will be shed for the writes so far");
+        }
     }
 
     fn set_ceiling(&self, caches: &Caches<'_>, room: Room, history: &mut History) {

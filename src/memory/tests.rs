@@ -130,6 +130,18 @@ fn with_no_write_only_a_lower_limit_sheds_and_it_takes_the_oldest() {
 }
 
 #[test]
+fn writes_that_ended_in_a_tolerated_shortage_let_no_later_holder_shed() {
+    let full = Guarded::new(200 * MIB, DEMANDS);
+    let entries = full.write("a", 200 * MIB).adjust();
+    let room = full.guard.measure(full.process.cache.raw().listing_size(), 0).1;
+    full.process.others.store((room.left + room.band / 8) as u64, Relaxed);
+    assert_eq!(full.write("b", 10 * MIB).adjust(), entries);
+    assert_eq!(full.adjust(), entries);
+    full.process.others.fetch_add(10 * MIB, Relaxed);
+    assert_eq!(full.adjust(), entries);
+}
+
+#[test]
 fn a_write_sheds_for_its_own_memory_alone_until_a_lasting_shortage_is_made_up() {
     let full = Guarded::new(200 * MIB, DEMANDS);
     let entries = full.write("a", 200 * MIB).adjust();
