@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::filling::{MIB, Writer, assert_peak_under, stat};
+use crate::filling::{MIB, Writer, assert_peak_under, serve_within, stat, until_shed};
 use crate::harness::{Server, Site, eventually};
 
 /// Files that a server sees in place of its cgroup's, of both versions.
@@ -45,8 +45,9 @@ impl Cgroup {
 
 #[tokio::main]
 pub async fn a_full_cache_moves_to_an_equal_cgroup_but_is_not_copied_within_its_own() {
-    let old = Site::new().serve("--memory-limit 400MiB --snapshot-interval 0");
+    let old = serve_within(&Site::new(), 400 * MIB);
     Writer::new(&old, 1).write(20_000, 400 * MIB).await;
+    until_shed(&old).await;
     let (used, flags) =
         (stat(&old, "used_bytes"), format!("--take-over --warm-from {}", old.address));
     let shared = Cgroup::new(400 * MIB, used);

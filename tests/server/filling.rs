@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use rand::prelude::*;
 use warmcache::client::{Client, PutOptions};
 
-use crate::harness::{Server, client};
+use crate::harness::{Server, Site, client, eventually};
 
 pub const MIB: u64 = 1 << 20;
 
@@ -48,6 +48,21 @@ impl Writer {
     pub fn last_key(&self) -> String {
         (*self.next.lock().unwrap() - 1).to_string()
     }
+}
+
+/// A server that [`until_shed`] can wait for.
+pub fn serve_within(site: &Site, limit: u64) -> Server {
+    let flags = format!("--memory-limit {limit} --snapshot-interval 0");
+    let mut server = site.launch_with(&flags, ("RUST_LOG", "warmcache::memory=trace"));
+    server.address = server.address_after("serving");
+    server
+}
+
+/// What the last puts must shed goes only when the server next measures its memory.
+pub async fn until_shed(server: &Server) {
+    let count = || server.log().matches("no more will be shed").count();
+    let before = count();
+    eventually("the end of the shedding", async || count() > before).await;
 }
 
 /// A line of its /proc/PID/status.

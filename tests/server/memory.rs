@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use tonic::Code;
 use warmcache::client::PutOptions;
 
-use crate::filling::{MIB, Writer, assert_peak_under, memory, stat};
+use crate::filling::{MIB, Writer, assert_peak_under, memory, serve_within, stat, until_shed};
 use crate::harness::{Server, Site, assert_refused, client, eventually};
 use crate::proto::{ExportSnapshotRequest, RestoreSnapshotRequest};
 
@@ -36,21 +36,18 @@ async fn the_peak_stays_under_the_limit_as_sizes_shift_during_saves() {
 #[tokio::test(flavor = "multi_thread")]
 async fn half_of_the_limit_is_cache_and_all_of_that_comes_back() {
     for value_len in [100, 15 * MIB] {
-        let (site, flags) = (Site::new(), "--memory-limit 200MiB --snapshot-interval 0");
-        let mut server = site.serve(flags);
+        let site = Site::new();
+        let mut server = serve_within(&site, 200 * MIB);
         Writer::new(&server, 1).write(value_len, 200 * MIB).await;
-        // What the last puts must shed goes only at the next measurement, and not during a listing.
-        let mut keys = server.keys();
-        eventually("no more is shed", async || std::mem::replace(&mut keys, server.keys()) == keys)
-            .await;
-        let used = stat(&server, "used_bytes");
+        until_shed(&server).await;
+        let (keys, used) = (server.keys(), stat(&server, "used_bytes"));
         // Only whole values fit, so what counts is that half the limit has no room for another.
         assert!(used + value_len > 100 * MIB, "{}", server.stats());
         assert!(stat(&server, "memory_ceiling_bytes") > 100 * MIB, "{}", server.stats());
         assert_peak_under(&server, 200 * MIB);
         server.stop();
 
-        let mut server = site.serve(flags);
+        let mut server = serve_within(&site, 200 * MIB);
         assert_peak_under(&server, 200 * MIB);
         assert!(server.keys() == keys, "of {used}: {}", server.stats());
         server.kill();
@@ -65,8 +62,9 @@ async fn half_of_the_limit_is_cache_and_all_of_that_comes_back() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_restore_that_cannot_fit_is_refused_and_costs_no_entry() {
-    let server = Site::new().serve("--memory-limit 128MiB --snapshot-interval 0");
+    let server = serve_within(&Site::new(), 128 * MIB);
     Writer::new(&server, 1).write(10_000, 55 * MIB).await;
+    until_shed(&server).await;
     server.run("save").ok();
     server.run("backup copy.wcs").ok();
     let keys = server.keys();
@@ -90,10 +88,11 @@ async fn a_value_that_is_too_large_for_the_limit_is_never_read_in() {
     source.run("put large --file value").ok();
     source.run("backup large.wcs").ok();
     source.stop();
-    let server = site.serve("--memory-limit 100MiB --snapshot-interval 0");
+    let server = serve_within(&site, 100 * MIB);
     assert_eq!(server.keys(), "older");
 
     Writer::new(&server, 1).write(10_000, 45 * MIB).await;
+    until_shed(&server).await;
     let keys = server.keys();
     server.run("restore large.wcs").fails(4, "does not fit");
     assert!(server.keys() == keys);
@@ -190,9 +189,10 @@ async fn a_take_over_and_a_stop_under_writes_stay_within_each_limit() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_whose_cache_has_moved_frees_it_says_so_and_keeps_its_limit() {
-    let old = Site::new().serve("--memory-limit 128MiB --snapshot-interval 0");
+    let old = serve_within(&Site::new(), 128 * MIB);
     let writer = Writer::new(&old, 32);
     writer.write(10_000, 128 * MIB).await;
+    until_shed(&old).await;
     let size = stat(&old, "size");
     let new = Site::new().serve(&format!("--take-over --warm-from {}", old.address));
     assert_eq!((stat(&old, "size"), &old.stats()["forwards_to"]), (size, &new.address[..].into()));
