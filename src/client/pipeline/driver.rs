@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use futures_util::stream;
+use tokio::sync::watch;
 use tokio::time::sleep;
 
 use super::state::{ABANDONED, Answer, State, fail};
@@ -65,16 +66,14 @@ impl Driver {
     async fn run_until_replaced(&self) -> Option<(Failure, bool)> {
         let (number, (connection, mut changes)) =
             (self.begin_stream(), self.route.link().follow_current());
-        // The stream stops sending at any change, so the same change must wake this task.
-        let for_stream = changes.clone();
-        let is_replaced = move || for_stream.has_changed().unwrap_or(false);
         let (route, shared) = (self.route.clone(), self.shared.clone());
         let mut stream =
-            Box::pin(run_stream(route, shared, number, connection.clone(), is_replaced));
+            Box::pin(run_stream(route, shared, number, connection.clone(), changes.clone()));
         tokio::select! {
             biased;
             ended = &mut stream => return Some(ended),
             () = poll_fn(|context| self.shared.lock().poll_went_silent(context)) => {}
+            // The stream stops sending at any change, so the same change must wake this task.
             _ = changes.changed() => {}
         }
         self.leave_behind(number, stream, connection);
@@ -138,7 +137,7 @@ async fn run_stream(
     shared: Arc<Mutex<State>>,
     number: u64,
     connection: Connection,
-    is_replaced: impl Fn() -> bool + Send + 'static,
+    changes: watch::Receiver<Connection>,
 ) -> (Failure, bool) {
     let for_outbound = shared.clone();
     let outbound = stream::poll_fn(move |context| {
@@ -149,7 +148,7 @@ async fn run_stream(
         // Nothing is sent until the server has accepted the stream, so a failure to connect
         // leaves no write in doubt. A caller can hear of a new connection before the driver does,
         // and its write must not go into the dead one.
-        if !is_replaced()
+        if !changes.has_changed().unwrap_or(false)
             && let Some(operation) = state.take_next()
         {
             return Poll::Ready(Some(PipelineRequest {
