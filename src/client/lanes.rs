@@ -140,7 +140,7 @@ impl Lanes {
             }
             shards.push(shard);
         }
-        self.front_finder().expect(told.cluster, true);
+        self.front_finder().expect(told.cluster, shards.len() > 1);
         self.front_finder().watch(&fronts);
         self.front.link.set_nodes(fronts);
         self.state.lock().map = Some(Arc::new(Map { numbers, slot_count, owners, shards }));

@@ -104,6 +104,36 @@ def test_a_client_that_sends_only_batches_comes_to_call_each_owner(cluster, serv
         eventually(goes_direct)
 
 
+def test_calls_with_no_key_leave_a_node_that_is_no_longer_a_primary(pair, cluster, serve, connect):
+    """Through it, they would be in doubt whenever a mere standby was lost."""
+    serve(cluster, "--failover-timeout=3s")
+    with Relay(pair[0], is_recording=True) as seed:
+        client = connect(addresses([seed, pair[1]]))
+
+        def uses_seed(call, **arguments):
+            seed.sent.clear()
+            client(call, **arguments)
+            return b"marked" in b"".join(seed.sent)
+
+        eventually(lambda: uses_seed("invalidate_tags", tags=["marked"]))
+        cli("cluster", "scale", 2, "--addr", pair[0].address)
+        eventually(lambda: not uses_seed("contains", key="marked"))
+        cli("cluster", "switchover", "--shard", 0, "--addr", pair[0].address)
+        eventually(lambda: not uses_seed("invalidate_tags", tags=["marked"]))
+
+
+def test_back_at_one_shard_a_call_with_no_key_is_not_left_with_a_frozen_primary(pair, connect):
+    client = connect(addresses(pair))
+    for count in [2, 1]:
+        client("invalidate_tags", tags=["t"])
+        cli("cluster", "scale", count, "--yes", "--addr", pair[0].address)
+    primary = settle(pair)
+    client("invalidate_tags", tags=["t"])
+    suspend(primary.process)
+    in_doubt = client.start("invalidate_tags", tags=["t"], timeout=PATIENCE)
+    assert (error := in_doubt.exception(15)) is None or error.kind == "outcome unknown"
+
+
 def test_a_shard_that_is_down_costs_only_its_own_keys(cluster, serve, connect):
     nodes = [serve(cluster, "--failover-timeout=2s") for _ in range(2)]
     cli("cluster", "scale", 2, "--yes", "--addr", nodes[0].address)

@@ -90,7 +90,7 @@ export class Lanes {
       direct.monitor.link.leadTo(nodes, { cluster, takesAny: false });
     }
     const primaries = shards.slice(0, OTHER_FRONTS).flatMap((shard) => shard.nodes.slice(0, 1));
-    link.leadTo([...link.seeds, ...primaries], { cluster, takesAny: true });
+    link.leadTo([...link.seeds, ...primaries], { cluster, takesAny: shards.length > 1 });
     for (const [id, shard] of before) if (!this.#shards.has(id)) this.#retire(shard);
   };
 

@@ -51,7 +51,7 @@ struct State {
     chosen: Option<(String, Connection)>,
     /// Once it is known. A node of any other is not called.
     cluster: Option<u64>,
-    /// The nodes are of several shards, so one is as good as another.
+    /// The nodes are of several shards, so one primary is as good as another.
     takes_any: bool,
 }
 
@@ -172,7 +172,8 @@ impl Nodes {
         let is_chosen =
             |address| state.chosen.as_ref().is_some_and(|(chosen, _)| chosen == address);
         let rank = |&(address, it): &(_, &Watched)| {
-            (state.takes_any && is_chosen(address), it.primary_since, is_chosen(address))
+            let is_kept = state.takes_any && it.primary_since.is_some() && is_chosen(address);
+            (is_kept, it.primary_since, is_chosen(address))
         };
         let Some((best, watched)) = state.watched.iter().max_by_key(rank) else { return };
         let (best, connection) = (best.clone(), watched.connection.clone());

@@ -30,7 +30,7 @@ export interface FinderLink {
 export interface Wanted {
   /** A node of any other is not called. */
   readonly cluster: string;
-  /** The nodes are of several shards, so one is as good as another. */
+  /** The nodes are of several shards, so one primary is as good as another. */
   readonly takesAny: boolean;
 }
 
@@ -122,7 +122,7 @@ export class Finder {
   #choose(): void {
     const before = this.#chosen;
     let best = before && this.#watched.has(before) ? before : undefined;
-    if (best && !best.isSuperseded && this.#wanted?.takesAny) return;
+    if (best && best.primarySince >= 0 && !best.isSuperseded && this.#wanted?.takesAny) return;
     for (const node of this.#watched) {
       if (!best || node.primarySince > best.primarySince) best = node;
     }
