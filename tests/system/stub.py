@@ -19,6 +19,8 @@ KINDS = {
 }
 OPTIONS = [
     ("grpc.max_receive_message_length", 64 << 20),
+    # As the manual advises. Otherwise gRPC gives up a large call that begins as a GOAWAY arrives.
+    ("grpc.per_rpc_retry_buffer_size", 64 << 20),
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 100),
     ("grpc.use_local_subchannel_pool", 1),
